@@ -1,0 +1,105 @@
+"""The package's array conventions: one float type, full matmul precision, and checked conversion."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Scalar = Float[Array, ""]
+Point = Float[Array, " d"]
+Points = Float[Array, "n d"]
+Times = Float[Array, " m"]
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Trace `function` with exact float32 products. A GPU's default, TF32, would cap accuracy near 1e-3."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Any array-like of real numbers, in JAX's default float type."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    try:
+        if not isinstance(value, jax.Array) and is_concrete(value):
+            raw = np.asarray(value)
+            if value is None or raw.dtype.kind not in "iufO":
+                raise TypeError
+            with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+                return jax.device_put(raw.astype(dtype))
+        array = jnp.asarray(value)
+        if jnp.iscomplexobj(array):
+            raise TypeError
+        return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be real numbers in rows of equal length, but is {value!r:.80}") from None
+
+
+def as_scalar(value: Any, name: str) -> Scalar:
+    array = as_array(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}")
+    return array
+
+
+def as_rows(value: Any, name: str) -> Points:
+    """A table with one point a row; a flat array is a column."""
+    array = as_array(value, name)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(f"{name} must have shape (n, d) or (n,) and hold a point, but has shape {array.shape}")
+    return array.reshape(len(array), -1)
+
+
+def as_points(value: Any, dim: int, name: str) -> tuple[Points, bool]:
+    """Points of a known dimension as rows, and whether a single point was given."""
+    array = as_array(value, name)
+    single = array.ndim == 0 or array.shape == (dim,)
+    if array.ndim > 2 or (dim > 1 or array.ndim == 2) and array.shape[-1:] != (dim,):
+        raise ValueError(f"{name} has shape {array.shape} but the dimension is {dim}; give ({dim},) or (n, {dim})")
+    if is_concrete(array) and not np.isfinite(array).all():
+        row = np.argwhere(~np.isfinite(np.reshape(np.asarray(array), (-1, dim))))[0, 0]
+        raise ValueError(f"{name} must be finite, but row {row} holds NaN or infinity")
+    return array.reshape(-1, dim), single
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, but is {value!r}")
+    return int(value)
+
+
+def norm(x: Array) -> Array:
+    """Length along the last axis, with a finite gradient at zero."""
+    return jnp.sqrt(jnp.sum(x**2, axis=-1) + 1e-20)
+
+
+def unit(x: Array) -> Array:
+    """Rows scaled to length one. A zero row becomes the first axis."""
+    length = norm(x)[..., None]
+    return jnp.where(length > 1e-6, x / jnp.maximum(length, 1e-6), jnp.arange(x.shape[-1]) == 0)
+
+
+def safe_log(weights: Array) -> Array:
+    """The logarithm, with a zero weight sent far below any other, and a finite gradient there."""
+    return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), -1e30)
+
+
+def generic_order(rows: Points) -> Array:
+    """An order that depends on the rows alone, not on how they were listed."""
+    return jnp.argsort(rows @ jnp.cos(1.0 + 2.4 * jnp.arange(rows.shape[1])))

@@ -1,0 +1,60 @@
+"""The affine layer: from whitened coordinates to the population's place and spread at a time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nfist_jax.arrays import Point, Points, Scalar
+from nfist_jax.flow.curves import end_basis
+from nfist_jax.problems.prompt import Frame
+
+AXIS_TERMS = 14
+DENSE_TERMS = 8
+
+
+class Affine(NamedTuple):
+    """`x -> origin + shift + spread x`, where the spread is a matrix or its diagonal."""
+
+    shift: Point
+    spread: Float[Array, "axes *d"]
+
+    def stretch(self, x: Points) -> Points:
+        return x * self.spread if self.spread.ndim == 1 else x @ self.spread.T
+
+    def shrink(self, x: Points) -> Points:
+        return x / self.spread if self.spread.ndim == 1 else x @ jnp.linalg.inv(self.spread).T
+
+    def transposed(self) -> "Affine":
+        return self._replace(spread=self.spread.T)
+
+    def log_det(self) -> Scalar:
+        if self.spread.ndim == 1:
+            return len(self.shift) * jnp.mean(jnp.log(self.spread))
+        return jnp.linalg.slogdet(self.spread)[1]
+
+
+def blank_affine(frame: Frame) -> Array:
+    """The coefficients that leave the frame as it is."""
+    axes = len(frame.start_spread)
+    return jnp.zeros((axes, 2, AXIS_TERMS) if frame.start_spread.ndim == 1 else (axes, axes + 1, DENSE_TERMS))
+
+
+def affine_at(frame: Frame, coefficients: Array, t: Scalar) -> Affine:
+    curves = coefficients * end_basis(t, coefficients.shape[-1])
+    values = curves[..., 1:].sum(-1)
+    ends = frame.slack[:, None] * curves[..., 0]
+    if frame.start_spread.ndim == 1:
+        progress, growth = (values + ends).T
+        growth = growth + t * jnp.log(frame.end_spread / frame.start_spread)
+        return Affine((t + progress) * frame.travel, frame.start_spread * jnp.exp(growth))
+
+    # A triangular factor reshapes the law. A rotation keeps it, and so stays free when the end is pinned.
+    dim = len(frame.origin)
+    shape, eye = (values + ends)[:, :dim], jnp.eye(dim)
+    factor = jnp.tril(shape, -1) + jnp.diag(jnp.exp(jnp.diagonal(shape)))
+    turn = jnp.triu((values + curves[..., 0])[:, :dim], 1) / 2
+    rotation = jnp.linalg.solve(eye - turn + turn.T, eye + turn - turn.T)
+    spread = (1 - t) * frame.start_spread + t * frame.end_spread
+    reach = jnp.sqrt(jnp.sum(spread**2, axis=1) + jnp.mean(frame.travel**2) / 4)
+    return Affine(t * frame.travel + 2 * reach * (values + ends)[:, dim], spread @ factor @ rotation)

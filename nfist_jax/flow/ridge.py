@@ -1,0 +1,141 @@
+"""Ridge couplings: each moves points along one direction, by a split that attends to keys across that direction.
+
+Points are stored as `(times, coordinates, particles)`, so that every elementwise operation runs along the particles.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nfist_jax.arrays import Times, unit
+from nfist_jax.flow import split
+from nfist_jax.flow.curves import window_basis
+from nfist_jax.flow.split import Split
+from nfist_jax.problems.prompt import Sites
+
+Columns = Float[Array, "times r n"]
+PARAMETERS = len(Split._fields)
+
+
+class RidgeWeights(NamedTuple):
+    """Free coefficients; zero is the identity. The last axis of `shared` and `keyed` expands a function of time."""
+
+    tilt: Float[Array, "rounds k m"]
+    shared: Float[Array, "rounds k 10 terms"]
+    keyed: Float[Array, "rounds k m 7 terms"]
+
+
+class Ridge(NamedTuple):
+    """One coupling at several times. Its keys are orthogonal to its direction."""
+
+    direction: Float[Array, " r"]
+    keys: Float[Array, "times m r"]
+    biases: Float[Array, "times m 1"]
+    values: Float[Array, "times 5 m"]
+    lean: Float[Array, "times 5 1"]
+
+
+def blank_ridges(sites: Sites, rounds: int, terms: int) -> RidgeWeights:
+    count, keys = sites.key_active.shape
+    return RidgeWeights(
+        jnp.zeros((rounds, count, keys)),
+        jnp.zeros((rounds, count, 2 * PARAMETERS, terms)),
+        jnp.zeros((rounds, count, keys, 2 + PARAMETERS, terms)),
+    )
+
+
+def ridges_at(sites: Sites, weights: RidgeWeights, slack: Array, times: Times) -> Ridge:
+    """All the couplings, stacked in the order in which they apply."""
+    keys = sites.keys * sites.key_active[..., None]
+    tilt = jnp.einsum("lkm,kmr->lkr", weights.tilt, keys)
+    tilt = tilt - jnp.sum(tilt * sites.directions, axis=-1, keepdims=True) * sites.directions
+    directions = unit(sites.directions + tilt)
+    keys = keys - jnp.einsum("kmr,lkr->lkm", keys, directions)[..., None] * directions[:, :, None]
+
+    basis = window_basis(times, sites.moments[:, None], sites.windows[:, None], weights.shared.shape[-1])
+    shared = jnp.einsum("lkpc,ktc->lktp", weights.shared, basis)[..., None]
+    keyed = jnp.einsum("lkmpc,ktc->lktpm", weights.keyed, basis)
+    opened = sites.active[:, None] * times * (slack + 3 * (1 - slack) * (1 - times))
+    gate = jnp.where(jnp.array(Split(False, True, False, True, True)), opened[..., None], 1.0)[..., None]
+    is_theta = (jnp.arange(PARAMETERS) == 0)[:, None]
+    biases = jnp.where(sites.key_active[:, None] > 0, sites.key_offsets[:, None] + 2 * keyed[..., 1, :], -1e9)
+    ridges = Ridge(
+        directions,
+        keys[:, :, None] * (1 + keyed[..., 0, :, None]),
+        biases[..., None],
+        gate * (shared[..., :PARAMETERS, :] + keyed[..., 2:, :]) + is_theta * sites.offsets[:, None, None, None],
+        gate * shared[..., PARAMETERS:, :] / 2 + is_theta * sites.lean[:, None, None, None],
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), ridges)
+
+
+def _product(matrix: Float[Array, "times i j"], columns: Float[Array, "times j n"]) -> Float[Array, "times i n"]:
+    if matrix.shape[-1] > SMALL:
+        return matrix @ columns
+    return sum(matrix[..., j, None] * columns[:, j, None] for j in range(matrix.shape[-1]))
+
+
+import os
+SMALL = int(os.environ.get("SMALL", 0))
+
+
+def _along(ridge: Ridge, x: Columns) -> Float[Array, "times n"]:
+    return jnp.sum(ridge.direction[:, None] * x, axis=1)
+
+
+def _moved(ridge: Ridge, x: Columns, distance: Float[Array, "times n"]) -> Columns:
+    return x + ridge.direction[:, None] * distance[:, None]
+
+
+def _attend(ridge: Ridge, x: Columns) -> tuple[Array, Array, Split]:
+    """The attention over the keys, its log-partition, and the raw parameters of the split."""
+    logits = _product(ridge.keys, x) + ridge.biases
+    top = jax.lax.stop_gradient(logits.max(axis=1, keepdims=True))
+    powers = jnp.exp(logits - top)
+    total = powers.sum(axis=1, keepdims=True)
+    attention, level = powers / total, top + jnp.log(total)
+    return attention, level, Split(*jnp.unstack(_product(ridge.values, attention) + ridge.lean * level, axis=1))
+
+
+def transport(ridges: Ridge, x: Columns, *, backward: bool) -> tuple[Columns, Float[Array, "times n"]]:
+    """Through the stack or back through it, with the log-determinant."""
+
+    @jax.checkpoint
+    def step(state: tuple[Array, Array], ridge: Ridge) -> tuple[tuple[Array, Array], None]:
+        x, log_det = state
+        z = _along(ridge, x)
+        y, log_slope = (split.inverse if backward else split.forward)(z, split.constrain(_attend(ridge, x)[2]))
+        return (_moved(ridge, x, y - z), log_det + log_slope), None
+
+    return jax.lax.scan(step, (x, jnp.zeros_like(x[:, 0])), ridges, reverse=backward)[0]
+
+
+def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> tuple[Columns, Array, Columns, Columns]:
+    """Positions, log-determinants, velocities and scores in one forward pass. `rates` is the ridges' time derivative."""
+
+    @jax.checkpoint
+    def step(state: tuple[Array, ...], layer: tuple[Ridge, Ridge]) -> tuple[tuple[Array, ...], None]:
+        (x, log_det, velocity, score), (ridge, rate) = state, layer
+        z, z_rate, z_score = (_along(ridge, each) for each in (x, velocity, score))
+        attention, level, raw = _attend(ridge, x)
+        parameters, gains = jax.jvp(split.constrain, (raw,), (jax.tree.map(jnp.ones_like, raw),))
+        (y, slope, y_by), (log_slope, bend, log_slope_by) = split.derivatives(z, parameters)
+
+        # The new score along the ridge, and through the keys the change across it.
+        y_score = (z_score - bend) / slope
+        pull = jnp.stack([gain * (a + y_score * b) for gain, a, b in zip(gains, log_slope_by, y_by, strict=True)], 1)
+        per_key = _product(ridge.values.mT, pull)
+        common = jnp.sum(ridge.lean * pull, axis=1, keepdims=True) - jnp.sum(attention * per_key, 1, keepdims=True)
+        score = _moved(ridge, score, y_score - z_score) - _product(ridge.keys.mT, attention * (per_key + common))
+
+        logit_rate = _product(rate.keys, x) + _product(ridge.keys, velocity) + rate.biases
+        level_rate = jnp.sum(attention * logit_rate, axis=1, keepdims=True)
+        raw_rate = _product(rate.values, attention) + _product(ridge.values, attention * (logit_rate - level_rate))
+        raw_rate = jnp.unstack(raw_rate + rate.lean * level + ridge.lean * level_rate, axis=1)
+        y_rate = slope * z_rate + sum(gain * by * r for gain, by, r in zip(gains, y_by, raw_rate, strict=True))
+        return (_moved(ridge, x, y - z), log_det + log_slope, _moved(ridge, velocity, y_rate - z_rate), score), None
+
+    start = x, jnp.zeros_like(x[:, 0]), jnp.zeros_like(x), score
+    return jax.lax.scan(step, start, (ridges, rates))[0]  # type: ignore[return-value]

@@ -1,0 +1,95 @@
+"""The default flow: whiten, part the population by ridge couplings, then place and spread it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nfist_jax.arrays import Points, Scalar, Times
+from nfist_jax.flow.affine import Affine, affine_at, blank_affine
+from nfist_jax.flow.base import Flow, Mapped, Sweep
+from nfist_jax.flow.ridge import Ridge, RidgeWeights, advance, blank_ridges, ridges_at, transport
+from nfist_jax.measures import Measure
+from nfist_jax.problems.prompt import Frame, Prompt, Sites
+
+
+class Weights(NamedTuple):
+    affine: Array
+    ridges: RidgeWeights | None
+
+
+class Stack(Flow):
+    """Zero weights give the frame's own interpolation."""
+
+    frame: Frame
+    sites: Sites | None
+
+    pins_gaussians = True
+
+    @property
+    def is_affine(self) -> bool:
+        return self.sites is None
+
+    def _start(self) -> Affine:
+        return Affine(jnp.zeros_like(self.frame.origin), self.frame.start_spread)
+
+    def _affine(self, t: Scalar) -> Affine:
+        return affine_at(self.frame, self.weights.affine, t)
+
+    def _ridges(self, times: Times) -> Ridge:
+        assert self.sites is not None
+        return ridges_at(self.sites, self.weights.ridges, jnp.mean(self.frame.slack), times)
+
+    def _in_span(self, z: Points) -> Float[Array, "r n"]:
+        assert self.sites is not None
+        return z.T if self.sites.basis is None else self.sites.basis @ z.T
+
+    def _from_span(self, columns: Float[Array, "*m r n"]) -> Float[Array, "*m n d"]:
+        assert self.sites is not None
+        return columns.mT if self.sites.basis is None else columns.mT @ self.sites.basis
+
+    def _part(self, z: Points, t: Scalar, *, backward: bool) -> Mapped:
+        if self.sites is None:
+            return z, jnp.zeros(len(z))
+        before = self._in_span(z)
+        after, log_det = transport(self._ridges(t[None]), before[None], backward=backward)
+        return z + self._from_span(after[0] - before), log_det[0]
+
+    def forward(self, x: Points, t: Scalar) -> Mapped:
+        start, now = self._start(), self._affine(t)
+        z, log_det = self._part(start.shrink(x - self.frame.origin), t, backward=False)
+        return self.frame.origin + (now.shift + now.stretch(z)), log_det + now.log_det() - start.log_det()
+
+    def inverse(self, y: Points, t: Scalar) -> Mapped:
+        start, now = self._start(), self._affine(t)
+        z, log_det = self._part(now.shrink(y - self.frame.origin - now.shift), t, backward=True)
+        return self.frame.origin + start.stretch(z), log_det + start.log_det() - now.log_det()
+
+    def sweep(self, initial: Measure, x: Points, times: Times) -> Sweep:
+        """The score is pushed forward with the particles, so there is no inverse pass."""
+        start, ticks = self._start(), jnp.ones_like(times)
+        z, score = start.shrink(x - self.frame.origin), start.transposed().stretch(initial._score(x))
+        log_dets, moves, velocities, turns = jnp.zeros((len(times), len(x))), 0.0, None, 0.0
+        if self.sites is not None:
+            before = [jnp.broadcast_to(each, (len(times), *each.shape)) for each in map(self._in_span, (z, score))]
+            after, log_dets, rates, scores = advance(*jax.jvp(self._ridges, (times,), (ticks,)), *before)
+            moves, velocities, turns = map(self._from_span, (after - before[0], rates, scores - before[1]))
+
+        def place(t: Scalar, log_det: Array, move: Points, velocity: Points | None, turn: Points) -> Sweep:
+            now, rate = jax.jvp(self._affine, (t,), (jnp.ones_like(t),))
+            carried = rate.shift + rate.stretch(z + move)
+            return Sweep(
+                self.frame.origin + (now.shift + now.stretch(z + move)),
+                log_det + (now.log_det() - start.log_det()),
+                carried if velocity is None else carried + now.stretch(velocity),
+                now.transposed().shrink(score + turn),
+            )
+
+        parted = None if self.sites is None else 0
+        return jax.vmap(place, (0, 0, parted, parted, parted))(times, log_dets, moves, velocities, turns)
+
+
+def blank_stack(prompt: Prompt) -> Stack:
+    ridges = None if prompt.sites is None else blank_ridges(prompt.sites, prompt.rounds, prompt.terms)
+    return Stack(Weights(blank_affine(prompt.frame), ridges), prompt.frame, prompt.sites)

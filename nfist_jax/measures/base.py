@@ -1,0 +1,87 @@
+"""What every measure offers."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from nfist_jax.arrays import Points, as_count, as_points, full_precision
+from nfist_jax.record import Record, Rule
+
+if TYPE_CHECKING:
+    from nfist_jax.measures.gaussian import Gaussian
+
+
+class Measure(Record):
+    """A law on R^d. Subclasses give `dim`, `_log_density`, `_push` and `_moments`."""
+
+    @property
+    def dim(self) -> int:
+        """The dimension d."""
+        raise NotImplementedError
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Points:
+        """`n` independent points, of shape `(n, d)`."""
+        return _sample(self._smooth(), key, as_count(n, "n", least=0))
+
+    def log_density(self, x: ArrayLike) -> Float[Array, "*n"]:
+        """The log-density at points `(n, d)`, or at one point `(d,)`."""
+        points, single = as_points(x, self.dim, "x")
+        values = _log_density(self._smooth(), points)
+        return values[0] if single else values
+
+    def _smooth(self) -> "Measure":
+        """The measure with a density that this one stands for."""
+        return self
+
+    def _log_density(self, x: Points) -> Float[Array, " n"]:
+        raise NotImplementedError
+
+    def _push(self, normals: Points, levels: Float[Array, " n"]) -> Points:
+        """Turn standard normals, and uniform levels that pick a component, into draws."""
+        raise NotImplementedError
+
+    def _moments(self) -> "Gaussian":
+        """The Gaussian with this measure's mean and spread."""
+        raise NotImplementedError
+
+    def _misfit(self) -> Array:
+        """Zero if `_moments` is the measure itself, and one if not."""
+        raise NotImplementedError
+
+    def _score(self, x: Points) -> Points:
+        return jax.grad(lambda x: self._log_density(x).sum())(x)
+
+
+@jax.jit(static_argnums=2)
+@full_precision
+def _sample(measure: Measure, key: PRNGKeyArray, n: int) -> Points:
+    normal_key, level_key = jax.random.split(key)
+    return measure._push(jax.random.normal(normal_key, (n, measure.dim)), jax.random.uniform(level_key, (n,)))
+
+
+@jax.jit
+@full_precision
+def _log_density(measure: Measure, x: Points) -> Array:
+    return measure._log_density(x)
+
+
+def one_spread(std: Any, cov: Any) -> None:
+    if (std is None) == (cov is None):
+        raise ValueError(f"give exactly one of std and cov, but got {'neither' if std is None else 'both'}")
+
+
+def covariance_rule(cov: Any) -> Rule:
+    xp = np if isinstance(cov, np.ndarray) else jnp
+    std = xp.sqrt(abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
+    # Judged as a correlation matrix, so that the units of the axes do not matter.
+    correlation = xp.nan_to_num(cov / std[..., None] / std[..., None, :], nan=-1.0, posinf=-1.0, neginf=-1.0)
+    symmetric = (abs(correlation - xp.swapaxes(correlation, -1, -2)) <= 1e-4).all(axis=(-2, -1))
+    definite = xp.linalg.eigvalsh(correlation)[..., 0] > 1e-7
+    return Rule("cov", cov, symmetric & definite, "symmetric positive definite")
+
+
+def weight_rule(weights: Any) -> Rule:
+    return Rule("weights", weights, weights.sum() > 0, "above zero somewhere")

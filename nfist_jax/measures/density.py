@@ -1,0 +1,120 @@
+"""A smooth density for weighted points: a Gaussian mixture, grown for as long as held-out points favour it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nfist_jax.arrays import Points, full_precision, generic_order
+from nfist_jax.measures.mixture import Mixture
+from nfist_jax.measures.normality import Shares, axis_gaussian, effective_count, is_axis_gaussian
+
+MOST_COMPONENTS = 24
+SEARCH_POINTS = 10_000
+EM_STEPS = 30
+PATIENCE = 4
+# Added to each variance, in units of the cloud's own, so that flat or repeated points keep a density.
+VARIANCE_FLOOR = 1e-4
+
+
+def _maximise(points: Points, masses: Float[Array, "k n"], shares: Shares) -> Mixture:
+    """The M step. Covariances shrink towards a sphere as far as their sampling noise explains (Ledoit and Wolf)."""
+    dim = points.shape[1]
+    eye = jnp.eye(dim)
+
+    def component(mass: Shares) -> tuple[Array, Array]:
+        weight = mass / jnp.maximum(mass.sum(), 1e-20)
+        count = jnp.maximum(1 / jnp.maximum(weight @ shares / jnp.maximum(mass.sum(), 1e-20), 1e-12), 1.5)
+        mean = weight @ points
+        offsets = points - mean
+        cov = (offsets.T * weight) @ offsets
+        sphere = jnp.trace(cov) / dim * eye
+        noise = (jnp.trace(cov) ** 2 + jnp.sum(cov**2) * (1 - 2 / dim)) / count
+        shrink = jnp.clip(noise / (jnp.sum((cov - sphere) ** 2) + 1e-12), 0, 1)
+        # Strong shapes are real: shrinking them by even a little would fatten their thin directions.
+        shrink = jnp.where(count > 4 * dim, shrink**2, shrink)
+        cov = ((1 - shrink) * cov + shrink * sphere) * count / (count - 1)
+        return mean, cov + (VARIANCE_FLOOR + 0.3 / count**2) * eye
+
+    means, covs = jax.lax.map(component, masses, batch_size=max(1, 2**21 // points.size))
+    return Mixture(masses.sum(1), means, cov=covs)
+
+
+def _improve(mixture: Mixture, points: Points, shares: Shares, steps: int) -> Mixture:
+    def step(_: Any, mixture: Mixture) -> Mixture:
+        return _maximise(points, jax.nn.softmax(mixture._joint(points), axis=0) * shares, shares)
+
+    return jax.lax.fori_loop(0, steps, step, mixture)
+
+
+def _split(mixture: Mixture, slot: Array) -> Mixture:
+    """Cut the longest heavy component in two along its length, and put one half in `slot`."""
+    assert mixture.cov is not None
+    variances, axes = jnp.linalg.eigh(mixture.cov)
+    parent = jnp.argmax(mixture.weights * variances[:, -1])
+    offset = 0.8 * jnp.sqrt(variances[parent, -1]) * axes[parent, :, -1]
+    both = jnp.stack([parent, slot])
+    return mixture._replace(
+        weights=mixture.weights.at[both].set(mixture.weights[parent] / 2),
+        means=mixture.means.at[both].set(mixture.means[parent] + jnp.stack([offset, -offset])),
+        cov=mixture.cov.at[both].set(mixture.cov[parent] - jnp.outer(offset, offset)),
+    )
+
+
+class _Search(NamedTuple):
+    size: Array
+    current: Mixture
+    best_size: Array
+    best: Mixture
+    best_fit: Array
+
+
+def _search(points: Points, shares: Shares, slots: int) -> Mixture:
+    # Sorted, with weightless points last, so that neither the order nor such points change what is held out.
+    order = generic_order(points)
+    order = order[jnp.argsort(shares[order] == 0, stable=True)][:: -(-len(points) // SEARCH_POINTS)]
+    points, shares = points[order], shares[order]
+    held_out = jnp.arange(len(points)) % 4 == 1
+    fitting, judging = (shares * part / jnp.sum(shares * part) for part in (~held_out, held_out))
+
+    def grow(search: _Search) -> _Search:
+        mixture = _improve(_split(search.current, search.size), points, fitting, EM_STEPS)
+        fit = mixture._log_density(points)
+        gain = fit - search.best_fit
+        error = jnp.sqrt(judging @ (gain - judging @ gain) ** 2 / effective_count(judging))
+        size = search.size + 1
+        best = jax.lax.cond(judging @ gain > error + 2e-3, lambda: (size, mixture, fit), lambda: search[2:])
+        return _Search(size, mixture, *best)
+
+    def promising(search: _Search) -> Array:
+        return (search.size < slots) & (search.size < search.best_size + PATIENCE)
+
+    first = _maximise(points, jnp.zeros((slots, len(points))).at[0].set(fitting), fitting)
+    one = jnp.ones((), int)
+    return jax.lax.while_loop(promising, grow, _Search(one, first, one, first, first._log_density(points))).best
+
+
+@jax.jit
+@full_precision
+def estimate(points: Points, shares: Shares) -> Mixture:
+    """The simplest density that the points support. Unused components have weight zero."""
+    dim = points.shape[1]
+    slots = max(1, min(MOST_COMPONENTS, 800 // dim, len(points) // 4))
+    gaussian = axis_gaussian(points, shares)
+    spread = gaussian._axis_std()
+    scale = jnp.maximum(spread, 1e-3 * jnp.max(spread))
+    z = (points - gaussian.mean) / scale
+
+    def simple() -> Mixture:
+        covs = jnp.tile(jnp.diag((spread / scale) ** 2), (slots, 1, 1))
+        return Mixture(jnp.zeros(slots).at[0].set(1), jnp.zeros((slots, dim)), cov=covs)
+
+    def grown() -> Mixture:
+        fixed = jax.lax.stop_gradient((z, shares))
+        found = _improve(_search(*fixed, slots), *fixed, steps=max(2, min(EM_STEPS, 10**8 // (z.size * dim))))
+        return _improve(found, z, shares, steps=1)
+
+    fit = jax.lax.cond(is_axis_gaussian(points, shares) & jnp.all(spread == scale), simple, grown)
+    assert fit.cov is not None
+    return fit._replace(means=gaussian.mean + fit.means * scale, cov=fit.cov * jnp.outer(scale, scale))

@@ -1,0 +1,94 @@
+"""The Gaussian measure."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from nfist_jax.arrays import Point, Points, as_array
+from nfist_jax.measures.base import Measure, covariance_rule, one_spread
+from nfist_jax.record import Rule, finite, positive
+
+
+class Gaussian(Measure):
+    """A normal law. Give exactly one of `std` (a scalar or `(d,)`) and `cov` (`(d, d)`).
+
+    >>> Gaussian([0.0, 1.0], std=0.5).dim
+    2
+    """
+
+    mean: Point
+    std: Float[Array, "*d"] | None
+    cov: Float[Array, "d d"] | None
+
+    def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
+        one_spread(std, cov)
+        mean = as_array(mean, "mean")
+        if mean.ndim > 1 or mean.size == 0:
+            raise ValueError(f"mean must be a number or have shape (d,), but has shape {mean.shape}")
+        dim = mean.size
+        if cov is None:
+            std = as_array(std, "std")
+            if std.shape not in ((), (dim,)):
+                raise ValueError(f"std has shape {std.shape} but mean has shape {(dim,)}; give one std, or {dim}")
+        else:
+            cov = as_array(cov, "cov")
+            if cov.shape != (dim, dim) and not cov.size == dim == 1:
+                raise ValueError(f"cov has shape {cov.shape} but mean has shape {(dim,)}; give shape {(dim, dim)}")
+            cov = cov.reshape(dim, dim)
+        self._set(mean=mean.reshape(dim), std=std, cov=cov)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield finite("mean", self.mean)
+        yield positive("std", self.std) if self.cov is None else covariance_rule(self.cov)
+
+    @property
+    def dim(self) -> int:
+        return self.mean.shape[-1]
+
+    def _axis_std(self) -> Float[Array, " axes"]:
+        """The std of each axis; a single entry if all axes share it."""
+        return jnp.atleast_1d(self.std) if self.std is not None else jnp.sqrt(jnp.diagonal(self._covariance()))
+
+    def _covariance(self) -> Float[Array, "d d"]:
+        return self.cov if self.cov is not None else jnp.eye(self.dim) * self._axis_std() ** 2
+
+    def _whiten(self, x: Points) -> tuple[Points, Array]:
+        """Standard coordinates of the points, and the log-determinant of the map back from them."""
+        if self.cov is None:
+            std = self._axis_std()
+            return (x - self.mean) / std, self.dim * jnp.mean(jnp.log(std))
+        factor = jnp.linalg.cholesky(self.cov)
+        whitener = solve_triangular(factor, jnp.eye(self.dim), lower=True)
+        return (x - self.mean) @ whitener.T, jnp.sum(jnp.log(jnp.diagonal(factor)))
+
+    def _log_density(self, x: Points) -> Float[Array, " n"]:
+        z, log_det = self._whiten(x)
+        return -jnp.sum(z**2, axis=-1) / 2 - log_det - self.dim * jnp.log(2 * jnp.pi) / 2
+
+    def _push(self, normals: Points, levels: Float[Array, " n"]) -> Points:
+        if self.cov is None:
+            return self.mean + normals * self._axis_std()
+        return self.mean + normals @ jnp.linalg.cholesky(self.cov).T
+
+    def _moments(self) -> "Gaussian":
+        return self
+
+    def _misfit(self) -> Array:
+        return jnp.zeros(())
+
+    def _correlation(self) -> Array:
+        """The largest correlation between two axes."""
+        if self.cov is None:
+            return jnp.zeros(())
+        std = self._axis_std()
+        return jnp.max(jnp.abs(self.cov / jnp.outer(std, std)) * (1 - jnp.eye(self.dim)))
+
+
+def unchecked(mean: Array, std: Array | None = None, cov: Array | None = None) -> Gaussian:
+    """A Gaussian from arrays as they are, which may be a batch of them."""
+    gaussian = object.__new__(Gaussian)
+    vars(gaussian).update(mean=mean, std=std, cov=cov)
+    return gaussian

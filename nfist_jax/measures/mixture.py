@@ -1,0 +1,109 @@
+"""Mixtures of Gaussians."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfist_jax.arrays import Points, as_array, as_rows, safe_log
+from nfist_jax.measures.base import Measure, covariance_rule, one_spread, weight_rule
+from nfist_jax.measures.gaussian import Gaussian, unchecked
+from nfist_jax.record import Rule, finite, non_negative, positive
+
+
+class Mixture(Measure):
+    """Gaussians with `weights` `(k,)`, which are normalised, and `means` `(k, d)`.
+
+    Give exactly one of `std` (a scalar, `(k,)` or `(k, d)`) and `cov` (`(k, d, d)`).
+
+    >>> Mixture([1, 3], [-2.0, 2.0], std=0.5).weights.tolist()
+    [0.25, 0.75]
+    """
+
+    weights: Float[Array, " k"]
+    means: Float[Array, "k d"]
+    std: Float[Array, "..."] | None
+    cov: Float[Array, "k d d"] | None
+
+    def __init__(self, weights: Any, means: Any, *, std: Any = None, cov: Any = None) -> None:
+        one_spread(std, cov)
+        weights, means = as_array(weights, "weights"), as_rows(means, "means")
+        count, dim = means.shape
+        if weights.shape != (count,):
+            raise ValueError(f"weights has shape {weights.shape} but means has shape {means.shape}; give {count}")
+        name, allowed = ("std", [(), (count,), (count, dim)]) if cov is None else ("cov", [(count, dim, dim)])
+        spread = as_array(std if cov is None else cov, name)
+        if spread.shape not in allowed:
+            shapes = " or ".join(map(str, allowed))
+            raise ValueError(f"{name} has shape {spread.shape} but means has shape {means.shape}; give {shapes}")
+        self._set(weights=weights, means=means, **({"std": None, "cov": None} | {name: spread}))
+        vars(self)["weights"] = weights / weights.sum()
+
+    def _rules(self) -> Iterator[Rule]:
+        yield non_negative("weights", self.weights)
+        yield weight_rule(self.weights)
+        yield finite("means", self.means)
+        yield positive("std", self.std) if self.cov is None else covariance_rule(self.cov)
+
+    @property
+    def dim(self) -> int:
+        return self.means.shape[-1]
+
+    def _shares(self) -> Float[Array, " k"]:
+        # Normalised again, so that gradients and updates of the leaves keep the total at one.
+        return self.weights / self.weights.sum()
+
+    def _components(self) -> Gaussian:
+        """The components as one batch of Gaussians."""
+        std = self.std
+        return unchecked(self.means, jnp.full(len(self.means), std) if std is not None and std.ndim == 0 else std, self.cov)
+
+    def _joint(self, x: Points) -> Float[Array, "k n"]:
+        """The log of each component's share of the density."""
+        return jax.vmap(lambda part: part._log_density(x))(self._components()) + safe_log(self._shares())[:, None]
+
+    def _log_density(self, x: Points) -> Float[Array, " n"]:
+        return jax.nn.logsumexp(self._joint(x), axis=0)
+
+    def _push(self, normals: Points, levels: Float[Array, " n"]) -> Points:
+        edges = jnp.cumsum(self.weights)
+        chosen = jnp.sum(edges[:-1, None] <= levels * edges[-1] * (1 - 1e-6), axis=0)
+        draws = jax.vmap(lambda part: part._push(normals, levels))(self._components())
+        return draws[chosen, jnp.arange(len(normals))]
+
+    def _moments(self) -> Gaussian:
+        shares = self._shares()
+        mean = shares @ self.means
+        offsets = self.means - mean
+        within = jnp.tensordot(shares, jax.vmap(Gaussian._covariance)(self._components()), 1)
+        return unchecked(mean, cov=within + (offsets.T * shares) @ offsets)
+
+    def _misfit(self) -> Array:
+        return (jnp.sum(self.weights > 0) > 1).astype(float)
+
+    def _trimmed(self) -> "Mixture":
+        """Without the components of weight zero. The weights must be concrete."""
+        kept = np.flatnonzero(np.asarray(self.weights) > 0)
+        return jax.tree.map(lambda leaf: leaf[kept] if leaf.ndim else leaf, self)
+
+
+def as_mixture(measure: Measure) -> Mixture:
+    if isinstance(measure, Mixture):
+        return measure
+    batch = jax.tree.map(lambda leaf: leaf[None], measure._moments())
+    return Mixture(jnp.ones(1), batch.mean, std=batch.std, cov=batch.cov)
+
+
+class Wells(Mixture):
+    """Equally deep wells: `log_density` is `log sum exp(-|x - well|^2 / (2 std^2))` over those of weight above zero."""
+
+    def __init__(self, present: Array, centres: Points, std: Array) -> None:
+        vars(self).update(weights=present, means=centres, std=std, cov=None)
+
+    def _joint(self, x: Points) -> Float[Array, "k n"]:
+        assert self.std is not None
+        distances = jnp.sum((x - self.means[:, None]) ** 2, axis=-1)
+        return safe_log(self.weights)[:, None] - distances / (2 * self.std**2)

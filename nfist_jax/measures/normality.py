@@ -1,0 +1,81 @@
+"""Summarise weighted points by a Gaussian, and test that nothing was lost. All of it is linear in the points."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float
+
+from nfist_jax.arrays import Points
+from nfist_jax.measures.gaussian import Gaussian, unchecked
+
+Shares = Float[Array, " n"]
+
+# Correlations cost d^2 a point, so only this many leading axes are tested for them.
+CORRELATED_AXES = 256
+# However many points prove it, a departure smaller than this is not worth leaving the operator for.
+NEGLIGIBLE = 0.02
+
+
+def effective_count(shares: Shares) -> Array:
+    return 1 / jnp.sum(shares**2)
+
+
+def chi_square_bound(freedom: float, sigmas: float) -> float:
+    """The chi-square quantile that is as rare as `sigmas` standard deviations (Wilson and Hilferty)."""
+    spread = 2 / (9 * max(freedom, 1))
+    return max(freedom, 1) * (1 - spread + sigmas * spread**0.5) ** 3
+
+
+def axis_gaussian(points: Points, shares: Shares) -> Gaussian:
+    """One std for all axes, unless Bartlett's test says that they differ."""
+    count, dim = effective_count(shares), points.shape[1]
+    mean = shares @ points
+    mean = mean + shares @ (points - mean)  # A second pass, for points far from the origin.
+    variances = shares @ (points - mean) ** 2 * count / jnp.maximum(count - 1, 1e-3)
+    pooled = jnp.mean(variances)
+    statistic = (count - 1) * jnp.sum(jnp.log(pooled / variances)) / (1 + 1 / (2 * count))
+    return unchecked(mean, std=jnp.sqrt(jnp.where(statistic > chi_square_bound(dim - 1, 3.7), variances, pooled)))
+
+
+def _standardised(points: Points, shares: Shares) -> Points:
+    centred = points - shares @ points
+    return centred / jnp.sqrt(shares @ centred**2 + 1e-30)
+
+
+def _departs(deviation: Array, variance: Array | float, count: Array) -> Bool[Array, ""]:
+    bound = (21 + 2 * jnp.log(deviation.size)) * variance / count
+    return jnp.any(deviation**2 > jnp.maximum(bound, NEGLIGIBLE**2))
+
+
+def is_uncorrelated(points: Points, shares: Shares) -> Bool[Array, ""]:
+    z, count = _standardised(points[:, :CORRELATED_AXES], shares), effective_count(shares)
+    dim = z.shape[1]
+    correlation = jnp.triu((z.T * shares) @ z, 1)
+    together = (count - 1) * jnp.sum(correlation**2) > chi_square_bound(dim * (dim - 1) / 2, 4.5)
+    return ~(_departs(correlation, 1.0, count) | together & (jnp.max(jnp.abs(correlation)) > NEGLIGIBLE))
+
+
+def is_bell_shaped(points: Points, shares: Shares) -> Bool[Array, ""]:
+    """Whether uncorrelated points look normal along the axes, along diagonals, and in their distance from the mean."""
+    z, count, dim = _standardised(points, shares), effective_count(shares), points.shape[1]
+    views = z
+    if dim > 1:
+        views = _standardised(jnp.concatenate([z, z[:, 1:] + z[:, :-1], z[:, 1:] - z[:, :-1]], axis=1), shares)
+    departs = jnp.array(False)
+    for frequency in (2.0, 3.5):
+        # The characteristic function, whose variances allow for the fitted mean and std.
+        decay = jnp.exp(-(frequency**2))
+        even = shares @ jnp.cos(frequency * views) - jnp.sqrt(decay)
+        departs |= _departs(even, (1 + decay**2) / 2 - decay * (1 + frequency**4 / 2), count)
+        departs |= _departs(shares @ jnp.sin(frequency * views), (1 - decay**2) / 2 - decay * frequency**2, count)
+    if dim > 1:
+        spread = 2 / (9 * dim)
+        level = ndtr((jnp.cbrt(jnp.mean(z**2, axis=1)) - 1 + spread) / spread**0.5)
+        waves = jnp.concatenate([wave(2 * jnp.pi * level[:, None] * jnp.array([1, 2])) for wave in (jnp.cos, jnp.sin)], 1)
+        departs |= _departs(shares @ waves, 0.5, count)
+    return ~departs
+
+
+def is_axis_gaussian(points: Points, shares: Shares) -> Bool[Array, ""]:
+    points, shares = jax.lax.stop_gradient((points, shares))
+    return is_uncorrelated(points, shares) & is_bell_shaped(points, shares)

@@ -1,0 +1,58 @@
+"""The prompt for a task with no symmetry to use: a full linear frame, and sites for every mode at either end."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nfist_jax.measures import Gaussian, Measure, Mixture
+from nfist_jax.measures.gaussian import unchecked
+from nfist_jax.problems.prompt import Frame, Prompt, Sites, dense_frame
+from nfist_jax.problems.sites import bisectors, cell_sites, generic_sites, join, parting_order
+from nfist_jax.problems.task import Task
+
+MOST_GENERIC_SITES = 8
+
+
+def listed_numbers(task: Task) -> Float[Array, " count"]:
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(task)])
+
+
+def _modes(measure: Measure | None) -> int:
+    return len(measure.weights) if isinstance(measure, Mixture) else 1
+
+
+def _mode_sites(mixture: Mixture) -> Sites:
+    """A site for each component, in the mixture's own whitened coordinates."""
+    whole = mixture._moments()
+    centres = jnp.linalg.solve(dense_frame(whole, whole, 0.0).start_spread, (mixture.means - whole.mean).T).T
+    active = (mixture.weights > 0).astype(float)
+    order = parting_order(centres, active)
+    return cell_sites(3 * centres[order], active[order], bisectors(centres[order]))
+
+
+def _frame(task: Task) -> Frame:
+    start, destination = task.initial._moments(), task._destination()
+    end = start if destination is None else destination._moments()
+    if task.target is None:
+        return dense_frame(start, unchecked(end.mean, cov=start._covariance()), 1.0)
+    if task.kl_weight is None:
+        return dense_frame(start, end, float(not (isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian))))
+    return dense_frame(start, end, 1.0)
+
+
+def general_prompt(task: Task) -> Prompt:
+    frame, dim = _frame(task), task.initial.dim
+    ends = [end for end in (task.initial, task._destination()) if isinstance(end, Mixture) and _modes(end) > 1]
+    if not ends and task._is_quadratic():
+        return Prompt(frame)
+    groups = task._landmarks(frame)
+    # Across the line of travel first: that is where a crowd parts to pass things.
+    across = jnp.linalg.qr(jnp.concatenate([frame.travel[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1))[0].T[::-1]
+    if not ends or dim <= 4:
+        count = 2 if groups or dim == 1 else MOST_GENERIC_SITES
+        groups = [generic_sites(dim, count, jnp.concatenate([across, across[:-1], across[:-1]])[:6]), *groups]
+    modes = [_mode_sites(end) for end in ends]
+    if _modes(task.initial) > 1:
+        groups.insert(0, modes.pop(0))
+    sites = join(groups + modes)
+    return Prompt(frame, sites=sites, rounds=2 if len(sites.active) <= 20 else 1, terms=5 if ends else 8)

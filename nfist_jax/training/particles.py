@@ -1,0 +1,42 @@
+"""Draws that are unbiased but more even than independent ones, which quietens the objective."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import PRNGKeyArray
+
+from nfist_jax.arrays import Points, Times
+from nfist_jax.measures import Gaussian, Measure
+
+LATTICE_AXES = 3
+
+
+def stratified_times(key: PRNGKeyArray, count: int) -> Times:
+    return (jnp.arange(count) + jax.random.uniform(key, (count,))) / count
+
+
+def _lattice(key: PRNGKeyArray, count: int, dim: int) -> Points:
+    """Randomly shifted points in the unit cube: evenly spaced on the first axis, a Kronecker sequence on the rest."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / max(dim, 2))
+    steps = np.append(1 / count, ratio ** -np.arange(1.0, dim))
+    points = jnp.asarray(np.arange(count)[:, None] * steps % 1, float)
+    return jnp.clip((points + jax.random.uniform(key, (dim,))) % 1, 1e-7, 1 - 1e-7)
+
+
+def balanced_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
+    """`count` draws, or one more to make it even: a shifted lattice in few dimensions, mirrored pairs in many."""
+    normal_key, level_key = jax.random.split(key)
+    half, dim = -(-count // 2), measure.dim
+    if dim <= LATTICE_AXES and isinstance(measure, Gaussian):
+        return measure._push(ndtri(_lattice(normal_key, 2 * half, dim))[:, ::-1], jnp.zeros(2 * half))
+    normals = jax.random.normal(normal_key, (half, dim))
+    return measure._push(jnp.concatenate([normals, -normals]), jnp.tile(stratified_times(level_key, half), 2))
+
+
+def whitened_draws(measure: Measure) -> Points:
+    """The `2 d` points whose mean and covariance are exactly a Gaussian's."""
+    axes = jnp.eye(measure.dim) * measure.dim**0.5
+    return measure._push(jnp.concatenate([axes, -axes]), jnp.zeros(2 * measure.dim))
