@@ -1,0 +1,71 @@
+"""Solve stochastic mean-field control tasks in one pass. `__all__` is the public surface; the modules are internal."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nfist_jax import plot as plot
+    from nfist_jax import reference as reference
+    from nfist_jax.measures import Cloud, Gaussian, Mixture
+    from nfist_jax.operator import Operator
+    from nfist_jax.problems.bridge import Bridge
+    from nfist_jax.problems.control import Control
+    from nfist_jax.problems.custom import Problem
+    from nfist_jax.problems.planning import Planning
+    from nfist_jax.problems.systemic_risk import SystemicRisk
+    from nfist_jax.shipped import pretrained
+    from nfist_jax.solution import Solution
+    from nfist_jax.solver import solve
+    from nfist_jax.storage.operators import load, save
+    from nfist_jax.trainer import train
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bridge",
+    "Cloud",
+    "Control",
+    "Gaussian",
+    "Mixture",
+    "Operator",
+    "Planning",
+    "Problem",
+    "Solution",
+    "SystemicRisk",
+    "load",
+    "pretrained",
+    "save",
+    "solve",
+    "train",
+]
+
+# Imported on first use, so that `nfist --help` need not wait for JAX.
+_HOMES = {
+    "Bridge": "problems.bridge",
+    "Cloud": "measures",
+    "Control": "problems.control",
+    "Gaussian": "measures",
+    "Mixture": "measures",
+    "Operator": "operator",
+    "Planning": "problems.planning",
+    "Problem": "problems.custom",
+    "Solution": "solution",
+    "SystemicRisk": "problems.systemic_risk",
+    "load": "storage.operators",
+    "pretrained": "shipped",
+    "save": "storage.operators",
+    "solve": "solver",
+    "train": "trainer",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plot", "reference"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot", "reference"]

@@ -103,3 +103,13 @@ def safe_log(weights: Array) -> Array:
 def generic_order(rows: Points) -> Array:
     """An order that depends on the rows alone, not on how they were listed."""
     return jnp.argsort(rows @ jnp.cos(1.0 + 2.4 * jnp.arange(rows.shape[1])))
+
+
+def as_key(key: Any) -> Array:
+    """A typed PRNG key, from one of either style."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype is not None and shape == (2,) and dtype == np.uint32:
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"key must be one JAX key, such as jax.random.key(0), but is {key!r:.60}")

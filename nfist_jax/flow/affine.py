@@ -41,9 +41,9 @@ def blank_affine(frame: Frame) -> Array:
 
 
 def affine_at(frame: Frame, coefficients: Array, t: Scalar) -> Affine:
-    curves = coefficients * end_basis(t, coefficients.shape[-1])
-    values = curves[..., 1:].sum(-1)
-    ends = frame.slack[:, None] * curves[..., 0]
+    values = coefficients[..., 1:] @ end_basis(t, coefficients.shape[-1] - 1)
+    free = t * coefficients[..., 0]
+    ends = frame.slack[:, None] * free
     if frame.start_spread.ndim == 1:
         progress, growth = (values + ends).T
         growth = growth + t * jnp.log(frame.end_spread / frame.start_spread)
@@ -53,7 +53,7 @@ def affine_at(frame: Frame, coefficients: Array, t: Scalar) -> Affine:
     dim = len(frame.origin)
     shape, eye = (values + ends)[:, :dim], jnp.eye(dim)
     factor = jnp.tril(shape, -1) + jnp.diag(jnp.exp(jnp.diagonal(shape)))
-    turn = jnp.triu((values + curves[..., 0])[:, :dim], 1) / 2
+    turn = jnp.triu((values + free)[:, :dim], 1) / 2
     rotation = jnp.linalg.solve(eye - turn + turn.T, eye + turn - turn.T)
     spread = (1 - t) * frame.start_spread + t * frame.end_spread
     reach = jnp.sqrt(jnp.sum(spread**2, axis=1) + jnp.mean(frame.travel**2) / 4)

@@ -15,9 +15,9 @@ def chebyshev(u: Array, count: int) -> Float[Array, "... count"]:
 
 
 def end_basis(t: Array, count: int) -> Float[Array, "... count"]:
-    """Curves that vanish at time 0 and resolve boundary layers at both ends. Only the first is not 0 at time 1."""
+    """Curves that vanish at both ends, and resolve boundary layers there."""
     u = jnp.log((t + EDGE) / (1 - t + EDGE)) / jnp.log(1 + 1 / EDGE)
-    return jnp.concatenate([t[..., None], (t * (1 - t))[..., None] * chebyshev(u, count - 1)], axis=-1)
+    return (t * (1 - t))[..., None] * chebyshev(u, count)
 
 
 def window_basis(t: Array, moment: Array, window: Array, count: int) -> Float[Array, "... count"]:

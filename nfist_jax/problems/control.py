@@ -89,6 +89,9 @@ class Control(Task):
     def _is_quadratic(self) -> bool:
         return len(self._potential().weights) == 1
 
+    def _site_count(self) -> int:
+        return 0 if self._is_quadratic() else len(self._potential().weights)
+
     def _has_symmetric_prompt(self) -> bool:
         wells = self.wells
         if isinstance(wells, Mixture):

@@ -13,8 +13,21 @@ from nfist_jax.problems.task import Task
 MOST_GENERIC_SITES = 8
 
 
+def named_numbers(task: Task) -> dict[str, Array]:
+    """Every array in the task, by its path. A Gaussian's std is listed for each axis, however it was given."""
+    task = task._replace(
+        **{
+            name: measure._replace(std=jnp.broadcast_to(measure.std, measure.mean.shape))
+            for name, measure in task._measures().items()
+            if isinstance(measure, Gaussian) and measure.std is not None
+        }
+    )
+    leaves = jax.tree.leaves_with_path(task)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): jnp.asarray(leaf, float) for path, leaf in leaves}
+
+
 def listed_numbers(task: Task) -> Float[Array, " count"]:
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(task)])
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in named_numbers(task).values()])
 
 
 def _modes(measure: Measure | None) -> int:

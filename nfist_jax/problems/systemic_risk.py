@@ -55,8 +55,8 @@ class SystemicRisk(Task):
         yield Rule("q", self.q, self.q**2 <= self.epsilon * (1 + 1e-6), posed)
         yield from super()._rules()
 
-    def _own_drift(self, population: Population, t: Scalar) -> Points:
-        return self.a * (population.mean - population.points)
+    def _own_drift(self, x: Points, population: Population, t: Scalar) -> Points:
+        return self.a * (population.mean - x)
 
     def _running_costs(self, population: Population, control: Points, t: Scalar) -> Costs:
         """Borrowing effort, less the incentive to lend, plus the cost of straying from the mean."""

@@ -35,14 +35,16 @@ class Task(Record):
     horizon: Scalar
 
     _name: ClassVar[str]
+    # Random times for each training draw. Costs that act for a short while need more.
+    _time_nodes: ClassVar[int] = 4
     # A subclass that has one of these declares it as a field or a property.
     gamma: ClassVar[Any]
     target: ClassVar[Any] = None
     kl_weight: ClassVar[Any] = None
 
-    def _own_drift(self, population: Population, t: Scalar) -> Points:
-        """How the agents move without control."""
-        return jnp.zeros_like(population.points)
+    def _own_drift(self, x: Points, population: Population, t: Scalar) -> Points:
+        """How agents at `x` move without control."""
+        return jnp.zeros_like(x)
 
     def _running_costs(self, population: Population, control: Points, t: Scalar) -> Costs:
         return {"control": jnp.mean(jnp.sum(control**2, axis=-1)) / 2}
@@ -63,9 +65,17 @@ class Task(Record):
         """The quantities, named for a user, whose ranges say what an operator covers."""
         return {}
 
+    def _function_traits(self) -> Traits:
+        """Numbers that change when the task's functions do, if it holds any."""
+        return {}
+
     def _destination(self) -> Measure | None:
         """Where a general flow should head before it has learnt anything."""
         return self.target
+
+    def _site_count(self) -> int:
+        """How many wells, obstacles or the like the population must part for."""
+        return 0
 
     def _landmarks(self, frame: Frame) -> list[Sites]:
         """Sites that a general flow needs beside those for the modes at both ends."""

@@ -29,7 +29,6 @@ class Sampling(NamedTuple):
 class Estimate(NamedTuple):
     parts: Costs
     terminal_kl: Scalar | None
-    start: Points
     end: Sweep
 
     @property
@@ -83,7 +82,7 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
 
     def running(t: Scalar, now: Sweep) -> Costs:
         population = population_of(now.positions, log_start - now.log_dets)
-        control = now.velocities / horizon + gamma * now.scores - task._own_drift(population, t * horizon)
+        control = now.velocities / horizon + gamma * now.scores - task._own_drift(now.positions, population, t * horizon)
         return task._running_costs(population, control, t * horizon)
 
     parts = {name: horizon * weights @ costs for name, costs in jax.vmap(running)(times, path).items()}
@@ -96,7 +95,7 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
         terminal_kl = jnp.mean(final.log_density - task.target._log_density(final.points))
         if task.kl_weight is not None:
             parts["target"] = task.kl_weight * terminal_kl
-    return Estimate(parts, terminal_kl, x, end)
+    return Estimate(parts, terminal_kl, end)
 
 
 def _noise_cancellers(task: Task, x: Points, weights: Times, path: Sweep, end: Sweep) -> Scalar:

@@ -31,7 +31,7 @@ class SoapState(NamedTuple):
 
 
 def _as_matrix(leaf: Array) -> Array:
-    return leaf.reshape(len(leaf), -1) if leaf.ndim > 1 else leaf.reshape(1, -1)
+    return leaf.reshape(-1, leaf.shape[-1])
 
 
 def _rotate(matrix: Array, left: Array | None, right: Array | None) -> Array:

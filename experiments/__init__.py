@@ -1,0 +1,1 @@
+"""The paper's tables and figures, and the recipes of the shipped operators. Run a module with `python -m`."""

@@ -1,0 +1,60 @@
+"""What an operator was trained on: for each family, a box that bounds every trait of its tasks."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from nfist_jax.problems.task import Traits
+
+
+class Bound(NamedTuple):
+    trait: str
+    low: float
+    high: float
+
+
+Box = tuple[Bound, ...]
+
+
+def measure_box(traits: dict[str, np.ndarray]) -> Box:
+    """Bounds from many draws, stacked on the first axis, widened to take in the edges that the draws just missed."""
+
+    def bound(name: str, values: np.ndarray) -> Bound:
+        least, low, high, most = np.quantile(values.astype(float), [0, 0.005, 0.995, 1])
+        rounding = 1e-4 * max(abs(least), abs(most)) + 1e-5
+        low, high = least - min(2 * (low - least), abs(least) or np.inf), most + min(most - high, 0.05 * (most - least))
+        return Bound(name, float(low - rounding), float(high + rounding))
+
+    return tuple(bound(name, values) for name, values in traits.items() if values.size)
+
+
+def _holds(bound: Bound, traits: Traits) -> Bool[Array, ""]:
+    if bound.trait not in traits:
+        return jnp.array(False)
+    return jnp.all((traits[bound.trait] >= bound.low) & (traits[bound.trait] <= bound.high))
+
+
+def covers(boxes: tuple[Box, ...], traits: Traits) -> Bool[Array, ""]:
+    inside = [functools.reduce(jnp.logical_and, (_holds(bound, traits) for bound in box), True) for box in boxes]
+    return jnp.any(jnp.array(inside))
+
+
+def complaints(boxes: tuple[Box, ...], traits: dict[str, np.ndarray]) -> list[str]:
+    """Why concrete traits lie outside the nearest box."""
+
+    def outside(box: Box) -> list[str]:
+        found = []
+        for name, low, high in box:
+            values = np.ravel(traits.get(name, np.nan))
+            strays = values[~((values >= low) & (values <= high))]
+            if strays.size and " is not " in name:
+                found.append(name)
+            elif strays.size:
+                span = " to ".join(dict.fromkeys(f"{round(end, 4) + 0.0:.3g}" for end in (low, high)))
+                found.append(f"{name} is {strays[0]:.3g}, but the operator was trained on {span}")
+        return found
+
+    return min(map(outside, boxes), key=len)

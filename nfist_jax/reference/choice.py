@@ -1,0 +1,69 @@
+"""Pick the reference that fits a task."""
+
+from typing import Any
+
+import numpy as np
+
+from nfist_jax.measures import Gaussian, Measure, Mixture
+from nfist_jax.problems.bridge import Bridge
+from nfist_jax.problems.control import Control
+from nfist_jax.problems.systemic_risk import SystemicRisk
+from nfist_jax.problems.task import Task
+from nfist_jax.reference import gaussian, wells
+from nfist_jax.reference.metrics import Floats, Trajectories, floats
+
+COVERED = (
+    "references exist for Gaussian initial laws: Control with one well or with equal wells of one width, "
+    "Bridge to a Gaussian without kl_weight, and SystemicRisk"
+)
+
+
+def _law(measure: Measure, dense: bool = False) -> tuple[Floats, Floats]:
+    if not isinstance(measure, Gaussian) or measure.cov is not None and measure.dim > 1 and not dense:
+        raise ValueError(f"there is no reference for this {type(measure).__name__}; {COVERED}")
+    return floats(measure.mean), floats(measure._covariance()) if dense else floats(measure._axis_std()) ** 2
+
+
+def moments(task: Task) -> gaussian.Moments:
+    """The true mean and covariance over time, for a task whose population stays Gaussian."""
+    horizon, gamma = float(task.horizon), float(task.gamma)
+    if isinstance(task, Bridge) and task.kl_weight is None:
+        dense = any(getattr(end, "cov", None) is not None for end in (task.initial, task.target))
+        return gaussian.bridge(_law(task.initial, dense), _law(task.target, dense), gamma, horizon)
+    if isinstance(task, SystemicRisk):
+        numbers = {name: float(getattr(task, name)) for name in ("a", "q", "epsilon", "c", "sigma")}
+        return gaussian.systemic_risk(*_law(task.initial), **numbers, horizon=horizon)
+    if isinstance(task, Control) and isinstance(task.wells, Gaussian):
+        return gaussian.single_well(*_law(task.initial), *_law(task.wells), gamma, horizon)
+    if isinstance(task, Control) and not isinstance(task.wells, Measure) and len(task.wells) == 1:
+        return gaussian.single_well(*_law(task.initial), floats(task.wells)[0], floats(task.well_std) ** 2, gamma, horizon)
+    raise ValueError(f"there is no reference for this {type(task).__name__}; {COVERED}")
+
+
+def wells_task(task: Control) -> wells.WellsTask:
+    mean, variances = _law(task.initial)
+    potential = task._potential() if isinstance(task.wells, Mixture) or not isinstance(task.wells, Measure) else None
+    if potential is None or potential.std is None or any(map(np.ptp, (floats(potential.std), variances))) or task.gamma <= 0:
+        raise ValueError(f"a reference for several wells needs noise, and one std for all axes; {COVERED}")
+    weights = floats(potential.weights)
+    if np.ptp(weights[weights > 0]) > 1e-6:
+        raise ValueError(f"there is no reference for wells of unequal weights; {COVERED}")
+    numbers = float(floats(potential.std).max()), float(task.gamma), float(task.horizon)
+    return wells.WellsTask(mean, float(variances[0] ** 0.5), floats(potential.means)[weights > 0], *numbers)
+
+
+def trajectories(task: Task, x: Any, times: Any, *, at: Any = None) -> Trajectories:
+    """The true probability flow from points `x` `(n, d)`, at `times`.
+
+    The scores are taken along it, or at the points `at` `(m, n, d)`: the paper compares scores at predicted positions.
+
+    >>> import nfist_jax as nf
+    >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
+    >>> trajectories(task, [1.0], [1.0]).positions.round(6).tolist()
+    [[[5.0]]]
+    """
+    x, times = floats(x).reshape(-1, task.initial.dim), floats(times)
+    at = None if at is None else floats(at)
+    if isinstance(task, Control) and not task._is_quadratic():
+        return wells.follow(wells_task(task), x, times, at)
+    return gaussian.follow(moments(task), x, times, at)

@@ -1,0 +1,106 @@
+"""Families of tasks: what their draws look like, and an operator's mean objective over them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from nfist_jax.arrays import Scalar
+from nfist_jax.compiling import compiled
+from nfist_jax.model.design import Design, layout_of
+from nfist_jax.problems.general import listed_numbers
+from nfist_jax.problems.task import Task, Traits
+from nfist_jax.training.objective import Sampling, exact_sampling, loss
+from nfist_jax.training.sharding import shared_out
+
+Sampler = Callable[[PRNGKeyArray], Task]
+
+SURVEY_DRAWS = 4096
+PENALTY = 30.0
+LOG_DET_WEIGHT = 0.1
+
+
+class Family(NamedTuple):
+    sample: Sampler
+    batch: int
+    sampling: Sampling
+
+
+def first_draw(sample: Sampler) -> Task:
+    if not callable(sample):
+        raise ValueError(f"sample_task must be a function from a key to a task, or a list of them, but is {sample!r:.60}")
+    task = sample(jax.random.key(0))
+    if not isinstance(task, Task):
+        raise ValueError(f"sample_task must return a task such as Control or Bridge, but returned {task!r:.60}")
+    task._check_functions()
+    return task
+
+
+def survey(sample: Sampler, read: Callable[[Task], Any], capacity: int) -> Any:
+    """`read` of many draws, stacked. It raises if any draw is invalid, or loses its shape to an operator."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(sample, jax.random.key(0))))
+    keys = jax.random.split(jax.random.key(0), int(np.clip(2**20 // size, 64, SURVEY_DRAWS)))
+
+    def inspect(key: PRNGKeyArray) -> tuple[Any, Any, Traits]:
+        task = sample(key)
+        summary, losses = task._summary(capacity)
+        return read(summary), task._valid(), losses
+
+    readings, valid, losses = jax.device_get(compiled(jax.vmap(inspect))(keys))
+    if not valid.all():
+        try:
+            sample(keys[np.argmin(valid)])._check()
+        except ValueError as error:
+            raise ValueError(f"the family draws invalid tasks ({np.mean(~valid):.1%} of them): {error}") from None
+    for name, lost in losses.items():
+        if np.mean(lost) > 0.5:
+            raise ValueError(f"in this family {name}, which an operator cannot read; use a Mixture, or solve each task")
+    return readings
+
+
+def design_for(samples: list[Sampler], tasks: list[Task], architecture: str, reads_clouds: bool) -> Design:
+    problems = sorted({task._name for task in tasks})
+    if len(problems) > 1:
+        raise ValueError(f"the families must share one problem, but they draw {' and '.join(problems)}")
+    capacity = max(task._site_count() for task in tasks)
+    if architecture == "default" and all(task._has_symmetric_prompt() for task in tasks):
+        return Design(problems[0], "symmetric", capacity)
+
+    summaries = [task._summary(capacity)[0] for task in tasks]
+    if architecture == "paper":
+        if len({task.initial.dim for task in tasks}) > 1:
+            raise ValueError("the paper architecture serves one dimension, but the families have several")
+        return Design(problems[0], "paper", capacity, layout_of(summaries[0]), reads_clouds=reads_clouds)
+    design = Design(problems[0], "general", capacity, layout_of(summaries[0]))
+    for mismatch in filter(None, map(design.mismatch, summaries)):
+        raise ValueError(f"these families need an operator each, since their shapes differ: {mismatch}")
+    numbers = np.concatenate([survey(sample, listed_numbers, capacity) for sample in samples]).astype(float)
+    varying = np.flatnonzero(np.ptp(numbers, axis=0) > 0)
+    rounded = [[float(f"{value:.6g}") for value in row[varying]] for row in (numbers.mean(0), numbers.std(0))]
+    return design._replace(varying=tuple(zip(varying.tolist(), *rounded, strict=True)))
+
+
+def prompted(task: Task, key: PRNGKeyArray, cloud_points: int | None, capacity: int) -> tuple[Task, Task]:
+    """The task as the operator is shown it, and the summary of that."""
+    shown = task if cloud_points is None else task._sampled(key, cloud_points)
+    return shown, shown._summary(capacity)[0]
+
+
+def mean_objective(design: Design, families: list[Family], cloud_points: int | None, params: Any, key: PRNGKeyArray) -> Scalar:
+    def family_loss(family: Family, key: PRNGKeyArray) -> Scalar:
+        task_key, cloud_key, loss_key = jax.random.split(key, 3)
+        drawn = family.sample(task_key)
+        task = drawn._summary(design.capacity)[0]
+        flow = design.flow(params, *prompted(drawn, cloud_key, cloud_points, design.capacity))
+        value, estimate = loss(task, flow, loss_key, exact_sampling(task, flow) or family.sampling, PENALTY)
+        return value + LOG_DET_WEIGHT * jnp.var(estimate.end.log_dets) if design.reads_clouds else value
+
+    total = jnp.zeros(())
+    for index, family in enumerate(families):
+        keys = shared_out(jax.random.split(jax.random.fold_in(key, index), family.batch))
+        total += jnp.mean(jax.vmap(functools.partial(family_loss, family))(keys))
+    return total / len(families)

@@ -1,0 +1,28 @@
+"""A progress bar on standard error."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+import jax
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int, shown: bool | None) -> Iterator[Callable[[int, str], None]]:
+    """Yields `report(done, note)`. `shown=None` shows it in a terminal or notebook. A log file gets a line a tenth."""
+    console = Console(stderr=True)
+    live = console.is_jupyter or sys.stderr.isatty()
+    shown = (live if shown is None else shown) and jax.process_index() == 0
+    columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    bar = Progress(*columns, console=console)
+    line = bar.add_task("compiling", total=total)
+
+    def report(done: int, note: str) -> None:
+        if shown and not live and 10 * done // total > 10 * bar.tasks[0].completed // total:
+            print(f"{title}: step {done} of {total}, {note}", file=sys.stderr, flush=True)
+        bar.update(line, completed=done, description=note)
+
+    with bar if shown and live else contextlib.nullcontext():
+        yield report
