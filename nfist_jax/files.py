@@ -28,3 +28,17 @@ def replacing(location: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def require_destination(location: Path | None, option: str, suffixes: tuple[str, ...], inputs: list[Path]) -> None:
+    """Refuse, before any work is done, a file that could not be written or that would replace an input."""
+    if location is None:
+        return
+    path = as_path(location)
+    if location.suffix.lower() not in suffixes:
+        raise ValueError(f"{option} must end in {' or '.join(suffixes)}, but is {location.name!r}")
+    if path.is_dir() or path.exists() and any(path.samefile(each) for each in inputs):
+        raise ValueError(f"{option} {path} is {'a folder' if path.is_dir() else 'an input of this task'}; choose another name")
+    parent = next(folder for folder in path.parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise ValueError(f"{option} {path} cannot be written, since {parent} is not a writable folder")

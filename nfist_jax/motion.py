@@ -34,7 +34,7 @@ class Paths(NamedTuple):
 def own_drift(task: Task, flow: Flow, y: Points, t: Scalar) -> Points:
     """The mean field comes from fixed particles of the law, never from `y`. It is compiled away if unused."""
     exact = exact_sampling(task, flow)
-    x = whitened_draws(task.initial) if exact else balanced_draws(task.initial, jax.random.key(0), POPULATION)
+    x = whitened_draws(task.initial, exact.particles) if exact else balanced_draws(task.initial, jax.random.key(0), POPULATION)
     points, log_det = flow.forward(x, t / task.horizon)
     return task._own_drift(y, population_of(points, task.initial._log_density(x) - log_det), t)
 

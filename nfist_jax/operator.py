@@ -37,8 +37,7 @@ class Operator(Record):
         return f"Operator({self._design.problem!r}, {self._design.network} network, {size:,} weights)"
 
     def _require_own(self, task: Task) -> None:
-        if not isinstance(task, Task):
-            raise ValueError(f"task must be a task such as Control or Bridge, but is {task!r:.60}")
+        require_task(task)
         if task._name != self._design.problem:
             raise ValueError(
                 f"the operator was trained for the problem {self._design.problem!r}, but the task is {task._name!r}; "
@@ -49,6 +48,11 @@ class Operator(Record):
         """Why a concrete task is out of range."""
         traits, losses = jax.device_get(_read(self, task)[1:])
         return [name for name, loss in losses.items() if loss > 0.5] + complaints(self._coverage, traits)
+
+
+def require_task(task: Any) -> None:
+    if not isinstance(task, Task):
+        raise ValueError(f"task must be a task such as Control or Bridge, but is {task!r:.60}")
 
 
 @compiled

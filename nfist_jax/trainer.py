@@ -16,6 +16,7 @@ from nfist_jax.compiling import compiled
 from nfist_jax.coverage import measure_box
 from nfist_jax.measures import Cloud
 from nfist_jax.model.design import Design
+from nfist_jax.model.initial import initial_weights
 from nfist_jax.operator import Operator
 from nfist_jax.problems.task import Task
 from nfist_jax.storage.checkpoints import Checkpoints
@@ -148,7 +149,7 @@ def _initial_params(design: Design, tasks: list[Task], cloud_points: int | None,
         readings = (design.reading(*prompted(task, key, cloud_points, design.capacity)) for task in tasks)
         return {name: part for task in readings for name, part in design.model().init(key, task)["params"].items()}
 
-    return compiled(init)(tasks, key)
+    return initial_weights(jax.eval_shape(init, tasks, key), key)
 
 
 def _paper_optimiser(rate: float) -> optax.GradientTransformation:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 HEADS = 4
+SILENT = "silent_"
 
 
 def dense(width: int, name: str) -> nn.Dense:
@@ -14,7 +15,7 @@ def dense(width: int, name: str) -> nn.Dense:
 
 def silent(width: int, name: str) -> nn.Dense:
     """An output layer that starts at zero, so that an untrained flow is its frame."""
-    return nn.Dense(width, kernel_init=nn.initializers.zeros, name=name)
+    return nn.Dense(width, kernel_init=nn.initializers.zeros, name=SILENT + name)
 
 
 def normalised(x: Array) -> Array:

@@ -111,6 +111,9 @@ class Planning(Task):
     def _path_filter(self, x: Points, ends: Points, dt: Scalar) -> PathFilter | None:
         return path_filter(self._zones(), ends, self.gamma, self.horizon, dt) if self.obstacles else None
 
+    def _trespassers(self, x: Points) -> Array:
+        return jnp.sum(self._zones().contain(x)) if self.obstacles else super()._trespassers(x)
+
     def _is_quadratic(self) -> bool:
         return not self.obstacles
 

@@ -34,7 +34,8 @@ def survey(start: Gaussian, end: Gaussian, field: Gaussian) -> Route:
     offsets = field.mean - start.mean
     ahead = offsets @ heading
     distances = norm(offsets - jnp.clip(ahead, 0, length)[:, None] * heading)
-    near = distances < ROOM + 3 * jnp.sqrt(jnp.trace(field.cov, axis1=1, axis2=2))
+    room = jnp.maximum(ROOM, 3 * jnp.maximum(start._axis_std().max(), end._axis_std().max()))
+    near = distances < room + 3 * jnp.sqrt(jnp.trace(field.cov, axis1=1, axis2=2))
     order = generic_order(offsets)
     order = order[jnp.argsort(jnp.where(near, ahead, jnp.inf)[order], stable=True)]
     return Route(heading, length, near[order].astype(float), ahead[order], offsets[order], field.cov[order])

@@ -93,6 +93,10 @@ class Task(Record):
         """What keeps SDE paths safe, if anything must. `ends` is where the flow takes `x`."""
         return None
 
+    def _trespassers(self, x: Points) -> Array:
+        """How many of the points lie where the path filter allows none."""
+        return jnp.zeros((), int)
+
     def _check_functions(self) -> None:
         """Raise if something that the task computes, rather than holds, is unusable."""
 

@@ -14,13 +14,12 @@ from nfist_jax.compiling import compiled
 from nfist_jax.model.design import Design, layout_of
 from nfist_jax.problems.general import listed_numbers
 from nfist_jax.problems.task import Task, Traits
-from nfist_jax.training.objective import Sampling, exact_sampling, loss
+from nfist_jax.training.objective import PENALTY, Sampling, exact_sampling, loss
 from nfist_jax.training.sharding import shared_out
 
 Sampler = Callable[[PRNGKeyArray], Task]
 
 SURVEY_DRAWS = 4096
-PENALTY = 30.0
 LOG_DET_WEIGHT = 0.1
 
 

@@ -16,6 +16,8 @@ from nfist_jax.training.particles import balanced_draws, stratified_times, white
 
 GAUSS_NODES = 32
 PAPER_KL_WEIGHT = 100.0
+# The price of a nat of divergence from a hard target, in units of `energy_unit`.
+PENALTY = 20.0
 
 
 class Sampling(NamedTuple):
@@ -74,7 +76,7 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
         times, path, end = _differenced(task, flow, x, sampling.nodes)
         weights = jnp.full(len(times), 1 / len(times))
     else:
-        x = whitened_draws(task.initial) if sampling.scheme == "exact" else balanced_draws(task.initial, draw_key, sampling.particles)
+        x = whitened_draws(task.initial, sampling.particles) if sampling.scheme == "exact" else balanced_draws(task.initial, draw_key, sampling.particles)
         times, weights = _quadrature(time_key, sampling)
         sweep = flow.sweep(task.initial, x, jnp.append(times, 1.0))
         path, end = jax.tree.map(lambda leaf: leaf[:-1], sweep), jax.tree.map(lambda leaf: leaf[-1], sweep)
@@ -112,6 +114,12 @@ def needs_penalty(task: Task, flow: Flow) -> bool:
     return task.target is not None and task.kl_weight is None and not (flow.pins_gaussians and gaussian)
 
 
+def energy_unit(task: Task) -> Scalar:
+    """The cost of moving the population by about its own spread, along one axis."""
+    ends = [task.initial] if task.target is None else [task.initial, task.target]
+    return sum(jnp.mean(end._moments()._axis_std() ** 2) for end in ends) / len(ends) / task.horizon + task.gamma
+
+
 def _steered(value: Scalar, points: Points, mismatch: Points) -> Scalar:
     """A KL divergence whose gradient acts only through the points, and so has no noise once the laws agree."""
     return stop_gradient(value) + jnp.mean(jnp.sum(stop_gradient(mismatch) * (points - stop_gradient(points)), axis=-1))
@@ -143,5 +151,5 @@ def loss(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty:
     if task.kl_weight is not None:
         return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost
     if needs_penalty(task, flow):
-        return cost.total + penalty * (seeking + _covering_kl(task, flow, target_key, sampling.particles)), cost
+        return cost.total + penalty * energy_unit(task) * (seeking + _covering_kl(task, flow, target_key, sampling.particles)), cost
     return cost.total, cost

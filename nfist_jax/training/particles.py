@@ -36,7 +36,9 @@ def balanced_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
     return measure._push(jnp.concatenate([normals, -normals]), jnp.tile(stratified_times(level_key, half), 2))
 
 
-def whitened_draws(measure: Measure) -> Points:
-    """The `2 d` points whose mean and covariance are exactly a Gaussian's."""
-    axes = jnp.eye(measure.dim) * measure.dim**0.5
-    return measure._push(jnp.concatenate([axes, -axes]), jnp.zeros(2 * measure.dim))
+def whitened_draws(measure: Measure, count: int) -> Points:
+    """Fixed points, at least `2 d` and an even number, whose mean and covariance are exactly a Gaussian's."""
+    half = np.eye(measure.dim)
+    if count > 2 * measure.dim:
+        half = np.linalg.qr(np.random.default_rng(0).normal(size=(count // 2, measure.dim)))[0]
+    return measure._push(jnp.asarray(np.concatenate([half, -half]) * len(half) ** 0.5, float), jnp.zeros(count))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from nfist_jax.arrays import Scalar
@@ -35,6 +36,8 @@ def step(state: State, objective: Objective, optimiser: optax.GradientTransforma
     """The draws depend on the step's number alone, so a resumed run repeats an unbroken one."""
     loss, gradient = jax.value_and_grad(objective)(state.params, jax.random.fold_in(key, state.step))
 
+    flat = ravel_pytree(gradient)[0]
+
     def descend() -> State:
         updates, moments = optax.with_extra_args_support(optimiser).update(gradient, state.optimiser, state.params, value=loss)
         smooth = state.loss + (loss - state.loss) / jnp.minimum(state.step - state.skipped + 1, 100)
@@ -43,7 +46,7 @@ def step(state: State, objective: Objective, optimiser: optax.GradientTransforma
     def skip() -> State:
         return state._replace(step=state.step + 1, skipped=state.skipped + 1, streak=state.streak + 1)
 
-    return jax.lax.cond(jnp.isfinite(loss + optax.tree.norm(gradient)), descend, skip)
+    return jax.lax.cond(jnp.isfinite(loss + jnp.vdot(flat, flat)), descend, skip)
 
 
 def run_to(stop: Array, state: State, objective: Objective, optimiser: optax.GradientTransformation, key: PRNGKeyArray) -> State:

@@ -1,0 +1,133 @@
+"""The `nfist` command. JAX is imported only inside the commands that need it, so that help is instant."""
+
+import json
+import os
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import cyclopts
+from cyclopts import Parameter
+
+from nfist_jax import __version__
+
+app = cyclopts.App(
+    name="nfist",
+    help="Solve stochastic mean-field control tasks in one pass.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+
+
+@app.command
+def solve(
+    task: Path,
+    /,
+    *,
+    out: Path | None = None,
+    plot: Path | None = None,
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+    operator: Path | None = None,
+    refine: int | None = None,
+    particles: int | None = None,
+    times: int = 32,
+    paths: int = 0,
+    seed: int = 0,
+) -> int:
+    """Solve the task in a TOML or JSON file.
+
+    Args:
+        task: The task file.
+        out: Write the particles to this .npz or .csv file.
+        plot: Draw the solution to this .png, .svg or .pdf file, or animate it to a .gif.
+        as_json: Print the summary as one JSON object.
+        operator: The folder of your own operator.
+        refine: Take this many optimisation steps from the operator's answer. 0 forbids them.
+        particles: How many particles to follow: 1000, or an initial cloud's own points, unless given.
+        times: How many equally spaced times to report.
+        paths: How many SDE paths to simulate.
+        seed: The seed of every random draw.
+    """
+    _use_compilation_cache()
+    from nfist_jax.cli import solving
+
+    request = solving.Request(task, out, plot, operator, refine, particles, times, paths, seed)
+    summary = solving.run(request)
+    print(json.dumps(summary) if as_json else solving.describe(summary))
+    return 0 if summary["converged"] or summary["steps"] == 0 else 1
+
+
+@app.command
+def train(
+    family: Path, /, *, out: Path, steps: int = 3000, architecture: Literal["default", "paper"] = "default", seed: int = 0
+) -> int:
+    """Train an operator on a family file. Run it again to resume after an interruption.
+
+    Args:
+        family: A task file in which numbers may be ranges.
+        out: The folder to save the operator to.
+        steps: How many steps to train for.
+        architecture: The default network, or the paper's.
+        seed: The seed of the weights and of every draw.
+    """
+    _use_compilation_cache()
+    from nfist_jax.cli import training
+
+    print(training.run(family, out, steps, architecture, seed))
+    return 0
+
+
+@app.command
+def operators() -> int:
+    """List the shipped operators, what they cover, and their measured errors."""
+    cards = json.loads((Path(__file__).parents[1] / "shipped" / "cards.json").read_text(encoding="utf-8"))
+    for name, card in cards.items():
+        print(name)
+        for label, text in [("covers", card["covers"]), *card["measured"].items()]:
+            print(textwrap.fill(f"{label}: {text}", 100, initial_indent="  ", subsequent_indent="    "))
+    return 0
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled code between runs, where the user's cache folder can be written."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nfist-jax"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+def _say(kind: str, message: Any) -> None:
+    """Messages may quote a user's file, whose control characters must not reach the terminal."""
+    text = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(message))
+    print(f"{kind}: {text}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status is 0 when solved, 2 for bad input, and 1 for a numerical failure."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return app(arguments, exit_on_error=False, print_error=False) or 0
+        except (cyclopts.CycloptsError, ValueError, OSError) as error:
+            _say("error", error)
+            return 2
+        except MemoryError:
+            _say("error", "out of memory; use fewer points, --particles, --times or --paths")
+            return 2
+        except FloatingPointError as error:
+            _say("numerical failure", error)
+            return 1
+        except KeyboardInterrupt:
+            _say("stopped", "interrupted")
+            return 130

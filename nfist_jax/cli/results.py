@@ -1,0 +1,27 @@
+"""Result files: NumPy arrays, or a tidy table that holds numbers only."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfist_jax.files import replacing
+
+RESULT_SUFFIXES = (".npz", ".csv")
+COLUMNS = "time,particle,axis,position,score,control,log_density"
+
+
+def write_results(path: Path, arrays: dict[str, Any]) -> None:
+    with replacing(path) as draft, draft.open("wb") as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, **arrays)
+            return
+        if "paths" in arrays:
+            warnings.warn("a .csv result does not hold SDE paths; use .npz for them", stacklevel=1)
+        file.write(f"{COLUMNS}\n".encode())
+        particle, axis = np.indices(arrays["positions"].shape[1:])
+        for index, time in enumerate(arrays["times"]):
+            fields = (arrays[name][index] for name in ("positions", "scores", "controls"))
+            columns = np.broadcast_arrays(time, particle, axis, *fields, arrays["log_density"][index, :, None])
+            np.savetxt(file, np.stack(columns, axis=-1).reshape(-1, len(columns)), fmt="%.9g", delimiter=",")

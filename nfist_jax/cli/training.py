@@ -1,0 +1,28 @@
+"""`nfist train`: from a family file to a saved operator."""
+
+import contextlib
+import shutil
+from pathlib import Path
+
+from nfist_jax.cli.task_files import TaskFile, as_seed
+from nfist_jax.files import as_path
+from nfist_jax.storage.checkpoints import STEP
+from nfist_jax.storage.folders import require_writable
+from nfist_jax.storage.operators import save
+from nfist_jax.trainer import train
+
+
+def run(family: Path, out: Path, steps: int, architecture: str, seed: int) -> str:
+    file, out = TaskFile(family), as_path(out)
+    require_writable(out, "operator")
+    checkpoints = out.with_name(f"{out.name}.checkpoints")
+    every = 20 if architecture == "paper" else 500
+    settings = {"architecture": architecture, "checkpoints": checkpoints, "checkpoint_every": every, "progress": True}
+    operator = train(file.sample, key=as_seed(seed), steps=steps, **settings)  # type: ignore[arg-type]
+    save(operator, out)
+    for entry in checkpoints.glob("step-*"):
+        if STEP.fullmatch(entry.name):
+            shutil.rmtree(entry)
+    with contextlib.suppress(OSError):
+        checkpoints.rmdir()
+    return f"saved {operator} to {out}"

@@ -1,0 +1,141 @@
+"""A problem made of the user's own functions."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from nfist_jax.arrays import Points, Scalar, as_array, is_concrete
+from nfist_jax.measures import Measure
+from nfist_jax.problems.task import Costs, Population, Task, Traits, as_measure, optional_scalar, scalars
+from nfist_jax.record import Rule, finite, static
+
+Function = Callable[..., Array] | None
+
+SIGNATURES = {
+    "drift": "drift(x, t, population, params)",
+    "running_cost": "running_cost(x, control, t, population, params)",
+    "interaction": "interaction(population, t, params)",
+    "terminal_cost": "terminal_cost(population, params)",
+}
+PROBE_POINTS = 64
+
+
+class Problem(Task):
+    """Minimise `E[ integral running_cost dt ] + integral interaction dt + terminal_cost`, for `v = drift + control`.
+
+    The functions are ordinary JAX code. `population` is the law at that time, with `.points` `(n, d)`, `.log_density`
+    `(n,)` and `.mean` `(d,)`. `params` is a pytree of arrays, which joins the prompt.
+
+    - `drift(x, t, population, params)`: one agent's motion without control, `(d,)`. The default is zero.
+    - `running_cost(x, control, t, population, params)`: one agent's cost, in place of `|control|^2 / 2`.
+    - `interaction(population, t, params)` and `terminal_cost(population, params)`: a scalar each.
+
+    `target` and `kl_weight` are as in `Bridge`.
+
+    >>> from nfist_jax import Gaussian
+    >>> task = Problem(Gaussian(0.0, std=1.0), 0.5, drift=lambda x, t, population, params: -params * x, params=2.0)
+    """
+
+    gamma: Scalar  # type: ignore[misc]
+    target: Measure | None  # type: ignore[misc]
+    kl_weight: Scalar | None  # type: ignore[misc]
+    params: Any
+    drift: Function = static()
+    running_cost: Function = static()
+    interaction: Function = static()
+    terminal_cost: Function = static()
+
+    _name = "problem"
+    _time_nodes = 12
+
+    def __init__(
+        self,
+        initial: Measure,
+        gamma: Any,
+        *,
+        drift: Function = None,
+        running_cost: Function = None,
+        interaction: Function = None,
+        terminal_cost: Function = None,
+        target: Measure | None = None,
+        kl_weight: Any = None,
+        params: Any = None,
+        horizon: Any = 1.0,
+    ) -> None:
+        functions = dict(zip(SIGNATURES, (drift, running_cost, interaction, terminal_cost), strict=True))
+        for name, function in functions.items():
+            if function is not None and not callable(function):
+                raise ValueError(f"{name} must be a function, {SIGNATURES[name]}, but is {function!r:.60}")
+        if kl_weight is not None and target is None:
+            raise ValueError("kl_weight weighs the distance from a target, but there is none; give target, or omit it")
+        self._set(
+            initial=as_measure(initial, "initial"),
+            target=None if target is None else as_measure(target, "target", initial),
+            kl_weight=optional_scalar(kl_weight, "kl_weight"),
+            params=jax.tree.map(lambda leaf: as_array(leaf, "params"), params),
+            **functions,
+            **scalars(gamma=gamma, horizon=horizon),
+        )
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        for path, leaf in jax.tree.leaves_with_path(self.params):
+            yield finite(f"params{jax.tree_util.keystr(path)}", leaf)
+
+    def _call(self, name: str, *arguments: Any) -> Array:
+        """A user's function, held to its shape at trace time."""
+        shape = (self.initial.dim,) if name == "drift" else ()
+        try:
+            value = jnp.asarray(getattr(self, name)(*arguments, self.params), float)
+        except Exception as error:
+            raise ValueError(f"{name} failed when JAX called it as {SIGNATURES[name]}: {error!r:.300}") from error
+        if value.shape != shape and not value.size == self.initial.dim == 1:
+            wanted = f"one agent's velocity, of shape {shape}" if shape else "one number; sum or average it"
+            raise ValueError(f"{name} returned shape {value.shape}, but must return {wanted}")
+        return value.reshape(shape)
+
+    def _own_drift(self, x: Points, population: Population, t: Scalar) -> Points:
+        return jnp.zeros_like(x) if self.drift is None else jax.vmap(lambda x: self._call("drift", x, t, population))(x)
+
+    def _running_costs(self, population: Population, control: Points, t: Scalar) -> Costs:
+        costs = super()._running_costs(population, control, t)
+        if self.running_cost is not None:
+            each = jax.vmap(lambda x, control: self._call("running_cost", x, control, t, population))
+            costs = {"running": jnp.mean(each(population.points, control))}
+        return costs if self.interaction is None else costs | {"interaction": self._call("interaction", population, t)}
+
+    def _terminal_costs(self, population: Population) -> Costs:
+        return {} if self.terminal_cost is None else {"terminal": self._call("terminal_cost", population)}
+
+    def _probe(self, points: Points, log_density: Array, t: Scalar) -> Traits:
+        """The value of each function on one population."""
+        population = Population(points, log_density, points.mean(0))
+        costs = self._running_costs(population, points[::-1] - population.mean, t) | self._terminal_costs(population)
+        drift = jnp.mean(self._own_drift(points, population, t) * jnp.cos(points))
+        names = {"running": "running_cost", "interaction": "interaction", "terminal": "terminal_cost"}
+        return {"drift": drift} | {name: costs.get(part, jnp.zeros(())) for part, name in names.items()}
+
+    def _function_traits(self) -> Traits:
+        points = jnp.asarray(2 * np.random.default_rng(0).normal(size=(PROBE_POINTS, self.initial.dim)), float)
+        values = self._probe(points, -jnp.sum(points**2, axis=1) / 8, self.horizon / 3)
+        return {f"{name} on fixed test points": jnp.nan_to_num(value) for name, value in values.items()}
+
+    def _check_functions(self) -> None:
+        """Try each function, and its gradient, on the straight way from the initial law to the target."""
+
+        def trial(task: Problem, phase: Scalar) -> tuple[Traits, Traits]:
+            start = task.initial._moments()
+            x, end = start.sample(jax.random.key(0), PROBE_POINTS), (task.target or start)._moments()
+            points, rest = x + phase * (end.mean - start.mean), (start._log_density(x), phase * task.horizon)
+            return jax.jvp(lambda points: task._probe(points, *rest), (points,), (jnp.cos(x),))
+
+        if is_concrete(self):
+            values, slopes = jax.device_get(jax.jit(jax.vmap(trial, (None, 0)))(self, jnp.linspace(0.01, 0.99, 9)))
+            for results, fault in ((values, "returned NaN or infinity"), (slopes, "has a gradient that is not finite")):
+                for name in SIGNATURES:
+                    if not np.isfinite(results[name]).all():
+                        raise ValueError(f"{name} {fault} at points that the population visits; make it smooth and finite")
