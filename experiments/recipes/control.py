@@ -14,7 +14,7 @@ from experiments.recipes.draws import Draws
 def single_well(key: PRNGKeyArray) -> nf.Control:
     draw = Draws(key)
     initial = nf.Gaussian(0.0, std=draw.log_uniform(0.3, 2.4))
-    gamma = draw.log_uniform(0, 6, offset=0.02)
+    gamma = draw.log_uniform(0, 5.5, offset=0.02)
     return nf.Control(initial, jnp.full(1, 3.0), gamma, well_std=draw.log_uniform(0.42, 1.2))
 
 
@@ -22,7 +22,7 @@ def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
     """Half are near the paper's setting. The rest vary the count, dimension, distances, noise and initial spread."""
     draw, dim = Draws(key, 3 * most**2 + 32), most - 1
     usual = draw.uniform(0, 1) < 0.5
-    count = jnp.where(usual, draw.integer(most if most <= 6 else fewest, most), draw.integer(fewest, most))
+    count = jnp.where(usual, draw.either(0.8 if most <= 6 else 0.0, most, draw.integer(fewest, most)), draw.integer(fewest, most))
     span = jnp.where(usual, count - 1, draw.either(0.5, draw.integer(1, min(dim, 3)), draw.integer(1, count)))
     present = jnp.arange(most) < count
 
@@ -43,10 +43,10 @@ def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
 
 
 FAMILIES = [functools.partial(several_wells, *counts) for counts in [(2, 3), (4, 6), (7, 16)]]
-BATCH = [6, 3, 2]
+BATCH = [9, 2, 1]
 
 
-def build(checkpoints: Path, steps: int = 30_000) -> nf.Operator:
+def build(checkpoints: Path, steps: int = 22_000) -> nf.Operator:
     key = jax.random.key(1)
-    single = nf.train(single_well, key=key, steps=6000, batch=128, checkpoints=checkpoints / "single", progress=True, checkpoint_every=3000)
+    single = nf.train(single_well, key=key, steps=20_000, batch=128, checkpoints=checkpoints / "single", progress=True, checkpoint_every=10_000)
     return nf.train(FAMILIES, key=key, steps=steps, batch=BATCH, extend=single, checkpoints=checkpoints / "several", progress=True)

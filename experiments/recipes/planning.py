@@ -61,7 +61,7 @@ FAMILIES = [functools.partial(scene, *counts) for counts in [(1, 3), (4, 6)]]
 BATCH = [7, 2]
 
 
-def build(checkpoints: Path, steps: int = 30_000) -> nf.Operator:
+def build(checkpoints: Path, steps: int = 20_000) -> nf.Operator:
     key, swarms = jax.random.key(4), [functools.partial(free_swarm, soft) for soft in (False, True)]
     free = nf.train(swarms, key=key, steps=3000, checkpoints=checkpoints / "free", progress=True, checkpoint_every=3000)
     return nf.train(FAMILIES, key=key, steps=steps, batch=BATCH, particles=32, extend=free, checkpoints=checkpoints / "scenes", progress=True)

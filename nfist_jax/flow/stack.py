@@ -91,5 +91,6 @@ class Stack(Flow):
 
 
 def blank_stack(prompt: Prompt) -> Stack:
-    ridges = None if prompt.sites is None else blank_ridges(prompt.sites, prompt.rounds, prompt.terms)
-    return Stack(Weights(blank_affine(prompt.frame), ridges), prompt.frame, prompt.sites)
+    sites = prompt.visits()
+    ridges = None if sites is None else blank_ridges(sites, prompt.rounds, prompt.terms)
+    return Stack(Weights(blank_affine(prompt.frame), ridges), prompt.frame, sites)

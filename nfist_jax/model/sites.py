@@ -49,9 +49,12 @@ class SiteReader(nn.Module):
 
         def emit(name: str, tokens: Array, blank: Array) -> Array:
             """Coefficients shaped like `blank`, whose first axis is the round."""
-            lead = tokens.shape[:-1]
-            flat = silent(blank.size // tokens[..., 0].size, name)(tokens) / 4
-            return jnp.moveaxis(flat.reshape(*lead, len(blank), -1), -2, 0).reshape(blank.shape)
+            width = blank.size // tokens[..., 0].size
+            flat = silent(width, name)(tokens)
+            if prompt.encores:
+                flat = jnp.concatenate([flat, silent(width, f"{name}_encore")(tokens[: prompt.encores])])
+            coefficients = jnp.moveaxis(flat.reshape(*flat.shape[:-1], len(blank), -1), -2, 0)
+            return coefficients.reshape(len(blank), len(flat), *blank.shape[2:]) / 4
 
         blank = blank_ridges(prompt.sites, prompt.rounds, prompt.terms)
         return RidgeWeights(emit("tilt", keys, blank.tilt), emit("shared", sites, blank.shared), emit("keyed", keys, blank.keyed))

@@ -202,4 +202,5 @@ class Control(Task):
                 rank[:, None] == rank,
                 nearness / 2 + 1,
             ),
+            encores=3,
         )

@@ -49,7 +49,8 @@ class Sites(NamedTuple):
 class Prompt(NamedTuple):
     """Geometry and tokens. Without `key_features`, key `i` of each site stands for site `i`.
 
-    The couplings pass through the sites `rounds` times, and expand their functions of time in `terms` curves.
+    The couplings pass through the sites `rounds` times, and expand their functions of time in `terms` curves. Each
+    round ends by repeating the first `encores` sites, which gives depth where there are few.
     """
 
     frame: Frame
@@ -61,6 +62,14 @@ class Prompt(NamedTuple):
     key_features: Features | None = None
     rounds: int = 2
     terms: int = 5
+    encores: int = 0
+
+    def visits(self) -> Sites | None:
+        """The sites of one round."""
+        if self.sites is None:
+            return None
+        visits = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf[: self.encores]]), self.sites._replace(basis=None))
+        return visits._replace(basis=self.sites.basis)
 
 
 def stack(*features: Array | float) -> Features:

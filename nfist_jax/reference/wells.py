@@ -49,11 +49,11 @@ class Factors(Protocol):
 class GridFactors:
     """Both heat equations by quadrature on a grid, in one or two dimensions."""
 
-    def __init__(self, task: WellsTask) -> None:
+    def __init__(self, task: WellsTask, size: int | None = None) -> None:
         self.task, dim = task, len(task.mean)
         reach = 6 * max(task.std, np.sqrt(2 * task.gamma * task.horizon), task.well_std)
         corners = np.vstack([task.wells, task.mean])
-        self.axes = np.linspace(corners.min(0) - reach, corners.max(0) + reach, GRID_POINTS[dim]).T
+        self.axes = np.linspace(corners.min(0) - reach, corners.max(0) + reach, size or GRID_POINTS[dim]).T
         points = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
         terminal = task.log_terminal(points)[0]
         self.terminal = eta = np.exp(terminal - terminal.max())
@@ -95,29 +95,35 @@ class SampledFactors:
     def __init__(self, task: WellsTask, points: int = 128) -> None:
         self.task, self.power = task, 1 / (4 * task.gamma)
         self.width = task.well_std**2 / self.power
-        self.few, self.some, self.many = (_normals(count, len(task.mean)) for count in (points // 2, points, 16 * points))
+        few, self.some, self.many = (_normals(count, len(task.mean)) for count in (points // 2, points, 8 * points))
+        self.at_start = self._smoother(0.0, few)
 
-    def _smoothed(self, x: Floats, t: float, normals: Floats, gradient: bool) -> Floats:
-        """`log eta` or its gradient."""
-        task, diffused = self.task, 2 * self.task.gamma * (self.task.horizon - t)
-        total, wells = self.width + diffused, task.wells
-        gram, kept = wells @ wells.T, self.width / total
-        logs = (x @ wells.T - np.diag(gram) / 2) / total
-        # Under well j's posterior, the logit of well i is a sum of three parts, so its exponential is a product.
-        scale = task.well_std**2
-        centres = (kept * (x @ wells.T)[:, None] + (1 - kept) * gram - np.diag(gram) / 2) / scale
-        centres = np.exp(centres - centres.max(-1, keepdims=True))
-        noise = np.exp(np.sqrt(kept * diffused) * wells @ normals.T / scale)
-        sums, powers = centres @ noise, centres**self.power @ noise**self.power
-        ratios = sums**self.power / powers * softmax(logs, axis=1)[..., None]
-        if not gradient:
-            return np.log(ratios.mean(2).sum(1)) + logsumexp(logs, axis=1) - np.sum(x**2, axis=1) / (2 * total)
-        ratios /= ratios.sum((1, 2), keepdims=True)
-        pulls = centres * ((ratios / sums) @ noise.T) - centres**self.power * ((ratios / powers) @ noise.T**self.power)
-        return ((ratios.sum(2) + pulls.sum(1)) @ wells - x) / total
+    def _smoother(self, t: float, normals: Floats) -> Callable[[Floats, bool], Floats]:
+        """A function of points that gives `log eta`, or its gradient."""
+        task, diffused, wells = self.task, 2 * self.task.gamma * (self.task.horizon - t), self.task.wells
+        total, gram, scale = self.width + diffused, wells @ wells.T, task.well_std**2
+        kept, halves = self.width / total, np.diag(gram) / 2
+        # Under well j's posterior, the logit of well i is a part from the point plus one from j and the draw.
+        rest = ((1 - kept) * gram - halves[:, None])[..., None] + np.sqrt(kept * diffused) * (wells @ normals.T)[:, None]
+        rest = np.exp((rest - rest.max(0)) / scale).reshape(len(wells), -1)
+        powered = rest**self.power
+
+        def smooth(x: Floats, gradient: bool) -> Floats:
+            products = x @ wells.T
+            logs, own = (products - halves) / total, np.exp(kept * (products - products.max(1, keepdims=True)) / scale)
+            shares, sums, powers = np.exp(logs - logs.max(1, keepdims=True)), own @ rest, own**self.power @ powered
+            ratios = (sums**self.power / powers).reshape(len(x), len(wells), -1)
+            masses = ratios.sum(2) * shares
+            if not gradient:
+                return np.log(masses.sum(1)) + logs.max(1) - _squared(x) / (2 * total)
+            ratios = (ratios * shares[..., None]).reshape(sums.shape)
+            pulls = own * ((ratios / sums) @ rest.T) - own**self.power * ((ratios / powers) @ powered.T)
+            return ((masses + pulls) / masses.sum(1, keepdims=True) @ wells - x) / total
+
+        return smooth
 
     def backward(self, x: Floats, t: float) -> Floats:
-        return self._smoothed(x, t, self.many, gradient=True)
+        return self._smoother(t, self.many)(x, True)
 
     def forward(self, x: Floats, t: float) -> Floats:
         """The mean start of the paths that reach `x`. The proposal holds the Gaussian part of `1 / eta`."""
@@ -130,9 +136,9 @@ class SampledFactors:
         # Centred on the likeliest start, the proposal is accurate with few points.
         for _ in range(6):
             slope = (task.mean - centres) / task.std**2 + (x - centres) / diffused
-            centres = centres + (slope - self._smoothed(centres, 0.0, self.few, gradient=True)) / precision
+            centres = centres + (slope - self.at_start(centres, True)) / precision
         starts = centres[:, None] + self.some / np.sqrt(precision)
-        log_eta = np.stack([self._smoothed(each, 0.0, self.few, gradient=False) for each in starts])
+        log_eta = np.stack([self.at_start(each, False) for each in starts])
         logs = -_squared(starts - task.mean) / (2 * task.std**2) - _squared(starts - x[:, None]) / (2 * diffused)
         return (np.einsum("ns,nsd->nd", softmax(logs - log_eta + _squared(self.some) / 2, axis=1), starts) - x) / diffused
 
@@ -148,14 +154,13 @@ def _normals(count: int, dim: int) -> Floats:
     return np.concatenate([half, -half])
 
 
-def follow_factors(factors: Factors, x: Floats, times: Floats, at: Floats | None) -> Trajectories:
+def follow_factors(factors: Factors, x: Floats, times: Floats, at: Floats | None, tolerance: float = 3e-5) -> Trajectories:
     def velocity(t: float, flat: Floats) -> Floats:
         y = flat.reshape(x.shape)
         return factors.task.gamma * np.ravel(factors.backward(y, t) - factors.forward(y, t))
 
     span = 0, max(times.max(), 1e-6)
-    tolerance = 1e-7 if isinstance(factors, GridFactors) else 1e-5
-    path = solve_ivp(velocity, span, x.ravel(), rtol=tolerance, atol=tolerance, first_step=span[1] / 20, dense_output=True)
+    path = solve_ivp(velocity, span, x.ravel(), rtol=tolerance, atol=tolerance, first_step=span[1] / 12, dense_output=True)
     positions = path.sol(times).T.reshape(len(times), *x.shape)
     points = positions if at is None else at
     return Trajectories(positions, np.stack([factors.backward(y, t) + factors.forward(y, t) for y, t in zip(points, times, strict=True)]))
@@ -168,7 +173,8 @@ def follow(task: WellsTask, x: Floats, times: Floats, at: Floats | None) -> Traj
     basis = axes[: max(1, np.sum(sizes > 1e-5 * sizes[0]))]
     within = task._replace(mean=basis @ (task.mean - centre), wells=(task.wells - centre) @ basis.T)
     factors = GridFactors(within) if len(basis) <= 2 else SampledFactors(within)
-    parted = follow_factors(factors, (x - centre) @ basis.T, times, None if at is None else (at - centre) @ basis.T)
+    tolerance = 1e-6 if len(basis) <= 2 else 3e-5
+    parted = follow_factors(factors, (x - centre) @ basis.T, times, None if at is None else (at - centre) @ basis.T, tolerance)
 
     variances = np.full(1, task.std**2), np.full(1, task.well_std**2)
     single = gaussian.single_well(task.mean, variances[0], centre, variances[1], task.gamma, task.horizon)

@@ -101,5 +101,5 @@ def mean_objective(design: Design, families: list[Family], cloud_points: int | N
     total = jnp.zeros(())
     for index, family in enumerate(families):
         keys = shared_out(jax.random.split(jax.random.fold_in(key, index), family.batch))
-        total += jnp.mean(jax.vmap(functools.partial(family_loss, family))(keys))
-    return total / len(families)
+        total += jnp.sum(jax.vmap(functools.partial(family_loss, family))(keys))
+    return total / sum(family.batch for family in families)

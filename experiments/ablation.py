@@ -1,0 +1,56 @@
+"""The paper's architecture against the default, trained briefly from scratch: `python -m experiments.ablation`."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import nfist_jax as nf
+from experiments import families, protocol
+from experiments.report import in_parallel, publish, short, table
+from experiments.rows import Case, judge, through_clouds
+
+TASKS = 8
+# The paper's batch of 16 tasks by 100 particles takes half a minute a step on a CPU. The higher rate suits so few steps.
+PAPER = {"architecture": "paper", "batch": 2, "particles": 8, "learning_rate": 5e-4}
+
+# The default's steps are set so that it trains for no longer than the paper's architecture.
+RUNS: list[tuple[str, Any, Case, dict[str, Any]]] = [
+    ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), PAPER | {"steps": 150}),
+    ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), {"steps": 20_000}),
+    ("multi-well, d = 2", families.multi_well, Case("multi-well", 2, 0.5), PAPER | {"steps": 150}),
+    ("multi-well, d = 2", families.multi_well, Case("multi-well", 2, 0.5), {"steps": 2000}),
+    ("single well from clouds, d = 1", families.single_well_1d, Case("single-well", 1, 1.0), PAPER | {"steps": 100, "cloud_points": 100}),
+    ("bridge, d = 1", families.bridge, Case("bridge", 1, 1.0), PAPER | {"steps": 100}),
+    ("systemic risk", families.systemic_risk, Case("systemic-risk", 1, swept="c"), PAPER | {"steps": 100}),
+]
+
+
+def _errors(operator: nf.Operator, case: Case, clouds: bool) -> str:
+    found = []
+    for index in range(TASKS):
+        random = protocol.generator("ablation", *case, index)
+        task = case.task(random)
+        solution = operator(through_clouds(task, random, initial_is_known=False)[0] if clouds else task)
+        found.append(judge(task, protocol.draw(random, task.initial), {"": solution._replace(_task=task)})[""])
+    return short(*np.mean(found, axis=0)[:2])
+
+
+def row(index: int) -> list[Any]:
+    name, family, case, settings = RUNS[index]
+    began = time.perf_counter()
+    trained = nf.train(family, key=jax.random.key(0), **settings)
+    seconds = time.perf_counter() - began
+    untrained = nf.train(family, key=jax.random.key(0), **settings | {"steps": 0})
+    errors = (_errors(operator, case, "cloud_points" in settings) for operator in (untrained, trained))
+    return [name, settings.get("architecture", "default"), settings["steps"], f"{seconds:.0f}", *errors]
+
+
+def main() -> None:
+    rows = in_parallel(row, [(index,) for index in range(len(RUNS))])
+    publish("results", "ablation", table(["family", "architecture", "steps", "seconds", "untrained", "trained"], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""Each kind of figure in the paper, from the shipped operators: `python -m experiments.figures`."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+import nfist_jax as nf
+from experiments import protocol
+from experiments.planning import with_zones
+from experiments.report import IMAGES
+from nfist_jax import plot
+
+
+def true_score(task: Any) -> Any:
+    return lambda y, t: nf.reference.trajectories(task, y[:1], [t], at=y[None]).scores[0]
+
+
+def main() -> None:
+    strips = {
+        "single-well": nf.Control(nf.Gaussian(-2.5, std=1.3), [3.0], 0.1),
+        "split": nf.Control(protocol.standard(1), [-4.0, 4.0], 0.5),
+        "bridge": nf.Bridge(nf.Gaussian(-3.0, std=0.6), nf.Gaussian(2.5, std=1.4), 1.0),
+    }
+    for name, task in strips.items():
+        plot.save(plot.strips(nf.solve(task), true_score=true_score(task)), IMAGES / f"strips-{name}.png")
+
+    wells = [protocol.multi_well(protocol.generator("figure", index), 2) for index in range(3)]
+    singles = [nf.Control(protocol.standard(2), well, gamma) for well, gamma in [([9, 7], 0.01), ([-10, 3], 0.1), ([2, -10], 1)]]
+    titles = [f"{kind}, gamma {float(task.gamma):.2g}" for kind, tasks in (("one well", singles), ("three wells", wells)) for task in tasks]
+    plot.save(plot.gallery([nf.solve(task) for task in singles + wells], titles=titles), IMAGES / "sweep.png")
+    plot.save(plot.score_slices(nf.solve(wells[0]), true_score=true_score(wells[0])), IMAGES / "score-slices.png")
+
+    banks = list(itertools.product((0.25, 1.2), (-3.8, 0.1, 2.5)))
+    solutions = [nf.solve(nf.SystemicRisk(nf.Gaussian(mean, std=1.0), sigma=sigma)) for sigma, mean in banks]
+    titles = [f"sigma {sigma}, initial mean {mean}" for sigma, mean in banks]
+    plot.save(plot.gallery(solutions, titles=titles), IMAGES / "systemic-risk.png")
+
+    drawn = (with_zones(protocol.planning(protocol.generator("gallery", index), 0.1, 2 + index % 4)) for index in itertools.count())
+    scenes = [nf.solve(task) for task in itertools.islice(filter(None, drawn), 6)]
+    plot.save(plot.gallery(scenes, paths=80), IMAGES / "planning.png")
+
+
+if __name__ == "__main__":
+    main()

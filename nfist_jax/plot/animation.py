@@ -1,0 +1,33 @@
+"""A moving picture of the population."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.animation import PillowWriter
+from matplotlib.figure import Figure
+
+from nfist_jax.files import replacing
+from nfist_jax.plot import panels
+from nfist_jax.plot.view import view_of
+from nfist_jax.solution import Solution
+
+PATHS = 400
+FRAMES = 41
+
+
+def animate(solution: Solution, path: str | os.PathLike[str], *, labels: Sequence[str] = ()) -> None:
+    """Write a GIF of agents that follow the SDE."""
+    view = view_of(solution, labels)
+    times, positions = view.paths(PATHS)
+    if len(view.axes) == 1:
+        positions = np.stack(np.broadcast_arrays(times[:, None], positions[..., 0]), axis=-1)
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    axes = figure.subplots()
+    panels.scene(axes, view)
+    dots, writer = axes.scatter(*positions[0].T, s=6, linewidths=0, zorder=3), PillowWriter(fps=15)
+    with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
+        for index in np.linspace(0, len(times) - 1, FRAMES).astype(int):
+            dots.set(offsets=positions[index], color=panels.TIME_COLOURS(0.85 * times[index] / times[-1]))
+            axes.set_title(f"t = {times[index]:.2f}")
+            writer.grab_frame()

@@ -1,0 +1,125 @@
+"""Whole figures."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from nfist_jax.files import replacing
+from nfist_jax.plot import panels
+from nfist_jax.plot.view import View, view_of
+from nfist_jax.solution import Solution
+
+# The true score, or log-density, at points `(n, d)` and a time.
+Field = Callable[[np.ndarray, float], Any]
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write a figure, replacing any file at `path` whole or not at all."""
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110, bbox_inches="tight")
+
+
+def _time_bar(figure: Figure, view: View) -> None:
+    scale = ScalarMappable(Normalize(0, view.times[-1]), panels.TIME_COLOURS)
+    figure.colorbar(scale, ax=figure.axes, label="time", shrink=0.7, aspect=25, pad=0.015)
+
+
+def _height(view: View) -> float:
+    """Of a panel four inches wide, with its labels."""
+    sides = np.ptp(view.limits(), axis=1)
+    return 3.0 if len(sides) == 1 else 0.6 + 3.3 * float(np.clip(sides[1] / sides[0], 0.55, 1.1))
+
+
+def overview(solution: Solution, *, labels: Sequence[str] = ()) -> Figure:
+    """The density over time, the flow's trajectories and SDE paths. Above two dimensions they are projected."""
+    view = view_of(solution, labels)
+    figure = Figure(figsize=(12.5, _height(view)), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    panels.density(left, view)
+    panels.lines(middle, view.times, view.positions[:, :100])
+    panels.lines(right, *view.paths(40), width=0.5)
+    first = "Density" if len(view.axes) == 1 else "Population: start, middle, end"
+    for axes, title in zip((left, middle, right), (first, "Flow trajectories", "SDE paths"), strict=True):
+        panels.scene(axes, view)
+        axes.set_title(title)
+    _time_bar(figure, view)
+    return figure
+
+
+def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), columns: int = 3, paths: int = 40) -> Figure:
+    """SDE paths for each of several solutions, side by side and on one scale."""
+    views = [view_of(solution) for solution in solutions]
+    columns = min(columns, len(views))
+    rows = -(-len(views) // columns)
+    figure = Figure(figsize=(4 * columns + 0.5, max(map(_height, views)) * rows), layout="constrained")
+    for index, view in enumerate(views):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        panels.lines(axes, *view.paths(paths), width=0.5)
+        panels.scene(axes, view)
+        axes.set_title(titles[index] if titles else "", parse_math=False, fontsize="medium")
+    limits = np.array([(axes.get_xlim(), axes.get_ylim()) for axes in figure.axes])
+    for axes in figure.axes:
+        axes.set(**{name: (limits[:, i].min(), limits[:, i].max()) for i, name in enumerate(("xlim", "ylim"))})
+        axes.label_outer()
+    _time_bar(figure, views[0])
+    return figure
+
+
+def strips(solution: Solution, *, times: int = 5, true_score: Field | None = None) -> Figure:
+    """For a one-dimensional solution: its density and score at equally spaced times, beside the truth if given."""
+    view = view_of(solution)
+    if solution._task.initial.dim != 1:
+        raise ValueError(f"strips are for one dimension, but the solution has {solution._task.initial.dim}; use score_slices")
+    figure = Figure(figsize=(2.4 * times, 4), layout="constrained")
+    grid, panes = np.linspace(*view.limits()[0], 400), figure.subplots(2, times, sharex=True, sharey="row", squeeze=False)
+    for (top, bottom), t in zip(panes.T, np.linspace(0, view.times[-1], times), strict=True):
+        density = np.exp(np.asarray(solution.log_density(grid, t)))
+        occupied = np.flatnonzero(density > 1e-3 * density.max())
+        shown = slice(occupied[0], occupied[-1] + 1)
+        top.plot(grid, density, linewidth=2.5, label="operator")
+        bottom.plot(grid[shown], np.asarray(solution.score(grid, t))[shown], linewidth=2.5)
+        if true_score is not None:
+            score = np.ravel(true_score(grid[:, None], t))
+            log_density = np.r_[0, np.cumsum((score[1:] + score[:-1]) / 2 * np.diff(grid))]
+            truth = np.exp(log_density - log_density.max())
+            top.plot(grid, truth / truth.sum() / (grid[1] - grid[0]), "k--", linewidth=1, label="reference")
+            bottom.plot(grid[shown], score[shown], "k--", linewidth=1)
+        top.set_title(f"t = {t:.3g}")
+        bottom.set_xlabel("x")
+    panes[0, 0].set_ylabel("density")
+    panes[1, 0].set_ylabel("score")
+    figure.legend(*panes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return figure
+
+
+def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None = None) -> Figure:
+    """The density and the score's arrows at equally spaced times, on a plane through the population's mean."""
+    view = view_of(solution)
+    if len(view.axes) == 1:
+        raise ValueError("score_slices need two or more dimensions; use strips")
+    limits = view.limits()
+    fine, coarse = (np.stack(np.meshgrid(*(np.linspace(*ends, n) for ends in limits)), axis=-1).reshape(-1, 2) for n in (100, 15))
+    figure = Figure(figsize=(3.2 * times, 0.8 * _height(view) + 0.4), layout="constrained")
+    for axes, t in zip(figure.subplots(1, times, squeeze=False)[0], np.linspace(0, view.times[-1], times), strict=True):
+        mean = np.asarray(solution.transport(view.starts, t)).mean(0)
+        origin = mean - view.project(mean) @ view.axes
+        log_density = np.asarray(solution.log_density(origin + fine @ view.axes, t))
+        density = np.exp(log_density - log_density.max()).reshape(100, 100)
+        axes.imshow(density, extent=tuple(limits.ravel()), origin="lower", cmap="Blues", vmax=1.4)
+        kept = coarse[np.asarray(solution.log_density(origin + coarse @ view.axes, t)) > log_density.max() - 5]
+        fields = [("operator", solution.score, "#e67e22", 0.012), ("reference", true_score, "black", 0.004)]
+        for name, field, colour, width in fields:
+            if field is not None:
+                arrows = view.project(field(origin + kept @ view.axes, t))
+                scale = 9 / view.positions[0].std(0).mean() / np.ptp(limits[0]) * 5
+                axes.quiver(*kept.T, *arrows.T, color=colour, width=width, label=name, angles="xy", scale_units="xy", scale=scale)
+        panels.scene(axes, view)
+        axes.set_title(f"t = {t:.3g}")
+        axes.label_outer()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
