@@ -1,0 +1,106 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+import nfist_jax as nf
+from nfist_jax.cli import results
+from tests import tasks
+from tests.tasks import EXAMPLES, normals
+
+
+def test_solve_prints_a_summary_and_writes_the_result(nfist):
+    status, out, _ = nfist("solve", EXAMPLES / "three_wells.toml", "--out", "new/résult.npz", "--json", "--paths", 40, "--particles", 100)
+    summary, result = json.loads(out), np.load("new/résult.npz")
+    assert (status, summary["method"]) == (0, "one pass")
+    assert summary["cost"] == pytest.approx(sum(summary["parts"].values())) == pytest.approx(result["cost"])
+    shapes = {"times": (32,), "log_density": (32, 100), "cost": (), "paths": (201, 40, 2), "path_times": (201,)}
+    assert {name: result[name].shape for name in result} == shapes | dict.fromkeys(["positions", "scores", "controls"], (32, 100, 2))
+
+
+def test_a_clouds_own_points_are_the_particles_and_its_names_stay_text(nfist):
+    points = normals(100, 2)
+    pd.DataFrame(points, columns=[r"$\bad{$", "=1+1"]).to_csv("start.csv")
+    Path("task.toml").write_text('problem = "bridge"\ngamma = 0.5\ninitial.points = "start.csv"\ntarget = { mean = [3, 0], std = 1 }')
+    status, out, err = nfist("solve", "task.toml", "--out", "result.csv", "--plot", "picture.svg")
+    table = pd.read_csv("result.csv")
+    assert status == 0
+    assert "one pass" in out
+    assert "column 1 is a row index" in err
+    np.testing.assert_allclose(table.position[table.time == 0], points.ravel(), atol=1e-6)
+    assert "=" not in Path("result.csv").read_text()
+    assert r"$\bad{$" in Path("picture.svg").read_text()
+    assert "is an input of this task" in nfist("solve", "task.toml", "--out", "start.csv")[2]
+
+
+def test_a_swarm_is_animated_and_its_trespassers_are_counted(nfist):
+    Path("task.toml").write_text((EXAMPLES / "swarm.toml").read_text().replace("[-1.4, -0.2]", "[-2.8, -0.2]"))
+    status, _, err = nfist("solve", "task.toml", "--plot", "swarm.gif")
+    assert status == 0
+    assert "particles start inside a keep-out zone" in err
+    assert Image.open("swarm.gif").n_frames > 20
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--out", "result.txt"], "--out must end in .npz or .csv"),
+        (["--plot", "picture.bmp"], "--plot must end in"),
+        (["--particles", "0"], "--particles must be a whole number"),
+        (["--particles", "many"], "many"),
+        (["--particles", 10**12], "beyond the memory limit"),
+        (["--seed", 10**30], "--seed must be"),
+        (["--operator", "nowhere"], "found nothing"),
+        (["--colour"], "--colour"),
+    ],
+)
+def test_bad_arguments_exit_with_2_and_one_message(nfist, arguments, message):
+    status, out, err = nfist("solve", EXAMPLES / "bridge.toml", *arguments)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_an_optimisation_that_does_not_converge_exits_with_1(nfist):
+    Path("task.toml").write_text((EXAMPLES / "banks.toml").read_text().replace("c = 2.0", "c = 200.0"))
+    status, out, err = nfist("solve", "task.toml", "--refine", 2)
+    assert status == 1
+    assert "not to be trusted" in out
+    assert "c * horizon is 200" in err
+
+
+def test_a_failed_write_keeps_the_old_result(tmp_path):
+    (tmp_path / "result.csv").write_text("old")
+    with pytest.raises(KeyError):
+        results.write_results(tmp_path / "result.csv", {})
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_family_file_trains_an_operator_for_its_own_range(nfist):
+    family = 'problem = "systemic-risk"\ninitial = { mean = 1.0, std = 0.8 }\nc = %s'
+    Path("family.toml").write_text(family % "{ uniform = [8, 12] }")
+    Path("task.toml").write_text(family % "10")
+    assert nfist("train", "family.toml", "--out", "mine", "--steps", 400)[0] == 0
+    assert json.loads(nfist("solve", "task.toml", "--operator", "mine", "--json")[1])["method"] == "one pass"
+    assert max(tasks.errors(nf.load("mine")(tasks.banks(c=10)), tasks.banks(c=10))) < 0.02
+    assert not Path("mine.checkpoints").exists()
+
+
+@pytest.mark.parametrize(("command", "expected"), [("--help", "solve"), ("operators", "systemic-risk")])
+def test_help_and_listing_do_not_import_jax(command, expected):
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "nfist_jax", command], capture_output=True, text=True, check=True)
+    assert expected in done.stdout
+    assert "cyclopts" in done.stderr
+    assert " jax\n" not in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
+def test_work_beyond_a_memory_cap_is_refused():
+    capped = ["bash", "-c", 'ulimit -v 6000000; exec "$@"', "-", sys.executable, "-m", "nfist_jax", "solve", EXAMPLES / "bridge.toml"]
+    done = subprocess.run([*capped, "--particles", "10000000"], capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "memory limit of 6.1 GB" in done.stderr

@@ -1,0 +1,71 @@
+"""Every code block in the manual runs, and so does every worked example."""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.tasks import EXAMPLES, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere_and_no_table_is_left_empty(page):
+    text = page.read_text(encoding="utf-8")
+    assert [link for link in re.findall(r"\]\((?!https?:)([^)#]+)", text) if not (page.parent / link).exists()] == []
+    assert not re.search(r"-->\s*<!-- end -->", text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text(encoding="utf-8")], ids=lambda page: page.name)
+def test_code_blocks_run(page, nfist):
+    """A page's Python blocks are one program, and a TOML or CSV block is the file that the line before it names."""
+    shutil.copytree(EXAMPLES, "docs/examples")
+    text, program = page.read_text(encoding="utf-8"), ""
+    for block in BLOCK.finditer(text):
+        language, code = block.groups()
+        assert language in ("python", "toml", "csv", "sh")
+        if language == "python":
+            program += code
+        elif language != "sh":
+            Path(re.findall(rf"`([\w-]+\.{language})`", text[: block.start()])[-1]).write_text(code)
+        for command, *arguments in (shlex.split(line, comments=True) for line in code.splitlines() if language == "sh"):
+            if command == "make":  # CI runs these for real; from here they would recurse.
+                subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+            else:
+                assert (command, nfist(*arguments)[0]) == ("nfist", 0)
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def example(name, tmp_path, **size):
+    result = runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](tmp_path / "picture.png", **size)
+    assert (tmp_path / "picture.png").stat().st_size > 10_000
+    return result
+
+
+@pytest.mark.slow
+def test_the_bridge_predicts_1982_better_than_either_end(tmp_path):
+    with pytest.warns(UserWarning):
+        distances = example("countries", tmp_path, refine=300)
+    assert distances["the bridge"] < min(distances["1957"], distances["2007"]) / 2
+
+
+@pytest.mark.slow
+def test_the_crowd_finds_the_doors(tmp_path):
+    with pytest.warns(UserWarning):
+        assert example("two_doors", tmp_path, refine=300) < 45  # Straight through the wall costs 48.
+
+
+@pytest.mark.slow
+def test_inverse_design_recovers_the_unknowns(tmp_path):
+    well, sigma = example("inverse_design", tmp_path, steps=100)
+    assert np.abs(well).max() < 0.3
+    assert abs(sigma) < 0.06
