@@ -11,7 +11,7 @@ from experiments import protocol
 from experiments.report import in_parallel, publish, publish_card, table, verdict
 
 SCENES = 16
-REFINE_STEPS = 1200
+REFINE_STEPS = 600
 SAMPLES = 2**15
 
 

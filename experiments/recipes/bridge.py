@@ -21,5 +21,5 @@ def gaussians(soft: bool, key: PRNGKeyArray) -> nf.Bridge:
 FAMILIES = [functools.partial(gaussians, soft) for soft in (False, True)]
 
 
-def build(checkpoints: Path, steps: int = 12_000) -> nf.Operator:
-    return nf.train(FAMILIES, key=jax.random.key(2), steps=steps, checkpoints=checkpoints, progress=True, checkpoint_every=4000)
+def build(checkpoints: Path, steps: int = 32_000) -> nf.Operator:
+    return nf.train(FAMILIES, key=jax.random.key(2), steps=steps, checkpoints=checkpoints, progress=True, checkpoint_every=8000)

@@ -46,11 +46,12 @@ class Plan(NamedTuple):
     steps: Array
     rate: Array
     first_penalty: Array
+    penalty: Array
 
 
 def _advance(task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Array, plan: Plan, sampling: Sampling) -> step.State:
     def body(state: step.State) -> step.State:
-        penalty = PENALTY * (plan.first_penalty / PENALTY) ** jnp.maximum(1 - 1.5 * state.step / plan.steps, 0)
+        penalty = plan.penalty * (plan.first_penalty / plan.penalty) ** jnp.maximum(1 - 1.5 * state.step / plan.steps, 0)
 
         def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
             return loss(task, flow._replace(weights=weights), key, sampling, penalty)[0] / energy_unit(task)
@@ -115,7 +116,7 @@ def optimise(
     values, divergence, trip = jax.device_get(appraise(task, flow, sampling))
     with progress_bar("Optimising", sum(count for count, _ in rounds), progress) as report:
         for index, (count, share) in enumerate(rounds):
-            plan = Plan(*map(jnp.asarray, (count, share * rate, PENALTY if index else PENALTY / 30)))
+            plan = Plan(*map(jnp.asarray, (count, share * rate, PENALTY if index else PENALTY / 30, PENALTY)))
             trial = _round(task, flow, sampling, jax.random.fold_in(key, index), plan, done, report)
             appraisal, done = jax.device_get(appraise(task, trial, sampling)), done + count
             gains = values - appraisal[0]
