@@ -35,7 +35,9 @@ def paper_operator(task: Any) -> nf.Operator:
 
 def against_paper(name: str, task: Any, aim: int) -> list[str]:
     operator, load = nf.pretrained(task._name), standard_load(task)
-    calls = [Call(function, operator, *load) for function in (timing.rollout, timing.transport, timing.transport_and_score)]
+    calls = [
+        Call(function, operator, *load) for function in (timing.rollout, timing.transport, timing.transport_and_score)
+    ]
     # The baseline is compiled as JAX does by default, which suits its large products better than our options do.
     calls.append(Call(timing.transport_and_score, paper_operator(task), *load, options={}))
     whole, alone, scored, paper = median_seconds(calls, rounds=3)
@@ -45,21 +47,44 @@ def against_paper(name: str, task: Any, aim: int) -> list[str]:
 
     tasks = jax.tree.map(lambda leaf: jnp.stack([leaf] * BATCH), task)
     rate = BATCH / median_seconds([Call(batched, operator, tasks, *load[1:])], rounds=1)[0]
-    ratios = f"{paper / whole:,.0f} ({aim}: {verdict(paper / whole >= aim)})", f"{scored / alone:.1f} (3: {verdict(scored / alone <= 3)})"
-    return [name, f"{1e3 * whole:.2f}", f"{1e3 * paper:,.0f}", *ratios, f"{rate:,.0f}", f"{calls[0].compile_seconds:.1f}"]
+    ratios = (
+        f"{paper / whole:,.0f} ({aim}: {verdict(paper / whole >= aim)})",
+        f"{scored / alone:.1f} (3: {verdict(scored / alone <= 3)})",
+    )
+    return [
+        name,
+        f"{1e3 * whole:.2f}",
+        f"{1e3 * paper:,.0f}",
+        *ratios,
+        f"{rate:,.0f}",
+        f"{calls[0].compile_seconds:.1f}",
+    ]
 
 
 def _growth(sizes: list[int], calls: list[Call], what: str) -> str:
     times = median_seconds(calls, rounds=2)
     rows = [
-        [f"{size:,}", f"{1e3 * each:,.1f}", f"{1e6 * each / size:.2f}", *(f"{1e3 * gigabytes:,.1f}" for gigabytes in call.gigabytes())]
+        [
+            f"{size:,}",
+            f"{1e3 * each:,.1f}",
+            f"{1e6 * each / size:.2f}",
+            *(f"{1e3 * gigabytes:,.1f}" for gigabytes in call.gigabytes()),
+        ]
         for size, each, call in zip(sizes, times, calls, strict=True)
     ]
     return table([what, "ms", "µs each", "result, MB", "other memory, MB"], rows)
 
 
 def main() -> None:
-    header = ["task", "`rollout`, ms", "the paper's network, ms", "speed-up (target)", "with scores / without (target)", "tasks a second under `vmap`", "compile, s"]
+    header = [
+        "task",
+        "`rollout`, ms",
+        "the paper's network, ms",
+        "speed-up (target)",
+        "with scores / without (target)",
+        "tasks a second under `vmap`",
+        "compile, s",
+    ]
     rows = [against_paper(name, *load) for name, load in loads().items()]
     publish("performance", "inference", f"{table(header, rows)}\n\n{timing.hardware()}")
 
@@ -68,8 +93,14 @@ def main() -> None:
     publish("performance", "particles", _growth(sizes, calls, "particles"))
 
     sizes, random = [1000, 10_000, 100_000], protocol.generator("clouds")
-    clouds = [random.choice(np.asarray(task.wells), size) + protocol.WELL_STD * random.normal(size=(size, 2)) for size in sizes]
-    tasks = [nf.Control(nf.Cloud(random.normal(size=each.shape)), nf.Cloud(each), 0.5, well_std=protocol.WELL_STD) for each in clouds]
+    clouds = [
+        random.choice(np.asarray(task.wells), size) + protocol.WELL_STD * random.normal(size=(size, 2))
+        for size in sizes
+    ]
+    tasks = [
+        nf.Control(nf.Cloud(random.normal(size=each.shape)), nf.Cloud(each), 0.5, well_std=protocol.WELL_STD)
+        for each in clouds
+    ]
     calls = [Call(lambda operator, task: operator(task), nf.pretrained("control"), each) for each in tasks]
     publish("performance", "clouds", _growth(sizes, calls, "points in each cloud"))
 

@@ -24,14 +24,30 @@ from nfist_jax.reference import choice, wells
 TRAINING_MINUTES = {"control": 45, "bridge": 2, "planning": 20}
 
 
-def _row(name: str, peer: str, task: Any, error: Callable[[Any], float], ours: float, settings: Iterable[tuple[str, Callable[[], Any]]]) -> list[str]:
+def _row(
+    name: str,
+    peer: str,
+    task: Any,
+    error: Callable[[Any], float],
+    ours: float,
+    settings: Iterable[tuple[str, Callable[[], Any]]],
+) -> list[str]:
     for label, call in settings:  # noqa: B007
         theirs = error(call())
         if theirs <= ours:
             break
-    own_time, peer_time = median_seconds([Call(timing.rollout, nf.pretrained(task._name), *standard_load(task)), call], rounds=2)
+    own_time, peer_time = median_seconds(
+        [Call(timing.rollout, nf.pretrained(task._name), *standard_load(task)), call], rounds=2
+    )
     repaid = f"{60 * TRAINING_MINUTES[task._name] / (peer_time - own_time):,.0f}" if peer_time > own_time else "never"
-    row = [name, f"{peer}, {label}", short(ours, theirs), f"{1e3 * own_time:.1f} / {1e3 * peer_time:,.0f}", f"{peer_time / own_time:,.0f}", repaid]
+    row = [
+        name,
+        f"{peer}, {label}",
+        short(ours, theirs),
+        f"{1e3 * own_time:.1f} / {1e3 * peer_time:,.0f}",
+        f"{peer_time / own_time:,.0f}",
+        repaid,
+    ]
     print(*row, flush=True)
     return row
 
@@ -41,7 +57,11 @@ def against_sinkhorn(points: int) -> list[str]:
     random = protocol.generator("sinkhorn")
     truth = protocol.bridge(random, 2, 1.0)
     start, end = (jax.device_put(protocol.draw(random, law, points)) for law in (truth.initial, truth.target))
-    task, times, x = nf.Bridge(nf.Cloud(start), nf.Cloud(end), 1.0), (np.arange(16) + 0.5) / 16, protocol.draw(random, truth.initial)
+    task, times, x = (
+        nf.Bridge(nf.Cloud(start), nf.Cloud(end), 1.0),
+        (np.arange(16) + 0.5) / 16,
+        protocol.draw(random, truth.initial),
+    )
     now, before, after = (nf.reference.trajectories(truth, x, times + shift) for shift in (0, -1e-4, 1e-4))
     wanted = (after.positions - before.positions) / 2e-4 + now.scores
 
@@ -53,7 +73,14 @@ def against_sinkhorn(points: int) -> list[str]:
         return error(functools.partial(sinkhorn.control_from, potential, end, 1.0))
 
     call = Call(lambda start, end: sinkhorn.end_potential(start, end, 1.0), start, end, options={})
-    return _row(f"bridge, clouds of {points:,}", "ott-jax's Sinkhorn", task, peer_error, error(nf.solve(task).control), [("its defaults", call)])
+    return _row(
+        f"bridge, clouds of {points:,}",
+        "ott-jax's Sinkhorn",
+        task,
+        peer_error,
+        error(nf.solve(task).control),
+        [("its defaults", call)],
+    )
 
 
 def _from_scratch(task: Any, counts: Iterable[int]) -> list[tuple[str, Callable[[], Any]]]:
@@ -71,7 +98,9 @@ def against_trajectories(name: str, task: Any, counts: list[int]) -> list[list[s
         return judge(task, x, {"": answer})[""][1]
 
     def on_grid(points: int) -> Any:
-        return wells.follow_factors(wells.GridFactors(choice.wells_task(task), points), x, protocol.TIMES, None, tolerance=1e-3)
+        return wells.follow_factors(
+            wells.GridFactors(choice.wells_task(task), points), x, protocol.TIMES, None, tolerance=1e-3
+        )
 
     ours = error(nf.solve(task))
     rows = [_row(name, "from scratch", task, error, ours, _from_scratch(task, counts))]
@@ -93,7 +122,14 @@ def against_planning(task: Any) -> list[list[str]]:
     ours = error(nf.solve(task))
     return [
         _row("planning", "from scratch", task, error, ours, _from_scratch(task, [125, 250, 500, 1000, 2000])),
-        _row("planning", "Feynman–Kac grid", task, error, ours, [grid(0.15, 12, 1e-3), grid(0.1, 25, 1e-3), grid(0.07, 50, 1e-4)]),
+        _row(
+            "planning",
+            "Feynman–Kac grid",
+            task,
+            error,
+            ours,
+            [grid(0.15, 12, 1e-3), grid(0.1, 25, 1e-3), grid(0.07, 50, 1e-4)],
+        ),
         _row("planning", "the reference grid", task, error, ours, [grid(0.05, 100, 1e-5)]),
     ]
 
@@ -104,7 +140,14 @@ def main() -> None:
     rows += against_trajectories("bridge, d = 2", protocol.bridge(random, 2, 1.0), [100, 200, 400, 800, 1600])
     rows += against_trajectories("3 wells, d = 2", protocol.multi_well(random, 2), [500, 1000, 2000])
     rows += against_planning(protocol.planning(random, 0.0))
-    header = ["task", "peer", "error: ours / the peer's", "ms: ours / the peer's", "speed-up", "tasks to repay training"]
+    header = [
+        "task",
+        "peer",
+        "error: ours / the peer's",
+        "ms: ours / the peer's",
+        "speed-up",
+        "tasks to repay training",
+    ]
     publish("performance", "peers", f"{table(header, rows)}\n\n{timing.hardware()}")
 
 

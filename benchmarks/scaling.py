@@ -21,7 +21,9 @@ LINEAR_FROM = 4096
 
 
 def three_wells(dim: int, index: int = 0) -> nf.Control:
-    return nf.Control(protocol.standard(dim), protocol.on_sphere(protocol.generator("scaling", dim, index), 3, dim), 0.5)
+    return nf.Control(
+        protocol.standard(dim), protocol.on_sphere(protocol.generator("scaling", dim, index), 3, dim), 0.5
+    )
 
 
 def _measure(operator: nf.Operator, task: Any, times: int = 32, **options: Any) -> tuple[float, float, int] | None:
@@ -31,7 +33,11 @@ def _measure(operator: nf.Operator, task: Any, times: int = 32, **options: Any) 
     if sum(call.gigabytes()) > 0.7 * memory_limit() / 1e9:
         return None
     first = seconds(call)
-    return first if first > 3 else median_seconds([call], rounds=3)[0], sum(call.gigabytes()), sum(leaf.size for leaf in jax.tree.leaves(operator))
+    return (
+        first if first > 3 else median_seconds([call], rounds=3)[0],
+        sum(call.gigabytes()),
+        sum(leaf.size for leaf in jax.tree.leaves(operator)),
+    )
 
 
 def _errors(dim: int) -> np.ndarray:
@@ -53,7 +59,9 @@ def _errors(dim: int) -> np.ndarray:
 
 def _draw(curves: dict[str, Measured]) -> None:
     figure = Figure(figsize=(11, 3.2), layout="constrained")
-    for index, (axes, label) in enumerate(zip(figure.subplots(1, 3), ("seconds", "memory, GB", "weights"), strict=True)):
+    for index, (axes, label) in enumerate(
+        zip(figure.subplots(1, 3), ("seconds", "memory, GB", "weights"), strict=True)
+    ):
         for name, curve in curves.items():
             axes.loglog(list(curve), [each[index] for each in curve.values()], "o-", markersize=3, label=name)
         axes.set(xlabel="dimension", ylabel=label)
@@ -73,15 +81,25 @@ def main(*, paper_up_to: int = 2**18) -> None:
     for dim in (2**power for power in range(1, 19)):
         if found := _measure(nf.pretrained("control"), three_wells(dim)):
             ours[dim] = found
-        if dim <= paper_up_to and (dim == 2 or dim // 2 in paper) and (found := _measure(paper_operator(three_wells(dim)), three_wells(dim), options={})):
+        if (
+            dim <= paper_up_to
+            and (dim == 2 or dim // 2 in paper)
+            and (found := _measure(paper_operator(three_wells(dim)), three_wells(dim), options={}))
+        ):
             paper[dim] = found
     _draw({"default": ours, "the paper's architecture": paper})
 
     def cells(found: tuple[float, float, int] | None) -> list[str]:
-        return [f"{found[0]:.2g}" if found[0] < 10 else f"{found[0]:.0f}", f"{found[1]:.2g}", f"{found[2]:,}"] if found else [""] * 3
+        return (
+            [f"{found[0]:.2g}" if found[0] < 10 else f"{found[0]:.0f}", f"{found[1]:.2g}", f"{found[2]:,}"]
+            if found
+            else [""] * 3
+        )
 
     rows = [[f"{dim:,}", *cells(ours[dim]), *cells(paper.get(dim))] for dim in ours]
-    rows.append([f"{2**20:,}, 8 times", *cells(_measure(nf.pretrained("control"), three_wells(2**20), times=8)), *cells(None)])
+    rows.append(
+        [f"{2**20:,}, 8 times", *cells(_measure(nf.pretrained("control"), three_wells(2**20), times=8)), *cells(None)]
+    )
     large = [dim for dim in ours if dim >= LINEAR_FROM]
     slope = np.polyfit(np.log(large), np.log([ours[dim][0] for dim in large]), 1)[0]
     note = f"The default's log-log slope from d = {LINEAR_FROM:,} is {slope:.2f} (target 1.1: {verdict(slope <= 1.1)})."
@@ -89,8 +107,15 @@ def main(*, paper_up_to: int = 2**18) -> None:
     publish("performance", "scaling", f"{table(header, rows)}\n\n{note} {timing.hardware()}")
 
     errors = {dim: _errors(dim) for dim in (5, 1024, 65_536)}
-    rows = [[f"{dim:,}", short(*each[:2]), short(*each[2:]), verdict(np.all(each <= 2 * errors[5])) if dim > 5 else ""] for dim, each in errors.items()]
-    publish("performance", "scaling errors", table(["d", "trajectory / score", "inside the span", "target: twice d = 5"], rows))
+    rows = [
+        [f"{dim:,}", short(*each[:2]), short(*each[2:]), verdict(np.all(each <= 2 * errors[5])) if dim > 5 else ""]
+        for dim, each in errors.items()
+    ]
+    publish(
+        "performance",
+        "scaling errors",
+        table(["d", "trajectory / score", "inside the span", "target: twice d = 5"], rows),
+    )
 
 
 if __name__ == "__main__":

@@ -45,7 +45,10 @@ def seconds(call: Callable[[], Any]) -> float:
 def median_seconds(calls: Sequence[Callable[[], Any]], rounds: int = 7) -> list[float]:
     """A short call is repeated within each round, so that the long call before it does not leave its cache cold."""
     repeats = [int(np.clip(0.05 / seconds(call), 1, 21)) for call in calls]
-    times = [[np.median([seconds(call) for _ in range(n)]) for call, n in zip(calls, repeats, strict=True)] for _ in range(rounds)]
+    times = [
+        [np.median([seconds(call) for _ in range(n)]) for call, n in zip(calls, repeats, strict=True)]
+        for _ in range(rounds)
+    ]
     return np.median(times, axis=0).tolist()
 
 
@@ -68,11 +71,17 @@ def standard_load(task: Any, particles: int = PARTICLES) -> tuple[Any, Any, Any]
 def standard_calls(operator: nf.Operator, task: Any) -> list[Call]:
     """Transport alone, and with scores. Both include the task's encoding."""
     with ThreadPoolExecutor() as pool:
-        return list(pool.map(lambda function: Call(function, operator, *standard_load(task)), (transport, transport_and_score)))
+        return list(
+            pool.map(lambda function: Call(function, operator, *standard_load(task)), (transport, transport_and_score))
+        )
 
 
 def hardware() -> str:
     device, info = jax.devices()[0], Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    name = f"{os.cpu_count()} cores of {named[1] if named else platform.processor()}" if device.platform == "cpu" else device.device_kind
+    name = (
+        f"{os.cpu_count()} cores of {named[1] if named else platform.processor()}"
+        if device.platform == "cpu"
+        else device.device_kind
+    )
     return f"Measured on {name} ({device.platform}), with JAX {jax.__version__}."

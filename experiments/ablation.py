@@ -12,18 +12,23 @@ from experiments.report import in_parallel, publish, short, table
 from experiments.rows import Case, judge, through_clouds
 
 TASKS = 8
-# The paper's batch of 16 tasks by 100 particles takes half a minute a step on a CPU. The higher rate suits so few steps.
+# The paper's batch of 16 tasks by 100 particles takes half a minute a step on a CPU. A higher rate suits few steps.
 PAPER = {"architecture": "paper", "batch": 2, "particles": 8, "learning_rate": 5e-4}
 
 # The default's steps are set so that it trains for no longer than the paper's architecture.
 RUNS: list[tuple[str, Any, Case, dict[str, Any]]] = [
-    ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), PAPER | {"steps": 150}),
-    ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), {"steps": 20_000}),
-    ("multi-well, d = 2", families.multi_well, Case("multi-well", 2, 0.5), PAPER | {"steps": 150}),
-    ("multi-well, d = 2", families.multi_well, Case("multi-well", 2, 0.5), {"steps": 2000}),
-    ("single well from clouds, d = 1", families.single_well_1d, Case("single-well", 1, 1.0), PAPER | {"steps": 100, "cloud_points": 100}),
-    ("bridge, d = 1", families.bridge, Case("bridge", 1, 1.0), PAPER | {"steps": 100}),
-    ("systemic risk", families.systemic_risk, Case("systemic-risk", 1, swept="c"), PAPER | {"steps": 100}),
+    ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), PAPER | {"steps": 80}),
+    ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), {"steps": 8000}),
+    ("multi-well, d = 2", families.multi_well, Case("multi-well", 2, 0.5), PAPER | {"steps": 80}),
+    ("multi-well, d = 2", families.multi_well, Case("multi-well", 2, 0.5), {"steps": 1000}),
+    (
+        "single well from clouds, d = 1",
+        families.single_well_1d,
+        Case("single-well", 1, 1.0),
+        PAPER | {"steps": 50, "cloud_points": 100},
+    ),
+    ("bridge, d = 1", families.bridge, Case("bridge", 1, 1.0), PAPER | {"steps": 50}),
+    ("systemic risk", families.systemic_risk, Case("systemic-risk", 1, swept="c"), PAPER | {"steps": 50}),
 ]
 
 

@@ -23,7 +23,9 @@ def _scattered(random: Random, count: int, radius: float = 5.0) -> np.ndarray:
 
 
 def _three(random: Random, gamma: float = 0.5, std: float = 1.0, shift: float = 0.0) -> nf.Control:
-    return nf.Control(nf.Gaussian([shift, -shift], std=std), protocol.on_sphere(random, 3, 2) + np.array([shift, -shift]), gamma)
+    return nf.Control(
+        nf.Gaussian([shift, -shift], std=std), protocol.on_sphere(random, 3, 2) + np.array([shift, -shift]), gamma
+    )
 
 
 def _per_axis(random: Random) -> nf.Bridge:
@@ -32,7 +34,9 @@ def _per_axis(random: Random) -> nf.Bridge:
 
 
 FAMILIES: dict[str, Callable[[Random], nf.Control | nf.Bridge]] = {
-    "1-D, `N(0, 1)` to wells at ±4 (target: trajectory at most 1e-2)": lambda _: nf.Control(protocol.standard(1), [-4, 4], 0.5),
+    "1-D, `N(0, 1)` to wells at ±4 (target: trajectory at most 1e-2)": lambda _: nf.Control(
+        protocol.standard(1), [-4, 4], 0.5
+    ),
     "three wells, gamma 0.2": lambda random: _three(random, gamma=0.2),
     "three wells, gamma 1": lambda random: _three(random, gamma=1.0),
     "three wells, initial std 0.5": lambda random: _three(random, std=0.5),
@@ -42,7 +46,10 @@ FAMILIES: dict[str, Callable[[Random], nf.Control | nf.Bridge]] = {
     "6 wells anywhere within radius 5": lambda random: nf.Control(protocol.standard(2), _scattered(random, 6), 0.5),
     "16 wells anywhere within radius 5": lambda random: nf.Control(protocol.standard(2), _scattered(random, 16), 0.5),
     "one well of std 0.5 to 1, d = 7, gamma 0 to 5": lambda random: nf.Control(
-        protocol.random_gaussian(random, 7), random.uniform(-9, 9, 7), random.uniform(0, 5), well_std=random.uniform(0.5, 1)
+        protocol.random_gaussian(random, 7),
+        random.uniform(-9, 9, 7),
+        random.uniform(0, 5),
+        well_std=random.uniform(0.5, 1),
     ),
     "bridge with a std for each axis, d = 7, gamma 0.01 to 5": _per_axis,
 }
@@ -60,7 +67,10 @@ def family_row(name: str) -> list[str]:
 
 def soft_optimum(task: nf.Bridge) -> float:
     """The least of the exact bridge's cost plus the penalty, over Gaussian end laws in one dimension."""
-    (m0, a), (m1, b) = ((float(end._moments().mean[0]), float(end._moments()._axis_std()[0]) ** 2) for end in (task.initial, task.target))
+    (m0, a), (m1, b) = (
+        (float(end._moments().mean[0]), float(end._moments()._axis_std()[0]) ** 2)
+        for end in (task.initial, task.target)
+    )
     gamma, weight = float(task.gamma), float(np.asarray(task.kl_weight))
 
     def cost(end: np.ndarray) -> float:
@@ -75,7 +85,9 @@ def soft_optimum(task: nf.Bridge) -> float:
 def soft_row(weight: float) -> list[str]:
     random, gaps = protocol.generator("soft", weight), []
     for _ in range(32):
-        task = nf.Bridge(protocol.random_gaussian(random, 1), protocol.random_gaussian(random, 1), 1.0, kl_weight=weight)
+        task = nf.Bridge(
+            protocol.random_gaussian(random, 1), protocol.random_gaussian(random, 1), 1.0, kl_weight=weight
+        )
         gaps.append(abs(float(nf.solve(task, refine=0).cost(jax.random.key(0)).total) / soft_optimum(task) - 1))
     return [f"{weight:g}", short(np.mean(gaps)), short(np.max(gaps)), verdict(np.max(gaps) <= 1e-3)]
 
@@ -93,7 +105,9 @@ def reference_row(dim: int) -> list[str]:
 def main() -> None:
     rows = in_parallel(family_row, [(name,) for name in FAMILIES])
     publish("results", "coverage", table(["tasks", "trajectory, by spread", "score", "in range"], rows))
-    publish("results", "soft", table(["`kl_weight`", "mean gap", "worst gap", "target: 1e-3"], map(soft_row, (1.0, 10.0))))
+    publish(
+        "results", "soft", table(["`kl_weight`", "mean gap", "worst gap", "target: 1e-3"], map(soft_row, (1.0, 10.0)))
+    )
     publish("results", "reference", table(["d", "trajectory / score"], in_parallel(reference_row, [(14,), (5,)])))
 
 

@@ -3,8 +3,6 @@
 import itertools
 from typing import Any
 
-import numpy as np
-
 import nfist_jax as nf
 from experiments import protocol
 from experiments.planning import with_zones
@@ -26,8 +24,15 @@ def main() -> None:
         plot.save(plot.strips(nf.solve(task), true_score=true_score(task)), IMAGES / f"strips-{name}.png")
 
     wells = [protocol.multi_well(protocol.generator("figure", index), 2) for index in range(3)]
-    singles = [nf.Control(protocol.standard(2), well, gamma) for well, gamma in [([9, 7], 0.01), ([-10, 3], 0.1), ([2, -10], 1)]]
-    titles = [f"{kind}, gamma {float(task.gamma):.2g}" for kind, tasks in (("one well", singles), ("three wells", wells)) for task in tasks]
+    singles = [
+        nf.Control(protocol.standard(2), well, gamma)
+        for well, gamma in [([9, 7], 0.01), ([-10, 3], 0.1), ([2, -10], 1)]
+    ]
+    titles = [
+        f"{kind}, gamma {float(task.gamma):.2g}"
+        for kind, tasks in (("one well", singles), ("three wells", wells))
+        for task in tasks
+    ]
     plot.save(plot.gallery([nf.solve(task) for task in singles + wells], titles=titles), IMAGES / "sweep.png")
     plot.save(plot.score_slices(nf.solve(wells[0]), true_score=true_score(wells[0])), IMAGES / "score-slices.png")
 
@@ -36,7 +41,10 @@ def main() -> None:
     titles = [f"sigma {sigma}, initial mean {mean}" for sigma, mean in banks]
     plot.save(plot.gallery(solutions, titles=titles), IMAGES / "systemic-risk.png")
 
-    drawn = (with_zones(protocol.planning(protocol.generator("gallery", index), 0.1, 2 + index % 4)) for index in itertools.count())
+    drawn = (
+        with_zones(protocol.planning(protocol.generator("gallery", index), 0.1, 2 + index % 4))
+        for index in itertools.count()
+    )
     scenes = [nf.solve(task) for task in itertools.islice(filter(None, drawn), 6)]
     plot.save(plot.gallery(scenes, paths=80), IMAGES / "planning.png")
 

@@ -25,7 +25,9 @@ class MixtureBridge(NamedTuple):
     def marginal(self, random: np.random.Generator, count: int, t: float) -> np.ndarray:
         """Exact draws: a start, its end given the start, and a Brownian bridge between them."""
         start, end_noise, path_noise = random.normal(size=(3, count, self.centres.shape[1]))
-        chosen = np.sum(self._shares(start, VARIANCE + 2 * GAMMA).cumsum(1)[:, :-1] < random.uniform(size=(count, 1)), axis=1)
+        chosen = np.sum(
+            self._shares(start, VARIANCE + 2 * GAMMA).cumsum(1)[:, :-1] < random.uniform(size=(count, 1)), axis=1
+        )
         kept = VARIANCE / (VARIANCE + 2 * GAMMA)
         end = kept * start + (1 - kept) * self.centres[chosen] + np.sqrt(2 * GAMMA * kept) * end_noise
         return (1 - t) * start + t * end + np.sqrt(2 * GAMMA * t * (1 - t)) * path_noise

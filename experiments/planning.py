@@ -22,9 +22,15 @@ def cost_of(solution: nf.Solution) -> float:
 def path_cost(solution: nf.Solution, task: Any, paths: Any) -> float:
     """The objective along simulated paths, with the flow's density in the entropy term."""
     x, dt = paths.positions[:-1], float(paths.times[1])
-    entropy = jax.lax.map(lambda now: solution.log_density(*now).mean(), (x, paths.times[:-1])).sum() if task.entropy_weight else 0.0
+    entropy = (
+        jax.lax.map(lambda now: solution.log_density(*now).mean(), (x, paths.times[:-1])).sum()
+        if task.entropy_weight
+        else 0.0
+    )
     obstacles = task._obstacle_cost(x.reshape(-1, x.shape[-1])).sum() / x.shape[1]
-    return float(np.sum(np.mean(np.square(paths.controls), axis=1)) / 2 + obstacles + task.entropy_weight * entropy) * dt
+    return (
+        float(np.sum(np.mean(np.square(paths.controls), axis=1)) / 2 + obstacles + task.entropy_weight * entropy) * dt
+    )
 
 
 def with_zones(task: nf.Planning) -> nf.Planning | None:
@@ -37,9 +43,15 @@ def with_zones(task: nf.Planning) -> nf.Planning | None:
 
 def safety(task: Any, x: np.ndarray) -> tuple[int, float, float]:
     """Entries into a zone, the share of paths that arrive, and the cost that the filter adds to the control's."""
-    paths, free = (nf.solve(each, refine=0).sample_paths(jax.random.key(2), x) for each in (task, task._replace(keep_out=0 * task.keep_out)))
+    paths, free = (
+        nf.solve(each, refine=0).sample_paths(jax.random.key(2), x)
+        for each in (task, task._replace(keep_out=0 * task.keep_out))
+    )
     offsets = [np.asarray(paths.positions, float) - np.asarray(each.mean) for each in task.obstacles]
-    squares = [np.sum(offset @ np.linalg.inv(each.cov) * offset, axis=-1) for offset, each in zip(offsets, task.obstacles, strict=True)]
+    squares = [
+        np.sum(offset @ np.linalg.inv(each.cov) * offset, axis=-1)
+        for offset, each in zip(offsets, task.obstacles, strict=True)
+    ]
     inside = ~(np.min(squares, axis=0) >= 9)
     arrived = np.linalg.norm(paths.positions[-1] - task.target.mean, axis=1) <= 4 * task.target.std
     plain = task._replace(entropy_weight=0 * task.entropy_weight)
@@ -64,7 +76,9 @@ def measure(entropy_weight: float, index: int, obstacles: int = 3) -> dict[str, 
     found |= {"seconds": time.perf_counter() - began, "refined": cost_of(refined)}
     found["simulated"] = path_cost(solution, task, solution.sample_paths(jax.random.key(1), x))
     guarded = with_zones(task)
-    return found | dict(zip(("entries", "arrived", "added"), safety(guarded, x[:1000]) if guarded else [np.nan] * 3, strict=True))
+    return found | dict(
+        zip(("entries", "arrived", "added"), safety(guarded, x[:1000]) if guarded else [np.nan] * 3, strict=True)
+    )
 
 
 def gaps(results: dict[str, np.ndarray], method: str) -> tuple[float, float, float]:
@@ -82,20 +96,50 @@ def main() -> None:
     for weight in (0.0, 0.1):
         results = _measured(weight)
         refined = f"refined, {REFINE_STEPS} steps, at most {results['seconds'].max():.0f} s"
-        for method, label, (most, worst, least) in [("zero-shot", "zero-shot", (0.01, 0.03, 0.9)), ("refined", refined, (0.004, 1, 0.96))]:
+        for method, label, (most, worst, least) in [
+            ("zero-shot", "zero-shot", (0.01, 0.03, 0.9)),
+            ("refined", refined, (0.004, 1, 0.96)),
+        ]:
             mean_gap, worst_gap, saving = gaps(results, method)
-            is_met = mean_gap <= most and worst_gap <= worst and saving >= least and (method == "zero-shot" or results["seconds"].max() <= 30)
+            is_met = (
+                mean_gap <= most
+                and worst_gap <= worst
+                and saving >= least
+                and (method == "zero-shot" or results["seconds"].max() <= 30)
+            )
             costs.append([3, weight, label, f"{mean_gap:.2%}", f"{worst_gap:.2%}", f"{saving:.1%}", verdict(is_met)])
-        publish_card("planning", f"entropy weight {weight:g}", "cost above the optimum by {:.2%} on average, {:.2%} at worst".format(*gaps(results, "zero-shot")))
+        publish_card(
+            "planning",
+            f"entropy weight {weight:g}",
+            "cost above the optimum by {:.2%} on average, {:.2%} at worst".format(*gaps(results, "zero-shot")),
+        )
         mismatch, used = np.abs(results["simulated"] / results["zero-shot"] - 1).max(), ~np.isnan(results["added"])
         entries, arrived, added = (results[name][used] for name in ("entries", "arrived", "added"))
         is_met = mismatch <= 0.01 and not entries.any() and arrived.min() >= 0.98
-        row = f"{mismatch:.2%}", used.sum(), int(entries.sum()), f"{arrived.min():.1%}", f"{np.median(added):.1%} / {added.max():.0%}"
+        row = (
+            f"{mismatch:.2%}",
+            used.sum(),
+            int(entries.sum()),
+            f"{arrived.min():.1%}",
+            f"{np.median(added):.1%} / {added.max():.0%}",
+        )
         paths.append([weight, *row, verdict(is_met)])
     mean_gap, worst_gap, saving = gaps(_measured(0.0, obstacles=6, scenes=6), "zero-shot")
     costs.append([6, 0.0, "zero-shot, 6 scenes", f"{mean_gap:.2%}", f"{worst_gap:.2%}", f"{saving:.1%}", "none set"])
-    publish("results", "planning", table(["obstacles", "entropy weight", "method", "mean gap", "worst gap", "saving", "target"], costs))
-    header = ["entropy weight", "SDE cost against `cost()`, worst", "scenes with zones", "entries", "arrivals, worst scene", "cost added, median / worst", "target"]
+    publish(
+        "results",
+        "planning",
+        table(["obstacles", "entropy weight", "method", "mean gap", "worst gap", "saving", "target"], costs),
+    )
+    header = [
+        "entropy weight",
+        "SDE cost against `cost()`, worst",
+        "scenes with zones",
+        "entries",
+        "arrivals, worst scene",
+        "cost added, median / worst",
+        "target",
+    ]
     publish("results", "keep-out", table(header, paths))
 
 

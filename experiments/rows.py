@@ -49,7 +49,9 @@ def through_clouds(task: Any, random: np.random.Generator, *, initial_is_known: 
     return nf.Control(initial, wells, task.gamma, well_std=WELL_STD), nf.Control(fitted, points.mean(0), task.gamma)
 
 
-def _gaussian_cloud_answers(task: Any, x: np.ndarray, operator: nf.Operator, random: np.random.Generator) -> dict[str, Any]:
+def _gaussian_cloud_answers(
+    task: Any, x: np.ndarray, operator: nf.Operator, random: np.random.Generator
+) -> dict[str, Any]:
     seen, fitted = through_clouds(task, random, initial_is_known=False)
     answers = {"samples only": operator(seen), "samples only, plug-in": reference.trajectories(fitted, x, TIMES)}
     if isinstance(task, nf.Control) and task.initial.dim > 1:
@@ -67,7 +69,9 @@ def _gaussian_cloud_answers(task: Any, x: np.ndarray, operator: nf.Operator, ran
 
 def _well_cloud_answers(task: Any, x: np.ndarray, operator: nf.Operator, random: np.random.Generator) -> dict[str, Any]:
     seen, fitted = through_clouds(task, random, initial_is_known=True)
-    few = random.choice(np.asarray(task.wells), CLOUD_POINTS) + WELL_STD * random.normal(size=(CLOUD_POINTS, task.initial.dim))
+    few = random.choice(np.asarray(task.wells), CLOUD_POINTS) + WELL_STD * random.normal(
+        size=(CLOUD_POINTS, task.initial.dim)
+    )
     return {
         "cloud": operator(seen),
         "cloud, plug-in": reference.trajectories(fitted, x, TIMES),
@@ -78,14 +82,21 @@ def _well_cloud_answers(task: Any, x: np.ndarray, operator: nf.Operator, random:
 def judge(task: Any, x: np.ndarray, answers: dict[str, Any]) -> dict[str, tuple[float, ...]]:
     """For each solution or trajectory: the three errors, and whether it was in range. One reference run serves all."""
     moves = {name: each.rollout(x, TIMES) if isinstance(each, nf.Solution) else each for name, each in answers.items()}
-    truth = reference.trajectories(task, x, TIMES, at=np.concatenate([each.positions for each in moves.values()], axis=1))
+    truth = reference.trajectories(
+        task, x, TIMES, at=np.concatenate([each.positions for each in moves.values()], axis=1)
+    )
     return {
-        name: (*reference.errors(moves[name], truth._replace(scores=scores)), float(getattr(answers[name], "in_range", True)))
+        name: (
+            *reference.errors(moves[name], truth._replace(scores=scores)),
+            float(getattr(answers[name], "in_range", True)),
+        )
         for name, scores in zip(moves, np.split(truth.scores, len(moves), axis=1), strict=True)
     }
 
 
-def measure(case: Case, clouds: bool = False, count: int | None = None, operator: nf.Operator | None = None) -> dict[str, np.ndarray]:
+def measure(
+    case: Case, clouds: bool = False, count: int | None = None, operator: nf.Operator | None = None
+) -> dict[str, np.ndarray]:
     operator = operator or nf.pretrained(OPERATORS[case.experiment])
     results = defaultdict(list)
     for index in range(count or case.count):
@@ -93,7 +104,9 @@ def measure(case: Case, clouds: bool = False, count: int | None = None, operator
         task = case.task(random)
         x, answers = protocol.draw(random, task.initial, PARTICLES), {"parametric": operator(task)}
         if clouds:
-            answers |= (_well_cloud_answers if case.experiment == "multi-well" else _gaussian_cloud_answers)(task, x, operator, random)
+            answers |= (_well_cloud_answers if case.experiment == "multi-well" else _gaussian_cloud_answers)(
+                task, x, operator, random
+            )
         for name, errors in judge(task, x, answers).items():
             results[name].append(errors)
     return {name: np.array(errors) for name, errors in results.items()}

@@ -1,4 +1,4 @@
-"""Tasks that no shipped operator covers, each through `solve` with default settings: `python -m experiments.single_tasks`."""
+"""Tasks that no shipped operator covers, through `solve` as it comes: `python -m experiments.single_tasks`."""
 
 import time
 import warnings
@@ -32,7 +32,11 @@ def full_covariances(random: Random, dim: int) -> tuple[Any, Judge]:
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         linear, truth = jax.jacobian(solution.transport)(start.mean, 0.5), choice.moments(task)(0.5)[1]
-        yield "covariance at t = ½", float(np.linalg.norm(linear @ start.cov @ linear.T - truth) / np.linalg.norm(truth)), 0.01
+        yield (
+            "covariance at t = ½",
+            float(np.linalg.norm(linear @ start.cov @ linear.T - truth) / np.linalg.norm(truth)),
+            0.01,
+        )
 
     return task, judge
 
@@ -44,17 +48,27 @@ def mixture_potential(random: Random, dim: int) -> tuple[Any, Judge]:
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         from benchmarks.sinkhorn import sinkhorn_control
 
-        yield "control", bridge.control_error(lambda x, t: np.asarray(solution.control(x, t)), random), 0.1 if dim == 2 else 0.15
+        yield (
+            "control",
+            bridge.control_error(lambda x, t: np.asarray(solution.control(x, t)), random),
+            0.1 if dim == 2 else 0.15,
+        )
         began = time.perf_counter()
         control = sinkhorn_control(start, end, mixture_bridge.GAMMA)
-        yield f"control by ott-jax's Sinkhorn, in {time.perf_counter() - began:.0f} s", bridge.control_error(control, random), None
+        yield (
+            f"control by ott-jax's Sinkhorn, in {time.perf_counter() - began:.0f} s",
+            bridge.control_error(control, random),
+            None,
+        )
 
     return nf.Bridge(nf.Cloud(start), nf.Cloud(end), mixture_bridge.GAMMA), judge
 
 
 def moons(random: Random) -> tuple[Any, Judge]:
     angles, side = random.uniform(0, np.pi, 2000), np.repeat([1, -1], 1000)[:, None]
-    start = side * (2 * np.stack([np.cos(angles), np.sin(angles)], axis=1) - [1, 0.5]) + 0.2 * random.normal(size=(2000, 2))
+    start = side * (2 * np.stack([np.cos(angles), np.sin(angles)], axis=1) - [1, 0.5]) + 0.2 * random.normal(
+        size=(2000, 2)
+    )
     centres = 5 * np.stack([wave(np.arange(8) * np.pi / 4) for wave in (np.cos, np.sin)], axis=1)
 
     def eight() -> np.ndarray:
@@ -65,7 +79,11 @@ def moons(random: Random) -> tuple[Any, Judge]:
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         moved = np.asarray(solution.transport(start, 1.0))
-        yield "worst mode's share", np.abs(np.bincount(cdist(moved, centres).argmin(1), minlength=8) / 250 - 1).max(), 0.2
+        yield (
+            "worst mode's share",
+            np.abs(np.bincount(cdist(moved, centres).argmin(1), minlength=8) / 250 - 1).max(),
+            0.2,
+        )
         ours, true = np.mean([(energy(moved, fresh := eight()), energy(eight(), fresh)) for _ in range(16)], axis=0)
         yield "energy distance over that of true samples", ours / true, 3
 
@@ -165,7 +183,14 @@ def rows_of(name: str, seed: int = protocol.TEST_SEED) -> list[list[Any]]:
     lead = [name, f"{seconds:.0f}", int(solution.steps), "yes" if solution.converged else "no"]
     rows = []
     for what, value, most in judge(solution):
-        rows.append([*lead, what, f"{value:.2g}", "" if most is None else f"{most:g}: {verdict(value <= most and seconds <= 180)}"])
+        rows.append(
+            [
+                *lead,
+                what,
+                f"{value:.2g}",
+                "" if most is None else f"{most:g}: {verdict(value <= most and seconds <= 180)}",
+            ]
+        )
         print(*rows[-1], flush=True)
         lead = [""] * len(lead)
     return rows
@@ -173,7 +198,11 @@ def rows_of(name: str, seed: int = protocol.TEST_SEED) -> list[list[Any]]:
 
 def main() -> None:
     rows = [row for name in TASKS for row in rows_of(name)]
-    publish("results", "single tasks", table(["task", "seconds", "steps", "converged", "error of", "measured", "target"], rows))
+    publish(
+        "results",
+        "single tasks",
+        table(["task", "seconds", "steps", "converged", "error of", "measured", "target"], rows),
+    )
 
 
 if __name__ == "__main__":

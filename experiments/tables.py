@@ -17,7 +17,12 @@ Row = dict[str, str]
 Results = dict[str, np.ndarray]
 
 # The most that our errors may be, as a share of the paper's: trajectory, then score.
-SHARES = {"single-well": (1 / 10,) * 2, "multi-well": (1 / 4, 1 / 3), "bridge": (1 / 50,) * 2, "systemic-risk": (1 / 20,) * 2}
+SHARES = {
+    "single-well": (1 / 10,) * 2,
+    "multi-well": (1 / 4, 1 / 3),
+    "bridge": (1 / 50,) * 2,
+    "systemic-risk": (1 / 20,) * 2,
+}
 
 
 def paper_rows() -> list[Row]:
@@ -36,7 +41,11 @@ def paper_errors(row: Row) -> np.ndarray:
 def _timed_task(row: Row) -> Any:
     random, case = protocol.generator("timing"), case_of(row)
     task = case.task(random)
-    return task if row["prompt"] == "parametric" else through_clouds(task, random, initial_is_known=case.experiment == "multi-well")[0]
+    return (
+        task
+        if row["prompt"] == "parametric"
+        else through_clouds(task, random, initial_is_known=case.experiment == "multi-well")[0]
+    )
 
 
 def _cells(row: Row, results: Results, seconds: list[float]) -> dict[str, str]:
@@ -65,8 +74,12 @@ def _cells(row: Row, results: Results, seconds: list[float]) -> dict[str, str]:
             is_met = np.max(floors) <= 1.1
     return cells | {
         "target": verdict(is_met) + ("" if mean[3] == 1 else f" ({mean[3]:.0%} in range)"),
-        "ms, without / with score": " / ".join(f"{1e3 * each:.2g}" if each < 0.01 else f"{1e3 * each:.0f}" for each in seconds),
-        "the paper's ms": " / ".join(f"{1e3 * float(row[name]):.0f}" for name in ("rtx4090_transport_s", "rtx4090_with_score_s")),
+        "ms, without / with score": " / ".join(
+            f"{1e3 * each:.2g}" if each < 0.01 else f"{1e3 * each:.0f}" for each in seconds
+        ),
+        "the paper's ms": " / ".join(
+            f"{1e3 * float(row[name]):.0f}" for name in ("rtx4090_transport_s", "rtx4090_with_score_s")
+        ),
     }
 
 
@@ -87,7 +100,9 @@ def main(*experiments: Literal["single-well", "multi-well", "bridge", "systemic-
         cells = [_cells(row, results[case_of(row)], each) for row, each in zip(own, seconds, strict=True)]
         publish("results", f"{experiment} {prompt}", table(list(cells[0]), (list(each.values()) for each in cells)))
         worst = np.max([results[case_of(row)][prompt].mean(0)[:2] for row in own], axis=0)
-        publish_card(OPERATORS[experiment], f"{experiment}, {prompt}", f"trajectory / score error at most {short(*worst)}")
+        publish_card(
+            OPERATORS[experiment], f"{experiment}, {prompt}", f"trajectory / score error at most {short(*worst)}"
+        )
 
 
 if __name__ == "__main__":

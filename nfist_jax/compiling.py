@@ -32,7 +32,9 @@ def compiled(function: Callable[P, R], static_argnums: tuple[int, ...] = ()) -> 
     """Jit `function`. JAX takes compiler options only for the outermost jit, so a caller's trace gets a plain one."""
     precise = full_precision(function)
     inner = jax.jit(precise, static_argnums=static_argnums)
-    outer = functools.cache(lambda: jax.jit(precise, static_argnums=static_argnums, compiler_options=compiler_options()))
+    outer = functools.cache(
+        lambda: jax.jit(precise, static_argnums=static_argnums, compiler_options=compiler_options())
+    )
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -38,7 +38,9 @@ def require_destination(location: Path | None, option: str, suffixes: tuple[str,
     if location.suffix.lower() not in suffixes:
         raise ValueError(f"{option} must end in {' or '.join(suffixes)}, but is {location.name!r}")
     if path.is_dir() or path.exists() and any(path.samefile(each) for each in inputs):
-        raise ValueError(f"{option} {path} is {'a folder' if path.is_dir() else 'an input of this task'}; choose another name")
+        raise ValueError(
+            f"{option} {path} is {'a folder' if path.is_dir() else 'an input of this task'}; choose another name"
+        )
     parent = next(folder for folder in path.parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise ValueError(f"{option} {path} cannot be written, since {parent} is not a writable folder")

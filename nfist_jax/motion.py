@@ -34,7 +34,11 @@ class Paths(NamedTuple):
 def own_drift(task: Task, flow: Flow, y: Points, t: Scalar) -> Points:
     """The mean field comes from fixed particles of the law, never from `y`. It is compiled away if unused."""
     exact = exact_sampling(task, flow)
-    x = whitened_draws(task.initial, exact.particles) if exact else balanced_draws(task.initial, jax.random.key(0), POPULATION)
+    x = (
+        whitened_draws(task.initial, exact.particles)
+        if exact
+        else balanced_draws(task.initial, jax.random.key(0), POPULATION)
+    )
     points, log_det = flow.forward(x, t / task.horizon)
     return task._own_drift(y, population_of(points, task.initial._log_density(x) - log_det), t)
 
@@ -63,7 +67,9 @@ def _rollout_in_blocks(task: Task, flow: Flow, x: Points, times: Times) -> Rollo
     def fill(index: Array, whole: Rollout) -> Rollout:
         # The last block is moved back to fit, and so repeats some particles.
         block = _rollout_block(task, flow, jax.lax.dynamic_slice_in_dim(x, index * size, size), times)
-        return jax.tree.map(lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, index * size, 1), whole, block)
+        return jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, index * size, 1), whole, block
+        )
 
     shape = len(times), *x.shape
     empty = Rollout(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape[:2]))

@@ -90,7 +90,7 @@ class Solution(Record):
         return jax.tree.map(lambda leaf: leaf[:, 0], rollout) if single else rollout
 
     def sample_paths(self, key: PRNGKeyArray, x: ArrayLike, steps: int = 200) -> Paths:
-        """Simulate the SDE from `x`: `.times`, `.positions`, and the `.controls` applied. Planning keeps out of zones."""
+        """Simulate the SDE from `x`: `.times`, `.positions`, and the `.controls` applied. Planning avoids its zones."""
         points, single = self._points(x, "x")
         require_memory(3 * points.size * as_count(steps, "steps"), "paths x steps x dimension", (self, points))
         paths = _sample_paths(self._task, self._flow, key, points, int(steps))

@@ -20,9 +20,6 @@ from nfist_jax.solution import Solution
 from nfist_jax.training import direct
 from nfist_jax.training.objective import exact_sampling
 
-COLD_RATE = 0.03
-WARM_RATE = 0.01
-PAPER_RATE = 1e-4
 MOST_DENSE_AXES = 512
 
 
@@ -95,25 +92,28 @@ def _one_pass(task: Task, operator: Operator | None) -> tuple[Solution | None, s
 def _refined(answer: Solution, steps: int, key: PRNGKeyArray, progress: bool | None) -> Solution:
     task, flow = answer._task, answer._flow
     sampling = direct.sampling_for(task, exact=exact_sampling(task, flow) is not None)
-    rate = WARM_RATE if isinstance(flow, Stack) else PAPER_RATE
-    outcome = direct.optimise(task, flow, sampling, key=key, rate=rate, steps=steps, progress=progress)
+    outcome = direct.optimise(task, flow, sampling, key=key, steps=steps, progress=progress)
     # It began trustworthy, and only improvements were kept.
     return _solution(task, outcome._replace(doubt=None), in_range=True)
 
 
-def _from_scratch(task: Task, answer: Solution | None, steps: int | None, key: PRNGKeyArray, progress: bool | None) -> direct.Outcome:
+def _from_scratch(
+    task: Task, answer: Solution | None, steps: int | None, key: PRNGKeyArray, progress: bool | None
+) -> direct.Outcome:
     def optimise(flow: Flow, *, exact: bool) -> direct.Outcome:
-        sampling, rate = direct.sampling_for(task, exact=exact), COLD_RATE
+        sampling = direct.sampling_for(task, exact=exact)
         if answer is not None and _shapes(answer._flow) == _shapes(flow):
             offered = flow._replace(weights=answer._flow.weights)
             if np.mean(direct.appraise(task, offered, sampling)[0]) < np.mean(direct.appraise(task, flow, sampling)[0]):
                 flow = offered
-        return direct.optimise(task, flow, sampling, key=key, rate=rate, steps=steps, progress=progress)
+        return direct.optimise(task, flow, sampling, key=key, steps=steps, progress=progress)
 
     if task._has_symmetric_prompt():
         flow = _symmetric_flow(task)
     elif task.initial.dim > MOST_DENSE_AXES:
-        raise ValueError(f"this task can be optimised in up to {MOST_DENSE_AXES} dimensions, but has {task.initial.dim}")
+        raise ValueError(
+            f"this task can be optimised in up to {MOST_DENSE_AXES} dimensions, but has {task.initial.dim}"
+        )
     else:
         flow = _general_flow(task)
     if exact_sampling(task, flow):
@@ -136,8 +136,12 @@ def _shapes(flow: Flow) -> object:
 def _solution(task: Task, outcome: direct.Outcome, *, in_range: bool) -> Solution:
     if outcome.doubt:
         advice = "raise refine, or check the task"
-        warnings.warn(f"the optimisation did not converge in {outcome.steps} steps: {outcome.doubt}; {advice}", stacklevel=3)
-    return Solution(task, outcome.flow, jnp.array(in_range), jnp.array(outcome.steps, jnp.int32), jnp.array(not outcome.doubt))
+        warnings.warn(
+            f"the optimisation did not converge in {outcome.steps} steps: {outcome.doubt}; {advice}", stacklevel=3
+        )
+    return Solution(
+        task, outcome.flow, jnp.array(in_range), jnp.array(outcome.steps, jnp.int32), jnp.array(not outcome.doubt)
+    )
 
 
 _symmetric_flow = compiled(lambda task: blank_stack(task._prompt()))

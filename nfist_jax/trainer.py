@@ -88,7 +88,9 @@ def train(
     if extend is not None:
         kept, coverage = extend.params, extend._coverage + coverage
         if extend._design != design._replace(capacity=0) or set(kept) == set(params):
-            raise ValueError(f"extend must be a default {design.problem!r} operator without sites, and the families must have some")
+            raise ValueError(
+                f"extend must be a default {design.problem!r} operator without sites, and the families must have some"
+            )
         params = {name: weights for name, weights in params.items() if name not in kept}
     if steps == 0:
         return Operator(kept | params, design, coverage)
@@ -114,7 +116,9 @@ def train(
     def advance(constants: tuple[Any, Array], state: step.State, stop: Array) -> step.State:
         frozen, seed = constants
         objective = functools.partial(mean_objective, design, families, cloud_points)
-        return step.run_to(stop, state, lambda params, key: objective(frozen | params, key), optimiser, jax.random.wrap_key_data(seed))
+        return step.run_to(
+            stop, state, lambda params, key: objective(frozen | params, key), optimiser, jax.random.wrap_key_data(seed)
+        )
 
     constants = replicated(jax.device_get((kept, jax.random.key_data(jax.random.fold_in(key, 1)))))
     state = loop.run(
@@ -129,7 +133,9 @@ def train(
     return Operator(kept | jax.device_put(jax.device_get(state.params)), design, coverage)
 
 
-def _families(samples: list[Sampler], tasks: list[Task], design: Design, batch: Any, particles: int | None) -> list[Family]:
+def _families(
+    samples: list[Sampler], tasks: list[Task], design: Design, batch: Any, particles: int | None
+) -> list[Family]:
     paper = design.network == "paper"
     if batch is None:
         batch = [16 if paper else 64 if task._is_quadratic() and design.network == "symmetric" else 8 for task in tasks]

@@ -12,7 +12,11 @@ EXAMPLES = ROOT / "docs" / "examples"
 KEY = jax.random.key(0)
 TIMES = np.linspace(0, 1, 32)
 WELLS = np.array([[4.0, 0.0], [-2.0, 3.5], [-2.2, -3.3]])
-OBSTACLES = [([-1.4, -0.2], [[0.08, 0.01], [0.01, 0.05]]), ([0.9, 1.2], [[0.2, 0], [0, 0.1]]), ([1.3, -1.1], [[0.1, -0.03], [-0.03, 0.07]])]
+OBSTACLES = [
+    ([-1.4, -0.2], [[0.08, 0.01], [0.01, 0.05]]),
+    ([0.9, 1.2], [[0.2, 0], [0, 0.1]]),
+    ([1.3, -1.1], [[0.1, -0.03], [-0.03, 0.07]]),
+]
 
 
 def normals(*shape, seed=0):
@@ -50,7 +54,9 @@ def starts(task, count=100):
 def errors(solution, task):
     x = starts(task)
     rollout = solution.rollout(x, TIMES * float(task.horizon))
-    return nf.reference.errors(rollout, nf.reference.trajectories(task, x, TIMES * float(task.horizon), at=rollout.positions))
+    return nf.reference.errors(
+        rollout, nf.reference.trajectories(task, x, TIMES * float(task.horizon), at=rollout.positions)
+    )
 
 
 def assert_same(first, second):

@@ -15,18 +15,24 @@ from tests.tasks import EXAMPLES, normals
 
 
 def test_solve_prints_a_summary_and_writes_the_result(nfist):
-    status, out, _ = nfist("solve", EXAMPLES / "three_wells.toml", "--out", "new/résult.npz", "--json", "--paths", 40, "--particles", 100)
+    status, out, _ = nfist(
+        "solve", EXAMPLES / "three_wells.toml", "--out", "new/résult.npz", "--json", "--paths", 40, "--particles", 100
+    )
     summary, result = json.loads(out), np.load("new/résult.npz")
     assert (status, summary["method"]) == (0, "one pass")
     assert summary["cost"] == pytest.approx(sum(summary["parts"].values())) == pytest.approx(result["cost"])
     shapes = {"times": (32,), "log_density": (32, 100), "cost": (), "paths": (201, 40, 2), "path_times": (201,)}
-    assert {name: result[name].shape for name in result} == shapes | dict.fromkeys(["positions", "scores", "controls"], (32, 100, 2))
+    assert {name: result[name].shape for name in result} == shapes | dict.fromkeys(
+        ["positions", "scores", "controls"], (32, 100, 2)
+    )
 
 
 def test_a_clouds_own_points_are_the_particles_and_its_names_stay_text(nfist):
     points = normals(100, 2)
     pd.DataFrame(points, columns=[r"$\bad{$", "=1+1"]).to_csv("start.csv")
-    Path("task.toml").write_text('problem = "bridge"\ngamma = 0.5\ninitial.points = "start.csv"\ntarget = { mean = [3, 0], std = 1 }')
+    Path("task.toml").write_text(
+        'problem = "bridge"\ngamma = 0.5\ninitial.points = "start.csv"\ntarget = { mean = [3, 0], std = 1 }'
+    )
     status, out, err = nfist("solve", "task.toml", "--out", "result.csv", "--plot", "picture.svg")
     table = pd.read_csv("result.csv")
     assert status == 0
@@ -92,7 +98,9 @@ def test_a_family_file_trains_an_operator_for_its_own_range(nfist):
 
 @pytest.mark.parametrize(("command", "expected"), [("--help", "solve"), ("operators", "systemic-risk")])
 def test_help_and_listing_do_not_import_jax(command, expected):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "nfist_jax", command], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "nfist_jax", command], capture_output=True, text=True, check=True
+    )
     assert expected in done.stdout
     assert "cyclopts" in done.stderr
     assert " jax\n" not in done.stderr
@@ -100,7 +108,17 @@ def test_help_and_listing_do_not_import_jax(command, expected):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
 def test_work_beyond_a_memory_cap_is_refused():
-    capped = ["bash", "-c", 'ulimit -v 6000000; exec "$@"', "-", sys.executable, "-m", "nfist_jax", "solve", EXAMPLES / "bridge.toml"]
+    capped = [
+        "bash",
+        "-c",
+        'ulimit -v 6000000; exec "$@"',
+        "-",
+        sys.executable,
+        "-m",
+        "nfist_jax",
+        "solve",
+        EXAMPLES / "bridge.toml",
+    ]
     done = subprocess.run([*capped, "--particles", "10000000"], capture_output=True, text=True)
     assert done.returncode == 2
     assert "memory limit of 6.1 GB" in done.stderr

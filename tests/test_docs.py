@@ -25,7 +25,9 @@ def test_links_lead_somewhere_and_no_table_is_left_empty(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text(encoding="utf-8")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
+)
 def test_code_blocks_run(page, nfist):
     """A page's Python blocks are one program, and a TOML or CSV block is the file that the line before it names."""
     shutil.copytree(EXAMPLES, "docs/examples")

@@ -44,8 +44,13 @@ def test_shipped_operator_lowers_for_cuda(name):
 @pytest.mark.parametrize(("architecture", "scheme"), [("default", "random"), ("paper", "differences")])
 def test_training_step_lowers_for_cuda(architecture, scheme):
     operator, optimiser = nf.train(families.multi_well, key=KEY, steps=0, architecture=architecture), soap(1e-3, 10)
-    objective = functools.partial(mean_objective, operator._design, [Family(families.multi_well, 2, Sampling(8, 4, scheme))], None)
-    check_lowering(full_precision(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)), operator.params)
+    objective = functools.partial(
+        mean_objective, operator._design, [Family(families.multi_well, 2, Sampling(8, 4, scheme))], None
+    )
+    check_lowering(
+        full_precision(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)),
+        operator.params,
+    )
 
 
 def test_the_check_catches_a_product_at_default_precision():

@@ -35,7 +35,9 @@ def flow_of(name):
     task = TASKS[name]()
     if name == "paper":
         return task, shaken(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"), 0.02)(task)._flow
-    flow = compiled(lambda task: blank_stack(task._prompt() if task._has_symmetric_prompt() else general_prompt(task)))(task)
+    flow = compiled(lambda task: blank_stack(task._prompt() if task._has_symmetric_prompt() else general_prompt(task)))(
+        task
+    )
     return task, flow._replace(weights=shaken(flow.weights, 0.1))
 
 
@@ -70,7 +72,9 @@ def test_log_det_and_velocity_match_the_dense_jacobian_and_the_fast_score_matche
 
     @compiled
     def by_autodiff(flow, x):
-        jacobians, velocities = jax.vmap(jax.jacfwd(lambda x, t: flow.forward(x[None], t)[0][0], (0, 1)), (0, None))(x, t)
+        jacobians, velocities = jax.vmap(jax.jacfwd(lambda x, t: flow.forward(x[None], t)[0][0], (0, 1)), (0, None))(
+            x, t
+        )
         return jnp.linalg.slogdet(jacobians)[1], velocities, flow.score(task.initial, flow.forward(x, t)[0], t)
 
     sweep = compiled(lambda flow, x: flow.sweep(task.initial, x, t[None]))(flow, x)
@@ -83,7 +87,9 @@ def test_log_det_and_velocity_match_the_dense_jacobian_and_the_fast_score_matche
 
 def test_score_matches_finite_differences_of_log_density():
     solution, y = nf.solve(tasks.wells()), 2 * normals(100, 2)
-    differences = [(solution.log_density(y + step, 0.6) - solution.log_density(y - step, 0.6)) / 0.02 for step in 0.01 * np.eye(2)]
+    differences = [
+        (solution.log_density(y + step, 0.6) - solution.log_density(y - step, 0.6)) / 0.02 for step in 0.01 * np.eye(2)
+    ]
     np.testing.assert_allclose(solution.score(y, 0.6), np.stack(differences, axis=1), atol=0.02)
 
 
@@ -107,7 +113,9 @@ def test_split_matches_its_formula_and_survives_far_tails():
 def test_paper_network_has_the_size_in_the_papers_table():
     def size(dim):
         task = nf.Control(nf.Gaussian(np.zeros(dim), std=1.0), normals(3, dim), 0.5)
-        return sum(leaf.size for leaf in jax.tree.leaves(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper")))
+        return sum(
+            leaf.size for leaf in jax.tree.leaves(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"))
+        )
 
     # The paper has 4,554,656. Our initial token also holds the std, which adds one row of 64 weights.
     assert size(2) == 4_554_656 + 64

@@ -1,4 +1,7 @@
-"""What earlier releases stored must open for good. The fixtures are never rewritten; a new format adds new ones."""
+"""What earlier releases stored must open for good. The fixtures are never rewritten; a new format adds new ones.
+
+Their weights are a repeating pattern, which Orbax compresses to almost nothing.
+"""
 
 import shutil
 from pathlib import Path
@@ -29,7 +32,9 @@ def outputs(operator, name):
 
 @pytest.mark.parametrize("name", TASKS)
 def test_a_stored_operator_gives_its_stored_outputs(name):
-    np.testing.assert_allclose(outputs(nf.load(FIXTURES / name), name), np.loadtxt(FIXTURES / f"{name}.txt", ndmin=2), atol=2e-4)
+    np.testing.assert_allclose(
+        outputs(nf.load(FIXTURES / name), name), np.loadtxt(FIXTURES / f"{name}.txt", ndmin=2), atol=2e-4
+    )
 
 
 @pytest.mark.parametrize(("name", "architecture"), [("axes", "default"), ("paper", "paper")])

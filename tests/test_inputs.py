@@ -39,16 +39,22 @@ def test_every_coordinate_moves_in_an_odd_dimension(dim):
 
 def test_eight_points_bridge_to_two_thousand():
     few, many = normals(8), 3 + normals(2000)
-    assert nf.solve(nf.Bridge(nf.Cloud(few), nf.Cloud(many), 0.5)).transport(few, 1.0).mean() == pytest.approx(many.mean(), abs=1e-4)
+    assert nf.solve(nf.Bridge(nf.Cloud(few), nf.Cloud(many), 0.5)).transport(few, 1.0).mean() == pytest.approx(
+        many.mean(), abs=1e-4
+    )
 
 
 def test_zero_weights_are_the_same_as_leaving_out():
     padded = nf.Mixture([1, 0, 1, 1], np.insert(tasks.WELLS, 1, 9.0, axis=0), std=0.5**0.5)
     x = normals(100, 2)
-    np.testing.assert_allclose(nf.solve(tasks.wells(padded)).transport(x, 1.0), nf.solve(tasks.wells()).transport(x, 1.0), atol=1e-3)
+    np.testing.assert_allclose(
+        nf.solve(tasks.wells(padded)).transport(x, 1.0), nf.solve(tasks.wells()).transport(x, 1.0), atol=1e-3
+    )
     points = normals(50)
     clouds = nf.Cloud(np.r_[points, 99], np.r_[np.ones(50), 0]), nf.Cloud(points)
-    np.testing.assert_allclose(*(nf.solve(nf.Bridge(LINE, cloud, 0.5)).transport(1.0, 0.5) for cloud in clouds), atol=1e-5)
+    np.testing.assert_allclose(
+        *(nf.solve(nf.Bridge(LINE, cloud, 0.5)).transport(1.0, 0.5) for cloud in clouds), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("gamma", [1e-6, 0])
@@ -73,7 +79,11 @@ def test_other_units_and_horizons_give_the_same_bridge():
 @pytest.mark.parametrize("task", [tasks.wells(), tasks.wells(tasks.WELLS[[0, 0, 1]]), tasks.swarm()])
 def test_far_tails_and_coincident_things_are_finite(task):
     solution, x = nf.solve(task), np.tile([[50, 0], [-35, 35], tasks.OBSTACLES[0][0], [4, 0]], (25, 1))
-    for values in (*solution.rollout(x, TIMES), solution.score(x, 0.5), jax.jit(jax.grad(lambda x: solution.transport(x, 0.5).sum()))(x)):
+    for values in (
+        *solution.rollout(x, TIMES),
+        solution.score(x, 0.5),
+        jax.jit(jax.grad(lambda x: solution.transport(x, 0.5).sum()))(x),
+    ):
         assert np.isfinite(values).all()
 
 
@@ -100,7 +110,9 @@ REFUSALS = {
     r"t must lie in \[0, 1\]": lambda: nf.solve(tasks.bridge()).transport(0.0, 1.1),
     r"times must lie in \[0, 1\]": lambda: nf.solve(tasks.bridge()).rollout(0.0, [0, np.nan]),
     "row 1 holds NaN": lambda: nf.solve(tasks.bridge()).score([0, np.nan], 0.5),
-    r"centre of target must be outside the keep-out zone of obstacles\[1\]": lambda: tasks.swarm([tasks.OBSTACLES[0], ([4, 0], np.eye(2))]),
+    r"centre of target must be outside the keep-out zone of obstacles\[1\]": lambda: tasks.swarm(
+        [tasks.OBSTACLES[0], ([4, 0], np.eye(2))]
+    ),
     "number of points must be more than the dimension": lambda: nf.Cloud(normals(3, 5)),
     "more than a constant": lambda: nf.Cloud(np.c_[normals(9), np.ones(9)]),
     "beyond the memory limit": lambda: nf.solve(tasks.bridge()).rollout(np.zeros(10**6), np.zeros(10**6)),

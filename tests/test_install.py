@@ -38,7 +38,9 @@ def test_the_wheel_solves_with_every_operator_offline_and_read_only(tmp_path):
     try:
         for example in ("three_wells", "bridge", "banks", "swarm"):
             command = [environment / "bin" / "nfist", "solve", EXAMPLES / f"{example}.toml", "--json"]
-            done = subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=tmp_path, env=clean | {"PYTHONPATH": str(tmp_path)})
+            done = subprocess.run(
+                command, stdout=subprocess.PIPE, check=True, cwd=tmp_path, env=clean | {"PYTHONPATH": str(tmp_path)}
+            )
             assert json.loads(done.stdout)["method"] == "one pass"
     finally:
         subprocess.run(["chmod", "-R", "u+w", environment], check=True)

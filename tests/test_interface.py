@@ -1,4 +1,4 @@
-"""The public names and signatures are a promise. `interface.txt` may gain lines and keyword arguments, and lose none."""
+"""The public names and signatures are a promise. `interface.txt` may gain names and keywords, and lose none."""
 
 import inspect
 from pathlib import Path

@@ -10,7 +10,11 @@ COV = np.array([[1.0, 0.6], [0.6, 2.0]])
 
 
 def test_gaussian_and_mixture_densities_match_scipy():
-    x, first, second = normals(20, 2), stats.multivariate_normal([1, 2], COV), stats.multivariate_normal([0, 0], np.eye(2))
+    x, first, second = (
+        normals(20, 2),
+        stats.multivariate_normal([1, 2], COV),
+        stats.multivariate_normal([0, 0], np.eye(2)),
+    )
     np.testing.assert_allclose(nf.Gaussian([1, 2], cov=COV).log_density(x), first.logpdf(x), rtol=1e-5)
     np.testing.assert_allclose(nf.Gaussian([0, 0], std=1).log_density(x[0]), second.logpdf(x[0]), rtol=1e-5)
     mixture = nf.Mixture([1, 3], [[1, 2], [0, 0]], cov=[COV, np.eye(2)])

@@ -23,7 +23,9 @@ def test_one_pass_is_near_the_grid_optimum_and_the_sde_pays_that_cost():
     solution = nf.solve(task)
     cost = planning.cost_of(solution)
     assert -0.002 < cost / nf.reference.grid_optimum(task, spacing=0.07, steps=50).cost - 1 < 0.015
-    assert planning.path_cost(solution, task, solution.sample_paths(KEY, tasks.starts(task, 1000))) == pytest.approx(cost, rel=0.015)
+    assert planning.path_cost(solution, task, solution.sample_paths(KEY, tasks.starts(task, 1000))) == pytest.approx(
+        cost, rel=0.015
+    )
 
 
 @pytest.mark.parametrize("obstacles", [tasks.OBSTACLES, POCKET])
@@ -45,7 +47,9 @@ def test_particles_that_start_inside_are_steered_out():
 
 def test_the_qp_matches_a_general_solver():
     walls, wanted, floors = np.array([[1, 0], [0.6, 0.8], [0, -1]]), np.array([-3.0, -1.0]), np.array([-0.5, -0.2, -2])
-    expected = optimize.minimize(lambda v: np.sum((v - wanted) ** 2), wanted, constraints=optimize.LinearConstraint(walls, floors)).x
+    expected = optimize.minimize(
+        lambda v: np.sum((v - wanted) ** 2), wanted, constraints=optimize.LinearConstraint(walls, floors)
+    ).x
     np.testing.assert_allclose(least_change(wanted[None], walls[:, None], floors[:, None])[0], expected, atol=5e-3)
 
 

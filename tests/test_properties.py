@@ -38,7 +38,10 @@ def test_control_respects_order_translation_and_rotation(random, shape, t):
     task, dim = control(random, shape), shape[1]
     turn, shift = ortho_group.rvs(dim, random_state=random) if dim > 1 else -np.eye(1), random.uniform(-9, 9, dim)
     start = nf.Gaussian(task.initial.mean @ turn + shift, std=task.initial.std)
-    other, x = nf.Control(start, random.permutation(np.asarray(task.wells)) @ turn + shift, task.gamma), tasks.starts(task)
+    other, x = (
+        nf.Control(start, random.permutation(np.asarray(task.wells)) @ turn + shift, task.gamma),
+        tasks.starts(task),
+    )
     np.testing.assert_allclose(moved(other, x @ turn + shift, t), moved(task, x, t) @ turn + shift, atol=5e-3)
 
 

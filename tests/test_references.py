@@ -62,7 +62,9 @@ def test_systemic_risk_matches_discrete_dynamic_programming():
     variance = 0.8**2
     for gain in reversed(gains):
         variance = variance * (1 - (a + gain) * dt) ** 2 + sigma**2 * dt
-    assert choice.moments(tasks.banks(a=a, q=q, epsilon=epsilon, c=c, sigma=sigma))(1.0)[1] == pytest.approx(variance, rel=1e-3)
+    assert choice.moments(tasks.banks(a=a, q=q, epsilon=epsilon, c=c, sigma=sigma))(1.0)[1] == pytest.approx(
+        variance, rel=1e-3
+    )
 
 
 def test_riccati_matches_the_scalar_closed_form():

@@ -52,7 +52,11 @@ def test_wells_are_found_in_a_cloud_whatever_its_order():
 def test_a_cloud_that_is_not_gaussian_is_out_of_range(shape):
     angles, noise = np.linspace(0, 2 * np.pi, 200), normals(200, 2)
     ring = 2 * np.stack([np.cos(angles), np.sin(angles)], axis=1) + 0.2 * noise
-    points = {"ring": ring, "moons": ring - np.where(angles[:, None] < np.pi, 1, -1) * [1, 0.5], "correlated": noise @ [[1, 0.8], [0, 0.6]]}
+    points = {
+        "ring": ring,
+        "moons": ring - np.where(angles[:, None] < np.pi, 1, -1) * [1, 0.5],
+        "correlated": noise @ [[1, 0.8], [0, 0.6]],
+    }
     assert nf.solve(nf.Bridge(nf.Gaussian([0, 0], std=1), nf.Cloud(noise), 0.5)).in_range
     with pytest.warns(UserWarning, match="target cloud is not one Gaussian"):
         assert not nf.solve(nf.Bridge(nf.Gaussian([0, 0], std=1), nf.Cloud(points[shape]), 0.5), refine=0).converged
@@ -72,7 +76,9 @@ def test_sde_paths_have_the_flows_marginals_and_cost():
     paths = solution.sample_paths(KEY, x, steps=100)
     for index in (50, 100):
         simulated, flowed = paths.positions[index], solution.transport(x, paths.times[index])
-        quantiles = [np.quantile(each @ tasks.WELLS.T / 4, [0.1, 0.25, 0.5, 0.8, 0.9], axis=0) for each in (simulated, flowed)]
+        quantiles = [
+            np.quantile(each @ tasks.WELLS.T / 4, [0.1, 0.25, 0.5, 0.8, 0.9], axis=0) for each in (simulated, flowed)
+        ]
         np.testing.assert_allclose(*quantiles, atol=0.2)
     potential = -jax.nn.logsumexp(-np.sum((paths.positions[-1][:, None] - tasks.WELLS) ** 2, axis=-1), axis=1)
     spent = np.mean(np.sum(paths.controls**2, axis=-1)) / 2 + potential.mean() / 2
@@ -84,11 +90,17 @@ def test_fields_agree_with_each_other_and_with_rollout():
     rollout, t = solution.rollout(x, 1.5 * TIMES), 1.5 * TIMES[20]
     y = solution.transport(x, t)
     np.testing.assert_allclose(solution.inverse(y, t), x, atol=1e-5)
-    np.testing.assert_allclose(solution.velocity(y, t), (solution.transport(x, t + 0.01) - solution.transport(x, t - 0.01)) / 0.02, atol=1e-3)
+    np.testing.assert_allclose(
+        solution.velocity(y, t), (solution.transport(x, t + 0.01) - solution.transport(x, t - 0.01)) / 0.02, atol=1e-3
+    )
     np.testing.assert_allclose(solution.drift(y, t), solution.velocity(y, t) + 0.125 * solution.score(y, t), atol=1e-5)
     np.testing.assert_allclose(solution.control(y, t), solution.drift(y, t) - 0.3 * (1 - y), atol=1e-5)
-    np.testing.assert_allclose(solution.log_density(y, t), solution.log_density(x, 0) - solution.log_det(x, t), atol=1e-4)
-    for fast, slow in zip(rollout, (y, solution.score(y, t), solution.control(y, t), solution.log_density(y, t)), strict=True):
+    np.testing.assert_allclose(
+        solution.log_density(y, t), solution.log_density(x, 0) - solution.log_det(x, t), atol=1e-4
+    )
+    for fast, slow in zip(
+        rollout, (y, solution.score(y, t), solution.control(y, t), solution.log_density(y, t)), strict=True
+    ):
         np.testing.assert_allclose(fast[20], slow, atol=1e-4)
 
 

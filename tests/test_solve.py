@@ -40,7 +40,10 @@ def test_too_few_steps_are_reported():
     [
         "full covariances, d = 2",
         "systemic risk as a `Problem`",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ["linear-quadratic, d = 20", "two doors", "two moons to eight Gaussians"]),
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ["linear-quadratic, d = 20", "two doors", "two moons to eight Gaussians"]
+        ),
     ],
 )
 def test_task_without_an_operator_meets_its_target(name):
@@ -59,7 +62,10 @@ def test_task_without_an_operator_meets_its_target(name):
         ({"running_cost": lambda x, control, t, population, params: control**2}, "running_cost returned shape"),
         ({"interaction": lambda population, t, params: population.mean}, "interaction returned shape"),
         ({"terminal_cost": lambda population, params: jnp.log(population.points).mean()}, "terminal_cost returned NaN"),
-        ({"interaction": lambda population, t, params: jnp.sqrt(0 * population.mean.sum())}, "interaction has a gradient"),
+        (
+            {"interaction": lambda population, t, params: jnp.sqrt(0 * population.mean.sum())},
+            "interaction has a gradient",
+        ),
         ({"terminal_cost": lambda population: 0.0}, "terminal_cost failed when JAX called it"),
         ({"drift": 3.0}, "drift must be a function"),
     ],

@@ -113,7 +113,14 @@ def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
         read_points(tmp_path / "huge.csv")
 
 
-edits = st.lists(st.tuples(st.integers(0, 200), st.integers(0, 9), st.binary(max_size=3) | st.sampled_from([*(bytes([c]) for c in b',;\t\n".=[]{}#0- '), b"nan", b"1e999"])), max_size=5)
+edits = st.lists(
+    st.tuples(
+        st.integers(0, 200),
+        st.integers(0, 9),
+        st.binary(max_size=3) | st.sampled_from([*(bytes([c]) for c in b',;\t\n".=[]{}#0- '), b"nan", b"1e999"]),
+    ),
+    max_size=5,
+)
 
 
 def mutated(content, edits):

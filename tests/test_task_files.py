@@ -17,7 +17,15 @@ FAMILY = BRIDGE.replace("gamma = 1.0", "gamma = { log_uniform = [0.1, 10] }").re
 CLOUD = BRIDGE.replace("{ mean = [-3.0, 0.0], std = 0.6 }", '{ points = "points.csv", columns = ["y", "x"] }')
 
 
-@pytest.mark.parametrize("content", [AS_JSON, SWARM.encode("utf-8-sig"), SWARM.replace("\n", "\r\n").encode("utf-16"), f"# café\n{SWARM}".encode("cp1252")])
+@pytest.mark.parametrize(
+    "content",
+    [
+        AS_JSON,
+        SWARM.encode("utf-8-sig"),
+        SWARM.replace("\n", "\r\n").encode("utf-16"),
+        f"# café\n{SWARM}".encode("cp1252"),
+    ],
+)
 def test_a_saved_task_is_the_clean_task(content, tmp_path):
     assert_same(TaskFile(written(tmp_path, content, "task.txt")).task(), TaskFile(EXAMPLES / "swarm.toml").task())
 

@@ -125,7 +125,14 @@ def test_an_operator_for_a_users_problem_learns_and_survives_saving(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "cloud_points"), [(one_well, 20), (planning.FAMILIES[0], None)])
 def test_the_papers_architecture_learns(family, cloud_points, tmp_path):
-    settings = {"key": KEY, "architecture": "paper", "cloud_points": cloud_points, "batch": 1, "particles": 8, "learning_rate": 3e-4}
+    settings = {
+        "key": KEY,
+        "architecture": "paper",
+        "cloud_points": cloud_points,
+        "batch": 1,
+        "particles": 8,
+        "learning_rate": 3e-4,
+    }
     nf.save(nf.train(family, steps=40, **settings), tmp_path)
 
     @jax.jit
@@ -134,5 +141,8 @@ def test_the_papers_architecture_learns(family, cloud_points, tmp_path):
         cost = operator(task._sampled(key, cloud_points) if cloud_points else task).cost(key, 64)
         return cost.total + (0 if cost.terminal_kl is None else 100 * cost.terminal_kl)
 
-    before, after = (sum(penalised(each, key) for key in jax.random.split(KEY, 4)) for each in (nf.train(family, steps=0, **settings), nf.load(tmp_path)))
+    before, after = (
+        sum(penalised(each, key) for key in jax.random.split(KEY, 4))
+        for each in (nf.train(family, steps=0, **settings), nf.load(tmp_path))
+    )
     assert after < 0.95 * before

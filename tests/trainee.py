@@ -16,7 +16,9 @@ def main(folder, steps, port=None, rank=None):
     import nfist_jax as nf
     from tests import tasks
 
-    operator = nf.train(tasks.one_well, key=tasks.KEY, steps=int(steps), checkpoints=Path(folder) / "run", checkpoint_every=50)
+    operator = nf.train(
+        tasks.one_well, key=tasks.KEY, steps=int(steps), checkpoints=Path(folder) / "run", checkpoint_every=50
+    )
     nf.save(operator, Path(folder) / "operator")
     rollout = operator(tasks.one_well(tasks.KEY)).rollout(tasks.normals(10_001, 1), tasks.TIMES)
     np.savez(Path(folder) / f"result{rank or 0}", positions=rollout.positions[::8], devices=jax.device_count())

@@ -11,7 +11,9 @@ import nfist_jax as nf
 from nfist_jax.shipped import FOLDER
 
 
-def rebuild(name: Literal["control", "bridge", "systemic-risk", "planning"], *, checkpoints: Path, out: Path | None = None) -> None:
+def rebuild(
+    name: Literal["control", "bridge", "systemic-risk", "planning"], *, checkpoints: Path, out: Path | None = None
+) -> None:
     """Train an operator by its recipe.
 
     Args:

@@ -22,4 +22,6 @@ FAMILIES = [functools.partial(gaussians, soft) for soft in (False, True)]
 
 
 def build(checkpoints: Path, steps: int = 32_000) -> nf.Operator:
-    return nf.train(FAMILIES, key=jax.random.key(2), steps=steps, checkpoints=checkpoints, progress=True, checkpoint_every=8000)
+    return nf.train(
+        FAMILIES, key=jax.random.key(2), steps=steps, checkpoints=checkpoints, progress=True, checkpoint_every=8000
+    )

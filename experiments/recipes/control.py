@@ -22,13 +22,17 @@ def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
     """Half are near the paper's setting. The rest vary the count, dimension, distances, noise and initial spread."""
     draw, dim = Draws(key, 3 * most**2 + 32), most - 1
     usual = draw.uniform(0, 1) < 0.5
-    count = jnp.where(usual, draw.either(0.8 if most <= 6 else 0.0, most, draw.integer(fewest, most)), draw.integer(fewest, most))
+    count = jnp.where(
+        usual, draw.either(0.8 if most <= 6 else 0.0, most, draw.integer(fewest, most)), draw.integer(fewest, most)
+    )
     span = jnp.where(usual, count - 1, draw.either(0.5, draw.integer(1, min(dim, 3)), draw.integer(1, count)))
     present = jnp.arange(most) < count
 
     rays = draw.normal(3, most, dim) * (jnp.arange(dim) < span)
     rays = rays / jnp.linalg.norm(rays, axis=-1, keepdims=True)
-    gaps = jnp.linalg.norm(rays[:, :, None] - rays[:, None], axis=-1) + 9 * (jnp.eye(most) + ~present + ~present[:, None])
+    gaps = jnp.linalg.norm(rays[:, :, None] - rays[:, None], axis=-1) + 9 * (
+        jnp.eye(most) + ~present + ~present[:, None]
+    )
     apart = jnp.argmax(jnp.minimum(gaps.min(axis=(1, 2)), 0.75))
     rays = rays[jnp.where(usual, apart, draw.either(0.5, apart, 0))]
 
@@ -39,7 +43,9 @@ def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
     start = jnp.where(usual, 0.0, draw.either(0.5, 0.0, draw.uniform(-2, 2, dim) * (jnp.arange(dim) < 2)))
     std = jnp.where(usual, 1.0, draw.either(0.3, 1.0, draw.uniform(0.42, 1.7)))
     gamma = jnp.where(usual, 0.5, draw.either(0.2, 0.5, draw.log_uniform(0.18, 1.1)))
-    return nf.Control(nf.Gaussian(start, std=std), nf.Mixture(1.0 * present, rays * radii[:, None], std=0.5**0.5), gamma)
+    return nf.Control(
+        nf.Gaussian(start, std=std), nf.Mixture(1.0 * present, rays * radii[:, None], std=0.5**0.5), gamma
+    )
 
 
 FAMILIES = [functools.partial(several_wells, *counts) for counts in [(2, 3), (4, 6), (7, 16)]]
@@ -48,5 +54,15 @@ BATCH = [9, 2, 1]
 
 def build(checkpoints: Path, steps: int = 22_000) -> nf.Operator:
     key = jax.random.key(1)
-    single = nf.train(single_well, key=key, steps=20_000, batch=128, checkpoints=checkpoints / "single", progress=True, checkpoint_every=10_000)
-    return nf.train(FAMILIES, key=key, steps=steps, batch=BATCH, extend=single, checkpoints=checkpoints / "several", progress=True)
+    single = nf.train(
+        single_well,
+        key=key,
+        steps=20_000,
+        batch=128,
+        checkpoints=checkpoints / "single",
+        progress=True,
+        checkpoint_every=10_000,
+    )
+    return nf.train(
+        FAMILIES, key=key, steps=steps, batch=BATCH, extend=single, checkpoints=checkpoints / "several", progress=True
+    )

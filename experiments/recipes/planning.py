@@ -36,7 +36,9 @@ def scene(fewest: int, most: int, key: PRNGKeyArray) -> nf.Planning:
     places = jnp.where(jnp.arange(most)[:, None] < count, places, 30.0)
     # The first stays near the route, so that the family's scenes all have an obstacle.
     places = places.at[0].set(jnp.clip(places[0], -jnp.array([length / 2 + 1, 3]), jnp.array([length / 2 + 1, 3])))
-    axes = _rotation(draw.uniform(0, jnp.pi, most)) * jnp.where(usual, draw.uniform(0.2, 0.5, most, 1, 2), draw.uniform(0.17, 0.62, most, 1, 2))
+    axes = _rotation(draw.uniform(0, jnp.pi, most)) * jnp.where(
+        usual, draw.uniform(0.2, 0.5, most, 1, 2), draw.uniform(0.17, 0.62, most, 1, 2)
+    )
 
     stds = jnp.where(usual, draw.uniform(0.3, 0.6, 2, 1), draw.uniform(0.22, 0.78, 2, 1))
     stds = stds * jnp.exp(jnp.where(usual, 0, draw.either(0.6, 0.0, 1.0)) * draw.uniform(-0.15, 0.15, 2, 2))
@@ -64,4 +66,13 @@ BATCH = [7, 2]
 def build(checkpoints: Path, steps: int = 20_000) -> nf.Operator:
     key, swarms = jax.random.key(4), [functools.partial(free_swarm, soft) for soft in (False, True)]
     free = nf.train(swarms, key=key, steps=3000, checkpoints=checkpoints / "free", progress=True, checkpoint_every=3000)
-    return nf.train(FAMILIES, key=key, steps=steps, batch=BATCH, particles=32, extend=free, checkpoints=checkpoints / "scenes", progress=True)
+    return nf.train(
+        FAMILIES,
+        key=key,
+        steps=steps,
+        batch=BATCH,
+        particles=32,
+        extend=free,
+        checkpoints=checkpoints / "scenes",
+        progress=True,
+    )

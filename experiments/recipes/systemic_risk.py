@@ -26,4 +26,12 @@ FAMILIES = [banks]
 
 
 def build(checkpoints: Path, steps: int = 10_000) -> nf.Operator:
-    return nf.train(banks, key=jax.random.key(3), steps=steps, batch=128, checkpoints=checkpoints, progress=True, checkpoint_every=5000)
+    return nf.train(
+        banks,
+        key=jax.random.key(3),
+        steps=steps,
+        batch=128,
+        checkpoints=checkpoints,
+        progress=True,
+        checkpoint_every=5000,
+    )

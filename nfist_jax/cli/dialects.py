@@ -71,8 +71,8 @@ def _delimiter(text: str) -> str:
             return delimiter
         if not any(re.match(r"0\d", row.cells[1]) or len(row.cells[1]) > 5 for row in pairs):
             raise ValueError(
-                f"row {pairs[0].line}, {','.join(pairs[0].cells)!r:.40}, is ambiguous: two whole numbers, or one with a "
-                "decimal comma. Add a header that names both columns, or use decimal points"
+                f"row {pairs[0].line}, {','.join(pairs[0].cells)!r:.40}, is ambiguous: two whole numbers, or one with "
+                "a decimal comma. Add a header that names both columns, or use decimal points"
             )
         break
     return ";"
@@ -101,7 +101,9 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
     commas = sum(a is None and b is not None for *_, a, b in readings)
     unsure = [(line, cell) for line, cell, a, b in readings if None not in (a, b) and "," in cell]
     if points == commas and unsure and delimiter != ";":
-        raise ValueError(f"row {unsure[0][0]}: {unsure[0][1]!r} is ambiguous, since its comma may mark decimals or thousands")
+        raise ValueError(
+            f"row {unsure[0][0]}: {unsure[0][1]!r} is ambiguous, since its comma may mark decimals or thousands"
+        )
     return "," if commas > points or points == commas and unsure else "."
 
 
@@ -113,18 +115,31 @@ def sniff(text: str, names: list[str]) -> Dialect:
     padded = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
 
     def holds_numbers(column: int) -> bool:
-        cells = [row.cells[column] for row in padded[len(padded) // 3 :] if row.cells[column].strip().casefold() not in MISSING]
+        cells = [
+            row.cells[column]
+            for row in padded[len(padded) // 3 :]
+            if row.cells[column].strip().casefold() not in MISSING
+        ]
         return bool(cells) and 2 * sum(number(cell) is not None for cell in cells) >= len(cells)
 
     numeric = [column for column in range(width) if holds_numbers(column)]
     if not numeric:
-        raise ValueError(f"found no column of plain numbers{f'; row {rows[-1].line} is {rows[-1].cells!r:.80}' if rows else ''}")
+        raise ValueError(
+            f"found no column of plain numbers{f'; row {rows[-1].line} is {rows[-1].cells!r:.80}' if rows else ''}"
+        )
 
     def is_data(index: int) -> bool:
         cells = [padded[index].cells[column].strip() for column in numeric]
-        if names and set(names) <= {cell.strip() for cell in rows[index].cells} or rows[index].cells[0].startswith("#") and not looks_numeric(cells[0]):
+        if (
+            names
+            and set(names) <= {cell.strip() for cell in rows[index].cells}
+            or rows[index].cells[0].startswith("#")
+            and not looks_numeric(cells[0])
+        ):
             return False
-        return any(number(cell) is not None for cell in cells) or all(cell.casefold() in MISSING - {""} for cell in cells)
+        return any(number(cell) is not None for cell in cells) or all(
+            cell.casefold() in MISSING - {""} for cell in cells
+        )
 
     def is_heading(index: int) -> bool:
         """A row with a number in it may still be a title, if a whole header follows before any whole row of numbers."""
@@ -149,7 +164,9 @@ def _is_counting_header(rows: list[Row], numeric: list[int]) -> bool:
     """What pandas writes for unnamed columns, above rows that are not whole numbers."""
     cells = [cell for column in numeric if (cell := rows[0].cells[column].strip())]
     counts = cells == [str(index) for index in range(len(cells))]
-    return counts and len(rows) > 2 and not any(row.cells[numeric[-1]].strip().lstrip("-").isdecimal() for row in rows[1:])
+    return (
+        counts and len(rows) > 2 and not any(row.cells[numeric[-1]].strip().lstrip("-").isdecimal() for row in rows[1:])
+    )
 
 
 def _header(cells: list[str], below: list[str], width: int, delimiter: str) -> list[str]:

@@ -63,7 +63,13 @@ def solve(
 
 @app.command
 def train(
-    family: Path, /, *, out: Path, steps: int = 3000, architecture: Literal["default", "paper"] = "default", seed: int = 0
+    family: Path,
+    /,
+    *,
+    out: Path,
+    steps: int = 3000,
+    architecture: Literal["default", "paper"] = "default",
+    seed: int = 0,
 ) -> int:
     """Train an operator on a family file. Run it again to resume after an interruption.
 

@@ -44,7 +44,9 @@ def run(request: Request) -> dict[str, Any]:
     own_points = isinstance(task.initial, Cloud) and request.particles is None
     count = len(task.initial.points) if own_points else PARTICLES if request.particles is None else request.particles  # type: ignore[attr-defined]
     count, path_count = as_count(count, "--particles"), as_count(request.paths, "--paths", least=0)
-    require_memory(4 * count * as_count(request.times, "--times", least=2) * task.initial.dim, "--particles x --times x dimension")
+    require_memory(
+        4 * count * as_count(request.times, "--times", least=2) * task.initial.dim, "--particles x --times x dimension"
+    )
     require_memory(4 * path_count * PATH_STEPS * task.initial.dim, "--paths x steps x dimension")
     solve_key, draw_key, cost_key, start_key, path_key = jax.random.split(as_seed(request.seed), 5)
 

@@ -47,14 +47,22 @@ def _position(wanted: Any, header: list[str], width: int) -> int:
     if type(wanted) is int and 0 <= wanted < width:
         return wanted
     found = [index for index, name in enumerate(header) if name == wanted]
-    found = found or [index for index, name in enumerate(header) if isinstance(wanted, str) and _plain(name) == _plain(wanted)]
+    found = found or [
+        index for index, name in enumerate(header) if isinstance(wanted, str) and _plain(name) == _plain(wanted)
+    ]
     if len(found) != 1:
-        offered = f"the header is {header!r:.200}" if header else f"there is no header, so give positions from 0 to {width - 1}"
+        offered = (
+            f"the header is {header!r:.200}"
+            if header
+            else f"there is no header, so give positions from 0 to {width - 1}"
+        )
         raise ValueError(f"{'several columns are' if found else 'no column is'} called {wanted!r:.60}; {offered}")
     return found[0]
 
 
-def _chosen(columns: Any, weights: Any, header: list[str], width: int, usable: list[int]) -> tuple[list[int], list[int]]:
+def _chosen(
+    columns: Any, weights: Any, header: list[str], width: int, usable: list[int]
+) -> tuple[list[int], list[int]]:
     weighing = [] if weights is None else [_position(weights, header, width)]
     named = [_position(name, header, width) for name in columns or ()]
     if len({*named, *weighing}) < len(named + weighing):
@@ -72,18 +80,27 @@ def _read_array(path: Path, columns: Any, weights: Any) -> Table:
     except Exception as error:  # NumPy's header parser raises many types.
         raise ValueError(f"{path} is not a whole .npy array of numbers: {error!s:.200}") from None
     if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or not array.size:
-        raise ValueError(f"{path} must hold real numbers of shape (n, d) or (n,), but holds {array.dtype} {array.shape}")
+        raise ValueError(
+            f"{path} must hold real numbers of shape (n, d) or (n,), but holds {array.dtype} {array.shape}"
+        )
     array = array.reshape(len(array), -1)
     chosen, weighing = _chosen(columns, weights, [], array.shape[1], list(range(array.shape[1])))
     values = np.array(array[:, chosen + weighing])
     for row, column in np.argwhere(~np.isfinite(values))[:1]:
-        raise ValueError(f"{path}: row {row}, column {(chosen + weighing)[column]} (counting from 0) is {values[row, column]}")
+        raise ValueError(
+            f"{path}: row {row}, column {(chosen + weighing)[column]} (counting from 0) is {values[row, column]}"
+        )
     return Table(values[:, : len(chosen)], values[:, -1] if weighing else None, [])
 
 
 def _is_index(dialect: Dialect, column: int) -> bool:
     cells = [row.cells[column].strip() for row in dialect.sample]
-    if column > 0 or len(dialect.numeric) < 2 or not all(cell.isdecimal() for cell in cells) or len(set(cells)) < len(cells):
+    if (
+        column > 0
+        or len(dialect.numeric) < 2
+        or not all(cell.isdecimal() for cell in cells)
+        or len(set(cells)) < len(cells)
+    ):
         return False
     if dialect.header:
         return _plain(dialect.header[0]) in INDEX_NAMES
@@ -116,15 +133,14 @@ def _read_delimited(path: Path, text: str, columns: Any, weights: Any) -> Table:
 
 
 def _explain_omission(path: Path, dialect: Dialect, column: int) -> None:
-    cells = [(row.line, row.cells[column].strip()) for row in dialect.sample]
-    is_blank, is_named = not any(cell for _, cell in cells), bool(dialect.header and dialect.header[column])
-    if column not in dialect.numeric and (is_named or not is_blank):
-        if all(looks_numeric(cell) or cell.casefold() in MISSING for _, cell in cells):
-            line, cell = cells[0]
-            raise ValueError(f"row {line}, {_label(dialect, column)} is {cell!r:.40}, not a plain number; correct it, or give columns")
-    if is_named or not is_blank:
-        kind = "a row index" if column in dialect.numeric else "text"
-        warnings.warn(f"{path.name}: {_label(dialect, column)} is {kind}, and is left out", stacklevel=1)
+    cells, label = [row.cells[column].strip() for row in dialect.sample], _label(dialect, column)
+    if not any(cells) and not (dialect.header and dialect.header[column]):
+        return
+    if column not in dialect.numeric and all(looks_numeric(cell) or cell.casefold() in MISSING for cell in cells):
+        place = f"row {dialect.sample[0].line}, {label}"
+        raise ValueError(f"{place} is {cells[0]!r:.40}, not a plain number; correct it, or give columns")
+    kind = "a row index" if column in dialect.numeric else "text"
+    warnings.warn(f"{path.name}: {label} is {kind}, and is left out", stacklevel=1)
 
 
 def _numbers(dialect: Dialect, rows: list[Row], columns: list[int]) -> np.ndarray:
@@ -135,5 +151,7 @@ def _numbers(dialect: Dialect, rows: list[Row], columns: list[int]) -> np.ndarra
     for index, place in np.argwhere(~(np.abs(values) <= np.finfo(np.float32).max))[:1]:
         cell = rows[index].cells[columns[place]].strip()
         found = f"{cell!r:.40}, not a finite number" if cell else "empty"
-        raise ValueError(f"row {rows[index].line}, {_label(dialect, columns[place])} is {found}; correct it, or delete the row")
+        raise ValueError(
+            f"row {rows[index].line}, {_label(dialect, columns[place])} is {found}; correct it, or delete the row"
+        )
     return values

@@ -78,7 +78,9 @@ class TaskFile:
             if name is None:
                 _require_keys(difflib.get_close_matches("problem", document), ["problem"])
             if not isinstance(name, str) or name not in kinds:
-                raise ValueError(f"problem must be one of {', '.join(kinds)}, but is {'missing' if name is None else repr(name):.60}")
+                raise ValueError(
+                    f"problem must be one of {', '.join(kinds)}, but is {'missing' if name is None else repr(name):.60}"
+                )
             self._call = self._parse_call("", kinds[name], {key: document[key] for key in document if key != "problem"})
 
     def task(self) -> Task:
@@ -99,7 +101,9 @@ class TaskFile:
                 if parameter.default is parameter.empty and table.get(name) is None:
                     raise ValueError(f"the key {name!r} is missing")
         given = {name: value for name, value in table.items() if value is not None}
-        return Call(where, constructor, {name: self._parse(f"{where}.{name}".lstrip("."), given[name]) for name in given})
+        return Call(
+            where, constructor, {name: self._parse(f"{where}.{name}".lstrip("."), given[name]) for name in given}
+        )
 
     def _parse(self, where: str, value: Any) -> Any:
         if isinstance(value, list):
@@ -117,7 +121,7 @@ class TaskFile:
             _require_keys(table, RANGES)
             kind, ends = next(iter(table.items()))
             if len(table) > 1 or not isinstance(ends, list) or len(ends) != 2:
-                raise ValueError(f"a range is {{ uniform = [low, high] }} or {{ log_uniform = [low, high] }}, but this is {table!r:.60}")
+                raise ValueError(f"a range has one key, uniform or log_uniform, with [low, high], but is {table!r:.60}")
             low, high = (_number(kind, end) for end in ends)
             if not (0 if kind == "log_uniform" else -math.inf) < low <= high < math.inf:
                 raise ValueError(f"{kind} needs finite ends with low <= high, above 0 for log_uniform, but has {ends}")
@@ -132,9 +136,8 @@ class TaskFile:
             path = as_path(self.path.parent / Path(table["points"].replace("\\", "/")).expanduser())
             found = read_points(path, table.get("columns"), table.get("weights"))
         self.sources.append(path)
-        if self.labels and self.labels != found.names and sorted(self.labels) == sorted(found.names):
-            if "columns" not in table:
-                raise ValueError(f"{path} has the columns {found.names}, but another table has {self.labels}; give columns")
+        if "columns" not in table and self.labels != found.names and sorted(self.labels) == sorted(found.names):
+            raise ValueError(f"{path} has the columns {found.names}, but another table has {self.labels}; give columns")
         self.labels = self.labels or found.names
         return Call(f"{where} ({path.name})", Cloud, {"points": found.points, "weights": found.weights})
 
@@ -155,7 +158,9 @@ def _require_keys(given: Collection[str], valid: Collection[str]) -> None:
             raise ValueError("unknown key 'gamma'; give sigma = sqrt(2 gamma) instead")
         if name not in valid:
             nearest = difflib.get_close_matches(name[:60].lower(), valid, n=1, cutoff=0)[0]
-            raise ValueError(f"unknown key {name!r:.60}; did you mean {nearest!r}? The keys here are {', '.join(valid)}")
+            raise ValueError(
+                f"unknown key {name!r:.60}; did you mean {nearest!r}? The keys here are {', '.join(valid)}"
+            )
 
 
 def _number(where: str, value: Any) -> float:

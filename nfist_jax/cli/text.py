@@ -22,7 +22,9 @@ def require_size(path: Path, megabytes: int, remedy: str) -> None:
     if not path.is_file():
         raise ValueError(f"{path} is not a file" if path.exists() else f"{path} does not exist")
     if path.stat().st_size > megabytes * 2**20:
-        raise ValueError(f"{path} is {path.stat().st_size / 2**20:,.0f} MB, beyond the limit of {megabytes} MB; {remedy}")
+        raise ValueError(
+            f"{path} is {path.stat().st_size / 2**20:,.0f} MB, beyond the limit of {megabytes} MB; {remedy}"
+        )
 
 
 def _encoding(raw: bytes) -> str:

@@ -103,7 +103,7 @@ def transport(ridges: Ridge, x: Columns, *, backward: bool) -> tuple[Columns, Fl
 
 
 def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> tuple[Columns, Array, Columns, Columns]:
-    """Positions, log-determinants, velocities and scores in one forward pass. `rates` is the ridges' time derivative."""
+    """Positions, log-determinants, velocities and scores in one forward pass. `rates` are the ridges' in time."""
 
     @jax.checkpoint
     def step(state: tuple[Array, ...], layer: tuple[Ridge, Ridge]) -> tuple[tuple[Array, ...], None]:

@@ -38,12 +38,14 @@ def _search(z: Points, shares: Shares, most: int) -> Slots:
         return jax.lax.fori_loop(0, steps, lambda _, slots: _attend(slots, z, shares), slots)
 
     def grow(state: tuple) -> tuple:
-        size, (masses, centres), best_size, best, best_merit = state
+        size, (masses, centres), _, _, best_merit = state
         # Two candidates, since the worst point may be an outlier: that point, and its slot cut in two.
         worst = jnp.argmin(jnp.where(shares > 0, fit((masses, centres)), jnp.inf))
         apart = masses.at[size].set(1 / (size + 1)), centres.at[size].set(z[worst])
         halved = _halve((masses, centres), size, z, shares)
-        candidates = jax.vmap(lambda slots: settle(slots, EM_STEPS))(jax.tree.map(lambda *both: jnp.stack(both), apart, halved))
+        candidates = jax.vmap(lambda slots: settle(slots, EM_STEPS))(
+            jax.tree.map(lambda *both: jnp.stack(both), apart, halved)
+        )
         merits = count * (jax.vmap(fit)(candidates) - baseline) @ shares - price * size
         slots = jax.tree.map(lambda leaf: leaf[jnp.argmax(merits)], candidates)
         kept = jax.lax.cond(merits.max() > best_merit, lambda: (size + 1, slots, merits.max()), lambda: state[2:])
@@ -70,7 +72,9 @@ def _halve(slots: Slots, free: Array, z: Points, shares: Shares) -> Slots:
 
     direction = jax.lax.fori_loop(0, 6, sharpen, offsets[jnp.argmax(jnp.sum(offsets**2, axis=1))])
     both = jnp.stack([parent, free])
-    return masses.at[both].set(masses[parent] / 2), centres.at[both].set(centres[parent] + jnp.stack([direction, -direction]))
+    return masses.at[both].set(masses[parent] / 2), centres.at[both].set(
+        centres[parent] + jnp.stack([direction, -direction])
+    )
 
 
 def find_wells(points: Points, shares: Shares, std: Scalar, most: int) -> tuple[Wells, Bool[Array, ""]]:

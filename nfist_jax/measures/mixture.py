@@ -59,7 +59,9 @@ class Mixture(Measure):
     def _components(self) -> Gaussian:
         """The components as one batch of Gaussians."""
         std = self.std
-        return unchecked(self.means, jnp.full(len(self.means), std) if std is not None and std.ndim == 0 else std, self.cov)
+        return unchecked(
+            self.means, jnp.full(len(self.means), std) if std is not None and std.ndim == 0 else std, self.cov
+        )
 
     def _joint(self, x: Points) -> Float[Array, "k n"]:
         """The log of each component's share of the density."""

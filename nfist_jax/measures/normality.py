@@ -71,7 +71,9 @@ def is_bell_shaped(points: Points, shares: Shares) -> Bool[Array, ""]:
     if dim > 1:
         spread = 2 / (9 * dim)
         level = ndtr((jnp.cbrt(jnp.mean(z**2, axis=1)) - 1 + spread) / spread**0.5)
-        waves = jnp.concatenate([wave(2 * jnp.pi * level[:, None] * jnp.array([1, 2])) for wave in (jnp.cos, jnp.sin)], 1)
+        waves = jnp.concatenate(
+            [wave(2 * jnp.pi * level[:, None] * jnp.array([1, 2])) for wave in (jnp.cos, jnp.sin)], 1
+        )
         departs |= _departs(shares @ waves, 0.5, count)
     return ~departs
 

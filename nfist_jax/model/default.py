@@ -24,7 +24,9 @@ class SymmetricModel(nn.Module):
         flow = blank_stack(prompt)
         blank = flow.weights.affine
         affine = NumberReader(blank[0].size, name="axes")(prompt.axis_features).reshape(blank.shape)
-        return flow._replace(weights=Weights(affine, None if prompt.sites is None else SiteReader(name="sites")(prompt)))
+        return flow._replace(
+            weights=Weights(affine, None if prompt.sites is None else SiteReader(name="sites")(prompt))
+        )
 
 
 class GeneralModel(nn.Module):

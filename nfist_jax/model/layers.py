@@ -31,7 +31,9 @@ class NumberReader(nn.Module):
     @nn.compact
     def __call__(self, numbers: Float[Array, "... count"]) -> Float[Array, "... outputs"]:
         shape, normal = (numbers.shape[-1], self.width // 2), nn.initializers.normal
-        tokens = nn.silu(numbers[..., None] * self.param("gain", normal(1.0), shape) + self.param("place", normal(1.0), shape))
+        tokens = nn.silu(
+            numbers[..., None] * self.param("gain", normal(1.0), shape) + self.param("place", normal(1.0), shape)
+        )
         attention = nn.softmax(nn.Dense(HEADS, use_bias=False, name="queries")(tokens), axis=-2)
         read = (attention.mT @ tokens).reshape(*numbers.shape[:-1], -1)
         hidden = dense(self.width, "merge")(jnp.concatenate([read, numbers], axis=-1))

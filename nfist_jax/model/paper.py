@@ -86,6 +86,8 @@ class PaperModel(nn.Module):
 
         def stacked(key: Array) -> Any:
             example = jnp.zeros((1, task.initial.dim)), jnp.zeros(()), prompt
-            return jax.vmap(lambda key: Conditioner(parent=None).init(key, *example)["params"])(jax.random.split(key, LAYERS))
+            return jax.vmap(lambda key: Conditioner(parent=None).init(key, *example)["params"])(
+                jax.random.split(key, LAYERS)
+            )
 
         return Couplings(self.param("couplings", stacked), prompt, _condition)

@@ -57,4 +57,6 @@ class SiteReader(nn.Module):
             return coefficients.reshape(len(blank), len(flat), *blank.shape[2:]) / 4
 
         blank = blank_ridges(prompt.sites, prompt.rounds, prompt.terms)
-        return RidgeWeights(emit("tilt", keys, blank.tilt), emit("shared", sites, blank.shared), emit("keyed", keys, blank.keyed))
+        return RidgeWeights(
+            emit("tilt", keys, blank.tilt), emit("shared", sites, blank.shared), emit("keyed", keys, blank.keyed)
+        )

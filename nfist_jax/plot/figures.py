@@ -74,9 +74,14 @@ def strips(solution: Solution, *, times: int = 5, true_score: Field | None = Non
     """For a one-dimensional solution: its density and score at equally spaced times, beside the truth if given."""
     view = view_of(solution)
     if solution._task.initial.dim != 1:
-        raise ValueError(f"strips are for one dimension, but the solution has {solution._task.initial.dim}; use score_slices")
+        raise ValueError(
+            f"strips are for one dimension, but the solution has {solution._task.initial.dim}; use score_slices"
+        )
     figure = Figure(figsize=(2.4 * times, 4), layout="constrained")
-    grid, panes = np.linspace(*view.limits()[0], 400), figure.subplots(2, times, sharex=True, sharey="row", squeeze=False)
+    grid, panes = (
+        np.linspace(*view.limits()[0], 400),
+        figure.subplots(2, times, sharex=True, sharey="row", squeeze=False),
+    )
     for (top, bottom), t in zip(panes.T, np.linspace(0, view.times[-1], times), strict=True):
         density = np.exp(np.asarray(solution.log_density(grid, t)))
         occupied = np.flatnonzero(density > 1e-3 * density.max())
@@ -103,7 +108,9 @@ def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None
     if len(view.axes) == 1:
         raise ValueError("score_slices need two or more dimensions; use strips")
     limits = view.limits()
-    fine, coarse = (np.stack(np.meshgrid(*(np.linspace(*ends, n) for ends in limits)), axis=-1).reshape(-1, 2) for n in (100, 15))
+    fine, coarse = (
+        np.stack(np.meshgrid(*(np.linspace(*ends, n) for ends in limits)), axis=-1).reshape(-1, 2) for n in (100, 15)
+    )
     figure = Figure(figsize=(3.2 * times, 0.8 * _height(view) + 0.4), layout="constrained")
     for axes, t in zip(figure.subplots(1, times, squeeze=False)[0], np.linspace(0, view.times[-1], times), strict=True):
         mean = np.asarray(solution.transport(view.starts, t)).mean(0)
@@ -117,7 +124,16 @@ def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None
             if field is not None:
                 arrows = view.project(field(origin + kept @ view.axes, t))
                 scale = 9 / view.positions[0].std(0).mean() / np.ptp(limits[0]) * 5
-                axes.quiver(*kept.T, *arrows.T, color=colour, width=width, label=name, angles="xy", scale_units="xy", scale=scale)
+                axes.quiver(
+                    *kept.T,
+                    *arrows.T,
+                    color=colour,
+                    width=width,
+                    label=name,
+                    angles="xy",
+                    scale_units="xy",
+                    scale=scale,
+                )
         panels.scene(axes, view)
         axes.set_title(f"t = {t:.3g}")
         axes.label_outer()

@@ -19,7 +19,11 @@ MARK = "#c0392b"
 
 
 def _ellipse(view: View, law: Gaussian, radius: float, **style: Any) -> Polygon:
-    cov = (view.axes * np.asarray(law._axis_std()) ** 2) @ view.axes.T if law.cov is None else view.axes @ np.asarray(law.cov) @ view.axes.T
+    cov = (
+        (view.axes * np.asarray(law._axis_std()) ** 2) @ view.axes.T
+        if law.cov is None
+        else view.axes @ np.asarray(law.cov) @ view.axes.T
+    )
     angles = np.linspace(0, 2 * np.pi, 80)
     circle = radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
     return Polygon(view.project(law.mean) + circle @ np.linalg.cholesky(cov).T, **style)
@@ -46,7 +50,11 @@ def scene(axes: Axes, view: View) -> None:
             for radius in (0.5, 1.0, 1.5, 2.0):
                 axes.add_patch(_ellipse(view, obstacle, radius, facecolor="black", alpha=0.2, linewidth=0))
             if isinstance(task, Planning) and task.keep_out > 0:
-                axes.add_patch(_ellipse(view, obstacle, float(task.keep_out), fill=False, color=MARK, linestyle="--", linewidth=0.8))
+                axes.add_patch(
+                    _ellipse(
+                        view, obstacle, float(task.keep_out), fill=False, color=MARK, linestyle="--", linewidth=0.8
+                    )
+                )
     axes.scatter(marks[:, 0], marks[:, 1], marker="x", color=MARK, zorder=4, clip_on=False)
     axes.set(xlim=limits[0], ylim=limits[1])
     # A label may come from a user's file, so dollar signs in it are not mathematics.
@@ -60,7 +68,9 @@ def lines(axes: Axes, times: np.ndarray, positions: np.ndarray, width: float = 0
         positions = np.stack(np.broadcast_arrays(times[:, None], positions[..., 0]), axis=-1)
     segments = np.stack([positions[:-1], positions[1:]], axis=2).reshape(-1, 2, 2)
     colours = TIME_COLOURS(np.repeat(times[:-1] / times[-1], positions.shape[1]))
-    axes.add_collection(LineCollection(list(segments), colors=colours, linewidths=width, rasterized=True), autolim=False)
+    axes.add_collection(
+        LineCollection(list(segments), colors=colours, linewidths=width, rasterized=True), autolim=False
+    )
 
 
 def density(axes: Axes, view: View) -> None:

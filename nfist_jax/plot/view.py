@@ -47,4 +47,6 @@ def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
         names = list(labels) if len(labels) == initial.dim else ["x", "y"][: initial.dim]
         return View(solution, np.eye(initial.dim), names, times, starts, positions)
     axes = np.linalg.svd(positions[-1] - positions[0], full_matrices=False)[2][:2]
-    return View(solution, axes, ["main direction of motion", "second direction of motion"], times, starts, positions @ axes.T)
+    return View(
+        solution, axes, ["main direction of motion", "second direction of motion"], times, starts, positions @ axes.T
+    )

@@ -59,7 +59,11 @@ def _end_numbers(task: Task) -> tuple[Array, Array, Array]:
 
 def end_traits(task: Task) -> Traits:
     """The traits of any task with a target."""
-    names = "the target's std / the initial std", "gamma * horizon / (the initial std * the target's)", "the target's std / sqrt(kl_weight * horizon)"
+    names = (
+        "the target's std / the initial std",
+        "gamma * horizon / (the initial std * the target's)",
+        "the target's std / sqrt(kl_weight * horizon)",
+    )
     shapes = shape_traits("initial", task.initial) | shape_traits("target", task.target)
     return shapes | dict(zip(names, _end_numbers(task), strict=True))
 

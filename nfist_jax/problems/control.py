@@ -106,7 +106,9 @@ class Control(Task):
             return super()._summary(capacity)
         wells, explained = find_wells(self.wells.points, self.wells._shares(), self.well_std, max(capacity, 1))
         task, losses = self._replace(wells=wells)._summary(capacity)
-        return task, losses | {f"the wells cloud is not {max(capacity, 1)} or fewer wells of width well_std": 1.0 - explained}
+        return task, losses | {
+            f"the wells cloud is not {max(capacity, 1)} or fewer wells of width well_std": 1.0 - explained
+        }
 
     def _smoothed(self) -> Self:
         if not isinstance(self.wells, Cloud) or self.well_std is None:
@@ -141,9 +143,12 @@ class Control(Task):
             "the correlation between a well's axes": jax.vmap(Gaussian._correlation)(potential._components()) * present,
             # A single well is solved axis by axis, and its distance only scales the answer.
             "the ratio of the initial law's stds": jnp.where(several, std.max() / std.min(), 1),
-            "the ratio of the wells' weights": potential.weights.max() / jnp.min(jnp.where(present, potential.weights, jnp.inf)),
+            "the ratio of the wells' weights": potential.weights.max()
+            / jnp.min(jnp.where(present, potential.weights, jnp.inf)),
             "the distance to the farthest well / sqrt(horizon)": several * jnp.max(distances * present) / length,
-            "the distance to the nearest well / sqrt(horizon)": several * jnp.min(jnp.where(present, distances, jnp.inf)) / length,
+            "the distance to the nearest well / sqrt(horizon)": several
+            * jnp.min(jnp.where(present, distances, jnp.inf))
+            / length,
         }
 
     def _prompt(self) -> Prompt:

@@ -138,4 +138,6 @@ class Problem(Task):
             for results, fault in ((values, "returned NaN or infinity"), (slopes, "has a gradient that is not finite")):
                 for name in SIGNATURES:
                     if not np.isfinite(results[name]).all():
-                        raise ValueError(f"{name} {fault} at points that the population visits; make it smooth and finite")
+                        raise ValueError(
+                            f"{name} {fault} at points that the population visits; make it smooth and finite"
+                        )

@@ -10,7 +10,7 @@ from nfist_jax.problems.prompt import Frame, Prompt, Sites, dense_frame
 from nfist_jax.problems.sites import bisectors, cell_sites, generic_sites, join, parting_order
 from nfist_jax.problems.task import Task
 
-MOST_GENERIC_SITES = 8
+MOST_GENERIC_SITES = 7
 
 
 def named_numbers(task: Task) -> dict[str, Array]:
@@ -49,7 +49,9 @@ def _frame(task: Task) -> Frame:
     if task.target is None:
         return dense_frame(start, unchecked(end.mean, cov=start._covariance()), 1.0)
     if task.kl_weight is None:
-        return dense_frame(start, end, float(not (isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian))))
+        return dense_frame(
+            start, end, float(not (isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian)))
+        )
     return dense_frame(start, end, 1.0)
 
 
@@ -60,7 +62,9 @@ def general_prompt(task: Task) -> Prompt:
         return Prompt(frame)
     groups = task._landmarks(frame)
     # Across the line of travel first: that is where a crowd parts to pass things.
-    across = jnp.linalg.qr(jnp.concatenate([frame.travel[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1))[0].T[::-1]
+    across = jnp.linalg.qr(jnp.concatenate([frame.travel[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1))[0].T[
+        ::-1
+    ]
     if not ends or dim <= 4:
         count = 2 if groups or dim == 1 else MOST_GENERIC_SITES
         groups = [generic_sites(dim, count, jnp.concatenate([across, across[:-1], across[:-1]])[:6]), *groups]
@@ -68,4 +72,5 @@ def general_prompt(task: Task) -> Prompt:
     if _modes(task.initial) > 1:
         groups.insert(0, modes.pop(0))
     sites = join(groups + modes)
-    return Prompt(frame, sites=sites, rounds=2 if len(sites.active) <= 20 else 1, terms=5 if ends else 8)
+    rounds = 3 if len(sites.active) <= 6 else 2 if len(sites.active) <= 20 else 1
+    return Prompt(frame, sites=sites, rounds=rounds, terms=5 if ends else 8)

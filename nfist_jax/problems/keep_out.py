@@ -84,7 +84,9 @@ def _road_map(zones: Zones, ends: Points) -> tuple[Points, Float[Array, "n nodes
         cost, length = (table[:, via, None] + table[via] for table in routes)
         return jnp.minimum(cost, routes[0]), jnp.where(cost < routes[0], length, routes[1])
 
-    costs, lengths = jax.lax.fori_loop(0, len(nodes), through, (_leg_costs(zones, nodes, nodes), norm(nodes[:, None] - nodes)))
+    costs, lengths = jax.lax.fori_loop(
+        0, len(nodes), through, (_leg_costs(zones, nodes, nodes), norm(nodes[:, None] - nodes))
+    )
 
     def to_end(end: Array) -> tuple[Array, Array]:
         totals = costs + _leg_costs(zones, end[None], nodes)

@@ -32,8 +32,9 @@ THRESHOLD = 1e-3
 
 
 class Planning(Task):
-    """A bridge that also pays `obstacle_weight E[sum_j max(density_j - 1e-3, 0)] + entropy_weight E[log p]` per unit time.
+    """A bridge through obstacles.
 
+    Per unit time it also pays `obstacle_weight E[sum_j max(density_j - 1e-3, 0)] + entropy_weight E[log p]`.
     `obstacles` is a sequence of `Gaussian`. SDE paths stay `keep_out` standard deviations from each; 0 turns that off.
     With a `kl_weight` the end is free, as in `Bridge`.
 
@@ -80,7 +81,9 @@ class Planning(Task):
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
-        yield from (non_negative(name, getattr(self, name)) for name in ("obstacle_weight", "entropy_weight", "keep_out"))
+        yield from (
+            non_negative(name, getattr(self, name)) for name in ("obstacle_weight", "entropy_weight", "keep_out")
+        )
         for index, obstacle in enumerate(self.obstacles):
             for name, end in (("initial", self.initial), ("target", self.target)):
                 centre, inside = _centred_within(end, obstacle, self.keep_out)
@@ -140,14 +143,20 @@ class Planning(Task):
     def _traits(self) -> Traits:
         start, end = self.initial._moments(), self.target._moments()
         near = self._route().near if self.obstacles else jnp.zeros(1)
-        sizes = jnp.sqrt(jnp.linalg.eigvalsh(jax.lax.stop_gradient(self._field().cov))) if self.obstacles else jnp.ones((1, 1))
+        sizes = (
+            jnp.sqrt(jnp.linalg.eigvalsh(jax.lax.stop_gradient(self._field().cov)))
+            if self.obstacles
+            else jnp.ones((1, 1))
+        )
         stds = jnp.concatenate([start._axis_std(), end._axis_std()])
         # Obstacles fix the units. Without one near the route, these do not matter.
         scene = {
             "the dimension": self.initial.dim,
             "the trip's length": jnp.linalg.norm(end.mean - start.mean),
             "the std of the ends": stds,
-            "the ratio of an end's stds": jnp.array([each._axis_std().max() / each._axis_std().min() for each in (start, end)]),
+            "the ratio of an end's stds": jnp.array(
+                [each._axis_std().max() / each._axis_std().min() for each in (start, end)]
+            ),
             "the std of the obstacles": jnp.where(near[:, None] > 0, sizes, sizes[jnp.argmax(near)]),
             "gamma * horizon": self.gamma * self.horizon,
             "obstacle_weight * horizon^2": self.obstacle_weight * self.horizon**2,

@@ -68,7 +68,9 @@ class Prompt(NamedTuple):
         """The sites of one round."""
         if self.sites is None:
             return None
-        visits = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf[: self.encores]]), self.sites._replace(basis=None))
+        visits = jax.tree.map(
+            lambda leaf: jnp.concatenate([leaf, leaf[: self.encores]]), self.sites._replace(basis=None)
+        )
         return visits._replace(basis=self.sites.basis)
 
 

@@ -18,7 +18,7 @@ KEY_SLOPES = (-0.7, 0.0, 0.7)
 
 
 class Route(NamedTuple):
-    """The obstacles, in the order in which they are passed. `ahead` is their distance from the start along `heading`."""
+    """The obstacles, in the order of passing. `ahead` is their distance from the start along `heading`."""
 
     heading: Point
     length: Scalar
@@ -102,10 +102,14 @@ def with_sites(prompt: Prompt, route: Route, numbers: tuple[Scalar, ...]) -> Pro
         jnp.sign(rank[:, None] - rank),
         rank[:, None] == rank,
     )
-    scene = stack(*(4 * jnp.log(std / 0.45) for end in stds for std in end), route.length - 8, near.sum() / 2 - 1.5, *numbers)
+    scene = stack(
+        *(4 * jnp.log(std / 0.45) for end in stds for std in end), route.length - 8, near.sum() / 2 - 1.5, *numbers
+    )
     keys = jnp.broadcast_to(2 * jnp.eye(len(KEY_SLOPES)), (count + 1, len(KEY_SLOPES), len(KEY_SLOPES)))
     pairs = jnp.concatenate([pairs, jnp.broadcast_to(own, (count + 1, *own.shape))], axis=-1)
-    return prompt._replace(sites=sites, scene_features=scene, site_features=own, pair_features=pairs, key_features=keys, terms=8)
+    return prompt._replace(
+        sites=sites, scene_features=scene, site_features=own, pair_features=pairs, key_features=keys, terms=8
+    )
 
 
 def general_sites(frame: Frame, centres: Points) -> Sites:
@@ -129,4 +133,6 @@ def general_sites(frame: Frame, centres: Points) -> Sites:
     sideways = jnp.stack([unit(headings), directions[0]], axis=1)[:, : len(directions)]
     moments = jnp.repeat(moments, len(directions))
     depths = jnp.sum(ways * places[:, None], axis=-1).ravel()
-    return _sites(ways.reshape(-1, dim), sideways.reshape(-1, dim), depths, moments, 0 * moments + WINDOW, 0 * moments + 1)
+    return _sites(
+        ways.reshape(-1, dim), sideways.reshape(-1, dim), depths, moments, 0 * moments + WINDOW, 0 * moments + 1
+    )

@@ -41,7 +41,9 @@ def cell_sites(centres: Points, active: Float[Array, " k"], bisectors: Float[Arr
     normals = apart / jnp.sqrt(distances**2 + 0.01)[..., None]
     rivals = active * (1 - jnp.eye(count))
     # The small ramp breaks the tie for a centre exactly between two others.
-    pull = rivals * jnp.exp(-distances / (1 + jnp.max(distances * rivals, axis=1, keepdims=True)) * 2 + 1e-3 * jnp.arange(count))
+    pull = rivals * jnp.exp(
+        -distances / (1 + jnp.max(distances * rivals, axis=1, keepdims=True)) * 2 + 1e-3 * jnp.arange(count)
+    )
     return Sites(
         active=active * (jnp.sum(active) > 1),
         directions=unit(jnp.einsum("ji,jir->jr", pull, normals)),

@@ -85,7 +85,9 @@ class SystemicRisk(Task):
             "q * horizon": self.q * self.horizon,
             "epsilon * horizon^2": self.epsilon * self.horizon**2,
             "c * horizon": self.c * self.horizon,
-            "sigma * sqrt(horizon) / the initial std": self.sigma * jnp.sqrt(self.horizon) / self.initial._moments()._axis_std(),
+            "sigma * sqrt(horizon) / the initial std": self.sigma
+            * jnp.sqrt(self.horizon)
+            / self.initial._moments()._axis_std(),
         }
 
     def _traits(self) -> Traits:

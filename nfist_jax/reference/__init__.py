@@ -1,4 +1,4 @@
-"""Exact and numerical solutions in float64, and the paper's error metrics. They judge operators, and never train them."""
+"""Exact and numerical solutions in float64, and the paper's error metrics. They judge, and never train."""
 
 from nfist_jax.reference.choice import trajectories
 from nfist_jax.reference.grid import GridOptimum, grid_optimum

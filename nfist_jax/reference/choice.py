@@ -36,14 +36,21 @@ def moments(task: Task) -> gaussian.Moments:
     if isinstance(task, Control) and isinstance(task.wells, Gaussian):
         return gaussian.single_well(*_law(task.initial), *_law(task.wells), gamma, horizon)
     if isinstance(task, Control) and not isinstance(task.wells, Measure) and len(task.wells) == 1:
-        return gaussian.single_well(*_law(task.initial), floats(task.wells)[0], floats(task.well_std) ** 2, gamma, horizon)
+        return gaussian.single_well(
+            *_law(task.initial), floats(task.wells)[0], floats(task.well_std) ** 2, gamma, horizon
+        )
     raise ValueError(f"there is no reference for this {type(task).__name__}; {COVERED}")
 
 
 def wells_task(task: Control) -> wells.WellsTask:
     mean, variances = _law(task.initial)
     potential = task._potential() if isinstance(task.wells, Mixture) or not isinstance(task.wells, Measure) else None
-    if potential is None or potential.std is None or any(map(np.ptp, (floats(potential.std), variances))) or task.gamma <= 0:
+    if (
+        potential is None
+        or potential.std is None
+        or any(map(np.ptp, (floats(potential.std), variances)))
+        or task.gamma <= 0
+    ):
         raise ValueError(f"a reference for several wells needs noise, and one std for all axes; {COVERED}")
     weights = floats(potential.weights)
     if np.ptp(weights[weights > 0]) > 1e-6:

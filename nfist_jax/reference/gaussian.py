@@ -14,7 +14,9 @@ Moments = Callable[[float], tuple[Floats, Floats]]
 
 
 def integrate(rate: Callable[[float, Floats], Any], span: tuple[float, float], start: Any) -> Callable[[Any], Floats]:
-    return solve_ivp(rate, span, np.ravel(floats(start)), method="DOP853", rtol=1e-10, atol=1e-12, dense_output=True).sol
+    return solve_ivp(
+        rate, span, np.ravel(floats(start)), method="DOP853", rtol=1e-10, atol=1e-12, dense_output=True
+    ).sol
 
 
 def single_well(mean: Floats, var: Floats, well: Floats, well_var: Floats, gamma: float, horizon: float) -> Moments:
@@ -38,12 +40,16 @@ def bridge(start: tuple[Floats, Floats], end: tuple[Floats, Floats], gamma: floa
 
     def moments(t: float) -> tuple[Floats, Floats]:
         s = t / horizon
-        return (1 - s) * mean_a + s * mean_b, (1 - s) ** 2 * a + s**2 * b + s * (1 - s) * (cross + cross.T + 2 * noise * eye)
+        return (1 - s) * mean_a + s * mean_b, (1 - s) ** 2 * a + s**2 * b + s * (1 - s) * (
+            cross + cross.T + 2 * noise * eye
+        )
 
     return moments
 
 
-def systemic_risk(mean: Floats, var: Floats, *, a: float, q: float, epsilon: float, c: float, sigma: float, horizon: float) -> Moments:
+def systemic_risk(
+    mean: Floats, var: Floats, *, a: float, q: float, epsilon: float, c: float, sigma: float, horizon: float
+) -> Moments:
     """The control is `(q + eta) (mean - x)`, where `eta` solves a Riccati equation backwards from `c`."""
     eta = integrate(lambda t, eta: eta**2 + 2 * (a + q) * eta - (epsilon - q**2), (horizon, 0), c)
     variance = integrate(lambda t, var: sigma**2 - 2 * (a + q + eta(t)) * var, (0, horizon), var)
@@ -67,12 +73,25 @@ def follow(moments: Moments, x: Floats, times: Floats, at: Floats | None) -> Tra
     laws = [moments(t) for t in times]
     if spread.ndim == 1:
         positions = np.stack([now + np.sqrt(var / spread) * (x - mean) for now, var in laws])
-        return Trajectories(positions, np.stack([(now - y) / var for (now, var), y in zip(laws, positions if at is None else at, strict=True)]))
+        return Trajectories(
+            positions,
+            np.stack([(now - y) / var for (now, var), y in zip(laws, positions if at is None else at, strict=True)]),
+        )
 
     def rate(t: float, flat: Floats) -> Floats:
         change = (moments(t + 1e-5)[1] - moments(t - 1e-5)[1]) / 2e-5
         return np.ravel(solve_sylvester(moments(t)[1], moments(t)[1], change) @ flat.reshape(spread.shape))
 
     linear = integrate(rate, (0, times.max()), np.eye(len(mean)))
-    positions = np.stack([now + (x - mean) @ linear(t).reshape(spread.shape).T for (now, _), t in zip(laws, times, strict=True)])
-    return Trajectories(positions, np.stack([np.linalg.solve(cov, (now - y).T).T for (now, cov), y in zip(laws, positions if at is None else at, strict=True)]))
+    positions = np.stack(
+        [now + (x - mean) @ linear(t).reshape(spread.shape).T for (now, _), t in zip(laws, times, strict=True)]
+    )
+    return Trajectories(
+        positions,
+        np.stack(
+            [
+                np.linalg.solve(cov, (now - y).T).T
+                for (now, cov), y in zip(laws, positions if at is None else at, strict=True)
+            ]
+        ),
+    )

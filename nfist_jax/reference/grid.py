@@ -63,10 +63,14 @@ def grid_optimum(
     """
     ends = [task.initial, task.target]
     if not all(isinstance(end, Gaussian) and end.dim == 2 for end in ends) or task.kl_weight is not None:
-        raise ValueError("the grid reference needs a Gaussian initial law and target in two dimensions, and no kl_weight")
+        raise ValueError(
+            "the grid reference needs a Gaussian initial law and target in two dimensions, and no kl_weight"
+        )
     gamma, dt = float(task.gamma), float(task.horizon) / steps
     if 2 * gamma * dt < 0.6 * spacing**2:
-        raise ValueError(f"a step diffuses less than spacing={spacing} resolves; lower spacing or steps, or raise gamma")
+        raise ValueError(
+            f"a step diffuses less than spacing={spacing} resolves; lower spacing or steps, or raise gamma"
+        )
     weight = float(getattr(task, "entropy_weight", 0.0) if entropy_weight is None else entropy_weight)
     potential = potential or getattr(task, "_obstacle_cost", lambda points: np.zeros(len(points)))
 
@@ -92,7 +96,10 @@ def grid_optimum(
 
         # The dual value, whose error is of second order in the miss.
         last = end / (forward[-1] + TINY)
-        previous, cost = cost, 2 * gamma * (xlogy(start, first / (start + TINY) + TINY).sum() + xlogy(end, last + TINY).sum())
+        previous, cost = (
+            cost,
+            2 * gamma * (xlogy(start, first / (start + TINY) + TINY).sum() + xlogy(end, last + TINY).sum()),
+        )
         if weight:
             mass = forward * backward
             log_density = np.log(mass / spacing**2 + 1e-12)

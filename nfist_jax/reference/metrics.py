@@ -16,7 +16,7 @@ class Trajectories(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """`spread` is the trajectory error relative to the population's spread, rather than its distance from the origin."""
+    """`spread` is the trajectory error relative to the population's spread, not its distance from the origin."""
 
     trajectory: float
     score: float

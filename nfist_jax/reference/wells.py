@@ -33,7 +33,9 @@ class WellsTask(NamedTuple):
         """`log eta` at the horizon, and its gradient."""
         logits = (y @ self.wells.T - np.sum(self.wells**2, axis=1) / 2) / self.well_std**2
         value = logsumexp(logits, axis=-1) - np.sum(y**2, axis=-1) / (2 * self.well_std**2)
-        return value / (4 * self.gamma), (softmax(logits, axis=-1) @ self.wells - y) / (4 * self.gamma * self.well_std**2)
+        return value / (4 * self.gamma), (softmax(logits, axis=-1) @ self.wells - y) / (
+            4 * self.gamma * self.well_std**2
+        )
 
 
 class Factors(Protocol):
@@ -69,7 +71,10 @@ class GridFactors:
         kernels = [np.exp(-(offset**2) / (2 * variance)) for offset in offsets]
         others = [values] if len(kernels) == 1 else [kernels[1] @ values.T, kernels[0] @ values]
         masses = [kernel * other for kernel, other in zip(kernels, others, strict=True)]
-        return np.stack([(mass * offset).sum(1) / mass.sum(1) for mass, offset in zip(masses, offsets, strict=True)], 1) / variance
+        return (
+            np.stack([(mass * offset).sum(1) / mass.sum(1) for mass, offset in zip(masses, offsets, strict=True)], 1)
+            / variance
+        )
 
     def _blended(self, values: Floats, x: Floats, time: float, undiffused: Callable[[], Floats]) -> Floats:
         """A kernel narrower than the grid cannot be summed, so short times are interpolated."""
@@ -104,7 +109,9 @@ class SampledFactors:
         total, gram, scale = self.width + diffused, wells @ wells.T, task.well_std**2
         kept, halves = self.width / total, np.diag(gram) / 2
         # Under well j's posterior, the logit of well i is a part from the point plus one from j and the draw.
-        rest = ((1 - kept) * gram - halves[:, None])[..., None] + np.sqrt(kept * diffused) * (wells @ normals.T)[:, None]
+        rest = ((1 - kept) * gram - halves[:, None])[..., None] + np.sqrt(kept * diffused) * (wells @ normals.T)[
+            :, None
+        ]
         rest = np.exp((rest - rest.max(0)) / scale).reshape(len(wells), -1)
         powered = rest**self.power
 
@@ -140,7 +147,9 @@ class SampledFactors:
         starts = centres[:, None] + self.some / np.sqrt(precision)
         log_eta = np.stack([self.at_start(each, False) for each in starts])
         logs = -_squared(starts - task.mean) / (2 * task.std**2) - _squared(starts - x[:, None]) / (2 * diffused)
-        return (np.einsum("ns,nsd->nd", softmax(logs - log_eta + _squared(self.some) / 2, axis=1), starts) - x) / diffused
+        return (
+            np.einsum("ns,nsd->nd", softmax(logs - log_eta + _squared(self.some) / 2, axis=1), starts) - x
+        ) / diffused
 
 
 def _squared(x: Floats) -> Floats:
@@ -154,16 +163,23 @@ def _normals(count: int, dim: int) -> Floats:
     return np.concatenate([half, -half])
 
 
-def follow_factors(factors: Factors, x: Floats, times: Floats, at: Floats | None, tolerance: float = 3e-5) -> Trajectories:
+def follow_factors(
+    factors: Factors, x: Floats, times: Floats, at: Floats | None, tolerance: float = 3e-5
+) -> Trajectories:
     def velocity(t: float, flat: Floats) -> Floats:
         y = flat.reshape(x.shape)
         return factors.task.gamma * np.ravel(factors.backward(y, t) - factors.forward(y, t))
 
     span = 0, max(times.max(), 1e-6)
-    path = solve_ivp(velocity, span, x.ravel(), rtol=tolerance, atol=tolerance, first_step=span[1] / 12, dense_output=True)
+    path = solve_ivp(
+        velocity, span, x.ravel(), rtol=tolerance, atol=tolerance, first_step=span[1] / 12, dense_output=True
+    )
     positions = path.sol(times).T.reshape(len(times), *x.shape)
     points = positions if at is None else at
-    return Trajectories(positions, np.stack([factors.backward(y, t) + factors.forward(y, t) for y, t in zip(points, times, strict=True)]))
+    return Trajectories(
+        positions,
+        np.stack([factors.backward(y, t) + factors.forward(y, t) for y, t in zip(points, times, strict=True)]),
+    )
 
 
 def follow(task: WellsTask, x: Floats, times: Floats, at: Floats | None) -> Trajectories:
@@ -174,7 +190,9 @@ def follow(task: WellsTask, x: Floats, times: Floats, at: Floats | None) -> Traj
     within = task._replace(mean=basis @ (task.mean - centre), wells=(task.wells - centre) @ basis.T)
     factors = GridFactors(within) if len(basis) <= 2 else SampledFactors(within)
     tolerance = 1e-6 if len(basis) <= 2 else 3e-5
-    parted = follow_factors(factors, (x - centre) @ basis.T, times, None if at is None else (at - centre) @ basis.T, tolerance)
+    parted = follow_factors(
+        factors, (x - centre) @ basis.T, times, None if at is None else (at - centre) @ basis.T, tolerance
+    )
 
     variances = np.full(1, task.std**2), np.full(1, task.well_std**2)
     single = gaussian.single_well(task.mean, variances[0], centre, variances[1], task.gamma, task.horizon)

@@ -41,13 +41,19 @@ class Checkpoints:
                 settings, arrays = folders.read(entry, "checkpoint")
             except folders.DamagedError as error:
                 if entry == saved[0]:
-                    raise ValueError(f"{error}. No earlier checkpoint is left; use a new folder to start again") from None
+                    raise ValueError(
+                        f"{error}. No earlier checkpoint is left; use a new folder to start again"
+                    ) from None
                 warnings.warn(f"{error}. Resuming from the checkpoint before it", stacklevel=3)
                 continue
             self._require_same(settings)
             blank = folders.flattened(fresh)
-            if {name: each.shape for name, each in blank.items()} != {name: each.shape for name, each in arrays.items()}:
-                raise ValueError(f"{entry} holds a network of another shape; resume with its family, or use a new folder")
+            if {name: each.shape for name, each in blank.items()} != {
+                name: each.shape for name, each in arrays.items()
+            }:
+                raise ValueError(
+                    f"{entry} holds a network of another shape; resume with its family, or use a new folder"
+                )
             return jax.tree.unflatten(jax.tree.structure(fresh), [arrays[name] for name in blank])
         return fresh
 

@@ -45,7 +45,9 @@ def checksum(arrays: Arrays, description: Any = None) -> str:
 def _checkpointer() -> ocp.Checkpointer:
     """One that acts for this process alone: every process holds the whole state."""
     own = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=own, active_processes={own}, barrier_sync_key_prefix=f"nfist{own}")
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=own, active_processes={own}, barrier_sync_key_prefix=f"nfist{own}"
+    )
     return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
 
 
@@ -68,7 +70,13 @@ def write(location: str | os.PathLike[str], kind: str, description: Any, arrays:
     is_new = not (path / MANIFEST).exists()
     folder = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial") if is_new else path
     name = f"arrays-{uuid.uuid4().hex[:8]}"
-    manifest = {"kind": kind, "format": FORMAT, "arrays": name, "sha256": checksum(arrays, description), kind: description}
+    manifest = {
+        "kind": kind,
+        "format": FORMAT,
+        "arrays": name,
+        "sha256": checksum(arrays, description),
+        kind: description,
+    }
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _checkpointer().save(folder / name, arrays)
@@ -99,7 +107,9 @@ def _adopt(folder: Path, path: Path, name: str) -> None:
 def _manifest(path: Path, kind: str) -> dict[str, Any]:
     file = path / MANIFEST
     if not path.is_dir():
-        raise ValueError(f"expected the folder of a saved {kind} at {path}, but found {'a file' if path.exists() else 'nothing'}")
+        raise ValueError(
+            f"expected the folder of a saved {kind} at {path}, but found {'a file' if path.exists() else 'nothing'}"
+        )
     if not file.is_file():
         found = ", ".join(sorted(entry.name for entry in path.iterdir())[:5]) or "nothing"
         raise DamagedError(f"expected a saved {kind} in {path}, with its {MANIFEST}, but found {found}")
@@ -111,7 +121,9 @@ def _manifest(path: Path, kind: str) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
         raise DamagedError(f"{file} is damaged: expected JSON with a kind and a format ({error})") from None
     if version > FORMAT:
-        raise ValueError(f"{path} has format {version}, but this release reads up to format {FORMAT}; upgrade nfist-jax")
+        raise ValueError(
+            f"{path} has format {version}, but this release reads up to format {FORMAT}; upgrade nfist-jax"
+        )
     if found != kind:
         raise ValueError(f"expected a saved {kind} in {path}, but found a saved {found}")
     return manifest

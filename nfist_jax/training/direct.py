@@ -20,16 +20,16 @@ from nfist_jax.training.objective import GAUSS_NODES, PENALTY, Sampling, energy_
 from nfist_jax.training.progress import progress_bar
 from nfist_jax.training.soap import soap
 
-PARTICLES = 128
+PARTICLES = 64
 CHUNK = 20
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
-BUDGET = 100e6
-# Each round's share of the budget, and its rate as a share of the first round's.
-ROUNDS = ((0.15, 1.0), (0.25, 0.7), (0.4, 0.5), (0.2, 0.2))
+BUDGET = 90e6
+# For each round: its share of the budget, of the rate, and of the penalty at its start and end.
+ROUNDS = ((0.08, 1.0, 0.1, 0.2), (0.12, 1.0, 0.2, 0.3), (0.68, 1.0, 0.3, 1.0), (0.12, 0.15, 1.0, 1.0))
 # A round that gains less than this share of the avoidable cost shows convergence.
 TOLERANCE = {"exact": 1e-5, "random": 5e-3, "differences": 5e-3}
-# A target that is not reached by construction must be reached to this divergence, in nats.
-TARGET_KL = 0.1
+# A target that is not reached by construction must be reached to this many nats, as the mean of both divergences.
+TARGET_KL = 0.25
 
 
 class Outcome(NamedTuple):
@@ -49,9 +49,13 @@ class Plan(NamedTuple):
     penalty: Array
 
 
-def _advance(task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Array, plan: Plan, sampling: Sampling) -> step.State:
+def _advance(
+    task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Array, plan: Plan, sampling: Sampling
+) -> step.State:
     def body(state: step.State) -> step.State:
-        penalty = plan.penalty * (plan.first_penalty / plan.penalty) ** jnp.maximum(1 - 1.5 * state.step / plan.steps, 0)
+        penalty = plan.penalty * (plan.first_penalty / plan.penalty) ** jnp.maximum(
+            1 - 1.5 * state.step / plan.steps, 0
+        )
 
         def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
             return loss(task, flow._replace(weights=weights), key, sampling, penalty)[0] / energy_unit(task)
@@ -67,9 +71,9 @@ def _appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Array, Array,
     def once(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         value, found = loss(task, flow, key, sampling, PENALTY)
         trip = jnp.sum((found.end.positions.mean(0) - task.initial._moments().mean) ** 2) / (2 * task.horizon)
-        return value, jnp.zeros(()) if found.terminal_kl is None else found.terminal_kl, trip
+        return value, (value - found.total) / (2 * PENALTY * energy_unit(task)), trip
 
-    return jax.lax.map(once, jax.random.split(jax.random.key(0), 1 if sampling.scheme == "exact" else 64))
+    return jax.lax.map(once, jax.random.split(jax.random.key(0), 1 if sampling.scheme == "exact" else 128))
 
 
 advance = compiled(_advance, static_argnums=(6,))
@@ -78,13 +82,15 @@ _start = compiled(lambda weights: step.init(weights, soap(1.0, 1)))
 
 
 def sampling_for(task: Task, *, exact: bool) -> Sampling:
-    return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact") if exact else Sampling(PARTICLES, task._time_nodes + 2)
+    return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact") if exact else Sampling(PARTICLES, task._time_nodes)
 
 
 def is_quadratic_along(task: Task, flow: Flow) -> bool:
     """Whether two unlike sets of points with the same mean and covariance give the same cost."""
     few = sampling_for(task, exact=True)
-    values = [float(appraise(task, flow, rule)[0][0]) for rule in (few, few._replace(particles=2 * few.particles + 256))]
+    values = [
+        float(appraise(task, flow, rule)[0][0]) for rule in (few, few._replace(particles=2 * few.particles + 256))
+    ]
     return math.isclose(*values, rel_tol=2e-5, abs_tol=2e-5 * float(energy_unit(task)))
 
 
@@ -101,22 +107,31 @@ def _work(task: Task, flow: Flow, sampling: Sampling) -> float:
     return times * (sampling.particles * each + dense) + 2000
 
 
-def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[int, float]]:
+def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
+    """The noisier the gradient, the lower."""
+    if not isinstance(flow, Stack):
+        return 1e-4
+    return 0.03 if sampling.scheme == "exact" else 0.004 if needs_penalty(task, flow) else 0.006
+
+
+def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[int, float, float, float]]:
     if steps is not None:
-        return [(count, rate) for count, rate in ((steps - steps // 6, 1.0), (steps // 6, 0.1)) if count]
-    total = np.clip(BUDGET / _work(task, flow, sampling), 600, 3000 if sampling.scheme == "exact" else 8000)
-    return [(int(share * total), rate) for share, rate in ROUNDS]
+        return [each for each in ((steps - steps // 8, 1.0, 0.1, 1.0), (steps // 8, 0.15, 1.0, 1.0)) if each[0]]
+    total = np.clip(BUDGET / _work(task, flow, sampling), 600, 4000 if sampling.scheme == "exact" else 10_000)
+    return [(int(share * total), rate, first, last) for share, rate, first, last in ROUNDS]
 
 
 def optimise(
-    task: Task, flow: Flow, sampling: Sampling, *, key: PRNGKeyArray, rate: float, steps: int | None, progress: bool | None
+    task: Task, flow: Flow, sampling: Sampling, *, key: PRNGKeyArray, steps: int | None, progress: bool | None
 ) -> Outcome:
     """Take exactly `steps` steps, or choose how many. The flow returned is never worse than the one given."""
     rounds, done, gain = _rounds(task, flow, sampling, steps), 0, np.inf
     values, divergence, trip = jax.device_get(appraise(task, flow, sampling))
-    with progress_bar("Optimising", sum(count for count, _ in rounds), progress) as report:
-        for index, (count, share) in enumerate(rounds):
-            plan = Plan(*map(jnp.asarray, (count, share * rate, PENALTY if index else PENALTY / 30, PENALTY)))
+    with progress_bar("Optimising", sum(count for count, *_ in rounds), progress) as report:
+        for index, (count, share, first, last) in enumerate(rounds):
+            plan = Plan(
+                *map(jnp.asarray, (count, share * _rate(task, flow, sampling), first * PENALTY, last * PENALTY))
+            )
             trial = _round(task, flow, sampling, jax.random.fold_in(key, index), plan, done, report)
             appraisal, done = jax.device_get(appraise(task, trial, sampling)), done + count
             gains = values - appraisal[0]
@@ -136,7 +151,15 @@ def optimise(
     return Outcome(flow, done, None if is_settled else "the cost was still changing")
 
 
-def _round(task: Task, flow: Flow, sampling: Sampling, key: PRNGKeyArray, plan: Plan, before: int, report: Callable[[int, str], None]) -> Flow:
+def _round(
+    task: Task,
+    flow: Flow,
+    sampling: Sampling,
+    key: PRNGKeyArray,
+    plan: Plan,
+    before: int,
+    report: Callable[[int, str], None],
+) -> Flow:
     state, count, unit = _start(flow.weights), int(plan.steps), float(energy_unit(task))
     for stop in [*range(CHUNK, count, CHUNK), count]:
         state = advance(task, flow, state, key, np.int32(stop), plan, sampling)

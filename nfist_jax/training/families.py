@@ -31,7 +31,9 @@ class Family(NamedTuple):
 
 def first_draw(sample: Sampler) -> Task:
     if not callable(sample):
-        raise ValueError(f"sample_task must be a function from a key to a task, or a list of them, but is {sample!r:.60}")
+        raise ValueError(
+            f"sample_task must be a function from a key to a task, or a list of them, but is {sample!r:.60}"
+        )
     task = sample(jax.random.key(0))
     if not isinstance(task, Task):
         raise ValueError(f"sample_task must return a task such as Control or Bridge, but returned {task!r:.60}")
@@ -89,7 +91,9 @@ def prompted(task: Task, key: PRNGKeyArray, cloud_points: int | None, capacity: 
     return shown, shown._summary(capacity)[0]
 
 
-def mean_objective(design: Design, families: list[Family], cloud_points: int | None, params: Any, key: PRNGKeyArray) -> Scalar:
+def mean_objective(
+    design: Design, families: list[Family], cloud_points: int | None, params: Any, key: PRNGKeyArray
+) -> Scalar:
     def family_loss(family: Family, key: PRNGKeyArray) -> Scalar:
         task_key, cloud_key, loss_key = jax.random.split(key, 3)
         drawn = family.sample(task_key)

@@ -17,7 +17,7 @@ from nfist_jax.training.particles import balanced_draws, stratified_times, white
 GAUSS_NODES = 32
 PAPER_KL_WEIGHT = 100.0
 # The price of a nat of divergence from a hard target, in units of `energy_unit`.
-PENALTY = 20.0
+PENALTY = 5.0
 
 
 class Sampling(NamedTuple):
@@ -65,7 +65,11 @@ def _differenced(task: Task, flow: Flow, x: Points, nodes: int) -> tuple[Times, 
     scores = jax.vmap(lambda y, t: flow.score(task.initial, y, t))(positions, times)
     grid = Sweep(positions, log_dets, jnp.zeros_like(positions), scores)
     middles, path = jax.tree.map(lambda leaf: (leaf[1:] + leaf[:-1]) / 2, (times, grid))
-    return middles, path._replace(velocities=jnp.diff(positions, axis=0) * (nodes - 1)), jax.tree.map(lambda leaf: leaf[-1], grid)
+    return (
+        middles,
+        path._replace(velocities=jnp.diff(positions, axis=0) * (nodes - 1)),
+        jax.tree.map(lambda leaf: leaf[-1], grid),
+    )
 
 
 def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Estimate:
@@ -76,7 +80,11 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
         times, path, end = _differenced(task, flow, x, sampling.nodes)
         weights = jnp.full(len(times), 1 / len(times))
     else:
-        x = whitened_draws(task.initial, sampling.particles) if sampling.scheme == "exact" else balanced_draws(task.initial, draw_key, sampling.particles)
+        x = (
+            whitened_draws(task.initial, sampling.particles)
+            if sampling.scheme == "exact"
+            else balanced_draws(task.initial, draw_key, sampling.particles)
+        )
         times, weights = _quadrature(time_key, sampling)
         sweep = flow.sweep(task.initial, x, jnp.append(times, 1.0))
         path, end = jax.tree.map(lambda leaf: leaf[:-1], sweep), jax.tree.map(lambda leaf: leaf[-1], sweep)
@@ -84,7 +92,9 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
 
     def running(t: Scalar, now: Sweep) -> Costs:
         population = population_of(now.positions, log_start - now.log_dets)
-        control = now.velocities / horizon + gamma * now.scores - task._own_drift(now.positions, population, t * horizon)
+        control = (
+            now.velocities / horizon + gamma * now.scores - task._own_drift(now.positions, population, t * horizon)
+        )
         return task._running_costs(population, control, t * horizon)
 
     parts = {name: horizon * weights @ costs for name, costs in jax.vmap(running)(times, path).items()}
@@ -139,7 +149,9 @@ def _covering_kl(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scala
     return _steered(value, x, jax.grad(log_ratio)(at))
 
 
-def loss(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float) -> tuple[Scalar, Estimate]:
+def loss(
+    task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
+) -> tuple[Scalar, Estimate]:
     """The cost, plus `penalty` times the divergence from a hard target that the flow cannot reach by construction."""
     cost_key, target_key = jax.random.split(key)
     cost = estimate(task, flow, cost_key, sampling)
@@ -151,5 +163,7 @@ def loss(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty:
     if task.kl_weight is not None:
         return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost
     if needs_penalty(task, flow):
-        return cost.total + penalty * energy_unit(task) * (seeking + _covering_kl(task, flow, target_key, sampling.particles)), cost
+        return cost.total + penalty * energy_unit(task) * (
+            seeking + _covering_kl(task, flow, target_key, sampling.particles)
+        ), cost
     return cost.total, cost

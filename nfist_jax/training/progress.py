@@ -15,7 +15,13 @@ def progress_bar(title: str, total: int, shown: bool | None) -> Iterator[Callabl
     console = Console(stderr=True)
     live = console.is_jupyter or sys.stderr.isatty()
     shown = (live if shown is None else shown) and jax.process_index() == 0
-    columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    columns = (
+        TextColumn(title),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}"),
+    )
     bar = Progress(*columns, console=console)
     line = bar.add_task("compiling", total=total)
 

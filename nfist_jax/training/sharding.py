@@ -39,6 +39,8 @@ def over_devices(rollout: Callable[..., Any], task: Any, flow: Any, x: Points, t
     if len(devices) == 1:
         return rollout(task, flow, x, times)
     specs = whole, whole, PartitionSpec(AXIS), whole
-    spread = jax.shard_map(rollout, mesh=_mesh(devices), in_specs=specs, out_specs=PartitionSpec(None, AXIS), check_vma=False)
+    spread = jax.shard_map(
+        rollout, mesh=_mesh(devices), in_specs=specs, out_specs=PartitionSpec(None, AXIS), check_vma=False
+    )
     padded = jnp.pad(x, [(0, -len(x) % len(devices)), (0, 0)], mode="edge")
     return jax.tree.map(lambda leaf: leaf[:, : len(x)], spread(task, flow, padded, times))

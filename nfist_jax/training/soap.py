@@ -37,12 +37,14 @@ def _kind(leaf: Array) -> str:
 
 
 def _stacks(tree: Any) -> dict[str, Array]:
-    """Matrices of one shape are stacked, and all vectors joined, so that there are few kernels to compile and launch."""
+    """Matrices of one shape are stacked, and all vectors joined, which leaves few kernels to compile and launch."""
     stacks = {}
     for kind in sorted(set(map(_kind, jax.tree.leaves(tree)))):
         leaves = [leaf for leaf in jax.tree.leaves(tree) if _kind(leaf) == kind]
         is_vector = kind == "vectors"
-        stacks[kind] = jnp.concatenate(leaves) if is_vector else jnp.stack([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])
+        stacks[kind] = (
+            jnp.concatenate(leaves) if is_vector else jnp.stack([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])
+        )
     return stacks
 
 
@@ -91,7 +93,9 @@ def _direction(moments: Moments, count: Array) -> Array:
 def scale_by_soap() -> optax.GradientTransformation:
     def init(params: Any) -> SoapState:
         def blank(stack: Array) -> Moments:
-            eyes = (jnp.tile(jnp.eye(n), (len(stack), 1, 1)) if 1 < n <= LONGEST_SIDE else None for n in stack.shape[1:])
+            eyes = (
+                jnp.tile(jnp.eye(n), (len(stack), 1, 1)) if 1 < n <= LONGEST_SIDE else None for n in stack.shape[1:]
+            )
             bases = tuple(eyes)
             return Moments(jnp.zeros_like(stack), jnp.zeros_like(stack), jax.tree.map(jnp.zeros_like, bases), bases)
 
@@ -100,13 +104,17 @@ def scale_by_soap() -> optax.GradientTransformation:
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:
         gradients, count = _stacks(updates), state.count + 1
         length = jnp.sqrt(sum(jnp.vdot(gradient, gradient) for gradient in gradients.values()))
-        scale = jnp.where((count > 20) & (length > CLIP * state.usual + 1e-12), (CLIP * state.usual + 1e-12) / length, 1)
+        scale = jnp.where(
+            (count > 20) & (length > CLIP * state.usual + 1e-12), (CLIP * state.usual + 1e-12) / length, 1
+        )
         usual = state.usual + (scale * length - state.usual) / jnp.minimum(count, 50)
 
         moments = {kind: _observe(each, scale * gradients[kind]) for kind, each in state.moments.items()}
         steps = {kind: _direction(each, count) for kind, each in moments.items()}
         refreshed = jax.lax.cond(
-            count % REFRESH_EVERY == 1, lambda: {kind: _refreshed(each) for kind, each in moments.items()}, lambda: moments
+            count % REFRESH_EVERY == 1,
+            lambda: {kind: _refreshed(each) for kind, each in moments.items()},
+            lambda: moments,
         )
         return _unstacked(steps, updates), SoapState(count, usual, refreshed)
 
@@ -118,6 +126,8 @@ def soap(rate: Array | float, steps: Array | int) -> optax.GradientTransformatio
 
     def schedule(count: Any) -> Array:
         left = 1 - count / jnp.maximum(steps, 1)
-        return rate * jnp.minimum((count + 1) / (jnp.minimum(100, steps // 10) + 1), 1) * jnp.clip(left / 0.8, 0, 1) ** 1.5
+        return (
+            rate * jnp.minimum((count + 1) / (jnp.minimum(100, steps // 10) + 1), 1) * jnp.clip(left / 0.8, 0, 1) ** 1.5
+        )
 
     return optax.chain(scale_by_soap(), optax.scale_by_learning_rate(schedule))

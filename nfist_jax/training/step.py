@@ -39,9 +39,13 @@ def step(state: State, objective: Objective, optimiser: optax.GradientTransforma
     flat = ravel_pytree(gradient)[0]
 
     def descend() -> State:
-        updates, moments = optax.with_extra_args_support(optimiser).update(gradient, state.optimiser, state.params, value=loss)
+        updates, moments = optax.with_extra_args_support(optimiser).update(
+            gradient, state.optimiser, state.params, value=loss
+        )
         smooth = state.loss + (loss - state.loss) / jnp.minimum(state.step - state.skipped + 1, 100)
-        return State(state.step + 1, optax.apply_updates(state.params, updates), moments, smooth, state.skipped, 0 * state.streak)
+        return State(
+            state.step + 1, optax.apply_updates(state.params, updates), moments, smooth, state.skipped, 0 * state.streak
+        )
 
     def skip() -> State:
         return state._replace(step=state.step + 1, skipped=state.skipped + 1, streak=state.streak + 1)
@@ -49,6 +53,10 @@ def step(state: State, objective: Objective, optimiser: optax.GradientTransforma
     return jax.lax.cond(jnp.isfinite(loss + jnp.vdot(flat, flat)), descend, skip)
 
 
-def run_to(stop: Array, state: State, objective: Objective, optimiser: optax.GradientTransformation, key: PRNGKeyArray) -> State:
+def run_to(
+    stop: Array, state: State, objective: Objective, optimiser: optax.GradientTransformation, key: PRNGKeyArray
+) -> State:
     """A chunk of steps on the device. Its length is data, so that every chunk shares one compilation."""
-    return jax.lax.while_loop(lambda state: state.step < stop, lambda state: step(state, objective, optimiser, key), state)
+    return jax.lax.while_loop(
+        lambda state: state.step < stop, lambda state: step(state, objective, optimiser, key), state
+    )
