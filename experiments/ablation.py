@@ -47,7 +47,7 @@ def row(index: int) -> list[Any]:
     began = time.perf_counter()
     trained = nf.train(family, key=jax.random.key(0), **settings)
     seconds = time.perf_counter() - began
-    untrained = nf.train(family, key=jax.random.key(0), **settings | {"steps": 0})
+    untrained = nf.train(family, key=jax.random.key(0), **dict[str, Any](settings, steps=0))
     errors = (_errors(operator, case, "cloud_points" in settings) for operator in (untrained, trained))
     return [name, settings.get("architecture", "default"), settings["steps"], f"{seconds:.0f}", *errors]
 

@@ -20,7 +20,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
 
 
-def short(*values: float) -> str:
+def short(*values: Any) -> str:
     """Two significant digits each, as in `3.6e-4 / 1.1e-3`."""
     return " / ".join(re.sub(r"e([+-])0", r"e\1", f"{value:.1e}") for value in values)
 

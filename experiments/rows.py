@@ -29,7 +29,7 @@ class Case(NamedTuple):
         return getattr(protocol, self.experiment.replace("-", "_"))(random, self.dim, self.gamma)
 
     @property
-    def count(self) -> int:
+    def tasks(self) -> int:
         return 8 if self.experiment == "multi-well" and self.dim > 2 else 32
 
 
@@ -99,7 +99,7 @@ def measure(
 ) -> dict[str, np.ndarray]:
     operator = operator or nf.pretrained(OPERATORS[case.experiment])
     results = defaultdict(list)
-    for index in range(count or case.count):
+    for index in range(count or case.tasks):
         random = protocol.generator(*case, index)
         task = case.task(random)
         x, answers = protocol.draw(random, task.initial, PARTICLES), {"parametric": operator(task)}

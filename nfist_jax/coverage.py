@@ -1,6 +1,5 @@
 """What an operator was trained on: for each family, a box that bounds every trait of its tasks."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -38,7 +37,7 @@ def _holds(bound: Bound, traits: Traits) -> Bool[Array, ""]:
 
 
 def covers(boxes: tuple[Box, ...], traits: Traits) -> Bool[Array, ""]:
-    inside = [functools.reduce(jnp.logical_and, (_holds(bound, traits) for bound in box), True) for box in boxes]
+    inside = [jnp.all(jnp.array([_holds(bound, traits) for bound in box])) for box in boxes]
     return jnp.any(jnp.array(inside))
 
 

@@ -113,7 +113,7 @@ def train(
     state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))
 
     @compiled
-    def advance(constants: tuple[Any, Array], state: step.State, stop: Array) -> step.State:
+    def advance(constants: tuple[Any, Array], state: step.State, stop: Any) -> step.State:
         frozen, seed = constants
         objective = functools.partial(mean_objective, design, families, cloud_points)
         return step.run_to(

@@ -70,7 +70,7 @@ class Stack(Flow):
         """The score is pushed forward with the particles, so there is no inverse pass."""
         start, ticks = self._start(), jnp.ones_like(times)
         z, score = start.shrink(x - self.frame.origin), start.transposed().stretch(initial._score(x))
-        log_dets, moves, velocities, turns = jnp.zeros((len(times), len(x))), 0.0, None, 0.0
+        log_dets, moves, velocities, turns = jnp.zeros((len(times), len(x))), jnp.zeros(()), None, jnp.zeros(())
         if self.sites is not None:
             before = [jnp.broadcast_to(each, (len(times), *each.shape)) for each in map(self._in_span, (z, score))]
             after, log_dets, rates, scores = advance(*jax.jvp(self._ridges, (times,), (ticks,)), *before)

@@ -19,6 +19,7 @@ class SymmetricModel(nn.Module):
     @nn.compact
     def __call__(self, task: Task) -> Stack:
         prompt = task._prompt()
+        assert prompt.axis_features is not None
         if not self.has_sites:
             prompt = prompt._replace(sites=None)
         flow = blank_stack(prompt)

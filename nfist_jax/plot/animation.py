@@ -25,7 +25,7 @@ def animate(solution: Solution, path: str | os.PathLike[str], *, labels: Sequenc
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes = figure.subplots()
     panels.scene(axes, view)
-    dots, writer = axes.scatter(*positions[0].T, s=6, linewidths=0, zorder=3), PillowWriter(fps=15)
+    dots, writer = axes.scatter([], [], s=6, linewidths=0, zorder=3), PillowWriter(fps=15)
     with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
         for index in np.linspace(0, len(times) - 1, FRAMES).astype(int):
             dots.set(offsets=positions[index], color=panels.TIME_COLOURS(0.85 * times[index] / times[-1]))

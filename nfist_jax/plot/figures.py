@@ -79,7 +79,7 @@ def strips(solution: Solution, *, times: int = 5, true_score: Field | None = Non
         )
     figure = Figure(figsize=(2.4 * times, 4), layout="constrained")
     grid, panes = (
-        np.linspace(*view.limits()[0], 400),
+        view.grid(400),
         figure.subplots(2, times, sharex=True, sharey="row", squeeze=False),
     )
     for (top, bottom), t in zip(panes.T, np.linspace(0, view.times[-1], times), strict=True):
@@ -108,9 +108,7 @@ def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None
     if len(view.axes) == 1:
         raise ValueError("score_slices need two or more dimensions; use strips")
     limits = view.limits()
-    fine, coarse = (
-        np.stack(np.meshgrid(*(np.linspace(*ends, n) for ends in limits)), axis=-1).reshape(-1, 2) for n in (100, 15)
-    )
+    fine, coarse = (np.stack(np.meshgrid(view.grid(n, 0), view.grid(n, 1)), axis=-1).reshape(-1, 2) for n in (100, 15))
     figure = Figure(figsize=(3.2 * times, 0.8 * _height(view) + 0.4), layout="constrained")
     for axes, t in zip(figure.subplots(1, times, squeeze=False)[0], np.linspace(0, view.times[-1], times), strict=True):
         mean = np.asarray(solution.transport(view.starts, t)).mean(0)

@@ -76,10 +76,11 @@ def lines(axes: Axes, times: np.ndarray, positions: np.ndarray, width: float = 0
 def density(axes: Axes, view: View) -> None:
     """The density over time in one dimension, and snapshots of the population in two."""
     if len(view.axes) == 1:
-        grid = np.linspace(*view.limits()[0], 300)
+        grid = view.grid(300)
         values = np.exp(np.stack([view.solution.log_density(grid, t) for t in view.times], axis=1))
         axes.pcolormesh(view.times, grid, values, cmap="Blues", shading="gouraud", norm=Normalize(0), rasterized=True)
         return
     for index in np.linspace(0, len(view.times) - 1, 3).astype(int):
         colour = TIME_COLOURS(view.times[index] / view.times[-1])
-        axes.scatter(*view.positions[index].T, s=3, color=colour, alpha=0.6, linewidths=0, rasterized=True)
+        x, y = view.positions[index].T
+        axes.scatter(x, y, s=3, color=colour, alpha=0.6, linewidths=0, rasterized=True)

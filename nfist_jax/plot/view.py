@@ -29,6 +29,10 @@ class View(NamedTuple):
         paths = self.solution.sample_paths(jax.random.key(1), self.starts[:count])
         return np.asarray(paths.times), self.project(paths.positions)
 
+    def grid(self, count: int, axis: int = 0) -> np.ndarray:
+        low, high = self.limits()[axis]
+        return np.linspace(low, high, count)
+
     def limits(self) -> np.ndarray:
         """The low and the high end of each axis."""
         low, high = np.quantile(self.positions, [0.002, 0.998], axis=1)

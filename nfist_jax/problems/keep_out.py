@@ -93,7 +93,8 @@ def _road_map(zones: Zones, ends: Points) -> tuple[Points, Float[Array, "n nodes
         last = jnp.argmin(totals, axis=1)
         return totals.min(1), lengths[jnp.arange(len(nodes)), last] + norm(nodes[last] - end)
 
-    return nodes, *jax.lax.map(to_end, ends, batch_size=256)
+    end_costs, end_lengths = jax.lax.map(to_end, ends, batch_size=256)
+    return nodes, end_costs, end_lengths
 
 
 def path_filter(zones: Zones, ends: Points, gamma: Scalar, horizon: Scalar, dt: Scalar) -> PathFilter:

@@ -31,7 +31,7 @@ def moments(task: Task) -> gaussian.Moments:
         dense = any(getattr(end, "cov", None) is not None for end in (task.initial, task.target))
         return gaussian.bridge(_law(task.initial, dense), _law(task.target, dense), gamma, horizon)
     if isinstance(task, SystemicRisk):
-        numbers = {name: float(getattr(task, name)) for name in ("a", "q", "epsilon", "c", "sigma")}
+        numbers: dict[str, Any] = {name: float(getattr(task, name)) for name in ("a", "q", "epsilon", "c", "sigma")}
         return gaussian.systemic_risk(*_law(task.initial), **numbers, horizon=horizon)
     if isinstance(task, Control) and isinstance(task.wells, Gaussian):
         return gaussian.single_well(*_law(task.initial), *_law(task.wells), gamma, horizon)

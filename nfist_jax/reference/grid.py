@@ -61,7 +61,7 @@ def grid_optimum(
 
     For a `Problem`, give its cost per unit time as `potential(points)`, for points `(n, 2)`, and an `entropy_weight`.
     """
-    ends = [task.initial, task.target]
+    ends: list[Any] = [task.initial, task.target]
     if not all(isinstance(end, Gaussian) and end.dim == 2 for end in ends) or task.kl_weight is not None:
         raise ValueError(
             "the grid reference needs a Gaussian initial law and target in two dimensions, and no kl_weight"
@@ -107,5 +107,5 @@ def grid_optimum(
             crowding += 0.6 * (log_density - crowding)
             survival = np.exp(-durations * (field + weight * crowding) / (2 * gamma))
         if miss < 300 * tolerance and abs(cost - previous) < tolerance * abs(cost):
-            return GridOptimum(float(cost), np.arange(steps + 1) * dt, x, y, forward * backward / spacing**2)
+            return GridOptimum(float(cost), floats(np.arange(steps + 1) * dt), x, y, forward * backward / spacing**2)
     raise FloatingPointError(f"the grid reference did not converge in {MOST_SWEEPS} sweeps")

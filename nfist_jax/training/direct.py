@@ -50,7 +50,7 @@ class Plan(NamedTuple):
 
 
 def _advance(
-    task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Array, plan: Plan, sampling: Sampling
+    task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Any, plan: Plan, sampling: Sampling
 ) -> step.State:
     def body(state: step.State) -> step.State:
         penalty = plan.penalty * (plan.first_penalty / plan.penalty) ** jnp.maximum(
