@@ -46,7 +46,7 @@ def against_paper(name: str, task: Any, aim: int) -> list[str]:
         return jax.vmap(timing.rollout, (None, 0, None, None))(operator, tasks, x, times)
 
     tasks = jax.tree.map(lambda leaf: jnp.stack([leaf] * BATCH), task)
-    rate = BATCH / median_seconds([Call(batched, operator, tasks, *load[1:])], rounds=1)[0]
+    rate = BATCH / timing.seconds(Call(batched, operator, tasks, *load[1:]))
     ratios = (
         f"{paper / whole:,.0f} ({aim}: {verdict(paper / whole >= aim)})",
         f"{scored / alone:.1f} (3: {verdict(scored / alone <= 3)})",
@@ -89,7 +89,10 @@ def main() -> None:
     publish("performance", "inference", f"{table(header, rows)}\n\n{timing.hardware()}")
 
     task, sizes = loads()["3 wells, d = 2"][0], [10_000, 100_000, 1_000_000]
-    calls = [Call(timing.rollout, nf.pretrained("control"), *standard_load(task, size)) for size in sizes]
+    calls = [
+        Call(timing.rollout, nf.pretrained("control"), *standard_load(task, size)[:2], jnp.linspace(0, 1, 4))
+        for size in sizes
+    ]
     publish("performance", "particles", _growth(sizes, calls, "particles"))
 
     sizes, random = [1000, 10_000, 100_000], protocol.generator("clouds")

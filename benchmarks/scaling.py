@@ -43,7 +43,7 @@ def _measure(operator: nf.Operator, task: Any, times: int = 32, **options: Any) 
 def _errors(dim: int) -> np.ndarray:
     """Trajectory and score errors: in all, and inside the span of the wells."""
     found, times = [], protocol.TIMES
-    for index in range(8 if dim < 10_000 else 4):
+    for index in range(8 if dim < 10_000 else 2):
         task, random = three_wells(dim, index), protocol.generator("scaling particles", dim, index)
         span, x = np.linalg.qr(np.asarray(task.wells, float).T)[0], protocol.draw(random, task.initial)
         solution, parts = nf.solve(task, refine=0), []

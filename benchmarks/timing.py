@@ -1,6 +1,5 @@
 """Timing: medians of interleaved calls, after warm-up, with compilation apart."""
 
-import os
 import platform
 import re
 import time
@@ -15,6 +14,7 @@ import numpy as np
 
 import nfist_jax as nf
 from experiments.protocol import PARTICLES, TIMES
+from experiments.report import cores
 from nfist_jax.arrays import full_precision
 from nfist_jax.compiling import compiler_options
 
@@ -80,7 +80,7 @@ def hardware() -> str:
     device, info = jax.devices()[0], Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     name = (
-        f"{os.cpu_count()} cores of {named[1] if named else platform.processor()}"
+        f"{cores()} core(s) of {named[1] if named else platform.processor()}"
         if device.platform == "cpu"
         else device.device_kind
     )

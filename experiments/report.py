@@ -44,9 +44,12 @@ def publish_card(operator: str, label: str, text: str) -> None:
     CARDS.write_text(json.dumps(cards, indent=2) + "\n", encoding="utf-8")
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_parallel(function: Callable[..., R], jobs: Sequence[tuple[Any, ...]]) -> list[R]:
     """One process a core, up to four. The references are NumPy code that threads do not speed up."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with ProcessPoolExecutor(min(cores, 4), multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(min(cores(), 4), multiprocessing.get_context("spawn")) as pool:
         return list(pool.map(function, *zip(*jobs, strict=True)))

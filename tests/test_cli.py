@@ -44,6 +44,7 @@ def test_a_clouds_own_points_are_the_particles_and_its_names_stay_text(nfist):
     assert "is an input of this task" in nfist("solve", "task.toml", "--out", "start.csv")[2]
 
 
+@pytest.mark.slow
 def test_a_swarm_is_animated_and_its_trespassers_are_counted(nfist):
     Path("task.toml").write_text((EXAMPLES / "swarm.toml").read_text().replace("[-1.4, -0.2]", "[-2.8, -0.2]"))
     status, _, err = nfist("solve", "task.toml", "--plot", "swarm.gif")

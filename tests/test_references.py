@@ -82,7 +82,7 @@ def test_grid_optimum_without_obstacles_matches_the_closed_form_bridge():
 def test_grid_optimum_with_entropy_matches_the_best_gaussian_flow():
     task = tasks.swarm([], entropy_weight=0.2)
     best = nf.reference.grid_optimum(task, spacing=0.1, steps=20).cost
-    assert best == pytest.approx(nf.solve(task).cost(tasks.KEY).total, rel=5e-5)
+    assert best == pytest.approx(float(nf.solve(task).cost(tasks.KEY).total), rel=5e-5)
 
 
 def test_mixture_bridges_control_carries_the_start_to_its_end():

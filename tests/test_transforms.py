@@ -14,7 +14,10 @@ from tests import tasks
 from tests.tasks import normals
 
 
-@pytest.mark.parametrize("name", tasks.EACH)
+@pytest.mark.parametrize(
+    "name",
+    ["bridge", "systemic-risk", *(pytest.param(name, marks=pytest.mark.slow) for name in ("control", "planning"))],
+)
 def test_gradient_in_every_number_of_the_task_matches_finite_differences_under_vmap(name):
     numbers, rebuild = ravel_pytree(tasks.EACH[name]())
     x = tasks.starts(rebuild(numbers), 10)
