@@ -32,7 +32,7 @@ def recover(name, task_of, truth, guess, steps):
         return (unknown + update, state), unknown
 
     history = jax.lax.scan(step, (guess, optimiser.init(guess)), length=steps)[1]
-    print(f"{name}: true {np.round(truth, 2)}, guessed {np.round(guess, 2)}, recovered {np.round(history[-1], 2)}")
+    print(f"{name}: true, guessed and recovered:\n{np.round([truth, guess, history[-1]], 3)}")
     return observed, np.asarray(history)
 
 

@@ -81,6 +81,8 @@ def write(location: str | os.PathLike[str], kind: str, description: Any, arrays:
         folder.mkdir(parents=True, exist_ok=True)
         _checkpointer().save(folder / name, arrays)
         for file in filter(Path.is_file, (folder / name).rglob("*")):
+            if file.name == "commit_success.txt":  # Orbax notes the absolute path there, which must not be shared.
+                file.write_bytes(b"")
             flush(file)
         with replacing(folder / MANIFEST) as file:
             file.write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")

@@ -140,10 +140,12 @@ def optimise(
             if not np.isfinite(values).all():
                 raise FloatingPointError("the objective is not finite; check the task's costs and scales")
             rounding = 3e-7 * abs(values.mean()) + 2 * gains.std() / len(gains) ** 0.5
-            gain = (abs(gains.mean()) - rounding) / (abs(values.mean() - trip.mean()) + 0.1 * float(energy_unit(task)))
+            avoidable = abs(values.mean() - trip.mean()) + 0.1 * float(energy_unit(task))
+            gain = (abs(gains.mean()) - rounding) / avoidable
             missed = needs_penalty(task, flow) and divergence.mean() > TARGET_KL
-            # Noisy rounds can stall for a while, so one that ends the search early must gain far less.
-            if steps is None and gain < TOLERANCE[sampling.scheme] / 5 and not missed:
+            # A noisy round can stall by chance, and a penalty must first reach its full weight.
+            is_sure = 2 * gains.std() / len(gains) ** 0.5 < TOLERANCE[sampling.scheme] * avoidable
+            if steps is None and gain < TOLERANCE[sampling.scheme] / 5 and is_sure and not needs_penalty(task, flow):
                 break
     if missed:
         return Outcome(flow, done, f"the final law is still {divergence.mean():.2g} nats from the target")
