@@ -24,8 +24,8 @@ PARTICLES = 64
 CHUNK = 20
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
 BUDGET = 90e6
-# For each round: its share of the budget, of the rate, and of the penalty at its start and end.
-ROUNDS = ((0.08, 1.0, 0.1, 0.2), (0.12, 1.0, 0.2, 0.3), (0.68, 1.0, 0.3, 1.0), (0.12, 0.15, 1.0, 1.0))
+# Each round's share of the budget, and of the rate.
+ROUNDS = ((0.08, 1.0), (0.12, 1.0), (0.68, 1.0), (0.12, 0.15))
 # A round that gains less than this share of the avoidable cost shows convergence.
 TOLERANCE = {"exact": 1e-5, "random": 5e-3, "differences": 5e-3}
 # A target that is not reached by construction must be reached to this many nats, as the mean of both divergences.
@@ -46,16 +46,13 @@ class Plan(NamedTuple):
     steps: Array
     rate: Array
     first_penalty: Array
-    penalty: Array
 
 
 def _advance(
     task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Any, plan: Plan, sampling: Sampling
 ) -> step.State:
     def body(state: step.State) -> step.State:
-        penalty = plan.penalty * (plan.first_penalty / plan.penalty) ** jnp.maximum(
-            1 - 1.5 * state.step / plan.steps, 0
-        )
+        penalty = PENALTY * (plan.first_penalty / PENALTY) ** jnp.maximum(1 - 1.5 * state.step / plan.steps, 0)
 
         def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
             return loss(task, flow._replace(weights=weights), key, sampling, penalty)[0] / energy_unit(task)
@@ -111,14 +108,17 @@ def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     """The noisier the gradient, the lower."""
     if not isinstance(flow, Stack):
         return 1e-4
-    return 0.03 if sampling.scheme == "exact" else 0.004 if needs_penalty(task, flow) else 0.006
+    return 0.03 if sampling.scheme == "exact" else 0.003 if needs_penalty(task, flow) else 0.006
 
 
-def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[int, float, float, float]]:
-    if steps is not None:
-        return [each for each in ((steps - steps // 8, 1.0, 0.1, 1.0), (steps // 8, 0.15, 1.0, 1.0)) if each[0]]
-    total = np.clip(BUDGET / _work(task, flow, sampling), 600, 4000 if sampling.scheme == "exact" else 10_000)
-    return [(int(share * total), rate, first, last) for share, rate, first, last in ROUNDS]
+def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[int, float]]:
+    """The steps of each round, and its share of the rate. A penalty needs one long round, which a short one checks."""
+    total = steps or int(
+        np.clip(BUDGET / _work(task, flow, sampling), 600, 4000 if sampling.scheme == "exact" else 10_000)
+    )
+    if steps is None and not needs_penalty(task, flow):
+        return [(int(share * total), rate) for share, rate in ROUNDS]
+    return [(count, rate) for count, rate in ((total - total // 8, 1.0), (total // 8, 0.15)) if count]
 
 
 def optimise(
@@ -127,10 +127,10 @@ def optimise(
     """Take exactly `steps` steps, or choose how many. The flow returned is never worse than the one given."""
     rounds, done, gain = _rounds(task, flow, sampling, steps), 0, np.inf
     values, divergence, trip = jax.device_get(appraise(task, flow, sampling))
-    with progress_bar("Optimising", sum(count for count, *_ in rounds), progress) as report:
-        for index, (count, share, first, last) in enumerate(rounds):
+    with progress_bar("Optimising", sum(count for count, _ in rounds), progress) as report:
+        for index, (count, share) in enumerate(rounds):
             plan = Plan(
-                *map(jnp.asarray, (count, share * _rate(task, flow, sampling), first * PENALTY, last * PENALTY))
+                *map(jnp.asarray, (count, share * _rate(task, flow, sampling), PENALTY if index else PENALTY / 5))
             )
             trial = _round(task, flow, sampling, jax.random.fold_in(key, index), plan, done, report)
             appraisal, done = jax.device_get(appraise(task, trial, sampling)), done + count
@@ -143,9 +143,9 @@ def optimise(
             avoidable = abs(values.mean() - trip.mean()) + 0.1 * float(energy_unit(task))
             gain = (abs(gains.mean()) - rounding) / avoidable
             missed = needs_penalty(task, flow) and divergence.mean() > TARGET_KL
-            # A noisy round can stall by chance, and a penalty must first reach its full weight.
+            # A noisy round can stall by chance.
             is_sure = 2 * gains.std() / len(gains) ** 0.5 < TOLERANCE[sampling.scheme] * avoidable
-            if steps is None and gain < TOLERANCE[sampling.scheme] / 5 and is_sure and not needs_penalty(task, flow):
+            if steps is None and gain < TOLERANCE[sampling.scheme] / 5 and is_sure and not missed:
                 break
     if missed:
         return Outcome(flow, done, f"the final law is still {divergence.mean():.2g} nats from the target")

@@ -17,7 +17,7 @@ from nfist_jax.training.particles import balanced_draws, stratified_times, white
 GAUSS_NODES = 32
 PAPER_KL_WEIGHT = 100.0
 # The price of a nat of divergence from a hard target, in units of `energy_unit`.
-PENALTY = 5.0
+PENALTY = 3.0
 
 
 class Sampling(NamedTuple):
