@@ -110,10 +110,7 @@ def _profile(call: Call) -> str:
 
 def step_rows() -> list[list[str]]:
     operator, optimiser = nf.pretrained("control"), soap(1e-3, 1000)
-    recipe = [
-        Family(sample, batch, Sampling(64, nf.Control._time_nodes))
-        for sample, batch in zip(control.FAMILIES, control.BATCH, strict=True)
-    ]
+    recipe = [Family(control.FAMILIES[0], control.BATCH[0], Sampling(64, nf.Control._time_nodes))]
     objective = functools.partial(mean_objective, operator._design, recipe, None)
 
     def one_step(state: step.State) -> step.State:

@@ -1,5 +1,6 @@
 """A small training run for tests to start as a process: `python -m tests.trainee FOLDER STEPS [PORT RANK]`."""
 
+import signal
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 
 def main(folder, steps, port=None, rank=None):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs inherit it as ignored.
     if port:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(

@@ -23,7 +23,7 @@ from nfist_jax.training.soap import soap
 PARTICLES = 64
 CHUNK = 20
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
-BUDGET = 90e6
+BUDGET = 80e6
 # Each round's share of the budget, and of the rate.
 ROUNDS = ((0.08, 1.0), (0.12, 1.0), (0.68, 1.0), (0.12, 0.15))
 # A round that gains less than this share of the avoidable cost shows convergence.
@@ -52,7 +52,7 @@ def _advance(
     task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Any, plan: Plan, sampling: Sampling
 ) -> step.State:
     def body(state: step.State) -> step.State:
-        penalty = PENALTY * (plan.first_penalty / PENALTY) ** jnp.maximum(1 - 1.5 * state.step / plan.steps, 0)
+        penalty = PENALTY * (plan.first_penalty / PENALTY) ** (1 - state.step / plan.steps)
 
         def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
             return loss(task, flow._replace(weights=weights), key, sampling, penalty)[0] / energy_unit(task)
@@ -108,7 +108,7 @@ def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     """The noisier the gradient, the lower."""
     if not isinstance(flow, Stack):
         return 1e-4
-    return 0.03 if sampling.scheme == "exact" else 0.003 if needs_penalty(task, flow) else 0.006
+    return 0.03 if sampling.scheme == "exact" else 0.005 if needs_penalty(task, flow) else 0.006
 
 
 def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[int, float]]:
@@ -130,7 +130,7 @@ def optimise(
     with progress_bar("Optimising", sum(count for count, _ in rounds), progress) as report:
         for index, (count, share) in enumerate(rounds):
             plan = Plan(
-                *map(jnp.asarray, (count, share * _rate(task, flow, sampling), PENALTY if index else PENALTY / 5))
+                *map(jnp.asarray, (count, share * _rate(task, flow, sampling), PENALTY if index else PENALTY / 12))
             )
             trial = _round(task, flow, sampling, jax.random.fold_in(key, index), plan, done, report)
             appraisal, done = jax.device_get(appraise(task, trial, sampling)), done + count
