@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nfist_jax import linalg
 from nfist_jax.arrays import Point, Points, Scalar
 from nfist_jax.flow.curves import end_basis
 from nfist_jax.problems.prompt import Frame
@@ -23,7 +24,7 @@ class Affine(NamedTuple):
         return x * self.spread if self.spread.ndim == 1 else x @ self.spread.T
 
     def shrink(self, x: Points) -> Points:
-        return x / self.spread if self.spread.ndim == 1 else x @ jnp.linalg.inv(self.spread).T
+        return x / self.spread if self.spread.ndim == 1 else x @ linalg.inverse(self.spread).T
 
     def transposed(self) -> "Affine":
         return self._replace(spread=self.spread.T)
@@ -31,7 +32,7 @@ class Affine(NamedTuple):
     def log_det(self) -> Scalar:
         if self.spread.ndim == 1:
             return len(self.shift) * jnp.mean(jnp.log(self.spread))
-        return jnp.linalg.slogdet(self.spread)[1]
+        return linalg.log_det(self.spread)
 
 
 def blank_affine(frame: Frame) -> Array:
@@ -54,7 +55,7 @@ def affine_at(frame: Frame, coefficients: Array, t: Scalar) -> Affine:
     shape, eye = (values + ends)[:, :dim], jnp.eye(dim)
     factor = jnp.tril(shape, -1) + jnp.diag(jnp.exp(jnp.diagonal(shape)))
     turn = jnp.triu((values + free)[:, :dim], 1) / 2
-    rotation = jnp.linalg.solve(eye - turn + turn.T, eye + turn - turn.T)
+    rotation = 2 * linalg.inverse(eye - turn + turn.T) - eye
     spread = (1 - t) * frame.start_spread + t * frame.end_spread
     reach = jnp.sqrt(jnp.sum(spread**2, axis=1) + jnp.mean(frame.travel**2) / 4)
     return Affine(t * frame.travel + 2 * reach * (values + ends)[:, dim], spread @ factor @ rotation)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from nfist_jax import linalg
 from nfist_jax.arrays import Points, as_count, as_points, full_precision
 from nfist_jax.record import Record, Rule
 
@@ -79,7 +80,7 @@ def covariance_rule(cov: Any) -> Rule:
     # Judged as a correlation matrix, so that the units of the axes do not matter.
     correlation = xp.nan_to_num(cov / std[..., None] / std[..., None, :], nan=-1.0, posinf=-1.0, neginf=-1.0)
     symmetric = (abs(correlation - xp.swapaxes(correlation, -1, -2)) <= 1e-4).all(axis=(-2, -1))
-    definite = xp.linalg.eigvalsh(correlation)[..., 0] > 1e-7
+    definite = (np.linalg if xp is np else linalg).eigh(correlation)[0][..., 0] > 1e-7
     return Rule("cov", cov, symmetric & definite, "symmetric positive definite")
 
 

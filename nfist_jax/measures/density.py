@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nfist_jax import linalg
 from nfist_jax.arrays import Points, full_precision, generic_order
 from nfist_jax.measures.mixture import Mixture
 from nfist_jax.measures.normality import Shares, axis_gaussian, effective_count, is_axis_gaussian
@@ -51,7 +52,7 @@ def _improve(mixture: Mixture, points: Points, shares: Shares, steps: int) -> Mi
 def _split(mixture: Mixture, slot: Array) -> Mixture:
     """Cut the longest heavy component in two along its length, and put one half in `slot`."""
     assert mixture.cov is not None
-    variances, axes = jnp.linalg.eigh(mixture.cov)
+    variances, axes = linalg.eigh(mixture.cov)
     parent = jnp.argmax(mixture.weights * variances[:, -1])
     offset = 0.8 * jnp.sqrt(variances[parent, -1]) * axes[parent, :, -1]
     both = jnp.stack([parent, slot])

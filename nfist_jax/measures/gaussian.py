@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from nfist_jax import linalg
 from nfist_jax.arrays import Point, Points, as_array
 from nfist_jax.measures.base import Measure, covariance_rule, one_spread
 from nfist_jax.record import Rule, finite, positive
@@ -60,8 +60,8 @@ class Gaussian(Measure):
         if self.cov is None:
             std = self._axis_std()
             return (x - self.mean) / std, self.dim * jnp.mean(jnp.log(std))
-        factor = jnp.linalg.cholesky(self.cov)
-        whitener = solve_triangular(factor, jnp.eye(self.dim), lower=True)
+        factor = linalg.cholesky(self.cov)
+        whitener = linalg.inverse(factor)
         return (x - self.mean) @ whitener.T, jnp.sum(jnp.log(jnp.diagonal(factor)))
 
     def _log_density(self, x: Points) -> Float[Array, " n"]:
@@ -71,7 +71,7 @@ class Gaussian(Measure):
     def _push(self, normals: Points, levels: Float[Array, " n"]) -> Points:
         if self.cov is None:
             return self.mean + normals * self._axis_std()
-        return self.mean + normals @ jnp.linalg.cholesky(self.cov).T
+        return self.mean + normals @ linalg.cholesky(self.cov).T
 
     def _moments(self) -> "Gaussian":
         return self

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nfist_jax import linalg
 from nfist_jax.measures import Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.problems.prompt import Frame, Prompt, Sites, dense_frame
@@ -37,7 +38,7 @@ def _modes(measure: Measure | None) -> int:
 def _mode_sites(mixture: Mixture) -> Sites:
     """A site for each component, in the mixture's own whitened coordinates."""
     whole = mixture._moments()
-    centres = jnp.linalg.solve(dense_frame(whole, whole, 0.0).start_spread, (mixture.means - whole.mean).T).T
+    centres = (mixture.means - whole.mean) @ linalg.inverse(dense_frame(whole, whole, 0.0).start_spread).T
     active = (mixture.weights > 0).astype(float)
     order = parting_order(centres, active)
     return cell_sites(3 * centres[order], active[order], bisectors(centres[order]))

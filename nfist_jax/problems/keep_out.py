@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from nfist_jax import linalg
 from nfist_jax.arrays import Points, Scalar, norm, unit
 from nfist_jax.problems.task import PathFilter
 
@@ -32,7 +33,7 @@ class Zones(NamedTuple):
     radius: Scalar
 
     def whitened(self, x: Points) -> Float[Array, "k n d"]:
-        return (x - self.centres[:, None]) @ jnp.linalg.inv(self.factors).mT
+        return (x - self.centres[:, None]) @ linalg.inverse(self.factors).mT
 
     def contain(self, x: Points) -> Bool[Array, " n"]:
         return jnp.any(norm(self.whitened(x)) < self.radius, axis=0)
@@ -40,7 +41,7 @@ class Zones(NamedTuple):
     def walls(self, x: Points) -> tuple[Float[Array, "k n"], Float[Array, "k n d"], Float[Array, "k n"]]:
         """The Mahalanobis distances, and the direction and size of their gradients."""
         z = self.whitened(x)
-        gradients = unit(z) @ jnp.linalg.inv(self.factors)
+        gradients = unit(z) @ linalg.inverse(self.factors)
         return norm(z), unit(gradients), norm(gradients)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nfist_jax import linalg
 from nfist_jax.arrays import Points, Scalar
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
@@ -109,7 +110,7 @@ class Planning(Task):
 
     def _zones(self) -> Zones:
         field = self._field()
-        return Zones(field.mean, jnp.linalg.cholesky(field.cov), self.keep_out)
+        return Zones(field.mean, linalg.cholesky(field.cov), self.keep_out)
 
     def _path_filter(self, x: Points, ends: Points, dt: Scalar) -> PathFilter | None:
         return path_filter(self._zones(), ends, self.gamma, self.horizon, dt) if self.obstacles else None
@@ -143,11 +144,7 @@ class Planning(Task):
     def _traits(self) -> Traits:
         start, end = self.initial._moments(), self.target._moments()
         near = self._route().near if self.obstacles else jnp.zeros(1)
-        sizes = (
-            jnp.sqrt(jnp.linalg.eigvalsh(jax.lax.stop_gradient(self._field().cov)))
-            if self.obstacles
-            else jnp.ones((1, 1))
-        )
+        sizes = jnp.sqrt(linalg.eigh(self._field().cov)[0]) if self.obstacles else jnp.ones((1, 1))
         stds = jnp.concatenate([start._axis_std(), end._axis_std()])
         # Obstacles fix the units. Without one near the route, these do not matter.
         scene = {
@@ -190,7 +187,8 @@ def _centred_within(end: Measure, obstacle: Gaussian, radius: Scalar) -> tuple[A
 
     def inside(points: Any) -> Any:
         offsets: Any = points - obstacle.mean
-        scaled = offsets / obstacle.std**2 if obstacle.std is not None else xp.linalg.solve(obstacle.cov, offsets.T).T
+        invert: Any = np.linalg.inv if xp is np else linalg.inverse
+        scaled = offsets / obstacle.std**2 if obstacle.std is not None else offsets @ invert(obstacle.cov)
         return (offsets * scaled).sum(-1) < radius**2
 
     if isinstance(end, Gaussian):

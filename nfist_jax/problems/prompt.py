@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nfist_jax import linalg
 from nfist_jax.arrays import Point, Scalar
 from nfist_jax.measures import Gaussian
 
@@ -91,7 +92,7 @@ def dense_frame(start: Gaussian, end: Gaussian, slack: Scalar | float) -> Frame:
 
 @jax.custom_jvp
 def symmetric_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     return (vectors * jnp.sqrt(jnp.maximum(values, 1e-9 * values[-1]))) @ vectors.T
 
 
@@ -99,5 +100,5 @@ def symmetric_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 def _root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The derivative of eigh itself is infinite where eigenvalues repeat, as they do for a sphere.
     root = symmetric_root(*primals)
-    values, vectors = jnp.linalg.eigh(root)
+    values, vectors = linalg.eigh(root)
     return root, vectors @ (vectors.T @ tangents[0] @ vectors / (values[:, None] + values)) @ vectors.T

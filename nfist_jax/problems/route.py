@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nfist_jax import linalg
 from nfist_jax.arrays import Point, Points, Scalar, generic_order, norm, unit
 from nfist_jax.measures import Gaussian
 from nfist_jax.problems.prompt import Frame, Prompt, Sites, stack
@@ -120,7 +121,7 @@ def general_sites(frame: Frame, centres: Points) -> Sites:
     order = jnp.argsort(moments, stable=True)
     moments, offsets = moments[order], (centres - frame.origin - moments[:, None] * frame.travel)[order]
     spreads = (1 - moments[:, None, None]) * frame.start_spread + moments[:, None, None] * frame.end_spread
-    places, headings = (jnp.linalg.solve(spreads, way[..., None])[..., 0] for way in (offsets, heading + 0 * offsets))
+    places, headings = ((linalg.inverse(spreads) @ way[..., None])[..., 0] for way in (offsets, heading + 0 * offsets))
 
     taken, directions = [unit(headings)] if dim > 1 else [], []
     for index in range(min(max(dim - 1, 1), 2)):

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
+from nfist_jax import linalg
+
 MOMENTUM = 0.95
 MEMORY = 0.99
 REFRESH_EVERY = 25
@@ -65,11 +67,10 @@ def _rotate(matrices: Array, left: Array | None = None, right: Array | None = No
 
 
 def _refreshed(moments: Moments) -> Moments:
-    def basis(covariance: Array) -> Array:
-        return jnp.linalg.eigh(1e8 * covariance + 1e-16 * jnp.eye(len(covariance)), symmetrize_input=False)[1]
+    def basis(covariances: Array) -> Array:
+        return linalg.eigh(1e8 * covariances + 1e-16 * jnp.eye(covariances.shape[-1]))[1]
 
-    # One matrix at a time: on a CPU, batched eigh calls that run side by side can wait for each other's threads.
-    bases = jax.tree.map(lambda stack: jax.lax.map(basis, stack), moments.covariances)
+    bases = jax.tree.map(basis, moments.covariances)
     overlaps = jax.tree.map(lambda old, new: (old.mT @ new) ** 2, moments.bases, bases)
     return moments._replace(second=_rotate(moments.second, *overlaps), bases=bases)
 
