@@ -103,8 +103,9 @@ def main(*, paper_up_to: int = 2**18) -> None:
     large = [dim for dim in ours if dim >= LINEAR_FROM]
     slope = np.polyfit(np.log(large), np.log([ours[dim][0] for dim in large]), 1)[0]
     note = f"The default's log-log slope from d = {LINEAR_FROM:,} is {slope:.2f} (target 1.1: {verdict(slope <= 1.1)})."
+    picture = "![Time, memory and weights against dimension](images/scaling.png)"
     header = ["d", "seconds", "GB", "weights", "the paper's network: seconds", "GB", "weights"]
-    publish("performance", "scaling", f"{table(header, rows)}\n\n{note} {timing.hardware()}")
+    publish("performance", "scaling", f"{picture}\n\n{table(header, rows)}\n\n{note} {timing.hardware()}")
 
     errors = {dim: _errors(dim) for dim in (5, 1024, 65_536)}
     rows = [

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from nfist_jax.arrays import as_count, as_key
+from nfist_jax.arrays import as_count, as_key, full_precision
 from nfist_jax.compiling import compiled
 from nfist_jax.coverage import measure_box
 from nfist_jax.measures import Cloud
@@ -112,7 +112,6 @@ def train(
     store = Checkpoints(checkpoints, settings)
     state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))
 
-    @compiled
     def advance(constants: tuple[Any, Array], state: step.State, stop: Any) -> step.State:
         frozen, seed = constants
         objective = functools.partial(mean_objective, design, families, cloud_points)
@@ -120,9 +119,11 @@ def train(
             stop, state, lambda params, key: objective(frozen | params, key), optimiser, jax.random.wrap_key_data(seed)
         )
 
+    # The options that suit the default's small arrays are slow for the paper's large ones.
+    chunk = jax.jit(full_precision(advance)) if paper else compiled(advance)
     constants = replicated(jax.device_get((kept, jax.random.key_data(jax.random.fold_in(key, 1)))))
     state = loop.run(
-        lambda state, stop: advance(constants, state, np.int32(stop)),
+        lambda state, stop: chunk(constants, state, np.int32(stop)),
         replicated(state),
         steps=steps,
         chunk=1 if paper else 25,

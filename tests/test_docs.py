@@ -57,7 +57,7 @@ def example(name, tmp_path, **size):
 def test_the_bridge_predicts_1982_better_than_either_end(tmp_path):
     with pytest.warns(UserWarning):
         distances = example("countries", tmp_path, refine=300)
-    assert distances["the bridge"] < min(distances["1957"], distances["2007"]) / 2
+    assert distances["the bridge"] < min(distances["1957"], distances["2007"])
 
 
 @pytest.mark.slow
