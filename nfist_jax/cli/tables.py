@@ -76,7 +76,7 @@ def _chosen(
 def _read_array(path: Path, columns: Any, weights: Any) -> Table:
     require_size(path, LARGEST_ARRAY_MB, "use fewer points")
     try:
-        array = np.lib.format.open_memmap(path, mode="r")
+        array: np.ndarray = np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # NumPy's header parser raises many types.
         raise ValueError(f"{path} is not a whole .npy array of numbers: {error!s:.200}") from None
     if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or not array.size:

@@ -17,6 +17,7 @@ from nfist_jax.problems.prompt import Sites
 
 Columns = Float[Array, "times r n"]
 PARAMETERS = len(Split._fields)
+GATED = ("opening", "growth", "shift")
 
 
 class RidgeWeights(NamedTuple):
@@ -58,7 +59,7 @@ def ridges_at(sites: Sites, weights: RidgeWeights, slack: Array, times: Times) -
     shared = jnp.einsum("lkpc,ktc->lktp", weights.shared, basis)[..., None]
     keyed = jnp.einsum("lkmpc,ktc->lktpm", weights.keyed, basis)
     opened = sites.active[:, None] * times * (slack + 3 * (1 - slack) * (1 - times))
-    gate = jnp.where(jnp.array(Split(False, True, False, True, True)), opened[..., None], 1.0)[..., None]
+    gate = jnp.where(jnp.array([name in GATED for name in Split._fields]), opened[..., None], 1.0)[..., None]
     is_theta = (jnp.arange(PARAMETERS) == 0)[:, None]
     biases = jnp.where(sites.key_active[:, None] > 0, sites.key_offsets[:, None] + 2 * keyed[..., 1, :], -1e9)
     ridges = Ridge(
@@ -123,8 +124,8 @@ def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> tuple[Co
         logit_rate = rate.keys @ x + ridge.keys @ velocity + rate.biases
         level_rate = jnp.sum(attention * logit_rate, axis=1, keepdims=True)
         raw_rate = rate.values @ attention + ridge.values @ (attention * (logit_rate - level_rate))
-        raw_rate = jnp.unstack(raw_rate + rate.lean * level + ridge.lean * level_rate, axis=1)
-        y_rate = slope * z_rate + sum(gain * by * r for gain, by, r in zip(gains, y_by, raw_rate, strict=True))
+        raw_rates = jnp.unstack(raw_rate + rate.lean * level + ridge.lean * level_rate, axis=1)
+        y_rate = slope * z_rate + sum(gain * by * r for gain, by, r in zip(gains, y_by, raw_rates, strict=True))
         return (_moved(ridge, x, y - z), log_det + log_slope, _moved(ridge, velocity, y_rate - z_rate), score), None
 
     start = x, jnp.zeros_like(x[:, 0]), jnp.zeros_like(x), score

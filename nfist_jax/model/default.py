@@ -19,9 +19,9 @@ class SymmetricModel(nn.Module):
     @nn.compact
     def __call__(self, task: Task) -> Stack:
         prompt = task._prompt()
-        assert prompt.axis_features is not None
         if not self.has_sites:
             prompt = prompt._replace(sites=None)
+        assert prompt.axis_features is not None
         flow = blank_stack(prompt)
         blank = flow.weights.affine
         affine = NumberReader(blank[0].size, name="axes")(prompt.axis_features).reshape(blank.shape)

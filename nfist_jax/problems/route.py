@@ -123,7 +123,7 @@ def general_sites(frame: Frame, centres: Points) -> Sites:
     spreads = (1 - moments[:, None, None]) * frame.start_spread + moments[:, None, None] * frame.end_spread
     places, headings = ((linalg.inverse(spreads) @ way[..., None])[..., 0] for way in (offsets, heading + 0 * offsets))
 
-    taken, directions = [unit(headings)] if dim > 1 else [], []
+    taken, directions = [unit(headings)] if dim > 1 else [], list[Array]()
     for index in range(min(max(dim - 1, 1), 2)):
         # The nudge settles the direction for an obstacle that lies exactly on the route.
         way = (index == 0) * places + 1e-2 * jnp.cos(1.0 + index + 2.4 * jnp.arange(dim) ** 2)

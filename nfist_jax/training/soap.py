@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 class SoapState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]
     usual: Array
     moments: dict[str, Moments]
 
