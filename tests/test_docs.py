@@ -18,7 +18,7 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_links_lead_somewhere_and_no_table_is_left_empty(page):
+def test_links_lead_somewhere_and_no_section_is_left_blank(page):
     text = page.read_text(encoding="utf-8")
     assert [link for link in re.findall(r"\]\((?!https?:)([^)#]+)", text) if not (page.parent / link).exists()] == []
     assert not re.search(r"-->\s*<!-- end -->", text)
@@ -56,7 +56,7 @@ def example(name, tmp_path, **size):
 @pytest.mark.slow
 def test_the_bridge_predicts_1982_better_than_either_end(tmp_path):
     with pytest.warns(UserWarning):
-        distances = example("countries", tmp_path, refine=300)
+        distances = example("countries", tmp_path, refine=1500)
     assert distances["the bridge"] < min(distances["1957"], distances["2007"])
 
 

@@ -16,7 +16,7 @@ def initial_weights(shapes: Any, key: PRNGKeyArray) -> Any:
     def draw(path: tuple[Any, ...], leaf: jax.ShapeDtypeStruct) -> np.ndarray:
         layer, name = (entry.key for entry in path[-2:])
         if name in ("bias", "scale") or layer.startswith(SILENT):
-            return np.full(leaf.shape, name == "scale", leaf.dtype)
-        return (random.normal(size=leaf.shape) / (leaf.shape[-2] ** 0.5 if name == "kernel" else 1)).astype(leaf.dtype)
+            return np.full(leaf.shape, name == "scale", float)
+        return random.normal(size=leaf.shape) / (leaf.shape[-2] ** 0.5 if name == "kernel" else 1)
 
     return jax.device_put(jax.tree.map_with_path(draw, shapes))

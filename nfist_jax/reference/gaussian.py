@@ -33,7 +33,7 @@ def single_well(mean: Floats, var: Floats, well: Floats, well_var: Floats, gamma
 def bridge(start: tuple[Floats, Floats], end: tuple[Floats, Floats], gamma: float, horizon: float) -> Moments:
     (mean_a, a), (mean_b, b), noise = start, end, gamma * horizon
     if a.ndim == 1:
-        eye, cross = np.ones(1), np.sqrt(a * b + noise**2) - noise
+        eye, cross = floats(1.0), np.sqrt(a * b + noise**2) - noise
     else:
         eye, root = np.eye(len(a)), sqrtm(a).real
         cross = root @ sqrtm(root @ b @ root + noise**2 * eye).real @ np.linalg.inv(root) - noise * eye
