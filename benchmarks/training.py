@@ -28,7 +28,8 @@ from experiments.report import ROOT, publish, short, table, verdict
 from experiments.rows import Case, measure
 from experiments.tables import case_of, paper_errors, paper_rows
 from nfist_jax.training import step
-from nfist_jax.training.families import Family, mean_objective
+from nfist_jax.training.critic import blank_critic
+from nfist_jax.training.families import CRITIC, Family, mean_objective
 from nfist_jax.training.objective import Sampling
 from nfist_jax.training.soap import REFRESH_EVERY, soap
 
@@ -118,7 +119,7 @@ def step_rows() -> list[list[str]]:
             state, lambda params, key: objective(operator.params | params, key), optimiser, jax.random.key(0)
         )
 
-    state = step.init({"sites": operator.params["sites"]}, optimiser)
+    state = step.init({"sites": operator.params["sites"], CRITIC: blank_critic()}, optimiser)
     with ThreadPoolExecutor() as pool:
         tuned, plain = pool.map(lambda options: Call(one_step, state, options=options), (None, {}))
     tuned.arguments = plain.arguments = (tuned(),)

@@ -22,7 +22,18 @@ from nfist_jax.problems.task import Task
 from nfist_jax.storage.checkpoints import Checkpoints
 from nfist_jax.storage.folders import checksum, flattened
 from nfist_jax.training import loop, step
-from nfist_jax.training.families import Family, Sampler, design_for, first_draw, mean_objective, prompted, survey
+from nfist_jax.training.critic import blank_critic
+from nfist_jax.training.families import (
+    CRITIC,
+    Family,
+    Sampler,
+    design_for,
+    first_draw,
+    has_critic,
+    mean_objective,
+    prompted,
+    survey,
+)
 from nfist_jax.training.objective import Sampling
 from nfist_jax.training.sharding import replicated
 from nfist_jax.training.soap import soap
@@ -95,6 +106,8 @@ def train(
     if steps == 0:
         return Operator(kept | params, design, coverage)
 
+    if any(has_critic(design, task._summary(design.capacity)[0]) for task in tasks):
+        params |= {CRITIC: blank_critic()}
     optimiser = _paper_optimiser(rate) if paper else soap(rate, steps)
     settings = {
         "architecture": architecture,
@@ -131,7 +144,8 @@ def train(
         save_every=as_count(checkpoint_every, "checkpoint_every"),
         progress=progress,
     )
-    return Operator(kept | jax.device_put(jax.device_get(state.params)), design, coverage)
+    learnt = {name: weights for name, weights in state.params.items() if name != CRITIC}
+    return Operator(kept | jax.device_put(jax.device_get(learnt)), design, coverage)
 
 
 def _families(

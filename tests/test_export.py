@@ -10,7 +10,8 @@ import nfist_jax as nf
 from experiments import families
 from nfist_jax.arrays import full_precision
 from nfist_jax.training import step
-from nfist_jax.training.families import Family, mean_objective
+from nfist_jax.training.critic import blank_critic
+from nfist_jax.training.families import CRITIC, Family, mean_objective
 from nfist_jax.training.objective import Sampling
 from nfist_jax.training.soap import soap
 from tests import tasks
@@ -49,7 +50,7 @@ def test_training_step_lowers_for_cuda(architecture, scheme):
     )
     check_lowering(
         full_precision(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)),
-        operator.params,
+        operator.params | {CRITIC: blank_critic()},
     )
 
 

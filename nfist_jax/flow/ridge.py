@@ -18,6 +18,7 @@ from nfist_jax.problems.prompt import Sites
 Columns = Float[Array, "times r n"]
 PARAMETERS = len(Split._fields)
 GATED = ("opening", "growth", "shift")
+SMALL_MATRIX = 128
 
 
 class RidgeWeights(NamedTuple):
@@ -72,6 +73,13 @@ def ridges_at(sites: Sites, weights: RidgeWeights, slack: Array, times: Times) -
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), ridges)
 
 
+def _product(matrices: Array, x: Columns) -> Columns:
+    """`matrices @ x`. A small one is written as a sum, which XLA fuses with its neighbours."""
+    if matrices[0].size > SMALL_MATRIX:
+        return matrices @ x
+    return jnp.sum(matrices[..., None] * x[:, None], axis=2)
+
+
 def _along(ridge: Ridge, x: Columns) -> Float[Array, "times n"]:
     return jnp.sum(ridge.direction[:, None] * x, axis=1)
 
@@ -82,12 +90,12 @@ def _moved(ridge: Ridge, x: Columns, distance: Float[Array, "times n"]) -> Colum
 
 def _attend(ridge: Ridge, x: Columns) -> tuple[Array, Array, Split]:
     """The attention over the keys, its log-partition, and the raw parameters of the split."""
-    logits = ridge.keys @ x + ridge.biases
+    logits = _product(ridge.keys, x) + ridge.biases
     top = jax.lax.stop_gradient(logits.max(axis=1, keepdims=True))
     powers = jnp.exp(logits - top)
     total = powers.sum(axis=1, keepdims=True)
     attention, level = powers / total, top + jnp.log(total)
-    return attention, level, Split(*jnp.unstack(ridge.values @ attention + ridge.lean * level, axis=1))
+    return attention, level, Split(*jnp.unstack(_product(ridge.values, attention) + ridge.lean * level, axis=1))
 
 
 def transport(ridges: Ridge, x: Columns, *, backward: bool) -> tuple[Columns, Float[Array, "times n"]]:
@@ -117,13 +125,13 @@ def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> tuple[Co
         # The new score along the ridge, and through the keys the change across it.
         y_score = (z_score - bend) / slope
         pull = jnp.stack([gain * (a + y_score * b) for gain, a, b in zip(gains, log_slope_by, y_by, strict=True)], 1)
-        per_key = ridge.values.mT @ pull
+        per_key = _product(ridge.values.mT, pull)
         common = jnp.sum(ridge.lean * pull, axis=1, keepdims=True) - jnp.sum(attention * per_key, 1, keepdims=True)
-        score = _moved(ridge, score, y_score - z_score) - ridge.keys.mT @ (attention * (per_key + common))
+        score = _moved(ridge, score, y_score - z_score) - _product(ridge.keys.mT, attention * (per_key + common))
 
-        logit_rate = rate.keys @ x + ridge.keys @ velocity + rate.biases
+        logit_rate = _product(rate.keys, x) + _product(ridge.keys, velocity) + rate.biases
         level_rate = jnp.sum(attention * logit_rate, axis=1, keepdims=True)
-        raw_rate = rate.values @ attention + ridge.values @ (attention * (logit_rate - level_rate))
+        raw_rate = _product(rate.values, attention) + _product(ridge.values, attention * (logit_rate - level_rate))
         raw_rates = jnp.unstack(raw_rate + rate.lean * level + ridge.lean * level_rate, axis=1)
         y_rate = slope * z_rate + sum(gain * by * r for gain, by, r in zip(gains, y_by, raw_rates, strict=True))
         return (_moved(ridge, x, y - z), log_det + log_slope, _moved(ridge, velocity, y_rate - z_rate), score), None

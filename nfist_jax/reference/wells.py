@@ -16,6 +16,8 @@ from nfist_jax.reference import gaussian
 from nfist_jax.reference.metrics import Floats, Trajectories
 
 GRID_POINTS = {1: 4001, 2: 401}
+# The sampled sums run in blocks of this many terms, which stay in the cache.
+BLOCK = 2**15
 
 
 class WellsTask(NamedTuple):
@@ -127,7 +129,8 @@ class SampledFactors:
             pulls = own * ((ratios / sums) @ rest.T) - own**self.power * ((ratios / powers) @ powered.T)
             return ((masses + pulls) / masses.sum(1, keepdims=True) @ wells - x) / total
 
-        return smooth
+        size = max(BLOCK // rest.shape[1], 16)
+        return lambda x, gradient: np.concatenate([smooth(x[i : i + size], gradient) for i in range(0, len(x), size)])
 
     def backward(self, x: Floats, t: float) -> Floats:
         return self._smoother(t, self.many)(x, True)
@@ -145,7 +148,7 @@ class SampledFactors:
             slope = (task.mean - centres) / task.std**2 + (x - centres) / diffused
             centres = centres + (slope - self.at_start(centres, True)) / precision
         starts = centres[:, None] + self.some / np.sqrt(precision)
-        log_eta = np.stack([self.at_start(each, False) for each in starts])
+        log_eta = self.at_start(np.concatenate(starts), False).reshape(len(x), -1)
         logs = -_squared(starts - task.mean) / (2 * task.std**2) - _squared(starts - x[:, None]) / (2 * diffused)
         return (
             np.einsum("ns,nsd->nd", softmax(logs - log_eta + _squared(self.some) / 2, axis=1), starts) - x

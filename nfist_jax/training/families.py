@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.arrays import Scalar
 from nfist_jax.compiling import compiled
 from nfist_jax.model.design import Design, layout_of
+from nfist_jax.problems.control import Control
 from nfist_jax.problems.general import listed_numbers
 from nfist_jax.problems.task import Task, Traits
+from nfist_jax.training.critic import quiet_cost
 from nfist_jax.training.objective import PENALTY, Sampling, exact_sampling, loss
 from nfist_jax.training.sharding import shared_out
 
@@ -21,6 +23,8 @@ Sampler = Callable[[PRNGKeyArray], Task]
 
 SURVEY_DRAWS = 4096
 LOG_DET_WEIGHT = 0.1
+# Its weights train beside the operator's, and are then dropped.
+CRITIC = "critic"
 
 
 class Family(NamedTuple):
@@ -91,6 +95,10 @@ def prompted(task: Task, key: PRNGKeyArray, cloud_points: int | None, capacity: 
     return shown, shown._summary(capacity)[0]
 
 
+def has_critic(design: Design, task: Task) -> TypeGuard[Control]:
+    return design.network == "symmetric" and isinstance(task, Control) and task._site_count() > 0
+
+
 def mean_objective(
     design: Design, families: list[Family], cloud_points: int | None, params: Any, key: PRNGKeyArray
 ) -> Scalar:
@@ -99,6 +107,8 @@ def mean_objective(
         drawn = family.sample(task_key)
         task = drawn._summary(design.capacity)[0]
         flow = design.flow(params, *prompted(drawn, cloud_key, cloud_points, design.capacity))
+        if has_critic(design, task):
+            return quiet_cost(params[CRITIC], task, flow, loss_key, family.sampling.particles, family.sampling.nodes)
         value, estimate = loss(task, flow, loss_key, exact_sampling(task, flow) or family.sampling, PENALTY)
         return value + LOG_DET_WEIGHT * jnp.var(estimate.end.log_dets) if design.reads_clouds else value
 

@@ -1,0 +1,41 @@
+"""The critic changes the noise of the objective, and not its mean."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import nfist_jax as nf
+from nfist_jax.compiling import compiled
+from nfist_jax.training import step
+from nfist_jax.training.critic import blank_critic, quiet_cost
+from nfist_jax.training.objective import Sampling, estimate
+from tests import tasks
+from tests.tasks import KEY
+
+
+@pytest.mark.slow
+def test_a_fitted_critic_keeps_the_mean_cost_and_gradient_and_lowers_their_noise():
+    task = nf.Control(nf.Gaussian([0.0, 0.0], std=1.0), tasks.WELLS, 0.5, horizon=1.2)
+    flow, optimiser = nf.solve(task)._flow, optax.adam(1e-2)
+    flow = flow._replace(weights=jax.tree.map(lambda leaf: 0.9 * leaf, flow.weights))
+
+    def fit(critic):
+        objective = lambda critic, key: quiet_cost(critic, task, flow, key, 64, 4)  # noqa: E731
+        return step.run_to(500, step.init(critic, optimiser), objective, optimiser, KEY).params
+
+    def draws(cost):
+        def once(key):
+            found = jax.value_and_grad(
+                lambda affine: cost(flow._replace(weights=flow.weights._replace(affine=affine)), key)
+            )
+            return ravel_pytree(found(flow.weights.affine))[0]
+
+        return np.asarray(compiled(lambda keys: jax.lax.map(once, keys))(jax.random.split(KEY, 2000)), float)
+
+    critic = compiled(fit)(blank_critic())
+    quiet = draws(lambda flow, key: quiet_cost(critic, task, flow, key, 64, 4))
+    plain = draws(lambda flow, key: estimate(task, flow, key, Sampling(64, 4)).total)
+    np.testing.assert_array_less(abs(quiet.mean(0) - plain.mean(0)), 4 * np.sqrt((quiet.var(0) + plain.var(0)) / 2000))
+    assert quiet.var(0)[1:].sum() < plain.var(0)[1:].sum() / 2
