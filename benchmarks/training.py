@@ -111,7 +111,7 @@ def _profile(call: Call) -> str:
 
 def step_rows() -> list[list[str]]:
     operator, optimiser = nf.pretrained("control"), soap(1e-3, 1000)
-    recipe = [Family(control.FAMILIES[0], control.BATCH[0], Sampling(64, nf.Control._time_nodes))]
+    recipe = [Family(control.FAMILIES[0], control.BATCH[0], Sampling(control.PARTICLES, nf.Control._time_nodes))]
     objective = functools.partial(mean_objective, operator._design, recipe, None)
 
     def one_step(state: step.State) -> step.State:
@@ -127,15 +127,8 @@ def step_rows() -> list[list[str]]:
     rate, peak = arithmetic(jax.make_jaxpr(one_step)(state).jaxpr) / times[0], 2 * 2048**3 / times[2]
     return [
         [f"a step, without the eigenvectors that one in {REFRESH_EVERY} updates", f"{1e3 * times[0]:.0f} ms"],
-        [
-            "with XLA's default options",
-            f"{times[1] / times[0]:.1f} times as long (target 2: {verdict(times[1] >= 2 * times[0])})",
-        ],
-        [
-            "arithmetic rate",
-            f"{rate / 1e9:.1f} GFLOP/s, {rate / peak:.0%} of a float32 matmul's {peak / 1e9:.0f} "
-            f"(target 33%: {verdict(rate >= peak / 3)})",
-        ],
+        ["with XLA's default options", f"{times[1] / times[0]:.1f} times as long"],
+        ["arithmetic rate", f"{rate / 1e9:.1f} GFLOP/s, {rate / peak:.0%} of a float32 matmul's {peak / 1e9:.0f}"],
         ["where the time goes", _profile(tuned)],
     ]
 

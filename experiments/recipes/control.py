@@ -10,6 +10,8 @@ from jaxtyping import PRNGKeyArray
 import nfist_jax as nf
 from experiments.recipes.draws import Draws
 
+USUAL = 0.6
+
 
 def single_well(key: PRNGKeyArray) -> nf.Control:
     draw = Draws(key)
@@ -19,9 +21,9 @@ def single_well(key: PRNGKeyArray) -> nf.Control:
 
 
 def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
-    """Half are near the paper's setting. The rest vary the count, dimension, distances, noise and initial spread."""
+    """The usual tasks are near the paper's. The rest vary the count, dimension, distances, noise and initial spread."""
     draw, dim = Draws(key, 3 * most**2 + 32), most - 1
-    usual = draw.uniform(0, 1) < 0.5
+    usual = draw.uniform(0, 1) < USUAL
     count = jnp.where(
         usual, draw.either(0.8 if most <= 6 else 0.0, most, draw.integer(fewest, most)), draw.integer(fewest, most)
     )
@@ -49,20 +51,19 @@ def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
 
 
 FAMILIES = [functools.partial(several_wells, *counts) for counts in [(2, 3), (4, 6), (7, 16)]]
-BATCH = [9, 2, 1]
+BATCH = [9, 3, 1]
+PARTICLES = 32
 
 
-def build(checkpoints: Path, steps: int = 22_000) -> nf.Operator:
-    key = jax.random.key(1)
-    single = nf.train(
-        single_well,
-        key=key,
-        steps=20_000,
-        batch=128,
-        checkpoints=checkpoints / "single",
-        progress=True,
-        checkpoint_every=10_000,
-    )
-    return nf.train(
-        FAMILIES, key=key, steps=steps, batch=BATCH, extend=single, checkpoints=checkpoints / "several", progress=True
+def build(checkpoints: Path, steps: int = 16_000, rate: float = 7e-4) -> nf.Operator:
+    train = functools.partial(nf.train, key=jax.random.key(1), progress=True, checkpoint_every=2000)
+    single = train(single_well, steps=50_000, batch=64, learning_rate=1e-3, checkpoints=checkpoints / "single")
+    return train(
+        FAMILIES,
+        steps=steps,
+        batch=BATCH,
+        particles=PARTICLES,
+        learning_rate=rate,
+        extend=single,
+        checkpoints=checkpoints / "several",
     )
