@@ -55,15 +55,15 @@ BATCH = [9, 3, 1]
 PARTICLES = 32
 
 
-def build(checkpoints: Path, steps: int = 16_000, rate: float = 7e-4) -> nf.Operator:
+def build(checkpoints: Path, steps: int = 16_000) -> nf.Operator:
     train = functools.partial(nf.train, key=jax.random.key(1), progress=True, checkpoint_every=2000)
-    single = train(single_well, steps=50_000, batch=64, learning_rate=1e-3, checkpoints=checkpoints / "single")
+    single = train(single_well, steps=32_000, batch=64, learning_rate=1e-3, checkpoints=checkpoints / "single")
     return train(
         FAMILIES,
         steps=steps,
         batch=BATCH,
         particles=PARTICLES,
-        learning_rate=rate,
+        learning_rate=6e-4,
         extend=single,
         checkpoints=checkpoints / "several",
     )
