@@ -10,13 +10,13 @@ from jaxtyping import PRNGKeyArray
 import nfist_jax as nf
 from experiments.recipes.draws import Draws
 
-USUAL = 0.6
+USUAL = 0.7
 
 
 def single_well(key: PRNGKeyArray) -> nf.Control:
     draw = Draws(key)
     initial = nf.Gaussian(0.0, std=draw.log_uniform(0.3, 2.4))
-    gamma = draw.log_uniform(0, 5.5, offset=0.02)
+    gamma = draw.log_uniform(0, 5.5, offset=0.008)
     return nf.Control(initial, jnp.full(1, 3.0), gamma, well_std=draw.log_uniform(0.42, 1.2))
 
 
@@ -55,9 +55,9 @@ BATCH = [9, 3, 1]
 PARTICLES = 32
 
 
-def build(checkpoints: Path, steps: int = 16_000) -> nf.Operator:
+def build(checkpoints: Path, steps: int = 15_000) -> nf.Operator:
     train = functools.partial(nf.train, key=jax.random.key(1), progress=True, checkpoint_every=2000)
-    single = train(single_well, steps=32_000, batch=64, learning_rate=1e-3, checkpoints=checkpoints / "single")
+    single = train(single_well, steps=60_000, batch=64, learning_rate=1e-3, checkpoints=checkpoints / "single")
     return train(
         FAMILIES,
         steps=steps,
