@@ -20,9 +20,9 @@ def test_operator_is_at_most_two_megabytes(name):
 @pytest.mark.parametrize(
     ("case", "bounds"),
     [
-        (rows.Case("single-well", 1, 0.1), (1.1e-4, 3.3e-4)),
-        (rows.Case("multi-well", 2, 0.5), (8e-3, 3.2e-2)),
-        (rows.Case("multi-well", 5, 0.5), (1.7e-2, 5.5e-2)),
+        (rows.Case("single-well", 1, 0.01), (5e-5, 1.2e-4)),
+        (rows.Case("multi-well", 2, 0.5), (6e-3, 2.5e-2)),
+        (rows.Case("multi-well", 5, 0.5), (1.2e-2, 4.8e-2)),
         (rows.Case("bridge", 1, 5.0), (6e-4, 1.3e-3)),
         (rows.Case("systemic-risk", 1, swept="c"), (3e-4, 2e-3)),
     ],
