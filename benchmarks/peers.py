@@ -21,7 +21,7 @@ from nfist_jax import solver
 from nfist_jax.reference import choice, wells
 
 # On one core, as `python -m experiments.recipes` reports it.
-TRAINING_MINUTES = {"control": 11, "bridge": 3.3, "planning": 21}
+TRAINING_MINUTES = {"control": 10.7, "bridge": 1.4, "planning": 7.0}
 
 
 def _row(
