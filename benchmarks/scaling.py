@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import nfist_jax as nf
 from benchmarks import timing
 from benchmarks.inference import paper_operator
-from benchmarks.timing import Call, median_seconds, seconds, standard_load
+from benchmarks.timing import Call, median_seconds, standard_load
 from experiments import protocol
 from experiments.report import IMAGES, publish, short, table, verdict
 from nfist_jax.limits import memory_limit
@@ -32,9 +32,8 @@ def _measure(operator: nf.Operator, task: Any, times: int = 32, **options: Any) 
     call = Call(timing.transport_and_score, operator, task, x, moments[:: 32 // times], **options)
     if sum(call.gigabytes()) > 0.7 * memory_limit() / 1e9:
         return None
-    first = seconds(call)
     return (
-        first if first > 3 else median_seconds([call], rounds=3)[0],
+        median_seconds([call], rounds=3)[0],
         sum(call.gigabytes()),
         sum(leaf.size for leaf in jax.tree.leaves(operator)),
     )
