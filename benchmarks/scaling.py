@@ -1,5 +1,6 @@
 """Time, memory and accuracy against dimension, for three wells: `python -m benchmarks.scaling`."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cyclopts
@@ -26,17 +27,25 @@ def three_wells(dim: int, index: int = 0) -> nf.Control:
     )
 
 
-def _measure(operator: nf.Operator, task: Any, times: int = 32, **options: Any) -> tuple[float, float, int] | None:
-    """Seconds, gigabytes and weights, if it fits in memory."""
-    task, x, moments = standard_load(task)
-    call = Call(timing.transport_and_score, operator, task, x, moments[:: 32 // times], **options)
-    if sum(call.gigabytes()) > 0.7 * memory_limit() / 1e9:
-        return None
-    return (
-        median_seconds([call], rounds=3)[0],
-        sum(call.gigabytes()),
-        sum(leaf.size for leaf in jax.tree.leaves(operator)),
-    )
+def _measure(
+    operator_for: Callable[[nf.Control], nf.Operator], dims: Sequence[int], times: int = 32, **options: Any
+) -> Measured:
+    """Seconds, gigabytes and weights, for the dimensions that fit in memory. They are timed in turns."""
+    calls = {}
+    for dim in dims:
+        task, x, moments = standard_load(three_wells(dim))
+        call = Call(timing.transport_and_score, operator_for(task), task, x, moments[:: 32 // times], **options)
+        if sum(call.gigabytes()) > 0.7 * memory_limit() / 1e9:
+            break
+        calls[dim] = call
+    return {
+        dim: (seconds, sum(call.gigabytes()), sum(leaf.size for leaf in jax.tree.leaves(call.arguments[0])))
+        for (dim, call), seconds in zip(calls.items(), median_seconds([*calls.values()], rounds=5), strict=True)
+    }
+
+
+def _shipped(_: nf.Control) -> nf.Operator:
+    return nf.pretrained("control")
 
 
 def _errors(dim: int) -> np.ndarray:
@@ -65,7 +74,7 @@ def _draw(curves: dict[str, Measured]) -> None:
             axes.loglog(list(curve), [each[index] for each in curve.values()], "o-", markersize=3, label=name)
         axes.set(xlabel="dimension", ylabel=label)
         axes.grid(alpha=0.3)
-    figure.axes[0].legend(frameon=False)
+    figure.axes[-1].legend(frameon=False, loc="upper left")
     nf.plot.save(figure, IMAGES / "scaling.png")
 
 
@@ -75,17 +84,9 @@ def main(*, paper_up_to: int = 2**18) -> None:
     Args:
         paper_up_to: Stop the paper's architecture at this dimension.
     """
-    ours: Measured = {}
-    paper: Measured = {}
-    for dim in (2**power for power in range(1, 19)):
-        if found := _measure(nf.pretrained("control"), three_wells(dim)):
-            ours[dim] = found
-        if (
-            dim <= paper_up_to
-            and (dim == 2 or dim // 2 in paper)
-            and (found := _measure(paper_operator(three_wells(dim)), three_wells(dim), options={}))
-        ):
-            paper[dim] = found
+    dims = [2**power for power in range(1, 19)]
+    ours, largest = _measure(_shipped, dims), _measure(_shipped, [2**20], times=8)
+    paper = _measure(paper_operator, [dim for dim in dims if dim <= paper_up_to], options={})
     _draw({"default": ours, "the paper's architecture": paper})
 
     def cells(found: tuple[float, float, int] | None) -> list[str]:
@@ -96,9 +97,7 @@ def main(*, paper_up_to: int = 2**18) -> None:
         )
 
     rows = [[f"{dim:,}", *cells(ours[dim]), *cells(paper.get(dim))] for dim in ours]
-    rows.append(
-        [f"{2**20:,}, 8 times", *cells(_measure(nf.pretrained("control"), three_wells(2**20), times=8)), *cells(None)]
-    )
+    rows.append([f"{2**20:,}, 8 times", *cells(largest.get(2**20)), *cells(None)])
     large = [dim for dim in ours if dim >= LINEAR_FROM]
     slope = np.polyfit(np.log(large), np.log([ours[dim][0] for dim in large]), 1)[0]
     note = f"The default's log-log slope from d = {LINEAR_FROM:,} is {slope:.2f} (target 1.1: {verdict(slope <= 1.1)})."

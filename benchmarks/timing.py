@@ -44,7 +44,8 @@ def seconds(call: Callable[[], Any]) -> float:
 
 def median_seconds(calls: Sequence[Callable[[], Any]], rounds: int = 7) -> list[float]:
     """A short call is repeated within each round, so that the long call before it does not leave its cache cold."""
-    jax.block_until_ready([call() for call in calls])
+    for call in calls:
+        seconds(call)
     repeats = [int(np.clip(0.3 / seconds(call), 1, 21)) for call in calls]
     times = [
         [np.median([seconds(call) for _ in range(n)]) for call, n in zip(calls, repeats, strict=True)]
