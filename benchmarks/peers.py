@@ -37,7 +37,7 @@ def _row(
         if theirs <= ours:
             break
     own_time, peer_time = median_seconds(
-        [Call(timing.rollout, nf.pretrained(task._name), *standard_load(task)), call], rounds=1
+        [Call(timing.rollout, nf.pretrained(task._name), *standard_load(task)), call], rounds=3
     )
     repaid = f"{60 * TRAINING_MINUTES[task._name] / (peer_time - own_time):,.0f}" if peer_time > own_time else "never"
     row = [

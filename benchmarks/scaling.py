@@ -74,7 +74,7 @@ def _draw(curves: dict[str, Measured]) -> None:
             axes.loglog(list(curve), [each[index] for each in curve.values()], "o-", markersize=3, label=name)
         axes.set(xlabel="dimension", ylabel=label)
         axes.grid(alpha=0.3)
-    figure.axes[-1].legend(frameon=False, loc="upper left")
+    figure.axes[-1].legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 0.15))
     nf.plot.save(figure, IMAGES / "scaling.png")
 
 

@@ -27,7 +27,12 @@ RUNS: list[tuple[str, Any, Case, dict[str, Any]]] = [
         Case("single-well", 1, 1.0),
         PAPER | {"steps": 50, "cloud_points": 100},
     ),
-    ("bridge, d = 1", families.bridge, Case("bridge", 1, 1.0), PAPER | {"steps": 50}),
+    (
+        "bridge, d = 1",
+        families.bridge,
+        Case("bridge", 1, 1.0),
+        PAPER | {"steps": 600, "batch": 4, "learning_rate": 2e-4},
+    ),
     ("systemic risk", families.systemic_risk, Case("systemic-risk", 1, swept="c"), PAPER | {"steps": 50}),
 ]
 
