@@ -37,8 +37,15 @@ def test_a_stored_operator_gives_its_stored_outputs(name):
     )
 
 
-@pytest.mark.parametrize(("name", "architecture"), [("axes", "default"), ("paper", "paper")])
-def test_a_stored_checkpoint_resumes(name, architecture, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "family", "architecture"),
+    [
+        ("axes", tasks.one_well, "default"),
+        ("wells", lambda key: tasks.wells(), "default"),
+        ("paper", tasks.one_well, "paper"),
+    ],
+)
+def test_a_stored_checkpoint_resumes(name, family, architecture, tmp_path):
     folder = shutil.copytree(FIXTURES / f"{name}-checkpoints", tmp_path / "run")
-    operator = nf.train(tasks.one_well, key=jax.random.key(0), steps=1, architecture=architecture, checkpoints=folder)
+    operator = nf.train(family, key=jax.random.key(0), steps=1, architecture=architecture, checkpoints=folder)
     np.testing.assert_allclose(outputs(operator, name), np.loadtxt(FIXTURES / f"{name}.txt", ndmin=2), atol=2e-4)
