@@ -14,9 +14,11 @@ from experiments.rows import Case, judge, through_clouds
 TASKS = 8
 # The paper's batch of 16 tasks by 100 particles takes half a minute a step on a CPU. A higher rate suits few steps.
 PAPER = {"architecture": "paper", "batch": 2, "particles": 8, "learning_rate": 5e-4}
+# The penalty for missing a target makes the gradient noisier.
+PAPER_BRIDGE = PAPER | {"batch": 4, "learning_rate": 2e-4}
 
 # The default's steps are set so that it trains for no longer than the paper's architecture.
-RUNS: list[tuple[str, Any, Case, dict[str, Any]]] = [
+RUNS: list[tuple[str, Any, Case | None, dict[str, Any]]] = [
     ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), PAPER | {"steps": 80}),
     ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), {"steps": 8000}),
     ("multi-well, d = 2", families.multi_well, Case("multi-well", 2, 0.5), PAPER | {"steps": 80}),
@@ -27,21 +29,18 @@ RUNS: list[tuple[str, Any, Case, dict[str, Any]]] = [
         Case("single-well", 1, 1.0),
         PAPER | {"steps": 50, "cloud_points": 100},
     ),
-    (
-        "bridge, d = 1",
-        families.bridge,
-        Case("bridge", 1, 1.0),
-        PAPER | {"steps": 600, "batch": 4, "learning_rate": 2e-4},
-    ),
+    ("bridge, d = 1", families.bridge, Case("bridge", 1, 1.0), PAPER_BRIDGE | {"steps": 600}),
+    ("bridge, means within ±1", families.near_bridge, None, PAPER_BRIDGE | {"steps": 300}),
     ("systemic risk", families.systemic_risk, Case("systemic-risk", 1, swept="c"), PAPER | {"steps": 50}),
 ]
 
 
-def _errors(operator: nf.Operator, case: Case, clouds: bool) -> str:
+def _errors(operator: nf.Operator, family: Any, case: Case | None, clouds: bool) -> str:
+    """On a row of the protocol, or without one on fresh draws of the family."""
     found = []
     for index in range(TASKS):
-        random = protocol.generator("ablation", *case, index)
-        task = case.task(random)
+        random = protocol.generator("ablation", *case or (), index)
+        task = case.task(random) if case else family(jax.random.key(random.integers(2**31)))
         solution = operator(through_clouds(task, random, initial_is_known=False)[0] if clouds else task)
         found.append(judge(task, protocol.draw(random, task.initial), {"": solution._replace(_task=task)})[""])
     return short(*np.mean(found, axis=0)[:2])
@@ -53,7 +52,7 @@ def row(index: int) -> list[Any]:
     trained = nf.train(family, key=jax.random.key(0), **settings)
     seconds = time.perf_counter() - began
     untrained = nf.train(family, key=jax.random.key(0), **dict[str, Any](settings, steps=0))
-    errors = (_errors(operator, case, "cloud_points" in settings) for operator in (untrained, trained))
+    errors = (_errors(operator, family, case, "cloud_points" in settings) for operator in (untrained, trained))
     return [name, settings.get("architecture", "default"), settings["steps"], f"{seconds:.0f}", *errors]
 
 

@@ -8,8 +8,8 @@ from experiments.protocol import RISK_BASE
 from experiments.recipes.draws import Draws
 
 
-def _gaussian(draw: Draws) -> nf.Gaussian:
-    return nf.Gaussian(draw.uniform(-4, 4), std=draw.uniform(0.5, 1.5))
+def _gaussian(draw: Draws, reach: float = 4) -> nf.Gaussian:
+    return nf.Gaussian(draw.uniform(-reach, reach), std=draw.uniform(0.5, 1.5))
 
 
 def single_well_1d(key: PRNGKeyArray) -> nf.Control:
@@ -34,6 +34,12 @@ def multi_well(key: PRNGKeyArray) -> nf.Control:
 def bridge(key: PRNGKeyArray) -> nf.Bridge:
     draw = Draws(key)
     return nf.Bridge(_gaussian(draw), _gaussian(draw), 1.0)
+
+
+def near_bridge(key: PRNGKeyArray) -> nf.Bridge:
+    """The means vary little, so that the spreads matter as much."""
+    draw = Draws(key)
+    return nf.Bridge(_gaussian(draw, reach=1), _gaussian(draw, reach=1), 1.0)
 
 
 def systemic_risk(key: PRNGKeyArray) -> nf.SystemicRisk:
