@@ -106,7 +106,7 @@ def train(
     if steps == 0:
         return Operator(kept | params, design, coverage)
 
-    if any(has_critic(design, task._summary(design.capacity)[0]) for task in tasks):
+    if any(has_critic(task._summary(design.capacity)[0], design) for task in tasks):
         params |= {CRITIC: blank_critic()}
     optimiser = _paper_optimiser(rate) if paper else soap(rate, steps)
     settings = {

@@ -95,7 +95,7 @@ def prompted(task: Task, key: PRNGKeyArray, cloud_points: int | None, capacity: 
     return shown, shown._summary(capacity)[0]
 
 
-def has_critic(design: Design, task: Task) -> TypeGuard[Control]:
+def has_critic(task: Task, design: Design) -> TypeGuard[Control]:
     return design.network == "symmetric" and isinstance(task, Control) and task._site_count() > 0
 
 
@@ -107,7 +107,7 @@ def mean_objective(
         drawn = family.sample(task_key)
         task = drawn._summary(design.capacity)[0]
         flow = design.flow(params, *prompted(drawn, cloud_key, cloud_points, design.capacity))
-        if has_critic(design, task):
+        if has_critic(task, design):
             return quiet_cost(params[CRITIC], task, flow, loss_key, family.sampling.particles, family.sampling.nodes)
         value, estimate = loss(task, flow, loss_key, exact_sampling(task, flow) or family.sampling, PENALTY)
         return value + LOG_DET_WEIGHT * jnp.var(estimate.end.log_dets) if design.reads_clouds else value
