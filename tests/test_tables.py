@@ -52,6 +52,8 @@ REFUSED = {
     "two whole numbers, or one with a decimal comma": "1,5\n2,25\n3,75\n",
     "decimals or thousands": "x\ty\n1,234\t2\n5,678\t3\n",
     "not a plain number": "x,y\n1.5,5%\n2.5,7%\n",
+    r"row 3, column 2 \('y'\) is '\(0.5\)'": "x,y\n1.5,0.2\n2.5,(0.5)\n3.5,(0.1)\n",
+    r"row 2, column 2 \('y'\) is empty": "x,y\n1.5,\n2.5,\n",
     "looks like a total": "name,x\na,1.5\nb,2.5\nTotal,4.0\n",
     "is empty": "",
     "no column of plain numbers": "x,y\n",
@@ -79,6 +81,11 @@ def test_what_is_left_out_is_named(note, tmp_path):
 def test_a_faulty_table_is_refused_with_its_place(message, tmp_path):
     with pytest.raises(ValueError, match=rf"points\.csv.*{message}"):
         read_points(written(tmp_path, REFUSED[message]))
+
+
+def test_notes_above_a_short_table_hide_no_column(tmp_path):
+    text = "Survey,draft\n,by boat\n,in metres\n,at noon\nx,y\n1.5,2.5\n3.5,4.5\n"
+    np.testing.assert_array_equal(read_points(written(tmp_path, text)).points, [[1.5, 2.5], [3.5, 4.5]])
 
 
 def test_columns_and_weights_are_chosen_by_name(tmp_path):

@@ -157,7 +157,10 @@ def sniff(text: str, names: list[str]) -> Dialect:
         warnings.warn(f"row {rows[first].line} only numbers the columns, and is read as the header", stacklevel=1)
         first += 1
     header = _header(rows[first - 1].cells, padded[first].cells, width, delimiter) if first else []
-    return Dialect(delimiter, number, width, header, numeric, padded[first:])
+    sample = padded[first:]
+    # In a short table, the lines above the data can outvote a column's numbers.
+    whole = {column for column in range(width) if all(number(row.cells[column]) is not None for row in sample)}
+    return Dialect(delimiter, number, width, header, sorted(whole.union(numeric)), sample)
 
 
 def _is_counting_header(rows: list[Row], numeric: list[int]) -> bool:

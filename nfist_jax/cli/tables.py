@@ -137,8 +137,9 @@ def _explain_omission(path: Path, dialect: Dialect, column: int) -> None:
     if not any(cells) and not (dialect.header and dialect.header[column]):
         return
     if column not in dialect.numeric and all(looks_numeric(cell) or cell.casefold() in MISSING for cell in cells):
-        place = f"row {dialect.sample[0].line}, {label}"
-        raise ValueError(f"{place} is {cells[0]!r:.40}, not a plain number; correct it, or give columns")
+        index = [dialect.number(cell) for cell in cells].index(None)
+        found = f"{cells[index]!r:.40}, not a plain number" if cells[index] else "empty"
+        raise ValueError(f"row {dialect.sample[index].line}, {label} is {found}; correct it, or give columns")
     kind = "a row index" if column in dialect.numeric else "text"
     warnings.warn(f"{path.name}: {label} is {kind}, and is left out", stacklevel=1)
 
