@@ -93,7 +93,7 @@ def is_quadratic_along(task: Task, flow: Flow) -> bool:
 
 def _work(task: Task, flow: Flow, sampling: Sampling) -> float:
     """Roughly the microseconds of one step."""
-    dim, times = task.initial.dim, sampling.nodes + 1 + 2 * needs_penalty(task, flow)
+    dim, times = task.initial.dim, sampling.nodes + 1 + 4 * needs_penalty(task, flow)
     if not isinstance(flow, Stack):
         return 1e6
     each = 0.3 + 0.02 * dim
@@ -108,7 +108,7 @@ def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     """The noisier the gradient, the lower."""
     if not isinstance(flow, Stack):
         return 1e-4
-    return 0.03 if sampling.scheme == "exact" else 0.005 if needs_penalty(task, flow) else 0.006
+    return 0.03 if sampling.scheme == "exact" else 0.0025 if needs_penalty(task, flow) else 0.006
 
 
 def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[int, float]]:

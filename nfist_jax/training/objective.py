@@ -18,6 +18,8 @@ GAUSS_NODES = 32
 PAPER_KL_WEIGHT = 100.0
 # The price of a nat of divergence from a hard target, in units of `energy_unit`.
 PENALTY = 3.0
+# The draws for that divergence, for each particle. They visit one time only, so they are cheap.
+PENALTY_DRAWS = 8
 
 
 class Sampling(NamedTuple):
@@ -135,18 +137,23 @@ def _steered(value: Scalar, points: Points, mismatch: Points) -> Scalar:
     return stop_gradient(value) + jnp.mean(jnp.sum(stop_gradient(mismatch) * (points - stop_gradient(points)), axis=-1))
 
 
-def _covering_kl(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
-    """`KL(target || p_T)`, the direction that punishes a dropped mode."""
-    y, one = balanced_draws(task.target, key, count), jnp.ones(())
+def symmetric_kl(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
+    """`KL(p_T || target) + KL(target || p_T)`, from `count` draws of each law.
+
+    The gradient acts through the density at fixed points, weighted for draws from the even mix of both laws. So each
+    draw tells of its mode's weight, where a path gradient hears only from the few that land between modes. It has no
+    noise once the laws agree.
+    """
+    start_key, target_key = jax.random.split(key)
+    one = jnp.ones(())
+    reached, _ = stop_gradient(flow).forward(balanced_draws(task.initial, start_key, count), one)
+    y = jnp.concatenate([reached, balanced_draws(task.target, target_key, count)])
     x, log_det = flow.inverse(y, one)
-    fixed, at = stop_gradient((flow, x))
-
-    def log_ratio(x: Points) -> Scalar:
-        y, log_det = fixed.forward(x, one)
-        return jnp.sum(task.target._log_density(y) + log_det - task.initial._log_density(x))
-
-    value = jnp.mean(task.target._log_density(y) - task.initial._log_density(x) - log_det)
-    return _steered(value, x, jax.grad(log_ratio)(at))
+    log_density = task.initial._log_density(x) + log_det
+    log_ratio = stop_gradient(log_density - task.target._log_density(y))
+    seeking, covering = log_ratio.reshape(2, -1).mean(1)
+    weights = 2 * jax.nn.sigmoid(log_ratio) * log_ratio + 2 * jnp.tanh(log_ratio / 2)
+    return seeking - covering + jnp.mean(weights * (log_density - stop_gradient(log_density)))
 
 
 def loss(
@@ -159,11 +166,12 @@ def loss(
         return cost.total, cost
     if sampling.scheme == "differences":
         return cost.total + PAPER_KL_WEIGHT * needs_penalty(task, flow) * cost.terminal_kl, cost
-    seeking = _steered(cost.terminal_kl, cost.end.positions, cost.end.scores - task.target._score(cost.end.positions))
     if task.kl_weight is not None:
-        return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost
+        steered = _steered(
+            cost.terminal_kl, cost.end.positions, cost.end.scores - task.target._score(cost.end.positions)
+        )
+        return cost.total - cost.parts["target"] + task.kl_weight * steered, cost
     if needs_penalty(task, flow):
-        return cost.total + penalty * energy_unit(task) * (
-            seeking + _covering_kl(task, flow, target_key, sampling.particles)
-        ), cost
+        divergence = symmetric_kl(task, flow, target_key, PENALTY_DRAWS * sampling.particles)
+        return cost.total + penalty * energy_unit(task) * divergence, cost
     return cost.total, cost
