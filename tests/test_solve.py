@@ -1,16 +1,21 @@
 """Direct optimisation, refinement, and the user's own problems."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import nfist_jax as nf
 from experiments import single_tasks
+from nfist_jax.training.objective import divergences
 from tests import tasks
 from tests.tasks import KEY, normals
 
 START = nf.Gaussian([0.0, 0.0], std=1.0)
+TWO_MODES = nf.Mixture([1, 3], [-4, 2], std=0.5)
 
 
 def test_a_task_out_of_range_is_optimised_with_a_warning_that_says_why():
@@ -78,10 +83,53 @@ def test_optimisation_under_jit_is_refused():
 
 
 @pytest.mark.slow
-def test_a_mixture_target_keeps_each_modes_weight():
+def sinkhorn_share_and_cost(kl_weight, gamma):
+    """For `N(0, 1)` to `TWO_MODES`, on a grid: the share that ends in the right mode, and the least cost."""
+    x = np.linspace(-8, 8, 400)
+    start, target = (mass / mass.sum() for mass in (norm.pdf(x), norm.pdf(x, -4, 0.5) + 3 * norm.pdf(x, 2, 0.5)))
+    kernel, b = norm.pdf(x[:, None], x, (2 * gamma) ** 0.5) * (x[1] - x[0]), np.ones(len(x))
+    for _ in range(1000):
+        a = start / (kernel @ b)
+        b = (target / (a @ kernel)) ** (kl_weight / (kl_weight + 2 * gamma))
+    end = b * (a @ kernel)
+    cost = 2 * gamma * (start @ np.log(a / start) + end @ np.log(b)) + kl_weight * end @ np.log(end / target)
+    return end[x > -1].sum(), cost
+
+
+@pytest.mark.parametrize("kl_weight", [None, 3.0, 0.3])
+def test_a_mixture_target_gets_the_modes_weights_that_sinkhorn_finds(kl_weight):
     with pytest.warns(UserWarning, match="not one Gaussian"):
-        solution = nf.solve(
-            nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Mixture([1, 3], [-4, 2], std=0.5), 0.3), refine=2500
-        )
-    assert np.mean(solution.transport(normals(10_000), 1.0) > -1) == pytest.approx(0.75, abs=0.03)
-    assert solution.cost(KEY).terminal_kl < 0.1
+        solution = nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1.0), TWO_MODES, 0.3, kl_weight=kl_weight), refine=2500)
+    share, cost = sinkhorn_share_and_cost(kl_weight or 1e6, 0.3)
+    assert np.mean(solution.transport(normals(10_000), 1.0) > -1) == pytest.approx(share, abs=0.04)
+    if kl_weight:
+        assert solution.cost(KEY, 2**15).total == pytest.approx(cost, rel=0.05)
+    else:
+        assert solution.cost(KEY).terminal_kl < 0.02
+
+
+class Stretch(NamedTuple):
+    shift: jax.Array
+    scale: jax.Array
+
+    def forward(self, x, t):
+        return self.shift + self.scale * x, jnp.full(len(x), jnp.log(self.scale))
+
+    def inverse(self, y, t):
+        return (y - self.shift) / self.scale, jnp.full(len(y), -jnp.log(self.scale))
+
+
+def test_both_divergences_and_their_gradients_match_the_gaussian_closed_forms():
+    task, flow = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(1.0, std=0.7), 0.3), Stretch(0.2, 1.3)
+
+    def kl(mean, std, other_mean, other_std):
+        return jnp.log(other_std / std) + (std**2 + (mean - other_mean) ** 2) / (2 * other_std**2) - 0.5
+
+    def exact(flow):
+        return jnp.array([kl(*flow, 1.0, 0.7), kl(1.0, 0.7, *flow)])
+
+    def drawn(flow):
+        return jnp.array(divergences(task, flow, KEY, 2**15))
+
+    np.testing.assert_allclose(drawn(flow), exact(flow), atol=5e-3)
+    np.testing.assert_allclose(jax.jacobian(drawn)(flow), jax.jacobian(exact)(flow), atol=2e-2)

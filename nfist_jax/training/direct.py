@@ -16,7 +16,15 @@ from nfist_jax.flow.stack import Stack
 from nfist_jax.problems.task import Task
 from nfist_jax.training import step
 from nfist_jax.training.loop import require_finite
-from nfist_jax.training.objective import GAUSS_NODES, PENALTY, Sampling, energy_unit, loss, needs_penalty
+from nfist_jax.training.objective import (
+    GAUSS_NODES,
+    PENALTY,
+    Sampling,
+    draws_divergences,
+    energy_unit,
+    loss,
+    needs_penalty,
+)
 from nfist_jax.training.progress import progress_bar
 from nfist_jax.training.soap import soap
 
@@ -93,7 +101,7 @@ def is_quadratic_along(task: Task, flow: Flow) -> bool:
 
 def _work(task: Task, flow: Flow, sampling: Sampling) -> float:
     """Roughly the microseconds of one step."""
-    dim, times = task.initial.dim, sampling.nodes + 1 + 4 * needs_penalty(task, flow)
+    dim, times = task.initial.dim, sampling.nodes + 1 + 4 * draws_divergences(task, flow)
     if not isinstance(flow, Stack):
         return 1e6
     each = 0.3 + 0.02 * dim
@@ -108,17 +116,22 @@ def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     """The noisier the gradient, the lower."""
     if not isinstance(flow, Stack):
         return 1e-4
-    return 0.03 if sampling.scheme == "exact" else 0.0025 if needs_penalty(task, flow) else 0.006
+    return 0.03 if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
 
 
-def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[int, float]]:
-    """The steps of each round, and its share of the rate. A penalty needs one long round, which a short one checks."""
+def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[Task, int, float]]:
+    """Each round's task, steps and share of the rate. A penalty needs one long round, which short ones check."""
     total = steps or int(
         np.clip(BUDGET / _work(task, flow, sampling), 600, 4000 if sampling.scheme == "exact" else 10_000)
     )
-    if steps is None and not needs_penalty(task, flow):
-        return [(int(share * total), rate) for share, rate in ROUNDS]
-    return [(count, rate) for count, rate in ((total - total // 8, 1.0), (total // 8, 0.15)) if count]
+    if steps is None and not draws_divergences(task, flow):
+        return [(task, int(share * total), rate) for share, rate in ROUNDS]
+    # A soft target's KL alone never finds a mode that the flow has dropped, so the first round treats it as hard.
+    guided = total // 2 if draws_divergences(task, flow) and task.kl_weight is not None else 0
+    rounds = [(task, total - guided - total // 8, 1.0), *[(task, total // 8, 0.15)] * (1 if steps else 2)]
+    if guided:
+        rounds.insert(0, (task._replace(kl_weight=None), guided, 1.0))
+    return [(aim, count, rate) for aim, count, rate in rounds if count]
 
 
 def optimise(
@@ -127,12 +140,12 @@ def optimise(
     """Take exactly `steps` steps, or choose how many. The flow returned is never worse than the one given."""
     rounds, done, gain = _rounds(task, flow, sampling, steps), 0, np.inf
     values, divergence, trip = jax.device_get(appraise(task, flow, sampling))
-    with progress_bar("Optimising", sum(count for count, _ in rounds), progress) as report:
-        for index, (count, share) in enumerate(rounds):
+    with progress_bar("Optimising", sum(count for _, count, _ in rounds), progress) as report:
+        for index, (aim, count, share) in enumerate(rounds):
             plan = Plan(
                 *map(jnp.asarray, (count, share * _rate(task, flow, sampling), PENALTY if index else PENALTY / 12))
             )
-            trial = _round(task, flow, sampling, jax.random.fold_in(key, index), plan, done, report)
+            trial = _round(aim, flow, sampling, jax.random.fold_in(key, index), plan, done, report)
             appraisal, done = jax.device_get(appraise(task, trial, sampling)), done + count
             gains = values - appraisal[0]
             if not np.isfinite(values).all() or gains.mean() > 0:

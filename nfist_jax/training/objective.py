@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.arrays import Points, Scalar, Times
 from nfist_jax.flow.base import Flow, Sweep
-from nfist_jax.measures import Gaussian
+from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.problems.task import Costs, Population, Task
 from nfist_jax.training.particles import balanced_draws, stratified_times, whitened_draws
 
@@ -18,8 +18,8 @@ GAUSS_NODES = 32
 PAPER_KL_WEIGHT = 100.0
 # The price of a nat of divergence from a hard target, in units of `energy_unit`.
 PENALTY = 3.0
-# The draws for that divergence, for each particle. They visit one time only, so they are cheap.
-PENALTY_DRAWS = 8
+# The draws for `divergences`, for each particle. They visit one time only, so they are cheap.
+DIVERGENCE_DRAWS = 8
 
 
 class Sampling(NamedTuple):
@@ -126,6 +126,11 @@ def needs_penalty(task: Task, flow: Flow) -> bool:
     return task.target is not None and task.kl_weight is None and not (flow.pins_gaussians and gaussian)
 
 
+def draws_divergences(task: Task, flow: Flow) -> bool:
+    """Whether the loss compares the final law with the target by draws of both."""
+    return needs_penalty(task, flow) or isinstance(task.target, Mixture)
+
+
 def energy_unit(task: Task) -> Scalar:
     """The cost of moving the population by about its own spread, along one axis."""
     ends = [task.initial] if task.target is None else [task.initial, task.target]
@@ -137,12 +142,12 @@ def _steered(value: Scalar, points: Points, mismatch: Points) -> Scalar:
     return stop_gradient(value) + jnp.mean(jnp.sum(stop_gradient(mismatch) * (points - stop_gradient(points)), axis=-1))
 
 
-def symmetric_kl(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
-    """`KL(p_T || target) + KL(target || p_T)`, from `count` draws of each law.
+def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[Scalar, Scalar]:
+    """`KL(p_T || target)` and `KL(target || p_T)`, from `count` draws of each law.
 
-    The gradient acts through the density at fixed points, weighted for draws from the even mix of both laws. So each
-    draw tells of its mode's weight, where a path gradient hears only from the few that land between modes. It has no
-    noise once the laws agree.
+    Their gradients act through the density at fixed points, weighted for draws from the even mix of both laws. So
+    each draw tells of its mode's weight, where a path gradient hears only from the few that land between modes. They
+    have no noise once the laws agree.
     """
     start_key, target_key = jax.random.split(key)
     one = jnp.ones(())
@@ -151,9 +156,12 @@ def symmetric_kl(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scala
     x, log_det = flow.inverse(y, one)
     log_density = task.initial._log_density(x) + log_det
     log_ratio = stop_gradient(log_density - task.target._log_density(y))
-    seeking, covering = log_ratio.reshape(2, -1).mean(1)
-    weights = 2 * jax.nn.sigmoid(log_ratio) * log_ratio + 2 * jnp.tanh(log_ratio / 2)
-    return seeking - covering + jnp.mean(weights * (log_density - stop_gradient(log_density)))
+    ours, theirs = log_ratio.reshape(2, -1).mean(1)
+    change = log_density - stop_gradient(log_density)
+    return (
+        ours + jnp.mean(2 * jax.nn.sigmoid(log_ratio) * log_ratio * change),
+        -theirs + jnp.mean(2 * jnp.tanh(log_ratio / 2) * change),
+    )
 
 
 def loss(
@@ -166,12 +174,13 @@ def loss(
         return cost.total, cost
     if sampling.scheme == "differences":
         return cost.total + PAPER_KL_WEIGHT * needs_penalty(task, flow) * cost.terminal_kl, cost
-    if task.kl_weight is not None:
-        steered = _steered(
-            cost.terminal_kl, cost.end.positions, cost.end.scores - task.target._score(cost.end.positions)
-        )
-        return cost.total - cost.parts["target"] + task.kl_weight * steered, cost
-    if needs_penalty(task, flow):
-        divergence = symmetric_kl(task, flow, target_key, PENALTY_DRAWS * sampling.particles)
-        return cost.total + penalty * energy_unit(task) * divergence, cost
-    return cost.total, cost
+    if draws_divergences(task, flow):
+        seeking, covering = divergences(task, flow, target_key, DIVERGENCE_DRAWS * sampling.particles)
+    elif task.kl_weight is not None:
+        ends = cost.end.positions
+        seeking = _steered(cost.terminal_kl, ends, cost.end.scores - task.target._score(ends))
+    else:
+        return cost.total, cost
+    if task.kl_weight is None:
+        return cost.total + penalty * energy_unit(task) * (seeking + covering), cost
+    return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost
