@@ -11,7 +11,7 @@ from experiments import families, protocol
 from experiments.report import in_parallel, publish, short, table
 from experiments.rows import Case, judge, through_clouds
 
-TASKS = 8
+TASKS = 32
 # The paper's batch of 16 tasks by 100 particles takes half a minute a step on a CPU. A higher rate suits few steps.
 PAPER = {"architecture": "paper", "batch": 2, "particles": 8, "learning_rate": 5e-4}
 # The penalty for missing a target makes the gradient noisier.
@@ -27,7 +27,7 @@ RUNS: list[tuple[str, Any, Case | None, dict[str, Any]]] = [
         "single well from clouds, d = 1",
         families.single_well_1d,
         Case("single-well", 1, 1.0),
-        PAPER | {"steps": 50, "cloud_points": 100},
+        PAPER | {"steps": 600, "cloud_points": 100, "learning_rate": 2e-4},
     ),
     ("bridge, d = 1", families.bridge, Case("bridge", 1, 1.0), PAPER_BRIDGE | {"steps": 600}),
     ("bridge, means within ±1", families.near_bridge, None, PAPER_BRIDGE | {"steps": 300}),
@@ -39,7 +39,7 @@ def _errors(operator: nf.Operator, family: Any, case: Case | None, clouds: bool)
     """On a row of the protocol, or without one on fresh draws of the family."""
     found = []
     for index in range(TASKS):
-        random = protocol.generator("ablation", *case or (), index)
+        random = protocol.generator("architectures", *case or (), index)
         task = case.task(random) if case else family(jax.random.key(random.integers(2**31)))
         solution = operator(through_clouds(task, random, initial_is_known=False)[0] if clouds else task)
         found.append(judge(task, protocol.draw(random, task.initial), {"": solution._replace(_task=task)})[""])
