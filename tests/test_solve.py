@@ -82,7 +82,6 @@ def test_optimisation_under_jit_is_refused():
         jax.jit(lambda gamma: nf.solve(tasks.bridge(gamma), refine=3))(0.5)
 
 
-@pytest.mark.slow
 def sinkhorn_share_and_cost(kl_weight, gamma):
     """For `N(0, 1)` to `TWO_MODES`, on a grid: the share that ends in the right mode, and the least cost."""
     x = np.linspace(-8, 8, 400)
@@ -96,12 +95,13 @@ def sinkhorn_share_and_cost(kl_weight, gamma):
     return end[x > -1].sum(), cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kl_weight", [None, 3.0, 0.3])
 def test_a_mixture_target_gets_the_modes_weights_that_sinkhorn_finds(kl_weight):
     with pytest.warns(UserWarning, match="not one Gaussian"):
         solution = nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1.0), TWO_MODES, 0.3, kl_weight=kl_weight), refine=2500)
     share, cost = sinkhorn_share_and_cost(kl_weight or 1e6, 0.3)
-    assert np.mean(solution.transport(normals(10_000), 1.0) > -1) == pytest.approx(share, abs=0.04)
+    assert np.mean(solution.transport(normals(10_000), 1.0) > -1) == pytest.approx(share, abs=0.03)
     if kl_weight:
         assert solution.cost(KEY, 2**15).total == pytest.approx(cost, rel=0.05)
     else:

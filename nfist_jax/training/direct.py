@@ -128,9 +128,8 @@ def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> li
         return [(task, int(share * total), rate) for share, rate in ROUNDS]
     # A soft target's KL alone never finds a mode that the flow has dropped, so the first round treats it as hard.
     guided = total // 2 if draws_divergences(task, flow) and task.kl_weight is not None else 0
-    rounds = [(task, total - guided - total // 8, 1.0), *[(task, total // 8, 0.15)] * (1 if steps else 2)]
-    if guided:
-        rounds.insert(0, (task._replace(kl_weight=None), guided, 1.0))
+    checks = [(task, total // 8, 0.15)] * (1 if steps else 2)
+    rounds = [(task._replace(kl_weight=None), guided, 1.0), (task, total - guided - total // 8, 1.0), *checks]
     return [(aim, count, rate) for aim, count, rate in rounds if count]
 
 

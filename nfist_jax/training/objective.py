@@ -174,13 +174,15 @@ def loss(
         return cost.total, cost
     if sampling.scheme == "differences":
         return cost.total + PAPER_KL_WEIGHT * needs_penalty(task, flow) * cost.terminal_kl, cost
+    draws = DIVERGENCE_DRAWS * sampling.particles
+    if needs_penalty(task, flow):
+        seeking, covering = divergences(task, flow, target_key, draws)
+        return cost.total + penalty * energy_unit(task) * (seeking + covering), cost
+    if task.kl_weight is None:
+        return cost.total, cost
     if draws_divergences(task, flow):
-        seeking, covering = divergences(task, flow, target_key, DIVERGENCE_DRAWS * sampling.particles)
-    elif task.kl_weight is not None:
+        seeking, _ = divergences(task, flow, target_key, draws)
+    else:
         ends = cost.end.positions
         seeking = _steered(cost.terminal_kl, ends, cost.end.scores - task.target._score(ends))
-    else:
-        return cost.total, cost
-    if task.kl_weight is None:
-        return cost.total + penalty * energy_unit(task) * (seeking + covering), cost
     return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost
