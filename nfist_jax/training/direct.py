@@ -136,7 +136,7 @@ def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> li
 def optimise(
     task: Task, flow: Flow, sampling: Sampling, *, key: PRNGKeyArray, steps: int | None, progress: bool | None
 ) -> Outcome:
-    """Take exactly `steps` steps, or choose how many. The flow returned is never worse than the one given."""
+    """Take exactly `steps` steps, or choose how many. On fixed draws, the result is no worse than `flow`."""
     rounds, done, gain = _rounds(task, flow, sampling, steps), 0, np.inf
     values, divergence, trip = jax.device_get(appraise(task, flow, sampling))
     with progress_bar("Optimising", sum(count for _, count, _ in rounds), progress) as report:
