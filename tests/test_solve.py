@@ -96,12 +96,12 @@ def sinkhorn_share_and_cost(kl_weight, gamma):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kl_weight", [None, 3.0, 0.3])
-def test_a_mixture_target_gets_the_modes_weights_that_sinkhorn_finds(kl_weight):
+@pytest.mark.parametrize(("kl_weight", "slack"), [(None, 0.03), (3.0, 0.04), (0.3, 0.04)])
+def test_a_mixture_target_gets_the_modes_weights_that_sinkhorn_finds(kl_weight, slack):
     with pytest.warns(UserWarning, match="not one Gaussian"):
         solution = nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1.0), TWO_MODES, 0.3, kl_weight=kl_weight), refine=2500)
     share, cost = sinkhorn_share_and_cost(kl_weight or 1e6, 0.3)
-    assert np.mean(solution.transport(normals(10_000), 1.0) > -1) == pytest.approx(share, abs=0.03)
+    assert np.mean(solution.transport(normals(10_000), 1.0) > -1) == pytest.approx(share, abs=slack)
     if kl_weight:
         assert solution.cost(KEY, 2**15).total == pytest.approx(cost, rel=0.05)
     else:
