@@ -14,7 +14,7 @@ from benchmarks.inference import paper_operator
 from benchmarks.timing import Call, median_seconds, standard_load
 from experiments import protocol
 from experiments.report import IMAGES, publish, short, table, verdict
-from nfist_jax.limits import memory_limit
+from nfist_jax.base.limits import memory_limit
 from nfist_jax.reference import Trajectories
 
 Measured = dict[int, tuple[float, float, int]]

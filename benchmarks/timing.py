@@ -15,8 +15,8 @@ import numpy as np
 import nfist_jax as nf
 from experiments.protocol import PARTICLES, TIMES
 from experiments.report import cores
-from nfist_jax.arrays import full_precision
-from nfist_jax.compiling import compiler_options
+from nfist_jax.base.arrays import full_precision
+from nfist_jax.base.compiling import compiler_options
 
 
 class Call:

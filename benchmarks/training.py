@@ -27,11 +27,11 @@ from experiments.recipes import control
 from experiments.report import ROOT, publish, short, table, verdict
 from experiments.rows import Case, measure
 from experiments.tables import case_of, paper_errors, paper_rows
-from nfist_jax.training import step
+from nfist_jax.descent import step
+from nfist_jax.descent.soap import REFRESH_EVERY, soap
+from nfist_jax.objective.estimate import Sampling
 from nfist_jax.training.critic import blank_critic
 from nfist_jax.training.families import CRITIC, Family, mean_objective
-from nfist_jax.training.objective import Sampling
-from nfist_jax.training.soap import REFRESH_EVERY, soap
 
 # The family, the paper's row, the steps, and the seconds aimed for.
 RUNS: dict[str, tuple[Any, Case, int, int]] = {

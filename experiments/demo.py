@@ -5,7 +5,7 @@ import jax
 import nfist_jax as nf
 from experiments.protocol import PARTICLES, TIMES
 from experiments.report import ROOT
-from nfist_jax.cli.task_files import TaskFile
+from nfist_jax.readers.task_files import TaskFile
 
 
 def main() -> None:

@@ -7,17 +7,17 @@ if TYPE_CHECKING:
     from nfist_jax import plot as plot
     from nfist_jax import reference as reference
     from nfist_jax.measures import Cloud, Gaussian, Mixture
-    from nfist_jax.operator import Operator
+    from nfist_jax.operators.operator import Operator
     from nfist_jax.problems.bridge import Bridge
     from nfist_jax.problems.control import Control
     from nfist_jax.problems.custom import Problem
     from nfist_jax.problems.planning import Planning
     from nfist_jax.problems.systemic_risk import SystemicRisk
     from nfist_jax.shipped import pretrained
-    from nfist_jax.solution import Solution
+    from nfist_jax.solution.members import Solution
     from nfist_jax.solver import solve
     from nfist_jax.storage.operators import load, save
-    from nfist_jax.trainer import train
+    from nfist_jax.training.trainer import train
 
 __version__ = "0.1.0"
 
@@ -46,16 +46,16 @@ _HOMES = {
     "Control": "problems.control",
     "Gaussian": "measures",
     "Mixture": "measures",
-    "Operator": "operator",
+    "Operator": "operators.operator",
     "Planning": "problems.planning",
     "Problem": "problems.custom",
-    "Solution": "solution",
+    "Solution": "solution.members",
     "SystemicRisk": "problems.systemic_risk",
     "load": "storage.operators",
     "pretrained": "shipped",
     "save": "storage.operators",
     "solve": "solver",
-    "train": "trainer",
+    "train": "training.trainer",
 }
 
 

@@ -8,17 +8,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax import shipped
-from nfist_jax.arrays import as_count, as_key, is_concrete
-from nfist_jax.compiling import compiled
+from nfist_jax.base.arrays import as_count, as_key, is_concrete
+from nfist_jax.base.compiling import compiled
+from nfist_jax.direct import flows as direct
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.stack import Stack, Weights, blank_stack
 from nfist_jax.measures import Gaussian
-from nfist_jax.operator import Operator, require_task
-from nfist_jax.problems.general import general_prompt
+from nfist_jax.objective.estimate import exact_sampling
+from nfist_jax.operators.operator import Operator, require_task
 from nfist_jax.problems.task import Task
-from nfist_jax.solution import Solution
-from nfist_jax.training import direct
-from nfist_jax.training.objective import exact_sampling
+from nfist_jax.prompts.general import general_prompt
+from nfist_jax.solution.members import Solution
 
 MOST_DENSE_AXES = 512
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.files import replacing
+from nfist_jax.base.files import replacing
 
 RESULT_SUFFIXES = (".npz", ".csv")
 COLUMNS = "time,particle,axis,position,score,control,log_density"

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nfist_jax.arrays import as_count
+from nfist_jax.base.arrays import as_count
+from nfist_jax.base.files import as_path, require_destination
+from nfist_jax.base.limits import require_memory
 from nfist_jax.cli.results import RESULT_SUFFIXES, write_results
-from nfist_jax.cli.task_files import TaskFile, as_seed
-from nfist_jax.files import as_path, require_destination
-from nfist_jax.limits import require_memory
 from nfist_jax.measures import Cloud
+from nfist_jax.readers.task_files import TaskFile, as_seed
 from nfist_jax.solver import solve
 from nfist_jax.storage.operators import load
 

@@ -4,12 +4,12 @@ import contextlib
 import shutil
 from pathlib import Path
 
-from nfist_jax.cli.task_files import TaskFile, as_seed
-from nfist_jax.files import as_path
+from nfist_jax.base.files import as_path
+from nfist_jax.readers.task_files import TaskFile, as_seed
 from nfist_jax.storage.checkpoints import STEP
 from nfist_jax.storage.folders import require_writable
 from nfist_jax.storage.operators import save
-from nfist_jax.trainer import train
+from nfist_jax.training.trainer import train
 
 
 def run(family: Path, out: Path, steps: int, architecture: str, seed: int) -> str:

@@ -1,0 +1,1 @@
+"""Ways to carry a law through time. They know no problem."""

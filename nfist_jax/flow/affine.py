@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax import linalg
-from nfist_jax.arrays import Point, Points, Scalar
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.flow.curves import end_basis
-from nfist_jax.problems.prompt import Frame
+from nfist_jax.prompts.prompt import Frame
 
 AXIS_TERMS = 14
 DENSE_TERMS = 8

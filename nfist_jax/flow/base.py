@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax.arrays import Points, Scalar, Times
+from nfist_jax.base.arrays import Points, Scalar, Times
+from nfist_jax.base.record import Record
 from nfist_jax.measures import Measure
-from nfist_jax.record import Record
 
 Mapped = tuple[Points, Float[Array, " n"]]
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax.arrays import Points, Scalar
+from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.record import static
 from nfist_jax.flow.base import Flow, Mapped
-from nfist_jax.record import static
 
 Conditioner = Callable[[Any, Points, Scalar, Array], Float[Array, "n 2d"]]
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax.arrays import Times, unit
+from nfist_jax.base.arrays import Times, unit
 from nfist_jax.flow import split
 from nfist_jax.flow.curves import window_basis
 from nfist_jax.flow.split import Split
-from nfist_jax.problems.prompt import Sites
+from nfist_jax.prompts.prompt import Sites
 
 Columns = Float[Array, "r times n"]
 PARAMETERS = len(Split._fields)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax.arrays import Points, Scalar, Times
+from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.flow.affine import Affine, affine_at, blank_affine
 from nfist_jax.flow.base import Flow, Mapped, Sweep
 from nfist_jax.flow.ridge import Ridge, RidgeWeights, advance, blank_ridges, ridges_at, transport
 from nfist_jax.measures import Measure
-from nfist_jax.problems.prompt import Frame, Prompt, Sites
+from nfist_jax.prompts.prompt import Frame, Prompt, Sites
 
 
 class Weights(NamedTuple):

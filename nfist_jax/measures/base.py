@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from nfist_jax import linalg
-from nfist_jax.arrays import Points, as_count, as_points, full_precision
-from nfist_jax.record import Record, Rule
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Points, as_count, as_points, full_precision
+from nfist_jax.base.record import Record, Rule
 
 if TYPE_CHECKING:
     from nfist_jax.measures.gaussian import Gaussian

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from nfist_jax.arrays import Points, Scalar, safe_log
+from nfist_jax.base.arrays import Points, Scalar, safe_log
 from nfist_jax.measures.mixture import Wells
 from nfist_jax.measures.normality import Shares, effective_count
 

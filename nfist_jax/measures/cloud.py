@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.arrays import Points, as_array, as_rows, is_concrete
+from nfist_jax.base.arrays import Points, as_array, as_rows, is_concrete
+from nfist_jax.base.record import Rule, finite, non_negative
 from nfist_jax.measures.base import Measure, weight_rule
 from nfist_jax.measures.density import estimate
 from nfist_jax.measures.gaussian import Gaussian
 from nfist_jax.measures.mixture import Mixture
 from nfist_jax.measures.normality import Shares, axis_gaussian, is_axis_gaussian
-from nfist_jax.record import Rule, finite, non_negative
 
 
 class Cloud(Measure):

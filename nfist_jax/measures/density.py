@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax import linalg
-from nfist_jax.arrays import Points, full_precision, generic_order
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Points, full_precision, generic_order
 from nfist_jax.measures.mixture import Mixture
 from nfist_jax.measures.normality import Shares, axis_gaussian, effective_count, is_axis_gaussian
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax import linalg
-from nfist_jax.arrays import Point, Points, as_array
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Point, Points, as_array
+from nfist_jax.base.record import Rule, finite, positive
 from nfist_jax.measures.base import Measure, covariance_rule, one_spread
-from nfist_jax.record import Rule, finite, positive
 
 
 class Gaussian(Measure):

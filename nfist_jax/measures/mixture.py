@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.arrays import Points, as_array, as_rows, safe_log
+from nfist_jax.base.arrays import Points, as_array, as_rows, safe_log
+from nfist_jax.base.record import Rule, finite, non_negative, positive
 from nfist_jax.measures.base import Measure, covariance_rule, one_spread, weight_rule
 from nfist_jax.measures.gaussian import Gaussian, unchecked
-from nfist_jax.record import Rule, finite, non_negative, positive
 
 
 class Mixture(Measure):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
-from nfist_jax.arrays import Points
+from nfist_jax.base.arrays import Points
 from nfist_jax.measures.gaussian import Gaussian, unchecked
 
 Shares = Float[Array, " n"]

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from nfist_jax.files import replacing
+from nfist_jax.base.files import replacing
 from nfist_jax.plot import panels
 from nfist_jax.plot.view import view_of
-from nfist_jax.solution import Solution
+from nfist_jax.solution.members import Solution
 
 PATHS = 400
 FRAMES = 41

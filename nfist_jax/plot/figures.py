@@ -9,10 +9,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from nfist_jax.files import replacing
+from nfist_jax.base.files import replacing
 from nfist_jax.plot import panels
 from nfist_jax.plot.view import View, view_of
-from nfist_jax.solution import Solution
+from nfist_jax.solution.members import Solution
 
 # The true score, or log-density, at points `(n, d)` and a time.
 Field = Callable[[np.ndarray, float], Any]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nfist_jax.solution import Solution
+from nfist_jax.solution.members import Solution
 
 PARTICLES = 1500
 TIMES = 41

@@ -1,0 +1,1 @@
+"""Dynamics, costs and rules: a file for each problem."""

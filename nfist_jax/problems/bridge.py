@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nfist_jax.arrays import Scalar
+from nfist_jax.base.arrays import Scalar
 from nfist_jax.measures import Measure
-from nfist_jax.problems.prompt import Prompt, axis_frame, stack
 from nfist_jax.problems.task import Task, Traits, as_measure, is_axis_aligned, optional_scalar, scalars, shape_traits
+from nfist_jax.prompts.prompt import Prompt, axis_frame, stack
 
 
 class Bridge(Task):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.arrays import Points, Scalar, as_array, full_precision, norm, safe_log
+from nfist_jax.base.arrays import Points, Scalar, as_array, full_precision, norm, safe_log
+from nfist_jax.base.record import Rule, finite, positive
+from nfist_jax.flow.sites import bisectors, cell_sites, parting_order, span_basis
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.centres import find_wells
 from nfist_jax.measures.mixture import Wells, as_mixture
-from nfist_jax.problems.prompt import Frame, Prompt, stack
-from nfist_jax.problems.sites import bisectors, cell_sites, parting_order, span_basis
 from nfist_jax.problems.task import (
     Costs,
     Population,
@@ -24,7 +24,7 @@ from nfist_jax.problems.task import (
     scalars,
     shape_traits,
 )
-from nfist_jax.record import Rule, finite, positive
+from nfist_jax.prompts.prompt import Frame, Prompt, stack
 
 PAPER_WELL_STD = 0.5**0.5
 MOST_INFERRED_WELLS = 32

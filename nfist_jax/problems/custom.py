@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.arrays import Points, Scalar, as_array, is_concrete
+from nfist_jax.base.arrays import Points, Scalar, as_array, is_concrete
+from nfist_jax.base.record import Rule, finite, static
 from nfist_jax.measures import Measure
 from nfist_jax.problems.task import Costs, Population, Task, Traits, as_measure, optional_scalar, scalars
-from nfist_jax.record import Rule, finite, static
 
 Function = Callable[..., Array] | None
 

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax import linalg
-from nfist_jax.arrays import Points, Scalar
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
-from nfist_jax.problems import route
+from nfist_jax.obstacles.keep_out import Zones, path_filter
 from nfist_jax.problems.bridge import end_prompt, end_traits
-from nfist_jax.problems.keep_out import Zones, path_filter
-from nfist_jax.problems.prompt import Frame, Prompt, Sites
 from nfist_jax.problems.task import (
     Costs,
     PathFilter,
@@ -27,7 +26,8 @@ from nfist_jax.problems.task import (
     optional_scalar,
     scalars,
 )
-from nfist_jax.record import Rule, non_negative
+from nfist_jax.prompts import route
+from nfist_jax.prompts.prompt import Frame, Prompt, Sites
 
 THRESHOLD = 1e-3
 

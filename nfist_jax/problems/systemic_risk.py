@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from nfist_jax.arrays import Points, Scalar
+from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Measure
-from nfist_jax.problems.prompt import Prompt, axis_frame, stack
 from nfist_jax.problems.task import Costs, Population, Task, Traits, as_measure, is_axis_aligned, scalars, shape_traits
-from nfist_jax.record import Rule, non_negative
+from nfist_jax.prompts.prompt import Prompt, axis_frame, stack
 
 
 class SystemicRisk(Task):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nfist_jax.arrays import Point, Points, Scalar, as_scalar
+from nfist_jax.base.arrays import Point, Points, Scalar, as_scalar
+from nfist_jax.base.record import Record, Rule, non_negative, positive
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
-from nfist_jax.problems.prompt import Frame, Prompt, Sites
-from nfist_jax.record import Record, Rule, non_negative, positive
+from nfist_jax.prompts.prompt import Frame, Prompt, Sites
 
 Costs = dict[str, Scalar]
 Traits = dict[str, Array]

@@ -3,7 +3,7 @@
 import functools
 from pathlib import Path
 
-from nfist_jax.operator import Operator
+from nfist_jax.operators.operator import Operator
 from nfist_jax.storage.operators import load
 
 NAMES = ("control", "bridge", "systemic-risk", "planning")

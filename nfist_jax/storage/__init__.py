@@ -1,0 +1,1 @@
+"""Operators, checkpoints and solutions on disk."""

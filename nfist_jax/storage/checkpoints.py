@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from nfist_jax.files import as_path
+from nfist_jax.base.files import as_path
+from nfist_jax.descent.step import State
 from nfist_jax.storage import folders
-from nfist_jax.training.step import State
 
 STEP = re.compile(r"step-\d{9}")
 LEFTOVER = re.compile(r"\.step-\d{9}\..*partial")

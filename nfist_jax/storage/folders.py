@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from nfist_jax.files import as_path, flush, replacing
+from nfist_jax.base.files import as_path, flush, replacing
 
 FORMAT = 1
 MANIFEST = "nfist.json"

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 from flax.traverse_util import unflatten_dict
 
-from nfist_jax.coverage import Bound
-from nfist_jax.model.design import Design
-from nfist_jax.operator import Operator
+from nfist_jax.operators.coverage import Bound
+from nfist_jax.operators.design import Design
+from nfist_jax.operators.operator import Operator
 from nfist_jax.storage import folders
 
 

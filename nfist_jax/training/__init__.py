@@ -1,0 +1,1 @@
+"""Training an operator on families of tasks."""

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nfist_jax.arrays import Scalar, Times, safe_log
+from nfist_jax.base.arrays import Scalar, Times, safe_log
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.curves import chebyshev
+from nfist_jax.measures.draws import balanced_draws, stratified_times
 from nfist_jax.problems.control import Control
-from nfist_jax.training.particles import balanced_draws, stratified_times
 
 # The copies start out widening at unlike rates, so that they learn unlike things.
 WIDENING = (0.3, 0.6, 0.1)

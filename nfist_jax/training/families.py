@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.arrays import Scalar
-from nfist_jax.compiling import compiled
-from nfist_jax.model.design import Design, layout_of
+from nfist_jax.base.arrays import Scalar
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.devices import shared_out
+from nfist_jax.objective.estimate import PENALTY, Sampling, exact_sampling, loss
+from nfist_jax.operators.design import Design, layout_of
 from nfist_jax.problems.control import Control
-from nfist_jax.problems.general import listed_numbers
 from nfist_jax.problems.task import Task, Traits
+from nfist_jax.prompts.general import listed_numbers
 from nfist_jax.training.critic import quiet_cost
-from nfist_jax.training.objective import PENALTY, Sampling, exact_sampling, loss
-from nfist_jax.training.sharding import shared_out
 
 Sampler = Callable[[PRNGKeyArray], Task]
 

@@ -1,0 +1,1 @@
+"""Arrays, records, jit, factorisations, devices, limits and atomic files."""

@@ -1,0 +1,35 @@
+"""Refuse work that cannot fit in memory, before anything is allocated."""
+
+import functools
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from nfist_jax.base.arrays import is_concrete
+
+
+@functools.cache
+def memory_limit() -> int:
+    """The bytes that the default device, the machine, a container and `ulimit` all allow."""
+    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", sys.maxsize)]
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        container = Path("/sys/fs/cgroup/memory.max")
+        if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(numbers: int, what: str, inputs: Any = None) -> None:
+    """Traced `inputs` pass, since the caller's jit may drop outputs that it does not use."""
+    if is_concrete(inputs) and 4 * numbers > memory_limit() * jax.process_count():
+        raise ValueError(
+            f"{what} needs {4 * numbers / 1e9:,.1f} GB, beyond the memory limit of {memory_limit() / 1e9:,.1f} GB; "
+            "lower one of them, or work in parts"
+        )

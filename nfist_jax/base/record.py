@@ -1,0 +1,101 @@
+"""Immutable pytrees whose rules are errors on concrete values and a boolean under tracing."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from nfist_jax.base.arrays import is_concrete
+
+
+class Rule(NamedTuple):
+    """`holds` is true for each entry of `value` that meets the `requirement`."""
+
+    name: str
+    value: Any
+    holds: Any
+    requirement: str
+
+    def complaint(self) -> str:
+        if np.ndim(self.holds) == 0:
+            return f"{self.name} must be {self.requirement}, but is {np.array2string(self.value, threshold=16)}"
+        index = tuple(np.argwhere(~self.holds)[0].tolist())
+        where = f"row {index[0]}, column {index[1]}" if len(index) == 2 else f"entry {index[0]}"
+        shown = np.array2string(self.value[index], threshold=16)
+        return f"{self.name} must be {self.requirement}, but {where} (counting from 0) is {shown}"
+
+
+def finite(name: str, value: Any) -> Rule:
+    return Rule(name, value, abs(value) < np.inf, "finite")
+
+
+def positive(name: str, value: Any) -> Rule:
+    return Rule(name, value, (value > 0) & (value < np.inf), "positive and finite")
+
+
+def non_negative(name: str, value: Any) -> Rule:
+    return Rule(name, value, (value >= 0) & (value < np.inf), "finite and not negative")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Marks a field as part of the tree's structure: it is hashable, and a new value recompiles."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Record:
+    """A frozen dataclass and pytree. JAX rebuilds it without `__init__`, which is therefore free to check."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, eq=False, init="__init__" not in vars(cls))  # type: ignore[call-overload]
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        data = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in data]
+            return children, tuple(getattr(record, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Record:
+            record = object.__new__(cls)
+            vars(record).update(zip(fixed + data, (*structure, *children), strict=True))
+            return record
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def _replace(self, **changes: Any) -> Self:
+        record = object.__new__(type(self))
+        vars(record).update(self._fields() | changes)
+        return record
+
+    def _rules(self) -> Iterator[Rule]:
+        """What the values must obey, written to work on NumPy and JAX arrays alike."""
+        yield from ()
+
+    def _set(self, **values: Any) -> None:
+        """Fill the fields from a constructor, and refuse concrete values that break a rule."""
+        vars(self).update(values)
+        self._check()
+
+    def _check(self) -> None:
+        if is_concrete(self):
+            with np.errstate(all="ignore"):
+                for rule in jax.tree.map(np.asarray, self)._rules():
+                    if not np.all(rule.holds):
+                        raise ValueError(rule.complaint())
+
+    def _parts(self) -> list["Record"]:
+        leaves = jax.tree.leaves(self._fields(), is_leaf=lambda node: isinstance(node, Record))
+        return [leaf for leaf in leaves if isinstance(leaf, Record)]
+
+    def _valid(self) -> Bool[Array, ""]:
+        verdicts = [jnp.all(rule.holds) for rule in self._rules()] + [part._valid() for part in self._parts()]
+        return functools.reduce(jnp.logical_and, verdicts, jnp.array(True))

@@ -1,0 +1,1 @@
+"""Solving one task: a first guess, then descent."""

@@ -1,0 +1,44 @@
+"""Draws that are unbiased but more even than independent ones, which quietens the objective."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import PRNGKeyArray
+
+from nfist_jax.base.arrays import Points, Times
+from nfist_jax.measures import Gaussian, Measure
+
+LATTICE_AXES = 3
+
+
+def stratified_times(key: PRNGKeyArray, count: int) -> Times:
+    return (jnp.arange(count) + jax.random.uniform(key, (count,))) / count
+
+
+def _lattice(key: PRNGKeyArray, count: int, dim: int) -> Points:
+    """Randomly shifted points in the unit cube: evenly spaced on the first axis, a Kronecker sequence on the rest."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / max(dim, 2))
+    steps = np.append(1 / count, ratio ** -np.arange(1.0, dim))
+    points = jnp.asarray(np.arange(count)[:, None] * steps % 1, float)
+    return jnp.clip((points + jax.random.uniform(key, (dim,))) % 1, 1e-7, 1 - 1e-7)
+
+
+def balanced_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
+    """`count` draws, or one more to make it even: a shifted lattice in few dimensions, mirrored pairs in many."""
+    normal_key, level_key = jax.random.split(key)
+    half, dim = -(-count // 2), measure.dim
+    if dim <= LATTICE_AXES and isinstance(measure, Gaussian):
+        return measure._push(ndtri(_lattice(normal_key, 2 * half, dim))[:, ::-1], jnp.zeros(2 * half))
+    normals = jax.random.normal(normal_key, (half, dim))
+    return measure._push(jnp.concatenate([normals, -normals]), jnp.tile(stratified_times(level_key, half), 2))
+
+
+def whitened_draws(measure: Measure, count: int) -> Points:
+    """Fixed points, at least `2 d` and an even number, whose mean and covariance are exactly a Gaussian's."""
+    half = np.eye(measure.dim)
+    if count > 2 * measure.dim:
+        half = np.linalg.qr(np.random.default_rng(0).normal(size=(count // 2, measure.dim)))[0]
+    return measure._push(jnp.asarray(np.concatenate([half, -half]) * len(half) ** 0.5, float), jnp.zeros(count))

@@ -1,0 +1,1 @@
+"""What paths must keep out of, and the filter that keeps them out."""

@@ -1,0 +1,1 @@
+"""The Flax networks, the operator, and its range."""

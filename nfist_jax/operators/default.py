@@ -1,0 +1,44 @@
+"""The default architecture: the prompt is read once, into the coefficients of a flow."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from nfist_jax.flow.stack import Stack, Weights, blank_stack
+from nfist_jax.operators.layers import NumberReader
+from nfist_jax.operators.sites import SiteReader
+from nfist_jax.problems.task import Task
+from nfist_jax.prompts.general import general_prompt, listed_numbers
+
+
+class SymmetricModel(nn.Module):
+    """Sees only per-axis numbers and inner products, so that one set of weights serves every dimension."""
+
+    has_sites: bool
+
+    @nn.compact
+    def __call__(self, task: Task) -> Stack:
+        prompt = task._prompt()
+        if not self.has_sites:
+            prompt = prompt._replace(sites=None)
+        assert prompt.axis_features is not None
+        flow = blank_stack(prompt)
+        blank = flow.weights.affine
+        affine = NumberReader(blank[0].size, name="axes")(prompt.axis_features).reshape(blank.shape)
+        return flow._replace(
+            weights=Weights(affine, None if prompt.sites is None else SiteReader(name="sites")(prompt))
+        )
+
+
+class GeneralModel(nn.Module):
+    """Serves any problem at one shape. Its tokens are the task's `varying` numbers: (position, centre, scale)."""
+
+    varying: tuple[tuple[int, float, float], ...]
+
+    @nn.compact
+    def __call__(self, task: Task) -> Stack:
+        flow = blank_stack(general_prompt(task))
+        blank, unravel = ravel_pytree(flow.weights)
+        positions, centres, scales = map(jnp.array, zip(*self.varying or ((0, 0.0, float("inf")),), strict=True))
+        numbers = (listed_numbers(task)[positions] - centres) / scales
+        return flow._replace(weights=unravel(NumberReader(blank.size, name="numbers")(numbers)))

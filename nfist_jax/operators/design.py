@@ -1,0 +1,63 @@
+"""A plain description of an operator's networks. It is stored beside the weights, so its names keep their meaning."""
+
+from typing import Any, Literal, NamedTuple
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from nfist_jax.flow.base import Flow
+from nfist_jax.operators.default import GeneralModel, SymmetricModel
+from nfist_jax.operators.paper import PaperModel
+from nfist_jax.problems.task import Task, Traits
+from nfist_jax.prompts.general import named_numbers
+
+Layout = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class Design(NamedTuple):
+    """`capacity` is the most sites seen in training. A network for one shape of task has that shape's `layout`."""
+
+    problem: str
+    network: Literal["symmetric", "general", "paper"]
+    capacity: int
+    layout: Layout = ()
+    varying: tuple[tuple[int, float, float], ...] = ()
+    reads_clouds: bool = False
+
+    def model(self) -> nn.Module:
+        if self.network == "paper":
+            return PaperModel(self.reads_clouds)
+        return GeneralModel(self.varying) if self.network == "general" else SymmetricModel(self.capacity > 0)
+
+    def reading(self, task: Task, summary: Task) -> Task:
+        """The paper's network reads raw clouds. The default reads their `summary`."""
+        if self.network == "general" and (mismatch := self.mismatch(summary)):
+            raise ValueError(mismatch)
+        return task if self.network == "paper" else summary
+
+    def flow(self, params: Any, task: Task, summary: Task) -> Flow:
+        flow = self.model().apply({"params": params}, self.reading(task, summary))
+        assert isinstance(flow, Flow)
+        return flow
+
+    def traits(self, task: Task) -> Traits:
+        """Without symmetries to lean on, every number of the task is a trait."""
+        if self.network == "symmetric":
+            return task._traits()
+        traits = {"the dimension": jnp.array(task.initial.dim)} | task._function_traits()
+        for name, values in named_numbers(task).items():
+            few = 1 < values.size <= 64
+            traits |= {f"{name}[{i}]": value for i, value in enumerate(values.ravel())} if few else {name: values}
+        return traits
+
+    def mismatch(self, task: Task) -> str | None:
+        given, trained = dict(layout_of(task)), dict(self.layout)
+        for name in trained | given if trained else ():
+            if given.get(name) != trained.get(name):
+                found, expected = (f"of shape {each[name]}" if name in each else "absent" for each in (given, trained))
+                return f"the task's {name} is {found}, but the operator was trained with it {expected}"
+        return None
+
+
+def layout_of(task: Task) -> Layout:
+    return tuple((name, values.shape) for name, values in named_numbers(task).items())

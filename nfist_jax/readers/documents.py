@@ -1,0 +1,51 @@
+"""TOML and JSON documents, within limits on size and nesting."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfist_jax.readers.text import read_text, require_size
+
+LARGEST_MB = 8
+DEEPEST = 16
+STRINGS_AND_COMMENTS = re.compile(r"""(?:"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#[^\n]*+)""")
+DOTTED_KEY = re.compile(rf"(?:\.[^.=,\n\[\]{{}}]*+){{{DEEPEST}}}")
+HINTS = {
+    r"[“”‘’]": "it holds curly quotes; use straight ones",
+    "[\u00a0\u200b]": "it holds no-break or invisible spaces; use plain ones",
+    "[−–]": "it holds a typographic minus; use a hyphen",
+    r"=\s*-?\d+,\d+\s*(\n|$)": "write decimals with a point, not a comma",
+    r'"[^"\n]*\\[^"\n]*"': "write paths with forward slashes",
+}
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in table:
+            raise ValueError(f"the key {name!r:.60} appears twice")
+        table[name] = value
+    return table
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    require_size(path, LARGEST_MB, "put large sets of points in a CSV or .npy file")
+    text = read_text(path)
+    bare = STRINGS_AND_COMMENTS.sub("s", text)
+    letters = np.frombuffer(bare.encode(errors="replace"), np.uint8)
+    depths = np.cumsum(np.isin(letters, list(b"[{")).astype(np.int8) - np.isin(letters, list(b"]}")), dtype=np.int32)
+    if depths.max() > DEEPEST or DOTTED_KEY.search(bare):
+        raise ValueError(f"{path} nests deeper than the limit of {DEEPEST} levels; a task needs at most 6")
+    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    try:
+        document = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hints = "".join(f"; {hint}" for pattern, hint in HINTS.items() if re.search(pattern, text[:10_000]))
+        raise ValueError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error!s:.200}{hints}") from None
+    if not isinstance(document, dict):
+        raise ValueError(f"{path} must hold one object with the task's keys, but holds a {type(document).__name__}")
+    return document

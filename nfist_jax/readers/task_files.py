@@ -1,0 +1,181 @@
+"""Task and family files. Their keys are the constructors' arguments, so a new problem needs nothing here."""
+
+import contextlib
+import dataclasses
+import difflib
+import importlib
+import inspect
+import math
+import pkgutil
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from nfist_jax import problems
+from nfist_jax.base.files import as_path
+from nfist_jax.measures import Cloud, Gaussian, Mixture
+from nfist_jax.problems.task import Task
+from nfist_jax.readers.documents import read_document
+from nfist_jax.readers.tables import read_points
+
+RANGES = ("uniform", "log_uniform")
+CONVERSIONS = {
+    "sigma": "give gamma = sigma^2 / 2 instead",
+    "epsilon": "for entropic OT's epsilon, give gamma = epsilon / 2 instead (at horizon 1)",
+}
+
+
+def as_seed(seed: int) -> PRNGKeyArray:
+    if not 0 <= seed < 2**31:
+        raise ValueError(f"--seed must be from 0 to {2**31 - 1}, but is {seed}")
+    return jax.random.key(seed)
+
+
+def known_problems() -> dict[str, type[Task]]:
+    """Every problem that is made of numbers alone. `Problem` holds functions, which no file may."""
+    for module in pkgutil.iter_modules(problems.__path__):
+        importlib.import_module(f"{problems.__name__}.{module.name}")
+    return {kind._name: kind for kind in Task.__subclasses__() if kind._name != "problem"}
+
+
+@dataclasses.dataclass
+class Range:
+    where: str
+    is_log: bool
+    low: float
+    high: float
+    index: int
+
+    def at(self, levels: Array) -> Array:
+        level = levels[self.index]
+        value = self.low * (self.high / self.low) ** level if self.is_log else self.low + (self.high - self.low) * level
+        return jnp.clip(value, self.low, self.high)
+
+
+@dataclasses.dataclass
+class Call:
+    """A constructor and its arguments, which may hold ranges."""
+
+    where: str
+    constructor: Callable[..., Any]
+    arguments: dict[str, Any]
+
+
+class TaskFile:
+    """A parsed file. `sources` are the files that it read, and `labels` the names of a cloud's columns, if any."""
+
+    def __init__(self, location: Path) -> None:
+        self.path = as_path(location)
+        self.sources, self.labels = [self.path], list[str]()
+        self._ranges: list[Range] = []
+        document, kinds = read_document(self.path), known_problems()
+        with _located(str(self.path)):
+            name = document.get("problem")
+            if name is None:
+                _require_keys(difflib.get_close_matches("problem", document), ["problem"])
+            if not isinstance(name, str) or name not in kinds:
+                raise ValueError(
+                    f"problem must be one of {', '.join(kinds)}, but is {'missing' if name is None else repr(name):.60}"
+                )
+            self._call = self._parse_call("", kinds[name], {key: document[key] for key in document if key != "problem"})
+
+    def task(self) -> Task:
+        if self._ranges:
+            raise ValueError(f"{self.path}: {self._ranges[0].where} is a range, so this is a family; use nfist train")
+        return self.sample(None)
+
+    def sample(self, key: PRNGKeyArray | None) -> Task:
+        levels = None if key is None else jax.random.uniform(key, (len(self._ranges),))
+        with _located(str(self.path)):
+            return _build(self._call, levels)
+
+    def _parse_call(self, where: str, constructor: Callable[..., Any], table: dict[str, Any]) -> Call:
+        parameters = inspect.signature(constructor).parameters
+        with _located(where):
+            _require_keys(table, parameters)
+            for name, parameter in parameters.items():
+                if parameter.default is parameter.empty and table.get(name) is None:
+                    raise ValueError(f"the key {name!r} is missing")
+        given = {name: value for name, value in table.items() if value is not None}
+        return Call(
+            where, constructor, {name: self._parse(f"{where}.{name}".lstrip("."), given[name]) for name in given}
+        )
+
+    def _parse(self, where: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._parse(f"{where}[{index}]", entry) for index, entry in enumerate(value)]
+        if not isinstance(value, dict):
+            return _number(where, value)
+        if any(difflib.get_close_matches(key, RANGES) for key in value):
+            return self._parse_range(where, value)
+        if any(difflib.get_close_matches(key, ["points", "columns"], cutoff=0.75) for key in value):
+            return self._parse_cloud(where, value)
+        return self._parse_call(where, Mixture if "weights" in value else Gaussian, value)
+
+    def _parse_range(self, where: str, table: dict[str, Any]) -> Range:
+        with _located(where):
+            _require_keys(table, RANGES)
+            kind, ends = next(iter(table.items()))
+            if len(table) > 1 or not isinstance(ends, list) or len(ends) != 2:
+                raise ValueError(f"a range has one key, uniform or log_uniform, with [low, high], but is {table!r:.60}")
+            low, high = (_number(kind, end) for end in ends)
+            if not (0 if kind == "log_uniform" else -math.inf) < low <= high < math.inf:
+                raise ValueError(f"{kind} needs finite ends with low <= high, above 0 for log_uniform, but has {ends}")
+        self._ranges.append(Range(where, kind == "log_uniform", low, high, len(self._ranges)))
+        return self._ranges[-1]
+
+    def _parse_cloud(self, where: str, table: dict[str, Any]) -> Call:
+        with _located(where):
+            _require_keys(table, ["points", "columns", "weights"])
+            if not isinstance(table.get("points"), str):
+                return self._parse_call(where, Cloud, table)
+            path = as_path(self.path.parent / Path(table["points"].replace("\\", "/")).expanduser())
+            found = read_points(path, table.get("columns"), table.get("weights"))
+        self.sources.append(path)
+        if "columns" not in table and self.labels != found.names and sorted(self.labels) == sorted(found.names):
+            raise ValueError(f"{path} has the columns {found.names}, but another table has {self.labels}; give columns")
+        self.labels = self.labels or found.names
+        return Call(f"{where} ({path.name})", Cloud, {"points": found.points, "weights": found.weights})
+
+
+@contextlib.contextmanager
+def _located(where: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError, RuntimeError) as error:
+        raise ValueError(f"{where}: {error}".removeprefix(": ")) from None
+
+
+def _require_keys(given: Collection[str], valid: Collection[str]) -> None:
+    for name in given:
+        if name in CONVERSIONS and name not in valid and "gamma" in valid:
+            raise ValueError(f"unknown key {name!r}; {CONVERSIONS[name]}")
+        if name == "gamma" and name not in valid and "sigma" in valid:
+            raise ValueError("unknown key 'gamma'; give sigma = sqrt(2 gamma) instead")
+        if name not in valid:
+            nearest = difflib.get_close_matches(name[:60].lower(), valid, n=1, cutoff=0)[0]
+            raise ValueError(
+                f"unknown key {name!r:.60}; did you mean {nearest!r}? The keys here are {', '.join(valid)}"
+            )
+
+
+def _number(where: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or isinstance(value, int) and abs(value) > 1e38:
+        raise ValueError(f"{where} must be a number, without quotes, or a measure, but is {value!r:.60}")
+    return float(value)
+
+
+def _build(node: Any, levels: Any) -> Any:
+    if isinstance(node, list):
+        return [_build(entry, levels) for entry in node]
+    if isinstance(node, Range):
+        return node.at(levels)
+    if not isinstance(node, Call):
+        return node
+    arguments = {name: _build(value, levels) for name, value in node.arguments.items()}
+    with _located(node.where):
+        return node.constructor(**arguments)

@@ -1,0 +1,1 @@
+"""What the user holds: fields, rollouts and paths."""

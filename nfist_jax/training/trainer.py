@@ -1,0 +1,178 @@
+"""`train`: from families of tasks to an operator."""
+
+import functools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from nfist_jax.base.arrays import as_count, as_key, full_precision
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.devices import replicated
+from nfist_jax.descent import loop, step
+from nfist_jax.descent.soap import soap
+from nfist_jax.measures import Cloud
+from nfist_jax.objective.estimate import Sampling
+from nfist_jax.operators.coverage import measure_box
+from nfist_jax.operators.design import Design
+from nfist_jax.operators.initial import initial_weights
+from nfist_jax.operators.operator import Operator
+from nfist_jax.problems.task import Task
+from nfist_jax.storage.checkpoints import Checkpoints
+from nfist_jax.storage.folders import checksum, flattened
+from nfist_jax.training.critic import blank_critic
+from nfist_jax.training.families import (
+    CRITIC,
+    Family,
+    Sampler,
+    design_for,
+    first_draw,
+    has_critic,
+    mean_objective,
+    prompted,
+    survey,
+)
+
+PAPER_NODES = 16
+
+
+def train(
+    sample_task: Sampler | Sequence[Sampler],
+    *,
+    key: PRNGKeyArray,
+    steps: int,
+    architecture: str = "default",
+    cloud_points: int | None = None,
+    checkpoints: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    batch: int | Sequence[int] | None = None,
+    particles: int | None = None,
+    learning_rate: float | None = None,
+    checkpoint_every: int = 500,
+    extend: Operator | None = None,
+) -> Operator:
+    """Train an operator on the control objective of the tasks that `sample_task(key)` draws.
+
+    Args:
+        sample_task: A family, or a sequence of families of different shapes. Each is traced by JAX.
+        key: The seed of the weights and of every draw.
+        steps: The number of steps. Zero gives an untrained operator.
+        architecture: `"default"`, or `"paper"` for the paper's network and recipe.
+        cloud_points: Prompt each measure by this many samples, while the objective uses the true one.
+        checkpoints: A folder to save to, and to resume from.
+        progress: Whether to show progress. `None` shows it in a terminal.
+        batch: Tasks a step, for each family: one number, or one a family.
+        particles: Particles a task.
+        learning_rate: The peak rate.
+        checkpoint_every: Steps between checkpoints.
+        extend: A default operator trained without wells to choose from or obstacles. Its weights and range are kept,
+            and only the network that parts the population is trained.
+
+    >>> import jax, nfist_jax as nf
+    >>> def family(key):
+    ...     return nf.Control(nf.Gaussian(0.0, std=1.0), jax.random.normal(key, (1,)), gamma=0.5)
+    >>> bool(nf.train(family, key=jax.random.key(0), steps=0)(family(jax.random.key(1))).in_range)
+    True
+    """
+    if architecture not in ("default", "paper"):
+        raise ValueError(f'architecture must be "default" or "paper", but is {architecture!r}')
+    key, steps, paper = as_key(key), as_count(steps, "steps", least=0), architecture == "paper"
+    cloud_points = None if cloud_points is None else as_count(cloud_points, "cloud_points", least=2)
+    rate = (1e-4 if paper else 3e-3) if learning_rate is None else float(learning_rate)
+    if not 0 < rate < np.inf:
+        raise ValueError(f"learning_rate must be positive and finite, but is {learning_rate}")
+    samples = list(sample_task) if isinstance(sample_task, Sequence) else [sample_task]
+    if not samples:
+        raise ValueError("sample_task is an empty list; give at least one family")
+    tasks = [first_draw(sample) for sample in samples]
+    has_clouds = any(isinstance(measure, Cloud) for task in tasks for measure in task._measures().values())
+    design = design_for(samples, tasks, architecture, has_clouds or cloud_points is not None)
+    families = _families(samples, tasks, design, batch, particles)
+    coverage = tuple(measure_box(survey(sample, design.traits, design.capacity)) for sample in samples)
+
+    params, kept = _initial_params(design, tasks, cloud_points, key), {}
+    if extend is not None:
+        kept, coverage = extend.params, extend._coverage + coverage
+        if extend._design != design._replace(capacity=0) or set(kept) == set(params):
+            raise ValueError(
+                f"extend must be a default {design.problem!r} operator without sites, and the families must have some"
+            )
+        params = {name: weights for name, weights in params.items() if name not in kept}
+    if steps == 0:
+        return Operator(kept | params, design, coverage)
+
+    if any(has_critic(task._summary(design.capacity)[0], design) for task in tasks):
+        params |= {CRITIC: blank_critic()}
+    optimiser = _paper_optimiser(rate) if paper else soap(rate, steps)
+    settings = {
+        "architecture": architecture,
+        "steps": steps,
+        "key": jax.random.key_data(key).tolist(),
+        "cloud_points": cloud_points,
+        "batch": [family.batch for family in families],
+        "particles": families[0].sampling.particles,
+        "learning_rate": rate,
+        "extend": checksum(flattened(kept)) if kept else None,
+        "float type": str(jnp.zeros(()).dtype),
+        "the problem": design.problem,
+        "the family's range": coverage,
+    }
+    store = Checkpoints(checkpoints, settings)
+    state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))
+
+    def advance(constants: tuple[Any, Array], state: step.State, stop: Any) -> step.State:
+        frozen, seed = constants
+        objective = functools.partial(mean_objective, design, families, cloud_points)
+        return step.run_to(
+            stop, state, lambda params, key: objective(frozen | params, key), optimiser, jax.random.wrap_key_data(seed)
+        )
+
+    # The options that suit the default's small arrays are slow for the paper's large ones.
+    chunk = jax.jit(full_precision(advance)) if paper else compiled(advance)
+    constants = replicated(jax.device_get((kept, jax.random.key_data(jax.random.fold_in(key, 1)))))
+    state = loop.run(
+        lambda state, stop: chunk(constants, state, np.int32(stop)),
+        replicated(state),
+        steps=steps,
+        chunk=1 if paper else 25,
+        save=store.save,
+        save_every=as_count(checkpoint_every, "checkpoint_every"),
+        progress=progress,
+    )
+    learnt = {name: weights for name, weights in state.params.items() if name != CRITIC}
+    return Operator(kept | jax.device_put(jax.device_get(learnt)), design, coverage)
+
+
+def _families(
+    samples: list[Sampler], tasks: list[Task], design: Design, batch: Any, particles: int | None
+) -> list[Family]:
+    paper = design.network == "paper"
+    if batch is None:
+        batch = [16 if paper else 64 if task._is_quadratic() and design.network == "symmetric" else 8 for task in tasks]
+    batches = list(batch) if isinstance(batch, Sequence) else [batch] * len(samples)
+    if len(batches) != len(samples):
+        raise ValueError(f"batch has {len(batches)} numbers for {len(samples)} families; give one, or one a family")
+    usual = 100 if paper else 64
+    count = usual if particles is None else as_count(particles, "particles")
+    sampling = Sampling(count, PAPER_NODES, "differences") if paper else Sampling(count, tasks[0]._time_nodes)
+    return [Family(sample, as_count(size, "batch"), sampling) for sample, size in zip(samples, batches, strict=True)]
+
+
+def _initial_params(design: Design, tasks: list[Task], cloud_points: int | None, key: PRNGKeyArray) -> dict[str, Any]:
+    """Families of different shapes may use different parts of the model, so each one initialises its own."""
+
+    def init(tasks: list[Task], key: PRNGKeyArray) -> dict[str, Any]:
+        readings = (design.reading(*prompted(task, key, cloud_points, design.capacity)) for task in tasks)
+        return {name: part for task in readings for name, part in design.model().init(key, task)["params"].items()}
+
+    return initial_weights(jax.eval_shape(init, tasks, key), key)
+
+
+def _paper_optimiser(rate: float) -> optax.GradientTransformation:
+    plateau = optax.contrib.reduce_on_plateau(factor=0.5, patience=10, accumulation_size=100, min_scale=1e-2)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rate, weight_decay=1e-3), plateau)
