@@ -30,6 +30,7 @@ from experiments.tables import case_of, paper_errors, paper_rows
 from nfist_jax.descent import step
 from nfist_jax.descent.soap import REFRESH_EVERY, soap
 from nfist_jax.objective.estimate import Sampling
+from nfist_jax.prompts.table import reading_of
 from nfist_jax.training.critic import blank_critic
 from nfist_jax.training.families import CRITIC, Family, mean_objective
 
@@ -111,7 +112,9 @@ def _profile(call: Call) -> str:
 
 def step_rows() -> list[list[str]]:
     operator, optimiser = nf.pretrained("control"), soap(1e-3, 1000)
-    recipe = [Family(control.FAMILIES[0], control.BATCH[0], Sampling(control.PARTICLES, nf.Control._time_nodes))]
+    recipe = [
+        Family(control.FAMILIES[0], control.BATCH[0], Sampling(control.PARTICLES, reading_of(nf.Control).time_nodes))
+    ]
     objective = functools.partial(mean_objective, operator._design, recipe, None)
 
     def one_step(state: step.State) -> step.State:

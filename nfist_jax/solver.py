@@ -12,12 +12,13 @@ from nfist_jax.base.arrays import as_count, as_key, is_concrete
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct import flows as direct
 from nfist_jax.flow.base import Flow
-from nfist_jax.flow.stack import Stack, Weights, blank_stack
+from nfist_jax.flow.stack import Stack, Weights
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.estimate import exact_sampling
 from nfist_jax.operators.operator import Operator, require_task
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt
+from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 
 MOST_DENSE_AXES = 512
@@ -69,7 +70,7 @@ def solve(
             raise ValueError(f"{reason}, and refine=0 forbids optimising the task; raise refine, or omit it")
         warnings.warn(f"{reason}. refine=0 forbids optimising, so this answer is not to be trusted", stacklevel=2)
         return answer
-    smooth = task._smoothed()
+    smooth = reading_of(task).smoothed()
     warnings.warn(f"{reason}, so the task is optimised directly", stacklevel=2)
     outcome = _from_scratch(smooth, answer, refine, key, progress)
     return _solution(smooth, outcome, in_range=False)
@@ -108,7 +109,7 @@ def _from_scratch(
                 flow = offered
         return direct.optimise(task, flow, sampling, key=key, steps=steps, progress=progress)
 
-    if task._has_symmetric_prompt():
+    if reading_of(task).is_symmetric():
         flow = _symmetric_flow(task)
     elif task.initial.dim > MOST_DENSE_AXES:
         raise ValueError(
@@ -120,7 +121,11 @@ def _from_scratch(
         return optimise(flow, exact=True)
 
     # A user's costs may be quadratic too. Then an affine flow is optimal, and its objective has no noise.
-    if task._function_traits() and isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian | None):
+    if (
+        reading_of(task).function_traits()
+        and isinstance(task.initial, Gaussian)
+        and isinstance(task.target, Gaussian | None)
+    ):
         affine = Stack(Weights(flow.weights.affine, None), flow.frame, None)
         if direct.is_quadratic_along(task, affine):
             outcome = optimise(affine, exact=True)
@@ -144,5 +149,5 @@ def _solution(task: Task, outcome: direct.Outcome, *, in_range: bool) -> Solutio
     )
 
 
-_symmetric_flow = compiled(lambda task: blank_stack(task._prompt()))
-_general_flow = compiled(lambda task: blank_stack(general_prompt(task)))
+_symmetric_flow = compiled(lambda task: reading_of(task).prompt().blank_flow())
+_general_flow = compiled(lambda task: general_prompt(task).blank_flow())

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 
 def _singly(function: Callable[[Array], Any], matrices: Array) -> Any:
@@ -51,3 +51,17 @@ inverse.defjvps(lambda change, result, _: -result @ change @ result)
 log_det.defjvps(lambda change, _, matrices: jnp.sum(inverse(matrices).mT * change, axis=(-2, -1)))
 cholesky.defjvps(_cholesky_change)
 eigh.defjvp(lambda primals, _: (found := eigh(*primals), jax.tree.map(jnp.zeros_like, found)))
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    values, vectors = eigh(matrix)
+    return (vectors * jnp.sqrt(jnp.maximum(values, 1e-9 * values[-1]))) @ vectors.T
+
+
+@symmetric_root.defjvp
+def _root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The derivative of eigh itself is infinite where eigenvalues repeat, as they do for a sphere.
+    root = symmetric_root(*primals)
+    values, vectors = eigh(root)
+    return root, vectors @ (vectors.T @ tangents[0] @ vectors / (values[:, None] + values)) @ vectors.T

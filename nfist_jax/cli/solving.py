@@ -68,7 +68,8 @@ def run(request: Request) -> dict[str, Any]:
         if not np.isfinite(values).all():
             raise FloatingPointError(f"the solution's {name} came out as NaN or infinity; rescale the task's numbers")
 
-    inside = int(task._trespassers(starts if path_count else x))
+    zones = task._zones()
+    inside = 0 if zones is None else int(zones.contain(starts if path_count else x).sum())
     if inside:
         warnings.warn(f"{inside} particles start inside a keep-out zone; SDE paths steer them out", stacklevel=1)
     if request.out:

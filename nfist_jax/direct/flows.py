@@ -17,16 +17,16 @@ from nfist_jax.descent.progress import progress_bar
 from nfist_jax.descent.soap import soap
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.stack import Stack
-from nfist_jax.objective.estimate import (
-    GAUSS_NODES,
+from nfist_jax.objective.estimate import GAUSS_NODES, Sampling
+from nfist_jax.objective.loss import (
     PENALTY,
-    Sampling,
     draws_divergences,
     energy_unit,
     loss,
     needs_penalty,
 )
 from nfist_jax.problems.task import Task
+from nfist_jax.prompts.table import reading_of
 
 PARTICLES = 64
 CHUNK = 20
@@ -87,7 +87,11 @@ _start = compiled(lambda weights: step.init(weights, soap(1.0, 1)))
 
 
 def sampling_for(task: Task, *, exact: bool) -> Sampling:
-    return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact") if exact else Sampling(PARTICLES, task._time_nodes)
+    return (
+        Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
+        if exact
+        else Sampling(PARTICLES, reading_of(task).time_nodes)
+    )
 
 
 def is_quadratic_along(task: Task, flow: Flow) -> bool:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.flow.curves import end_basis
-from nfist_jax.prompts.prompt import Frame
+from nfist_jax.flow.geometry import Frame
 
 AXIS_TERMS = 14
 DENSE_TERMS = 8

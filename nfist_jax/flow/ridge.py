@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Times, unit
 from nfist_jax.flow import split
 from nfist_jax.flow.curves import window_basis
+from nfist_jax.flow.geometry import Sites
 from nfist_jax.flow.split import Split
-from nfist_jax.prompts.prompt import Sites
 
 Columns = Float[Array, "r times n"]
 PARAMETERS = len(Split._fields)

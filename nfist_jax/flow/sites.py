@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Points, generic_order, norm, unit
-from nfist_jax.prompts.prompt import Sites
+from nfist_jax.flow.geometry import Sites
 
 SHARPNESS = 1.5
 GENERIC_KEYS = 6

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.flow.affine import Affine, affine_at, blank_affine
 from nfist_jax.flow.base import Flow, Mapped, Sweep
+from nfist_jax.flow.geometry import Frame, Sites
 from nfist_jax.flow.ridge import Ridge, RidgeWeights, advance, blank_ridges, ridges_at, transport
 from nfist_jax.measures import Measure
-from nfist_jax.prompts.prompt import Frame, Prompt, Sites
 
 
 class Weights(NamedTuple):
@@ -91,7 +91,6 @@ class Stack(Flow):
         return jax.vmap(place, (0, 0, parted, parted, parted))(times, log_dets, moves, velocities, turns)
 
 
-def blank_stack(prompt: Prompt) -> Stack:
-    sites = prompt.visits()
-    ridges = None if sites is None else blank_ridges(sites, prompt.rounds, prompt.terms)
-    return Stack(Weights(blank_affine(prompt.frame), ridges), prompt.frame, sites)
+def blank_stack(frame: Frame, sites: Sites | None, rounds: int, terms: int) -> Stack:
+    ridges = None if sites is None else blank_ridges(sites, rounds, terms)
+    return Stack(Weights(blank_affine(frame), ridges), frame, sites)

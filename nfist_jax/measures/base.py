@@ -1,6 +1,6 @@
 """What every measure offers."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,6 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, as_count, as_points, full_precision
 from nfist_jax.base.record import Record, Rule
-
-if TYPE_CHECKING:
-    from nfist_jax.measures.gaussian import Gaussian
 
 
 class Measure(Record):
@@ -44,8 +41,8 @@ class Measure(Record):
         """Turn standard normals, and uniform levels that pick a component, into draws."""
         raise NotImplementedError
 
-    def _moments(self) -> "Gaussian":
-        """The Gaussian with this measure's mean and spread."""
+    def _moments(self) -> Any:
+        """The `Gaussian` with this measure's mean and spread."""
         raise NotImplementedError
 
     def _misfit(self) -> Array:

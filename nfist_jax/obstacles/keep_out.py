@@ -4,7 +4,8 @@ The barrier is `h = Mahalanobis^2 - radius^2`. Each step takes the least change 
 falling faster than exponentially. A path that this holds back is rerouted to its own end along a visibility graph.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, Scalar, norm, unit
-from nfist_jax.problems.task import PathFilter
 
 BARRIER_RATE = 40.0
 QP_SWEEPS = 8
@@ -23,6 +23,14 @@ RING_SCALE = 1.15
 TRESPASS = 200.0
 # A path is rerouted once the barrier has held it back by this share of the smallest zone's radius.
 PATIENCE = 0.5
+
+
+class PathFilter(NamedTuple):
+    """`steer(state, x, drift, t)` gives the state and the drift to apply; `confine(x, proposal)` the next position."""
+
+    state: Any
+    steer: Callable[[Any, Points, Points, Scalar], tuple[Any, Points]]
+    confine: Callable[[Points, Points], Points]
 
 
 class Zones(NamedTuple):

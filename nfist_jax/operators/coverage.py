@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from nfist_jax.problems.task import Traits
+from nfist_jax.prompts.reading import Traits
 
 
 class Bound(NamedTuple):

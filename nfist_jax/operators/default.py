@@ -4,11 +4,12 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from nfist_jax.flow.stack import Stack, Weights, blank_stack
+from nfist_jax.flow.stack import Stack, Weights
 from nfist_jax.operators.layers import NumberReader
 from nfist_jax.operators.sites import SiteReader
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt, listed_numbers
+from nfist_jax.prompts.table import reading_of
 
 
 class SymmetricModel(nn.Module):
@@ -18,11 +19,11 @@ class SymmetricModel(nn.Module):
 
     @nn.compact
     def __call__(self, task: Task) -> Stack:
-        prompt = task._prompt()
+        prompt = reading_of(task).prompt()
         if not self.has_sites:
             prompt = prompt._replace(sites=None)
         assert prompt.axis_features is not None
-        flow = blank_stack(prompt)
+        flow = prompt.blank_flow()
         blank = flow.weights.affine
         affine = NumberReader(blank[0].size, name="axes")(prompt.axis_features).reshape(blank.shape)
         return flow._replace(
@@ -37,7 +38,7 @@ class GeneralModel(nn.Module):
 
     @nn.compact
     def __call__(self, task: Task) -> Stack:
-        flow = blank_stack(general_prompt(task))
+        flow = general_prompt(task).blank_flow()
         blank, unravel = ravel_pytree(flow.weights)
         positions, centres, scales = map(jnp.array, zip(*self.varying or ((0, 0.0, float("inf")),), strict=True))
         numbers = (listed_numbers(task)[positions] - centres) / scales

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from nfist_jax.flow.base import Flow
 from nfist_jax.operators.default import GeneralModel, SymmetricModel
 from nfist_jax.operators.paper import PaperModel
-from nfist_jax.problems.task import Task, Traits
+from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import named_numbers
+from nfist_jax.prompts.reading import Traits
+from nfist_jax.prompts.table import reading_of
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -43,8 +45,8 @@ class Design(NamedTuple):
     def traits(self, task: Task) -> Traits:
         """Without symmetries to lean on, every number of the task is a trait."""
         if self.network == "symmetric":
-            return task._traits()
-        traits = {"the dimension": jnp.array(task.initial.dim)} | task._function_traits()
+            return reading_of(task).traits()
+        traits = {"the dimension": jnp.array(task.initial.dim)} | reading_of(task).function_traits()
         for name, values in named_numbers(task).items():
             few = 1 < values.size <= 64
             traits |= {f"{name}[{i}]": value for i, value in enumerate(values.ravel())} if few else {name: values}

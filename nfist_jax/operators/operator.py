@@ -10,7 +10,9 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.record import Record, static
 from nfist_jax.operators.coverage import Box, complaints, covers
 from nfist_jax.operators.design import Design
-from nfist_jax.problems.task import Task, Traits
+from nfist_jax.problems.task import Task
+from nfist_jax.prompts.reading import Traits
+from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 
 
@@ -57,7 +59,7 @@ def require_task(task: Any) -> None:
 
 @compiled
 def _read(operator: Operator, task: Task) -> tuple[Task, Traits, Traits]:
-    summary, losses = task._summary(operator._design.capacity)
+    summary, losses = reading_of(task).summary(operator._design.capacity)
     return summary, operator._design.traits(summary), losses
 
 

@@ -13,6 +13,7 @@ from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.operators.layers import HEADS, dense, silent
 from nfist_jax.problems.task import Task
+from nfist_jax.prompts.table import reading_of
 
 WIDTH = 256
 HIDDEN = 64
@@ -75,7 +76,7 @@ class PaperModel(nn.Module):
     @nn.compact
     def __call__(self, task: Task) -> Couplings:
         tokens = []
-        for name, slot in task._slots().items():
+        for name, slot in reading_of(task).slots().items():
             if isinstance(slot, Cloud):
                 if not self.reads_clouds:
                     raise ValueError(f"{name} is a Cloud, but this paper operator was trained without cloud_points")

@@ -2,13 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array
-
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Task, Traits, as_measure, is_axis_aligned, optional_scalar, scalars, shape_traits
-from nfist_jax.prompts.prompt import Prompt, axis_frame, stack
+from nfist_jax.problems.task import Task, as_measure, optional_scalar, scalars
 
 
 class Bridge(Task):
@@ -21,9 +17,9 @@ class Bridge(Task):
     1.0
     """
 
-    target: Measure  # type: ignore[misc]
-    gamma: Scalar  # type: ignore[misc]
-    kl_weight: Scalar | None  # type: ignore[misc]
+    target: Measure
+    gamma: Scalar
+    kl_weight: Scalar | None
 
     _name = "bridge"
 
@@ -39,40 +35,3 @@ class Bridge(Task):
 
     def _is_quadratic(self) -> bool:
         return True
-
-    def _has_symmetric_prompt(self) -> bool:
-        return is_axis_aligned(self.initial) and is_axis_aligned(self.target)
-
-    def _traits(self) -> Traits:
-        return end_traits(self)
-
-    def _prompt(self) -> Prompt:
-        return end_prompt(self)
-
-
-def _end_numbers(task: Task) -> tuple[Array, Array, Array]:
-    """For each axis, free of position and units: the growth, the noise, and the softness of the target."""
-    start, end = task.initial._moments()._axis_std(), task.target._moments()._axis_std()
-    softness = jnp.zeros(1) if task.kl_weight is None else end / jnp.sqrt(task.kl_weight * task.horizon)
-    return end / start, task.gamma * task.horizon / start / end, softness
-
-
-def end_traits(task: Task) -> Traits:
-    """The traits of any task with a target."""
-    names = (
-        "the target's std / the initial std",
-        "gamma * horizon / (the initial std * the target's)",
-        "the target's std / sqrt(kl_weight * horizon)",
-    )
-    shapes = shape_traits("initial", task.initial) | shape_traits("target", task.target)
-    return shapes | dict(zip(names, _end_numbers(task), strict=True))
-
-
-def end_prompt(task: Task, *further: Array) -> Prompt:
-    """The frame and the axis tokens of any task with a target."""
-    growth, noise, softness = _end_numbers(task)
-    # The end's freedom shrinks as the penalty stiffens, which keeps the objective well conditioned.
-    slack = jnp.tanh(softness)
-    axes = stack(jnp.log(growth), jnp.arcsinh(2 * noise) / 1.5 - 1, 2 * jnp.arcsinh(softness) - 1, *further)
-    frame = axis_frame(task.initial._moments(), task.target._moments(), jnp.broadcast_to(slack, axes.shape[:1]))
-    return Prompt(frame, axes)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from nfist_jax.base.arrays import Points, Scalar, as_array, is_concrete
 from nfist_jax.base.record import Rule, finite, static
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Costs, Population, Task, Traits, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Costs, Population, Task, as_measure, optional_scalar, scalars
 
 Function = Callable[..., Array] | None
 
@@ -40,9 +40,9 @@ class Problem(Task):
     >>> task = Problem(Gaussian(0.0, std=1.0), 0.5, drift=lambda x, t, population, params: -params * x, params=2.0)
     """
 
-    gamma: Scalar  # type: ignore[misc]
-    target: Measure | None  # type: ignore[misc]
-    kl_weight: Scalar | None  # type: ignore[misc]
+    gamma: Scalar
+    target: Measure | None
+    kl_weight: Scalar | None
     params: Any
     drift: Function = static()
     running_cost: Function = static()
@@ -50,7 +50,6 @@ class Problem(Task):
     terminal_cost: Function = static()
 
     _name = "problem"
-    _time_nodes = 12
 
     def __init__(
         self,
@@ -111,7 +110,7 @@ class Problem(Task):
     def _terminal_costs(self, population: Population) -> Costs:
         return {} if self.terminal_cost is None else {"terminal": self._call("terminal_cost", population)}
 
-    def _probe(self, points: Points, log_density: Array, t: Scalar) -> Traits:
+    def _probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
         """The value of each function on one population."""
         population = Population(points, log_density, points.mean(0))
         costs = self._running_costs(population, points[::-1] - population.mean, t) | self._terminal_costs(population)
@@ -119,15 +118,10 @@ class Problem(Task):
         names = {"running": "running_cost", "interaction": "interaction", "terminal": "terminal_cost"}
         return {"drift": drift} | {name: costs.get(part, jnp.zeros(())) for part, name in names.items()}
 
-    def _function_traits(self) -> Traits:
-        points = jnp.asarray(2 * np.random.default_rng(0).normal(size=(PROBE_POINTS, self.initial.dim)), float)
-        values = self._probe(points, -jnp.sum(points**2, axis=1) / 8, self.horizon / 3)
-        return {f"{name} on fixed test points": jnp.nan_to_num(value) for name, value in values.items()}
-
     def _check_functions(self) -> None:
         """Try each function, and its gradient, on the straight way from the initial law to the target."""
 
-        def trial(task: Problem, phase: Scalar) -> tuple[Traits, Traits]:
+        def trial(task: Problem, phase: Scalar) -> tuple[Costs, Costs]:
             start = task.initial._moments()
             x, end = start.sample(jax.random.key(0), PROBE_POINTS), (task.target or start)._moments()
             points, rest = x + phase * (end.mean - start.mean), (start._log_density(x), phase * task.horizon)

@@ -13,21 +13,8 @@ from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
-from nfist_jax.obstacles.keep_out import Zones, path_filter
-from nfist_jax.problems.bridge import end_prompt, end_traits
-from nfist_jax.problems.task import (
-    Costs,
-    PathFilter,
-    Population,
-    Task,
-    Traits,
-    as_measure,
-    is_axis_aligned,
-    optional_scalar,
-    scalars,
-)
-from nfist_jax.prompts import route
-from nfist_jax.prompts.prompt import Frame, Prompt, Sites
+from nfist_jax.obstacles.keep_out import Zones
+from nfist_jax.problems.task import Costs, Population, Task, as_measure, optional_scalar, scalars
 
 THRESHOLD = 1e-3
 
@@ -44,16 +31,15 @@ class Planning(Task):
     1
     """
 
-    target: Measure  # type: ignore[misc]
+    target: Measure
     obstacles: tuple[Gaussian, ...]
-    gamma: Scalar  # type: ignore[misc]
+    gamma: Scalar
     obstacle_weight: Scalar
     entropy_weight: Scalar
-    kl_weight: Scalar | None  # type: ignore[misc]
+    kl_weight: Scalar | None
     keep_out: Scalar
 
     _name = "planning"
-    _time_nodes = 10
 
     def __init__(
         self,
@@ -108,77 +94,14 @@ class Planning(Task):
             "entropy": self.entropy_weight * jnp.mean(population.log_density),
         }
 
-    def _zones(self) -> Zones:
+    def _zones(self) -> Zones | None:
+        if not self.obstacles:
+            return None
         field = self._field()
         return Zones(field.mean, linalg.cholesky(field.cov), self.keep_out)
 
-    def _path_filter(self, x: Points, ends: Points, dt: Scalar) -> PathFilter | None:
-        return path_filter(self._zones(), ends, self.gamma, self.horizon, dt) if self.obstacles else None
-
-    def _trespassers(self, x: Points) -> Array:
-        return jnp.sum(self._zones().contain(x)) if self.obstacles else super()._trespassers(x)
-
     def _is_quadratic(self) -> bool:
         return not self.obstacles
-
-    def _site_count(self) -> int:
-        return len(self.obstacles)
-
-    def _has_symmetric_prompt(self) -> bool:
-        is_plane = self.initial.dim == 2 or not self.obstacles
-        return is_plane and is_axis_aligned(self.initial) and is_axis_aligned(self.target)
-
-    def _slots(self) -> dict[str, Any]:
-        rows = [jnp.concatenate([each.mean, each._covariance().ravel()]) for each in self.obstacles]
-        weights = jnp.stack([self.gamma, self.obstacle_weight / 50, self.entropy_weight])[None]
-        return self._measures() | {"obstacles": jnp.array(rows), "weights": weights}
-
-    def _route(self) -> route.Route:
-        return route.survey(self.initial._moments(), self.target._moments(), self._field())
-
-    def _crowding(self) -> Array:
-        """For each axis, the entropy weight free of units."""
-        start, end = self.initial._moments()._axis_std(), self.target._moments()._axis_std()
-        return self.entropy_weight * self.horizon**2 / (start * end)
-
-    def _traits(self) -> Traits:
-        start, end = self.initial._moments(), self.target._moments()
-        near = self._route().near if self.obstacles else jnp.zeros(1)
-        sizes = jnp.sqrt(linalg.eigh(self._field().cov)[0]) if self.obstacles else jnp.ones((1, 1))
-        stds = jnp.concatenate([start._axis_std(), end._axis_std()])
-        # Obstacles fix the units. Without one near the route, these do not matter.
-        scene = {
-            "the dimension": self.initial.dim,
-            "the trip's length": jnp.linalg.norm(end.mean - start.mean),
-            "the std of the ends": stds,
-            "the ratio of an end's stds": jnp.array(
-                [each._axis_std().max() / each._axis_std().min() for each in (start, end)]
-            ),
-            "the std of the obstacles": jnp.where(near[:, None] > 0, sizes, sizes[jnp.argmax(near)]),
-            "gamma * horizon": self.gamma * self.horizon,
-            "obstacle_weight * horizon^2": self.obstacle_weight * self.horizon**2,
-            "entropy_weight * horizon^2": self.entropy_weight * self.horizon**2,
-        }
-        return (
-            end_traits(self)
-            | {"entropy_weight * horizon^2 / (the initial std * the target's)": self._crowding()}
-            | {"the number of obstacles near the route": near.sum()}
-            | {name: near.max() * value for name, value in scene.items()}
-        )
-
-    def _prompt(self) -> Prompt:
-        prompt = end_prompt(self, jnp.arcsinh(self._crowding()) - 1)
-        if not self.obstacles or self.initial.dim != 2:
-            return prompt
-        numbers = (
-            2 * jnp.log(10 * self.gamma * self.horizon + 1e-3),
-            2 * jnp.log(self.obstacle_weight * self.horizon**2 / 50 + 1e-3),
-            10 * self.entropy_weight * self.horizon**2 - 1,
-        )
-        return route.with_sites(prompt, self._route(), numbers)
-
-    def _landmarks(self, frame: Frame) -> list[Sites]:
-        return [route.general_sites(frame, self._field().mean)] if self.obstacles else []
 
 
 def _centred_within(end: Measure, obstacle: Gaussian, radius: Scalar) -> tuple[Any, Any]:

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Costs, Population, Task, Traits, as_measure, is_axis_aligned, scalars, shape_traits
-from nfist_jax.prompts.prompt import Prompt, axis_frame, stack
+from nfist_jax.problems.task import Costs, Population, Task, as_measure, scalars
 
 
 class SystemicRisk(Task):
@@ -46,7 +45,7 @@ class SystemicRisk(Task):
         self._set(initial=as_measure(initial, "initial"), **numbers)
 
     @property
-    def gamma(self) -> Scalar:  # type: ignore[override]
+    def gamma(self) -> Scalar:
         return self.sigma**2 / 2
 
     def _rules(self) -> Iterator[Rule]:
@@ -71,28 +70,3 @@ class SystemicRisk(Task):
 
     def _is_quadratic(self) -> bool:
         return True
-
-    def _has_symmetric_prompt(self) -> bool:
-        return is_axis_aligned(self.initial)
-
-    def _slots(self) -> dict[str, Any]:
-        return {"initial": self.initial, "parameters": stack(self.a, self.q, self.epsilon, self.c, self.sigma)[None]}
-
-    def _numbers(self) -> Traits:
-        """The five parameters, free of the units of time and money."""
-        return {
-            "a * horizon": self.a * self.horizon,
-            "q * horizon": self.q * self.horizon,
-            "epsilon * horizon^2": self.epsilon * self.horizon**2,
-            "c * horizon": self.c * self.horizon,
-            "sigma * sqrt(horizon) / the initial std": self.sigma
-            * jnp.sqrt(self.horizon)
-            / self.initial._moments()._axis_std(),
-        }
-
-    def _traits(self) -> Traits:
-        return shape_traits("initial", self.initial) | self._numbers()
-
-    def _prompt(self) -> Prompt:
-        start = self.initial._moments()
-        return Prompt(axis_frame(start, start, 1.0), stack(*(jnp.arcsinh(2 * n) - 1 for n in self._numbers().values())))

@@ -1,17 +1,27 @@
 """The prompt for a task with no symmetry to use: a full linear frame, and sites for every mode at either end."""
 
+from typing import TypeGuard
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Points
+from nfist_jax.flow.geometry import Frame, Sites, dense_frame
 from nfist_jax.flow.sites import bisectors, cell_sites, generic_sites, join, parting_order
 from nfist_jax.measures import Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.prompt import Frame, Prompt, Sites, dense_frame
+from nfist_jax.prompts.prompt import Prompt
+from nfist_jax.prompts.table import reading_of
 
+# Enough to part a crowd three ways across its route and once along it, with nothing known of its costs.
 MOST_GENERIC_SITES = 7
+# Above this dimension, a few fixed directions add nothing to the sites of the modes.
+MOST_GENERIC_AXES = 4
+# In whitened coordinates the modes lie about 1 from the mean, and `cell_sites` is tuned for wells about 3 from it.
+MODE_SCALE = 3
 
 
 def named_numbers(task: Task) -> dict[str, Array]:
@@ -31,8 +41,8 @@ def listed_numbers(task: Task) -> Float[Array, " count"]:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in named_numbers(task).values()])
 
 
-def _modes(measure: Measure | None) -> int:
-    return len(measure.weights) if isinstance(measure, Mixture) else 1
+def _has_modes(measure: Measure | None) -> TypeGuard[Mixture]:
+    return isinstance(measure, Mixture) and len(measure.weights) > 1
 
 
 def _mode_sites(mixture: Mixture) -> Sites:
@@ -41,37 +51,38 @@ def _mode_sites(mixture: Mixture) -> Sites:
     centres = (mixture.means - whole.mean) @ linalg.inverse(dense_frame(whole, whole, 0.0).start_spread).T
     active = (mixture.weights > 0).astype(float)
     order = parting_order(centres, active)
-    return cell_sites(3 * centres[order], active[order], bisectors(centres[order]))
+    return cell_sites(MODE_SCALE * centres[order], active[order], bisectors(centres[order]))
 
 
-def _frame(task: Task) -> Frame:
-    start, destination = task.initial._moments(), task._destination()
+def _frame(task: Task, destination: Measure | None) -> Frame:
+    start = task.initial._moments()
     end = start if destination is None else destination._moments()
     if task.target is None:
-        return dense_frame(start, unchecked(end.mean, cov=start._covariance()), 1.0)
-    if task.kl_weight is None:
-        return dense_frame(
-            start, end, float(not (isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian)))
-        )
-    return dense_frame(start, end, 1.0)
+        end = unchecked(end.mean, cov=start._covariance())
+    is_pinned = task.kl_weight is None and isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian)
+    return dense_frame(start, end, slack=float(not is_pinned))
+
+
+def _crosswise(frame: Frame) -> Points:
+    """Directions across the line of travel, where a crowd parts to pass things; the line itself; and across again."""
+    dim = len(frame.origin)
+    candidates = jnp.concatenate([frame.travel[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1)
+    ways = jnp.linalg.qr(candidates)[0].T[::-1]
+    return jnp.concatenate([ways, ways[:-1], ways[:-1]])[: MOST_GENERIC_SITES - 1]
 
 
 def general_prompt(task: Task) -> Prompt:
-    frame, dim = _frame(task), task.initial.dim
-    ends = [end for end in (task.initial, task._destination()) if isinstance(end, Mixture) and _modes(end) > 1]
-    if not ends and task._is_quadratic():
+    reading, dim = reading_of(task), task.initial.dim
+    frame = _frame(task, reading.destination())
+    leaving, arriving = ([_mode_sites(end)] if _has_modes(end) else [] for end in (task.initial, reading.destination()))
+    has_modes = bool(leaving or arriving)
+    if not has_modes and task._is_quadratic():
         return Prompt(frame)
-    groups = task._landmarks(frame)
-    # Across the line of travel first: that is where a crowd parts to pass things.
-    across = jnp.linalg.qr(jnp.concatenate([frame.travel[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1))[0].T[
-        ::-1
-    ]
-    if not ends or dim <= 4:
-        count = 2 if groups or dim == 1 else MOST_GENERIC_SITES
-        groups = [generic_sites(dim, count, jnp.concatenate([across, across[:-1], across[:-1]])[:6]), *groups]
-    modes = [_mode_sites(end) for end in ends]
-    if _modes(task.initial) > 1:
-        groups.insert(0, modes.pop(0))
-    sites = join(groups + modes)
+
+    underway = reading.landmarks(frame)
+    if not has_modes or dim <= MOST_GENERIC_AXES:
+        underway.insert(0, generic_sites(dim, 2 if underway or dim == 1 else MOST_GENERIC_SITES, _crosswise(frame)))
+    sites = join(leaving + underway + arriving)
+    # Fewer sites get more rounds, which keeps the depth near 20 couplings. Modes part smoothly, and need fewer terms.
     rounds = 3 if len(sites.active) <= 6 else 2 if len(sites.active) <= 20 else 1
-    return Prompt(frame, sites=sites, rounds=rounds, terms=5 if ends else 8)
+    return Prompt(frame, sites=sites, rounds=rounds, terms=5 if has_modes else 8)

@@ -7,15 +7,20 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, generic_order, norm, unit
+from nfist_jax.flow.geometry import Frame, Sites
 from nfist_jax.measures import Gaussian
-from nfist_jax.prompts.prompt import Frame, Prompt, Sites, stack
+from nfist_jax.prompts.prompt import Features, Prompt, stack
 
 Each = Float[Array, " k"]
 
 # An obstacle is ignored when this much room lies between the route and the edge of its field.
 ROOM = 2.5
-WINDOW = 0.08
+# The share of the horizon in which a swarm passes an obstacle, and in which it changes its pace.
+WINDOW, PACE_WINDOW = 0.08, 0.25
+# A site's keys tell the front of the swarm from its middle and its back.
 KEY_SLOPES = (-0.7, 0.0, 0.7)
+# The usual std of an obstacle and of the swarm, and the usual trip. The tokens are centred on them.
+USUAL_OBSTACLE, USUAL_SWARM, USUAL_TRIP = 0.35, 0.45, 8
 
 
 class Route(NamedTuple):
@@ -48,68 +53,96 @@ def _sites(directions: Points, sideways: Points, offsets: Each, moments: Each, w
     return Sites(active, unit(directions), offsets, 0 * offsets, moments, windows, keys, blank, blank + 1)
 
 
-def with_sites(prompt: Prompt, route: Route, numbers: tuple[Scalar, ...]) -> Prompt:
-    """In the plane: a site across the route for each obstacle, and a last one along it, which changes the pace."""
-    along, near, frame = route.heading, route.near, prompt.frame
-    across = jnp.stack([-along[1], along[0]])
-    # Mirror the scene so that the obstacles' weight lies on one known side.
-    side = route.offsets @ across
-    across = across * jnp.where(near @ (side * jnp.exp(-(side**2) / 2)) < 0, -1, 1)
-    aside, ahead = near * (route.offsets @ across), near * (route.ahead - route.length / 2)
+class Passing(NamedTuple):
+    """Each obstacle as the swarm meets it: its place from the route's middle, its size, and the swarm's width there."""
+
+    ahead: Each
+    aside: Each
+    moments: Each
+    breadth: Each
+    depth: Each
+    shear: Each
+    spread: Each
+
+
+def _with_last(values: Array, last: Array | float) -> Array:
+    return jnp.concatenate([values, jnp.broadcast_to(last, (1, *values.shape[1:]))])
+
+
+def _across(route: Route) -> Point:
+    """The normal to the route on the side where the obstacles' weight lies, so that mirror images look alike."""
+    left = jnp.stack([-route.heading[1], route.heading[0]])
+    side = route.offsets @ left
+    return left * jnp.where(route.near @ (side * jnp.exp(-(side**2) / 2)) < 0, -1, 1)
+
+
+def _passing(route: Route, across: Point, first_width: Scalar, last_width: Scalar) -> Passing:
+    along, near = route.heading, route.near
+    ahead, aside = near * (route.ahead - route.length / 2), near * (route.offsets @ across)
     moments = jnp.clip(0.5 + ahead / route.length, 0.02, 0.98)
-    stds = [[norm(spread * way) for way in (across, along)] for spread in (frame.start_spread, frame.end_spread)]
-    spread = (1 - moments) * stds[0][0] + moments * stds[1][0]
     breadth, depth = (jnp.where(near > 0, jnp.sqrt(way @ route.covs @ way), 1) for way in (across, along))
     shear = near * (across @ route.covs @ along) / (breadth * depth)
-    reach = jnp.sqrt(breadth**2 + spread**2)
+    return Passing(ahead, aside, moments, breadth, depth, shear, (1 - moments) * first_width + moments * last_width)
 
-    def with_last(values: Array, last: Array | float) -> Array:
-        return jnp.concatenate([values, jnp.broadcast_to(last, (1, *values.shape[1:]))])
 
-    count = len(near)
-    sites = _sites(
-        with_last(jnp.tile(across, (count, 1)), along) / frame.start_spread,
-        with_last(jnp.tile(along, (count, 1)), across),
-        with_last(aside / spread, 0.0),
-        with_last(moments, 0.5),
-        with_last(jnp.full(count, WINDOW), 0.25),
-        with_last(near, near.max()),
-    )
+def _obstacle_tokens(passing: Passing) -> Features:
+    miss = passing.aside / jnp.sqrt(passing.breadth**2 + passing.spread**2)
     own = stack(
-        ahead / 1.5,
-        5 * moments - 2.5,
-        aside / 1.5,
-        2 * jnp.tanh(aside / reach),
-        3 * jnp.exp(-((aside / reach) ** 2) / 2) - 1,
-        3 * jnp.exp(-((aside / reach) ** 2) / 8) - 1.5,
-        4 * jnp.log(breadth / 0.35),
-        4 * jnp.log(depth / 0.35),
-        4 * shear,
-        4 * jnp.log(spread / 0.45),
+        passing.ahead / 1.5,
+        5 * passing.moments - 2.5,
+        passing.aside / 1.5,
+        2 * jnp.tanh(miss),
+        3 * jnp.exp(-(miss**2) / 2) - 1,
+        3 * jnp.exp(-(miss**2) / 8) - 1.5,
+        4 * jnp.log(passing.breadth / USUAL_OBSTACLE),
+        4 * jnp.log(passing.depth / USUAL_OBSTACLE),
+        4 * passing.shear,
+        4 * jnp.log(passing.spread / USUAL_SWARM),
     )
-    is_last, rank = jnp.arange(count + 1) == count, jnp.arange(count + 1)
-    own = jnp.concatenate([with_last(own, 0.0), 2.0 * is_last[:, None]], axis=1)
+    is_last = jnp.arange(len(own) + 1) == len(own)
+    return jnp.concatenate([_with_last(own, 0.0), 2.0 * is_last[:, None]], axis=1)
 
-    forward, lateral = (with_last(values, 0.0) - with_last(values, 0.0)[:, None] for values in (ahead, aside))
-    breadths = with_last(breadth, 1.0)
-    gaps = lateral / (breadths + breadths[:, None])
-    closeness = jnp.exp(-(forward**2) / 4)
+
+def _pair_tokens(passing: Passing, own: Features) -> Features:
+    """Entry `[j, i]` is where obstacle `i` lies from obstacle `j`, and then `i`'s own token."""
+    places = _with_last(jnp.stack([passing.ahead, passing.aside], axis=1), 0.0)
+    forward, lateral = jnp.unstack(places[None] - places[:, None], axis=-1)
+    breadths, rank = _with_last(passing.breadth, 1.0), jnp.arange(len(own))
+    gaps, closeness = lateral / (breadths[None] + breadths[:, None]), jnp.exp(-(forward**2) / 4)
     pairs = stack(
         forward / 2,
         lateral / 2,
         2 * closeness - 1,
         2 * jnp.tanh(gaps / 2),
         3 * jnp.exp(-(gaps**2) / 8) * closeness,
-        jnp.sign(rank[:, None] - rank),
-        rank[:, None] == rank,
+        jnp.sign(rank[:, None] - rank[None]),
+        rank[:, None] == rank[None],
     )
-    scene = stack(
-        *(4 * jnp.log(std / 0.45) for end in stds for std in end), route.length - 8, near.sum() / 2 - 1.5, *numbers
+    return jnp.concatenate([pairs, jnp.broadcast_to(own, (len(own), *own.shape))], axis=-1)
+
+
+def with_sites(prompt: Prompt, route: Route, numbers: tuple[Scalar, ...]) -> Prompt:
+    """In the plane: a site across the route for each obstacle, and a last one along it, which changes the pace."""
+    frame, count, along, across = prompt.frame, len(route.near), route.heading, _across(route)
+    stds = [norm(spread * way) for spread in (frame.start_spread, frame.end_spread) for way in (across, along)]
+    passing = _passing(route, across, first_width=stds[0], last_width=stds[2])
+    sites = _sites(
+        directions=_with_last(jnp.tile(across, (count, 1)), along) / frame.start_spread,
+        sideways=_with_last(jnp.tile(along, (count, 1)), across),
+        offsets=_with_last(passing.aside / passing.spread, 0.0),
+        moments=_with_last(passing.moments, 0.5),
+        windows=_with_last(jnp.full(count, WINDOW), PACE_WINDOW),
+        active=_with_last(route.near, route.near.max()),
     )
-    keys = jnp.broadcast_to(2 * jnp.eye(len(KEY_SLOPES)), (count + 1, len(KEY_SLOPES), len(KEY_SLOPES)))
-    pairs = jnp.concatenate([pairs, jnp.broadcast_to(own, (count + 1, *own.shape))], axis=-1)
+    widths = (4 * jnp.log(std / USUAL_SWARM) for std in stds)
+    own = _obstacle_tokens(passing)
     return prompt._replace(
-        sites=sites, scene_features=scene, site_features=own, pair_features=pairs, key_features=keys, terms=8
+        sites=sites,
+        scene_features=stack(*widths, route.length - USUAL_TRIP, route.near.sum() / 2 - 1.5, *numbers),
+        site_features=own,
+        pair_features=_pair_tokens(passing, own),
+        key_features=jnp.tile(2 * jnp.eye(len(KEY_SLOPES)), (count + 1, 1, 1)),
+        terms=8,
     )
 
 

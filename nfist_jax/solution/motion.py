@@ -11,6 +11,7 @@ from nfist_jax.base.devices import over_devices
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures.draws import balanced_draws, whitened_draws
 from nfist_jax.objective.estimate import exact_sampling, population_of
+from nfist_jax.obstacles.keep_out import path_filter
 from nfist_jax.problems.task import Task
 
 POPULATION = 1024
@@ -85,7 +86,10 @@ def rollout(task: Task, flow: Flow, x: Points, times: Times) -> Rollout:
 def sample_paths(task: Task, flow: Flow, key: PRNGKeyArray, x: Points, steps: int) -> Paths:
     """Euler–Maruyama, through the task's path filter if it has one."""
     dt, times = task.horizon / steps, jnp.linspace(0, 1, steps + 1) * task.horizon
-    guard = task._path_filter(x, flow.forward(x, jnp.ones(()))[0], dt)
+    zones = task._zones()
+    guard = (
+        None if zones is None else path_filter(zones, flow.forward(x, jnp.ones(()))[0], task.gamma, task.horizon, dt)
+    )
 
     def step(carry: tuple[Points, Any], inputs: tuple[Scalar, PRNGKeyArray]) -> tuple[Any, tuple[Points, Points]]:
         (y, state), (t, key) = carry, inputs

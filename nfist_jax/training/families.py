@@ -12,11 +12,14 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.devices import shared_out
-from nfist_jax.objective.estimate import PENALTY, Sampling, exact_sampling, loss
+from nfist_jax.objective.estimate import Sampling, exact_sampling
+from nfist_jax.objective.loss import PENALTY, loss
 from nfist_jax.operators.design import Design, layout_of
 from nfist_jax.problems.control import Control
-from nfist_jax.problems.task import Task, Traits
+from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import listed_numbers
+from nfist_jax.prompts.reading import Traits
+from nfist_jax.prompts.table import reading_of
 from nfist_jax.training.critic import quiet_cost
 
 Sampler = Callable[[PRNGKeyArray], Task]
@@ -52,7 +55,7 @@ def survey(sample: Sampler, read: Callable[[Task], Any], capacity: int) -> Any:
 
     def inspect(key: PRNGKeyArray) -> tuple[Any, Any, Traits]:
         task = sample(key)
-        summary, losses = task._summary(capacity)
+        summary, losses = reading_of(task).summary(capacity)
         return read(summary), task._valid(), losses
 
     readings, valid, losses = jax.device_get(compiled(jax.vmap(inspect))(keys))
@@ -71,11 +74,11 @@ def design_for(samples: list[Sampler], tasks: list[Task], architecture: str, rea
     problems = sorted({task._name for task in tasks})
     if len(problems) > 1:
         raise ValueError(f"the families must share one problem, but they draw {' and '.join(problems)}")
-    capacity = max(task._site_count() for task in tasks)
-    if architecture == "default" and all(task._has_symmetric_prompt() for task in tasks):
+    capacity = max(reading_of(task).site_count() for task in tasks)
+    if architecture == "default" and all(reading_of(task).is_symmetric() for task in tasks):
         return Design(problems[0], "symmetric", capacity)
 
-    summaries = [task._summary(capacity)[0] for task in tasks]
+    summaries = [reading_of(task).summary(capacity)[0] for task in tasks]
     if architecture == "paper":
         if len({task.initial.dim for task in tasks}) > 1:
             raise ValueError("the paper architecture serves one dimension, but the families have several")
@@ -91,12 +94,12 @@ def design_for(samples: list[Sampler], tasks: list[Task], architecture: str, rea
 
 def prompted(task: Task, key: PRNGKeyArray, cloud_points: int | None, capacity: int) -> tuple[Task, Task]:
     """The task as the operator is shown it, and the summary of that."""
-    shown = task if cloud_points is None else task._sampled(key, cloud_points)
-    return shown, shown._summary(capacity)[0]
+    shown = task if cloud_points is None else reading_of(task).sampled(key, cloud_points)
+    return shown, reading_of(shown).summary(capacity)[0]
 
 
 def has_critic(task: Task, design: Design) -> TypeGuard[Control]:
-    return design.network == "symmetric" and isinstance(task, Control) and task._site_count() > 0
+    return design.network == "symmetric" and isinstance(task, Control) and reading_of(task).site_count() > 0
 
 
 def mean_objective(
@@ -105,7 +108,7 @@ def mean_objective(
     def family_loss(family: Family, key: PRNGKeyArray) -> Scalar:
         task_key, cloud_key, loss_key = jax.random.split(key, 3)
         drawn = family.sample(task_key)
-        task = drawn._summary(design.capacity)[0]
+        task = reading_of(drawn).summary(design.capacity)[0]
         flow = design.flow(params, *prompted(drawn, cloud_key, cloud_points, design.capacity))
         if has_critic(task, design):
             return quiet_cost(params[CRITIC], task, flow, loss_key, family.sampling.particles, family.sampling.nodes)

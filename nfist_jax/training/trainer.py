@@ -23,6 +23,7 @@ from nfist_jax.operators.design import Design
 from nfist_jax.operators.initial import initial_weights
 from nfist_jax.operators.operator import Operator
 from nfist_jax.problems.task import Task
+from nfist_jax.prompts.table import reading_of
 from nfist_jax.storage.checkpoints import Checkpoints
 from nfist_jax.storage.folders import checksum, flattened
 from nfist_jax.training.critic import blank_critic
@@ -106,7 +107,7 @@ def train(
     if steps == 0:
         return Operator(kept | params, design, coverage)
 
-    if any(has_critic(task._summary(design.capacity)[0], design) for task in tasks):
+    if any(has_critic(reading_of(task).summary(design.capacity)[0], design) for task in tasks):
         params |= {CRITIC: blank_critic()}
     optimiser = _paper_optimiser(rate) if paper else soap(rate, steps)
     settings = {
@@ -159,7 +160,9 @@ def _families(
         raise ValueError(f"batch has {len(batches)} numbers for {len(samples)} families; give one, or one a family")
     usual = 100 if paper else 64
     count = usual if particles is None else as_count(particles, "particles")
-    sampling = Sampling(count, PAPER_NODES, "differences") if paper else Sampling(count, tasks[0]._time_nodes)
+    sampling = (
+        Sampling(count, PAPER_NODES, "differences") if paper else Sampling(count, reading_of(tasks[0]).time_nodes)
+    )
     return [Family(sample, as_count(size, "batch"), sampling) for sample, size in zip(samples, batches, strict=True)]
 
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import nfist_jax as nf
 from experiments import single_tasks
-from nfist_jax.objective.estimate import divergences
+from nfist_jax.objective.loss import divergences
 from tests import tasks
 from tests.tasks import KEY, normals
 

@@ -10,8 +10,8 @@ import pytest
 import nfist_jax as nf
 from nfist_jax.base.compiling import compiled
 from nfist_jax.flow import split
-from nfist_jax.flow.stack import blank_stack
 from nfist_jax.prompts.general import general_prompt
+from nfist_jax.prompts.table import reading_of
 from tests import tasks
 from tests.tasks import KEY, normals
 
@@ -35,9 +35,11 @@ def flow_of(name):
     task = TASKS[name]()
     if name == "paper":
         return task, shaken(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"), 0.02)(task)._flow
-    flow = compiled(lambda task: blank_stack(task._prompt() if task._has_symmetric_prompt() else general_prompt(task)))(
-        task
-    )
+    flow = compiled(
+        lambda task: (
+            reading_of(task).prompt() if reading_of(task).is_symmetric() else general_prompt(task)
+        ).blank_flow()
+    )(task)
     return task, flow._replace(weights=shaken(flow.weights, 0.1))
 
 

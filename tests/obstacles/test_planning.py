@@ -40,8 +40,8 @@ def test_particles_that_start_inside_are_steered_out():
     x[:100] = 0.4 * normals(100, 2) + [0.3, 0.1]
     x[0] = POCKET[1][0]
     paths = nf.solve(task).sample_paths(KEY, x)
-    assert task._trespassers(x) > 80
-    assert task._trespassers(paths.positions[100]) == 0
+    assert task._zones().contain(x).sum() > 80
+    assert task._zones().contain(paths.positions[100]).sum() == 0
     assert np.isfinite(paths.controls).all()
 
 
@@ -73,4 +73,4 @@ def test_three_dimensions_are_optimised_directly():
         solution = nf.solve(task, refine=1500)
     straight = nf.solve(nf.Planning(*ends, [], 0.1))._replace(_task=task)
     assert solution.cost(KEY).total < straight.cost(KEY).total - 1
-    assert task._trespassers(solution.sample_paths(KEY, tasks.starts(task)).positions.reshape(-1, 3)) == 0
+    assert task._zones().contain(solution.sample_paths(KEY, tasks.starts(task)).positions.reshape(-1, 3)).sum() == 0

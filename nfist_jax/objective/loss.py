@@ -1,0 +1,87 @@
+"""What descent minimises: the cost, with a penalty for a target that the flow cannot reach by construction."""
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import PRNGKeyArray
+
+from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.flow.base import Flow
+from nfist_jax.measures import Gaussian, Mixture
+from nfist_jax.measures.draws import balanced_draws
+from nfist_jax.objective.estimate import Estimate, Sampling, estimate
+from nfist_jax.problems.task import Task
+
+PAPER_KL_WEIGHT = 100.0
+# The price of a nat of divergence from a hard target, in units of `energy_unit`.
+PENALTY = 3.0
+# The draws for `divergences`, for each particle. They visit one time only, so they are cheap.
+DIVERGENCE_DRAWS = 8
+
+
+def needs_penalty(task: Task, flow: Flow) -> bool:
+    """Whether a hard target can only be approached."""
+    gaussian = isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian)
+    return task.target is not None and task.kl_weight is None and not (flow.pins_gaussians and gaussian)
+
+
+def draws_divergences(task: Task, flow: Flow) -> bool:
+    """Whether the loss compares the final law with the target by draws of both."""
+    return needs_penalty(task, flow) or isinstance(task.target, Mixture)
+
+
+def energy_unit(task: Task) -> Scalar:
+    """The cost of moving the population by about its own spread, along one axis."""
+    ends = [task.initial] if task.target is None else [task.initial, task.target]
+    return sum(jnp.mean(end._moments()._axis_std() ** 2) for end in ends) / len(ends) / task.horizon + task.gamma
+
+
+def _steered(value: Scalar, points: Points, mismatch: Points) -> Scalar:
+    """A KL divergence whose gradient acts only through the points, and so has no noise once the laws agree."""
+    return stop_gradient(value) + jnp.mean(jnp.sum(stop_gradient(mismatch) * (points - stop_gradient(points)), axis=-1))
+
+
+def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[Scalar, Scalar]:
+    """`KL(p_T || target)` and `KL(target || p_T)`, from `count` draws of each law.
+
+    Their gradients act through the density at fixed points, weighted for draws from the even mix of both laws. So
+    each draw tells of its mode's weight, where a path gradient hears only from the few that land between modes. They
+    have no noise once the laws agree.
+    """
+    start_key, target_key = jax.random.split(key)
+    one = jnp.ones(())
+    reached, _ = stop_gradient(flow).forward(balanced_draws(task.initial, start_key, count), one)
+    y = jnp.concatenate([reached, balanced_draws(task.target, target_key, count)])
+    x, log_det = flow.inverse(y, one)
+    log_density = task.initial._log_density(x) + log_det
+    log_ratio = stop_gradient(log_density - task.target._log_density(y))
+    ours, theirs = log_ratio.reshape(2, -1).mean(1)
+    change = log_density - stop_gradient(log_density)
+    return (
+        ours + jnp.mean(2 * jax.nn.sigmoid(log_ratio) * log_ratio * change),
+        -theirs + jnp.mean(2 * jnp.tanh(log_ratio / 2) * change),
+    )
+
+
+def loss(
+    task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
+) -> tuple[Scalar, Estimate]:
+    """The cost, plus `penalty` times the divergence from a hard target that the flow cannot reach by construction."""
+    cost_key, target_key = jax.random.split(key)
+    cost = estimate(task, flow, cost_key, sampling)
+    if cost.terminal_kl is None or sampling.scheme == "exact":
+        return cost.total, cost
+    if sampling.scheme == "differences":
+        return cost.total + PAPER_KL_WEIGHT * needs_penalty(task, flow) * cost.terminal_kl, cost
+    draws = DIVERGENCE_DRAWS * sampling.particles
+    if needs_penalty(task, flow):
+        seeking, covering = divergences(task, flow, target_key, draws)
+        return cost.total + penalty * energy_unit(task) * (seeking + covering), cost
+    if task.kl_weight is None:
+        return cost.total, cost
+    if draws_divergences(task, flow):
+        seeking, _ = divergences(task, flow, target_key, draws)
+    else:
+        ends = cost.end.positions
+        seeking = _steered(cost.terminal_kl, ends, cost.end.scores - task.target._score(ends))
+    return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost

@@ -1,0 +1,174 @@
+"""How an operator reads a `Control`: a token for each axis, a site for each well, and a token for each pair."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nfist_jax.base.arrays import Point, Points, Scalar, norm, safe_log
+from nfist_jax.base.compiling import compiled
+from nfist_jax.flow.geometry import Frame, Sites
+from nfist_jax.flow.sites import bisectors, cell_sites, parting_order, span_basis
+from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
+from nfist_jax.measures.centres import find_wells
+from nfist_jax.problems.control import Control
+from nfist_jax.prompts.prompt import Features, Prompt, stack
+from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned, shape_traits
+
+MOST_INFERRED_WELLS = 32
+# Above this dimension the couplings work in the span of the wells, so that their cost does not grow with it.
+SPAN_ABOVE = 32
+# A well's share of the population falls about as exp(-distance^2 / REACH), at the paper's noise and width.
+REACH = 8
+# A well with a smaller log-share than this draws nobody, and would only stretch the features.
+LEAST_NEARNESS = -12
+# With few wells the stack would be shallow, so each round visits this many of them again.
+ENCORES = 3
+
+
+class ControlReading(Reading[Control]):
+    def is_symmetric(self) -> bool:
+        initial, wells = self.task.initial, self.task.wells
+        if isinstance(wells, Mixture):
+            return is_axis_aligned(initial) and wells.std is not None and wells.std.ndim == 0
+        return is_axis_aligned(initial) and (not isinstance(wells, Measure) or is_axis_aligned(wells))
+
+    def site_count(self) -> int:
+        return 0 if self.task._is_quadratic() else len(self.task._potential().weights)
+
+    def destination(self) -> Measure:
+        return self.task._potential()
+
+    def slots(self) -> dict[str, Any]:
+        return {"initial": self.task.initial, "wells": self.task.wells}
+
+    def summary(self, capacity: int) -> tuple[Control, Traits]:
+        cloud, std, most = self.task.wells, self.task.well_std, max(capacity, 1)
+        if not isinstance(cloud, Cloud) or std is None:
+            return super().summary(capacity)
+        wells, explained = find_wells(cloud.points, cloud._shares(), std, most)
+        task, losses = ControlReading(self.task._replace(wells=wells)).summary(capacity)
+        return task, losses | {f"the wells cloud is not {most} or fewer wells of width well_std": 1.0 - explained}
+
+    def smoothed(self) -> Control:
+        cloud, std = self.task.wells, self.task.well_std
+        if not isinstance(cloud, Cloud) or std is None:
+            return super().smoothed()
+        wells, explained = compiled(find_wells, (3,))(cloud.points, cloud._shares(), std, MOST_INFERRED_WELLS)
+        if not explained:
+            raise ValueError(
+                f"the wells cloud does not look like samples of up to {MOST_INFERRED_WELLS} wells of width "
+                f"well_std={std:.3g}; correct well_std, or omit it to use the cloud's own density"
+            )
+        return ControlReading(self.task._replace(wells=wells)).smoothed()
+
+    def sampled(self, key: PRNGKeyArray, count: int) -> Control:
+        wells = self.task.wells if isinstance(self.task.wells, Measure) else self.task._potential()
+        return Reading(self.task._replace(wells=wells)).sampled(key, count)
+
+    def traits(self) -> Traits:
+        potential, length = self.task._potential(), jnp.sqrt(self.task.horizon)
+        present = potential.weights > 0
+        several = jnp.sum(present) > 1
+        first = jnp.argmax(present)
+        std = self.task.initial._moments()._axis_std()
+        widths = jax.vmap(Gaussian._axis_std)(potential._components())
+        widths = jnp.where(present[:, None], widths, widths[first])
+        distances = norm(potential.means - self.task.initial._moments().mean)
+        return shape_traits("initial", self.task.initial) | {
+            "the number of wells": jnp.sum(present),
+            "gamma": self.task.gamma,
+            "the initial std / sqrt(horizon)": std / length,
+            "the wells' std / sqrt(horizon)": widths / length,
+            "the correlation between a well's axes": jax.vmap(Gaussian._correlation)(potential._components()) * present,
+            # A single well is solved axis by axis, and its distance only scales the answer.
+            "the ratio of the initial law's stds": jnp.where(several, std.max() / std.min(), 1),
+            "the ratio of the wells' weights": potential.weights.max()
+            / jnp.min(jnp.where(present, potential.weights, jnp.inf)),
+            "the distance to the farthest well / sqrt(horizon)": several * jnp.max(distances * present) / length,
+            "the distance to the nearest well / sqrt(horizon)": several
+            * jnp.min(jnp.where(present, distances, jnp.inf))
+            / length,
+        }
+
+    def prompt(self) -> Prompt:
+        # In lengths of sqrt(horizon), every task has horizon 1 and keeps its gamma.
+        start, potential, length = self.task.initial._moments(), self.task._potential(), jnp.sqrt(self.task.horizon)
+        active = (potential.weights > 0).astype(float)
+        wells = (potential.means - start.mean) / length * active[:, None]
+        nearness = jax.nn.log_softmax(safe_log(potential.weights) - jnp.sum(wells**2, axis=1) / REACH)
+        centroid = jnp.exp(nearness) @ wells
+
+        std = start._axis_std() / length
+        width = potential._shares() @ jax.vmap(Gaussian._axis_std)(potential._components()) / length
+        axes = stack(2 * jnp.log(std), 3 * jnp.log(width) + 1, jnp.log(self.task.gamma + 0.02) / 1.5 + 1)
+        spread = jnp.broadcast_to(start._axis_std(), axes.shape[:1])
+        frame = Frame(start.mean, centroid * length, spread, spread, jnp.ones_like(spread))
+        if len(wells) == 1:
+            return Prompt(frame, axes)
+
+        layout = _lay_out(wells, active, nearness, centroid)
+        scene = jnp.append(jnp.mean(axes, axis=0) * jnp.array([1, 1, 2]), jnp.log(jnp.sum(active)) - 1.5)
+        return Prompt(frame, axes, scene, layout.sites, _well_tokens(layout), _pair_tokens(layout), encores=ENCORES)
+
+
+class Layout(NamedTuple):
+    """The wells in the order of parting. `radii` are from the start, and `offsets` from the `centroid`."""
+
+    sites: Sites
+    count: Scalar
+    radii: Float[Array, " k"]
+    nearness: Float[Array, " k"]
+    walls: Float[Array, "k k"]
+    offsets: Points
+    centroid: Point
+
+
+def _lay_out(wells: Points, active: Array, nearness: Array, centroid: Point) -> Layout:
+    order = parting_order(wells, active)
+    wells, active, nearness = wells[order], active[order], jnp.maximum(nearness[order], LEAST_NEARNESS)
+    walls, offsets = bisectors(wells), (wells - centroid) * active[:, None]
+    basis = span_basis(offsets) if len(centroid) > max(SPAN_ABOVE, len(wells)) else None
+    if basis is not None:
+        offsets, centroid = offsets @ basis.T, basis @ centroid
+    sites = cell_sites(offsets, active, walls)._replace(basis=basis)
+    return Layout(sites, jnp.sum(active), norm(wells), nearness, walls, offsets, centroid)
+
+
+def _well_tokens(layout: Layout) -> Features:
+    """The numbers bring each feature near a mean of 0 and a spread of 1, for the paper's wells."""
+    sites, count, radii, nearness, _, offsets, centroid = layout
+    shares, rank = jnp.exp(nearness), jnp.arange(len(radii))
+    extra_trip = radii**2 - shares @ radii**2
+    outward = jnp.sum(offsets * sites.directions, axis=1)
+    return stack(
+        extra_trip / 10,
+        nearness / 2 + 1,
+        shares * 3 - 1,
+        norm(offsets) / 2 - 1.5,
+        outward / 2 - 1.5,
+        sites.directions @ centroid / 2,
+        2 * rank / count - 1,
+        rank == 0,
+        rank == count - 1,
+    )
+
+
+def _pair_tokens(layout: Layout) -> Features:
+    """Entry `[j, i]` is how well `i` looks from well `j`."""
+    directions, offsets, rank = layout.sites.directions, layout.offsets, jnp.arange(len(layout.radii))
+    distances = norm(offsets[:, None] - offsets)
+    facing = -jnp.einsum("jir,jr->ji", layout.sites.keys, directions)
+    return stack(
+        distances / 2 - 2.5,
+        3 * jnp.exp(-(distances**2) / REACH),
+        layout.walls,
+        facing,
+        facing.T,
+        2 * directions @ directions.T,
+        (directions @ offsets.T) / 2,
+        jnp.sign(rank[:, None] - rank),
+        rank[:, None] == rank,
+        layout.nearness[None] / 2 + 1,
+    )

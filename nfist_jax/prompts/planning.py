@@ -1,0 +1,77 @@
+"""How an operator reads a `Planning`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from nfist_jax.base import linalg
+from nfist_jax.flow.geometry import Frame, Sites
+from nfist_jax.problems.planning import Planning
+from nfist_jax.prompts import route
+from nfist_jax.prompts.bridge import end_prompt, end_traits
+from nfist_jax.prompts.prompt import Prompt
+from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned
+
+
+class PlanningReading(Reading[Planning]):
+    time_nodes = 10
+
+    def site_count(self) -> int:
+        return len(self.task.obstacles)
+
+    def is_symmetric(self) -> bool:
+        is_plane = self.task.initial.dim == 2 or not self.task.obstacles
+        return is_plane and is_axis_aligned(self.task.initial) and is_axis_aligned(self.task.target)
+
+    def slots(self) -> dict[str, Any]:
+        rows = [jnp.concatenate([each.mean, each._covariance().ravel()]) for each in self.task.obstacles]
+        weights = jnp.stack([self.task.gamma, self.task.obstacle_weight / 50, self.task.entropy_weight])[None]
+        return self.task._measures() | {"obstacles": jnp.array(rows), "weights": weights}
+
+    def survey(self) -> route.Route:
+        return route.survey(self.task.initial._moments(), self.task.target._moments(), self.task._field())
+
+    def crowding(self) -> Array:
+        """For each axis, the entropy weight free of units."""
+        start, end = self.task.initial._moments()._axis_std(), self.task.target._moments()._axis_std()
+        return self.task.entropy_weight * self.task.horizon**2 / (start * end)
+
+    def traits(self) -> Traits:
+        start, end = self.task.initial._moments(), self.task.target._moments()
+        near = self.survey().near if self.task.obstacles else jnp.zeros(1)
+        sizes = jnp.sqrt(linalg.eigh(self.task._field().cov)[0]) if self.task.obstacles else jnp.ones((1, 1))
+        stds = jnp.concatenate([start._axis_std(), end._axis_std()])
+        # Obstacles fix the units. Without one near the route, these do not matter.
+        scene = {
+            "the dimension": self.task.initial.dim,
+            "the trip's length": jnp.linalg.norm(end.mean - start.mean),
+            "the std of the ends": stds,
+            "the ratio of an end's stds": jnp.array(
+                [each._axis_std().max() / each._axis_std().min() for each in (start, end)]
+            ),
+            "the std of the obstacles": jnp.where(near[:, None] > 0, sizes, sizes[jnp.argmax(near)]),
+            "gamma * horizon": self.task.gamma * self.task.horizon,
+            "obstacle_weight * horizon^2": self.task.obstacle_weight * self.task.horizon**2,
+            "entropy_weight * horizon^2": self.task.entropy_weight * self.task.horizon**2,
+        }
+        return (
+            end_traits(self.task)
+            | {"entropy_weight * horizon^2 / (the initial std * the target's)": self.crowding()}
+            | {"the number of obstacles near the route": near.sum()}
+            | {name: near.max() * value for name, value in scene.items()}
+        )
+
+    def prompt(self) -> Prompt:
+        prompt = end_prompt(self.task, jnp.arcsinh(self.crowding()) - 1)
+        if not self.task.obstacles or self.task.initial.dim != 2:
+            return prompt
+        numbers = (
+            2 * jnp.log(10 * self.task.gamma * self.task.horizon + 1e-3),
+            2 * jnp.log(self.task.obstacle_weight * self.task.horizon**2 / 50 + 1e-3),
+            10 * self.task.entropy_weight * self.task.horizon**2 - 1,
+        )
+        return route.with_sites(prompt, self.survey(), numbers)
+
+    def landmarks(self, frame: Frame) -> list[Sites]:
+        return [route.general_sites(frame, self.task._field().mean)] if self.task.obstacles else []

@@ -1,0 +1,94 @@
+"""How an operator reads a task. A problem without a reading of its own gets this one, and the general prompt."""
+
+from typing import Any, Generic, TypeVar
+
+import jax
+from jaxtyping import Array, PRNGKeyArray
+
+from nfist_jax.flow.geometry import Frame, Sites
+from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
+from nfist_jax.problems.task import Task
+from nfist_jax.prompts.prompt import Prompt
+
+Traits = dict[str, Array]
+T = TypeVar("T", bound=Task)
+
+
+class Reading(Generic[T]):
+    # Random times for each training draw. Costs that act for a short while need more.
+    time_nodes = 4
+
+    def __init__(self, task: T) -> None:
+        self.task = task
+
+    def is_symmetric(self) -> bool:
+        """Whether `prompt` sees all of this task. It depends on the task's structure, never on its values."""
+        return False
+
+    def prompt(self) -> Prompt:
+        """Tokens and geometry that respect the problem's symmetries. Clouds are already summarised."""
+        raise NotImplementedError
+
+    def traits(self) -> Traits:
+        """The quantities, named for a user, whose ranges say what an operator with `prompt` covers."""
+        return {}
+
+    def function_traits(self) -> Traits:
+        """Numbers that change when the task's functions do, if it holds any."""
+        return {}
+
+    def site_count(self) -> int:
+        """How many wells, obstacles or the like the population must part for."""
+        return 0
+
+    def destination(self) -> Measure | None:
+        """Where a general flow should head before it has learnt anything."""
+        return self.task.target
+
+    def landmarks(self, frame: Frame) -> list[Sites]:
+        """Sites that a general flow needs beside those for the modes at both ends."""
+        return []
+
+    def slots(self) -> dict[str, Any]:
+        """The raw prompt of the paper's network: measures, and arrays with one token a row."""
+        return self.task._measures()
+
+    def summary(self, capacity: int) -> tuple[T, Traits]:
+        """The task with clouds as an operator for `capacity` sites reads them, and traits for what that loses."""
+        clouds = {name: measure for name, measure in self.task._measures().items() if isinstance(measure, Cloud)}
+        losses = {f"the {name} cloud is not one Gaussian": cloud._misfit() for name, cloud in clouds.items()}
+        return self.task._replace(**{name: cloud._moments() for name, cloud in clouds.items()}), losses
+
+    def smoothed(self) -> T:
+        """The concrete task with each measure in its simplest form, and clouds replaced by their densities."""
+        return self.task._replace(**{name: simplest(measure) for name, measure in self.task._measures().items()})
+
+    def sampled(self, key: PRNGKeyArray, count: int) -> T:
+        """The task as it looks through `count` samples of each measure."""
+        measures = self.task._measures()
+        keys = dict(zip(measures, jax.random.split(key, len(measures)), strict=True))
+        return self.task._replace(**{name: Cloud(each.sample(keys[name], count)) for name, each in measures.items()})
+
+
+def simplest(measure: Measure) -> Measure:
+    """A concrete measure as a Gaussian if it is one, with a `std` if its axes are independent."""
+    smooth = measure._smooth()
+    if isinstance(smooth, Mixture):
+        smooth = smooth._trimmed()
+        if len(smooth.weights) > 1 or type(smooth) is not Mixture:
+            return smooth
+    gaussian = smooth._moments()
+    return gaussian if gaussian._correlation() > 0 else Gaussian(gaussian.mean, std=gaussian._axis_std().squeeze())
+
+
+def is_axis_aligned(measure: Measure) -> bool:
+    """Whether, by its structure, an operator reads the measure as a Gaussian with independent axes."""
+    return isinstance(measure, Cloud) or isinstance(measure, Gaussian) and (measure.cov is None or measure.dim == 1)
+
+
+def shape_traits(name: str, measure: Measure) -> Traits:
+    """How far a measure is from a Gaussian with independent axes."""
+    return {
+        f"the {name} law is not one Gaussian": measure._misfit(),
+        f"the correlation between the {name} law's axes": measure._moments()._correlation(),
+    }
