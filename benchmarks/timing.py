@@ -15,7 +15,7 @@ import numpy as np
 import nfist_jax as nf
 from experiments.protocol import PARTICLES, TIMES
 from experiments.report import cores
-from nfist_jax.base.arrays import full_precision
+from nfist_jax.base.arrays import conventions
 from nfist_jax.base.compiling import compiler_options
 
 
@@ -24,7 +24,7 @@ class Call:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any, options: dict[str, Any] | None = None) -> None:
         began, options = time.perf_counter(), compiler_options() if options is None else options
-        self.compiled = jax.jit(full_precision(function), compiler_options=options).lower(*arguments).compile()
+        self.compiled = jax.jit(conventions(function), compiler_options=options).lower(*arguments).compile()
         self.compile_seconds, self.arguments = time.perf_counter() - began, arguments
 
     def __call__(self) -> Any:

@@ -7,12 +7,16 @@ if TYPE_CHECKING:
     from nfist_jax import plot as plot
     from nfist_jax import reference as reference
     from nfist_jax.measures import Cloud, Gaussian, Mixture
+    from nfist_jax.obstacles.occupancy import Occupancy
+    from nfist_jax.obstacles.polygon import Polygon
     from nfist_jax.operators.operator import Operator
     from nfist_jax.problems.bridge import Bridge
     from nfist_jax.problems.control import Control
     from nfist_jax.problems.custom import Problem
     from nfist_jax.problems.planning import Planning
+    from nfist_jax.problems.snapshots import Snapshots
     from nfist_jax.problems.systemic_risk import SystemicRisk
+    from nfist_jax.readers.task_files import read_task
     from nfist_jax.shipped import pretrained
     from nfist_jax.solution.members import Solution
     from nfist_jax.solver import solve
@@ -27,13 +31,17 @@ __all__ = [
     "Control",
     "Gaussian",
     "Mixture",
+    "Occupancy",
     "Operator",
     "Planning",
+    "Polygon",
     "Problem",
+    "Snapshots",
     "Solution",
     "SystemicRisk",
     "load",
     "pretrained",
+    "read_task",
     "save",
     "solve",
     "train",
@@ -46,6 +54,10 @@ _HOMES = {
     "Control": "problems.control",
     "Gaussian": "measures",
     "Mixture": "measures",
+    "Occupancy": "obstacles.occupancy",
+    "Polygon": "obstacles.polygon",
+    "Snapshots": "problems.snapshots",
+    "read_task": "readers.task_files",
     "Operator": "operators.operator",
     "Planning": "problems.planning",
     "Problem": "problems.custom",
@@ -64,7 +76,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

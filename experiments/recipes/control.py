@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 import nfist_jax as nf
 from experiments.recipes.draws import Draws
 
-USUAL = 0.7
+USUAL = 0.6
+PAPER_WIDTH = 0.5**0.5
 
 
 def single_well(key: PRNGKeyArray) -> nf.Control:
@@ -21,8 +22,11 @@ def single_well(key: PRNGKeyArray) -> nf.Control:
 
 
 def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
-    """The usual tasks are near the paper's. The rest vary the count, dimension, distances, noise and initial spread."""
-    draw, dim = Draws(key, 3 * most**2 + 32), most - 1
+    """The usual tasks are near the paper's. The rest vary the count, dimension, distances, noise, widths and weights.
+
+    Every number varies at least a little in every task, so that the operator learns its derivative.
+    """
+    draw, dim = Draws(key, 3 * most**2 + 3 * most + 48), most - 1
     usual = draw.uniform(0, 1) < USUAL
     count = jnp.where(
         usual, draw.either(0.8 if most <= 6 else 0.0, most, draw.integer(fewest, most)), draw.integer(fewest, most)
@@ -40,22 +44,29 @@ def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
 
     # Wells in more dimensions than they span look like a smaller sphere around the start.
     radius = jnp.where(usual, draw.either(0.7, 4.0, draw.uniform(3, 4.2)), draw.uniform(2, 6))
-    unevenness = jnp.where(usual, 0.02, draw.either(0.3, 0.02, draw.uniform(0, 1)))
+    unevenness = jnp.where(usual, draw.either(0.6, 0.02, 0.15), draw.either(0.3, 0.02, draw.uniform(0, 1)))
     radii = radius * (1 - unevenness * draw.uniform(-0.3, 1, most)) * jnp.where(usual, 1.007, 1)
     start = jnp.where(usual, 0.0, draw.either(0.5, 0.0, draw.uniform(-2, 2, dim) * (jnp.arange(dim) < 2)))
-    std = jnp.where(usual, 1.0, draw.either(0.3, 1.0, draw.uniform(0.42, 1.7)))
-    gamma = jnp.where(usual, 0.5, draw.either(0.2, 0.5, draw.log_uniform(0.18, 1.1)))
-    return nf.Control(
-        nf.Gaussian(start, std=std), nf.Mixture(1.0 * present, rays * radii[:, None], std=0.5**0.5), gamma
+
+    def number(paper: float, low: float, high: float) -> jax.Array:
+        near = paper * jnp.exp(draw.uniform(-0.08, 0.08))
+        return jnp.where(usual, near, draw.either(0.25, near, draw.log_uniform(low, high)))
+
+    ratio = jnp.where(usual, 1.25, draw.either(0.3, 1.25, 3.3))
+    wells = nf.Mixture(
+        present * ratio ** jnp.clip(draw.uniform(-0.1, 1.1, most), 0, 1),
+        rays * radii[:, None],
+        std=number(PAPER_WIDTH, 0.48, 1.04),
     )
+    return nf.Control(nf.Gaussian(start, std=number(1.0, 0.45, 1.6)), wells, number(0.5, 0.19, 1.05))
 
 
 FAMILIES = [functools.partial(several_wells, *counts) for counts in [(2, 3), (4, 6), (7, 16)]]
-BATCH = [9, 3, 1]
+BATCH = [9, 4, 1]
 PARTICLES = 32
 
 
-def build(checkpoints: Path, steps: int = 15_000) -> nf.Operator:
+def build(checkpoints: Path, steps: int = 44_000) -> nf.Operator:
     train = functools.partial(nf.train, key=jax.random.key(1), progress=True, checkpoint_every=2000)
     single = train(single_well, steps=60_000, batch=64, learning_rate=1e-3, checkpoints=checkpoints / "single")
     return train(

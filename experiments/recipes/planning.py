@@ -26,13 +26,15 @@ def free_swarm(soft: bool, key: PRNGKeyArray) -> nf.Planning:
 
 def scene(fewest: int, most: int, key: PRNGKeyArray) -> nf.Planning:
     """Obstacles beyond the drawn count are put out of reach."""
-    draw = Draws(key, 32 + 12 * most)
-    usual, angle = draw.uniform(0, 1) < 0.6, draw.uniform(0, 2 * jnp.pi)
+    draw = Draws(key, 48 + 16 * most)
+    usual, angle = draw.uniform(0, 1) < 0.5, draw.uniform(0, 2 * jnp.pi)
     length = jnp.where(usual, draw.uniform(7.8, 9), draw.uniform(5.7, 10.3))
     count = jnp.where(usual & (most == 3), 3, draw.integer(fewest, most))
     middle = draw.uniform(-1, 1, most, 2) * jnp.array([0.28 * length, 2.1]) + jnp.array([0, draw.uniform(-1.3, 1.3)])
     anywhere = draw.uniform(-1, 1, most, 2) * jnp.array([length / 2 + 2, 3.4])
     places = jnp.where(draw.uniform(0, 1, most, 1) < jnp.where(usual, 0.0, 0.3), anywhere, middle)
+    is_hard = ~usual & (draw.uniform(0, 1) < 0.4)
+    places = jnp.where(is_hard, _formation(draw, most, length), places)
     places = jnp.where(jnp.arange(most)[:, None] < count, places, 30.0)
     # The first stays near the route, so that the family's scenes all have an obstacle.
     places = places.at[0].set(jnp.clip(places[0], -jnp.array([length / 2 + 1, 3]), jnp.array([length / 2 + 1, 3])))
@@ -41,17 +43,24 @@ def scene(fewest: int, most: int, key: PRNGKeyArray) -> nf.Planning:
     )
 
     stds = jnp.where(usual, draw.uniform(0.3, 0.6, 2, 1), draw.uniform(0.22, 0.78, 2, 1))
-    stds = stds * jnp.exp(jnp.where(usual, 0, draw.either(0.6, 0.0, 1.0)) * draw.uniform(-0.15, 0.15, 2, 2))
+    stds = stds * jnp.exp(jnp.where(usual, 0.3, 1.0) * draw.uniform(-0.15, 0.15, 2, 2))
     turn = _rotation(angle)
     return nf.Planning(
         nf.Gaussian(-turn[:, 0] * length / 2, std=stds[0]),
         nf.Gaussian(turn[:, 0] * length / 2, std=stds[1]),
         [nf.Gaussian(turn @ place, cov=axis @ axis.T) for place, axis in zip(places, axes, strict=True)],
-        gamma=jnp.where(usual, 0.1, draw.either(0.5, 0.1, draw.log_uniform(0.049, 0.205))),
-        obstacle_weight=jnp.where(usual, 50, draw.either(0.5, 50.0, draw.log_uniform(24.5, 102))),
+        gamma=jnp.where(usual, draw.log_uniform(0.09, 0.11), draw.log_uniform(0.049, 0.205)),
+        obstacle_weight=jnp.where(usual, draw.log_uniform(45, 55), draw.log_uniform(24.5, 102)),
         entropy_weight=draw.either(0.2, 0.0, draw.uniform(0, 0.21)),
         keep_out=0.0,
     )
+
+
+def _formation(draw: Draws, count: int, length: jax.Array) -> jax.Array:
+    """Obstacles in a row, straight or bowed: a wall, a cup or a chain along the route."""
+    along = (jnp.arange(count) + 1) // 2 * (-1.0) ** jnp.arange(count) * draw.uniform(0.35, 1.1)
+    row = jnp.stack([draw.uniform(-0.4, 0.4) * along**2, along], axis=1) + 0.08 * draw.normal(count, 2)
+    return row @ _rotation(draw.uniform(-1.6, 1.6)) + draw.uniform(-1, 1, 2) * jnp.array([0.25 * length, 0.7])
 
 
 def _rotation(angle: jax.Array) -> jax.Array:
@@ -60,10 +69,10 @@ def _rotation(angle: jax.Array) -> jax.Array:
 
 
 FAMILIES = [functools.partial(scene, *counts) for counts in [(1, 3), (4, 6)]]
-BATCH = [7, 2]
+BATCH = [6, 5]
 
 
-def build(checkpoints: Path, steps: int = 20_000) -> nf.Operator:
+def build(checkpoints: Path, steps: int = 40_000) -> nf.Operator:
     key, swarms = jax.random.key(4), [functools.partial(free_swarm, soft) for soft in (False, True)]
     free = nf.train(swarms, key=key, steps=3000, checkpoints=checkpoints / "free", progress=True, checkpoint_every=3000)
     return nf.train(

@@ -14,16 +14,21 @@ Point = Float[Array, " d"]
 Points = Float[Array, "n d"]
 Times = Float[Array, " m"]
 
+BATCH_NUMBERS = 2**18
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Trace `function` with exact float32 products. A GPU's default, TF32, would cap accuracy near 1e-3."""
+def conventions(function: Callable[P, R]) -> Callable[P, R]:
+    """Trace `function` with exact float32 products and NumPy's broadcasting, whatever the caller has set.
+
+    A GPU's default, TF32, would cap accuracy near 1e-3. A custom derivative is traced later, and needs this too.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
     return wrapped
@@ -33,22 +38,38 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def _real_numbers(value: Any) -> np.ndarray:
+    """Sparse matrices and bfloat16 count, and so do booleans in an array."""
+    raw = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    is_mask = raw.dtype == bool and raw.ndim > 0
+    if value is None or not (raw.dtype.kind in "iuO" or jnp.issubdtype(raw.dtype, jnp.floating) or is_mask):
+        raise TypeError
+    return raw
+
+
 def as_array(value: Any, name: str) -> Array:
     """Any array-like of real numbers, in JAX's default float type."""
     dtype = jax.dtypes.canonicalize_dtype(float)
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        where = ", ".join(map(str, np.argwhere(value.mask)[0]))
+        raise ValueError(f"{name} is masked at [{where}]; drop the masked rows, as np.ma.compress_rows does")
     try:
         if not isinstance(value, jax.Array) and is_concrete(value):
-            raw = np.asarray(value)
-            if value is None or raw.dtype.kind not in "iufO":
-                raise TypeError
             with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
-                return jax.device_put(raw.astype(dtype))
+                return jax.device_put(_real_numbers(value).astype(dtype))
         array = jnp.asarray(value)
         if jnp.iscomplexobj(array):
             raise TypeError
         return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name} must be real numbers in rows of equal length, but is {value!r:.80}") from None
+
+
+def reshaped(array: Array, *shape: int) -> Array:
+    """A concrete array is reshaped on the host, since each new shape on a device is a compilation."""
+    if array.ndim == len(shape) and all(new in (-1, old) for new, old in zip(shape, array.shape, strict=True)):
+        return array
+    return as_array(np.reshape(np.asarray(array), shape), "array") if is_concrete(array) else array.reshape(shape)
 
 
 def as_scalar(value: Any, name: str) -> Scalar:
@@ -63,7 +84,7 @@ def as_rows(value: Any, name: str) -> Points:
     array = as_array(value, name)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"{name} must have shape (n, d) or (n,) and hold a point, but has shape {array.shape}")
-    return array.reshape(len(array), -1)
+    return reshaped(array, len(array), -1)
 
 
 def as_points(value: Any, dim: int, name: str) -> tuple[Points, bool]:
@@ -75,13 +96,33 @@ def as_points(value: Any, dim: int, name: str) -> tuple[Points, bool]:
     if is_concrete(array) and not np.isfinite(array).all():
         row = np.argwhere(~np.isfinite(np.reshape(np.asarray(array), (-1, dim))))[0, 0]
         raise ValueError(f"{name} must be finite, but row {row} holds NaN or infinity")
-    return array.reshape(-1, dim), single
+    return reshaped(array, -1, dim), single
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, but is {value!r}")
     return int(value)
+
+
+def usual_size(count: int) -> int:
+    """The next of 256, 384, 512, 768 and so on. Counts that are padded to one of these share their compiled code."""
+    step = 2 ** max((count - 1).bit_length() - 2, 0)
+    return -(-count // step) * step if 200 < count <= 2**15 else count
+
+
+def in_batches(function: Callable[[Points], R], x: Points, width: int) -> R:
+    """`function(x)`, on so few rows at a time that `width` numbers for each stay in the cache."""
+    count = -(-len(x) // max(BATCH_NUMBERS // width, 256))
+    if count <= 1:
+        return function(x)
+    batches = jnp.pad(x, [(0, -len(x) % count), (0, 0)], mode="edge").reshape(count, -1, x.shape[1])
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(x)], jax.lax.map(function, batches))
+
+
+def floats(value: Any) -> np.ndarray:
+    """On the host, in float64."""
+    return np.asarray(value, np.float64)
 
 
 def norm(x: Array) -> Array:
@@ -105,10 +146,14 @@ def generic_order(rows: Points) -> Array:
     return jnp.argsort(rows @ jnp.cos(1.0 + 2.4 * jnp.arange(rows.shape[1])))
 
 
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def as_key(key: Any) -> Array:
     """A typed PRNG key, from one of either style."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+    if is_key(key) and shape == ():
         return key
     if dtype is not None and shape == (2,) and dtype == np.uint32:
         return jax.random.wrap_key_data(key)

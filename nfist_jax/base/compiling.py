@@ -1,44 +1,79 @@
-"""`jax.jit` as this package uses it: full matmul precision, and faster code on a CPU."""
+"""`jax.jit` as this package uses it. The code is fast under XLA's defaults; options only shorten a first call."""
 
 import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array
 
-from nfist_jax.base.arrays import full_precision, is_concrete
+from nfist_jax.base.arrays import conventions, is_concrete
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# XLA's older loop emitters compile the couplings sooner, and their gradient runs faster.
-# Its YNNPACK reductions are slow on the short axes that abound here.
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# How long compiled code will run. On a CPU, "usual" compiles twice as soon as "long", and "brief" five times as soon.
+Use = Literal["brief", "usual", "long"]
+CPU_OPTIONS: dict[Use, dict[str, Any]] = {
+    "brief": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    "usual": {"xla_cpu_use_fusion_emitters": False},
+    "long": {},
+}
+
+_hurry = contextvars.ContextVar("hurry", default=False)
+
+
+@contextlib.contextmanager
+def hurried() -> Iterator[None]:
+    """For a program that calls each function once, on a small load."""
+    token = _hurry.set(True)
+    try:
+        yield
+    finally:
+        _hurry.reset(token)
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """The options that suit the default device, and that the installed XLA knows."""
-    known = {}
-    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
-            known[name] = value
-    return known
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-def compiled(function: Callable[P, R], static_argnums: tuple[int, ...] = ()) -> Callable[P, R]:
+def is_tracing(tree: Any = None) -> bool:
+    """Whether `tree` is traced, or a caller's `jit` is tracing this code."""
+    return not is_concrete((tree, _nothing()))
+
+
+def compiled(function: Callable[P, R], static_argnums: tuple[int, ...] = (), use: Use = "usual") -> Callable[P, R]:
     """Jit `function`. JAX takes compiler options only for the outermost jit, so a caller's trace gets a plain one."""
-    precise = full_precision(function)
-    inner = jax.jit(precise, static_argnums=static_argnums)
-    outer = functools.cache(
-        lambda: jax.jit(precise, static_argnums=static_argnums, compiler_options=compiler_options())
-    )
+    precise = conventions(function)
+
+    @functools.cache
+    def jitted(use: Use) -> Callable[P, R]:
+        offered = CPU_OPTIONS[use] if jax.default_backend() == "cpu" else {}
+        options = {name: value for name, value in offered.items() if _is_known(name, value)}
+        return jax.jit(precise, static_argnums=static_argnums, compiler_options=options or None)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        outermost = is_concrete((args, kwargs, jax.lax.iota("int32", 1)))
-        return (outer() if outermost else inner)(*args, **kwargs)
+        is_plain = use == "long" or is_tracing((args, kwargs))
+        return jitted("long" if is_plain else "brief" if _hurry.get() else use)(*args, **kwargs)
 
     return call
+
+
+def held(x: Array) -> Array:
+    """`x`, computed once. XLA's CPU fusion would compute it again for each entry that it is broadcast to.
+
+    It never repeats a division, and the barrier hides that this one is by 1. JAX 0.10 ignores a barrier on `x` itself.
+    """
+    return x / jax.lax.optimization_barrier(jnp.ones(x.shape, x.dtype))
+
+
+_nothing = jax.jit(lambda: jnp.zeros(()))

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Points, Times
+from nfist_jax.base.arrays import Points, is_concrete
 
 AXIS = "batch"
 
@@ -33,14 +33,38 @@ def shared_out(batch: Array) -> Array:
     return jax.lax.with_sharding_constraint(batch, NamedSharding(_mesh(jax.devices()), PartitionSpec(AXIS)))
 
 
-def over_devices(rollout: Callable[..., Any], task: Any, flow: Any, x: Points, times: Times) -> Any:
-    """Run `rollout` with the particles shared among this process's devices. Its results have them on axis 1."""
-    devices, whole = jax.local_devices(), PartitionSpec()
-    if len(devices) == 1:
-        return rollout(task, flow, x, times)
-    specs = whole, whole, PartitionSpec(AXIS), whole
-    spread = jax.shard_map(
-        rollout, mesh=_mesh(devices), in_specs=specs, out_specs=PartitionSpec(None, AXIS), check_vma=False
-    )
-    padded = jnp.pad(x, [(0, -len(x) % len(devices)), (0, 0)], mode="edge")
-    return jax.tree.map(lambda leaf: leaf[:, : len(x)], spread(task, flow, padded, times))
+def wait_for_all(name: str) -> None:
+    """Return once every process has got this far."""
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices(name)
+
+
+def is_unplaced(tree: Any) -> bool:
+    """Whether the arrays are concrete, and their caller has left the choice of device to JAX."""
+    leaves = jax.tree.leaves(tree)
+    is_free = is_concrete(leaves) and not any(getattr(leaf, "committed", False) for leaf in leaves)
+    return is_free and jax.sharding.get_abstract_mesh().empty
+
+
+def spread_out(x: Points) -> Points:
+    """The rows, shared among this process's devices if they divide evenly."""
+    devices = jax.local_devices()
+    is_even = len(devices) > 1 and len(x) % len(devices) == 0
+    return jax.device_put(x, NamedSharding(_mesh(devices), PartitionSpec(AXIS))) if is_even else x
+
+
+def row_sharding(x: Points) -> NamedSharding | None:
+    """How the rows are shared among devices, if they are and that can be seen."""
+    sharding = x.sharding if is_concrete(x) else jax.typeof(x).sharding
+    if not isinstance(sharding, NamedSharding) or not sharding.spec or sharding.spec[0] is None:
+        return None
+    return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0]))
+
+
+def by_rows(function: Callable[[Any, Points], Any], rows: NamedSharding | None, axis: int, rest: Any, x: Points) -> Any:
+    """`function(rest, x)`, with each device working on its own rows. The results have the rows on `axis`."""
+    if rows is None:
+        return function(rest, x)
+    results = PartitionSpec(*[None] * axis, *rows.spec)
+    specs = PartitionSpec(), rows.spec
+    return jax.shard_map(function, mesh=rows.mesh, in_specs=specs, out_specs=results, check_vma=False)(rest, x)

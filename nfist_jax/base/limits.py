@@ -10,6 +10,9 @@ import jax
 
 from nfist_jax.base.arrays import is_concrete
 
+# Versions 2 and 1 of Linux's control groups.
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
 
 @functools.cache
 def memory_limit() -> int:
@@ -20,16 +23,17 @@ def memory_limit() -> int:
 
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        container = Path("/sys/fs/cgroup/memory.max")
-        if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
-            limits.append(int(text))
+        for file in map(Path, CONTAINER_LIMITS):
+            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+                limits.append(int(text))
     return min(limit for limit in limits if limit > 0)
 
 
 def require_memory(numbers: int, what: str, inputs: Any = None) -> None:
     """Traced `inputs` pass, since the caller's jit may drop outputs that it does not use."""
-    if is_concrete(inputs) and 4 * numbers > memory_limit() * jax.process_count():
+    size = numbers * jax.dtypes.canonicalize_dtype(float).itemsize
+    if size > memory_limit() and is_concrete(inputs):
         raise ValueError(
-            f"{what} needs {4 * numbers / 1e9:,.1f} GB, beyond the memory limit of {memory_limit() / 1e9:,.1f} GB; "
+            f"{what} needs {size / 1e9:,.1f} GB, beyond the memory limit of {memory_limit() / 1e9:,.1f} GB; "
             "lower one of them, or work in parts"
         )

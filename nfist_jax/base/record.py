@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from nfist_jax.base.arrays import is_concrete
+from nfist_jax.base.arrays import is_concrete, is_key
 
 
 class Rule(NamedTuple):
@@ -42,6 +42,10 @@ def non_negative(name: str, value: Any) -> Rule:
     return Rule(name, value, (value >= 0) & (value < np.inf), "finite and not negative")
 
 
+def _on_host(leaf: Any) -> Any:
+    return leaf if is_key(leaf) else np.asarray(leaf)
+
+
 def static(default: Any = dataclasses.MISSING) -> Any:
     """Marks a field as part of the tree's structure: it is hashable, and a new value recompiles."""
     return dataclasses.field(default=default, metadata={"static": True})
@@ -51,9 +55,11 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 class Record:
     """A frozen dataclass and pytree. JAX rebuilds it without `__init__`, which is therefore free to check."""
 
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, eq=False, init="__init__" not in vars(cls))  # type: ignore[call-overload]
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls))
         fixed = [field.name for field in fields if field.metadata.get("static")]
         data = [field.name for field in fields if field.name not in fixed]
 
@@ -69,7 +75,7 @@ class Record:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _replace(self, **changes: Any) -> Self:
         record = object.__new__(type(self))
@@ -88,7 +94,7 @@ class Record:
     def _check(self) -> None:
         if is_concrete(self):
             with np.errstate(all="ignore"):
-                for rule in jax.tree.map(np.asarray, self)._rules():
+                for rule in jax.tree.map(_on_host, self)._rules():
                     if not np.all(rule.holds):
                         raise ValueError(rule.complaint())
 

@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 class SoapState(NamedTuple):
-    count: Array  # type: ignore[assignment]
+    count: Any
     usual: Array
     moments: dict[str, Moments]
 

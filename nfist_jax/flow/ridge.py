@@ -1,9 +1,11 @@
 """Ridge couplings: each moves points along one direction, by a split that attends to keys across that direction.
 
-Points are stored as `(coordinates, times, particles)`, so that every elementwise operation runs along the particles,
-and one product serves all the times.
+Points are stored as `(times, coordinates, particles)`, so that every elementwise operation runs along the particles.
+Every sum over coordinates, keys or parameters is a matrix product: XLA's CPU reductions over short axes are slow.
 """
 
+import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -11,15 +13,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Times, unit
+from nfist_jax.base.compiling import held
 from nfist_jax.flow import split
 from nfist_jax.flow.curves import window_basis
 from nfist_jax.flow.geometry import Sites
 from nfist_jax.flow.split import Split
 
-Columns = Float[Array, "r times n"]
+Columns = Float[Array, "times r n"]
+Each = Float[Array, "times n"]
 PARAMETERS = len(Split._fields)
+# These vanish where the flow must be the identity.
 GATED = ("opening", "growth", "shift")
-SMALL_MATRIX = 64
+# The logit of a key that is not there.
+ABSENT = -1e9
 
 
 class RidgeWeights(NamedTuple):
@@ -31,14 +37,13 @@ class RidgeWeights(NamedTuple):
 
 
 class Ridge(NamedTuple):
-    """One coupling at several times. Its keys are orthogonal to its direction, and only their `scales` vary."""
+    """One coupling at several times. Its keys are orthogonal to its direction."""
 
-    direction: Float[Array, " r"]
-    keys: Float[Array, "m r"]
-    scales: Float[Array, "m times 1"]
-    biases: Float[Array, "m times 1"]
-    values: Float[Array, "5 m times 1"]
-    lean: Float[Array, "5 times 1"]
+    direction: Float[Array, "times 1 r"]
+    keys: Float[Array, "times m r"]
+    biases: Float[Array, "times m 1"]
+    values: Float[Array, "times 5 m"]
+    lean: Float[Array, "times 5 1"]
 
 
 def blank_ridges(sites: Sites, rounds: int, terms: int) -> RidgeWeights:
@@ -50,93 +55,143 @@ def blank_ridges(sites: Sites, rounds: int, terms: int) -> RidgeWeights:
     )
 
 
+def _aimed(sites: Sites, tilt: Array) -> tuple[Float[Array, "rounds k r"], Float[Array, "rounds k m r"]]:
+    """Each site's direction, tilted towards its keys, and the keys made orthogonal to that."""
+    keys, ways = sites.keys * sites.key_active[..., None], sites.directions[None]
+    pull = jnp.einsum("lkm,kmr->lkr", tilt, keys)
+    directions = unit(ways + (pull - jnp.sum(pull * ways, axis=-1, keepdims=True) * ways))
+    return directions, keys[None] - jnp.einsum("kmr,lkr->lkm", keys, directions)[..., None] * directions[:, :, None]
+
+
+def _gates(sites: Sites, slack: Array, times: Times) -> Float[Array, "k times 5"]:
+    """They open from zero at the start, and shut again at the end unless there is `slack`."""
+    opened = jnp.outer(sites.active, times * (slack + 3 * (1 - slack) * (1 - times)))
+    return jnp.where(jnp.array([[[name in GATED for name in Split._fields]]]), opened[..., None], 1.0)
+
+
 def ridges_at(sites: Sites, weights: RidgeWeights, slack: Array, times: Times) -> Ridge:
     """All the couplings, stacked in the order in which they apply."""
-    keys = sites.keys * sites.key_active[..., None]
-    tilt = jnp.einsum("lkm,kmr->lkr", weights.tilt, keys)
-    tilt = tilt - jnp.sum(tilt * sites.directions, axis=-1, keepdims=True) * sites.directions
-    directions = unit(sites.directions + tilt)
-    keys = keys - jnp.einsum("kmr,lkr->lkm", keys, directions)[..., None] * directions[:, :, None]
+    directions, keys = _aimed(sites, weights.tilt)
+    basis = window_basis(times[None], sites.moments[:, None], sites.windows[:, None], weights.shared.shape[-1])
+    common, lean = jnp.split(jnp.einsum("lkpc,ktc->lktp", weights.shared, basis), 2, axis=-1)
+    keyed = jnp.einsum("lkmpc,ktc->lktpm", weights.keyed, basis)
+    sharpening, bias, own = keyed[..., 0, :], keyed[..., 1, :], keyed[..., 2:, :]
 
-    basis = window_basis(times, sites.moments[:, None], sites.windows[:, None], weights.shared.shape[-1])
-    shared = jnp.einsum("lkpc,ktc->lkpt", weights.shared, basis)
-    keyed = jnp.einsum("lkmpc,ktc->lkpmt", weights.keyed, basis)
-    opened = sites.active[:, None] * times * (slack + 3 * (1 - slack) * (1 - times))
-    gate = jnp.where(jnp.array([[name in GATED] for name in Split._fields]), opened[:, None], 1.0)
-    is_theta = (jnp.arange(PARAMETERS) == 0)[:, None]
-    biases = jnp.where(sites.key_active[..., None] > 0, sites.key_offsets[..., None] + 2 * keyed[:, :, 1], -1e9)
-    common = gate * shared[:, :, :PARAMETERS] + is_theta * sites.offsets[:, None, None]
-    values = common[:, :, :, None] + gate[:, :, None] * keyed[:, :, 2:]
-    lean = gate * shared[:, :, PARAMETERS:] / 2 + is_theta * sites.lean[:, None, None]
-    ridges = Ridge(directions, keys, *(each[..., None] for each in (1 + keyed[:, :, 0], biases, values, lean)))
+    # Zero weights leave the site's own geometry, which sets where the split lies.
+    gates, is_theta = _gates(sites, slack, times)[None], jnp.eye(1, PARAMETERS)[None, None]
+    common = gates * common + is_theta * sites.offsets[None, :, None, None]
+    lean = gates * lean / 2 + is_theta * sites.lean[None, :, None, None]
+    biases = jnp.where(sites.key_active[None, :, None] > 0, sites.key_offsets[None, :, None] + 2 * bias, ABSENT)
+    ridges = Ridge(
+        jnp.repeat(directions[:, :, None, None], len(times), axis=2),
+        (1 + sharpening[..., None]) * keys[:, :, None],
+        biases[..., None],
+        common[..., None] + gates[..., None] * own,
+        lean[..., None],
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), ridges)
 
 
-def _product(matrix: Array, x: Columns) -> Columns:
-    """`matrix @ x`. A small one is written as a sum, which XLA fuses with its neighbours."""
-    if matrix.size > SMALL_MATRIX:
-        return jnp.tensordot(matrix, x, 1)
-    return jnp.sum(matrix[..., None, None] * x, axis=1)
+class Attended(NamedTuple):
+    """`powers / total` is the attention, `level` its log-partition, and `read` the values that it mixes."""
+
+    powers: Columns
+    total: Each
+    level: Each
+    read: list[Each]
 
 
-def _along(ridge: Ridge, x: Columns) -> Float[Array, "times n"]:
-    return jnp.sum(ridge.direction[:, None, None] * x, axis=0)
+def _rows(columns: Columns) -> tuple[Each, ...]:
+    return jnp.unstack(columns, axis=1)
 
 
-def _moved(ridge: Ridge, x: Columns, distance: Float[Array, "times n"]) -> Columns:
-    return x + ridge.direction[:, None, None] * distance
+def _with_ones(values: Array) -> Array:
+    return jnp.pad(values, [(0, 0), (0, 1), (0, 0)], constant_values=1)
 
 
-def _attend(ridge: Ridge, matches: Columns) -> tuple[Array, Array, Split]:
-    """From the keys' products with the points: the attention, its log-partition, and the split's raw parameters."""
-    logits = ridge.scales * matches + ridge.biases
-    top = jax.lax.stop_gradient(logits.max(axis=0))
-    powers = jnp.exp(logits - top)
-    total = powers.sum(axis=0)
-    attention, level = powers / total, top + jnp.log(total)
-    return attention, level, Split(*jnp.unstack(jnp.sum(ridge.values * attention, axis=1) + ridge.lean * level))
+def _attend(ridge: Ridge, x: Columns) -> tuple[Attended, Split]:
+    """The attention of each point to the keys, and the raw parameters of the split that it gives."""
+    logits = jnp.matmul(ridge.keys, x) + ridge.biases
+    top = jax.lax.stop_gradient(logits).max(axis=1)
+    powers = jnp.exp(logits - top[:, None])
+    *sums, total = _rows(jnp.matmul(_with_ones(ridge.values), powers))
+    read, level = [each / total for each in sums], top + jnp.log(total)
+    raw = Split(*(each + lean * level for each, lean in zip(read, _rows(ridge.lean), strict=True)))
+    return Attended(powers, total, level, read), raw
 
 
-def transport(ridges: Ridge, x: Columns, *, backward: bool) -> tuple[Columns, Float[Array, "times n"]]:
+def _along(ridge: Ridge, x: Columns) -> Each:
+    return jnp.matmul(ridge.direction, x)[:, 0]
+
+
+def _moved(ridge: Ridge, x: Columns, distance: Each) -> Columns:
+    return x + jnp.matmul(ridge.direction.mT, held(distance)[:, None])
+
+
+def _dot(first: Iterable[Each], second: Iterable[Each]) -> Each:
+    return functools.reduce(jnp.add, map(jnp.multiply, first, second))
+
+
+def transport(ridges: Ridge, x: Columns, *, backward: bool) -> tuple[Columns, Each]:
     """Through the stack or back through it, with the log-determinant."""
 
     @jax.checkpoint
     def step(state: tuple[Array, Array], ridge: Ridge) -> tuple[tuple[Array, Array], None]:
         x, log_det = state
-        z, raw = _along(ridge, x), _attend(ridge, _product(ridge.keys, x))[2]
+        z, raw = _along(ridge, x), _attend(ridge, x)[1]
         y, log_slope = (split.inverse if backward else split.forward)(z, split.constrain(raw))
         return (_moved(ridge, x, y - z), log_det + log_slope), None
 
-    return jax.lax.scan(step, (x, jnp.zeros_like(x[0])), ridges, reverse=backward)[0]
+    return jax.lax.scan(step, (x, jnp.zeros_like(x[:, 0])), ridges, reverse=backward)[0]
 
 
-def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> tuple[Columns, Array, Columns, Columns]:
+class Carried(NamedTuple):
+    positions: Columns
+    log_dets: Each
+    velocities: Columns
+    scores: Columns
+
+
+def _raw_rates(ridge: Ridge, rate: Ridge, seen: Attended, state: Carried) -> list[Each]:
+    """How fast the split's raw parameters change along each particle's way."""
+    logit_rates = jnp.matmul(rate.keys, state.positions) + jnp.matmul(ridge.keys, state.velocities) + rate.biases
+    by_attention = jnp.matmul(_with_ones(ridge.values), seen.powers * logit_rates)
+    *sums, total_rate = _rows(by_attention + jnp.matmul(jnp.pad(rate.values, [(0, 0), (0, 1), (0, 0)]), seen.powers))
+    level_rate = total_rate / seen.total
+    return [
+        each / seen.total + (lean - read) * level_rate + lean_rate * seen.level
+        for each, read, lean, lean_rate in zip(sums, seen.read, _rows(ridge.lean), _rows(rate.lean), strict=True)
+    ]
+
+
+def _pulled_back(ridge: Ridge, seen: Attended, pull: list[Each]) -> Columns:
+    """The gradient in the points of `pull . raw`, which acts through the attention and so lies across the ridge."""
+    common = _dot(pull, [lean - read for lean, read in zip(_rows(ridge.lean), seen.read, strict=True)])
+    per_key = jnp.matmul(
+        held(_with_ones(ridge.values).mT), jnp.stack([each / seen.total for each in (*pull, common)], axis=1)
+    )
+    return jnp.matmul(held(ridge.keys.mT), seen.powers * per_key)
+
+
+def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> Carried:
     """Positions, log-determinants, velocities and scores in one forward pass. `rates` are the ridges' in time."""
 
     @jax.checkpoint
-    def step(state: tuple[Array, ...], layer: tuple[Ridge, Ridge]) -> tuple[tuple[Array, ...], None]:
-        (x, log_det, velocity, score), (ridge, rate) = state, layer
-        z, z_rate, z_score = (_along(ridge, each) for each in (x, velocity, score))
-        matches = _product(ridge.keys, x)
-        attention, level, raw = _attend(ridge, matches)
+    def step(state: Carried, layer: tuple[Ridge, Ridge]) -> tuple[Carried, None]:
+        ridge, rate = layer
+        z, z_rate, z_score = (_along(ridge, each) for each in (state.positions, state.velocities, state.scores))
+        seen, raw = _attend(ridge, state.positions)
         parameters, gains = jax.jvp(split.constrain, (raw,), (jax.tree.map(jnp.ones_like, raw),))
         (y, slope, y_by), (log_slope, bend, log_slope_by) = split.derivatives(z, parameters)
 
-        # The new score along the ridge, and through the keys the change across it.
+        y_rate = slope * z_rate + _dot(map(jnp.multiply, gains, y_by), _raw_rates(ridge, rate, seen, state))
         y_score = (z_score - bend) / slope
-        pull = jnp.stack([gain * (a + y_score * b) for gain, a, b in zip(gains, log_slope_by, y_by, strict=True)])
-        per_key = jnp.sum(ridge.values * pull[:, None], axis=0)
-        common = jnp.sum(ridge.lean * pull, axis=0) - jnp.sum(attention * per_key, axis=0)
-        across = _product(ridge.keys.T, ridge.scales * attention * (per_key + common))
-        score = _moved(ridge, score, y_score - z_score) - across
+        pull = [gain * (a + y_score * b) for gain, a, b in zip(gains, log_slope_by, y_by, strict=True)]
+        return Carried(
+            _moved(ridge, state.positions, y - z),
+            state.log_dets + log_slope,
+            _moved(ridge, state.velocities, y_rate - z_rate),
+            _moved(ridge, state.scores, y_score - z_score) - _pulled_back(ridge, seen, pull),
+        ), None
 
-        logit_rate = rate.scales * matches + ridge.scales * _product(ridge.keys, velocity) + rate.biases
-        level_rate = jnp.sum(attention * logit_rate, axis=0)
-        push = jnp.stack([gain * by for gain, by in zip(gains, y_by, strict=True)])
-        by_key, key_rate = (jnp.sum(values * push[:, None], axis=0) for values in (ridge.values, rate.values))
-        y_rate = slope * z_rate + jnp.sum(attention * (key_rate + by_key * (logit_rate - level_rate)), axis=0)
-        y_rate += jnp.sum(push * (rate.lean * level + ridge.lean * level_rate), axis=0)
-        return (_moved(ridge, x, y - z), log_det + log_slope, _moved(ridge, velocity, y_rate - z_rate), score), None
-
-    start = x, jnp.zeros_like(x[0]), jnp.zeros_like(x), score
-    return jax.lax.scan(step, start, (ridges, rates))[0]  # type: ignore[return-value]
+    return jax.lax.scan(step, Carried(x, jnp.zeros_like(x[:, 0]), jnp.zeros_like(x), score), (ridges, rates))[0]

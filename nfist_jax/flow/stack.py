@@ -1,12 +1,12 @@
 """The default flow: whiten, part the population by ridge couplings, then place and spread it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Points, Scalar, Times
+from nfist_jax.base.arrays import Point, Points, Scalar, Times
 from nfist_jax.flow.affine import Affine, affine_at, blank_affine
 from nfist_jax.flow.base import Flow, Mapped, Sweep
 from nfist_jax.flow.geometry import Frame, Sites
@@ -31,6 +31,9 @@ class Stack(Flow):
     def is_affine(self) -> bool:
         return self.sites is None
 
+    def moved(self, offset: Point) -> Self:
+        return self._replace(frame=self.frame._replace(origin=self.frame.origin + offset))
+
     def _start(self) -> Affine:
         return Affine(jnp.zeros_like(self.frame.origin), self.frame.start_spread)
 
@@ -45,17 +48,17 @@ class Stack(Flow):
         assert self.sites is not None
         return z.T if self.sites.basis is None else self.sites.basis @ z.T
 
-    def _from_span(self, columns: Float[Array, "r *m n"]) -> Float[Array, "*m n d"]:
+    def _from_span(self, columns: Float[Array, "*m r n"]) -> Float[Array, "*m n d"]:
         assert self.sites is not None
-        rows = jnp.moveaxis(columns, 0, -1)
+        rows = columns.mT
         return rows if self.sites.basis is None else rows @ self.sites.basis
 
     def _part(self, z: Points, t: Scalar, *, backward: bool) -> Mapped:
         if self.sites is None:
             return z, jnp.zeros(len(z))
         before = self._in_span(z)
-        after, log_det = transport(self._ridges(t[None]), before[:, None], backward=backward)
-        return z + self._from_span(after[:, 0] - before), log_det[0]
+        after, log_det = transport(self._ridges(t[None]), before[None], backward=backward)
+        return z + self._from_span(after[0] - before), log_det[0]
 
     def forward(self, x: Points, t: Scalar) -> Mapped:
         start, now = self._start(), self._affine(t)
@@ -73,7 +76,7 @@ class Stack(Flow):
         z, score = start.shrink(x - self.frame.origin), start.transposed().stretch(initial._score(x))
         log_dets, moves, velocities, turns = jnp.zeros((len(times), len(x))), jnp.zeros(()), None, jnp.zeros(())
         if self.sites is not None:
-            before = [jnp.repeat(self._in_span(each)[:, None], len(times), axis=1) for each in (z, score)]
+            before = [jnp.repeat(self._in_span(each)[None], len(times), axis=0) for each in (z, score)]
             after, log_dets, rates, scores = advance(*jax.jvp(self._ridges, (times,), (ticks,)), *before)
             moves, velocities, turns = map(self._from_span, (after - before[0], rates, scores - before[1]))
 

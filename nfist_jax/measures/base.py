@@ -1,19 +1,23 @@
 """What every measure offers."""
 
-from typing import Any
+import functools
+from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Points, as_count, as_points, full_precision
+from nfist_jax.base.arrays import Point, Points, as_count, as_key, as_points
+from nfist_jax.base.compiling import compiled
 from nfist_jax.base.record import Record, Rule
 
 
 class Measure(Record):
     """A law on R^d. Subclasses give `dim`, `_log_density`, `_push` and `_moments`."""
+
+    # The field that holds its position.
+    _place: ClassVar[str]
 
     @property
     def dim(self) -> int:
@@ -22,13 +26,21 @@ class Measure(Record):
 
     def sample(self, key: PRNGKeyArray, n: int) -> Points:
         """`n` independent points, of shape `(n, d)`."""
-        return _sample(self._smooth(), key, as_count(n, "n", least=0))
+        return _sample(self._smooth(), as_key(key), as_count(n, "n", least=0))
 
     def log_density(self, x: ArrayLike) -> Float[Array, "*n"]:
         """The log-density at points `(n, d)`, or at one point `(d,)`."""
         points, single = as_points(x, self.dim, "x")
         values = _log_density(self._smooth(), points)
         return values[0] if single else values
+
+    def _moved(self, offset: Point) -> Self:
+        """The same law elsewhere in space."""
+        return self._replace(**{self._place: getattr(self, self._place) + offset})
+
+    def _centre(self) -> Point:
+        """A point within the law, which is cheap to find."""
+        return getattr(self, self._place).reshape(-1, self.dim)[0]
 
     def _smooth(self) -> "Measure":
         """The measure with a density that this one stands for."""
@@ -53,15 +65,13 @@ class Measure(Record):
         return jax.grad(lambda x: self._log_density(x).sum())(x)
 
 
-@jax.jit(static_argnums=2)
-@full_precision
+@functools.partial(compiled, static_argnums=(2,))
 def _sample(measure: Measure, key: PRNGKeyArray, n: int) -> Points:
     normal_key, level_key = jax.random.split(key)
     return measure._push(jax.random.normal(normal_key, (n, measure.dim)), jax.random.uniform(level_key, (n,)))
 
 
-@jax.jit
-@full_precision
+@compiled
 def _log_density(measure: Measure, x: Points) -> Array:
     return measure._log_density(x)
 
@@ -72,7 +82,7 @@ def one_spread(std: Any, cov: Any) -> None:
 
 
 def covariance_rule(cov: Any) -> Rule:
-    xp = np if isinstance(cov, np.ndarray) else jnp
+    xp = linalg.namespace(cov)
     std = xp.sqrt(abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
     # Judged as a correlation matrix, so that the units of the axes do not matter.
     correlation = xp.nan_to_num(cov / std[..., None] / std[..., None, :], nan=-1.0, posinf=-1.0, neginf=-1.0)

@@ -1,16 +1,19 @@
 """A measure known by its samples."""
 
+import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Points, as_array, as_rows, is_concrete
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Point, Points, as_array, as_rows, is_concrete, usual_size
 from nfist_jax.base.record import Rule, finite, non_negative
 from nfist_jax.measures.base import Measure, weight_rule
+from nfist_jax.measures.columns import column_names, matched, stray_rows
 from nfist_jax.measures.density import estimate
 from nfist_jax.measures.gaussian import Gaussian
 from nfist_jax.measures.mixture import Mixture
@@ -29,15 +32,28 @@ class Cloud(Measure):
     points: Points
     weights: Float[Array, " n"]
 
+    _place = "points"
+    # The names of a data frame's columns. They are no part of the pytree, so they never cause a compilation.
+    _columns: ClassVar[Any] = ()
+
     def __init__(self, points: Any, weights: Any = None) -> None:
+        names = column_names(points)
         points = as_rows(points, "points")
         weights = as_array(np.ones(len(points)) if weights is None else weights, "weights")
         if weights.shape != points.shape[:1]:
             raise ValueError(f"weights has shape {weights.shape} but points has shape {points.shape}; give one a point")
-        self._set(points=points, weights=weights)
+        self._set(points=points, weights=weights, _columns=names)
+        if is_concrete(self) and (rows := stray_rows(np.asarray(points), np.asarray(weights))).size:
+            listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
+            warnings.warn(
+                f"row {listed} of points (counting from 0) lies far from all the rest, at {np.asarray(points)[rows[0]]}, "
+                "as a code for a missing value does. It is left out; give a Mixture if it is real",
+                stacklevel=2,
+            )
+            vars(self)["weights"] = as_array(np.where(np.isin(np.arange(len(points)), rows), 0, weights), "weights")
 
     def _rules(self) -> Iterator[Rule]:
-        xp = np if isinstance(self.points, np.ndarray) else jnp
+        xp = linalg.namespace(self.points)
         yield finite("points", self.points)
         yield non_negative("weights", self.weights)
         yield weight_rule(self.weights)
@@ -52,6 +68,29 @@ class Cloud(Measure):
     def dim(self) -> int:
         return self.points.shape[-1]
 
+    def _aligned(self, other: Measure, name: str) -> "Cloud":
+        """With its columns in the order of another cloud's, if both have names."""
+        order = matched(self._columns, getattr(other, "_columns", ()), name)
+        if order is None:
+            return self
+        cloud = self._replace(points=as_array(np.asarray(self.points)[:, order], name))
+        vars(cloud)["_columns"] = tuple(self._columns[index] for index in order)
+        return cloud
+
+    def _padded(self, size: int | None = None) -> "Cloud":
+        """With weightless points up to a usual size, if it is concrete."""
+        extra = (size or usual_size(len(self.points))) - len(self.points)
+        if extra <= 0 or not is_concrete(self):
+            return self
+        points, weights = np.asarray(self.points), np.asarray(self.weights)
+        points = np.concatenate([points, np.tile(points[weights.argmax()], (extra, 1))])
+        return self._replace(
+            points=as_array(points, "points"), weights=as_array(np.pad(weights, (0, extra)), "weights")
+        )
+
+    def _centre(self) -> Point:
+        return self.points[jnp.argmax(self.weights)]
+
     def _shares(self) -> Shares:
         return self.weights / self.weights.sum()
 
@@ -64,7 +103,7 @@ class Cloud(Measure):
     def _smooth(self) -> Mixture:
         if "_estimate" in vars(self):
             return vars(self)["_estimate"]
-        fit = estimate(self.points, self._shares())
+        fit = estimate(*jax.tree.leaves(self._padded()))
         if is_concrete(fit):
             fit = vars(self)["_estimate"] = jax.block_until_ready(fit)._trimmed()
         return fit

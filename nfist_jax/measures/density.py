@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Points, full_precision, generic_order
+from nfist_jax.base.arrays import Points, generic_order
+from nfist_jax.base.compiling import compiled
 from nfist_jax.measures.mixture import Mixture
 from nfist_jax.measures.normality import Shares, axis_gaussian, effective_count, is_axis_gaussian
 
@@ -96,19 +97,17 @@ def _search(points: Points, shares: Shares, slots: int) -> Mixture:
     return jax.lax.while_loop(promising, grow, _Search(one, first, one, first, first._log_density(points))).best
 
 
-@jax.jit
-@full_precision
-def estimate(points: Points, shares: Shares) -> Mixture:
+@compiled
+def estimate(points: Points, weights: Shares) -> Mixture:
     """The simplest density that the points support. Unused components have weight zero."""
-    dim = points.shape[1]
+    dim, shares = points.shape[1], weights / weights.sum()
     slots = max(1, min(MOST_COMPONENTS, 800 // dim, len(points) // 4))
     gaussian = axis_gaussian(points, shares)
-    spread = gaussian._axis_std()
-    scale = jnp.maximum(spread, 1e-3 * jnp.max(spread))
+    scale = gaussian._axis_std()
     z = (points - gaussian.mean) / scale
 
     def simple() -> Mixture:
-        covs = jnp.tile(jnp.diag((spread / scale) ** 2), (slots, 1, 1))
+        covs = jnp.tile(jnp.eye(dim), (slots, 1, 1))
         return Mixture(jnp.zeros(slots).at[0].set(1), jnp.zeros((slots, dim)), cov=covs)
 
     def grown() -> Mixture:
@@ -116,6 +115,6 @@ def estimate(points: Points, shares: Shares) -> Mixture:
         found = _improve(_search(*fixed, slots), *fixed, steps=max(2, min(EM_STEPS, 10**8 // (z.size * dim))))
         return _improve(found, z, shares, steps=1)
 
-    fit = jax.lax.cond(is_axis_gaussian(points, shares) & jnp.all(spread == scale), simple, grown)
+    fit = jax.lax.cond(is_axis_gaussian(points, shares), simple, grown)
     assert fit.cov is not None
     return fit._replace(means=gaussian.mean + fit.means * scale, cov=fit.cov * jnp.outer(scale, scale))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, as_array
+from nfist_jax.base.arrays import Point, Points, as_array, reshaped
 from nfist_jax.base.record import Rule, finite, positive
 from nfist_jax.measures.base import Measure, covariance_rule, one_spread
 
@@ -23,6 +23,8 @@ class Gaussian(Measure):
     std: Float[Array, "*d"] | None
     cov: Float[Array, "d d"] | None
 
+    _place = "mean"
+
     def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
         one_spread(std, cov)
         mean = as_array(mean, "mean")
@@ -37,8 +39,8 @@ class Gaussian(Measure):
             cov = as_array(cov, "cov")
             if cov.shape != (dim, dim) and not cov.size == dim == 1:
                 raise ValueError(f"cov has shape {cov.shape} but mean has shape {(dim,)}; give shape {(dim, dim)}")
-            cov = cov.reshape(dim, dim)
-        self._set(mean=mean.reshape(dim), std=std, cov=cov)
+            cov = reshaped(cov, dim, dim)
+        self._set(mean=reshaped(mean, dim), std=std, cov=cov)
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("mean", self.mean)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Points, as_array, as_rows, safe_log
+from nfist_jax.base.arrays import Point, Points, as_array, as_rows, safe_log
 from nfist_jax.base.record import Rule, finite, non_negative, positive
 from nfist_jax.measures.base import Measure, covariance_rule, one_spread, weight_rule
 from nfist_jax.measures.gaussian import Gaussian, unchecked
@@ -27,6 +27,8 @@ class Mixture(Measure):
     means: Float[Array, "k d"]
     std: Float[Array, "..."] | None
     cov: Float[Array, "k d d"] | None
+
+    _place = "means"
 
     def __init__(self, weights: Any, means: Any, *, std: Any = None, cov: Any = None) -> None:
         one_spread(std, cov)
@@ -51,6 +53,9 @@ class Mixture(Measure):
     @property
     def dim(self) -> int:
         return self.means.shape[-1]
+
+    def _centre(self) -> Point:
+        return self.means[jnp.argmax(self.weights)]
 
     def _shares(self) -> Float[Array, " k"]:
         # Normalised again, so that gradients and updates of the leaves keep the total at one.
@@ -89,7 +94,7 @@ class Mixture(Measure):
     def _trimmed(self) -> "Mixture":
         """Without the components of weight zero. The weights must be concrete."""
         kept = np.flatnonzero(np.asarray(self.weights) > 0)
-        return jax.tree.map(lambda leaf: leaf[kept] if leaf.ndim else leaf, self)
+        return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[kept]) if leaf.ndim else leaf, self)
 
 
 def as_mixture(measure: Measure) -> Mixture:

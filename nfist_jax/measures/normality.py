@@ -1,4 +1,4 @@
-"""Summarise weighted points by a Gaussian, and test that nothing was lost. All of it is linear in the points."""
+"""Summarise weighted points by a Gaussian, and test that nothing was lost."""
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,6 @@ from nfist_jax.measures.gaussian import Gaussian, unchecked
 
 Shares = Float[Array, " n"]
 
-# Correlations cost d^2 a point, so only this many leading axes are tested for them.
-CORRELATED_AXES = 256
 # However many points prove it, a departure smaller than this is not worth leaving the operator for.
 NEGLIGIBLE = 0.02
 
@@ -34,7 +32,9 @@ def axis_gaussian(points: Points, shares: Shares) -> Gaussian:
     variances = shares @ (points - mean) ** 2 * count / jnp.maximum(count - 1, 1e-3)
     pooled = jnp.mean(variances)
     statistic = (count - 1) * jnp.sum(jnp.log(pooled / variances)) / (1 + 1 / (2 * count))
-    return unchecked(mean, std=jnp.sqrt(jnp.where(statistic > chi_square_bound(dim - 1, 3.7), variances, pooled)))
+    chosen = jnp.where(statistic > chi_square_bound(dim - 1, 3.7), variances, pooled)
+    # Pooling only removes noise. Each axis keeps its own derivative, as a Gaussian's std does.
+    return unchecked(mean, std=jnp.sqrt(jax.lax.stop_gradient(chosen) + (variances - jax.lax.stop_gradient(variances))))
 
 
 def _standardised(points: Points, shares: Shares) -> Points:
@@ -48,7 +48,7 @@ def _departs(deviation: Array, variance: Array | float, count: Array) -> Bool[Ar
 
 
 def is_uncorrelated(points: Points, shares: Shares) -> Bool[Array, ""]:
-    z, count = _standardised(points[:, :CORRELATED_AXES], shares), effective_count(shares)
+    z, count = _standardised(points, shares), effective_count(shares)
     dim = z.shape[1]
     correlation = jnp.triu((z.T * shares) @ z, 1)
     together = (count - 1) * jnp.sum(correlation**2) > chi_square_bound(dim * (dim - 1) / 2, 4.5)

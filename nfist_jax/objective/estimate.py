@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.flow.base import Flow, Sweep
-from nfist_jax.measures import Gaussian
+from nfist_jax.measures import Cloud, Gaussian
 from nfist_jax.measures.draws import balanced_draws, stratified_times, whitened_draws
+from nfist_jax.objective.dynamics import Agents, population_of, running_costs
 from nfist_jax.problems.task import Costs, Population, Task
 
 GAUSS_NODES = 32
@@ -28,7 +29,7 @@ class Sampling(NamedTuple):
 class Estimate(NamedTuple):
     parts: Costs
     terminal_kl: Scalar | None
-    end: Sweep
+    end: Sweep | None = None
 
     @property
     def total(self) -> Scalar:
@@ -43,16 +44,24 @@ def exact_sampling(task: Task, flow: Flow) -> Sampling | None:
     return None
 
 
-def population_of(points: Points, log_density: Array) -> Population:
-    return Population(points, log_density, jnp.mean(points, axis=0))
-
-
-def _quadrature(key: PRNGKeyArray, sampling: Sampling) -> tuple[Times, Times]:
+def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None) -> tuple[Times, Times]:
+    """Times and their weights. With `knots`, each interval between two gets as many as any other."""
     if sampling.scheme == "exact":
-        nodes, weights = np.polynomial.legendre.leggauss(sampling.nodes)
-        return jnp.asarray((nodes + 1) / 2, float), jnp.asarray(weights / 2, float)
+        return gauss_nodes(jnp.array([0.0, 1.0]), sampling.nodes) if knots is None else gauss_nodes(knots, 3)
     # Random times: on fixed nodes a free network learns to pause there.
-    return stratified_times(key, sampling.nodes), jnp.full(sampling.nodes, 1 / sampling.nodes)
+    levels = stratified_times(key, sampling.nodes)
+    if knots is None:
+        return levels, jnp.full(sampling.nodes, 1 / sampling.nodes)
+    places = levels * (len(knots) - 1)
+    intervals = jnp.minimum(places.astype(int), len(knots) - 2)
+    widths = jnp.diff(knots)[intervals]
+    return knots[intervals] + (places - intervals) * widths, widths * (len(knots) - 1) / sampling.nodes
+
+
+def gauss_nodes(knots: Times, count: int) -> tuple[Times, Times]:
+    nodes, weights = (jnp.asarray(each, float) for each in np.polynomial.legendre.leggauss(count))
+    halves = jnp.diff(knots)[:, None] / 2
+    return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
 
 
 def _differenced(task: Task, flow: Flow, x: Points, nodes: int) -> tuple[Times, Sweep, Sweep]:
@@ -82,29 +91,28 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
             if sampling.scheme == "exact"
             else balanced_draws(task.initial, draw_key, sampling.particles)
         )
-        times, weights = _quadrature(time_key, sampling)
+        times, weights = quadrature(time_key, sampling, flow.time_knots)
         sweep = flow.sweep(task.initial, x, jnp.append(times, 1.0))
         path, end = jax.tree.map(lambda leaf: leaf[:-1], sweep), jax.tree.map(lambda leaf: leaf[-1], sweep)
     log_start = task.initial._log_density(x)
 
     def running(t: Scalar, now: Sweep) -> Costs:
-        population = population_of(now.positions, log_start - now.log_dets)
-        control = (
-            now.velocities / horizon + gamma * now.scores - task._own_drift(now.positions, population, t * horizon)
-        )
-        return task._running_costs(population, control, t * horizon)
+        drifts = now.velocities / horizon + gamma * now.scores
+        return running_costs(task, Agents(now.positions, log_start - now.log_dets, drifts), t * horizon)
 
     parts = {name: horizon * weights @ costs for name, costs in jax.vmap(running)(times, path).items()}
     if sampling.scheme == "random" and "control" in parts:
         parts["control"] += _noise_cancellers(task, x, weights, path, end)
-    final = population_of(end.positions, log_start - end.log_dets)
-    parts |= task._terminal_costs(final)
-    terminal_kl = None
-    if task.target is not None:
-        terminal_kl = jnp.mean(final.log_density - task.target._log_density(final.points))
-        if task.kl_weight is not None:
-            parts["target"] = task.kl_weight * terminal_kl
-    return Estimate(parts, terminal_kl, end)
+    return with_end(task, parts, population_of(end.positions, log_start - end.log_dets))._replace(end=end)
+
+
+def with_end(task: Task, parts: Costs, final: Population) -> Estimate:
+    """The running `parts`, with the costs at the horizon. A cloud is known only by the law that was fitted to it."""
+    parts = parts | task._terminal_costs(final)
+    if task.target is None or isinstance(task.target, Cloud):
+        return Estimate(parts, None if task.target is None else jnp.zeros(()))
+    terminal_kl = jnp.mean(final.log_density - task.target._log_density(final.points))
+    return Estimate(parts if task.kl_weight is None else parts | {"target": task.kl_weight * terminal_kl}, terminal_kl)
 
 
 def _noise_cancellers(task: Task, x: Points, weights: Times, path: Sweep, end: Sweep) -> Scalar:

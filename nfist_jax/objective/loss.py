@@ -82,6 +82,7 @@ def loss(
     if draws_divergences(task, flow):
         seeking, _ = divergences(task, flow, target_key, draws)
     else:
+        assert cost.end is not None
         ends = cost.end.positions
         seeking = _steered(cost.terminal_kl, ends, cost.end.scores - task.target._score(ends))
     return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost

@@ -30,15 +30,17 @@ def measure_box(traits: dict[str, np.ndarray]) -> Box:
     return tuple(bound(name, values) for name, values in traits.items() if values.size)
 
 
-def _holds(bound: Bound, traits: Traits) -> Bool[Array, ""]:
-    if bound.trait not in traits:
-        return jnp.array(False)
-    return jnp.all((traits[bound.trait] >= bound.low) & (traits[bound.trait] <= bound.high))
-
-
 def covers(boxes: tuple[Box, ...], traits: Traits) -> Bool[Array, ""]:
-    inside = [jnp.all(jnp.array([_holds(bound, traits) for bound in box])) for box in boxes]
-    return jnp.any(jnp.array(inside))
+    """All the bounds are compared at once, which leaves one kernel to compile."""
+    boxes = tuple(box for box in boxes if all(bound.trait in traits for bound in box))
+    names = sorted({bound.trait for box in boxes for bound in box})
+    if not names:
+        return jnp.array(bool(boxes))
+    limits = [{bound.trait: bound[1:] for bound in box} for box in boxes]
+    table = np.array([[box.get(name, (-np.inf, np.inf)) for name in names] for box in limits])
+    low, high = np.repeat(table, [jnp.size(traits[name]) for name in names], axis=1).transpose(2, 0, 1)
+    values = jnp.concatenate([jnp.ravel(traits[name]).astype(float) for name in names])
+    return jnp.any(jnp.all((values >= low) & (values <= high), axis=1))
 
 
 def complaints(boxes: tuple[Box, ...], traits: dict[str, np.ndarray]) -> list[str]:

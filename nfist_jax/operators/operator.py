@@ -1,13 +1,17 @@
 """The operator: trained weights that turn a task into its solution in one pass."""
 
+import functools
 from typing import Any
 
 import flax.errors
 import jax
 import jax.numpy as jnp
 
+from nfist_jax.base.arrays import is_concrete
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.record import Record, static
+from nfist_jax.measures import Cloud
+from nfist_jax.measures.mixture import Wells
 from nfist_jax.operators.coverage import Box, complaints, covers
 from nfist_jax.operators.design import Design
 from nfist_jax.problems.task import Task
@@ -28,11 +32,28 @@ class Operator(Record):
     _coverage: tuple[Box, ...] = static()
 
     def __call__(self, task: Task) -> Solution:
+        return self._answer(task)[0]
+
+    def _answer(self, task: Task) -> tuple[Solution, Traits]:
+        """The solution, and what reading the task lost."""
         self._require_own(task)
+        require_readable(task)
+        task, losses = self._summarised(task._frozen())
         try:
-            return _apply(self, task)
+            return _apply(self, task, losses), losses
         except (flax.errors.ScopeParamShapeError, flax.errors.ScopeParamNotFoundError):
             raise ValueError(self._design.mismatch(task) or "the task's shape is not the operator's") from None
+
+    def _summarised(self, task: Task) -> tuple[Task, Traits]:
+        """Concrete clouds are read apart from the network, so that it is compiled for what they hold, not their size."""
+        clouds = {name: each._padded() for name, each in task._measures().items() if isinstance(each, Cloud)}
+        if not clouds or self._design.network == "paper":
+            return task, {}
+        summary, losses = _summary(task._replace(**clouds), self._design.capacity)
+        if self._design.network == "symmetric" and is_concrete(summary):
+            found = {name: each._trimmed() for name, each in summary._measures().items() if isinstance(each, Wells)}
+            summary = summary._replace(**found)
+        return summary, losses
 
     def __repr__(self) -> str:
         size = sum(leaf.size for leaf in jax.tree.leaves(self.params))
@@ -46,10 +67,11 @@ class Operator(Record):
                 "use an operator for that problem, or none"
             )
 
-    def _complaints(self, task: Task) -> list[str]:
+    def _complaints(self, answer: Solution, losses: Traits) -> list[str]:
         """Why a concrete task is out of range."""
-        traits, losses = jax.device_get(_read(self, task)[1:])
-        return [name for name, loss in losses.items() if loss > 0.5] + complaints(self._coverage, traits)
+        traits, doubts = _traits(self._design, answer._task)
+        found = [name for name, loss in jax.device_get(losses | doubts).items() if loss > 0.5]
+        return found + complaints(self._coverage, jax.device_get(traits))
 
 
 def require_task(task: Any) -> None:
@@ -57,15 +79,27 @@ def require_task(task: Any) -> None:
         raise ValueError(f"task must be a task such as Control or Bridge, but is {task!r:.60}")
 
 
-@compiled
-def _read(operator: Operator, task: Task) -> tuple[Task, Traits, Traits]:
-    summary, losses = reading_of(task).summary(operator._design.capacity)
-    return summary, operator._design.traits(summary), losses
+def require_readable(task: Task) -> None:
+    if reason := reading_of(task).refusal():
+        raise ValueError(reason)
 
 
-@compiled
-def _apply(operator: Operator, task: Task) -> Solution:
-    summary, traits, losses = _read(operator, task)
+@functools.partial(compiled, static_argnums=(1,))
+def _summary(task: Task, capacity: int) -> tuple[Task, Traits]:
+    summary, losses = reading_of(task).summary(capacity)
+    return summary, losses | {"the task is not valid": 1.0 - task._valid()}
+
+
+@functools.partial(compiled, static_argnums=(0,), use="brief")
+def _traits(design: Design, summary: Task) -> tuple[Traits, Traits]:
+    return design.traits(summary), reading_of(summary).doubts() if design.network == "symmetric" else {}
+
+
+@functools.partial(compiled, use="brief")
+def _apply(operator: Operator, task: Task, losses: Traits) -> Solution:
+    summary, further = reading_of(task).summary(operator._design.capacity)
+    traits, doubts = _traits(operator._design, summary)
+    is_whole = jnp.all(jnp.array([*losses.values(), *further.values(), *doubts.values()]) < 0.5)
+    in_range = task._valid() & covers(operator._coverage, traits) & is_whole
     flow = operator._design.flow(operator.params, task, summary)
-    in_range = task._valid() & covers(operator._coverage, traits) & jnp.all(jnp.array([*losses.values()]) < 0.5)
     return Solution(summary, flow, in_range, jnp.zeros((), jnp.int32), in_range)

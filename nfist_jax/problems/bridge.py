@@ -4,10 +4,10 @@ from typing import Any
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Task, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Portable, as_measure, optional_scalar, scalars
 
 
-class Bridge(Task):
+class Bridge(Portable):
     """Minimise `E[ integral |v|^2 / 2 dt ]` from `initial` to `target`.
 
     With a `kl_weight` the end is free, and `kl_weight * KL(p_T || target)` joins the cost.

@@ -1,20 +1,20 @@
 """Stochastic optimal control: steer a population into the wells of a terminal potential."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 
-from nfist_jax.base.arrays import Points, Scalar, as_array
+from nfist_jax.base.arrays import Point, Points, Scalar, as_array, reshaped
 from nfist_jax.base.record import Rule, finite, positive
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.mixture import Wells, as_mixture
-from nfist_jax.problems.task import Costs, Population, Task, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Costs, Population, Portable, as_measure, optional_scalar, scalars
 
 PAPER_WELL_STD = 0.5**0.5
 
 
-class Control(Task):
+class Control(Portable):
     """Minimise `E[ integral |v|^2 / 2 dt + V(X_T) / 2 ]`.
 
     `wells` sets `V`. Centres `(k, d)` give `-log sum exp(-|x - well|^2 / (2 well_std^2))`, where `well_std` is
@@ -34,7 +34,7 @@ class Control(Task):
     def __init__(self, initial: Measure, wells: Any, gamma: Any, *, well_std: Any = None, horizon: Any = 1.0) -> None:
         dim = as_measure(initial, "initial").dim
         if isinstance(wells, Measure):
-            as_measure(wells, "wells", initial)
+            wells = as_measure(wells, "wells", initial)
             if well_std is not None and not isinstance(wells, Cloud):
                 raise ValueError(f"well_std cannot go with a {type(wells).__name__}, which has its own width; omit it")
         else:
@@ -44,7 +44,7 @@ class Control(Task):
                     f"wells have shape {wells.shape} but initial has dimension {dim} (shape ({dim},)); "
                     f"give one or more wells, each with {dim} coordinates"
                 )
-            wells, well_std = wells.reshape(-1, dim), PAPER_WELL_STD if well_std is None else well_std
+            wells, well_std = reshaped(wells, -1, dim), PAPER_WELL_STD if well_std is None else well_std
         numbers = scalars(gamma=gamma, horizon=horizon)
         self._set(initial=initial, wells=wells, well_std=optional_scalar(well_std, "well_std"), **numbers)
 
@@ -64,6 +64,10 @@ class Control(Task):
 
     def _terminal_costs(self, population: Population) -> Costs:
         return {"terminal": -jnp.mean(self._potential()._log_density(population.points)) / 2}
+
+    def _moved(self, offset: Point) -> Self:
+        task = super()._moved(offset)
+        return task if isinstance(self.wells, Measure) else task._replace(wells=self.wells + offset)
 
     def _is_quadratic(self) -> bool:
         return len(self._potential().weights) == 1

@@ -1,14 +1,17 @@
 """A problem made of the user's own functions."""
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Points, Scalar, as_array, is_concrete
+from nfist_jax.base.arrays import Point, Points, Scalar, as_array, is_concrete, is_key
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.frozen import frozen
 from nfist_jax.base.record import Rule, finite, static
 from nfist_jax.measures import Measure
 from nfist_jax.problems.task import Costs, Population, Task, as_measure, optional_scalar, scalars
@@ -44,6 +47,8 @@ class Problem(Task):
     target: Measure | None
     kl_weight: Scalar | None
     params: Any
+    # Where the coordinates' zero lies for the user's functions, once the task has been moved.
+    _origin: Point | None
     drift: Function = static()
     running_cost: Function = static()
     interaction: Function = static()
@@ -75,7 +80,8 @@ class Problem(Task):
             initial=as_measure(initial, "initial"),
             target=None if target is None else as_measure(target, "target", initial),
             kl_weight=optional_scalar(kl_weight, "kl_weight"),
-            params=jax.tree.map(lambda leaf: as_array(leaf, "params"), params),
+            params=jax.tree.map(_as_parameter, params),
+            _origin=None,
             **functions,
             **scalars(gamma=gamma, horizon=horizon),
         )
@@ -83,11 +89,14 @@ class Problem(Task):
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         for path, leaf in jax.tree.leaves_with_path(self.params):
-            yield finite(f"params{jax.tree_util.keystr(path)}", leaf)
+            if jnp.issubdtype(leaf.dtype, jnp.floating):
+                yield finite(f"params{jax.tree_util.keystr(path)}", leaf)
 
     def _call(self, name: str, *arguments: Any) -> Array:
         """A user's function, held to its shape at trace time."""
         shape = (self.initial.dim,) if name == "drift" else ()
+        if self._origin is not None:
+            arguments = _from_origin(name, arguments, self._origin)
         try:
             value = jnp.asarray(getattr(self, name)(*arguments, self.params), float)
         except Exception as error:
@@ -110,6 +119,39 @@ class Problem(Task):
     def _terminal_costs(self, population: Population) -> Costs:
         return {} if self.terminal_cost is None else {"terminal": self._call("terminal_cost", population)}
 
+    def _example(self, name: str) -> tuple[Any, ...]:
+        """The shapes of a function's arguments."""
+        dim, dtype = self.initial.dim, jnp.result_type(float)
+        t, x, logs, points = (
+            jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (dim,), (PROBE_POINTS,), (PROBE_POINTS, dim)]
+        )
+        population: Any = Population._make((points, logs, x))
+        leading = {"drift": (x, t, population), "running_cost": (x, x, t, population), "interaction": (population, t)}
+        params = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.params)
+        return *leading.get(name, (population,)), params
+
+    def _functions(self) -> dict[str, Callable[..., Array]]:
+        return {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
+
+    def _frozen(self) -> Self:
+        return self._replace(**{name: frozen(each, self._example(name)) for name, each in self._functions().items()})
+
+    def _couples_agents(self) -> bool:
+        def reads_population(name: str) -> bool:
+            example = self._example(name)
+            program = jax.make_jaxpr(lambda *arguments: getattr(self, name)(*arguments))(*example).jaxpr
+            inputs = set(map(id, program.invars[len(example) - 2 :][: len(Population._fields)]))
+            return any(
+                id(each) in inputs for each in [*program.outvars, *(v for step in program.eqns for v in step.invars)]
+            )
+
+        own = [name for name in ("drift", "running_cost") if name in self._functions()]
+        return self.interaction is not None or any(map(reads_population, own))
+
+    def _moved(self, offset: Point) -> Self:
+        measures = {name: measure._moved(offset) for name, measure in self._measures().items()}
+        return self._replace(**measures, _origin=-offset if self._origin is None else self._origin - offset)
+
     def _probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
         """The value of each function on one population."""
         population = Population(points, log_density, points.mean(0))
@@ -119,19 +161,43 @@ class Problem(Task):
         return {"drift": drift} | {name: costs.get(part, jnp.zeros(())) for part, name in names.items()}
 
     def _check_functions(self) -> None:
-        """Try each function, and its gradient, on the straight way from the initial law to the target."""
+        if not is_concrete(self):
+            return
+        values, slopes = jax.device_get(_trials(self._frozen()))
+        for results, fault in ((values, "returned NaN or infinity"), (slopes, "has a gradient that is not finite")):
+            for name in SIGNATURES:
+                if not np.isfinite(results[name]).all():
+                    raise ValueError(f"{name} {fault} at points that the population visits; make it smooth and finite")
 
-        def trial(task: Problem, phase: Scalar) -> tuple[Costs, Costs]:
-            start = task.initial._moments()
-            x, end = start.sample(jax.random.key(0), PROBE_POINTS), (task.target or start)._moments()
-            points, rest = x + phase * (end.mean - start.mean), (start._log_density(x), phase * task.horizon)
-            return jax.jvp(lambda points: task._probe(points, *rest), (points,), (jnp.cos(x),))
 
-        if is_concrete(self):
-            values, slopes = jax.device_get(jax.jit(jax.vmap(trial, (None, 0)))(self, jnp.linspace(0.01, 0.99, 9)))
-            for results, fault in ((values, "returned NaN or infinity"), (slopes, "has a gradient that is not finite")):
-                for name in SIGNATURES:
-                    if not np.isfinite(results[name]).all():
-                        raise ValueError(
-                            f"{name} {fault} at points that the population visits; make it smooth and finite"
-                        )
+@functools.partial(compiled, use="brief")
+def _trials(task: Problem) -> tuple[Costs, Costs]:
+    """Each function, and its gradient, on the straight way from the initial law to the target."""
+    start, end = task.initial._moments(), (task.target or task.initial)._moments()
+    normals = jnp.asarray(np.random.default_rng(0).normal(size=(PROBE_POINTS, start.dim)), float)
+    x = start._push(normals, normals[:, 0])
+
+    def trial(phase: Scalar) -> tuple[Costs, Costs]:
+        points, rest = x + phase * (end.mean - start.mean), (start._log_density(x), phase * task.horizon)
+        return jax.jvp(lambda points: task._probe(points, *rest), (points,), (jnp.cos(x),))
+
+    return jax.vmap(trial)(jnp.linspace(0.01, 0.99, 9))
+
+
+def _as_parameter(leaf: Any) -> Array:
+    """Integers, booleans and keys keep their types, so that they can index, mask and seed."""
+    if is_key(leaf):
+        return leaf
+    kind = np.dtype(getattr(leaf, "dtype", type(leaf))).kind
+    is_whole = kind == "b" or kind in "iu" and (isinstance(leaf, jax.Array) or np.all(np.abs(leaf) < 2**31))
+    with jax.ensure_compile_time_eval():
+        return jnp.array(leaf, jnp.result_type(leaf)) if is_whole else as_array(leaf, "params")
+
+
+def _from_origin(name: str, arguments: tuple[Any, ...], origin: Point) -> tuple[Any, ...]:
+    """A function's arguments, in the user's own coordinates."""
+    moved = [
+        each._replace(points=each.points + origin, mean=each.mean + origin) if isinstance(each, Population) else each
+        for each in arguments
+    ]
+    return (moved[0] + origin, *moved[1:]) if name in ("drift", "running_cost") else tuple(moved)

@@ -1,7 +1,8 @@
-"""Swarm planning: a bridge through a field of Gaussian obstacles, with an entropy term that spreads the swarm."""
+"""Swarm planning: a bridge through obstacles, with an entropy term that spreads the swarm."""
 
+import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +10,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.arrays import Point, Points, Scalar, floats, is_concrete
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
-from nfist_jax.obstacles.keep_out import Zones
-from nfist_jax.problems.task import Costs, Population, Task, as_measure, optional_scalar, scalars
+from nfist_jax.obstacles.keep_out import KeepOut, Solid
+from nfist_jax.obstacles.zones import Zones
+from nfist_jax.problems.task import Costs, Population, Portable, as_measure, optional_scalar, scalars
 
 THRESHOLD = 1e-3
 
+Obstacle = Gaussian | Solid
 
-class Planning(Task):
+
+class Planning(Portable):
     """A bridge through obstacles.
 
     Per unit time it also pays `obstacle_weight E[sum_j max(density_j - 1e-3, 0)] + entropy_weight E[log p]`.
-    `obstacles` is a sequence of `Gaussian`. SDE paths stay `keep_out` standard deviations from each; 0 turns that off.
+    The densities are those of the `Gaussian` obstacles. SDE paths stay `keep_out` standard deviations from each; 0
+    turns that off. A `Polygon` or an `Occupancy` is solid: it costs nothing, and paths keep `clearance` from it.
     With a `kl_weight` the end is free, as in `Bridge`.
 
     >>> ends = Gaussian([-4.0, 0.0], std=0.5), Gaussian([4.0, 0.0], std=0.5)
@@ -32,12 +37,13 @@ class Planning(Task):
     """
 
     target: Measure
-    obstacles: tuple[Gaussian, ...]
+    obstacles: tuple[Obstacle, ...]
     gamma: Scalar
     obstacle_weight: Scalar
     entropy_weight: Scalar
     kl_weight: Scalar | None
     keep_out: Scalar
+    clearance: Scalar
 
     _name = "planning"
 
@@ -45,7 +51,7 @@ class Planning(Task):
         self,
         initial: Measure,
         target: Measure,
-        obstacles: Sequence[Gaussian],
+        obstacles: Sequence[Obstacle],
         gamma: Any,
         *,
         obstacle_weight: Any = 50.0,
@@ -53,37 +59,46 @@ class Planning(Task):
         kl_weight: Any = None,
         keep_out: Any = 3.0,
         horizon: Any = 1.0,
+        clearance: Any = 0.0,
     ) -> None:
         as_measure(initial, "initial")
-        if not isinstance(obstacles, Sequence) or not all(isinstance(obstacle, Gaussian) for obstacle in obstacles):
-            raise ValueError(f"obstacles must be a list of Gaussian, which may be empty, but is {obstacles!r:.60}")
+        if not isinstance(obstacles, Sequence) or not all(isinstance(each, Obstacle) for each in obstacles):
+            raise ValueError(f"obstacles must be a list of Gaussian, Polygon or Occupancy, but is {obstacles!r:.60}")
         self._set(
             initial=initial,
             target=as_measure(target, "target", initial),
-            obstacles=tuple(as_measure(each, f"obstacles[{index}]", initial) for index, each in enumerate(obstacles)),
+            obstacles=tuple(_as_obstacle(each, f"obstacles[{index}]", initial) for index, each in enumerate(obstacles)),
             kl_weight=optional_scalar(kl_weight, "kl_weight"),
             **scalars(gamma=gamma, obstacle_weight=obstacle_weight, entropy_weight=entropy_weight),
-            **scalars(keep_out=keep_out, horizon=horizon),
+            **scalars(keep_out=keep_out, clearance=clearance, horizon=horizon),
         )
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield from (
-            non_negative(name, getattr(self, name)) for name in ("obstacle_weight", "entropy_weight", "keep_out")
+            non_negative(name, getattr(self, name))
+            for name in ("obstacle_weight", "entropy_weight", "keep_out", "clearance")
         )
         for index, obstacle in enumerate(self.obstacles):
-            for name, end in (("initial", self.initial), ("target", self.target)):
+            for name, end in self._measures().items() if isinstance(obstacle, Gaussian) else ():
+                assert isinstance(obstacle, Gaussian)
                 centre, inside = _centred_within(end, obstacle, self.keep_out)
                 clear = f"outside the keep-out zone of obstacles[{index}] (move one of them, or lower keep_out)"
                 yield Rule(f"the centre of {name}", centre, ~inside, clear)
 
+    def _gaussians(self) -> tuple[Gaussian, ...]:
+        return tuple(each for each in self.obstacles if isinstance(each, Gaussian))
+
+    def _solids(self) -> tuple[Solid, ...]:
+        return tuple(each for each in self.obstacles if not isinstance(each, Gaussian))
+
     def _field(self) -> Gaussian:
-        """The obstacles as one batch of Gaussians."""
-        means, covs = zip(*((each.mean, each._covariance()) for each in self.obstacles), strict=True)
+        """The Gaussian obstacles as one batch."""
+        means, covs = zip(*((each.mean, each._covariance()) for each in self._gaussians()), strict=True)
         return unchecked(jnp.stack(means), cov=jnp.stack(covs))
 
     def _obstacle_cost(self, x: Points) -> Float[Array, " n"]:
-        if not self.obstacles:
+        if not self._gaussians():
             return jnp.zeros(len(x))
         densities = jnp.exp(jax.vmap(lambda obstacle: obstacle._log_density(x))(self._field()))
         return self.obstacle_weight * jnp.sum(jnp.maximum(densities - THRESHOLD, 0), axis=0)
@@ -94,24 +109,49 @@ class Planning(Task):
             "entropy": self.entropy_weight * jnp.mean(population.log_density),
         }
 
-    def _zones(self) -> Zones | None:
+    def _keep_out(self) -> KeepOut | None:
         if not self.obstacles:
             return None
-        field = self._field()
-        return Zones(field.mean, linalg.cholesky(field.cov), self.keep_out)
+        field = self._field() if self._gaussians() else None
+        zones = None if field is None else Zones(field.mean, linalg.cholesky(field.cov), self.keep_out)
+        return KeepOut(zones, self._solids(), self.clearance)
+
+    def _moved(self, offset: Point) -> Self:
+        return super()._moved(offset)._replace(obstacles=tuple(each._moved(offset) for each in self.obstacles))
 
     def _is_quadratic(self) -> bool:
         return not self.obstacles
 
 
+def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure) -> Obstacle:
+    if not isinstance(obstacle, Gaussian):
+        if initial.dim != 2:
+            raise ValueError(
+                f"{name} lies in the plane, but initial has dimension {initial.dim}; use a Gaussian obstacle"
+            )
+        return obstacle
+    as_measure(obstacle, name, initial)
+    if is_concrete(obstacle):
+        spread = (
+            np.log(floats(obstacle.std)).mean()
+            if obstacle.cov is None
+            else linalg.log_det(floats(obstacle.cov)) / 2 / obstacle.dim
+        )
+        if (peak := np.exp(-obstacle.dim * (spread + np.log(2 * np.pi) / 2))) <= THRESHOLD:
+            warnings.warn(
+                f"{name} is so wide that its density, at most {peak:.2g}, never passes the threshold of {THRESHOLD}, so "
+                "it has no effect on the cost or the flow; use a Polygon, or larger units of length",
+                stacklevel=4,
+            )
+    return obstacle
+
+
 def _centred_within(end: Measure, obstacle: Gaussian, radius: Scalar) -> tuple[Any, Any]:
     """The centre of `end`, and whether it lies in the zone. A law that only surrounds the zone does not count."""
-    xp: Any = np if isinstance(radius, np.ndarray) else jnp
 
     def inside(points: Any) -> Any:
         offsets: Any = points - obstacle.mean
-        invert: Any = np.linalg.inv if xp is np else linalg.inverse
-        scaled = offsets / obstacle.std**2 if obstacle.std is not None else offsets @ invert(obstacle.cov)
+        scaled = offsets / obstacle.std**2 if obstacle.std is not None else offsets @ linalg.inverse(obstacle.cov)
         return (offsets * scaled).sum(-1) < radius**2
 
     if isinstance(end, Gaussian):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Costs, Population, Task, as_measure, scalars
+from nfist_jax.problems.task import Costs, Population, Portable, as_measure, scalars
 
 
-class SystemicRisk(Task):
+class SystemicRisk(Portable):
     """The interbank model `dX = (a (m - X) + alpha) dt + sigma dW`, where `m` is the population's mean.
 
     Minimise `E[ integral (alpha^2 / 2 - q alpha (m - X) + epsilon (m - X)^2 / 2) dt + c (m - X_T)^2 / 2 ]`.

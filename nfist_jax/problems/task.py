@@ -1,15 +1,15 @@
 """What every problem states: its dynamics, its costs and its rules."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Point, Points, Scalar, as_scalar
 from nfist_jax.base.record import Record, Rule, non_negative, positive
-from nfist_jax.measures import Measure
-from nfist_jax.obstacles.keep_out import Zones
+from nfist_jax.measures import Cloud, Measure
+from nfist_jax.obstacles.keep_out import KeepOut
 
 Costs = dict[str, Scalar]
 
@@ -55,12 +55,27 @@ class Task(Record):
         """Whether all costs are known to be quadratic, so that a Gaussian stays one."""
         return False
 
-    def _zones(self) -> Zones | None:
+    def _couples_agents(self) -> bool:
+        """Whether an agent's running cost may depend on the others through more than their mean and density."""
+        return True
+
+    def _keep_out(self) -> KeepOut | None:
         """Where SDE paths may not go."""
+        return None
+
+    def _start_time(self) -> Scalar | float:
+        return 0.0
+
+    def _moved(self, offset: Point) -> Self | None:
+        """The same task elsewhere in space, if it can be moved."""
         return None
 
     def _check_functions(self) -> None:
         """Raise if something that the task computes, rather than holds, is unusable."""
+
+    def _frozen(self) -> Self:
+        """The task with the values that its functions read today, if it holds any."""
+        return self
 
     def _measures(self) -> dict[str, Measure]:
         return {name: value for name, value in self._fields().items() if isinstance(value, Measure)}
@@ -72,6 +87,16 @@ class Task(Record):
             yield positive("kl_weight", self.kl_weight)
 
 
+class Portable(Task):
+    """A problem in which only relative positions matter, and agents feel each other only through the law."""
+
+    def _couples_agents(self) -> bool:
+        return False
+
+    def _moved(self, offset: Point) -> Self:
+        return self._replace(**{name: measure._moved(offset) for name, measure in self._measures().items()})
+
+
 def as_measure(value: Any, name: str, initial: Measure | None = None) -> Measure:
     if not isinstance(value, Measure):
         raise ValueError(f"{name} must be a Gaussian, Mixture or Cloud, but is {value!r:.60}; wrap samples in Cloud")
@@ -80,7 +105,7 @@ def as_measure(value: Any, name: str, initial: Measure | None = None) -> Measure
             f"{name} has dimension {value.dim} (points of shape ({value.dim},)) but initial has dimension "
             f"{initial.dim} (shape ({initial.dim},)); give both the same number of coordinates"
         )
-    return value
+    return value._aligned(initial, name) if isinstance(value, Cloud) and initial is not None else value
 
 
 def scalars(**values: Any) -> dict[str, Scalar]:

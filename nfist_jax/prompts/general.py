@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Points
+from nfist_jax.base.arrays import Points, is_key
 from nfist_jax.flow.geometry import Frame, Sites, dense_frame
 from nfist_jax.flow.sites import bisectors, cell_sites, generic_sites, join, parting_order
 from nfist_jax.measures import Gaussian, Measure, Mixture
@@ -34,7 +34,12 @@ def named_numbers(task: Task) -> dict[str, Array]:
         }
     )
     leaves = jax.tree.leaves_with_path(task)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): jnp.asarray(leaf, float) for path, leaf in leaves}
+    named = {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+    # A clearance acts only on solids, which no operator reads.
+    named.pop("clearance", None)
+    return {
+        name: jnp.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf, float) for name, leaf in named.items()
+    }
 
 
 def listed_numbers(task: Task) -> Float[Array, " count"]:

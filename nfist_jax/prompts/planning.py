@@ -17,6 +17,13 @@ from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned
 class PlanningReading(Reading[Planning]):
     time_nodes = 10
 
+    def refusal(self) -> str | None:
+        return (
+            "no operator can read a Polygon or an Occupancy; solve each such task by itself"
+            if self.task._solids()
+            else None
+        )
+
     def site_count(self) -> int:
         return len(self.task.obstacles)
 

@@ -33,6 +33,14 @@ class Reading(Generic[T]):
         """The quantities, named for a user, whose ranges say what an operator with `prompt` covers."""
         return {}
 
+    def doubts(self) -> Traits:
+        """Flags, named for a user, for what `prompt` leaves out although it matters. Any puts the task out of range."""
+        return {}
+
+    def refusal(self) -> str | None:
+        """Why no operator can read this task, if none can."""
+        return None
+
     def function_traits(self) -> Traits:
         """Numbers that change when the task's functions do, if it holds any."""
         return {}

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from nfist_jax.base.arrays import floats
 from nfist_jax.measures import Gaussian, Measure, Mixture
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.systemic_risk import SystemicRisk
 from nfist_jax.problems.task import Task
 from nfist_jax.reference import gaussian, wells
-from nfist_jax.reference.metrics import Floats, Trajectories, floats
+from nfist_jax.reference.metrics import Floats, Trajectories
 
 COVERED = (
     "references exist for Gaussian initial laws: Control with one well or with equal wells of one width, "

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import solve_sylvester, sqrtm
 
-from nfist_jax.reference.metrics import Floats, Trajectories, floats
+from nfist_jax.base.arrays import floats
+from nfist_jax.reference.metrics import Floats, Trajectories
 
 # The mean and the covariance at a time. Independent axes give a vector of variances instead.
 Moments = Callable[[float], tuple[Floats, Floats]]

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
+from nfist_jax.base.arrays import floats
 from nfist_jax.measures import Gaussian
 from nfist_jax.problems.task import Task
-from nfist_jax.reference.metrics import Floats, floats
+from nfist_jax.reference.metrics import Floats
 
 TINY = 1e-300
 MOST_SWEEPS = 400

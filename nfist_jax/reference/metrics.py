@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nfist_jax.base.arrays import floats
+
 Floats = NDArray[np.float64]
 
 
@@ -21,10 +23,6 @@ class Errors(NamedTuple):
     trajectory: float
     score: float
     spread: float
-
-
-def floats(value: Any) -> Floats:
-    return np.asarray(value, np.float64)
 
 
 def relative_error(error: Floats, truth: Floats) -> float:

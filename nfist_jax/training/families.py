@@ -15,6 +15,7 @@ from nfist_jax.base.devices import shared_out
 from nfist_jax.objective.estimate import Sampling, exact_sampling
 from nfist_jax.objective.loss import PENALTY, loss
 from nfist_jax.operators.design import Design, layout_of
+from nfist_jax.operators.operator import require_readable
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import listed_numbers
@@ -44,6 +45,7 @@ def first_draw(sample: Sampler) -> Task:
     task = sample(jax.random.key(0))
     if not isinstance(task, Task):
         raise ValueError(f"sample_task must return a task such as Control or Bridge, but returned {task!r:.60}")
+    require_readable(task)
     task._check_functions()
     return task
 
@@ -58,7 +60,7 @@ def survey(sample: Sampler, read: Callable[[Task], Any], capacity: int) -> Any:
         summary, losses = reading_of(task).summary(capacity)
         return read(summary), task._valid(), losses
 
-    readings, valid, losses = jax.device_get(compiled(jax.vmap(inspect))(keys))
+    readings, valid, losses = jax.device_get(compiled(jax.vmap(inspect), use="brief")(keys))
     if not valid.all():
         try:
             sample(keys[np.argmin(valid)])._check()
@@ -113,6 +115,7 @@ def mean_objective(
         if has_critic(task, design):
             return quiet_cost(params[CRITIC], task, flow, loss_key, family.sampling.particles, family.sampling.nodes)
         value, estimate = loss(task, flow, loss_key, exact_sampling(task, flow) or family.sampling, PENALTY)
+        assert estimate.end is not None
         return value + LOG_DET_WEIGHT * jnp.var(estimate.end.log_dets) if design.reads_clouds else value
 
     total = jnp.zeros(())

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from nfist_jax.base.arrays import as_count, as_key, full_precision
+from nfist_jax.base.arrays import as_count, as_key
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.devices import replicated
 from nfist_jax.descent import loop, step
@@ -133,8 +133,7 @@ def train(
             stop, state, lambda params, key: objective(frozen | params, key), optimiser, jax.random.wrap_key_data(seed)
         )
 
-    # The options that suit the default's small arrays are slow for the paper's large ones.
-    chunk = jax.jit(full_precision(advance)) if paper else compiled(advance)
+    chunk = compiled(advance, use="long")
     constants = replicated(jax.device_get((kept, jax.random.key_data(jax.random.fold_in(key, 1)))))
     state = loop.run(
         lambda state, stop: chunk(constants, state, np.int32(stop)),

@@ -8,7 +8,7 @@ import pytest
 
 import nfist_jax as nf
 from experiments import families
-from nfist_jax.base.arrays import full_precision
+from nfist_jax.base.arrays import conventions
 from nfist_jax.descent import step
 from nfist_jax.descent.soap import soap
 from nfist_jax.objective.estimate import Sampling
@@ -49,7 +49,7 @@ def test_training_step_lowers_for_cuda(architecture, scheme):
         mean_objective, operator._design, [Family(families.multi_well, 2, Sampling(8, 4, scheme))], None
     )
     check_lowering(
-        full_precision(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)),
+        conventions(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)),
         operator.params | {CRITIC: blank_critic()},
     )
 

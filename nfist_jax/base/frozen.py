@@ -1,0 +1,106 @@
+"""A user's function, fixed at the values that it reads today.
+
+`jit` caches on a function's identity, and so misses a change in a global, a closure or an attribute. A frozen function
+holds copies of those, and is known by the program that it lowers to.
+"""
+
+import copy
+import functools
+import hashlib
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from nfist_jax.base.arrays import conventions, is_concrete
+
+# Their functions and objects do not change between calls, and are too many to copy.
+LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "flax", "optax", "pandas", "nfist_jax", *sys.stdlib_module_names}
+
+
+def _names(code: types.CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(each) for each in code.co_consts if isinstance(each, types.CodeType)))
+
+
+def _copied_function(function: types.FunctionType, seen: dict[int, Any]) -> types.FunctionType:
+    scope, cells = dict(function.__globals__), function.__closure__ or ()
+    new = seen[id(function)] = types.FunctionType(
+        function.__code__, scope, closure=tuple(types.CellType() for _ in cells)
+    )
+    scope.update({name: _copied(scope[name], seen) for name in _names(function.__code__) & scope.keys()})
+    for cell, old in zip(new.__closure__ or (), cells, strict=True):
+        if old != types.CellType():
+            cell.cell_contents = _copied(old.cell_contents, seen)
+    new.__defaults__, new.__kwdefaults__ = _copied((function.__defaults__, function.__kwdefaults__), seen)
+    return new
+
+
+def _copied(value: Any, seen: dict[int, Any]) -> Any:
+    """A copy of all in `value` that could change. Modules and classes are shared."""
+    if id(value) in seen:
+        return seen[id(value)]
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if isinstance(value, types.MethodType):
+        return types.MethodType(_copied(value.__func__, seen), _copied(value.__self__, seen))
+    if isinstance(value, functools.partial):
+        return functools.partial(_copied(value.func, seen), *_copied(value.args, seen), **_copied(value.keywords, seen))
+    if type(value) in (list, tuple, dict):
+        seen[id(value)] = value  # In case it holds itself.
+        entries = [_copied(each, seen) for each in (value.values() if type(value) is dict else value)]
+        seen[id(value)] = dict(zip(value, entries, strict=True)) if type(value) is dict else type(value)(entries)
+        return seen[id(value)]
+    home = value if isinstance(value, types.FunctionType) else type(value)
+    if str(home.__module__).partition(".")[0] in LIBRARIES and not isinstance(value, types.SimpleNamespace):
+        return value
+    if isinstance(value, types.FunctionType):
+        return _copied_function(value, seen)
+    if isinstance(value, type) or not hasattr(value, "__dict__"):
+        return value
+    try:
+        new = seen[id(value)] = copy.copy(value)
+    except (TypeError, copy.Error):
+        return value
+    vars(new).update({name: _copied(each, seen) for name, each in vars(value).items()})
+    return new
+
+
+@conventions
+def _digest(function: Callable[..., Any], example: tuple[Any, ...]) -> str:
+    text = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*example).as_text()
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+class Frozen:
+    """Two are equal if they compute the same on arguments shaped like `example`."""
+
+    def __init__(self, function: Callable[..., Any], example: tuple[Any, ...]) -> None:
+        self.function, self.example = _copied(function, {}), example
+        self.digest = _digest(self.function, example)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if _digest(self.function, self.example) != self.digest:
+            raise ValueError("it reads a module's or a class's attribute that has changed since; pass that in params")
+        return self.function(*arguments)
+
+
+@conventions
+def frozen(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., Any]:
+    """A function that reads traced values lives for one trace, and is only made distinct from all others."""
+    if isinstance(function, Frozen):
+        return function
+    fresh = functools.partial(function)
+    try:
+        is_traced = not is_concrete(jax.make_jaxpr(fresh)(*example).consts)
+    except Exception:  # The caller reports a faulty function by name, when it calls it.
+        return fresh
+    return fresh if is_traced else Frozen(function, example)

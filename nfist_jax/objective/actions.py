@@ -1,0 +1,108 @@
+"""Simulated paths and their actions: what each one's cost comes to, with the noise that the control explains removed.
+
+With the running cost `l(x, v)` of one more agent, the action is the integral of `l dt + dl/dv . sqrt(2 gamma) dW`. Under
+the optimal control it is a function of the path's start plus, where there is a target, a function of its end.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.flow.base import Flow
+from nfist_jax.flow.curves import knots_for
+from nfist_jax.objective.dynamics import Agents, drift_of, joining, population_at, population_of, running_costs
+from nfist_jax.problems.task import Task
+
+Each = Float[Array, " n"]
+
+STEPS = 256
+# The steps shrink towards the ends, down to layers this thin. A hard target's last such layer is left out: its pull
+# grows without bound there, and a control that is optimal is optimal up to any time.
+LAYER = 2e-3
+# The agents that each path joins, to learn what it adds to a mean-field cost.
+CROWD, LAST_CROWD = 16, 128
+
+
+class Actions(NamedTuple):
+    """`error` is the variance that the steps add to an action. `is_alive` is false for a path that met a solid."""
+
+    starts: Points
+    ends: Points
+    end_time: Scalar
+    actions: Each
+    error: Scalar
+    is_alive: Bool[Array, " n"]
+
+
+def agents_at(task: Task, flow: Flow, y: Points, phase: Scalar) -> Agents:
+    fields = flow.fields(task.initial, y, phase)
+    return Agents(y, fields.log_density, drift_of(task, fields))
+
+
+def _crowd(agents: Agents, first: Array, count: int) -> Agents:
+    """Some of the paths themselves, moved to have the mean of them all."""
+    crowd = jax.tree.map(lambda leaf: leaf[(first + jnp.arange(count) * (len(leaf) // count)) % len(leaf)], agents)
+    return crowd._replace(points=crowd.points + (agents.points.mean(axis=0) - crowd.points.mean(axis=0)))
+
+
+def marginal_costs(task: Task, flow: Flow, agents: Agents, phase: Scalar, turn: Array) -> tuple[Each, Points]:
+    """The running cost of one more agent at each point, and its gradient in that agent's drift."""
+    t, crowd = phase * task.horizon, _crowd(agents, turn, CROWD) if task._couples_agents() else None
+    added = joining(lambda some, mean: running_costs(task, some, t, mean), crowd, population_at(task, flow, t).mean)
+    costs, slopes = jax.vmap(jax.value_and_grad(added))(agents)
+    # One more agent also raises the density that the others feel.
+    return costs + slopes.log_density, slopes.drifts
+
+
+def _terminal_costs(task: Task, flow: Flow, y: Points, key: PRNGKeyArray) -> Each:
+    one = jnp.ones(())
+    points, log_density = flow.particles(task.initial, key, LAST_CROWD, one)
+    crowd, agents = Agents(points, log_density, points), Agents(y, flow.log_density(task.initial, y, one), y)
+    added = joining(lambda some, _: task._terminal_costs(population_of(*some[:2])), crowd, y[0])
+    costs, slopes = jax.lax.map(
+        jax.value_and_grad(added), agents, batch_size=min(len(y), 64 if y.shape[1] > 16 else 2048)
+    )
+    if task.kl_weight is not None:
+        costs += task.kl_weight * (agents.log_density - task.target._log_density(y))
+    return costs + slopes.log_density
+
+
+class _Walk(NamedTuple):
+    y: Points
+    actions: Each
+    is_alive: Array
+    error: Scalar
+    momenta: Points
+    kick: Points
+    bend: Each
+
+
+def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, first: Scalar, last: Scalar) -> Actions:
+    """From the phase `first` to `last`. Kicks of a fixed size leave less error in the action than Gaussian ones."""
+    is_pinned, keep_out = task.target is not None and task.kl_weight is None, task._keep_out()
+    phases = first + (last - first) * jnp.asarray(knots_for(STEPS, LAYER, LAYER) * (1 - LAYER * is_pinned), float)
+    durations = task.horizon * jnp.pad(jnp.diff(phases), 1)
+    start_key, end_key, path_key = jax.random.split(key, 3)
+    x = flow.particles(task.initial, start_key, count, first)[0]
+
+    def step(walk: _Walk, index: Array) -> tuple[_Walk, None]:
+        before, dt = durations[index], durations[index + 1]
+        agents = agents_at(task, flow, walk.y, phases[index])
+        costs, momenta = marginal_costs(task, flow, agents, phases[index], index)
+        kick = jnp.sqrt(2 * task.gamma * dt) * jax.random.rademacher(
+            jax.random.fold_in(path_key, index), x.shape, float
+        )
+        # The term that a left-hand sum leaves out of the last step. Its smooth part cancels between two steps.
+        bend = jnp.sum((momenta - walk.momenta) * walk.kick, axis=1) / (2 * before + 1e-30)
+        error = walk.error + (index > 1) * before**2 * jnp.var(bend - walk.bend) / 2
+        actions = walk.actions + (costs - costs.mean()) * (before + dt) / 2 + jnp.sum(momenta * kick, axis=1)
+        is_alive = walk.is_alive & (keep_out.room(walk.y) > 0) if keep_out and keep_out.solids else walk.is_alive
+        return _Walk(walk.y + agents.drifts * dt + kick, actions, is_alive, error, momenta, kick, bend), None
+
+    zeros = jnp.zeros(len(x))
+    walk = jax.lax.scan(step, _Walk(x, zeros, zeros == 0, jnp.zeros(()), 0 * x, 0 * x, zeros), jnp.arange(STEPS + 1))[0]
+    actions = walk.actions if is_pinned else walk.actions + _terminal_costs(task, flow, walk.y, end_key)
+    return Actions(x, walk.y, phases[-1], actions, walk.error, walk.is_alive)

@@ -1,0 +1,75 @@
+"""A solid polygon."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfist_jax.base.arrays import Point, Points, as_array, floats, in_batches, is_concrete
+from nfist_jax.base.record import Record, Rule, finite
+
+MOST_VERTICES = 10_000
+
+
+class Polygon(Record):
+    """A solid obstacle in the plane, convex or not. `vertices` `(v, 2)` go round it, in either sense.
+
+    >>> Polygon([[0, 0], [2, 0], [1, 1]]).vertices.shape
+    (3, 2)
+    """
+
+    vertices: Float[Array, "v 2"]
+
+    def __init__(self, vertices: Any) -> None:
+        vertices = as_array(vertices, "vertices")
+        if vertices.ndim != 2 or vertices.shape[1] != 2 or not 3 <= len(vertices) <= MOST_VERTICES:
+            raise ValueError(f"vertices must be 3 to {MOST_VERTICES:,} points (x, y), but have shape {vertices.shape}")
+        self._set(vertices=vertices)
+        if is_concrete(vertices):
+            _require_simple(floats(vertices))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield finite("vertices", self.vertices)
+
+    def _moved(self, offset: Point) -> Self:
+        return self._replace(vertices=self.vertices + offset)
+
+    def _bounds(self) -> np.ndarray:
+        return np.stack([floats(self.vertices).min(0), floats(self.vertices).max(0)])
+
+
+def _require_simple(vertices: np.ndarray) -> None:
+    import shapely  # Only scenes with polygons should wait for it.
+
+    if shapely.MultiPoint(vertices).convex_hull.area == 0:
+        raise ValueError("vertices lie on one line, so the polygon has no area; give a wall some thickness")
+    if not shapely.is_valid(shape := shapely.Polygon(vertices)):
+        raise ValueError(
+            f"the polygon crosses itself ({shapely.is_valid_reason(shape)}); list its vertices in order round its edge"
+        )
+
+
+def _edges(polygon: Polygon) -> Float[Array, "5 v"]:
+    """Each edge's two ends, and the polygon's sense."""
+    start = polygon.vertices
+    step, local = jnp.roll(start, -1, axis=0) - start, start - start[0]
+    sense = jnp.sign(jnp.sum(local[:, 0] * step[:, 1] - local[:, 1] * step[:, 0]))
+    return jnp.concatenate([start.T, jnp.roll(start, -1, axis=0).T, jnp.full((1, len(start)), sense)])
+
+
+def distance_to_polygons(polygons: Sequence[Polygon], points: Points) -> Float[Array, " n"]:
+    """The distance to the nearest edge, which is negative inside any polygon."""
+    x0, y0, x1, y1, sense = jnp.concatenate([_edges(polygon) for polygon in polygons], axis=1)[..., None]
+    dx, dy = x1 - x0, y1 - y0
+
+    def some(points: Points) -> Array:
+        x, y = points[:, 0] - x0, points[:, 1] - y0
+        along = jnp.clip((x * dx + y * dy) / (dx**2 + dy**2 + 1e-30), 0, 1)
+        nearest = jnp.min((x - along * dx) ** 2 + (y - along * dy) ** 2, axis=0)
+        rises = (y0 <= points[:, 1]).astype(float) - (y1 <= points[:, 1])
+        winding = jnp.sum(jnp.where(rises * (dx * y - dy * x) > 0, rises * sense, 0), axis=0)
+        return jnp.where(winding > 0, -1, 1) * jnp.sqrt(nearest + 1e-30)
+
+    return in_batches(some, points, len(x0))
