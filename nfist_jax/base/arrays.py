@@ -125,6 +125,12 @@ def floats(value: Any) -> np.ndarray:
     return np.asarray(value, np.float64)
 
 
+def as_share(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number | jax.Array) or not 0 < value < np.inf:
+        raise ValueError(f"{name} must be a number above zero, such as 0.01 for 1%, but is {value!r}")
+    return float(value)
+
+
 def norm(x: Array) -> Array:
     """Length along the last axis, with a finite gradient at zero."""
     return jnp.sqrt(jnp.sum(x**2, axis=-1) + 1e-20)
@@ -144,6 +150,12 @@ def safe_log(weights: Array) -> Array:
 def generic_order(rows: Points) -> Array:
     """An order that depends on the rows alone, not on how they were listed."""
     return jnp.argsort(rows @ jnp.cos(1.0 + 2.4 * jnp.arange(rows.shape[1])))
+
+
+@functools.cache
+def first_key() -> Array:
+    with jax.ensure_compile_time_eval():
+        return jax.random.key(0)
 
 
 def is_key(value: Any) -> bool:

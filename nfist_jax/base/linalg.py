@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import conventions
 
 Matrices = Float[Array, "*batch d d"]
-SMALL = 3
+# Up to these sizes a formula, and then a loop over the columns of the whole batch, beats a call for each matrix.
+SMALL, MEDIUM = 3, 16
 
 
 def namespace(array: Any) -> Any:
@@ -76,6 +77,41 @@ def cholesky(matrices: Any) -> Any:
 
 
 @jax.custom_jvp
+@conventions
+def definite_inverse(matrices: Matrices) -> tuple[Matrices, Array]:
+    """The inverse and the log-determinant of matrices that need no pivoting: positive definite or triangular ones."""
+    if not 2 < (dim := matrices.shape[-1]) <= MEDIUM:
+        return _inverse(matrices), _log_det(matrices)
+
+    def eliminate(index: Array, state: tuple[Matrices, Array]) -> tuple[Matrices, Array]:
+        rest, is_pivot = state[0], (jnp.arange(dim) == index).astype(float)
+        pivot = rest[..., index, index, None]
+        row = jnp.where(is_pivot > 0, 1, rest[..., index, :]) / pivot
+        column = jnp.where(is_pivot > 0, -1, rest[..., index])
+        kept = rest * jnp.outer(1 - is_pivot, 1 - is_pivot)
+        return kept - column[..., None] * row[..., None, :], state[1] + jnp.log(pivot[..., 0])
+
+    return jax.lax.fori_loop(0, dim, eliminate, (matrices, jnp.zeros(matrices.shape[:-2], matrices.dtype)))
+
+
+@definite_inverse.defjvp
+@conventions
+def _definite_change(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Any, Any]:
+    found = back, _ = definite_inverse(*primals)
+    return found, (-product(product(back, *tangents), back), jnp.sum(back.mT * tangents[0], axis=(-2, -1)))
+
+
+@conventions
+def _cholesky_by_columns(matrices: Matrices) -> Matrices:
+    def peel(rest: Matrices, index: Array) -> tuple[Matrices, Array]:
+        column = rest[..., index] * jax.lax.rsqrt(rest[..., index, index, None]) * (jnp.arange(dim) >= index)
+        return rest - column[..., None] * column[..., None, :], column
+
+    dim = matrices.shape[-1]
+    return jnp.moveaxis(jax.lax.scan(peel, (matrices + matrices.mT) / 2, jnp.arange(dim))[1], 0, -1)
+
+
+@jax.custom_jvp
 def _inverse(matrices: Matrices) -> Matrices:
     if (dim := matrices.shape[-1]) > 2:
         return _singly(jnp.linalg.inv, matrices)
@@ -94,7 +130,7 @@ def _log_det(matrices: Matrices) -> Array:
 @jax.custom_jvp
 def _cholesky(matrices: Matrices) -> Matrices:
     if (dim := matrices.shape[-1]) > SMALL:
-        return _singly(jnp.linalg.cholesky, matrices)
+        return _cholesky_by_columns(matrices) if dim <= MEDIUM else _singly(jnp.linalg.cholesky, matrices)
     rows = _entries(matrices)
     factor = [[jnp.zeros_like(rows[0][0])] * dim for _ in rows]
     for i, j in zip(*np.tril_indices(dim), strict=True):
@@ -123,9 +159,9 @@ def _root(matrices: Matrices) -> Matrices:
 
 @conventions
 def _cholesky_change(change: Matrices, factor: Matrices, matrices: Matrices) -> Matrices:
-    back = inverse(factor)
-    inner = back @ (change + change.mT) @ back.mT / 2
-    return factor @ (jnp.tril(inner) - inner * jnp.eye(inner.shape[-1]) / 2)
+    back = definite_inverse(factor)[0]
+    inner = product(product(back, change + change.mT), back.mT) / 2
+    return product(factor, jnp.tril(inner) - inner * jnp.eye(inner.shape[-1]) / 2)
 
 
 @conventions

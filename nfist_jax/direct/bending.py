@@ -20,18 +20,24 @@ from nfist_jax.flow.bridges import Bends
 from nfist_jax.flow.curves import smoothing
 from nfist_jax.flow.streams import Streams
 from nfist_jax.objective.estimate import Sampling, quadrature
-from nfist_jax.objective.streams import estimate_streams
+from nfist_jax.objective.streams import Guide, estimate_streams
 from nfist_jax.problems.task import Task
-import os
-E=lambda n,d: float(os.environ.get(n,d))
 
-STEPS = int(E("STEPS",800))
+# The usual steps for 24 streams in the plane. More streams or axes get fewer, but never under the second number.
+STEPS, FEWEST_STEPS = 3000, 800
 CHUNK = 25
-RATE = E("RATE",0.04)
+RATE, WEIGHT_RATE = 0.1, 0.03
+PARTICLES, NODES = 64, 32
+# Streams pay this share of what jittering against each other would cost them alone.
+JITTER = 0.06
 # Sines in time up to this order move at the full rate, and the rest at less.
-REACH = E("REACH",2)
+REACH = 2.5
+# A log-std moves this much for each std that a mean moves.
+SHAPE_PACE = 0.4
 # The weights wait for this share of the steps, so that each route is judged at its best.
 WAITING = 0.2
+# After this share of the steps, streams lighter than the second share of their ends' heaviest become copies of others.
+FIRST_ROUND, FADED = 0.25, 0.1
 # A stream this much lighter than the heaviest of its ends is dropped: it is too rarely drawn to be kept in order.
 NEGLIGIBLE = 2e-3
 # The times at which the streams' centres are kept from the walls.
@@ -62,7 +68,7 @@ def _streams(guess: Guess, unknowns: Unknowns) -> Streams:
     terms = guess.streams.weights[0].shifts.shape[-1]
     curves = jnp.asarray(smoothing(terms, REACH), float) * jnp.where(jnp.arange(terms) == terms - 1, guess.slack, 1)[:, None]
     bends = tuple(
-        Bends(old.shifts + scale * (new.shifts @ curves), old.shapes + new.shapes @ curves / 2, old.turns + new.turns @ curves)
+        Bends(old.shifts + scale * (new.shifts @ curves), old.shapes + new.shapes @ curves * SHAPE_PACE, old.turns + new.turns @ curves)
         for old, new, scale in zip(guess.streams.weights, unknowns.bends, guess.scales, strict=True)
     )
     return guess.streams._replace(weights=bends, log_weights=_feasible(guess, unknowns.logits)[None])
@@ -77,7 +83,7 @@ def _feasible(guess: Guess, logits: Array) -> Array:
 
 def _loss(task: Task, guess: Guess, sampling: Sampling, unknowns: Unknowns, key: PRNGKeyArray) -> Scalar:
     flow, walls = _streams(guess, unknowns), guess.walls
-    total = estimate_streams(task, flow, key, sampling, None if walls is None else walls.on_agents).total
+    total = estimate_streams(task, flow, key, sampling, Guide(JITTER, None if walls is None else walls.on_agents)).total
     if walls is None:
         return total
     times, weights = quadrature(key, Sampling(0, CENTRE_NODES), flow.knots)
@@ -89,13 +95,14 @@ def _loss(task: Task, guess: Guess, sampling: Sampling, unknowns: Unknowns, key:
 def _optimiser(steps: Array, rate: Array) -> optax.GradientTransformation:
     def scaled(updates: Any, count: Any, params: Any = None) -> tuple[Unknowns, Array]:
         done = count / steps
-        size = -rate * jnp.minimum((count + 1) / 20, 1) * jnp.clip((1 - done) / 0.8, 0, 1) ** 1.5
-        return Unknowns(jax.tree.map(lambda leaf: size * leaf, updates.bends), E("WR",2) * size * (done > WAITING) * updates.logits), count + 1
+        fading = jnp.minimum((count + 1) / 20, 1) * jnp.clip((1 - done) / 0.8, 0, 1) ** 1.5
+        bends = jax.tree.map(lambda leaf: -rate * fading * leaf, updates.bends)
+        return Unknowns(bends, -WEIGHT_RATE * fading * (done > WAITING) * updates.logits), count + 1
 
     return optax.chain(optax.scale_by_adam(b2=0.99, eps=1e-20), optax.GradientTransformation(lambda _: jnp.zeros(()), scaled))
 
 
-@functools.partial(compiled, static_argnums=(2,), use=os.environ.get("USE","long"))
+@functools.partial(compiled, static_argnums=(2,), use="long")
 def _advance(task: Task, guess: Guess, sampling: Sampling, state: step.State, key: PRNGKeyArray, plan: Array) -> step.State:
     stop, steps, rate = plan
     objective, optimiser = functools.partial(_loss, task, guess, sampling), _optimiser(steps, rate)
@@ -116,25 +123,58 @@ def _start(streams: Streams) -> step.State:
 _finished = compiled(_streams, use="brief")
 
 
-def _exactly_balanced(guess: Guess, logits: np.ndarray) -> Array:
+def _lighter(guess: Guess, logits: np.ndarray, share: float) -> np.ndarray:
+    """Which streams weigh less than this share of the heaviest that leaves from, or ends on, the same component."""
+    members, weights = floats(guess.members), np.exp(logits)
+    return weights < share * np.where(members > 0, (members * weights).max(axis=1, keepdims=True), np.inf).min(axis=0)
+
+
+def _rebalanced(guess: Guess, logits: np.ndarray) -> Guess | None:
+    """With weights near these that give every component exactly its share, if there are any."""
     members, shares = floats(guess.members), floats(guess.shares)
-    heaviest = np.where(members > 0, (members * np.exp(logits)).max(axis=1, keepdims=True), np.inf).min(axis=0)
-    for lowering in (30 * (np.exp(logits) < NEGLIGIBLE * heaviest), 0):
-        found = balanced(logits - lowering, members, shares, 60)
-        if np.allclose(members @ np.exp(found), shares, rtol=1e-5, atol=1e-9):
-            break
-    return as_array(found[None], "the weights")
+    found = balanced(logits, members, shares, 80)
+    if not np.allclose(members @ np.exp(found), shares, rtol=2e-5, atol=1e-9):
+        return None
+    return guess._replace(streams=guess.streams._replace(log_weights=as_array(found[None], "the weights")))
 
 
-def descend(task: Task, guess: Guess, key: PRNGKeyArray, steps: int, progress: bool | None, rate: float = RATE) -> Streams:
-    assert guess.streams.knots is not None
-    count = guess.streams.log_weights.shape[1]
-    sampling = Sampling(int(np.clip(E("PP",4) * count, 64, 192)), int(E("NODES",32)))
-    state = _start(guess.streams)
+def _respawned(guess: Guess) -> Guess:
+    """Streams on poor routes have faded by now. Each takes half the weight of the heaviest, and its route."""
+    logits = floats(guess.streams.log_weights)[0].copy()
+    parents = np.arange(len(logits))
+    for index in np.flatnonzero(_lighter(guess, logits, FADED)):
+        heaviest = logits.argmax()
+        parents[index], logits[[index, heaviest]] = parents[heaviest], logits[heaviest] - np.log(2)
+
+    def copied(tree: Any, axis: int) -> Any:
+        return jax.tree.map(lambda leaf: as_array(np.asarray(leaf).take(parents, axis), "the streams"), tree)
+
+    assert guess.streams.weights is not None
+    (bends, *other_bends), (block, *other_blocks) = guess.streams.weights, guess.streams.blocks
+    streams = guess.streams._replace(weights=(copied(bends, 0), *other_bends), blocks=(copied(block, 1), *other_blocks))
+    return _rebalanced(guess._replace(streams=streams, members=copied(guess.members, 1)), logits) or guess
+
+
+def usual_steps(guess: Guess) -> int:
+    count, rank = guess.streams.blocks[0].start.means.shape[1::2]
+    return int(np.clip(STEPS * 24 / count * min(3 / rank, 1), FEWEST_STEPS, STEPS))
+
+
+def descend(task: Task, guess: Guess, key: PRNGKeyArray, steps: int, progress: bool | None) -> Guess:
+    """Exactly `steps` steps. What it gives can be descended from again."""
+    sampling = Sampling(int(np.clip(2 * guess.streams.log_weights.size, PARTICLES, 3 * PARTICLES)), NODES)
+    rounds, done = [count for count in (int(FIRST_ROUND * steps), steps - int(FIRST_ROUND * steps)) if count], 0
     with progress_bar("Optimising", steps, progress) as report:
-        for stop in [*range(CHUNK, steps, CHUNK), steps]:
-            state = _advance(task, guess, sampling, state, key, as_array([stop, steps, rate], "steps"))
-            report(stop, f"cost {float(state.loss):.5g}")
-            require_finite(state)
-    streams = _finished(guess, state.params)
-    return streams._replace(log_weights=_exactly_balanced(guess, floats(streams.log_weights)[0]))
+        for count in rounds:
+            guess = _respawned(guess) if done else guess
+            state, seed = _start(guess.streams), jax.random.fold_in(key, done)
+            for stop in [*range(CHUNK, count, CHUNK), count]:
+                state = _advance(task, guess, sampling, state, seed, as_array([stop, count, RATE], "steps"))
+                report(done + stop, f"loss {float(state.loss):.5g}")
+                require_finite(state)
+            guess, done = guess._replace(streams=_finished(guess, state.params)), done + count
+    logits = floats(guess.streams.log_weights)[0]
+    found = _rebalanced(guess, logits - 25 * _lighter(guess, logits, NEGLIGIBLE)) or _rebalanced(guess, logits)
+    if found is None:
+        raise FloatingPointError("the streams' weights no longer fit both ends; try another key")
+    return found

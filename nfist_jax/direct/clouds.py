@@ -44,15 +44,15 @@ def _systematic(weights: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(edges, (np.arange(count) + 0.5) / count * edges[-1]).clip(max=len(edges) - 1)
 
 
-def sample_of(cloud: Cloud, origin: np.ndarray) -> Sample:
+def sample_of(cloud: Cloud) -> Sample:
     """The points are sorted first, so that their order in the cloud changes nothing."""
     points, weights = np.asarray(cloud.points), floats(cloud.weights)
     used = np.flatnonzero(weights > 0)
     used = used[np.argsort(points[used] @ np.cos(1 + 2.4 * np.arange(cloud.dim)), kind="stable")]
     count, is_even = weights.sum() ** 2 / np.sum(weights**2), np.ptp(weights[used]) == 0
     chosen = used[_systematic(weights[used], min(len(used) * (1 if is_even else 4), MOST_POINTS))]
-    mean = np.einsum("n,nd->d", weights / weights.sum(), points) - origin
-    return Sample(points[np.random.default_rng(0).permutation(chosen)] - origin, min(count, len(chosen)), mean)
+    mean = np.einsum("n,nd->d", weights / weights.sum(), points)
+    return Sample(floats(points[np.random.default_rng(0).permutation(chosen)]), min(count, len(chosen)), mean)
 
 
 def _covariance(points: np.ndarray) -> np.ndarray:

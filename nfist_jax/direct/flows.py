@@ -1,5 +1,6 @@
-"""Optimise one task's flow directly, in rounds, until a further round no longer helps."""
+"""Descent on one task's coupling flow, in rounds, until a further round no longer helps."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,50 +16,49 @@ from nfist_jax.descent import step
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.descent.soap import soap
+from nfist_jax.direct.outcome import Outcome
 from nfist_jax.flow.base import Flow
+from nfist_jax.flow.product import Product
 from nfist_jax.flow.stack import Stack
 from nfist_jax.objective.estimate import GAUSS_NODES, Sampling
-from nfist_jax.objective.loss import (
-    PENALTY,
-    draws_divergences,
-    energy_unit,
-    loss,
-    needs_penalty,
-)
+from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
+import os
+E=lambda n,d: float(os.environ.get(n,d))
 
-PARTICLES = 64
+PARTICLES = int(E("FPP",64))
 CHUNK = 20
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
-BUDGET = 80e6
-# Each round's share of the budget, and of the rate.
+BUDGET = 60e6
+# Each round's share of the budget, and of the rate. Two short ones end an easy task early, and the last checks a long one.
 ROUNDS = ((0.08, 1.0), (0.12, 1.0), (0.68, 1.0), (0.12, 0.15))
-# A round that gains less than this share of the avoidable cost shows convergence.
-TOLERANCE = {"exact": 1e-5, "random": 5e-3, "differences": 5e-3}
+# A round that gains less than this share of the avoidable cost shows that descent has settled.
+SETTLED = {"exact": 1e-5, "random": 5e-3}
 # A target that is not reached by construction must be reached to this many nats, as the mean of both divergences.
 TARGET_KL = 0.25
+# The sets of draws that judge a round. A costly tear that they all miss carries under 1e-4 of the population.
+REPLICATES = 256
 
 
-class Outcome(NamedTuple):
-    """`doubt` says why the flow is not to be trusted, if it is not."""
+class Round(NamedTuple):
+    """Its penalty for missing the target grows from `first_penalty`, since a stiff start gets stuck."""
 
-    flow: Flow
-    steps: int
-    doubt: str | None
-
-
-class Plan(NamedTuple):
-    """A round. Its penalty for missing the target grows from `first_penalty`, since a stiff start gets stuck."""
-
-    steps: Array
-    rate: Array
-    first_penalty: Array
+    steps: Any
+    rate: Any
+    first_penalty: Any
 
 
-def _advance(
-    task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Any, plan: Plan, sampling: Sampling
-) -> step.State:
+class Appraisal(NamedTuple):
+    """On fixed draws, in replicates: the loss, the divergence from the target, and the cost of the bare trip."""
+
+    losses: Any
+    divergences: Any
+    trips: Any
+
+
+@functools.partial(compiled, static_argnums=(6,), use="long")
+def _advance(task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Any, plan: Round, sampling: Sampling) -> step.State:
     def body(state: step.State) -> step.State:
         penalty = PENALTY * (plan.first_penalty / PENALTY) ** (1 - state.step / plan.steps)
 
@@ -70,117 +70,115 @@ def _advance(
     return jax.lax.while_loop(lambda state: state.step < stop, body, state)
 
 
-def _appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Array, Array, Array]:
-    """On fixed draws, in replicates: the loss, the divergence from the target, and the cost of the bare trip."""
-
-    def once(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+@functools.partial(compiled, static_argnums=(2,))
+def _appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, Scalar]:
+    def once(key: PRNGKeyArray) -> Appraisal:
         value, found = loss(task, flow, key, sampling, PENALTY)
+        assert found.end is not None
         trip = jnp.sum((found.end.positions.mean(0) - task.initial._moments().mean) ** 2) / (2 * task.horizon)
-        return value, (value - found.total) / (2 * PENALTY * energy_unit(task)), trip
+        return Appraisal(value, (value - found.total) / (2 * PENALTY * energy_unit(task)), trip)
 
-    return jax.lax.map(once, jax.random.split(jax.random.key(0), 1 if sampling.scheme == "exact" else 128))
-
-
-advance = compiled(_advance, static_argnums=(6,))
-appraise = compiled(_appraise, static_argnums=(2,))
-_start = compiled(lambda weights: step.init(weights, soap(1.0, 1)))
+    keys = jax.random.split(jax.random.key(0), 1 if sampling.scheme == "exact" else REPLICATES)
+    return jax.lax.map(once, keys), energy_unit(task)
 
 
-def sampling_for(task: Task, *, exact: bool) -> Sampling:
-    return (
-        Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
-        if exact
-        else Sampling(PARTICLES, reading_of(task).time_nodes)
-    )
+def appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, float]:
+    """With the task's unit of cost."""
+    found, unit = jax.device_get(_appraise(task, flow, sampling))
+    return Appraisal(*(each.astype(float) for each in found)), float(unit)
+
+
+_start = compiled(lambda weights: step.init(weights, soap(1.0, 1)), use="brief")
+
+
+def sampling_for(task: Task, flow: Flow, *, exact: bool) -> Sampling:
+    if exact:
+        return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
+    return Sampling(PARTICLES, reading_of(task).time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
 
 
 def is_quadratic_along(task: Task, flow: Flow) -> bool:
     """Whether two unlike sets of points with the same mean and covariance give the same cost."""
-    few = sampling_for(task, exact=True)
-    values = [
-        float(appraise(task, flow, rule)[0][0]) for rule in (few, few._replace(particles=2 * few.particles + 256))
-    ]
-    return math.isclose(*values, rel_tol=2e-5, abs_tol=2e-5 * float(energy_unit(task)))
+    few = sampling_for(task, flow, exact=True)
+    (first, unit), (second, _) = (appraise(task, flow, rule) for rule in (few, few._replace(particles=2 * few.particles + 256)))
+    return math.isclose(first.losses[0], second.losses[0], rel_tol=2e-5, abs_tol=2e-5 * unit)
 
 
 def _work(task: Task, flow: Flow, sampling: Sampling) -> float:
-    """Roughly the microseconds of one step."""
+    """Roughly the microseconds of one step, as fitted to timings on two cores."""
     dim, times = task.initial.dim, sampling.nodes + 1 + 4 * draws_divergences(task, flow)
-    if not isinstance(flow, Stack):
+    if not isinstance(flow, Stack | Product):
         return 1e6
-    each = 0.3 + 0.02 * dim
-    if flow.weights.ridges is not None and flow.sites is not None:
-        rounds, count, keys = flow.weights.ridges.tilt.shape
-        each += rounds * count * (0.6 + 0.05 * (keys + flow.sites.keys.shape[-1]))
-    dense = (flow.frame.start_spread.ndim == 2) * (60 + dim**2 / 4 + dim**3 / 1000)
+    each, ridges = 0.3 + 0.02 * dim, flow.weights.ridges
+    if ridges is not None:
+        each += ridges.tilt[..., 0].size * (0.2 if isinstance(flow, Product) else 0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32)))
+    dense = (isinstance(flow, Stack) and flow.frame.start_spread.ndim == 2) * (60 + dim**2 / 4 + dim**3 / 1000)
     return times * (sampling.particles * each + dense) + 2000
 
 
 def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     """The noisier the gradient, the lower."""
-    if not isinstance(flow, Stack):
+    if not isinstance(flow, Stack | Product):
         return 1e-4
-    return 0.03 if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
+    if isinstance(flow, Product): return E("PR",.01)
+    return E("XR",0.03) if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
 
 
-def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[tuple[Task, int, float]]:
-    """Each round's task, steps and share of the rate. A penalty needs one long round, which short ones check."""
-    total = steps or int(
-        np.clip(BUDGET / _work(task, flow, sampling), 600, 4000 if sampling.scheme == "exact" else 10_000)
-    )
+def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[Round]:
+    """A given number of steps, or a penalty, needs one long round, which a short one checks."""
+    usual = np.clip(BUDGET / _work(task, flow, sampling), 600, 4000 if sampling.scheme == "exact" else 10_000)
+    total, rate = steps or int(usual), _rate(task, flow, sampling)
     if steps is None and not draws_divergences(task, flow):
-        return [(task, int(share * total), rate) for share, rate in ROUNDS]
-    # A soft target's KL alone never finds a mode that the flow has dropped, so the first round treats it as hard.
-    guided = total // 2 if draws_divergences(task, flow) and task.kl_weight is not None else 0
-    checks = [(task, total // 8, 0.15)] * (1 if steps else 2)
-    rounds = [(task._replace(kl_weight=None), guided, 1.0), (task, total - guided - total // 8, 1.0), *checks]
-    return [(aim, count, rate) for aim, count, rate in rounds if count]
+        plans = [(int(share * total), pace) for share, pace in ROUNDS]
+    else:
+        plans = [(total - total // 8, 1.0), (total // 8, ROUNDS[-1][1])]
+    return [Round(count, pace * rate, PENALTY if index else PENALTY / 12) for index, (count, pace) in enumerate(plans) if count]
 
 
-def optimise(
-    task: Task, flow: Flow, sampling: Sampling, *, key: PRNGKeyArray, steps: int | None, progress: bool | None
-) -> Outcome:
+def _is_better(new: Appraisal, old: Appraisal) -> bool:
+    """The gain must outweigh its own noise, which a rare and costly tear raises."""
+    gains = old.losses - new.losses
+    added_noise = max(new.losses.std() - old.losses.std(), 0) / len(gains) ** 0.5
+    return not np.isfinite(old.losses).all() or bool(gains.mean() > 3 * added_noise)
+
+
+def _change(new: Appraisal, old: Appraisal, unit: float) -> tuple[float, float]:
+    """What a round changed beyond noise and rounding, and that noise, as shares of the avoidable cost."""
+    gains, avoidable = old.losses - new.losses, abs(old.losses.mean() - old.trips.mean()) + 0.1 * unit
+    noise = 2 * gains.std() / len(gains) ** 0.5
+    return (abs(gains.mean()) - noise - 3e-7 * abs(old.losses.mean())) / avoidable, noise / avoidable
+
+
+def optimise(task: Task, flow: Flow, sampling: Sampling, *, key: PRNGKeyArray, steps: int | None, progress: bool | None) -> Outcome:
     """Take exactly `steps` steps, or choose how many. On fixed draws, the result is no worse than `flow`."""
-    rounds, done, gain = _rounds(task, flow, sampling, steps), 0, np.inf
-    values, divergence, trip = jax.device_get(appraise(task, flow, sampling))
-    with progress_bar("Optimising", sum(count for _, count, _ in rounds), progress) as report:
-        for index, (aim, count, share) in enumerate(rounds):
-            plan = Plan(
-                *map(jnp.asarray, (count, share * _rate(task, flow, sampling), PENALTY if index else PENALTY / 12))
-            )
-            trial = _round(aim, flow, sampling, jax.random.fold_in(key, index), plan, done, report)
-            appraisal, done = jax.device_get(appraise(task, trial, sampling)), done + count
-            gains = values - appraisal[0]
-            if not np.isfinite(values).all() or gains.mean() > 0:
-                flow, (values, divergence, trip) = trial, appraisal
-            if not np.isfinite(values).all():
+    rounds, done, settled = _rounds(task, flow, sampling, steps), 0, SETTLED[sampling.scheme]
+    best, unit = appraise(task, flow, sampling)
+    with progress_bar("Optimising", sum(plan.steps for plan in rounds), progress) as report:
+        for index, plan in enumerate(rounds):
+            trial = _round(task, flow, sampling, jax.random.fold_in(key, index), plan, functools.partial(_told, report, done, unit))
+            found, done = appraise(task, trial, sampling)[0], done + plan.steps
+            change, noise = _change(found, best, unit)
+            if _is_better(found, best):
+                flow, best = trial, found
+            if not np.isfinite(best.losses).all():
                 raise FloatingPointError("the objective is not finite; check the task's costs and scales")
-            rounding = 3e-7 * abs(values.mean()) + 2 * gains.std() / len(gains) ** 0.5
-            avoidable = abs(values.mean() - trip.mean()) + 0.1 * float(energy_unit(task))
-            gain = (abs(gains.mean()) - rounding) / avoidable
-            missed = needs_penalty(task, flow) and divergence.mean() > TARGET_KL
-            # A noisy round can stall by chance.
-            is_sure = 2 * gains.std() / len(gains) ** 0.5 < TOLERANCE[sampling.scheme] * avoidable
-            if steps is None and gain < TOLERANCE[sampling.scheme] / 5 and is_sure and not missed:
+            misses = needs_penalty(task, flow) and best.divergences.mean() > TARGET_KL
+            # A noisy round can stall by chance, so an early end needs little noise too.
+            if steps is None and change < settled / 5 and noise < settled and not misses:
                 break
-    if missed:
-        return Outcome(flow, done, f"the final law is still {divergence.mean():.2g} nats from the target")
-    is_settled = gain < TOLERANCE[sampling.scheme] * (1 if steps is None else 4) and done >= 2 * CHUNK
-    return Outcome(flow, done, None if is_settled else "the cost was still changing")
+    if misses:
+        return Outcome(task, flow, done, f"the final law is still {best.divergences.mean():.2g} nats from the target")
+    return Outcome(task, flow, done, is_settled=change < settled * (1 if steps is None else 4) and done >= 2 * CHUNK)
 
 
-def _round(
-    task: Task,
-    flow: Flow,
-    sampling: Sampling,
-    key: PRNGKeyArray,
-    plan: Plan,
-    before: int,
-    report: Callable[[int, str], None],
-) -> Flow:
-    state, count, unit = _start(flow.weights), int(plan.steps), float(energy_unit(task))
-    for stop in [*range(CHUNK, count, CHUNK), count]:
-        state = advance(task, flow, state, key, np.int32(stop), plan, sampling)
-        report(before + stop, f"loss {float(state.loss) * unit:.5g}")
+def _told(report: Callable[[int, str], None], before: int, unit: float, state: step.State) -> None:
+    report(before + int(state.step), f"loss {float(state.loss) * unit:.5g}")
+
+
+def _round(task: Task, flow: Flow, sampling: Sampling, key: PRNGKeyArray, plan: Round, tell: Callable[[step.State], None]) -> Flow:
+    state, numbers = _start(flow.weights), Round(np.int32(plan.steps), *map(np.float32, plan[1:]))
+    for stop in [*range(CHUNK, plan.steps, CHUNK), plan.steps]:
+        state = _advance(task, flow, state, key, np.int32(stop), numbers, sampling)
+        tell(state)
         require_finite(state)
     return flow._replace(weights=state.params)

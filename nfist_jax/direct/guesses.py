@@ -9,6 +9,9 @@ from nfist_jax.flow.bridges import Bends
 from nfist_jax.flow.streams import Streams
 from nfist_jax.problems.task import Task
 
+# Streams whose dense block is larger than this are too slow to bend.
+MOST_BENT_AXES = 16
+
 
 def _on_device(tree: Guess) -> Guess:
     return jax.tree.map(lambda leaf: as_array(leaf, "the streams"), tree)

@@ -98,10 +98,14 @@ def picked(blocks: tuple[Normals, ...], index: Any) -> tuple[Normals, ...]:
     return Normals(*(leaf[index] for leaf in blocks[0])), *blocks[1:]
 
 
+def stream_count(least: int) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12 and so on."""
+    return next(size for power in range(32) for size in (2**power, 3 * 2**power // 2) if size >= least)
+
+
 def streams_of(legs: Sequence[Leg], layout: Layout, stops: np.ndarray, noise: float, size: int | None = None) -> Streams:
     """From the origin. Weightless copies fill every leg to one of a few sizes, which then share their compiled code."""
-    most = max(len(leg.weights) for leg in legs)
-    size = size or next(each for power in range(32) for each in (2**power, 3 * 2**power // 2) if each >= most)
+    size = size or stream_count(max(len(leg.weights) for leg in legs))
     built = []
     for (weights, starts, ends), duration in zip(legs, np.diff(stops), strict=True):
         index = np.r_[np.arange(len(weights)), np.full(size - len(weights), weights.argmax())]

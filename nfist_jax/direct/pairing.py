@@ -74,12 +74,12 @@ def _cut(side: Side, partings: Sequence[np.ndarray], budget: int) -> Side:
     return Side(weights / weights.sum(), (Normals(means[:, None], covs[:, None]), *side.blocks[1:]))
 
 
-def in_pieces(start: Side, end: Side, noise: float, budget: int = MOST_PIECES) -> tuple[Side, Side]:
+def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None]) -> tuple[Side, Side]:
     """Both ends, with each wide component cut by where its parts go."""
-    if start.blocks[0].means.shape[1] > 1 or start.blocks[0].means.shape[2] > 32:
+    if len(start.weights) == len(end.weights) == 1 or start.blocks[0].means.shape[1] > 1 or start.blocks[0].means.shape[2] > 32:
         return start, end
     plan = sinkhorn(prices(start, end, noise), start.weights, end.weights, 2 * noise)
-    return _cut(start, _partings(start, end, plan, noise), budget), _cut(end, _partings(end, start, plan.T, noise), budget)
+    return _cut(start, _partings(start, end, plan, noise), budgets[0] or MOST_PIECES), _cut(end, _partings(end, start, plan.T, noise), budgets[1] or MOST_PIECES)
 
 
 def paired(start: Side, end: Side, noise: float, most: int = MOST_STREAMS) -> tuple[Leg, np.ndarray, np.ndarray]:

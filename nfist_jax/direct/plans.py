@@ -63,7 +63,7 @@ def balanced(logits: Any, members: Any, shares: Any, steps: int) -> Any:
     xp = linalg.namespace(logits)
     for _ in range(steps):
         weights = xp.exp(logits)
-        masses = members @ weights
+        masses = members @ weights + 1e-30
         # The groups' constraints overlap, so the curvature is singular without a little damping.
         curvature = (members * weights) @ members.T / xp.sqrt(xp.outer(masses, masses))
         damped = curvature + (1e-9 if xp is np else 1e-3) * xp.eye(len(shares))

@@ -9,16 +9,15 @@ from scipy.interpolate import BSpline
 from scipy.sparse import csr_matrix
 
 from nfist_jax.direct.lattice import Lattice, Route, cheapest_routes, repelled, route_cost
+from nfist_jax.direct.layout import stream_count
 from nfist_jax.direct.plans import sinkhorn, sparse
-import os
-E=lambda n,d: float(os.environ.get(n,d))
 
 # The searches for other ways, after the cheapest, and how many from one start may be spent on them in all.
 OTHER_WAYS, MOST_SEARCHES = 3, 12
 # A way is tried if its cost is within this share of the cheapest, or within the noise.
 DEARER = 0.15
-FEWEST_STREAMS = int(E("K",12))
-COPIES = int(E("COPIES",3))
+# Copies of a route let the swarm take a shape that is not Gaussian. More gain little.
+FEWEST_STREAMS = 24
 SAMPLES = 1024
 
 
@@ -61,7 +60,7 @@ def find_routes(scene: Scene) -> tuple[list[Route], np.ndarray]:
         routes = routes + [new for new, old in zip(others, best, strict=True) if new.cost < (1 + DEARER) * old.cost + 8 * scene.gamma]
 
     # Copies take turns, the cheapest ways first, until the streams are as many as a size that is compiled for.
-    size = next(each for power in range(32) for each in (2**power, 3 * 2**power // 2) if each >= max(FEWEST_STREAMS, min(COPIES * len(best), 48), len(best)))
+    size = stream_count(max(FEWEST_STREAMS, len(best)))
     routes = (routes + (best + routes) * size)[:size]
     copies = np.array([sum(other[:2] == route[:2] for other in routes) for route in routes])
     return routes, np.array([plan[route[:2]] for route in routes]) / copies

@@ -8,7 +8,7 @@ from nfist_jax.base.arrays import as_array, floats
 from nfist_jax.direct import floor, routes
 from nfist_jax.direct.bending import Guess
 from nfist_jax.direct.clouds import fitted, law_from, sample_of
-from nfist_jax.direct.guesses import guess_for, with_bends
+from nfist_jax.direct.guesses import MOST_BENT_AXES, guess_for, with_bends
 from nfist_jax.direct.layout import FEW_AXES, Layout, Leg, knots_of, layout_for, picked, streams_of
 from nfist_jax.direct.outcome import Outcome
 from nfist_jax.direct.terrain import involved_axes, search_plane, terrain_for
@@ -16,17 +16,13 @@ from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
-import os
-E=lambda n,d: float(os.environ.get(n,d))
 
 # Every pair of components may need its own routes, so a cloud gets few.
 CLOUD_COMPONENTS = 8
-# Streams whose dense block is larger than this are too slow to bend.
-MOST_BENT_AXES = 16
-# The splines' intervals for an open scene, and for a way that winds between walls.
-INTERVALS, WINDING_INTERVALS = int(E("KN",32)), 64
+# The splines' intervals, and the thickest layer that they resolve at each end.
+INTERVALS, LAYER = 64, 0.1
 # Copies of a route start this many of their stds apart.
-SCATTER = E("SCAT",0.5)
+SCATTER = 0.7
 
 
 def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarray) -> Law:
@@ -35,7 +31,7 @@ def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarr
         if keep_out:
             floor.require_free(keep_out, name, law.means, origin)
         return law
-    sample = sample_of(measure, np.zeros(measure.dim))
+    sample = sample_of(measure)
     if keep_out and np.mean(is_inside := floor.room_at(keep_out._replace(zones=None), sample.points) <= 0) > 0.5:
         floor.require_free(keep_out, name, sample.points[is_inside], origin)
     (side,), layout = fitted([sample], CLOUD_COMPONENTS)
@@ -98,7 +94,7 @@ def scene_guess(task: Task, origin: np.ndarray) -> Outcome | None:
     leg = Leg(weights, *(picked(layout.blocks(law), each) for law, each in zip(laws, (rows, columns), strict=True)))
     length = max(weights @ [routes.length_of(scene, route) for route in found], speed * horizon)
     streams = streams_of([leg], layout, np.array([0.0, 1.0]), gamma * horizon, len(weights))
-    knots = knots_of(leg, gamma * horizon, WINDING_INTERVALS if keep_out else INTERVALS, E("SHARP",0.1))
+    knots = knots_of(leg, gamma * horizon, INTERVALS, LAYER)
     guess = _along_routes(scene, laws, layout, plane, found, guess_for(task, streams, rows, columns, knots))
     if not keep_out:
         return Outcome(task, guess.streams, guess=guess)

@@ -27,7 +27,7 @@ CROWD = 4
 @compiled
 def _standing(task: Task, x: Points, crowd: Points, t: Scalar) -> tuple[Array, Points, Points]:
     """What an agent pays for standing still at each point, and the gradient of that in its place and in its drift."""
-    others = Agents(crowd, jnp.zeros(len(crowd)), jnp.zeros_like(crowd)) if task._couples_agents() else None
+    others = Agents(crowd, jnp.zeros(len(crowd)), jnp.zeros_like(crowd)) if task._is_coupled() else None
     added = joining(lambda some, mean: running_costs(task, some, t, mean), others, crowd.mean(axis=0))
     costs, slopes = jax.vmap(jax.value_and_grad(added))(Agents(x, jnp.zeros(len(x)), jnp.zeros_like(x)))
     return costs, slopes.points, slopes.drifts

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar
-from nfist_jax.flow.curves import end_basis
+from nfist_jax.flow.curves import Clock, end_basis
 from nfist_jax.flow.geometry import Frame
 
 AXIS_TERMS = 14
@@ -35,20 +35,24 @@ class Affine(NamedTuple):
         return linalg.log_det(self.spread)
 
 
-def blank_affine(frame: Frame) -> Array:
+def blank_affine(frame: Frame, terms: int | None = None) -> Array:
     """The coefficients that leave the frame as it is."""
     axes = len(frame.start_spread)
-    return jnp.zeros((axes, 2, AXIS_TERMS) if frame.start_spread.ndim == 1 else (axes, axes + 1, DENSE_TERMS))
+    return jnp.zeros((axes, 2, terms or AXIS_TERMS) if frame.start_spread.ndim == 1 else (axes, axes + 1, terms or DENSE_TERMS))
 
 
-def affine_at(frame: Frame, coefficients: Array, t: Scalar) -> Affine:
-    values = coefficients[..., 1:] @ end_basis(t, coefficients.shape[-1] - 1)
-    free = t * coefficients[..., 0]
+def affine_at(frame: Frame, coefficients: Array, t: Scalar, clock: Clock | None) -> Affine:
+    """The frame runs in `t`, and its corrections by the `clock` if there is one."""
+    phase = t if clock is None else clock.read(t)
+    values = coefficients[..., 1:] @ end_basis(phase, coefficients.shape[-1] - 1, is_stretched=clock is not None)
+    free = phase * coefficients[..., 0]
     ends = frame.slack[:, None] * free
+    diffused = None if clock is None or clock.noise is None else 2 * clock.noise * t * (1 - t * (1 - frame.slack))
     if frame.start_spread.ndim == 1:
         progress, growth = (values + ends).T
-        growth = growth + t * jnp.log(frame.end_spread / frame.start_spread)
-        return Affine((t + progress) * frame.travel, frame.start_spread * jnp.exp(growth))
+        plain = frame.start_spread * jnp.exp(t * jnp.log(frame.end_spread / frame.start_spread))
+        plain = plain if diffused is None else jnp.sqrt(plain**2 + diffused)
+        return Affine((t + progress) * frame.travel, plain * jnp.exp(growth))
 
     # A triangular factor reshapes the law. A rotation keeps it, and so stays free when the end is pinned.
     dim = len(frame.origin)
@@ -57,5 +61,6 @@ def affine_at(frame: Frame, coefficients: Array, t: Scalar) -> Affine:
     turn = jnp.triu((values + free)[:, :dim], 1) / 2
     rotation = 2 * linalg.inverse(eye - turn + turn.T) - eye
     spread = (1 - t) * frame.start_spread + t * frame.end_spread
+    spread = spread if diffused is None else linalg.symmetric_root(spread @ spread + diffused * eye)
     reach = jnp.sqrt(jnp.sum(spread**2, axis=1) + jnp.mean(frame.travel**2) / 4)
     return Affine(t * frame.travel + 2 * reach * (values + ends)[:, dim], spread @ factor @ rotation)

@@ -1,8 +1,13 @@
 """Bases for functions of time: Chebyshev polynomials for operators, and splines for one task's own flow."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from nfist_jax.base.arrays import as_array
 
 EDGE = 0.1
 # Each factor of e in a layer's thinness gets as many knots as this share of the horizon.
@@ -17,9 +22,9 @@ def chebyshev(u: Array, count: int) -> Float[Array, "... count"]:
     return jnp.stack(terms, axis=-1) / (1 + jnp.arange(count) / 2)
 
 
-def end_basis(t: Array, count: int) -> Float[Array, "... count"]:
-    """Curves that vanish at both ends, and resolve boundary layers there."""
-    u = jnp.log((t + EDGE) / (1 - t + EDGE)) / jnp.log(1 + 1 / EDGE)
+def end_basis(t: Array, count: int, *, is_stretched: bool = False) -> Float[Array, "... count"]:
+    """Curves that vanish at both ends, and resolve boundary layers there, unless `t` already does."""
+    u = 2 * t - 1 if is_stretched else jnp.log((t + EDGE) / (1 - t + EDGE)) / jnp.log(1 + 1 / EDGE)
     return (t * (1 - t))[..., None] * chebyshev(u, count)
 
 
@@ -29,14 +34,16 @@ def window_basis(t: Array, moment: Array, window: Array, count: int) -> Float[Ar
     return chebyshev(2 * (now - first) / (last - first) - 1, count)
 
 
-def knots_for(count: int, first: float, last: float) -> np.ndarray:
+def knots_for(count: int, first: float, last: float, *, for_polynomials: bool = False) -> np.ndarray:
     """The ends of `count` intervals of time, which shrink to resolve layers as thin as `first` and `last`."""
     # Float32 cannot tell thinner layers from the end itself.
     first, last = np.clip(first, 1e-9, 1), np.clip(last, 1e-5, 1)
-    t = np.unique(np.r_[np.linspace(0, 1, 512), np.geomspace(first / 16, 1, 512), 1 - np.geomspace(last / 16, 1, 512)])
+    t = np.unique(np.r_[np.linspace(0, 1, 512), np.geomspace(first / 64, 1, 512), 1 - np.geomspace(last / 64, 1, 512)])
     layers = np.log1p(t / first) - np.log1p((1 - t) / last)
     clock = t + LAYER_SHARE * (layers - layers[0])
-    return np.interp(np.linspace(0, clock[-1], count + 1), clock, t)
+    even = np.linspace(0, 1, count + 1)
+    # A polynomial can turn far faster near the ends, and must not do so between the nodes.
+    return np.interp(clock[-1] * (np.sin(np.pi / 2 * even) ** 2 if for_polynomials else even), clock, t)
 
 
 def splines(t: Array, knots: Float[Array, " intervals"]) -> Float[Array, "... terms"]:
@@ -59,3 +66,26 @@ def smoothing(terms: int, reach: float) -> np.ndarray:
     order = np.arange(1, terms + 1)
     sines = np.sin(np.pi * np.outer(order[:-1], order) / terms) / np.hypot(1, order[:-1] / reach)[:, None]
     return np.vstack([sines, order / terms])
+
+
+class Clock(NamedTuple):
+    """A time that runs fast through layers as thin as `first` and `last`, and `knots` for polynomials in it.
+
+    For a law that starts near a point, `noise` is gamma times the horizon, which the frame then spreads by.
+    """
+
+    first: Array
+    last: Array
+    knots: Array
+    noise: Array | None = None
+
+    def read(self, t: Array) -> Array:
+        def raw(t: Array | float) -> Array:
+            return t + LAYER_SHARE * (jnp.log1p(t / self.first) - jnp.log1p((1 - t) / self.last))
+
+        return (raw(t) - raw(0.0)) / (raw(1.0) - raw(0.0))
+
+
+def clock_for(count: int, first: float, last: float, noise: float | None = None) -> Clock:
+    parts = first, last, knots_for(count, first, last, for_polynomials=True), noise
+    return Clock(*jax.tree.map(lambda part: as_array(part, "the clock"), parts))

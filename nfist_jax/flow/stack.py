@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Point, Points, Scalar, Times
 from nfist_jax.flow.affine import Affine, affine_at, blank_affine
 from nfist_jax.flow.base import Flow, Mapped, Sweep
+from nfist_jax.flow.curves import Clock
 from nfist_jax.flow.geometry import Frame, Sites
 from nfist_jax.flow.ridge import Ridge, RidgeWeights, advance, blank_ridges, ridges_at, transport
 from nfist_jax.measures import Measure
@@ -24,6 +25,7 @@ class Stack(Flow):
 
     frame: Frame
     sites: Sites | None
+    clock: Clock | None = None
 
     pins_gaussians = True
 
@@ -34,15 +36,20 @@ class Stack(Flow):
     def moved(self, offset: Point) -> Self:
         return self._replace(frame=self.frame._replace(origin=self.frame.origin + offset))
 
+    @property
+    def time_knots(self) -> Times | None:
+        return None if self.clock is None else self.clock.knots
+
     def _start(self) -> Affine:
         return Affine(jnp.zeros_like(self.frame.origin), self.frame.start_spread)
 
     def _affine(self, t: Scalar) -> Affine:
-        return affine_at(self.frame, self.weights.affine, t)
+        return affine_at(self.frame, self.weights.affine, t, self.clock)
 
     def _ridges(self, times: Times) -> Ridge:
         assert self.sites is not None
-        return ridges_at(self.sites, self.weights.ridges, jnp.mean(self.frame.slack), times)
+        phases = times if self.clock is None else self.clock.read(times)
+        return ridges_at(self.sites, self.weights.ridges, jnp.mean(self.frame.slack), phases)
 
     def _in_span(self, z: Points) -> Float[Array, "r n"]:
         assert self.sites is not None

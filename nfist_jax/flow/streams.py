@@ -15,74 +15,13 @@ from nfist_jax.base.arrays import Point, Points, Scalar, Times, in_batches
 from nfist_jax.flow.base import Fields, Flow, Mapped, Sweep
 from nfist_jax.flow.bridges import Bends, Bridges, Moving, bent
 from nfist_jax.flow.curves import splines
+from nfist_jax.flow.instant import Columns, Instant
+from nfist_jax.flow.instant import balanced_noise
 from nfist_jax.flow.integrator import integrate
 from nfist_jax.measures import Measure
 
-Columns = Float[Array, "d n"]
-Each = Float[Array, "k n"]
-
 # One step's error, as a share of the streams' stds.
 TOLERANCE = 2e-5
-
-
-def _mixed(shares: Each, values: Float[Array, "k b r n"]) -> Columns:
-    """A block that all the streams share has one entry."""
-    values = values.reshape(len(values), -1, values.shape[-1])
-    return values[0] if len(values) == 1 else jnp.sum(shares[:, None] * values, axis=0)
-
-
-class Instant(NamedTuple):
-    """The streams at one time, in their own coordinates. The `blocks` cover consecutive axes."""
-
-    log_weights: Float[Array, " k"]
-    blocks: tuple[Moving, ...]
-
-    def _cut(self, x: Columns) -> list[Float[Array, "b r n"]]:
-        stops = [sum(block.means[0].size for block in self.blocks[:index]) for index in range(1, len(self.blocks))]
-        pieces = zip(jnp.split(x, stops), self.blocks, strict=True)
-        return [piece.reshape(*block.means.shape[1:], -1) for piece, block in pieces]
-
-    def each(self, x: Columns) -> tuple[Each, list[Array], list[Array]]:
-        """For each stream: its weighted log-density, and block by block its velocity and its score."""
-        logs, velocities, scores = self.log_weights[:, None], [], []
-        for block, piece in zip(self.blocks, self._cut(x), strict=True):
-            offsets = block.means[..., None] - piece
-            score = linalg.inverse(block.covs) @ offsets
-            volume = jnp.sum(linalg.log_det(block.covs), axis=1) + block.means[0].size * jnp.log(2 * jnp.pi)
-            logs = logs - (jnp.sum(offsets * score, axis=(1, 2)) + volume[:, None]) / 2
-            velocities.append(block.velocities[..., None] - block.fluxes @ score)
-            scores.append(score)
-        return logs, velocities, scores
-
-    def fields(self, x: Columns) -> tuple[Columns, Columns, Float[Array, " n"]]:
-        logs, *fields = self.each(x)
-        log_density = jax.nn.logsumexp(logs, axis=0)
-        shares = jax.nn.softmax(logs, axis=0)
-        velocity, score = (jnp.concatenate([_mixed(shares, block) for block in field]) for field in fields)
-        return velocity, score, log_density
-
-    def draws(self, normals: Columns, levels: Float[Array, " n"]) -> tuple[Columns, Each]:
-        """Points from standard normals and uniform levels, and which stream each belongs to."""
-        edges = jnp.cumsum(jnp.exp(self.log_weights))
-        chosen = jnp.sum(edges[:-1, None] <= levels * edges[-1] * (1 - 1e-6), axis=0)
-        members = (jnp.arange(len(edges))[:, None] == chosen).astype(float)
-        pieces = zip(self.blocks, self._cut(normals), strict=True)
-        points = [_mixed(members, each.means[..., None] + linalg.cholesky(each.covs) @ z) for each, z in pieces]
-        return jnp.concatenate(points), members
-
-    def by_stream(self, name: str) -> Float[Array, "k d"]:
-        """Each stream's `means` or `velocities`, or the diagonal of its `covs`."""
-        blocks = (getattr(block, name) for block in self.blocks)
-        rows = (each if each.ndim == 3 else jnp.diagonal(each, axis1=2, axis2=3) for each in blocks)
-        return jnp.concatenate([jnp.zeros((len(self.log_weights), 1)) + row.reshape(len(row), -1) for row in rows], 1)
-
-
-def balanced_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tuple[Array, Array]:
-    """For `Instant.draws`: mirrored pairs of normals, at evenly spaced levels."""
-    half = -(-count // 2)
-    uniform = jax.random.uniform(key, (*batch, dim + 1, half), minval=1e-7)
-    normals, levels = jax.scipy.special.ndtri(uniform[..., 1:, :]), (jnp.arange(half) + uniform[..., 0, :1]) / half
-    return jnp.concatenate([normals, -normals], axis=-1), jnp.concatenate([levels, levels], axis=-1)
 
 
 class Streams(Flow):
@@ -143,8 +82,8 @@ class Streams(Flow):
         now = self.at(t)
 
         def some(y: Points) -> Fields:
-            velocity, score, log_density = now.fields(self.own(y))
-            return Fields(self.outer(velocity), self.outer(score), log_density)
+            shares, log_density = now.shares(x := self.own(y))
+            return Fields(self.outer(now.blend(x, shares, 1, 0)), self.outer(now.blend(x, shares, 0, 1)), log_density)
 
         return in_batches(some, y, self.width)
 
@@ -169,7 +108,7 @@ class Streams(Flow):
             ends = (_angle((t - first) / (last - first)) for t in (start, end))
             before, after = angles = jnp.stack(list(ends))
             moved = integrate(_rate, (self, leg), x, before, after)
-            logs = jax.vmap(lambda u, x: self.within(leg, *_shares(u)).fields(x)[2])(angles, jnp.stack([x, moved]))
+            logs = jax.vmap(lambda u, x: self.within(leg, *_shares(u)).shares(x)[1])(angles, jnp.stack([x, moved]))
             return (moved, log_det + logs[0] - logs[1]), None
 
         def some(y: Points) -> Mapped:
@@ -213,4 +152,4 @@ def _rate(parameters: tuple[Streams, Array], x: Columns, u: Scalar) -> tuple[Col
     now = streams.within(leg, *_shares(u))
     stds = jnp.sqrt(jnp.exp(now.log_weights) @ now.by_stream("covs"))
     pace = jnp.pi * jnp.sin(jnp.pi / 2 * u) * jnp.sin(jnp.pi / 2 * (1 - u))
-    return pace * now.fields(x)[0], TOLERANCE * stds[:, None]
+    return pace * now.blend(x, now.shares(x)[0], 1, 0), TOLERANCE * stds[:, None]

@@ -6,6 +6,7 @@ import numpy as np
 
 from nfist_jax.base.arrays import floats
 from nfist_jax.measures.base import Measure
+from nfist_jax.measures.cloud import Cloud
 from nfist_jax.measures.gaussian import Gaussian
 from nfist_jax.measures.mixture import Mixture
 
@@ -55,6 +56,16 @@ def law_of(measure: Measure) -> Law:
         covs = np.zeros_like(means) + (std[:, None] if isinstance(measure, Mixture) and std.ndim == 1 else std) ** 2
     used = weights > 0
     return Law(weights[used] / weights.sum(), means[used], covs[used])
+
+
+def place_of(measure: Measure) -> tuple[np.ndarray, np.ndarray]:
+    """A point within a concrete law, and its least std along each axis."""
+    if not isinstance(measure, Cloud):
+        law = law_of(measure)
+        return law.means[law.weights.argmax()], np.sqrt(law.variances.min(axis=0))
+    used = np.flatnonzero(np.asarray(measure.weights))
+    points = floats(np.asarray(measure.points)[used[:: max(1, len(used) // 256)]])
+    return points[0], points.std(axis=0)
 
 
 def moments(points: np.ndarray, members: np.ndarray) -> Law:

@@ -4,6 +4,7 @@ With the running cost `l(x, v)` of one more agent, the action is the integral of
 the optimal control it is a function of the path's start plus, where there is a target, a function of its end.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,25 +14,30 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.curves import knots_for
+from nfist_jax.measures.draws import balanced_draws
 from nfist_jax.objective.dynamics import Agents, drift_of, joining, population_at, population_of, running_costs
-from nfist_jax.problems.task import Task
+from nfist_jax.problems.task import Costs, Task
 
 Each = Float[Array, " n"]
 
 STEPS = 256
-# The steps shrink towards the ends, down to layers this thin. A hard target's last such layer is left out: its pull
-# grows without bound there, and a control that is optimal is optimal up to any time.
+# The steps shrink towards the ends, down to layers this thin. The first layer is left out, and so is a hard target's
+# last: the pull of a narrow law is too stiff there, and a control that is optimal is optimal between any two times.
 LAYER = 2e-3
+STIFFEST = 1.5
 # The agents that each path joins, to learn what it adds to a mean-field cost.
 CROWD, LAST_CROWD = 16, 128
 
 
 class Actions(NamedTuple):
-    """`error` is the variance that the steps add to an action. `is_alive` is false for a path that met a solid."""
+    """`error` is the variance that the steps add to an action, and NaN if they are too long.
+
+    `is_alive` is false for a path that met a solid.
+    """
 
     starts: Points
     ends: Points
-    end_time: Scalar
+    phases: Float[Array, " 2"]
     actions: Each
     error: Scalar
     is_alive: Bool[Array, " n"]
@@ -50,7 +56,7 @@ def _crowd(agents: Agents, first: Array, count: int) -> Agents:
 
 def marginal_costs(task: Task, flow: Flow, agents: Agents, phase: Scalar, turn: Array) -> tuple[Each, Points]:
     """The running cost of one more agent at each point, and its gradient in that agent's drift."""
-    t, crowd = phase * task.horizon, _crowd(agents, turn, CROWD) if task._couples_agents() else None
+    t, crowd = phase * task.horizon, _crowd(agents, turn, CROWD) if task._is_coupled() else None
     added = joining(lambda some, mean: running_costs(task, some, t, mean), crowd, population_at(task, flow, t).mean)
     costs, slopes = jax.vmap(jax.value_and_grad(added))(agents)
     # One more agent also raises the density that the others feel.
@@ -78,15 +84,16 @@ class _Walk(NamedTuple):
     momenta: Points
     kick: Points
     bend: Each
+    drifts: Points
 
 
 def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, first: Scalar, last: Scalar) -> Actions:
     """From the phase `first` to `last`. Kicks of a fixed size leave less error in the action than Gaussian ones."""
     is_pinned, keep_out = task.target is not None and task.kl_weight is None, task._keep_out()
-    phases = first + (last - first) * jnp.asarray(knots_for(STEPS, LAYER, LAYER) * (1 - LAYER * is_pinned), float)
+    phases = first + (last - first) * jnp.asarray(LAYER + knots_for(STEPS, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (1 - LAYER - LAYER * is_pinned), float)
     durations = task.horizon * jnp.pad(jnp.diff(phases), 1)
     start_key, end_key, path_key = jax.random.split(key, 3)
-    x = flow.particles(task.initial, start_key, count, first)[0]
+    x = flow.particles(task.initial, start_key, count, phases[0])[0]
 
     def step(walk: _Walk, index: Array) -> tuple[_Walk, None]:
         before, dt = durations[index], durations[index + 1]
@@ -98,11 +105,16 @@ def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, first: Scala
         # The term that a left-hand sum leaves out of the last step. Its smooth part cancels between two steps.
         bend = jnp.sum((momenta - walk.momenta) * walk.kick, axis=1) / (2 * before + 1e-30)
         error = walk.error + (index > 1) * before**2 * jnp.var(bend - walk.bend) / 2
+        # A pull that undoes a whole kick within one step is too stiff to simulate.
+        pull = -before * jnp.sum((agents.drifts - walk.drifts) * walk.kick, axis=0) / (jnp.sum(walk.kick**2, axis=0) + 1e-30)
+        error = jnp.where(pull.max() > STIFFEST, jnp.nan, error)
         actions = walk.actions + (costs - costs.mean()) * (before + dt) / 2 + jnp.sum(momenta * kick, axis=1)
         is_alive = walk.is_alive & (keep_out.room(walk.y) > 0) if keep_out and keep_out.solids else walk.is_alive
-        return _Walk(walk.y + agents.drifts * dt + kick, actions, is_alive, error, momenta, kick, bend), None
+        return _Walk(walk.y + agents.drifts * dt + kick, actions, is_alive, error, momenta, kick, bend, agents.drifts), None
 
     zeros = jnp.zeros(len(x))
-    walk = jax.lax.scan(step, _Walk(x, zeros, zeros == 0, jnp.zeros(()), 0 * x, 0 * x, zeros), jnp.arange(STEPS + 1))[0]
+    walk = jax.lax.scan(step, _Walk(x, zeros, zeros == 0, jnp.zeros(()), 0 * x, 0 * x, zeros, 0 * x), jnp.arange(STEPS + 1))[0]
     actions = walk.actions if is_pinned else walk.actions + _terminal_costs(task, flow, walk.y, end_key)
-    return Actions(x, walk.y, phases[-1], actions, walk.error, walk.is_alive)
+    return Actions(x, walk.y, phases[::STEPS], actions, walk.error, walk.is_alive)
+
+

@@ -15,8 +15,8 @@ from nfist_jax.problems.task import Task
 
 REPLICATES = 8
 NODES = 32
-# Bent streams pass obstacles quickly, and need more times.
-BENT_NODES = 128
+# A flow that knows where it changes fast gets this many times between two knots.
+NODES_PER_KNOT = 3
 
 
 class Cost(NamedTuple):
@@ -33,11 +33,14 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
         found = estimate(task, flow, key, exact)
         return Cost(found.total, jnp.zeros(()), found.parts, found.terminal_kl)
 
+    knots = flow.time_knots
+    nodes = NODES if knots is None else NODES_PER_KNOT * (len(knots) - 1)
+
     def once(key: PRNGKeyArray) -> tuple[Scalar, dict[str, Scalar], Scalar | None]:
-        sampling = Sampling(max(2, samples // REPLICATES), NODES)
+        sampling = Sampling(max(2, samples // REPLICATES), nodes)
         if isinstance(flow, Streams):
             found = estimate_streams(
-                task, flow, key, sampling._replace(nodes=NODES if flow.weights is None else BENT_NODES)
+                task, flow, key, sampling
             )
         else:
             found = estimate(task, flow, key, sampling)

@@ -102,7 +102,9 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
 
     parts = {name: horizon * weights @ costs for name, costs in jax.vmap(running)(times, path).items()}
     if sampling.scheme == "random" and "control" in parts:
-        parts["control"] += _noise_cancellers(task, x, weights, path, end)
+        # Under a drift the control is a small difference, and these terms would add more noise than they take.
+        is_undriven = jnp.all(task._own_drift(x, population_of(x, log_start), horizon / 3) == 0)
+        parts["control"] += is_undriven * _noise_cancellers(task, x, weights, path, end)
     return with_end(task, parts, population_of(end.positions, log_start - end.log_dets))._replace(end=end)
 
 

@@ -28,7 +28,7 @@ CELLS = 24
 # Each end has at most one feature for this many paths, or the fit would explain the gap away.
 PATHS_PER_FEATURE = 16
 LINE_NODES = 6
-NEWTON_STEPS = 12
+START_STEPS, NEWTON_STEPS = 5, 16
 # With fewer effective paths than this, the estimate reads low.
 FEWEST_EFFECTIVE = 60
 # A gap below this share of the cost is lost in the steps' own error, and does not matter.
@@ -107,7 +107,7 @@ def _spread(logs: Each, is_alive: Array | bool = True) -> Scalar:
 def _fitted(
     logs: Each, is_alive: Array, features: Features, charged: Features, softness: Scalar
 ) -> tuple[Scalar, Each]:
-    """The least of the bound, and its `l`. Least squares gives the start, and Newton's method goes on from there."""
+    """The least of the bound, and its `l`. Robust least squares gives the start, and Newton's method goes on from there."""
     count = features.shape[1]
 
     def bound(fit: Array) -> Scalar:
@@ -118,30 +118,32 @@ def _fitted(
         return weights @ values, (centred.T * weights) @ centred
 
     def improve(index: Array, fit: Array) -> Array:
-        now, even = logs + features @ fit, jnp.full(len(logs), 1 / len(logs))
-        is_start = index < 3
+        now, is_start = logs + features @ fit, index < START_STEPS
+        # The few paths that meet a stiff wall must not steer the start.
+        misses = now - jnp.median(now)
+        even = jax.nn.softmax(-jnp.log(jnp.maximum(jnp.abs(misses), 2 * jnp.median(jnp.abs(misses)) + 1e-20)))
         slope, bend = moments(features, jnp.where(is_start, even, jax.nn.softmax(jnp.where(is_alive, now, -1e30))))
         price, stiffness = moments(charged, jnp.where(is_start, even, jax.nn.softmax(-softness * charged @ fit)))
         slope = jnp.where(
-            is_start, (now - now.mean()) @ features / len(now) + softness * stiffness @ fit, slope - price
+            is_start, (even * (now - even @ now)) @ features + softness * stiffness @ fit, slope - price
         )
         way = linalg.inverse(bend + softness * stiffness + 1e-4 * jnp.eye(count)) @ slope
         trials = fit - jnp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * way
         return trials[jnp.where(is_start, 0, jnp.argmin(jnp.nan_to_num(jax.vmap(bound)(trials), nan=jnp.inf)))]
 
-    fit = jax.lax.fori_loop(0, 3 + NEWTON_STEPS, improve, jnp.zeros(count))
+    fit = jax.lax.fori_loop(0, START_STEPS + NEWTON_STEPS, improve, jnp.zeros(count))
     return bound(fit), logs + features @ fit
 
 
 def _leg_gap(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, stops: Array, heat: Scalar) -> tuple[Scalar, ...]:
     """The excess, the part of it that was the steps' error, and the effective number of paths."""
     found = simulate(task, flow, key, paths, *stops)
-    ends, phases = jnp.stack([found.starts, found.ends]), jnp.stack([stops[0], found.end_time])
+    ends, phases = jnp.stack([found.starts, found.ends]), found.phases
     taken = 1 if task.target is None else 2
     blocks = list(jax.lax.map(lambda end: _features(task, flow, *end), (ends[:taken], phases[:taken])))
     softness = jnp.ones(())
     if task.kl_weight is not None:
-        log_ratio = flow.log_density(task.initial, found.ends, found.end_time) - task.target._log_density(found.ends)
+        log_ratio = flow.log_density(task.initial, found.ends, phases[1]) - task.target._log_density(found.ends)
         blocks[1], softness = jnp.concatenate([blocks[1], log_ratio[:, None]], axis=1), heat / task.kl_weight
     features = jnp.concatenate(blocks, axis=1)
     features = (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-20)

@@ -74,6 +74,20 @@ class Operator(Record):
         return found + complaints(self._coverage, jax.device_get(traits))
 
 
+def offer(operator: Operator | None, task: Task) -> tuple[Solution | None, str | None]:
+    """The operator's answer to a concrete task, if it has one, and why that cannot be used, if it cannot."""
+    if operator is None:
+        return None, f"no operator was given for this {type(task).__name__}"
+    operator._require_own(task)
+    try:
+        answer, losses = operator._answer(task)
+    except ValueError as error:
+        return None, str(error)
+    if answer.in_range:
+        return answer, None
+    return answer, f"the task is outside the operator's range ({'; '.join(operator._complaints(answer, losses)[:3])})"
+
+
 def require_task(task: Any) -> None:
     if not isinstance(task, Task):
         raise ValueError(f"task must be a task such as Control or Bridge, but is {task!r:.60}")

@@ -136,7 +136,7 @@ class Problem(Task):
     def _frozen(self) -> Self:
         return self._replace(**{name: frozen(each, self._example(name)) for name, each in self._functions().items()})
 
-    def _couples_agents(self) -> bool:
+    def _is_coupled(self, part: str | None = None) -> bool:
         def reads_population(name: str) -> bool:
             example = self._example(name)
             program = jax.make_jaxpr(lambda *arguments: getattr(self, name)(*arguments))(*example).jaxpr
@@ -146,7 +146,7 @@ class Problem(Task):
             )
 
         own = [name for name in ("drift", "running_cost") if name in self._functions()]
-        return self.interaction is not None or any(map(reads_population, own))
+        return part in (None, "interaction") and self.interaction is not None or any(map(reads_population, own))
 
     def _moved(self, offset: Point) -> Self:
         measures = {name: measure._moved(offset) for name, measure in self._measures().items()}

@@ -55,8 +55,8 @@ class Task(Record):
         """Whether all costs are known to be quadratic, so that a Gaussian stays one."""
         return False
 
-    def _couples_agents(self) -> bool:
-        """Whether an agent's running cost may depend on the others through more than their mean and density."""
+    def _is_coupled(self, part: str | None = None) -> bool:
+        """Whether a part of an agent's running cost, or any part, may depend on the others through more than their mean and density."""
         return True
 
     def _keep_out(self) -> KeepOut | None:
@@ -90,7 +90,7 @@ class Task(Record):
 class Portable(Task):
     """A problem in which only relative positions matter, and agents feel each other only through the law."""
 
-    def _couples_agents(self) -> bool:
+    def _is_coupled(self, part: str | None = None) -> bool:
         return False
 
     def _moved(self, offset: Point) -> Self:

@@ -39,6 +39,7 @@ from nfist_jax.solution.motion import Paths, Rollout
 Method = Literal["operator", "flow", "streams"]
 # Paths that end far from the target are reported once they are this share of all.
 MOST_STRANDED = 0.1
+USUAL_STEPS = 200
 # Padding points on the host is worth its copies between these counts of points and of numbers.
 FEWEST_PADDED, MOST_PADDED = 200, 2**20
 # Sharing work among devices is worth its overhead above this many points and times.
@@ -107,7 +108,7 @@ class Solution(Record):
         rollout = self._on_points("rollout", points, self._within(moments, "times"))
         return jax.tree.map(lambda leaf: leaf[:, 0], rollout) if single else rollout
 
-    def sample_paths(self, key: PRNGKeyArray, x: ArrayLike, steps: int = 200) -> Paths:
+    def sample_paths(self, key: PRNGKeyArray, x: ArrayLike, steps: int = USUAL_STEPS) -> Paths:
         """Simulate the SDE from `x`: `.times`, `.positions`, and the `.controls` applied. They avoid the obstacles."""
         points, single = self._points(x, "x")
         require_memory(4 * points.size * as_count(steps, "steps"), "paths x steps x dimension", (self, points))
@@ -142,6 +143,10 @@ class Solution(Record):
         if isinstance(self._flow, Streams) and isinstance(self._task.initial, Cloud):
             return _stream_starts(self._flow, key, count)
         return self._task.initial.sample(key, count)
+
+    def _stranded(self, key: PRNGKeyArray, count: int) -> Scalar:
+        """The share of SDE paths that end far from the target."""
+        return _sample_paths(self._task, self._flow, self._homing, key, self._starts(key, count), USUAL_STEPS)[1]
 
     def _require_one(self) -> None:
         if self.in_range.ndim:

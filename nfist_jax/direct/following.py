@@ -1,0 +1,48 @@
+"""A first guess for a task with a drift: the flow that follows the population when nobody steers.
+
+Descent on the cost seeks one mode, so from a blank flow it would send everyone into one basin of the drift. A fit by
+likelihood covers them all.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from nfist_jax.base.arrays import Scalar
+from nfist_jax.base.compiling import compiled
+from nfist_jax.descent import step
+from nfist_jax.descent.soap import soap
+from nfist_jax.flow.base import Flow
+from nfist_jax.measures.draws import stratified_times
+from nfist_jax.objective.dynamics import population_of
+from nfist_jax.objective.idle import idle
+from nfist_jax.problems.task import Task
+
+STEPS, RATE = 600, 0.02
+TIMES, POINTS = 12, 64
+
+
+@functools.partial(compiled, use="brief")
+def has_drift(task: Task) -> Array:
+    x = task.initial.sample(jax.random.key(0), 16)
+    return jnp.any(task._own_drift(x, population_of(x, task.initial._log_density(x)), task.horizon / 3) != 0)
+
+
+@functools.partial(compiled, use="long")
+def following(task: Task, flow: Flow, key: PRNGKeyArray) -> Flow:
+    """It is `flow` as it was if the paths are not finite, since every step is then skipped."""
+    phases, paths, _ = idle(task, key)
+
+    def surprise(weights: Any, key: PRNGKeyArray) -> Scalar:
+        levels = stratified_times(key, TIMES)
+        times, first = (levels * len(phases)).astype(int), (levels[0] * 1e5).astype(int)
+        # Each path comes with its mirror image, which lies half the paths further on.
+        rows = (first + jnp.arange(POINTS) * (paths.shape[1] // POINTS)) % paths.shape[1]
+        at = jax.vmap(functools.partial(flow._replace(weights=weights).log_density, task.initial))
+        return -jnp.mean(at(paths[times[:, None], rows], phases[times]))
+
+    optimiser = soap(RATE, STEPS)
+    return flow._replace(weights=step.run_to(jnp.array(STEPS), step.init(flow.weights, optimiser), surprise, optimiser, key).params)
