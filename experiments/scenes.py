@@ -29,7 +29,9 @@ class Scene(NamedTuple):
             return control @ control / 2 + self.potential(x)
 
         interaction = self.interaction if mean_field else None
-        return nf.Problem(self.initial, self.gamma, target=self.target, running_cost=running_cost, interaction=interaction)
+        return nf.Problem(
+            self.initial, self.gamma, target=self.target, running_cost=running_cost, interaction=interaction
+        )
 
 
 def _round(mean: Any, variance: float) -> nf.Gaussian:
@@ -89,7 +91,9 @@ def read_grid(path: Path) -> np.ndarray:
 
 def _soft_walls(path: Path, fineness: int = 16) -> Potential:
     """The signed distance is exact on a lattice of `fineness` nodes a cell, and interpolated between them."""
-    cells = np.pad(np.kron(np.pad(read_grid(path), 2, constant_values=True), np.ones((fineness,) * 2, bool)), 1, mode="edge")
+    cells = np.pad(
+        np.kron(np.pad(read_grid(path), 2, constant_values=True), np.ones((fineness,) * 2, bool)), 1, mode="edge"
+    )
     corners = np.stack([cells[1:, 1:], cells[1:, :-1], cells[:-1, 1:], cells[:-1, :-1]])
     signed = ndimage.distance_transform_edt(~corners.any(0)) - ndimage.distance_transform_edt(corners.all(0))
     field = jnp.asarray(signed.T / fineness, float)
@@ -106,7 +110,9 @@ def maze(maps: Path) -> Scene:
 
 
 def rooms(maps: Path) -> Scene:
-    return Scene(_round([6.5, 6.5], 0.09), _round([22.5, 18.5], 0.09), 0.5, _soft_walls(maps / "room-32-32-4.map"), 265.8)
+    return Scene(
+        _round([6.5, 6.5], 0.09), _round([22.5, 18.5], 0.09), 0.5, _soft_walls(maps / "room-32-32-4.map"), 265.8
+    )
 
 
 def crowd(dim: int) -> Scene:

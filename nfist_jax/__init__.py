@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from nfist_jax.shipped import pretrained
     from nfist_jax.solution.members import Solution
     from nfist_jax.solver import solve
-    from nfist_jax.storage.operators import load, save
+    from nfist_jax.storage.saving import load, save
     from nfist_jax.training.trainer import train
 
 __version__ = "0.1.0"
@@ -63,9 +63,9 @@ _HOMES = {
     "Problem": "problems.custom",
     "Solution": "solution.members",
     "SystemicRisk": "problems.systemic_risk",
-    "load": "storage.operators",
+    "load": "storage.saving",
     "pretrained": "shipped",
-    "save": "storage.operators",
+    "save": "storage.saving",
     "solve": "solver",
     "train": "training.trainer",
 }

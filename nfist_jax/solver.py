@@ -43,7 +43,9 @@ def solve(
     >>> round(float(solution.transport(1.0, 1.0)[0]), 4)
     5.0
     """
-    effort = Effort(as_key(first_key() if key is None else key), None if refine is None else as_count(refine, "refine", 0), progress)
+    effort = Effort(
+        as_key(first_key() if key is None else key), None if refine is None else as_count(refine, "refine", 0), progress
+    )
     tolerance = None if tolerance is None else as_share(tolerance, "tolerance")
     is_chosen, operator = operator is not None, operator_for(task, operator)
     if is_tracing((task, operator)):

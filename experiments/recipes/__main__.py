@@ -8,7 +8,7 @@ from typing import Literal
 import cyclopts
 
 import nfist_jax as nf
-from nfist_jax.shipped import FOLDER
+from nfist_jax.shipped import ship
 
 
 def rebuild(
@@ -23,7 +23,10 @@ def rebuild(
     """
     began = time.perf_counter()
     operator = importlib.import_module(f"experiments.recipes.{name.replace('-', '_')}").build(checkpoints / name)
-    nf.save(operator, out or FOLDER / name)
+    if out is None:
+        ship(operator, name)
+    else:
+        nf.save(operator, out)
     print(f"{operator} trained in {(time.perf_counter() - began) / 60:.1f} minutes")
 
 

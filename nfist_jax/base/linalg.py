@@ -154,7 +154,9 @@ def symmetric_root(matrices: Any) -> Any:
 def _root(matrices: Matrices) -> Matrices:
     xp = namespace(matrices)
     values, vectors = np.linalg.eigh(matrices) if xp is np else eigh(matrices)
-    return (vectors * xp.sqrt(xp.maximum(values, (1e-18 if xp is np else 1e-12) * values[..., -1:]))[..., None, :]) @ vectors.mT
+    return (
+        vectors * xp.sqrt(xp.maximum(values, (1e-18 if xp is np else 1e-12) * values[..., -1:]))[..., None, :]
+    ) @ vectors.mT
 
 
 @conventions

@@ -1,7 +1,7 @@
 """The `nfist` command. JAX is imported only inside the commands that need it, so that help is instant."""
 
 import json
-import os
+import re
 import sys
 import textwrap
 import warnings
@@ -13,6 +13,7 @@ import cyclopts
 from cyclopts import Parameter
 
 from nfist_jax import __version__
+from nfist_jax.cli import cache
 
 app = cyclopts.App(
     name="nfist",
@@ -37,6 +38,9 @@ def solve(
     times: int = 32,
     paths: int = 0,
     seed: int = 0,
+    tolerance: float | None = None,
+    gap: bool = False,
+    save: Path | None = None,
 ) -> int:
     """Solve the task in a TOML or JSON file.
 
@@ -46,19 +50,21 @@ def solve(
         plot: Draw the solution to this .png, .svg or .pdf file, or animate it to a .gif.
         as_json: Print the summary as one JSON object.
         operator: The folder of your own operator.
-        refine: Take this many optimisation steps from the operator's answer. 0 forbids them.
+        refine: Take this many optimisation steps. 0 forbids them.
         particles: How many particles to follow: 1000, or an initial cloud's own points, unless given.
         times: How many equally spaced times to report.
         paths: How many SDE paths to simulate.
         seed: The seed of every random draw.
+        tolerance: Improve the answer until its cost is within this share of the optimum, such as 0.01.
+        gap: Print an estimate of how far the cost is above the optimum.
+        save: Save the solution to this folder.
     """
-    _use_compilation_cache()
     from nfist_jax.cli import solving
 
-    request = solving.Request(task, out, plot, operator, refine, particles, times, paths, seed)
+    request = solving.Request(task, out, plot, operator, refine, particles, times, paths, seed, tolerance, gap, save)
     summary = solving.run(request)
     print(json.dumps(summary) if as_json else solving.describe(summary))
-    return 0 if summary["converged"] or summary["steps"] == 0 else 1
+    return 0 if summary["converged"] or refine == 0 and tolerance is None else 1
 
 
 @app.command
@@ -80,7 +86,6 @@ def train(
         architecture: The default network, or the paper's.
         seed: The seed of the weights and of every draw.
     """
-    _use_compilation_cache()
     from nfist_jax.cli import training
 
     print(training.run(family, out, steps, architecture, seed))
@@ -98,20 +103,6 @@ def operators() -> int:
     return 0
 
 
-def _use_compilation_cache() -> None:
-    """Keep compiled code between runs, where the user's cache folder can be written."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nfist-jax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-
-
 def _say(kind: str, message: Any) -> None:
     """Messages may quote a user's file, whose control characters must not reach the terminal."""
     text = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(message))
@@ -120,15 +111,23 @@ def _say(kind: str, message: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0 when solved, 2 for bad input, and 1 for a numerical failure."""
+    folder = cache.use_cache()
+
+    def warn(message: Any, *_: Any, **__: Any) -> None:
+        if not cache.healed(folder, str(message)):
+            _say("warning", message)
+
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.showwarning = warn
         try:
             return app(arguments, exit_on_error=False, print_error=False) or 0
         except (cyclopts.CycloptsError, ValueError, OSError) as error:
             _say("error", error)
             return 2
-        except MemoryError:
+        except (MemoryError, RuntimeError) as error:
+            if not isinstance(error, MemoryError) and not re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory", str(error)):
+                raise
             _say("error", "out of memory; use fewer points, --particles, --times or --paths")
             return 2
         except FloatingPointError as error:

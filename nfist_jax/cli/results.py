@@ -20,8 +20,9 @@ def write_results(path: Path, arrays: dict[str, Any]) -> None:
         if "paths" in arrays:
             warnings.warn("a .csv result does not hold SDE paths; use .npz for them", stacklevel=1)
         file.write(f"{COLUMNS}\n".encode())
+        digits = 17 if arrays["positions"].dtype == np.float64 else 9
         particle, axis = np.indices(arrays["positions"].shape[1:])
         for index, time in enumerate(arrays["times"]):
             fields = (arrays[name][index] for name in ("positions", "scores", "controls"))
             columns = np.broadcast_arrays(time, particle, axis, *fields, arrays["log_density"][index, :, None])
-            np.savetxt(file, np.stack(columns, axis=-1).reshape(-1, len(columns)), fmt="%.9g", delimiter=",")
+            np.savetxt(file, np.stack(columns, axis=-1).reshape(-1, len(columns)), fmt=f"%.{digits}g", delimiter=",")

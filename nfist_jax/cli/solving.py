@@ -1,26 +1,38 @@
 """`nfist solve`: from a task file to a summary, a result file and a picture."""
 
+import contextlib
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import as_count
+from nfist_jax.base.compiling import compiled, hurried
 from nfist_jax.base.files import as_path, require_destination
 from nfist_jax.base.limits import require_memory
 from nfist_jax.cli.results import RESULT_SUFFIXES, write_results
+from nfist_jax.direct.precision import coarseness
 from nfist_jax.measures import Cloud
+from nfist_jax.problems.task import Task
 from nfist_jax.readers.task_files import TaskFile, as_seed
+from nfist_jax.solution.members import USUAL_STEPS, Solution
 from nfist_jax.solver import solve
-from nfist_jax.storage.operators import load
+from nfist_jax.storage.folders import read, require_writable
+from nfist_jax.storage.operators import restored_operator
+from nfist_jax.storage.saving import save
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".gif")
 PARTICLES = 1000
-PATH_STEPS = 200
+DRAWN_PATHS = 64
+# Up to this many coordinates, code that is compiled in haste is done sooner than code that is tuned.
+LIGHT_LOAD = 10_000
+# Float32 may round positions by this share of a law's std.
+FINEST_ROUNDING = 1e-3
 
 
 class Request(NamedTuple):
@@ -33,58 +45,66 @@ class Request(NamedTuple):
     times: int
     paths: int
     seed: int
+    tolerance: float | None
+    gap: bool
+    save: Path | None
 
 
 def run(request: Request) -> dict[str, Any]:
-    """Everything that can be refused is refused before the solving starts."""
+    """A task that float32 cannot hold, such as one in map coordinates, is solved in float64."""
     began, file = time.perf_counter(), TaskFile(request.task)
-    task = file.task()
+    with jax.enable_x64(True):
+        task = file.task()
+    with jax.enable_x64(jax.config.jax_enable_x64 or bool(coarseness(task, np.float32, FINEST_ROUNDING))):
+        task = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), task)
+        task._check()
+        return _run(request, file, task) | {"seconds": round(time.perf_counter() - began, 2)}
+
+
+def _particle_count(request: Request, file: TaskFile, task: Task) -> int:
+    """Everything that can be refused is refused here, before the solving starts."""
     require_destination(request.out, "--out", RESULT_SUFFIXES, file.sources)
     require_destination(request.plot, "--plot", PICTURE_SUFFIXES, file.sources)
-    own_points = isinstance(task.initial, Cloud) and request.particles is None
-    count = len(task.initial.points) if own_points else PARTICLES if request.particles is None else request.particles  # type: ignore[attr-defined]
-    count, path_count = as_count(count, "--particles"), as_count(request.paths, "--paths", least=0)
-    require_memory(
-        4 * count * as_count(request.times, "--times", least=2) * task.initial.dim, "--particles x --times x dimension"
+    if request.save:
+        require_writable(as_path(request.save), "solution")
+    usual = len(task.initial.points) if isinstance(task.initial, Cloud) else PARTICLES
+    count, dim = as_count(usual if request.particles is None else request.particles, "--particles"), task.initial.dim
+    require_memory(4 * count * as_count(request.times, "--times", least=2) * dim, "--particles x --times x dimension")
+    require_memory(4 * as_count(request.paths, "--paths", least=0) * USUAL_STEPS * dim, "--paths x steps x dimension")
+    return count
+
+
+def _run(request: Request, file: TaskFile, task: Task) -> dict[str, Any]:
+    count = _particle_count(request, file, task)
+    with hurried():
+        solve_key, draw_key, cost_key, start_key, path_key = _keys(as_seed(request.seed))
+    operator = None if request.operator is None else restored_operator(*read(request.operator, "operator"))
+    solution = solve(
+        task, operator=operator, refine=request.refine, key=solve_key, progress=True, tolerance=request.tolerance
     )
-    require_memory(4 * path_count * PATH_STEPS * task.initial.dim, "--paths x steps x dimension")
-    solve_key, draw_key, cost_key, start_key, path_key = jax.random.split(as_seed(request.seed), 5)
 
-    operator = None if request.operator is None else load(request.operator)
-    solution = solve(task, operator=operator, refine=request.refine, key=solve_key, progress=True)
-    initial = solution._task.initial
-    x = task.initial.points if own_points else initial.sample(draw_key, count)  # type: ignore[attr-defined]
-    times = np.linspace(0, float(task.horizon), request.times)
-    with ThreadPoolExecutor() as pool:  # The two compile side by side.
-        pending = pool.submit(solution.cost, cost_key)
-        arrays = {"times": times} | solution.rollout(x, times)._asdict() if request.out else {}
-    cost = jax.device_get(pending.result())
-    arrays["cost"] = cost.total
-    if path_count:
-        starts = x[:path_count] if path_count <= count else initial.sample(start_key, path_count)
-        paths = solution.sample_paths(path_key, starts, PATH_STEPS)
-        arrays |= {"paths": paths.positions, "path_times": paths.times}
-    for name, values in arrays.items():
-        if not np.isfinite(values).all():
-            raise FloatingPointError(f"the solution's {name} came out as NaN or infinity; rescale the task's numbers")
-
-    zones = task._zones()
-    inside = 0 if zones is None else int(zones.contain(starts if path_count else x).sum())
+    is_light = solution.method == "operator" and max(count, 10 * request.paths) * task.initial.dim <= LIGHT_LOAD
+    with hurried() if is_light and not request.gap and request.tolerance is None else contextlib.nullcontext():
+        own = task.initial if isinstance(task.initial, Cloud) and request.particles is None else None
+        x = np.asarray(solution._starts(draw_key, count) if own is None else own.points)
+        starts = (
+            x[: request.paths] if request.paths <= count else np.asarray(solution._starts(start_key, request.paths))
+        )
+        cost = jax.device_get(solution.cost(cost_key))
+        gap = jax.device_get(solution.gap(solve_key)) if request.gap or request.tolerance is not None else None
+        _write(request, solution, x, starts, path_key, cost.total, file.labels)
+        inside = int(_inside(task, starts if request.paths else x))
     if inside:
         warnings.warn(f"{inside} particles start inside a keep-out zone; SDE paths steer them out", stacklevel=1)
-    if request.out:
-        write_results(request.out, jax.device_get(arrays))
-    if request.plot:
-        from nfist_jax import plot
-
-        if request.plot.suffix.lower() == ".gif":
-            plot.animate(solution, request.plot, labels=file.labels)
-        else:
-            plot.save(plot.overview(solution, labels=file.labels), request.plot)
     return {
         "problem": task._name,
         "dim": task.initial.dim,
-        "method": "one pass" if solution.steps == 0 else "refined" if solution.in_range else "optimised directly",
+        "columns": file.columns,
+        "method": "one pass"
+        if solution.method == "operator"
+        else "refined"
+        if solution.in_range
+        else "optimised directly",
         "in_range": bool(solution.in_range),
         "steps": int(solution.steps),
         "converged": bool(solution.converged),
@@ -92,20 +112,77 @@ def run(request: Request) -> dict[str, Any]:
         "stderr": float(cost.stderr),
         "parts": {name: float(value) for name, value in cost.parts.items()},
         "terminal_kl": None if cost.terminal_kl is None else float(cost.terminal_kl),
+        "gap": gap and {name: value.item() if np.isfinite(value) else None for name, value in gap._asdict().items()},
         "started_inside": inside,
-        "files": [str(as_path(path)) for path in (request.out, request.plot) if path],
-        "seconds": round(time.perf_counter() - began, 2),
+        "files": [str(as_path(path)) for path in (request.out, request.plot, request.save) if path],
     }
+
+
+@compiled
+def _keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
+    return tuple(jax.random.split(key, 5))
+
+
+@compiled
+def _inside(task: Task, x: Any) -> jax.Array:
+    keep_out = task._keep_out()
+    return jnp.zeros(()) if keep_out is None else keep_out.contain(x).sum()
+
+
+def _write(
+    request: Request,
+    solution: Solution,
+    x: np.ndarray,
+    starts: np.ndarray,
+    key: PRNGKeyArray,
+    cost: Any,
+    labels: list[str],
+) -> None:
+    task = solution._task
+    times = float(task._start_time()) + np.linspace(0, float(task.horizon), request.times)
+    arrays = {"times": times} | solution.rollout(x, times)._asdict() if request.out else {}
+    arrays["cost"] = cost
+    if request.paths:
+        # A picture draws this many paths too, so that the two share their compiled code.
+        paths = solution.sample_paths(key, starts[np.arange(max(len(starts), DRAWN_PATHS)) % len(starts)])
+        arrays |= {"paths": np.asarray(paths.positions)[:, : len(starts)], "path_times": paths.times}
+    for name, values in arrays.items():
+        if not np.isfinite(values).all():
+            raise FloatingPointError(f"the solution's {name} came out as NaN or infinity; rescale the task's numbers")
+    if request.out:
+        write_results(request.out, jax.device_get(arrays))
+    if request.save:
+        save(solution, request.save)
+    if request.plot:
+        from nfist_jax import plot
+
+        if request.plot.suffix.lower() == ".gif":
+            plot.animate(solution, request.plot, labels=labels)
+        else:
+            plot.save(plot.overview(solution, labels=labels), request.plot)
+
+
+def _gap_in_words(gap: dict[str, Any]) -> str:
+    if gap["relative"] is None:
+        return "cannot be estimated for this task"
+    return (
+        f"{gap['excess']:.2g} above the optimum, or {gap['relative']:.2%}{'' if gap['reliable'] else ' (may read low)'}"
+    )
 
 
 def describe(summary: dict[str, Any]) -> str:
     steps = f", {summary['steps']} steps" if summary["steps"] else ""
     rows = [
         ("problem", f"{summary['problem']}, dimension {summary['dim']}"),
-        ("solved", f"{summary['method']}{steps}{'' if summary['converged'] else ' (not to be trusted)'}"),
+        *(("columns", f"{table}: {', '.join(names):.200}") for table, names in summary["columns"].items()),
+        (
+            "solved",
+            f"{summary['method'] if steps or summary['in_range'] or not summary['converged'] else 'directly'}{steps}{'' if summary['converged'] else ' (not to be trusted)'}",
+        ),
         ("cost", f"{summary['cost']:.5g} +- {summary['stderr']:.2g}"),
         *((f"  {name}", f"{value:.5g}") for name, value in summary["parts"].items()),
         *([] if summary["terminal_kl"] is None else [("terminal KL", f"{summary['terminal_kl']:.2g}")]),
+        *([("gap", _gap_in_words(summary["gap"]))] if summary["gap"] else []),
         *(("wrote", file) for file in summary["files"]),
         ("time", f"{summary['seconds']} s, compilation included"),
     ]

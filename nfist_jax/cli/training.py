@@ -8,7 +8,7 @@ from nfist_jax.base.files import as_path
 from nfist_jax.readers.task_files import TaskFile, as_seed
 from nfist_jax.storage.checkpoints import STEP
 from nfist_jax.storage.folders import require_writable
-from nfist_jax.storage.operators import save
+from nfist_jax.storage.saving import save
 from nfist_jax.training.trainer import train
 
 

@@ -66,9 +66,15 @@ class Unknowns(NamedTuple):
 def _streams(guess: Guess, unknowns: Unknowns) -> Streams:
     assert guess.streams.weights is not None
     terms = guess.streams.weights[0].shifts.shape[-1]
-    curves = jnp.asarray(smoothing(terms, REACH), float) * jnp.where(jnp.arange(terms) == terms - 1, guess.slack, 1)[:, None]
+    curves = (
+        jnp.asarray(smoothing(terms, REACH), float) * jnp.where(jnp.arange(terms) == terms - 1, guess.slack, 1)[:, None]
+    )
     bends = tuple(
-        Bends(old.shifts + scale * (new.shifts @ curves), old.shapes + new.shapes @ curves * SHAPE_PACE, old.turns + new.turns @ curves)
+        Bends(
+            old.shifts + scale * (new.shifts @ curves),
+            old.shapes + new.shapes @ curves * SHAPE_PACE,
+            old.turns + new.turns @ curves,
+        )
         for old, new, scale in zip(guess.streams.weights, unknowns.bends, guess.scales, strict=True)
     )
     return guess.streams._replace(weights=bends, log_weights=_feasible(guess, unknowns.logits)[None])
@@ -99,11 +105,15 @@ def _optimiser(steps: Array, rate: Array) -> optax.GradientTransformation:
         bends = jax.tree.map(lambda leaf: -rate * fading * leaf, updates.bends)
         return Unknowns(bends, -WEIGHT_RATE * fading * (done > WAITING) * updates.logits), count + 1
 
-    return optax.chain(optax.scale_by_adam(b2=0.99, eps=1e-20), optax.GradientTransformation(lambda _: jnp.zeros(()), scaled))
+    return optax.chain(
+        optax.scale_by_adam(b2=0.99, eps=1e-20), optax.GradientTransformation(lambda _: jnp.zeros(()), scaled)
+    )
 
 
 @functools.partial(compiled, static_argnums=(2,), use="long")
-def _advance(task: Task, guess: Guess, sampling: Sampling, state: step.State, key: PRNGKeyArray, plan: Array) -> step.State:
+def _advance(
+    task: Task, guess: Guess, sampling: Sampling, state: step.State, key: PRNGKeyArray, plan: Array
+) -> step.State:
     stop, steps, rate = plan
     objective, optimiser = functools.partial(_loss, task, guess, sampling), _optimiser(steps, rate)
 

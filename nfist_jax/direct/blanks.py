@@ -1,13 +1,13 @@
 """Which coupling flow to descend on: the smallest that can hold the task's optimum."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import floats
 from nfist_jax.base.compiling import compiled
 from nfist_jax.flow.affine import blank_affine
 from nfist_jax.flow.base import Flow
@@ -22,8 +22,8 @@ from nfist_jax.objective.dynamics import Agents, joining, population_of, running
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt
 from nfist_jax.prompts.table import reading_of
-import os
-E=lambda n,d: float(os.environ.get(n,d))
+
+E = lambda n, d: float(os.environ.get(n, d))
 
 MOST_DENSE_AXES = 512
 PROBES = 128
@@ -32,7 +32,7 @@ THINNEST, EXACT_TERMS, EXACT_INTERVALS = 1e-3, 24, 32
 # A law that doubles its variance within this share of the horizon gets a clock that is fast at the start.
 FAST_START = 0.05
 SAMPLED_TERMS, SAMPLED_INTERVALS = 12, 16
-LINE_SITES, LINE_ROUNDS = int(E("LS",3)), int(E("LR",2))
+LINE_SITES, LINE_ROUNDS = int(E("LS", 3)), int(E("LR", 2))
 
 
 def _clock(task: Task, count: int, first: float, last: float) -> Clock:
@@ -54,7 +54,9 @@ def _with_clock(flow: Stack, clock: Clock, terms: int) -> Stack:
 
 def full_stack(task: Task) -> Stack:
     if task.initial.dim > MOST_DENSE_AXES and not reading_of(task).is_symmetric():
-        raise ValueError(f"this task can be optimised in up to {MOST_DENSE_AXES} dimensions, but has {task.initial.dim}")
+        raise ValueError(
+            f"this task can be optimised in up to {MOST_DENSE_AXES} dimensions, but has {task.initial.dim}"
+        )
     clock = _clock(task, SAMPLED_INTERVALS, 1.0, 1.0)
     return _blank(task) if clock.noise is None else _with_clock(_blank(task), clock, SAMPLED_TERMS)
 
@@ -64,7 +66,9 @@ def affine_stack(task: Task, stack: Stack) -> Stack:
     is_large = stack.weights.affine[..., 0].size > 200 and stack.frame.start_spread.ndim == 2
     layer = 0.1 if is_large else THINNEST
     clock = _clock(task, EXACT_INTERVALS // (1 + is_large), layer, layer)
-    return _with_clock(Stack(Weights(stack.weights.affine, None), stack.frame, None), clock, EXACT_TERMS // (1 + is_large))
+    return _with_clock(
+        Stack(Weights(stack.weights.affine, None), stack.frame, None), clock, EXACT_TERMS // (1 + is_large)
+    )
 
 
 @functools.partial(compiled, use="brief")
@@ -72,14 +76,18 @@ def _curvatures(task: Task) -> tuple[Array, Array]:
     """From the costs' second derivatives at test points: how much they vary, and how much they tie axes together."""
     random, (start, end) = np.random.default_rng(0), ((each or task.initial)._moments() for each in (None, task.target))
     spread = jnp.sqrt(start._axis_std() ** 2 + 2 * task.gamma * task.horizon)
-    places, drifts, way, pace = (spread * jnp.asarray(each, float) for each in random.normal(size=(4, PROBES, start.dim)))
+    places, drifts, way, pace = (
+        spread * jnp.asarray(each, float) for each in random.normal(size=(4, PROBES, start.dim))
+    )
     track = start.mean + jnp.linspace(0, 1, PROBES)[:, None] * (end.mean - start.mean)
     agents = Agents(track + places, jnp.zeros(PROBES), drifts / task.horizon)
     crowd = jax.tree.map(lambda leaf: leaf[:: PROBES // 8], agents)
 
     def costs(some: Agents, mean: Array) -> dict[str, Array]:
         ends = task._terminal_costs(population_of(*some[:2]))
-        return ends | {name: task.horizon * cost for name, cost in running_costs(task, some, task.horizon / 3, mean).items()}
+        return ends | {
+            name: task.horizon * cost for name, cost in running_costs(task, some, task.horizon / 3, mean).items()
+        }
 
     def changes(agent: Agents, way: Array, pace: Array) -> Array:
         nudge = Agents(way, jnp.zeros(()), pace / task.horizon)
@@ -101,7 +109,11 @@ def looks_quadratic(task: Task) -> bool:
 def _blank_product(initial: Gaussian, clock: Clock) -> Product:
     def line(mean: Array, std: Array) -> Stack:
         law = initial._replace(mean=mean[None], std=std[None])
-        return _with_clock(blank_stack(axis_frame(law, law, 1.0), line_sites(LINE_SITES), LINE_ROUNDS, SAMPLED_TERMS), clock, SAMPLED_TERMS)
+        return _with_clock(
+            blank_stack(axis_frame(law, law, 1.0), line_sites(LINE_SITES), LINE_ROUNDS, SAMPLED_TERMS),
+            clock,
+            SAMPLED_TERMS,
+        )
 
     lines = jax.vmap(line)(*jnp.broadcast_arrays(initial.mean, initial._axis_std()))
     shared = jax.tree.map(lambda leaf: leaf[0], lines._replace(weights=None))
@@ -111,6 +123,11 @@ def _blank_product(initial: Gaussian, clock: Clock) -> Product:
 def product_flow(task: Task) -> Flow | None:
     """If the task has a free end, no landmarks, and tests as a sum over its axes."""
     is_plain = task.target is None and reading_of(task).destination() is None
-    if not is_plain or not isinstance(task.initial, Gaussian) or task.initial.cov is not None or not _curvatures(task)[1] < 1e-5:
+    if (
+        not is_plain
+        or not isinstance(task.initial, Gaussian)
+        or task.initial.cov is not None
+        or not _curvatures(task)[1] < 1e-5
+    ):
         return None
     return _blank_product(task.initial, _clock(task, SAMPLED_INTERVALS, 0.3, 0.3))

@@ -38,10 +38,15 @@ def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout
     pieces = np.split(layout.turned(ways), [layout.rank], axis=1)
     pieces = [piece.reshape(len(ways), *block.means.shape[1:]) for piece, block in zip(pieces, blocks, strict=False)]
     means = sum(np.einsum("wbr,kbr->kw", piece, block.means) for piece, block in zip(pieces, blocks, strict=True))
-    variances = sum(np.einsum("wbr,kbrs,wbs->kw", piece, block.covs, piece, optimize=True) for piece, block in zip(pieces, blocks, strict=True))
+    variances = sum(
+        np.einsum("wbr,kbrs,wbs->kw", piece, block.covs, piece, optimize=True)
+        for piece, block in zip(pieces, blocks, strict=True)
+    )
     levels = (np.arange(64) + 0.5) / 64
     places = np.quantile(values, levels, axis=0)
-    misses = np.abs(np.tensordot(weights, ndtr((places - means[:, None]) / np.sqrt(variances)[:, None]), 1) - levels[:, None])
+    misses = np.abs(
+        np.tensordot(weights, ndtr((places - means[:, None]) / np.sqrt(variances)[:, None]), 1) - levels[:, None]
+    )
     distances = np.trapezoid(misses, places, axis=0) / values.std(axis=0)
     return float(np.max(distances) - 3 / np.sqrt(min(sample.count, len(values))))
 
@@ -65,7 +70,12 @@ def _sides(measures: Sequence[Measure], samples: dict[int, clouds.Sample]) -> tu
 
 def _guess(task: Bridge, start: Side, end: Side, layout: Layout, noise: float) -> Guess | None:
     """Each pair of whole components, in copies that lean apart. Descent then cuts the wide ones as it needs."""
-    is_large = layout.rank > MOST_BENT_AXES or layout.rank == 0 or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES
+    is_large = (
+        layout.rank > MOST_BENT_AXES
+        or layout.rank == 0
+        or not layout.is_diagonal
+        and task.initial.dim > 2 * MOST_BENT_AXES
+    )
     if is_large:
         return None
     leg, rows, columns = paired(start, end, noise, most=64)
@@ -85,7 +95,11 @@ def bridged(task: Bridge | Snapshots) -> Outcome:
     counts, is_soft, guess = [sample.count for sample in samples.values()], task.kl_weight is not None, None
     kept = [_kept(each, samples[index]) if isinstance(each, Cloud) else each for index, each in enumerate(measures)]
 
-    if len(samples) == len(measures) == 2 and not is_soft and max(FEWEST_JOINT, max(counts) / MOST_UNEVEN) <= min(counts):
+    if (
+        len(samples) == len(measures) == 2
+        and not is_soft
+        and max(FEWEST_JOINT, max(counts) / MOST_UNEVEN) <= min(counts)
+    ):
         leg, layout = clouds.joint_fit([*samples.values()], noise)
         legs, sides = [leg], [Side(leg.weights, leg.starts), Side(leg.weights, leg.ends)]
     else:
@@ -107,6 +121,10 @@ def bridged(task: Bridge | Snapshots) -> Outcome:
         for index, misfit in misfits.items()
         if misfit > MOST_MISFIT
     ]
-    task = task._replace(initial=kept[0], target=kept[-1], **{"_between": tuple(kept[1:-1])} if isinstance(task, Snapshots) else {})
+    task = task._replace(
+        initial=kept[0], target=kept[-1], **{"_between": tuple(kept[1:-1])} if isinstance(task, Snapshots) else {}
+    )
     is_exact = all(len(leg.weights) == 1 for leg in legs)
-    return Outcome(task, streams_of(legs, layout, stops, noise), doubt=next(iter(doubts), None), is_exact=is_exact, guess=guess)
+    return Outcome(
+        task, streams_of(legs, layout, stops, noise), doubt=next(iter(doubts), None), is_exact=is_exact, guess=guess
+    )

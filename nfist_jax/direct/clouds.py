@@ -3,6 +3,7 @@
 That cuts each cloud by where its parts go. Above a few dimensions, only the axes with structure get the mixture.
 """
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,23 +12,23 @@ import numpy as np
 from nfist_jax.base.arrays import floats
 from nfist_jax.direct.layout import Layout, Leg, completed, extended
 from nfist_jax.direct.pairing import Side
-from nfist_jax.flow.bridges import Normals
 from nfist_jax.direct.plans import sinkhorn
+from nfist_jax.flow.bridges import Normals
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.clusters import VARIANCE_FLOOR, Law, cluster, moments, shrunk
-import os
-E=lambda n,d: float(os.environ.get(n,d))
+
+E = lambda n, d: float(os.environ.get(n, d))
 # A larger cloud is thinned to this many points. Its mean still comes from all of them.
 MOST_POINTS = 24_000
-LANDMARKS = int(E("LM",1200))
-FEWEST_PAIRS = int(E("FP",6000))
+LANDMARKS = int(E("LM", 1200))
+FEWEST_PAIRS = int(E("FP", 6000))
 # Up to the first dimension every axis gets the mixture. Above it, at most the second number of axes do.
 ALL_AXES, MOST_AXES = 8, 16
 # Up to this dimension each stream may have its own full covariance, and up to the next the shared rest may.
 OWN_AXES, DENSE_AXES = 64, 256
-MOST_COMPONENTS = int(E("MC",48))
+MOST_COMPONENTS = int(E("MC", 48))
 # The nats that each parameter must gain.
-PRICE = E("PRICE",1.2)
+PRICE = E("PRICE", 1.2)
 
 
 class Sample(NamedTuple):
@@ -121,13 +122,17 @@ def _in_full(side: Side, points: np.ndarray, members: np.ndarray, count: float) 
     offsets = law.means - law.mean + blocks.mean - blocks.means
     distances = np.einsum("kd,kd->k", offsets, np.linalg.solve(blocks.covs, offsets[..., None])[..., 0])
     means = blocks.means + offsets * np.clip(1 - points.shape[1] / (sizes * distances + 1e-30), 0, 1)[:, None]
-    return Side(law.weights, (Normals(means[:, None], covs[:, None] + 1e-3 * blocks.covs[:, None]),)), law.weights @ noise
+    return Side(
+        law.weights, (Normals(means[:, None], covs[:, None] + 1e-3 * blocks.covs[:, None]),)
+    ), law.weights @ noise
 
 
 def law_from(side: Side, layout: Layout) -> Law:
     """The blocks as one mixture, in the task's own axes."""
     count = len(side.weights)
-    means = np.hstack([np.broadcast_to(each.means.reshape(len(each.means), -1), (count, each.means[0].size)) for each in side.blocks])
+    means = np.hstack(
+        [np.broadcast_to(each.means.reshape(len(each.means), -1), (count, each.means[0].size)) for each in side.blocks]
+    )
     covs, rank = np.zeros((*means.shape, means.shape[1])), side.blocks[0].means.shape[2]
     covs[:, :rank, :rank] = side.blocks[0].covs[:, 0]
     for _, (rest,) in side.blocks[1:]:
@@ -140,18 +145,27 @@ def _sides(
     points: Sequence[np.ndarray], members: Sequence[np.ndarray], samples: Sequence[Sample], layout: Layout
 ) -> tuple[list[Side], Layout]:
     """The layout widens to one dense block where the data show more than its blocks can hold."""
-    sides, dim = [_components(*each, layout) for each in zip(points, members, samples, strict=True)], len(samples[0].mean)
+    sides, dim = (
+        [_components(*each, layout) for each in zip(points, members, samples, strict=True)],
+        len(samples[0].mean),
+    )
     if layout.rank == dim or dim > (OWN_AXES if max(map(len, members)) > 1 else DENSE_AXES):
         return sides, layout
     full = [_in_full(*each, sample.count) for *each, sample in zip(sides, points, members, samples, strict=True)]
-    return (sides, layout) if min(noise for _, noise in full) > 0.5 else ([side for side, _ in full], layout._replace(rank=dim))
+    return (
+        (sides, layout)
+        if min(noise for _, noise in full) > 0.5
+        else ([side for side, _ in full], layout._replace(rank=dim))
+    )
 
 
 def fitted(samples: Sequence[Sample], most: int = 24) -> tuple[list[Side], Layout]:
     """A mixture for each cloud by itself."""
     layout = cloud_layout(samples)
     points = [layout.turned(sample.points) for sample in samples]
-    members = [cluster(each[:, : layout.rank], sample.count, most, PRICE) for each, sample in zip(points, samples, strict=True)]
+    members = [
+        cluster(each[:, : layout.rank], sample.count, most, PRICE) for each, sample in zip(points, samples, strict=True)
+    ]
     return _sides(points, members, samples, layout)
 
 
@@ -189,7 +203,9 @@ def _pairs(start: np.ndarray, end: np.ndarray, noise: float) -> tuple[np.ndarray
     order = np.argsort(rows, kind="stable")
     sizes = np.bincount(rows)
     levels = np.empty(count)
-    levels[order] = (np.arange(count) - (np.cumsum(sizes) - sizes)[rows[order]] + random.uniform(size=len(sizes))[rows[order]]) / sizes[rows[order]]
+    levels[order] = (
+        np.arange(count) - (np.cumsum(sizes) - sizes)[rows[order]] + random.uniform(size=len(sizes))[rows[order]]
+    ) / sizes[rows[order]]
     columns = np.searchsorted(edges, rows + levels).clip(max=plan.size - 1) % plan.shape[1]
     order = random.permutation(count)
     return (np.arange(count) % len(start))[order], _in_turn(late, columns[order])
@@ -202,7 +218,9 @@ def joint_fit(samples: Sequence[Sample], noise: float) -> tuple[Leg, Layout]:
     pairs = np.hstack([each[row, : layout.rank] for each, row in zip(points, rows, strict=True)])
     members = cluster(pairs, min(sample.count for sample in samples), MOST_COMPONENTS, PRICE)
     members = _evened(members, rows)
-    (start, end), layout = _sides([each[row] for each, row in zip(points, rows, strict=True)], [members] * 2, samples, layout)
+    (start, end), layout = _sides(
+        [each[row] for each, row in zip(points, rows, strict=True)], [members] * 2, samples, layout
+    )
     return Leg(start.weights, start.blocks, end.blocks), layout
 
 

@@ -1,5 +1,6 @@
 """A scene with solids, as a raster: whether its ends are joined, the way home from anywhere, and a penalty for its walls."""
 
+import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,8 +19,8 @@ from nfist_jax.measures.clusters import Law
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.solid_filter import Homing
-import os
-E=lambda n,d: float(os.environ.get(n,d))
+
+E = lambda n, d: float(os.environ.get(n, d))
 
 # The nodes along a side of the first raster that is tried, and of the finest.
 FIRST_NODES, FINEST_NODES = 512, 4096
@@ -42,7 +43,11 @@ def _rasters(keep_out: KeepOut, laws: Sequence[Law]) -> Iterator[Lattice]:
     maps = [solid for solid in keep_out.solids if isinstance(solid, Occupancy)]
     if maps:
         (low, high), cell, side = maps[0]._bounds(), float(maps[0].cell), max(maps[0].blocked.shape)
-        spacing = cell / min(NODES_PER_CELL, FIRST_NODES // side) if side <= FIRST_NODES else cell * 2 ** np.ceil(np.log2(side / FIRST_NODES))
+        spacing = (
+            cell / min(NODES_PER_CELL, FIRST_NODES // side)
+            if side <= FIRST_NODES
+            else cell * 2 ** np.ceil(np.log2(side / FIRST_NODES))
+        )
         finest = max(cell / 4 if keep_out.clearance > 0 else cell, cell * side / FINEST_NODES)
     else:
         reaches = [law.means + sign * 5 * np.sqrt(law.variances) for law in laws for sign in (-1, 1)]
@@ -56,7 +61,9 @@ def _rasters(keep_out: KeepOut, laws: Sequence[Law]) -> Iterator[Lattice]:
     while True:
         corner = low - (min(spacing, cell) if maps else spacing) / 2
         blank = Lattice(corner, spacing, np.ones(np.ceil((high - low) / spacing - 1e-6).astype(int) + 2, np.float32))
-        yield blank._replace(room=room_at(keep_out, blank.points(np.arange(blank.slowness.size))).reshape(blank.slowness.shape))
+        yield blank._replace(
+            room=room_at(keep_out, blank.points(np.arange(blank.slowness.size))).reshape(blank.slowness.shape)
+        )
         if (spacing := spacing / 2) < 0.99 * finest:
             return
 
@@ -78,7 +85,10 @@ def _place(point: np.ndarray) -> str:
 
 def joined_raster(keep_out: KeepOut, laws: Sequence[Law], origin: np.ndarray) -> tuple[Lattice, list[np.ndarray]]:
     """The coarsest raster that joins all the components of both ends, and their nodes. `origin` is for messages."""
-    centres, names = np.vstack([law.means for law in laws]), np.repeat(["initial", "target"], [len(law.means) for law in laws])
+    centres, names = (
+        np.vstack([law.means for law in laws]),
+        np.repeat(["initial", "target"], [len(law.means) for law in laws]),
+    )
     for lattice in _rasters(keep_out, laws):
         nodes = _footholds(lattice, keep_out, centres)
         regions = lattice.regions()[nodes]
@@ -104,7 +114,9 @@ def joined_raster(keep_out: KeepOut, laws: Sequence[Law], origin: np.ndarray) ->
 def require_free(keep_out: KeepOut, name: str, centres: np.ndarray, origin: np.ndarray) -> None:
     for centre in centres[room_at(keep_out._replace(zones=None), centres) <= 0][:1]:
         is_inside = room_at(keep_out._replace(zones=None, clearance=0 * keep_out.clearance), centre[None])[0] <= 0
-        where = "in a solid, or off the map" if is_inside else f"within the clearance, {keep_out.clearance:g}, of a solid"
+        where = (
+            "in a solid, or off the map" if is_inside else f"within the clearance, {keep_out.clearance:g}, of a solid"
+        )
         raise ValueError(f"{name} is centred {where}, at {_place(origin + centre)}; move it to free space")
 
 
@@ -121,7 +133,8 @@ def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> Homing
     costs, nexts, _ = dijkstra(graph, indices=goals, min_only=True, return_predecessors=True)
     nodes, shape = np.arange(len(costs)), lattice.slowness.shape
     nearest = np.ravel_multi_index(
-        ndimage.distance_transform_edt(np.isinf(costs).reshape(shape), return_distances=False, return_indices=True), shape
+        ndimage.distance_transform_edt(np.isinf(costs).reshape(shape), return_distances=False, return_indices=True),
+        shape,
     ).ravel()
     nexts = np.where(np.isinf(costs), nearest, np.where(nexts < 0, nodes, nexts))
     points = lattice.points(nodes)
@@ -145,16 +158,20 @@ class Walls(NamedTuple):
     barrier: Scalar
 
     def _room_at(self, x: Points) -> Float[Array, " n"]:
-        return jax.scipy.ndimage.map_coordinates(self.room, ((x - self.corner) / self.spacing).T, order=1, mode="nearest")
+        return jax.scipy.ndimage.map_coordinates(
+            self.room, ((x - self.corner) / self.spacing).T, order=1, mode="nearest"
+        )
 
     def on_agents(self, x: Points, centres: Points) -> Float[Array, " n"]:
         """An agent on the far side of a thin wall from its stream's centre pays as if the wall were thick."""
         room, pull_back = jax.vjp(self._room_at, x)
         normals = jax.lax.stop_gradient(unit(pull_back(jnp.ones_like(room))[0]))
         beyond = jnp.sum(normals * (x - centres), axis=1)
-        crossing = x + (centres - x) * (jnp.clip(room, 0) / jnp.maximum(beyond, 1e-6 * self.spacing)).clip(0, 1)[:, None]
+        crossing = (
+            x + (centres - x) * (jnp.clip(room, 0) / jnp.maximum(beyond, 1e-6 * self.spacing)).clip(0, 1)[:, None]
+        )
         is_across = (room > 0) & (beyond > room) & (self._room_at(crossing) < self.spacing / 2)
-        return self.stiffness * jnp.maximum(E("MARGIN",1) * self.depth - jnp.where(is_across, -room, room), 0) ** 2
+        return self.stiffness * jnp.maximum(E("MARGIN", 1) * self.depth - jnp.where(is_across, -room, room), 0) ** 2
 
     def on_centres(self, centres: Points) -> Float[Array, " n"]:
         """So steep that the pull of a shorter way cannot drag a stream through a wall."""
@@ -166,7 +183,7 @@ def walls_for(lattice: Lattice, gamma: float, speed: float, tightest: float) -> 
     assert lattice.room is not None
     is_blocked = lattice.room <= 0
     room = np.where(is_blocked, (0.5 - ndimage.distance_transform_edt(is_blocked)) * lattice.spacing, lattice.room)
-    depth = max(min(E("DEPTH",1) * 2 * gamma / speed, 0.15 * tightest), lattice.spacing / 4)
-    stiffness = max(2 * gamma**2 / depth**4, (speed / depth) ** 2 / 4) * E("STIFF",1)
+    depth = max(min(E("DEPTH", 1) * 2 * gamma / speed, 0.15 * tightest), lattice.spacing / 4)
+    stiffness = max(2 * gamma**2 / depth**4, (speed / depth) ** 2 / 4) * E("STIFF", 1)
     parts = lattice.corner, lattice.spacing, room, depth, stiffness, 10 * (speed**2 + (gamma / depth) ** 2)
     return Walls(*(as_array(floats(part), "the map") for part in parts))

@@ -2,13 +2,14 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
@@ -24,10 +25,10 @@ from nfist_jax.objective.estimate import GAUSS_NODES, Sampling
 from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
-import os
-E=lambda n,d: float(os.environ.get(n,d))
 
-PARTICLES = int(E("FPP",64))
+E = lambda n, d: float(os.environ.get(n, d))
+
+PARTICLES = int(E("FPP", 64))
 CHUNK = 20
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
 BUDGET = 60e6
@@ -58,7 +59,9 @@ class Appraisal(NamedTuple):
 
 
 @functools.partial(compiled, static_argnums=(6,), use="long")
-def _advance(task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Any, plan: Round, sampling: Sampling) -> step.State:
+def _advance(
+    task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Any, plan: Round, sampling: Sampling
+) -> step.State:
     def body(state: step.State) -> step.State:
         penalty = PENALTY * (plan.first_penalty / PENALTY) ** (1 - state.step / plan.steps)
 
@@ -100,7 +103,9 @@ def sampling_for(task: Task, flow: Flow, *, exact: bool) -> Sampling:
 def is_quadratic_along(task: Task, flow: Flow) -> bool:
     """Whether two unlike sets of points with the same mean and covariance give the same cost."""
     few = sampling_for(task, flow, exact=True)
-    (first, unit), (second, _) = (appraise(task, flow, rule) for rule in (few, few._replace(particles=2 * few.particles + 256)))
+    (first, unit), (second, _) = (
+        appraise(task, flow, rule) for rule in (few, few._replace(particles=2 * few.particles + 256))
+    )
     return math.isclose(first.losses[0], second.losses[0], rel_tol=2e-5, abs_tol=2e-5 * unit)
 
 
@@ -111,7 +116,9 @@ def _work(task: Task, flow: Flow, sampling: Sampling) -> float:
         return 1e6
     each, ridges = 0.3 + 0.02 * dim, flow.weights.ridges
     if ridges is not None:
-        each += ridges.tilt[..., 0].size * (0.2 if isinstance(flow, Product) else 0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32)))
+        each += ridges.tilt[..., 0].size * (
+            0.2 if isinstance(flow, Product) else 0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32))
+        )
     dense = (isinstance(flow, Stack) and flow.frame.start_spread.ndim == 2) * (60 + dim**2 / 4 + dim**3 / 1000)
     return times * (sampling.particles * each + dense) + 2000
 
@@ -120,8 +127,9 @@ def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     """The noisier the gradient, the lower."""
     if not isinstance(flow, Stack | Product):
         return 1e-4
-    if isinstance(flow, Product): return E("PR",.01)
-    return E("XR",0.03) if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
+    if isinstance(flow, Product):
+        return E("PR", 0.01)
+    return E("XR", 0.03) if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
 
 
 def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[Round]:
@@ -132,7 +140,11 @@ def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> li
         plans = [(int(share * total), pace) for share, pace in ROUNDS]
     else:
         plans = [(total - total // 8, 1.0), (total // 8, ROUNDS[-1][1])]
-    return [Round(count, pace * rate, PENALTY if index else PENALTY / 12) for index, (count, pace) in enumerate(plans) if count]
+    return [
+        Round(count, pace * rate, PENALTY if index else PENALTY / 12)
+        for index, (count, pace) in enumerate(plans)
+        if count
+    ]
 
 
 def _is_better(new: Appraisal, old: Appraisal) -> bool:
@@ -149,13 +161,17 @@ def _change(new: Appraisal, old: Appraisal, unit: float) -> tuple[float, float]:
     return (abs(gains.mean()) - noise - 3e-7 * abs(old.losses.mean())) / avoidable, noise / avoidable
 
 
-def optimise(task: Task, flow: Flow, sampling: Sampling, *, key: PRNGKeyArray, steps: int | None, progress: bool | None) -> Outcome:
+def optimise(
+    task: Task, flow: Flow, sampling: Sampling, *, key: PRNGKeyArray, steps: int | None, progress: bool | None
+) -> Outcome:
     """Take exactly `steps` steps, or choose how many. On fixed draws, the result is no worse than `flow`."""
     rounds, done, settled = _rounds(task, flow, sampling, steps), 0, SETTLED[sampling.scheme]
     best, unit = appraise(task, flow, sampling)
     with progress_bar("Optimising", sum(plan.steps for plan in rounds), progress) as report:
         for index, plan in enumerate(rounds):
-            trial = _round(task, flow, sampling, jax.random.fold_in(key, index), plan, functools.partial(_told, report, done, unit))
+            trial = _round(
+                task, flow, sampling, jax.random.fold_in(key, index), plan, functools.partial(_told, report, done, unit)
+            )
             found, done = appraise(task, trial, sampling)[0], done + plan.steps
             change, noise = _change(found, best, unit)
             if _is_better(found, best):
@@ -175,7 +191,9 @@ def _told(report: Callable[[int, str], None], before: int, unit: float, state: s
     report(before + int(state.step), f"loss {float(state.loss) * unit:.5g}")
 
 
-def _round(task: Task, flow: Flow, sampling: Sampling, key: PRNGKeyArray, plan: Round, tell: Callable[[step.State], None]) -> Flow:
+def _round(
+    task: Task, flow: Flow, sampling: Sampling, key: PRNGKeyArray, plan: Round, tell: Callable[[step.State], None]
+) -> Flow:
     state, numbers = _start(flow.weights), Round(np.int32(plan.steps), *map(np.float32, plan[1:]))
     for stop in [*range(CHUNK, plan.steps, CHUNK), plan.steps]:
         state = _advance(task, flow, state, key, np.int32(stop), numbers, sampling)

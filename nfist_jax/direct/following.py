@@ -45,4 +45,6 @@ def following(task: Task, flow: Flow, key: PRNGKeyArray) -> Flow:
         return -jnp.mean(at(paths[times[:, None], rows], phases[times]))
 
     optimiser = soap(RATE, STEPS)
-    return flow._replace(weights=step.run_to(jnp.array(STEPS), step.init(flow.weights, optimiser), surprise, optimiser, key).params)
+    return flow._replace(
+        weights=step.run_to(jnp.array(STEPS), step.init(flow.weights, optimiser), surprise, optimiser, key).params
+    )

@@ -60,7 +60,12 @@ class Lattice(NamedTuple):
             cost[here] = length * (field[here] + field[there]) / 2
             if self.current is not None:
                 cost[here] = np.maximum(cost[here] + self.current[here] @ (self.spacing * step), 0.02 * cost[here])
-            is_open = True if self.room is None else (np.minimum(self.room[here], self.room[there]) > 0) & (self.room[here] + self.room[there] > 0.999 * length)
+            is_open = (
+                True
+                if self.room is None
+                else (np.minimum(self.room[here], self.room[there]) > 0)
+                & (self.room[here] + self.room[there] > 0.999 * length)
+            )
             target[here] = np.where(is_open, index[there], index[here])
         starts = np.arange(size + 1, dtype=np.int32) * len(steps)
         entries = (each.reshape(len(steps), size).T.ravel() for each in (costs, targets))
@@ -87,7 +92,9 @@ def _traced_back(previous: np.ndarray, node: int) -> np.ndarray:
     return np.array(nodes[::-1])
 
 
-def cheapest_routes(graph: csr_matrix, starts: np.ndarray, ends: np.ndarray, pairs: list[tuple[int, int]]) -> list[np.ndarray]:
+def cheapest_routes(
+    graph: csr_matrix, starts: np.ndarray, ends: np.ndarray, pairs: list[tuple[int, int]]
+) -> list[np.ndarray]:
     """The nodes of the cheapest route for each pair of a start's and an end's number."""
     used = sorted({start for start, _ in pairs})
     previous = dict(zip(used, dijkstra(graph, indices=starts[used], return_predecessors=True)[1], strict=True))

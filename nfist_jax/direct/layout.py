@@ -103,7 +103,9 @@ def stream_count(least: int) -> int:
     return next(size for power in range(32) for size in (2**power, 3 * 2**power // 2) if size >= least)
 
 
-def streams_of(legs: Sequence[Leg], layout: Layout, stops: np.ndarray, noise: float, size: int | None = None) -> Streams:
+def streams_of(
+    legs: Sequence[Leg], layout: Layout, stops: np.ndarray, noise: float, size: int | None = None
+) -> Streams:
     """From the origin. Weightless copies fill every leg to one of a few sizes, which then share their compiled code."""
     size = size or stream_count(max(len(leg.weights) for leg in legs))
     built = []

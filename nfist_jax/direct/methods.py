@@ -1,6 +1,5 @@
 """The direct solver: it chooses how to solve a concrete task, and returns the outcome."""
 
-import warnings
 from typing import NamedTuple, TypeGuard, TypeVar
 
 import jax
@@ -14,7 +13,6 @@ from nfist_jax.direct.following import following, has_drift
 from nfist_jax.direct.outcome import Outcome
 from nfist_jax.direct.scenes import scene_guess
 from nfist_jax.flow.base import Flow
-from nfist_jax.flow.stack import Stack
 from nfist_jax.flow.streams import Streams
 from nfist_jax.measures import Gaussian
 from nfist_jax.measures.clusters import place_of
@@ -23,7 +21,6 @@ from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
-
 
 # A task whose start lies this many of its stds from zero is solved in a frame of its own.
 FAR = 200
@@ -60,7 +57,9 @@ def _reframed(outcome: Outcome, offset: np.ndarray) -> Outcome:
     """The `guess` stays in the task's own frame."""
     if not offset.any():
         return outcome
-    homing = outcome.homing and outcome.homing._replace(corner=as_array(floats(outcome.homing.corner) + offset, "the map"))
+    homing = outcome.homing and outcome.homing._replace(
+        corner=as_array(floats(outcome.homing.corner) + offset, "the map")
+    )
     return outcome._replace(task=_moved(outcome.task, offset), flow=_moved(outcome.flow, offset), homing=homing)
 
 
@@ -79,7 +78,12 @@ def _by_affine_flow(task: Task, effort: Effort) -> Outcome | None:
     """Under quadratic costs a Gaussian stays one, and the objective has no noise. A user's costs are tested for that."""
     is_known = task._is_quadratic()
     may_be = is_known or reading_of(task).site_count() == 0 and task._keep_out() is None
-    if not (may_be and isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian | None) and task.initial.dim <= 1024):
+    if not (
+        may_be
+        and isinstance(task.initial, Gaussian)
+        and isinstance(task.target, Gaussian | None)
+        and task.initial.dim <= 1024
+    ):
         return None
     if not is_known and not blanks.looks_quadratic(task):
         return None
@@ -96,7 +100,9 @@ def _by_couplings(task: Task, offered: Flow | None, effort: Effort) -> Outcome:
     if offered is not None and _shapes(offered) == _shapes(flow):
         sampling = flows.sampling_for(task, flow, exact=False)
         both = flow, flow._replace(weights=offered.weights)
-        flow = min(both, key=lambda each: np.nan_to_num(flows.appraise(task, each, sampling)[0].losses.mean(), nan=np.inf))
+        flow = min(
+            both, key=lambda each: np.nan_to_num(flows.appraise(task, each, sampling)[0].losses.mean(), nan=np.inf)
+        )
     return _on_flow(task, flow, effort, exact=False)
 
 
@@ -107,7 +113,11 @@ def _shapes(flow: Flow) -> object:
 def _solved(task: Task, origin: np.ndarray, offered: Flow | None, effort: Effort) -> Outcome:
     if is_bridge(task):
         return bridged(task)
-    if isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian) and (found := _by_affine_flow(task, effort)):
+    if (
+        isinstance(task.initial, Gaussian)
+        and isinstance(task.target, Gaussian)
+        and (found := _by_affine_flow(task, effort))
+    ):
         return found
     if task.target is not None and (found := scene_guess(task, origin)):
         return _on_streams(found, effort)

@@ -53,7 +53,9 @@ def _partings(side: Side, other: Side, plan: np.ndarray, noise: float) -> list[n
     for cov, row in zip(side.blocks[0].covs[:, 0], plan / plan.sum(axis=1, keepdims=True), strict=True):
         factor = np.linalg.cholesky(cov)
         pulls = np.sqrt(row)[:, None] * (means[:, 0] - row @ means[:, 0]) @ factor
-        _, tilts, axes = np.linalg.svd(pulls / (2 * noise + width * np.sqrt(np.trace(cov) / len(cov))), full_matrices=False)
+        _, tilts, axes = np.linalg.svd(
+            pulls / (2 * noise + width * np.sqrt(np.trace(cov) / len(cov))), full_matrices=False
+        )
         found.append(axes[tilts > max(LEAST_TILT, tilts[0] / 4)] @ factor.T)
     return found
 
@@ -76,10 +78,16 @@ def _cut(side: Side, partings: Sequence[np.ndarray], budget: int) -> Side:
 
 def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None]) -> tuple[Side, Side]:
     """Both ends, with each wide component cut by where its parts go."""
-    if len(start.weights) == len(end.weights) == 1 or start.blocks[0].means.shape[1] > 1 or start.blocks[0].means.shape[2] > 32:
+    if (
+        len(start.weights) == len(end.weights) == 1
+        or start.blocks[0].means.shape[1] > 1
+        or start.blocks[0].means.shape[2] > 32
+    ):
         return start, end
     plan = sinkhorn(prices(start, end, noise), start.weights, end.weights, 2 * noise)
-    return _cut(start, _partings(start, end, plan, noise), budgets[0] or MOST_PIECES), _cut(end, _partings(end, start, plan.T, noise), budgets[1] or MOST_PIECES)
+    return _cut(start, _partings(start, end, plan, noise), budgets[0] or MOST_PIECES), _cut(
+        end, _partings(end, start, plan.T, noise), budgets[1] or MOST_PIECES
+    )
 
 
 def paired(start: Side, end: Side, noise: float, most: int = MOST_STREAMS) -> tuple[Leg, np.ndarray, np.ndarray]:
@@ -130,7 +138,10 @@ def one_pass(initial: Measure, target: Measure, noise: Scalar, weight: Scalar | 
     origin = jax.lax.stop_gradient(initial._centre())
     is_dense = any(getattr(end, "cov", None) is not None for end in (initial, target))
     (rows, start), (columns, end) = (_traced_side(each, origin, is_dense=is_dense) for each in (initial, target))
-    early, late = (picked((side,), index)[0] for side, index in zip((start, end), np.indices((len(rows), len(columns))).reshape(2, -1), strict=True))
+    early, late = (
+        picked((side,), index)[0]
+        for side, index in zip((start, end), np.indices((len(rows), len(columns))).reshape(2, -1), strict=True)
+    )
     late, divergences = (late, 0.0) if weight is None else softened(early, late, noise, weight)
     bridges = optimal_bridges(early, late, noise)
     own_prices = bridges.prices(noise)
@@ -150,7 +161,11 @@ def _traced_plan(costs: jax.Array, rows: jax.Array, columns: jax.Array, noise: S
     costs = costs - costs.mean(axis=0) - costs.mean(axis=1, keepdims=True) + costs.mean()
     # A colder plan would not converge in so few rounds.
     logs = -costs / jnp.maximum(2 * noise, 0.02 * jnp.abs(costs).mean() + 1e-30)
-    plan = jnp.exp(jax.lax.fori_loop(0, TRACED_ROUNDS, lambda _, logs: scaled(logs, jnp.maximum(rows, -60), jnp.maximum(columns, -60)), logs))
+    plan = jnp.exp(
+        jax.lax.fori_loop(
+            0, TRACED_ROUNDS, lambda _, logs: scaled(logs, jnp.maximum(rows, -60), jnp.maximum(columns, -60)), logs
+        )
+    )
     # What the scaling has left unsent is shared out in proportion, so that both ends are exact.
     plan = plan * jnp.minimum(jnp.exp(columns) / (plan.sum(axis=0) + 1e-12), 1) * (1 - 1e-5)
     unsent, unmet = jnp.exp(rows) - plan.sum(axis=1), jnp.exp(columns) - plan.sum(axis=0)

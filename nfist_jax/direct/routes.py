@@ -48,7 +48,12 @@ def find_routes(scene: Scene) -> tuple[list[Route], np.ndarray]:
     # Descent settles the weights, so the plan is kept warm enough to hold every pair that may be wanted.
     heat = 2 * scene.gamma + 2 * scene.width**2 / scene.horizon + 0.04 * costs.min(axis=0).mean()
     plan = sinkhorn(costs, rows, columns, heat, rounds=100)
-    plan = sparse(np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan), rows, columns, 2 * (len(starts) + len(ends)))
+    plan = sparse(
+        np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan),
+        rows,
+        columns,
+        2 * (len(starts) + len(ends)),
+    )
     best = routes = [route for route in routes if plan[route.start, route.end] > 0]
 
     radius = max(2 * scene.width, 0.05 * np.mean([length_of(scene, route) for route in best]), scene.lattice.spacing)
@@ -56,8 +61,12 @@ def find_routes(scene: Scene) -> tuple[list[Route], np.ndarray]:
     for _ in range(min(OTHER_WAYS, MOST_SEARCHES // len(starts))):
         graph = repelled(graph, scene.lattice, ways, radius)
         ways = cheapest_routes(graph, starts, ends, pairs)
-        others = [route._replace(nodes=way, cost=route_cost(scene.graph, way)) for route, way in zip(best, ways, strict=True)]
-        routes = routes + [new for new, old in zip(others, best, strict=True) if new.cost < (1 + DEARER) * old.cost + 8 * scene.gamma]
+        others = [
+            route._replace(nodes=way, cost=route_cost(scene.graph, way)) for route, way in zip(best, ways, strict=True)
+        ]
+        routes = routes + [
+            new for new, old in zip(others, best, strict=True) if new.cost < (1 + DEARER) * old.cost + 8 * scene.gamma
+        ]
 
     # Copies take turns, the cheapest ways first, until the streams are as many as a size that is compiled for.
     size = stream_count(max(FEWEST_STREAMS, len(best)))
@@ -83,7 +92,14 @@ def fitting_widths(scene: Scene, track: np.ndarray, free: np.ndarray) -> np.ndar
         options, normals = np.geomspace(0.05, 1, 8), np.random.default_rng(0).normal(size=(24, 1, 1, track.shape[1]))
         stds = options[:, None] * free
         potential = lattice.slowness.ravel()[lattice.nodes(track + normals * stds[..., None])].astype(float) ** 2 / 2
-        shares = options[np.argmin(potential.mean(axis=0) + (scene.gamma / stds) ** 2 + 0.02 * potential.min() * np.log(options)[:, None] ** 2, axis=0)]
+        shares = options[
+            np.argmin(
+                potential.mean(axis=0)
+                + (scene.gamma / stds) ** 2
+                + 0.02 * potential.min() * np.log(options)[:, None] ** 2,
+                axis=0,
+            )
+        ]
     logs = ndimage.minimum_filter1d(np.log(np.minimum(shares, 1)), SAMPLES // 32)
     return ndimage.gaussian_filter1d(logs, SAMPLES / 64)
 

@@ -46,18 +46,34 @@ def _speed(task: Task, laws: Sequence[Law]) -> float:
     return float(np.sqrt(squares + spreads) / float(task.horizon))
 
 
-def _along_routes(scene: routes.Scene, laws: Sequence[Law], layout: Layout, plane: np.ndarray, found: list[routes.Route], guess: Guess) -> Guess:
+def _along_routes(
+    scene: routes.Scene, laws: Sequence[Law], layout: Layout, plane: np.ndarray, found: list[routes.Route], guess: Guess
+) -> Guess:
     """Bend each stream along its route, and narrow it where the way is tight."""
-    times, noise, random = np.linspace(0, 1, routes.SAMPLES)[:, None], scene.gamma * scene.horizon, np.random.default_rng(0)
+    times, noise, random = (
+        np.linspace(0, 1, routes.SAMPLES)[:, None],
+        scene.gamma * scene.horizon,
+        np.random.default_rng(0),
+    )
     shifts, widths = [], []
     for index, route in enumerate(found):
         first, last = (law.means[each] @ plane.T for law, each in zip(laws, route[:2], strict=True))
         early, late = (np.sqrt(law.variances[each].mean()) for law, each in zip(laws, route[:2], strict=True))
-        free = np.sqrt(((1 - times) * early + times * late) ** 2 + 2 * times * (1 - times) * (np.hypot(early * late, noise) - early * late))
+        free = np.sqrt(
+            ((1 - times) * early + times * late) ** 2
+            + 2 * times * (1 - times) * (np.hypot(early * late, noise) - early * late)
+        )
         track = routes.timed(scene, route, first, last)
         widths.append(routes.fitting_widths(scene, track, free[:, 0]))
         is_copy = any(other is route for other in found[:index])
-        scatter = is_copy * SCATTER * np.sin(np.pi * times) * free * np.exp(widths[-1][:, None]) * random.normal(size=len(plane)).clip(-2, 2)
+        scatter = (
+            is_copy
+            * SCATTER
+            * np.sin(np.pi * times)
+            * free
+            * np.exp(widths[-1][:, None])
+            * random.normal(size=len(plane)).clip(-2, 2)
+        )
         shifts.append(layout.turned((track + scatter - (1 - times) * first - times * last) @ plane)[:, : layout.rank].T)
     knots = floats(guess.streams.knots)
     searched = np.diag(np.sum(layout.turned(plane)[:, : layout.rank] ** 2, axis=0))
@@ -71,8 +87,14 @@ def scene_guess(task: Task, origin: np.ndarray) -> Outcome | None:
     """`task` is in its own frame, whose `origin` is for messages. It is `None` if streams do not suit the task."""
     keep_out = task._keep_out()
     keep_out = keep_out if keep_out and keep_out.solids else None
-    laws = [_law(measure, name, keep_out, origin) for name, measure in (("initial", task.initial), ("target", task.target))]
-    clouds = {name: law.measure() for name, law in zip(("initial", "target"), laws, strict=True) if isinstance(getattr(task, name), Cloud)}
+    laws = [
+        _law(measure, name, keep_out, origin) for name, measure in (("initial", task.initial), ("target", task.target))
+    ]
+    clouds = {
+        name: law.measure()
+        for name, law in zip(("initial", "target"), laws, strict=True)
+        if isinstance(getattr(task, name), Cloud)
+    }
     task, gamma, horizon, speed = task._replace(**clouds), float(task.gamma), float(task.horizon), _speed(task, laws)
     axes = involved_axes(task, laws) if task.initial.dim > FEW_AXES else np.eye(task.initial.dim)
     layout = layout_for(laws, axes if len(axes) else np.eye(task.initial.dim)[:1])

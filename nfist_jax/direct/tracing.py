@@ -4,7 +4,6 @@ import jax.numpy as jnp
 
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct.pairing import one_pass
-from nfist_jax.measures import Cloud, Mixture
 from nfist_jax.operators.operator import Operator
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.task import Task
@@ -15,7 +14,9 @@ from nfist_jax.solution.members import Solution
 def traced_answer(task: Task, operator: Operator | None, *, is_chosen: bool, is_refined: bool) -> Solution:
     """`is_chosen` says that the caller named the operator."""
     if operator is None or is_refined:
-        raise ValueError("optimisation cannot run under jit, vmap or grad; use an operator, without refine or tolerance")
+        raise ValueError(
+            "optimisation cannot run under jit, vmap or grad; use an operator, without refine or tolerance"
+        )
     if isinstance(task, Bridge) and not is_chosen and not reading_of(task).is_symmetric():
         return _streams(task)
     return operator(task)

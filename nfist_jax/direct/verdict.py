@@ -9,13 +9,13 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, as_array
 from nfist_jax.base.compiling import compiled
-from nfist_jax.objective.idle import idle
-from nfist_jax.problems.task import Task
 from nfist_jax.direct.methods import Effort, improve
 from nfist_jax.direct.outcome import Outcome
 from nfist_jax.flow.streams import Streams
 from nfist_jax.objective.cost import Cost
 from nfist_jax.objective.gap import Gap
+from nfist_jax.objective.idle import idle
+from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 
 USUAL_TOLERANCE = 0.05
@@ -39,7 +39,9 @@ class Verdict(NamedTuple):
 
 
 def solution_of(outcome: Outcome, *, in_range: bool, converged: bool) -> Solution:
-    method = "streams" if isinstance(outcome.flow, Streams) else "operator" if in_range and not outcome.steps else "flow"
+    method = (
+        "streams" if isinstance(outcome.flow, Streams) else "operator" if in_range and not outcome.steps else "flow"
+    )
     flags = jax.device_put((np.bool_(in_range), np.int32(outcome.steps), np.bool_(converged)))
     return Solution(outcome.task, outcome.flow, *flags, method, outcome.homing)
 
@@ -51,11 +53,17 @@ def judge(outcome: Outcome, key: PRNGKeyArray, tolerance: float | None) -> Verdi
     cost = jax.device_get(solution.cost(key))
     if not np.isfinite(cost.total):
         raise FloatingPointError("the cost is not finite; check the task's costs and scales")
-    gap = jax.device_get(solution.gap(key)) if outcome.task.gamma > 0 else Gap(*as_array([np.nan] * 2, "gap"), jnp.array(False))
+    gap = (
+        jax.device_get(solution.gap(key))
+        if outcome.task.gamma > 0
+        else Gap(*as_array([np.nan] * 2, "gap"), jnp.array(False))
+    )
     return Verdict(outcome, cost, gap, outcome.doubt or _doubt(solution, outcome, cost, gap, key, tolerance))
 
 
-def _doubt(solution: Solution, outcome: Outcome, cost: Cost, gap: Gap, key: PRNGKeyArray, tolerance: float | None) -> str | None:
+def _doubt(
+    solution: Solution, outcome: Outcome, cost: Cost, gap: Gap, key: PRNGKeyArray, tolerance: float | None
+) -> str | None:
     can_descend = not isinstance(outcome.flow, Streams) or outcome.guess is not None
     more = f"give refine={max(4 * outcome.steps, 3000)} for more steps" if can_descend else "a larger gamma is easier"
     size, most = sum(map(abs, cost.parts.values())), USUAL_TOLERANCE if tolerance is None else tolerance
@@ -63,7 +71,10 @@ def _doubt(solution: Solution, outcome: Outcome, cost: Cost, gap: Gap, key: PRNG
         return f"its cost is {'about' if gap.reliable else 'roughly'} {gap.relative:.2%} above the optimum, beyond the tolerance of {most:.2%}; {more}, or accept it with a larger tolerance"
     if cost.stderr > MOST_NOISE * size:
         return f"its cost, {cost.total:.4g}, is uncertain by {cost.stderr:.2g}, as rare agents pay dearly; {more}, or try another key"
-    if outcome.task.target is None and (idle := float(_idle_cost(outcome.task, key))) < cost.total - 3 * cost.stderr - 0.02 * size:
+    if (
+        outcome.task.target is None
+        and (idle := float(_idle_cost(outcome.task, key))) < cost.total - 3 * cost.stderr - 0.02 * size
+    ):
         return f"it costs {cost.total:.4g}, but doing nothing costs {idle:.4g}; {more}"
     if outcome.homing is not None and (stranded := float(solution._stranded(key, TRIAL_PATHS))) > 1 - ARRIVING:
         return f"{stranded:.0%} of its SDE paths do not arrive; lower gamma or the clearance, or lengthen the horizon"
@@ -87,11 +98,19 @@ def _is_cheaper(new: Verdict, old: Verdict) -> bool:
 
 def further(verdict: Verdict, effort: Effort, tolerance: float | None) -> Verdict | None:
     """After one more descent, whichever is better. It is `None` if there can be no descent."""
-    outcome = None if verdict.cost is None else improve(verdict.outcome, effort._replace(key=jax.random.fold_in(effort.key, verdict.outcome.steps + 1)))
+    outcome = (
+        None
+        if verdict.cost is None
+        else improve(verdict.outcome, effort._replace(key=jax.random.fold_in(effort.key, verdict.outcome.steps + 1)))
+    )
     if outcome is None:
         return None
     found = judge(outcome, effort.key, tolerance)
-    return found if _is_cheaper(found, verdict) else verdict._replace(outcome=verdict.outcome._replace(steps=outcome.steps))
+    return (
+        found
+        if _is_cheaper(found, verdict)
+        else verdict._replace(outcome=verdict.outcome._replace(steps=outcome.steps))
+    )
 
 
 def polish(answer: Solution, effort: Effort, tolerance: float | None) -> tuple[Solution, str | None]:
@@ -107,20 +126,31 @@ def polish(answer: Solution, effort: Effort, tolerance: float | None) -> tuple[S
 def settle(outcome: Outcome, effort: Effort, tolerance: float | None) -> tuple[Solution, str | None]:
     """A direct outcome, after any further descent that it calls for."""
     verdict = judge(outcome, effort.key, tolerance)
-    if not outcome.steps and outcome.guess and verdict.gap and (effort.steps or effort.steps is None and verdict.gap.relative > ROUGH):
+    if (
+        not outcome.steps
+        and outcome.guess
+        and verdict.gap
+        and (effort.steps or effort.steps is None and verdict.gap.relative > ROUGH)
+    ):
         verdict = further(verdict, effort, tolerance) or verdict
     return _held_to(tolerance, verdict, effort, in_range=False)
 
 
-def _held_to(tolerance: float | None, verdict: Verdict, effort: Effort, *, in_range: bool) -> tuple[Solution, str | None]:
+def _held_to(
+    tolerance: float | None, verdict: Verdict, effort: Effort, *, in_range: bool
+) -> tuple[Solution, str | None]:
     """The solution, and the warning that goes with it."""
     for _ in range(MOST_DESCENTS if tolerance is not None and effort.steps is None else 0):
         if verdict.gap is None or not verdict.gap.relative > tolerance:
             break
-        found = further(verdict, effort._replace(steps=max(FIRST_STEPS, min(GROWTH * verdict.outcome.steps, 12_000))), tolerance)
+        found = further(
+            verdict, effort._replace(steps=max(FIRST_STEPS, min(GROWTH * verdict.outcome.steps, 12_000))), tolerance
+        )
         if found is None:
             break
         verdict = found
     steps = verdict.outcome.steps
     failure = f"the optimisation did not converge in {steps} steps" if steps else "the answer did not converge"
-    return solution_of(verdict.outcome, in_range=in_range, converged=not verdict.doubt), verdict.doubt and f"{failure}: {verdict.doubt}"
+    return solution_of(
+        verdict.outcome, in_range=in_range, converged=not verdict.doubt
+    ), verdict.doubt and f"{failure}: {verdict.doubt}"

@@ -38,7 +38,9 @@ class Affine(NamedTuple):
 def blank_affine(frame: Frame, terms: int | None = None) -> Array:
     """The coefficients that leave the frame as it is."""
     axes = len(frame.start_spread)
-    return jnp.zeros((axes, 2, terms or AXIS_TERMS) if frame.start_spread.ndim == 1 else (axes, axes + 1, terms or DENSE_TERMS))
+    return jnp.zeros(
+        (axes, 2, terms or AXIS_TERMS) if frame.start_spread.ndim == 1 else (axes, axes + 1, terms or DENSE_TERMS)
+    )
 
 
 def affine_at(frame: Frame, coefficients: Array, t: Scalar, clock: Clock | None) -> Affine:

@@ -43,7 +43,9 @@ def _squares(block: Moving, precisions: Array, x: Piece) -> Each:
     exact = sum(precisions[:, i, j, None] * a * b for i, a in enumerate(offsets) for j, b in enumerate(offsets))
     # Expanded in powers of x it is one product, with a cheap derivative. That cancels too much to give the value.
     pulls = linalg.product(precisions, means[..., None])[..., 0]
-    terms = jnp.concatenate([precisions.reshape(len(means), -1), -2 * pulls, jnp.sum(pulls * means, 1, keepdims=True)], 1)
+    terms = jnp.concatenate(
+        [precisions.reshape(len(means), -1), -2 * pulls, jnp.sum(pulls * means, 1, keepdims=True)], 1
+    )
     powers = jnp.stack([*(a * b for a in x for b in x), *x, jnp.ones_like(x[0])])
     return _valued(stop_gradient(exact), terms, powers)
 
@@ -119,5 +121,3 @@ def balanced_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tupl
     uniform = jax.random.uniform(key, (*batch, dim + 1, half), minval=1e-7)
     normals, levels = jax.scipy.special.ndtri(uniform[..., 1:, :]), (jnp.arange(half) + uniform[..., 0, :1]) / half
     return jnp.concatenate([normals, -normals], axis=-1), jnp.concatenate([levels, levels], axis=-1)
-
-

@@ -4,19 +4,17 @@ Each stream obeys its own continuity equation, so the mixture does too, with the
 shares of the density. Points are carried by integrating that velocity.
 """
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, Times, in_batches
 from nfist_jax.flow.base import Fields, Flow, Mapped, Sweep
-from nfist_jax.flow.bridges import Bends, Bridges, Moving, bent
+from nfist_jax.flow.bridges import Bends, Bridges, bent
 from nfist_jax.flow.curves import splines
-from nfist_jax.flow.instant import Columns, Instant
-from nfist_jax.flow.instant import balanced_noise
+from nfist_jax.flow.instant import Columns, Instant, balanced_noise
 from nfist_jax.flow.integrator import integrate
 from nfist_jax.measures import Measure
 

@@ -84,7 +84,9 @@ def memberships(law: Law, points: np.ndarray) -> tuple[np.ndarray, float]:
     whiteners = np.linalg.inv(np.linalg.cholesky(law.covs))
     levels = np.log(law.weights) + np.log(np.diagonal(whiteners, axis1=1, axis2=2)).sum(axis=1)
     maps = np.concatenate([whiteners, -whiteners @ law.means[..., None]], axis=2).astype(points.dtype)
-    z = (maps.reshape(-1, maps.shape[2]) @ np.vstack([points.T, np.ones_like(points[:, 0])])).reshape(*maps.shape[:2], -1)
+    z = (maps.reshape(-1, maps.shape[2]) @ np.vstack([points.T, np.ones_like(points[:, 0])])).reshape(
+        *maps.shape[:2], -1
+    )
     logs = levels[:, None].astype(points.dtype) - np.einsum("kdn,kdn->kn", z, z) / 2
     top = logs.max(axis=0)
     # Far smaller shares would be denormal numbers, which are slow.

@@ -4,7 +4,6 @@ With the running cost `l(x, v)` of one more agent, the action is the integral of
 the optimal control it is a function of the path's start plus, where there is a target, a function of its end.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,9 +13,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.curves import knots_for
-from nfist_jax.measures.draws import balanced_draws
 from nfist_jax.objective.dynamics import Agents, drift_of, joining, population_at, population_of, running_costs
-from nfist_jax.problems.task import Costs, Task
+from nfist_jax.problems.task import Task
 
 Each = Float[Array, " n"]
 
@@ -90,7 +88,9 @@ class _Walk(NamedTuple):
 def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, first: Scalar, last: Scalar) -> Actions:
     """From the phase `first` to `last`. Kicks of a fixed size leave less error in the action than Gaussian ones."""
     is_pinned, keep_out = task.target is not None and task.kl_weight is None, task._keep_out()
-    phases = first + (last - first) * jnp.asarray(LAYER + knots_for(STEPS, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (1 - LAYER - LAYER * is_pinned), float)
+    phases = first + (last - first) * jnp.asarray(
+        LAYER + knots_for(STEPS, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (1 - LAYER - LAYER * is_pinned), float
+    )
     durations = task.horizon * jnp.pad(jnp.diff(phases), 1)
     start_key, end_key, path_key = jax.random.split(key, 3)
     x = flow.particles(task.initial, start_key, count, phases[0])[0]
@@ -106,15 +106,21 @@ def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, first: Scala
         bend = jnp.sum((momenta - walk.momenta) * walk.kick, axis=1) / (2 * before + 1e-30)
         error = walk.error + (index > 1) * before**2 * jnp.var(bend - walk.bend) / 2
         # A pull that undoes a whole kick within one step is too stiff to simulate.
-        pull = -before * jnp.sum((agents.drifts - walk.drifts) * walk.kick, axis=0) / (jnp.sum(walk.kick**2, axis=0) + 1e-30)
+        pull = (
+            -before
+            * jnp.sum((agents.drifts - walk.drifts) * walk.kick, axis=0)
+            / (jnp.sum(walk.kick**2, axis=0) + 1e-30)
+        )
         error = jnp.where(pull.max() > STIFFEST, jnp.nan, error)
         actions = walk.actions + (costs - costs.mean()) * (before + dt) / 2 + jnp.sum(momenta * kick, axis=1)
         is_alive = walk.is_alive & (keep_out.room(walk.y) > 0) if keep_out and keep_out.solids else walk.is_alive
-        return _Walk(walk.y + agents.drifts * dt + kick, actions, is_alive, error, momenta, kick, bend, agents.drifts), None
+        return _Walk(
+            walk.y + agents.drifts * dt + kick, actions, is_alive, error, momenta, kick, bend, agents.drifts
+        ), None
 
     zeros = jnp.zeros(len(x))
-    walk = jax.lax.scan(step, _Walk(x, zeros, zeros == 0, jnp.zeros(()), 0 * x, 0 * x, zeros, 0 * x), jnp.arange(STEPS + 1))[0]
+    walk = jax.lax.scan(
+        step, _Walk(x, zeros, zeros == 0, jnp.zeros(()), 0 * x, 0 * x, zeros, 0 * x), jnp.arange(STEPS + 1)
+    )[0]
     actions = walk.actions if is_pinned else walk.actions + _terminal_costs(task, flow, walk.y, end_key)
     return Actions(x, walk.y, phases[::STEPS], actions, walk.error, walk.is_alive)
-
-

@@ -39,9 +39,7 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
     def once(key: PRNGKeyArray) -> tuple[Scalar, dict[str, Scalar], Scalar | None]:
         sampling = Sampling(max(2, samples // REPLICATES), nodes)
         if isinstance(flow, Streams):
-            found = estimate_streams(
-                task, flow, key, sampling
-            )
+            found = estimate_streams(task, flow, key, sampling)
         else:
             found = estimate(task, flow, key, sampling)
         return found.total, found.parts, found.terminal_kl

@@ -124,9 +124,7 @@ def _fitted(
         even = jax.nn.softmax(-jnp.log(jnp.maximum(jnp.abs(misses), 2 * jnp.median(jnp.abs(misses)) + 1e-20)))
         slope, bend = moments(features, jnp.where(is_start, even, jax.nn.softmax(jnp.where(is_alive, now, -1e30))))
         price, stiffness = moments(charged, jnp.where(is_start, even, jax.nn.softmax(-softness * charged @ fit)))
-        slope = jnp.where(
-            is_start, (even * (now - even @ now)) @ features + softness * stiffness @ fit, slope - price
-        )
+        slope = jnp.where(is_start, (even * (now - even @ now)) @ features + softness * stiffness @ fit, slope - price)
         way = linalg.inverse(bend + softness * stiffness + 1e-4 * jnp.eye(count)) @ slope
         trials = fit - jnp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * way
         return trials[jnp.where(is_start, 0, jnp.argmin(jnp.nan_to_num(jax.vmap(bound)(trials), nan=jnp.inf)))]

@@ -66,7 +66,9 @@ def _saving(flow: Streams, t: Scalar, normals: Array, levels: Array) -> Costs:
     return {"control": scatter.mean() + _reweighting(now, members, scatter)}
 
 
-def _agents(task: Task, flow: Streams, now: Instant, normals: Array, levels: Array, chances: Array | None = None) -> tuple[Agents, Array]:
+def _agents(
+    task: Task, flow: Streams, now: Instant, normals: Array, levels: Array, chances: Array | None = None
+) -> tuple[Agents, Array]:
     x, members = (now if chances is None else now._replace(log_weights=chances)).draws(normals, levels)
     shares, log_density = now.shares(x)
     drifts = flow.outer(now.blend(x, shares, 1, flow.noise)) / task.horizon

@@ -45,7 +45,7 @@ class Conditioner(nn.Module):
         return silent(2 * x.shape[1], "output")(nn.gelu(dense(HIDDEN, "head")(hidden)))
 
 
-def _condition(weights: Any, x: Points, t: Scalar, tokens: Array) -> Array:
+def condition(weights: Any, x: Points, t: Scalar, tokens: Array) -> Array:
     return jnp.asarray(Conditioner().apply({"params": weights}, x, t, tokens))
 
 
@@ -91,4 +91,4 @@ class PaperModel(nn.Module):
                 jax.random.split(key, LAYERS)
             )
 
-        return Couplings(self.param("couplings", stacked), prompt, _condition)
+        return Couplings(self.param("couplings", stacked), prompt, condition)

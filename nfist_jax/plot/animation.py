@@ -28,6 +28,6 @@ def animate(solution: Solution, path: str | os.PathLike[str], *, labels: Sequenc
     dots, writer = axes.scatter([], [], s=6, linewidths=0, zorder=3), PillowWriter(fps=15)
     with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
         for index in np.linspace(0, len(times) - 1, FRAMES).astype(int):
-            dots.set(offsets=positions[index], color=panels.TIME_COLOURS(0.85 * times[index] / times[-1]))
-            axes.set_title(f"t = {times[index]:.2f}")
+            dots.set(offsets=positions[index], color=view.colours(0.15 * times[0] + 0.85 * times[index]))
+            axes.set_title(f"t = {times[index]:.5g}")
             writer.grab_frame()

@@ -11,7 +11,10 @@ from matplotlib.figure import Figure
 
 from nfist_jax.base.files import replacing
 from nfist_jax.plot import panels
-from nfist_jax.plot.view import View, view_of
+from nfist_jax.plot.backdrop import with_solids
+from nfist_jax.plot.snapshots import through_time
+from nfist_jax.plot.view import TIME_COLOURS, View, view_of
+from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.solution.members import Solution
 
 # The true score, or log-density, at points `(n, d)` and a time.
@@ -25,24 +28,31 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
 
 
 def _time_bar(figure: Figure, view: View) -> None:
-    scale = ScalarMappable(Normalize(0, view.times[-1]), panels.TIME_COLOURS)
+    scale = ScalarMappable(Normalize(view.times[0], view.times[-1]), TIME_COLOURS)
     figure.colorbar(scale, ax=figure.axes, label="time", shrink=0.7, aspect=25, pad=0.015)
 
 
 def _height(view: View) -> float:
     """Of a panel four inches wide, with its labels."""
-    sides = np.ptp(view.limits(), axis=1)
-    return 3.0 if len(sides) == 1 else 0.6 + 3.3 * float(np.clip(sides[1] / sides[0], 0.55, 1.1))
+    sides = np.ptp(with_solids(view, view.limits()), axis=1)
+    return 3.0 if len(sides) == 1 else 0.6 + 3.3 * float(np.clip(sides[1] / sides[0], 0.45, 1.1))
 
 
 def overview(solution: Solution, *, labels: Sequence[str] = ()) -> Figure:
-    """The density over time, the flow's trajectories and SDE paths. Above two dimensions they are projected."""
+    """The density over time, the flow's trajectories and SDE paths. Above two dimensions they are projected.
+
+    For `Snapshots` it shows the data and the predicted law through time.
+    """
     view = view_of(solution, labels)
+    if isinstance(solution._task, Snapshots):
+        figure = through_time(view, solution._task)
+        _time_bar(figure, view)
+        return figure
     figure = Figure(figsize=(12.5, _height(view)), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
     panels.density(left, view)
-    panels.lines(middle, view.times, view.positions[:, :100])
-    panels.lines(right, *view.paths(40), width=0.5)
+    panels.lines(middle, view, view.times, view.positions[:, :100])
+    panels.lines(right, view, *view.paths(40), width=0.5)
     first = "Density" if len(view.axes) == 1 else "Population: start, middle, end"
     for axes, title in zip((left, middle, right), (first, "Flow trajectories", "SDE paths"), strict=True):
         panels.scene(axes, view)
@@ -59,7 +69,7 @@ def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), column
     figure = Figure(figsize=(4 * columns + 0.5, max(map(_height, views)) * rows), layout="constrained")
     for index, view in enumerate(views):
         axes = figure.add_subplot(rows, columns, index + 1)
-        panels.lines(axes, *view.paths(paths), width=0.5)
+        panels.lines(axes, view, *view.paths(paths), width=0.5)
         panels.scene(axes, view)
         axes.set_title(titles[index] if titles else "", parse_math=False, fontsize="medium")
     limits = np.array([(axes.get_xlim(), axes.get_ylim()) for axes in figure.axes])
@@ -82,11 +92,11 @@ def strips(solution: Solution, *, times: int = 5, true_score: Field | None = Non
         view.grid(400),
         figure.subplots(2, times, sharex=True, sharey="row", squeeze=False),
     )
-    for (top, bottom), t in zip(panes.T, np.linspace(0, view.times[-1], times), strict=True):
+    for (top, bottom), t in zip(panes.T, np.linspace(view.times[0], view.times[-1], times), strict=True):
         density = np.exp(np.asarray(solution.log_density(grid, t)))
         occupied = np.flatnonzero(density > 1e-3 * density.max())
         shown = slice(occupied[0], occupied[-1] + 1)
-        top.plot(grid, density, linewidth=2.5, label="operator")
+        top.plot(grid, density, linewidth=2.5, label="solution")
         bottom.plot(grid[shown], np.asarray(solution.score(grid, t))[shown], linewidth=2.5)
         if true_score is not None:
             score = np.ravel(true_score(grid[:, None], t))
@@ -94,7 +104,7 @@ def strips(solution: Solution, *, times: int = 5, true_score: Field | None = Non
             truth = np.exp(log_density - log_density.max())
             top.plot(grid, truth / truth.sum() / (grid[1] - grid[0]), "k--", linewidth=1, label="reference")
             bottom.plot(grid[shown], score[shown], "k--", linewidth=1)
-        top.set_title(f"t = {t:.3g}")
+        top.set_title(f"t = {t:.4g}")
         bottom.set_xlabel("x")
     panes[0, 0].set_ylabel("density")
     panes[1, 0].set_ylabel("score")
@@ -110,14 +120,16 @@ def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None
     limits = view.limits()
     fine, coarse = (np.stack(np.meshgrid(view.grid(n, 0), view.grid(n, 1)), axis=-1).reshape(-1, 2) for n in (100, 15))
     figure = Figure(figsize=(3.2 * times, 0.8 * _height(view) + 0.4), layout="constrained")
-    for axes, t in zip(figure.subplots(1, times, squeeze=False)[0], np.linspace(0, view.times[-1], times), strict=True):
+    for axes, t in zip(
+        figure.subplots(1, times, squeeze=False)[0], np.linspace(view.times[0], view.times[-1], times), strict=True
+    ):
         mean = np.asarray(solution.transport(view.starts, t)).mean(0)
         origin = mean - view.project(mean) @ view.axes
         log_density = np.asarray(solution.log_density(origin + fine @ view.axes, t))
         density = np.exp(log_density - log_density.max()).reshape(100, 100)
         axes.imshow(density, extent=tuple(limits.ravel()), origin="lower", cmap="Blues", vmax=1.4)
         kept = coarse[np.asarray(solution.log_density(origin + coarse @ view.axes, t)) > log_density.max() - 5]
-        fields = [("operator", solution.score, "#e67e22", 0.012), ("reference", true_score, "black", 0.004)]
+        fields = [("solution", solution.score, "#e67e22", 0.012), ("reference", true_score, "black", 0.004)]
         for name, field, colour, width in fields:
             if field is not None:
                 arrows = view.project(field(origin + kept @ view.axes, t))
@@ -133,7 +145,7 @@ def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None
                     scale=scale,
                 )
         panels.scene(axes, view)
-        axes.set_title(f"t = {t:.3g}")
+        axes.set_title(f"t = {t:.4g}")
         axes.label_outer()
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure

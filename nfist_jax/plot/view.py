@@ -5,10 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from matplotlib import colormaps
 
+from nfist_jax.base.compiling import compiled
 from nfist_jax.solution.members import Solution
 
-PARTICLES = 1500
+PARTICLES = 1000
+# Fewer paths are cut from this many, so that all pictures share their compiled code.
+FEWEST_PATHS = 64
+TIME_COLOURS = colormaps["viridis"]
 TIMES = 41
 
 
@@ -26,8 +31,11 @@ class View(NamedTuple):
         return np.asarray(points) @ self.axes.T
 
     def paths(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        paths = self.solution.sample_paths(jax.random.key(1), self.starts[:count])
-        return np.asarray(paths.times), self.project(paths.positions)
+        paths = self.solution.sample_paths(jax.random.key(1), self.starts[: max(count, FEWEST_PATHS)])
+        return np.asarray(paths.times), self.project(paths.positions)[:, :count]
+
+    def colours(self, times: Any) -> np.ndarray:
+        return TIME_COLOURS((np.asarray(times) - self.times[0]) / np.ptp(self.times))
 
     def grid(self, count: int, axis: int = 0) -> np.ndarray:
         low, high = self.limits()[axis]
@@ -37,20 +45,27 @@ class View(NamedTuple):
         """The low and the high end of each axis."""
         low, high = np.quantile(self.positions, [0.002, 0.998], axis=1)
         low, high = low.min(0), high.max(0)
-        margin = 0.08 * (high - low).max()
+        margin = 0.08 * np.minimum((high - low).max(), 2 * (high - low))
         return np.stack([low - margin, high + margin], axis=1)
+
+
+@compiled
+def _positions(solution: Solution, starts: Any, times: Any) -> jax.Array:
+    return solution.rollout(starts, times).positions
 
 
 def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
     """Above two dimensions, the plane is the one in which the particles move most."""
-    initial = solution._task.initial
-    starts = np.asarray(initial.sample(jax.random.key(0), int(np.clip(2**20 // initial.dim, 16, PARTICLES))))
-    times = np.linspace(0, float(solution._task.horizon), TIMES)
-    positions = np.asarray(solution.rollout(starts, times).positions)
-    if initial.dim <= 2:
-        names = list(labels) if len(labels) == initial.dim else ["x", "y"][: initial.dim]
-        return View(solution, np.eye(initial.dim), names, times, starts, positions)
-    axes = np.linalg.svd(positions[-1] - positions[0], full_matrices=False)[2][:2]
+    task, dim = solution._task, solution._task.initial.dim
+    starts = np.asarray(solution._starts(jax.random.key(0), int(np.clip(2**20 // dim, 16, PARTICLES))))
+    times = float(task._start_time()) + np.linspace(0, float(task.horizon), TIMES)
+    positions = np.asarray(_positions(solution, starts, times))
+    if dim <= 2:
+        return View(
+            solution, np.eye(dim), list(labels) if len(labels) == dim else ["x", "y"][:dim], times, starts, positions
+        )
+    moves = (positions[TIMES // 4 :: TIMES // 4] - positions[0]).reshape(-1, dim)
+    axes = np.linalg.svd(moves, full_matrices=False)[2][:2]
     return View(
         solution, axes, ["main direction of motion", "second direction of motion"], times, starts, positions @ axes.T
     )

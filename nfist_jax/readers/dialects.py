@@ -8,11 +8,17 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 SAMPLE_ROWS = 1000
 MOST_COLUMNS = 10_000
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "-", "?"}
 NUMBER_LIKE = re.compile(r"[$€£(+−–'=\"-]*[\d.,' \u00a0\u202f]*\d[\d.,' ]*([eE][+-]?\d+)?[\s%$€£)\"-]*")
 GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d+)?") for mark, other in (",.", ".,")}
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#{3,}")
+UNIT = re.compile(
+    r"|[\[(].*[\])]|[%°-]|°[CFK]|[kcmµun]?(m|g|s|l|L|V|A|W|Hz|Pa|N|J)([²³23]|/\w+[²2]?)?|deg|rad|min|h|ft|px"
+)
 
 Number = Callable[[str], float | None]
 
@@ -107,9 +113,9 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
     return "," if commas > points or points == commas and unsure else "."
 
 
-def sniff(text: str, names: list[str]) -> Dialect:
+def sniff(text: str, names: list[str], delimiter: str | None = None) -> Dialect:
     """`names` are columns that the user asked for: a row that holds them all is the header, whatever it looks like."""
-    delimiter = _delimiter(text)
+    delimiter = delimiter or _delimiter(text)
     rows = _head(text, delimiter)
     number, width = _reader(_decimal_mark(rows, delimiter)), _width(rows)
     padded = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
@@ -135,6 +141,7 @@ def sniff(text: str, names: list[str]) -> Dialect:
             and set(names) <= {cell.strip() for cell in rows[index].cells}
             or rows[index].cells[0].startswith("#")
             and not looks_numeric(cells[0])
+            and not SPREADSHEET_ERROR.fullmatch(rows[index].cells[0].strip())
         ):
             return False
         return any(number(cell) is not None for cell in cells) or all(
@@ -153,22 +160,53 @@ def sniff(text: str, names: list[str]) -> Dialect:
     first = next((index for index in range(len(rows)) if not is_heading(index)), None)
     if first is None:
         raise ValueError("found no row of numbers")
-    if _is_counting_header(padded[first:], numeric):
-        warnings.warn(f"row {rows[first].line} only numbers the columns, and is read as the header", stacklevel=1)
-        first += 1
-    header = _header(rows[first - 1].cells, padded[first].cells, width, delimiter) if first else []
+    if not (first and _header(rows[first - 1].cells, padded[first].cells, width, delimiter)):
+        first += _is_header_of_numbers(padded[first:], numeric, number)
+    above = [_header(row.cells, padded[first].cells, width, delimiter) for row in rows[max(first - 2, 0) : first]]
+    header = above[-1] if above else []
+    if len(above) == 2 and _are_units(*above, numeric, names):
+        warnings.warn(f"row {rows[first - 1].line} holds units, and is left out", stacklevel=1)
+        header = above[0]
     sample = padded[first:]
     # In a short table, the lines above the data can outvote a column's numbers.
     whole = {column for column in range(width) if all(number(row.cells[column]) is not None for row in sample)}
     return Dialect(delimiter, number, width, header, sorted(whole.union(numeric)), sample)
 
 
-def _is_counting_header(rows: list[Row], numeric: list[int]) -> bool:
-    """What pandas writes for unnamed columns, above rows that are not whole numbers."""
-    cells = [cell for column in numeric if (cell := rows[0].cells[column].strip())]
-    counts = cells == [str(index) for index in range(len(cells))]
-    return (
-        counts and len(rows) > 2 and not any(row.cells[numeric[-1]].strip().lstrip("-").isdecimal() for row in rows[1:])
+def _is_header_of_numbers(rows: list[Row], numeric: list[int], number: Number) -> bool:
+    """Whether the first row names the columns, as years, wavelengths or pandas's 0, 1, 2 do. A doubt is told."""
+    cells, line = [cell for column in numeric if (cell := rows[0].cells[column].strip())], rows[0].line
+    if len(rows) <= 2 or not cells or not all(cell.isdecimal() for cell in cells):
+        return False
+    first = np.array(cells, float)
+    rest = np.array([[number(row.cells[column]) for column in numeric[-len(cells) :]] for row in rows[1:]], float)
+    is_fractional = not any(row.cells[numeric[-1]].strip().lstrip("-").isdecimal() for row in rows[1:])
+    if cells == [str(index) for index in range(len(cells))] and (is_fractional or len(cells) > 2):
+        warnings.warn(f"row {line} only numbers the columns, and is read as the header", stacklevel=1)
+        return True
+    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    is_apart = len(rest) > 5 and np.all((first > 2 * high - low) | (first < 2 * low - high))
+    has_labels = not rows[0].cells[0].strip() and all(row.cells[0].strip() for row in rows[1:])
+    if has_labels or is_apart and is_fractional and len(set(cells)) == len(cells):
+        warnings.warn(
+            f"row {line}, {', '.join(cells):.60}, is unlike the rest, and is read as the header", stacklevel=1
+        )
+        return True
+    if is_apart or len(cells) > 1 and np.all(np.diff(first) > 0) and (is_fractional or first[-1] == len(first) - 1):
+        warnings.warn(
+            f"row {line}, {', '.join(cells):.60}, is read as a point; if it is a header, give columns", stacklevel=1
+        )
+    return False
+
+
+def _are_units(upper: list[str], lower: list[str], numeric: list[int], wanted: list[str]) -> bool:
+    """Whether `lower` is a row of units under the header `upper`."""
+    if not upper or not lower or wanted and set(wanted) <= set(lower):
+        return False
+    names, units = ([row[column] for column in numeric] for row in (upper, lower))
+    is_header = all(names) and len(set(names)) == len(names)
+    return is_header and (
+        bool(wanted) and set(wanted) <= set(upper) or len(set(units)) < len(units) or all(map(UNIT.fullmatch, units))
     )
 
 

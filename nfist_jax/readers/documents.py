@@ -35,6 +35,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def read_document(path: Path) -> dict[str, Any]:
     require_size(path, LARGEST_MB, "put large sets of points in a CSV or .npy file")
     text = read_text(path)
+    if path.suffix.lower() in (".yaml", ".yml") and re.search(r"^\w+:", text, re.MULTILINE):
+        raise ValueError(f"{path} is YAML, but a task file is TOML or JSON; write each key as in gamma = 0.5")
     bare = STRINGS_AND_COMMENTS.sub("s", text)
     letters = np.frombuffer(bare.encode(errors="replace"), np.uint8)
     depths = np.cumsum(np.isin(letters, list(b"[{")).astype(np.int8) - np.isin(letters, list(b"]}")), dtype=np.int32)

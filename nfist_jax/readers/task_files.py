@@ -6,6 +6,7 @@ import difflib
 import importlib
 import inspect
 import math
+import os
 import pkgutil
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
@@ -13,15 +14,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax import problems
 from nfist_jax.base.files import as_path
 from nfist_jax.measures import Cloud, Gaussian, Mixture
-from nfist_jax.problems.task import Task
+from nfist_jax.measures.columns import plain
+from nfist_jax.obstacles.occupancy import Occupancy
+from nfist_jax.obstacles.polygon import Polygon
+from nfist_jax.problems.snapshots import Snapshots
+from nfist_jax.problems.task import Portable, Task
 from nfist_jax.readers.documents import read_document
+from nfist_jax.readers.maps import read_map
+from nfist_jax.readers.selection import Frame, Table
 from nfist_jax.readers.tables import read_points
 
+TABLE_KEYS = ["points", "columns", "weights", "where"]
+MOST_SNAPSHOTS = 200
 RANGES = ("uniform", "log_uniform")
 CONVERSIONS = {
     "sigma": "give gamma = sigma^2 / 2 instead",
@@ -39,7 +49,8 @@ def known_problems() -> dict[str, type[Task]]:
     """Every problem that is made of numbers alone. `Problem` holds functions, which no file may."""
     for module in pkgutil.iter_modules(problems.__path__):
         importlib.import_module(f"{problems.__name__}.{module.name}")
-    return {kind._name: kind for kind in Task.__subclasses__() if kind._name != "problem"}
+    kinds = [*Task.__subclasses__(), *Portable.__subclasses__()]
+    return {kind._name: kind for kind in kinds if getattr(kind, "_name", "problem") != "problem"}
 
 
 @dataclasses.dataclass
@@ -66,11 +77,16 @@ class Call:
 
 
 class TaskFile:
-    """A parsed file. `sources` are the files that it read, and `labels` the names of a cloud's columns, if any."""
+    """A parsed file. `sources` are the files that it read, and `labels` the names of the first cloud's columns.
 
-    def __init__(self, location: Path) -> None:
+    `columns` says which columns each table gave.
+    """
+
+    def __init__(self, location: str | os.PathLike[str]) -> None:
         self.path = as_path(location)
         self.sources, self.labels = [self.path], list[str]()
+        self.columns: dict[str, list[str]] = {}
+        self._are_chosen = False
         self._ranges: list[Range] = []
         document, kinds = read_document(self.path), known_problems()
         with _located(str(self.path)):
@@ -81,7 +97,9 @@ class TaskFile:
                 raise ValueError(
                     f"problem must be one of {', '.join(kinds)}, but is {'missing' if name is None else repr(name):.60}"
                 )
-            self._call = self._parse_call("", kinds[name], {key: document[key] for key in document if key != "problem"})
+            table = {key: document[key] for key in document if key != "problem"}
+            is_long = kinds[name] is Snapshots and not {"measures", "times"} & table.keys()
+            self._call = self._parse_long_table(table) if is_long else self._parse_call("", kinds[name], table)
 
     def task(self) -> Task:
         if self._ranges:
@@ -100,7 +118,7 @@ class TaskFile:
             for name, parameter in parameters.items():
                 if parameter.default is parameter.empty and table.get(name) is None:
                     raise ValueError(f"the key {name!r} is missing")
-        given = {name: value for name, value in table.items() if value is not None}
+        given = {name: table[name] for name in parameters if table.get(name) is not None}
         return Call(
             where, constructor, {name: self._parse(f"{where}.{name}".lstrip("."), given[name]) for name in given}
         )
@@ -112,6 +130,8 @@ class TaskFile:
             return _number(where, value)
         if any(difflib.get_close_matches(key, RANGES) for key in value):
             return self._parse_range(where, value)
+        if any(difflib.get_close_matches(key, ["map", "polygon"], cutoff=0.8) for key in value):
+            return self._parse_solid(where, value)
         if any(difflib.get_close_matches(key, ["points", "columns"], cutoff=0.75) for key in value):
             return self._parse_cloud(where, value)
         return self._parse_call(where, Mixture if "weights" in value else Gaussian, value)
@@ -128,18 +148,68 @@ class TaskFile:
         self._ranges.append(Range(where, kind == "log_uniform", low, high, len(self._ranges)))
         return self._ranges[-1]
 
+    def _beside(self, name: Any, key: str) -> Path:
+        if not isinstance(name, str):
+            raise ValueError(f"{key} must be a file's name, but is {name!r:.60}")
+        return as_path(self.path.parent / Path(name.replace("\\", "/")).expanduser())
+
+    def _parse_solid(self, where: str, table: dict[str, Any]) -> Call:
+        with _located(where):
+            _require_keys(table, ["polygon"] if "polygon" in table else ["map", "cell", "origin", "polygon"])
+            if "polygon" in table:
+                return Call(where, Polygon, {"vertices": self._parse("polygon", table["polygon"])})
+            settled, files = read_map(self._beside(table["map"], "map"))
+            for name in settled.keys() & table.keys():
+                raise ValueError(f"{files[0].name} gives its own {name}; omit it here")
+            given = {name: self._parse(name, value) for name, value in table.items() if name != "map"}
+        self.sources += files
+        return Call(f"{where} ({files[0].name})", Occupancy, settled | given)
+
+    def _read_table(self, where: str, table: dict[str, Any]) -> tuple[Table, str]:
+        path = self._beside(table.get("points"), "points")
+        found = read_points(path, *map(table.get, ("columns", "weights", "where", "time")))
+        self.sources.append(path)
+        self.columns[where or "points"] = found.names or [f"{found.points.shape[1]} without names"]
+        is_chosen = isinstance(table.get("columns"), list)
+        if not self.labels:
+            self.labels, self._are_chosen = found.names, is_chosen
+        elif is_chosen and self._are_chosen and sorted(map(plain, found.names)) != sorted(map(plain, self.labels)):
+            # Two lists of unlike columns are paired on purpose.
+            found = found._replace(names=[])
+        return found, path.name
+
     def _parse_cloud(self, where: str, table: dict[str, Any]) -> Call:
         with _located(where):
-            _require_keys(table, ["points", "columns", "weights"])
+            _require_keys(table, TABLE_KEYS)
             if not isinstance(table.get("points"), str):
                 return self._parse_call(where, Cloud, table)
-            path = as_path(self.path.parent / Path(table["points"].replace("\\", "/")).expanduser())
-            found = read_points(path, table.get("columns"), table.get("weights"))
-        self.sources.append(path)
-        if "columns" not in table and self.labels != found.names and sorted(self.labels) == sorted(found.names):
-            raise ValueError(f"{path} has the columns {found.names}, but another table has {self.labels}; give columns")
-        self.labels = self.labels or found.names
-        return Call(f"{where} ({path.name})", Cloud, {"points": found.points, "weights": found.weights})
+            found, name = self._read_table(where, table)
+        return _cloud(f"{where} ({name})", found)
+
+    def _parse_long_table(self, table: dict[str, Any]) -> Call:
+        """One table whose `time` column says which snapshot each row belongs to."""
+        _require_keys(table, [*TABLE_KEYS, "time", "gamma"])
+        for key in {"points", "time"} - table.keys():
+            raise ValueError(f"the key {key!r} is missing; give points and time, or else measures and times")
+        found, name = self._read_table("", table)
+        assert found.times is not None
+        times = np.unique(found.times)
+        if not 2 <= len(times) <= MOST_SNAPSHOTS:
+            raise ValueError(
+                f"time must take 2 to {MOST_SNAPSHOTS} values, one for each snapshot, but takes {len(times):,}"
+            )
+        measures = [_cloud(f"{name} at time {time:g}", found.rows(found.times == time)) for time in times]
+        gamma = None if table.get("gamma") is None else self._parse("gamma", table["gamma"])
+        return Call("", Snapshots, {"measures": measures, "times": times, "gamma": gamma})
+
+
+def read_task(path: str | os.PathLike[str]) -> Task:
+    """The task in a TOML or JSON task file, with its tables and maps."""
+    return TaskFile(path).task()
+
+
+def _cloud(where: str, table: Table) -> Call:
+    return Call(where, Cloud, {"points": Frame(table.points, table.names), "weights": table.weights})
 
 
 @contextlib.contextmanager

@@ -1,6 +1,8 @@
 """Text files, in the encodings that editors and spreadsheets save them in."""
 
 import codecs
+import gzip
+import zlib
 from pathlib import Path
 
 MARKS = {
@@ -15,6 +17,12 @@ FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an Office document",
     b"\x1f\x8b": "a gzip archive",
     b"{\\rtf": "rich text",
+    b"\x89HDF": "an HDF5 file (name it .h5ad if it is AnnData's)",
+    b"PAR1": "a Parquet file (name it .parquet)",
+    b"\x93NUMPY": "a NumPy array (name it .npy)",
+    b"ARROW1": "an Arrow or Feather file",
+    b"MATLAB ": "a MATLAB file",
+    b"%%MatrixMarket": "a Matrix Market file, which lists the entries of a sparse matrix",
 }
 
 
@@ -24,6 +32,24 @@ def require_size(path: Path, megabytes: int, remedy: str) -> None:
     if path.stat().st_size > megabytes * 2**20:
         raise ValueError(
             f"{path} is {path.stat().st_size / 2**20:,.0f} MB, beyond the limit of {megabytes} MB; {remedy}"
+        )
+
+
+def gunzipped(path: Path, megabytes: int, remedy: str) -> bytes:
+    try:
+        with gzip.open(path) as file:
+            raw = file.read(megabytes * 2**20 + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is not a whole gzip file: {error}") from None
+    if len(raw) > megabytes * 2**20:
+        raise ValueError(f"{path} unpacks to beyond the limit of {megabytes} MB; {remedy}")
+    return raw
+
+
+def require_unpacked_size(path: Path, size: int, megabytes: int) -> None:
+    if size > megabytes * 2**20:
+        raise ValueError(
+            f"{path} unpacks to {size / 2**20:,.0f} MB, beyond the limit of {megabytes} MB; use fewer points"
         )
 
 
@@ -37,12 +63,12 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, raw: bytes | None = None) -> str:
     """The text with plain line ends. What is not Unicode is read as Windows-1252, which keeps every digit."""
-    raw = path.read_bytes()
+    raw = path.read_bytes() if raw is None else raw
     for signature, kind in FOREIGN.items():
         if raw.startswith(signature):
-            raise ValueError(f"{path} is {kind}, not plain text; save it as text, such as CSV")
+            raise ValueError(f"{path} is {kind}, not a plain table or task; save it as text, such as CSV")
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)

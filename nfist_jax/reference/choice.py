@@ -14,7 +14,7 @@ from nfist_jax.reference import gaussian, wells
 from nfist_jax.reference.metrics import Floats, Trajectories
 
 COVERED = (
-    "references exist for Gaussian initial laws: Control with one well or with equal wells of one width, "
+    "references exist for Gaussian initial laws: Control with one well or with wells of one width, "
     "Bridge to a Gaussian without kl_weight, and SystemicRisk"
 )
 
@@ -54,10 +54,14 @@ def wells_task(task: Control) -> wells.WellsTask:
     ):
         raise ValueError(f"a reference for several wells needs noise, and one std for all axes; {COVERED}")
     weights = floats(potential.weights)
-    if np.ptp(weights[weights > 0]) > 1e-6:
-        raise ValueError(f"there is no reference for wells of unequal weights; {COVERED}")
     numbers = float(floats(potential.std).max()), float(task.gamma), float(task.horizon)
-    return wells.WellsTask(mean, float(variances[0] ** 0.5), floats(potential.means)[weights > 0], *numbers)
+    return wells.WellsTask(
+        mean,
+        float(variances[0] ** 0.5),
+        floats(potential.means)[weights > 0],
+        *numbers,
+        np.log(weights[weights > 0] / weights.max()),
+    )
 
 
 def trajectories(task: Task, x: Any, times: Any, *, at: Any = None) -> Trajectories:

@@ -9,9 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
+from scipy.stats import multivariate_normal
 
 from nfist_jax.base.arrays import floats
-from nfist_jax.measures import Gaussian
+from nfist_jax.measures import Gaussian, Mixture
+from nfist_jax.measures.clusters import Law, law_of
+from nfist_jax.obstacles.occupancy import Occupancy
+from nfist_jax.problems.planning import Planning
+from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.reference.metrics import Floats
 
@@ -29,12 +34,37 @@ class GridOptimum(NamedTuple):
     density: Floats
 
 
-def _axis(ends: list[Gaussian], index: int, reach: float, spacing: float) -> Floats:
-    centres = [float(end.mean[index]) for end in ends]
-    margin = 5.5 * max(float(end._covariance()[index, index]) ** 0.5 for end in ends)
-    # Across the line of travel, the population needs room to go round things.
-    margin = max(margin, reach - np.ptp(centres) / 2)
-    return np.arange(min(centres) - margin, max(centres) + margin, spacing)
+def _extent(task: Task, ends: list[Law]) -> Floats:
+    """The low and the high corner: a map's, or those of the ends and the polygons, with room to go round things."""
+    solids = task._solids() if isinstance(task, Planning) else ()
+    for solid in solids:
+        if isinstance(solid, Occupancy):
+            return solid._bounds()
+    places = np.vstack([*(end.means for end in ends), *(solid._bounds() for solid in solids)])
+    widest = np.sqrt(np.max([end.variances.max(axis=0) for end in ends], axis=0))
+    margin = np.maximum(5.5 * widest, 5.0 - np.ptp(places, axis=0) / 2)
+    return np.stack([places.min(axis=0) - margin, places.max(axis=0) + margin])
+
+
+def _is_free(task: Task, points: Floats, spacing: float) -> np.ndarray:
+    """Whether each node keeps its clearance. A wall thinner than the grid still takes one row of nodes."""
+    import shapely
+
+    is_free = np.ones(points.shape[:2], bool)
+    for solid in task._solids() if isinstance(task, Planning) else ():
+        assert isinstance(task, Planning)
+        if isinstance(solid, Occupancy):
+            (corner, far), cell = solid._bounds(), float(solid.cell)
+            rows, columns = np.nonzero(np.pad(solid.blocked, 1, constant_values=True))
+            left, bottom = corner[0] + cell * (columns - 1), corner[1] + cell * (rows - 1)
+            shapes = shapely.box(left, bottom, left + cell, bottom + cell)
+            is_free &= np.all((points > corner) & (points < far), axis=-1)
+        else:
+            shape = shapely.Polygon(floats(solid.vertices))
+            shapes = [shape.buffer(max(spacing / 2 - shape.area / shape.length, 0))]
+        near = shapely.STRtree(shapes).query(shapely.points(points.reshape(-1, 2)), "dwithin", float(task.clearance))[0]
+        is_free.flat[near] = False
+    return is_free
 
 
 def _heat(axis: Floats, variance: float) -> Floats:
@@ -43,10 +73,17 @@ def _heat(axis: Floats, variance: float) -> Floats:
     return kernel / kernel[len(axis) // 2].sum()
 
 
-def _mass(law: Gaussian, points: Floats) -> Floats:
-    offsets = points - floats(law.mean)
-    mass = np.exp(-np.sum(offsets @ np.linalg.inv(floats(law._covariance())) * offsets, axis=-1) / 2)
-    return mass / mass.sum()
+def _diffused(left: Floats, values: Floats, right: Floats) -> Floats:
+    """Values so small that their products would be denormal are dropped."""
+    return left @ np.where(values > 1e-220, values, 0) @ right
+
+
+def _mass(law: Law, points: Floats, is_free: np.ndarray) -> Floats:
+    """What lies in a solid is left out."""
+    mass = is_free * sum(
+        weight * multivariate_normal(mean, cov).pdf(points) for weight, mean, cov in zip(*law.dense(), strict=True)
+    )
+    return np.where(mass > 1e-30 * mass.max(), mass / mass.sum(), 0)
 
 
 def grid_optimum(
@@ -57,16 +94,24 @@ def grid_optimum(
     spacing: float = 0.05,
     steps: int = 100,
     tolerance: float = 1e-5,
+    bounds: Any = None,
 ) -> GridOptimum:
-    """Solve a 2-D `Planning` or `Bridge` between Gaussians, ignoring `keep_out`.
+    """Solve a 2-D `Planning` or `Bridge` between Gaussians or mixtures, ignoring `keep_out`.
 
     For a `Problem`, give its cost per unit time as `potential(points)`, for points `(n, 2)`, and an `entropy_weight`.
+    `bounds` are the grid's low and high corners. A path dies where a step ends in a solid, so a step must be shorter
+    than the walls are thick.
     """
-    ends: list[Any] = [task.initial, task.target]
-    if not all(isinstance(end, Gaussian) and end.dim == 2 for end in ends) or task.kl_weight is not None:
+    measures: list[Any] = [task.initial, task.target]
+    if (
+        not all(isinstance(end, Gaussian | Mixture) and end.dim == 2 for end in measures)
+        or task.kl_weight is not None
+        or isinstance(task, Snapshots)
+    ):
         raise ValueError(
-            "the grid reference needs a Gaussian initial law and target in two dimensions, and no kl_weight"
+            "the grid reference needs a Gaussian or a Mixture at each end, in two dimensions, and no kl_weight"
         )
+    ends = [law_of(end) for end in measures]
     gamma, dt = float(task.gamma), float(task.horizon) / steps
     if 2 * gamma * dt < 0.6 * spacing**2:
         raise ValueError(
@@ -75,25 +120,29 @@ def grid_optimum(
     weight = float(getattr(task, "entropy_weight", 0.0) if entropy_weight is None else entropy_weight)
     potential = potential or getattr(task, "_obstacle_cost", lambda points: np.zeros(len(points)))
 
-    x, y = (_axis(ends, index, 5.0, spacing) for index in range(2))
+    corners = _extent(task, ends) if bounds is None else floats(bounds)
+    x, y = (np.arange(low + spacing / 2, high, spacing) for low, high in corners.T)
     points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
     field = floats(potential(points.reshape(-1, 2))).reshape(points.shape[:2])
-    start, end = (_mass(law, points) for law in ends)
+    is_free = _is_free(task, points, spacing)
+    field = np.where(is_free, field, np.inf)
+    start, end = (_mass(law, points, is_free) for law in ends)
     left, right = _heat(x, 2 * gamma * dt), _heat(y, 2 * gamma * dt)
     durations = np.r_[dt / 2, np.full(steps - 1, dt), dt / 2][:, None, None]
 
-    crowding = np.zeros((steps + 1, *field.shape))
-    forward, backward = np.empty_like(crowding), np.empty_like(crowding)
+    crowding, forward, backward = np.zeros((3, steps + 1, *field.shape))
     survival, last, cost = np.exp(-durations * field / (2 * gamma)), np.ones_like(field), np.inf
     for _ in range(MOST_SWEEPS):
         backward[-1] = last
         for i in reversed(range(steps)):
-            backward[i] = left @ (survival[i + 1] * backward[i + 1]) @ right
+            backward[i] = _diffused(left, survival[i + 1] * backward[i + 1], right)
         first = start / (survival[0] * backward[0] + TINY)
         forward[0] = first * survival[0]
         for i in range(steps):
-            forward[i + 1] = survival[i + 1] * (left @ forward[i] @ right)
+            forward[i + 1] = survival[i + 1] * _diffused(left, forward[i], right)
         miss = np.abs(forward[-1] * last - end).sum()
+        if np.sum(end[forward[-1] < TINY]) > 1e-4:
+            raise FloatingPointError("the grid reference underflows, as it does once the cost passes about 1,000 gamma")
 
         # The dual value, whose error is of second order in the miss.
         last = end / (forward[-1] + TINY)

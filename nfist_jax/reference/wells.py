@@ -27,13 +27,14 @@ class WellsTask(NamedTuple):
     well_std: float
     gamma: float
     horizon: float
+    log_weights: Floats | float = 0.0
 
     def initial_score(self, x: Floats) -> Floats:
         return (self.mean - x) / self.std**2
 
     def log_terminal(self, y: Floats) -> tuple[Floats, Floats]:
         """`log eta` at the horizon, and its gradient."""
-        logits = (y @ self.wells.T - np.sum(self.wells**2, axis=1) / 2) / self.well_std**2
+        logits = (y @ self.wells.T - np.sum(self.wells**2, axis=1) / 2) / self.well_std**2 + self.log_weights
         value = logsumexp(logits, axis=-1) - np.sum(y**2, axis=-1) / (2 * self.well_std**2)
         return value / (4 * self.gamma), (softmax(logits, axis=-1) @ self.wells - y) / (
             4 * self.gamma * self.well_std**2
@@ -111,15 +112,16 @@ class SampledFactors:
         total, gram, scale = self.width + diffused, wells @ wells.T, task.well_std**2
         kept, halves = self.width / total, np.diag(gram) / 2
         # Under well j's posterior, the logit of well i is a part from the point plus one from j and the draw.
-        rest = ((1 - kept) * gram - halves[:, None])[..., None] + np.sqrt(kept * diffused) * (wells @ normals.T)[
-            :, None
-        ]
+        rest = ((1 - kept) * gram - (halves - scale * task.log_weights)[:, None])[..., None] + np.sqrt(
+            kept * diffused
+        ) * (wells @ normals.T)[:, None]
         rest = np.exp((rest - rest.max(0)) / scale).reshape(len(wells), -1)
         powered = rest**self.power
 
         def smooth(x: Floats, gradient: bool) -> Floats:
             products = x @ wells.T
-            logs, own = (products - halves) / total, np.exp(kept * (products - products.max(1, keepdims=True)) / scale)
+            logs = (products - halves) / total + self.power * task.log_weights
+            own = np.exp(kept * (products - products.max(1, keepdims=True)) / scale)
             shares, sums, powers = np.exp(logs - logs.max(1, keepdims=True)), own @ rest, own**self.power @ powered
             ratios = (sums**self.power / powers).reshape(len(x), len(wells), -1)
             masses = ratios.sum(2) * shares

@@ -1,11 +1,15 @@
-"""The pretrained operators."""
+"""The pretrained operators. Each is two plain files, which load at once and keep installed paths short."""
 
 import functools
+import json
 from pathlib import Path
 
+import numpy as np
+
+from nfist_jax.base.files import replacing
 from nfist_jax.operators.operator import Operator, require_task
 from nfist_jax.problems.task import Task
-from nfist_jax.storage.operators import load
+from nfist_jax.storage.operators import restored_operator, stored_operator
 
 NAMES = ("control", "bridge", "systemic-risk", "planning")
 FOLDER = Path(__file__).parent
@@ -16,7 +20,17 @@ def pretrained(name: str) -> Operator:
     """A shipped operator: `"control"`, `"bridge"`, `"systemic-risk"` or `"planning"`."""
     if name not in NAMES:
         raise ValueError(f"name must be one of {', '.join(map(repr, NAMES))}, but is {name!r}")
-    return load(FOLDER / name)
+    with np.load(FOLDER / f"{name}.npz") as arrays:
+        return restored_operator(json.loads((FOLDER / f"{name}.json").read_bytes()), dict(arrays))
+
+
+def ship(operator: Operator, name: str) -> None:
+    """Replace a shipped operator."""
+    description, arrays = stored_operator(operator)
+    with replacing(FOLDER / f"{name}.npz") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+    with replacing(FOLDER / f"{name}.json") as file:
+        file.write_text(json.dumps(description) + "\n", encoding="utf-8")
 
 
 def operator_for(task: Task, chosen: Operator | None) -> Operator | None:

@@ -16,6 +16,7 @@ from nfist_jax.descent.step import State
 from nfist_jax.storage import folders
 
 STEP = re.compile(r"step-\d{9}")
+RANGE = "the family's range"
 LEFTOVER = re.compile(r"\.step-\d{9}\..*partial")
 
 
@@ -59,6 +60,8 @@ class Checkpoints:
 
     def _require_same(self, saved: dict[str, Any]) -> None:
         for name, value in self.settings.items():
+            if name == RANGE and isinstance(saved.get(name), list):
+                value = _as_once_recorded(value, saved[name])
             if difference := _difference(saved.get(name), value):
                 raise ValueError(
                     f"the checkpoints in {self.folder} differ from this run in {name}: {difference[0]!s:.120} then, "
@@ -69,13 +72,22 @@ class Checkpoints:
         if self.folder is None or jax.process_index() != 0:
             return
         newest = self.folder / f"step-{int(state.step):09d}"
-        if newest.exists():
+        # A whole checkpoint of this step stays until the new one replaces it.
+        if newest.exists() and folders.kind_at(newest) != "checkpoint":
             _discard(newest)
         folders.write(newest, "checkpoint", self.settings, folders.flattened(state))
         for entry in [entry for entry in self._entries(STEP) if entry < newest][:-1]:
             _discard(entry)
         for entry in self._entries(LEFTOVER):
             shutil.rmtree(entry)
+
+
+def _as_once_recorded(boxes: list[Any], saved: list[Any]) -> list[Any]:
+    """The range, in the traits that the saved run knew. One that is no longer measured cannot differ."""
+    if len(boxes) != len(saved):
+        return boxes
+    known = [{bound[0]: bound for bound in box} for box in boxes]
+    return [[now.get(bound[0], bound) for bound in box] for now, box in zip(known, saved, strict=True)]
 
 
 def _discard(entry: Path) -> None:

@@ -1,6 +1,7 @@
-"""The stored form of operators and checkpoints: an Orbax folder of named arrays, and a JSON manifest that points to it.
+"""The stored form of all that is saved: an Orbax folder of named arrays, and a JSON manifest that points to it.
 
-The manifest is written last, by an atomic rename, so a folder is replaced whole or not at all.
+The manifest is written last, by an atomic rename once the arrays have been read back,
+so a folder is replaced whole or not at all.
 """
 
 import hashlib
@@ -8,13 +9,13 @@ import json
 import os
 import re
 import shutil
+import tempfile
 import uuid
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 
 from nfist_jax.base.files import as_path, flush, replacing
 
@@ -42,13 +43,43 @@ def checksum(arrays: Arrays, description: Any = None) -> str:
     return digest.hexdigest()
 
 
-def _checkpointer() -> ocp.Checkpointer:
-    """One that acts for this process alone: every process holds the whole state."""
+def _write_arrays(folder: Path, arrays: Arrays) -> None:
+    """Orbax finds its own files by an unescaped glob, so it writes under a plain name, and the files are then copied."""
+    import orbax.checkpoint as ocp  # Slow to import, and reading does without it.
+
     own = jax.process_index()
+    # Every process holds the whole state, so this one acts alone.
     alone = ocp.options.MultiprocessingOptions(
         primary_host=own, active_processes={own}, barrier_sync_key_prefix=f"nfist{own}"
     )
-    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
+    checkpointer = ocp.Checkpointer(
+        ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        checkpointer.save(Path(scratch).resolve() / folder.name, arrays)
+        shutil.copytree(Path(scratch) / folder.name, folder, copy_function=shutil.copyfile)
+    for file in filter(Path.is_file, folder.rglob("*")):
+        if file.name == "commit_success.txt":  # Orbax notes the absolute path there, which must not be shared.
+            file.write_bytes(b"")
+        flush(file)
+
+
+def _read_arrays(folder: Path) -> Arrays:
+    """Through TensorStore, which holds Orbax's arrays. It takes any path, and reports damage as one error."""
+    import tensorstore
+
+    listed = json.loads((folder / "_METADATA").read_bytes())
+    names = [entry["key_metadata"][0]["key"] for entry in listed["tree_metadata"].values()]
+    store, context = (
+        {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder.as_posix()}/"}},
+        tensorstore.Context(),
+    )
+    driver = "zarr3" if listed.get("use_zarr3") else "zarr"
+    opened = [
+        tensorstore.open({"driver": driver, "kvstore": store, "path": name}, read=True, context=context)
+        for name in names
+    ]
+    return {name: np.asarray(each.result().read().result()) for name, each in zip(names, opened, strict=True)}
 
 
 def require_writable(path: Path, kind: str) -> None:
@@ -79,11 +110,9 @@ def write(location: str | os.PathLike[str], kind: str, description: Any, arrays:
     }
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        _checkpointer().save(folder / name, arrays)
-        for file in filter(Path.is_file, (folder / name).rglob("*")):
-            if file.name == "commit_success.txt":  # Orbax notes the absolute path there, which must not be shared.
-                file.write_bytes(b"")
-            flush(file)
+        _write_arrays(folder / name, arrays)
+        if checksum(_read_arrays(folder / name), description) != manifest["sha256"]:
+            raise ValueError("the arrays did not read back as they were written")
         with replacing(folder / MANIFEST) as file:
             file.write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
         if is_new:
@@ -131,15 +160,24 @@ def _manifest(path: Path, kind: str) -> dict[str, Any]:
     return manifest
 
 
+def kind_at(location: str | os.PathLike[str]) -> str | None:
+    """What a folder says that it holds, if that can be read."""
+    try:
+        file = as_path(location) / MANIFEST
+        return json.loads(file.read_bytes())["kind"] if file.stat().st_size <= LARGEST_MANIFEST else None
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        return None
+
+
 def read(location: str | os.PathLike[str], kind: str) -> tuple[Any, Arrays]:
     path = as_path(location)
     manifest = _manifest(path, kind)
     try:
         if not ARRAYS.fullmatch(manifest["arrays"]):
             raise ValueError("the manifest names no array folder")
-        arrays = flattened(_checkpointer().restore(path / manifest["arrays"]))
+        arrays = _read_arrays(path / manifest["arrays"])
         if checksum(arrays, manifest[kind]) != manifest["sha256"]:
             raise ValueError("the contents do not match their checksum")
-    except Exception as error:  # Orbax reports damage as many types.
+    except Exception as error:  # TensorStore reports damage as many types.
         raise DamagedError(f"the {kind} in {path} is damaged or partial: {error!s:.200}") from None
     return manifest[kind], arrays

@@ -1,6 +1,5 @@
-"""Saving and loading operators."""
+"""An operator as a plain description and named arrays."""
 
-import os
 from typing import Any
 
 import jax
@@ -9,21 +8,14 @@ from flax.traverse_util import unflatten_dict
 from nfist_jax.operators.coverage import Bound
 from nfist_jax.operators.design import Design
 from nfist_jax.operators.operator import Operator
-from nfist_jax.storage import folders
+from nfist_jax.storage.folders import Arrays, flattened
 
 
-def save(operator: Operator, path: str | os.PathLike[str]) -> None:
-    """Write `operator` to the folder `path`. An older operator there is replaced whole; anything else is refused."""
-    if not isinstance(operator, Operator):
-        raise ValueError(f"operator must come from train, load or pretrained, but is {operator!r:.60}")
-    if jax.process_index() == 0:
-        description = {"design": operator._design._asdict(), "coverage": operator._coverage}
-        folders.write(path, "operator", description, folders.flattened(operator.params))
+def stored_operator(operator: Operator) -> tuple[Any, Arrays]:
+    return {"design": operator._design._asdict(), "coverage": operator._coverage}, flattened(operator.params)
 
 
-def load(path: str | os.PathLike[str]) -> Operator:
-    """Read the operator that `save` wrote to the folder `path`."""
-    description, arrays = folders.read(path, "operator")
+def restored_operator(description: Any, arrays: Arrays) -> Operator:
     design = Design(**{name: _hashable(value) for name, value in description["design"].items()})
     coverage = tuple(tuple(Bound(*bound) for bound in box) for box in description["coverage"])
     with jax.ensure_compile_time_eval():

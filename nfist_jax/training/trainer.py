@@ -24,7 +24,7 @@ from nfist_jax.operators.initial import initial_weights
 from nfist_jax.operators.operator import Operator
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
-from nfist_jax.storage.checkpoints import Checkpoints
+from nfist_jax.storage.checkpoints import RANGE, Checkpoints
 from nfist_jax.storage.folders import checksum, flattened
 from nfist_jax.training.critic import blank_critic
 from nfist_jax.training.families import (
@@ -121,7 +121,7 @@ def train(
         "extend": checksum(flattened(kept)) if kept else None,
         "float type": str(jnp.zeros(()).dtype),
         "the problem": design.problem,
-        "the family's range": coverage,
+        RANGE: coverage,
     }
     store = Checkpoints(checkpoints, settings)
     state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))

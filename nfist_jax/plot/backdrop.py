@@ -1,0 +1,99 @@
+"""What lies behind the paths in a plane: obstacles, walls, or a `Problem`'s running cost."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib import patches
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, PowerNorm
+
+from nfist_jax.base.arrays import Points
+from nfist_jax.base.compiling import compiled
+from nfist_jax.measures import Gaussian
+from nfist_jax.objective.dynamics import Agents, joining, own_drift, running_costs
+from nfist_jax.obstacles.polygon import Polygon
+from nfist_jax.plot.view import View
+from nfist_jax.problems.custom import Problem
+from nfist_jax.problems.planning import Planning
+from nfist_jax.solution.members import Solution
+
+MARK, WALL = "#c0392b", "#4d4d4d"
+PIXELS = 160
+
+
+def _ellipse(view: View, law: Gaussian, radius: float, **style: Any) -> patches.Polygon:
+    cov = (
+        (view.axes * np.asarray(law.std) ** 2) @ view.axes.T
+        if law.cov is None
+        else view.axes @ np.asarray(law.cov) @ view.axes.T
+    )
+    angles = np.linspace(0, 2 * np.pi, 80)
+    circle = radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    return patches.Polygon(view.project(law.mean) + circle @ np.linalg.cholesky(cov).T, **style)
+
+
+def with_solids(view: View, limits: np.ndarray) -> np.ndarray:
+    """The limits, widened to the whole of each solid that is not far larger than the trip."""
+    task, reach = view.solution._task, 2.5 * np.ptp(limits, axis=1).max()
+    for solid in task._solids() if isinstance(task, Planning) else ():
+        both = np.hstack([limits, solid._bounds().T])
+        if np.ptp(both, axis=1).max() < reach:
+            limits = np.stack([both.min(axis=1), both.max(axis=1)], axis=1)
+    return limits
+
+
+def _obstacles(axes: Axes, view: View, task: Planning) -> None:
+    for obstacle in task._gaussians():
+        for radius in (0.5, 1.0, 1.5, 2.0):
+            axes.add_patch(_ellipse(view, obstacle, radius, facecolor="black", alpha=0.2, linewidth=0))
+        if float(task.keep_out) > 0:
+            axes.add_patch(
+                _ellipse(view, obstacle, float(task.keep_out), fill=False, color=MARK, linestyle="--", linewidth=0.8)
+            )
+    for solid in task._solids():
+        if isinstance(solid, Polygon):
+            axes.add_patch(patches.Polygon(np.asarray(solid.vertices), color=WALL, linewidth=0.8))
+        else:
+            (left, bottom), (right, top) = solid._bounds()
+            colours = ListedColormap(["#00000000", WALL])
+            axes.imshow(
+                solid.blocked, colours, vmin=0, vmax=1, origin="lower", extent=(left, right, bottom, top), zorder=0
+            )
+            axes.add_patch(patches.Rectangle((left, bottom), right - left, top - bottom, fill=False, color=WALL))
+
+
+@compiled
+def _place_costs(solution: Solution, points: Points) -> jax.Array:
+    """What an agent that does not steer pays at each point, halfway through."""
+    task, flow, t = solution._task, solution._flow, solution._task.horizon / 2
+    some = flow.particles(task.initial, jax.random.key(0), 4, jnp.full((), 0.5))[0]
+    crowd, agents = (Agents(y, jnp.zeros(len(y)), own_drift(task, flow, y, t)) for y in (some, points))
+    return jax.vmap(joining(lambda some, mean: running_costs(task, some, t, mean), crowd, some.mean(axis=0)))(agents)
+
+
+def _running_cost(axes: Axes, view: View, limits: np.ndarray) -> None:
+    plane = np.stack(np.meshgrid(*(np.linspace(*ends, PIXELS) for ends in limits)), axis=-1).reshape(-1, 2)
+    mean = view.starts.mean(axis=0)
+    costs = np.asarray(_place_costs(view.solution, mean + (plane - view.project(mean)) @ view.axes))
+    costs = np.nan_to_num(costs - np.nanmin(costs), posinf=0).reshape(PIXELS, PIXELS)
+    if costs.max() > 0:
+        shades = PowerNorm(0.5, 0, 1.6 * np.quantile(costs[costs > 1e-3 * costs.max()], 0.6))
+        axes.imshow(
+            np.minimum(costs, shades.vmax / 1.6),
+            "Greys",
+            shades,
+            origin="lower",
+            extent=tuple(limits.ravel()),
+            alpha=0.8,
+            zorder=0,
+        )
+
+
+def draw_backdrop(axes: Axes, view: View, limits: np.ndarray) -> None:
+    task = view.solution._task
+    if isinstance(task, Planning):
+        _obstacles(axes, view, task)
+    elif isinstance(task, Problem) and (task.running_cost or task.interaction) and task.initial.dim <= 128:
+        _running_cost(axes, view, limits)
