@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import nfist_jax as nf
-from benchmarks import timing
-from benchmarks.timing import Call, median_seconds, standard_load
-from experiments import protocol
+from experiments import protocol, timing
 from experiments.report import publish, table, verdict
+from experiments.timing import Call, median_seconds, standard_load
 
 BATCH = 1024
 

@@ -11,12 +11,11 @@ import jax
 import numpy as np
 
 import nfist_jax as nf
-from benchmarks import sinkhorn, timing
-from benchmarks.timing import Call, median_seconds, standard_load
-from experiments import protocol
+from experiments import protocol, sinkhorn, timing
 from experiments.planning import cost_of
 from experiments.report import publish, short, table
 from experiments.rows import judge
+from experiments.timing import Call, median_seconds, standard_load
 from nfist_jax import solver
 from nfist_jax.reference import choice, wells
 

@@ -9,11 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import nfist_jax as nf
-from benchmarks import timing
 from benchmarks.inference import paper_operator
-from benchmarks.timing import Call, median_seconds, standard_load
-from experiments import protocol
+from experiments import protocol, timing
 from experiments.report import IMAGES, publish, short, table, verdict
+from experiments.timing import Call, median_seconds, standard_load
 from nfist_jax.base.limits import memory_limit
 from nfist_jax.reference import Trajectories
 

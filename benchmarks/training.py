@@ -20,13 +20,12 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.profiler import ProfileData
 
 import nfist_jax as nf
-from benchmarks import timing
-from benchmarks.timing import Call, median_seconds
-from experiments import families
+from experiments import families, timing
 from experiments.recipes import control
 from experiments.report import ROOT, publish, short, table, verdict
 from experiments.rows import Case, measure
 from experiments.tables import case_of, paper_errors, paper_rows
+from experiments.timing import Call, median_seconds
 from nfist_jax.descent import step
 from nfist_jax.descent.soap import REFRESH_EVERY, soap
 from nfist_jax.objective.estimate import Sampling

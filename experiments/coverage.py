@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import nfist_jax as nf
 from experiments import protocol
-from experiments.report import in_parallel, publish, short, table, verdict
+from experiments.report import in_parallel, publish, short, table
 from experiments.rows import judge
 from nfist_jax.reference import wells
 from nfist_jax.reference.choice import wells_task

@@ -8,7 +8,8 @@ import numpy as np
 
 import nfist_jax as nf
 from experiments import protocol
-from experiments.report import in_parallel, publish, publish_card, table, verdict
+from experiments.report import in_parallel, publish, publish_card, table
+from nfist_jax.base.arrays import conventions
 
 SCENES = 16
 REFINE_STEPS = 600
@@ -27,7 +28,7 @@ def path_cost(solution: nf.Solution, task: Any, paths: Any) -> float:
         if task.entropy_weight
         else 0.0
     )
-    obstacles = task._obstacle_cost(x.reshape(-1, x.shape[-1])).sum() / x.shape[1]
+    obstacles = conventions(task._obstacle_cost)(x.reshape(-1, x.shape[-1])).sum() / x.shape[1]
     return (
         float(np.sum(np.mean(np.square(paths.controls), axis=1)) / 2 + obstacles + task.entropy_weight * entropy) * dt
     )
@@ -53,7 +54,9 @@ def safety(task: Any, x: np.ndarray) -> tuple[int, float, float]:
         for offset, each in zip(offsets, task.obstacles, strict=True)
     ]
     inside = ~(np.min(squares, axis=0) >= 9)
-    arrived = np.linalg.norm(paths.positions[-1] - task.target.mean, axis=1) <= 4 * task.target.std
+    arrived = (
+        np.linalg.norm(np.asarray(paths.positions[-1]) - np.asarray(task.target.mean), axis=1) <= 4 * task.target.std
+    )
     plain = task._replace(entropy_weight=0 * task.entropy_weight)
     added = path_cost(nf.solve(task), plain, paths) / path_cost(nf.solve(task), plain, free) - 1
     return int(np.sum(~inside[:-1] & inside[1:])), float(np.mean(arrived)), added

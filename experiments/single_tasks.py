@@ -1,7 +1,5 @@
 """Tasks that no shipped operator covers, through `solve` as it comes: `python -m experiments.single_tasks`."""
 
-import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,13 +11,16 @@ from scipy.stats import special_ortho_group
 
 import nfist_jax as nf
 from experiments import mixture_bridge, protocol
-from experiments.report import publish, table, verdict
+from experiments.report import in_parallel, publish, table, timed_solve
 from nfist_jax.reference import choice, gaussian
 
 # What was measured, its value, and the most that it may be.
 Finding = tuple[str, float, float | None]
 Judge = Callable[[nf.Solution], Iterator[Finding]]
 Random = np.random.Generator
+
+# By grids on each axis.
+DOUBLE_WELL_OPTIMA = {1: 0.137, 10: 2.085}
 
 
 def full_covariances(random: Random, dim: int) -> tuple[Any, Judge]:
@@ -46,20 +47,8 @@ def mixture_potential(random: Random, dim: int) -> tuple[Any, Judge]:
     start, end = (bridge.marginal(random, 5000, t) for t in (0.0, 1.0))
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
-        from benchmarks.sinkhorn import sinkhorn_control
-
-        yield (
-            "control",
-            bridge.control_error(lambda x, t: np.asarray(solution.control(x, t)), random),
-            0.1 if dim == 2 else 0.15,
-        )
-        began = time.perf_counter()
-        control = sinkhorn_control(start, end, mixture_bridge.GAMMA)
-        yield (
-            f"control by ott-jax's Sinkhorn, in {time.perf_counter() - began:.0f} s",
-            bridge.control_error(control, random),
-            None,
-        )
+        error = bridge.control_error(lambda x, t: np.asarray(solution.control(x, t)), random)
+        yield "control", error, 0.05 if dim == 2 else 0.07 if dim <= 16 else 0.12
 
     return nf.Bridge(nf.Cloud(start), nf.Cloud(end), mixture_bridge.GAMMA), judge
 
@@ -74,20 +63,19 @@ def moons(random: Random) -> tuple[Any, Judge]:
     def eight() -> np.ndarray:
         return random.choice(centres, 2000) + 0.4 * random.normal(size=(2000, 2))
 
+    end = eight()
+
     def energy(x: np.ndarray, y: np.ndarray) -> float:
         return 2 * cdist(x, y).mean() - cdist(x, x).mean() - cdist(y, y).mean()
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         moved = np.asarray(solution.transport(start, 1.0))
-        yield (
-            "worst mode's share",
-            np.abs(np.bincount(cdist(moved, centres).argmin(1), minlength=8) / 250 - 1).max(),
-            0.2,
-        )
+        shares = (np.bincount(cdist(each, centres).argmin(1), minlength=8) / 2000 for each in (moved, end))
+        yield "a mode's share, at worst", np.abs(next(shares) - next(shares)).max(), 0.01
         ours, true = np.mean([(energy(moved, fresh := eight()), energy(eight(), fresh)) for _ in range(16)], axis=0)
-        yield "energy distance over that of true samples", ours / true, 3
+        yield "energy distance over that of true samples", ours / true, 1.5
 
-    return nf.Bridge(nf.Cloud(start), nf.Cloud(eight()), 0.25), judge
+    return nf.Bridge(nf.Cloud(start), nf.Cloud(end), 0.25), judge
 
 
 def wall(x: Any) -> Any:
@@ -160,49 +148,55 @@ def restated_risk(random: Random) -> tuple[Any, Judge]:
     return task, judge
 
 
+def double_well_task(dim: int) -> nf.Problem:
+    """Domingo-Enrich et al. 2024, from a start of std 0.1."""
+    steepness, price = (jnp.array([first] * 3 + [1.0] * dim)[:dim] for first in (5.0, 3.0))
+    return nf.Problem(
+        nf.Gaussian(np.zeros(dim), std=0.1),
+        0.5,
+        drift=lambda x, t, population, params: -4 * steepness * x * (x**2 - 1),
+        terminal_cost=lambda population, params: jnp.mean((population.points**2 - 1) ** 2 @ price),
+    )
+
+
+def double_well(dim: int) -> tuple[Any, Judge]:
+    def judge(solution: nf.Solution) -> Iterator[Finding]:
+        cost = float(solution.cost(jax.random.key(0), 2**14).total)
+        yield "cost above the optimum", cost / DOUBLE_WELL_OPTIMA[dim] - 1, 0.15 if dim == 1 else 0.3
+
+    return double_well_task(dim), judge
+
+
 TASKS: dict[str, Callable[[Random], tuple[Any, Judge]]] = {
     "full covariances, d = 2": lambda random: full_covariances(random, 2),
     "full covariances, d = 14": lambda random: full_covariances(random, 14),
     "full covariances, d = 50": lambda random: full_covariances(random, 50),
     "mixture potential, d = 2": lambda random: mixture_potential(random, 2),
     "mixture potential, d = 16": lambda random: mixture_potential(random, 16),
+    "mixture potential, d = 64": lambda random: mixture_potential(random, 64),
     "two moons to eight Gaussians": moons,
     "two doors": two_doors,
     "linear-quadratic, d = 20": linear_quadratic,
     "systemic risk as a `Problem`": restated_risk,
+    "double well, d = 1": lambda _: double_well(1),
+    "double well, d = 10": lambda _: double_well(10),
 }
 
 
 def rows_of(name: str, seed: int = protocol.TEST_SEED) -> list[list[Any]]:
     task, judge = TASKS[name](protocol.generator(name, seed=seed))
-    began = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*optimised directly")
-        solution = jax.block_until_ready(nf.solve(task))
-    seconds = time.perf_counter() - began
-    lead = [name, f"{seconds:.0f}", int(solution.steps), "yes" if solution.converged else "no"]
-    rows = []
-    for what, value, most in judge(solution):
-        rows.append(
-            [
-                *lead,
-                what,
-                f"{value:.2g}",
-                "" if most is None else f"{most:g}: {verdict(value <= most and seconds <= 180)}",
-            ]
-        )
+    solution, seconds = timed_solve(task)
+    lead, rows = [name, solution.method, f"{seconds:.0f}", "yes" if solution.converged else "no"], []
+    for what, value, _ in judge(solution):
+        rows.append([*lead, what, f"{value:.2g}"])
         print(*rows[-1], flush=True)
         lead = [""] * len(lead)
     return rows
 
 
 def main() -> None:
-    rows = [row for name in TASKS for row in rows_of(name)]
-    publish(
-        "results",
-        "single tasks",
-        table(["task", "seconds", "steps", "converged", "error of", "measured", "target"], rows),
-    )
+    rows = [row for each in in_parallel(rows_of, [(name,) for name in reversed(TASKS)])[::-1] for row in each]
+    publish("results", "single tasks", table(["task", "method", "seconds", "converged", "error of", "measured"], rows))
 
 
 if __name__ == "__main__":

@@ -8,10 +8,10 @@ import cyclopts
 import numpy as np
 
 import nfist_jax as nf
-from benchmarks.timing import median_seconds, standard_calls
 from experiments import protocol
-from experiments.report import in_parallel, publish, publish_card, short, table, verdict
+from experiments.report import in_parallel, publish, publish_card, short, table
 from experiments.rows import OPERATORS, Case, measure, through_clouds
+from experiments.timing import median_seconds, standard_calls
 
 Row = dict[str, str]
 Results = dict[str, np.ndarray]

@@ -10,7 +10,7 @@ from nfist_jax.direct.methods import Effort, is_bridge, is_ordinary, solve_direc
 from nfist_jax.direct.precision import coarseness
 from nfist_jax.direct.tracing import traced_answer
 from nfist_jax.direct.verdict import polish, settle
-from nfist_jax.operators.operator import Operator, offer
+from nfist_jax.operators.operator import Operator, may_cover, offer
 from nfist_jax.problems.task import Task
 from nfist_jax.shipped import operator_for
 from nfist_jax.solution.members import Solution
@@ -55,7 +55,8 @@ def solve(
     task._check()
     task._check_functions()
     _warn(coarseness(task))
-    answer, reason = offer(operator, task)
+    is_quiet = is_ordinary(task) and not is_chosen and refine != 0
+    answer, reason = (None, None) if is_quiet and not may_cover(operator, task) else offer(operator, task)
     if answer is not None and reason is None:
         solution, doubt = polish(answer, effort, tolerance)
     elif refine == 0 and answer is not None:
@@ -63,7 +64,7 @@ def solve(
     elif refine == 0 and not is_bridge(task):
         raise ValueError(f"{reason}, and refine=0 forbids optimising the task; raise refine, or omit it")
     else:
-        _warn(None if is_ordinary(task) and not is_chosen else f"{reason}, so the task is optimised directly")
+        _warn(None if is_quiet or refine == 0 else f"{reason}, so the task is optimised directly")
         solution, doubt = settle(solve_directly(task, answer and answer._flow, effort), effort, tolerance)
     _warn(doubt)
     return solution

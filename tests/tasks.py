@@ -1,9 +1,13 @@
 """Tasks that many tests share, and with them their compiled code."""
 
+import contextlib
+import logging
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
+from scipy.stats import norm
 
 import nfist_jax as nf
 
@@ -60,5 +64,34 @@ def errors(solution, task):
 
 
 def assert_same(first, second):
-    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
-        np.testing.assert_array_equal(a, b)
+    chex.assert_trees_all_equal(jax.tree.leaves(first), jax.tree.leaves(second))
+
+
+def two_modes(count=400, seed=0):
+    return 0.5 * normals(count, 2, seed=seed) + np.where(np.arange(count)[:, None] % 2, [2, 0], [-2, 0])
+
+
+def line_sinkhorn(start, target, gamma, kl_weight=1e6):
+    """Between two densities on a grid: its points, the mass that ends at each, and the least cost."""
+    x = np.linspace(-8, 8, 400)
+    start, target = (mass / mass.sum() for mass in (start(x), target(x)))
+    kernel, b = norm.pdf(x[:, None], x, (2 * gamma) ** 0.5) * (x[1] - x[0]), np.ones(len(x))
+    for _ in range(1000):
+        a = start / (kernel @ b)
+        b = (target / (a @ kernel)) ** (kl_weight / (kl_weight + 2 * gamma))
+    end = b * (a @ kernel)
+    return x, end, 2 * gamma * (start @ np.log(a / start) + end @ np.log(b)) + kl_weight * end @ np.log(end / target)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains an entry for each compilation."""
+    seen = []
+    handler, logger = logging.Handler(), logging.getLogger("jax._src.interpreters.pxla")
+    handler.emit = lambda record: seen.append(record.getMessage()[:60]) if "Compiling" in record.getMessage() else None
+    logger.addHandler(handler)
+    try:
+        with jax.log_compiles():
+            yield seen
+    finally:
+        logger.removeHandler(handler)

@@ -1,7 +1,6 @@
 """Which coupling flow to descend on: the smallest that can hold the task's optimum."""
 
 import functools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +22,6 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt
 from nfist_jax.prompts.table import reading_of
 
-E = lambda n, d: float(os.environ.get(n, d))
-
 MOST_DENSE_AXES = 512
 PROBES = 128
 # An objective without noise can afford the thinnest layers in time, and the curves to resolve them.
@@ -32,7 +29,8 @@ THINNEST, EXACT_TERMS, EXACT_INTERVALS = 1e-3, 24, 32
 # A law that doubles its variance within this share of the horizon gets a clock that is fast at the start.
 FAST_START = 0.05
 SAMPLED_TERMS, SAMPLED_INTERVALS = 12, 16
-LINE_SITES, LINE_ROUNDS = int(E("LS", 3)), int(E("LR", 2))
+# One axis needs depth more than sites. Its terminal cost may bite within this share of the horizon.
+LINE_SITES, LINE_ROUNDS, LINE_LAYER = 2, 5, 0.02
 
 
 def _clock(task: Task, count: int, first: float, last: float) -> Clock:
@@ -130,4 +128,4 @@ def product_flow(task: Task) -> Flow | None:
         or not _curvatures(task)[1] < 1e-5
     ):
         return None
-    return _blank_product(task.initial, _clock(task, SAMPLED_INTERVALS, 0.3, 0.3))
+    return _blank_product(task.initial, _clock(task, SAMPLED_INTERVALS, 0.3, LINE_LAYER))

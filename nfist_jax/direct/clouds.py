@@ -3,7 +3,6 @@
 That cuts each cloud by where its parts go. Above a few dimensions, only the axes with structure get the mixture.
 """
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,18 +16,17 @@ from nfist_jax.flow.bridges import Normals
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.clusters import VARIANCE_FLOOR, Law, cluster, moments, shrunk
 
-E = lambda n, d: float(os.environ.get(n, d))
 # A larger cloud is thinned to this many points. Its mean still comes from all of them.
 MOST_POINTS = 24_000
-LANDMARKS = int(E("LM", 1200))
-FEWEST_PAIRS = int(E("FP", 6000))
+LANDMARKS = 1200
+FEWEST_PAIRS = 6000
 # Up to the first dimension every axis gets the mixture. Above it, at most the second number of axes do.
 ALL_AXES, MOST_AXES = 8, 16
 # Up to this dimension each stream may have its own full covariance, and up to the next the shared rest may.
 OWN_AXES, DENSE_AXES = 64, 256
-MOST_COMPONENTS = int(E("MC", 48))
+MOST_COMPONENTS = 48
 # The nats that each parameter must gain.
-PRICE = E("PRICE", 1.2)
+PRICE = 1.2
 
 
 class Sample(NamedTuple):

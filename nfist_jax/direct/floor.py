@@ -1,6 +1,5 @@
 """A scene with solids, as a raster: whether its ends are joined, the way home from anywhere, and a penalty for its walls."""
 
-import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -19,8 +18,6 @@ from nfist_jax.measures.clusters import Law
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.solid_filter import Homing
-
-E = lambda n, d: float(os.environ.get(n, d))
 
 # The nodes along a side of the first raster that is tried, and of the finest.
 FIRST_NODES, FINEST_NODES = 512, 4096
@@ -171,7 +168,7 @@ class Walls(NamedTuple):
             x + (centres - x) * (jnp.clip(room, 0) / jnp.maximum(beyond, 1e-6 * self.spacing)).clip(0, 1)[:, None]
         )
         is_across = (room > 0) & (beyond > room) & (self._room_at(crossing) < self.spacing / 2)
-        return self.stiffness * jnp.maximum(E("MARGIN", 1) * self.depth - jnp.where(is_across, -room, room), 0) ** 2
+        return self.stiffness * jnp.maximum(self.depth - jnp.where(is_across, -room, room), 0) ** 2
 
     def on_centres(self, centres: Points) -> Float[Array, " n"]:
         """So steep that the pull of a shorter way cannot drag a stream through a wall."""
@@ -183,7 +180,7 @@ def walls_for(lattice: Lattice, gamma: float, speed: float, tightest: float) -> 
     assert lattice.room is not None
     is_blocked = lattice.room <= 0
     room = np.where(is_blocked, (0.5 - ndimage.distance_transform_edt(is_blocked)) * lattice.spacing, lattice.room)
-    depth = max(min(E("DEPTH", 1) * 2 * gamma / speed, 0.15 * tightest), lattice.spacing / 4)
-    stiffness = max(2 * gamma**2 / depth**4, (speed / depth) ** 2 / 4) * E("STIFF", 1)
+    depth = max(min(2 * gamma / speed, 0.15 * tightest), lattice.spacing / 4)
+    stiffness = max(2 * gamma**2 / depth**4, (speed / depth) ** 2 / 4)
     parts = lattice.corner, lattice.spacing, room, depth, stiffness, 10 * (speed**2 + (gamma / depth) ** 2)
     return Walls(*(as_array(floats(part), "the map") for part in parts))

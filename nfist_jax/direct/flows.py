@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,9 +25,7 @@ from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, lo
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
 
-E = lambda n, d: float(os.environ.get(n, d))
-
-PARTICLES = int(E("FPP", 64))
+PARTICLES = 64
 CHUNK = 20
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
 BUDGET = 60e6
@@ -97,7 +94,9 @@ _start = compiled(lambda weights: step.init(weights, soap(1.0, 1)), use="brief")
 def sampling_for(task: Task, flow: Flow, *, exact: bool) -> Sampling:
     if exact:
         return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
-    return Sampling(PARTICLES, reading_of(task).time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
+    # A few axes leave time for more particles, which find the thin tears between modes.
+    particles = PARTICLES * (max(1, 3 // task.initial.dim) if isinstance(flow, Product) else 1)
+    return Sampling(particles, reading_of(task).time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
 
 
 def is_quadratic_along(task: Task, flow: Flow) -> bool:
@@ -128,8 +127,8 @@ def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     if not isinstance(flow, Stack | Product):
         return 1e-4
     if isinstance(flow, Product):
-        return E("PR", 0.01)
-    return E("XR", 0.03) if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
+        return 0.005
+    return 0.03 if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
 
 
 def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[Round]:

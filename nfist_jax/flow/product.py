@@ -5,11 +5,13 @@ from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times
 from nfist_jax.flow.base import Flow, Mapped, Sweep
 from nfist_jax.flow.stack import Stack
 from nfist_jax.measures import Gaussian, Measure
+from nfist_jax.measures.draws import latin_draws
 from nfist_jax.measures.gaussian import unchecked
 
 R = TypeVar("R")
@@ -28,6 +30,9 @@ class Product(Flow):
 
     def moved(self, offset: Point) -> Self:
         return self._replace(line=self.line.moved(offset[:, None]))
+
+    def starts(self, initial: Measure, key: PRNGKeyArray, count: int) -> Points:
+        return latin_draws(initial, key, count)
 
     def _each(self, function: Callable[..., R], *inputs: jax.Array) -> R:
         def on_line(weights: object, frame: object, *inputs: jax.Array) -> R:

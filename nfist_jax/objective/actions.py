@@ -74,6 +74,13 @@ def _terminal_costs(task: Task, flow: Flow, y: Points, key: PRNGKeyArray) -> Eac
     return costs + slopes.log_density
 
 
+def _signs(key: PRNGKeyArray, count: int, dim: int) -> Points:
+    """One random bit for each, which is far quicker than a random number."""
+    words = jax.random.bits(key, (-(-count // 32), 1, dim), jnp.uint32)
+    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
+    return 2 * bits.reshape(-1, dim)[:count].astype(float) - 1
+
+
 class _Walk(NamedTuple):
     y: Points
     actions: Each
@@ -99,9 +106,7 @@ def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, first: Scala
         before, dt = durations[index], durations[index + 1]
         agents = agents_at(task, flow, walk.y, phases[index])
         costs, momenta = marginal_costs(task, flow, agents, phases[index], index)
-        kick = jnp.sqrt(2 * task.gamma * dt) * jax.random.rademacher(
-            jax.random.fold_in(path_key, index), x.shape, float
-        )
+        kick = jnp.sqrt(2 * task.gamma * dt) * _signs(jax.random.fold_in(path_key, index), *x.shape)
         # The term that a left-hand sum leaves out of the last step. Its smooth part cancels between two steps.
         bend = jnp.sum((momenta - walk.momenta) * walk.kick, axis=1) / (2 * before + 1e-30)
         error = walk.error + (index > 1) * before**2 * jnp.var(bend - walk.bend) / 2

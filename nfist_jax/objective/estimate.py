@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.flow.base import Flow, Sweep
 from nfist_jax.measures import Cloud, Gaussian
-from nfist_jax.measures.draws import balanced_draws, stratified_times, whitened_draws
+from nfist_jax.measures.draws import stratified_times, whitened_draws
 from nfist_jax.objective.dynamics import Agents, population_of, running_costs
 from nfist_jax.problems.task import Costs, Population, Task
 
@@ -89,7 +89,7 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
         x = (
             whitened_draws(task.initial, sampling.particles)
             if sampling.scheme == "exact"
-            else balanced_draws(task.initial, draw_key, sampling.particles)
+            else flow.starts(task.initial, draw_key, sampling.particles)
         )
         times, weights = quadrature(time_key, sampling, flow.time_knots)
         sweep = flow.sweep(task.initial, x, jnp.append(times, 1.0))

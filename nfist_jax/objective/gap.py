@@ -164,6 +164,9 @@ def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int) -> tuple[Sc
     task, flow = jax.lax.stop_gradient((task, flow))
     heat = jnp.where(task.gamma > 0, 2 * task.gamma * _curvature(task, flow), jnp.nan)
     stops = flow.stops if isinstance(flow, Streams) else jnp.array([0.0, 1.0])
+    if isinstance(flow, Streams) and flow.weights is None and task.kl_weight is None:
+        # A plain bridge costs the same along any axes, and turning each step's points would take most of the time.
+        flow = flow._replace(basis=None)
     legs = jax.random.split(key, len(stops) - 1), jnp.stack([stops[:-1], stops[1:]], axis=1)
     bounds, errors, effective = jax.lax.map(lambda leg: _leg_gap(task, flow, leg[0], paths, leg[1], heat), legs)
     keep_out = task._keep_out()

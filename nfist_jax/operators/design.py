@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 
 from nfist_jax.flow.base import Flow
 from nfist_jax.operators.default import GeneralModel, SymmetricModel
@@ -12,6 +13,9 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import named_numbers
 from nfist_jax.prompts.reading import Traits
 from nfist_jax.prompts.table import reading_of
+
+# An array with more entries than this is bounded as a whole, and by fixed mixes of its entries.
+MOST_ENTRIES, MIXES = 64, 24
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -48,8 +52,14 @@ class Design(NamedTuple):
             return reading_of(task).traits()
         traits = {"the dimension": jnp.array(task.initial.dim)} | reading_of(task).function_traits()
         for name, values in named_numbers(task).items():
-            few = 1 < values.size <= 64
-            traits |= {f"{name}[{i}]": value for i, value in enumerate(values.ravel())} if few else {name: values}
+            if 1 < values.size <= MOST_ENTRIES:
+                traits |= {f"{name}[{i}]": value for i, value in enumerate(values.ravel())}
+                continue
+            traits[name] = values
+            if values.size > 1:
+                # One bound for all the entries would let any other array of like numbers pass.
+                mixes = jnp.asarray(np.random.default_rng(0).normal(size=(MIXES, values.size)), float) @ values.ravel()
+                traits |= {f"mix {i} of the entries of {name}": value for i, value in enumerate(mixes)}
         return traits
 
     def mismatch(self, task: Task) -> str | None:

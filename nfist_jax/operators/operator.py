@@ -88,6 +88,13 @@ def offer(operator: Operator | None, task: Task) -> tuple[Solution | None, str |
     return answer, f"the task is outside the operator's range ({'; '.join(operator._complaints(answer, losses)[:3])})"
 
 
+def may_cover(operator: Operator | None, task: Task) -> bool:
+    """A quick test, which compiles no network. It is false if the task's shape or its clouds rule the operator out."""
+    if operator is None or not reading_of(task).is_symmetric():
+        return False
+    return all(loss < 0.5 for loss in jax.device_get(operator._summarised(task)[1]).values())
+
+
 def require_task(task: Any) -> None:
     if not isinstance(task, Task):
         raise ValueError(f"task must be a task such as Control or Bridge, but is {task!r:.60}")

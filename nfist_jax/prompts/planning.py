@@ -13,6 +13,9 @@ from nfist_jax.prompts.bridge import end_prompt, end_traits
 from nfist_jax.prompts.prompt import Prompt
 from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned
 
+# The obstacles that a prompt leaves out may cost this share of the trip.
+MOST_IGNORED = 2e-3
+
 
 class PlanningReading(Reading[Planning]):
     time_nodes = 10
@@ -35,6 +38,9 @@ class PlanningReading(Reading[Planning]):
         rows = [jnp.concatenate([each.mean, each._covariance().ravel()]) for each in self.task.obstacles]
         weights = jnp.stack([self.task.gamma, self.task.obstacle_weight / 50, self.task.entropy_weight])[None]
         return self.task._measures() | {"obstacles": jnp.array(rows), "weights": weights}
+
+    def slotted(self) -> set[str]:
+        return {*self.slots(), "gamma", "obstacle_weight", "entropy_weight", "keep_out"}
 
     def survey(self) -> route.Route:
         return route.survey(self.task.initial._moments(), self.task.target._moments(), self.task._field())
@@ -68,6 +74,26 @@ class PlanningReading(Reading[Planning]):
             | {"the number of obstacles near the route": near.sum()}
             | {name: near.max() * value for name, value in scene.items()}
         )
+
+    def doubts(self) -> Traits:
+        """An obstacle far from the route is left out of the prompt. With much noise or a high weight it still counts."""
+        task = self.task
+        if not task.obstacles:
+            return {}
+        seen, ends = self.survey(), (task.initial._moments(), task.target._moments())
+        spreading = task.gamma * task.horizon / 2 + task.entropy_weight * task.horizon**2 / 4
+        widths = (
+            jnp.maximum(*(end._axis_std().max() ** 2 for end in ends))
+            + spreading
+            + jnp.trace(seen.covs, axis1=1, axis2=2)
+        )
+        squares = jnp.sum((seen.offsets - jnp.clip(seen.ahead, 0, seen.length)[:, None] * seen.heading) ** 2, axis=1)
+        overlaps = jnp.exp(-squares / (2 * widths)) / (jnp.pi * widths) ** (task.initial.dim / 2)
+        ignored = task.obstacle_weight * task.horizon * (1 - seen.near) @ overlaps
+        trip = seen.length**2 / (2 * task.horizon) + task.gamma
+        return {
+            "the swarm is wide enough to meet an obstacle far from its route": 1.0 * (ignored > MOST_IGNORED * trip)
+        }
 
     def prompt(self) -> Prompt:
         prompt = end_prompt(self.task, jnp.arcsinh(self.crowding()) - 1)

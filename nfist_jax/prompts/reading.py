@@ -61,6 +61,10 @@ class Reading(Generic[T]):
         """The raw prompt of the paper's network: measures, and arrays with one token a row."""
         return self.task._measures()
 
+    def slotted(self) -> set[str]:
+        """The task's fields that `slots` holds, and those that cannot change the flow."""
+        return set(self.slots())
+
     def summary(self, capacity: int) -> tuple[T, Traits]:
         """The task with clouds as an operator for `capacity` sites reads them, and traits for what that loses."""
         clouds = {name: measure for name, measure in self.task._measures().items() if isinstance(measure, Cloud)}

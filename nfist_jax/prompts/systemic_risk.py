@@ -20,6 +20,9 @@ class RiskReading(Reading[SystemicRisk]):
             "parameters": stack(self.task.a, self.task.q, self.task.epsilon, self.task.c, self.task.sigma)[None],
         }
 
+    def slotted(self) -> set[str]:
+        return {"initial", "a", "q", "epsilon", "c", "sigma"}
+
     def numbers(self) -> Traits:
         """The five parameters, free of the units of time and money."""
         return {

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.arrays import floats
+from nfist_jax.base.arrays import conventions, floats
 from nfist_jax.measures import Gaussian, Measure, Mixture
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.control import Control
@@ -25,6 +25,7 @@ def _law(measure: Measure, dense: bool = False) -> tuple[Floats, Floats]:
     return floats(measure.mean), floats(measure._covariance()) if dense else floats(measure._axis_std()) ** 2
 
 
+@conventions
 def moments(task: Task) -> gaussian.Moments:
     """The true mean and covariance over time, for a task whose population stays Gaussian."""
     horizon, gamma = float(task.horizon), float(task.gamma)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import xlogy
 from scipy.stats import multivariate_normal
 
-from nfist_jax.base.arrays import floats
+from nfist_jax.base.arrays import conventions, floats
 from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.obstacles.occupancy import Occupancy
@@ -123,7 +123,7 @@ def grid_optimum(
     corners = _extent(task, ends) if bounds is None else floats(bounds)
     x, y = (np.arange(low + spacing / 2, high, spacing) for low, high in corners.T)
     points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
-    field = floats(potential(points.reshape(-1, 2))).reshape(points.shape[:2])
+    field = floats(conventions(potential)(points.reshape(-1, 2))).reshape(points.shape[:2])
     is_free = _is_free(task, points, spacing)
     field = np.where(is_free, field, np.inf)
     start, end = (_mass(law, points, is_free) for law in ends)

@@ -18,7 +18,7 @@ from nfist_jax.operators.design import Design, layout_of
 from nfist_jax.operators.operator import require_readable
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.general import listed_numbers
+from nfist_jax.prompts.general import listed_numbers, named_numbers
 from nfist_jax.prompts.reading import Traits
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.training.critic import quiet_cost
@@ -72,6 +72,20 @@ def survey(sample: Sampler, read: Callable[[Task], Any], capacity: int) -> Any:
     return readings
 
 
+def _require_seen(task: Task, surveys: list[dict[str, np.ndarray]]) -> None:
+    """The paper's network has tokens only for some of a task's numbers. The others must be the same in every draw."""
+    seen = reading_of(task).slotted()
+    for name, first in surveys[0].items():
+        is_varied = any(
+            name not in each or each[name].shape[1:] != first.shape[1:] or np.any(each[name] != first[0])
+            for each in surveys
+        )
+        if is_varied and name.partition(".")[0] not in seen:
+            raise ValueError(
+                f"the family varies {name}, which the paper's network never sees; fix it, or use the default architecture"
+            )
+
+
 def design_for(samples: list[Sampler], tasks: list[Task], architecture: str, reads_clouds: bool) -> Design:
     problems = sorted({task._name for task in tasks})
     if len(problems) > 1:
@@ -84,6 +98,7 @@ def design_for(samples: list[Sampler], tasks: list[Task], architecture: str, rea
     if architecture == "paper":
         if len({task.initial.dim for task in tasks}) > 1:
             raise ValueError("the paper architecture serves one dimension, but the families have several")
+        _require_seen(tasks[0], [survey(sample, named_numbers, capacity) for sample in samples])
         return Design(problems[0], "paper", capacity, layout_of(summaries[0]), reads_clouds=reads_clouds)
     design = Design(problems[0], "general", capacity, layout_of(summaries[0]))
     for mismatch in filter(None, map(design.mismatch, summaries)):

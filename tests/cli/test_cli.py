@@ -1,15 +1,17 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
 
 import nfist_jax as nf
-from nfist_jax.cli import results
+from nfist_jax.cli import cache, results, solving
 from tests import tasks
 from tests.tasks import EXAMPLES, normals
 
@@ -38,6 +40,7 @@ def test_a_clouds_own_points_are_the_particles_and_its_names_stay_text(nfist):
     assert status == 0
     assert "one pass" in out
     assert "column 1 is a row index" in err
+    assert r"initial: $\bad{$, =1+1" in out
     np.testing.assert_allclose(table.position[table.time == 0], points.ravel(), atol=1e-6)
     assert "=" not in Path("result.csv").read_text()
     assert r"$\bad{$" in Path("picture.svg").read_text()
@@ -78,6 +81,42 @@ def test_an_optimisation_that_does_not_converge_exits_with_1(nfist):
     assert status == 1
     assert "not to be trusted" in out
     assert "c * horizon is 200" in err
+
+
+def test_map_coordinates_are_solved_in_float64_with_the_gap_and_saved(nfist):
+    ends = "initial = { mean = [5e5, 5400000.25], std = 0.5 }\ntarget = { mean = [500003, 5400003.25], std = 0.5 }"
+    Path("task.toml").write_text(f'problem = "bridge"\ngamma = 0.1\n{ends}')
+    status, out, err = nfist("solve", "task.toml", "--out", "result.csv", "--gap", "--save", "kept", "--json")
+    table, gap = pd.read_csv("result.csv"), json.loads(out)["gap"]
+    assert (status, err, gap["reliable"]) == (0, "", True)
+    assert gap["relative"] < 1e-3
+    np.testing.assert_allclose(
+        table.position[table.time == 1].to_numpy() - table.position[table.time == 0], 3, atol=1e-3
+    )
+    with pytest.warns(UserWarning, match="x64"):
+        assert nf.load("kept").method == "operator"
+
+
+def test_a_device_out_of_memory_is_one_message(nfist, monkeypatch):
+    def run(request):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 GB")
+
+    monkeypatch.setattr(solving, "run", run)
+    assert nfist("solve", "task.toml") == (
+        2,
+        "",
+        "error: out of memory; use fewer points, --particles, --times or --paths\n",
+    )
+
+
+def test_the_cache_keeps_its_newest_entries_and_drops_a_damaged_one(tmp_path):
+    for age, name in enumerate(("jit_new", "jit_damaged", "jit_old")):
+        (entry := tmp_path / f"{name}-0123-cache").write_bytes(bytes(10))
+        os.utime(entry, (100 - age, 100 - age))
+    cache.prune(tmp_path, 25)
+    assert cache.healed(tmp_path, "Error reading persistent compilation cache entry for 'jit_damaged': error")
+    assert not cache.healed(tmp_path, "another warning")
+    assert [entry.name for entry in tmp_path.iterdir()] == ["jit_new-0123-cache"]
 
 
 def test_a_failed_write_keeps_the_old_result(tmp_path):

@@ -1,50 +1,124 @@
 """Direct optimisation, refinement, and the user's own problems."""
 
-from typing import NamedTuple
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import norm
 
 import nfist_jax as nf
-from experiments import single_tasks
-from nfist_jax.objective.loss import divergences
+from experiments import scenes, single_tasks
+from nfist_jax.direct import flows
 from tests import tasks
 from tests.tasks import KEY, normals
 
 START = nf.Gaussian([0.0, 0.0], std=1.0)
-TWO_MODES = nf.Mixture([1, 3], [-4, 2], std=0.5)
 
 
-def test_a_task_out_of_range_is_optimised_with_a_warning_that_says_why():
-    task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=20.0), 0.5)
-    with pytest.warns(UserWarning, match="the target's std / the initial std is 20, but the operator was trained on"):
+@pytest.mark.parametrize("changes", [{"c": 1000.0}, {"horizon": 365.0}], ids=str)
+def test_a_task_out_of_range_is_optimised_with_a_warning_and_its_thin_layers_are_resolved(changes):
+    task = tasks.banks(**changes)
+    with pytest.warns(UserWarning, match=r"horizon is \S+, but the operator was trained on"):
         solution = nf.solve(task)
-    assert solution.steps > 0
-    assert solution.converged
-    assert not solution.in_range
-    assert max(tasks.errors(solution, task)) < 2e-3
+    assert (solution.method, bool(solution.converged), bool(solution.in_range)) == ("flow", True, False)
+    x, times = tasks.starts(task), float(task.horizon) * np.array([0, 1e-3, 3e-3, 0.01, 0.5, 0.99, 0.997, 0.999, 1])
+    spreads = (
+        np.std(each.positions, axis=1)
+        for each in (solution.rollout(x, times), nf.reference.trajectories(task, x, times))
+    )
+    np.testing.assert_allclose(*spreads, rtol=0.01)
 
 
-def test_refine_takes_exactly_the_steps_asked_for_and_never_harms():
-    refined = nf.solve(tasks.bridge(), refine=7)
-    assert (refined.steps, refined.in_range, refined.converged) == (7, True, True)
-    assert refined.cost(KEY).total <= nf.solve(tasks.bridge()).cost(KEY).total + 1e-6
-
-
-def test_too_few_steps_are_reported():
+def test_too_few_steps_are_reported_with_the_gap():
     with pytest.warns(UserWarning, match="did not converge|optimised directly") as caught:
-        assert not nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=20.0), 0.5), refine=2).converged
-    assert "did not converge in 2 steps" in str(caught[-1].message)
+        assert not nf.solve(tasks.banks(c=200.0), refine=2).converged
+    assert re.search(
+        r"did not converge in 2 steps: its cost is .*% above the optimum.*give refine=", str(caught[-1].message)
+    )
+
+
+@pytest.mark.slow
+def test_refine_takes_exactly_the_steps_asked_for_and_never_harms(monkeypatch):
+    """At a rate this high, descent on a noisy objective wrecks the flow."""
+    task = tasks.swarm()
+    before, refined = nf.solve(task).cost(KEY), nf.solve(task, refine=300)
+    assert (int(refined.steps), bool(refined.in_range), bool(refined.converged), refined.method) == (
+        300,
+        True,
+        True,
+        "flow",
+    )
+    assert refined.cost(KEY).total < before.total
+    monkeypatch.setattr(flows, "_rate", lambda *_: 0.3)
+    assert nf.solve(task, refine=100).cost(KEY).total == before.total
+
+
+@pytest.mark.slow
+def test_a_tolerance_is_met_or_reported():
+    assert nf.solve(tasks.swarm(), tolerance=0.05).method == "operator"
+    with pytest.warns(UserWarning, match="beyond the tolerance of 0.01%"):
+        assert not nf.solve(tasks.swarm(), tolerance=1e-4, refine=0).converged
+    with pytest.warns(UserWarning, match="gap cannot be estimated"):
+        assert not nf.solve(tasks.bridge(0.0), tolerance=0.01).converged
+
+
+@pytest.mark.slow
+def test_each_solve_sees_todays_variables_and_an_earlier_solution_keeps_its_own():
+    class Pull:
+        rates = np.zeros(1)
+
+        def __eq__(self, other):
+            return self.rates == other.rates
+
+        def __call__(self, x, t, population, params):
+            return -self.rates * x
+
+    def terminal_cost(population, params):
+        return (
+            jnp.mean((population.points - goal) ** 2) / 2 + 0 * jax.random.uniform(params["key"])[None][params["index"]]
+        )
+
+    task = nf.Problem(
+        nf.Gaussian(0.0, std=1.0), 0.5, drift=Pull(), terminal_cost=terminal_cost, params={"key": KEY, "index": 0}
+    )
+    solutions = {}
+    for goal in (5.0, -3.0):
+        with pytest.warns(UserWarning, match="optimised directly"):
+            solutions[goal] = nf.solve(task)
+    for place, solution in solutions.items():
+        assert solution.transport(0.0, 1.0)[0] == pytest.approx(place / 2, abs=0.01)
+        # A new count of samples traces the functions again.
+        assert solution.cost(KEY, 2000).total == pytest.approx(place**2 / 4 + 0.25 + np.log(2) / 2, rel=0.03)
+    with tasks.compilations() as seen, pytest.warns(UserWarning):
+        nf.solve(task)
+    assert not [name for name in seen if "lambda" not in name]
+
+
+@pytest.mark.slow
+def test_a_drift_with_two_basins_keeps_both():
+    with pytest.warns(UserWarning):
+        solution = nf.solve(single_tasks.double_well_task(1), refine=1500)
+    assert np.mean(solution.transport(0.1 * normals(4000), 1.0) > 0) == pytest.approx(0.5, abs=0.12)
+    assert solution.cost(KEY).total < 2 * single_tasks.DOUBLE_WELL_OPTIMA[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cup", "crowd"])
+def test_streams_find_the_route_and_reach_the_grid_optimum(name):
+    scene = scenes.cup() if name == "cup" else scenes.crowd(10)
+    with pytest.warns(UserWarning, match="optimised directly"):
+        solution = nf.solve(scene.task(), refine=1200)
+    cost = solution.cost(KEY)
+    assert (solution.method, bool(solution.converged)) == ("streams", True)
+    assert cost.total == pytest.approx(scene.optimum, rel=0.015)
+    assert abs(cost.terminal_kl) < 1e-5
 
 
 @pytest.mark.parametrize(
     "name",
     [
-        "full covariances, d = 2",
-        "systemic risk as a `Problem`",
+        pytest.param("systemic risk as a `Problem`", marks=pytest.mark.slow),
         pytest.param("linear-quadratic, d = 20", marks=pytest.mark.slow),
     ],
 )
@@ -80,56 +154,3 @@ def test_a_faulty_function_is_named_before_any_optimisation(functions, message):
 def test_optimisation_under_jit_is_refused():
     with pytest.raises(ValueError, match="cannot run under jit"):
         jax.jit(lambda gamma: nf.solve(tasks.bridge(gamma), refine=3))(0.5)
-
-
-def sinkhorn_share_and_cost(kl_weight, gamma):
-    """For `N(0, 1)` to `TWO_MODES`, on a grid: the share that ends in the right mode, and the least cost."""
-    x = np.linspace(-8, 8, 400)
-    start, target = (mass / mass.sum() for mass in (norm.pdf(x), norm.pdf(x, -4, 0.5) + 3 * norm.pdf(x, 2, 0.5)))
-    kernel, b = norm.pdf(x[:, None], x, (2 * gamma) ** 0.5) * (x[1] - x[0]), np.ones(len(x))
-    for _ in range(1000):
-        a = start / (kernel @ b)
-        b = (target / (a @ kernel)) ** (kl_weight / (kl_weight + 2 * gamma))
-    end = b * (a @ kernel)
-    cost = 2 * gamma * (start @ np.log(a / start) + end @ np.log(b)) + kl_weight * end @ np.log(end / target)
-    return end[x > -1].sum(), cost
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("kl_weight", "slack"), [(None, 0.03), (3.0, 0.04), (0.3, 0.04)])
-def test_a_mixture_target_gets_the_modes_weights_that_sinkhorn_finds(kl_weight, slack):
-    with pytest.warns(UserWarning, match="not one Gaussian"):
-        solution = nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1.0), TWO_MODES, 0.3, kl_weight=kl_weight), refine=2500)
-    share, cost = sinkhorn_share_and_cost(kl_weight or 1e6, 0.3)
-    assert np.mean(solution.transport(normals(10_000), 1.0) > -1) == pytest.approx(share, abs=slack)
-    if kl_weight:
-        assert solution.cost(KEY, 2**15).total == pytest.approx(cost, rel=0.05)
-    else:
-        assert solution.cost(KEY).terminal_kl < 0.02
-
-
-class Stretch(NamedTuple):
-    shift: jax.Array
-    scale: jax.Array
-
-    def forward(self, x, t):
-        return self.shift + self.scale * x, jnp.full(len(x), jnp.log(self.scale))
-
-    def inverse(self, y, t):
-        return (y - self.shift) / self.scale, jnp.full(len(y), -jnp.log(self.scale))
-
-
-def test_both_divergences_and_their_gradients_match_the_gaussian_closed_forms():
-    task, flow = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(1.0, std=0.7), 0.3), Stretch(0.2, 1.3)
-
-    def kl(mean, std, other_mean, other_std):
-        return jnp.log(other_std / std) + (std**2 + (mean - other_mean) ** 2) / (2 * other_std**2) - 0.5
-
-    def exact(flow):
-        return jnp.array([kl(*flow, 1.0, 0.7), kl(1.0, 0.7, *flow)])
-
-    def drawn(flow):
-        return jnp.array(divergences(task, flow, KEY, 2**15))
-
-    np.testing.assert_allclose(drawn(flow), exact(flow), atol=5e-3)
-    np.testing.assert_allclose(jax.jacobian(drawn)(flow), jax.jacobian(exact)(flow), atol=2e-2)

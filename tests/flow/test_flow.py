@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.interpolate import BSpline
 
 import nfist_jax as nf
 from nfist_jax.base.compiling import compiled
-from nfist_jax.flow import split
+from nfist_jax.direct import blanks
+from nfist_jax.flow import curves, split
 from nfist_jax.prompts.general import general_prompt
 from nfist_jax.prompts.table import reading_of
 from tests import tasks
@@ -21,6 +23,7 @@ TASKS = {
     "ridges": tasks.wells,
     "ridges in a span": lambda: nf.Control(nf.Gaussian(np.zeros(40), std=0.8), normals(2, 40) / 2, 0.5),
     "dense affine and ridges": lambda: nf.Control(nf.Gaussian([0, 1], cov=COV), tasks.WELLS[:2], 0.5),
+    "a stack for each axis": lambda: nf.Problem(nf.Gaussian([0, 1], std=[0.1, 1]), 0.5),
     "paper": tasks.wells,
 }
 DEFAULT = [name for name in TASKS if name != "paper"]
@@ -35,6 +38,9 @@ def flow_of(name):
     task = TASKS[name]()
     if name == "paper":
         return task, shaken(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"), 0.02)(task)._flow
+    if name == "a stack for each axis":
+        flow = blanks.product_flow(task)
+        return task, flow._replace(weights=shaken(flow.weights, 0.03))
     flow = compiled(
         lambda task: (
             reading_of(task).prompt() if reading_of(task).is_symmetric() else general_prompt(task)
@@ -110,6 +116,12 @@ def test_split_matches_its_formula_and_survives_far_tails():
     np.testing.assert_allclose(y, expected, rtol=1e-5)
     np.testing.assert_allclose(split.inverse(y, parameters)[0], z, atol=1e-4)
     assert np.isfinite(log_slope).all()
+
+
+def test_splines_match_scipy():
+    knots, times = curves.knots_for(9, 0.01, 0.2), np.r_[0, np.random.default_rng(0).uniform(size=30), 1]
+    expected = BSpline.design_matrix(times, np.pad(knots, 3, mode="edge"), 3).toarray()[:, 1:]
+    np.testing.assert_allclose(compiled(curves.splines)(times, knots), expected, atol=1e-5)
 
 
 def test_paper_network_has_the_size_in_the_papers_table():

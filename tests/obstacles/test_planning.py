@@ -4,18 +4,25 @@ from scipy import optimize, stats
 
 import nfist_jax as nf
 from experiments import planning
-from nfist_jax.obstacles.keep_out import least_change
+from nfist_jax.base.arrays import conventions
+from nfist_jax.obstacles.zone_filter import least_change
 from tests import tasks
 from tests.tasks import KEY, normals
 
 ROUND = [[0.16, 0], [0, 0.16]]
 POCKET = [([-0.2, 1.1], ROUND), ([0.8, 0.1], ROUND), ([-0.2, -0.9], ROUND)]
+ASIDE = [([-0.2, 2.1], ROUND), ([2.2, 2.0], ROUND), ([-1.8, -2.2], ROUND)]
+
+
+@conventions
+def inside(task, x):
+    return task._keep_out().contain(x)
 
 
 def test_obstacle_cost_is_the_thresholded_density():
     x = 1.5 * normals(50, 2)
     expected = 50 * sum(np.maximum(stats.multivariate_normal(*each).pdf(x) - 1e-3, 0) for each in tasks.OBSTACLES)
-    np.testing.assert_allclose(tasks.swarm()._obstacle_cost(x), expected, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(conventions(tasks.swarm()._obstacle_cost)(x), expected, rtol=1e-4, atol=1e-5)
 
 
 def test_one_pass_is_near_the_grid_optimum_and_the_sde_pays_that_cost():
@@ -40,9 +47,24 @@ def test_particles_that_start_inside_are_steered_out():
     x[:100] = 0.4 * normals(100, 2) + [0.3, 0.1]
     x[0] = POCKET[1][0]
     paths = nf.solve(task).sample_paths(KEY, x)
-    assert task._zones().contain(x).sum() > 80
-    assert task._zones().contain(paths.positions[100]).sum() == 0
+    assert inside(task, x).sum() > 80
+    assert inside(task, paths.positions[100]).sum() == 0
     assert np.isfinite(paths.controls).all()
+
+
+def test_no_long_step_cuts_a_zone_and_too_few_steps_are_reported():
+    task = tasks.swarm(POCKET)
+    solution, x = nf.solve(task, refine=0), tasks.starts(task, 400)
+    paths = np.asarray(solution.sample_paths(KEY, x, steps=32).positions)
+    between = paths[:-1] + np.linspace(0, 1, 50)[:, None, None, None] * np.diff(paths, axis=0)
+    assert min(np.linalg.norm(between - mean, axis=-1).min() for mean, _ in POCKET) >= 3 * 0.4
+    with pytest.warns(UserWarning, match="steps=3 may be too few"):
+        solution.sample_paths(KEY, x, steps=3)
+
+
+def test_a_gaussian_too_wide_to_matter_is_reported():
+    with pytest.warns(UserWarning, match="never passes the threshold"):
+        tasks.swarm([([0, 500], 400 * np.eye(2))])
 
 
 def test_the_qp_matches_a_general_solver():
@@ -50,7 +72,9 @@ def test_the_qp_matches_a_general_solver():
     expected = optimize.minimize(
         lambda v: np.sum((v - wanted) ** 2), wanted, constraints=optimize.LinearConstraint(walls, floors)
     ).x
-    np.testing.assert_allclose(least_change(wanted[None], walls[:, None], floors[:, None])[0], expected, atol=5e-3)
+    np.testing.assert_allclose(
+        conventions(least_change)(wanted[None], walls[:, None], floors[:, None])[0], expected, atol=5e-3
+    )
 
 
 def test_no_obstacles_and_no_entropy_is_the_plain_bridge():
@@ -60,9 +84,11 @@ def test_no_obstacles_and_no_entropy_is_the_plain_bridge():
 
 @pytest.mark.parametrize("count", [1, 6])
 def test_few_and_many_obstacles_are_in_range_and_beat_the_straight_way(count):
-    task = tasks.swarm((tasks.OBSTACLES + POCKET)[:count])
+    task = tasks.swarm((tasks.OBSTACLES + ASIDE)[:count])
     straight = nf.solve(tasks.swarm([]))._replace(_task=task)
-    assert nf.solve(task, refine=0).cost(KEY).total < straight.cost(KEY).total - 1
+    solution = nf.solve(task, refine=0)
+    assert solution.in_range
+    assert solution.cost(KEY).total < straight.cost(KEY).total - 1
 
 
 @pytest.mark.slow
@@ -70,7 +96,7 @@ def test_three_dimensions_are_optimised_directly():
     ends = nf.Gaussian([-4, 0, 0], std=0.4), nf.Gaussian([4, 0, 0], std=0.4)
     task = nf.Planning(*ends, [nf.Gaussian([0, 0, 0], std=0.3)], 0.1)
     with pytest.warns(UserWarning, match="dimension is 3"):
-        solution = nf.solve(task, refine=1500)
+        solution = nf.solve(task, refine=800)
     straight = nf.solve(nf.Planning(*ends, [], 0.1))._replace(_task=task)
     assert solution.cost(KEY).total < straight.cost(KEY).total - 1
-    assert task._zones().contain(solution.sample_paths(KEY, tasks.starts(task)).positions.reshape(-1, 3)).sum() == 0
+    assert inside(task, solution.sample_paths(KEY, tasks.starts(task)).positions.reshape(-1, 3)).sum() == 0

@@ -4,6 +4,7 @@ import functools
 import re
 
 import jax
+import numpy as np
 import pytest
 
 import nfist_jax as nf
@@ -52,6 +53,17 @@ def test_training_step_lowers_for_cuda(architecture, scheme):
         conventions(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)),
         operator.params | {CRITIC: blank_critic()},
     )
+
+
+@pytest.mark.parametrize("name", ["planning", "mixtures"])
+def test_gradients_and_the_gap_lower_for_cuda(name):
+    mixtures = nf.Bridge(nf.Gaussian([0, 0], cov=np.eye(2)), nf.Mixture([1, 1], tasks.WELLS[:2], std=1.0), 0.5)
+
+    def outcome(task):
+        solution = nf.solve(task)
+        return solution.cost(KEY).total + solution.transport(np.ones(2), 0.5).sum(), solution.gap(KEY)
+
+    check_lowering(jax.grad(outcome, has_aux=True), tasks.swarm() if name == "planning" else mixtures)
 
 
 def test_the_check_catches_a_product_at_default_precision():

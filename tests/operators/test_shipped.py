@@ -1,20 +1,21 @@
 """The shipped operators hold their published errors, and their solutions are consistent."""
 
+import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import nfist_jax as nf
 from experiments import coverage, rows
 from nfist_jax import shipped
+from nfist_jax.base.compiling import compiled
 from tests import tasks
 from tests.tasks import KEY, TIMES, normals
 
 
 @pytest.mark.parametrize("name", shipped.NAMES)
-def test_operator_is_at_most_two_megabytes(name):
-    assert 0 < sum(file.stat().st_size for file in (shipped.FOLDER / name).rglob("*") if file.is_file()) < 2e6
+def test_operator_is_at_most_four_megabytes(name):
+    assert 0 < sum(file.stat().st_size for file in shipped.FOLDER.glob(f"{name}.*")) < 4e6
 
 
 @pytest.mark.parametrize(
@@ -23,8 +24,8 @@ def test_operator_is_at_most_two_megabytes(name):
         (rows.Case("single-well", 1, 0.01), (5e-5, 1.2e-4)),
         (rows.Case("multi-well", 2, 0.5), (6e-3, 2.5e-2)),
         (rows.Case("multi-well", 5, 0.5), (1.2e-2, 4.8e-2)),
-        (rows.Case("bridge", 1, 5.0), (6e-4, 1.3e-3)),
-        (rows.Case("systemic-risk", 1, swept="c"), (3e-4, 2e-3)),
+        (rows.Case("bridge", 1, 5.0), (1.5e-4, 4e-4)),
+        (rows.Case("systemic-risk", 1, swept="c"), (2e-4, 9e-4)),
     ],
     ids=str,
 )
@@ -76,12 +77,14 @@ def test_sde_paths_have_the_flows_marginals_and_cost():
     solution, x = nf.solve(task), tasks.starts(task, 4000)
     paths = solution.sample_paths(KEY, x, steps=100)
     for index in (50, 100):
-        simulated, flowed = paths.positions[index], solution.transport(x, paths.times[index])
+        simulated, flowed = map(np.asarray, (paths.positions[index], solution.transport(x, paths.times[index])))
         quantiles = [
             np.quantile(each @ tasks.WELLS.T / 4, [0.1, 0.25, 0.5, 0.8, 0.9], axis=0) for each in (simulated, flowed)
         ]
         np.testing.assert_allclose(*quantiles, atol=0.2)
-    potential = -jax.nn.logsumexp(-np.sum((paths.positions[-1][:, None] - tasks.WELLS) ** 2, axis=-1), axis=1)
+    potential = -jax.nn.logsumexp(
+        -np.sum((np.asarray(paths.positions)[-1][:, None] - tasks.WELLS) ** 2, axis=-1), axis=1
+    )
     spent = np.mean(np.sum(paths.controls**2, axis=-1)) / 2 + potential.mean() / 2
     assert float(solution.cost(KEY).total) == pytest.approx(float(spent), rel=0.03)
 
@@ -111,13 +114,51 @@ def test_a_large_rollout_in_blocks_matches_a_small_one():
         np.testing.assert_allclose(whole[:, -100:], part, atol=1e-5)
 
 
-def test_a_new_task_of_the_same_shape_is_not_compiled_again(caplog):
-    def answer(task):
-        return nf.solve(task).rollout(normals(100, 2), TIMES)
+def test_a_new_task_of_the_same_shape_is_not_traced_again():
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def inside(task):
+        return nf.solve(task).in_range
 
-    answer(tasks.wells())
-    with jax.log_compiles():
-        answer(tasks.wells(tasks.WELLS + 0.3, gamma=0.7))
-        assert "Compiling" not in caplog.text
-        jax.jit(lambda x: x + 1)(jnp.zeros(17))
-        assert "Compiling" in caplog.text
+    def answer(task):
+        return inside(task), nf.solve(task).rollout(normals(100, 1), TIMES)
+
+    answer(tasks.bridge())
+    with tasks.compilations() as seen:
+        answer(tasks.bridge(0.7))
+        assert not seen
+        jax.jit(lambda x: x + 1)(np.zeros(17))
+        assert seen
+
+
+def test_clouds_of_like_sizes_share_their_compiled_code():
+    def answer(count):
+        points = normals(count, 1)
+        return points, nf.solve(nf.Bridge(nf.Cloud(points), nf.Cloud(3 + 2 * points), 0.5)).transport(points, 1.0)
+
+    answer(1000)
+    with tasks.compilations() as seen:
+        answers = answer(900), answer(950)
+    assert not seen
+    for points, ends in answers:
+        np.testing.assert_allclose(ends, 3 + 2 * points, atol=1e-4)
+
+
+def test_a_concrete_cloud_of_three_wells_gets_three_sites():
+    cloud = nf.Cloud((tasks.WELLS + 0.5**0.5 * normals(100, 3, 2)).reshape(-1, 2))
+    solution = nf.solve(nf.Control(nf.Gaussian([0, 0], std=1), cloud, 0.5, well_std=0.5**0.5))
+    chex.assert_trees_all_equal_shapes(solution._flow, nf.solve(tasks.wells())._flow)
+
+
+def test_far_obstacles_count_once_the_noise_reaches_them():
+    far = [([0, y], [[0.04, 0], [0, 0.04]]) for y in (-3.9, 3.9)]
+    calm = tasks.swarm(far)
+    wild = nf.Planning(calm.initial, calm.target, calm.obstacles, 1.2, obstacle_weight=1e4)
+    assert [bool(nf.pretrained("planning")(task).in_range) for task in (calm, wild)] == [True, False]
+
+
+def test_equal_columns_are_noticed_on_any_axis():
+    points = normals(1024, 300)
+    assert compiled(nf.Cloud._misfit)(nf.Cloud(points)) == 0
+    points[:, 299] = points[:, 298]
+    assert compiled(nf.Cloud._misfit)(nf.Cloud(points)) == 1

@@ -55,6 +55,24 @@ def test_gradient_reaches_a_clouds_points_and_survives_zero_weights():
     assert np.isfinite(by_weight).all()
 
 
+@pytest.mark.slow
+def test_a_round_clouds_gradient_along_each_axis_is_the_gaussians():
+    points = normals(4000, 2)
+    points, target = (points - points.mean(0)) / points.std(0), nf.Gaussian([0, 0], std=[2, 0.7])
+
+    def slope(law):
+        return jax.jit(jax.grad(lambda scales: nf.solve(nf.Bridge(law(scales), target, 0.5)).cost(tasks.KEY).total))(
+            np.ones(2)
+        )
+
+    ours, gaussians = (
+        slope(lambda scales: nf.Cloud(points * scales[None])),
+        slope(lambda scales: nf.Gaussian([0, 0], std=scales)),
+    )
+    assert np.ptp(gaussians) > 1
+    np.testing.assert_allclose(ours, gaussians, atol=0.01)
+
+
 def test_an_invalid_traced_task_is_out_of_range():
     in_range = jax.jit(jax.vmap(lambda q: nf.solve(tasks.banks(q=q)).in_range))(jnp.array([0.5, 1.1, -0.1, jnp.nan]))
     assert in_range.tolist() == [True, False, False, False]
@@ -72,6 +90,7 @@ for name, task in tasks.EACH.items():
     solution = nf.solve(task())
     assert solution.sample_paths(tasks.KEY, tasks.starts(task(), 2), 5).positions.dtype == "float64", name
 assert nf.solve(tasks.bridge(), refine=5).steps == 5
+assert nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1), nf.Mixture([1, 1], [-2, 2], std=0.5), 0.5)).converged
 assert nf.train(tasks.one_well, key=tasks.KEY, steps=1)(tasks.one_well(tasks.KEY)).in_range
 assert all(jax.config.values[name] == value for name, value in before.items())
 """

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
@@ -33,6 +34,8 @@ def test_the_wheel_solves_with_every_operator_offline_and_read_only(tmp_path):
     pip = [environment / "bin" / "python", "-m", "pip", "--quiet"]
     subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source], check=True, env=clean)
     subprocess.run([*pip, "install", *tmp_path.glob("*.whl")], check=True, env=clean)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert max(map(len, wheel.namelist())) < 60
     (tmp_path / "sitecustomize.py").write_text(GUARD)
     subprocess.run(["chmod", "-R", "a-w", environment], check=True)
     try:

@@ -27,7 +27,16 @@ def interface():
                     if not member.startswith("_"):
                         value = getattr(thing, member, None)
                         yield f"    {described(member, value) if inspect.isfunction(value) else member}"
-    for thing in (motion.Rollout, motion.Paths, solution.Cost, Population, main.solve, main.train, main.operators):
+    for thing in (
+        motion.Rollout,
+        motion.Paths,
+        solution.Cost,
+        solution.Gap,
+        Population,
+        main.solve,
+        main.train,
+        main.operators,
+    ):
         yield described(thing.__name__, thing)
 
 

@@ -39,6 +39,11 @@ SAME = {
 NOTED = {
     "column 1 is a row index": ",x,y\n" + "".join(f"{i},{row}\n" for i, row in enumerate(ROWS)),
     r"column 1 \('name'\) is text": "name,x,y\n" + "".join(f'"Site {i}, east",{row}\n' for i, row in enumerate(ROWS)),
+    r"column 3 \('id'\) is a row index": "x,y,id\n" + "".join(f"{row},{i}.0\n" for i, row in enumerate(ROWS)),
+    r"\('cell_id'\) is a row index": "cell_id,x,y\n" + "".join(f"{7 * i},{row}\n" for i, row in enumerate(ROWS)),
+    r"csv: column 1 is a row index": ",x,y\n" + "".join(f"{i % 3},{row}\n" for i, row in enumerate(ROWS)),
+    "row 2 holds units": CLEAN.replace("x,y", "x,y\nm,m"),
+    "450, 520, is unlike the rest": ",450,520\n" + "".join(f"c{i},{row}\n" for i, row in enumerate(ROWS)),
     "only numbers the columns": CLEAN.replace("x,y", "0,1"),
 }
 REFUSED = {
@@ -55,6 +60,9 @@ REFUSED = {
     r"row 3, column 2 \('y'\) is '\(0.5\)'": "x,y\n1.5,0.2\n2.5,(0.5)\n3.5,(0.1)\n",
     r"row 2, column 2 \('y'\) is empty": "x,y\n1.5,\n2.5,\n",
     "looks like a total": "name,x\na,1.5\nb,2.5\nTotal,4.0\n",
+    "row 2, column 1.*#DIV/0!": CLEAN.replace("\n0.5", "\n#DIV/0!"),
+    "Matrix Market": "%%MatrixMarket matrix coordinate integer general\n2 2 1\n1 2 4\n",
+    "HDF5": b"\x89HDF\r\n",
     "is empty": "",
     "no column of plain numbers": "x,y\n",
     "spreadsheet": b"PK\x03\x04....",
@@ -81,6 +89,15 @@ def test_what_is_left_out_is_named(note, tmp_path):
 def test_a_faulty_table_is_refused_with_its_place(message, tmp_path):
     with pytest.raises(ValueError, match=rf"points\.csv.*{message}"):
         read_points(written(tmp_path, REFUSED[message]))
+
+
+def test_a_header_of_years_is_a_header_and_a_doubt_is_told(tmp_path):
+    with pytest.warns(UserWarning, match="read as the header"):
+        assert read_points(written(tmp_path, "2010,2020\n" + "0.5,1.5\n1.5,0.5\n" * 4)).names == ["2010", "2020"]
+    with pytest.warns(UserWarning, match="if it is a header"):
+        assert len(read_points(written(tmp_path, "0,1\n3,2\n2,2\n1,0\n".replace(",", "\t"))).points) == 4
+    with pytest.warns(UserWarning, match="groups thousands"):
+        read_points(written(tmp_path, "east;north\n1.200;5.400\n980;4.900\n"))
 
 
 def test_notes_above_a_short_table_hide_no_column(tmp_path):

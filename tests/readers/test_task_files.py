@@ -69,3 +69,15 @@ def test_a_mutated_task_file_gives_a_task_or_our_own_error(tmp_path, content, ed
     written(tmp_path, CLEAN)
     with our_error("task.toml"):
         assert TaskFile(written(tmp_path, mutated(content, edits), "task.toml")).sample(KEY).initial.dim >= 1
+
+
+def test_tables_are_aligned_by_name_when_only_one_gives_columns(tmp_path):
+    written(tmp_path, CLEAN)
+    text = CLOUD.replace("{ mean = [3.0, 1.0], std = [0.5, 1.5] }", '{ points = "points.csv" }')
+    task = TaskFile(written(tmp_path, text, "task.toml")).task()
+    assert_same(task.initial, task.target)
+
+
+def test_a_yaml_task_is_named_as_yaml(tmp_path):
+    with pytest.raises(ValueError, match="is YAML, but a task file is TOML or JSON"):
+        TaskFile(written(tmp_path, "problem: bridge\n", "task.yaml"))

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import nfist_jax as nf
 from tests import tasks
@@ -93,7 +94,44 @@ def test_a_particle_does_not_depend_on_its_company():
         np.testing.assert_allclose(alone, among[:, 3], atol=1e-4)
 
 
+def test_sparse_points_bfloat16_boolean_weights_and_a_rounded_time_work():
+    points = np.round(4 * normals(30, 2))
+    for form in (sparse.csr_array(points), points.astype(jax.numpy.bfloat16)):
+        np.testing.assert_array_equal(nf.Cloud(form, points[:, 0] > -9).points, points)
+    assert nf.solve(tasks.bridge()).transport(0.5, -9e-16) == pytest.approx(0.5)
+
+
+def test_map_coordinates_are_warned_of_and_lose_no_small_step():
+    far = np.array([5e5, 5.4e6])
+    with pytest.warns(UserWarning, match="Re-centre the coordinates, or switch x64 on"):
+        solution = nf.solve(nf.Bridge(nf.Gaussian(far, std=5.0), nf.Gaussian(far + 30, std=5.0), 0.5))
+    paths = np.asarray(solution.sample_paths(KEY, far + 5 * normals(100, 2)).positions, float)
+    np.testing.assert_allclose(np.mean(paths[-1] - paths[0], axis=0), 30, atol=0.4)
+    with pytest.warns(UserWarning, match="Re-centre"):
+        cost = nf.solve(nf.SystemicRisk(nf.Gaussian(5e6, std=0.8))).cost(KEY).total
+    assert cost == pytest.approx(nf.solve(tasks.banks()).cost(KEY).total, rel=1e-4)
+
+
+def test_columns_are_aligned_by_name():
+    first, points = nf.Cloud(pd.DataFrame(normals(50, 2), columns=["x", "y"])), normals(50, 2, seed=1)
+
+    def target(*columns):
+        return nf.Bridge(first, nf.Cloud(pd.DataFrame(points, columns=columns)), 0.5).target.points
+
+    np.testing.assert_array_equal(target(" Y", "X"), points[:, ::-1])
+    with pytest.warns(UserWarning, match="paired by position: 'lon' with 'x'"):
+        np.testing.assert_array_equal(target("lon", "lat"), points)
+    with pytest.raises(ValueError, match="match only in part"):
+        target("y", "z")
+    assert jax.tree.structure(first) == jax.tree.structure(nf.Cloud(points))
+
+
 REFUSALS = {
+    r"points is masked at \[1, 0\]": lambda: nf.Cloud(np.ma.masked_less([[1.0], [-9999], [2]], 0)),
+    "key must be one JAX key, such as": lambda: nf.solve(tasks.bridge()).cost(0),
+    "tolerance must be a number above zero": lambda: nf.solve(tasks.bridge(), tolerance=0),
+    "times must be increasing": lambda: nf.Snapshots([LINE] * 3, [0, 2, 1]),
+    "give one time each": lambda: nf.Snapshots([LINE] * 3, [0, 2]),
     "points must be finite, but row 2, column 1": lambda: nf.Cloud([[0, 1], [1, 0], [2, np.nan], [3, 3]]),
     r"target has dimension 2.*initial has dimension 1": lambda: nf.Bridge(LINE, PLANE, 0.5),
     r"wells have shape \(1, 3\) but initial has dimension 2": lambda: nf.Control(PLANE, [[1, 2, 3]], 0.5),

@@ -26,7 +26,7 @@ TASKS = {
 
 def outputs(operator, name):
     task = TASKS[name]()
-    x = np.linspace(-1, 1, 4 * task.initial.dim).reshape(4, -1) + task.initial.mean
+    x = np.linspace(-1, 1, 4 * task.initial.dim).reshape(4, -1) + np.asarray(task.initial.mean)
     return np.asarray(operator(task).transport(x, 0.6))
 
 

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import chex
 import pytest
 
 import nfist_jax as nf
@@ -15,7 +16,7 @@ def saved(tmp_path):
     return tmp_path / "operator"
 
 
-@pytest.mark.parametrize("path", ["relative", "new folder/café", "~/operator", "."])
+@pytest.mark.parametrize("path", ["relative", "new folder/café", "~/operator", ".", "runs [v2]/a#b?%20*"])
 def test_paths_as_people_write_them_work(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
@@ -71,6 +72,38 @@ def test_a_missing_or_partial_folder_is_refused(saved):
     (saved / "nfist.json").unlink()
     with pytest.raises(ValueError, match=r"with its nfist\.json, but found arrays-"):
         nf.load(saved)
+
+
+def test_the_old_operator_stays_until_the_new_one_has_been_read_back(saved, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(folders, "_read_arrays", lambda folder: {})
+        with pytest.raises(OSError, match="did not read back"):
+            nf.save(nf.pretrained("systemic-risk"), saved)
+    assert_same(nf.load(saved), nf.pretrained("bridge"))
+
+
+@pytest.mark.parametrize("name", ["control", "planning"])
+def test_a_solution_is_saved_whole(name, tmp_path, saved):
+    solution = nf.solve(tasks.EACH[name]())
+    nf.save(solution, tmp_path / "solution")
+    chex.assert_trees_all_equal(nf.load(tmp_path / "solution"), solution)
+    with pytest.raises(ValueError, match="not overwritten"):
+        nf.save(solution, saved)
+
+
+def test_a_problems_solution_needs_the_same_task_again(tmp_path):
+    def task(strength):
+        return nf.Problem(
+            nf.Gaussian(0.0, std=1.0), 0.5, terminal_cost=lambda population, _: strength * population.mean[0]
+        )
+
+    solution = nf.solve(tasks.bridge())._replace(_task=task(1.0))
+    nf.save(solution, tmp_path)
+    assert_same(nf.load(tmp_path, task=task(1.0)), solution)
+    with pytest.raises(ValueError, match=r"give it as load\(path, task=task\)"):
+        nf.load(tmp_path)
+    with pytest.raises(ValueError, match=r"differs from the one that was solved, in terminal_cost"):
+        nf.load(tmp_path, task=task(2.0))
 
 
 def test_an_operator_for_another_problem_is_refused():

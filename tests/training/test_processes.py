@@ -60,12 +60,39 @@ def test_killed_training_resumes_and_ends_bit_for_bit_as_an_unbroken_run(tmp_pat
     assert_same(nf.load(run.parent / "operator"), nf.load(tmp_path / "whole" / "operator"))
 
 
-def test_a_real_interrupt_leaves_a_checkpoint(tmp_path):
-    with trainee(tmp_path, 100_000) as process:
-        wait_for(process, tmp_path / "run", "step-*", set())
+def test_a_real_interrupt_saves_the_step_that_it_came_at(tmp_path):
+    """No checkpoint is due for a million steps, so only the handler can leave one."""
+    with trainee(tmp_path, 1_000_000, NFIST_EVERY="1000000") as process:
+        wait_for(process, tmp_path, "stepping", set())
         process.send_signal(signal.SIGINT)
         assert process.wait(120) != 0
-    assert list((tmp_path / "run").glob("step-*/nfist.json"))
+    (checkpoint,) = (tmp_path / "run").glob("step-*/nfist.json")
+    assert 0 < int(checkpoint.parent.name[5:]) < 1_000_000
+
+
+def test_a_large_rollout_follows_the_callers_placement():
+    program = """
+import jax, numpy as np, nfist_jax as nf
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from tests import tasks
+solution, x, times = nf.solve(tasks.wells()), tasks.normals(6000, 2), tasks.TIMES
+def follow(x):
+    return solution.rollout(x, times).positions
+expected, second = np.asarray(follow(x)), jax.devices()[1]
+results = [follow(jax.device_put(x, second))]
+assert results[0].devices() == {second}
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((2,), ("agents",), axis_types=(kind,))
+    shared = jax.device_put(x, NamedSharding(mesh, PartitionSpec("agents")))
+    results.append(follow(shared))
+    assert results[-1].sharding.spec[1] == "agents"
+    with jax.set_mesh(mesh):
+        results += [jax.jit(follow)(shared), follow(x)]
+results.append(np.concatenate(np.asarray(jax.pmap(follow)(x.reshape(2, -1, 2))), axis=1))
+for result in results:
+    np.testing.assert_allclose(result, expected, atol=1e-4)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
 
 
 @pytest.fixture(scope="module")

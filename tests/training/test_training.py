@@ -13,6 +13,7 @@ from nfist_jax.descent import loop, step
 from nfist_jax.descent.soap import soap
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.storage import folders
+from nfist_jax.storage.checkpoints import Checkpoints
 from tests import tasks
 from tests.tasks import KEY, assert_same, one_well
 
@@ -61,6 +62,29 @@ def test_ctrl_c_saves_and_the_run_resumes_bit_for_bit(unbroken, tmp_path, monkey
 def test_resuming_with_other_settings_is_refused(unbroken, change):
     with pytest.raises(ValueError, match=f"differ from this run in {next(iter(change))}"):
         nf.train(one_well, checkpoints=unbroken[1], **RUN | change)
+
+
+def test_a_checkpoint_survives_a_failed_attempt_to_write_it_again(unbroken, tmp_path, monkeypatch):
+    folder = shutil.copytree(unbroken[1], tmp_path / "copy")
+    state = step.init(jnp.ones(2), soap(0.1, 1))._replace(step=jnp.array(600))
+    monkeypatch.setattr(folders, "flush", lambda file: 1 / 0)
+    with pytest.raises(OSError, match="unchanged"):
+        Checkpoints(folder, {}).save(state)
+    assert folders.read(folder / "step-000000600", "checkpoint")[1]["step"] == 600
+
+
+def test_another_large_array_of_like_numbers_is_out_of_range():
+    def task(matrix):
+        return nf.Problem(nf.Gaussian(0.0, std=1.0), 0.5, params=matrix)
+
+    matrix = tasks.normals(9, 9)
+    operator = nf.train(lambda key: task(matrix), key=KEY, steps=0)
+    assert [bool(operator(task(each)).in_range) for each in (matrix, matrix.T)] == [True, False]
+
+
+def test_the_papers_network_refuses_a_family_that_varies_what_it_cannot_see():
+    with pytest.raises(ValueError, match="varies gamma, which the paper's network never sees"):
+        nf.train(lambda key: tasks.bridge(jax.random.uniform(key)), key=KEY, steps=0, architecture="paper")
 
 
 def test_resuming_with_another_family_is_refused(unbroken):

@@ -15,16 +15,14 @@ import numpy as np
 import nfist_jax as nf
 from experiments.protocol import PARTICLES, TIMES
 from experiments.report import cores
-from nfist_jax.base.arrays import conventions
-from nfist_jax.base.compiling import compiler_options
 
 
 class Call:
-    """A function, compiled for its arguments."""
+    """A function in a plain `jax.jit`, as a caller would have it, compiled for its arguments."""
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any, options: dict[str, Any] | None = None) -> None:
-        began, options = time.perf_counter(), compiler_options() if options is None else options
-        self.compiled = jax.jit(conventions(function), compiler_options=options).lower(*arguments).compile()
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        began = time.perf_counter()
+        self.compiled = jax.jit(function).lower(*arguments).compile()
         self.compile_seconds, self.arguments = time.perf_counter() - began, arguments
 
     def __call__(self) -> Any:

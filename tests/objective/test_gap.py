@@ -1,0 +1,55 @@
+"""The gap estimate, against costs above a known optimum."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nfist_jax as nf
+from experiments.gaps import detuned
+from tests import tasks
+from tests.tasks import KEY
+
+TASKS = {"hard target": tasks.bridge, "soft target": lambda: tasks.bridge(kl_weight=3.0), "systemic risk": tasks.banks}
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_an_exact_answer_reads_as_exact_and_a_poor_one_within_a_factor_of_two(name):
+    exact = nf.solve(TASKS[name]())
+    assert exact.gap(KEY).reliable
+    assert exact.gap(KEY).relative < 1e-3
+    poor = detuned(exact, 0.15)
+    gap, cost = poor.gap(KEY), poor.cost(KEY)
+    truth = cost.total - exact.cost(KEY).total
+    assert gap.reliable
+    assert truth > 0.003 * cost.total
+    assert 0.5 < gap.excess / truth < 2
+    assert gap.relative == pytest.approx(gap.excess / sum(map(abs, cost.parts.values())))
+
+
+@pytest.mark.slow
+def test_a_swarms_gap_is_near_that_to_the_grid_optimum():
+    task = tasks.swarm()
+    solution = nf.solve(task)
+    truth = solution.cost(KEY, 2**15).total - nf.reference.grid_optimum(task, spacing=0.07, steps=50).cost
+    assert 0.5 < solution.gap(KEY).excess / truth < 2
+
+
+@pytest.mark.slow
+def test_it_works_under_vmap_and_does_not_apply_without_noise():
+    gaps = jax.jit(jax.vmap(lambda gamma: nf.solve(tasks.bridge(gamma)).gap(KEY, 1024)))(jnp.array([0.0, 0.5]))
+    assert gaps.reliable.tolist() == [False, True]
+    assert np.isnan(gaps.relative[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("effort", "applies"), [(lambda u: 2 * u @ u, True), (lambda u: u @ u / 2 + (u @ u) ** 2, False)]
+)
+def test_a_users_control_cost_must_be_quadratic(effort, applies):
+    """Four times the cost has the same optimal flow as the plain bridge, and four times its gaps."""
+    poor = detuned(nf.solve(tasks.bridge()), 0.15)
+    task = nf.Problem(poor._task.initial, 0.5, target=poor._task.target, running_cost=lambda x, u, *_: effort(u))
+    gap = poor._replace(_task=task).gap(KEY)
+    assert gap.reliable == applies
+    assert gap.excess == pytest.approx(4 * float(poor.gap(KEY).excess) if applies else np.nan, rel=0.01, nan_ok=True)
