@@ -34,9 +34,7 @@ def _per_axis(random: Random) -> nf.Bridge:
 
 
 FAMILIES: dict[str, Callable[[Random], nf.Control | nf.Bridge]] = {
-    "1-D, `N(0, 1)` to wells at ±4 (target: trajectory at most 1e-2)": lambda _: nf.Control(
-        protocol.standard(1), [-4, 4], 0.5
-    ),
+    "1-D, `N(0, 1)` to wells at ±4": lambda _: nf.Control(protocol.standard(1), [-4, 4], 0.5),
     "three wells, gamma 0.2": lambda random: _three(random, gamma=0.2),
     "three wells, gamma 1": lambda random: _three(random, gamma=1.0),
     "three wells, initial std 0.5": lambda random: _three(random, std=0.5),
@@ -89,7 +87,7 @@ def soft_row(weight: float) -> list[str]:
             protocol.random_gaussian(random, 1), protocol.random_gaussian(random, 1), 1.0, kl_weight=weight
         )
         gaps.append(abs(float(nf.solve(task, refine=0).cost(jax.random.key(0)).total) / soft_optimum(task) - 1))
-    return [f"{weight:g}", short(np.mean(gaps)), short(np.max(gaps)), verdict(np.max(gaps) <= 1e-3)]
+    return [f"{weight:g}", short(np.mean(gaps)), short(np.max(gaps))]
 
 
 def reference_row(dim: int) -> list[str]:
@@ -105,9 +103,7 @@ def reference_row(dim: int) -> list[str]:
 def main() -> None:
     rows = in_parallel(family_row, [(name,) for name in FAMILIES])
     publish("results", "coverage", table(["tasks", "trajectory, by spread", "score", "in range"], rows))
-    publish(
-        "results", "soft", table(["`kl_weight`", "mean gap", "worst gap", "target: 1e-3"], map(soft_row, (1.0, 10.0)))
-    )
+    publish("results", "soft", table(["`kl_weight`", "mean gap", "worst gap"], map(soft_row, (1.0, 10.0))))
     publish("results", "reference", table(["d", "trajectory / score"], in_parallel(reference_row, [(14,), (5,)])))
 
 

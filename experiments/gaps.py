@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 import nfist_jax as nf
 from experiments import protocol, single_tasks
 from experiments.coverage import soft_optimum
+from experiments.gradients import least_cost
 from experiments.report import in_parallel, publish, record, table, timed_solve
 from nfist_jax.direct.outcome import Outcome
 from nfist_jax.direct.verdict import judge
@@ -32,9 +33,13 @@ def detuned(solution: nf.Solution, size: float, seed: int = 0) -> nf.Solution:
 
 def _bridge(random: Random) -> tuple[Any, float]:
     task = protocol.bridge(random, 5, 0.1 * 20 ** random.uniform())
-    (a, b), gamma = (float(np.asarray(end.std)) ** 2 for end in (task.initial, task.target)), float(task.gamma)
-    cross, trip = np.sqrt(a * b + gamma**2) - gamma, np.sum((np.asarray(task.target.mean) - task.initial.mean) ** 2) / 2
-    return task, float(trip + 5 * ((a + b) / 2 - cross - gamma * (1 + np.log(cross / a))))
+    axes = (
+        task._replace(
+            **{name: end._replace(mean=end._moments().mean[axis, None]) for name, end in task._measures().items()}
+        )
+        for axis in range(5)
+    )
+    return task, sum(map(least_cost, axes))
 
 
 def _soft_bridge(random: Random) -> tuple[Any, float]:
@@ -53,10 +58,7 @@ def _wells(random: Random) -> tuple[Any, float]:
 
 
 def _risk(random: Random) -> tuple[Any, float]:
-    task: Any = protocol.systemic_risk(random, "sigma")
-    a, q, epsilon, c, sigma, std = map(float, (task.a, task.q, task.epsilon, task.c, task.sigma, task.initial.std))
-    value = gaussian.integrate(lambda t, v: [v[0] ** 2 + 2 * (a + q) * v[0] - epsilon + q**2, -v[0]], (1, 0), [c, 0])(0)
-    return task, float(value[0] * std**2 + value[1] * sigma**2) / 2
+    return (task := protocol.systemic_risk(random, "sigma")), least_cost(task)
 
 
 def _planning(random: Random) -> tuple[Any, float]:

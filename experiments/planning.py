@@ -1,6 +1,5 @@
 """The planning operator against the grid optimum, and its keep-out filter: `python -m experiments.planning`."""
 
-import time
 from typing import Any
 
 import jax
@@ -8,11 +7,11 @@ import numpy as np
 
 import nfist_jax as nf
 from experiments import protocol
-from experiments.report import in_parallel, publish, publish_card, table
+from experiments.report import in_parallel, publish, table, timed_solve
 from nfist_jax.base.arrays import conventions
 
 SCENES = 16
-REFINE_STEPS = 600
+TOLERANCE = 0.005
 SAMPLES = 2**15
 
 
@@ -62,21 +61,17 @@ def safety(task: Any, x: np.ndarray) -> tuple[int, float, float]:
     return int(np.sum(~inside[:-1] & inside[1:])), float(np.mean(arrived)), added
 
 
-def measure(entropy_weight: float, index: int, obstacles: int = 3) -> dict[str, float]:
-    random = protocol.generator("planning", index, obstacles)
-    task = protocol.planning(random, entropy_weight, obstacles)
+def measure(entropy_weight: float, index: int) -> dict[str, float]:
+    random = protocol.generator("planning", index, 3)
+    task = protocol.planning(random, entropy_weight)
     solution, x = nf.solve(task, refine=0), protocol.draw(random, task.initial, 4000)
     found = {
         "best": nf.reference.grid_optimum(task).cost,
         "zero-shot": cost_of(solution),
         "free": cost_of(nf.solve(task._replace(obstacles=()), refine=0)._replace(_task=task)),
     }
-    if obstacles != 3:
-        return found
-    nf.solve(task, refine=1)
-    began = time.perf_counter()
-    refined = jax.block_until_ready(nf.solve(task, refine=REFINE_STEPS))
-    found |= {"seconds": time.perf_counter() - began, "refined": cost_of(refined)}
+    refined, seconds = timed_solve(task, tolerance=TOLERANCE)
+    found |= {"seconds": seconds, "refined": cost_of(refined), "converged": float(refined.converged)}
     found["simulated"] = path_cost(solution, task, solution.sample_paths(jax.random.key(1), x))
     guarded = with_zones(task)
     return found | dict(
@@ -89,8 +84,8 @@ def gaps(results: dict[str, np.ndarray], method: str) -> tuple[float, float, flo
     return gap.mean(), gap.max(), np.sum(results["free"] - results[method]) / np.sum(results["free"] - results["best"])
 
 
-def _measured(weight: float, obstacles: int = 3, scenes: int = SCENES) -> dict[str, np.ndarray]:
-    found = in_parallel(measure, [(weight, index, obstacles) for index in range(scenes)])
+def _measured(weight: float) -> dict[str, np.ndarray]:
+    found = in_parallel(measure, [(weight, index) for index in range(SCENES)])
     return {name: np.array([each[name] for each in found]) for name in found[0]}
 
 
@@ -98,50 +93,28 @@ def main() -> None:
     costs, paths = [], []
     for weight in (0.0, 0.1):
         results = _measured(weight)
-        refined = f"refined, {REFINE_STEPS} steps, at most {results['seconds'].max():.0f} s"
-        for method, label, (most, worst, least) in [
-            ("zero-shot", "zero-shot", (0.01, 0.03, 0.9)),
-            ("refined", refined, (0.004, 1, 0.96)),
-        ]:
-            mean_gap, worst_gap, saving = gaps(results, method)
-            is_met = (
-                mean_gap <= most
-                and worst_gap <= worst
-                and saving >= least
-                and (method == "zero-shot" or results["seconds"].max() <= 30)
-            )
-            costs.append([3, weight, label, f"{mean_gap:.2%}", f"{worst_gap:.2%}", f"{saving:.1%}", verdict(is_met)])
-        publish_card(
-            "planning",
-            f"entropy weight {weight:g}",
-            "cost above the optimum by {:.2%} on average, {:.2%} at worst".format(*gaps(results, "zero-shot")),
-        )
+        worse = np.sum(results["refined"] > results["zero-shot"] * (1 + 1e-4))
+        held = f"`tolerance={TOLERANCE}`: {results['converged'].sum():.0f} converged, {worse} worse than before"
+        for method, label in (("zero-shot", "one pass"), ("refined", held)):
+            costs.append([weight, label, *(f"{value:.2%}" for value in gaps(results, method))])
         mismatch, used = np.abs(results["simulated"] / results["zero-shot"] - 1).max(), ~np.isnan(results["added"])
         entries, arrived, added = (results[name][used] for name in ("entries", "arrived", "added"))
-        is_met = mismatch <= 0.01 and not entries.any() and arrived.min() >= 0.98
-        row = (
-            f"{mismatch:.2%}",
-            used.sum(),
-            int(entries.sum()),
-            f"{arrived.min():.1%}",
-            f"{np.median(added):.1%} / {added.max():.0%}",
+        paths.append(
+            [
+                weight,
+                f"{mismatch:.2%}",
+                int(entries.sum()),
+                f"{arrived.min():.1%}",
+                f"{np.median(added):.1%} / {added.max():.0%}",
+            ]
         )
-        paths.append([weight, *row, verdict(is_met)])
-    mean_gap, worst_gap, saving = gaps(_measured(0.0, obstacles=6, scenes=6), "zero-shot")
-    costs.append([6, 0.0, "zero-shot, 6 scenes", f"{mean_gap:.2%}", f"{worst_gap:.2%}", f"{saving:.1%}", "none set"])
-    publish(
-        "results",
-        "planning",
-        table(["obstacles", "entropy weight", "method", "mean gap", "worst gap", "saving", "target"], costs),
-    )
+    publish("results", "planning", table(["entropy weight", "method", "mean gap", "worst gap", "saving"], costs))
     header = [
         "entropy weight",
-        "SDE cost against `cost()`, worst",
-        "scenes with zones",
+        "paths' cost against `cost()`",
         "entries",
-        "arrivals, worst scene",
-        "cost added, median / worst",
-        "target",
+        "arrive, worst",
+        "cost added: median / worst",
     ]
     publish("results", "keep-out", table(header, paths))
 

@@ -71,16 +71,20 @@ def two_modes(count=400, seed=0):
     return 0.5 * normals(count, 2, seed=seed) + np.where(np.arange(count)[:, None] % 2, [2, 0], [-2, 0])
 
 
-def line_sinkhorn(start, target, gamma, kl_weight=1e6):
+def line_sinkhorn(start, target, gamma, kl_weight=None):
     """Between two densities on a grid: its points, the mass that ends at each, and the least cost."""
     x = np.linspace(-8, 8, 400)
     start, target = (mass / mass.sum() for mass in (start(x), target(x)))
     kernel, b = norm.pdf(x[:, None], x, (2 * gamma) ** 0.5) * (x[1] - x[0]), np.ones(len(x))
     for _ in range(1000):
         a = start / (kernel @ b)
-        b = (target / (a @ kernel)) ** (kl_weight / (kl_weight + 2 * gamma))
+        b = (target / (a @ kernel)) ** (kl_weight / (kl_weight + 2 * gamma) if kl_weight else 1)
     end = b * (a @ kernel)
-    return x, end, 2 * gamma * (start @ np.log(a / start) + end @ np.log(b)) + kl_weight * end @ np.log(end / target)
+    return (
+        x,
+        end,
+        2 * gamma * (start @ np.log(a / start) + end @ np.log(b)) + (kl_weight or 0) * end @ np.log(end / target),
+    )
 
 
 @contextlib.contextmanager

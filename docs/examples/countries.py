@@ -1,50 +1,51 @@
-"""Bridge 142 countries from 1957 to 2007, and compare the predicted 1982 with the real one. Data: Gapminder (CC BY)."""
+"""Follow 142 countries through four years of data, and predict the eight years between. Data: Gapminder (CC BY)."""
 
 import csv
 import importlib.metadata
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 import nfist_jax as nf
 
+SEEN = [1952, 1972, 1992, 2007]
 
-def countries():
-    """Log income and life expectancy in three years, standardised together."""
+
+def long_table():
+    """Each row's year, and its log income and life expectancy, standardised so that a unit of each is alike."""
     path = importlib.metadata.distribution("gapminder").locate_file("gapminder/gapminder.csv")
     with path.open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     years = np.array([int(row["year"]) for row in rows])
     values = np.array([[np.log(float(row["gdpPercap"])), float(row["lifeExp"])] for row in rows])
-    ends = values[np.isin(years, [1957, 2007])]
-    return [(values[years == year] - ends.mean(0)) / ends.std(0) for year in (1957, 1982, 2007)]
+    seen = values[np.isin(years, SEEN)]
+    return years, (values - seen.mean(0)) / seen.std(0)
 
 
 def energy_distance(x, y):
     return 2 * cdist(x, y).mean() - cdist(x, x).mean() - cdist(y, y).mean()
 
 
-def main(picture="countries.png", refine=None):
-    early, middle, late = countries()
-    solution = nf.solve(nf.Bridge(nf.Cloud(early), nf.Cloud(late), gamma=0.05), refine=refine)
-    predicted = np.asarray(solution.transport(early, 0.5))
+def main(picture="countries.png"):
+    years, values = long_table()
+    solution = nf.solve(nf.Snapshots([nf.Cloud(values[years == year]) for year in SEEN], SEEN))
 
-    guesses = {"the bridge": predicted, "1957": early, "2007": late, "both ends pooled": np.vstack([early, late])}
-    distances = {name: energy_distance(guess, middle) for name, guess in guesses.items()}
-    for name, distance in distances.items():
-        print(f"Energy distance from the real 1982 to {name}: {distance:.3f}")
+    distances = {"the solution": [], "the nearest year seen": [], "the years on both sides, pooled": []}
+    for year in np.setdiff1d(years, SEEN):
+        before, after = (SEEN[np.searchsorted(SEEN, year) + side] for side in (-1, 0))
+        predicted = solution.transport(solution.inverse(values[years == before], before), year)
+        nearest = before if year - before <= after - year else after
+        guesses = predicted, values[years == nearest], values[np.isin(years, [before, after])]
+        for found, guess in zip(distances.values(), guesses, strict=True):
+            found.append(energy_distance(guess, values[years == year]))
+    means = {name: np.mean(found) for name, found in distances.items()}
+    for name, distance in means.items():
+        print(f"Mean energy distance from the years left out to {name}: {distance:.4f}")
 
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
-    panels = figure.subplots(1, 3, sharex=True, sharey=True)
-    for axes, points, year in zip(panels, (early, middle, late), (1957, 1982, 2007), strict=True):
-        axes.scatter(*points.T, s=12, color="grey", label="real")
-        axes.set(title=year, xlabel="log income, standardised")
-    panels[1].scatter(*predicted.T, s=12, color="tab:orange", label="predicted")
-    panels[0].set_ylabel("life expectancy, standardised")
-    panels[1].legend(loc="lower right")
-    nf.plot.save(figure, picture)
-    return distances
+    nf.plot.save(
+        nf.plot.overview(solution, labels=["log income, standardised", "life expectancy, standardised"]), picture
+    )
+    return means
 
 
 if __name__ == "__main__":

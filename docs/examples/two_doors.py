@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import nfist_jax as nf
 
@@ -31,10 +30,7 @@ def main(picture="two_doors.png", refine=None):
     cost, upper = solution.cost(key), jnp.mean(solution.transport(start.sample(key, 10_000), 0.5)[:, 1] > -0.15)
     print(f"Cost {cost.total:.1f}; {upper:.0%} of the crowd takes the upper door")
 
-    figure = nf.plot.gallery([solution], paths=100)
-    x, y = np.meshgrid(np.linspace(-1, 1, 50), np.linspace(-4, 4, 200))
-    figure.axes[0].contourf(x, y, wall(x, y), levels=[60, 201], colors="black", alpha=0.6)
-    nf.plot.save(figure, picture)
+    nf.plot.save(nf.plot.gallery([solution], paths=100), picture)
     return float(cost.total)
 
 

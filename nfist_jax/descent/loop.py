@@ -41,5 +41,5 @@ def run(
             save(state)
             raise
     if state.skipped:
-        warnings.warn(f"{state.skipped} of {steps} steps were not finite, and were skipped", stacklevel=3)
+        warnings.warn(f"{state.skipped} of {steps} steps were not finite, and were skipped", stacklevel=4)
     return state

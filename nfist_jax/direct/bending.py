@@ -28,8 +28,9 @@ STEPS, FEWEST_STEPS = 3000, 800
 CHUNK = 25
 RATE, WEIGHT_RATE = 0.1, 0.03
 PARTICLES, NODES = 64, 32
-# Streams pay this share of what jittering against each other would cost them alone.
-JITTER = 0.06
+# Streams pay this share of what jittering against each other would cost them alone: at a round's
+# start and at its end. It biases the answer, and only the way to a target needs much of it.
+JITTER, FREE_JITTER = (0.06, 0.02), 0.005
 # Sines in time up to this order move at the full rate, and the rest at less.
 REACH = 2.5
 # A log-std moves this much for each std that a mean moves.
@@ -87,9 +88,11 @@ def _feasible(guess: Guess, logits: Array) -> Array:
     return balanced(logits, guess.members, guess.shares, 1)
 
 
-def _loss(task: Task, guess: Guess, sampling: Sampling, unknowns: Unknowns, key: PRNGKeyArray) -> Scalar:
+def _loss(
+    task: Task, guess: Guess, sampling: Sampling, jitter: Scalar, unknowns: Unknowns, key: PRNGKeyArray
+) -> Scalar:
     flow, walls = _streams(guess, unknowns), guess.walls
-    total = estimate_streams(task, flow, key, sampling, Guide(JITTER, None if walls is None else walls.on_agents)).total
+    total = estimate_streams(task, flow, key, sampling, Guide(jitter, None if walls is None else walls.on_agents)).total
     if walls is None:
         return total
     times, weights = quadrature(key, Sampling(0, CENTRE_NODES), flow.knots)
@@ -115,10 +118,12 @@ def _advance(
     task: Task, guess: Guess, sampling: Sampling, state: step.State, key: PRNGKeyArray, plan: Array
 ) -> step.State:
     stop, steps, rate = plan
-    objective, optimiser = functools.partial(_loss, task, guess, sampling), _optimiser(steps, rate)
 
     def body(state: step.State) -> step.State:
-        state = step.step(state, objective, optimiser, key)
+        jitter = jnp.interp(
+            state.step / steps, jnp.array([0, 1]), jnp.array(JITTER if task.target else [FREE_JITTER] * 2)
+        )
+        state = step.step(state, functools.partial(_loss, task, guess, sampling, jitter), _optimiser(steps, rate), key)
         return state._replace(params=state.params._replace(logits=_feasible(guess, state.params.logits)))
 
     return jax.lax.while_loop(lambda state: state.step < stop, body, state)

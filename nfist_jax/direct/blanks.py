@@ -9,12 +9,8 @@ from jaxtyping import Array
 
 from nfist_jax.base.compiling import compiled
 from nfist_jax.flow.affine import blank_affine
-from nfist_jax.flow.base import Flow
 from nfist_jax.flow.curves import Clock, clock_for
-from nfist_jax.flow.geometry import axis_frame
-from nfist_jax.flow.product import Product
-from nfist_jax.flow.sites import line_sites
-from nfist_jax.flow.stack import Stack, Weights, blank_stack
+from nfist_jax.flow.stack import Stack, Weights
 from nfist_jax.measures import Gaussian
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.objective.dynamics import Agents, joining, population_of, running_costs
@@ -29,8 +25,6 @@ THINNEST, EXACT_TERMS, EXACT_INTERVALS = 1e-3, 24, 32
 # A law that doubles its variance within this share of the horizon gets a clock that is fast at the start.
 FAST_START = 0.05
 SAMPLED_TERMS, SAMPLED_INTERVALS = 12, 16
-# One axis needs depth more than sites. Its terminal cost may bite within this share of the horizon.
-LINE_SITES, LINE_ROUNDS, LINE_LAYER = 2, 5, 0.02
 
 
 def _clock(task: Task, count: int, first: float, last: float) -> Clock:
@@ -88,9 +82,9 @@ def _curvatures(task: Task) -> tuple[Array, Array]:
         }
 
     def changes(agent: Agents, way: Array, pace: Array) -> Array:
-        nudge = Agents(way, jnp.zeros(()), pace / task.horizon)
+        nudge = Agents(way, jnp.ones(()), pace / task.horizon)
         found = jax.jvp(jax.grad(joining(costs, crowd, crowd.points.mean(axis=0))), (agent,), (nudge,))[1]
-        return jnp.stack([found.points, found.drifts / task.horizon])
+        return jnp.stack([found.points, found.drifts / task.horizon, jnp.full_like(way, found.log_density)])
 
     chosen = jnp.asarray(random.uniform(size=(PROBES, start.dim)) < 0.5)
     nudges = (jnp.stack([0 * each + each[0], each * chosen]) for each in (way, pace))
@@ -103,29 +97,7 @@ def looks_quadratic(task: Task) -> bool:
     return bool(_curvatures(task)[0] < 1e-3)
 
 
-@functools.partial(compiled, use="brief")
-def _blank_product(initial: Gaussian, clock: Clock) -> Product:
-    def line(mean: Array, std: Array) -> Stack:
-        law = initial._replace(mean=mean[None], std=std[None])
-        return _with_clock(
-            blank_stack(axis_frame(law, law, 1.0), line_sites(LINE_SITES), LINE_ROUNDS, SAMPLED_TERMS),
-            clock,
-            SAMPLED_TERMS,
-        )
-
-    lines = jax.vmap(line)(*jnp.broadcast_arrays(initial.mean, initial._axis_std()))
-    shared = jax.tree.map(lambda leaf: leaf[0], lines._replace(weights=None))
-    return Product(lines.weights, shared._replace(frame=lines.frame))
-
-
-def product_flow(task: Task) -> Flow | None:
-    """If the task has a free end, no landmarks, and tests as a sum over its axes."""
-    is_plain = task.target is None and reading_of(task).destination() is None
-    if (
-        not is_plain
-        or not isinstance(task.initial, Gaussian)
-        or task.initial.cov is not None
-        or not _curvatures(task)[1] < 1e-5
-    ):
-        return None
-    return _blank_product(task.initial, _clock(task, SAMPLED_INTERVALS, 0.3, LINE_LAYER))
+def looks_separable(task: Task) -> bool:
+    """Whether the task has a free end, starts with independent axes, and tests as a sum over them."""
+    is_plain = task.target is None and isinstance(task.initial, Gaussian) and task.initial.cov is None
+    return is_plain and bool(_curvatures(task)[1] < 1e-5)

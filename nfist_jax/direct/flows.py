@@ -18,7 +18,6 @@ from nfist_jax.descent.progress import progress_bar
 from nfist_jax.descent.soap import soap
 from nfist_jax.direct.outcome import Outcome
 from nfist_jax.flow.base import Flow
-from nfist_jax.flow.product import Product
 from nfist_jax.flow.stack import Stack
 from nfist_jax.objective.estimate import GAUSS_NODES, Sampling
 from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
@@ -94,9 +93,7 @@ _start = compiled(lambda weights: step.init(weights, soap(1.0, 1)), use="brief")
 def sampling_for(task: Task, flow: Flow, *, exact: bool) -> Sampling:
     if exact:
         return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
-    # A few axes leave time for more particles, which find the thin tears between modes.
-    particles = PARTICLES * (max(1, 3 // task.initial.dim) if isinstance(flow, Product) else 1)
-    return Sampling(particles, reading_of(task).time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
+    return Sampling(PARTICLES, reading_of(task).time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
 
 
 def is_quadratic_along(task: Task, flow: Flow) -> bool:
@@ -111,23 +108,19 @@ def is_quadratic_along(task: Task, flow: Flow) -> bool:
 def _work(task: Task, flow: Flow, sampling: Sampling) -> float:
     """Roughly the microseconds of one step, as fitted to timings on two cores."""
     dim, times = task.initial.dim, sampling.nodes + 1 + 4 * draws_divergences(task, flow)
-    if not isinstance(flow, Stack | Product):
+    if not isinstance(flow, Stack):
         return 1e6
     each, ridges = 0.3 + 0.02 * dim, flow.weights.ridges
     if ridges is not None:
-        each += ridges.tilt[..., 0].size * (
-            0.2 if isinstance(flow, Product) else 0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32))
-        )
-    dense = (isinstance(flow, Stack) and flow.frame.start_spread.ndim == 2) * (60 + dim**2 / 4 + dim**3 / 1000)
+        each += ridges.tilt[..., 0].size * (0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32)))
+    dense = (flow.frame.start_spread.ndim == 2) * (60 + dim**2 / 4 + dim**3 / 1000)
     return times * (sampling.particles * each + dense) + 2000
 
 
 def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     """The noisier the gradient, the lower."""
-    if not isinstance(flow, Stack | Product):
+    if not isinstance(flow, Stack):
         return 1e-4
-    if isinstance(flow, Product):
-        return 0.005
     return 0.03 if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
 
 

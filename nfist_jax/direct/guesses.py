@@ -17,9 +17,10 @@ def _on_device(tree: Guess) -> Guess:
     return jax.tree.map(lambda leaf: as_array(leaf, "the streams"), tree)
 
 
-def guess_for(task: Task, streams: Streams, rows: np.ndarray, columns: np.ndarray, knots: np.ndarray) -> Guess:
-    """`rows` and `columns` say which component of each end a stream is tied to. A soft target ties none."""
-    groups = [each for each in ([rows] if task.kl_weight is not None else [rows, columns]) if np.ptp(each)] or [rows]
+def guess_for(task: Task, streams: Streams, rows: np.ndarray, columns: np.ndarray | None, knots: np.ndarray) -> Guess:
+    """`rows` and `columns` say which component of each end a stream is tied to. A free or a soft end ties none."""
+    is_free = columns is None or task.kl_weight is not None
+    groups = [each for each in ([rows] if is_free else [rows, columns]) if np.ptp(each)] or [rows]
     members = np.vstack([np.unique(each)[:, None] == each for each in groups]).astype(float)
     weights, bends, scales = np.exp(floats(streams.log_weights)[0]), [], []
     for start, end, _ in jax.tree.map(lambda leaf: floats(leaf)[0], streams.blocks):
@@ -27,7 +28,7 @@ def guess_for(task: Task, streams: Streams, rows: np.ndarray, columns: np.ndarra
         bends.append(Bends(np.zeros(shape), *np.zeros((2, *start.covs.shape, shape[-1]))))  # type: ignore[arg-type]
         variances = np.diagonal(start.covs + end.covs, axis1=2, axis2=3).mean(axis=0) / 2 + float(streams.noise) / 4
         scales.append(np.sqrt(variances)[None, ..., None])
-    parts = members, members @ weights / weights.sum(), tuple(scales), float(task.kl_weight is not None)
+    parts = members, members @ weights / weights.sum(), tuple(scales), float(is_free)
     return _on_device(Guess(streams._replace(weights=tuple(bends), knots=knots), *parts, None))  # type: ignore[arg-type]
 
 

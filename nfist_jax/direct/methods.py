@@ -1,13 +1,13 @@
 """The direct solver: it chooses how to solve a concrete task, and returns the outcome."""
 
-from typing import NamedTuple, TypeGuard, TypeVar
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import as_array, floats, is_key
-from nfist_jax.direct import bending, blanks, flows
+from nfist_jax.direct import axes, bending, blanks, flows
 from nfist_jax.direct.bridging import bridged
 from nfist_jax.direct.following import following, has_drift
 from nfist_jax.direct.outcome import Outcome
@@ -68,10 +68,13 @@ def _on_flow(task: Task, flow: Flow, effort: Effort, *, exact: bool) -> Outcome:
 
 
 def _on_streams(outcome: Outcome, effort: Effort) -> Outcome:
-    assert outcome.guess is not None
-    steps = effort.steps or bending.usual_steps(outcome.guess)
-    guess = bending.descend(outcome.task, outcome.guess, effort.key, steps, effort.progress)
-    return outcome._replace(flow=guess.streams, guess=guess, steps=steps, is_settled=steps >= bending.FEWEST_STEPS)
+    guess: Any = outcome.guess
+    steps = effort.steps or bending.usual_steps(guess[0] if isinstance(guess, list) else guess)
+    if isinstance(guess, list):
+        flow, guess = axes.descend(outcome.task, guess, effort.key, steps, effort.progress)
+    else:
+        flow = (guess := bending.descend(outcome.task, guess, effort.key, steps, effort.progress)).streams
+    return outcome._replace(flow=flow, guess=guess, steps=steps, is_settled=steps >= bending.FEWEST_STEPS)
 
 
 def _by_affine_flow(task: Task, effort: Effort) -> Outcome | None:
@@ -94,7 +97,7 @@ def _by_affine_flow(task: Task, effort: Effort) -> Outcome | None:
 
 def _by_couplings(task: Task, offered: Flow | None, effort: Effort) -> Outcome:
     """It starts from an operator's `offered` flow, if that has the same shape and costs less than a blank one."""
-    flow = blanks.product_flow(task) or blanks.full_stack(task)
+    flow = blanks.full_stack(task)
     if task.target is None and has_drift(task):
         flow = following(task, flow, effort.key)
     if offered is not None and _shapes(offered) == _shapes(flow):
@@ -122,7 +125,12 @@ def _solved(task: Task, origin: np.ndarray, offered: Flow | None, effort: Effort
     if task.target is not None and (found := scene_guess(task, origin)):
         return _on_streams(found, effort)
     task = reading_of(task).smoothed()
-    return _by_affine_flow(task, effort) or _by_couplings(task, offered, effort)
+    if found := _by_affine_flow(task, effort):
+        return found
+    if reading_of(task).destination() is None and task.initial.dim <= axes.MOST_AXES and blanks.looks_separable(task):
+        guesses = axes.first_guesses(task, effort.key)
+        return _on_streams(Outcome(task, guesses[0].streams, guess=guesses), effort)
+    return _by_couplings(task, offered, effort)
 
 
 def _origin(task: Task) -> np.ndarray:
@@ -144,7 +152,7 @@ def improve(outcome: Outcome, effort: Effort) -> Outcome | None:
         return None
     origin = _origin(outcome.task) * outcome.flow.pointwise if outcome.origin is None else outcome.origin
     task, flow = (near := _reframed(outcome, -origin))[:2]
-    if isinstance(flow, Streams):
+    if near.guess is not None:
         found = _on_streams(near, effort)
     else:
         is_gaussian = flow.is_affine and isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian | None)

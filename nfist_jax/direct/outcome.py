@@ -14,7 +14,8 @@ class Outcome(NamedTuple):
     """`task` has its clouds as the flow reads them. `doubt` says why the flow is not to be trusted, if it is not.
 
     `is_settled` says that descent had stopped gaining, and `is_exact` that the flow is the optimum in closed form.
-    `guess` is what a further descent on streams starts from, if one can. It is in the frame with this `origin`.
+    `guess` is what a further descent on streams starts from, if one can: one, or one for each axis.
+    It is in the frame with this `origin`.
     """
 
     task: Task
@@ -24,5 +25,5 @@ class Outcome(NamedTuple):
     is_settled: bool = True
     is_exact: bool = False
     homing: Homing | None = None
-    guess: Guess | None = None
+    guess: Guess | list[Guess] | None = None
     origin: np.ndarray | None = None

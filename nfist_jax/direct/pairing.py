@@ -19,7 +19,7 @@ from nfist_jax.measures.mixture import as_mixture
 MOST_STREAMS = 224
 # The most pieces that an end is cut into, and that one axis of a component is.
 MOST_PIECES, MOST_NODES = 110, 24
-# With n Gauss–Hermite nodes, the pieces' spread over their width is n times this. Their sum is then the whole to 1e-6.
+# With n Gauss-Hermite nodes, the pieces' spread over their width is n times this. Their sum is then the whole to 1e-6.
 FINENESS = 0.15
 # A component is cut along an axis if the odds of its destinations change by this much over one standard deviation.
 LEAST_TILT = 0.3
@@ -48,7 +48,7 @@ def prices(start: Side, end: Side, noise: float) -> np.ndarray:
 
 def _partings(side: Side, other: Side, plan: np.ndarray, noise: float) -> list[np.ndarray]:
     """For each component, its own axes, as long as its std, along which its points choose between destinations."""
-    (means, covs), width = other.blocks[0], np.sqrt(np.linalg.eigvalsh(other.blocks[0].covs).mean())
+    means, width = other.blocks[0].means, np.sqrt(np.linalg.eigvalsh(other.blocks[0].covs).mean())
     found = []
     for cov, row in zip(side.blocks[0].covs[:, 0], plan / plan.sum(axis=1, keepdims=True), strict=True):
         factor = np.linalg.cholesky(cov)

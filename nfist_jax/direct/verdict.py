@@ -11,6 +11,7 @@ from nfist_jax.base.arrays import Scalar, as_array
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct.methods import Effort, improve
 from nfist_jax.direct.outcome import Outcome
+from nfist_jax.flow.product import Product
 from nfist_jax.flow.streams import Streams
 from nfist_jax.objective.cost import Cost
 from nfist_jax.objective.gap import Gap
@@ -40,7 +41,11 @@ class Verdict(NamedTuple):
 
 def solution_of(outcome: Outcome, *, in_range: bool, converged: bool) -> Solution:
     method = (
-        "streams" if isinstance(outcome.flow, Streams) else "operator" if in_range and not outcome.steps else "flow"
+        "streams"
+        if isinstance(outcome.flow, Streams | Product)
+        else "operator"
+        if in_range and not outcome.steps
+        else "flow"
     )
     flags = jax.device_put((np.bool_(in_range), np.int32(outcome.steps), np.bool_(converged)))
     return Solution(outcome.task, outcome.flow, *flags, method, outcome.homing)

@@ -79,13 +79,9 @@ class Flow(Record):
         """The log-density at time 0."""
         return initial._log_density(x)
 
-    def starts(self, initial: Measure, key: PRNGKeyArray, count: int) -> Points:
-        """Draws of the initial law, balanced as suits this flow."""
-        return balanced_draws(initial, key, count)
-
     def particles(self, initial: Measure, key: PRNGKeyArray, count: int, t: Scalar) -> Mapped:
         """Balanced draws of the law at a time, and their log-densities."""
-        x = self.starts(initial, key, count)
+        x = balanced_draws(initial, key, count)
         y, log_det = self.forward(x, t)
         return y, initial._log_density(x) - log_det
 

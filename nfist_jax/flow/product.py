@@ -1,56 +1,63 @@
-"""A flow for a task whose axes are independent: one stack for each axis, side by side."""
+"""A flow for a task whose axes are independent: streams on each axis, side by side.
+
+A law with two humps on each of ten axes would need a thousand streams in all the axes at once.
+"""
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times
-from nfist_jax.flow.base import Flow, Mapped, Sweep
-from nfist_jax.flow.stack import Stack
-from nfist_jax.measures import Gaussian, Measure
-from nfist_jax.measures.draws import latin_draws
-from nfist_jax.measures.gaussian import unchecked
-
-R = TypeVar("R")
+from nfist_jax.flow.base import Fields, Flow, Mapped, Sweep
+from nfist_jax.flow.streams import Streams
+from nfist_jax.measures import Measure
 
 
 class Product(Flow):
-    """`line` is a stack in one dimension, without weights. Its frame, and `weights`, have a leading entry for each axis."""
+    """`weights` is a batch of streams in one dimension, with a leading entry for each axis. They share their knots."""
 
-    line: Stack
-
-    pins_gaussians = True
+    weights: Streams
 
     @property
     def time_knots(self) -> Times | None:
-        return self.line.time_knots
+        return None if self.weights.knots is None else self.weights.knots[0]
 
     def moved(self, offset: Point) -> Self:
-        return self._replace(line=self.line.moved(offset[:, None]))
+        return self._replace(weights=self.weights.moved(offset[:, None]))
 
-    def starts(self, initial: Measure, key: PRNGKeyArray, count: int) -> Points:
-        return latin_draws(initial, key, count)
-
-    def _each(self, function: Callable[..., R], *inputs: jax.Array) -> R:
-        def on_line(weights: object, frame: object, *inputs: jax.Array) -> R:
-            return function(self.line._replace(weights=weights, frame=frame), *inputs)
-
-        return jax.vmap(on_line, out_axes=-1)(self.weights, self.line.frame, *inputs)
+    def _each(self, member: Callable[[Streams, Points], Any], x: Points) -> Any:
+        """The member's results, with the axes last."""
+        return jax.vmap(member, out_axes=-1)(self.weights, x.T[..., None])
 
     def forward(self, x: Points, t: Scalar) -> Mapped:
-        y, log_dets = self._each(lambda line, x: line.forward(x, t), x.T[..., None])
+        y, log_dets = self._each(lambda line, x: line.forward(x, t), x)
         return y[:, 0], log_dets.sum(axis=-1)
 
     def inverse(self, y: Points, t: Scalar) -> Mapped:
-        x, log_dets = self._each(lambda line, y: line.inverse(y, t), y.T[..., None])
+        x, log_dets = self._each(lambda line, y: line.inverse(y, t), y)
         return x[:, 0], log_dets.sum(axis=-1)
 
+    def fields(self, initial: Measure, y: Points, t: Scalar) -> Fields:
+        velocities, scores, logs = self._each(lambda line, y: line.fields(None, y, t), y)
+        return Fields(velocities[:, 0], scores[:, 0], logs.sum(axis=-1))
+
+    def log_density(self, initial: Measure, y: Points, t: Scalar) -> Float[Array, " n"]:
+        return self.fields(initial, y, t).log_density
+
+    def score(self, initial: Measure, y: Points, t: Scalar) -> Points:
+        return self.fields(initial, y, t).scores
+
+    def particles(self, initial: Measure, key: PRNGKeyArray, count: int, t: Scalar) -> Mapped:
+        keys = jax.random.split(key, initial.dim)
+        y, logs = jax.vmap(lambda line, key: line.particles(None, key, count, t), out_axes=-1)(self.weights, keys)
+        # Each axis's draws come in the order of its streams, which must not tie the axes together.
+        orders = np.random.default_rng(0).permuted(np.indices(logs.shape)[0], axis=0)
+        return jnp.take_along_axis(y[:, 0], orders, axis=0), jnp.take_along_axis(logs, orders, axis=0).sum(axis=-1)
+
     def sweep(self, initial: Measure, x: Points, times: Times) -> Sweep:
-        assert isinstance(initial, Gaussian)
-        means, stds = jnp.broadcast_arrays(initial.mean[:, None], initial._axis_std()[:, None])
-        found = self._each(lambda line, x, *law: line.sweep(unchecked(*law), x, times), x.T[..., None], means, stds)
-        positions, velocities, scores = (each[:, :, 0] for each in (found.positions, found.velocities, found.scores))
-        return Sweep(positions, found.log_dets.sum(axis=-1), velocities, scores)
+        positions, log_dets, velocities, scores = self._each(lambda line, x: line.sweep(None, x, times), x)
+        return Sweep(positions[:, :, 0], log_dets.sum(axis=-1), velocities[:, :, 0], scores[:, :, 0])

@@ -95,10 +95,3 @@ def join(groups: list[Sites]) -> Sites:
         )
 
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(padded, groups))
-
-
-def line_sites(count: int) -> Sites:
-    """Sites along a line, spread over the whitened law, with nothing across it to attend to."""
-    ones, keys = jnp.ones(count), jnp.zeros((count, 1))
-    offsets = jnp.asarray(1.2 * ((np.arange(count) + 1) // 2) * (-1.0) ** np.arange(count), float)
-    return Sites(ones, keys + 1, offsets, 0 * ones, ones / 2, ones, keys[..., None], keys, keys + 1)

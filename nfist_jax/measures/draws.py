@@ -36,14 +36,6 @@ def balanced_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
     return measure._push(jnp.concatenate([normals, -normals]), jnp.tile(stratified_times(level_key, half), 2))
 
 
-def latin_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
-    """Draws of a Gaussian that are evenly spaced along every axis, which suits a cost that is a sum over the axes."""
-    count += count % 2
-    orders = np.random.default_rng(0).permuted(np.tile(np.arange(count), (measure.dim, 1)), axis=1).T
-    levels = (jnp.asarray(orders / count, float) + jax.random.uniform(key, (measure.dim,))) % 1
-    return measure._push(ndtri(jnp.clip(levels, 1e-7, 1 - 1e-7)), jnp.zeros(count))
-
-
 def whitened_draws(measure: Measure, count: int) -> Points:
     """Fixed points, at least `2 d` and an even number, whose mean and covariance are exactly a Gaussian's."""
     half = np.eye(measure.dim)

@@ -13,7 +13,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.curves import knots_for
-from nfist_jax.objective.dynamics import Agents, drift_of, joining, population_at, population_of, running_costs
+from nfist_jax.objective.dynamics import (
+    Agents,
+    agents_at,
+    joining,
+    population_at,
+    population_of,
+    running_costs,
+)
 from nfist_jax.problems.task import Task
 
 Each = Float[Array, " n"]
@@ -39,11 +46,6 @@ class Actions(NamedTuple):
     actions: Each
     error: Scalar
     is_alive: Bool[Array, " n"]
-
-
-def agents_at(task: Task, flow: Flow, y: Points, phase: Scalar) -> Agents:
-    fields = flow.fields(task.initial, y, phase)
-    return Agents(y, fields.log_density, drift_of(task, fields))
 
 
 def _crowd(agents: Agents, first: Array, count: int) -> Agents:

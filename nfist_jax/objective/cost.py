@@ -8,8 +8,9 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.flow.base import Flow
+from nfist_jax.flow.product import Product
 from nfist_jax.flow.streams import Streams
-from nfist_jax.objective.estimate import Sampling, estimate, exact_sampling
+from nfist_jax.objective.estimate import Sampling, estimate, estimate_by_time, exact_sampling
 from nfist_jax.objective.streams import estimate_streams
 from nfist_jax.problems.task import Task
 
@@ -41,7 +42,7 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
         if isinstance(flow, Streams):
             found = estimate_streams(task, flow, key, sampling)
         else:
-            found = estimate(task, flow, key, sampling)
+            found = (estimate_by_time if isinstance(flow, Product) else estimate)(task, flow, key, sampling)
         return found.total, found.parts, found.terminal_kl
 
     replicates = jax.lax.map(once, jax.random.split(key, REPLICATES))

@@ -66,3 +66,8 @@ def joining(cost: Callable[[Agents, Point], Costs], crowd: Agents | None, mean: 
         return count * sum(cost(together, mean + (agent.points - mean) / count).values(), jnp.zeros(()))
 
     return added
+
+
+def agents_at(task: Task, flow: Flow, y: Points, phase: Scalar) -> Agents:
+    fields = flow.fields(task.initial, y, phase)
+    return Agents(y, fields.log_density, drift_of(task, fields))

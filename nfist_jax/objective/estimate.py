@@ -11,11 +11,13 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.flow.base import Flow, Sweep
 from nfist_jax.measures import Cloud, Gaussian
-from nfist_jax.measures.draws import stratified_times, whitened_draws
-from nfist_jax.objective.dynamics import Agents, population_of, running_costs
+from nfist_jax.measures.draws import balanced_draws, stratified_times, whitened_draws
+from nfist_jax.objective.dynamics import Agents, agents_at, population_of, running_costs
 from nfist_jax.problems.task import Costs, Population, Task
 
 GAUSS_NODES = 32
+# The end is one time among many, so it can afford this many times the draws.
+END_DRAWS = 8
 
 
 class Sampling(NamedTuple):
@@ -89,7 +91,7 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
         x = (
             whitened_draws(task.initial, sampling.particles)
             if sampling.scheme == "exact"
-            else flow.starts(task.initial, draw_key, sampling.particles)
+            else balanced_draws(task.initial, draw_key, sampling.particles)
         )
         times, weights = quadrature(time_key, sampling, flow.time_knots)
         sweep = flow.sweep(task.initial, x, jnp.append(times, 1.0))
@@ -106,6 +108,21 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> E
         is_undriven = jnp.all(task._own_drift(x, population_of(x, log_start), horizon / 3) == 0)
         parts["control"] += is_undriven * _noise_cancellers(task, x, weights, path, end)
     return with_end(task, parts, population_of(end.positions, log_start - end.log_dets))._replace(end=end)
+
+
+def estimate_by_time(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Estimate:
+    """For a flow whose law can be drawn from at any time, more cheaply than points can be carried there."""
+    time_key, end_key = jax.random.split(key)
+    times, weights = quadrature(time_key, sampling, flow.time_knots)
+
+    def running(inputs: tuple[Scalar, PRNGKeyArray]) -> Costs:
+        t, key = inputs
+        y = flow.particles(task.initial, key, sampling.particles, t)[0]
+        return running_costs(task, agents_at(task, flow, y, t), t * task.horizon)
+
+    costs = jax.lax.map(running, (times, jax.random.split(key, len(times))))
+    final = population_of(*flow.particles(task.initial, end_key, END_DRAWS * sampling.particles, jnp.ones(())))
+    return with_end(task, {name: task.horizon * weights @ each for name, each in costs.items()}, final)
 
 
 def with_end(task: Task, parts: Costs, final: Population) -> Estimate:

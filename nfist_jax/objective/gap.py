@@ -16,9 +16,9 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.streams import Streams
-from nfist_jax.objective.actions import Each, agents_at, simulate
+from nfist_jax.objective.actions import Each, simulate
 from nfist_jax.objective.cost import Cost
-from nfist_jax.objective.dynamics import Agents, joining, own_drift, running_costs
+from nfist_jax.objective.dynamics import Agents, agents_at, joining, own_drift, running_costs
 from nfist_jax.problems.task import Task
 
 Features = Float[Array, "n features"]

@@ -26,7 +26,7 @@ class Guide(NamedTuple):
     Streams that overlap can jitter against each other for free, which only adds noise. That pays this share of its cost.
     """
 
-    jitter: float
+    jitter: Scalar
     walls: Callable[[Points, Points], Float[Array, " n"]] | None
 
 
@@ -95,7 +95,7 @@ def _with_end(task: Task, flow: Streams, parts: Costs, normals: Array, levels: A
 
 
 def _running(task: Task, flow: Streams, guide: Guide | None, phase: Scalar, normals: Array, levels: Array) -> Costs:
-    """The costs at one time. For descent they leave out the means' travel, which is most of the gradient's noise."""
+    """The costs at one time. For descent to a target they leave out the means' travel, which is most of the gradient's noise."""
     now, t = flow.at(phase), phase * task.horizon
     wide, weights = _widened(normals, levels, now.blocks[0].means[0].size)
     # A light stream gets more than its share of the draws, so that descent never loses sight of it.
@@ -107,8 +107,9 @@ def _running(task: Task, flow: Streams, guide: Guide | None, phase: Scalar, norm
     each = jax.vmap(lambda agent: running_costs(task, jax.tree.map(lambda leaf: leaf[None], agent), t, mean))(agents)
     coupled = [name for name in each if task._is_coupled(name)]
     each = {name: jnp.zeros(len(levels)) if name in coupled else costs for name, costs in each.items()}
-    if guide is not None:
+    if guide is not None and task.target is not None:
         each[_effort(each)] -= jnp.sum(now.by_stream("velocities") ** 2, axis=1) @ members / (2 * task.horizon**2)
+    if guide is not None:
         own = flow.outer(now.blend(flow.own(agents.points), members, 1, flow.noise)) / task.horizon
         each["jitter"] = guide.jitter * jnp.sum((own - agents.drifts) ** 2, axis=1) / 2
     if guide is not None and guide.walls is not None:
@@ -157,7 +158,7 @@ def estimate_streams(
     running = functools.partial(_running, task, flow, guide)
     parts = _over_times(running, flow, times, normals[1:], levels[1:])
     parts = {name: task.horizon * weights @ costs for name, costs in parts.items()}
-    if guide is not None:
+    if guide is not None and task.target is not None:
         parts[_effort(parts)] += _travel(flow) / task.horizon
     return _with_end(task, flow, parts, normals[0], levels[0])
 

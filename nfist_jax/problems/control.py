@@ -21,6 +21,7 @@ class Control(Portable):
     `sqrt(1/2)` unless given. A measure gives `-log density`. A `Cloud` with a `well_std` is read as samples of equally
     deep wells of that width, whose centres are inferred.
 
+    >>> from nfist_jax import Gaussian
     >>> Control(Gaussian(0.0, std=1.0), wells=[-4.0, 4.0], gamma=0.5).wells.shape
     (2, 1)
     """

@@ -45,7 +45,7 @@ class Checkpoints:
                     raise ValueError(
                         f"{error}. No earlier checkpoint is left; use a new folder to start again"
                     ) from None
-                warnings.warn(f"{error}. Resuming from the checkpoint before it", stacklevel=3)
+                warnings.warn(f"{error}. Resuming from the checkpoint before it", stacklevel=4)
                 continue
             self._require_same(settings)
             blank = folders.flattened(fresh)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nfist_jax.base.arrays import floats, is_concrete
+from nfist_jax.base.arrays import conventions, floats, is_concrete
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.record import Record
 from nfist_jax.flow import bridges, couplings, curves, geometry, product, ridge, stack, streams
@@ -95,6 +95,7 @@ def _decoded(node: Any, arrays: Arrays, task: Task | None) -> Any:
     return record
 
 
+@conventions
 def _own_task(name: str, task: Task | None, measures: dict[str, Any], saved: dict[str, Any]) -> Task:
     """The caller's task, with the laws as the flow read them."""
     if task is None:

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from nfist_jax.base.arrays import as_count, as_key
+from nfist_jax.base.arrays import as_count, as_key, conventions
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.devices import replicated
 from nfist_jax.descent import loop, step
@@ -42,6 +42,7 @@ from nfist_jax.training.families import (
 PAPER_NODES = 16
 
 
+@conventions
 def train(
     sample_task: Sampler | Sequence[Sampler],
     *,

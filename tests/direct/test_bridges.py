@@ -44,7 +44,7 @@ def test_full_covariances_are_exact():
 def test_a_mixture_target_gets_the_modes_weights_and_the_cost_that_sinkhorn_finds(kl_weight):
     solution = nf.solve(nf.Bridge(LINE, TWO_MODES, 0.3, kl_weight=kl_weight))
     x, end, least = tasks.line_sinkhorn(
-        norm.pdf, lambda x: norm.pdf(x, -4, 0.5) + 3 * norm.pdf(x, 2, 0.5), 0.3, kl_weight or 1e6
+        norm.pdf, lambda x: norm.pdf(x, -4, 0.5) + 3 * norm.pdf(x, 2, 0.5), 0.3, kl_weight
     )
     starts, cost = norm.ppf((np.arange(1024) + 0.5) / 1024), solution.cost(KEY)
     assert solution.converged
@@ -114,7 +114,9 @@ def test_snapshots_pass_through_every_law_in_the_users_times():
     rollout = solution.rollout(x, [1995, 1992, 2000])
     np.testing.assert_allclose(rollout.positions, [truth.positions[0], 4 + x / 2, truth.positions[1]], atol=2e-3)
     np.testing.assert_allclose(rollout.scores[0], truth.scores[0], atol=2e-3)
-    assert solution.cost(KEY).total == pytest.approx(sum(nf.solve(leg).cost(KEY).total for leg in legs), rel=1e-3)
+    assert solution.cost(KEY).total == pytest.approx(
+        sum(float(nf.solve(leg).cost(KEY).total) for leg in legs), rel=1e-3
+    )
     assert solution.sample_paths(KEY, x).times[np.array([0, -1])].tolist() == [1990, 2000]
     with pytest.raises(ValueError, match=r"t must lie in \[1990, 2000\]"):
         solution.transport(x, 0.5)

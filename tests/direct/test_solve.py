@@ -96,11 +96,15 @@ def test_each_solve_sees_todays_variables_and_an_earlier_solution_keeps_its_own(
 
 
 @pytest.mark.slow
-def test_a_drift_with_two_basins_keeps_both():
-    with pytest.warns(UserWarning):
-        solution = nf.solve(single_tasks.double_well_task(1), refine=1500)
-    assert np.mean(solution.transport(0.1 * normals(4000), 1.0) > 0) == pytest.approx(0.5, abs=0.12)
-    assert solution.cost(KEY).total < 2 * single_tasks.DOUBLE_WELL_OPTIMA[1]
+def test_a_drift_with_two_basins_on_each_axis_keeps_them_all():
+    with pytest.warns(UserWarning, match="optimised directly"):
+        solution = nf.solve(single_tasks.double_well_task(2))
+    x = 0.1 * normals(2048, 2)
+    ends = solution.transport(x, 1.0)
+    assert solution.converged
+    np.testing.assert_allclose(np.mean(ends > 0, axis=0), 0.5, atol=0.06)
+    np.testing.assert_allclose(solution.inverse(ends, 1.0), x, atol=2e-3)
+    assert solution.cost(KEY).total == pytest.approx(2 * single_tasks.DOUBLE_WELL_OPTIMA[1], rel=0.15)
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ TASKS = {
     "ridges": tasks.wells,
     "ridges in a span": lambda: nf.Control(nf.Gaussian(np.zeros(40), std=0.8), normals(2, 40) / 2, 0.5),
     "dense affine and ridges": lambda: nf.Control(nf.Gaussian([0, 1], cov=COV), tasks.WELLS[:2], 0.5),
-    "a stack for each axis": lambda: nf.Problem(nf.Gaussian([0, 1], std=[0.1, 1]), 0.5),
+    "a clock": lambda: nf.Control(nf.Gaussian([0, 1], std=0.2), tasks.WELLS, 0.5),
     "paper": tasks.wells,
 }
 DEFAULT = [name for name in TASKS if name != "paper"]
@@ -38,14 +38,15 @@ def flow_of(name):
     task = TASKS[name]()
     if name == "paper":
         return task, shaken(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"), 0.02)(task)._flow
-    if name == "a stack for each axis":
-        flow = blanks.product_flow(task)
-        return task, flow._replace(weights=shaken(flow.weights, 0.03))
-    flow = compiled(
-        lambda task: (
-            reading_of(task).prompt() if reading_of(task).is_symmetric() else general_prompt(task)
-        ).blank_flow()
-    )(task)
+    flow = (
+        blanks.full_stack(task)
+        if name == "a clock"
+        else compiled(
+            lambda task: (
+                reading_of(task).prompt() if reading_of(task).is_symmetric() else general_prompt(task)
+            ).blank_flow()
+        )(task)
+    )
     return task, flow._replace(weights=shaken(flow.weights, 0.1))
 
 

@@ -24,7 +24,7 @@ def test_an_exact_answer_reads_as_exact_and_a_poor_one_within_a_factor_of_two(na
     assert gap.reliable
     assert truth > 0.003 * cost.total
     assert 0.5 < gap.excess / truth < 2
-    assert gap.relative == pytest.approx(gap.excess / sum(map(abs, cost.parts.values())))
+    assert gap.relative == pytest.approx(float(gap.excess / sum(map(abs, cost.parts.values()))))
 
 
 @pytest.mark.slow

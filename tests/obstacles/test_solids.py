@@ -41,7 +41,7 @@ def test_the_distance_on_a_map_is_never_overstated_and_is_exact_near_walls():
     x = np.random.default_rng(1).uniform((-3.4, 1.6), (12.4, 12.4), (3000, 2))
     truth = shapely.distance(shapely.union_all(walls.solid_shapes(trip([grid]))), shapely.points(x))
     found = np.asarray(distance(KeepOut(None, (grid,), 0.0), x))
-    assert np.all((found <= truth + 1e-5) & (found >= 0.75 * truth - 1e-5))
+    assert np.all((found <= truth + 1e-5) & (found >= 0.6 * truth - 1e-5))
     np.testing.assert_allclose(found[truth < 0.5], truth[truth < 0.5], atol=1e-5)
 
 

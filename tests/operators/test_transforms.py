@@ -27,7 +27,7 @@ def test_gradient_in_every_number_of_the_task_matches_finite_differences_under_v
         return jnp.mean(jnp.sin(nf.pretrained(name)(task).transport(x, 0.6)))
 
     steps = 1e-3 * np.eye(len(numbers))
-    values = jax.jit(jax.vmap(outcome))(numbers + np.vstack([steps, -steps])).reshape(2, -1)
+    values = jax.jit(jax.vmap(outcome))(numbers[None] + np.vstack([steps, -steps])).reshape(2, -1)
     gradient = jax.jit(jax.grad(outcome))(numbers)
     assert np.abs(gradient).max() > 0.01
     np.testing.assert_allclose(gradient, (values[0] - values[1]) / 2e-3, atol=2e-3, rtol=0.02)

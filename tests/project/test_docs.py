@@ -54,10 +54,9 @@ def example(name, tmp_path, **size):
 
 
 @pytest.mark.slow
-def test_the_bridge_predicts_1982_better_than_either_end(tmp_path):
-    with pytest.warns(UserWarning):
-        distances = example("countries", tmp_path, refine=1500)
-    assert distances["the bridge"] < min(distances["1957"], distances["2007"])
+def test_the_snapshots_predict_the_years_left_out_better_than_the_nearest_year(tmp_path):
+    distances = example("countries", tmp_path)
+    assert distances["the solution"] < distances["the nearest year seen"]
 
 
 @pytest.mark.slow

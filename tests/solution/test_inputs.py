@@ -109,7 +109,7 @@ def test_map_coordinates_are_warned_of_and_lose_no_small_step():
     np.testing.assert_allclose(np.mean(paths[-1] - paths[0], axis=0), 30, atol=0.4)
     with pytest.warns(UserWarning, match="Re-centre"):
         cost = nf.solve(nf.SystemicRisk(nf.Gaussian(5e6, std=0.8))).cost(KEY).total
-    assert cost == pytest.approx(nf.solve(tasks.banks()).cost(KEY).total, rel=1e-4)
+    assert cost == pytest.approx(float(nf.solve(tasks.banks()).cost(KEY).total), rel=1e-4)
 
 
 def test_columns_are_aligned_by_name():
