@@ -19,11 +19,15 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# DATA is a folder with the public maps and cells that docs/results.md names.
 results: $(VENV)/.bench
-	for module in tables coverage planning single_tasks ablation figures; do $(BIN)/python -m experiments.$$module || exit 1; done
+	for module in tables coverage ranges gradients planning gaps single_tasks ablation figures; do \
+		$(BIN)/python -m experiments.$$module || exit 1; done
+	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
+	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
 
 bench: $(VENV)/.bench
-	for module in inference peers training scaling; do $(BIN)/python -m benchmarks.$$module || exit 1; done
+	for module in inference versions data peers training scaling; do $(BIN)/python -m benchmarks.$$module || exit 1; done
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

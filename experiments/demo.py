@@ -5,11 +5,10 @@ import jax
 import nfist_jax as nf
 from experiments.protocol import PARTICLES, TIMES
 from experiments.report import ROOT
-from nfist_jax.readers.task_files import TaskFile
 
 
 def main() -> None:
-    task = TaskFile(ROOT / "docs" / "examples" / "three_wells.toml").task()
+    task = nf.read_task(ROOT / "docs" / "examples" / "three_wells.toml")
     solution, key = nf.solve(task), jax.random.key(0)
     cost, x = solution.cost(key), task.initial.sample(key, PARTICLES)
     rollout = solution.rollout(x, TIMES)

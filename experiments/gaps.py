@@ -24,7 +24,7 @@ DETUNINGS = (0.0, 0.05, 0.15, 0.5)
 
 def detuned(solution: nf.Solution, size: float, seed: int = 0) -> nf.Solution:
     """A feasible answer that is worse: noise is added to the slowest curves of the flow's affine layer."""
-    flow = solution._flow
+    flow: Any = solution._flow
     shape = flow.weights.affine.shape
     noise = size * np.random.default_rng(seed).normal(size=shape) * np.pad([1, 4, 4], (0, shape[-1] - 3))
     noise[:, 0] /= 4 if flow.frame.start_spread.ndim == 1 else 1

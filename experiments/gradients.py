@@ -97,7 +97,7 @@ def least_cost(task: Any) -> float:
 
 
 def measure(name: str, tasks: int = TASKS) -> list[dict[str, Any]]:
-    """The relative error of each derivative. The reference's are central differences. The grid gives no trajectories."""
+    """The relative error of each derivative. The reference's are central differences."""
     build, middles = FAMILIES[name]
     x, rows = np.linspace(-1.5, 1.5, 16)[:, None], []
 

@@ -44,7 +44,7 @@ def scene(random: Random, *, is_hard: bool) -> nf.Planning:
 
 
 def wells(random: Random, *, is_hard: bool) -> nf.Control:
-    """A hard layout is an even ring far from the start. The rest are scattered. All are in a plane, where a grid judges."""
+    """A hard layout is an even ring far from the start. All are in a plane, where a grid judges."""
     count = random.choice([2, 3, 4, 6, 9, 16])
     angles = 2 * np.pi * (np.arange(count) / count + random.uniform() if is_hard else random.uniform(size=count))
     radii = np.full(count, random.uniform(4, 6)) if is_hard else 6 * np.sqrt(random.uniform(size=count))

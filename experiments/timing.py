@@ -4,7 +4,6 @@ import platform
 import re
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -66,14 +65,6 @@ def rollout(operator: nf.Operator, task: Any, x: Any, times: Any) -> Any:
 
 def standard_load(task: Any, particles: int = PARTICLES) -> tuple[Any, Any, Any]:
     return task, task.initial.sample(jax.random.key(0), particles), jnp.asarray(TIMES, float)
-
-
-def standard_calls(operator: nf.Operator, task: Any) -> list[Call]:
-    """Transport alone, and with scores. Both include the task's encoding."""
-    with ThreadPoolExecutor() as pool:
-        return list(
-            pool.map(lambda function: Call(function, operator, *standard_load(task)), (transport, transport_and_score))
-        )
 
 
 def hardware() -> str:

@@ -34,7 +34,7 @@ def _planning(start: Any, end: Any, obstacles: list[Any], **options: Any) -> nf.
 
 
 def map_trip(path: Path, index: int, seed: int = protocol.TEST_SEED) -> Trip:
-    """Between cells with free neighbours, 14 to 26 apart by the shortest way, which a wall lengthens by a tenth or more."""
+    """Between open cells, 14 to 26 apart by the shortest way, which a wall lengthens by a tenth or more."""
     blocked, random = read_grid(path), protocol.generator("trip", path.stem, index, seed=seed)
     room = ndimage.distance_transform_edt(np.pad(~blocked.T, 1))[1:-1, 1:-1]
     lattice = Lattice(np.full(2, 0.5), 1.0, np.ones(room.shape), room=np.maximum(room - 0.5, 0))
@@ -48,7 +48,7 @@ def map_trip(path: Path, index: int, seed: int = protocol.TEST_SEED) -> Trip:
         if len(ends):
             pair = points[[start, random.choice(ends)]]
             bounds = np.clip(np.round(pair.mean(axis=0)) + np.array([[-17], [17]]), 0, room.shape)
-            return Trip(f"{path.stem}, {index + 1}", _planning(*pair, [nf.Occupancy(blocked)]), bounds)
+            return Trip(f"{path.stem}, {index + 1}", _planning(pair[0], pair[1], [nf.Occupancy(blocked)]), bounds)
 
 
 def polygon_trips() -> Iterator[Trip]:
@@ -91,7 +91,7 @@ def touches(task: nf.Planning, positions: Any) -> int:
 
 
 def simulated(solution: nf.Solution, task: nf.Planning) -> tuple[int, float, float]:
-    """The segments that touch, the share of paths that end within 4 stds of the target, and the applied control's cost."""
+    """The segments that touch, the share of paths that end within 4 stds of the target, and the control's cost."""
     paths = jax.device_get(solution.sample_paths(jax.random.key(2), task.initial.sample(jax.random.key(3), PATHS)))
     target: Any = task.target
     arrived = np.linalg.norm(paths.positions[-1] - target.mean, axis=1) <= 4 * target.std

@@ -65,7 +65,7 @@ def solve(
         raise ValueError(f"{reason}, and refine=0 forbids optimising the task; raise refine, or omit it")
     else:
         _warn(None if is_quiet or refine == 0 else f"{reason}, so the task is optimised directly")
-        solution, doubt = settle(solve_directly(task, answer and answer._flow, effort), effort, tolerance)
+        solution, doubt = settle(solve_directly(task, answer._flow if answer else None, effort), effort, tolerance)
     _warn(doubt)
     return solution
 

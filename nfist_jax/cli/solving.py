@@ -55,7 +55,7 @@ def run(request: Request) -> dict[str, Any]:
     began, file = time.perf_counter(), TaskFile(request.task)
     with jax.enable_x64(True):
         task = file.task()
-    with jax.enable_x64(jax.config.jax_enable_x64 or bool(coarseness(task, np.float32, FINEST_ROUNDING))):
+    with jax.enable_x64(jnp.result_type(float) == np.float64 or bool(coarseness(task, np.float32, FINEST_ROUNDING))):
         task = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), task)
         task._check()
         return _run(request, file, task) | {"seconds": round(time.perf_counter() - began, 2)}
@@ -172,13 +172,11 @@ def _gap_in_words(gap: dict[str, Any]) -> str:
 
 def describe(summary: dict[str, Any]) -> str:
     steps = f", {summary['steps']} steps" if summary["steps"] else ""
+    method = "directly" if summary["method"] == "optimised directly" and not steps else summary["method"]
     rows = [
         ("problem", f"{summary['problem']}, dimension {summary['dim']}"),
         *(("columns", f"{table}: {', '.join(names):.200}") for table, names in summary["columns"].items()),
-        (
-            "solved",
-            f"{summary['method'] if steps or summary['in_range'] or not summary['converged'] else 'directly'}{steps}{'' if summary['converged'] else ' (not to be trusted)'}",
-        ),
+        ("solved", f"{method}{steps}{'' if summary['converged'] else ' (not to be trusted)'}"),
         ("cost", f"{summary['cost']:.5g} +- {summary['stderr']:.2g}"),
         *((f"  {name}", f"{value:.5g}") for name, value in summary["parts"].items()),
         *([] if summary["terminal_kl"] is None else [("terminal KL", f"{summary['terminal_kl']:.2g}")]),

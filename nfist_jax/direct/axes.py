@@ -69,7 +69,7 @@ _idle = compiled(idle)
 
 
 def _guess(axis: Axis, key: PRNGKeyArray, knots: np.ndarray) -> Guess:
-    """Each stream follows one slice of the population as it moves with no control, so every basin of a drift has some."""
+    """Each stream follows one slice of the population as it moves unsteered, so each basin of a drift has some."""
     (_, (first,), (early,)), noise = law_of(axis.initial), float(axis.gamma) * float(axis.horizon)
     phases, paths = (floats(each) for each in _idle(axis, key)[:2])
     paths = (

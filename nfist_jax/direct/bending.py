@@ -28,17 +28,19 @@ STEPS, FEWEST_STEPS = 3000, 800
 CHUNK = 25
 RATE, WEIGHT_RATE = 0.1, 0.03
 PARTICLES, NODES = 64, 32
-# Streams pay this share of what jittering against each other would cost them alone: at a round's
-# start and at its end. It biases the answer, and only the way to a target needs much of it.
-JITTER, FREE_JITTER = (0.06, 0.02), 0.005
+# Streams pay this share of what jittering against each other would cost them alone. It biases the answer,
+# so it falls with the rate. A free end needs little.
+JITTER, FREE_JITTER = 0.05, 0.005
 # Sines in time up to this order move at the full rate, and the rest at less.
 REACH = 2.5
 # A log-std moves this much for each std that a mean moves.
 SHAPE_PACE = 0.4
 # The weights wait for this share of the steps, so that each route is judged at its best.
 WAITING = 0.2
-# After this share of the steps, streams lighter than the second share of their ends' heaviest become copies of others.
-FIRST_ROUND, FADED = 0.25, 0.1
+# Each round's share of the steps, and of the rate. The last one takes out the noise that the others leave.
+ROUNDS = ((0.2, 1.0), (0.45, 1.0), (0.35, 0.2))
+# After the first round, streams lighter than this share of their ends' heaviest become copies of others.
+FADED = 0.1
 # A stream this much lighter than the heaviest of its ends is dropped: it is too rarely drawn to be kept in order.
 NEGLIGIBLE = 2e-3
 # The times at which the streams' centres are kept from the walls.
@@ -106,7 +108,7 @@ def _optimiser(steps: Array, rate: Array) -> optax.GradientTransformation:
         done = count / steps
         fading = jnp.minimum((count + 1) / 20, 1) * jnp.clip((1 - done) / 0.8, 0, 1) ** 1.5
         bends = jax.tree.map(lambda leaf: -rate * fading * leaf, updates.bends)
-        return Unknowns(bends, -WEIGHT_RATE * fading * (done > WAITING) * updates.logits), count + 1
+        return Unknowns(bends, -WEIGHT_RATE * rate / RATE * fading * (done > WAITING) * updates.logits), count + 1
 
     return optax.chain(
         optax.scale_by_adam(b2=0.99, eps=1e-20), optax.GradientTransformation(lambda _: jnp.zeros(()), scaled)
@@ -120,9 +122,7 @@ def _advance(
     stop, steps, rate = plan
 
     def body(state: step.State) -> step.State:
-        jitter = jnp.interp(
-            state.step / steps, jnp.array([0, 1]), jnp.array(JITTER if task.target else [FREE_JITTER] * 2)
-        )
+        jitter = JITTER * jnp.sqrt(rate / RATE) if task.target else jnp.array(FREE_JITTER)
         state = step.step(state, functools.partial(_loss, task, guess, sampling, jitter), _optimiser(steps, rate), key)
         return state._replace(params=state.params._replace(logits=_feasible(guess, state.params.logits)))
 
@@ -178,13 +178,15 @@ def usual_steps(guess: Guess) -> int:
 def descend(task: Task, guess: Guess, key: PRNGKeyArray, steps: int, progress: bool | None) -> Guess:
     """Exactly `steps` steps. What it gives can be descended from again."""
     sampling = Sampling(int(np.clip(2 * guess.streams.log_weights.size, PARTICLES, 3 * PARTICLES)), NODES)
-    rounds, done = [count for count in (int(FIRST_ROUND * steps), steps - int(FIRST_ROUND * steps)) if count], 0
+    stops, done = np.round(steps * np.cumsum([share for share, _ in ROUNDS])).astype(int), 0
     with progress_bar("Optimising", steps, progress) as report:
-        for count in rounds:
-            guess = _respawned(guess) if done else guess
+        for index, (end, (_, pace)) in enumerate(zip(stops.tolist(), ROUNDS, strict=True)):
+            if (count := end - done) == 0:
+                continue
+            guess = _respawned(guess) if index == 1 else guess
             state, seed = _start(guess.streams), jax.random.fold_in(key, done)
             for stop in [*range(CHUNK, count, CHUNK), count]:
-                state = _advance(task, guess, sampling, state, seed, as_array([stop, count, RATE], "steps"))
+                state = _advance(task, guess, sampling, state, seed, as_array([stop, count, pace * RATE], "steps"))
                 report(done + stop, f"loss {float(state.loss):.5g}")
                 require_finite(state)
             guess, done = guess._replace(streams=_finished(guess, state.params)), done + count

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -37,8 +38,8 @@ def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout
     values = np.sort(sample.points[:2000] @ ways.T, axis=0)
     pieces = np.split(layout.turned(ways), [layout.rank], axis=1)
     pieces = [piece.reshape(len(ways), *block.means.shape[1:]) for piece, block in zip(pieces, blocks, strict=False)]
-    means = sum(np.einsum("wbr,kbr->kw", piece, block.means) for piece, block in zip(pieces, blocks, strict=True))
-    variances = sum(
+    means: Any = sum(np.einsum("wbr,kbr->kw", piece, block.means) for piece, block in zip(pieces, blocks, strict=True))
+    variances: Any = sum(
         np.einsum("wbr,kbrs,wbs->kw", piece, block.covs, piece, optimize=True)
         for piece, block in zip(pieces, blocks, strict=True)
     )
@@ -48,7 +49,7 @@ def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout
         np.tensordot(weights, ndtr((places - means[:, None]) / np.sqrt(variances)[:, None]), 1) - levels[:, None]
     )
     distances = np.trapezoid(misses, places, axis=0) / values.std(axis=0)
-    return float(np.max(distances) - 3 / np.sqrt(min(sample.count, len(values))))
+    return float(np.max(distances) - 3 / np.sqrt(min(sample.size, len(values))))
 
 
 def _kept(cloud: Cloud, sample: clouds.Sample) -> Cloud:
@@ -92,7 +93,7 @@ def bridged(task: Bridge | Snapshots) -> Outcome:
     times = floats(task.times) if isinstance(task, Snapshots) else np.array([0.0, 1.0])
     stops, noise = (times - times[0]) / np.ptp(times), float(task.gamma) * float(task.horizon)
     samples = {index: clouds.sample_of(each) for index, each in enumerate(measures) if isinstance(each, Cloud)}
-    counts, is_soft, guess = [sample.count for sample in samples.values()], task.kl_weight is not None, None
+    counts, is_soft, guess = [sample.size for sample in samples.values()], task.kl_weight is not None, None
     kept = [_kept(each, samples[index]) if isinstance(each, Cloud) else each for index, each in enumerate(measures)]
 
     if (
@@ -107,17 +108,17 @@ def bridged(task: Bridge | Snapshots) -> Outcome:
         ends = sides
         if is_soft:
             kept[1] = clouds.law_from(sides[1], layout).measure() if 1 in samples else kept[1]
-            ends = [sides[0], soft_side(*sides, noise, float(task.kl_weight) * float(task.horizon))]
+            ends = [sides[0], soft_side(sides[0], sides[1], noise, floats(task.kl_weight).item() * float(task.horizon))]
         pieces = [CLOUD_PIECES if index in samples else None for index in range(len(measures))]
         pairs = zip(itertools.pairwise(ends), itertools.pairwise(pieces), noise * np.diff(stops), strict=True)
         legs = [paired(*in_pieces(*pair, heat, budgets), heat)[0] for pair, budgets, heat in pairs]
         if isinstance(task, Bridge) and any(len(side.weights) > 1 for side in sides):
-            guess = _guess(task, *ends, layout, noise)
+            guess = _guess(task, ends[0], ends[1], layout, noise)
 
     misfits = {index: _misfit(sample, *sides[index], layout) for index, sample in samples.items()}
     doubts = [
-        f"cloud {index + 1} of {len(measures)} is not fitted well: along one direction it is off by {misfit:.0%} of its std. "
-        "Take logs of skewed columns, keep fewer columns, or give a Mixture"
+        f"cloud {index + 1} of {len(measures)} is not fitted well: along one direction it is off by "
+        f"{misfit:.0%} of its std. Take logs of skewed columns, keep fewer columns, or give a Mixture"
         for index, misfit in misfits.items()
         if misfit > MOST_MISFIT
     ]

@@ -1,4 +1,4 @@
-"""Streams for clouds. Between two, pairs of points are drawn from Sinkhorn's plan, and a mixture is fitted to the pairs.
+"""Streams for clouds. Between two, pairs of points are drawn from Sinkhorn's plan, and a mixture is fitted to those.
 
 That cuts each cloud by where its parts go. Above a few dimensions, only the axes with structure get the mixture.
 """
@@ -30,10 +30,10 @@ PRICE = 1.2
 
 
 class Sample(NamedTuple):
-    """Equally weighted points. `count` is how many independent ones they are worth."""
+    """Equally weighted points. `size` is how many independent ones they are worth."""
 
     points: np.ndarray
-    count: float
+    size: float
     mean: np.ndarray
 
 
@@ -79,7 +79,7 @@ def cloud_layout(samples: Sequence[Sample]) -> Layout:
     if dim <= ALL_AXES:
         return Layout(None, dim)
     found = [way * np.sqrt(variance) for sample in samples for variance, way in _structure(sample)]
-    pooled = sum(_covariance(sample.points) for sample in samples)
+    pooled = np.sum([_covariance(sample.points) for sample in samples], axis=0)
     ways = np.array(found) if found else np.linalg.eigh(pooled)[1].T[-1:]
     rows = extended(np.zeros((0, dim)), ways, 0.3 * np.linalg.norm(ways, axis=1).min())[:MOST_AXES]
     return Layout(None, dim) if len(rows) == dim else Layout(completed(rows, pooled), len(rows), dim > DENSE_AXES)
@@ -97,8 +97,8 @@ def _simplest(cov: np.ndarray, count: float) -> np.ndarray:
 def _components(points: np.ndarray, members: np.ndarray, sample: Sample, layout: Layout) -> Side:
     """The Gaussian of each row of `members`, in the layout's axes and about the cloud's own mean."""
     rank, mean, law = layout.rank, layout.turned(sample.mean), moments(points[:, : layout.rank], members)
-    sizes, floor = sample.count * law.weights, VARIANCE_FLOOR * np.diag(points[:, :rank].var(axis=0) + 1e-30)
-    covs = pooled = _simplest(np.tensordot(law.weights, law.covs, 1) + floor, sample.count)[None]
+    sizes, floor = sample.size * law.weights, VARIANCE_FLOOR * np.diag(points[:, :rank].var(axis=0) + 1e-30)
+    covs = pooled = _simplest(np.tensordot(law.weights, law.covs, 1) + floor, sample.size)[None]
     if len(sizes) > 1:
         volumes = np.maximum(np.trace(np.linalg.solve(pooled, law.covs), axis1=1, axis2=2) / rank, 1 / (1 + sizes))
         covs = shrunk(law.covs, volumes[:, None, None] * pooled, sizes)[0] + pooled / (1 + sizes[:, None, None]) ** 1.5
@@ -106,7 +106,7 @@ def _components(points: np.ndarray, members: np.ndarray, sample: Sample, layout:
     if rank == len(mean):
         return Side(law.weights, (first,))
     rest = _covariance(layout.turned(sample.points)[:, rank:])
-    rest = _simplest(rest + VARIANCE_FLOOR**2 * np.trace(pooled[0]) * np.eye(len(rest)), sample.count)
+    rest = _simplest(rest + VARIANCE_FLOOR**2 * np.trace(pooled[0]) * np.eye(len(rest)), sample.size)
     if layout.is_diagonal:
         return Side(law.weights, (first, Normals(mean[None, rank:, None], np.diag(rest)[None, :, None, None])))
     return Side(law.weights, (first, Normals(mean[None, None, rank:], rest[None, None])))
@@ -149,7 +149,7 @@ def _sides(
     )
     if layout.rank == dim or dim > (OWN_AXES if max(map(len, members)) > 1 else DENSE_AXES):
         return sides, layout
-    full = [_in_full(*each, sample.count) for *each, sample in zip(sides, points, members, samples, strict=True)]
+    full = list(map(_in_full, sides, points, members, [sample.size for sample in samples]))
     return (
         (sides, layout)
         if min(noise for _, noise in full) > 0.5
@@ -162,7 +162,7 @@ def fitted(samples: Sequence[Sample], most: int = 24) -> tuple[list[Side], Layou
     layout = cloud_layout(samples)
     points = [layout.turned(sample.points) for sample in samples]
     members = [
-        cluster(each[:, : layout.rank], sample.count, most, PRICE) for each, sample in zip(points, samples, strict=True)
+        cluster(each[:, : layout.rank], sample.size, most, PRICE) for each, sample in zip(points, samples, strict=True)
     ]
     return _sides(points, members, samples, layout)
 
@@ -191,8 +191,8 @@ def _in_turn(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def _pairs(start: np.ndarray, end: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows of pairs drawn from the entropic plan between the two clouds' cells."""
     (early, sources), (late, sinks) = (_cells(points - points.mean(axis=0)) for points in (start, end))
-    shares = (np.bincount(labels) / len(labels) for labels in (early, late))
-    plan = sinkhorn(_squared_distances(sources, sinks) / 2, *shares, 2 * noise)
+    sent, met = (np.bincount(labels) / len(labels) for labels in (early, late))
+    plan = sinkhorn(_squared_distances(sources, sinks) / 2, sent, met, 2 * noise)
     count, random = max(len(start), len(end)), np.random.default_rng(0)
     count *= -(-min(FEWEST_PAIRS, 8 * count) // count)
     # Each start is used equally often, and its ends are spread evenly over its row of the plan.
@@ -214,7 +214,7 @@ def joint_fit(samples: Sequence[Sample], noise: float) -> tuple[Leg, Layout]:
     points = [layout.turned(sample.points) for sample in samples]
     rows = _pairs(points[0][:, : layout.rank], points[1][:, : layout.rank], noise)
     pairs = np.hstack([each[row, : layout.rank] for each, row in zip(points, rows, strict=True)])
-    members = cluster(pairs, min(sample.count for sample in samples), MOST_COMPONENTS, PRICE)
+    members = cluster(pairs, min(sample.size for sample in samples), MOST_COMPONENTS, PRICE)
     members = _evened(members, rows)
     (start, end), layout = _sides(
         [each[row] for each, row in zip(points, rows, strict=True)], [members] * 2, samples, layout

@@ -1,4 +1,4 @@
-"""A scene with solids, as a raster: whether its ends are joined, the way home from anywhere, and a penalty for its walls."""
+"""A scene with solids, as a raster: whether its ends are joined, the way home, and a penalty for its walls."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -156,7 +156,7 @@ class Walls(NamedTuple):
 
     def _room_at(self, x: Points) -> Float[Array, " n"]:
         return jax.scipy.ndimage.map_coordinates(
-            self.room, ((x - self.corner) / self.spacing).T, order=1, mode="nearest"
+            self.room, list(((x - self.corner) / self.spacing).T), order=1, mode="nearest"
         )
 
     def on_agents(self, x: Points, centres: Points) -> Float[Array, " n"]:
@@ -176,7 +176,7 @@ class Walls(NamedTuple):
 
 
 def walls_for(lattice: Lattice, gamma: float, speed: float, tightest: float) -> Walls:
-    """A fast swarm feels a wall within about `2 gamma / speed`. That must be well within the `tightest` room on its way."""
+    """A fast swarm feels a wall within about `2 gamma / speed`. That must be well within its `tightest` room."""
     assert lattice.room is not None
     is_blocked = lattice.room <= 0
     room = np.where(is_blocked, (0.5 - ndimage.distance_transform_edt(is_blocked)) * lattice.spacing, lattice.room)

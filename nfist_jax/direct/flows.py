@@ -28,7 +28,7 @@ PARTICLES = 64
 CHUNK = 20
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
 BUDGET = 60e6
-# Each round's share of the budget, and of the rate. Two short ones end an easy task early, and the last checks a long one.
+# Each round's share of the budget, and of the rate. Two short ones end an easy task early; the last checks a long one.
 ROUNDS = ((0.08, 1.0), (0.12, 1.0), (0.68, 1.0), (0.12, 0.15))
 # A round that gains less than this share of the avoidable cost shows that descent has settled.
 SETTLED = {"exact": 1e-5, "random": 5e-3}

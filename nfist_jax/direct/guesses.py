@@ -1,5 +1,7 @@
 """Making unbent streams ready for descent."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -20,19 +22,20 @@ def _on_device(tree: Guess) -> Guess:
 def guess_for(task: Task, streams: Streams, rows: np.ndarray, columns: np.ndarray | None, knots: np.ndarray) -> Guess:
     """`rows` and `columns` say which component of each end a stream is tied to. A free or a soft end ties none."""
     is_free = columns is None or task.kl_weight is not None
-    groups = [each for each in ([rows] if is_free else [rows, columns]) if np.ptp(each)] or [rows]
+    tied = [rows] if columns is None or is_free else [rows, columns]
+    groups = [each for each in tied if np.ptp(each)] or [rows]
     members = np.vstack([np.unique(each)[:, None] == each for each in groups]).astype(float)
     weights, bends, scales = np.exp(floats(streams.log_weights)[0]), [], []
     for start, end, _ in jax.tree.map(lambda leaf: floats(leaf)[0], streams.blocks):
         shape = *start.means.shape, len(knots) + 1
-        bends.append(Bends(np.zeros(shape), *np.zeros((2, *start.covs.shape, shape[-1]))))  # type: ignore[arg-type]
+        bends.append(Bends._make([np.zeros(shape), *np.zeros((2, *start.covs.shape, shape[-1]))]))
         variances = np.diagonal(start.covs + end.covs, axis1=2, axis2=3).mean(axis=0) / 2 + float(streams.noise) / 4
         scales.append(np.sqrt(variances)[None, ..., None])
-    parts = members, members @ weights / weights.sum(), tuple(scales), float(is_free)
-    return _on_device(Guess(streams._replace(weights=tuple(bends), knots=knots), *parts, None))  # type: ignore[arg-type]
+    parts: Any = members, members @ weights / weights.sum(), tuple(scales), float(is_free), None
+    return _on_device(Guess(streams._replace(weights=tuple(bends), knots=knots), *parts))
 
 
-def with_bends(guess: Guess, shifts: np.ndarray, shapes: np.ndarray | float = 0.0) -> Guess:
+def with_bends(guess: Guess, shifts: Any, shapes: Any = 0.0) -> Guess:
     """With these spline coefficients for the dense block."""
     assert guess.streams.weights is not None
     blank, *rest = guess.streams.weights

@@ -55,7 +55,7 @@ def completed(rows: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 
 def layout_for(laws: Sequence[Law], directions: np.ndarray | None = None) -> Layout:
-    """The smallest block that holds the unit `directions` and every difference within a law, and is free of the rest."""
+    """The smallest block that holds the unit `directions` and all that differs within a law, and stands apart."""
     dim = laws[0].means.shape[1]
     is_diagonal, is_single = all(law.covs.ndim == 2 for law in laws), all(len(law.weights) == 1 for law in laws)
     whole = Layout(None, 0 if is_diagonal and directions is None and (is_single or dim > 32) else dim)
@@ -75,7 +75,7 @@ def layout_for(laws: Sequence[Law], directions: np.ndarray | None = None) -> Lay
         return whole
 
     covs = [law._replace(covs=law.covs[:1]).dense().covs[0] for law in laws]
-    basis = completed(rows, sum(np.e**-index * cov for index, cov in enumerate(covs)))
+    basis = completed(rows, np.tensordot(np.exp(-np.arange(len(covs))), covs, 1))
     rests = [basis[len(rows) :] @ cov @ basis[len(rows) :].T for cov in covs]
     leaks = (np.abs(rest / np.sqrt(np.outer(np.diag(rest), np.diag(rest))) - np.eye(len(rest))) for rest in rests)
     return Layout(basis, len(rows), all(leak.max() < ROUNDING for leak in leaks))
@@ -117,7 +117,8 @@ def streams_of(
         built.append((log_weights, blocks, sum(block.prices(noise * duration) for block in blocks)))
     log_weights, blocks, prices = jax.tree.map(lambda *leaves: np.stack(leaves), *built)
     dim = sum(block.means[0].size for block in legs[0].starts)
-    streams = Streams(None, log_weights, blocks, prices, stops, np.array(noise), np.zeros(dim), layout.basis)  # type: ignore[arg-type]
+    parts: Any = log_weights, blocks, prices, stops, np.array(noise), np.zeros(dim), layout.basis
+    streams = Streams(None, *parts)
     return jax.tree.map(lambda leaf: as_array(leaf, "the streams"), streams)
 
 

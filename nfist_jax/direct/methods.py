@@ -46,7 +46,7 @@ def is_ordinary(task: Task) -> bool:
     return is_bridge(task) or reading_of(task).refusal() is not None
 
 
-def _moved(tree: T, offset: np.ndarray) -> T:
+def _moved(tree: T, offset: Any) -> T:
     """A task or a flow, moved on the host, which compiles nothing."""
     on_host = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)
     moved = on_host._moved(offset) if isinstance(on_host, Task) else on_host.moved(offset)
@@ -69,6 +69,7 @@ def _on_flow(task: Task, flow: Flow, effort: Effort, *, exact: bool) -> Outcome:
 
 def _on_streams(outcome: Outcome, effort: Effort) -> Outcome:
     guess: Any = outcome.guess
+    flow: Flow
     steps = effort.steps or bending.usual_steps(guess[0] if isinstance(guess, list) else guess)
     if isinstance(guess, list):
         flow, guess = axes.descend(outcome.task, guess, effort.key, steps, effort.progress)
@@ -78,7 +79,7 @@ def _on_streams(outcome: Outcome, effort: Effort) -> Outcome:
 
 
 def _by_affine_flow(task: Task, effort: Effort) -> Outcome | None:
-    """Under quadratic costs a Gaussian stays one, and the objective has no noise. A user's costs are tested for that."""
+    """Under quadratic costs a Gaussian stays one, and the objective has no noise. A user's costs are tested."""
     is_known = task._is_quadratic()
     may_be = is_known or reading_of(task).site_count() == 0 and task._keep_out() is None
     if not (
@@ -97,7 +98,7 @@ def _by_affine_flow(task: Task, effort: Effort) -> Outcome | None:
 
 def _by_couplings(task: Task, offered: Flow | None, effort: Effort) -> Outcome:
     """It starts from an operator's `offered` flow, if that has the same shape and costs less than a blank one."""
-    flow = blanks.full_stack(task)
+    flow: Flow = blanks.full_stack(task)
     if task.target is None and has_drift(task):
         flow = following(task, flow, effort.key)
     if offered is not None and _shapes(offered) == _shapes(flow):

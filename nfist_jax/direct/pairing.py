@@ -151,8 +151,10 @@ def one_pass(initial: Measure, target: Measure, noise: Scalar, weight: Scalar | 
         plan = jnp.exp(rows[:, None] + jax.nn.log_softmax(columns - costs / (2 * noise + weight), axis=1))
     else:
         plan = _traced_plan(costs, rows, columns, noise)
-    legs = jax.tree.map(lambda leaf: leaf[None], (safe_log(plan.ravel()), (bridges,), own_prices))
-    return Streams(None, *legs, jnp.array([0.0, 1.0]), noise, origin, None)
+    log_weights, blocks, own_prices = jax.tree.map(
+        lambda leaf: leaf[None], (safe_log(plan.ravel()), (bridges,), own_prices)
+    )
+    return Streams(None, log_weights, blocks, own_prices, jnp.array([0.0, 1.0]), noise, origin, None)
 
 
 def _traced_plan(costs: jax.Array, rows: jax.Array, columns: jax.Array, noise: Scalar) -> jax.Array:

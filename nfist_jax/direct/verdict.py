@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar, as_array
+from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct.methods import Effort, improve
 from nfist_jax.direct.outcome import Outcome
@@ -40,15 +39,17 @@ class Verdict(NamedTuple):
 
 
 def solution_of(outcome: Outcome, *, in_range: bool, converged: bool) -> Solution:
-    method = (
+    method: Method = (
         "streams"
         if isinstance(outcome.flow, Streams | Product)
         else "operator"
         if in_range and not outcome.steps
         else "flow"
     )
-    flags = jax.device_put((np.bool_(in_range), np.int32(outcome.steps), np.bool_(converged)))
-    return Solution(outcome.task, outcome.flow, *flags, method, outcome.homing)
+    is_in_range, steps, is_converged = jax.device_put(
+        (np.bool_(in_range), np.int32(outcome.steps), np.bool_(converged))
+    )
+    return Solution(outcome.task, outcome.flow, is_in_range, steps, is_converged, method, outcome.homing)
 
 
 def judge(outcome: Outcome, key: PRNGKeyArray, tolerance: float | None) -> Verdict:
@@ -58,11 +59,7 @@ def judge(outcome: Outcome, key: PRNGKeyArray, tolerance: float | None) -> Verdi
     cost = jax.device_get(solution.cost(key))
     if not np.isfinite(cost.total):
         raise FloatingPointError("the cost is not finite; check the task's costs and scales")
-    gap = (
-        jax.device_get(solution.gap(key))
-        if outcome.task.gamma > 0
-        else Gap(*as_array([np.nan] * 2, "gap"), jnp.array(False))
-    )
+    gap = jax.device_get(solution.gap(key)) if outcome.task.gamma > 0 else Gap._make([np.nan, np.nan, False])
     return Verdict(outcome, cost, gap, outcome.doubt or _doubt(solution, outcome, cost, gap, key, tolerance))
 
 
@@ -73,9 +70,12 @@ def _doubt(
     more = f"give refine={max(4 * outcome.steps, 3000)} for more steps" if can_descend else "a larger gamma is easier"
     size, most = sum(map(abs, cost.parts.values())), USUAL_TOLERANCE if tolerance is None else tolerance
     if gap.relative > most:
-        return f"its cost is {'about' if gap.reliable else 'roughly'} {gap.relative:.2%} above the optimum, beyond the tolerance of {most:.2%}; {more}, or accept it with a larger tolerance"
+        return (
+            f"its cost is {'about' if gap.reliable else 'roughly'} {gap.relative:.2%} above the optimum, "
+            f"beyond the tolerance of {most:.2%}; {more}, or accept it with a larger tolerance"
+        )
     if cost.stderr > MOST_NOISE * size:
-        return f"its cost, {cost.total:.4g}, is uncertain by {cost.stderr:.2g}, as rare agents pay dearly; {more}, or try another key"
+        return f"its cost, {cost.total:.4g}, is uncertain by {cost.stderr:.2g}; {more}, or try another key"
     if (
         outcome.task.target is None
         and (idle := float(_idle_cost(outcome.task, key))) < cost.total - 3 * cost.stderr - 0.02 * size
@@ -98,7 +98,7 @@ def _idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
 def _is_cheaper(new: Verdict, old: Verdict) -> bool:
     """Both costs come from the same draws. A rise in their noise counts against the new one."""
     assert new.cost is not None and old.cost is not None
-    return bool(new.cost.total + 2 * max(new.cost.stderr - old.cost.stderr, 0) < old.cost.total)
+    return bool(new.cost.total + 2 * max(float(new.cost.stderr - old.cost.stderr), 0) < old.cost.total)
 
 
 def further(verdict: Verdict, effort: Effort, tolerance: float | None) -> Verdict | None:
@@ -146,7 +146,7 @@ def _held_to(
 ) -> tuple[Solution, str | None]:
     """The solution, and the warning that goes with it."""
     for _ in range(MOST_DESCENTS if tolerance is not None and effort.steps is None else 0):
-        if verdict.gap is None or not verdict.gap.relative > tolerance:
+        if verdict.gap is None or not verdict.gap.relative > (tolerance or 0):
             break
         found = further(
             verdict, effort._replace(steps=max(FIRST_STEPS, min(GROWTH * verdict.outcome.steps, 12_000))), tolerance

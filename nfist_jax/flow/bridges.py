@@ -72,7 +72,7 @@ def optimal_bridges(start: Normals, end: Normals, noise: Any) -> Bridges:
 
 
 def softened(start: Normals, target: Normals, noise: Any, weight: Any) -> tuple[Normals, Any]:
-    """The end that minimises the bridge's cost plus `weight` times its divergence from `target`, and that divergence."""
+    """The end that minimises the bridge's cost plus `weight` times its divergence from `target`; and the latter."""
     xp, precision = namespace(start.covs), linalg.inverse(target.covs)
     eye = xp.eye(precision.shape[-1])
     # In coordinates that this factor whitens, the optimality condition is a quadratic in one matrix.

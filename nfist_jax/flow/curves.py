@@ -59,9 +59,9 @@ def splines(t: Array, knots: Float[Array, " intervals"]) -> Float[Array, "... te
 
 
 def smoothing(terms: int, reach: float) -> np.ndarray:
-    """Maps free numbers to spline coefficients: sines, damped past the `reach`-th as their slopes cost more, and a ramp.
+    """Maps free numbers to spline coefficients: sines, and a ramp, which alone moves the end.
 
-    Only the ramp moves the end.
+    The sines past the `reach`-th are damped, since their slopes cost more.
     """
     order = np.arange(1, terms + 1)
     sines = np.sin(np.pi * np.outer(order[:-1], order) / terms) / np.hypot(1, order[:-1] / reach)[:, None]

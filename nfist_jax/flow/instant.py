@@ -38,15 +38,15 @@ def _squares(block: Moving, precisions: Array, x: Piece) -> Each:
     if not _is_small(block):
         offsets = x - block.means[..., None]
         return jnp.sum(offsets * (precisions @ offsets), axis=(1, 2))
-    (x,), means, precisions = x, block.means[:, 0], precisions[:, 0]
-    offsets = [row - mean[:, None] for row, mean in zip(x, means.T, strict=True)]
-    exact = sum(precisions[:, i, j, None] * a * b for i, a in enumerate(offsets) for j, b in enumerate(offsets))
+    rows, means, precisions = list(x[0]), block.means[:, 0], precisions[:, 0]
+    apart = [row - mean[:, None] for row, mean in zip(rows, means.T, strict=True)]
+    exact = sum(precisions[:, i, j, None] * a * b for i, a in enumerate(apart) for j, b in enumerate(apart))
     # Expanded in powers of x it is one product, with a cheap derivative. That cancels too much to give the value.
     pulls = linalg.product(precisions, means[..., None])[..., 0]
     terms = jnp.concatenate(
         [precisions.reshape(len(means), -1), -2 * pulls, jnp.sum(pulls * means, 1, keepdims=True)], 1
     )
-    powers = jnp.stack([*(a * b for a in x for b in x), *x, jnp.ones_like(x[0])])
+    powers = jnp.stack([*(a * b for a in rows for b in rows), *rows, jnp.ones_like(rows[0])])
     return _valued(stop_gradient(exact), terms, powers)
 
 

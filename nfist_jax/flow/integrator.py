@@ -37,7 +37,7 @@ class Progress(NamedTuple):
     y: Array
     u: Scalar
     size: Scalar
-    count: Array
+    attempts: Array
 
 
 def _attempt(rate: Rate, parameters: Any, state: Progress, end: Scalar) -> Progress:
@@ -62,7 +62,7 @@ def _attempt(rate: Rate, parameters: Any, state: Progress, end: Scalar) -> Progr
         jnp.where(is_kept, state.y + change, state.y),
         jnp.where(is_kept, jnp.where(is_last, end, state.u + size), state.u),
         stop_gradient(jnp.clip(wanted, shortest, LONGEST_STEP)),
-        state.count + 1,
+        state.attempts + 1,
     )
 
 
@@ -78,7 +78,7 @@ def _arrived(state: Progress, end: Scalar) -> Array:
 def integrate(rate: Rate, parameters: Any, y: Array, start: Scalar, end: Scalar) -> Array:
     """`y`, carried from `start` to `end` within `[0, 1]`. It is NaN if the steps run out."""
     state = jax.lax.while_loop(
-        lambda state: (jnp.abs(end - state.u) > 0) & (state.count < GROUP**2),
+        lambda state: (jnp.abs(end - state.u) > 0) & (state.attempts < GROUP**2),
         lambda state: _attempt(rate, parameters, state, end),
         _begin(y, start),
     )
@@ -91,7 +91,7 @@ def _in_bounded_loops(rate: Rate, parameters: Any, y: Array, start: Scalar, end:
     def repeated(body: Callable[[Progress], Progress]) -> Callable[[Progress], Progress]:
         @jax.checkpoint
         def unless_there(state: Progress, _: None) -> tuple[Progress, None]:
-            return jax.lax.cond((state.u != end) | (state.count == 0), body, lambda state: state, state), None
+            return jax.lax.cond((state.u != end) | (state.attempts == 0), body, lambda state: state, state), None
 
         return lambda state: jax.lax.scan(unless_there, state, length=GROUP)[0]
 

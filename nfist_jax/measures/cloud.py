@@ -46,8 +46,9 @@ class Cloud(Measure):
         if is_concrete(self) and (rows := stray_rows(np.asarray(points), np.asarray(weights))).size:
             listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
             warnings.warn(
-                f"row {listed} of points (counting from 0) lies far from all the rest, at {np.asarray(points)[rows[0]]}, "
-                "as a code for a missing value does. It is left out; give a Mixture if it is real",
+                f"row {listed} of points (counting from 0) lies far from all the rest, at "
+                f"{np.asarray(points)[rows[0]]}, as a code for a missing value does. It is left out; "
+                "give a Mixture if it is real",
                 stacklevel=2,
             )
             vars(self)["weights"] = as_array(np.where(np.isin(np.arange(len(points)), rows), 0, weights), "weights")

@@ -1,7 +1,7 @@
 """Simulated paths and their actions: what each one's cost comes to, with the noise that the control explains removed.
 
-With the running cost `l(x, v)` of one more agent, the action is the integral of `l dt + dl/dv . sqrt(2 gamma) dW`. Under
-the optimal control it is a function of the path's start plus, where there is a target, a function of its end.
+With the running cost `l(x, v)` of one more agent, the action is the integral of `l dt + dl/dv . sqrt(2 gamma) dW`.
+Under the optimal control it is a function of the path's start plus, where there is a target, one of its end.
 """
 
 from typing import NamedTuple

@@ -51,10 +51,10 @@ def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None) -> tu
     if sampling.scheme == "exact":
         return gauss_nodes(jnp.array([0.0, 1.0]), sampling.nodes) if knots is None else gauss_nodes(knots, 3)
     # Random times: on fixed nodes a free network learns to pause there.
-    levels = stratified_times(key, sampling.nodes)
     if knots is None:
-        return levels, jnp.full(sampling.nodes, 1 / sampling.nodes)
-    places = levels * (len(knots) - 1)
+        return stratified_times(key, sampling.nodes), jnp.full(sampling.nodes, 1 / sampling.nodes)
+    # One shift for all the times integrates a sharp peak far better than one each.
+    places = (jnp.arange(sampling.nodes) + jax.random.uniform(key)) / sampling.nodes * (len(knots) - 1)
     intervals = jnp.minimum(places.astype(int), len(knots) - 2)
     widths = jnp.diff(knots)[intervals]
     return knots[intervals] + (places - intervals) * widths, widths * (len(knots) - 1) / sampling.nodes

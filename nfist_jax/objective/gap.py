@@ -1,8 +1,8 @@
 """How far a flow's cost is above the optimum, with no reference.
 
 For a control that costs `c |u|^2 / 2`, put `e = 2 gamma c` and `l = -action / e + a(start) + b(end)`. Then
-`e (log mean exp(l) - mean l)` bounds the gap from above for any `a` and `b`, in the limit of many paths, and is convex in
-them. `b` is zero at a free end. At a soft target it is paid for by a second such term.
+`e (log mean exp(l) - mean l)` bounds the gap from above for any `a` and `b`, in the limit of many paths, and is
+convex in them. `b` is zero at a free end. At a soft target it is paid for by a second such term.
 """
 
 from typing import NamedTuple
@@ -107,7 +107,7 @@ def _spread(logs: Each, is_alive: Array | bool = True) -> Scalar:
 def _fitted(
     logs: Each, is_alive: Array, features: Features, charged: Features, softness: Scalar
 ) -> tuple[Scalar, Each]:
-    """The least of the bound, and its `l`. Robust least squares gives the start, and Newton's method goes on from there."""
+    """The least of the bound, and its `l`: by robust least squares, and then by Newton's method."""
     count = features.shape[1]
 
     def bound(fit: Array) -> Scalar:
@@ -152,9 +152,9 @@ def _leg_gap(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, stops: Array
     # Each feature that is fitted takes its share of the scatter with it.
     bound *= len(logs) / (len(logs) - features.shape[1])
     # With few effective paths the mean misses the upper tail of `l`, which is then taken to be Gaussian.
-    middle, upper = jnp.quantile(logs - logs.mean(), jnp.array([0.5, 0.977]))
+    middle, upper = jnp.quantile(logs - logs.mean(), jnp.array([0.5, 0.841]))
     tail = jnp.where(
-        jnp.all(found.is_alive) & (effective < FEWEST_EFFECTIVE), middle + (upper - middle) ** 2 / 8, -jnp.inf
+        jnp.all(found.is_alive) & (effective < FEWEST_EFFECTIVE), middle + (upper - middle) ** 2 / 2, -jnp.inf
     )
     return heat * jnp.maximum(bound, tail), found.error / (2 * heat), effective
 

@@ -26,7 +26,7 @@ def _in_groups(costs: Callable[[Points], Costs], y: Points) -> Array:
 
 
 def idle(task: Task, key: PRNGKeyArray) -> tuple[Times, Float[Array, "m n d"], Scalar]:
-    """Paths at some phases, which crowd towards the start, and about the most that they may cost, allowing for noise."""
+    """Paths at some phases, which crowd towards the start, and about the most that they may cost."""
     phases = jnp.linspace(0, 1, STEPS + 1) ** 1.5
 
     def step(y: Points, index: Array) -> tuple[Points, tuple[Points, Array]]:
@@ -37,6 +37,7 @@ def idle(task: Task, key: PRNGKeyArray) -> tuple[Times, Float[Array, "m n d"], S
         return y, (y, paid * dt)
 
     count = PATHS if task.initial.dim <= 32 else PATHS // 8
-    ends, (paths, paid) = jax.lax.scan(step, balanced_draws(task.initial, key, count), jnp.arange(STEPS))
+    ends, steps = jax.lax.scan(step, balanced_draws(task.initial, key, count), jnp.arange(STEPS))
+    paths, paid = steps
     totals = paid.sum(axis=0) + _in_groups(lambda y: task._terminal_costs(_population(y)), ends)
     return phases[1:], paths, totals.mean() + 3 * totals.std(ddof=1) / GROUPS**0.5

@@ -23,7 +23,7 @@ CROWD = 8
 class Guide(NamedTuple):
     """What descent adds to the cost. `walls` is a cost per unit time at each point, given its stream's centre.
 
-    Streams that overlap can jitter against each other for free, which only adds noise. That pays this share of its cost.
+    Streams that overlap can jitter against each other for free, which only adds noise. They pay this share of it.
     """
 
     jitter: Scalar
@@ -95,7 +95,7 @@ def _with_end(task: Task, flow: Streams, parts: Costs, normals: Array, levels: A
 
 
 def _running(task: Task, flow: Streams, guide: Guide | None, phase: Scalar, normals: Array, levels: Array) -> Costs:
-    """The costs at one time. For descent to a target they leave out the means' travel, which is most of the gradient's noise."""
+    """The costs at one time. Descent to a target leaves out the means' travel, which is most of its noise."""
     now, t = flow.at(phase), phase * task.horizon
     wide, weights = _widened(normals, levels, now.blocks[0].means[0].size)
     # A light stream gets more than its share of the draws, so that descent never loses sight of it.

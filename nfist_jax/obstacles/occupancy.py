@@ -22,9 +22,9 @@ def require_map_size(rows: int, columns: int) -> None:
 
 
 class Occupancy(Record):
-    """A solid map. `blocked[row, column]` covers x from `origin[0] + cell * column` and y from `origin[1] + cell * row`.
+    """A solid map. All outside it is blocked.
 
-    All outside the map is blocked.
+    `blocked[row, column]` covers x from `origin[0] + cell * column` and y from `origin[1] + cell * row`.
 
     >>> Occupancy([[False, True], [False, False]], cell=0.5).blocked.shape
     (2, 2)

@@ -19,7 +19,7 @@ PATIENCE, MEMORY = 3.0, 0.9
 
 
 class Homing(NamedTuple):
-    """A raster of nodes, `spacing` apart from `corner`. Each knows a point on its way to the target, and that way's length."""
+    """Nodes `spacing` apart from `corner`. Each knows a point on its way to the target, and that way's length."""
 
     corner: Point
     spacing: Scalar

@@ -45,7 +45,7 @@ class Operator(Record):
             raise ValueError(self._design.mismatch(task) or "the task's shape is not the operator's") from None
 
     def _summarised(self, task: Task) -> tuple[Task, Traits]:
-        """Concrete clouds are read apart from the network, so that it is compiled for what they hold, not their size."""
+        """Concrete clouds are read apart from the network, which is compiled for what they hold, not their size."""
         clouds = {name: each._padded() for name, each in task._measures().items() if isinstance(each, Cloud)}
         if not clouds or self._design.network == "paper":
             return task, {}
@@ -123,4 +123,4 @@ def _apply(operator: Operator, task: Task, losses: Traits) -> Solution:
     is_whole = jnp.all(jnp.array([*losses.values(), *further.values(), *doubts.values()]) < 0.5)
     in_range = task._valid() & covers(operator._coverage, traits) & is_whole
     flow = operator._design.flow(operator.params, task, summary)
-    return Solution(summary, flow, in_range, jnp.zeros((), jnp.int32), in_range)
+    return Solution(summary, flow, in_range, jnp.zeros((), jnp.int32), in_range, "operator")

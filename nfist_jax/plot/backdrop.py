@@ -74,16 +74,16 @@ def _place_costs(solution: Solution, points: Points) -> jax.Array:
 
 
 def _running_cost(axes: Axes, view: View, limits: np.ndarray) -> None:
-    plane = np.stack(np.meshgrid(*(np.linspace(*ends, PIXELS) for ends in limits)), axis=-1).reshape(-1, 2)
+    plane = np.stack(np.meshgrid(*(np.linspace(low, high, PIXELS) for low, high in limits)), axis=-1).reshape(-1, 2)
     mean = view.starts.mean(axis=0)
     costs = np.asarray(_place_costs(view.solution, mean + (plane - view.project(mean)) @ view.axes))
     costs = np.nan_to_num(costs - np.nanmin(costs), posinf=0).reshape(PIXELS, PIXELS)
     if costs.max() > 0:
-        shades = PowerNorm(0.5, 0, 1.6 * np.quantile(costs[costs > 1e-3 * costs.max()], 0.6))
+        darkest = np.quantile(costs[costs > 1e-3 * costs.max()], 0.6)
         axes.imshow(
-            np.minimum(costs, shades.vmax / 1.6),
+            np.minimum(costs, darkest),
             "Greys",
-            shades,
+            PowerNorm(0.5, 0, 1.6 * darkest),
             origin="lower",
             extent=tuple(limits.ravel()),
             alpha=0.8,

@@ -1,5 +1,7 @@
 """The picture of a solution through snapshots: the data beside the predicted law, through time."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from matplotlib.figure import Figure
@@ -39,7 +41,7 @@ def through_time(view: View, task: Snapshots) -> Figure:
     for axes, place in zip(panes, places, strict=True):
         t = float(np.interp(place, np.arange(len(times)), times))
         predicted = view.project(view.solution.transport(view.starts, t))
-        layers = [
+        layers: list[tuple[np.ndarray, str, Any]] = [
             (predicted, "predicted", view.colours(t)),
             *([(_data(view, task, int(place)), "data", "#c0392b")] if place % 1 == 0 else []),
         ]
@@ -47,7 +49,7 @@ def through_time(view: View, task: Snapshots) -> Figure:
             if len(view.axes) == 1:
                 axes.hist(
                     points[:, 0],
-                    view.grid(40),
+                    view.grid(40).tolist(),
                     density=True,
                     histtype="step" if label == "data" else "stepfilled",
                     color=colour,

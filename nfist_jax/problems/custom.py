@@ -196,7 +196,7 @@ def _as_parameter(leaf: Any) -> Array:
 
 def _from_origin(name: str, arguments: tuple[Any, ...], origin: Point) -> tuple[Any, ...]:
     """A function's arguments, in the user's own coordinates."""
-    moved = [
+    moved: list[Any] = [
         each._replace(points=each.points + origin, mean=each.mean + origin) if isinstance(each, Population) else each
         for each in arguments
     ]

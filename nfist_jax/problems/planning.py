@@ -139,8 +139,8 @@ def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure) -> Obstacle:
         )
         if (peak := np.exp(-obstacle.dim * (spread + np.log(2 * np.pi) / 2))) <= THRESHOLD:
             warnings.warn(
-                f"{name} is so wide that its density, at most {peak:.2g}, never passes the threshold of {THRESHOLD}, so "
-                "it has no effect on the cost or the flow; use a Polygon, or larger units of length",
+                f"{name} is so wide that its density, at most {peak:.2g}, never passes the threshold of {THRESHOLD}, "
+                "so it has no effect on the cost or the flow; use a Polygon, or larger units of length",
                 stacklevel=4,
             )
     return obstacle

@@ -44,8 +44,8 @@ class SystemicRisk(Portable):
         numbers = scalars(a=a, q=q, epsilon=epsilon, c=c, sigma=sigma, horizon=horizon)
         self._set(initial=as_measure(initial, "initial"), **numbers)
 
-    @property
-    def gamma(self) -> Scalar:
+    @property  # type: ignore[misc]
+    def gamma(self) -> Scalar:  # type: ignore[override]
         return self.sigma**2 / 2
 
     def _rules(self) -> Iterator[Rule]:

@@ -56,7 +56,7 @@ class Task(Record):
         return False
 
     def _is_coupled(self, part: str | None = None) -> bool:
-        """Whether a part of an agent's running cost, or any part, may depend on the others through more than their mean and density."""
+        """Whether this `part` of an agent's running cost, or any, may read more of the law than mean and density."""
         return True
 
     def _keep_out(self) -> KeepOut | None:

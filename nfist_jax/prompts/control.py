@@ -117,7 +117,7 @@ class Layout(NamedTuple):
     """The wells in the order of parting. `radii` are from the start, and `offsets` from the `centroid`."""
 
     sites: Sites
-    count: Scalar
+    number: Scalar
     radii: Float[Array, " k"]
     nearness: Float[Array, " k"]
     walls: Float[Array, "k k"]
@@ -138,7 +138,7 @@ def _lay_out(wells: Points, active: Array, nearness: Array, centroid: Point) -> 
 
 def _well_tokens(layout: Layout) -> Features:
     """The numbers bring each feature near a mean of 0 and a spread of 1, for the paper's wells."""
-    sites, count, radii, nearness, _, offsets, centroid = layout
+    sites, number, radii, nearness, _, offsets, centroid = layout
     shares, rank = jnp.exp(nearness), jnp.arange(len(radii))
     extra_trip = radii**2 - shares @ radii**2
     outward = jnp.sum(offsets * sites.directions, axis=1)
@@ -149,9 +149,9 @@ def _well_tokens(layout: Layout) -> Features:
         norm(offsets) / 2 - 1.5,
         outward / 2 - 1.5,
         sites.directions @ centroid / 2,
-        2 * rank / count - 1,
+        2 * rank / number - 1,
         rank == 0,
-        rank == count - 1,
+        rank == number - 1,
     )
 
 

@@ -35,7 +35,7 @@ class PlanningReading(Reading[Planning]):
         return is_plane and is_axis_aligned(self.task.initial) and is_axis_aligned(self.task.target)
 
     def slots(self) -> dict[str, Any]:
-        rows = [jnp.concatenate([each.mean, each._covariance().ravel()]) for each in self.task.obstacles]
+        rows = [jnp.concatenate([each.mean, each._covariance().ravel()]) for each in self.task._gaussians()]
         weights = jnp.stack([self.task.gamma, self.task.obstacle_weight / 50, self.task.entropy_weight])[None]
         return self.task._measures() | {"obstacles": jnp.array(rows), "weights": weights}
 
@@ -76,7 +76,7 @@ class PlanningReading(Reading[Planning]):
         )
 
     def doubts(self) -> Traits:
-        """An obstacle far from the route is left out of the prompt. With much noise or a high weight it still counts."""
+        """A prompt leaves out an obstacle far from the route. With much noise or a high weight it still counts."""
         task = self.task
         if not task.obstacles:
             return {}

@@ -41,8 +41,8 @@ def read_delimited(path: Path, text: str, wanted: Selection, delimiter: str | No
         return all(matches(cells[column], dialect.number(cells[column]), values) for column, values in filters.items())
 
     rows = (row for row in records(text, dialect.delimiter) if row.line >= dialect.sample[0].line)
-    rows, blocks = filter(is_wanted, rows) if filters else rows, []
-    while block := list(itertools.islice(rows, ROWS_AT_ONCE)):
+    wanted_rows, blocks = filter(is_wanted, rows) if filters else rows, []
+    while block := list(itertools.islice(wanted_rows, ROWS_AT_ONCE)):
         blocks.append(_numbers(dialect, block, taken))
         last = block[-1]
     if not blocks:
@@ -63,8 +63,8 @@ def _doubt_thousands(path: Path, dialect: Dialect, column: int) -> None:
         and any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in cells)
     ):
         warnings.warn(
-            f"{path.name}: {_label(dialect, column)} has {marked[0]!r}, read as {dialect.number(marked[0])}, beside whole "
-            "hundreds; if that mark groups thousands, save the table without it",
+            f"{path.name}: {_label(dialect, column)} has {marked[0]!r}, read as {dialect.number(marked[0])}, "
+            "beside whole hundreds; if that mark groups thousands, save the table without it",
             stacklevel=1,
         )
 

@@ -164,7 +164,7 @@ def sniff(text: str, names: list[str], delimiter: str | None = None) -> Dialect:
         first += _is_header_of_numbers(padded[first:], numeric, number)
     above = [_header(row.cells, padded[first].cells, width, delimiter) for row in rows[max(first - 2, 0) : first]]
     header = above[-1] if above else []
-    if len(above) == 2 and _are_units(*above, numeric, names):
+    if len(above) == 2 and _are_units(above[0], header, numeric, names):
         warnings.warn(f"row {rows[first - 1].line} holds units, and is left out", stacklevel=1)
         header = above[0]
     sample = padded[first:]

@@ -1,7 +1,7 @@
 """Which columns and rows of a table are wanted, whatever its format."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class Frame:
 
 
 class Selection(NamedTuple):
-    """Columns are names, or positions counted from 0. `where` maps a column to the value, or values, of the rows to keep."""
+    """Columns are names, or positions counted from 0. `where` gives a column's values in the rows to keep."""
 
     columns: Any = None
     weights: Any = None
@@ -81,7 +81,7 @@ class Selection(NamedTuple):
             raise ValueError("found no column of numbers")
         return chosen, extras, filters
 
-    def no_rows(self, seen: Sequence[Any]) -> ValueError:
+    def no_rows(self, seen: Iterable[Any]) -> ValueError:
         values = list(dict.fromkeys(map(str, seen)))[:12]
         return ValueError(
             f"no row matches where = {self.where!r:.100}; {next(iter(self.where))!r} holds {values!s:.200}"

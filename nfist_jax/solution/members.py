@@ -59,7 +59,7 @@ class Solution(Record):
     in_range: Bool[Array, ""]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
-    method: Method = static("operator")
+    method: Method = static(default="operator")
     _homing: Homing | None = None
 
     def __repr__(self) -> str:
@@ -115,8 +115,8 @@ class Solution(Record):
         paths, stranded = _sample_paths(self._task, self._flow, self._homing, as_key(key), points, int(steps))
         if is_concrete(stranded) and float(stranded) > MOST_STRANDED:
             warnings.warn(
-                f"{float(stranded):.0%} of the paths end far from the target: steps={steps} may be too few to get round "
-                "the obstacles in time; raise steps",
+                f"{float(stranded):.0%} of the paths end far from the target: steps={steps} may be too few to "
+                "get round the obstacles in time; raise steps",
                 stacklevel=2,
             )
         return Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths
@@ -174,7 +174,7 @@ class Solution(Record):
         return result[0] if single else result
 
     def _on_points(self, member: str, x: Points, times: Array) -> Any:
-        """The points stay where their caller put them. If nobody has, they are padded to a usual size, or spread out."""
+        """The points stay where their caller put them. Otherwise they are padded to a usual size, or spread out."""
         count, axis, parts = len(x), times.ndim, (self._task, self._flow, times)
         is_free = self._flow.pointwise and count > FEWEST_PADDED and is_unplaced((parts, x)) and not is_tracing()
         if is_free and jax.local_device_count() > 1 and count * times.size > SPREAD_ABOVE:

@@ -44,7 +44,7 @@ def checksum(arrays: Arrays, description: Any = None) -> str:
 
 
 def _write_arrays(folder: Path, arrays: Arrays) -> None:
-    """Orbax finds its own files by an unescaped glob, so it writes under a plain name, and the files are then copied."""
+    """Orbax finds its own files by an unescaped glob, so it writes under a plain name, and they are then copied."""
     import orbax.checkpoint as ocp  # Slow to import, and reading does without it.
 
     own = jax.process_index()

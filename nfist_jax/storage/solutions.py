@@ -84,7 +84,9 @@ def _decoded(node: Any, arrays: Arrays, task: Task | None) -> Any:
         return jax.device_put(arrays[node["array"]] if "array" in node else np.zeros(node["empty"]))
     if "own problem" in node:
         return _own_task(node["own problem"], task, *_decoded(node["parts"], arrays, task))
-    fields = {name: _decoded(each, arrays, task) for name, each in node.get("table", node.get("fields")).items()}
+    fields = {
+        name: _decoded(each, arrays, task) for name, each in node["table" if "table" in node else "fields"].items()
+    }
     if "table" in node:
         return fields
     kind = TYPES[node["type"]]

@@ -82,7 +82,8 @@ def _require_seen(task: Task, surveys: list[dict[str, np.ndarray]]) -> None:
         )
         if is_varied and name.partition(".")[0] not in seen:
             raise ValueError(
-                f"the family varies {name}, which the paper's network never sees; fix it, or use the default architecture"
+                f"the family varies {name}, which the paper's network never sees; fix it, "
+                "or use the default architecture"
             )
 
 

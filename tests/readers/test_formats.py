@@ -93,7 +93,7 @@ def test_the_size_limits_hold_after_unpacking(suffix, tmp_path, monkeypatch):
 
 
 BLOCKED = np.array([[0, 0, 1, 0], [0, 1, 1, 0], [0, 0, 0, 0]], bool)
-ROS = "image: floor.pgm\nresolution: 5e-1\norigin: [-1.0, 2.0, 0.0]\nnegate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\n"
+ROS = "image: floor.pgm\nresolution: 5e-1\norigin: [-1.0, 2.0, 0.0]\nnegate: 0\nfree_thresh: 0.196\n"
 
 
 def solid(folder, entry):
