@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,12 @@ from jaxtyping import PRNGKeyArray
 
 import nfist_jax as nf
 from experiments.recipes.draws import Draws
+from experiments.recipes.narrowing import narrowed
+from nfist_jax.prompts.control import SHARPNESS
 
-USUAL = 0.6
 PAPER_WIDTH = 0.5**0.5
+# On tuning tasks, nearly all score errors above 0.12 lay beyond this.
+MOST_SHARPNESS = 1.25
 
 
 def single_well(key: PRNGKeyArray) -> nf.Control:
@@ -21,13 +25,14 @@ def single_well(key: PRNGKeyArray) -> nf.Control:
     return nf.Control(initial, jnp.full(1, 3.0), gamma, well_std=draw.log_uniform(0.42, 1.2))
 
 
-def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
+def several_wells(share: float, evenness: float, fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
     """The usual tasks are near the paper's. The rest vary the count, dimension, distances, noise, widths and weights.
 
-    Every number varies at least a little in every task, so that the operator learns its derivative.
+    Every number varies at least a little in every task, so that the operator learns its derivative. `share` of the
+    tasks are usual, and `evenness` is the chance that the weights are equal after all.
     """
     draw, dim = Draws(key, 3 * most**2 + 3 * most + 48), most - 1
-    usual = draw.uniform(0, 1) < USUAL
+    usual = draw.uniform(0, 1) < share
     count = jnp.where(
         usual, draw.either(0.8 if most <= 6 else 0.0, most, draw.integer(fewest, most)), draw.integer(fewest, most)
     )
@@ -53,6 +58,7 @@ def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
         return jnp.where(usual, near, draw.either(0.25, near, draw.log_uniform(low, high)))
 
     ratio = jnp.where(usual, 1.25, draw.either(0.3, 1.25, 3.3))
+    ratio = draw.either(evenness, 1.0, ratio) if evenness else ratio
     wells = nf.Mixture(
         present * ratio ** jnp.clip(draw.uniform(-0.1, 1.1, most), 0, 1),
         rays * radii[:, None],
@@ -61,20 +67,32 @@ def several_wells(fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
     return nf.Control(nf.Gaussian(start, std=number(1.0, 0.45, 1.6)), wells, number(0.5, 0.19, 1.05))
 
 
-FAMILIES = [functools.partial(several_wells, *counts) for counts in [(2, 3), (4, 6), (7, 16)]]
-BATCH = [9, 4, 1]
+COUNTS = [(2, 3), (4, 6), (7, 16)]
 PARTICLES = 32
 
 
-def build(checkpoints: Path, steps: int = 44_000) -> nf.Operator:
-    train = functools.partial(nf.train, key=jax.random.key(1), progress=True, checkpoint_every=2000)
-    single = train(single_well, steps=60_000, batch=64, learning_rate=1e-3, checkpoints=checkpoints / "single")
-    return train(
-        FAMILIES,
-        steps=steps,
-        batch=BATCH,
-        particles=PARTICLES,
-        learning_rate=6e-4,
-        extend=single,
-        checkpoints=checkpoints / "several",
+def _several(start: nf.Operator, share: float, evenness: float, **settings: Any) -> nf.Operator:
+    families = [functools.partial(several_wells, share, evenness, *counts) for counts in COUNTS]
+    return nf.train(families, particles=PARTICLES, extend=start, progress=True, checkpoint_every=2000, **settings)
+
+
+def polished(wide: nf.Operator, checkpoints: Path) -> nf.Operator:
+    settings = {"key": jax.random.key(5), "steps": 9000, "batch": [14, 5, 1], "learning_rate": 2e-4}
+    return _several(wide, 0.75, 0.3, checkpoints=checkpoints / "polish", **settings)
+
+
+def build(checkpoints: Path) -> nf.Operator:
+    key = jax.random.key(1)
+    single = nf.train(
+        single_well,
+        key=key,
+        steps=60_000,
+        batch=64,
+        learning_rate=1e-3,
+        checkpoints=checkpoints / "single",
+        checkpoint_every=2000,
+        progress=True,
     )
+    settings = {"key": key, "steps": 44_000, "batch": [9, 4, 1], "learning_rate": 6e-4}
+    wide = _several(single, 0.6, 0.0, checkpoints=checkpoints / "several", **settings)
+    return narrowed(polished(wide, checkpoints), SHARPNESS, MOST_SHARPNESS)

@@ -9,6 +9,8 @@ from jaxtyping import PRNGKeyArray
 
 import nfist_jax as nf
 from experiments.recipes.draws import Draws
+from experiments.recipes.narrowing import narrowed
+from nfist_jax.prompts.planning import BLOCKAGE
 
 
 def free_swarm(soft: bool, key: PRNGKeyArray) -> nf.Planning:
@@ -70,12 +72,14 @@ def _rotation(angle: jax.Array) -> jax.Array:
 
 FAMILIES = [functools.partial(scene, *counts) for counts in [(1, 3), (4, 6)]]
 BATCH = [6, 5]
+# The least that kept all of 400 of the protocol's scenes in range.
+MOST_BLOCKAGE = 0.25
 
 
 def build(checkpoints: Path, steps: int = 40_000) -> nf.Operator:
     key, swarms = jax.random.key(4), [functools.partial(free_swarm, soft) for soft in (False, True)]
     free = nf.train(swarms, key=key, steps=3000, checkpoints=checkpoints / "free", progress=True, checkpoint_every=3000)
-    return nf.train(
+    operator = nf.train(
         FAMILIES,
         key=key,
         steps=steps,
@@ -85,3 +89,4 @@ def build(checkpoints: Path, steps: int = 40_000) -> nf.Operator:
         checkpoints=checkpoints / "scenes",
         progress=True,
     )
+    return narrowed(operator, BLOCKAGE, MOST_BLOCKAGE)

@@ -16,7 +16,7 @@ from nfist_jax.objective.cost import Cost
 from nfist_jax.objective.gap import Gap
 from nfist_jax.objective.idle import idle
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.members import Method, Solution
 
 USUAL_TOLERANCE = 0.05
 # The cost's standard error may be this share of it.

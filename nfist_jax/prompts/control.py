@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, norm, safe_log
 from nfist_jax.base.compiling import compiled
 from nfist_jax.flow.geometry import Frame, Sites
 from nfist_jax.flow.sites import bisectors, cell_sites, parting_order, span_basis
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.centres import find_wells
-from nfist_jax.problems.control import Control
+from nfist_jax.problems.control import PAPER_WELL_STD, Control
 from nfist_jax.prompts.prompt import Features, Prompt, stack
 from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned, shape_traits
 
@@ -25,6 +26,7 @@ REACH = 8
 LEAST_NEARNESS = -12
 # With few wells the stack would be shallow, so each round visits this many of them again.
 ENCORES = 3
+SHARPNESS = "how sharply the population must part"
 
 
 class ControlReading(Reading[Control]):
@@ -79,6 +81,7 @@ class ControlReading(Reading[Control]):
         return shape_traits("initial", self.task.initial) | {
             "the number of wells": jnp.sum(present),
             "gamma": self.task.gamma,
+            SHARPNESS: several * self.sharpness(),
             "the initial std / sqrt(horizon)": std / length,
             "the wells' std / sqrt(horizon)": widths / length,
             "the correlation between a well's axes": jax.vmap(Gaussian._correlation)(potential._components()) * present,
@@ -91,6 +94,23 @@ class ControlReading(Reading[Control]):
             * jnp.min(jnp.where(present, distances, jnp.inf))
             / length,
         }
+
+    def sharpness(self) -> Scalar:
+        """How hard the population must part, relative to the paper's tasks. The powers are a fit to measured errors."""
+        task, potential, start = self.task, self.task._potential(), self.task.initial._moments()
+        present = (potential.weights > 0).astype(float)
+        wells = present[:, None] * (potential.means - start.mean) / jnp.sqrt(task.horizon)
+        width = jax.vmap(Gaussian._axis_std)(potential._components()).mean(axis=1) @ potential._shares()
+        width, std = (each / jnp.sqrt(task.horizon) for each in (width, start._axis_std().mean()))
+        reach = 4 * task.gamma * (1 + 2 * width**2) + 2 * std**2
+        shares = jax.nn.softmax(safe_log(present) - jnp.sum(wells**2, axis=1) / reach)
+        spread = jnp.sqrt(shares @ jnp.sum((wells - shares @ wells) ** 2, axis=1))
+        # Wells that crowd into fewer dimensions than they could span hide behind each other.
+        offsets = present[:, None] * (wells - wells.sum(axis=0) / present.sum())
+        sizes = linalg.eigh(offsets @ offsets.T / present.sum())[0]
+        crowding = present.sum() / (1 + jnp.sum(sizes / (sizes + 0.005)))
+        factors = jnp.array([task.gamma / 0.5, width / PAPER_WELL_STD, std, (spread + 0.5) / 4.5, crowding])
+        return jnp.prod(jnp.maximum(factors, 1e-6) ** jnp.array([-0.76, -1.26, 0.19, 0.74, 0.83]))
 
     def prompt(self) -> Prompt:
         # In lengths of sqrt(horizon), every task has horizon 1 and keeps its gamma.

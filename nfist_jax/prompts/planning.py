@@ -15,6 +15,7 @@ from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned
 
 # The obstacles that a prompt leaves out may cost this share of the trip.
 MOST_IGNORED = 2e-3
+BLOCKAGE = "the cheapest simple detour's share of the trip's cost"
 
 
 class PlanningReading(Reading[Planning]):
@@ -55,11 +56,14 @@ class PlanningReading(Reading[Planning]):
         near = self.survey().near if self.task.obstacles else jnp.zeros(1)
         sizes = jnp.sqrt(linalg.eigh(self.task._field().cov)[0]) if self.task.obstacles else jnp.ones((1, 1))
         stds = jnp.concatenate([start._axis_std(), end._axis_std()])
+        ends = jnp.array([each._axis_std().mean() for each in (start, end)])
+        weight = self.task.obstacle_weight * self.task.horizon**2
         # Obstacles fix the units. Without one near the route, these do not matter.
         scene = {
             "the dimension": self.task.initial.dim,
             "the trip's length": jnp.linalg.norm(end.mean - start.mean),
             "the std of the ends": stds,
+            BLOCKAGE: route.blockage(self.survey(), ends, weight) if self.task.obstacles else 0.0,
             "the ratio of an end's stds": jnp.array(
                 [each._axis_std().max() / each._axis_std().min() for each in (start, end)]
             ),

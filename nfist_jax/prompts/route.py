@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
@@ -45,6 +46,26 @@ def survey(start: Gaussian, end: Gaussian, field: Gaussian) -> Route:
     order = generic_order(offsets)
     order = order[jnp.argsort(jnp.where(near, ahead, jnp.inf)[order], stable=True)]
     return Route(heading, length, near[order].astype(float), ahead[order], offsets[order], field.cov[order])
+
+
+def blockage(route: Route, ends: Float[Array, " 2"], weight: Scalar) -> Scalar:
+    """What the best of some detours with one bend adds to the trip's cost, as a share of it. It is meant for the plane.
+
+    It is high for a wall or a cup, which a swarm must pass in ways that an operator does not learn well.
+    """
+    across = (
+        jnp.zeros_like(route.heading).at[:2].set(jnp.flip(route.heading[:2]) * jnp.array([-1, 1])[: len(route.heading)])
+    )
+    moments = jnp.clip(route.ahead / (route.length + 1e-6), 0.08, 0.92)
+    # A swarm narrows to about this share of its std where it must.
+    variances = across @ route.covs @ across + (0.6 * (ends[0] + moments * (ends[1] - ends[0]))) ** 2
+    heights, bends = (
+        jnp.asarray(each.reshape(-1, 1), float) for each in np.meshgrid(np.linspace(-3, 3, 13), [0.25, 0.5, 0.75])
+    )
+    misses = route.offsets @ across - heights * jnp.minimum(moments / bends, (1 - moments) / (1 - bends))
+    crossings = jnp.exp(-(misses**2) / (2 * variances)) / jnp.sqrt(2 * jnp.pi * variances) @ route.near
+    added = (heights**2 / (2 * bends * (1 - bends)))[:, 0] + weight / (route.length + 1e-6) * crossings
+    return 2 * added.min() / (route.length**2 + 1e-6)
 
 
 def _sites(directions: Points, sideways: Points, offsets: Each, moments: Each, windows: Each, active: Each) -> Sites:

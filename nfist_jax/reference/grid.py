@@ -67,15 +67,16 @@ def _is_free(task: Task, points: Floats, spacing: float) -> np.ndarray:
     return is_free
 
 
-def _heat(axis: Floats, variance: float) -> Floats:
-    kernel = np.exp(-((axis[:, None] - axis) ** 2) / (2 * variance))
+def _heat(axis: Floats, variance: float, shift: float) -> Floats:
+    """The chance of a step from each row's node to each column's."""
+    kernel = np.exp(-((axis - axis[:, None] - shift) ** 2) / (2 * variance))
     kernel[kernel < 1e-40] = 0  # Products with denormal numbers are slow.
     return kernel / kernel[len(axis) // 2].sum()
 
 
 def _diffused(left: Floats, values: Floats, right: Floats) -> Floats:
     """Values so small that their products would be denormal are dropped."""
-    return left @ np.where(values > 1e-220, values, 0) @ right
+    return left @ np.where(values > 1e-250, values, 0) @ right
 
 
 def _mass(law: Law, points: Floats, is_free: np.ndarray) -> Floats:
@@ -127,7 +128,9 @@ def grid_optimum(
     is_free = _is_free(task, points, spacing)
     field = np.where(is_free, field, np.inf)
     start, end = (_mass(law, points, is_free) for law in ends)
-    left, right = _heat(x, 2 * gamma * dt), _heat(y, 2 * gamma * dt)
+    # The steps drift with the means, which changes the cost by a constant and keeps the factors within float64's range.
+    trip = np.tensordot(end - start, points, 2)
+    left, right = (_heat(axis, 2 * gamma * dt, way / steps) for axis, way in zip((x, y), trip, strict=True))
     durations = np.r_[dt / 2, np.full(steps - 1, dt), dt / 2][:, None, None]
 
     crowding, forward, backward = np.zeros((3, steps + 1, *field.shape))
@@ -135,14 +138,14 @@ def grid_optimum(
     for _ in range(MOST_SWEEPS):
         backward[-1] = last
         for i in reversed(range(steps)):
-            backward[i] = _diffused(left, survival[i + 1] * backward[i + 1], right)
+            backward[i] = _diffused(left, survival[i + 1] * backward[i + 1], right.T)
         first = start / (survival[0] * backward[0] + TINY)
         forward[0] = first * survival[0]
         for i in range(steps):
-            forward[i + 1] = survival[i + 1] * _diffused(left, forward[i], right)
+            forward[i + 1] = survival[i + 1] * _diffused(left.T, forward[i], right)
         miss = np.abs(forward[-1] * last - end).sum()
-        if np.sum(end[forward[-1] < TINY]) > 1e-4:
-            raise FloatingPointError("the grid reference underflows, as it does once the cost passes about 1,000 gamma")
+        if np.sum(end[forward[-1] < 1e-230]) + np.sum(start[backward[0] < 1e-230]) > 1e-6:
+            raise FloatingPointError("the grid reference underflows, since detours cost over 1,000 gamma")
 
         # The dual value, whose error is of second order in the miss.
         last = end / (forward[-1] + TINY)
@@ -150,6 +153,7 @@ def grid_optimum(
             cost,
             2 * gamma * (xlogy(start, first / (start + TINY) + TINY).sum() + xlogy(end, last + TINY).sum()),
         )
+        cost += trip @ trip / (2 * dt * steps)
         if weight:
             mass = forward * backward
             log_density = np.log(mass / spacing**2 + 1e-12)

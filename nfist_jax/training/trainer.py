@@ -40,6 +40,8 @@ from nfist_jax.training.families import (
 )
 
 PAPER_NODES = 16
+# The network that parts the population.
+SITES = "sites"
 
 
 @conventions
@@ -72,8 +74,8 @@ def train(
         particles: Particles a task.
         learning_rate: The peak rate.
         checkpoint_every: Steps between checkpoints.
-        extend: A default operator trained without wells to choose from or obstacles. Its weights and range are kept,
-            and only the network that parts the population is trained.
+        extend: A default operator to build on. Only the network that parts the population for wells or obstacles is
+            trained, from where it stands if it has one. The other weights and the range are kept.
 
     >>> import jax, nfist_jax as nf
     >>> def family(key):
@@ -99,12 +101,16 @@ def train(
 
     params, kept = _initial_params(design, tasks, cloud_points, key), {}
     if extend is not None:
-        kept, coverage = extend.params, extend._coverage + coverage
-        if extend._design != design._replace(capacity=0) or set(kept) == set(params):
+        if extend._design not in (design, design._replace(capacity=0)) or SITES not in params:
             raise ValueError(
-                f"extend must be a default {design.problem!r} operator without sites, and the families must have some"
+                f"extend must be a default {design.problem!r} operator with no sites or with as many as the families, "
+                "which must have some"
             )
-        params = {name: weights for name, weights in params.items() if name not in kept}
+        kept, coverage = (
+            {name: each for name, each in extend.params.items() if name != SITES},
+            extend._coverage + coverage,
+        )
+        params = {SITES: extend.params.get(SITES, params[SITES])}
     if steps == 0:
         return Operator(kept | params, design, coverage)
 
@@ -119,7 +125,7 @@ def train(
         "batch": [family.batch for family in families],
         "particles": families[0].sampling.particles,
         "learning_rate": rate,
-        "extend": checksum(flattened(kept)) if kept else None,
+        "extend": checksum(flattened(extend.params)) if extend else None,
         "float type": str(jnp.zeros(()).dtype),
         "the problem": design.problem,
         RANGE: coverage,

@@ -1,0 +1,9 @@
+"""Taking tasks that an operator was trained on, but solves poorly, out of its range."""
+
+import nfist_jax as nf
+from nfist_jax.operators.coverage import Bound
+
+
+def narrowed(operator: nf.Operator, trait: str, most: float) -> nf.Operator:
+    boxes = ((*(bound for bound in box if bound.trait != trait), Bound(trait, 0.0, most)) for box in operator._coverage)
+    return operator._replace(_coverage=tuple(boxes))
