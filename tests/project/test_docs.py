@@ -34,10 +34,10 @@ def test_code_blocks_run(page, nfist):
     text, program = page.read_text(encoding="utf-8"), ""
     for block in BLOCK.finditer(text):
         language, code = block.groups()
-        assert language in ("python", "toml", "csv", "sh")
+        assert language in ("python", "toml", "csv", "sh", "text")
         if language == "python":
             program += code
-        elif language != "sh":
+        elif language in ("toml", "csv"):
             Path(re.findall(rf"`([\w-]+\.{language})`", text[: block.start()])[-1]).write_text(code)
         for command, *arguments in (shlex.split(line, comments=True) for line in code.splitlines() if language == "sh"):
             if command == "make":  # CI runs these for real; from here they would recurse.
