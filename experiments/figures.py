@@ -48,7 +48,9 @@ def main() -> None:
     scenes = [nf.solve(task) for task in itertools.islice(filter(None, drawn), 6)]
     plot.save(plot.gallery(scenes, paths=80), IMAGES / "planning.png")
 
-    warehouse = plot.gallery([nf.solve(nf.read_task(ROOT / "docs" / "examples" / "warehouse" / "task.toml"))], paths=120)
+    warehouse = plot.gallery(
+        [nf.solve(nf.read_task(ROOT / "docs" / "examples" / "warehouse" / "task.toml"))], paths=120
+    )
     warehouse.set_size_inches(9, 4.6)
     warehouse.axes[0].set(xlabel="metres", ylabel="metres")
     warehouse.axes[1].set_ylabel("seconds")

@@ -19,6 +19,8 @@ from nfist_jax.measures.mixture import as_mixture
 MOST_STREAMS = 224
 # The most pieces that an end is cut into, and that one axis of a component is.
 MOST_PIECES, MOST_NODES = 110, 24
+# A stream's work grows as the square of its block's size. Beyond this size, fewer pieces keep the total level.
+CHEAP_RANK = 16
 # With n Gauss-Hermite nodes, the pieces' spread over their width is n times this. Their sum is then the whole to 1e-6.
 FINENESS = 0.15
 # A component is cut along an axis if the odds of its destinations change by this much over one standard deviation.
@@ -85,9 +87,9 @@ def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None
     ):
         return start, end
     plan = sinkhorn(prices(start, end, noise), start.weights, end.weights, 2 * noise)
-    return _cut(start, _partings(start, end, plan, noise), budgets[0] or MOST_PIECES), _cut(
-        end, _partings(end, start, plan.T, noise), budgets[1] or MOST_PIECES
-    )
+    thrift = min(1, (CHEAP_RANK / start.blocks[0].means.shape[2]) ** 2)
+    early, late = (int(thrift * (budget or MOST_PIECES)) for budget in budgets)
+    return _cut(start, _partings(start, end, plan, noise), early), _cut(end, _partings(end, start, plan.T, noise), late)
 
 
 def paired(start: Side, end: Side, noise: float, most: int = MOST_STREAMS) -> tuple[Leg, np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.direct.methods import Effort, improve
+from nfist_jax.direct.methods import Effort, improve, is_bridge
 from nfist_jax.direct.outcome import Outcome
 from nfist_jax.flow.product import Product
 from nfist_jax.flow.streams import Streams
@@ -25,8 +25,11 @@ MOST_NOISE = 0.02
 GROWTH, MOST_DESCENTS, FIRST_STEPS = 2, 3, 1000
 # A bridge between mixtures is polished, unasked, above this gap.
 ROUGH = 0.04
+# The gap is judged on fewer paths where each needs more than `WIDE` numbers.
+USUAL_PATHS, FEW_PATHS, WIDE = 2048, 512, 4000
 # Among solids, this many paths are simulated, and this share of them must arrive.
 TRIAL_PATHS, ARRIVING = 256, 0.9
+EASIER = "try a larger gamma, or give any end that is not a Cloud as one"
 
 
 class Verdict(NamedTuple):
@@ -59,19 +62,24 @@ def judge(outcome: Outcome, key: PRNGKeyArray, tolerance: float | None) -> Verdi
     cost = jax.device_get(solution.cost(key))
     if not np.isfinite(cost.total):
         raise FloatingPointError("the cost is not finite; check the task's costs and scales")
-    gap = jax.device_get(solution.gap(key)) if outcome.task.gamma > 0 else Gap._make([np.nan, np.nan, False])
+    paths = FEW_PATHS if isinstance(outcome.flow, Streams) and outcome.flow.width > WIDE else USUAL_PATHS
+    gap = jax.device_get(solution.gap(key, paths)) if outcome.task.gamma > 0 else Gap._make([np.nan, np.nan, False])
     return Verdict(outcome, cost, gap, outcome.doubt or _doubt(solution, outcome, cost, gap, key, tolerance))
+
+
+def _remedy(outcome: Outcome) -> str:
+    can_descend = not isinstance(outcome.flow, Streams) or outcome.guess is not None
+    return f"give refine={max(4 * outcome.steps, 3000)} for more steps" if can_descend else EASIER
 
 
 def _doubt(
     solution: Solution, outcome: Outcome, cost: Cost, gap: Gap, key: PRNGKeyArray, tolerance: float | None
 ) -> str | None:
-    can_descend = not isinstance(outcome.flow, Streams) or outcome.guess is not None
-    more = f"give refine={max(4 * outcome.steps, 3000)} for more steps" if can_descend else "a larger gamma is easier"
+    more = _remedy(outcome)
     size, most = sum(map(abs, cost.parts.values())), USUAL_TOLERANCE if tolerance is None else tolerance
     if gap.relative > most:
         return (
-            f"its cost is {'about' if gap.reliable else 'roughly'} {gap.relative:.2%} above the optimum, "
+            f"its cost is {'about' if gap.reliable else 'by a rough estimate'} {gap.relative:.2%} above the optimum, "
             f"beyond the tolerance of {most:.2%}; {more}, or accept it with a larger tolerance"
         )
     if cost.stderr > MOST_NOISE * size:
@@ -111,10 +119,12 @@ def further(verdict: Verdict, effort: Effort, tolerance: float | None) -> Verdic
     if outcome is None:
         return None
     found = judge(outcome, effort.key, tolerance)
-    return (
-        found
-        if _is_cheaper(found, verdict)
-        else verdict._replace(outcome=verdict.outcome._replace(steps=outcome.steps))
+    if _is_cheaper(found, verdict):
+        return found
+    kept = verdict.outcome._replace(steps=outcome.steps)
+    remedy = EASIER if is_bridge(kept.task) else _remedy(kept)
+    return verdict._replace(
+        outcome=kept, doubt=verdict.doubt and verdict.doubt.replace(_remedy(verdict.outcome), remedy)
     )
 
 
@@ -131,12 +141,8 @@ def polish(answer: Solution, effort: Effort, tolerance: float | None) -> tuple[S
 def settle(outcome: Outcome, effort: Effort, tolerance: float | None) -> tuple[Solution, str | None]:
     """A direct outcome, after any further descent that it calls for."""
     verdict = judge(outcome, effort.key, tolerance)
-    if (
-        not outcome.steps
-        and outcome.guess
-        and verdict.gap
-        and (effort.steps or effort.steps is None and verdict.gap.relative > ROUGH)
-    ):
+    is_rough = verdict.gap is not None and verdict.gap.reliable and verdict.gap.relative > ROUGH
+    if not outcome.steps and outcome.guess and (effort.steps or effort.steps is None and is_rough):
         verdict = further(verdict, effort, tolerance) or verdict
     return _held_to(tolerance, verdict, effort, in_range=False)
 

@@ -23,13 +23,20 @@ def _is_small(block: Moving) -> bool:
     return len(block.means) > 1 and block.means.shape[1] == 1 and block.means.shape[2] <= SMALL_BLOCK
 
 
+def _applied(matrices: Array, x: Array) -> Array:
+    """A batched product of 1 x 1 matrices would be a hundred times slower than this."""
+    return matrices * x if matrices.shape[-1] == 1 else matrices @ x
+
+
 def _mixed(block: Moving, shares: Each, gains: Array, offsets: Array, x: Piece) -> Columns:
     """The mean over the streams of `offset + gain @ x`. A block that all the streams share has one entry."""
     if _is_small(block):
         maps = jnp.concatenate([gains, offsets[..., None]], axis=-1)[:, 0]
         *slopes, level = jnp.split(maps.T.reshape(-1, len(maps)) @ shares, x.shape[1] + 1)
         return functools.reduce(jnp.add, map(jnp.multiply, slopes, jnp.unstack(x[0])), level)
-    values = (offsets[..., None] + gains @ x).reshape(len(gains), -1, x.shape[-1])
+    if len(gains) > 1 and x.shape[1] == 1:
+        return gains[..., 0, 0].T @ shares * x[:, 0] + offsets[..., 0].T @ shares
+    values = (offsets[..., None] + _applied(gains, x)).reshape(len(gains), -1, x.shape[-1])
     return values[0] if len(values) == 1 else jnp.sum(shares[:, None] * values, axis=0)
 
 
@@ -37,7 +44,7 @@ def _squares(block: Moving, precisions: Array, x: Piece) -> Each:
     """Each point's squared Mahalanobis distance from each stream."""
     if not _is_small(block):
         offsets = x - block.means[..., None]
-        return jnp.sum(offsets * (precisions @ offsets), axis=(1, 2))
+        return jnp.sum(offsets * _applied(precisions, offsets), axis=(1, 2))
     rows, means, precisions = list(x[0]), block.means[:, 0], precisions[:, 0]
     apart = [row - mean[:, None] for row, mean in zip(rows, means.T, strict=True)]
     exact = sum(precisions[:, i, j, None] * a * b for i, a in enumerate(apart) for j, b in enumerate(apart))
