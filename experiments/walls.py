@@ -94,7 +94,7 @@ def simulated(solution: nf.Solution, task: nf.Planning) -> tuple[int, float, flo
     """The segments that touch, the share of paths that end within 4 stds of the target, and the control's cost."""
     paths = jax.device_get(solution.sample_paths(jax.random.key(2), task.initial.sample(jax.random.key(3), PATHS)))
     target: Any = task.target
-    arrived = np.linalg.norm(paths.positions[-1] - target.mean, axis=1) <= 4 * target.std
+    arrived = np.linalg.norm(paths.positions[-1] - np.asarray(target.mean), axis=1) <= 4 * float(target.std)
     return touches(task, paths.positions), float(arrived.mean()), float(np.mean(paths.controls**2) * task.horizon)
 
 

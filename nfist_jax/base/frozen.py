@@ -98,7 +98,10 @@ def frozen(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable[.
     """A function that reads traced values lives for one trace, and is only made distinct from all others."""
     if isinstance(function, Frozen):
         return function
-    fresh = functools.partial(function)
+
+    def fresh(*arguments: Any) -> Any:
+        return function(*arguments)
+
     try:
         is_traced = not is_concrete(jax.make_jaxpr(fresh)(*example).consts)
     except Exception:  # The caller reports a faulty function by name, when it calls it.

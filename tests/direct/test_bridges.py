@@ -128,7 +128,7 @@ def test_snapshots_of_clouds_reach_each_cloud_and_are_drawn():
     solution = nf.solve(nf.Snapshots(list(map(nf.Cloud, clouds)), [0, 2, 7]))
     assert solution.converged
     for t, cloud in zip((2, 7), clouds[1:], strict=True):
-        assert ks_2samp(solution.transport(clouds[0], t), cloud).statistic.max() < 0.1
+        assert ks_2samp(np.asarray(solution.transport(clouds[0], t)), cloud).statistic.max() < 0.1
     assert len(nf.plot.overview(solution).axes) == 7
 
 

@@ -1,12 +1,13 @@
 """What earlier releases stored must open for good. The fixtures are never rewritten; a new format adds new ones.
 
-Their weights are a repeating pattern, which Orbax compresses to almost nothing.
+The operators' weights are a repeating pattern, which Orbax compresses to almost nothing.
 """
 
 import shutil
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -49,3 +50,25 @@ def test_a_stored_checkpoint_resumes(name, family, architecture, tmp_path):
     folder = shutil.copytree(FIXTURES / f"{name}-checkpoints", tmp_path / "run")
     operator = nf.train(family, key=jax.random.key(0), steps=1, architecture=architecture, checkpoints=folder)
     np.testing.assert_allclose(outputs(operator, name), np.loadtxt(FIXTURES / f"{name}.txt", ndmin=2), atol=2e-4)
+
+
+def double_well():
+    return nf.Problem(
+        nf.Gaussian([0.0, 0.5], std=0.5),
+        0.5,
+        drift=lambda x, t, population, params: x - x**3,
+        terminal_cost=lambda population, params: jnp.mean(jnp.sum((population.points**2 - 1) ** 2, axis=1)),
+    )
+
+
+def fields(solution):
+    x = np.linspace(-1, 1, 8).reshape(4, 2)
+    return np.c_[solution.control(x, 0.6), solution.log_density(x, 0.6)]
+
+
+@pytest.mark.parametrize("name", ["operator", "snapshots", "walls", "axes", "flow"])
+def test_a_stored_solution_gives_its_stored_outputs(name):
+    folder = FIXTURES.with_name("solution-1")
+    solution = nf.load(folder / name, task=double_well() if name == "axes" else None)
+    np.testing.assert_allclose(fields(solution), np.loadtxt(folder / f"{name}.txt"), rtol=1e-3, atol=1e-3)
+    assert (solution._homing is not None) == (name == "walls")
