@@ -24,7 +24,7 @@ def _solved(name: str, task: Any, optimum: float, key: int) -> dict[str, Any]:
         "stderr": float(cost.stderr / cost.total),
     }
     print(name, found, seconds, flush=True)
-    return {"scene": name, "key": key + 1} | found | {"converged": bool(solution.converged), "seconds": seconds}
+    return {"scene": name, "key": key + 1} | found | {"converged": bool(solution.converged)}
 
 
 def soft_rows(name: str, arguments: tuple[Any, ...], keys: int, mean_field: bool = False) -> list[dict[str, Any]]:
@@ -45,8 +45,8 @@ def solid_rows(maps: Path | None, name: str | None) -> list[dict[str, Any]]:
         solution, seconds = timed_solve(trip.task)
         touches, arrived, cost = walls.simulated(solution, trip.task)
         found = {"touches": touches, "arrived": arrived, "gap": cost / walls.optimum(trip) - 1}
-        rows.append({"scene": trip.name} | found | {"converged": bool(solution.converged), "seconds": seconds})
-        print(rows[-1], flush=True)
+        rows.append({"scene": trip.name} | found | {"converged": bool(solution.converged)})
+        print(rows[-1], seconds, flush=True)
     return rows
 
 
@@ -62,14 +62,11 @@ def _publish_soft(groups: list[list[dict[str, Any]]]) -> None:
             f"{_column(rows, 'gap').mean():.2%} / {_column(rows, 'gap').max():.2%}",
             f"{_column(rows, 'stderr').max():.2%}",
             f"{_column(rows, 'converged').sum()} of {len(rows)}",
-            f"{rows[0]['seconds']:.0f}",
         ]
         for rows in groups
         if "GSBM" not in rows[0]
     ]
-    publish(
-        "results", "scenes", table(["scene", "gap: mean / worst", "`stderr`, worst", "converged", "seconds"], plain)
-    )
+    publish("results", "scenes", table(["scene", "gap: mean / worst", "`stderr`, worst", "converged"], plain))
     crowded = [
         [row["scene"], f"{row['cost']:.1f}", row["GSBM"], "yes" if row["converged"] else "no"]
         for row, *_ in groups

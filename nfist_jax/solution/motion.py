@@ -63,7 +63,9 @@ def _rollout_in_blocks(task: Task, flow: Flow, x: Points, times: Times, origin: 
         )
 
     shape = len(times), *x.shape
-    empty = Rollout(*(jax.lax.empty(each, x.dtype) for each in (shape, shape, shape, shape[:2])))
+    # `empty` saves a pass over the results, but does not follow a mesh.
+    blank: Any = jax.lax.empty if jax.sharding.get_abstract_mesh().empty else jnp.zeros
+    empty = Rollout(*(blank(each, x.dtype) for each in (shape, shape, shape, shape[:2])))
     return jax.lax.fori_loop(0, -(-len(x) // size), fill, empty)
 
 
