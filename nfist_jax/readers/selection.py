@@ -118,7 +118,7 @@ def matches(text: str, number: float | None, values: list[Any]) -> bool:
 
 def is_counter(name: str | None, values: np.ndarray) -> bool:
     """Whether a column only numbers or identifies its rows."""
-    if not np.all(values % 1 == 0):
+    if not (np.isfinite(values).all() and np.all(values % 1 == 0)):
         return False
     counts = values[0] in (0, 1) and np.all(np.diff(values) == 1)
     if name is None:
