@@ -10,12 +10,14 @@ from jaxtyping import PRNGKeyArray
 
 import nfist_jax as nf
 from experiments.recipes.draws import Draws
+from experiments.recipes.mining import mined
 from experiments.recipes.narrowing import narrowed
 from nfist_jax.prompts.control import SHARPNESS
 
 PAPER_WIDTH = 0.5**0.5
 # On tuning tasks, nearly all score errors above 0.12 lay beyond this.
 MOST_SHARPNESS = 1.25
+TRAINED_SHARPNESS = 1.7
 
 
 def single_well(key: PRNGKeyArray) -> nf.Control:
@@ -81,6 +83,18 @@ def polished(wide: nf.Operator, checkpoints: Path) -> nf.Operator:
     return _several(wide, 0.75, 0.3, checkpoints=checkpoints / "polish", **settings)
 
 
+def hardened(operator: nf.Operator, checkpoints: Path) -> nf.Operator:
+    """The sharpest tasks are left out, since their gradients would drown those of the tasks that will be in range."""
+    key, judged = jax.random.key(6), narrowed(operator, SHARPNESS, TRAINED_SHARPNESS)
+    families = [
+        mined(functools.partial(several_wells, 0.5, 0.2, *counts), judged, key, searched=searched, share=0.15)
+        for counts, searched in zip(COUNTS, (500, 200, 30), strict=True)
+    ]
+    settings: dict[str, Any] = {"steps": 26_000, "batch": [12, 6, 1], "particles": PARTICLES, "learning_rate": 4e-4}
+    trained = nf.train(families, key=key, extend=operator, checkpoints=checkpoints / "hard", progress=True, **settings)
+    return operator._replace(params=trained.params)
+
+
 def build(checkpoints: Path) -> nf.Operator:
     key = jax.random.key(1)
     single = nf.train(
@@ -95,4 +109,4 @@ def build(checkpoints: Path) -> nf.Operator:
     )
     settings = {"key": key, "steps": 44_000, "batch": [9, 4, 1], "learning_rate": 6e-4}
     wide = _several(single, 0.6, 0.0, checkpoints=checkpoints / "several", **settings)
-    return narrowed(polished(wide, checkpoints), SHARPNESS, MOST_SHARPNESS)
+    return narrowed(hardened(polished(wide, checkpoints), checkpoints), SHARPNESS, MOST_SHARPNESS)

@@ -7,12 +7,20 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
 
+NUDGE = 0.04
+
 
 class Draws:
-    """Draws cut from one pool of `size` uniform numbers, which compiles far sooner than a generator for each."""
+    """Draws cut from one pool of `size` uniform numbers, which compiles far sooner than a generator for each.
+
+    Given two keys, the second nudges the first one's numbers. That gives a neighbour of the first one's task.
+    """
 
     def __init__(self, key: PRNGKeyArray, size: int = 16) -> None:
-        self._pool, self._used = jax.random.uniform(key, (size,), minval=1e-7), 0
+        self._pool, self._used = jax.random.uniform(key[0] if key.shape else key, (size,), minval=1e-7), 0
+        if key.shape:
+            nudged = self._pool + NUDGE * jax.random.normal(key[1], (size,))
+            self._pool = jnp.clip(1 - jnp.abs(1 - jnp.abs(nudged)), 1e-7, 1 - 1e-7)
 
     def uniform(self, low: Array | float, high: Array | float, *shape: int) -> Array:
         first, self._used = self._used, self._used + math.prod(shape)

@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 import nfist_jax as nf
 from experiments.recipes.draws import Draws
+from experiments.recipes.mining import mined
 from experiments.recipes.narrowing import narrowed
 from nfist_jax.prompts.planning import BLOCKAGE
 
@@ -76,6 +78,14 @@ BATCH = [6, 5]
 MOST_BLOCKAGE = 0.25
 
 
+def hardened(operator: nf.Operator, checkpoints: Path) -> nf.Operator:
+    key = jax.random.key(6)
+    families = [mined(family, operator, key, searched=1000, share=0.5) for family in FAMILIES]
+    settings: dict[str, Any] = {"steps": 22_000, "batch": BATCH, "particles": 32, "learning_rate": 1e-3}
+    trained = nf.train(families, key=key, extend=operator, checkpoints=checkpoints / "hard", progress=True, **settings)
+    return operator._replace(params=trained.params)
+
+
 def build(checkpoints: Path, steps: int = 40_000) -> nf.Operator:
     key, swarms = jax.random.key(4), [functools.partial(free_swarm, soft) for soft in (False, True)]
     free = nf.train(swarms, key=key, steps=3000, checkpoints=checkpoints / "free", progress=True, checkpoint_every=3000)
@@ -89,4 +99,4 @@ def build(checkpoints: Path, steps: int = 40_000) -> nf.Operator:
         checkpoints=checkpoints / "scenes",
         progress=True,
     )
-    return narrowed(operator, BLOCKAGE, MOST_BLOCKAGE)
+    return hardened(narrowed(operator, BLOCKAGE, MOST_BLOCKAGE), checkpoints)

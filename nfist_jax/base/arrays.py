@@ -35,7 +35,7 @@ def conventions(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def is_concrete(tree: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def _real_numbers(value: Any) -> np.ndarray:
@@ -50,6 +50,8 @@ def _real_numbers(value: Any) -> np.ndarray:
 def as_array(value: Any, name: str) -> Array:
     """Any array-like of real numbers, in JAX's default float type."""
     dtype = jax.dtypes.canonicalize_dtype(float)
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+        return value
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         where = ", ".join(map(str, np.argwhere(value.mask)[0]))
         raise ValueError(f"{name} is masked at [{where}]; drop the masked rows, as np.ma.compress_rows does")
@@ -93,7 +95,7 @@ def as_points(value: Any, dim: int, name: str) -> tuple[Points, bool]:
     single = array.ndim == 0 or array.shape == (dim,)
     if array.ndim > 2 or (dim > 1 or array.ndim == 2) and array.shape[-1:] != (dim,):
         raise ValueError(f"{name} has shape {array.shape} but the dimension is {dim}; give ({dim},) or (n, {dim})")
-    if is_concrete(array) and not np.isfinite(array).all():
+    if is_concrete(array) and not np.isfinite(np.asarray(array)).all():
         row = np.argwhere(~np.isfinite(np.reshape(np.asarray(array), (-1, dim))))[0, 0]
         raise ValueError(f"{name} must be finite, but row {row} holds NaN or infinity")
     return reshaped(array, -1, dim), single

@@ -8,6 +8,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 from nfist_jax.base.arrays import conventions, is_concrete
@@ -24,6 +25,8 @@ CPU_OPTIONS: dict[Use, dict[str, Any]] = {
 }
 
 _hurry = contextvars.ContextVar("hurry", default=False)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 @contextlib.contextmanager
@@ -47,7 +50,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 def is_tracing(tree: Any = None) -> bool:
     """Whether `tree` is traced, or a caller's `jit` is tracing this code."""
-    return not is_concrete((tree, _nothing()))
+    return get_opaque_trace_state() != _UNTRANSFORMED and not is_concrete((tree, _nothing()))
 
 
 def compiled(function: Callable[P, R], static_argnums: tuple[int, ...] = (), use: Use = "usual") -> Callable[P, R]:

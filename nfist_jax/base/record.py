@@ -64,15 +64,18 @@ class Record:
         data = [field.name for field in fields if field.name not in fixed]
 
         def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in data]
-            return children, tuple(getattr(record, name) for name in fixed)
+            return [getattr(record, name) for name in data], tuple(getattr(record, name) for name in fixed)
+
+        def with_keys(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(record)
+            return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Record:
             record = object.__new__(cls)
             vars(record).update(zip(fixed + data, (*structure, *children), strict=True))
             return record
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -95,7 +98,7 @@ class Record:
         if is_concrete(self):
             with np.errstate(all="ignore"):
                 for rule in jax.tree.map(_on_host, self)._rules():
-                    if not np.all(rule.holds):
+                    if not np.asarray(rule.holds).all():
                         raise ValueError(rule.complaint())
 
     def _parts(self) -> list["Record"]:

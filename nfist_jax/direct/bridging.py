@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from nfist_jax.base.arrays import as_array, floats
 from nfist_jax.direct import clouds
@@ -46,7 +46,8 @@ def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout
     levels = (np.arange(64) + 0.5) / 64
     places = np.quantile(values, levels, axis=0)
     misses = np.abs(
-        np.tensordot(weights, ndtr((places - means[:, None]) / np.sqrt(variances)[:, None]), 1) - levels[:, None]
+        np.tensordot(weights, scipy.special.ndtr((places - means[:, None]) / np.sqrt(variances)[:, None]), 1)
+        - levels[:, None]
     )
     distances = np.trapezoid(misses, places, axis=0) / values.std(axis=0)
     return float(np.max(distances) - 3 / np.sqrt(min(sample.size, len(values))))

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import ndimage
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import dijkstra
 
 from nfist_jax.base.arrays import Point, Points, Scalar, as_array, floats, unit
 from nfist_jax.base.compiling import compiled
@@ -127,10 +126,12 @@ def with_confinement(lattice: Lattice, gamma: float, speed: float) -> Lattice:
 
 def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> Homing:
     """A node with no way home, such as one inside a solid, leads to the nearest that has one."""
-    costs, nexts, _ = dijkstra(graph, indices=goals, min_only=True, return_predecessors=True)
+    costs, nexts, _ = scipy.sparse.csgraph.dijkstra(graph, indices=goals, min_only=True, return_predecessors=True)
     nodes, shape = np.arange(len(costs)), lattice.slowness.shape
     nearest = np.ravel_multi_index(
-        ndimage.distance_transform_edt(np.isinf(costs).reshape(shape), return_distances=False, return_indices=True),
+        scipy.ndimage.distance_transform_edt(
+            np.isinf(costs).reshape(shape), return_distances=False, return_indices=True
+        ),
         shape,
     ).ravel()
     nexts = np.where(np.isinf(costs), nearest, np.where(nexts < 0, nodes, nexts))
@@ -179,7 +180,9 @@ def walls_for(lattice: Lattice, gamma: float, speed: float, tightest: float) -> 
     """A fast swarm feels a wall within about `2 gamma / speed`. That must be well within its `tightest` room."""
     assert lattice.room is not None
     is_blocked = lattice.room <= 0
-    room = np.where(is_blocked, (0.5 - ndimage.distance_transform_edt(is_blocked)) * lattice.spacing, lattice.room)
+    room = np.where(
+        is_blocked, (0.5 - scipy.ndimage.distance_transform_edt(is_blocked)) * lattice.spacing, lattice.room
+    )
     depth = max(min(2 * gamma / speed, 0.15 * tightest), lattice.spacing / 4)
     stiffness = max(2 * gamma**2 / depth**4, (speed / depth) ** 2 / 4)
     parts = lattice.corner, lattice.spacing, room, depth, stiffness, 10 * (speed**2 + (gamma / depth) ** 2)

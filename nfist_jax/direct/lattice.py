@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 Window = tuple[slice, ...]
 
@@ -54,7 +53,7 @@ class Lattice(NamedTuple):
         index = np.arange(size, dtype=np.int32).reshape(shape)
         targets, costs = np.repeat(index[None], len(steps), axis=0), np.ones((len(steps), *shape), np.float32)
         # A long step could pass over a thin ridge, so it pays for the worst that lies near.
-        worst = ndimage.maximum_filter(self.slowness, 3) if self.room is None else self.slowness
+        worst = scipy.ndimage.maximum_filter(self.slowness, 3) if self.room is None else self.slowness
         for target, cost, (step, here, there) in zip(targets, costs, steps, strict=True):
             length, field = self.spacing * np.linalg.norm(step), worst if np.abs(step).max() > 1 else self.slowness
             cost[here] = length * (field[here] + field[there]) / 2
@@ -73,7 +72,7 @@ class Lattice(NamedTuple):
 
     def regions(self) -> np.ndarray:
         """A label for each node, the same for those that can reach each other."""
-        return connected_components(self.graph(with_knights=False), directed=False)[1]
+        return scipy.sparse.csgraph.connected_components(self.graph(with_knights=False), directed=False)[1]
 
 
 class Route(NamedTuple):
@@ -97,7 +96,8 @@ def cheapest_routes(
 ) -> list[np.ndarray]:
     """The nodes of the cheapest route for each pair of a start's and an end's number."""
     used = sorted({start for start, _ in pairs})
-    previous = dict(zip(used, dijkstra(graph, indices=starts[used], return_predecessors=True)[1], strict=True))
+    trees = scipy.sparse.csgraph.dijkstra(graph, indices=starts[used], return_predecessors=True)[1]
+    previous = dict(zip(used, trees, strict=True))
     return [_traced_back(previous[start], ends[end]) for start, end in pairs]
 
 
@@ -109,6 +109,6 @@ def repelled(graph: csr_matrix, lattice: Lattice, routes: list[np.ndarray], radi
     """The graph with every step near the routes made dearer, so that the next search finds other ways."""
     is_off = np.ones(lattice.slowness.shape, bool)
     is_off.flat[np.concatenate(routes)] = False
-    distances = ndimage.distance_transform_edt(is_off).ravel() * lattice.spacing
+    distances = scipy.ndimage.distance_transform_edt(is_off).ravel() * lattice.spacing
     factors = np.repeat(1 + REPULSION * np.exp(-((distances / radius) ** 2) / 2), np.diff(graph.indptr))
     return csr_matrix((graph.data * factors, graph.indices, graph.indptr), shape=graph.shape)

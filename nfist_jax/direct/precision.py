@@ -25,7 +25,7 @@ def coarseness(task: Task, dtype: Any = None, most: float = MOST_ROUNDING) -> st
     for name, measure in task._measures().items():
         centre, spread = place_of(measure)
         rounding = np.spacing(np.abs(centre).astype(dtype))
-        for axis in np.flatnonzero((rounding > most * spread) & (spread > 0))[:1]:
+        for axis in ((rounding > most * spread) & (spread > 0)).nonzero()[0][:1]:
             return (
                 f"{name} lies at {centre[axis]:.7g} on axis {axis}, where {dtype} rounds positions by "
                 f"{rounding[axis]:.2g}, against a std of {spread[axis]:.2g}. Re-centre the coordinates, {remedy}"

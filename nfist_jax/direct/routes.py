@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
-from scipy.interpolate import BSpline
+import scipy
 from scipy.sparse import csr_matrix
 
 from nfist_jax.direct.lattice import Lattice, Route, cheapest_routes, repelled, route_cost
@@ -100,14 +99,14 @@ def fitting_widths(scene: Scene, track: np.ndarray, free: np.ndarray) -> np.ndar
                 axis=0,
             )
         ]
-    logs = ndimage.minimum_filter1d(np.log(np.minimum(shares, 1)), SAMPLES // 32)
-    return ndimage.gaussian_filter1d(logs, SAMPLES / 64)
+    logs = scipy.ndimage.minimum_filter1d(np.log(np.minimum(shares, 1)), SAMPLES // 32)
+    return scipy.ndimage.gaussian_filter1d(logs, SAMPLES / 64)
 
 
 def coefficients(knots: np.ndarray, curves: np.ndarray) -> np.ndarray:
     """The splines that vanish at both ends and best follow `curves`, which are given at equally spaced times."""
     times = np.interp(np.linspace(0, len(knots) - 1, 8 * len(knots)), np.arange(len(knots)), knots)
-    basis = BSpline.design_matrix(times, np.pad(knots, 3, mode="edge"), 3).toarray()[:, 1:-1]
+    basis = scipy.interpolate.BSpline.design_matrix(times, np.pad(knots, 3, mode="edge"), 3).toarray()[:, 1:-1]
     values = np.apply_along_axis(lambda curve: np.interp(times, np.linspace(0, 1, SAMPLES), curve), -1, curves)
     # A little stiffness keeps the fit from ringing at corners.
     bending = np.diff(np.eye(basis.shape[1] + 2), 2, axis=0)[:, 1:-1]

@@ -16,10 +16,11 @@ LAYER_SHARE = 0.08
 
 def chebyshev(u: Array, count: int) -> Float[Array, "... count"]:
     """The first polynomials, damped by their degree, since the cost grows with their slope."""
-    terms = [jnp.ones_like(u), u]
-    for _ in range(count - 2):
-        terms.append(2 * u * terms[-1] - terms[-2])
-    return jnp.stack(terms, axis=-1) / (1 + jnp.arange(count) / 2)
+    terms = jnp.stack([jnp.ones_like(u), u], axis=-1)
+    # `T(k + j) = 2 T(k) T(j) - T(k - j)` doubles the degree at each step, which leaves few kernels.
+    while terms.shape[-1] < count:
+        terms = jnp.concatenate([terms, 2 * terms[..., -1:] * terms[..., 1:] - jnp.flip(terms[..., :-1], -1)], axis=-1)
+    return terms[..., :count] / (1 + jnp.arange(count) / 2)
 
 
 def end_basis(t: Array, count: int, *, is_stretched: bool = False) -> Float[Array, "... count"]:

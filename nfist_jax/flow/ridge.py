@@ -5,6 +5,7 @@ Every sum over coordinates, keys or parameters is a matrix product: XLA's CPU re
 """
 
 import functools
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -93,10 +94,10 @@ def ridges_at(sites: Sites, weights: RidgeWeights, slack: Array, times: Times) -
 
 
 class Attended(NamedTuple):
-    """`powers / total` is the attention, `level` its log-partition, and `read` the values that it mixes."""
+    """`powers * scale` is the attention, `level` its log-partition, and `read` the values that it mixes."""
 
     powers: Columns
-    total: Each
+    scale: Each
     level: Each
     read: list[Each]
 
@@ -109,19 +110,23 @@ def _with_ones(values: Array) -> Array:
     return jnp.pad(values, [(0, 0), (0, 1), (0, 0)], constant_values=1)
 
 
-def _attend(ridge: Ridge, x: Columns) -> tuple[Attended, Split]:
-    """The attention of each point to the keys, and the raw parameters of the split that it gives."""
-    logits = jnp.matmul(ridge.keys, x) + ridge.biases
+def _products(x: Columns, *matrices: Array) -> list[Columns]:
+    """Each matrix times `x`, in one kernel."""
+    ends = list(itertools.accumulate(each.shape[1] for each in matrices))
+    return jnp.split(jnp.matmul(jnp.concatenate(matrices, axis=1), x), ends[:-1], axis=1)
+
+
+def _attend(ridge: Ridge, matches: Columns, *others: Array) -> tuple[Attended, Split, list[Columns]]:
+    """From the keys' products with the points: the attention, the split's raw parameters, and `others @ powers`."""
+    logits = matches + ridge.biases
     top = jax.lax.stop_gradient(logits).max(axis=1)
     powers = jnp.exp(logits - top[:, None])
-    *sums, total = _rows(jnp.matmul(_with_ones(ridge.values), powers))
-    read, level = [each / total for each in sums], top + jnp.log(total)
+    mixed, *rest = _products(powers, _with_ones(ridge.values), *others)
+    *sums, total = _rows(mixed)
+    scale, level = 1 / total, top + jnp.log(total)
+    read = [each * scale for each in sums]
     raw = Split(*(each + lean * level for each, lean in zip(read, _rows(ridge.lean), strict=True)))
-    return Attended(powers, total, level, read), raw
-
-
-def _along(ridge: Ridge, x: Columns) -> Each:
-    return jnp.matmul(ridge.direction, x)[:, 0]
+    return Attended(powers, scale, level, read), raw, rest
 
 
 def _moved(ridge: Ridge, x: Columns, distance: Each) -> Columns:
@@ -138,7 +143,8 @@ def transport(ridges: Ridge, x: Columns, *, backward: bool) -> tuple[Columns, Ea
     @jax.checkpoint
     def step(state: tuple[Array, Array], ridge: Ridge) -> tuple[tuple[Array, Array], None]:
         x, log_det = state
-        z, raw = _along(ridge, x), _attend(ridge, x)[1]
+        along, matches = _products(x, ridge.direction, ridge.keys)
+        z, raw = along[:, 0], _attend(ridge, matches)[1]
         y, log_slope = (split.inverse if backward else split.forward)(z, split.constrain(raw))
         return (_moved(ridge, x, y - z), log_det + log_slope), None
 
@@ -152,15 +158,13 @@ class Carried(NamedTuple):
     scores: Columns
 
 
-def _raw_rates(ridge: Ridge, rate: Ridge, seen: Attended, state: Carried) -> list[Each]:
+def _raw_rates(ridge: Ridge, rate: Ridge, seen: Attended, logit_rates: Columns, by_values: Columns) -> list[Each]:
     """How fast the split's raw parameters change along each particle's way."""
-    logit_rates = jnp.matmul(rate.keys, state.positions) + jnp.matmul(ridge.keys, state.velocities) + rate.biases
-    by_attention = jnp.matmul(_with_ones(ridge.values), seen.powers * logit_rates)
-    *sums, total_rate = _rows(by_attention + jnp.matmul(jnp.pad(rate.values, [(0, 0), (0, 1), (0, 0)]), seen.powers))
-    level_rate = total_rate / seen.total
+    *sums, total_rate = _rows(jnp.matmul(_with_ones(ridge.values), seen.powers * logit_rates))
+    parts = zip(sums, _rows(by_values), seen.read, _rows(ridge.lean), _rows(rate.lean), strict=True)
     return [
-        each / seen.total + (lean - read) * level_rate + lean_rate * seen.level
-        for each, read, lean, lean_rate in zip(sums, seen.read, _rows(ridge.lean), _rows(rate.lean), strict=True)
+        (by_attention + by_value + (lean - read) * total_rate) * seen.scale + lean_rate * seen.level
+        for by_attention, by_value, read, lean, lean_rate in parts
     ]
 
 
@@ -168,7 +172,7 @@ def _pulled_back(ridge: Ridge, seen: Attended, pull: list[Each]) -> Columns:
     """The gradient in the points of `pull . raw`, which acts through the attention and so lies across the ridge."""
     common = _dot(pull, [lean - read for lean, read in zip(_rows(ridge.lean), seen.read, strict=True)])
     per_key = jnp.matmul(
-        held(_with_ones(ridge.values).mT), jnp.stack([each / seen.total for each in (*pull, common)], axis=1)
+        held(_with_ones(ridge.values).mT), jnp.stack([each * seen.scale for each in (*pull, common)], axis=1)
     )
     return jnp.matmul(held(ridge.keys.mT), seen.powers * per_key)
 
@@ -179,12 +183,15 @@ def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> Carried:
     @jax.checkpoint
     def step(state: Carried, layer: tuple[Ridge, Ridge]) -> tuple[Carried, None]:
         ridge, rate = layer
-        z, z_rate, z_score = (_along(ridge, each) for each in (state.positions, state.velocities, state.scores))
-        seen, raw = _attend(ridge, state.positions)
-        parameters, gains = jax.jvp(split.constrain, (raw,), (jax.tree.map(jnp.ones_like, raw),))
+        along, matches, by_keys = _products(state.positions, ridge.direction, ridge.keys, rate.keys)
+        along_rate, by_motion = _products(state.velocities, ridge.direction, ridge.keys)
+        z, z_rate, z_score = along[:, 0], along_rate[:, 0], jnp.matmul(ridge.direction, state.scores)[:, 0]
+        seen, raw, (by_values,) = _attend(ridge, matches, rate.values)
+        parameters, gains = split.constrain(raw), split.gains(raw)
         (y, slope, y_by), (log_slope, bend, log_slope_by) = split.derivatives(z, parameters)
 
-        y_rate = slope * z_rate + _dot(map(jnp.multiply, gains, y_by), _raw_rates(ridge, rate, seen, state))
+        raw_rates = _raw_rates(ridge, rate, seen, by_keys + by_motion + rate.biases, by_values)
+        y_rate = slope * z_rate + _dot(map(jnp.multiply, gains, y_by), raw_rates)
         y_score = (z_score - bend) / slope
         pull = [gain * (a + y_score * b) for gain, a, b in zip(gains, log_slope_by, y_by, strict=True)]
         return Carried(

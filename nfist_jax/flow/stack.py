@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times
 from nfist_jax.flow.affine import Affine, affine_at, blank_affine
-from nfist_jax.flow.base import Flow, Mapped, Sweep
+from nfist_jax.flow.base import Fields, Flow, Mapped, Sweep
 from nfist_jax.flow.curves import Clock
 from nfist_jax.flow.geometry import Frame, Sites
 from nfist_jax.flow.ridge import Ridge, RidgeWeights, advance, blank_ridges, ridges_at, transport
@@ -18,6 +18,11 @@ from nfist_jax.measures import Measure
 class Weights(NamedTuple):
     affine: Array
     ridges: RidgeWeights | None
+
+
+class Layers(NamedTuple):
+    affine: Affine
+    ridges: Ridge | None
 
 
 class Stack(Flow):
@@ -46,8 +51,9 @@ class Stack(Flow):
     def _affine(self, t: Scalar) -> Affine:
         return affine_at(self.frame, self.weights.affine, t, self.clock)
 
-    def _ridges(self, times: Times) -> Ridge:
-        assert self.sites is not None
+    def _ridges(self, times: Times) -> Ridge | None:
+        if self.sites is None:
+            return None
         phases = times if self.clock is None else self.clock.read(times)
         return ridges_at(self.sites, self.weights.ridges, jnp.mean(self.frame.slack), phases)
 
@@ -60,35 +66,52 @@ class Stack(Flow):
         rows = columns.mT
         return rows if self.sites.basis is None else rows @ self.sites.basis
 
-    def _part(self, z: Points, t: Scalar, *, backward: bool) -> Mapped:
-        if self.sites is None:
+    def _part(self, z: Points, ridges: Ridge | None, *, backward: bool) -> Mapped:
+        if ridges is None:
             return z, jnp.zeros(len(z))
         before = self._in_span(z)
-        after, log_det = transport(self._ridges(t[None]), before[None], backward=backward)
+        after, log_det = transport(ridges, before[None], backward=backward)
         return z + self._from_span(after[0] - before), log_det[0]
 
     def forward(self, x: Points, t: Scalar) -> Mapped:
         start, now = self._start(), self._affine(t)
-        z, log_det = self._part(start.shrink(x - self.frame.origin), t, backward=False)
+        z, log_det = self._part(start.shrink(x - self.frame.origin), self._ridges(t[None]), backward=False)
         return self.frame.origin + (now.shift + now.stretch(z)), log_det + now.log_det() - start.log_det()
 
     def inverse(self, y: Points, t: Scalar) -> Mapped:
-        start, now = self._start(), self._affine(t)
-        z, log_det = self._part(now.shrink(y - self.frame.origin - now.shift), t, backward=True)
+        return self._inverse(y, self._affine(t), self._ridges(t[None]))
+
+    def _inverse(self, y: Points, now: Affine, ridges: Ridge | None) -> Mapped:
+        start = self._start()
+        z, log_det = self._part(now.shrink(y - self.frame.origin - now.shift), ridges, backward=True)
         return self.frame.origin + start.stretch(z), log_det + start.log_det() - now.log_det()
 
-    def sweep(self, initial: Measure, x: Points, times: Times) -> Sweep:
-        """The score is pushed forward with the particles, so there is no inverse pass."""
-        start, ticks = self._start(), jnp.ones_like(times)
-        z, score = start.shrink(x - self.frame.origin), start.transposed().stretch(initial._score(x))
-        log_dets, moves, velocities, turns = jnp.zeros((len(times), len(x))), jnp.zeros(()), None, jnp.zeros(())
-        if self.sites is not None:
-            before = [jnp.repeat(self._in_span(each)[None], len(times), axis=0) for each in (z, score)]
-            after, log_dets, rates, scores = advance(*jax.jvp(self._ridges, (times,), (ticks,)), *before)
-            moves, velocities, turns = map(self._from_span, (after - before[0], rates, scores - before[1]))
+    def _layers(self, times: Times) -> tuple[Layers, Layers]:
+        """The layers at these times, and their rates."""
+        return jax.jvp(lambda t: Layers(jax.vmap(self._affine)(t), self._ridges(t)), (times,), (jnp.ones_like(times),))
 
-        def place(t: Scalar, log_det: Array, move: Points, velocity: Points | None, turn: Points) -> Sweep:
-            now, rate = jax.jvp(self._affine, (t,), (jnp.ones_like(t),))
+    def fields(self, initial: Measure, y: Points, t: Scalar) -> Fields:
+        layers, rates = self._layers(t[None])
+        x, log_det = self._inverse(y, jax.tree.map(lambda leaf: leaf[0], layers.affine), layers.ridges)
+        now = self._swept(initial, x, layers, rates)
+        return Fields(now.velocities[0], now.scores[0], initial._log_density(x) + log_det)
+
+    def sweep(self, initial: Measure, x: Points, times: Times) -> Sweep:
+        return self._swept(initial, x, *self._layers(times))
+
+    def _swept(self, initial: Measure, x: Points, layers: Layers, rates: Layers) -> Sweep:
+        """The score is pushed forward with the particles, so there is no inverse pass."""
+        start, count = self._start(), len(layers.affine.shift)
+        z, score = start.shrink(x - self.frame.origin), start.transposed().stretch(initial._score(x))
+        log_dets, moves, velocities, turns = jnp.zeros((count, len(x))), jnp.zeros(()), None, jnp.zeros(())
+        if layers.ridges is not None and rates.ridges is not None:
+            before = [jnp.repeat(self._in_span(each)[None], count, axis=0) for each in (z, score)]
+            after, log_dets, speeds, scores = advance(layers.ridges, rates.ridges, *before)
+            moves, velocities, turns = map(self._from_span, (after - before[0], speeds, scores - before[1]))
+
+        def place(
+            now: Affine, rate: Affine, log_det: Array, move: Points, velocity: Points | None, turn: Points
+        ) -> Sweep:
             carried = rate.shift + rate.stretch(z + move)
             return Sweep(
                 self.frame.origin + (now.shift + now.stretch(z + move)),
@@ -97,8 +120,8 @@ class Stack(Flow):
                 now.transposed().shrink(score + turn),
             )
 
-        parted = None if self.sites is None else 0
-        return jax.vmap(place, (0, 0, parted, parted, parted))(times, log_dets, moves, velocities, turns)
+        axes = (0, 0, 0, *[None if self.sites is None else 0] * 3)
+        return jax.vmap(place, axes)(layers.affine, rates.affine, log_dets, moves, velocities, turns)
 
 
 def blank_stack(frame: Frame, sites: Sites | None, rounds: int, terms: int) -> Stack:

@@ -60,6 +60,8 @@ def law_of(measure: Measure) -> Law:
 
 def place_of(measure: Measure) -> tuple[np.ndarray, np.ndarray]:
     """A point within a concrete law, and its least std along each axis."""
+    if isinstance(measure, Gaussian) and measure.std is not None:
+        return floats(measure.mean), floats(measure.std) + np.zeros(measure.dim)
     if not isinstance(measure, Cloud):
         law = law_of(measure)
         return law.means[law.weights.argmax()], np.sqrt(law.variances.min(axis=0))

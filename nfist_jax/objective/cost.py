@@ -37,6 +37,8 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
     knots = flow.time_knots
     nodes = NODES if knots is None else NODES_PER_KNOT * (len(knots) - 1)
 
+    # A derivative then needs one loop, and the memory of one replicate.
+    @jax.checkpoint
     def once(key: PRNGKeyArray) -> tuple[Scalar, dict[str, Scalar], Scalar | None]:
         sampling = Sampling(max(2, samples // REPLICATES), nodes)
         if isinstance(flow, Streams):
