@@ -1,5 +1,6 @@
 """The `nfist` command. JAX is imported only inside the commands that need it, so that help is instant."""
 
+import gc
 import json
 import re
 import sys
@@ -14,6 +15,9 @@ from cyclopts import Parameter
 
 from nfist_jax import __version__
 from nfist_jax.cli import cache
+
+# Importing and tracing make many objects that last. At Python's 700, a tenth of a short run goes to scanning them.
+COLLECT_EVERY = 200_000
 
 app = cyclopts.App(
     name="nfist",
@@ -112,6 +116,7 @@ def _say(kind: str, message: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0 when solved, 2 for bad input, and 1 for a numerical failure."""
     folder = cache.use_cache()
+    gc.set_threshold(COLLECT_EVERY)
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
         if not cache.healed(folder, str(message)):

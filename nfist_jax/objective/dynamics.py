@@ -43,6 +43,8 @@ def population_at(task: Task, flow: Flow, t: Scalar) -> Population:
 
 def own_drift(task: Task, flow: Flow, y: Points, t: Scalar) -> Points:
     """The mean field comes from the law, never from `y`. It is compiled away if unused."""
+    if type(task)._own_drift is Task._own_drift:
+        return jnp.zeros_like(y)
     return task._own_drift(y, population_at(task, flow, t), t)
 
 

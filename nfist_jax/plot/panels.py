@@ -44,11 +44,10 @@ def lines(axes: Axes, view: View, times: np.ndarray, positions: np.ndarray, widt
     """One line a particle, coloured by time."""
     if positions.shape[-1] == 1:
         positions = np.stack(np.broadcast_arrays(times[:, None], positions[..., 0]), axis=-1)
-    segments = np.stack([positions[:-1], positions[1:]], axis=2).reshape(-1, 2, 2)
-    colours = view.colours(np.repeat(times[:-1], positions.shape[1]))
-    axes.add_collection(
-        LineCollection(list(segments), colors=colours, linewidths=width, rasterized=True), autolim=False
-    )
+    # One broken line for each step draws far sooner than a line for each segment.
+    steps = np.stack([positions[:-1], positions[1:], np.nan * positions[1:]], axis=2).reshape(len(times) - 1, -1, 2)
+    drawn = LineCollection(list(steps), colors=view.colours(times[:-1]), linewidths=width, rasterized=True)
+    axes.add_collection(drawn, autolim=False)
 
 
 def density(axes: Axes, view: View) -> None:
