@@ -43,8 +43,11 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
         sampling = Sampling(max(2, samples // REPLICATES), nodes)
         if isinstance(flow, Streams):
             found = estimate_streams(task, flow, key, sampling)
+        elif isinstance(flow, Product):
+            # Most of its noise is from the times.
+            found = estimate_by_time(task, flow, key, Sampling(max(2, sampling.particles // 2), 4 * nodes))
         else:
-            found = (estimate_by_time if isinstance(flow, Product) else estimate)(task, flow, key, sampling)
+            found = estimate(task, flow, key, sampling)
         return found.total, found.parts, found.terminal_kl
 
     replicates = jax.lax.map(once, jax.random.split(key, REPLICATES))

@@ -17,7 +17,7 @@ from nfist_jax.problems.task import Costs, Population, Task
 
 GAUSS_NODES = 32
 # The end is one time among many, so it can afford this many times the draws.
-END_DRAWS = 8
+END_DRAWS = 64
 
 
 class Sampling(NamedTuple):
