@@ -17,7 +17,7 @@ from nfist_jax.direct.verdict import judge
 from nfist_jax.reference import gaussian
 
 Random = np.random.Generator
-TASKS = 6
+TASKS = 10
 # How far the flow's weights are moved for the poor answers.
 DETUNINGS = (0.0, 0.05, 0.15, 0.5)
 

@@ -83,16 +83,19 @@ def polished(wide: nf.Operator, checkpoints: Path) -> nf.Operator:
     return _several(wide, 0.75, 0.3, checkpoints=checkpoints / "polish", **settings)
 
 
-def hardened(operator: nf.Operator, checkpoints: Path) -> nf.Operator:
+def hardened(operator: nf.Operator, usual: float, seed: int, **settings: Any) -> nf.Operator:
     """The sharpest tasks are left out, since their gradients would drown those of the tasks that will be in range."""
-    key, judged = jax.random.key(6), narrowed(operator, SHARPNESS, TRAINED_SHARPNESS)
+    key, judged = jax.random.key(seed), narrowed(operator, SHARPNESS, TRAINED_SHARPNESS)
     families = [
-        mined(functools.partial(several_wells, 0.5, 0.2, *counts), judged, key, searched=searched, share=0.15)
+        mined(functools.partial(several_wells, usual, 0.2, *counts), judged, key, searched=searched, share=0.15)
         for counts, searched in zip(COUNTS, (500, 200, 30), strict=True)
     ]
-    settings: dict[str, Any] = {"steps": 26_000, "batch": [12, 6, 1], "particles": PARTICLES, "learning_rate": 4e-4}
-    trained = nf.train(families, key=key, extend=operator, checkpoints=checkpoints / "hard", progress=True, **settings)
-    return operator._replace(params=trained.params)
+    return operator._replace(params=nf.train(families, key=key, extend=operator, progress=True, **settings).params)
+
+
+def finished(operator: nf.Operator, checkpoints: Path) -> nf.Operator:
+    settings = {"steps": 11_000, "batch": [10, 3, 1], "particles": 96, "learning_rate": 2e-4}
+    return hardened(operator, 0.7, 7, checkpoints=checkpoints / "finish", **settings)
 
 
 def build(checkpoints: Path) -> nf.Operator:
@@ -109,4 +112,6 @@ def build(checkpoints: Path) -> nf.Operator:
     )
     settings = {"key": key, "steps": 44_000, "batch": [9, 4, 1], "learning_rate": 6e-4}
     wide = _several(single, 0.6, 0.0, checkpoints=checkpoints / "several", **settings)
-    return narrowed(hardened(polished(wide, checkpoints), checkpoints), SHARPNESS, MOST_SHARPNESS)
+    settings = {"steps": 26_000, "batch": [12, 6, 1], "particles": PARTICLES, "learning_rate": 4e-4}
+    hard = hardened(polished(wide, checkpoints), 0.5, 6, checkpoints=checkpoints / "hard", **settings)
+    return narrowed(finished(hard, checkpoints), SHARPNESS, MOST_SHARPNESS)

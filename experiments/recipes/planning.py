@@ -74,16 +74,20 @@ def _rotation(angle: jax.Array) -> jax.Array:
 
 FAMILIES = [functools.partial(scene, *counts) for counts in [(1, 3), (4, 6)]]
 BATCH = [6, 5]
-# The least that kept all of 400 of the protocol's scenes in range.
-MOST_BLOCKAGE = 0.25
+# This keeps 99.8% of the protocol's scenes in range, and over 90% of those with 4 to 6 obstacles.
+MOST_BLOCKAGE = 0.24
 
 
-def hardened(operator: nf.Operator, checkpoints: Path) -> nf.Operator:
-    key = jax.random.key(6)
+def hardened(operator: nf.Operator, checkpoints: Path, seed: int, **settings: Any) -> nf.Operator:
+    key = jax.random.key(seed)
     families = [mined(family, operator, key, searched=1000, share=0.5) for family in FAMILIES]
-    settings: dict[str, Any] = {"steps": 22_000, "batch": BATCH, "particles": 32, "learning_rate": 1e-3}
-    trained = nf.train(families, key=key, extend=operator, checkpoints=checkpoints / "hard", progress=True, **settings)
+    trained = nf.train(families, key=key, extend=operator, checkpoints=checkpoints, progress=True, **settings)
     return operator._replace(params=trained.params)
+
+
+def without_tears(operator: nf.Operator, checkpoints: Path) -> nf.Operator:
+    """Few particles seldom land in a thin, costly tear, so the last steps have many."""
+    return hardened(operator, checkpoints / "tears", 7, steps=9000, batch=[2, 3], particles=256, learning_rate=3e-4)
 
 
 def build(checkpoints: Path, steps: int = 40_000) -> nf.Operator:
@@ -99,4 +103,6 @@ def build(checkpoints: Path, steps: int = 40_000) -> nf.Operator:
         checkpoints=checkpoints / "scenes",
         progress=True,
     )
-    return hardened(narrowed(operator, BLOCKAGE, MOST_BLOCKAGE), checkpoints)
+    operator = narrowed(operator, BLOCKAGE, MOST_BLOCKAGE)
+    operator = hardened(operator, checkpoints / "hard", 6, steps=22_000, batch=BATCH, particles=32, learning_rate=1e-3)
+    return without_tears(operator, checkpoints)

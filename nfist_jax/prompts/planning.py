@@ -15,7 +15,7 @@ from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned
 
 # The obstacles that a prompt leaves out may cost this share of the trip.
 MOST_IGNORED = 2e-3
-BLOCKAGE = "the cheapest simple detour's share of the trip's cost"
+BLOCKAGE = "how blocked the route is"
 
 
 class PlanningReading(Reading[Planning]):

@@ -51,7 +51,8 @@ def survey(start: Gaussian, end: Gaussian, field: Gaussian) -> Route:
 def blockage(route: Route, ends: Float[Array, " 2"], weight: Scalar) -> Scalar:
     """What the best of some detours with one bend adds to the trip's cost, as a share of it. It is meant for the plane.
 
-    It is high for a wall or a cup, which a swarm must pass in ways that an operator does not learn well.
+    It is high for a wall or a cup, which a swarm must pass in ways that an operator does not learn well. Small, dear
+    obstacles count for more, by powers that are a fit to measured errors.
     """
     across = (
         jnp.zeros_like(route.heading).at[:2].set(jnp.flip(route.heading[:2]) * jnp.array([-1, 1])[: len(route.heading)])
@@ -65,7 +66,9 @@ def blockage(route: Route, ends: Float[Array, " 2"], weight: Scalar) -> Scalar:
     misses = route.offsets @ across - heights * jnp.minimum(moments / bends, (1 - moments) / (1 - bends))
     crossings = jnp.exp(-(misses**2) / (2 * variances)) / jnp.sqrt(2 * jnp.pi * variances) @ route.near
     added = (heights**2 / (2 * bends * (1 - bends)))[:, 0] + weight / (route.length + 1e-6) * crossings
-    return 2 * added.min() / (route.length**2 + 1e-6)
+    in_the_way = route.near * jnp.exp(-((route.offsets @ across) ** 2) / 2) + 1e-20
+    variance = jnp.exp(in_the_way @ jnp.log(jnp.trace(route.covs, axis1=1, axis2=2) / 2) / in_the_way.sum())
+    return 2 * added.min() / (route.length**2 + 1e-6) * (USUAL_OBSTACLE**2 / variance) ** 0.75 * jnp.sqrt(weight / 50)
 
 
 def _sites(directions: Points, sideways: Points, offsets: Each, moments: Each, windows: Each, active: Each) -> Sites:
