@@ -44,17 +44,18 @@ def scene(random: Random, *, is_hard: bool) -> nf.Planning:
 
 
 def wells(random: Random, *, is_hard: bool) -> nf.Control:
-    """A hard layout is an even ring far from the start. All are in a plane, where a grid judges."""
+    """A hard layout is an even ring far from the start. All are in a plane, where a grid judges.
+
+    A third of the starts have a std for each axis.
+    """
     count = random.choice([2, 3, 4, 6, 9, 16])
     angles = 2 * np.pi * (np.arange(count) / count + random.uniform() if is_hard else random.uniform(size=count))
     radii = np.full(count, random.uniform(4, 6)) if is_hard else 6 * np.sqrt(random.uniform(size=count))
     means = np.pad(radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], axis=1), [(0, 16 - count), (0, 0)])
     weights = np.pad(3 ** (random.uniform() * random.uniform(size=count)), (0, 16 - count))
-    start, potential = (
-        nf.Gaussian([0, 0], std=_log_uniform(random, 0.5, 1.5)),
-        nf.Mixture(weights, means, std=_log_uniform(random, 0.5, 1)),
-    )
-    return nf.Control(start, potential, _log_uniform(random, 0.2, 1))
+    stds = [_log_uniform(random, 0.5, 1.5) for _ in range(2)]
+    start = nf.Gaussian([0, 0], std=stds if random.uniform() < 1 / 3 else [stds[0]] * 2)
+    return nf.Control(start, nf.Mixture(weights, means, std=_log_uniform(random, 0.5, 1)), _log_uniform(random, 0.2, 1))
 
 
 def measure(

@@ -12,12 +12,13 @@ import nfist_jax as nf
 from experiments.recipes.draws import Draws
 from experiments.recipes.mining import mined
 from experiments.recipes.narrowing import narrowed
-from nfist_jax.prompts.control import SHARPNESS
+from nfist_jax.prompts.control import SHARPNESS, STD_RATIO
 
 PAPER_WIDTH = 0.5**0.5
 # On tuning tasks, nearly all score errors above 0.12 lay beyond this.
 MOST_SHARPNESS = 1.25
 TRAINED_SHARPNESS = 1.7
+MOST_STD_RATIO = 3.0
 
 
 def single_well(key: PRNGKeyArray) -> nf.Control:
@@ -27,13 +28,15 @@ def single_well(key: PRNGKeyArray) -> nf.Control:
     return nf.Control(initial, jnp.full(1, 3.0), gamma, well_std=draw.log_uniform(0.42, 1.2))
 
 
-def several_wells(share: float, evenness: float, fewest: int, most: int, key: PRNGKeyArray) -> nf.Control:
+def several_wells(
+    share: float, evenness: float, fewest: int, most: int, key: PRNGKeyArray, *, by_axis: bool = False
+) -> nf.Control:
     """The usual tasks are near the paper's. The rest vary the count, dimension, distances, noise, widths and weights.
 
     Every number varies at least a little in every task, so that the operator learns its derivative. `share` of the
     tasks are usual, and `evenness` is the chance that the weights are equal after all.
     """
-    draw, dim = Draws(key, 3 * most**2 + 3 * most + 48), most - 1
+    draw, dim = Draws(key, 3 * most**2 + 4 * most + 48), most - 1
     usual = draw.uniform(0, 1) < share
     count = jnp.where(
         usual, draw.either(0.8 if most <= 6 else 0.0, most, draw.integer(fewest, most)), draw.integer(fewest, most)
@@ -66,7 +69,11 @@ def several_wells(share: float, evenness: float, fewest: int, most: int, key: PR
         rays * radii[:, None],
         std=number(PAPER_WIDTH, 0.48, 1.04),
     )
-    return nf.Control(nf.Gaussian(start, std=number(1.0, 0.45, 1.6)), wells, number(0.5, 0.19, 1.05))
+    std, gamma = number(1.0, 0.45, 1.6), number(0.5, 0.19, 1.05)
+    if by_axis:
+        stretch = jnp.where(usual, 0.0, draw.either(0.5, 0.0, draw.uniform(0, 0.5)))
+        std = jnp.clip(std * jnp.exp(stretch * draw.uniform(-1, 1, dim)), 0.45, 1.6)
+    return nf.Control(nf.Gaussian(start, std=std), wells, gamma)
 
 
 COUNTS = [(2, 3), (4, 6), (7, 16)]
@@ -83,11 +90,17 @@ def polished(wide: nf.Operator, checkpoints: Path) -> nf.Operator:
     return _several(wide, 0.75, 0.3, checkpoints=checkpoints / "polish", **settings)
 
 
-def hardened(operator: nf.Operator, usual: float, seed: int, **settings: Any) -> nf.Operator:
+def hardened(operator: nf.Operator, usual: float, seed: int, *, by_axis: bool = False, **settings: Any) -> nf.Operator:
     """The sharpest tasks are left out, since their gradients would drown those of the tasks that will be in range."""
     key, judged = jax.random.key(seed), narrowed(operator, SHARPNESS, TRAINED_SHARPNESS)
     families = [
-        mined(functools.partial(several_wells, usual, 0.2, *counts), judged, key, searched=searched, share=0.15)
+        mined(
+            functools.partial(several_wells, usual, 0.2, *counts, by_axis=by_axis),
+            judged,
+            key,
+            searched=searched,
+            share=0.15,
+        )
         for counts, searched in zip(COUNTS, (500, 200, 30), strict=True)
     ]
     return operator._replace(params=nf.train(families, key=key, extend=operator, progress=True, **settings).params)
@@ -95,7 +108,14 @@ def hardened(operator: nf.Operator, usual: float, seed: int, **settings: Any) ->
 
 def finished(operator: nf.Operator, checkpoints: Path) -> nf.Operator:
     settings = {"steps": 11_000, "batch": [10, 3, 1], "particles": 96, "learning_rate": 2e-4}
-    return hardened(operator, 0.7, 7, checkpoints=checkpoints / "finish", **settings)
+    return hardened(
+        narrowed(operator, STD_RATIO, MOST_STD_RATIO),
+        0.7,
+        7,
+        by_axis=True,
+        checkpoints=checkpoints / "finish",
+        **settings,
+    )
 
 
 def build(checkpoints: Path) -> nf.Operator:

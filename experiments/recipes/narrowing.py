@@ -1,4 +1,4 @@
-"""Taking tasks that an operator was trained on, but solves poorly, out of its range."""
+"""Setting one limit of an operator's range by hand, as to leave out tasks that it was trained on but solves poorly."""
 
 import nfist_jax as nf
 from nfist_jax.operators.coverage import Bound

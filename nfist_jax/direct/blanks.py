@@ -37,7 +37,7 @@ def _clock(task: Task, count: int, first: float, last: float) -> Clock:
 @functools.partial(compiled, use="brief")
 def _blank(task: Task) -> Stack:
     reading = reading_of(task)
-    return (reading.prompt() if reading.is_symmetric() else general_prompt(task)).blank_flow()
+    return (reading.proportioned(reading.prompt()) if reading.is_symmetric() else general_prompt(task)).blank_flow()
 
 
 def _with_clock(flow: Stack, clock: Clock, terms: int) -> Stack:

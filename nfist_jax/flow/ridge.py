@@ -177,7 +177,7 @@ def _pulled_back(ridge: Ridge, seen: Attended, pull: list[Each]) -> Columns:
     return jnp.matmul(held(ridge.keys.mT), seen.powers * per_key)
 
 
-def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> Carried:
+def advance(ridges: Ridge, rates: Ridge, start: Carried) -> Carried:
     """Positions, log-determinants, velocities and scores in one forward pass. `rates` are the ridges' in time."""
 
     @jax.checkpoint
@@ -201,4 +201,4 @@ def advance(ridges: Ridge, rates: Ridge, x: Columns, score: Columns) -> Carried:
             _moved(ridge, state.scores, y_score - z_score) - _pulled_back(ridge, seen, pull),
         ), None
 
-    return jax.lax.scan(step, Carried(x, jnp.zeros_like(x[:, 0]), jnp.zeros_like(x), score), (ridges, rates))[0]
+    return jax.lax.scan(step, start, (ridges, rates))[0]

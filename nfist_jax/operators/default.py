@@ -16,12 +16,15 @@ class SymmetricModel(nn.Module):
     """Sees only per-axis numbers and inner products, so that one set of weights serves every dimension."""
 
     has_sites: bool
+    keeps_proportions: bool
 
     @nn.compact
     def __call__(self, task: Task) -> Stack:
         prompt = reading_of(task).prompt()
         if not self.has_sites:
             prompt = prompt._replace(sites=None)
+        if self.keeps_proportions:
+            prompt = reading_of(task).proportioned(prompt)
         assert prompt.axis_features is not None
         flow = prompt.blank_flow()
         blank = flow.weights.affine

@@ -21,7 +21,10 @@ Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 class Design(NamedTuple):
-    """`capacity` is the most sites seen in training. A network for one shape of task has that shape's `layout`."""
+    """`capacity` is the most sites seen in training. A network for one shape of task has that shape's `layout`.
+
+    Operators of version 0.1 part a whitened law, and so lack `keeps_proportions`.
+    """
 
     problem: str
     network: Literal["symmetric", "general", "paper"]
@@ -29,11 +32,14 @@ class Design(NamedTuple):
     layout: Layout = ()
     varying: tuple[tuple[int, float, float], ...] = ()
     reads_clouds: bool = False
+    keeps_proportions: bool = False
 
     def model(self) -> nn.Module:
         if self.network == "paper":
             return PaperModel(self.reads_clouds)
-        return GeneralModel(self.varying) if self.network == "general" else SymmetricModel(self.capacity > 0)
+        if self.network == "general":
+            return GeneralModel(self.varying)
+        return SymmetricModel(self.capacity > 0, self.keeps_proportions)
 
     def reading(self, task: Task, summary: Task) -> Task:
         """The paper's network reads raw clouds. The default reads their `summary`."""

@@ -27,6 +27,7 @@ LEAST_NEARNESS = -12
 # With few wells the stack would be shallow, so each round visits this many of them again.
 ENCORES = 3
 SHARPNESS = "how sharply the population must part"
+STD_RATIO = "the ratio of the initial law's stds"
 
 
 class ControlReading(Reading[Control]):
@@ -86,7 +87,7 @@ class ControlReading(Reading[Control]):
             "the wells' std / sqrt(horizon)": widths / length,
             "the correlation between a well's axes": jax.vmap(Gaussian._correlation)(potential._components()) * present,
             # A single well is solved axis by axis, and its distance only scales the answer.
-            "the ratio of the initial law's stds": jnp.where(several, std.max() / std.min(), 1),
+            STD_RATIO: jnp.where(several, std.max() / std.min(), 1),
             "the ratio of the wells' weights": potential.weights.max()
             / jnp.min(jnp.where(present, potential.weights, jnp.inf)),
             "the distance to the farthest well / sqrt(horizon)": several * jnp.max(distances * present) / length,
@@ -101,7 +102,9 @@ class ControlReading(Reading[Control]):
         present = (potential.weights > 0).astype(float)
         wells = present[:, None] * (potential.means - start.mean) / jnp.sqrt(task.horizon)
         width = jax.vmap(Gaussian._axis_std)(potential._components()).mean(axis=1) @ potential._shares()
-        width, std = (each / jnp.sqrt(task.horizon) for each in (width, start._axis_std().mean()))
+        emphasis, logs = self.emphasis(), jnp.broadcast_to(jnp.log(start._axis_std()), start.mean.shape)
+        width, std = (each / jnp.sqrt(task.horizon) for each in (width, jnp.exp(emphasis @ logs)))
+        unevenness = jnp.sqrt(emphasis @ (logs - emphasis @ logs) ** 2)
         reach = 4 * task.gamma * (1 + 2 * width**2) + 2 * std**2
         shares = jax.nn.softmax(safe_log(present) - jnp.sum(wells**2, axis=1) / reach)
         spread = jnp.sqrt(shares @ jnp.sum((wells - shares @ wells) ** 2, axis=1))
@@ -110,7 +113,7 @@ class ControlReading(Reading[Control]):
         sizes = linalg.eigh(offsets @ offsets.T / present.sum())[0]
         crowding = present.sum() / (1 + jnp.sum(sizes / (sizes + 0.005)))
         factors = jnp.array([task.gamma / 0.5, width / PAPER_WELL_STD, std, (spread + 0.5) / 4.5, crowding])
-        return jnp.prod(jnp.maximum(factors, 1e-6) ** jnp.array([-0.76, -1.26, 0.19, 0.74, 0.83]))
+        return jnp.prod(jnp.maximum(factors, 1e-6) ** jnp.array([-0.76, -1.26, 0.19, 0.74, 0.83])) + 0.8 * unevenness
 
     def prompt(self) -> Prompt:
         # In lengths of sqrt(horizon), every task has horizon 1 and keeps its gamma.
@@ -131,6 +134,22 @@ class ControlReading(Reading[Control]):
         layout = _lay_out(wells, active, nearness, centroid)
         scene = jnp.append(jnp.mean(axes, axis=0) * jnp.array([1, 1, 2]), jnp.log(jnp.sum(active)) - 1.5)
         return Prompt(frame, axes, scene, layout.sites, _well_tokens(layout), _pair_tokens(layout), encores=ENCORES)
+
+    def proportioned(self, prompt: Prompt) -> Prompt:
+        if prompt.sites is None or len(prompt.frame.start_spread) == 1:
+            return prompt
+        assert prompt.axis_features is not None and prompt.scene_features is not None
+        emphasis = self.emphasis()
+        scene = prompt.scene_features.at[0].set(emphasis @ prompt.axis_features[:, 0])
+        return prompt._replace(scene_features=scene, emphasis=emphasis)
+
+    def emphasis(self) -> Point:
+        """Each axis's share of the scatter of the wells that draw the population."""
+        potential, start = self.task._potential(), self.task.initial._moments()
+        wells = (potential.means - start.mean) / jnp.sqrt(self.task.horizon)
+        shares = jax.nn.softmax(safe_log(potential.weights) - jnp.sum(wells**2, axis=1) / REACH)
+        scatter = shares @ (wells - shares @ wells) ** 2 + 1e-12
+        return scatter / scatter.sum()
 
 
 class Layout(NamedTuple):

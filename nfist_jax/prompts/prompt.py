@@ -16,7 +16,7 @@ class Prompt(NamedTuple):
     """Geometry and tokens. Without `key_features`, key `i` of each site stands for site `i`.
 
     The couplings pass through the sites `rounds` times, and expand their functions of time in `terms` curves. Each
-    round ends by repeating the first `encores` sites, which gives depth where there are few.
+    round ends by repeating the first `encores` sites, which gives depth where there are few. `emphasis` is the flow's.
     """
 
     frame: Frame
@@ -29,9 +29,10 @@ class Prompt(NamedTuple):
     rounds: int = 2
     terms: int = 5
     encores: int = 0
+    emphasis: Float[Array, " d"] | None = None
 
     def blank_flow(self) -> Stack:
-        return blank_stack(self.frame, self.visits(), self.rounds, self.terms)
+        return blank_stack(self.frame, self.visits(), self.rounds, self.terms)._replace(emphasis=self.emphasis)
 
     def visits(self) -> Sites | None:
         """The sites of one round."""

@@ -29,6 +29,10 @@ class Reading(Generic[T]):
         """Tokens and geometry that respect the problem's symmetries. Clouds are already summarised."""
         raise NotImplementedError
 
+    def proportioned(self, prompt: Prompt) -> Prompt:
+        """The prompt for a flow that parts a law with unlike stds in its true proportions, if that suits the task."""
+        return prompt
+
     def traits(self) -> Traits:
         """The quantities, named for a user, whose ranges say what an operator with `prompt` covers."""
         return {}

@@ -47,18 +47,13 @@ def moments(task: Task) -> gaussian.Moments:
 def wells_task(task: Control) -> wells.WellsTask:
     mean, variances = _law(task.initial)
     potential = task._potential() if isinstance(task.wells, Mixture) or not isinstance(task.wells, Measure) else None
-    if (
-        potential is None
-        or potential.std is None
-        or any(map(np.ptp, (floats(potential.std), variances)))
-        or task.gamma <= 0
-    ):
-        raise ValueError(f"a reference for several wells needs noise, and one std for all axes; {COVERED}")
+    if potential is None or potential.std is None or np.ptp(floats(potential.std)) or task.gamma <= 0:
+        raise ValueError(f"a reference for several wells needs noise, and one width for all of them; {COVERED}")
     weights = floats(potential.weights)
     numbers = float(floats(potential.std).max()), float(task.gamma), float(task.horizon)
     return wells.WellsTask(
         mean,
-        float(variances[0] ** 0.5),
+        variances**0.5 if np.ptp(variances) else float(variances[0] ** 0.5),
         floats(potential.means)[weights > 0],
         *numbers,
         np.log(weights[weights > 0] / weights.max()),

@@ -22,7 +22,7 @@ BLOCK = 2**15
 
 class WellsTask(NamedTuple):
     mean: Floats
-    std: float
+    std: Floats | float
     wells: Floats
     well_std: float
     gamma: float
@@ -56,7 +56,7 @@ class GridFactors:
 
     def __init__(self, task: WellsTask, size: int | None = None) -> None:
         self.task, dim = task, len(task.mean)
-        reach = 6 * max(task.std, np.sqrt(2 * task.gamma * task.horizon), task.well_std)
+        reach = 6 * max(np.max(task.std), np.sqrt(2 * task.gamma * task.horizon), task.well_std)
         corners = np.vstack([task.wells, task.mean])
         self.axes = np.linspace(corners.min(0) - reach, corners.max(0) + reach, size or GRID_POINTS[dim]).T
         points = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
@@ -64,7 +64,7 @@ class GridFactors:
         self.terminal = eta = np.exp(terminal - terminal.max())
         for axis in self.axes:
             eta = np.tensordot(eta, np.exp(-((axis[:, None] - axis) ** 2) / (4 * task.gamma * task.horizon)), (0, 0))
-        initial = -np.sum((points - task.mean) ** 2, axis=-1) / (2 * task.std**2) - np.log(eta + 1e-300)
+        initial = -_squared((points - task.mean) / task.std) / 2 - np.log(eta + 1e-300)
         self.initial = np.exp(initial - initial.max())
 
     def _log_gradient(self, values: Floats, x: Floats, time: float) -> Floats:
@@ -143,7 +143,7 @@ class SampledFactors:
         if t < 1e-9:
             return task.initial_score(x) - self.backward(x, 0.0)
         total = self.width + 2 * task.gamma * task.horizon
-        precision = max(1 / task.std**2 - 1 / total, 0.2 / task.std**2) + 1 / diffused
+        precision = np.maximum(1 / task.std**2 - 1 / total, 0.2 / task.std**2) + 1 / diffused
         centres = (task.mean / task.std**2 + x / diffused) / precision
         # Centred on the likeliest start, the proposal is accurate with few points.
         for _ in range(6):
@@ -151,7 +151,7 @@ class SampledFactors:
             centres = centres + (slope - self.at_start(centres, True)) / precision
         starts = centres[:, None] + self.some / np.sqrt(precision)
         log_eta = self.at_start(np.concatenate(starts), False).reshape(len(x), -1)
-        logs = -_squared(starts - task.mean) / (2 * task.std**2) - _squared(starts - x[:, None]) / (2 * diffused)
+        logs = -_squared((starts - task.mean) / task.std) / 2 - _squared(starts - x[:, None]) / (2 * diffused)
         return (
             np.einsum("ns,nsd->nd", softmax(logs - log_eta + _squared(self.some) / 2, axis=1), starts) - x
         ) / diffused
@@ -188,10 +188,10 @@ def follow_factors(
 
 
 def follow(task: WellsTask, x: Floats, times: Floats, at: Floats | None) -> Trajectories:
-    """Only the plane through the wells needs numerics. Across it, they act as a single well."""
+    """Only the plane through the wells needs numerics. Across it, they act as a single well, if the start is round."""
     centre = task.wells.mean(0)
     _, sizes, axes = np.linalg.svd(task.wells - centre, full_matrices=False)
-    basis = axes[: max(1, np.sum(sizes > 1e-5 * sizes[0]))]
+    basis = np.eye(len(centre)) if np.ndim(task.std) else axes[: max(1, np.sum(sizes > 1e-5 * sizes[0]))]
     within = task._replace(mean=basis @ (task.mean - centre), wells=(task.wells - centre) @ basis.T)
     factors = GridFactors(within) if len(basis) <= 2 else SampledFactors(within)
     tolerance = 1e-6 if len(basis) <= 2 else 3e-5
@@ -199,7 +199,7 @@ def follow(task: WellsTask, x: Floats, times: Floats, at: Floats | None) -> Traj
         factors, (x - centre) @ basis.T, times, None if at is None else (at - centre) @ basis.T, tolerance
     )
 
-    variances = np.full(1, task.std**2), np.full(1, task.well_std**2)
+    variances = np.atleast_1d(task.std) ** 2, np.full(1, task.well_std**2)
     single = gaussian.single_well(task.mean, variances[0], centre, variances[1], task.gamma, task.horizon)
     positions, scores = gaussian.follow(single, x, times, at)
     positions += (parted.positions - (positions - centre) @ basis.T) @ basis

@@ -93,7 +93,7 @@ def design_for(samples: list[Sampler], tasks: list[Task], architecture: str, rea
         raise ValueError(f"the families must share one problem, but they draw {' and '.join(problems)}")
     capacity = max(reading_of(task).site_count() for task in tasks)
     if architecture == "default" and all(reading_of(task).is_symmetric() for task in tasks):
-        return Design(problems[0], "symmetric", capacity)
+        return Design(problems[0], "symmetric", capacity, keeps_proportions=True)
 
     summaries = [reading_of(task).summary(capacity)[0] for task in tasks]
     if architecture == "paper":

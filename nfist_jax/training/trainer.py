@@ -101,6 +101,7 @@ def train(
 
     params, kept = _initial_params(design, tasks, cloud_points, key), {}
     if extend is not None:
+        design = design._replace(keeps_proportions=extend._design.keeps_proportions)
         if extend._design not in (design, design._replace(capacity=0)) or SITES not in params:
             raise ValueError(
                 f"extend must be a default {design.problem!r} operator with no sites or with as many as the families, "

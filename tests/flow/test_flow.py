@@ -12,8 +12,6 @@ import nfist_jax as nf
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct import blanks
 from nfist_jax.flow import curves, split
-from nfist_jax.prompts.general import general_prompt
-from nfist_jax.prompts.table import reading_of
 from tests import tasks
 from tests.tasks import KEY, normals
 
@@ -22,6 +20,9 @@ TASKS = {
     "axis affine": lambda: nf.Bridge(nf.Gaussian([0, 1, 2], std=[1, 0.5, 2]), nf.Gaussian([1, 0, 0], std=1), 0.5),
     "ridges": tasks.wells,
     "ridges in a span": lambda: nf.Control(nf.Gaussian(np.zeros(40), std=0.8), normals(2, 40) / 2, 0.5),
+    "ridges in true proportions": lambda: nf.Control(
+        nf.Gaussian(np.zeros(34), std=np.linspace(0.6, 1.4, 34)), normals(2, 34) / 2, 0.5
+    ),
     "dense affine and ridges": lambda: nf.Control(nf.Gaussian([0, 1], cov=COV), tasks.WELLS[:2], 0.5),
     "a clock": lambda: nf.Control(nf.Gaussian([0, 1], std=0.2), tasks.WELLS, 0.5),
     "paper": tasks.wells,
@@ -38,15 +39,7 @@ def flow_of(name):
     task = TASKS[name]()
     if name == "paper":
         return task, shaken(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"), 0.02)(task)._flow
-    flow = (
-        blanks.full_stack(task)
-        if name == "a clock"
-        else compiled(
-            lambda task: (
-                reading_of(task).prompt() if reading_of(task).is_symmetric() else general_prompt(task)
-            ).blank_flow()
-        )(task)
-    )
+    flow = blanks.full_stack(task)
     return task, flow._replace(weights=shaken(flow.weights, 0.1))
 
 

@@ -36,6 +36,13 @@ def test_errors_are_as_published(case, bounds):
     np.testing.assert_array_less(errors[:2], bounds)
 
 
+def test_wells_part_a_start_with_a_std_for_each_axis():
+    """The wells lie on a diagonal, so the axes do not separate."""
+    task = nf.Control(nf.Gaussian([0, 0], std=[1.2, 0.7]), [[2.5, 2.5], [-2.5, -2.5]], 0.5)
+    _, score, _, in_range = rows.judge(task, tasks.starts(task), {"": nf.solve(task)})[""]
+    assert in_range and score < 0.06
+
+
 def test_cloud_prompts_reach_the_plug_in_error():
     errors = rows.measure(rows.Case("bridge", 1, 1.0), clouds=True, count=4)
     for setting in ("cloud", "samples only"):

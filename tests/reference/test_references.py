@@ -17,10 +17,11 @@ def test_single_well_closed_form_matches_hopf_cole_on_a_grid():
     assert max(nf.reference.errors(grid, nf.reference.trajectories(task, x, 1.5 * TIMES))) < 1e-4
 
 
-def test_sampled_wells_match_the_grid():
-    x = normals(20, 2).astype(float)
-    grid = nf.reference.trajectories(tasks.wells(), x, TIMES)
-    sampled = wells.follow_factors(wells.SampledFactors(choice.wells_task(tasks.wells())), x, TIMES, grid.positions)
+@pytest.mark.parametrize("std", [1.0, [1.2, 0.6]])
+def test_sampled_wells_match_the_grid(std):
+    task, x = nf.Control(nf.Gaussian([0, 0], std=std), tasks.WELLS, 0.5), normals(20, 2) * np.array(std)
+    grid = nf.reference.trajectories(task, x, TIMES)
+    sampled = wells.follow_factors(wells.SampledFactors(choice.wells_task(task)), x, TIMES, grid.positions)
     errors = nf.reference.errors(sampled, grid)
     assert errors.trajectory < 3e-3
     assert errors.score < 1e-2
