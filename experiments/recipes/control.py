@@ -132,6 +132,6 @@ def build(checkpoints: Path) -> nf.Operator:
     )
     settings = {"key": key, "steps": 44_000, "batch": [9, 4, 1], "learning_rate": 6e-4}
     wide = _several(single, 0.6, 0.0, checkpoints=checkpoints / "several", **settings)
-    settings = {"steps": 26_000, "batch": [12, 6, 1], "particles": PARTICLES, "learning_rate": 4e-4}
-    hard = hardened(polished(wide, checkpoints), 0.5, 6, checkpoints=checkpoints / "hard", **settings)
+    longer: dict[str, Any] = {"steps": 26_000, "batch": [12, 6, 1], "particles": PARTICLES, "learning_rate": 4e-4}
+    hard = hardened(polished(wide, checkpoints), 0.5, 6, checkpoints=checkpoints / "hard", **longer)
     return narrowed(finished(hard, checkpoints), SHARPNESS, MOST_SHARPNESS)

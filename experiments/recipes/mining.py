@@ -26,11 +26,12 @@ def mined(family: Family, operator: nf.Operator, key: PRNGKeyArray, *, searched:
     gaps = jax.lax.map(lambda key: operator(family(key)).gap(key, PATHS).relative, keys[:searched])
     worst = keys[np.argsort(-np.nan_to_num(gaps))[: int(WORST * searched)]]
     print(f"{len(keys) / CANDIDATES:.0%} in range; median, worst gap {np.nanmedian(gaps):.2%}, {np.nanmax(gaps):.2%}")
-    return functools.partial(_drawn, family, *map(jax.random.key_data, (keys, worst)), share)
+    return functools.partial(_drawn, family, jax.random.key_data(keys), jax.random.key_data(worst), share)
 
 
 def _drawn(family: Family, seeds: Array, worst: Array, share: float, key: PRNGKeyArray) -> Task:
     choice_key, nudge_key = jax.random.split(key)
     coin, place = jax.random.uniform(choice_key, (2,))
-    seed = jnp.where(coin < share, *(pool[(place * len(pool)).astype(int)] for pool in (worst, seeds)))
+    hard, usual = (pool[(place * len(pool)).astype(int)] for pool in (worst, seeds))
+    seed = jnp.where(coin < share, hard, usual)
     return family(jnp.stack([jax.random.wrap_key_data(seed), nudge_key]))
