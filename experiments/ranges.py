@@ -12,7 +12,7 @@ from experiments.report import in_parallel, publish, publish_card, record, table
 from experiments.rows import judge
 
 Random = np.random.Generator
-TASKS = 200
+TASKS = 400
 
 
 def _log_uniform(random: Random, low: float, high: float) -> float:

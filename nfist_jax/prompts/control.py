@@ -112,8 +112,11 @@ class ControlReading(Reading[Control]):
         offsets = present[:, None] * (wells - wells.sum(axis=0) / present.sum())
         sizes = linalg.eigh(offsets @ offsets.T / present.sum())[0]
         crowding = present.sum() / (1 + jnp.sum(sizes / (sizes + 0.005)))
+        # From four wells on, so do those that are only nearly in a line.
+        lining = 1 + 0.8 * (present.sum() > 3) * (sizes.max() / (sizes.sum() + 1e-12)) ** 8
         factors = jnp.array([task.gamma / 0.5, width / PAPER_WELL_STD, std, (spread + 0.5) / 4.5, crowding])
-        return jnp.prod(jnp.maximum(factors, 1e-6) ** jnp.array([-0.76, -1.26, 0.19, 0.74, 0.83])) + 0.8 * unevenness
+        powers = jnp.array([-0.76, -1.26, 0.19, 0.74, 0.83])
+        return lining * (jnp.prod(jnp.maximum(factors, 1e-6) ** powers) + 0.8 * unevenness)
 
     def prompt(self) -> Prompt:
         # In lengths of sqrt(horizon), every task has horizon 1 and keeps its gamma.

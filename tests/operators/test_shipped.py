@@ -157,6 +157,12 @@ def test_a_concrete_cloud_of_three_wells_gets_three_sites():
     chex.assert_trees_all_equal_shapes(solution._flow, nf.solve(tasks.wells())._flow)
 
 
+def test_four_wells_nearly_in_a_line_are_out_of_range():
+    lined, spread = [[-5.2, 1], [-1.9, 2.2], [3.2, 0], [5.1, 2]], [[-5.2, 1], [-1.9, 2.2], [3.2, 0], [2, -5.1]]
+    start, operator = nf.Gaussian([0, 0], std=0.6), nf.pretrained("control")
+    assert [bool(operator(nf.Control(start, each, 0.5)).in_range) for each in (lined, spread)] == [False, True]
+
+
 def test_far_obstacles_count_once_the_noise_reaches_them():
     far = [([0, y], [[0.04, 0], [0, 0.04]]) for y in (-3.9, 3.9)]
     calm = tasks.swarm(far)
