@@ -124,6 +124,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.showwarning = warn
         try:
             return app(arguments, exit_on_error=False, print_error=False) or 0
