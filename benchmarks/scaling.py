@@ -1,7 +1,8 @@
 """Time, memory and accuracy against dimension, for three wells: `python -m benchmarks.scaling`."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import cyclopts
 import jax
@@ -26,8 +27,13 @@ def three_wells(dim: int, index: int = 0) -> nf.Control:
     )
 
 
+def _apart(calls: Iterable[Callable[[], Any]]) -> list[float]:
+    """Not in turns, since a small call would pay for freeing the results of a large one before it."""
+    return [median_seconds([call], rounds=3)[0] for call in calls]
+
+
 def _measure(operator_for: Callable[[nf.Control], nf.Operator], dims: Sequence[int]) -> Measured:
-    """Seconds, gigabytes and weights, for the dimensions that fit in memory. They are timed in turns."""
+    """Seconds, gigabytes and weights, for the dimensions that fit in memory."""
     calls = {}
     for dim in dims:
         task, x, moments = standard_load(three_wells(dim))
@@ -37,7 +43,7 @@ def _measure(operator_for: Callable[[nf.Control], nf.Operator], dims: Sequence[i
         calls[dim] = call
     return {
         dim: (seconds, sum(call.gigabytes()), sum(leaf.size for leaf in jax.tree.leaves(call.arguments[0])))
-        for (dim, call), seconds in zip(calls.items(), median_seconds([*calls.values()], rounds=2), strict=True)
+        for (dim, call), seconds in zip(calls.items(), _apart(calls.values()), strict=True)
     }
 
 
@@ -96,7 +102,7 @@ def main(*, paper_up_to: int = 2**12) -> None:
     calls = [
         functools.partial(nf.solve(three_wells(dim)).rollout, *standard_load(three_wells(dim))[1:]) for dim in large
     ]
-    slope, most = np.polyfit(np.log(large), np.log(median_seconds(calls, rounds=3)), 1)[0], max(ours)
+    slope, most = np.polyfit(np.log(large), np.log(_apart(calls)), 1)[0], max(ours)
     note = (
         f"d = {most:,} takes {ours[most][0]:.1f} s and {ours[most][1]:.1f} GB. The plain `rollout`'s log-log slope "
         f"from d = {LINEAR_FROM:,} to {LINEAR_TO:,} is {slope:.2f}. {timing.hardware()}"
