@@ -55,7 +55,7 @@ class Gaussian(Measure):
         return jnp.atleast_1d(self.std) if self.std is not None else jnp.sqrt(jnp.diagonal(self._covariance()))
 
     def _covariance(self) -> Float[Array, "d d"]:
-        return self.cov if self.cov is not None else jnp.eye(self.dim) * self._axis_std() ** 2
+        return self.cov if self.cov is not None else jnp.eye(self.dim) * self._axis_std()[None] ** 2
 
     def _whiten(self, x: Points) -> tuple[Points, Array]:
         """Standard coordinates of the points, and the log-determinant of the map back from them."""
