@@ -19,18 +19,18 @@ from nfist_jax.direct.plans import balanced
 from nfist_jax.flow.bridges import Bends
 from nfist_jax.flow.curves import smoothing
 from nfist_jax.flow.streams import Streams
+from nfist_jax.measures import Gaussian
 from nfist_jax.objective.estimate import Sampling, quadrature
 from nfist_jax.objective.streams import Guide, estimate_streams
+from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.task import Task
 
 # The usual steps for 24 streams in the plane. More streams or axes get fewer, but never under the second number.
 STEPS, FEWEST_STEPS = 3000, 800
 CHUNK = 25
-RATE, WEIGHT_RATE = 0.1, 0.03
 PARTICLES, NODES = 64, 32
-# Streams pay this share of what jittering against each other would cost them alone. It biases the answer,
-# so it falls with the rate. A free end needs little.
-JITTER, FREE_JITTER = 0.05, 0.005
+# A free end needs little of `Pace.jitter`.
+FREE_JITTER = 0.005
 # Sines in time up to this order move at the full rate, and the rest at less.
 REACH = 2.5
 # A log-std moves this much for each std that a mean moves.
@@ -45,6 +45,22 @@ FADED = 0.1
 NEGLIGIBLE = 2e-3
 # The times at which the streams' centres are kept from the walls.
 CENTRE_NODES = 256
+
+
+class Pace(NamedTuple):
+    """The rates of the bends and of the weights.
+
+    Streams pay the share `jitter` of what jittering against each other would cost them alone. It biases the answer, so
+    it falls with the rate.
+    """
+
+    bends: float
+    weights: float
+    jitter: float
+
+
+# A soft bridge starts near its optimum, and at the usual pace its loose ends wander off.
+USUAL_PACE, SOFT_PACE = Pace(0.1, 0.03, 0.05), Pace(0.015, 0.01, 0.09)
 
 
 class Guess(NamedTuple):
@@ -103,12 +119,17 @@ def _loss(
     return total + task.horizon * weights @ barrier @ jax.lax.stop_gradient(jnp.exp(flow.log_weights[0]))
 
 
-def _optimiser(steps: Array, rate: Array) -> optax.GradientTransformation:
+def _pace(task: Task) -> Pace:
+    return SOFT_PACE if isinstance(task, Bridge) and task.kl_weight is not None else USUAL_PACE
+
+
+def _optimiser(steps: Array, rate: Array, pace: Pace) -> optax.GradientTransformation:
     def scaled(updates: Any, count: Any, params: Any = None) -> tuple[Unknowns, Array]:
         done = count / steps
         fading = jnp.minimum((count + 1) / 20, 1) * jnp.clip((1 - done) / 0.8, 0, 1) ** 1.5
         bends = jax.tree.map(lambda leaf: -rate * fading * leaf, updates.bends)
-        return Unknowns(bends, -WEIGHT_RATE * rate / RATE * fading * (done > WAITING) * updates.logits), count + 1
+        logits = -pace.weights * rate / pace.bends * fading * (done > WAITING) * updates.logits
+        return Unknowns(bends, logits), count + 1
 
     return optax.chain(
         optax.scale_by_adam(b2=0.99, eps=1e-20), optax.GradientTransformation(lambda _: jnp.zeros(()), scaled)
@@ -119,11 +140,12 @@ def _optimiser(steps: Array, rate: Array) -> optax.GradientTransformation:
 def _advance(
     task: Task, guess: Guess, sampling: Sampling, state: step.State, key: PRNGKeyArray, plan: Array
 ) -> step.State:
-    stop, steps, rate = plan
+    (stop, steps, rate), pace = plan, _pace(task)
+    optimiser = _optimiser(steps, rate, pace)
 
     def body(state: step.State) -> step.State:
-        jitter = JITTER * jnp.sqrt(rate / RATE) if task.target else jnp.array(FREE_JITTER)
-        state = step.step(state, functools.partial(_loss, task, guess, sampling, jitter), _optimiser(steps, rate), key)
+        jitter = pace.jitter * jnp.sqrt(rate / pace.bends) if task.target else jnp.array(FREE_JITTER)
+        state = step.step(state, functools.partial(_loss, task, guess, sampling, jitter), optimiser, key)
         return state._replace(params=state.params._replace(logits=_feasible(guess, state.params.logits)))
 
     return jax.lax.while_loop(lambda state: state.step < stop, body, state)
@@ -132,7 +154,7 @@ def _advance(
 @functools.partial(compiled, use="brief")
 def _start(streams: Streams) -> step.State:
     unknowns = Unknowns(jax.tree.map(jnp.zeros_like, streams.weights), streams.log_weights[0])
-    return step.init(unknowns, _optimiser(jnp.ones(()), jnp.ones(())))
+    return step.init(unknowns, _optimiser(jnp.ones(()), jnp.ones(()), USUAL_PACE))
 
 
 _finished = compiled(_streams, use="brief")
@@ -179,14 +201,16 @@ def descend(task: Task, guess: Guess, key: PRNGKeyArray, steps: int, progress: b
     """Exactly `steps` steps. What it gives can be descended from again."""
     sampling = Sampling(int(np.clip(2 * guess.streams.log_weights.size, PARTICLES, 3 * PARTICLES)), NODES)
     stops, done = np.round(steps * np.cumsum([share for share, _ in ROUNDS])).astype(int), 0
+    # A soft target ties no stream to its modes, so a light stream may be all that serves a light mode.
+    may_respawn = task.kl_weight is None or isinstance(task.target, Gaussian)
     with progress_bar("Optimising", steps, progress) as report:
-        for index, (end, (_, pace)) in enumerate(zip(stops.tolist(), ROUNDS, strict=True)):
+        for index, (end, (_, share)) in enumerate(zip(stops.tolist(), ROUNDS, strict=True)):
             if (count := end - done) == 0:
                 continue
-            guess = _respawned(guess) if index == 1 else guess
-            state, seed = _start(guess.streams), jax.random.fold_in(key, done)
+            guess = _respawned(guess) if index == 1 and may_respawn else guess
+            state, seed, rate = _start(guess.streams), jax.random.fold_in(key, done), share * _pace(task).bends
             for stop in [*range(CHUNK, count, CHUNK), count]:
-                state = _advance(task, guess, sampling, state, seed, as_array([stop, count, pace * RATE], "steps"))
+                state = _advance(task, guess, sampling, state, seed, as_array([stop, count, rate], "steps"))
                 report(done + stop, f"loss {float(state.loss):.5g}")
                 require_finite(state)
             guess, done = guess._replace(streams=_finished(guess, state.params)), done + count
