@@ -60,7 +60,7 @@ class Pace(NamedTuple):
 
 
 # A soft bridge starts near its optimum, and at the usual pace its loose ends wander off.
-USUAL_PACE, SOFT_PACE = Pace(0.1, 0.03, 0.05), Pace(0.015, 0.01, 0.09)
+USUAL_PACE, SOFT_PACE = Pace(0.1, 0.03, 0.05), Pace(0.03, 0.03, 0.09)
 
 
 class Guess(NamedTuple):
