@@ -46,7 +46,7 @@ def test_a_mixture_target_gets_the_modes_weights_and_the_cost_that_sinkhorn_find
     x, end, least = tasks.line_sinkhorn(
         norm.pdf, lambda x: norm.pdf(x, -4, 0.5) + 3 * norm.pdf(x, 2, 0.5), 0.3, kl_weight
     )
-    starts, cost = norm.ppf((np.arange(1024) + 0.5) / 1024), solution.cost(KEY)
+    starts, cost = norm.ppf((np.arange(1024) + 0.5) / 1024), solution.cost(KEY, 2**15)
     assert solution.converged
     assert np.mean(solution.transport(starts, 1.0) > -1) == pytest.approx(
         end[x > -1].sum(), abs=0.03 if kl_weight else 2e-3
