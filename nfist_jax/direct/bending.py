@@ -28,6 +28,7 @@ from nfist_jax.problems.task import Task
 # The usual steps for 24 streams in the plane. More streams or axes get fewer, but never under the second number.
 STEPS, FEWEST_STEPS = 3000, 800
 CHUNK = 25
+WEIGHT_RATE = 0.03
 PARTICLES, NODES = 64, 32
 # A free end needs little of `Pace.jitter`.
 FREE_JITTER = 0.005
@@ -48,19 +49,18 @@ CENTRE_NODES = 256
 
 
 class Pace(NamedTuple):
-    """The rates of the bends and of the weights.
+    """`bends` is the rate at which they move.
 
     Streams pay the share `jitter` of what jittering against each other would cost them alone. It biases the answer, so
     it falls with the rate.
     """
 
     bends: float
-    weights: float
     jitter: float
 
 
 # A soft bridge starts near its optimum, and at the usual pace its loose ends wander off.
-USUAL_PACE, SOFT_PACE = Pace(0.1, 0.03, 0.05), Pace(0.03, 0.03, 0.09)
+USUAL_PACE, SOFT_PACE = Pace(0.1, 0.05), Pace(0.03, 0.09)
 
 
 class Guess(NamedTuple):
@@ -128,7 +128,7 @@ def _optimiser(steps: Array, rate: Array, pace: Pace) -> optax.GradientTransform
         done = count / steps
         fading = jnp.minimum((count + 1) / 20, 1) * jnp.clip((1 - done) / 0.8, 0, 1) ** 1.5
         bends = jax.tree.map(lambda leaf: -rate * fading * leaf, updates.bends)
-        logits = -pace.weights * rate / pace.bends * fading * (done > WAITING) * updates.logits
+        logits = -WEIGHT_RATE * rate / pace.bends * fading * (done > WAITING) * updates.logits
         return Unknowns(bends, logits), count + 1
 
     return optax.chain(
