@@ -16,7 +16,8 @@ from experiments.planning import cost_of
 from experiments.report import publish, short, table
 from experiments.rows import judge
 from experiments.timing import median_seconds, standard_load
-from nfist_jax.direct import blanks, flows
+from nfist_jax.direct import blanks, driver, flows
+from nfist_jax.direct.method import Effort
 from nfist_jax.reference import choice, wells
 
 TASKS = 3
@@ -63,9 +64,10 @@ def against_sinkhorn(random: np.random.Generator, points: int = 2000) -> list[fl
 def _from_scratch(task: Any, counts: Iterable[int]) -> Settings:
     def optimised(steps: int) -> nf.Solution:
         flow = blanks.full_stack(task)
-        sampling = flows.sampling_for(task, flow, exact=False)
         return nf.solve(task)._replace(
-            _flow=flows.optimise(task, flow, sampling, key=jax.random.key(0), steps=steps, progress=False).flow
+            _flow=driver.descend(
+                flows.attempt_from(task, flow, exact=False), Effort(jax.random.key(0), steps, False)
+            ).flow
         )
 
     return [functools.partial(optimised, steps) for steps in counts]

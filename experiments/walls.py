@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 import nfist_jax as nf
 from experiments import protocol
 from experiments.scenes import read_grid
-from nfist_jax.direct.lattice import Lattice
+from nfist_jax.routes.lattice import Lattice
 
 MAPS = ("maze-32-32-4", "room-32-32-4", "warehouse-10-20-10-2-2", "Berlin_1_256")
 GAMMA, STD, PATHS = 0.5, 0.3, 1000
@@ -68,9 +68,7 @@ def solid_shapes(task: nf.Planning) -> list[Any]:
         if isinstance(solid, nf.Polygon):
             shapes.append(shapely.Polygon(np.asarray(solid.vertices, float)))
         else:
-            cell, cells = float(solid.cell), np.argwhere(np.pad(solid.blocked, 1, constant_values=True))[:, ::-1] - 1
-            low = np.asarray(solid.origin, float) + cell * cells
-            shapes += list(shapely.box(*low.T, *(low + cell).T))
+            shapes += list(shapely.polygons(solid._outlines()))
     return shapes
 
 

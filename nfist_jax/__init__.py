@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from nfist_jax.problems.bridge import Bridge
     from nfist_jax.problems.control import Control
     from nfist_jax.problems.custom import Problem
+    from nfist_jax.problems.game import Game
     from nfist_jax.problems.planning import Planning
     from nfist_jax.problems.snapshots import Snapshots
     from nfist_jax.problems.systemic_risk import SystemicRisk
@@ -29,6 +30,7 @@ __all__ = [
     "Bridge",
     "Cloud",
     "Control",
+    "Game",
     "Gaussian",
     "Mixture",
     "Occupancy",
@@ -52,6 +54,7 @@ _HOMES = {
     "Bridge": "problems.bridge",
     "Cloud": "measures",
     "Control": "problems.control",
+    "Game": "problems.game",
     "Gaussian": "measures",
     "Mixture": "measures",
     "Occupancy": "obstacles.occupancy",

@@ -2,18 +2,28 @@
 
 import warnings
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import as_count, as_key, as_share, first_key
+from nfist_jax.base.arrays import as_count, as_key, as_share, first_key, floats
 from nfist_jax.base.compiling import is_tracing
-from nfist_jax.direct.methods import Effort, is_bridge, is_ordinary, solve_directly
-from nfist_jax.direct.precision import coarseness
-from nfist_jax.direct.tracing import traced_answer
-from nfist_jax.direct.verdict import polish, settle
+from nfist_jax.direct import driver, tracing
+from nfist_jax.direct.bridging import ClosedForm
+from nfist_jax.direct.doubts import Kind, in_words
+from nfist_jax.direct.method import Attempt, Effort, Hints, Method
+from nfist_jax.direct.nearby import require_like
+from nfist_jax.direct.resuming import from_near, resumed
+from nfist_jax.direct.verdict import Verdict, judge, solution_of
+from nfist_jax.flow.base import Flow
 from nfist_jax.operators.operator import Operator, may_cover, offer
+from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
+from nfist_jax.prompts.table import reading_of
 from nfist_jax.shipped import operator_for
 from nfist_jax.solution.members import Solution
+
+# The solution, and the warning that goes with it.
+Result = tuple[Solution, str | None]
 
 
 def solve(
@@ -24,50 +34,115 @@ def solve(
     key: PRNGKeyArray | None = None,
     progress: bool | None = None,
     tolerance: float | None = None,
+    near: Solution | None = None,
 ) -> Solution:
     """Solve a task: in one pass if an operator covers it, and otherwise directly. Check the answer's `converged`.
 
+    Under `jit`, `vmap`, `scan` or `grad` it is a pure function. With `near` or `refine` it then takes `refine` steps,
+    24 unless given, and the derivative of `cost().total` is that of the optimal cost; other derivatives in the task are
+    refused. With neither it is one pass, and differentiable throughout.
+
     Args:
-        task: A `Control`, `Bridge`, `Snapshots`, `SystemicRisk`, `Planning` or `Problem`.
+        task: A `Control`, `Bridge`, `Snapshots`, `SystemicRisk`, `Planning`, `Problem` or `Game`.
         operator: The operator to use, in place of the shipped one for the task's problem.
-        refine: Take this many optimisation steps. 0 forbids them.
+        refine: Take this many optimisation steps. 0 forbids them, and `None` takes them until the answer has settled.
         key: The seed of the optimisation. `None` is `jax.random.key(0)`.
         progress: Whether to show the optimisation's progress. `None` shows it in a terminal.
         tolerance: Check any answer by `gap`, and improve it until `.relative` is below this. With `None`, an
             operator's answer in range is not checked, and any other is held to 0.05.
+        near: Start from this solution of a like task: the same problem, functions and shapes, with other numbers.
 
-    Under `jit`, `vmap` or `grad` it is one pass: of the operator, or of streams for a bridge that no operator reads.
+    Returns:
+        A `Solution`. Outside a trace, one that has not converged comes with a warning that says why.
 
-    >>> import nfist_jax as nf
-    >>> solution = nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5))
-    >>> round(float(solution.transport(1.0, 1.0)[0]), 4)
-    5.0
+    Example:
+        >>> solution = nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5))
+        >>> round(float(solution.transport(1.0, 1.0)[0]), 4)
+        5.0
     """
     effort = Effort(
-        as_key(first_key() if key is None else key), None if refine is None else as_count(refine, "refine", 0), progress
+        as_key(first_key() if key is None else key),
+        None if refine is None else as_count(refine, "refine", 0),
+        progress,
+        None if tolerance is None else as_share(tolerance, "tolerance"),
     )
-    tolerance = None if tolerance is None else as_share(tolerance, "tolerance")
     is_chosen, operator = operator is not None, operator_for(task, operator)
-    if is_tracing((task, operator)):
-        return traced_answer(task, operator, is_chosen=is_chosen, is_refined=bool(refine) or tolerance is not None)
+    if near is not None:
+        if is_chosen:
+            raise ValueError("near and operator are two ways to start; give one, or give operator(task) as near")
+        require_like(task := task._frozen(), near)
+    if is_tracing((task, operator, near, effort.key if near is not None or refine else None)):
+        return _traced(task, operator, near, effort, is_chosen=is_chosen)
 
     task = task._frozen()
     task._check()
     task._check_functions()
     _warn(coarseness(task))
-    is_quiet = is_ordinary(task) and not is_chosen and refine != 0
+    if near is not None:
+        solution, doubt = _directly(task, None, near, effort)
+        _warn(doubt)
+        return solution
+
+    is_closed_form = ClosedForm().suits(task)
+    is_quiet = (is_closed_form or reading_of(task).refusal() is not None) and not is_chosen and refine != 0
     answer, reason = (None, None) if is_quiet and not may_cover(operator, task) else offer(operator, task)
     if answer is not None and reason is None:
-        solution, doubt = polish(answer, effort, tolerance)
+        solution, doubt = _polished(answer, effort)
     elif refine == 0 and answer is not None:
         solution, doubt = answer, f"{reason}. refine=0 forbids optimising, so this answer is not to be trusted"
-    elif refine == 0 and not is_bridge(task):
+    elif refine == 0 and not is_closed_form:
         raise ValueError(f"{reason}, and refine=0 forbids optimising the task; raise refine, or omit it")
     else:
         _warn(None if is_quiet or refine == 0 else f"{reason}, so the task is optimised directly")
-        solution, doubt = settle(solve_directly(task, answer._flow if answer else None, effort), effort, tolerance)
+        solution, doubt = _directly(task, answer._flow if answer else None, None, effort)
     _warn(doubt)
     return solution
+
+
+def _traced(
+    task: Task, operator: Operator | None, near: Solution | None, effort: Effort, *, is_chosen: bool
+) -> Solution:
+    if near is None and not effort.steps:
+        if effort.tolerance is not None:
+            raise ValueError("under jit, vmap or grad, a tolerance can only judge a descent; give refine or near too")
+        return tracing.one_pass_answer(task, operator, is_chosen=is_chosen)
+    if is_chosen and operator is not None:
+        near = operator(task)
+    steps = tracing.USUAL_STEPS if effort.steps is None else effort.steps
+    return tracing.refined(task._frozen(), near, effort.key, np.int32(steps), effort.tolerance)
+
+
+def _polished(answer: Solution, effort: Effort) -> Result:
+    """An operator's answer in range: as it is, unless steps or a tolerance were asked for."""
+    if not effort.steps and effort.tolerance is None:
+        return answer, None if answer.converged else "the operator failed its check after training; train it for longer"
+    origin = driver.own_origin(answer._task, answer._flow)
+    moved = driver.reframed(Attempt(answer._task, answer._flow, Method()), -origin)
+    verdict = judge(resumed(moved.task, moved.flow, floats(origin)), effort.key, effort.tolerance)
+    verdict = driver.further(verdict, effort) if effort.steps else driver.held_to_tolerance(verdict, effort)
+    return _result(verdict, origin, in_range=True)
+
+
+def _directly(task: Task, offered: Flow | None, near: Solution | None, effort: Effort) -> Result:
+    """From `near` if there is one, and afresh if there is not or if that is in doubt."""
+    origin = driver.own_origin(task)
+    task, warm = driver.moved(task, -origin), None
+    if near is not None:
+        near = near._replace(_task=driver.moved(near._task, -origin), _flow=driver.moved(near._flow, -origin))
+        if attempt := from_near(task, near, floats(origin)):
+            verdict = judge(driver.descend(attempt, effort), effort.key, effort.tolerance)
+            warm = driver.held_to_tolerance(verdict, effort)
+    if warm is not None and (warm.doubt is None or effort.steps == 0):
+        return _result(warm, origin)
+    fresh = driver.search(task, Hints(floats(origin), offered, effort.key), effort)
+    return _result(warm if warm and fresh.doubt and fresh.evidence and warm.beats(fresh) else fresh, origin)
+
+
+def _result(verdict: Verdict, origin: np.ndarray, *, in_range: bool = False) -> Result:
+    doubt, attempt = verdict.doubt, driver.reframed(verdict.attempt, origin)
+    if any(each.kind is Kind.NOT_FINITE and each.holds for each in verdict.doubts):
+        raise FloatingPointError("the cost is not finite; check the task's costs and scales")
+    return solution_of(attempt, in_range=in_range, converged=doubt is None), doubt and in_words(doubt, attempt.steps)
 
 
 def _warn(message: str | None) -> None:

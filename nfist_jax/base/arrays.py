@@ -39,7 +39,12 @@ def is_concrete(tree: Any) -> bool:
 
 
 def _real_numbers(value: Any) -> np.ndarray:
-    """Sparse matrices and bfloat16 count, and so do booleans in an array."""
+    """An AnnData's matrix, sparse matrices, other libraries' tensors and bfloat16 count, as do booleans in an array."""
+    value = value.X if hasattr(value, "obsm") else value
+    for method in ("to_memory", "detach"):
+        value = getattr(value, method)() if hasattr(value, method) else value
+    if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
+        value = np.from_dlpack(value)
     raw = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     is_mask = raw.dtype == bool and raw.ndim > 0
     if value is None or not (raw.dtype.kind in "iuO" or jnp.issubdtype(raw.dtype, jnp.floating) or is_mask):
@@ -108,9 +113,9 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def usual_size(count: int) -> int:
-    """The next of 256, 384, 512, 768 and so on. Counts that are padded to one of these share their compiled code."""
-    step = 2 ** max((count - 1).bit_length() - 2, 0)
-    return -(-count // step) * step if 200 < count <= 2**15 else count
+    """The next of 128, 256, 512, 1,024, 1,536, 2,048, 3,072 and so on. Counts padded to one share compiled code."""
+    step = 2 ** max((count - 1).bit_length() - (2 if count > 1024 else 0), 7)
+    return -(-count // step) * step if 100 < count <= 2**17 else count
 
 
 def in_batches(function: Callable[[Points], R], x: Points, width: int) -> R:
@@ -172,3 +177,21 @@ def as_key(key: Any) -> Array:
     if dtype is not None and shape == (2,) and dtype == np.uint32:
         return jax.random.wrap_key_data(key)
     raise ValueError(f"key must be one JAX key, such as jax.random.key(0), but is {key!r:.60}")
+
+
+def on_device(tree: R) -> R:
+    """With every array that is still NumPy's as JAX's, and its floats in the default type."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return jax.device_put(
+        jax.tree.map(
+            lambda leaf: (
+                leaf.astype(dtype) if isinstance(leaf, np.floating | np.ndarray) and leaf.dtype.kind == "f" else leaf
+            ),
+            tree,
+        )
+    )
+
+
+def on_host(tree: R) -> R:
+    """With every concrete array but the keys as NumPy's, whose arithmetic compiles nothing."""
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)

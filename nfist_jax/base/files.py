@@ -1,6 +1,7 @@
 """Paths as users give them, and files that are replaced whole or not at all."""
 
 import contextlib
+import itertools
 import os
 import uuid
 from collections.abc import Iterator
@@ -41,6 +42,18 @@ def require_destination(location: Path | None, option: str, suffixes: tuple[str,
         raise ValueError(
             f"{option} {path} is {'a folder' if path.is_dir() else 'an input of this task'}; choose another name"
         )
+    require_creatable(path, option)
+
+
+def require_creatable(path: Path, option: str) -> None:
     parent = next(folder for folder in path.parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise ValueError(f"{option} {path} cannot be written, since {parent} is not a writable folder")
+
+
+def require_apart(outputs: dict[str, Path | None], folder: str) -> None:
+    """Refuse outputs of which one would stand where another must. Only the `folder` may hold the others."""
+    paths = {option: as_path(path) for option, path in outputs.items() if path is not None}
+    for (one, outer), (other, inner) in itertools.permutations(paths.items(), 2):
+        if inner == outer or one != folder and inner.is_relative_to(outer):
+            raise ValueError(f"{one} and {other} both need {outer}; give them different names")

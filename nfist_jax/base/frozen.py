@@ -19,6 +19,8 @@ from nfist_jax.base.arrays import conventions, is_concrete
 
 # Their functions and objects do not change between calls, and are too many to copy.
 LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "flax", "optax", "pandas", "nfist_jax", *sys.stdlib_module_names}
+# Where a frozen function, a partial one and a decorated one keep the function inside them.
+WRAPPED = ("function", "func", "__wrapped__")
 
 
 def _names(code: types.CodeType) -> set[str]:
@@ -102,8 +104,20 @@ def frozen(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable[.
     def fresh(*arguments: Any) -> Any:
         return function(*arguments)
 
+    fresh.function = function  # type: ignore[attr-defined]
     try:
         is_traced = not is_concrete(jax.make_jaxpr(fresh)(*example).consts)
     except Exception:  # The caller reports a faulty function by name, when it calls it.
         return fresh
     return fresh if is_traced else Frozen(function, example)
+
+
+def is_same_function(one: Any, other: Any) -> bool:
+    """Whether two frozen functions compute the same, or are the same code with other numbers around it."""
+
+    def code(function: Any) -> Any:
+        while inner := next(filter(None, (getattr(function, name, None) for name in WRAPPED)), None):
+            function = inner
+        return getattr(function, "__code__", type(function))
+
+    return one == other or code(one) == code(other)

@@ -25,6 +25,15 @@ def namespace(array: Any) -> Any:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
+def repeated(count: int, function: Callable[[Any], Any], state: Any) -> Any:
+    """`function`, applied so many times to NumPy's arrays or JAX's."""
+    if any(namespace(leaf) is jnp for leaf in jax.tree.leaves(state)):
+        return jax.lax.fori_loop(0, count, lambda _, state: function(state), state)
+    for _ in range(count):
+        state = function(state)
+    return state
+
+
 def _singly(function: Callable[[Array], Any], matrices: Matrices) -> Any:
     if jax.default_backend() == "cpu":
         function = sequential_vmap(function)
@@ -101,6 +110,13 @@ def _definite_change(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tup
     return found, (-product(product(back, *tangents), back), jnp.sum(back.mT * tangents[0], axis=(-2, -1)))
 
 
+def factor_inverse(factors: Matrices) -> Matrices:
+    """The inverse of well-conditioned square roots of covariances, for a whole batch at once."""
+    if factors.shape[-1] <= 2:
+        return _inverse(factors)
+    return product(factors.mT, definite_inverse(product(factors, factors.mT))[0])
+
+
 @conventions
 def _cholesky_by_columns(matrices: Matrices) -> Matrices:
     def peel(rest: Matrices, index: Array) -> tuple[Matrices, Array]:
@@ -172,7 +188,7 @@ def _root_change(change: Matrices, root: Matrices, matrices: Matrices) -> Matric
     return vectors @ (vectors.mT @ change @ vectors / (values[..., None] + values[..., None, :])) @ vectors.mT
 
 
-_inverse.defjvps(conventions(lambda change, result, _: -result @ change @ result))
+_inverse.defjvps(conventions(lambda change, result, _: -product(product(result, change), result)))
 _log_det.defjvps(lambda change, _, matrices: jnp.sum(_inverse(matrices).mT * change, axis=(-2, -1)))
 _cholesky.defjvps(_cholesky_change)
 _root.defjvps(_root_change)

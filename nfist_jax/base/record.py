@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from nfist_jax.base.arrays import is_concrete, is_key
+from nfist_jax.base.arrays import is_concrete, is_key, on_host
 
 
 class Rule(NamedTuple):
@@ -42,8 +42,18 @@ def non_negative(name: str, value: Any) -> Rule:
     return Rule(name, value, (value >= 0) & (value < np.inf), "finite and not negative")
 
 
-def _on_host(leaf: Any) -> Any:
-    return leaf if is_key(leaf) else np.asarray(leaf)
+def brief(value: Any) -> str:
+    """A few numbers as they are, and anything longer by its shape or its length."""
+    if isinstance(value, jax.Array | np.ndarray):
+        is_short = value.size <= 4 and value.ndim <= 1 and is_concrete(value) and not is_key(value)
+        text = (
+            np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format}) if is_short else ""
+        )
+        return text or f"<{' x '.join(map(str, value.shape)) or 'one number'}>"
+    if isinstance(value, tuple | list | dict):
+        kinds = {type(each).__name__ for each in value} if not isinstance(value, dict) else {"entries"}
+        return f"<{len(value)} {' or '.join(sorted(kinds))}>"
+    return repr(value) if isinstance(value, Record) else f"{getattr(value, '__name__', value)!s:.40}"
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -59,7 +69,8 @@ class Record:
         __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls))
+        as_dataclass = dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))
+        fields = dataclasses.fields(as_dataclass(cls))
         fixed = [field.name for field in fields if field.metadata.get("static")]
         data = [field.name for field in fields if field.name not in fixed]
 
@@ -76,6 +87,10 @@ class Record:
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in self._fields().items() if value is not None and name[0] != "_"}
+        return f"{type(self).__name__}({', '.join(f'{name}={brief(value)}' for name, value in shown.items())})"
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -97,7 +112,7 @@ class Record:
     def _check(self) -> None:
         if is_concrete(self):
             with np.errstate(all="ignore"):
-                for rule in jax.tree.map(_on_host, self)._rules():
+                for rule in on_host(self)._rules():
                     if not np.asarray(rule.holds).all():
                         raise ValueError(rule.complaint())
 

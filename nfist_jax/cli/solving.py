@@ -13,11 +13,12 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import as_count
 from nfist_jax.base.compiling import compiled, hurried
-from nfist_jax.base.files import as_path, require_destination
+from nfist_jax.base.files import as_path, require_apart, require_creatable, require_destination
 from nfist_jax.base.limits import require_memory
+from nfist_jax.base.timeline import moments
 from nfist_jax.cli.results import RESULT_SUFFIXES, write_results
-from nfist_jax.direct.precision import coarseness
 from nfist_jax.measures import Cloud
+from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
 from nfist_jax.readers.task_files import TaskFile, as_seed
 from nfist_jax.solution.members import USUAL_STEPS, Solution
@@ -65,7 +66,9 @@ def _particle_count(request: Request, file: TaskFile, task: Task) -> int:
     """Everything that can be refused is refused here, before the solving starts."""
     require_destination(request.out, "--out", RESULT_SUFFIXES, file.sources)
     require_destination(request.plot, "--plot", PICTURE_SUFFIXES, file.sources)
+    require_apart({"--out": request.out, "--plot": request.plot, "--save": request.save}, "--save")
     if request.save:
+        require_creatable(as_path(request.save), "--save")
         require_writable(as_path(request.save), "solution")
     usual = len(task.initial.points) if isinstance(task.initial, Cloud) else PARTICLES
     count, dim = as_count(usual if request.particles is None else request.particles, "--particles"), task.initial.dim
@@ -139,7 +142,7 @@ def _write(
     labels: list[str],
 ) -> None:
     task = solution._task
-    times = float(task._start_time()) + np.linspace(0, float(task.horizon), request.times)
+    times = moments(task._calendar(), request.times)
     arrays = {"times": times} | solution.rollout(x, times)._asdict() if request.out else {}
     arrays["cost"] = cost
     if request.paths:
@@ -149,10 +152,11 @@ def _write(
     for name, values in arrays.items():
         if not np.isfinite(values).all():
             raise FloatingPointError(f"the solution's {name} came out as NaN or infinity; rescale the task's numbers")
-    if request.out:
-        write_results(request.out, jax.device_get(arrays))
+    # First, since the other outputs may go into its folder.
     if request.save:
         save(solution, request.save)
+    if request.out:
+        write_results(request.out, jax.device_get(arrays))
     if request.plot:
         from nfist_jax import plot
 

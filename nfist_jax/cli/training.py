@@ -1,19 +1,19 @@
 """`nfist train`: from a family file to a saved operator."""
 
 import contextlib
-import shutil
 from pathlib import Path
 
-from nfist_jax.base.files import as_path
+from nfist_jax.base.files import as_path, require_creatable
 from nfist_jax.readers.task_files import TaskFile, as_seed
 from nfist_jax.storage.checkpoints import STEP
-from nfist_jax.storage.folders import require_writable
+from nfist_jax.storage.folders import remove, require_writable
 from nfist_jax.storage.saving import save
 from nfist_jax.training.trainer import train
 
 
 def run(family: Path, out: Path, steps: int, architecture: str, seed: int) -> str:
     file, out = TaskFile(family), as_path(out)
+    require_creatable(out, "--out")
     require_writable(out, "operator")
     checkpoints = out.with_name(f"{out.name}.checkpoints")
     every = 20 if architecture == "paper" else 500
@@ -22,7 +22,7 @@ def run(family: Path, out: Path, steps: int, architecture: str, seed: int) -> st
     save(operator, out)
     for entry in checkpoints.glob("step-*"):
         if STEP.fullmatch(entry.name):
-            shutil.rmtree(entry)
+            remove(entry)
     with contextlib.suppress(OSError):
         checkpoints.rmdir()
     return f"saved {operator} to {out}"

@@ -1,221 +1,224 @@
-"""Descent on streams: their bends and their weights. Both ends stay exact throughout."""
+"""One pure step of preconditioned descent on streams: on their curves, and on their weights.
 
-import functools
+The cost is stiff in time and at walls. Both are undone by a block-tridiagonal metric for each stream: the Laplacian in
+time, plus the cost's expected Hessian, which Stein's identity gives from the gradient in the stream's factor.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar, as_array, floats
-from nfist_jax.base.compiling import compiled
-from nfist_jax.descent import step
-from nfist_jax.descent.loop import require_finite
-from nfist_jax.descent.progress import progress_bar
-from nfist_jax.direct.floor import Walls
-from nfist_jax.direct.plans import balanced
-from nfist_jax.flow.bridges import Bends
-from nfist_jax.flow.curves import smoothing
-from nfist_jax.flow.streams import Streams
-from nfist_jax.measures import Gaussian
-from nfist_jax.objective.estimate import Sampling, quadrature
-from nfist_jax.objective.streams import Guide, estimate_streams
-from nfist_jax.problems.bridge import Bridge
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Scalar
+from nfist_jax.base.compiling import held
+from nfist_jax.base.linalg import product
+from nfist_jax.objective.prices import Pulls, Slopes, Terms, slopes_of, terms_of
+from nfist_jax.obstacles.walls import Walls
 from nfist_jax.problems.task import Task
-
-# The usual steps for 24 streams in the plane. More streams or axes get fewer, but never under the second number.
-STEPS, FEWEST_STEPS = 3000, 800
-CHUNK = 25
-WEIGHT_RATE = 0.03
-PARTICLES, NODES = 64, 32
-# A free end needs little of `Pace.jitter`.
-FREE_JITTER = 0.005
-# Sines in time up to this order move at the full rate, and the rest at less.
-REACH = 2.5
-# A log-std moves this much for each std that a mean moves.
-SHAPE_PACE = 0.4
-# The weights wait for this share of the steps, so that each route is judged at its best.
-WAITING = 0.2
-# Each round's share of the steps, and of the rate. The last one takes out the noise that the others leave.
-ROUNDS = ((0.2, 1.0), (0.45, 1.0), (0.35, 0.2))
-# After the first round, streams lighter than this share of their ends' heaviest become copies of others.
-FADED = 0.1
-# A stream this much lighter than the heaviest of its ends is dropped: it is too rarely drawn to be kept in order.
-NEGLIGIBLE = 2e-3
-# The times at which the streams' centres are kept from the walls.
-CENTRE_NODES = 256
+from nfist_jax.streams.curves import Curves, Frames, Matrices, metric_of, scattered
+from nfist_jax.streams.ends import Ties, balanced
+from nfist_jax.streams.flow import Streams
 
 
-class Pace(NamedTuple):
-    """`bends` is the rate at which they move.
+class Tuning(NamedTuple):
+    """The step's tuned numbers. None has a unit, and those marked as cooled fall with the pace."""
 
-    Streams pay the share `jitter` of what jittering against each other would cost them alone. It biases the answer, so
-    it falls with the rate.
-    """
+    # The share of a Newton step that is taken, cooled; and the share of the last move that is taken again.
+    rate: float = 0.5
+    momentum: float = 0.5
+    # No node of a stream moves by more than this many of its stds, since a wall may lie just beyond its draws.
+    trust: float = 0.3
+    # The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
+    freshness: float = 0.2
+    # See `Terms`. It biases the answer, so it is cooled.
+    jitter: float = 0.04
+    # The share of the way to Gibbs' weights that a step takes, cooled.
+    weight_rate: float = 0.1
+    # No stream's weight falls below this share of the mean of its ends', so a route that is wanted later is still there.
+    lightest: float = 1e-3
+    # The steps between two tests of progress. The weights wait for the first two, so each route is judged at its best.
+    window: int = 12
+    # A window that gains less than this share of the effort halves the pace, and below `coldest` descent has settled.
+    least_gain: float = 2e-4
+    coldest: float = 0.04
+    # A descent of a given length is steady if a window at full pace would gain less than this share.
+    most_left: float = 0.02
 
-    bends: float
-    jitter: float
+
+TUNING = Tuning()
 
 
-# A soft bridge starts near its optimum, and at the usual pace its loose ends wander off.
-USUAL_PACE, SOFT_PACE = Pace(0.1, 0.05), Pace(0.03, 0.09)
+class Setting(NamedTuple):
+    """What stays the same throughout a descent."""
 
-
-class Guess(NamedTuple):
-    """Streams to start from. Each row of `members` marks those that must add up to its entry of `shares`.
-
-    A step moves each block's means by about its `scales`, and its end only if `slack` is 1.
-    """
-
-    streams: Streams
-    members: Float[Array, "groups k"]
-    shares: Float[Array, " groups"]
-    scales: tuple[Float[Array, "1 b r 1"], ...]
-    slack: Scalar
+    ties: Ties
     walls: Walls | None
+    # Whether the streams start from an answer, and not from a guess.
+    is_warm: Any = False
+
+
+class Plan(NamedTuple):
+    """The pace falls from `first_pace`: over exactly `steps` steps if `is_counted`, and otherwise as progress ends."""
+
+    steps: Any
+    is_counted: Any
+    first_pace: Any = 1.0
 
 
 class Unknowns(NamedTuple):
-    bends: Any
+    nodes: tuple[Frames, ...]
     logits: Float[Array, " k"]
 
 
-def _streams(guess: Guess, unknowns: Unknowns) -> Streams:
-    assert guess.streams.weights is not None
-    terms = guess.streams.weights[0].shifts.shape[-1]
-    curves = (
-        jnp.asarray(smoothing(terms, REACH), float) * jnp.where(jnp.arange(terms) == terms - 1, guess.slack, 1)[:, None]
-    )
-    bends = tuple(
-        Bends(
-            old.shifts + scale * (new.shifts @ curves),
-            old.shapes + new.shapes @ curves * SHAPE_PACE,
-            old.turns + new.turns @ curves,
+class Progress(NamedTuple):
+    """The unknowns when this window began, their change over the last one, and this one's gain along that change.
+
+    `left` is the last whole window's gain, as a share of the effort and as it would have been at full pace.
+    """
+
+    mark: Unknowns
+    change: Unknowns
+    gain: Scalar
+    left: Scalar
+
+
+class State(NamedTuple):
+    """`streak` counts the steps in a row that were not finite, and were skipped."""
+
+    streams: Streams
+    moves: tuple[Frames, ...]
+    progress: Progress
+    pace: Scalar
+    step: Int[Array, ""]
+    loss: Scalar
+    streak: Int[Array, ""]
+
+
+def _unknowns(streams: Streams) -> Unknowns:
+    return Unknowns(tuple(block.nodes[0] for block in streams.blocks), streams.log_weights[0])
+
+
+def start(streams: Streams) -> State:
+    """It takes NumPy's arrays or JAX's."""
+    now, xp = _unknowns(streams), linalg.namespace(streams.noise)
+    still, zero, count = jax.tree.map(xp.zeros_like, now), xp.zeros_like(streams.noise), xp.zeros((), "int32")
+    return State(streams, still.nodes, Progress(now, still, zero, zero + 1), xp.ones_like(zero), count, zero, count)
+
+
+def _absolute(matrices: Array) -> Array:
+    """The symmetric part, with its eigenvalues made positive, by Newton and Schulz's iteration for their signs."""
+    symmetric, eye = (matrices + matrices.mT) / 2, jnp.eye(matrices.shape[-1])
+    if len(eye) <= 2:  # The square root of a 2 x 2 matrix has a formula.
+        square, size = (
+            product(symmetric, symmetric),
+            jnp.abs(symmetric[..., :1, :1] * symmetric[..., -1:, -1:] - (len(eye) - 1) * symmetric[..., :1, -1:] ** 2),
         )
-        for old, new, scale in zip(guess.streams.weights, unknowns.bends, guess.scales, strict=True)
+        return (square + size * eye) * jax.lax.rsqrt(square[..., :1, :1] + square[..., -1:, -1:] + 2 * size + 1e-30)
+    size = jnp.max(jnp.abs(symmetric), axis=(-2, -1), keepdims=True) * len(eye) + 1e-30
+    signs = jax.lax.fori_loop(0, 10, lambda _, x: product(x, 1.5 * eye - product(x, x) / 2), 1.5 * symmetric / size)
+    return product(signs, symmetric)
+
+
+def _curvature(pulls: Pulls, index: int, shares: Array, noise: Scalar | float) -> Matrices:
+    """One block's stiffness, from `pulls` that are `shares` of those on one stream with a unit of effort.
+
+    The terms are the cost's Hessian; that of working against a drift; and those of holding a narrow stream together.
+    """
+    back = pulls.backs[index]
+    hessian, drag = (held(product(each[index][..., 1:], back) / shares) for each in (pulls.frames, pulls.rates))
+    crowding = jnp.abs(pulls.crowding if index == 0 else pulls.crowding.sum(axis=-1, keepdims=True))
+    precision = held(product(back.mT, back))
+    narrowness = (noise + 2 * crowding[..., None, None, None] / shares) * precision + 2 * noise**2 * product(
+        precision, precision
     )
-    return guess.streams._replace(weights=bends, log_weights=_feasible(guess, unknowns.logits)[None])
+    return held(_absolute(hessian) + product(drag.mT, drag) + narrowness)
 
 
-def _feasible(guess: Guess, logits: Array) -> Array:
-    """The logits are already balanced. One more step of Newton's gives the gradient that keeps them so."""
-    if len(guess.shares) == 1:
-        return jax.nn.log_softmax(logits)
-    return balanced(logits, guess.members, guess.shares, 1)
+def _stiffness(terms: Terms, slopes: Slopes, index: int, shares: Array) -> Matrices:
+    """One block's, at its nodes."""
+    running = _curvature(slopes.running, index, shares / terms.task.horizon, terms.task._noise())
+    found = scattered(slopes.spans, running) / held(scattered(slopes.spans, jnp.ones((len(running), 1, 1, 1, 1))))
+    if slopes.last is None:
+        return found
+    last_span = jnp.diff(terms.streams.time_knots)[-1] / 6
+    return found.at[-1].add(_curvature(slopes.last, index, shares, 0.0) / last_span)
 
 
-def _loss(
-    task: Task, guess: Guess, sampling: Sampling, jitter: Scalar, unknowns: Unknowns, key: PRNGKeyArray
-) -> Scalar:
-    flow, walls = _streams(guess, unknowns), guess.walls
-    total = estimate_streams(task, flow, key, sampling, Guide(jitter, None if walls is None else walls.on_agents)).total
-    if walls is None:
-        return total
-    times, weights = quadrature(key, Sampling(0, CENTRE_NODES), flow.knots)
-    centres = jax.vmap(lambda t: flow.origin + flow.at(t).by_stream("means"))(times)
-    barrier = walls.on_centres(centres.reshape(-1, 2)).reshape(len(times), -1)
-    return total + task.horizon * weights @ barrier @ jax.lax.stop_gradient(jnp.exp(flow.log_weights[0]))
+def _bent(curves: Curves, move: Frames, force: Frames, rate: Scalar, *, has_free_end: bool) -> tuple[Curves, Frames]:
+    move = TUNING.momentum * move - rate * metric_of(curves, has_free_end=has_free_end).response(force)
+    reach = product(held(linalg.factor_inverse(curves.nodes[..., 1:])), move) ** 2
+    reach = (reach.reshape(*reach.shape[:-2], -1) @ jnp.ones(reach[0, 0, 0].size))[..., None, None]
+    move *= jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach.max(axis=0) + 1e-30))
+    return curves._replace(nodes=curves.nodes + move), move
 
 
-def _pace(task: Task) -> Pace:
-    return SOFT_PACE if isinstance(task, Bridge) and task.kl_weight is not None else USUAL_PACE
+def _reweighed(terms: Terms, slopes: Slopes, ties: Ties, rate: Scalar) -> tuple[Array, Array]:
+    """Mirror descent on the weights, within the ends' shares; and the prices above those of each stream's ends."""
+    task, logits = terms.task, terms.streams.log_weights[0]
+    weights = jnp.exp(logits)
+    crowding = task.horizon * jnp.abs(slopes.running.crowding.sum(axis=1)).mean()
+    crowding += 0 if slopes.last is None else jnp.abs(slopes.last.crowding.sum())
+    # Mixing routes saves this much for each nat. Without noise, a share of the effort keeps the steps finite.
+    heat = 2 * task.gamma * terms.effort + crowding + 2e-3 * slopes.effort
+    excess = ties.excess(slopes.prices, weights)
+    floor = jnp.log(TUNING.lightest * ties.even_weights() + 1e-30)
+    wanted = jnp.maximum(logits - rate * jnp.clip(excess / heat, -3, 3), floor)
+    return balanced(wanted, ties.members, ties.shares, 2), excess
 
 
-def _optimiser(steps: Array, rate: Array, pace: Pace) -> optax.GradientTransformation:
-    def scaled(updates: Any, count: Any, params: Any = None) -> tuple[Unknowns, Array]:
-        done = count / steps
-        fading = jnp.minimum((count + 1) / 20, 1) * jnp.clip((1 - done) / 0.8, 0, 1) ** 1.5
-        bends = jax.tree.map(lambda leaf: -rate * fading * leaf, updates.bends)
-        logits = -WEIGHT_RATE * rate / pace.bends * fading * (done > WAITING) * updates.logits
-        return Unknowns(bends, logits), count + 1
+def _tested(state: State, now: Unknowns, slopes: Unknowns, effort: Scalar, pace: Scalar) -> tuple[Progress, Scalar]:
+    """A window gains if its gradients still point along the last one's change. Noise alone points against it."""
+    mark, change, gain, left = state.progress
+    gain -= sum(map(jnp.vdot, jax.tree.leaves(slopes), jax.tree.leaves(change))) / TUNING.window
+    is_over = (state.step + 1) % TUNING.window == 0
+    has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * effort)
+    fresh = Progress(
+        now,
+        jax.tree.map(jnp.subtract, now, mark),
+        0 * gain,
+        jnp.where(state.step < TUNING.window, 1, gain / (effort * pace)),
+    )
+    progress = jax.tree.map(lambda new, old: jnp.where(is_over, new, old), fresh, Progress(mark, change, gain, left))
+    return progress, jnp.where(has_stalled, state.pace / 2, state.pace)
 
-    return optax.chain(
-        optax.scale_by_adam(b2=0.99, eps=1e-20), optax.GradientTransformation(lambda _: jnp.zeros(()), scaled)
+
+def is_steady(progress: Progress) -> Any:
+    """Whether a descent of a given length had stopped gaining."""
+    return (progress.left < TUNING.most_left).all()
+
+
+def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, plan: Plan) -> State:
+    """The draws depend on the step's number alone. A step that is not finite is skipped."""
+    counted = (TUNING.coldest / plan.first_pace) ** (jnp.clip(state.step / plan.steps - 0.3, 0) / 0.7)
+    pace, streams = plan.first_pace * jnp.where(plan.is_counted, counted, state.pace), state.streams
+    terms, weights = (
+        terms_of(task, streams, setting.walls, TUNING.jitter * jnp.sqrt(pace)),
+        jnp.exp(streams.log_weights[0]) + 1e-9,
+    )
+    slopes = slopes_of(
+        terms, jax.random.fold_in(key, state.step // (2 * TUNING.window)), weights, state.step % (2 * TUNING.window)
     )
 
+    blocks, moves = [], []
+    for index, (old, move) in enumerate(zip(streams.leg_blocks(0), state.moves, strict=True)):
+        # Each stream descends on its own price, however light it is. The blocks that they share feel them all.
+        shares = (weights if index == 0 else jnp.ones(1))[:, None, None, None] * terms.effort / task.horizon
+        freshness = jnp.where(jnp.any(old.stiffness > 0), TUNING.freshness * jnp.sqrt(pace), 1)
+        old = old._replace(
+            stiffness=old.stiffness + freshness * (_stiffness(terms, slopes, index, shares) - old.stiffness)
+        )
+        new, move = _bent(
+            old, move, slopes.nodes[index] / shares, TUNING.rate * pace, has_free_end=task._has_free_end()
+        )
+        blocks, moves = [*blocks, jax.tree.map(lambda leaf: leaf[None], new)], [*moves, move]
+    is_waiting = (state.step < 2 * TUNING.window) & (plan.first_pace == 1) & (4 * state.step < plan.steps)
+    logits, excess = _reweighed(terms, slopes, setting.ties, TUNING.weight_rate * pace * ~is_waiting)
 
-@functools.partial(compiled, static_argnums=(2,), use="long")
-def _advance(
-    task: Task, guess: Guess, sampling: Sampling, state: step.State, key: PRNGKeyArray, plan: Array
-) -> step.State:
-    (stop, steps, rate), pace = plan, _pace(task)
-    optimiser = _optimiser(steps, rate, pace)
-
-    def body(state: step.State) -> step.State:
-        jitter = pace.jitter * jnp.sqrt(rate / pace.bends) if task.target else jnp.array(FREE_JITTER)
-        state = step.step(state, functools.partial(_loss, task, guess, sampling, jitter), optimiser, key)
-        return state._replace(params=state.params._replace(logits=_feasible(guess, state.params.logits)))
-
-    return jax.lax.while_loop(lambda state: state.step < stop, body, state)
-
-
-@functools.partial(compiled, use="brief")
-def _start(streams: Streams) -> step.State:
-    unknowns = Unknowns(jax.tree.map(jnp.zeros_like, streams.weights), streams.log_weights[0])
-    return step.init(unknowns, _optimiser(jnp.ones(()), jnp.ones(()), USUAL_PACE))
-
-
-_finished = compiled(_streams, use="brief")
-
-
-def _lighter(guess: Guess, logits: np.ndarray, share: float) -> np.ndarray:
-    """Which streams weigh less than this share of the heaviest that leaves from, or ends on, the same component."""
-    members, weights = floats(guess.members), np.exp(logits)
-    return weights < share * np.where(members > 0, (members * weights).max(axis=1, keepdims=True), np.inf).min(axis=0)
-
-
-def _rebalanced(guess: Guess, logits: np.ndarray) -> Guess | None:
-    """With weights near these that give every component exactly its share, if there are any."""
-    members, shares = floats(guess.members), floats(guess.shares)
-    found = balanced(logits, members, shares, 80)
-    if not np.allclose(members @ np.exp(found), shares, rtol=2e-5, atol=1e-9):
-        return None
-    return guess._replace(streams=guess.streams._replace(log_weights=as_array(found[None], "the weights")))
-
-
-def _respawned(guess: Guess) -> Guess:
-    """Streams on poor routes have faded by now. Each takes half the weight of the heaviest, and its route."""
-    logits = floats(guess.streams.log_weights)[0].copy()
-    parents = np.arange(len(logits))
-    for index in np.flatnonzero(_lighter(guess, logits, FADED)):
-        heaviest = logits.argmax()
-        parents[index], logits[[index, heaviest]] = parents[heaviest], logits[heaviest] - np.log(2)
-
-    def copied(tree: Any, axis: int) -> Any:
-        return jax.tree.map(lambda leaf: as_array(np.asarray(leaf).take(parents, axis), "the streams"), tree)
-
-    assert guess.streams.weights is not None
-    (bends, *other_bends), (block, *other_blocks) = guess.streams.weights, guess.streams.blocks
-    streams = guess.streams._replace(weights=(copied(bends, 0), *other_bends), blocks=(copied(block, 1), *other_blocks))
-    return _rebalanced(guess._replace(streams=streams, members=copied(guess.members, 1)), logits) or guess
-
-
-def usual_steps(guess: Guess) -> int:
-    count, rank = guess.streams.blocks[0].start.means.shape[1::2]
-    return int(np.clip(STEPS * 24 / count * min(3 / rank, 1), FEWEST_STEPS, STEPS))
-
-
-def descend(task: Task, guess: Guess, key: PRNGKeyArray, steps: int, progress: bool | None) -> Guess:
-    """Exactly `steps` steps. What it gives can be descended from again."""
-    sampling = Sampling(int(np.clip(2 * guess.streams.log_weights.size, PARTICLES, 3 * PARTICLES)), NODES)
-    stops, done = np.round(steps * np.cumsum([share for share, _ in ROUNDS])).astype(int), 0
-    # A soft target ties no stream to its modes, so a light stream may be all that serves a light mode.
-    may_respawn = task.kl_weight is None or isinstance(task.target, Gaussian)
-    with progress_bar("Optimising", steps, progress) as report:
-        for index, (end, (_, share)) in enumerate(zip(stops.tolist(), ROUNDS, strict=True)):
-            if (count := end - done) == 0:
-                continue
-            guess = _respawned(guess) if index == 1 and may_respawn else guess
-            state, seed, rate = _start(guess.streams), jax.random.fold_in(key, done), share * _pace(task).bends
-            for stop in [*range(CHUNK, count, CHUNK), count]:
-                state = _advance(task, guess, sampling, state, seed, as_array([stop, count, rate], "steps"))
-                report(done + stop, f"loss {float(state.loss):.5g}")
-                require_finite(state)
-            guess, done = guess._replace(streams=_finished(guess, state.params)), done + count
-    logits = floats(guess.streams.log_weights)[0]
-    found = _rebalanced(guess, logits - 25 * _lighter(guess, logits, NEGLIGIBLE)) or _rebalanced(guess, logits)
-    if found is None:
-        raise FloatingPointError("the streams' weights no longer fit both ends; try another key")
-    return found
+    streams = streams._replace(blocks=tuple(blocks), log_weights=logits[None])
+    progress, pace = _tested(state, _unknowns(streams), Unknowns(slopes.nodes, weights * excess), slopes.effort, pace)
+    moved = State(streams, tuple(moves), progress, pace, state.step + 1, weights @ slopes.prices, 0 * state.streak)
+    skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
+    is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*moves, logits)))
+    return jax.lax.cond(is_finite, lambda: moved, lambda: skipped)

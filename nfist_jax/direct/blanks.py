@@ -13,7 +13,7 @@ from nfist_jax.flow.curves import Clock, clock_for
 from nfist_jax.flow.stack import Stack, Weights
 from nfist_jax.measures import Gaussian
 from nfist_jax.measures.clusters import law_of
-from nfist_jax.objective.dynamics import Agents, joining, population_of, running_costs
+from nfist_jax.objective.dynamics import Agents, joining, total
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt
 from nfist_jax.prompts.table import reading_of
@@ -75,15 +75,15 @@ def _curvatures(task: Task) -> tuple[Array, Array]:
     agents = Agents(track + places, jnp.zeros(PROBES), drifts / task.horizon)
     crowd = jax.tree.map(lambda leaf: leaf[:: PROBES // 8], agents)
 
-    def costs(some: Agents, mean: Array) -> dict[str, Array]:
-        ends = task._terminal_costs(population_of(*some[:2]))
-        return ends | {
-            name: task.horizon * cost for name, cost in running_costs(task, some, task.horizon / 3, mean).items()
-        }
+    def cost(agent: Agents) -> Array:
+        running, last = (
+            total(joining(task, t, crowd, crowd.points.mean(axis=0))(agent)) for t in (task.horizon / 3, None)
+        )
+        return task.horizon * running + last
 
     def changes(agent: Agents, way: Array, pace: Array) -> Array:
         nudge = Agents(way, jnp.ones(()), pace / task.horizon)
-        found = jax.jvp(jax.grad(joining(costs, crowd, crowd.points.mean(axis=0))), (agent,), (nudge,))[1]
+        found = jax.jvp(jax.grad(cost), (agent,), (nudge,))[1]
         return jnp.stack([found.points, found.drifts / task.horizon, jnp.full_like(way, found.log_density)])
 
     chosen = jnp.asarray(random.uniform(size=(PROBES, start.dim)) < 0.5)

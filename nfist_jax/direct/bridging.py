@@ -1,23 +1,24 @@
-"""Streams for a task whose only cost is the control's: a `Bridge` or `Snapshots`. They need no descent."""
+"""Streams for a task whose only cost is the control's: a `Bridge` or `Snapshots`."""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from nfist_jax.base.arrays import as_array, floats
-from nfist_jax.direct import clouds
-from nfist_jax.direct.bending import Guess
-from nfist_jax.direct.guesses import MOST_BENT_AXES, guess_for, with_bends
-from nfist_jax.direct.layout import Layout, Leg, knots_of, layout_for, picked, streams_of
-from nfist_jax.direct.outcome import Outcome
-from nfist_jax.direct.pairing import Side, in_pieces, paired, soft_side
+from nfist_jax.base.arrays import as_array, floats, on_device
+from nfist_jax.direct.doubts import Doubt, Kind
+from nfist_jax.direct.method import Attempt, Hints, Method
+from nfist_jax.direct.streaming import MOST_BENT_AXES, OnStreams, as_curves, attempt_on, leaning
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import Law, law_of
+from nfist_jax.pairing import clouds, growth
+from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, stream_count, streams_of
+from nfist_jax.pairing.mixtures import Side, in_pieces, paired, soft_side
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
+from nfist_jax.problems.task import Task
 
 # A joint fit needs enough points at both ends. Otherwise the smaller cloud would limit the larger one's detail.
 FEWEST_JOINT, MOST_UNEVEN = 100, 20
@@ -29,6 +30,12 @@ CLOUD_PIECES = 48
 MOST_MISFIT = 0.12
 # Descent on a bridge starts from at least this many streams, on splines that resolve thin layers at the ends.
 FEWEST_BENT, INTERVALS, LAYER = 24, 24, 0.01
+# Descent is tried above this gap. Its end is all that a soft target leaves to guess, so there it nearly always gains.
+ROUGH, SOFT_ROUGH = 0.04, 0.005
+# Each step compares every stream with every other, so there are at most about this many, from this many pieces an end.
+MOST_BENT, BENT_PIECES = 44, 16
+# This share of a snapshot may lack an ancestor within reach.
+MOST_ORPHANS = 0.02
 
 
 def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout: Layout) -> float:
@@ -70,63 +77,98 @@ def _sides(measures: Sequence[Measure], samples: dict[int, clouds.Sample]) -> tu
     return [Side(law.weights, layout.blocks(law)) for law in laws], layout
 
 
-def _guess(task: Bridge, start: Side, end: Side, layout: Layout, noise: float) -> Guess | None:
-    """Each pair of whole components, in copies that lean apart. Descent then cuts the wide ones as it needs."""
-    is_large = (
-        layout.rank > MOST_BENT_AXES
-        or layout.rank == 0
-        or not layout.is_diagonal
-        and task.initial.dim > 2 * MOST_BENT_AXES
-    )
-    if is_large:
-        return None
-    leg, rows, columns = paired(start, end, noise, most=64)
-    index = np.argsort(-leg.weights)[np.arange(max(FEWEST_BENT, len(rows))) % len(rows)]
-    leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
-    streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))
-    guess = guess_for(task, streams, rows[index], columns[index], knots_of(leg, noise, INTERVALS, LAYER))
-    lean = np.random.default_rng(0).normal(size=(len(index), layout.rank, 1)) * floats(guess.scales[0])[0] / 4
-    return with_bends(guess, lean * np.sin(np.pi * np.arange(1, INTERVALS + 3) / (INTERVALS + 2)))
+def _fit_doubt(samples: dict[int, clouds.Sample], sides: Sequence[Side], layout: Layout) -> Doubt | None:
+    misfits = ((index, _misfit(sample, *sides[index][:2], layout)) for index, sample in samples.items())
+    doubts = (Doubt(Kind.MISFIT, (index + 1, len(sides), misfit)) for index, misfit in misfits if misfit > MOST_MISFIT)
+    return next(doubts, None)
 
 
-def bridged(task: Bridge | Snapshots) -> Outcome:
-    measures = task.measures if isinstance(task, Snapshots) else (task.initial, task.target)
-    times = floats(task.times) if isinstance(task, Snapshots) else np.array([0.0, 1.0])
-    stops, noise = (times - times[0]) / np.ptp(times), float(task.gamma) * float(task.horizon)
-    samples = {index: clouds.sample_of(each) for index, each in enumerate(measures) if isinstance(each, Cloud)}
-    counts, is_soft, guess = [sample.size for sample in samples.values()], task.kl_weight is not None, None
-    kept = [_kept(each, samples[index]) if isinstance(each, Cloud) else each for index, each in enumerate(measures)]
+class Ends(NamedTuple):
+    """A task's laws as components. `task` has its clouds thinned, or a soft target's as the mixture that was fitted."""
 
-    if (
-        len(samples) == len(measures) == 2
-        and not is_soft
-        and max(FEWEST_JOINT, max(counts) / MOST_UNEVEN) <= min(counts)
-    ):
-        leg, layout = clouds.joint_fit([*samples.values()], noise)
-        legs, sides = [leg], [Side(leg.weights, leg.starts), Side(leg.weights, leg.ends)]
-    else:
-        sides, layout = _sides(measures, samples)
-        ends = sides
-        if is_soft:
-            kept[1] = clouds.law_from(sides[1], layout).measure() if 1 in samples else kept[1]
-            ends = [sides[0], soft_side(sides[0], sides[1], noise, floats(task.kl_weight).item() * float(task.horizon))]
-        pieces = [CLOUD_PIECES if index in samples else None for index in range(len(measures))]
-        pairs = zip(itertools.pairwise(ends), itertools.pairwise(pieces), noise * np.diff(stops), strict=True)
-        legs = [paired(*in_pieces(*pair, heat, budgets), heat)[0] for pair, budgets, heat in pairs]
-        if isinstance(task, Bridge) and any(len(side.weights) > 1 for side in sides):
-            guess = _guess(task, ends[0], ends[1], layout, noise)
+    task: Task
+    sides: list[Side]
+    layout: Layout
+    doubt: Doubt | None
 
-    misfits = {index: _misfit(sample, *sides[index], layout) for index, sample in samples.items()}
-    doubts = [
-        f"cloud {index + 1} of {len(measures)} is not fitted well: along one direction it is off by "
-        f"{misfit:.0%} of its std. Take logs of skewed columns, keep fewer columns, or give a Mixture"
-        for index, misfit in misfits.items()
-        if misfit > MOST_MISFIT
-    ]
-    task = task._replace(
-        initial=kept[0], target=kept[-1], **{"_between": tuple(kept[1:-1])} if isinstance(task, Snapshots) else {}
-    )
-    is_exact = all(len(leg.weights) == 1 for leg in legs)
-    return Outcome(
-        task, streams_of(legs, layout, stops, noise), doubt=next(iter(doubts), None), is_exact=is_exact, guess=guess
-    )
+
+def _samples(task: Task) -> dict[int, clouds.Sample]:
+    return {index: clouds.sample_of(each) for index, each in enumerate(task._laws()) if isinstance(each, Cloud)}
+
+
+def _thinned(task: Task, samples: dict[int, clouds.Sample]) -> Task:
+    laws: Any = task._laws()
+    return task._with_laws([_kept(law, samples[index]) if index in samples else law for index, law in enumerate(laws)])
+
+
+def _ends(task: Task, samples: dict[int, clouds.Sample]) -> Ends:
+    (sides, layout), thinned = _sides(task._laws(), samples), _thinned(task, samples)
+    doubt = _fit_doubt(samples, sides, layout)
+    if task.kl_weight is None:
+        return Ends(thinned, sides, layout, doubt)
+    if 1 in samples:
+        thinned = thinned._replace(target=clouds.law_from(sides[1], layout).measure())
+    noise, weight = (float(each) * float(task.horizon) for each in (task.gamma, task.kl_weight))
+    return Ends(thinned, [sides[0], soft_side(sides[0], sides[1], noise, weight)], layout, doubt)
+
+
+class ClosedForm(Method):
+    """A closed-form bridge for each pair of components, with weights from a transport plan."""
+
+    def suits(self, task: Task) -> bool:
+        return isinstance(task, Bridge | Snapshots)
+
+    def guess(self, task: Task, hints: Hints) -> Attempt:
+        times, samples, masses = task._calendar(), _samples(task), getattr(task, "masses", None)
+        stops, noise = (times - times[0]) / np.ptp(times), float(task.gamma) * float(task.horizon)
+        counts = [sample.size for sample in samples.values()]
+        is_plain_pair = len(samples) == len(stops) == 2 and task.kl_weight is None and masses is None
+        if is_plain_pair and max(FEWEST_JOINT, max(counts) / MOST_UNEVEN) <= min(counts):
+            leg, layout = clouds.joint_fit([*samples.values()], noise)
+            doubt = _fit_doubt(samples, [Side(leg.weights, leg.starts), Side(leg.weights, leg.ends)], layout)
+            task, legs = _thinned(task, samples), [leg]
+        else:
+            task, sides, layout, doubt = _ends(task, samples)
+            if masses is None:
+                pieces = [CLOUD_PIECES if index in samples else None for index in range(len(sides))]
+                pairs = zip(itertools.pairwise(sides), itertools.pairwise(pieces), noise * np.diff(stops), strict=True)
+                legs = [paired(*in_pieces(*pair, heat, budgets), heat)[0] for pair, budgets, heat in pairs]
+            else:
+                task, legs, orphans = _growing(task, sides, noise * np.diff(stops))
+                doubt = doubt or orphans
+        is_exact = all(len(leg.weights) == 1 for leg in legs) and masses is None
+        size = None if is_exact or not samples else stream_count(max(len(leg.weights) for leg in legs), is_coarse=True)
+        return Attempt(
+            task, on_device(streams_of(legs, layout, stops, noise, size)), self, is_exact=is_exact, doubt=doubt
+        )
+
+
+def _growing(task: Any, sides: list[Side], noises: np.ndarray) -> tuple[Task, list[Leg], Doubt | None]:
+    """The task with the growth length that was used, its legs, and any doubt of that length."""
+    length = growth.usual_length(sides) if task.growth_length is None else float(task.growth_length)
+    legs, orphans = growth.growing_legs(sides, floats(task.masses), length, noises)
+    doubt = Doubt(Kind.ORPHANS, (max(orphans), np.argmax(orphans) + 2, length)) if max(orphans) > MOST_ORPHANS else None
+    return task._replace(growth_length=as_array(length, "growth_length")), legs, doubt
+
+
+class BentBridge(OnStreams):
+    """Descent on a bridge whose closed-form streams are rough. It starts from them, with fewer pieces."""
+
+    def suits(self, task: Task) -> bool:
+        return isinstance(task, Bridge)
+
+    def rescues(self, task: Task, gap: float, tolerance: float) -> bool:
+        return gap > min(ROUGH if task.kl_weight is None else SOFT_ROUGH, tolerance)
+
+    def guess(self, task: Task, hints: Hints) -> Attempt | None:
+        task, sides, layout, doubt = _ends(task, _samples(task))
+        noise = float(task.gamma) * float(task.horizon)
+        if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES:
+            return None
+        leg = paired(
+            *in_pieces(*sides, noise, (BENT_PIECES, 0 if task._has_free_end() else BENT_PIECES)), noise, most=MOST_BENT
+        )[0]
+        index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
+        leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
+        streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))
+        return attempt_on(task, leaning(as_curves(streams, knots_of(leg, noise, INTERVALS, LAYER))), self, doubt=doubt)

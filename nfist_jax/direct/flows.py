@@ -1,8 +1,7 @@
-"""Descent on one task's coupling flow, in rounds, until a further round no longer helps."""
+"""The methods that descend on a coupling flow, by SOAP and in rounds, until a further round no longer helps."""
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,20 +11,23 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.descent import step
-from nfist_jax.descent.loop import require_finite
-from nfist_jax.descent.progress import progress_bar
+from nfist_jax.base.record import Record, static
+from nfist_jax.descent import step as descent
 from nfist_jax.descent.soap import soap
-from nfist_jax.direct.outcome import Outcome
+from nfist_jax.direct import blanks
+from nfist_jax.direct.doubts import Doubt, Kind
+from nfist_jax.direct.following import following, has_drift
+from nfist_jax.direct.method import Attempt, Hints, Method
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.stack import Stack
-from nfist_jax.objective.estimate import GAUSS_NODES, Sampling
+from nfist_jax.measures import Gaussian
+from nfist_jax.objective.estimate import GAUSS_NODES, Sampling, exact_sampling
 from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
 
 PARTICLES = 64
-CHUNK = 20
+FEWEST_STEPS = 40
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
 BUDGET = 60e6
 # Each round's share of the budget, and of the rate. Two short ones end an easy task early; the last checks a long one.
@@ -39,11 +41,15 @@ REPLICATES = 256
 
 
 class Round(NamedTuple):
-    """Its penalty for missing the target grows from `first_penalty`, since a stiff start gets stuck."""
+    """Its penalty for missing the target grows from `first_penalty`, since a stiff start gets stuck.
+
+    It shows that descent has settled if it gains less than `slack` times `SETTLED`.
+    """
 
     steps: Any
     rate: Any
     first_penalty: Any
+    slack: Any
 
 
 class Appraisal(NamedTuple):
@@ -54,19 +60,11 @@ class Appraisal(NamedTuple):
     trips: Any
 
 
-@functools.partial(compiled, static_argnums=(6,), use="long")
-def _advance(
-    task: Task, flow: Flow, state: step.State, key: PRNGKeyArray, stop: Any, plan: Round, sampling: Sampling
-) -> step.State:
-    def body(state: step.State) -> step.State:
-        penalty = PENALTY * (plan.first_penalty / PENALTY) ** (1 - state.step / plan.steps)
+class Setting(Record):
+    """The flow whose weights descend, and how its cost is estimated."""
 
-        def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
-            return loss(task, flow._replace(weights=weights), key, sampling, penalty)[0] / energy_unit(task)
-
-        return step.step(state, objective, soap(plan.rate, plan.steps), key)
-
-    return jax.lax.while_loop(lambda state: state.step < stop, body, state)
+    flow: Flow
+    sampling: Sampling = static()
 
 
 @functools.partial(compiled, static_argnums=(2,))
@@ -87,7 +85,7 @@ def appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, flo
     return Appraisal(*(each.astype(float) for each in found)), float(unit)
 
 
-_start = compiled(lambda weights: step.init(weights, soap(1.0, 1)), use="brief")
+_start = compiled(lambda weights: descent.init(weights, soap(1.0, 1)), use="brief")
 
 
 def sampling_for(task: Task, flow: Flow, *, exact: bool) -> Sampling:
@@ -132,8 +130,9 @@ def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> li
         plans = [(int(share * total), pace) for share, pace in ROUNDS]
     else:
         plans = [(total - total // 8, 1.0), (total // 8, ROUNDS[-1][1])]
+    slacks = [0.2] * (len(plans) - 1) + [1.0] if steps is None else [4.0, 4.0]
     return [
-        Round(count, pace * rate, PENALTY if index else PENALTY / 12)
+        Round(count, pace * rate, PENALTY if index else PENALTY / 12, slacks[index])
         for index, (count, pace) in enumerate(plans)
         if count
     ]
@@ -153,42 +152,89 @@ def _change(new: Appraisal, old: Appraisal, unit: float) -> tuple[float, float]:
     return (abs(gains.mean()) - noise - 3e-7 * abs(old.losses.mean())) / avoidable, noise / avoidable
 
 
-def optimise(
-    task: Task, flow: Flow, sampling: Sampling, *, key: PRNGKeyArray, steps: int | None, progress: bool | None
-) -> Outcome:
-    """Take exactly `steps` steps, or choose how many. On fixed draws, the result is no worse than `flow`."""
-    rounds, done, settled = _rounds(task, flow, sampling, steps), 0, SETTLED[sampling.scheme]
-    best, unit = appraise(task, flow, sampling)
-    with progress_bar("Optimising", sum(plan.steps for plan in rounds), progress) as report:
-        for index, plan in enumerate(rounds):
-            trial = _round(
-                task, flow, sampling, jax.random.fold_in(key, index), plan, functools.partial(_told, report, done, unit)
+class OnFlow(Method):
+    """On fixed draws, a round's result is no worse than its start."""
+
+    def rounds(self, attempt: Attempt, steps: int | None) -> list[Round]:
+        return _rounds(attempt.task, attempt.flow, attempt.setting.sampling, steps) if steps != 0 else []
+
+    def start(self, attempt: Attempt) -> descent.State:
+        return _start(attempt.flow.weights)
+
+    @staticmethod
+    def step(task: Task, setting: Setting, state: descent.State, key: PRNGKeyArray, plan: Round) -> descent.State:
+        penalty = PENALTY * (plan.first_penalty / PENALTY) ** (1 - state.step / plan.steps)
+
+        def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
+            return loss(task, setting.flow._replace(weights=weights), key, setting.sampling, penalty)[0] / energy_unit(
+                task
             )
-            found, done = appraise(task, trial, sampling)[0], done + plan.steps
-            change, noise = _change(found, best, unit)
-            if _is_better(found, best):
-                flow, best = trial, found
-            if not np.isfinite(best.losses).all():
-                raise FloatingPointError("the objective is not finite; check the task's costs and scales")
-            misses = needs_penalty(task, flow) and best.divergences.mean() > TARGET_KL
-            # A noisy round can stall by chance, so an early end needs little noise too.
-            if steps is None and change < settled / 5 and noise < settled and not misses:
-                break
-    if misses:
-        return Outcome(task, flow, done, f"the final law is still {best.divergences.mean():.2g} nats from the target")
-    return Outcome(task, flow, done, is_settled=change < settled * (1 if steps is None else 4) and done >= 2 * CHUNK)
+
+        return descent.step(state, objective, soap(plan.rate, plan.steps), key)
+
+    def conclude(self, attempt: Attempt, state: descent.State, plan: Round) -> Attempt:
+        task, sampling, trial = attempt.task, attempt.setting.sampling, attempt.flow._replace(weights=state.params)
+        (old, unit), (new, _) = (appraise(task, flow, sampling) for flow in (attempt.flow, trial))
+        flow, best = (trial, new) if _is_better(new, old) else (attempt.flow, old)
+        if not np.isfinite(best.losses).all():
+            raise FloatingPointError("the objective is not finite; check the task's costs and scales")
+        if needs_penalty(task, flow) and best.divergences.mean() > TARGET_KL:
+            return attempt._replace(
+                flow=flow, is_settled=False, doubt=Doubt(Kind.MISSED_TARGET, (best.divergences.mean(),))
+            )
+        (change, noise), settled = _change(new, old, unit), SETTLED[sampling.scheme]
+        # A noisy round can stall by chance, so an early end needs little noise too.
+        is_settled = change < plan.slack * settled and (plan.slack >= 1 or noise < settled)
+        return attempt._replace(flow=flow, doubt=None, is_settled=is_settled and attempt.steps >= FEWEST_STEPS)
 
 
-def _told(report: Callable[[int, str], None], before: int, unit: float, state: step.State) -> None:
-    report(before + int(state.step), f"loss {float(state.loss) * unit:.5g}")
+def attempt_from(task: Task, flow: Flow, method: Method | None = None, *, exact: bool | None = None) -> Attempt:
+    """To descend on any flow's own weights. Unless `exact` says, a noiseless estimate is used where it is right."""
+    if exact is None:
+        is_gaussian = flow.is_affine and all(isinstance(law, Gaussian) for law in task._laws())
+        exact = exact_sampling(task, flow) is not None or is_gaussian and is_quadratic_along(task, flow)
+    return Attempt(task, flow, method or OnFlow(), Setting(flow, sampling_for(task, flow, exact=exact)))
 
 
-def _round(
-    task: Task, flow: Flow, sampling: Sampling, key: PRNGKeyArray, plan: Round, tell: Callable[[step.State], None]
-) -> Flow:
-    state, numbers = _start(flow.weights), Round(np.int32(plan.steps), *map(np.float32, plan[1:]))
-    for stop in [*range(CHUNK, plan.steps, CHUNK), plan.steps]:
-        state = _advance(task, flow, state, key, np.int32(stop), numbers, sampling)
-        tell(state)
-        require_finite(state)
-    return flow._replace(weights=state.params)
+class AffineFlow(OnFlow):
+    """Under quadratic costs a Gaussian stays one, and the objective has no noise. A user's costs are tested."""
+
+    def suits(self, task: Task) -> bool:
+        is_open = task._is_quadratic() or reading_of(task).site_count() == 0 and task._keep_out() is None
+        return is_open and not task._is_selfish and task.initial.dim <= 1024
+
+    def guess(self, task: Task, hints: Hints) -> Attempt | None:
+        task = reading_of(task).smoothed() if task.target is None else task
+        is_gaussian = all(isinstance(law, Gaussian) for law in task._laws())
+        if not (is_gaussian and (task._is_quadratic() or blanks.looks_quadratic(task))):
+            return None
+        return attempt_from(task, blanks.affine_stack(task, blanks.full_stack(task)), self, exact=True)
+
+    def stands_by(self, attempt: Attempt) -> bool:
+        return attempt.task._is_quadratic() or is_quadratic_along(attempt.task, attempt.flow)
+
+
+class CouplingFlow(OnFlow):
+    """The last resort. It starts from an operator's flow, if that has the same shape and costs less than a blank one."""
+
+    def suits(self, task: Task) -> bool:
+        return not task._is_selfish
+
+    def rescues(self, task: Task, gap: float, tolerance: float) -> bool:
+        return task.target is None and gap > tolerance
+
+    def guess(self, task: Task, hints: Hints) -> Attempt | None:
+        task = reading_of(task).smoothed()
+        flow: Flow = blanks.full_stack(task)
+        if task.target is None and has_drift(task):
+            flow = following(task, flow, hints.key)
+        if hints.offered is not None and _shapes(hints.offered) == _shapes(flow):
+            both, sampling = (flow, flow._replace(weights=hints.offered.weights)), sampling_for(task, flow, exact=False)
+            flow = min(
+                both, key=lambda each: np.nan_to_num(appraise(task, each, sampling)[0].losses.mean(), nan=np.inf)
+            )
+        return attempt_from(task, flow, self, exact=False)
+
+
+def _shapes(flow: Flow) -> object:
+    return jax.tree.structure(flow), [leaf.shape for leaf in jax.tree.leaves(flow)]

@@ -1,126 +1,243 @@
-"""The first guess for a task with a target and costs on the way: its ends as mixtures, joined by routes."""
+"""Streams for a task with costs on the way: its ends as mixtures, joined by the routes that a graph search finds."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from nfist_jax.base.arrays import as_array, floats
-from nfist_jax.direct import floor, routes
-from nfist_jax.direct.bending import Guess
-from nfist_jax.direct.clouds import fitted, law_from, sample_of
-from nfist_jax.direct.guesses import MOST_BENT_AXES, guess_for, with_bends
-from nfist_jax.direct.layout import FEW_AXES, Layout, Leg, knots_of, layout_for, picked, streams_of
-from nfist_jax.direct.outcome import Outcome
-from nfist_jax.direct.terrain import involved_axes, search_plane, terrain_for
+from nfist_jax.base.arrays import floats, on_device
+from nfist_jax.base.compiling import compiled
+from nfist_jax.direct.destinations import destinations
+from nfist_jax.direct.following import has_drift
+from nfist_jax.direct.method import Attempt, Hints
+from nfist_jax.direct.streaming import MOST_BENT_AXES, OnStreams, as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.obstacles.keep_out import KeepOut
+from nfist_jax.obstacles.walls import walls_along
+from nfist_jax.pairing.clouds import fitted, law_from, sample_of
+from nfist_jax.pairing.layout import FEW_AXES, Layout, Leg, knots_of, layout_for, picked, stream_count, streams_of
+from nfist_jax.pairing.mixtures import Side, in_pieces, paired
+from nfist_jax.problems.bridge import Bridge
+from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
+from nfist_jax.prompts.table import reading_of
+from nfist_jax.routes import rasters, search
+from nfist_jax.routes.terrain import involved_axes, search_plane, terrain_for
+from nfist_jax.streams.curves import node_times
+from nfist_jax.streams.flow import Streams
 
-# Every pair of components may need its own routes, so a cloud gets few.
-CLOUD_COMPONENTS = 8
-# The splines' intervals, and the thickest layer that they resolve at each end.
-INTERVALS, LAYER = 64, 0.1
-# Copies of a route start this many of their stds apart.
-SCATTER = 0.7
+
+class Tuning(NamedTuple):
+    # Every pair of components may need its own routes, so a cloud gets few.
+    cloud_components: int = 8
+    # The splines' fewest and most intervals; many streams get half the fewest. Between those, each spans this many of the streams' stds.
+    intervals: tuple[int, int] = (48, 768)
+    stride: float = 3.0
+    # The thickest layer that the splines resolve at each end, as a share of the horizon.
+    layer: float = 0.1
+    # Copies of a route start with this share of the swarm's variance between them, which they reach over this share of
+    # the horizon. Sideways they part a little less, since a wall may be there.
+    parted: float = 0.8
+    ramp: float = 0.15
+    sideways: float = 0.7
+    # A start that parts in the open is cut into at most this many pieces, with at most about this many streams.
+    pieces: int = 36
+    most_streams: int = 44
+
+
+TUNING = Tuning()
+_walls_along = compiled(walls_along, use="brief")
+
+
+def solids_of(task: Task) -> KeepOut | None:
+    """At the usual sizes, so that the search compiles once for all maps."""
+    keep_out = task._padded()._keep_out()
+    return keep_out if keep_out and keep_out.solids else None
 
 
 def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarray) -> Law:
     if not isinstance(measure, Cloud):
         law = law_of(measure)
         if keep_out:
-            floor.require_free(keep_out, name, law.means, origin)
+            rasters.require_free(keep_out, name, law.means, origin)
         return law
     sample = sample_of(measure)
-    if keep_out and np.mean(is_inside := floor.room_at(keep_out._replace(zones=None), sample.points) <= 0) > 0.5:
-        floor.require_free(keep_out, name, sample.points[is_inside], origin)
-    (side,), layout = fitted([sample], CLOUD_COMPONENTS)
+    if keep_out and np.mean(is_inside := rasters.room_at(keep_out._replace(zones=None), sample.points) <= 0) > 0.5:
+        rasters.require_free(keep_out, name, sample.points[is_inside], origin)
+    (side,), layout = fitted([sample], TUNING.cloud_components)
     return law_from(side, layout)
+
+
+def as_mixtures(task: Task, origin: np.ndarray) -> tuple[Task, list[Law]]:
+    """The task with a mixture in place of each cloud, and its laws."""
+    keep_out, given = solids_of(task), task._laws()
+    laws = [_law(measure, name, keep_out, origin) for measure, name in zip(given, ("initial", "target"), strict=False)]
+    return task._with_laws(
+        [new.measure() if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
+    ), laws
 
 
 def _speed(task: Task, laws: Sequence[Law]) -> float:
     """Of the bare trip, or of the spreading if that is more."""
     apart = np.sum((laws[0].means[:, None] - laws[1].means) ** 2, axis=-1)
     squares = max(laws[0].weights @ apart.min(axis=1), laws[1].weights @ apart.min(axis=0))
-    spreads = sum(law.weights @ law.variances.max(axis=1) for law in laws) + 2 * float(task.gamma * task.horizon)
+    spreads = sum(law.weights @ law.variances.max(axis=1) for law in laws) + 2 * float(task.gamma) * float(task.horizon)
     return float(np.sqrt(squares + spreads) / float(task.horizon))
 
 
-def _along_routes(
-    scene: routes.Scene, laws: Sequence[Law], layout: Layout, plane: np.ndarray, found: list[routes.Route], guess: Guess
-) -> Guess:
-    """Bend each stream along its route, and narrow it where the way is tight."""
-    times, noise, random = (
-        np.linspace(0, 1, routes.SAMPLES)[:, None],
-        scene.gamma * scene.horizon,
-        np.random.default_rng(0),
-    )
-    shifts, widths = [], []
-    for index, route in enumerate(found):
-        first, last = (law.means[each] @ plane.T for law, each in zip(laws, route[:2], strict=True))
-        early, late = (np.sqrt(law.variances[each].mean()) for law, each in zip(laws, route[:2], strict=True))
-        free = np.sqrt(
-            ((1 - times) * early + times * late) ** 2
-            + 2 * times * (1 - times) * (np.hypot(early * late, noise) - early * late)
-        )
-        track = routes.timed(scene, route, first, last)
-        widths.append(routes.fitting_widths(scene, track, free[:, 0]))
-        is_copy = any(other is route for other in found[:index])
-        scatter = (
-            is_copy
-            * SCATTER
-            * np.sin(np.pi * times)
-            * free
-            * np.exp(widths[-1][:, None])
-            * random.normal(size=len(plane)).clip(-2, 2)
-        )
-        shifts.append(layout.turned((track + scatter - (1 - times) * first - times * last) @ plane)[:, : layout.rank].T)
-    knots = floats(guess.streams.knots)
-    searched = np.diag(np.sum(layout.turned(plane)[:, : layout.rank] ** 2, axis=0))
-    shapes = searched[:, :, None] * routes.coefficients(knots, np.array(widths))[:, None, None]
-    guess = with_bends(guess, routes.coefficients(knots, np.array(shifts)), shapes)
-    narrowing = np.exp(np.mean(widths))
-    return guess._replace(scales=(as_array(narrowing * floats(guess.scales[0]), "scales"), *guess.scales[1:]))
-
-
-def scene_guess(task: Task, origin: np.ndarray) -> Outcome | None:
-    """`task` is in its own frame, whose `origin` is for messages. It is `None` if streams do not suit the task."""
-    keep_out = task._keep_out()
-    keep_out = keep_out if keep_out and keep_out.solids else None
-    laws = [
-        _law(measure, name, keep_out, origin) for name, measure in (("initial", task.initial), ("target", task.target))
-    ]
-    clouds = {
-        name: law.measure()
-        for name, law in zip(("initial", "target"), laws, strict=True)
-        if isinstance(getattr(task, name), Cloud)
-    }
-    task, gamma, horizon, speed = task._replace(**clouds), float(task.gamma), float(task.horizon), _speed(task, laws)
-    axes = involved_axes(task, laws) if task.initial.dim > FEW_AXES else np.eye(task.initial.dim)
-    layout = layout_for(laws, axes if len(axes) else np.eye(task.initial.dim)[:1])
-    if layout.rank > MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim - layout.rank > MOST_BENT_AXES:
-        return None
-
-    plane = search_plane(layout, axes, laws)
-    if keep_out:
-        lattice, nodes = floor.joined_raster(keep_out, laws, origin)
-        lattice = floor.with_confinement(lattice, gamma, speed)
+def scene_of(task: Task, laws: Sequence[Law], plane: np.ndarray, origin: np.ndarray) -> search.Scene:
+    """The lattice to search, over the span of the rows of `plane`."""
+    gamma, horizon, speed = float(task.gamma), float(task.horizon), _speed(task, laws)
+    if keep_out := solids_of(task):
+        lattice, nodes = rasters.joined_raster(task._keep_out(), keep_out, laws, origin)
+        lattice = rasters.with_confinement(lattice, gamma, speed)
     else:
         lattice = terrain_for(task, laws, plane, speed)
         nodes = [lattice.nodes(law.means @ plane.T) for law in laws]
     width = np.sqrt(np.mean([law.weights @ law.variances.mean(axis=1) for law in laws]) + gamma * horizon / 4)
-    scene = routes.Scene(lattice, lattice.graph(), nodes, [law.weights for law in laws], width, gamma, horizon)
-    found, weights = routes.find_routes(scene)
+    return search.Scene(lattice, lattice.graph(), nodes, [law.weights for law in laws], width, gamma, horizon)
 
-    rows, columns = np.array([route[:2] for route in found]).T
-    leg = Leg(weights, *(picked(layout.blocks(law), each) for law, each in zip(laws, (rows, columns), strict=True)))
-    length = max(weights @ [routes.length_of(scene, route) for route in found], speed * horizon)
-    streams = streams_of([leg], layout, np.array([0.0, 1.0]), gamma * horizon, len(weights))
-    knots = knots_of(leg, gamma * horizon, INTERVALS, LAYER)
-    guess = _along_routes(scene, laws, layout, plane, found, guess_for(task, streams, rows, columns, knots))
-    if not keep_out:
-        return Outcome(task, guess.streams, guess=guess)
-    assert lattice.room is not None
-    tightest = np.median([np.quantile(lattice.room.ravel()[route.nodes], 0.05) for route in found])
-    guess = guess._replace(walls=floor.walls_for(lattice, gamma, length / horizon, float(tightest)))
-    return Outcome(task, guess.streams, homing=floor.homing_for(lattice, scene.graph, nodes[1]), guess=guess)
+
+def among_solids(task: Task, streams: Streams, scene: search.Scene) -> dict[str, object]:
+    """The walls for descent, and the way home for paths, if the scene has solids."""
+    if scene.lattice.room is None:
+        return {}
+    homing, room = on_device(rasters.homing_for(scene.lattice, scene.graph, scene.nodes[1]))
+    tracks = on_device(floats(streams.origin) + floats(streams.blocks[0].nodes)[0, :, :, 0, :, 0])
+    return {
+        "homing": homing,
+        "walls": _walls_along(tracks, homing.corner, homing.spacing, room, task.gamma, task.horizon),
+    }
+
+
+def _tracks(scene: search.Scene, laws: Sequence[Law], plane: np.ndarray, route: search.Route, count: int) -> np.ndarray:
+    """Some streams that share a route, at equally spaced times: their offsets, their stds, and those over the free std.
+
+    They tile the swarm, one behind another and side by side, so that it can bend round corners and taper into doors.
+    """
+    times, noise = np.linspace(0, 1, search.SAMPLES)[:, None], scene.gamma * scene.horizon
+    first, last = (law.means[each] @ plane.T for law, each in zip(laws, route[:2], strict=True))
+    early, late = (np.sqrt(law.variances[each].mean()) for law, each in zip(laws, route[:2], strict=True))
+    spreading = 2 * times * (1 - times) * (np.hypot(early * late, noise) - early * late)
+    free, track = (
+        np.sqrt(((1 - times) * early + times * late) ** 2 + spreading),
+        search.timed(scene, route, first, last),
+    )
+    fitting = np.exp(search.fitting_widths(scene, track, free[:, 0]))[:, None]
+
+    parted = TUNING.parted * (1 - 1 / count) * np.tanh(times / TUNING.ramp) * np.tanh((1 - times) / TUNING.ramp)
+    shares = fitting * np.sqrt(1 - parted)
+    places = scipy.special.ndtri((np.arange(count) + 0.5) / count)
+    speed = np.linalg.norm(np.diff(track, axis=0), axis=1).sum() + 1e-30
+    leads = np.clip(free * np.sqrt(parted) / speed, 0, times * (1 - times)) * places
+    track, shares = (
+        np.stack([np.interp(times + leads, times[:, 0], axis) for axis in each.T], axis=-1) for each in (track, shares)
+    )
+    beside = np.random.default_rng(0).normal(size=(count, len(plane))).clip(-2, 2)
+    aside = TUNING.sideways * (free * np.sqrt(parted / (1 - parted)))[:, None] * shares * (beside - beside.mean(axis=0))
+    straight = (1 - times) * first + times * last
+    return np.concatenate([track + aside - straight[:, None], free[:, None] * shares, shares], axis=-1)
+
+
+def _in_pieces(
+    sides: list[Side], routes: list[search.Route], weights: np.ndarray, scene: search.Scene
+) -> tuple[Leg, np.ndarray]:
+    """Streams from pieces of the start, each of which can choose its own end; and the route of each."""
+    noise, (rows, columns) = scene.gamma * scene.horizon, np.array([route[:2] for route in routes]).T
+    start, end = in_pieces(sides[0], sides[1], noise, (TUNING.pieces, 0))
+    parents, plan = (
+        np.arange(len(start.weights)) if start.parents is None else start.parents,
+        np.zeros((rows.max() + 1, columns.max() + 1)),
+    )
+    np.add.at(plan, (rows, columns), weights)
+    leg, pieces, ends = paired(start, end, noise, TUNING.most_streams, allowed=plan[parents] > 0)
+    # Each pair takes its likeliest route, and the other routes go to the heaviest pairs for which there is room.
+    odds = (rows == parents[pieces, None]) * (columns == ends[:, None]) * (weights / plan[rows, columns])
+    odds += 1e-9 * (columns == ends[:, None]) * ~odds.any(axis=1, keepdims=True)
+    worth = odds * leg.weights[:, None] + (odds == odds.max(axis=1, keepdims=True)) * (odds > 0)
+    worth += (worth == worth.max(axis=0)) * (odds > 0)
+    size = stream_count(max(np.sum(worth >= 1), TUNING.most_streams))
+    pairs, taken = np.unravel_index(
+        np.resize(np.argsort(-worth, axis=None)[: min(size, np.count_nonzero(worth))], size), worth.shape
+    )
+    shares = odds[pairs, taken] / np.bincount(pairs, odds[pairs, taken])[pairs]
+    return Leg(leg.weights[pairs] * shares, picked(leg.starts, pairs), picked(leg.ends, pairs)), taken
+
+
+def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plane: np.ndarray) -> Streams:
+    """Bend each stream along its route, and narrow it where the way is tight."""
+    (routes, copies, weights), noise = search.find_routes(scene), scene.gamma * scene.horizon
+    sides, pairs = [Side(law.weights, layout.blocks(law)) for law in laws], np.array([route[:2] for route in routes])
+    tracks = np.concatenate([_tracks(scene, laws, plane, route, 1) for route in routes], axis=1)
+    is_open = scene.lattice.room is None and tracks[: search.SAMPLES // 8, :, -1].min() > 0.5
+    if is_open and len(np.unique(pairs, axis=0)) >= 2 * len(laws[0].weights) <= TUNING.pieces / 2:
+        leg, taken = _in_pieces(sides, routes, weights, scene)
+        tracks = tracks[:, taken]
+    else:
+        taken = np.repeat(range(len(routes)), copies)
+        tracks = np.concatenate(
+            [_tracks(scene, laws, plane, *each) for each in zip(routes, copies, strict=True)], axis=1
+        )
+        leg = Leg(
+            (weights / copies)[taken],
+            *(picked(side.blocks, each) for side, each in zip(sides, pairs[taken].T, strict=True)),
+        )
+    offsets, stds, shares = np.split(tracks, [-2, -1], axis=-1)
+    strides = (
+        weights
+        @ [search.length_of(scene, route) for route in routes]
+        / (TUNING.stride * max(np.median(stds), scene.lattice.spacing))
+    )
+    fewest, most = TUNING.intervals[0] // (1 + (len(taken) > 32)), TUNING.intervals[1]
+    knots = knots_of(leg, noise, int(min(fewest * 2 ** np.ceil(np.log2(max(strides / fewest, 1))), most)), TUNING.layer)
+
+    streams = as_curves(streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(taken)), knots)
+    nodes, inner = streams.blocks[0].nodes[0], node_times(knots)[1:-1]
+    offsets, shares = (
+        scipy.interpolate.make_interp_spline(np.linspace(0, 1, len(each)), each, 1)(inner) for each in (offsets, shares)
+    )
+    searched = layout.turned(plane)[:, : layout.rank]
+    nodes[1:-1, :, 0, :, 0] += offsets @ searched
+    nodes[1:-1, :, 0, :, 1:] += (shares[..., None] - 1) * searched.T @ searched @ nodes[1:-1, :, 0, :, 1:]
+    return with_nodes(streams, nodes)
+
+
+def _guess(method: OnStreams, task: Task, laws: list[Law], origin: np.ndarray) -> Attempt | None:
+    dim = task.initial.dim
+    axes = involved_axes(task, laws) if dim > FEW_AXES else np.eye(dim)
+    trips = laws[1].means - laws[0].mean if task._has_free_end() and dim > FEW_AXES else np.zeros((0, dim))
+    needed = np.vstack([axes, trips / (np.linalg.norm(trips, axis=1, keepdims=True) + 1e-30)])
+    layout = layout_for(laws, needed if len(needed) else np.eye(dim)[:1])
+    if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and dim - layout.rank > MOST_BENT_AXES:
+        return None
+    plane = search_plane(layout, axes, laws)
+    scene = scene_of(task, laws, plane, origin)
+    streams = _along_routes(scene, laws, layout, plane)
+    return attempt_on(task, streams, method, **among_solids(task, streams, scene))
+
+
+class Scene(OnStreams):
+    """For a task with a target, hard or soft."""
+
+    def suits(self, task: Task) -> bool:
+        return task.target is not None and not isinstance(task, Bridge | Snapshots)
+
+    def guess(self, task: Task, hints: Hints) -> Attempt | None:
+        return _guess(self, *as_mixtures(task, hints.origin), hints.origin)
+
+
+class FreeEnd(OnStreams):
+    """For a task without one. The wells or exits of its terminal cost stand in for a target's modes."""
+
+    def suits(self, task: Task) -> bool:
+        return task.target is None
+
+    def guess(self, task: Task, hints: Hints) -> Attempt | None:
+        task, (start,) = as_mixtures(reading_of(task).smoothed(), hints.origin)
+        end = destinations(task, start)
+        # A drift may have basins of its own, which only a flow that follows it would find.
+        if len(end.weights) == 1 and not task._is_selfish and has_drift(task):
+            return None
+        return _guess(self, task, [start, end], hints.origin)

@@ -1,6 +1,6 @@
 """What the objective and the solution need from a flow. Its time runs from 0 to 1, whatever the horizon."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,15 +31,68 @@ class Fields(NamedTuple):
     log_density: Float[Array, " n"]
 
 
-class Flow(Record):
-    """A bijection for each time, the identity at time 0. `weights` is the part that refinement may change."""
+class Survey(NamedTuple):
+    """Draws of the law at some times, which the cost is estimated from. Their `drifts` are over a horizon of 1.
 
-    weights: Any
+    `shares` weigh the draws, and are `None` if they are all equal and constant. `effort` is what the flow knows of the
+    integral of `E|drift|^2 / 2` beyond what these draws show. `masses` are the population's sizes over its first.
+    """
+
+    points: Float[Array, "m n d"]
+    log_density: Float[Array, "m n"]
+    drifts: Float[Array, "m n d"]
+    shares: Float[Array, "m n"] | None
+    effort: Scalar | float
+    end: "Ending"
+    masses: Times | float = 1.0
+    growth: Float[Array, "m n"] | None = None
+
+
+class Ending(NamedTuple):
+    """Draws of the law at time 1. `sweep` says how they got there, if they were carried."""
+
+    points: Points
+    log_density: Float[Array, " n"]
+    shares: Float[Array, " n"] | None = None
+    sweep: Sweep | None = None
+
+
+class Request(NamedTuple):
+    """What a survey is to hold: `count` draws at each of `times`, which stand for `durations` of the horizon.
+
+    `noise` is gamma times the horizon. `is_even` asks for equally likely draws, as a cost of the whole law needs.
+    """
+
+    key: PRNGKeyArray
+    count: int
+    times: Times
+    durations: Times
+    noise: Scalar
+    is_even: bool
+
+
+class Flow(Record):
+    """A bijection for each time, the identity at time 0. `weights` is the part that a step of SOAP may change."""
+
+    if TYPE_CHECKING:
+        weights: Any
 
     # Whether each particle's result is independent of the others in its batch.
     pointwise: ClassVar[bool] = True
     # Whether it carries a Gaussian onto a Gaussian target by construction.
     pins_gaussians: ClassVar[bool] = False
+
+    # What `Solution.method` calls it, unless an operator gave it.
+    kind: ClassVar[Literal["flow", "streams"]] = "flow"
+
+    @property
+    def width(self) -> int:
+        """How many numbers one point needs while it is evaluated, if that is many."""
+        return 1
+
+    @property
+    def grows(self) -> bool:
+        return False
 
     @property
     def is_affine(self) -> bool:
@@ -62,6 +115,37 @@ class Flow(Record):
         """The preimage of `y`, and the log-determinant of the inverse's Jacobian."""
         raise NotImplementedError
 
+    def leg_ends(self) -> Times:
+        """The times at which the law is given."""
+        return jnp.array([0.0, 1.0])
+
+    def leg(self, index: Array, *, in_any_axes: bool) -> Self:
+        """One leg as a flow of its own. A cost that is the same `in_any_axes` lets it use those that suit it."""
+        return self
+
+    def carry(self, x: Points, start: Scalar, end: Scalar) -> tuple[Points, Float[Array, " n"]]:
+        """Where the points that are at `x` at one time are at another, and the log of how many each has become."""
+        return self.forward(self.inverse(x, start)[0], end)[0], jnp.zeros(len(x))
+
+    def growth(self, y: Points, t: Scalar) -> Float[Array, " n"]:
+        return jnp.zeros(len(y))
+
+    def noisy_step(
+        self, initial: Measure, y: Points, leg: Array, before: Scalar, after: Scalar, noise: Scalar, key: PRNGKeyArray
+    ) -> tuple[Points, Points]:
+        """The drift and the kick of a step of the SDE between two shares of a leg, by Euler and Maruyama's rule."""
+        kick = jnp.sqrt(2 * noise * (after - before)) * jax.random.normal(key, y.shape)
+        return self.drift(initial, y, before, noise)[0] * (after - before), kick
+
+    def starts(self, initial: Measure, key: PRNGKeyArray, count: int) -> Points:
+        """Independent draws of the law that it starts from."""
+        return initial.sample(key, count)
+
+    def survey(self, initial: Measure, request: Request) -> Survey:
+        """By carrying balanced draws through all the times."""
+        x = balanced_draws(initial, request.key, request.count)
+        return survey_along(initial, x, self.sweep(initial, x, jnp.append(request.times, 1.0)), request)
+
     def log_density(self, initial: Measure, y: Points, t: Scalar) -> Float[Array, " n"]:
         x, log_det = self.inverse(y, t)
         return initial._log_density(x) + log_det
@@ -74,6 +158,11 @@ class Flow(Record):
         x, log_det = self.inverse(y, t)
         now = self.sweep(initial, x, t[None])
         return Fields(now.velocities[0], now.scores[0], initial._log_density(x) + log_det)
+
+    def drift(self, initial: Measure, y: Points, t: Scalar, noise: Scalar) -> Mapped:
+        """The SDE's drift over a horizon of 1, for `noise` of gamma times the horizon; and the log-density."""
+        fields = self.fields(initial, y, t)
+        return fields.velocities + noise * fields.scores, fields.log_density
 
     def log_start(self, initial: Measure, x: Points) -> Float[Array, " n"]:
         """The log-density at time 0."""
@@ -93,3 +182,16 @@ class Flow(Record):
             return Sweep(y, log_det, velocity, self.score(initial, y, t))
 
         return jax.vmap(at)(times)
+
+
+def survey_along(initial: Measure, x: Points, sweep: Sweep, request: Request) -> Survey:
+    """From particles that start at `x`, at the requested times and then at time 1."""
+    path, end = jax.tree.map(lambda leaf: leaf[:-1], sweep), jax.tree.map(lambda leaf: leaf[-1], sweep)
+    log_start, trip = initial._log_density(x), end.positions - x
+    # Two terms of mean zero, which swap noisy time integrals in `|velocity + noise score|^2 / 2` for their end values.
+    steady = jax.lax.stop_gradient(trip)
+    sampled = request.durations @ jnp.sum(path.velocities * (request.noise * path.scores + steady), axis=-1)
+    effort = jnp.mean(jnp.sum(steady * trip, axis=-1) - request.noise * end.log_dets - sampled)
+    ending = Ending(end.positions, log_start - end.log_dets, sweep=end)
+    drifts = path.velocities + request.noise * path.scores
+    return Survey(path.positions, log_start - path.log_dets, drifts, None, effort, ending)

@@ -17,6 +17,7 @@ Conditioner = Callable[[Any, Points, Scalar, Array], Float[Array, "n 2d"]]
 class Couplings(Flow):
     """`weights` stacks one set for each layer. `conditioner(weights, kept, t, tokens)` gives raw scales and shifts."""
 
+    weights: Any
     tokens: Float[Array, "tokens width"]
     conditioner: Conditioner = static()
 

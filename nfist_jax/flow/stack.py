@@ -40,6 +40,7 @@ class Stack(Flow):
     unit of length is then a mean of the axes' spreads, with these weights.
     """
 
+    weights: Weights
     frame: Frame
     sites: Sites | None
     clock: Clock | None = None

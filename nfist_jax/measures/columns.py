@@ -19,8 +19,8 @@ def plain(name: str) -> str:
 
 
 def column_names(table: Any) -> tuple[str, ...]:
-    """Those of a data frame, unless they only number the columns."""
-    names = list(getattr(table, "columns", ()))
+    """Those of a data frame or an AnnData, unless they only number the columns."""
+    names = list(getattr(table, "var_names", getattr(table, "columns", ())))
     return () if names == list(range(len(names))) else tuple(map(str, names))
 
 

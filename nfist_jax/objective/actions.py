@@ -11,16 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.timeline import knots_for
 from nfist_jax.flow.base import Flow
-from nfist_jax.flow.curves import knots_for
-from nfist_jax.objective.dynamics import (
-    Agents,
-    agents_at,
-    joining,
-    population_at,
-    population_of,
-    running_costs,
-)
+from nfist_jax.objective.dynamics import Agents, agents_at, marginal, population_at
+from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
 
 Each = Float[Array, " n"]
@@ -31,7 +25,8 @@ STEPS = 256
 LAYER = 2e-3
 STIFFEST = 1.5
 # The agents that each path joins, to learn what it adds to a mean-field cost.
-CROWD, LAST_CROWD = 16, 128
+# A selfish one only looks at them, which is cheaper.
+CROWD, SELFISH_CROWD, LAST_CROWD = 16, 128, 128
 
 
 class Actions(NamedTuple):
@@ -56,24 +51,21 @@ def _crowd(agents: Agents, first: Array, count: int) -> Agents:
 
 def marginal_costs(task: Task, flow: Flow, agents: Agents, phase: Scalar, turn: Array) -> tuple[Each, Points]:
     """The running cost of one more agent at each point, and its gradient in that agent's drift."""
-    t, crowd = phase * task.horizon, _crowd(agents, turn, CROWD) if task._is_coupled() else None
-    added = joining(lambda some, mean: running_costs(task, some, t, mean), crowd, population_at(task, flow, t).mean)
-    costs, slopes = jax.vmap(jax.value_and_grad(added))(agents)
-    # One more agent also raises the density that the others feel.
-    return costs + slopes.log_density, slopes.drifts
+    t, count = phase * task.horizon, SELFISH_CROWD if task._is_selfish else CROWD
+    crowd = _crowd(agents, turn, min(count, len(agents.points))) if task._is_coupled() else None
+    costs, slopes = jax.vmap(marginal(task, t, crowd, population_at(task, flow, t).mean))(agents)
+    return costs, slopes.drifts
 
 
 def _terminal_costs(task: Task, flow: Flow, y: Points, key: PRNGKeyArray) -> Each:
     one = jnp.ones(())
     points, log_density = flow.particles(task.initial, key, LAST_CROWD, one)
     crowd, agents = Agents(points, log_density, points), Agents(y, flow.log_density(task.initial, y, one), y)
-    added = joining(lambda some, _: task._terminal_costs(population_of(*some[:2])), crowd, y[0])
-    costs, slopes = jax.lax.map(
-        jax.value_and_grad(added), agents, batch_size=min(len(y), 64 if y.shape[1] > 16 else 2048)
-    )
+    priced = marginal(task, None, crowd, points.mean(axis=0))
+    costs = jax.lax.map(priced, agents, batch_size=min(len(y), 64 if y.shape[1] > 16 else 2048))[0]
     if task.kl_weight is not None:
         costs += task.kl_weight * (agents.log_density - task.target._log_density(y))
-    return costs + slopes.log_density
+    return costs
 
 
 def _signs(key: PRNGKeyArray, count: int, dim: int) -> Points:
@@ -94,10 +86,10 @@ class _Walk(NamedTuple):
     drifts: Points
 
 
-def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, first: Scalar, last: Scalar) -> Actions:
-    """From the phase `first` to `last`. Kicks of a fixed size leave less error in the action than Gaussian ones."""
-    is_pinned, keep_out = task.target is not None and task.kl_weight is None, task._keep_out()
-    phases = first + (last - first) * jnp.asarray(
+def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, keep_out: KeepOut | None) -> Actions:
+    """Paths of the SDE through one leg. Kicks of a fixed size leave less error in the action than Gaussian ones."""
+    is_pinned = not task._has_free_end()
+    phases = jnp.asarray(
         LAYER + knots_for(STEPS, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (1 - LAYER - LAYER * is_pinned), float
     )
     durations = task.horizon * jnp.pad(jnp.diff(phases), 1)
@@ -120,7 +112,7 @@ def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, first: Scala
         )
         error = jnp.where(pull.max() > STIFFEST, jnp.nan, error)
         actions = walk.actions + (costs - costs.mean()) * (before + dt) / 2 + jnp.sum(momenta * kick, axis=1)
-        is_alive = walk.is_alive & (keep_out.room(walk.y) > 0) if keep_out and keep_out.solids else walk.is_alive
+        is_alive = walk.is_alive & (keep_out.room(walk.y) > 0) if keep_out else walk.is_alive
         return _Walk(
             walk.y + agents.drifts * dt + kick, actions, is_alive, error, momenta, kick, bend, agents.drifts
         ), None

@@ -8,16 +8,13 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.flow.base import Flow
-from nfist_jax.flow.product import Product
-from nfist_jax.flow.streams import Streams
-from nfist_jax.objective.estimate import Sampling, estimate, estimate_by_time, exact_sampling
-from nfist_jax.objective.streams import estimate_streams
+from nfist_jax.objective.estimate import Sampling, estimate, exact_sampling
 from nfist_jax.problems.task import Task
 
 REPLICATES = 8
 NODES = 32
 # A flow that knows where it changes fast gets this many times between two knots.
-NODES_PER_KNOT = 3
+NODES_PER_KNOT = 2
 
 
 class Cost(NamedTuple):
@@ -40,14 +37,7 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
     # A derivative then needs one loop, and the memory of one replicate.
     @jax.checkpoint
     def once(key: PRNGKeyArray) -> tuple[Scalar, dict[str, Scalar], Scalar | None]:
-        sampling = Sampling(max(2, samples // REPLICATES), nodes)
-        if isinstance(flow, Streams):
-            found = estimate_streams(task, flow, key, sampling)
-        elif isinstance(flow, Product):
-            # Most of its noise is from the times.
-            found = estimate_by_time(task, flow, key, Sampling(max(2, sampling.particles // 2), 4 * nodes))
-        else:
-            found = estimate(task, flow, key, sampling)
+        found = estimate(task, flow, key, Sampling(max(2, samples // REPLICATES), nodes))
         return found.total, found.parts, found.terminal_kl
 
     replicates = jax.lax.map(once, jax.random.split(key, REPLICATES))

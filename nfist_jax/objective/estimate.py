@@ -1,23 +1,33 @@
 """The control objective of a task under a flow, estimated by particles. It is all that training ever sees."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar, Times
-from nfist_jax.flow.base import Flow, Sweep
+from nfist_jax.base.slopes import slope_of
+from nfist_jax.flow.base import Ending, Flow, Request, Survey, Sweep, survey_along
 from nfist_jax.measures import Cloud, Gaussian
-from nfist_jax.measures.draws import balanced_draws, stratified_times, whitened_draws
-from nfist_jax.objective.dynamics import Agents, agents_at, population_of, running_costs
-from nfist_jax.problems.task import Costs, Population, Task
+from nfist_jax.measures.draws import stratified_times, whitened_draws
+from nfist_jax.objective.dynamics import (
+    Agents,
+    effort_weights,
+    joining,
+    population_of,
+    running_costs,
+    terminal_costs,
+    total,
+)
+from nfist_jax.problems.task import Costs, Task
 
 GAUSS_NODES = 32
-# The end is one time among many, so it can afford this many times the draws.
-END_DRAWS = 64
+# The agents that one more joins, to learn what it adds to a mean-field cost.
+CROWD = 8
 
 
 class Sampling(NamedTuple):
@@ -35,7 +45,7 @@ class Estimate(NamedTuple):
 
     @property
     def total(self) -> Scalar:
-        return sum(self.parts.values(), jnp.zeros(()))
+        return total(self.parts)
 
 
 def exact_sampling(task: Task, flow: Flow) -> Sampling | None:
@@ -48,6 +58,9 @@ def exact_sampling(task: Task, flow: Flow) -> Sampling | None:
 
 def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None) -> tuple[Times, Times]:
     """Times and their weights. With `knots`, each interval between two gets as many as any other."""
+    if sampling.scheme == "differences":
+        count = sampling.nodes - 1
+        return (jnp.arange(count) + 0.5) / count, jnp.full(count, 1 / count)
     if sampling.scheme == "exact":
         return gauss_nodes(jnp.array([0.0, 1.0]), sampling.nodes) if knots is None else gauss_nodes(knots, 3)
     # Random times: on fixed nodes a free network learns to pause there.
@@ -66,77 +79,75 @@ def gauss_nodes(knots: Times, count: int) -> tuple[Times, Times]:
     return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
 
 
-def _differenced(task: Task, flow: Flow, x: Points, nodes: int) -> tuple[Times, Sweep, Sweep]:
+def _differenced(task: Task, flow: Flow, x: Points, request: Request) -> Survey:
     """The paper's Algorithm 1: velocities by finite differences, and the rest averaged over each interval."""
-    times = jnp.linspace(0, 1, nodes)
+    times = jnp.linspace(0, 1, len(request.times) + 1)
     positions, log_dets = jax.vmap(lambda t: flow.forward(x, t))(times)
     scores = jax.vmap(lambda y, t: flow.score(task.initial, y, t))(positions, times)
     grid = Sweep(positions, log_dets, jnp.zeros_like(positions), scores)
-    middles, path = jax.tree.map(lambda leaf: (leaf[1:] + leaf[:-1]) / 2, (times, grid))
-    return (
-        middles,
-        path._replace(velocities=jnp.diff(positions, axis=0) * (nodes - 1)),
-        jax.tree.map(lambda leaf: leaf[-1], grid),
-    )
+    path = jax.tree.map(lambda leaf: (leaf[1:] + leaf[:-1]) / 2, grid)
+    path = path._replace(velocities=jnp.diff(positions, axis=0) * len(request.times))
+    sweep = jax.tree.map(lambda middles, nodes: jnp.concatenate([middles, nodes[-1:]]), path, grid)
+    return survey_along(task.initial, x, sweep, request)._replace(effort=0.0)
+
+
+def _survey(task: Task, flow: Flow, request: Request, scheme: str) -> Survey:
+    if scheme == "random":
+        return flow.survey(task.initial, request)
+    if scheme == "differences":
+        return _differenced(task, flow, task.initial.sample(request.key, request.count), request)
+    x = whitened_draws(task.initial, request.count)
+    sweep = flow.sweep(task.initial, x, jnp.append(request.times, 1.0))
+    return survey_along(task.initial, x, sweep, request)._replace(effort=0.0)
+
+
+def _reweighted(part: str, task: Task, t: Scalar | None, agents: Agents, shares: Array) -> Scalar:
+    """Its derivative is that of one part of the population's cost in the shares of equally likely draws."""
+    task, t, agents = stop_gradient((task, t, agents))
+    crowd = jax.tree.map(lambda leaf: leaf[:: max(1, len(leaf) // CROWD) | 1], agents)
+    return shares @ jax.vmap(joining(task, t, crowd, agents.points.mean(axis=0)))(agents)[part]
+
+
+def _mean_costs(task: Task, t: Scalar | None, agents: Agents, shares: Array | None) -> Costs:
+    """Over the population, at time `t` or else at the horizon."""
+    if shares is not None and not task._is_coupled("terminal" if t is None else None):
+        each = jax.vmap(joining(task, t, None, shares @ agents.points))(agents)
+        return {name: shares @ costs for name, costs in each.items()}
+    costs = terminal_costs(task, agents) if t is None else running_costs(task, t, agents)
+    if shares is None:
+        return costs
+    return {name: cost + slope_of(partial(_reweighted, name), task, t, agents, shares) for name, cost in costs.items()}
+
+
+def _is_undriven(task: Task, end: Ending) -> Array:
+    return jnp.all(task._own_drift(end.points, population_of(end.points, end.log_density), task.horizon / 3) == 0)
 
 
 def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Estimate:
+    """The cost's parts, from one survey of the flow."""
     draw_key, time_key = jax.random.split(key)
-    horizon, gamma = task.horizon, task.gamma
-    if sampling.scheme == "differences":
-        x = task.initial.sample(draw_key, sampling.particles)
-        times, path, end = _differenced(task, flow, x, sampling.nodes)
-        weights = jnp.full(len(times), 1 / len(times))
-    else:
-        x = (
-            whitened_draws(task.initial, sampling.particles)
-            if sampling.scheme == "exact"
-            else balanced_draws(task.initial, draw_key, sampling.particles)
-        )
-        times, weights = quadrature(time_key, sampling, flow.time_knots)
-        sweep = flow.sweep(task.initial, x, jnp.append(times, 1.0))
-        path, end = jax.tree.map(lambda leaf: leaf[:-1], sweep), jax.tree.map(lambda leaf: leaf[-1], sweep)
-    log_start = task.initial._log_density(x)
+    times, durations = quadrature(time_key, sampling, flow.time_knots)
+    request = Request(draw_key, sampling.particles, times, durations, task._noise(), task._is_coupled())
+    survey = _survey(task, flow, request, sampling.scheme)
 
-    def running(t: Scalar, now: Sweep) -> Costs:
-        drifts = now.velocities / horizon + gamma * now.scores
-        return running_costs(task, Agents(now.positions, log_start - now.log_dets, drifts), t * horizon)
-
-    parts = {name: horizon * weights @ costs for name, costs in jax.vmap(running)(times, path).items()}
-    if sampling.scheme == "random" and "control" in parts:
-        # Under a drift the control is a small difference, and these terms would add more noise than they take.
-        is_undriven = jnp.all(task._own_drift(x, population_of(x, log_start), horizon / 3) == 0)
-        parts["control"] += is_undriven * _noise_cancellers(task, x, weights, path, end)
-    return with_end(task, parts, population_of(end.positions, log_start - end.log_dets))._replace(end=end)
+    agents = Agents(survey.points, survey.log_density, survey.drifts / task.horizon)
+    running = jax.vmap(partial(_mean_costs, task))(times * task.horizon, agents, survey.shares)
+    if survey.growth is not None and survey.shares is not None:
+        growing = task._growth_costs(survey.growth / task.horizon)
+        running |= {name: jnp.sum(survey.shares * costs, axis=1) for name, costs in growing.items()}
+    parts = {name: task.horizon * (durations * survey.masses) @ costs for name, costs in running.items()}
+    if not isinstance(survey.effort, float):
+        # Under a drift the control is a small difference, and the flow's help would add more noise than it takes.
+        known = _is_undriven(task, survey.end) * survey.effort / task.horizon
+        parts |= {name: parts[name] + weight * known for name, weight in effort_weights(task).items()}
+    return _with_end(task, parts, survey.end)
 
 
-def estimate_by_time(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Estimate:
-    """For a flow whose law can be drawn from at any time, more cheaply than points can be carried there."""
-    time_key, end_key = jax.random.split(key)
-    times, weights = quadrature(time_key, sampling, flow.time_knots)
-
-    def running(inputs: tuple[Scalar, PRNGKeyArray]) -> Costs:
-        t, key = inputs
-        y = flow.particles(task.initial, key, sampling.particles, t)[0]
-        return running_costs(task, agents_at(task, flow, y, t), t * task.horizon)
-
-    costs = jax.lax.map(running, (times, jax.random.split(key, len(times))))
-    final = population_of(*flow.particles(task.initial, end_key, END_DRAWS * sampling.particles, jnp.ones(())))
-    return with_end(task, {name: task.horizon * weights @ each for name, each in costs.items()}, final)
-
-
-def with_end(task: Task, parts: Costs, final: Population) -> Estimate:
+def _with_end(task: Task, parts: Costs, end: Ending) -> Estimate:
     """The running `parts`, with the costs at the horizon. A cloud is known only by the law that was fitted to it."""
-    parts = parts | task._terminal_costs(final)
+    parts = parts | _mean_costs(task, None, Agents(end.points, end.log_density, end.points), end.shares)
     if task.target is None or isinstance(task.target, Cloud):
-        return Estimate(parts, None if task.target is None else jnp.zeros(()))
-    terminal_kl = jnp.mean(final.log_density - task.target._log_density(final.points))
-    return Estimate(parts if task.kl_weight is None else parts | {"target": task.kl_weight * terminal_kl}, terminal_kl)
-
-
-def _noise_cancellers(task: Task, x: Points, weights: Times, path: Sweep, end: Sweep) -> Scalar:
-    """Two terms of mean zero, which swap noisy time integrals in `|f + gamma score|^2 / 2` for their end values."""
-    trip = end.positions - x
-    steady = stop_gradient(trip) / task.horizon
-    sampled = weights @ jnp.sum(path.velocities * (task.gamma * path.scores + steady), axis=-1)
-    return jnp.mean(jnp.sum(steady * trip, axis=-1) - task.gamma * end.log_dets - sampled)
+        return Estimate(parts, None if task.target is None else jnp.zeros(()), end.sweep)
+    divergence = jnp.average(end.log_density - task.target._log_density(end.points), weights=end.shares)
+    parts |= {} if task.kl_weight is None else {"target": task.kl_weight * divergence}
+    return Estimate(parts, divergence, end.sweep)

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.flow.base import Flow
-from nfist_jax.flow.streams import Streams
 from nfist_jax.objective.actions import Each, simulate
 from nfist_jax.objective.cost import Cost
-from nfist_jax.objective.dynamics import Agents, agents_at, joining, own_drift, running_costs
+from nfist_jax.objective.dynamics import Agents, agents_at, joining, own_drift, total
+from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
 
 Features = Float[Array, "n features"]
@@ -52,8 +52,8 @@ def _curvature(task: Task, flow: Flow) -> Scalar:
     agents = Agents(points, log_density, usual * drifts * 3.0 ** jnp.arange(-2, 6)[:, None])
 
     def bends(agent: Agents, way: Array, t: Scalar) -> Array:
-        added = joining(lambda some, mean: running_costs(task, some, t, mean), None, points.mean(axis=0))
-        return jax.jvp(jax.grad(lambda drift: added(agent._replace(drifts=drift))), (agent.drifts,), (way,))[1]
+        heeded = joining(task, t, None, points.mean(axis=0))
+        return jax.jvp(jax.grad(lambda drift: total(heeded(agent._replace(drifts=drift)))), (agent.drifts,), (way,))[1]
 
     found = jax.vmap(bends)(agents, ways, task.horizon * (jnp.arange(8) + 0.5) / 8)
     curvature = jnp.sum(found * ways) / jnp.sum(ways**2)
@@ -133,9 +133,11 @@ def _fitted(
     return bound(fit), logs + features @ fit
 
 
-def _leg_gap(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, stops: Array, heat: Scalar) -> tuple[Scalar, ...]:
+def _leg_gap(
+    task: Task, flow: Flow, key: PRNGKeyArray, paths: int, solids: KeepOut | None, heat: Scalar
+) -> tuple[Scalar, ...]:
     """The excess, the part of it that was the steps' error, and the effective number of paths."""
-    found = simulate(task, flow, key, paths, *stops)
+    found = simulate(task, flow, key, paths, solids)
     ends, phases = jnp.stack([found.starts, found.ends]), found.phases
     taken = 1 if task.target is None else 2
     blocks = list(jax.lax.map(lambda end: _features(task, flow, *end), (ends[:taken], phases[:taken])))
@@ -159,19 +161,27 @@ def _leg_gap(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, stops: Array
     return heat * jnp.maximum(bound, tail), found.error / (2 * heat), effective
 
 
-def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
+def excess_of(
+    task: Task, flow: Flow, solids: KeepOut | None, key: PRNGKeyArray, paths: int
+) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
     """The estimate with the steps' error still in it, that error, and whether enough paths stand behind them."""
-    task, flow = jax.lax.stop_gradient((task, flow))
-    heat = jnp.where(task.gamma > 0, 2 * task.gamma * _curvature(task, flow), jnp.nan)
-    stops = flow.stops if isinstance(flow, Streams) else jnp.array([0.0, 1.0])
-    if isinstance(flow, Streams) and flow.weights is None and task.kl_weight is None:
-        # A plain bridge costs the same along any axes, and turning each step's points would take most of the time.
-        flow = flow._replace(basis=None)
-    legs = jax.random.split(key, len(stops) - 1), jnp.stack([stops[:-1], stops[1:]], axis=1)
-    bounds, errors, effective = jax.lax.map(lambda leg: _leg_gap(task, flow, leg[0], paths, leg[1], heat), legs)
-    keep_out = task._keep_out()
+    if flow.grows:  # The bound holds for motion alone.
+        return jnp.full((), jnp.nan), jnp.zeros(()), jnp.array(False)
+    task, flow, solids = jax.lax.stop_gradient((task, flow, solids))
+    heat, shares = (
+        jnp.where(task.gamma > 0, 2 * task.gamma * _curvature(task, flow), jnp.nan),
+        jnp.diff(flow.leg_ends()),
+    )
+
+    def of_leg(index: Array) -> tuple[Scalar, ...]:
+        """Each leg runs on its own clock, since float32 could not resolve a short one on the whole's."""
+        leg = flow.leg(index, in_any_axes=task.kl_weight is None)
+        brief = task._replace(horizon=task.horizon * shares[index])
+        return _leg_gap(brief, leg, jax.random.fold_in(key, index), paths, solids, heat)
+
+    bounds, errors, effective = jax.lax.map(of_leg, jnp.arange(len(shares)))
     # Paths meet a thin wall between steps unseen, and the paper's flow moves each particle by its batch-mates.
-    applies = flow.pointwise and not (keep_out and keep_out.solids)
+    applies = flow.pointwise and solids is None
     return bounds.sum(), errors.sum(), (effective.min() >= FEWEST_EFFECTIVE) & applies
 
 

@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.measures.draws import balanced_draws
 from nfist_jax.objective.dynamics import population_of
-from nfist_jax.problems.task import Costs, Population, Task
+from nfist_jax.problems.task import Costs, Outlook, Task
 
 PATHS, GROUPS = 2048, 8
 STEPS = 256
 
 
-def _population(y: Points) -> Population:
+def _population(y: Points) -> Outlook:
     """Simulated paths have no density, so a function that reads it gives NaN."""
     return population_of(y, jnp.full(len(y), jnp.nan))
 

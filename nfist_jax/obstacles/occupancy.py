@@ -1,4 +1,4 @@
-"""A solid map of square cells."""
+"""A solid map of square cells, and the distance from its walls."""
 
 from collections.abc import Iterator
 from typing import Any, Self
@@ -12,6 +12,10 @@ from nfist_jax.base.arrays import Point, Points, Scalar, as_array, as_scalar, fl
 from nfist_jax.base.record import Record, Rule, finite, positive
 
 MOST_CELLS = 4096**2
+# Up to this many cells, distances are kept at every half cell, where the middle of each aisle and door lies.
+MOST_HALVED = 1024**2
+# Smaller maps are padded to this side, so that they all share their compiled code.
+USUAL_SIDE = 512
 
 
 def require_map_size(rows: int, columns: int) -> None:
@@ -22,62 +26,110 @@ def require_map_size(rows: int, columns: int) -> None:
 
 
 class Occupancy(Record):
-    """A solid map. All outside it is blocked.
+    """A solid map in the plane. All outside it is blocked.
 
-    `blocked[row, column]` covers x from `origin[0] + cell * column` and y from `origin[1] + cell * row`.
+    Args:
+        blocked: Booleans `(rows, columns)`, true in the walls. `blocked[row, column]` covers x from
+            `origin[0] + cell * column` and y from `origin[1] + cell * row`.
+        cell: The side of a cell.
+        origin: The outer corner of `blocked[0, 0]`.
+        yaw: The angle by which the map is turned about `origin`, anticlockwise and in radians.
 
-    >>> Occupancy([[False, True], [False, False]], cell=0.5).blocked.shape
-    (2, 2)
+    Example:
+        >>> Occupancy([[False, True], [False, False]], cell=0.5).blocked.shape
+        (2, 2)
     """
 
     blocked: Bool[Array, "rows columns"]
     cell: Scalar
     origin: Point
-    # The squared distance from each corner of a cell to the nearest blocked one, in cells.
-    _squares: Float[Array, "rows+1 columns+1"]
+    yaw: Scalar
+    # The squared distance from each node to the nearest wall's face, in cells. It is negative inside a wall.
+    _squares: Float[Array, "node_rows node_columns"]
 
-    def __init__(self, blocked: Any, *, cell: Any = 1.0, origin: Any = (0, 0)) -> None:
-        from scipy import ndimage  # Only scenes with maps should wait for it.
-
+    def __init__(self, blocked: Any, *, cell: Any = 1.0, origin: Any = (0, 0), yaw: Any = 0.0) -> None:
         blocked, origin = _as_mask(blocked), as_array(origin, "origin")
         if origin.shape != (2,):
             raise ValueError(f"origin must be one point (x, y), but has shape {origin.shape}")
-        walled = np.pad(blocked, 1, constant_values=True)
-        touched = walled[1:, 1:] | walled[1:, :-1] | walled[:-1, 1:] | walled[:-1, :-1]
-        squares = as_array(np.round(ndimage.distance_transform_edt(~touched) ** 2), "blocked")
+        numbers = {"cell": as_scalar(cell, "cell"), "yaw": as_scalar(yaw, "yaw"), "origin": origin}
         with jax.ensure_compile_time_eval():
-            self._set(blocked=jax.device_put(blocked), cell=as_scalar(cell, "cell"), origin=origin, _squares=squares)
+            self._set(blocked=jax.device_put(blocked), _squares=as_array(_squares(blocked), "blocked"), **numbers)
 
     def _rules(self) -> Iterator[Rule]:
         yield positive("cell", self.cell)
         yield finite("origin", self.origin)
+        yield finite("yaw", self.yaw)
 
     def _moved(self, offset: Point) -> Self:
         return self._replace(origin=self.origin + offset)
 
+    def _placed(self, cells: Any) -> np.ndarray:
+        """Where points lie that are given as (column, row), in cells."""
+        cos, sin = np.cos(float(self.yaw)), np.sin(float(self.yaw))
+        return floats(self.origin) + float(self.cell) * floats(cells) @ np.array([[cos, sin], [-sin, cos]])
+
+    def _outlines(self) -> np.ndarray:
+        """The four corners of each blocked cell, and of each cell just outside the map."""
+        cells = np.argwhere(np.pad(self.blocked, 1, constant_values=True))[:, None, ::-1] - 1
+        return self._placed(cells + np.array([(0, 0), (1, 0), (1, 1), (0, 1)]))
+
     def _bounds(self) -> np.ndarray:
-        return floats(self.origin) + float(self.cell) * np.array([(0, 0), self.blocked.shape[::-1]])
+        corners = self._placed(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * self.blocked.shape[::-1])
+        return np.stack([corners.min(axis=0), corners.max(axis=0)])
+
+    @property
+    def _fineness(self) -> int:
+        return (len(self._squares) - 1) // len(self.blocked)
+
+    def _padded(self) -> Self:
+        """The same solid with more blocked cells beyond it, up to a usual size."""
+        extra = [max(USUAL_SIDE, 1 << (side - 1).bit_length()) - side for side in self.blocked.shape]
+        blocked = np.pad(self.blocked, [(0, more) for more in extra], constant_values=True)
+        squares = np.pad(self._squares, [(0, self._fineness * more) for more in extra])
+        return self._replace(blocked=jax.device_put(blocked), _squares=jax.device_put(squares))
 
     def _distance(self, points: Points) -> Float[Array, " n"]:
-        """No more than the distance to the nearest blocked cell, and exact within one cell of it."""
-        (rows, columns), (x, y) = self.blocked.shape, ((points - self.origin) / self.cell).T
-        column, row = (jnp.floor(jnp.clip(each, -1, size)).astype(int) for each, size in ((x, columns), (y, rows)))
-        u, v = x - column, y - row
+        """No more than the distance to the nearest blocked cell, exact within one cell of it, and negative inside."""
+        (east, north), cos, sin = ((points - self.origin) / self.cell).T, jnp.cos(self.yaw), jnp.sin(self.yaw)
+        x, y = cos * east + sin * north, cos * north - sin * east
 
-        def look(table: Array, up: int, right: int, outside: Any) -> Array:
-            return table.at[row + up, column + right].get(mode="fill", fill_value=outside, wrap_negative_indices=False)
-
+        look, u, v = _around(self.blocked, x, y, outside=True)
         near = jnp.ones_like(u)
         for up, dy in ((-1, v), (0, 0), (1, 1 - v)):
             for right, dx in ((-1, u), (0, 0), (1, 1 - u)):
-                near = jnp.where(look(self.blocked, up, right, True), jnp.minimum(near, dx**2 + dy**2), near)
+                near = jnp.where(look(up, right), jnp.minimum(near, dx**2 + dy**2), near)
+
         # A squared distance less |x|^2 is concave, so interpolating that never overstates it.
-        corners = [(up, right, (v if up else 1 - v) * (u if right else 1 - u)) for up in (0, 1) for right in (0, 1)]
-        far = (
-            sum(share * look(self._squares, up, right, 0.0) for up, right, share in corners) - u * (1 - u) - v * (1 - v)
-        )
+        look, u, v = _around(self._squares, self._fineness * x, self._fineness * y, outside=0.0)
+        corners = [
+            (look(up, right), (v if up else 1 - v) * (u if right else 1 - u)) for up in (0, 1) for right in (0, 1)
+        ]
+        far = sum(share * square for square, share in corners) - (u * (1 - u) + v * (1 - v)) / self._fineness**2
+        depth = sum(share * jnp.sqrt(jax.lax.stop_gradient(jnp.maximum(-square, 0))) for square, share in corners)
         square = jnp.where(near < 1, near, jnp.maximum(far, 1))
-        return self.cell * jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+        return self.cell * jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), -depth)
+
+
+def _around(table: Array, x: Array, y: Array, outside: Any) -> tuple[Any, Array, Array]:
+    """A function that looks some entries up and to the right of each point's own, and the points' places in those."""
+    row, column = (
+        jnp.floor(jnp.clip(each, -1, size)).astype(int) for each, size in zip((y, x), table.shape, strict=True)
+    )
+
+    def look(up: int, right: int) -> Array:
+        return table.at[row + up, column + right].get(mode="fill", fill_value=outside, wrap_negative_indices=False)
+
+    return look, x - column, y - row
+
+
+def _squares(blocked: np.ndarray) -> np.ndarray:
+    from scipy import ndimage  # Only scenes with maps should wait for it.
+
+    fineness = 2 if blocked.size <= MOST_HALVED else 1
+    walled = np.pad(blocked.repeat(fineness, 0).repeat(fineness, 1), 1, constant_values=True)
+    beside = np.stack([walled[1:, 1:], walled[1:, :-1], walled[:-1, 1:], walled[:-1, :-1]])
+    outside, inside = (ndimage.distance_transform_edt(each) for each in (~beside.any(axis=0), beside.all(axis=0)))
+    return np.round(outside**2 - inside**2) / fineness**2
 
 
 def _as_mask(blocked: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A solid polygon."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -11,6 +12,8 @@ from nfist_jax.base.arrays import Point, Points, as_array, floats, in_batches, i
 from nfist_jax.base.record import Record, Rule, finite
 
 MOST_VERTICES = 10_000
+# Rounding may move a vertex by this share of the polygon's size.
+MOST_ROUNDING = 0.01
 
 
 class Polygon(Record):
@@ -23,12 +26,18 @@ class Polygon(Record):
     vertices: Float[Array, "v 2"]
 
     def __init__(self, vertices: Any) -> None:
-        vertices = as_array(vertices, "vertices")
+        given, vertices = vertices, as_array(vertices, "vertices")
         if vertices.ndim != 2 or vertices.shape[1] != 2 or not 3 <= len(vertices) <= MOST_VERTICES:
             raise ValueError(f"vertices must be 3 to {MOST_VERTICES:,} points (x, y), but have shape {vertices.shape}")
         self._set(vertices=vertices)
         if is_concrete(vertices):
-            _require_simple(floats(vertices))
+            _require_simple(exact := floats(given))
+            if (rounding := np.abs(floats(vertices) - exact).max()) > MOST_ROUNDING * np.ptp(exact, axis=0).max():
+                warnings.warn(
+                    f"{vertices.dtype} moves these vertices by up to {rounding:.2g}. Re-centre the coordinates, or "
+                    'switch x64 on with jax.config.update("jax_enable_x64", True)',
+                    stacklevel=2,
+                )
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("vertices", self.vertices)
@@ -43,7 +52,7 @@ class Polygon(Record):
 def _require_simple(vertices: np.ndarray) -> None:
     import shapely  # Only scenes with polygons should wait for it.
 
-    if shapely.MultiPoint(vertices).convex_hull.area == 0:
+    if shapely.MultiPoint(vertices - vertices[0]).convex_hull.area == 0:
         raise ValueError("vertices lie on one line, so the polygon has no area; give a wall some thickness")
     if not shapely.is_valid(shape := shapely.Polygon(vertices)):
         raise ValueError(

@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib import patches
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, PowerNorm
+from matplotlib.transforms import Affine2D
 
 from nfist_jax.base.arrays import Points
 from nfist_jax.base.compiling import compiled
 from nfist_jax.measures import Gaussian
-from nfist_jax.objective.dynamics import Agents, joining, own_drift, running_costs
+from nfist_jax.objective.dynamics import Agents, marginal, own_drift
 from nfist_jax.obstacles.polygon import Polygon
 from nfist_jax.plot.view import View
 from nfist_jax.problems.custom import Problem
@@ -56,12 +57,11 @@ def _obstacles(axes: Axes, view: View, task: Planning) -> None:
         if isinstance(solid, Polygon):
             axes.add_patch(patches.Polygon(np.asarray(solid.vertices), color=WALL, linewidth=0.8))
         else:
-            (left, bottom), (right, top) = solid._bounds()
-            colours = ListedColormap(["#00000000", WALL])
-            axes.imshow(
-                solid.blocked, colours, vmin=0, vmax=1, origin="lower", extent=(left, right, bottom, top), zorder=0
-            )
-            axes.add_patch(patches.Rectangle((left, bottom), right - left, top - bottom, fill=False, color=WALL))
+            (rows, columns), colours = solid.blocked.shape, ListedColormap(["#00000000", WALL])
+            placed = Affine2D().scale(float(solid.cell)).rotate(float(solid.yaw)).translate(*np.asarray(solid.origin))
+            style: dict[str, Any] = {"transform": placed + axes.transData, "zorder": 0}
+            axes.imshow(solid.blocked, colours, vmin=0, vmax=1, origin="lower", extent=(0, columns, 0, rows), **style)
+            axes.add_patch(patches.Rectangle((0, 0), columns, rows, fill=False, color=WALL, **style))
 
 
 @compiled
@@ -70,7 +70,7 @@ def _place_costs(solution: Solution, points: Points) -> jax.Array:
     task, flow, t = solution._task, solution._flow, solution._task.horizon / 2
     some = flow.particles(task.initial, jax.random.key(0), 4, jnp.full((), 0.5))[0]
     crowd, agents = (Agents(y, jnp.zeros(len(y)), own_drift(task, flow, y, t)) for y in (some, points))
-    return jax.vmap(joining(lambda some, mean: running_costs(task, some, t, mean), crowd, some.mean(axis=0)))(agents)
+    return jax.vmap(marginal(task, t, crowd, some.mean(axis=0)))(agents)[0]
 
 
 def _running_cost(axes: Axes, view: View, limits: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from matplotlib import colormaps
 
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.timeline import moments
 from nfist_jax.solution.members import Solution
 
 PARTICLES = 1000
@@ -49,17 +49,12 @@ class View(NamedTuple):
         return np.stack([low - margin, high + margin], axis=1)
 
 
-@compiled
-def _positions(solution: Solution, starts: Any, times: Any) -> jax.Array:
-    return solution.rollout(starts, times).positions
-
-
 def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
     """Above two dimensions, the plane is the one in which the particles move most."""
     task, dim = solution._task, solution._task.initial.dim
     starts = np.asarray(solution._starts(jax.random.key(0), int(np.clip(2**20 // dim, 16, PARTICLES))))
-    times = float(task._start_time()) + np.linspace(0, float(task.horizon), TIMES)
-    positions = np.asarray(_positions(solution, starts, times))
+    times = moments(task._calendar(), TIMES)
+    positions = np.asarray(solution.rollout(starts, times).positions)
     if dim <= 2:
         return View(
             solution, np.eye(dim), list(labels) if len(labels) == dim else ["x", "y"][:dim], times, starts, positions

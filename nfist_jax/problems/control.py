@@ -9,7 +9,7 @@ from nfist_jax.base.arrays import Point, Points, Scalar, as_array, reshaped
 from nfist_jax.base.record import Rule, finite, positive
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.mixture import Wells, as_mixture
-from nfist_jax.problems.task import Costs, Population, Portable, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar, scalars
 
 PAPER_WELL_STD = 0.5**0.5
 
@@ -63,7 +63,7 @@ class Control(Portable):
         assert self.well_std is not None
         return Wells(jnp.ones(len(self.wells)), self.wells, self.well_std)
 
-    def _terminal_costs(self, population: Population) -> Costs:
+    def _terminal_costs(self, population: Outlook) -> Costs:
         return {"terminal": -jnp.mean(self._potential()._log_density(population.points)) / 2}
 
     def _moved(self, offset: Point) -> Self:

@@ -1,6 +1,7 @@
 """A problem made of the user's own functions."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.frozen import frozen
 from nfist_jax.base.record import Rule, finite, static
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Costs, Population, Task, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Costs, Outlook, Population, Task, as_measure, optional_scalar, scalars
 
 Function = Callable[..., Array] | None
 
@@ -55,6 +56,7 @@ class Problem(Task):
     terminal_cost: Function = static()
 
     _name = "problem"
+    _signatures = SIGNATURES
 
     def __init__(
         self,
@@ -73,7 +75,7 @@ class Problem(Task):
         functions = dict(zip(SIGNATURES, (drift, running_cost, interaction, terminal_cost), strict=True))
         for name, function in functions.items():
             if function is not None and not callable(function):
-                raise ValueError(f"{name} must be a function, {SIGNATURES[name]}, but is {function!r:.60}")
+                raise ValueError(f"{name} must be a function, {self._signatures[name]}, but is {function!r:.60}")
         if kl_weight is not None and target is None:
             raise ValueError("kl_weight weighs the distance from a target, but there is none; give target, or omit it")
         self._set(
@@ -92,31 +94,48 @@ class Problem(Task):
             if jnp.issubdtype(leaf.dtype, jnp.floating):
                 yield finite(f"params{jax.tree_util.keystr(path)}", leaf)
 
-    def _call(self, name: str, *arguments: Any) -> Array:
-        """A user's function, held to its shape at trace time."""
-        shape = (self.initial.dim,) if name == "drift" else ()
+    def _call(self, name: str, population: Outlook, **given: Any) -> Array:
+        """A user's function, in the user's own coordinates and held to its shape at trace time."""
+        shape, (points, log_density, mean) = (self.initial.dim,) if name == "drift" else (), population
+        x, here = population.agents, population.log_density_here
         if self._origin is not None:
-            arguments = _from_origin(name, arguments, self._origin)
+            points, mean, x = (each + self._origin for each in (points, mean, x))
+        arguments = self._arguments(name, Outlook(points, log_density, mean, None, here), x=x, **given)
         try:
             value = jnp.asarray(getattr(self, name)(*arguments, self.params), float)
         except Exception as error:
-            raise ValueError(f"{name} failed when JAX called it as {SIGNATURES[name]}: {error!r:.300}") from error
+            raise ValueError(f"{name} failed when JAX called it as {self._signatures[name]}: {error!r:.300}") from error
         if value.shape != shape and not value.size == self.initial.dim == 1:
             wanted = f"one agent's velocity, of shape {shape}" if shape else "one number; sum or average it"
             raise ValueError(f"{name} returned shape {value.shape}, but must return {wanted}")
         return value.reshape(shape)
 
-    def _own_drift(self, x: Points, population: Population, t: Scalar) -> Points:
-        return jnp.zeros_like(x) if self.drift is None else jax.vmap(lambda x: self._call("drift", x, t, population))(x)
+    def _arguments(self, name: str, population: Outlook, **given: Any) -> list[Any]:
+        """Those before `params`, in the signature's order. Only one agent's function has a `log_density_here`."""
+        names = re.findall(r"(\w+),", self._signatures[name])
+        given["population"] = population if "x" in names else Population(*population)
+        return [given[each] for each in names]
 
-    def _running_costs(self, population: Population, control: Points, t: Scalar) -> Costs:
+    def _for_each(self, name: str, population: Outlook, control: Points | None = None, t: Any = None) -> Array:
+        """A function of one agent, at each of the outlook's agents."""
+
+        def one(x: Point, here: Scalar, control: Point | None) -> Array:
+            return self._call(name, Outlook(*population, x, here), control=control, t=t)
+
+        return jax.vmap(one)(population.agents, population.log_density_here, control)
+
+    def _own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
+        return jnp.zeros_like(x) if self.drift is None else self._for_each("drift", population, t=t)
+
+    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         costs = super()._running_costs(population, control, t)
         if self.running_cost is not None:
-            each = jax.vmap(lambda x, control: self._call("running_cost", x, control, t, population))
-            costs = {"running": jnp.mean(each(population.points, control))}
-        return costs if self.interaction is None else costs | {"interaction": self._call("interaction", population, t)}
+            costs = {"running": jnp.mean(self._for_each("running_cost", population, control, t))}
+        return (
+            costs if self.interaction is None else costs | {"interaction": self._call("interaction", population, t=t)}
+        )
 
-    def _terminal_costs(self, population: Population) -> Costs:
+    def _terminal_costs(self, population: Outlook) -> Costs:
         return {} if self.terminal_cost is None else {"terminal": self._call("terminal_cost", population)}
 
     def _example(self, name: str) -> tuple[Any, ...]:
@@ -125,10 +144,8 @@ class Problem(Task):
         t, x, logs, points = (
             jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (dim,), (PROBE_POINTS,), (PROBE_POINTS, dim)]
         )
-        population: Any = Population._make((points, logs, x))
-        leading = {"drift": (x, t, population), "running_cost": (x, x, t, population), "interaction": (population, t)}
         params = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.params)
-        return *leading.get(name, (population,)), params
+        return *self._arguments(name, Outlook(points, logs, x, None, t), x=x, control=x, t=t), params
 
     def _functions(self) -> dict[str, Callable[..., Array]]:
         return {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
@@ -145,6 +162,8 @@ class Problem(Task):
                 id(each) in inputs for each in [*program.outvars, *(v for step in program.eqns for v in step.invars)]
             )
 
+        if part == "terminal":
+            return self.terminal_cost is not None
         own = [name for name in ("drift", "running_cost") if name in self._functions()]
         return part in (None, "interaction") and self.interaction is not None or any(map(reads_population, own))
 
@@ -154,7 +173,7 @@ class Problem(Task):
 
     def _probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
         """The value of each function on one population."""
-        population = Population(points, log_density, points.mean(0))
+        population = Outlook(points, log_density, points.mean(0))
         costs = self._running_costs(population, points[::-1] - population.mean, t) | self._terminal_costs(population)
         drift = jnp.mean(self._own_drift(points, population, t) * jnp.cos(points))
         names = {"running": "running_cost", "interaction": "interaction", "terminal": "terminal_cost"}
@@ -192,12 +211,3 @@ def _as_parameter(leaf: Any) -> Array:
     is_whole = kind == "b" or kind in "iu" and (isinstance(leaf, jax.Array) or np.all(np.abs(leaf) < 2**31))
     with jax.ensure_compile_time_eval():
         return jnp.array(leaf, jnp.result_type(leaf)) if is_whole else as_array(leaf, "params")
-
-
-def _from_origin(name: str, arguments: tuple[Any, ...], origin: Point) -> tuple[Any, ...]:
-    """A function's arguments, in the user's own coordinates."""
-    moved: list[Any] = [
-        each._replace(points=each.points + origin, mean=each.mean + origin) if isinstance(each, Population) else each
-        for each in arguments
-    ]
-    return (moved[0] + origin, *moved[1:]) if name in ("drift", "running_cost") else tuple(moved)

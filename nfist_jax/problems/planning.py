@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, floats, is_concrete
+from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
+from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.zones import Zones
-from nfist_jax.problems.task import Costs, Population, Portable, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar, scalars
 
 THRESHOLD = 1e-3
 
@@ -103,7 +105,7 @@ class Planning(Portable):
         densities = jnp.exp(jax.vmap(lambda obstacle: obstacle._log_density(x))(self._field()))
         return self.obstacle_weight * jnp.sum(jnp.maximum(densities - THRESHOLD, 0), axis=0)
 
-    def _running_costs(self, population: Population, control: Points, t: Scalar) -> Costs:
+    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         return super()._running_costs(population, control, t) | {
             "obstacles": jnp.mean(self._obstacle_cost(population.points)),
             "entropy": self.entropy_weight * jnp.mean(population.log_density),
@@ -115,6 +117,16 @@ class Planning(Portable):
         field = self._field() if self._gaussians() else None
         zones = None if field is None else Zones(field.mean, linalg.cholesky(field.cov), self.keep_out)
         return KeepOut(zones, self._solids(), self.clearance)
+
+    def _in_the_open(self) -> Self:
+        return self._replace(obstacles=self._gaussians())
+
+    def _padded(self) -> Self:
+        is_map = [isinstance(each, Occupancy) and is_concrete(each) and not is_tracing() for each in self.obstacles]
+        obstacles: Any = self.obstacles
+        return self._replace(
+            obstacles=tuple(each._padded() if pad else each for each, pad in zip(obstacles, is_map, strict=True))
+        )
 
     def _moved(self, offset: Point) -> Self:
         return super()._moved(offset)._replace(obstacles=tuple(each._moved(offset) for each in self.obstacles))

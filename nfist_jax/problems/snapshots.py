@@ -1,49 +1,82 @@
-"""Snapshots: the cheapest evolution through several laws."""
+"""Snapshots: the cheapest evolution through several laws, with or without growth."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Scalar, Times, as_array, as_scalar, conventions, floats, is_concrete
-from nfist_jax.base.record import Rule, finite
+from nfist_jax.base.labels import times_of
+from nfist_jax.base.record import Rule, brief, finite, positive, static
 from nfist_jax.measures import Cloud, Measure
-from nfist_jax.problems.task import Portable, as_measure
+from nfist_jax.problems.task import Costs, Portable, as_measure, optional_scalar
 
 # Without a gamma, the noise adds twice this share of the data's variance from one snapshot to the next.
 NOISE_SHARE = 0.05
+MOST_SNAPSHOTS = 200
+# Times are counted from the first if float32 would round them by more than this share of the shortest gap.
+MOST_ROUNDING = 1e-4
 
 
 class Snapshots(Portable):
-    """Minimise `E[ integral |v|^2 / 2 dt ]` through the laws `measures`, at the increasing `times`.
+    r"""The cheapest evolution of a population through the laws `measures`, at increasing `times`. It minimises
 
-    Its solution takes `t` in the units of `times`. `gamma=None` is 0.05 times the variance within a snapshot, averaged
-    over the axes and the snapshots, over the mean time between snapshots.
+    $$\int \frac{m_t}{m_0}\, E\Big[\frac{|v|^2}{2} + \frac{\delta^2 g^2}{2}\Big] dt, \qquad
+    \partial_t \rho + \nabla\cdot(\rho v) = \gamma \Delta \rho + g \rho,$$
 
-    >>> from nfist_jax import Gaussian
-    >>> task = Snapshots([Gaussian(mean, std=2.0) for mean in (0, 5, 3)], times=[1990, 2000, 2010])
-    >>> round(float(task.gamma), 3)
-    0.02
+    where $\rho$ has the mass $m_t$. Without `masses`, the rate of growth $g$ is zero.
+
+    Args:
+        measures: Two or more laws, of one dimension.
+        times: One for each: numbers, labels such as `"E7.5"`, or dates, which become days from the first. The
+            solution takes `t` in these units.
+        gamma: The noise. `None` is 0.05 times the variance within a snapshot, over the mean time between snapshots.
+        masses: The population's size at each time. With them it may grow and shrink locally.
+        growth_length: $\delta$, the distance that costs as much as growing by a factor of e. It must exceed the
+            distance that a lineage travels between snapshots. `None` chooses it from the data.
+
+    Example:
+        >>> from nfist_jax import Gaussian
+        >>> task = Snapshots([Gaussian(mean, std=2.0) for mean in (0, 5, 3)], times=["day 0", "day 10", "day 20"])
+        >>> task.times.tolist(), round(float(task.gamma), 3)
+        ([0.0, 10.0, 20.0], 0.02)
     """
 
     # `initial`, `target` and `horizon` follow from the measures and the times.
     _between: tuple[Measure, ...]
     target: Measure
-    times: Times
+    _elapsed: Times
     gamma: Scalar
+    masses: Times | None
+    growth_length: Scalar | None
+    _first_time: float = static(0.0)
 
     _name = "snapshots"
 
-    def __init__(self, measures: Sequence[Measure], times: Any, gamma: Any = None) -> None:
+    def __init__(
+        self,
+        measures: Sequence[Measure],
+        times: Any,
+        gamma: Any = None,
+        *,
+        masses: Any = None,
+        growth_length: Any = None,
+    ) -> None:
         if not isinstance(measures, Sequence) or len(measures) < 2:
             raise ValueError(f"measures must be a list of two or more laws, but is {measures!r:.60}")
         first = as_measure(measures[0], "measures[0]")
         laws = [first, *(as_measure(each, f"measures[{i}]", first) for i, each in enumerate(measures) if i)]
-        times = as_array(times, "times")
-        if times.shape != (len(laws),):
-            raise ValueError(f"times has shape {times.shape} but there are {len(laws)} measures; give one time each")
-        moments: Any = np.asarray(times) if is_concrete(times) else times
+        epoch, elapsed = _from_epoch(times)
+        masses = None if masses is None else as_array(masses, "masses")
+        for name, each in (("times", elapsed), ("masses", masses)):
+            if each is not None and each.shape != (len(laws),):
+                raise ValueError(f"{name} has shape {each.shape} but there are {len(laws)} measures; give one each")
+        if masses is None and growth_length is not None:
+            raise ValueError("growth_length prices growth, but there is none without masses; give masses, or omit it")
+        moments: Any = np.asarray(elapsed) if is_concrete(elapsed) else elapsed
         horizon = moments[-1] - moments[0]
         if gamma is None:
             gamma = NOISE_SHARE * sum(map(_variance, laws)) / len(laws) * (len(laws) - 1) / (abs(horizon) + 1e-30)
@@ -51,27 +84,151 @@ class Snapshots(Portable):
             initial=first,
             _between=tuple(laws[1:-1]),
             target=laws[-1],
-            times=times,
+            _elapsed=elapsed,
+            _first_time=epoch,
             horizon=as_scalar(horizon, "times"),
             gamma=as_scalar(gamma, "gamma"),
+            masses=masses,
+            growth_length=optional_scalar(growth_length, "growth_length"),
         )
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        *,
+        time: str | int,
+        columns: Any = None,
+        where: dict[str, Any] | None = None,
+        gamma: Any = None,
+        masses: Any = None,
+        growth_length: Any = None,
+    ) -> "Snapshots":
+        """The snapshots in one long table, by the rules of task files.
+
+        Args:
+            table: An AnnData, a data frame, or the path of a table.
+            time: The column that says which snapshot each row belongs to.
+            columns: The coordinates' columns, or an embedding such as `"X_pca"`. `None` takes every column of numbers.
+            where: The values that the rows to keep have, by column.
+            gamma: The noise.
+            masses: One for each time in order, a mapping from times, or `"counts"` for the rows at each time.
+            growth_length: As in `Snapshots`.
+
+        Returns:
+            A task with a `Cloud` for each time, whose points are in the table's order.
+
+        Example:
+            >>> import pandas as pd
+            >>> table = pd.DataFrame({"stage": ["E7"] * 3 + ["E9"] * 4, "size": [1.1, 1.4, 0.8, 2.0, 2.9, 2.3, 2.4]})
+            >>> Snapshots.from_table(table, time="stage", masses="counts").masses.tolist()
+            [3.0, 4.0]
+        """
+        from nfist_jax.readers.tables import read_points
+
+        return from_points(read_points(table, columns=columns, where=where, time=time), gamma, masses, growth_length)
 
     @property
     def measures(self) -> tuple[Measure, ...]:
         """The laws, in the order of `times`."""
         return self.initial, *self._between, self.target
 
+    @property
+    def times(self) -> Any:
+        """The snapshots' times as numbers, `(m,)`. Those that float32 cannot hold are NumPy's float64."""
+        return self._calendar() if self._first_time and is_concrete(self._elapsed) else self._from(self._elapsed)
+
+    def _from(self, elapsed: Times) -> Times:
+        return elapsed + self._first_time if self._first_time else elapsed
+
+    def __repr__(self) -> str:
+        shown = {"times": self.times, "gamma": self.gamma, "masses": self.masses, "growth_length": self.growth_length}
+        settings = ", ".join(f"{name}={brief(value)}" for name, value in shown.items() if value is not None)
+        return f"Snapshots({brief(self.measures)} of dimension {self.initial.dim}, {settings})"
+
     def _rules(self) -> Iterator[Rule]:
-        yield finite("times", self.times)
-        rises = linalg.namespace(self.times).diff(self.times, prepend=-np.inf) > 0
-        yield Rule("times", self.times, rises, "increasing, by more than rounding (count them from the first)")
+        yield finite("times", self._elapsed)
+        rises = linalg.namespace(self._elapsed).diff(self._elapsed, prepend=-np.inf) > 0
+        yield Rule("times", self._from(self._elapsed), rises, "increasing, by more than rounding")
+        yield from (
+            positive(name, each) for name in ("masses", "growth_length") if (each := getattr(self, name)) is not None
+        )
         yield from super()._rules()
 
-    def _start_time(self) -> Scalar:
-        return self.times[0]
+    def _growth_costs(self, rates: Array) -> Costs:
+        return {} if self.growth_length is None else {"growth": (self.growth_length * rates) ** 2 / 2}
+
+    def _stops(self) -> Times:
+        return self._elapsed
+
+    def _epoch(self) -> float:
+        return self._first_time
+
+    def _calendar(self) -> np.ndarray:
+        return self._first_time + floats(self._elapsed)
+
+    def _as_times(self, value: Any, name: str) -> Array:
+        if not is_concrete(value):
+            return as_array(value, name) - self._first_time
+        if np.asarray(value).dtype.kind in "USOMm":
+            value = np.reshape(times_of(list(np.ravel(value)), is_whole=False), np.shape(value))
+        return as_array(floats(value) - self._first_time if self._first_time else value, name)
+
+    def _laws(self) -> tuple[Measure, ...]:
+        return self.measures
+
+    def _with_laws(self, laws: Sequence[Measure]) -> Self:
+        return self._replace(initial=laws[0], _between=tuple(laws[1:-1]), target=laws[-1])
 
     def _moved(self, offset: Point) -> Self:
-        return super()._moved(offset)._replace(_between=tuple(each._moved(offset) for each in self._between))
+        return self._with_laws([law._moved(offset) for law in self.measures])
+
+
+def _from_epoch(times: Any) -> tuple[float, Times]:
+    """A time to count from, which is zero unless float32 needs another, and the times from it."""
+    if not is_concrete(times) or isinstance(times, jax.Array) or np.ndim(times) != 1 or len(times) < 2:
+        return 0.0, as_array(times, "times")
+    exact = times_of(list(times))
+    is_coarse = np.spacing(np.float32(np.abs(exact).max())) > MOST_ROUNDING * np.diff(exact).min()
+    epoch = float(exact[0]) if is_coarse and np.isfinite(exact).all() else 0.0
+    return epoch, as_array(exact - epoch, "times")
+
+
+def from_points(found: Any, gamma: Any = None, masses: Any = None, growth_length: Any = None) -> Snapshots:
+    """From the points, weights and times that were selected in a long table."""
+    times, firsts = np.unique(found.times, return_index=True)
+    if not 2 <= len(times) <= MOST_SNAPSHOTS:
+        raise ValueError(
+            f"time must take 2 to {MOST_SNAPSHOTS} values, one for each snapshot, but takes {len(times):,}"
+        )
+    parts, clouds = [found.at(time) for time in times], []
+    for time, part in zip(times, parts, strict=True):
+        try:
+            clouds.append(Cloud(part, part.weights))
+        except ValueError as error:
+            raise ValueError(f"at time {time:.10g}: {error}") from None
+    if isinstance(masses, str):
+        if masses != "counts":
+            raise ValueError(f'masses must be numbers, a mapping from times or "counts", but is {masses!r:.60}')
+        masses = [len(part.points) if part.weights is None else part.weights.sum() for part in parts]
+    elif isinstance(masses, Mapping) or hasattr(masses, "to_dict"):
+        masses = _in_order(dict(masses), times, list(found.labels[firsts]))
+    return Snapshots(clouds, times, gamma, masses=masses, growth_length=growth_length)
+
+
+def _in_order(masses: dict[Any, Any], times: np.ndarray, labels: list[Any]) -> list[Any]:
+    """The keys may be the times as the table writes them, or as numbers."""
+    try:
+        both = times_of([*labels, *masses])
+        wanted, given = both[: len(labels)], both[len(labels) :]
+    except ValueError:
+        wanted, given = times, times_of(list(masses))
+    matches = np.abs(wanted[:, None] - given) <= 1e-5 * np.diff(wanted).min()
+    for index in np.flatnonzero(matches.sum(axis=1) != 1)[:1]:
+        raise ValueError(
+            f"masses must have one entry for the time {labels[index]}, but its keys are {list(masses)!s:.200}"
+        )
+    return [list(masses.values())[index] for index in matches.argmax(axis=1)]
 
 
 @conventions

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Costs, Population, Portable, as_measure, scalars
+from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, scalars
 
 
 class SystemicRisk(Portable):
@@ -54,10 +54,10 @@ class SystemicRisk(Portable):
         yield Rule("q", self.q, self.q**2 <= self.epsilon * (1 + 1e-6), posed)
         yield from super()._rules()
 
-    def _own_drift(self, x: Points, population: Population, t: Scalar) -> Points:
+    def _own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         return self.a * (population.mean - x)
 
-    def _running_costs(self, population: Population, control: Points, t: Scalar) -> Costs:
+    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         """Borrowing effort, less the incentive to lend, plus the cost of straying from the mean."""
         shortfall = population.mean - population.points
         return super()._running_costs(population, control, t) | {
@@ -65,7 +65,7 @@ class SystemicRisk(Portable):
             "deviation": self.epsilon * jnp.mean(jnp.sum(shortfall**2, axis=-1)) / 2,
         }
 
-    def _terminal_costs(self, population: Population) -> Costs:
+    def _terminal_costs(self, population: Outlook) -> Costs:
         return {"terminal": self.c * jnp.mean(jnp.sum((population.mean - population.points) ** 2, axis=-1)) / 2}
 
     def _is_quadratic(self) -> bool:

@@ -1,12 +1,14 @@
 """What every problem states: its dynamics, its costs and its rules."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Point, Points, Scalar, as_scalar
+from nfist_jax.base.arrays import Point, Points, Scalar, as_array, as_scalar
 from nfist_jax.base.record import Record, Rule, non_negative, positive
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.obstacles.keep_out import KeepOut
@@ -22,6 +24,29 @@ class Population(NamedTuple):
     mean: Point
 
 
+@jax.tree_util.register_pytree_node_class
+class Outlook(Population):
+    """The population as some `agents` see it, with the `log_density_here` at their own places.
+
+    They are the population's own points unless given. A user's function sees one agent's, and can unpack it as three.
+    """
+
+    agents: Any
+    log_density_here: Any
+
+    def __new__(cls, points: Any, log_density: Any, mean: Any, *own: Any) -> "Outlook":
+        outlook = super().__new__(cls, points, log_density, mean)
+        outlook.agents, outlook.log_density_here = own or (points, log_density)
+        return outlook
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, self.agents, self.log_density_here), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Outlook":
+        return cls(*children)
+
+
 class Task(Record):
     """A stochastic mean-field control problem for `dX = v dt + sqrt(2 gamma) dW` on `[0, horizon]`.
 
@@ -32,6 +57,8 @@ class Task(Record):
     horizon: Scalar
 
     _name: ClassVar[str]
+    # Whether each agent minimises its own cost, and takes the population as given.
+    _is_selfish: ClassVar[bool] = False
     # A subclass that has one of these declares it as a field or a property.
     if TYPE_CHECKING:
         gamma: Any
@@ -40,14 +67,14 @@ class Task(Record):
     else:
         target = kl_weight = None
 
-    def _own_drift(self, x: Points, population: Population, t: Scalar) -> Points:
+    def _own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         """How agents at `x` move without control."""
         return jnp.zeros_like(x)
 
-    def _running_costs(self, population: Population, control: Points, t: Scalar) -> Costs:
+    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         return {"control": jnp.mean(jnp.sum(control**2, axis=-1)) / 2}
 
-    def _terminal_costs(self, population: Population) -> Costs:
+    def _terminal_costs(self, population: Outlook) -> Costs:
         """The costs at the horizon, beside that of missing the `target`."""
         return {}
 
@@ -63,8 +90,33 @@ class Task(Record):
         """Where SDE paths may not go."""
         return None
 
-    def _start_time(self) -> Scalar | float:
+    def _in_the_open(self) -> Self:
+        """The task without its solids, which cost nothing. So a new map compiles no new cost."""
+        return self
+
+    def _padded(self) -> Self:
+        """The same task with its solids at usual sizes, if they are concrete."""
+        return self
+
+    def _growth_costs(self, rates: Array) -> Costs:
+        """Each agent's cost per unit time of growing at these rates."""
+        return {}
+
+    def _stops(self) -> Any:
+        """The times at which the law is given, counted from the `_epoch`."""
+        return jnp.stack([0 * self.horizon, self.horizon])
+
+    def _epoch(self) -> float:
+        """What is taken from the user's times while they are still in float64."""
         return 0.0
+
+    def _calendar(self) -> np.ndarray:
+        """The `_stops` of a concrete task, in the user's own times."""
+        return np.array([0.0, self.horizon], float)
+
+    def _as_times(self, value: Any, name: str) -> Array:
+        """The user's times, counted from the `_epoch`."""
+        return as_array(value, name)
 
     def _moved(self, offset: Point) -> Self | None:
         """The same task elsewhere in space, if it can be moved."""
@@ -79,6 +131,20 @@ class Task(Record):
 
     def _measures(self) -> dict[str, Measure]:
         return {name: value for name, value in self._fields().items() if isinstance(value, Measure)}
+
+    def _laws(self) -> tuple[Measure, ...]:
+        """The laws that are given at the `_stops`, hard or soft."""
+        return (self.initial,) if self.target is None else (self.initial, self.target)
+
+    def _with_laws(self, laws: Sequence[Measure]) -> Self:
+        return self._replace(**dict(zip(("initial", "target"), laws, strict=False)))
+
+    def _has_free_end(self) -> bool:
+        return self.target is None or self.kl_weight is not None
+
+    def _noise(self) -> Scalar:
+        """Gamma over a horizon of 1, which is the time that flows run in."""
+        return self.gamma * self.horizon
 
     def _rules(self) -> Iterator[Rule]:
         yield positive("horizon", self.horizon)

@@ -1,31 +1,23 @@
-"""Tables in binary formats, through their makers' libraries. Every size is checked before anything is unpacked."""
+"""Arrays, data frames, Parquet and AnnData as tables. Only the wanted columns are read, once their size is checked."""
 
-import csv
 import importlib
-import io
-import warnings
 import zipfile
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from nfist_jax.measures.columns import column_names
+from nfist_jax.readers.cells import Table
 from nfist_jax.readers.selection import Selection, position
 from nfist_jax.readers.text import require_unpacked_size
 
 LARGEST_ARRAY_MB = 2048
+ENTRIES_AT_ONCE = 2**24
 
 
-class Columns(NamedTuple):
-    """A table's columns. `coordinates` are those that a file marks as its points, if it does."""
-
-    names: list[str]
-    values: list[np.ndarray]
-    coordinates: list[int] | None = None
-
-
-def _library(name: str, path: Path) -> ModuleType:
+def library(name: str, path: Path) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -35,104 +27,178 @@ def _library(name: str, path: Path) -> ModuleType:
         ) from None
 
 
-def _require_zip_size(path: Path, megabytes: int) -> None:
+def require_zip_size(path: Path, megabytes: int) -> None:
     """A member never unpacks to more than it declares."""
     with zipfile.ZipFile(path) as archive:
-        require_unpacked_size(path, sum(member.file_size for member in archive.infolist()), megabytes)
+        require_unpacked_size(sum(member.file_size for member in archive.infolist()), megabytes)
 
 
-def _with_matrix(matrix: Any, names: list[str], others: dict[str, np.ndarray]) -> Columns:
-    """A matrix of points, and further columns beside it."""
-    matrix = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
-    if matrix.dtype.kind not in "iuf" or matrix.ndim not in (1, 2) or not matrix.size:
+def _typed(series: Any) -> np.ndarray:
+    """A data frame's column, with its missing values as NaN, NaT or `None`."""
+    column = np.asarray(series)
+    return np.where(series.isna(), None, column) if column.dtype == object and hasattr(series, "isna") else column
+
+
+def _with_matrix(matrix: Any, names: list[str], others: Table | None = None) -> Table:
+    """A matrix of points, dense or sparse and in memory or not, and further columns after it."""
+    if np.dtype(matrix.dtype).kind not in "iuf" or len(matrix.shape) not in (1, 2) or 0 in matrix.shape:
         raise ValueError(f"it must hold real numbers of shape (n, d) or (n,), but holds {matrix.dtype} {matrix.shape}")
-    points = list(matrix.reshape(len(matrix), -1).T)
-    others = {name: column for name, column in others.items() if len(column) == len(matrix)}
-    names = [*(names or [""] * len(points)), *others] if names or others else []
-    return Columns(names, [*points, *others.values()], list(range(len(points))))
+    count, width = (*matrix.shape, 1)[:2]
+
+    def read(columns: list[int]) -> list[np.ndarray]:
+        own, step = [index for index in columns if index < width], max(1, ENTRIES_AT_ONCE // width)
+        require_unpacked_size(8 * count * len(own), LARGEST_ARRAY_MB)
+        parts = (matrix[first : first + step] for first in range(0, count if own else 0, step))
+        blocks = [
+            part[:, own].toarray() if hasattr(part, "toarray") else part.reshape(-1, width)[:, own] for part in parts
+        ]
+        rest = others.read([index - width for index in columns[len(own) :]]) if others else []
+        return [*(np.concatenate(blocks).T if own else ()), *rest]
+
+    return Table([*(names or [""] * width), *(others.names if others else ())], read, range(width))
 
 
-def npy(path: Path, wanted: Selection) -> Columns:
+def _of_columns(columns: dict[str, Any], aside: dict[int, str] | None = None) -> Table:
+    listed = list(columns.values())
+    return Table(list(columns), lambda wanted: [_typed(listed[index]) for index in wanted], (), aside or {})
+
+
+def _with_index(table: Table, indexes: dict[str, bool], wanted: Selection) -> Table:
+    """An index of floats is a coordinate, and comes first as it does in text. Any other is read only if it is named."""
+    order = list(range(len(table.names)))
+    if wanted.columns is None:
+        order.sort(key=lambda index: not indexes.get(table.names[index], False))
+    names = [table.names[index] for index in order]
+    aside = {place: table.aside[index] for place, index in enumerate(order) if index in table.aside}
+    aside |= {names.index(name): "a row index" for name, is_float in indexes.items() if not is_float}
+    return Table(names, lambda columns: table.read([order[index] for index in columns]), (), aside)
+
+
+def frame_table(frame: Any, wanted: Selection) -> Table:
+    """A data frame of pandas, or of any library whose frames have `columns` and can be indexed by them."""
+    if len(set(frame.columns)) < len(frame.columns):
+        raise ValueError(f"several columns have one name, in {list(frame.columns)!s:.200}; rename them")
+    levels = [name for name in getattr(getattr(frame, "index", None), "names", ()) if name and name not in frame]
+    indexes = {str(name): frame.index.get_level_values(name) for name in levels}
+    table = _of_columns({str(name): frame[name] for name in frame.columns} | indexes)
+    return _with_index(table, {name: level.dtype.kind == "f" for name, level in indexes.items()}, wanted)
+
+
+def _require_embedding(wanted: Selection, embeddings: list[str], has_matrix: bool) -> None:
+    if isinstance(wanted.columns, str) and wanted.columns not in ("X", *embeddings):
+        raise ValueError(f"it has no embedding {wanted.columns!r:.60}; its embeddings are {embeddings!s:.200}")
+    if not has_matrix and wanted.columns in (None, "X"):
+        raise ValueError(f"it holds no matrix X; give columns, one of the embeddings {embeddings!s:.200}")
+
+
+def _cells(matrix: Any, genes: Any, obs: Any, wanted: Selection) -> Table:
+    others = frame_table(obs, wanted._replace(columns=[]))
+    if matrix is None:
+        return others
+    names = list(column_names(matrix)) or list(map(str, genes))
+    return _with_matrix(matrix.to_numpy(float) if hasattr(matrix, "columns") else matrix, names, others)
+
+
+def anndata_table(data: Any, wanted: Selection) -> Table:
+    """`X`, or the embedding that `columns` names, and then `obs`."""
+    _require_embedding(wanted, list(data.obsm), data.X is not None)
+    if wanted.columns in list(data.obsm):
+        return _cells(data.obsm[wanted.columns], (), data.obs, wanted)
+    return _cells(data.X, data.var_names, data.obs, wanted)
+
+
+def h5ad(path: Path, wanted: Selection) -> Table:
+    anndata, h5py = library("anndata", path), library("h5py", path)
+    file = h5py.File(path, "r")  # It closes once the table is dropped.
+
+    def read(name: str) -> Any:
+        sizes = [getattr(file[name], "nbytes", 0)]
+        if isinstance(file[name], h5py.Group):
+            file[name].visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+        require_unpacked_size(sum(sizes), LARGEST_ARRAY_MB)
+        return anndata.read_h5ad(path) if name == "/" else anndata.io.read_elem(file[name])
+
+    if "obs" not in file:
+        raise ValueError("it holds no AnnData, since it has no obs")
+    if isinstance(file["obs"], h5py.Dataset):  # The layout before anndata 0.7.
+        return anndata_table(read("/"), wanted)
+    embeddings = list(file.get("obsm", ()))
+    _require_embedding(wanted, embeddings, "X" in file)
+    if wanted.columns in embeddings:
+        return _cells(read(f"obsm/{wanted.columns}"), (), read("obs"), wanted)
+    matrix = anndata.io.sparse_dataset(file["X"]) if isinstance(file.get("X"), h5py.Group) else file.get("X")
+    return _cells(matrix, read("var").index, read("obs"), wanted)
+
+
+def mapped_array(path: Path) -> np.ndarray:
     try:
-        array: np.ndarray = np.lib.format.open_memmap(path, mode="r")
+        return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # NumPy's header parser raises many types.
         raise ValueError(f"it is not a whole .npy array of numbers: {error!s:.200}") from None
-    return _with_matrix(array, [], {})
 
 
-def npz(path: Path, wanted: Selection) -> Columns:
-    _require_zip_size(path, LARGEST_ARRAY_MB)
+def npz(path: Path, wanted: Selection) -> Table:
+    require_zip_size(path, LARGEST_ARRAY_MB)
     with np.load(path, allow_pickle=False) as archive:
-        arrays = dict(archive)
+        arrays = {name: array.astype(str) if array.dtype.kind == "S" else array for name, array in archive.items()}
     flat = {name: array for name, array in arrays.items() if array.ndim == 1}
-    matrices = [name for name, array in arrays.items() if array.ndim == 2]
+    matrices, named = [name for name, array in arrays.items() if array.ndim == 2], wanted.names()
     if isinstance(wanted.columns, str):
-        matrices = [list(arrays)[position(wanted.columns, list(arrays), 0)]]
+        matrices = [list(arrays)[position(wanted.columns, list(arrays))]]
+    elif wanted.columns and all(isinstance(name, str) for name in wanted.columns):
+        matrices, flat = [], {name: flat[name] for name in (list(flat)[position(each, list(flat))] for each in named)}
     if len(matrices) > 1:
         raise ValueError(f'it holds the matrices {matrices!s:.200}; name one, as in columns = "{matrices[0]}"')
     if matrices:
-        return _with_matrix(arrays[matrices[0]], [], flat)
+        beside = {name: column for name, column in flat.items() if len(column) == len(arrays[matrices[0]])}
+        return _with_matrix(arrays[matrices[0]], [], _of_columns(beside))
     if len({len(column) for column in flat.values()}) != 1:
         raise ValueError(f"it must hold a matrix, or columns of one length, but holds {list(arrays)!s:.200}")
-    return Columns(list(flat), list(flat.values()))
+    return _of_columns(flat)
 
 
-def parquet(path: Path, wanted: Selection) -> Columns:
-    file = _library("pyarrow.parquet", path).ParquetFile(path)
-    indices = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-    names = [name for name in file.schema_arrow.names if name not in indices or name in wanted.names()]
-    stored = sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups))
-    require_unpacked_size(path, max(stored, 8 * file.metadata.num_rows * len(names)), LARGEST_ARRAY_MB)
-    columns = [column.to_numpy() for column in file.read(names).columns]
-    if not isinstance(wanted.columns, str):
-        return Columns(names, columns)
-    matrix = np.stack(list(columns[position(wanted.columns, names, 0)]))
-    return _with_matrix(matrix, [], dict(zip(names, columns, strict=True)))
+def _from_arrow(column: Any) -> np.ndarray:
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(column.type):
+        column = column.unify_dictionaries().combine_chunks()
+        places = column.indices.cast(pa.int64()).fill_null(len(column.dictionary)).to_numpy()
+        return np.array([*column.dictionary.to_pylist(), None], object)[places]
+    return (column.cast(pa.float64()) if pa.types.is_decimal(column.type) else column).to_numpy()
 
 
-def h5ad(path: Path, wanted: Selection) -> Columns:
-    """Only the matrix that is wanted, and `obs`, are read."""
-    read_elem, h5py = _library("anndata.io", path).read_elem, _library("h5py", path)
-    with h5py.File(path, "r") as file:
-        embeddings = list(file.get("obsm", ()))
-        if isinstance(wanted.columns, str) and wanted.columns not in ("X", *embeddings):
-            raise ValueError(f"it has no embedding {wanted.columns!r:.60}; its embeddings are {embeddings!s:.200}")
-        key = f"obsm/{wanted.columns}" if wanted.columns in embeddings else "X"
-        if key not in file or "obs" not in file:
-            raise ValueError(f"it holds no AnnData matrix X; give columns, one of the embeddings {embeddings!s:.200}")
-        sizes: list[int] = [8 * int(np.prod(file[key].attrs.get("shape", getattr(file[key], "shape", 0))))]
-        for group in (file[name] for name in (key, "obs", "var") if isinstance(file.get(name), h5py.Group)):
-            group.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-        require_unpacked_size(path, sum(sizes), LARGEST_ARRAY_MB)
-        obs, names = read_elem(file["obs"]), list(map(str, read_elem(file["var"]).index)) if key == "X" else []
-        return _with_matrix(read_elem(file[key]), names, {str(name): obs[name].to_numpy() for name in obs})
+def parquet(path: Path, wanted: Selection) -> Table:
+    module = library("pyarrow.parquet", path)
+    leaves = list(module.ParquetFile(path).schema)
+    # Text is kept as a dictionary, or a long word that many rows share would be unpacked for each.
+    file = module.ParquetFile(
+        path, read_dictionary=[leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
+    )
+    schema, groups = file.schema_arrow, list(map(file.metadata.row_group, range(file.num_row_groups)))
+
+    def columns(indices: list[int]) -> list[Any]:
+        names = [schema.names[index] for index in indices]
+        parts = [i for i, leaf in enumerate(leaves) if any(f"{leaf.path}.".startswith(f"{name}.") for name in names)]
+        chunks = [(group.column(i), max(leaves[i].length, 8)) for group in groups for i in parts]
+        size = sum(max(chunk.total_uncompressed_size, each * chunk.num_values) for chunk, each in chunks)
+        require_unpacked_size(size, LARGEST_ARRAY_MB)
+        return list(map(file.read(names).column, names))
+
+    aside = {index: "a list" for index, field in enumerate(schema) if field.type.num_fields}
+    table = Table(schema.names, lambda indices: list(map(_from_arrow, columns(indices))), (), aside)
+    if isinstance(wanted.columns, str):
+        (lists,) = columns([position(wanted.columns, schema.names)])
+        rows = lists.to_numpy()
+        if lists.null_count or len({np.shape(row) for row in rows}) != 1:
+            raise ValueError(f"{wanted.columns!r} must hold a list of the same length in every row")
+        return _with_matrix(np.stack(list(rows)), [], table)
+    indexes = [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if name in schema.names]
+    return _with_index(table, {name: str(schema.field(name).type) in ("float", "double") for name in indexes}, wanted)
 
 
-def sheet_as_text(path: Path, megabytes: int) -> str:
-    """The first sheet that holds anything, separated by tabs."""
-    _require_zip_size(path, megabytes)
-    book = _library("openpyxl", path).load_workbook(path, read_only=True, data_only=True)
-    try:
-        for sheet in book.worksheets:
-            # A sheet's stated size may be wrong, or vast.
-            sheet.reset_dimensions()
-        used = [
-            sheet for sheet in book.worksheets if any(any(cell is not None for cell in row) for row in sheet.values)
-        ]
-        if not used:
-            raise ValueError("it is empty")
-        if len(used) > 1:
-            warnings.warn(f"{path.name}: only the first sheet, {used[0].title!r}, is read", stacklevel=1)
-        rows, cells = [], 0
-        for row in used[0].values:
-            rows.append(["" if cell is None else str(cell) for cell in row])
-            require_unpacked_size(path, cells := cells + 8 * len(row), megabytes)
-    finally:
-        book.close()
-    text, width = io.StringIO(), max(map(len, rows))
-    require_unpacked_size(path, width * len(rows), megabytes)
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
-    return text.getvalue()
-
-
-READERS = {".npy": npy, ".npz": npz, ".parquet": parquet, ".h5ad": h5ad}
+READERS = {
+    ".npy": lambda path, _: _with_matrix(mapped_array(path), []),
+    ".npz": npz,
+    ".parquet": parquet,
+    ".h5ad": h5ad,
+}

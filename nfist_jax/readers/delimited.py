@@ -1,95 +1,71 @@
-"""Points from delimited text. What is left out is named, and what is ambiguous is refused."""
+"""Delimited text as a table."""
 
+import csv
 import itertools
 import re
-import warnings
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
-from nfist_jax.measures.columns import plain
-from nfist_jax.readers.dialects import GROUPED, MISSING, Dialect, Row, looks_numeric, records, sniff
-from nfist_jax.readers.selection import Selection, Table, is_counter, matches
+from nfist_jax.readers.cells import SAMPLE_ROWS, TEXT, Table, looks_numeric
+from nfist_jax.readers.headers import MOST_COLUMNS, Row, find_header, usual_width
 
-ROWS_AT_ONCE = 20_000
-TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+CELLS_AT_ONCE = 200_000
 
 
-def _label(dialect: Dialect, column: int) -> str:
-    name = dialect.header[column] if dialect.header else ""
-    return f"column {column + 1}" + (f" ({name!r:.40})" if name else "")
+def _records(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    lines = (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    if delimiter == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
+    for cells in reader:
+        if len(cells) > MOST_COLUMNS:
+            raise ValueError(f"row {reader.line_num} has more than the limit of {MOST_COLUMNS} columns; use .npy")
+        if any(map(str.strip, cells)):
+            yield Row(reader.line_num, cells)
 
 
-def _is_counter(dialect: Dialect, column: int) -> bool:
-    values = np.array([dialect.number(row.cells[column]) for row in dialect.sample], float)
-    return len(dialect.numeric) > 1 and is_counter(dialect.header[column] if dialect.header else None, values)
+def _head(text: str, delimiter: str) -> list[Row]:
+    return list(itertools.islice(_records(text[: text.find("\n", 2**21) + 1 or None], delimiter), SAMPLE_ROWS))
 
 
-def read_delimited(path: Path, text: str, wanted: Selection, delimiter: str | None = None) -> Table:
-    dialect = sniff(text, wanted.names(), delimiter)
-    usable = [column for column in dialect.numeric if not _is_counter(dialect, column)]
-    chosen, extras, filters = wanted.positions(dialect.header, dialect.width, usable)
-    taken = [*chosen, *extras.values()]
-    for column in range(dialect.width) if wanted.columns is None else ():
-        if column not in [*taken, *filters]:
-            _explain_omission(path, dialect, column)
-    for column in chosen:
-        _doubt_thousands(path, dialect, column)
-
-    def is_wanted(row: Row) -> bool:
-        cells = row.cells + [""] * (dialect.width - len(row.cells))
-        return all(matches(cells[column], dialect.number(cells[column]), values) for column, values in filters.items())
-
-    rows = (row for row in records(text, dialect.delimiter) if row.line >= dialect.sample[0].line)
-    wanted_rows, blocks = filter(is_wanted, rows) if filters else rows, []
-    while block := list(itertools.islice(wanted_rows, ROWS_AT_ONCE)):
-        blocks.append(_numbers(dialect, block, taken))
-        last = block[-1]
-    if not blocks:
-        raise wanted.no_rows([row.cells[next(iter(filters))].strip() for row in dialect.sample])
-    if len(dialect.sample) > 1 and any(plain(cell).rstrip(":") in TOTALS for cell in last.cells):
-        raise ValueError(f"row {last.line} looks like a total, not a point; delete it")
-    return Table.of(np.concatenate(blocks), chosen, extras, dialect.header)
+def _delimiter(text: str) -> str:
+    for delimiter in "\t;|, ":
+        rows = _head(text, delimiter)
+        if usual_width(rows) < 2 or not any(looks_numeric(cell) for row in rows for cell in row.cells):
+            continue
+        pairs = [row for row in rows if re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", ",".join(row.cells).strip())]
+        others = [row for row in rows if any(looks_numeric(cell) for cell in row.cells) and len(row.cells) > 1]
+        before = [row.cells for row in rows if pairs and row.line < pairs[0].line and not looks_numeric(row.cells[0])]
+        if delimiter != "," or len(pairs) < len(others) or before and len(before[-1]) == 2:
+            return delimiter
+        if not any(re.match(r"0\d", row.cells[1]) or len(row.cells[1]) > 5 for row in pairs):
+            raise ValueError(
+                f"row {pairs[0].line}, {','.join(pairs[0].cells)!r:.40}, is ambiguous: two whole numbers, or one with "
+                "a decimal comma. Add a header that names both columns, or use decimal points"
+            )
+        break
+    return ";"
 
 
-def _doubt_thousands(path: Path, dialect: Dialect, column: int) -> None:
-    """1.200 beside 980 is more likely twelve hundred than 1.2."""
-    cells = [row.cells[column].strip() for row in dialect.sample]
-    marked = [cell for cell in cells if not re.fullmatch(r"[+-]?\d{1,3}", cell)]
-    is_grouped = marked and any(all(map(pattern.fullmatch, marked)) for pattern in GROUPED.values())
-    if (
-        is_grouped
-        and abs(dialect.number(marked[0]) or 0) < 1000
-        and any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in cells)
-    ):
-        warnings.warn(
-            f"{path.name}: {_label(dialect, column)} has {marked[0]!r}, read as {dialect.number(marked[0])}, "
-            "beside whole hundreds; if that mark groups thousands, save the table without it",
-            stacklevel=1,
-        )
+def delimited(text: str, wanted: list[str]) -> Table:
+    """`wanted` are the names that the header should hold."""
+    delimiter = _delimiter(text)
+    names, first = find_header(_head(text, delimiter), wanted)
+    rows = (row for row in _records(text, delimiter) if row.line >= first)
+    width, blocks, lines, ragged = len(names), [], list[int](), {}
+    while block := list(itertools.islice(rows, CELLS_AT_ONCE // width)):
+        for line, cells in block:
+            if len(cells) < width or any(map(str.strip, cells[width:])):
+                ragged[len(lines)] = len(cells)
+                if len(ragged) * width > len(text) + CELLS_AT_ONCE:
+                    raise ValueError(f"row {line} has {len(cells)} cells, but the other rows have {width} columns")
+            cells[width:], cells[len(cells) :] = [], [""] * (width - len(cells))
+            lines.append(line)
+        blocks.append(np.array([row.cells for row in block], TEXT))
 
+    def read(columns: list[int]) -> list[np.ndarray]:
+        return [np.concatenate([block[:, column] for block in blocks]) for column in columns]
 
-def _explain_omission(path: Path, dialect: Dialect, column: int) -> None:
-    cells, label = [row.cells[column].strip() for row in dialect.sample], _label(dialect, column)
-    if not any(cells) and not (dialect.header and dialect.header[column]):
-        return
-    if column not in dialect.numeric and all(looks_numeric(cell) or cell.casefold() in MISSING for cell in cells):
-        index = [dialect.number(cell) for cell in cells].index(None)
-        found = f"{cells[index]!r:.40}, not a plain number" if cells[index] else "empty"
-        raise ValueError(f"row {dialect.sample[index].line}, {label} is {found}; correct it, or give columns")
-    kind = "a row index" if column in dialect.numeric else "text"
-    warnings.warn(f"{path.name}: {label} is {kind}, and is left out", stacklevel=1)
-
-
-def _numbers(dialect: Dialect, rows: list[Row], columns: list[int]) -> np.ndarray:
-    for line, cells in rows:
-        if len(cells) != dialect.width and (len(cells) <= max(columns) or any(map(str.strip, cells[dialect.width :]))):
-            raise ValueError(f"row {line} has {len(cells)} cells, but the other rows have {dialect.width} columns")
-    values = np.array([[dialect.number(row.cells[column]) for row in rows] for column in columns], float).T
-    for index, place in np.argwhere(~(np.abs(values) <= np.finfo(np.float32).max))[:1]:
-        cell = rows[index].cells[columns[place]].strip()
-        found = f"{cell!r:.40}, not a finite number" if cell else "empty"
-        raise ValueError(
-            f"row {rows[index].line}, {_label(dialect, columns[place])} is {found}; correct it, or delete the row"
-        )
-    return values
+    return Table(names, read, lines=np.array(lines), ragged=ragged, prefers_commas=delimiter == ";")

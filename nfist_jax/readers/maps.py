@@ -9,11 +9,12 @@ import numpy as np
 
 from nfist_jax.base.files import as_path
 from nfist_jax.obstacles.occupancy import require_map_size
+from nfist_jax.readers.binary import mapped_array
 from nfist_jax.readers.text import read_text, require_size
 
 LARGEST_MB = 256
 # ROS's usual threshold. The grey that its maps use for the unknown lies just above it.
-FREE_BELOW = 0.196
+FREE_BELOW, UNKNOWN = 0.196, 205 / 255
 ROS_KEYS = ("image", "resolution", "origin")
 
 
@@ -24,18 +25,10 @@ def read_map(path: Path) -> tuple[dict[str, Any], list[Path]]:
     try:
         if suffix in (".yaml", ".yml"):
             return _ros(path)
-        readers = {".map": _moving_ai, ".npy": _array}
-        return {"blocked": readers.get(suffix, _image)(path)}, [path]
+        reader = {".map": _moving_ai, ".npy": mapped_array}.get(suffix)
+        return {"blocked": reader(path) if reader else ~(1 - _shades(path) < FREE_BELOW)}, [path]
     except ValueError as error:
         raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
-
-
-def _array(path: Path) -> np.ndarray:
-    try:
-        array: np.ndarray = np.lib.format.open_memmap(path, mode="r")
-    except Exception as error:  # NumPy's header parser raises many types.
-        raise ValueError(f"it is not a whole .npy array: {error!s:.200}") from None
-    return array
 
 
 def _moving_ai(path: Path) -> np.ndarray:
@@ -52,11 +45,11 @@ def _moving_ai(path: Path) -> np.ndarray:
         if len(row) != width:
             raise ValueError(f"row {index} of its cells has {len(row)}, but its width is {width}")
     letters = np.frombuffer("".join(rows).encode("ascii", errors="replace"), np.uint8).reshape(height, width)
-    return ~np.isin(letters, list(b".G"))
+    return ~np.isin(letters, list(b".GS"))
 
 
-def _image(path: Path, free_below: float = FREE_BELOW, *, negate: bool = False) -> np.ndarray:
-    """Dark is blocked, and so is transparent. The picture's bottom row is the map's first."""
+def _shades(path: Path) -> np.ndarray:
+    """From 0 for black to 1 for white, and NaN where transparent. The picture's bottom row is the map's first."""
     from PIL import Image
 
     try:
@@ -76,7 +69,7 @@ def _image(path: Path, free_below: float = FREE_BELOW, *, negate: bool = False) 
         raise ValueError("the map is beyond the limit of 4,096 x 4,096 cells; use coarser cells") from None
     except (OSError, SyntaxError, EOFError) as error:
         raise ValueError(f"it is not a ROS .yaml, a MovingAI .map, a .npy or a whole image: {error!s:.200}") from None
-    return ~(((grey if negate else 1 - grey) < free_below) & is_opaque)[::-1]
+    return np.where(is_opaque, grey, np.nan)[::-1]
 
 
 def _number(value: Any, name: str) -> float:
@@ -95,12 +88,12 @@ def _ros(path: Path) -> tuple[dict[str, Any], list[Path]]:
     import yaml
 
     try:
-        settings = yaml.safe_load(read_text(path))
+        settings = yaml.safe_load(read_text(path).replace("\t", " "))
     except (yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"it is not valid YAML: {' '.join(str(error).split()):.200}") from None
     if not isinstance(settings, dict) or not all(name in settings for name in ROS_KEYS):
         raise ValueError(f"a ROS map needs the keys {', '.join(ROS_KEYS)}")
-    if settings.get("mode", "trinary") not in ("trinary", "scale"):
+    if str(settings.get("mode", "trinary")).lower() not in ("trinary", "scale"):
         raise ValueError("its mode must be trinary or scale; raw and other modes are not read")
     if (
         not isinstance(settings["origin"], list)
@@ -108,13 +101,32 @@ def _ros(path: Path) -> tuple[dict[str, Any], list[Path]]:
         or not isinstance(settings["image"], str)
     ):
         raise ValueError("origin must be [x, y, yaw], and image a file's name")
-    x, y, *yaw = (_number(value, "origin") for value in settings["origin"])
-    if any(yaw):
-        raise ValueError(f"its origin has a yaw of {yaw[0]:g}, and turned maps are not read; rotate the image instead")
-    threshold = _number(settings.get("free_thresh", FREE_BELOW), "free_thresh")
-    if not 0 < threshold <= 1:
-        raise ValueError(f"free_thresh must be above 0 and at most 1, but is {threshold:g}")
+    x, y, yaw = [*settings["origin"], 0][:3]
+    if str(yaw).lower().lstrip("+-.") == "nan":
+        warnings.warn(f"{path.name}: its yaw is {yaw}, and is read as zero", stacklevel=1)
+        yaw = 0
+    x, y, yaw = (_number(value, "origin") for value in (x, y, yaw))
     image = as_path(path.parent / settings["image"].replace("\\", "/"))
     require_size(image, LARGEST_MB, "use coarser cells")
-    blocked = _image(image, threshold, negate=bool(_number(settings.get("negate", 0), "negate")))
-    return {"blocked": blocked, "cell": _number(settings["resolution"], "resolution"), "origin": [x, y]}, [path, image]
+    frame = {"cell": _number(settings["resolution"], "resolution"), "origin": [x, y], "yaw": yaw * (abs(yaw) > 1e-9)}
+    return {"blocked": ~_free_cells(_shades(image), settings, image.name)} | frame, [path, image]
+
+
+def _free_cells(shades: np.ndarray, settings: dict[str, Any], name: str) -> np.ndarray:
+    """By Nav2's rule, except that the grey which its map saver writes for unexplored space is never free."""
+    free, occupied, negate = (
+        _number(settings.get(key, usual), key)
+        for key, usual in (("free_thresh", FREE_BELOW), ("occupied_thresh", 1), ("negate", 0))
+    )
+    if not 0 <= free <= 1:
+        raise ValueError(f"free_thresh must be from 0 to 1, but is {free:g}")
+    occupancy = shades if negate else 1 - shades
+    is_free = ((occupancy < free) | (occupancy == 0)) & (occupancy <= occupied)
+    is_unknown = is_free & (np.abs(1 - occupancy - UNKNOWN) < 1e-3) & (str(settings.get("mode")).lower() != "scale")
+    if is_unknown.any():
+        warnings.warn(
+            f"{name}: {is_unknown.sum():,} cells have the grey of unexplored space, and are blocked although "
+            f"free_thresh, {free:g}, would free them; give mode: scale if they are free",
+            stacklevel=1,
+        )
+    return is_free & ~is_unknown

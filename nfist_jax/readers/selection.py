@@ -1,41 +1,43 @@
-"""Which columns and rows of a table are wanted, whatever its format."""
+"""Which columns and rows of a table are wanted. What is left out is named, and what is ambiguous is refused."""
 
 import re
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nfist_jax.base.labels import date_of, duration_of, times_of
 from nfist_jax.measures.columns import plain
+from nfist_jax.readers import cells
+from nfist_jax.readers.cells import SAMPLE_ROWS, Table, is_missing
 
-IDENTIFIER = re.compile(r"|#|unnamed: ?\d+|__index_level_\d+__|(.*[\W_])?(id|idx|index)|id[\W_].*", re.IGNORECASE)
+IDENTIFIER = re.compile(r"|#|frame|unnamed: ?\d+|__index_level_\d+__|(.*[\W_])?(id|idx|index)|id[\W_].*", re.IGNORECASE)
 ROW_NUMBER = re.compile(r"no\.?|nr\.?|row|.*[a-z]I[Dd]|No\.?|Nr\.?|Row")
+TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 
 
-class Table(NamedTuple):
+class Points(NamedTuple):
+    """What was selected, with the table's `rows` that it came from. A `Cloud` takes it as it takes a data frame."""
+
     points: np.ndarray
-    weights: np.ndarray | None
     names: list[str]
+    rows: np.ndarray
+    weights: np.ndarray | None = None
     times: np.ndarray | None = None
+    # The times as the table writes them.
+    labels: np.ndarray | None = None
 
-    @classmethod
-    def of(cls, values: np.ndarray, chosen: list[int], extras: dict[str, int], header: Sequence[str]) -> "Table":
-        """`values` holds the chosen columns, and then the extras."""
-        further = dict(zip(extras, values[:, len(chosen) :].T, strict=True))
-        names = [header[column] for column in chosen] if header else []
-        return cls(values[:, : len(chosen)], further.get("weights"), names, further.get("time"))
+    def at(self, time: float) -> "Points":
+        kept = self.times == time
+        weights = None if self.weights is None else self.weights[kept]
+        return Points(self.points[kept], self.names, self.rows[kept], weights)
 
-    def rows(self, kept: np.ndarray) -> "Table":
-        return Table(self.points[kept], None if self.weights is None else self.weights[kept], self.names)
+    @property
+    def columns(self) -> list[str]:
+        return self.names
 
-
-class Frame:
-    """Points with named columns, as a `Cloud` takes them."""
-
-    def __init__(self, points: np.ndarray, columns: Sequence[str]) -> None:
-        self.points, self.columns = points, columns
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def toarray(self) -> np.ndarray:
         return self.points
 
 
@@ -46,88 +48,176 @@ class Selection(NamedTuple):
     weights: Any = None
     where: Any = None
     time: Any = None
-
-    def checked(self) -> "Selection":
-        if self.columns is not None and (not isinstance(self.columns, list | str) or not self.columns):
-            raise ValueError(f'columns must be a list such as ["x", "y"], but is {self.columns!r:.60}')
-        if self.where is not None and not isinstance(self.where, dict):
-            raise ValueError(f"where must be a table such as {{ day = 3 }}, but is {self.where!r:.60}")
-        return self
+    sheet: Any = None
 
     def names(self) -> list[str]:
-        return [
-            name
-            for name in [*(self.columns or ()), self.weights, self.time, *(self.where or ())]
-            if isinstance(name, str)
-        ]
-
-    def positions(
-        self, header: Sequence[str], width: int, usable: list[int]
-    ) -> tuple[list[int], dict[str, int], dict[int, list[Any]]]:
-        """The coordinates' columns, those of the weights and the time, and the values that each filter keeps."""
-        if isinstance(self.columns, str):
-            raise ValueError(f'columns must be a list such as ["x", "y"], but is {self.columns!r:.60}')
-        given = {"weights": self.weights, "time": self.time}
-        extras = {role: position(name, header, width) for role, name in given.items() if name is not None}
-        filters = {
-            position(name, header, width): value if isinstance(value, list) else [value]
-            for name, value in (self.where or {}).items()
-        }
-        named = [position(name, header, width) for name in self.columns or ()]
-        if len({*named, *extras.values()}) < len(named) + len(extras):
-            raise ValueError("columns, weights and time name one column twice")
-        chosen = named or [column for column in usable if column not in [*extras.values(), *filters]]
-        if not chosen:
-            raise ValueError("found no column of numbers")
-        return chosen, extras, filters
-
-    def no_rows(self, seen: Iterable[Any]) -> ValueError:
-        values = list(dict.fromkeys(map(str, seen)))[:12]
-        return ValueError(
-            f"no row matches where = {self.where!r:.100}; {next(iter(self.where))!r} holds {values!s:.200}"
-        )
+        """Those that a header must hold. A key of `where` is always text, so digits there may be a position."""
+        listed = self.columns if isinstance(self.columns, list) else []
+        keys = [key for key in self.where or () if not str(key).isdecimal()]
+        return [name for name in [*listed, self.weights, self.time, *keys] if isinstance(name, str)]
 
 
-def position(wanted: Any, header: Sequence[str], width: int) -> int:
-    if type(wanted) is int and 0 <= wanted < width:
-        return wanted
-    found = [index for index, name in enumerate(header) if name == wanted]
-    found = found or [
-        index for index, name in enumerate(header) if isinstance(wanted, str) and plain(name) == plain(wanted)
-    ]
+def position(wanted: Any, names: Sequence[str]) -> int:
+    found = [index for index, name in enumerate(names) if name == wanted]
+    found = found or [i for i, name in enumerate(names) if isinstance(wanted, str) and plain(name) == plain(wanted)]
+    if not found and re.fullmatch(r"[0-9]{1,9}", str(wanted)) and int(wanted) < len(names):
+        return int(wanted)
     if len(found) != 1:
         offered = (
-            f"the header is {list(header)!r:.200}"
-            if header
-            else f"there is no header, so give positions from 0 to {width - 1}"
+            f"the header is {list(names)!r:.200}" if any(names) else "there is no header, so give positions from 0"
         )
         raise ValueError(f"{'several columns are' if found else 'no column is'} called {wanted!r:.60}; {offered}")
     return found[0]
 
 
-def matches(text: str, number: float | None, values: list[Any]) -> bool:
-    """Text is compared without its case and spaces, and numbers to float32's precision."""
-    return any(
-        plain(text) == plain(str(value))
-        or type(value) in (int, float)
-        and number is not None
-        and abs(number - value) <= (0 if number % 1 == 0 else 2e-7 * abs(value))
-        for value in values
-    )
+def _matches(cell: Any, value: Any, marks: str) -> bool:
+    """Text is compared without its case and spaces, and numbers to float32's precision. Nothing matches no value."""
+    if cell is None or cell != cell:
+        return False
+    if plain(str(cell)) == plain(str(value)):
+        return True
+    if any(kind(cell) is not None and kind(cell) == kind(value) for kind in (date_of, duration_of)):
+        return True
+    ours, theirs = cells.number(cell, marks), cells.number(value, ".")
+    if ours is None or theirs is None or isinstance(cell, str) and isinstance(value, str):
+        return False
+    return abs(ours - theirs) <= (0 if ours % 1 == 0 else 2e-7 * abs(theirs))
 
 
-def is_counter(name: str | None, values: np.ndarray) -> bool:
+def _kept_rows(where: dict[Any, Any], columns: list[np.ndarray], count: int) -> np.ndarray:
+    is_kept = np.ones(count, bool)
+    for (name, wanted), column in zip(where.items(), columns, strict=True):
+        (seen, places), values = cells.distinct(column), wanted if isinstance(wanted, list | tuple) else [wanted]
+        marks = ",." if cells.comma_votes(column)[0] > 0 else ".,"
+        is_kept &= np.array([any(_matches(cell, value, marks) for value in values) for cell in seen], bool)[places]
+        if not is_kept.any():
+            held = sorted(str(cell).strip() for cell in seen if not is_missing(cell))[:12]
+            raise ValueError(f"no row matches where = {where!r:.100}; {name!r} holds {held!s:.200}")
+    return np.flatnonzero(is_kept)
+
+
+def _is_counter(name: str | None, values: np.ndarray) -> bool:
     """Whether a column only numbers or identifies its rows."""
     if not (np.isfinite(values).all() and np.all(values % 1 == 0)):
         return False
     counts = values[0] in (0, 1) and np.all(np.diff(values) == 1)
     if name is None:
         return bool(counts and len(values) > 4)
-    is_unique = len(np.unique(values)) == len(values)
-    return bool(
-        IDENTIFIER.fullmatch(name.strip())
-        or ROW_NUMBER.fullmatch(name.strip())
-        and is_unique
-        or counts
-        and len(values) >= 20
-    )
+    is_row_number = ROW_NUMBER.fullmatch(name.strip()) and len(np.unique(values)) == len(values)
+    return bool(IDENTIFIER.fullmatch(name.strip()) or is_row_number or counts and len(values) >= 20)
+
+
+def _kind(table: Table, index: int, column: np.ndarray) -> str:
+    """What a column holds, by its first rows."""
+    sample = column[:SAMPLE_ROWS]
+    shown = [cell for cell in (sample if sample.dtype.kind in "mM" else sample.tolist()) if not is_missing(cell)]
+    if not shown and not table.names[index]:
+        return "blank"
+    if shown and all(date_of(cell, day_first=True) or duration_of(cell) is not None for cell in shown):
+        return "dates or durations"
+    found = sum(cells.number(cell) is not None and not isinstance(cell, bool) for cell in shown)
+    is_numeric = 2 * found >= len(shown) or all(isinstance(cell, str) and cells.looks_numeric(cell) for cell in shown)
+    return "numbers" if is_numeric else "text"
+
+
+def _coordinates(table: Table, read: dict[int, np.ndarray], taken: list[int]) -> list[int]:
+    """Every column of numbers that has no other role, and does not merely count the rows."""
+    kinds = {index: _kind(table, index, column) for index, column in read.items()}
+    numeric = [index for index, kind in kinds.items() if kind == "numbers"]
+    for index in numeric if len(numeric) > 1 else ():
+        if _is_counter(table.names[index] if any(table.names) else None, cells.numbers(read[index][:SAMPLE_ROWS])):
+            kinds[index] = "a row index"
+    kinds = {index: kind for index, kind in sorted((kinds | dict(table.aside)).items()) if index not in taken}
+    for index, kind in kinds.items():
+        if kind not in ("numbers", "blank"):
+            warnings.warn(f"{table.label(index)} is {kind}, and is left out", stacklevel=1)
+    return [index for index, kind in kinds.items() if kind == "numbers"]
+
+
+def _decimal_marks(table: Table, used: dict[int, np.ndarray]) -> dict[int, str]:
+    """Each column's own cells decide. Only where they cannot do the other columns in use have a say."""
+    votes = {index: cells.comma_votes(column) for index, column in used.items()}
+    overall, marks = sum(own for own, _ in votes.values()), {}
+    for index, (own, unsure) in votes.items():
+        has_commas = any("," in cell for cell in unsure)
+        if not own and not overall and has_commas and not table.prefers_commas:
+            raise ValueError(
+                f"{table.label(index)}: {unsure[0]!r} is ambiguous, since its comma may mark decimals or thousands"
+            )
+        marks[index] = "," if (own or overall or has_commas) > 0 else "."
+        if own or not unsure:
+            continue
+        value = cells.number(unsure[0], marks[index]) or 0
+        beside_hundreds = any(re.fullmatch(r"[+-]?\d{3}", str(cell)) for cell in used[index][:SAMPLE_ROWS])
+        if (abs(value) < 1000) == beside_hundreds:
+            warnings.warn(
+                f"{table.label(index)} has {unsure[0]!r}, read as {value:g}; its mark may be a decimal one or one that "
+                "groups thousands, so save the table without the latter",
+                stacklevel=1,
+            )
+    return marks
+
+
+def _finite(table: Table, index: int, column: np.ndarray, rows: np.ndarray, mark: str) -> np.ndarray:
+    values = cells.numbers(column[rows], mark)
+    for row in rows[~(np.abs(values) <= np.finfo(np.float32).max)][:1]:
+        text = "" if column[row] is None else str(column[row]).strip()
+        fault = f"{text!r:.40}, not a {'finite' if is_missing(text) else 'plain'} number" if text else "empty"
+        raise ValueError(f"{table.place(row, index)} is {fault}; correct it, delete the row, or give other columns")
+    return values
+
+
+def _times(table: Table, index: int, column: np.ndarray, rows: np.ndarray, mark: str) -> np.ndarray:
+    seen, places = cells.distinct(column[rows])
+    for row in rows[np.array([is_missing(cell) for cell in seen])[places]][:1]:
+        raise ValueError(f"{table.place(row, index)} is empty, but every row needs a time; give it one, or delete it")
+    found = [cells.number(cell, mark) for cell in seen]
+    try:
+        return times_of(seen if None in found else found)[places]
+    except ValueError as error:
+        raise ValueError(f"in {table.label(index)}, {error}") from None
+
+
+def _require_whole_rows(table: Table, rows: np.ndarray, last_column: int) -> None:
+    if table.lines is None:
+        return
+    for row in rows[np.isin(rows, list(table.ragged))]:
+        if not last_column < (count := table.ragged[row]) <= len(table.names):
+            raise ValueError(
+                f"row {table.lines[row]} has {count} cells, but the other rows have {len(table.names)} columns"
+            )
+
+
+def select(table: Table, wanted: Selection) -> Points:
+    """The points of a table, with their weights and times."""
+    roles = {role: getattr(wanted, role) for role in ("weights", "time")}
+    roles = {role: position(name, table.names) for role, name in roles.items() if name is not None}
+    filters = [position(name, table.names) for name in wanted.where or ()]
+    taken = [*roles.values(), *filters]
+    if isinstance(wanted.columns, list):
+        chosen = [position(name, table.names) for name in wanted.columns]
+    else:
+        chosen = [index for index in table.coordinates if index not in taken]
+    if len({*chosen, *roles.values()}) < len(chosen) + len(roles):
+        raise ValueError("columns, weights and time name one column twice")
+
+    needed = sorted({*taken, *(chosen or set(range(len(table.names))) - set(table.aside))})
+    read = dict(zip(needed, table.read(needed), strict=True))
+    if not read or not (count := len(read[needed[0]])):
+        raise ValueError("it has no rows of numbers")
+    if not (chosen := chosen or _coordinates(table, read, taken)):
+        raise ValueError("found no column of numbers")
+    rows = _kept_rows(wanted.where or {}, [read[index] for index in filters], count)
+    _require_whole_rows(table, rows, max(*chosen, *roles.values(), 0))
+    if table.lines is not None and count > 1:
+        last = [column[rows[-1]] for column in table.read(list(set(range(len(table.names))) - set(table.aside)))]
+        if any(plain(str(cell)).rstrip(":") in TOTALS for cell in last):
+            raise ValueError(f"row {table.lines[rows[-1]]} looks like a total, not a point; delete it")
+
+    marks = _decimal_marks(table, {index: read[index] for index in [*chosen, *roles.values()]})
+    points = np.stack([_finite(table, index, read[index], rows, marks[index]) for index in chosen], axis=1)
+    readers = {"weights": _finite, "time": _times}
+    extras = {role: readers[role](table, index, read[index], rows, marks[index]) for role, index in roles.items()}
+    names = [table.names[index] for index in chosen]
+    labels = read[roles["time"]][rows] if "time" in roles else None
+    return Points(points, names if all(names) else [], rows, extras.get("weights"), extras.get("time"), labels)

@@ -1,92 +1,61 @@
-"""Tables of points, in any format."""
+"""Points from a table in any format, in a file or in memory."""
 
 import csv
+import os
 import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from nfist_jax.base.files import as_path
 from nfist_jax.readers import binary
-from nfist_jax.readers.delimited import read_delimited
-from nfist_jax.readers.selection import Selection, Table, is_counter, matches
+from nfist_jax.readers.cells import Table
+from nfist_jax.readers.delimited import delimited
+from nfist_jax.readers.selection import Points, Selection, select
+from nfist_jax.readers.sheets import sheet_table
 from nfist_jax.readers.text import gunzipped, read_text, require_size
 
 LARGEST_TEXT_MB = 256
 TOO_LARGE = "save the points as .npy, or use fewer"
 
 
-def read_points(path: Path, columns: Any = None, weights: Any = None, where: Any = None, time: Any = None) -> Table:
-    wanted, suffix = Selection(columns, weights, where, time).checked(), path.suffix.lower()
-    require_size(path, binary.LARGEST_ARRAY_MB if suffix in binary.READERS else LARGEST_TEXT_MB, TOO_LARGE)
-    try:
-        if suffix in binary.READERS:
-            return _selected(path, _opened(binary.READERS[suffix], path, wanted), wanted)
-        if suffix == ".xlsx":
-            return read_delimited(path, _opened(binary.sheet_as_text, path, LARGEST_TEXT_MB), wanted, "\t")
-        return read_delimited(
-            path, read_text(path, gunzipped(path, LARGEST_TEXT_MB, TOO_LARGE) if suffix == ".gz" else None), wanted
-        )
-    except (ValueError, csv.Error) as error:
-        raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+def _opened(source: Any, wanted: Selection) -> Table:
+    if not isinstance(source, Path):
+        if not hasattr(source, "obsm") and not hasattr(source, "columns"):
+            raise ValueError(f"it must be an AnnData, a data frame or a path, but is {source!r:.60}")
+        return (binary.anndata_table if hasattr(source, "obsm") else binary.frame_table)(source, wanted)
+    suffix = source.suffix.lower()
+    require_size(source, binary.LARGEST_ARRAY_MB if suffix in binary.READERS else LARGEST_TEXT_MB, TOO_LARGE)
+    if suffix in binary.READERS:
+        return binary.READERS[suffix](source, wanted)
+    if suffix == ".xlsx":
+        return sheet_table(source, wanted, LARGEST_TEXT_MB)
+    raw = gunzipped(source, LARGEST_TEXT_MB, TOO_LARGE) if suffix == ".gz" else None
+    return delimited(read_text(source, raw), wanted.names())
 
 
-def _opened(reader: Any, path: Path, *arguments: Any) -> Any:
+def read_points(source: Any, *choices: Any, **named: Any) -> Points:
+    """`source` is a path, a data frame or an AnnData. The other arguments are those of a `Selection`."""
+    wanted = Selection(*choices, **named)
+    if not isinstance(wanted.columns, str | None) and hasattr(wanted.columns, "__len__"):
+        wanted = wanted._replace(columns=list(wanted.columns))
+    if wanted.where is not None and not isinstance(wanted.where, dict):
+        raise ValueError(f"where must be a table such as {{ day = 3 }}, but is {wanted.where!r:.60}")
+    source = as_path(source) if isinstance(source, str | os.PathLike) else source
+    name = str(source) if isinstance(source, Path) else "the table"
     try:
-        return reader(path, *arguments)
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notes:
+            table = _opened(source, wanted)
+            is_matrix = isinstance(wanted.columns, str) and table.coordinates and not name.endswith(".npy")
+            if not (wanted.columns is None or is_matrix or isinstance(wanted.columns, list) and wanted.columns):
+                raise ValueError(f'columns must be a list such as ["x", "y"], but is {wanted.columns!r:.60}')
+            found = select(table, wanted)
     except Exception as error:  # Each library has its own types for a damaged file.
-        if type(error) is ValueError:
+        is_ours = type(error) in (ValueError, csv.Error)
+        if not is_ours and (isinstance(error, MemoryError) or not isinstance(source, Path)):
             raise
-        raise ValueError(f"it is not a whole {path.suffix.lower()} file: {error!s:.200}") from None
-
-
-def _number(cell: Any) -> float | None:
-    try:
-        return float(cell)
-    except (TypeError, ValueError):
-        return None
-
-
-def _numbers(column: np.ndarray, rows: np.ndarray, label: str) -> np.ndarray:
-    if column.dtype.kind in "mM":
-        raise ValueError(f"column {label} holds dates or durations; give numbers, such as days from the first")
-    cells = column[rows]
-    values = cells if cells.dtype.kind in "iufb" else np.array([_number(cell) for cell in cells], float)
-    for index in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise ValueError(
-            f"row {rows[index]}, column {label} (counting from 0) is {cells[index]!s:.40}, not a finite number"
-        )
-    return values
-
-
-def _usable(path: Path, found: binary.Columns, taken: list[str]) -> list[int]:
-    usable = []
-    for index, (name, column) in enumerate(zip(found.names, found.values, strict=True)):
-        is_numeric = column.dtype.kind in "iuf"
-        if is_numeric and not (len(found.names) > 1 and len(column) and is_counter(name, column)):
-            usable.append(index)
-        elif name not in taken:
-            warnings.warn(
-                f"{path.name}: column {name!r:.40} is {'a row index' if is_numeric else 'text'}, and is left out",
-                stacklevel=1,
-            )
-    return usable
-
-
-def _selected(path: Path, found: binary.Columns, wanted: Selection) -> Table:
-    if isinstance(wanted.columns, str) and found.coordinates and path.suffix.lower() != ".npy":
-        wanted = wanted._replace(columns=None)
-    usable = found.coordinates or ([] if wanted.columns else _usable(path, found, wanted.names()))
-    chosen, extras, filters = wanted.positions(found.names, len(found.values), usable)
-    is_kept = np.ones(len(found.values[0]), bool)
-    for column, values in filters.items():
-        cells, places = np.unique(found.values[column].astype(str), return_inverse=True)
-        is_kept &= np.array([matches(cell, _number(cell), values) for cell in cells], bool)[places]
-    if not is_kept.any():
-        raise wanted.no_rows(found.values[next(iter(filters))][:10_000]) if filters else ValueError("it has no rows")
-    rows, names = np.flatnonzero(is_kept), found.names or [""] * len(found.values)
-    columns = [
-        _numbers(found.values[each], rows, repr(names[each]) if names[each] else str(each))
-        for each in [*chosen, *extras.values()]
-    ]
-    return Table.of(np.stack(columns, axis=1), chosen, extras, names if all(names[each] for each in chosen) else [])
+        fault = str(error) if is_ours else f"it is not a whole {source.suffix.lower()} file: {error!s:.200}"
+        raise ValueError(fault if fault.startswith(name) else f"{name}: {fault}") from None
+    for note in notes:
+        if note.category is UserWarning:
+            warnings.warn(f"{Path(name).name}: {note.message}", stacklevel=2)
+    return found

@@ -14,7 +14,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax import problems
@@ -23,15 +22,15 @@ from nfist_jax.measures import Cloud, Gaussian, Mixture
 from nfist_jax.measures.columns import plain
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.polygon import Polygon
-from nfist_jax.problems.snapshots import Snapshots
+from nfist_jax.problems.snapshots import Snapshots, from_points
 from nfist_jax.problems.task import Portable, Task
 from nfist_jax.readers.documents import read_document
 from nfist_jax.readers.maps import read_map
-from nfist_jax.readers.selection import Frame, Table
+from nfist_jax.readers.selection import Points, Selection
 from nfist_jax.readers.tables import read_points
 
-TABLE_KEYS = ["points", "columns", "weights", "where"]
-MOST_SNAPSHOTS = 200
+TABLE_KEYS = ["points", "columns", "weights", "where", "sheet"]
+SNAPSHOT_KEYS = ["gamma", "masses", "growth_length"]
 RANGES = ("uniform", "log_uniform")
 CONVERSIONS = {
     "sigma": "give gamma = sigma^2 / 2 instead",
@@ -79,13 +78,14 @@ class Call:
 class TaskFile:
     """A parsed file. `sources` are the files that it read, and `labels` the names of the first cloud's columns.
 
-    `columns` says which columns each table gave.
+    `columns` says which columns each table gave, and `long_table` is what a table of snapshots gave.
     """
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.path = as_path(location)
         self.sources, self.labels = [self.path], list[str]()
         self.columns: dict[str, list[str]] = {}
+        self.long_table: Points | None = None
         self._are_chosen = False
         self._ranges: list[Range] = []
         document, kinds = read_document(self.path), known_problems()
@@ -124,6 +124,10 @@ class TaskFile:
         )
 
     def _parse(self, where: str, value: Any) -> Any:
+        if where == "times" and isinstance(value, list) and not any(isinstance(each, dict | list) for each in value):
+            return value
+        if where == "masses" and not isinstance(value, list):
+            return value
         if isinstance(value, list):
             return [self._parse(f"{where}[{index}]", entry) for index, entry in enumerate(value)]
         if not isinstance(value, dict):
@@ -155,7 +159,7 @@ class TaskFile:
 
     def _parse_solid(self, where: str, table: dict[str, Any]) -> Call:
         with _located(where):
-            _require_keys(table, ["polygon"] if "polygon" in table else ["map", "cell", "origin", "polygon"])
+            _require_keys(table, ["polygon"] if "polygon" in table else ["map", "cell", "origin", "yaw", "polygon"])
             if "polygon" in table:
                 return Call(where, Polygon, {"vertices": self._parse("polygon", table["polygon"])})
             settled, files = read_map(self._beside(table["map"], "map"))
@@ -165,9 +169,9 @@ class TaskFile:
         self.sources += files
         return Call(f"{where} ({files[0].name})", Occupancy, settled | given)
 
-    def _read_table(self, where: str, table: dict[str, Any]) -> tuple[Table, str]:
+    def _read_table(self, where: str, table: dict[str, Any]) -> tuple[Points, str]:
         path = self._beside(table.get("points"), "points")
-        found = read_points(path, *map(table.get, ("columns", "weights", "where", "time")))
+        found = read_points(path, *map(table.get, Selection._fields))
         self.sources.append(path)
         self.columns[where or "points"] = found.names or [f"{found.points.shape[1]} without names"]
         is_chosen = isinstance(table.get("columns"), list)
@@ -184,32 +188,21 @@ class TaskFile:
             if not isinstance(table.get("points"), str):
                 return self._parse_call(where, Cloud, table)
             found, name = self._read_table(where, table)
-        return _cloud(f"{where} ({name})", found)
+        return Call(f"{where} ({name})", Cloud, {"points": found, "weights": found.weights})
 
     def _parse_long_table(self, table: dict[str, Any]) -> Call:
         """One table whose `time` column says which snapshot each row belongs to."""
-        _require_keys(table, [*TABLE_KEYS, "time", "gamma"])
+        _require_keys(table, [*TABLE_KEYS, "time", *SNAPSHOT_KEYS])
         for key in {"points", "time"} - table.keys():
             raise ValueError(f"the key {key!r} is missing; give points and time, or else measures and times")
-        found, name = self._read_table("", table)
-        assert found.times is not None
-        times = np.unique(found.times)
-        if not 2 <= len(times) <= MOST_SNAPSHOTS:
-            raise ValueError(
-                f"time must take 2 to {MOST_SNAPSHOTS} values, one for each snapshot, but takes {len(times):,}"
-            )
-        measures = [_cloud(f"{name} at time {time:g}", found.rows(found.times == time)) for time in times]
-        gamma = None if table.get("gamma") is None else self._parse("gamma", table["gamma"])
-        return Call("", Snapshots, {"measures": measures, "times": times, "gamma": gamma})
+        self.long_table, name = self._read_table("", table)
+        settings = {key: self._parse(key, table[key]) for key in SNAPSHOT_KEYS if table.get(key) is not None}
+        return Call(name, from_points, {"found": self.long_table} | settings)
 
 
 def read_task(path: str | os.PathLike[str]) -> Task:
     """The task in a TOML or JSON task file, with its tables and maps."""
     return TaskFile(path).task()
-
-
-def _cloud(where: str, table: Table) -> Call:
-    return Call(where, Cloud, {"points": Frame(table.points, table.names), "weights": table.weights})
 
 
 @contextlib.contextmanager

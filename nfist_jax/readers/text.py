@@ -46,10 +46,10 @@ def gunzipped(path: Path, megabytes: int, remedy: str) -> bytes:
     return raw
 
 
-def require_unpacked_size(path: Path, size: int, megabytes: int) -> None:
+def require_unpacked_size(size: int, megabytes: int) -> None:
     if size > megabytes * 2**20:
         raise ValueError(
-            f"{path} unpacks to {size / 2**20:,.0f} MB, beyond the limit of {megabytes} MB; use fewer points"
+            f"it unpacks to {size / 2**20:,.0f} MB, beyond the limit of {megabytes} MB; use fewer rows or columns"
         )
 
 

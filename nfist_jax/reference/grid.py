@@ -54,11 +54,9 @@ def _is_free(task: Task, points: Floats, spacing: float) -> np.ndarray:
     for solid in task._solids() if isinstance(task, Planning) else ():
         assert isinstance(task, Planning)
         if isinstance(solid, Occupancy):
-            (corner, far), cell = solid._bounds(), float(solid.cell)
-            rows, columns = np.nonzero(np.pad(solid.blocked, 1, constant_values=True))
-            left, bottom = corner[0] + cell * (columns - 1), corner[1] + cell * (rows - 1)
-            shapes = shapely.box(left, bottom, left + cell, bottom + cell)
-            is_free &= np.all((points > corner) & (points < far), axis=-1)
+            shapes, (rows, columns) = shapely.polygons(solid._outlines()), solid.blocked.shape
+            frame = shapely.Polygon(solid._placed([(0, 0), (columns, 0), (columns, rows), (0, rows)]))
+            is_free &= shapely.contains_xy(frame, points[..., 0], points[..., 1])
         else:
             shape = shapely.Polygon(floats(solid.vertices))
             shapes = [shape.buffer(max(spacing / 2 - shape.area / shape.length, 0))]

@@ -1,57 +1,50 @@
 """A solved task: the flow, the law that it carries, and the control that realises it."""
 
-import functools
 import warnings
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.sharding import NamedSharding
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from nfist_jax.base.arrays import (
-    Points,
-    Scalar,
-    as_array,
-    as_count,
-    as_key,
-    as_points,
-    as_scalar,
-    is_concrete,
-    usual_size,
-)
-from nfist_jax.base.compiling import compiled, is_tracing
-from nfist_jax.base.devices import by_rows, is_unplaced, row_sharding, spread_out
+from nfist_jax.base.arrays import Points, Scalar, as_count, as_key, as_points, as_scalar, floats, is_concrete
+from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.record import Record, static
+from nfist_jax.base.slopes import refusing
 from nfist_jax.flow.base import Flow
-from nfist_jax.flow.streams import Streams
 from nfist_jax.measures import Cloud
-from nfist_jax.objective.cost import Cost, cost_of
-from nfist_jax.objective.dynamics import drift_of, own_drift
-from nfist_jax.objective.gap import Gap, excess_of, gap_from
+from nfist_jax.objective.cost import Cost
+from nfist_jax.objective.gap import Gap
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
-from nfist_jax.solution import motion
+from nfist_jax.solution import evaluation, lineage
 from nfist_jax.solution.motion import Paths, Rollout
 
 Method = Literal["operator", "flow", "streams"]
 # Paths that end far from the target are reported once they are this share of all.
 MOST_STRANDED = 0.1
 USUAL_STEPS = 200
-# Padding points on the host is worth its copies between these counts of points and of numbers.
-FEWEST_PADDED, MOST_PADDED = 200, 2**20
-# Sharing work among devices is worth its overhead above this many points and times.
-SPREAD_ABOVE = 2**16
+UNKNOWN = (
+    "the derivative of {} in the task is not known for a solution from near or refine; only that of cost().total is, "
+    "and not in a game. Use train, whose operators are differentiable throughout, or stop_gradient on the solution"
+)
 
 
 class Solution(Record):
-    """A pytree that evaluates the answer to one task. Points are `(n, d)` or `(d,)`, and `t` is in `[0, horizon]`.
+    """A pytree that evaluates the answer to one task. It comes from `solve`, an `Operator` or `load`.
 
-    `converged` says whether to trust the result. `method` is `"operator"`, `"flow"` (one optimised for this task) or
-    `"streams"`, and `steps` counts the optimisation steps spent on it. `in_range` says that the task is valid and
-    within the operator's training range.
+    Points are `(n, d)`, or one point `(d,)`, whose results then lack that axis. A time lies between the task's first
+    and last.
+
+    Attributes:
+        converged: Whether to trust the result.
+        method: `"operator"`, `"streams"`, or `"flow"` for a coupling flow that was optimised for this task.
+        steps: The optimisation steps that were spent on it.
+        in_range: Whether the task is valid and within the operator's training range.
+
+    Example:
+        >>> bool(solution.converged), solution.method
+        (True, 'operator')
     """
 
     _task: Task
@@ -61,92 +54,329 @@ class Solution(Record):
     converged: Bool[Array, ""]
     method: Method = static(default="operator")
     _homing: Homing | None = None
+    # Zero. After a traced descent it alone depends on the task, and has the optimal cost's derivative.
+    _envelope: Scalar | None = None
 
     def __repr__(self) -> str:
         status = f"method={self.method!r}, in_range={self.in_range}, steps={self.steps}, converged={self.converged}"
         return f"Solution({self._task._name!r}, {status})"
 
-    def transport(self, x: ArrayLike, t: ArrayLike) -> Array:
-        """Where the flow takes starting points `x` by time `t`."""
-        return self._evaluate("transport", x, t)
+    def transport(self, x: ArrayLike, t: Any, *, start: Any = None) -> Array:
+        """Carry points along the probability flow, which moves the population without noise.
 
-    def inverse(self, y: ArrayLike, t: ArrayLike) -> Array:
-        """Where the points that are at `y` at time `t` started."""
+        Args:
+            x: Points `(n, d)` at the time `start`.
+            t: The time to carry them to, later or earlier.
+            start: `None` is the first time.
+
+        Returns:
+            Their places at `t`, `(n, d)`.
+
+        Example:
+            >>> solution.transport([[0.0], [1.0]], 1.0).round(2).tolist()
+            [[3.0], [5.0]]
+        """
+        return self._evaluate("transport", x, t, start)
+
+    def inverse(self, y: ArrayLike, t: Any) -> Array:
+        """Undo `transport`.
+
+        Args:
+            y: Points `(n, d)`.
+            t: The time at which they are there.
+
+        Returns:
+            Where they started, `(n, d)`.
+
+        Example:
+            >>> solution.inverse([[5.0]], 1.0).round(2).tolist()
+            [[1.0]]
+        """
         return self._evaluate("inverse", y, t)
 
-    def log_det(self, x: ArrayLike, t: ArrayLike) -> Array:
-        """The log-determinant of the Jacobian of `transport`."""
+    def log_det(self, x: ArrayLike, t: Any) -> Array:
+        """The log-determinant of the Jacobian of `transport`.
+
+        Args:
+            x: Starting points `(n, d)`.
+            t: A time.
+
+        Returns:
+            One number a point, `(n,)`.
+
+        Example:
+            >>> round(float(jnp.exp(solution.log_det(0.0, 1.0))), 2)
+            2.0
+        """
         return self._evaluate("log_det", x, t)
 
-    def log_density(self, y: ArrayLike, t: ArrayLike) -> Array:
-        """The population's log-density."""
+    def log_density(self, y: ArrayLike, t: Any) -> Array:
+        """The population's log-density, as a probability.
+
+        Args:
+            y: Points `(n, d)`.
+            t: A time.
+
+        Returns:
+            One number a point, `(n,)`.
+
+        Example:
+            >>> round(float(solution.log_density(0.0, 0.0)), 3)
+            -0.919
+        """
         return self._evaluate("log_density", y, t)
 
-    def score(self, y: ArrayLike, t: ArrayLike) -> Array:
-        """The gradient of `log_density`."""
+    def score(self, y: ArrayLike, t: Any) -> Array:
+        """The gradient of `log_density`.
+
+        Args:
+            y: Points `(n, d)`.
+            t: A time.
+
+        Returns:
+            A vector at each, `(n, d)`.
+
+        Example:
+            >>> solution.score([[5.0]], 1.0).round(2).tolist()
+            [[-0.5]]
+        """
         return self._evaluate("score", y, t)
 
-    def velocity(self, y: ArrayLike, t: ArrayLike) -> Array:
-        """The probability-flow velocity `f`, which moves the population without noise."""
+    def velocity(self, y: ArrayLike, t: Any) -> Array:
+        """The velocity of the probability flow, which `transport` follows.
+
+        Args:
+            y: Points `(n, d)`.
+            t: A time.
+
+        Returns:
+            A vector at each, `(n, d)`.
+
+        Example:
+            >>> solution.velocity([[1.5]], 0.5).round(1).tolist()
+            [[3.0]]
+        """
         return self._evaluate("velocity", y, t)
 
-    def drift(self, y: ArrayLike, t: ArrayLike) -> Array:
-        """The SDE's drift, `f + gamma score`."""
+    def drift(self, y: ArrayLike, t: Any) -> Array:
+        """The SDE's drift: `velocity` plus gamma times `score`.
+
+        Args:
+            y: Points `(n, d)`.
+            t: A time.
+
+        Returns:
+            A vector at each, `(n, d)`.
+
+        Example:
+            >>> solution.drift([[1.5]], 0.5).round(1).tolist()
+            [[3.0]]
+        """
         return self._evaluate("drift", y, t)
 
-    def control(self, y: ArrayLike, t: ArrayLike) -> Array:
-        """What an agent chooses: the drift, less the problem's own."""
+    def control(self, y: ArrayLike, t: Any) -> Array:
+        """What an agent chooses: the `drift`, less the problem's own.
+
+        Args:
+            y: Points `(n, d)`.
+            t: A time.
+
+        Returns:
+            A vector at each, `(n, d)`.
+
+        Example:
+            >>> solution.control([[1.5]], 0.5).round(1).tolist()
+            [[3.0]]
+        """
         return self._evaluate("control", y, t)
 
-    def rollout(self, x: ArrayLike, times: ArrayLike) -> Rollout:
-        """Follow starting points through `times`: `.positions`, `.scores`, `.controls` and `.log_density` at once."""
-        points, single = self._points(x, "x")
-        moments = as_array(times, "times")
+    def growth(self, y: ArrayLike, t: Any) -> Array:
+        """The local rate of growth, per unit time. It is zero without `masses`.
+
+        Args:
+            y: Points `(n, d)`.
+            t: A time. At a snapshot, the rate is that of the leg which starts there.
+
+        Returns:
+            One number a point, `(n,)`.
+
+        Example:
+            >>> round(float(jnp.exp(doubling.growth(0.0, 0.5))), 2)
+            2.0
+        """
+        return self._evaluate("growth", y, t)
+
+    def descendants(self, x: ArrayLike, t: Any, *, start: Any = None) -> Array:
+        """How many each point has become along its trajectory. It is one without `masses`.
+
+        Args:
+            x: Points `(n, d)` at the time `start`.
+            t: The time to count at.
+            start: `None` is the first time.
+
+        Returns:
+            One number a point, `(n,)`.
+
+        Example:
+            >>> round(float(doubling.descendants(0.0, 1.0)), 2)
+            2.0
+        """
+        return self._evaluate("descendants", x, t, start)
+
+    def transitions(self, x: ArrayLike, y: ArrayLike, *, start: Any, end: Any) -> Array:
+        """Which points become which, for a `Bridge` or `Snapshots`.
+
+        Args:
+            x: Any points `(n, d)`, at the time `start`.
+            y: A sample `(m, d)` of the population at the time `end`.
+            start: A time.
+            end: Another. If it is the earlier, the result gives ancestors.
+
+        Returns:
+            `(n, m)`, with rows that sum to 1: the chance that `x[i]` becomes `y[j]`.
+
+        Example:
+            >>> y = doubling.transport(np.random.default_rng(0).normal(size=(50, 1)), 1.0)
+            >>> doubling.transitions([[0.0]], y, start=0, end=1).shape
+            (1, 50)
+        """
+        return self._lineage("transitions", x, y, None, start, end)
+
+    def fates(self, x: ArrayLike, y: ArrayLike, values: ArrayLike, *, start: Any, end: Any) -> Array:
+        """`transitions(x, y, ...) @ values`, without forming the matrix. A large `y` is thinned within each stream.
+
+        Args:
+            x: Any points `(n, d)`, at the time `start`.
+            y: A sample `(m, d)` of the population at the time `end`.
+            values: `(m, c)` or `(m,)`, such as a column of ones and zeros for each kind of cell.
+            start: A time.
+            end: Another, later or earlier.
+
+        Returns:
+            The expected values of each point's descendants or ancestors, `(n, c)` or `(n,)`.
+
+        Example:
+            >>> y = doubling.transport(np.random.default_rng(0).normal(size=(200, 1)), 1.0)
+            >>> doubling.fates([[-2.0], [2.0]], y, y > 3, start=0, end=1).round().tolist()
+            [[0.0], [1.0]]
+        """
+        return self._lineage("fates", x, y, values, start, end)
+
+    def rollout(self, x: ArrayLike, times: Any) -> Rollout:
+        """Follow starting points along the probability flow, with everything at once.
+
+        Args:
+            x: Starting points `(n, d)`.
+            times: `(m,)`.
+
+        Returns:
+            `.positions`, `.scores` and `.controls`, each `(m, n, d)`, and `.log_density`, `(m, n)`.
+
+        Example:
+            >>> solution.rollout([[0.0], [1.0]], [0.0, 0.5, 1.0]).positions.shape
+            (3, 2, 1)
+        """
+        (points, single), moments = self._points(x, "x"), self._times(times, "times")
         if moments.ndim != 1 or not moments.size:
             raise ValueError(f"times must be a list of one or more times, but has shape {moments.shape}")
         require_memory(3 * points.size * len(moments), "particles x times x dimension", (self, points, moments))
-        rollout = self._on_points("rollout", points, self._within(moments, "times"))
-        return jax.tree.map(lambda leaf: leaf[:, 0], rollout) if single else rollout
+        rollout = evaluation.on_points("rollout", (self._task._in_the_open(), self._flow, moments, None), points)
+        return self._held("rollout", jax.tree.map(lambda leaf: leaf[:, 0], rollout) if single else rollout)
 
-    def sample_paths(self, key: PRNGKeyArray, x: ArrayLike, steps: int = USUAL_STEPS) -> Paths:
-        """Simulate the SDE from `x`: `.times`, `.positions`, and the `.controls` applied. They avoid the obstacles."""
-        points, single = self._points(x, "x")
+    def sample_paths(self, key: PRNGKeyArray, x: ArrayLike, steps: int = USUAL_STEPS, *, start: Any = None) -> Paths:
+        """Simulate the SDE to the last time. The paths keep out of the obstacles, and land on every snapshot.
+
+        Args:
+            key: The seed of the noise.
+            x: Points `(n, d)` at the time `start`.
+            steps: How many. Each leg between two snapshots gets as many as any other.
+            start: `None` is the first time.
+
+        Returns:
+            `.times` `(steps + 1,)`, `.positions` `(steps + 1, n, d)`, and the `.controls` applied, `(steps, n, d)`.
+
+        Example:
+            >>> solution.sample_paths(key, [[0.0], [1.0]], steps=50).positions.shape
+            (51, 2, 1)
+        """
+        (points, single), start = self._points(x, "x"), self._time(start, "start")
         require_memory(4 * points.size * as_count(steps, "steps"), "paths x steps x dimension", (self, points))
-        paths, stranded = _sample_paths(self._task, self._flow, self._homing, as_key(key), points, int(steps))
+        if (
+            start is not None
+            and is_concrete((start, self._task))
+            and start >= self._task._calendar()[-1] - self._task._epoch()
+        ):
+            raise ValueError("start is the last time, so the paths have nowhere to go; they run forwards only")
+        paths, stranded = self._paths(as_key(key), points, start, int(steps))
         if is_concrete(stranded) and float(stranded) > MOST_STRANDED:
             warnings.warn(
                 f"{float(stranded):.0%} of the paths end far from the target: steps={steps} may be too few to "
                 "get round the obstacles in time; raise steps",
                 stacklevel=2,
             )
-        return Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths
+        if epoch := self._task._epoch():
+            paths = paths._replace(times=epoch + (floats(paths.times) if is_concrete(paths) else paths.times))
+        paths = Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths
+        return self._held("sample_paths", paths)
 
     def cost(self, key: PRNGKeyArray, samples: int = 4096) -> Cost:
-        """The objective, estimated from `samples` particles: `.total`, `.stderr`, `.parts` and `.terminal_kl`."""
+        """Estimate the objective.
+
+        Args:
+            key: The seed of the draws.
+            samples: How many particles to draw at each time.
+
+        Returns:
+            `.total`, its `.stderr`, its `.parts` by name, and `.terminal_kl`, the divergence from any target.
+
+        Example:
+            >>> round(float(solution.cost(key).total), 1)
+            4.7
+        """
         self._require_one()
         require_memory(32 * as_count(samples, "samples") * self._task.initial.dim, "samples x dimension", self)
-        return _cost(self._task, self._flow, as_key(key), int(samples))
+        cost = evaluation.cost(self._task._in_the_open(), self._flow, as_key(key), int(samples))
+        if self._envelope is None or is_concrete(self._envelope):
+            return cost
+        total = self._held("a game's cost", cost.total) if self._task._is_selfish else cost.total + self._envelope
+        return refusing(cost, self._envelope, UNKNOWN.format("cost().parts"), is_bystander=True)._replace(total=total)
 
     def gap(self, key: PRNGKeyArray, paths: int = 2048) -> Gap:
-        """How far the cost is above the optimum, estimated from simulated `paths` and with no reference.
+        """Estimate how far the cost is above the optimum, with no reference. In a game it is the exploitability.
 
-        `.excess` is in the cost's units, and `.relative` is that over the sum of the absolute `cost().parts`.
-        `.reliable` is false where the estimate may read low. Where it does not apply, the other two are NaN as well.
         It cannot see a better route that no path takes.
+
+        Args:
+            key: The seed of the draws.
+            paths: How many paths to simulate.
+
+        Returns:
+            `.excess`, in the cost's units; `.relative`, which is that over the sum of the absolute `cost().parts`; and
+            `.reliable`, which is false where it may read low. Where it does not apply, the first two are NaN.
+
+        Example:
+            >>> bool(solution.gap(key).relative < 0.001)
+            True
         """
         key, paths = as_key(key), as_count(paths, "paths", least=64)
         require_memory(32 * paths * self._task.initial.dim, "paths x dimension", self)
-        return _relative(self.cost(key), *_excess(self._task, self._flow, key, paths))
+        return self._held("gap", self._gap(key, paths, self._replace(_envelope=None).cost(key)))
+
+    def _gap(self, key: PRNGKeyArray, paths: int, cost: Cost) -> Gap:
+        return evaluation.relative(cost, *evaluation.excess(self._task._padded(), self._flow, key, paths))
+
+    def _paths(self, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int) -> tuple[Paths, Scalar]:
+        return evaluation.paths(self._task._padded(), self._flow, self._homing, key, x, start, steps)
 
     def _starts(self, key: PRNGKeyArray, count: int) -> Points:
         """Independent draws of the law that the flow starts from."""
-        if isinstance(self._flow, Streams) and isinstance(self._task.initial, Cloud):
-            return _stream_starts(self._flow, key, count)
-        return self._task.initial.sample(key, count)
+        if isinstance(self._task.initial, Cloud) and self._flow.kind == "flow":
+            return self._task.initial.sample(key, count)
+        return evaluation.starts(self._task._in_the_open(), self._flow, key, count)
 
-    def _stranded(self, key: PRNGKeyArray, count: int) -> Scalar:
-        """The share of SDE paths that end far from the target."""
-        return _sample_paths(self._task, self._flow, self._homing, key, self._starts(key, count), USUAL_STEPS)[1]
+    def _held(self, name: str, result: Any) -> Any:
+        is_traced = self._envelope is not None and not is_concrete(self._envelope)
+        return refusing(result, self._envelope, UNKNOWN.format(name)) if is_traced else result
 
     def _require_one(self) -> None:
         if self.in_range.ndim:
@@ -156,92 +386,30 @@ class Solution(Record):
         self._require_one()
         return as_points(value, self._task.initial.dim, name)
 
-    def _within(self, times: Array, name: str) -> Array:
-        start, horizon = self._task._start_time(), self._task.horizon
-        if is_concrete((times, start, horizon)):
-            values, first, last = np.ravel(np.asarray(times)), float(start), float(start) + float(horizon)
+    def _times(self, value: Any, name: str) -> Array:
+        times, epoch = self._task._as_times(value, name), self._task._epoch()
+        if is_concrete((times, self._task.horizon)) and is_concrete(self._task):
+            values, (first, *_, last) = floats(times).ravel(), self._task._calendar() - epoch
             rounding = 1e-6 * max(abs(first), abs(last))
-            strays = values[~((values >= first - rounding) & (values <= last + rounding))]
-            if strays.size:
-                raise ValueError(
-                    f"{name} must lie in [{first:g}, {last:g}], from the start to the end, but is {strays[0]:g}"
-                )
+            for stray in values[~((values >= first - rounding) & (values <= last + rounding))][:1]:
+                span = f"[{first + epoch:.10g}, {last + epoch:.10g}]"
+                raise ValueError(f"{name} must lie in {span}, from the start to the end, but is {stray + epoch:.7g}")
         return times
 
-    def _evaluate(self, member: str, value: Any, t: Any) -> Array:
+    def _time(self, value: Any, name: str) -> Any:
+        return None if value is None and name == "start" else as_scalar(self._times(value, name), name)
+
+    def _evaluate(self, member: str, value: Any, t: Any, start: Any = None) -> Array:
         points, single = self._points(value, "the array of points")
-        result = self._on_points(member, points, self._within(as_scalar(t, "t"), "t"))
-        return result[0] if single else result
+        question = self._task._in_the_open(), self._flow, self._time(t, "t"), self._time(start, "start")
+        if self._flow.grows and member in ("growth", "descendants") and not is_tracing((question, points)):
+            when = question[2] if member == "growth" else self._task._stops()[0] if start is None else question[3]
+            lineage.warn_of_strays(self._task, self._flow, points, when)
+        result = evaluation.on_points(member, question, points)
+        return self._held(member, result[0] if single else result)
 
-    def _on_points(self, member: str, x: Points, times: Array) -> Any:
-        """The points stay where their caller put them. Otherwise they are padded to a usual size, or spread out."""
-        count, axis, parts = len(x), times.ndim, (self._task, self._flow, times)
-        is_free = self._flow.pointwise and count > FEWEST_PADDED and is_unplaced((parts, x)) and not is_tracing()
-        if is_free and jax.local_device_count() > 1 and count * times.size > SPREAD_ABOVE:
-            x = spread_out(x)
-        elif (
-            is_free
-            and usual_size(count) > count
-            and x.size * times.size < MOST_PADDED
-            and jax.default_backend() == "cpu"
-        ):
-            padded = as_array(np.pad(np.asarray(x), [(0, usual_size(count) - count), (0, 0)], mode="edge"), "x")
-            found = jax.device_get(_member(member, None, parts, padded))
-            return jax.device_put(jax.tree.map(lambda leaf: leaf.take(range(count), axis), found))
-        return _member(member, row_sharding(x) if self._flow.pointwise else None, parts, x)
-
-
-def _in_own_frame(name: str, parts: tuple[Task, Flow, Array], x: Points) -> Any:
-    task, flow, origin = motion.centred(*parts[:2])
-    x, t = x - origin, parts[2] - task._start_time()
-    # A time may lie outside by rounding. Clipping would halve the derivative at the ends.
-    t = jnp.where(t < 0, 0, jnp.where(t > task.horizon, t - jax.lax.stop_gradient(t - task.horizon), t))
-    phase = t / task.horizon
-    members = {
-        "transport": lambda: origin + flow.forward(x, phase)[0],
-        "inverse": lambda: origin + flow.inverse(x, phase)[0],
-        "log_det": lambda: flow.forward(x, phase)[1],
-        "log_density": lambda: flow.log_density(task.initial, x, phase),
-        "score": lambda: flow.score(task.initial, x, phase),
-        "velocity": lambda: flow.fields(task.initial, x, phase).velocities / task.horizon,
-        "drift": lambda: drift_of(task, flow.fields(task.initial, x, phase)),
-        "control": lambda: drift_of(task, flow.fields(task.initial, x, phase)) - own_drift(task, flow, x, t),
-        "rollout": lambda: motion.rollout(task, flow, x, t, origin),
-    }
-    return members[name]()
-
-
-@functools.partial(compiled, static_argnums=(0, 1))
-def _member(name: str, rows: NamedSharding | None, parts: tuple[Task, Flow, Array], x: Points) -> Any:
-    return by_rows(functools.partial(_in_own_frame, name), rows, parts[2].ndim, parts, x)
-
-
-@functools.partial(compiled, static_argnums=(5,))
-def _sample_paths(
-    task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, steps: int
-) -> tuple[Paths, Scalar]:
-    task, flow, origin = motion.centred(task, flow)
-    homing = None if homing is None else homing._replace(corner=homing.corner - origin)
-    times, positions, controls = motion.sample_paths(task, flow, homing, key, x - origin, steps)
-    return Paths(task._start_time() + times, origin + positions, controls), motion.is_stranded(
-        task, positions[-1]
-    ).mean()
-
-
-@functools.partial(compiled, static_argnums=(3,))
-def _cost(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
-    return cost_of(*motion.centred(task, flow)[:2], key, samples)
-
-
-@functools.partial(compiled, static_argnums=(3,))
-def _excess(task: Task, flow: Flow, key: PRNGKeyArray, paths: int) -> tuple[Scalar, Scalar, Array]:
-    return excess_of(*motion.centred(task, flow)[:2], key, paths)
-
-
-@functools.partial(compiled, static_argnums=(2,))
-def _stream_starts(flow: Streams, key: PRNGKeyArray, count: int) -> Points:
-    uniform = jax.random.uniform(key, (len(flow.origin) + 1, count), minval=1e-7)
-    return flow.origin + flow.outer(flow.at(jnp.zeros(())).draws(jax.scipy.special.ndtri(uniform[1:]), uniform[0])[0])
-
-
-_relative = compiled(gap_from, use="brief")
+    def _lineage(self, member: str, x: Any, y: Any, values: Any, start: Any, end: Any) -> Array:
+        (points, single), sample = self._points(x, "x"), self._points(y, "y")[0]
+        times = (as_scalar(self._times(each, name), name) for each, name in ((start, "start"), (end, "end")))
+        result = lineage.expected(self._task, self._flow, points, sample, values, *times)
+        return self._held(member, result[0] if single else result)

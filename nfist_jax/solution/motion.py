@@ -4,14 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times
+from nfist_jax.base.timeline import at_shares, leg_steps
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.measures.normality import chi_square_bound
-from nfist_jax.objective.dynamics import drift_of, own_drift
+from nfist_jax.objective.dynamics import own_drift
 from nfist_jax.obstacles.keep_out import PathFilter
 from nfist_jax.obstacles.solid_filter import Homing, solid_filter
 from nfist_jax.obstacles.zone_filter import zone_filter
@@ -74,36 +76,48 @@ def rollout(task: Task, flow: Flow, x: Points, times: Times, origin: Point) -> R
     return whole(task, flow, x, times, origin)
 
 
-def _path_filter(task: Task, flow: Flow, homing: Homing | None, x: Points, dt: Scalar) -> PathFilter | None:
+def _path_filter(
+    task: Task, flow: Flow, homing: Homing | None, x: Points, start: Scalar | None, dt: Scalar
+) -> PathFilter | None:
     keep_out = task._keep_out()
     if keep_out is None:
         return None
     if homing is not None:
         return solid_filter(keep_out, homing, len(x), task.horizon, dt)
     assert keep_out.zones is not None
-    return zone_filter(keep_out.zones, flow.forward(x, jnp.ones(()))[0], task.gamma, task.horizon, dt)
+    ends = flow.forward(x, jnp.ones(())) if start is None else flow.carry(x, start, jnp.ones(()))
+    return zone_filter(keep_out.zones, ends[0], task.gamma, task.horizon, dt)
 
 
-def sample_paths(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, steps: int) -> Paths:
-    """Euler–Maruyama, through the keep-out filter if the task has obstacles."""
-    dt, times = task.horizon / steps, jnp.linspace(0, 1, steps + 1) * task.horizon
-    guard = _path_filter(task, flow, homing, x, dt)
+def sample_paths(
+    task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int
+) -> Paths:
+    """By the flow's own steps, through the keep-out filter if the task has obstacles."""
+    stops = task._stops()
+    first, count = stops[0] if start is None else jnp.clip(start, stops[0], stops[-1]), max(steps, len(stops) - 1)
+    legs, before, after = leg_steps(stops, count, first)
+    times, durations = jnp.append(first, at_shares(stops, legs, after)), (after - before) * jnp.diff(stops)[legs]
+    guard = _path_filter(task, flow, homing, x, None if start is None else before[0], durations[0])
 
-    def step(carry: tuple[Points, Any], inputs: tuple[Scalar, Points]) -> tuple[Any, tuple[Points, Points]]:
-        (y, state), (t, kick) = carry, inputs
-        drift = drift_of(task, flow.fields(task.initial, y, t / task.horizon))
+    def step(carry: tuple[Points, Any], inputs: tuple[Array, ...]) -> tuple[Any, tuple[Points, Points]]:
+        (y, state), (key, t, dt, *place) = carry, inputs
+        move, kick = flow.noisy_step(task.initial, y, *place, task._noise(), key)
+        drift = move / dt
         if guard is not None:
             state, drift = guard.steer(state, y, drift, t)
-        moved = y + drift * dt + jnp.sqrt(2 * task.gamma * dt) * kick
+        moved = y + drift * dt + kick
         if guard is not None:
             state, confined = guard.confine(state, y, moved)
             moved, drift = confined, drift + (confined - moved) / dt
         return (moved, state), (moved, drift - own_drift(task, flow, y, t))
 
-    start = x, None if guard is None else guard.state
-    kicks = jax.vmap(lambda key: jax.random.normal(key, x.shape))(jax.random.split(key, steps))
-    positions, controls = jax.lax.scan(step, start, (times[:-1], kicks))[1]
-    return Paths(times, jnp.concatenate([x[None], positions]), controls)
+    inputs = jax.random.split(key, count), times[:-1] - stops[0], jnp.maximum(durations, 1e-30), legs, before, after
+    positions, controls = jax.lax.scan(step, (x, None if guard is None else guard.state), inputs)[1]
+    positions = jnp.concatenate([x[None], positions])
+    if count == steps:
+        return Paths(times, positions, controls)
+    shown = np.arange(steps + 1) * count // steps
+    return Paths(times[shown], positions[shown], controls[shown[:-1]])
 
 
 def is_stranded(task: Task, ends: Points) -> Bool[Array, " n"]:

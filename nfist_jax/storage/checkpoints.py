@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import warnings
 from pathlib import Path
 from typing import Any
@@ -74,12 +73,11 @@ class Checkpoints:
         newest = self.folder / f"step-{int(state.step):09d}"
         # A whole checkpoint of this step stays until the new one replaces it.
         if newest.exists() and folders.kind_at(newest) != "checkpoint":
-            _discard(newest)
+            folders.remove(newest)
         folders.write(newest, "checkpoint", self.settings, folders.flattened(state))
-        for entry in [entry for entry in self._entries(STEP) if entry < newest][:-1]:
-            _discard(entry)
-        for entry in self._entries(LEFTOVER):
-            shutil.rmtree(entry)
+        older = [entry for entry in self._entries(STEP) if entry < newest]
+        for entry in older[:-1] + self._entries(LEFTOVER):
+            folders.remove(entry)
 
 
 def _as_once_recorded(boxes: list[Any], saved: list[Any]) -> list[Any]:
@@ -88,13 +86,6 @@ def _as_once_recorded(boxes: list[Any], saved: list[Any]) -> list[Any]:
         return boxes
     known = [{bound[0]: bound for bound in box} for box in boxes]
     return [[now.get(bound[0], bound) for bound in box] for now, box in zip(known, saved, strict=True)]
-
-
-def _discard(entry: Path) -> None:
-    """Renamed first, so that a kill cannot leave half of it under a checkpoint's name."""
-    leftover = entry.with_name(f".{entry.name}.partial")
-    shutil.rmtree(leftover, ignore_errors=True)
-    shutil.rmtree(entry.rename(leftover))
 
 
 def _difference(old: Any, new: Any) -> tuple[Any, Any] | None:

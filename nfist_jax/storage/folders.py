@@ -4,6 +4,7 @@ The manifest is written last, by an atomic rename once the arrays have been read
 so a folder is replaced whole or not at all.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -19,11 +20,16 @@ import numpy as np
 
 from nfist_jax.base.files import as_path, flush, replacing
 
-FORMAT = 1
+FORMATS = {"operator": 1, "checkpoint": 1, "solution": 2}
 MANIFEST = "nfist.json"
 LARGEST_MANIFEST = 2**24
 ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")
 
+# All that Orbax writes in a folder of arrays, and our mark there.
+OWN_FILE = re.compile(
+    r"(ocdbt\.process_\d+/)?(manifest\.ocdbt|d/[0-9a-f]{32})|array_metadatas/process_\d+"
+    r"|_METADATA|_CHECKPOINT_METADATA|_sharding|commit_success\.txt|arrays-[0-9a-f]{8}\.nfist"
+)
 Arrays = dict[str, np.ndarray]
 
 
@@ -43,6 +49,39 @@ def checksum(arrays: Arrays, description: Any = None) -> str:
     return digest.hexdigest()
 
 
+def _mark(folder: Path) -> Path:
+    """The proof that we wrote a folder of arrays under this very name, which a user's copy of it lacks."""
+    return folder / f"{folder.name}.nfist"
+
+
+def _own_arrays(path: Path) -> list[Path]:
+    """The folders of arrays in `path` that its manifest names or that bear our mark."""
+    named = _listed(path, "arrays")
+    found = (entry for entry in path.iterdir() if ARRAYS.fullmatch(entry.name) and not entry.is_symlink())
+    return [entry for entry in found if entry.name == named or _mark(entry).is_file()]
+
+
+def _remove_arrays(folder: Path) -> None:
+    """File by file, so that anything which a user has put among them stays."""
+    for entry in [*sorted(folder.rglob("*"), reverse=True), folder]:
+        with contextlib.suppress(OSError):
+            if entry.is_dir():
+                entry.rmdir()
+            elif OWN_FILE.fullmatch(entry.relative_to(folder).as_posix()):
+                entry.unlink()
+
+
+def remove(path: Path) -> None:
+    """Remove what we stored in `path`, and the folder itself if nothing else is in it."""
+    ours = _own_arrays(path) if path.is_dir() else []
+    if ours:
+        (path / MANIFEST).unlink(missing_ok=True)
+    for folder in ours:
+        _remove_arrays(folder)
+    with contextlib.suppress(OSError):
+        path.rmdir()
+
+
 def _write_arrays(folder: Path, arrays: Arrays) -> None:
     """Orbax finds its own files by an unescaped glob, so it writes under a plain name, and they are then copied."""
     import orbax.checkpoint as ocp  # Slow to import, and reading does without it.
@@ -57,7 +96,9 @@ def _write_arrays(folder: Path, arrays: Arrays) -> None:
     )
     with tempfile.TemporaryDirectory() as scratch:
         checkpointer.save(Path(scratch).resolve() / folder.name, arrays)
-        shutil.copytree(Path(scratch) / folder.name, folder, copy_function=shutil.copyfile)
+        folder.mkdir()
+        _mark(folder).touch()
+        shutil.copytree(Path(scratch) / folder.name, folder, copy_function=shutil.copyfile, dirs_exist_ok=True)
     for file in filter(Path.is_file, folder.rglob("*")):
         if file.name == "commit_success.txt":  # Orbax notes the absolute path there, which must not be shared.
             file.write_bytes(b"")
@@ -89,7 +130,7 @@ def require_writable(path: Path, kind: str) -> None:
     try:
         _manifest(path, kind)
     except DamagedError:
-        if not any(ARRAYS.fullmatch(entry.name) for entry in path.iterdir()):
+        if not any(ARRAYS.fullmatch(entry.name) and (entry / "_METADATA").is_file() for entry in path.iterdir()):
             raise ValueError(f"{path} is not a saved {kind}, so it is not overwritten; choose a new folder") from None
     except ValueError as error:
         raise ValueError(f"{error}. It is not overwritten; choose a new folder") from None
@@ -98,12 +139,13 @@ def require_writable(path: Path, kind: str) -> None:
 def write(location: str | os.PathLike[str], kind: str, description: Any, arrays: Arrays) -> None:
     path = as_path(location)
     require_writable(path, kind)
+    older = _own_arrays(path) if path.exists() else []
     is_new = not (path / MANIFEST).exists()
     folder = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial") if is_new else path
     name = f"arrays-{uuid.uuid4().hex[:8]}"
     manifest = {
         "kind": kind,
-        "format": FORMAT,
+        "format": FORMATS[kind],
         "arrays": name,
         "sha256": checksum(arrays, description),
         kind: description,
@@ -123,9 +165,8 @@ def write(location: str | os.PathLike[str], kind: str, description: Any, arrays:
     except Exception as error:  # Orbax reports a full disk as several types.
         shutil.rmtree(folder if is_new else folder / name, ignore_errors=True)
         raise OSError(f"could not save the {kind} to {path}, which is unchanged: {error}") from error
-    for entry in path.iterdir():
-        if ARRAYS.match(entry.name) and entry.name != name:
-            shutil.rmtree(entry, ignore_errors=True)
+    for entry in older:
+        _remove_arrays(entry)
 
 
 def _adopt(folder: Path, path: Path, name: str) -> None:
@@ -151,9 +192,9 @@ def _manifest(path: Path, kind: str) -> dict[str, Any]:
         found, version = manifest["kind"], int(manifest["format"])
     except (ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
         raise DamagedError(f"{file} is damaged: expected JSON with a kind and a format ({error})") from None
-    if version > FORMAT:
+    if version > (newest := FORMATS.get(str(found), 1)):
         raise ValueError(
-            f"{path} has format {version}, but this release reads up to format {FORMAT}; upgrade nfist-jax"
+            f"{path} has format {version}, but this release reads up to format {newest}; upgrade nfist-jax"
         )
     if found != kind:
         raise ValueError(f"expected a saved {kind} in {path}, but found a saved {found}")
@@ -162,9 +203,17 @@ def _manifest(path: Path, kind: str) -> dict[str, Any]:
 
 def kind_at(location: str | os.PathLike[str]) -> str | None:
     """What a folder says that it holds, if that can be read."""
+    return _listed(location, "kind")
+
+
+def format_at(location: str | os.PathLike[str]) -> Any:
+    return _listed(location, "format")
+
+
+def _listed(location: str | os.PathLike[str], key: str) -> Any:
     try:
         file = as_path(location) / MANIFEST
-        return json.loads(file.read_bytes())["kind"] if file.stat().st_size <= LARGEST_MANIFEST else None
+        return json.loads(file.read_bytes())[key] if file.stat().st_size <= LARGEST_MANIFEST else None
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 
 from nfist_jax.base.devices import wait_for_all
-from nfist_jax.direct.precision import coarseness
 from nfist_jax.operators.operator import Operator, require_task
+from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.storage import folders
@@ -42,7 +42,7 @@ def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:
         return restored_operator(*folders.read(path, "operator"))
     if task is not None:
         require_task(task)
-    solution = restored_solution(*folders.read(path, "solution"), task)
+    solution = restored_solution(*folders.read(path, "solution"), task, folders.format_at(path))
     if not solution.in_range.ndim and (fault := coarseness(solution._task)):
         warnings.warn(fault, stacklevel=2)
     return solution

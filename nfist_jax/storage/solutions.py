@@ -1,6 +1,5 @@
-"""A solution as a plain description and named arrays. The description names only the types in one fixed table."""
+"""A solution as a plain description and named arrays. The description names only the parts in `layout.py`."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -9,35 +8,15 @@ import numpy as np
 from nfist_jax.base.arrays import conventions, floats, is_concrete
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.record import Record
-from nfist_jax.flow import bridges, couplings, curves, geometry, product, ridge, stack, streams
-from nfist_jax.measures import Cloud, Gaussian, Mixture
-from nfist_jax.measures.mixture import Wells
-from nfist_jax.obstacles.occupancy import Occupancy
-from nfist_jax.obstacles.polygon import Polygon
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.measures import Gaussian
 from nfist_jax.operators.paper import condition
-from nfist_jax.problems.bridge import Bridge
-from nfist_jax.problems.control import Control
-from nfist_jax.problems.planning import Planning
-from nfist_jax.problems.snapshots import Snapshots
-from nfist_jax.problems.systemic_risk import SystemicRisk
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import named_numbers
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 from nfist_jax.storage.folders import Arrays
-
-# These names, and their fields' names and meanings, are the stored format.
-TYPES: dict[str, Any] = {
-    kind.__name__: kind
-    for group in (
-        (Solution, Bridge, Control, Planning, Snapshots, SystemicRisk),
-        (Cloud, Gaussian, Mixture, Wells, Occupancy, Polygon, Homing),
-        (stack.Stack, stack.Weights, ridge.RidgeWeights, geometry.Frame, geometry.Sites, curves.Clock),
-        (product.Product, couplings.Couplings, streams.Streams, bridges.Bridges, bridges.Normals, bridges.Bends),
-    )
-    for kind in group
-}
+from nfist_jax.storage.layout import LAYOUT, NAMES
+from nfist_jax.storage.migrations import from_format_1
 
 
 def _fingerprint(task: Task) -> dict[str, jax.Array]:
@@ -54,7 +33,7 @@ fingerprint = compiled(_fingerprint, use="brief")
 
 
 def _encoded(node: Any, arrays: Arrays) -> Any:
-    if node is None or isinstance(node, str):
+    if node is None or isinstance(node, str | float):
         return node
     if node is condition:
         return {"function": "the paper's conditioner"}
@@ -67,10 +46,13 @@ def _encoded(node: Any, arrays: Arrays) -> Any:
         return [_encoded(each, arrays) for each in node]
     if isinstance(node, dict):
         return {"table": {name: _encoded(each, arrays) for name, each in node.items()}}
-    if TYPES.get(type(node).__name__) is not type(node):
+    if type(node) not in NAMES:
         return {"own problem": node._name, "parts": _encoded((node._measures(), fingerprint(node)), arrays)}
-    fields = node._fields() if isinstance(node, Record) else node._asdict()
-    return {"type": type(node).__name__, "fields": {name: _encoded(each, arrays) for name, each in fields.items()}}
+    fields = LAYOUT[NAMES[type(node)]].fields
+    return {
+        "type": NAMES[type(node)],
+        "fields": {name: _encoded(getattr(node, each), arrays) for name, each in fields.items()},
+    }
 
 
 def _decoded(node: Any, arrays: Arrays, task: Task | None) -> Any:
@@ -89,11 +71,12 @@ def _decoded(node: Any, arrays: Arrays, task: Task | None) -> Any:
     }
     if "table" in node:
         return fields
-    kind = TYPES[node["type"]]
+    kind, names = LAYOUT[node["type"]]
+    fields = {field: fields[name] for name, field in names.items()}
     if not issubclass(kind, Record):
         return kind(**fields)
     record = object.__new__(kind)
-    vars(record).update({field.name: fields.get(field.name, field.default) for field in dataclasses.fields(kind)})
+    vars(record).update(fields)
     return record
 
 
@@ -125,8 +108,8 @@ def stored_solution(solution: Solution) -> tuple[Any, Arrays]:
     return _encoded(solution, arrays), arrays
 
 
-def restored_solution(description: Any, arrays: Arrays, task: Task | None) -> Solution:
-    solution = _decoded(description, arrays, task)
+def restored_solution(description: Any, arrays: Arrays, task: Task | None, version: int) -> Solution:
+    solution = _decoded(from_format_1(description, arrays) if version == 1 else description, arrays, task)
     if task is not None and task._name != solution._task._name:
         raise ValueError(f"this solution is of a {solution._task._name!r} task, but task is {task._name!r}; omit task")
     return solution

@@ -123,7 +123,7 @@ def test_every_kind_of_map_gives_the_same_floor(name, maps):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (ROS.replace("0.0]", "1.57]"), "yaw of 1.57"),
+        (ROS.replace("0.0]", "north]"), "origin must be a number"),
         (ROS + "mode: raw", "mode must be"),
         (ROS.replace("resolution", "scale"), "needs the keys"),
         (ROS.replace("floor.pgm", "floor.map"), "a whole image"),
@@ -138,3 +138,30 @@ def test_a_ros_map_that_cannot_be_honoured_is_refused_by_name(text, message, map
 
 def test_a_polygon_is_read(tmp_path):
     assert solid(tmp_path, "polygon = [[4, 4], [6, 4], [5, 7]]").vertices.tolist() == [[4, 4], [6, 4], [5, 7]]
+
+
+def test_unexplored_space_is_blocked_whatever_the_threshold_unless_the_map_is_a_scale(maps):
+    (maps / "floor.yaml").write_text(ROS.replace("0.196", "0.25") + "mode:\tTrinary")
+    with pytest.warns(UserWarning, match="2 cells have the grey of unexplored space"):
+        assert solid(maps, 'map = "floor.yaml"').blocked.tolist() == BLOCKED.tolist()
+    (maps / "floor.yaml").write_text(ROS.replace("0.196", "0.25") + "mode: scale")
+    assert solid(maps, 'map = "floor.yaml"').blocked.sum() == 1
+
+
+def test_a_threshold_of_zero_frees_pure_white_and_a_swamp_is_passable(maps):
+    Image.fromarray(np.where(BLOCKED, 254, 255).astype(np.uint8)[::-1]).save(maps / "floor.pgm")
+    (maps / "floor.yaml").write_text(ROS.replace("0.196", "0.0"))
+    (maps / "floor.map").write_text("type octile\nheight 3\nwidth 4\nmap\nSSW.\n.T@S\n....\n")
+    for name in ("floor.yaml", "floor.map"):
+        assert solid(maps, f'map = "{name}"').blocked.tolist() == BLOCKED.tolist()
+
+
+@pytest.mark.filterwarnings("ignore:.*read as zero")
+@pytest.mark.parametrize(
+    ("yaw", "place"), [("1.5707963", [-1.25, 3.25]), ("1e-17", [0.25, 2.25]), ("-nan", [0.25, 2.25])]
+)
+def test_a_map_turns_about_its_origin(yaw, place, maps):
+    (maps / "floor.yaml").write_text(ROS.replace("0.0]", f"{yaw}]"))
+    floor = solid(maps, 'map = "floor.yaml"')
+    np.testing.assert_allclose(floor._placed([2.5, 0.5]), place, atol=1e-6)
+    assert floor._distance(np.array([place], "f"))[0] < 0 < floor._distance(floor._placed([[0.5, 2.5]]).astype("f"))[0]

@@ -1,7 +1,9 @@
 import json
+import shutil
 from pathlib import Path
 
 import chex
+import numpy as np
 import pytest
 
 import nfist_jax as nf
@@ -109,3 +111,20 @@ def test_a_problems_solution_needs_the_same_task_again(tmp_path):
 def test_an_operator_for_another_problem_is_refused():
     with pytest.raises(ValueError, match="trained for the problem 'bridge', but the task is 'control'"):
         nf.solve(tasks.wells(), operator=nf.pretrained("bridge"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_saving_again_keeps_every_file_of_the_users(seed, saved):
+    random, ours = np.random.default_rng(seed), next(saved.glob("arrays-*"))
+    shutil.copytree(ours, saved / "arrays-20241224")
+    mine = {file: file.read_bytes() for file in (saved / "arrays-20241224").rglob("*") if file.is_file()}
+    folders_ = [".", ours.name, f"{ours.name}/d", f"{ours.name}.bak", "arrays-deadbeef", "arrays-1", ".a.partial"]
+    for index in range(12):
+        file = saved / random.choice(folders_) / f"{random.choice(['notes', 'nfist.json', 'arrays-0000000'])}{index}"
+        file.parent.mkdir(exist_ok=True)
+        file.write_bytes(mine.setdefault(file, random.bytes(8)))
+    for name in ("systemic-risk", "bridge"):
+        nf.save(nf.pretrained(name), saved)
+    assert {file: file.read_bytes() for file in mine} == mine
+    assert not (ours / "_METADATA").exists()
+    assert_same(nf.load(saved), nf.pretrained("bridge"))

@@ -1,0 +1,123 @@
+"""Growth and fates: `python -m experiments.lineages [FOLDER]`, where the folder holds the public data."""
+
+import itertools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cyclopts
+import numpy as np
+from scipy.cluster.vq import kmeans2
+from scipy.spatial.distance import cdist
+
+import nfist_jax as nf
+from experiments import protocol
+from experiments.report import publish, table, timed_solve
+
+# Each lineage's share of the first snapshot, and its growth from one snapshot to the next. One is rare, and one dies.
+SHARES, GROWTH = np.array([0.3, 0.3, 0.2, 0.19, 0.01]), np.array([1.6, 1.0, 0.6, 0.0, 1.5])
+
+
+class Cells(NamedTuple):
+    task: nf.Snapshots
+    labels: list[np.ndarray]
+    centres: np.ndarray
+
+
+def invented(random: np.random.Generator, dim: int, count: int = 3000, times: int = 4) -> Cells:
+    """Five lineages of unit spread that stay well apart, and drift by 1.5 between snapshots."""
+    while (
+        cdist(*[starts := random.normal(size=(5, dim)) * 18 / dim**0.5] * 2)[np.triu_indices(5, 1)].min()
+        < 12 + 3 * times
+    ):
+        pass
+    drifts = random.normal(size=(5, dim))
+    centres = starts + np.arange(times)[:, None, None] * 1.5 * drifts / np.linalg.norm(drifts, axis=1, keepdims=True)
+    labels = [np.repeat(range(5), np.round(count * SHARES * GROWTH**time).astype(int)) for time in range(times)]
+    clouds = [
+        nf.Cloud(here[each] + random.normal(size=(len(each), dim))) for here, each in zip(centres, labels, strict=True)
+    ]
+    return Cells(nf.Snapshots(clouds, np.arange(times), masses=list(map(len, labels))), labels, centres)
+
+
+def judged(solution: nf.Solution, cells: Cells) -> tuple[float, float]:
+    """The worst error in a lineage's descendants, and the least share of a lineage's cells that stay in it.
+
+    A lineage that dies out is judged against one descendant a cell.
+    """
+    first, end, labels = cells.task.initial.points, cells.task.times[-1], cells.labels[0]  # type: ignore[attr-defined]
+    counts, truth = np.bincount(labels), np.bincount(cells.labels[-1], minlength=5)
+    found = np.bincount(labels, solution.descendants(first, end))
+    stays = cdist(solution.transport(first, end), cells.centres[-1]).argmin(axis=1) == labels
+    return float(np.max(np.abs(found - truth) / np.where(truth, truth, counts))), float(
+        np.min(np.bincount(labels, stays) / counts)
+    )
+
+
+def gene_network(folder: Path, length: float | None) -> list[Any]:
+    """The first snapshot's cells, moved through all the others and weighed by their descendants."""
+    import ot
+
+    task = nf.Snapshots.from_table(
+        folder / "simulation_gene.csv", time="samples", masses="counts", growth_length=length
+    )
+    solution, clouds = timed_solve(task)[0], [np.asarray(each.points, float) for each in task.measures]  # type: ignore[attr-defined]
+    rows, is_resting = [], clouds[0][:, 0] < 1.2
+    for time, cloud in zip(task.times[1:], clouds[1:], strict=True):
+        moved, weights = (
+            np.asarray(member(clouds[0], time), float) for member in (solution.transport, solution.descendants)
+        )
+        left = np.mean(np.linalg.norm(moved - clouds[0], axis=1)[is_resting] > 0.7)
+        rows.append(
+            [ot.emd2(weights / weights.sum(), [], cdist(moved, cloud)), abs(weights.sum() / len(cloud) - 1), left]
+        )
+    distance, mass, _ = np.mean(rows, axis=0)
+    used = f"{float(solution._task.growth_length):.2g}{'' if length else ', chosen from the data'}"  # type: ignore[attr-defined]
+    return [used, f"{distance:.4f}", f"{mass:.4f}", f"{np.max(rows, axis=0)[2]:.1%}"]
+
+
+def against_sinkhorn(folder: Path) -> list[list[Any]]:
+    """The table of transitions between ten clusters of the embryoid body, in mean total variation by row."""
+    import ot
+
+    points, times = (np.load(folder / f"embryoid_{name}.npy") for name in ("points", "times"))
+    kinds, task = (
+        np.eye(10)[kmeans2(points, 10, minit="++", rng=0)[1]],
+        nf.Snapshots([nf.Cloud(points[times == t]) for t in range(5)], range(5)),
+    )
+    solution, rows = timed_solve(task)[0], []
+    for start, end in itertools.pairwise(range(5)):
+        (x, early), (y, late) = ((points[times == t], kinds[times == t]) for t in (start, end))
+        plan = ot.sinkhorn([], [], cdist(x, y, "sqeuclidean") / 2, 2 * float(task.gamma), numItermax=2000, stopThr=1e-5)
+        chances = plan / plan.sum(axis=1, keepdims=True) @ late - solution.fates(x, y, late, start=start, end=end)
+        counts = early.sum(axis=0)
+        distances = np.abs(early.T @ chances).sum(axis=1)[counts > 0] / counts[counts > 0] / 2
+        rows.append(
+            [f"{start} to {end}", f"{distances.mean():.3f}", f"{np.average(distances, weights=counts[counts > 0]):.3f}"]
+        )
+    return rows
+
+
+def main(folder: Path | None = None, /) -> None:
+    """Measure growth on invented lineages and, given the public data, on those."""
+    rows = []
+    for dim in (2, 5, 20, 50):
+        cases = [invented(protocol.generator("lineages", dim, index), dim) for index in range(3)]
+        errors, kept = np.transpose([judged(timed_solve(cells.task)[0], cells) for cells in cases])
+        rows.append([dim, f"{errors.max():.1%}", f"{kept.min():.1%}"])
+    publish(
+        "results",
+        "lineages",
+        table(["d", "worst error in a lineage's descendants", "least share that stays in its lineage"], rows),
+    )
+    if folder is not None:
+        rows = [gene_network(folder, length) for length in (1.5, None)]
+        publish("results", "genes", table(["`growth_length`", "W1", "mass error", "resting cells that leave"], rows))
+        publish(
+            "results",
+            "transitions",
+            table(["snapshots", "mean over rows", "weighed by cells"], against_sinkhorn(folder)),
+        )
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)

@@ -1,0 +1,53 @@
+"""Why an answer may not be trusted, as values; and the one place that puts them into words."""
+
+import enum
+from typing import Any, NamedTuple
+
+
+class Kind(enum.Enum):
+    """Each one's value is its sentence."""
+
+    MISFIT = (
+        "cloud {0} of {1} is not fitted well: along one direction it is off by {2:.0%} of its std. Take logs of "
+        "skewed columns, keep fewer columns, or give a Mixture"
+    )
+    ORPHANS = (
+        "{0:.0%} of snapshot {1} lies beyond the reach of any ancestor at a growth_length of {2:.3g}, and grows from "
+        "nothing; raise growth_length"
+    )
+    MISSED_TARGET = "the final law is still {0:.2g} nats from the target; {remedy}"
+    LOOSE_ENDS = "its streams could not follow the task's laws, and are off by {0:.2g}; solve it afresh"
+    NOT_FINITE = "its cost is not finite; check the task's costs and scales"
+    GAP = (
+        "its cost is {0} {1:.2%} above the optimum, beyond the tolerance of {2:.2%}; {remedy}, or accept it with a "
+        "larger tolerance"
+    )
+    EXPLOITABLE = (
+        "an agent could save {0} {1:.2%} of its cost by deviating, beyond the tolerance of {2:.2%}, so the game may "
+        "cycle or diverge; {remedy}, or solve a game with a weaker coupling first and give that as near"
+    )
+    NOISY = "its cost, {0:.4g}, is uncertain by {1:.2g}; {remedy}, or try another key"
+    WORSE_THAN_IDLE = "it costs {0:.4g}, but doing nothing costs {1:.4g}; {remedy}"
+    STRANDED = "{0:.0%} of its SDE paths do not arrive; lower gamma or the clearance, or lengthen the horizon"
+    HELD_BACK = "the walls hold its SDE paths back, which costs {0:.0%} more than it states; {remedy}"
+    NO_GAP = "its gap cannot be estimated, which needs noise, no growth and a control cost c |u|^2 / 2; omit tolerance"
+    UNSETTLED = "its cost was still changing; {remedy}"
+
+
+class Doubt(NamedTuple):
+    """It stands if `holds`, which is an array under tracing. Its sentence quotes the `figures`."""
+
+    kind: Kind
+    figures: tuple[Any, ...] = ()
+    holds: Any = True
+
+
+def in_words(doubt: Doubt, steps: int) -> str:
+    """For an answer after so many steps."""
+    more = f"give refine={max(4 * steps, 1000)} for more steps"
+    remedy = more if steps else "try a larger gamma, or give any end that is not a Cloud as one"
+    failure = f"the optimisation did not converge in {steps} steps" if steps else "the answer did not converge"
+    figures = doubt.figures
+    if doubt.kind in (Kind.GAP, Kind.EXPLOITABLE):
+        figures = "about" if figures[0] else "by a rough estimate", *figures[1:]
+    return f"{failure}: {doubt.kind.value.format(*figures, remedy=remedy)}"

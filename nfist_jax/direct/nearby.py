@@ -1,0 +1,142 @@
+"""A first guess from the solution of a like task: its streams, with their ends moved onto the new laws. It is pure."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nfist_jax.base.frozen import is_same_function
+from nfist_jax.base.timeline import knots_for
+from nfist_jax.direct import fan
+from nfist_jax.direct.axes import axis_of
+from nfist_jax.direct.streaming import as_curves
+from nfist_jax.flow.base import Flow
+from nfist_jax.measures import Cloud, Measure
+from nfist_jax.problems.task import Task
+from nfist_jax.prompts.table import reading_of
+from nfist_jax.solution.members import Solution
+from nfist_jax.streams.ends import Ties, ties_of
+from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.following import followed, law_at, refitted
+from nfist_jax.streams.product import Product
+from nfist_jax.streams.warped import unwarped
+
+
+def require_like(task: Task, near: Any) -> None:
+    """A solution holds its clouds as they were read, so a cloud is like any law of its dimension."""
+    if not isinstance(near, Solution):
+        raise ValueError(f"near must be a solution, but is {near!r:.60}")
+    near._require_one()
+    old = near._task
+
+    def refuse(difference: str) -> None:
+        raise ValueError(f"near must be the solution of a like task, but {difference}; solve this one without near")
+
+    if type(old) is not type(task):
+        refuse(f"it solves a {type(old).__name__}, and the task is a {type(task).__name__}")
+    if old.initial.dim != task.initial.dim:
+        refuse(f"its dimension is {old.initial.dim}, and the task's is {task.initial.dim}")
+    if len(old._laws()) != len(task._laws()):
+        refuse(f"it has {len(old._laws())} laws, initial and target among them, and the task has {len(task._laws())}")
+    for name, ours in task._fields().items():
+        if name in ("_origin", "_first_time") or name == "growth_length" and ours is None:
+            continue
+        theirs = getattr(old, name)
+        if callable(ours) and callable(theirs):
+            is_like, found = is_same_function(ours, theirs), "is another function"
+        else:
+            is_like, found = _is_like(ours, theirs), f"is {_outline(theirs)}, and the task's is {_outline(ours)}"
+        if not is_like:
+            refuse(f"its {name.strip('_')} {found:.300}")
+
+
+def _outline(value: Any) -> Any:
+    """What must agree: a law's count of components, and any other pytree's structure and shapes."""
+    if isinstance(value, Measure):
+        return "a cloud" if isinstance(value, Cloud) else f"a law of {np.size(getattr(value, 'weights', 1))} components"
+    if isinstance(value, tuple) and any(isinstance(each, Measure) for each in value):
+        return [*map(_outline, value)]
+    leaves = jax.tree.leaves_with_path(value)
+    shapes = {jax.tree_util.keystr(path): np.shape(leaf) for path, leaf in leaves if "_squares" not in str(path)}
+    return "absent" if value is None else "a function" if callable(value) else f"of shape {shapes.get('', shapes)}"
+
+
+def _is_like(ours: Any, theirs: Any) -> bool:
+    if isinstance(ours, tuple) and isinstance(theirs, tuple) and len(ours) == len(theirs):
+        return all(map(_is_like, ours, theirs))
+    return isinstance(ours, Cloud) and theirs is not None or _outline(ours) == _outline(theirs)
+
+
+class Start(NamedTuple):
+    """`task` has its clouds as they were read, and `laws` are those that the flow is tied to."""
+
+    task: Task
+    flow: Flow
+    ties: Ties
+    laws: tuple[Measure, ...]
+
+
+def _hard(task: Task, laws: Any) -> tuple[Measure, ...]:
+    return tuple(laws[:1] if task._has_free_end() else laws)
+
+
+def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measure, ...]) -> tuple[Flow, Ties]:
+    """The flow, with the task's times and noise, and with ends that have gone from the laws `olds` to `news`."""
+    stops = (task._stops() - task._stops()[0]) / task.horizon
+    if isinstance(flow, Product):
+        before, after = task._with_laws(olds), task._with_laws(news)
+
+        def line(streams: Streams, index: Any) -> tuple[Streams, Ties]:
+            return followed(
+                streams, *([axis_of(each, index).initial] for each in (before, after)), stops, task._noise()
+            )
+
+        lines, ties = jax.vmap(line)(flow.weights, jnp.arange(task.initial.dim))
+        return Product(lines), jax.tree.map(lambda leaf: leaf[0], ties)
+    streams, ties = followed(flow, olds, news, stops.at[-1].set(1), task._noise())
+    if streams.gains is not None:
+        grown = jax.nn.logsumexp(streams.log_weights + streams.gains, axis=1)
+        streams = streams._replace(gains=streams.gains + (jnp.diff(jnp.log(task.masses)) - grown)[:, None])  # type: ignore[attr-defined]
+    return streams, ties
+
+
+def _thinned(cloud: Any, count: int) -> Cloud:
+    rows = jnp.searchsorted(jnp.cumsum(cloud._shares()), (jnp.arange(count) + 0.5) / count).clip(
+        max=len(cloud.points) - 1
+    )
+    return cloud._replace(points=cloud.points[rows], weights=jnp.ones(count))
+
+
+def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tuple[Measure, ...]]:
+    """The task with its clouds read as `near` read its own; and the laws that the streams leave and are to follow."""
+    old, flow = near._task, near._flow
+    assert isinstance(flow, Streams | Product)
+    olds = [law_at(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old._laws())]  # type: ignore[arg-type]
+    news = list(map(refitted, olds, task._laws()))
+    kept = [
+        _thinned(given, len(was.points)) if isinstance(was, Cloud) else new
+        for was, given, new in zip(old._laws(), task._laws(), news, strict=True)
+    ]
+    others = {name: each for name, each in task._measures().items() if name not in ("initial", "target")}
+    task = task._with_laws(kept)._replace(**{name: refitted(getattr(old, name), each) for name, each in others.items()})
+    if getattr(old, "growth_length", None) is not None and task.growth_length is None:  # type: ignore[attr-defined]
+        task = task._replace(growth_length=old.growth_length)  # type: ignore[attr-defined]
+    return task, _hard(task, olds), _hard(task, news)
+
+
+def start_for(task: Task, near: Solution | None) -> Start:
+    """From `near` if that has streams, and otherwise from a fan."""
+    if near is None or near._flow.kind != "streams":
+        if reason := fan.refusal(task):
+            raise ValueError(
+                f"{reason}, so a traced solve has no first guess; solve a like task first, and give it as near"
+            )
+        task = reading_of(task).summary(fan.STREAMS)[0]
+        streams = fan.fan(jax.lax.stop_gradient(task), is_lone=near is not None and near._flow.is_affine)
+        return Start(task, streams, ties_of(streams, has_free_end=task._has_free_end()), _hard(task, task._laws()))
+    task, olds, news = read_like(task, jax.lax.stop_gradient(near))
+    flow: Any = unwarped(near._flow)
+    if getattr(flow, "is_closed_form", False) and task._has_free_end():
+        flow = as_curves(flow, jnp.asarray(knots_for(fan.INTERVALS // 2, fan.LAYER, fan.LAYER), float))
+    return Start(task, *tied_to(*jax.lax.stop_gradient((task, flow, olds, news))), news)

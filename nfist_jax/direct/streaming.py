@@ -1,0 +1,92 @@
+"""What the methods that descend on streams share: the step, its rounds, and streams made ready for it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from nfist_jax.base.arrays import floats, on_device, on_host
+from nfist_jax.direct import bending
+from nfist_jax.direct.method import Attempt, Method
+from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.walls import Walls, room_on, walls_along
+from nfist_jax.pairing.layout import stream_count
+from nfist_jax.problems.task import Task
+from nfist_jax.streams.curves import curves_along, node_times
+from nfist_jax.streams.ends import Ties, balanced, ties_of
+from nfist_jax.streams.flow import Streams
+
+# Streams whose dense block is larger than this are too slow to bend, unless there is only one.
+MOST_BENT_AXES, MOST_LONE_AXES = 16, 64
+# A descent that has not settled by then is given up.
+MOST_STEPS = 1200
+# A descent that goes on from an answer starts at this pace.
+WARM_PACE = 0.5
+
+
+class OnStreams(Method):
+    step = staticmethod(bending.step)
+
+    def rounds(self, attempt: Attempt, steps: int | None) -> Sequence[bending.Plan]:
+        pace = WARM_PACE if attempt.steps or attempt.setting.is_warm else 1.0
+        return [bending.Plan(steps or MOST_STEPS, steps is not None, pace)] * (steps != 0)
+
+    def start(self, attempt: Attempt) -> Any:
+        return on_device(bending.start(on_host(attempt.flow)))
+
+    def has_settled(self, state: Any) -> bool:
+        return bool(np.all(np.asarray(state.pace) < bending.TUNING.coldest))
+
+    def conclude(self, attempt: Attempt, state: Any, plan: bending.Plan) -> Attempt:
+        is_settled = bending.is_steady(on_host(state.progress)) if plan.is_counted else self.has_settled(state)
+        return attempt._replace(flow=exactly_tied(state.streams, attempt.setting.ties), is_settled=is_settled)
+
+
+def exactly_tied(streams: Streams, ties: Ties) -> Streams:
+    """With weights that give each end its share to float64's precision."""
+    logits = balanced(floats(streams.log_weights)[0], floats(ties.members), floats(ties.shares), 8)
+    return streams._replace(log_weights=on_device(logits[None]))
+
+
+def as_curves(streams: Streams, knots: Any) -> Streams:
+    """Closed-form streams of one leg, as curves that follow them."""
+    curves = tuple(curves_along(block, knots, streams.noise) for block in streams.leg_blocks(0))
+    return streams._replace(blocks=jax.tree.map(lambda leaf: leaf[None], curves), prices=None)
+
+
+def with_nodes(streams: Streams, nodes: Any) -> Streams:
+    """With these frames for the dense block."""
+    return streams._replace(blocks=(streams.blocks[0]._replace(nodes=nodes[None]), *streams.blocks[1:]))
+
+
+def leaning(streams: Streams) -> Streams:
+    """With each stream bowed by a quarter of its std, so that copies can part."""
+    (nodes,), (knots,), _ = streams.blocks[0]
+    bows = (
+        np.random.default_rng(0).normal(size=(*nodes.shape[1:-1], 1))
+        * np.sin(np.pi * node_times(knots))[:, None, None, None, None]
+    )
+    return with_nodes(streams, nodes + nodes[..., 1:] @ bows / 4 * (np.arange(nodes.shape[-1]) == 0))
+
+
+def concrete_ties(task: Task, streams: Streams) -> Ties:
+    """Without the empty groups, but for those that fill them up to a usual count."""
+    members, shares = ties_of(on_host(streams), has_free_end=task._has_free_end())
+    kept = np.argsort(~members.any(axis=1), kind="stable")[: stream_count(max(4, members.any(axis=1).sum()))]
+    return Ties(members[kept], shares[kept])
+
+
+def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | None:
+    """The task's solids as a penalty on the raster of `homing`, if it has any. It is differentiable in the task."""
+    keep_out = task._keep_out()
+    if homing is None or keep_out is None:
+        return None
+    room = room_on(keep_out, homing.corner, homing.spacing, homing.lengths.shape)
+    tracks = jax.lax.stop_gradient(streams.origin + streams.blocks[0].nodes[0, :, :, 0, :, 0])
+    return walls_along(tracks, homing.corner, homing.spacing, room, task.gamma, task.horizon)
+
+
+def attempt_on(task: Task, streams: Streams, method: Method, **more: Any) -> Attempt:
+    setting = bending.Setting(concrete_ties(task, streams), more.pop("walls", None), more.pop("is_warm", False))
+    return Attempt(task, on_device(streams), method, on_device(setting), **more)

@@ -1,0 +1,1 @@
+"""From clouds or mixtures to pairs of components with weights."""

@@ -1,0 +1,167 @@
+"""Streams between mixtures, with no descent: a closed-form bridge for each pair of components, weighed by Sinkhorn."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nfist_jax.base.arrays import Scalar, safe_log
+from nfist_jax.measures import Gaussian, Measure
+from nfist_jax.measures.mixture import as_mixture
+from nfist_jax.pairing.layout import Leg, picked
+from nfist_jax.pairing.plans import sinkhorn, sparse
+from nfist_jax.streams.bridges import Normals, optimal_bridges, softened
+from nfist_jax.streams.flow import Streams
+
+MOST_STREAMS = 224
+# The most pieces that an end is cut into, and that one axis of a component is.
+MOST_PIECES, MOST_NODES = 110, 24
+# A stream's work grows as the square of its block's size. Beyond this size, fewer pieces keep the total level.
+CHEAP_RANK = 16
+# With n Gauss-Hermite nodes, the pieces' spread over their width is n times this. Their sum is then the whole to 1e-6.
+FINENESS = 0.15
+# A component is cut along an axis if the odds of its destinations change by this much over one standard deviation.
+LEAST_TILT = 0.3
+# Components that overlap already blur the plan, so it is made colder than the noise alone would make it.
+HEAT = 0.5
+TRACED_ROUNDS = 40
+
+
+class Side(NamedTuple):
+    """One end's components, block by block. If they are pieces, `parents` says which component each was cut from."""
+
+    weights: np.ndarray
+    blocks: tuple[Normals, ...]
+    parents: np.ndarray | None = None
+
+
+def _every_pair(start: Side, end: Side) -> tuple[Normals, Normals]:
+    rows, columns = np.indices((len(start.weights), len(end.weights))).reshape(2, -1)
+    return picked(start.blocks, rows)[0], picked(end.blocks, columns)[0]
+
+
+def prices(start: Side, end: Side, noise: float) -> np.ndarray:
+    """The cost of each pair's bridge in the first block, a row at a time, which bounds the memory."""
+    rows = (picked(start.blocks, [row])[0] for row in range(len(start.weights)))
+    return np.stack([optimal_bridges(row, end.blocks[0], noise).prices(noise) for row in rows])
+
+
+def _partings(side: Side, other: Side, plan: np.ndarray, noise: float) -> list[np.ndarray]:
+    """For each component, its own axes, as long as its std, along which its points choose between destinations."""
+    means, width = other.blocks[0].means, np.sqrt(np.linalg.eigvalsh(other.blocks[0].covs).mean())
+    found = []
+    for cov, row in zip(side.blocks[0].covs[:, 0], plan / plan.sum(axis=1, keepdims=True), strict=True):
+        factor = np.linalg.cholesky(cov)
+        pulls = np.sqrt(row)[:, None] * (means[:, 0] - row @ means[:, 0]) @ factor
+        _, tilts, axes = np.linalg.svd(
+            pulls / (2 * noise + width * np.sqrt(np.trace(cov) / len(cov))), full_matrices=False
+        )
+        found.append(axes[tilts > max(LEAST_TILT, tilts[0] / 4)] @ factor.T)
+    return found
+
+
+def _cut(side: Side, partings: Sequence[np.ndarray], budget: int) -> Side:
+    """The same law in narrower pieces, on a Gauss–Hermite lattice. A piece can then go its own way."""
+    cuts = [len(axes) for axes in partings]
+    count = next((n for n in range(MOST_NODES, 3, -1) if sum(n**each for each in cuts) <= budget), 0)
+    if not count:
+        return side if max(cuts) <= 1 else _cut(side, [axes[: max(cuts) - 1] for axes in partings], budget)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(count)
+    share, pieces = FINENESS * count / (1 + FINENESS * count), []
+    for parent, (weight, (mean,), (cov,), axes) in enumerate(zip(side.weights, *side.blocks[0], partings, strict=True)):
+        for index in map(list, itertools.product(range(count), repeat=len(axes))):
+            if (mass := np.prod(masses[index] / masses.sum())) > 1e-8:
+                pieces.append(
+                    (weight * mass, mean + share**0.5 * nodes[index] @ axes, cov - share * axes.T @ axes, parent)
+                )
+    weights, means, covs, parents = map(np.array, zip(*pieces, strict=True))
+    return Side(weights / weights.sum(), (Normals(means[:, None], covs[:, None]), *side.blocks[1:]), parents)
+
+
+def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None]) -> tuple[Side, Side]:
+    """Both ends, with each wide component cut by where its parts go."""
+    if (
+        len(start.weights) == len(end.weights) == 1
+        or start.blocks[0].means.shape[1] > 1
+        or start.blocks[0].means.shape[2] > 32
+    ):
+        return start, end
+    plan = sinkhorn(prices(start, end, noise), start.weights, end.weights, 2 * noise)
+    thrift = min(1, (CHEAP_RANK / start.blocks[0].means.shape[2]) ** 2)
+    early, late = (int(thrift * (MOST_PIECES if budget is None else budget)) for budget in budgets)
+    return _cut(start, _partings(start, end, plan, noise), early), _cut(end, _partings(end, start, plan.T, noise), late)
+
+
+def paired(
+    start: Side, end: Side, noise: float, most: int = MOST_STREAMS, allowed: Any = True
+) -> tuple[Leg, np.ndarray, np.ndarray]:
+    """The streams, and the component that each starts and ends on. Only `allowed` pairs are joined, if those will do."""
+    costs = prices(start, end, noise)
+    plan = sinkhorn(
+        np.where(allowed, costs, costs + 3 * np.ptp(costs)), start.weights, end.weights, HEAT * 2 * noise, rounds=100
+    )
+    plan = sparse(plan, start.weights, end.weights, most)
+    rows, columns = np.nonzero(plan)
+    return Leg(plan[rows, columns], picked(start.blocks, rows), picked(end.blocks, columns)), rows, columns
+
+
+def soft_side(start: Side, end: Side, noise: float, weight: float) -> Side:
+    """Where a soft target leaves each component of the start, for each of its own: a Gaussian and a share."""
+    early, late = _every_pair(start, end)
+    reached, divergences = softened(early, late, noise, weight)
+    costs = optimal_bridges(early, reached, noise).prices(noise) + weight * divergences
+    plan = sinkhorn(costs.reshape(len(start.weights), -1), start.weights, end.weights, 2 * noise, 300, (None, weight))
+    shares = plan / plan.sum(axis=0, keepdims=True).clip(1e-300)
+    means, covs = (leaf.reshape(*plan.shape, *leaf.shape[1:]) for leaf in reached)
+    merged = np.einsum("ij,ij...->j...", shares, means)
+    scatter = covs + (means - merged)[..., None] * (means - merged)[..., None, :]
+    rest = (softened(*pair, noise, weight)[0] for pair in zip(start.blocks[1:], end.blocks[1:], strict=True))
+    weights = plan.sum(axis=0) / plan.sum()
+    blocks = Normals(merged, np.einsum("ij,ij...->j...", shares, scatter)), *rest
+    return Side(weights[weights > 1e-9], picked(blocks, weights > 1e-9))
+
+
+def _traced_side(measure: Measure, origin: jax.Array, *, is_dense: bool) -> tuple[jax.Array, Normals]:
+    mixture = as_mixture(measure)
+    parts, means = mixture._components(), mixture.means - origin
+    if is_dense:
+        return safe_log(mixture._shares()), Normals(means[:, None], jax.vmap(Gaussian._covariance)(parts)[:, None])
+    variances = jnp.broadcast_to(jax.vmap(Gaussian._axis_std)(parts) ** 2, means.shape)
+    return safe_log(mixture._shares()), Normals(means[..., None], variances[..., None, None])
+
+
+def one_pass(initial: Measure, target: Measure, noise: Scalar, weight: Scalar | None) -> Streams:
+    """Every pair of components, in JAX: feasible, differentiable, and exact for two Gaussians."""
+    origin = jax.lax.stop_gradient(initial._centre())
+    is_dense = any(getattr(end, "cov", None) is not None for end in (initial, target))
+    (rows, start), (columns, end) = (_traced_side(each, origin, is_dense=is_dense) for each in (initial, target))
+    early, late = (
+        picked((side,), index)[0]
+        for side, index in zip((start, end), np.indices((len(rows), len(columns))).reshape(2, -1), strict=True)
+    )
+    late, divergences = (late, 0.0) if weight is None else softened(early, late, noise, weight)
+    bridges = optimal_bridges(early, late, noise)
+    own_prices = bridges.prices(noise)
+    costs = (own_prices if weight is None else own_prices + weight * divergences).reshape(len(rows), -1)
+    if weight is not None:
+        # Each component of the start chooses by itself, which is feasible since the end is free.
+        plan = jnp.exp(rows[:, None] + jax.nn.log_softmax(columns - costs / (2 * noise + weight), axis=1))
+    else:
+        plan = _traced_plan(costs, rows, columns, noise)
+    log_weights, blocks, own_prices = jax.tree.map(
+        lambda leaf: leaf[None], (safe_log(plan.ravel()), (bridges,), own_prices)
+    )
+    return Streams(log_weights, blocks, own_prices, jnp.array([0.0, 1.0]), noise, origin, None)
+
+
+def _traced_plan(costs: jax.Array, rows: jax.Array, columns: jax.Array, noise: Scalar) -> jax.Array:
+    if 1 in costs.shape:
+        return jnp.exp(rows[:, None] + columns)
+    plan = sinkhorn(costs, jnp.exp(rows), jnp.exp(columns), jnp.maximum(2 * noise, 0.02 * costs.std()), TRACED_ROUNDS)
+    # What the scaling has left unsent is shared out in proportion, so that both ends are exact.
+    plan = plan * jnp.minimum(jnp.exp(rows) / (plan.sum(axis=1) + 1e-12), 1)[:, None] * (1 - 1e-5)
+    unsent, unmet = jnp.exp(rows) - plan.sum(axis=1), jnp.exp(columns) - plan.sum(axis=0)
+    return plan + jnp.outer(unsent, unmet) / unsent.sum()

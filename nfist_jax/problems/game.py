@@ -1,0 +1,58 @@
+"""A mean-field game: each agent minimises its own cost, and takes the population as given."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from nfist_jax.measures import Measure
+from nfist_jax.problems.custom import SIGNATURES, Function, Problem
+from nfist_jax.problems.task import Costs, Outlook
+
+
+class Game(Problem):
+    r"""`Problem`'s selfish twin. `solve` gives a Nash equilibrium: a law $p$ under which no agent can lower
+
+    $$E\Big[\int_0^T \ell(X, u, t, p_t)\,dt + g(X_T, p_T)\Big], \qquad
+    dX = (f(X, t, p_t) + u)\,dt + \sqrt{2\gamma}\,dW$$
+
+    by another control $u$ of its own. A solution's `cost` is an agent's mean cost, and its `gap` is the
+    exploitability: what one agent could save by deviating.
+
+    Args:
+        initial: The law at time 0.
+        gamma: The noise, at least 0.
+        drift: `drift(x, t, population, params)`, as in `Problem`.
+        running_cost: `running_cost(x, control, t, population, params)`, as in `Problem`.
+        terminal_cost: `terminal_cost(x, population, params)`, one agent's cost at the horizon.
+        target: A law that the population must end with.
+        params: A pytree of arrays for the functions.
+        horizon: The length of time, $T$.
+
+    Example:
+        >>> from nfist_jax import Gaussian
+        >>> def crowded(x, control, t, population, params):
+        ...     return control @ control / 2 + params * population.log_density_here
+        >>> game = Game(Gaussian(0.0, std=1.0), 0.5, running_cost=crowded, params=0.2)
+    """
+
+    _name = "game"
+    _is_selfish = True
+    _signatures = SIGNATURES | {"terminal_cost": "terminal_cost(x, population, params)"}
+
+    def __init__(
+        self,
+        initial: Measure,
+        gamma: Any,
+        *,
+        drift: Function = None,
+        running_cost: Function = None,
+        terminal_cost: Function = None,
+        target: Measure | None = None,
+        params: Any = None,
+        horizon: Any = 1.0,
+    ) -> None:
+        functions = {"drift": drift, "running_cost": running_cost, "terminal_cost": terminal_cost}
+        super().__init__(initial, gamma, **functions, target=target, params=params, horizon=horizon)
+
+    def _terminal_costs(self, population: Outlook) -> Costs:
+        return {} if self.terminal_cost is None else {"terminal": jnp.mean(self._for_each("terminal_cost", population))}

@@ -1,0 +1,1 @@
+"""Lattices, rasters and the search for routes. It runs on the host, and knows no flow."""

@@ -1,0 +1,117 @@
+"""`transitions` and `fates`: their arguments, their limits, and the warnings for points that do not belong."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, is_concrete, usual_size
+from nfist_jax.base.compiling import compiled, is_tracing
+from nfist_jax.base.limits import require_memory
+from nfist_jax.flow.base import Flow
+from nfist_jax.pairing.mixtures import one_pass
+from nfist_jax.problems.bridge import Bridge
+from nfist_jax.problems.task import Task
+from nfist_jax.solution.evaluation import elapsed
+from nfist_jax.streams.bridges import optimal_bridges
+from nfist_jax.streams.ends import ends_of
+from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.transitions import expected_values
+
+# `fates` uses all of `y` up to this many pairs of points, and beyond it the second number of points for each stream.
+MOST_PAIRS, THINNED = 2**24, 1024
+# A point is far from every stream if its log-density is below the population's median by this many of its spreads,
+# and by this many nats. Real data have heavier tails than their fit, so neither is tight.
+STRAY_SPREADS, STRAY_NATS = 12.0, 40.0
+# A sample is not of the population if its mean is off by this share of the spread, beyond noise; or if this share of
+# it is far from every stream.
+MOST_SHIFT, MOST_STRAYS = 0.25, 0.2
+DRAWS = 1024
+
+
+def _streams(task: Task, flow: Flow) -> Streams:
+    if isinstance(flow, Streams) and flow.is_closed_form:
+        return flow
+    if not isinstance(task, Bridge):
+        raise ValueError(
+            f"transitions and fates are for a Bridge or Snapshots, but this solves a {type(task).__name__}; "
+            "use sample_paths with start"
+        )
+    if isinstance(flow, Streams):  # Bent streams pair their ends much as straight ones would.
+        blocks = tuple(optimal_bridges(*ends_of(block), flow.noise) for block in flow.leg_blocks(0))
+        return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], blocks))
+    return one_pass(
+        task.initial, task.target, task._noise(), None if task.kl_weight is None else task.kl_weight * task.horizon
+    )
+
+
+@functools.partial(compiled, static_argnums=(6,))
+def _expected(task: Task, flow: Flow, x: Points, y: Points, values: Any, times: Array, most: int) -> Array:
+    streams = _streams(task, flow)
+    start, end = elapsed(task, times) / task.horizon
+    return expected_values(streams, streams.own(x).T, streams.own(y).T, values, start, end, most)
+
+
+@compiled
+def _survey(task: Task, flow: Flow, x: Points, t: Scalar) -> tuple[Array, ...]:
+    """The log-density at the points, and draws of the population with theirs."""
+    phase = elapsed(task, t) / task.horizon
+    return flow.log_density(task.initial, x, phase), *flow.particles(task.initial, first_key(), DRAWS, phase)
+
+
+def _padded(x: Any) -> Any:
+    return np.pad(np.asarray(x), [(0, usual_size(len(x)) - len(x)), (0, 0)], mode="edge")
+
+
+def _strays(task: Task, flow: Flow, x: Points, t: Scalar) -> tuple[np.ndarray, np.ndarray]:
+    """Which points are far from every stream, and draws of the population."""
+    levels, draws, usual = jax.device_get(_survey(task, flow, _padded(x), t))
+    return ~(levels[: len(x)] > np.median(usual) - STRAY_SPREADS * usual.std() - STRAY_NATS), draws
+
+
+def warn_of_strays(task: Task, flow: Flow, x: Points, t: Scalar) -> None:
+    if (rows := np.flatnonzero(_strays(task, flow, x, t)[0])).size:
+        warnings.warn(
+            f"{len(rows)} of the {len(x)} points, row {rows[0]} first, lie far from every stream at their time, and "
+            "get the nearest one's result; check that they are in the same coordinates, and of that time",
+            stacklevel=4,
+        )
+
+
+def _warn_of_other_sample(task: Task, flow: Flow, y: np.ndarray, t: Scalar) -> None:
+    is_stray, draws = _strays(task, flow, y, t)  # type: ignore[arg-type]
+    spread, some = np.sqrt(draws.var(axis=0).sum()), y[:: max(1, len(y) // DRAWS)]
+    shift = np.linalg.norm(y.mean(axis=0) - draws.mean(axis=0)) / spread - 3 * np.sqrt(1 / len(y) + 1 / DRAWS)
+    ratio = np.log(np.sqrt(y.var(axis=0).sum()) / spread + 1e-30) if len(some) > 30 else 0.0
+    if is_stray.mean() > MOST_STRAYS or shift > MOST_SHIFT or abs(ratio) > 2 * MOST_SHIFT:
+        warnings.warn(
+            f"y is not a sample of the population at the time end: its mean is off by {max(shift, 0):.0%} of the spread, "
+            f"its spread is {np.exp(ratio):.2g} times as wide, and {is_stray.mean():.0%} of it lies far from every "
+            "stream. Give all the points of that time, and select among them with values",
+            stacklevel=5,
+        )
+
+
+def expected(task: Task, flow: Flow, x: Points, y: Points, values: Any, start: Scalar, end: Scalar) -> Array:
+    """The matrix of transitions if `values` is `None`, and otherwise its product with them."""
+    count, table = len(x), None if values is None else as_array(values, "values")
+    if table is None:
+        require_memory(3 * len(x) * len(y), "transitions of n x m points (fates needs no such matrix)", (flow, x, y))
+    elif table.ndim not in (1, 2) or len(table) != len(y):
+        raise ValueError(f"values has shape {table.shape} but y has {len(y)} points; give a row for each")
+    elif is_concrete(table) and not np.isfinite(np.asarray(table)).all():
+        raise ValueError("values must be finite, but holds NaN or infinity")
+    if is_plain := not is_tracing((task, flow, x, y, table, start, end)):
+        if start == end:
+            raise ValueError("start and end are the same time; give two different ones")
+        warn_of_strays(task, flow, x, start)
+        _warn_of_other_sample(task, flow, np.asarray(y), end)
+    most = len(y) if count * len(y) <= MOST_PAIRS else THINNED
+    columns = None if table is None else table.reshape(len(y), -1)
+    found = _expected(task, flow, _padded(x) if is_plain else x, y, columns, jnp.stack([start, end]), most)
+    found = jax.device_put(np.asarray(found)[:count]) if is_plain else found
+    return found[:, 0] if table is not None and table.ndim == 1 else found

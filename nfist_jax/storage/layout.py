@@ -1,0 +1,76 @@
+"""The stored layout of a solution, format 2: each kind of part, and the name under which each of its arrays is kept.
+
+The stored names never change. If a class or a field is renamed, only its side of this table does.
+"""
+
+from typing import Any, NamedTuple
+
+from nfist_jax.flow import couplings, curves, geometry, ridge, stack
+from nfist_jax.measures import Cloud, Gaussian, Mixture
+from nfist_jax.measures.mixture import Wells
+from nfist_jax.obstacles.occupancy import Occupancy
+from nfist_jax.obstacles.polygon import Polygon
+from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.problems.bridge import Bridge
+from nfist_jax.problems.control import Control
+from nfist_jax.problems.planning import Planning
+from nfist_jax.problems.snapshots import Snapshots
+from nfist_jax.problems.systemic_risk import SystemicRisk
+from nfist_jax.solution.members import Solution
+from nfist_jax.streams.bridges import Bridges, Normals
+from nfist_jax.streams.curves import Curves
+from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.product import Product
+from nfist_jax.streams.warped import Warped
+
+
+class Part(NamedTuple):
+    """The class that holds a kind of part, and its field for each stored name."""
+
+    kind: Any
+    fields: dict[str, str]
+
+
+def _part(kind: Any, same: str, **renamed: str) -> Part:
+    return Part(kind, {name: name for name in same.split()} | renamed)
+
+
+LAYOUT = {
+    "Solution": _part(
+        Solution, "in_range steps converged method", task="_task", flow="_flow", homing="_homing", envelope="_envelope"
+    ),
+    "Bridge": _part(Bridge, "initial horizon target gamma kl_weight"),
+    "Control": _part(Control, "initial horizon wells gamma well_std"),
+    "Planning": _part(
+        Planning, "initial horizon target obstacles gamma obstacle_weight entropy_weight kl_weight keep_out clearance"
+    ),
+    "Snapshots": _part(
+        Snapshots,
+        "initial horizon target gamma masses growth_length",
+        between="_between",
+        times="_elapsed",
+        epoch="_first_time",
+    ),
+    "SystemicRisk": _part(SystemicRisk, "initial horizon a q epsilon c sigma"),
+    "Cloud": _part(Cloud, "points weights"),
+    "Gaussian": _part(Gaussian, "mean std cov"),
+    "Mixture": _part(Mixture, "weights means std cov"),
+    "Wells": _part(Wells, "weights means std cov"),
+    "Occupancy": _part(Occupancy, "blocked cell origin yaw", squares="_squares"),
+    "Polygon": _part(Polygon, "vertices"),
+    "Homing": _part(Homing, "corner spacing waypoints lengths"),
+    "Stack": _part(stack.Stack, "weights frame sites clock emphasis"),
+    "Weights": _part(stack.Weights, "affine ridges"),
+    "RidgeWeights": _part(ridge.RidgeWeights, "tilt shared keyed"),
+    "Frame": _part(geometry.Frame, "origin travel start_spread end_spread slack"),
+    "Sites": _part(geometry.Sites, "active directions offsets lean moments windows keys key_offsets key_active basis"),
+    "Clock": _part(curves.Clock, "first last knots noise"),
+    "Couplings": _part(couplings.Couplings, "weights tokens conditioner"),
+    "Product": _part(Product, "", lines="weights"),
+    "Streams": _part(Streams, "log_weights blocks prices stops noise origin basis gains"),
+    "Bridges": _part(Bridges, "start end cross"),
+    "Normals": _part(Normals, "means covs"),
+    "Curves": _part(Curves, "nodes knots stiffness"),
+    "Warped": _part(Warped, "bridges shifts shapes turns knots"),
+}
+NAMES = {part.kind: name for name, part in LAYOUT.items()}

@@ -1,0 +1,181 @@
+"""Gaussians that move along cubic splines, which is the form that descent works on.
+
+A stream's point is `x = mean(t) + factor(t) z`, for a standard normal `z`. A *frame* is `[mean | factor]`, of shape
+`(r, 1 + r)`, and the frames at the splines' nodes are the unknowns. The first and last are the stream's two ends.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Scalar, Times
+from nfist_jax.base.linalg import namespace, product
+from nfist_jax.streams.bridges import Bridges, Moving
+
+Frames = Float[Array, "*times k b r 1+r"]
+Matrices = Float[Array, "nodes k b r r"]
+# Each interval between two knots feels this many nodes.
+ORDER = 4
+# A rate is called steady over this many nodes to either side.
+STEADY_NODES = 4
+
+
+def node_times(knots: Any) -> Any:
+    """The time that each node mostly governs: Greville's abscissae."""
+    padded = namespace(knots).pad(knots, 2, mode="edge")
+    return (padded[:-2] + padded[1:-1] + padded[2:]) / 3
+
+
+def _basis(t: Array, near: list[Array]) -> Float[Array, "... 4"]:
+    """The four B-splines that are not zero at `t`, by de Boor's recurrence, from the six knots `near` it."""
+    values: list[Any] = [1.0]
+    for degree in (1, 2, 3):
+        rises = [(t - near[3 - degree + i]) / (near[3 + i] - near[3 - degree + i]) for i in range(degree)]
+        falling = [(1 - rise) * value for rise, value in zip(rises, values, strict=True)]
+        rising = [rise * value for rise, value in zip(rises, values, strict=True)]
+        values = [down + up for down, up in zip([*falling, 0], [0, *rising], strict=True)]
+    return jnp.stack(values, axis=-1)
+
+
+def _with_slopes(t: Array, near: list[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda t: _basis(t, near), (t,), (jnp.ones_like(t),))
+
+
+def basis_at(t: Scalar, knots: Times) -> tuple[Array, Array, Array]:
+    """The interval that holds `t`, and the weights of its four nodes in a value and a rate there."""
+    interval = jnp.sum(knots[1:-1] <= t)
+    near = jax.lax.dynamic_slice_in_dim(jnp.pad(knots, 2, mode="edge"), interval, 6)
+    return interval, *_with_slopes(t, list(near))
+
+
+def stencil(knots: Times, shares: Float[Array, "intervals points"]) -> tuple[Array, Array, Array]:
+    """The times at these `shares` of each interval, and the weights of its four nodes in a value and a rate there."""
+    padded, count = jnp.pad(knots, 2, mode="edge"), len(knots) - 1
+    t = knots[:-1, None] + shares * jnp.diff(knots)[:, None]
+    return t, *_with_slopes(t, [padded[first : first + count, None] for first in range(6)])
+
+
+def gathered(weights: Float[Array, "intervals points 4"], nodes: Array) -> Array:
+    """Values at a stencil's times, from those at the nodes."""
+    count, flat = len(weights), nodes.reshape(len(nodes), 1, -1)
+    values = sum(weights[..., i, None] * flat[i : i + count] for i in range(ORDER))
+    return jnp.reshape(values, (-1, *nodes.shape[1:]))
+
+
+def scattered(weights: Float[Array, "intervals points 4"], values: Array) -> Array:
+    """The transpose of `gathered`."""
+    flat = values.reshape(*weights.shape[:2], -1)
+    parts = (sum(weights[:, p, i, None] * flat[:, p] for p in range(flat.shape[1])) for i in range(ORDER))
+    nodes = sum(jnp.pad(part, [(i, ORDER - 1 - i), (0, 0)]) for i, part in enumerate(parts))
+    return jnp.reshape(nodes, (-1, *values.shape[1:]))
+
+
+def moving(frames: Frames, rates: Frames) -> Moving:
+    factors = frames[..., 1:]
+    return Moving(frames[..., 0], product(factors, factors.mT), rates[..., 0], product(rates[..., 1:], factors.mT))
+
+
+class Curves(NamedTuple):
+    """The frames at the nodes of splines through `knots`.
+
+    `stiffness` is the cost's curvature in each node's place, per unit of time, as descent last measured it.
+    """
+
+    nodes: Frames
+    knots: Times
+    stiffness: Matrices
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The streams, the independent parts, and each part's axes."""
+        return self.nodes.shape[-4:-1]
+
+    def at(self, t: Scalar, rest: Scalar, noise: Scalar) -> Moving:
+        interval, values, slopes = basis_at(t, self.knots)
+        nodes = jax.lax.dynamic_slice_in_dim(self.nodes, interval, ORDER)
+        # From the first of the nodes, so that a short interval far from the origin keeps its rate's digits.
+        changes = nodes - nodes[0]
+        return moving(nodes[0] + jnp.tensordot(values, changes, 1), jnp.tensordot(slopes, changes, 1))
+
+
+def curves_along(bridges: Bridges, knots: Any, noise: Any) -> Curves:
+    """Splines that follow closed-form bridges, with factors that do not turn. It takes NumPy's arrays or JAX's."""
+    xp, t = namespace(bridges.cross), node_times(knots)[:, None, None, None, None]
+    first, means = linalg.cholesky(bridges.start.covs), (bridges.start.means[..., None], bridges.end.means[..., None])
+    straight = (1 - t) * first + t * bridges.cross.mT @ linalg.inverse(first).mT
+    back = linalg.inverse(straight)
+    factors = straight @ linalg.cholesky(back @ bridges.covariance(t, 1 - t, noise) @ back.mT)
+    nodes = xp.concatenate([(1 - t) * means[0] + t * means[1], factors], axis=-1)
+    return Curves(nodes, knots, xp.zeros_like(factors))
+
+
+def _links(knots: Times) -> tuple[Times, Times]:
+    """The time Laplacian's weight between each node and the next, and the share of the horizon that each stands for."""
+    gaps = jnp.pad(jnp.diff(node_times(knots)), 1)
+    return 1 / gaps[1:-1], (gaps[1:] + gaps[:-1]) / 2
+
+
+def steady_rates(nodes: Frames, knots: Times) -> Frames:
+    """For each interval, the mean rate over the nodes around it."""
+    middle = np.arange(len(knots) - 1) + 1
+    early, late = np.maximum(middle - STEADY_NODES, 0), np.minimum(middle + 1 + STEADY_NODES, len(nodes) - 1)
+    times = node_times(knots).reshape(-1, *[1] * (nodes.ndim - 1))
+    return (nodes[late] - nodes[early]) / (times[late] - times[early])
+
+
+class Metric(NamedTuple):
+    """The cost's Hessian in a stream's nodes, roughly: block-tridiagonal, and factorised as `(1 + E) D (1 + E)^T`.
+
+    `inverses` are the blocks of `1 / D`, which are zero where a node is held. `links` tie each node to the next.
+    """
+
+    inverses: Matrices
+    links: Times
+
+    def _down(self, forces: Frames) -> Frames:
+        def down(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            inverse, link, force = row
+            move = product(inverse, force + carried)
+            return link * move, move
+
+        return jax.lax.scan(down, jnp.zeros_like(forces[0]), (self.inverses, self.links, forces))[1]
+
+    def _up(self, moves: Frames) -> Frames:
+        def up(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            inverse, link, move = row
+            return (move + link * product(inverse, later),) * 2
+
+        return jax.lax.scan(up, jnp.zeros_like(moves[0]), (self.inverses, self.links, moves), reverse=True)[1]
+
+    def response(self, forces: Frames) -> Frames:
+        """How far the nodes give way to these forces."""
+        return self._up(self._down(forces))
+
+    def extension(self, first: Array, last: Array) -> Frames:
+        """The cheapest move of all the nodes in which the held ends move by `first` and `last`."""
+        blank = jnp.zeros((len(self.links), *first.shape))
+        return self._up(self._down(blank.at[1].set(self.links[0] * first)).at[0].set(first).at[-1].add(last))
+
+    def coloured(self, white: Frames) -> Frames:
+        """A move of the nodes that costs about half the square of `white`."""
+        is_free = self.inverses[..., :1, :1] > 0
+        roots = linalg.cholesky(jnp.where(is_free, self.inverses, np.eye(white.shape[-2])))
+        return self._up(is_free * product(roots, white))
+
+
+def metric_of(curves: Curves, *, has_free_end: bool) -> Metric:
+    """The Laplacian in time, plus the stiffness."""
+    (links, spans), eye = _links(curves.knots), jnp.eye(curves.shape[-1])
+    before, after = jnp.pad(links, (1, 0)), jnp.pad(links, (0, 1))
+    is_free = np.r_[0.0, np.ones(len(spans) - 2), has_free_end]
+
+    def eliminate(last: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        stiffness, span, before, after, is_free = row
+        return (is_free * linalg.definite_inverse((before + after) * eye + span * stiffness - before**2 * last)[0],) * 2
+
+    rows = curves.stiffness, spans, before, after, jnp.asarray(is_free, float)
+    return Metric(jax.lax.scan(eliminate, jnp.zeros_like(curves.stiffness[0]), rows)[1], after)

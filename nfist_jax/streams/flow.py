@@ -1,0 +1,306 @@
+"""The flow of a moving Gaussian mixture. Its density, score and velocity are closed-form, and its ends are exact.
+
+Each stream obeys its own continuity equation, so the mixture does too, with the streams' velocities weighed by their
+shares of the density. Points are carried by integrating that velocity. A stream whose weight changes adds a source.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from nfist_jax.base.arrays import BATCH_NUMBERS, Point, Points, Scalar, Times, in_batches
+from nfist_jax.flow.base import Ending, Fields, Flow, Mapped, Request, Survey, Sweep
+from nfist_jax.measures import Cloud, Measure
+from nfist_jax.streams.bridges import Bridges
+from nfist_jax.streams.instant import Columns, Instant, balanced_noise
+from nfist_jax.streams.integrator import integrate
+
+# One step's error, as a share of the streams' stds.
+TOLERANCE = 2e-5
+# A closed-form leg's cost is sampled in this many intervals, or in fewer if there are many legs.
+LEG_INTERVALS = 16
+# The end is one time among many, so it can afford this many times the draws.
+END_DRAWS = 4
+
+
+class Streams(Flow):
+    """The streams run through one or more legs, between the times `stops`, and are drawn anew for each.
+
+    Their coordinates are from `origin`, along the rows of `basis` if there is one. The `blocks` cover consecutive axes,
+    as `Bridges` or `Curves`, and all but the first are shared by the streams. `noise` is gamma times the horizon.
+    `prices` are what closed-form streams cost. A stream's mass grows by the factor `exp(gains)` over its leg.
+    """
+
+    log_weights: Float[Array, "legs k"]
+    blocks: tuple[Any, ...]
+    prices: Float[Array, "legs k"] | None
+    stops: Float[Array, " legs+1"]
+    noise: Scalar
+    origin: Point
+    basis: Float[Array, "d d"] | None = None
+    gains: Float[Array, "legs k"] | None = None
+
+    pins_gaussians = True
+    kind = "streams"
+
+    @property
+    def is_closed_form(self) -> bool:
+        return isinstance(self.blocks[0], Bridges)
+
+    @property
+    def grows(self) -> bool:
+        return self.gains is not None
+
+    @property
+    def time_knots(self) -> Times:
+        if not self.is_closed_form:
+            return self.blocks[0].knots[0]
+        shares = jnp.linspace(0, 1, max(LEG_INTERVALS // (len(self.stops) - 1), 2), endpoint=False)
+        return jnp.append(self.stops[:-1, None] + shares * jnp.diff(self.stops)[:, None], 1)
+
+    @property
+    def width(self) -> int:
+        return sum(count * parts * rank for count, parts, rank in (block.shape for block in self.blocks))
+
+    def leg_ends(self) -> Times:
+        return self.stops
+
+    def moved(self, offset: Point) -> Self:
+        return self._replace(origin=self.origin + offset)
+
+    def leg(self, index: Array, *, in_any_axes: bool) -> Self:
+        parts = {name: getattr(self, name) for name in ("log_weights", "blocks", "prices", "gains")}
+        basis = None if in_any_axes and self.is_closed_form else self.basis
+        alone = jax.tree.map(lambda leaf: leaf[index][None], parts)
+        return self._replace(**alone, stops=jnp.array([0.0, 1.0]), noise=self.leg_noise(index), basis=basis)
+
+    def own(self, y: Points) -> Columns:
+        """Points in the streams' own coordinates."""
+        return (y - self.origin).T if self.basis is None else self.basis @ (y - self.origin).T
+
+    def outer(self, vectors: Columns) -> Points:
+        """Vectors in the task's axes."""
+        return vectors.T if self.basis is None else vectors.T @ self.basis
+
+    def leg_noise(self, leg: Int[Array, ""] | int) -> Scalar:
+        return self.noise * (self.stops[leg + 1] - self.stops[leg])
+
+    def leg_blocks(self, leg: Int[Array, ""] | int) -> tuple[Any, ...]:
+        return jax.tree.map(lambda leaf: leaf[leg], self.blocks)
+
+    def leg_at(self, t: Scalar) -> tuple[Any, Scalar, Scalar]:
+        """The leg that holds a time, and the shares of it that have passed and that remain."""
+        leg = jnp.sum(self.stops[1:-1] <= t) if len(self.stops) > 2 else 0
+        first, last = self.stops[leg], self.stops[leg + 1]
+        return leg, (t - first) / (last - first), jnp.maximum(last - t, 0) / (last - first)
+
+    def within(self, leg: Int[Array, ""] | int, t: Scalar, rest: Scalar) -> Instant:
+        """At the share `t` of a leg, with rates in that same time."""
+        blocks = tuple(block.at(t, rest, self.leg_noise(leg)) for block in self.leg_blocks(leg))
+        logs = self.log_weights[leg]
+        return Instant(logs if self.gains is None else jax.nn.log_softmax(logs + t * self.gains[leg]), blocks)
+
+    def at(self, t: Scalar) -> Instant:
+        leg, *shares = self.leg_at(t)
+        now, pace = self.within(leg, *shares), 1 / (self.stops[leg + 1] - self.stops[leg])
+        blocks = (each._replace(velocities=pace * each.velocities, fluxes=pace * each.fluxes) for each in now.blocks)
+        return now._replace(blocks=tuple(blocks))
+
+    def fields(self, initial: Measure | None, y: Points, t: Scalar) -> Fields:
+        now = self.at(t)
+
+        def some(y: Points) -> Fields:
+            shares, log_density = now.shares(x := self.own(y))
+            return Fields(self.outer(now.blend(x, shares, 1, 0)), self.outer(now.blend(x, shares, 0, 1)), log_density)
+
+        return in_batches(some, y, self.width)
+
+    def drift(self, initial: Measure | None, y: Points, t: Scalar, noise: Scalar) -> Mapped:
+        now = self.at(t)
+
+        def some(y: Points) -> Mapped:
+            shares, log_density = now.shares(x := self.own(y))
+            return self.outer(now.blend(x, shares, 1, noise)), log_density
+
+        return in_batches(some, y, self.width)
+
+    def log_density(self, initial: Measure | None, y: Points, t: Scalar) -> Float[Array, " n"]:
+        return self.fields(initial, y, t).log_density
+
+    def score(self, initial: Measure | None, y: Points, t: Scalar) -> Points:
+        return self.fields(initial, y, t).scores
+
+    def log_start(self, initial: Measure | None, x: Points) -> Float[Array, " n"]:
+        return self.log_density(initial, x, jnp.zeros(()))
+
+    def growth(self, y: Points, t: Scalar) -> Float[Array, " n"]:
+        if self.gains is None:
+            return jnp.zeros(len(y))
+        now, leg = self.at(t), self.leg_at(t)[0]
+        rates = self.gains[leg] / (self.stops[leg + 1] - self.stops[leg])
+        return in_batches(lambda y: rates @ now.shares(self.own(y))[0], y, self.width)
+
+    def log_mass(self, t: Scalar) -> Scalar:
+        """Of the whole population, over its first."""
+        if self.gains is None:
+            return jnp.zeros(())
+        passed = jnp.clip((t - self.stops[:-1]) / jnp.diff(self.stops), 0, 1)
+        return jnp.sum(jax.nn.logsumexp(self.log_weights + passed[:, None] * self.gains, axis=1))
+
+    def particles(self, initial: Measure | None, key: PRNGKeyArray, count: int, t: Scalar) -> Mapped:
+        y = self.origin + self.outer(self.at(t).draws(*balanced_noise(key, len(self.origin), count))[0])
+        return y, self.log_density(initial, y, t)
+
+    def starts(self, initial: Measure, key: PRNGKeyArray, count: int) -> Points:
+        if not isinstance(initial, Cloud):
+            return initial.sample(key, count)
+        uniform = jax.random.uniform(key, (len(self.origin) + 1, count), minval=1e-7)
+        normals = jax.scipy.special.ndtri(uniform[1:])
+        return self.origin + self.outer(self.at(jnp.zeros(())).draws(normals, uniform[0])[0])
+
+    def noisy_step(
+        self, initial: Measure, y: Points, leg: Array, before: Scalar, after: Scalar, noise: Scalar, key: PRNGKeyArray
+    ) -> tuple[Points, Points]:
+        """Closed-form streams step exactly: a point follows one stream, drawn by its share. So no leg is too long."""
+        if not self.is_closed_form:
+            return super().noisy_step(initial, y, leg, before, after, noise, key)
+        now, x = self.within(leg, before, 1 - before), self.own(y)
+        steps = [block.transition(before, after, self.leg_noise(leg)) for block in self.leg_blocks(leg)]
+        draws, shares = jax.random.normal(key, (len(x) + 1, len(y))), now.shares(x)[0]
+        drift, kick = now.stepped(x, shares, steps, draws[1:])
+        if len(shares) > 1:
+            edges = jnp.cumsum(shares, axis=0)
+            chosen = jnp.sum(edges[:-1] < edges[-1] * jax.scipy.special.ndtr(draws[0]), axis=0)
+            followed = now.stepped(x, jax.nn.one_hot(chosen, len(shares), axis=0), steps, draws[1:])
+            # A choice has no derivative, so the streams' mean step stands in for it. Without noise there is no choice.
+            kick += (noise > 0) * stop_gradient(followed[0] + followed[1] - drift - kick)
+        return self.outer(drift), (noise > 0) * self.outer(kick)
+
+    def survey(self, initial: Measure | None, request: Request) -> Survey:
+        """The law can be drawn from at any time, so nothing is integrated."""
+        (key, end_key), dim = jax.random.split(request.key), len(self.origin)
+        end = self._drawn(
+            request, jnp.ones(()), *balanced_noise(end_key, dim, END_DRAWS * request.count), is_even=True
+        ).end
+        noises = balanced_noise(key, dim, request.count, len(request.times))
+        if self.prices is not None and not self.grows:
+            effort = jnp.sum(jnp.exp(self.log_weights) * self.prices, axis=1) @ (1 / jnp.diff(self.stops))
+            if self.log_weights.shape[1] > 1:
+                effort -= request.durations @ self._over_times(self._saving, request.times, *noises)
+            # Only a plain bridge has such streams. Its cost is all in the effort, so one idle draw a time is enough.
+            points = jnp.broadcast_to(self.origin, (len(request.times), 1, dim))
+            return Survey(points, jnp.zeros(points.shape[:2]), jnp.zeros_like(points), None, effort, end)
+        found = self._over_times(
+            lambda *each: self._drawn(request, *each, is_even=request.is_even), request.times, *noises
+        )
+        return found._replace(effort=0.0, end=end)
+
+    def _over_times(self, function: Any, *inputs: Array) -> Any:
+        size = max(1, 2 * BATCH_NUMBERS // (self.width * inputs[-1].shape[-1]))
+        size = max(each for each in range(1, size + 1) if len(inputs[0]) % each == 0)
+        return jax.lax.map(jax.checkpoint(lambda each: function(*each)), inputs, batch_size=size)
+
+    def _saving(self, t: Scalar, normals: Array, levels: Array) -> Scalar:
+        """Where streams overlap, an agent follows their mean drift, which costs less than following one of them."""
+        now = self.at(t)
+        x, members = now.draws(normals, levels)
+        own, blended = (now.blend(x, shares, 1, self.noise) for shares in (members, now.shares(x)[0]))
+        # Ones, with the derivative in the streams' weights that the draws alone do not feel.
+        odds = jnp.exp(now.log_weights - stop_gradient(now.log_weights)) @ members
+        return jnp.sum((own - blended) ** 2, axis=0) @ odds / (2 * odds.sum())
+
+    def _drawn(self, request: Request, t: Scalar, normals: Array, levels: Array, *, is_even: bool) -> Survey:
+        """Uneven draws favour light streams and far tails, since only those meet a stiff wall."""
+        now, odds = self.at(t), jnp.ones(())
+        chances = stop_gradient(now.log_weights if is_even else jax.nn.log_softmax(now.log_weights / 2))
+        if not is_even:
+            normals, odds = _widened(normals, levels, now.blocks[0].means[0].size)
+        x, members = now._replace(log_weights=chances).draws(normals, levels)
+        odds *= jnp.exp(now.log_weights - chances) @ members
+        shares, log_density = now.shares(x)
+        points, drifts = self.origin + self.outer(x), self.outer(now.blend(x, shares, 1, request.noise))
+        growth, mass = self.growth(points, t) if self.grows else None, jnp.exp(self.log_mass(t))
+        return Survey(
+            points,
+            log_density,
+            drifts,
+            odds / odds.sum(),
+            0.0,
+            Ending(points, log_density, odds / odds.sum()),
+            mass,
+            growth,
+        )
+
+    def carry(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
+        """Through each leg's part of the way, which may be empty."""
+
+        def through(state: Columns, leg: Array) -> tuple[Columns, None]:
+            first, last = self.stops[leg], self.stops[leg + 1]
+            return integrate(
+                _rate, (self, leg), state, *(_angle((t - first) / (last - first)) for t in (start, end))
+            ), None
+
+        def some(y: Points) -> Mapped:
+            own, legs = self.own(y), jnp.arange(len(self.stops) - 1)
+            state = jnp.pad(own, [(0, int(self.grows)), (0, 0)])
+            state = jax.lax.scan(through, state, jnp.where(end < start, legs[::-1], legs))[0]
+            return y + self.outer(state[: len(own)] - own), state[-1] if self.grows else jnp.zeros(len(y))
+
+        return in_batches(some, x, self.width)
+
+    def _mapped(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
+        """The log-determinant is the ratio of densities, beside what has grown on the way."""
+        y, grown = self.carry(x, start, end)
+
+        def level(points: Points, t: Scalar) -> Array:
+            return self.log_density(None, points, t) + self.log_mass(t)
+
+        before, after = jax.vmap(level)(jnp.stack([x, y]), jnp.stack([start, end]))
+        return y, before - after + grown
+
+    def forward(self, x: Points, t: Scalar) -> Mapped:
+        return self._mapped(x, jnp.zeros(()), t)
+
+    def inverse(self, y: Points, t: Scalar) -> Mapped:
+        return self._mapped(y, t, jnp.zeros(()))
+
+    def sweep(self, initial: Measure | None, x: Points, times: Times) -> Sweep:
+        """One integration passes through all the times, in order. Its `log_dets` are the fall in the log-density."""
+        order, log_start = jnp.argsort(times), self.log_start(initial, x)
+
+        def onward(state: tuple[Points, Scalar], t: Scalar) -> tuple[tuple[Points, Scalar], Sweep]:
+            y = self.carry(*state, t)[0]
+            now = self.fields(initial, y, t)
+            return (y, t), Sweep(y, log_start - now.log_density, now.velocities, now.scores)
+
+        found = jax.lax.scan(onward, (x, jnp.zeros(())), times[order])[1]
+        return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], found)
+
+
+def _widened(normals: Array, levels: Array, rank: int) -> tuple[Array, Array]:
+    """Every other pair of draws, spread wider in the dense block, and weights that undo that."""
+    widening, pairs = 1 + 1 / rank**0.5, jnp.arange(len(levels)) % (len(levels) // 2)
+    is_wide = (pairs + (levels[0] * 1e4).astype(int)) % 2 == 0
+    normals = normals * jnp.where(is_wide & (jnp.arange(len(normals))[:, None] < rank), widening, 1)
+    squares = jnp.sum(normals[:rank] ** 2, axis=0)
+    return normals, jax.nn.sigmoid(rank * jnp.log(widening) - squares * (1 - widening**-2) / 2)
+
+
+def _angle(t: Scalar) -> Scalar:
+    """The time `u` of the integration, with `t = sin^2(pi u / 2)`. In it, a law leaves a point at a steady rate."""
+    is_inside = (t > 0) & (t < 1)
+    return jnp.where(is_inside, jnp.arcsin(jnp.sqrt(jnp.where(is_inside, t, 0.5))) * 2 / jnp.pi, (t >= 1).astype(float))
+
+
+def _rate(parameters: tuple[Streams, Array], state: Columns, u: Scalar) -> tuple[Columns, Array]:
+    """Where streams grow, the state's last row is the log of each point's descendants."""
+    (streams, leg), early, late = parameters, jnp.sin(jnp.pi / 2 * u), jnp.sin(jnp.pi / 2 * (1 - u))
+    now, x = streams.within(leg, early**2, late**2), state[: len(streams.origin)]
+    shares = now.shares(x)[0]
+    rates, scales = now.blend(x, shares, 1, 0), jnp.sqrt(jnp.exp(now.log_weights) @ now.by_stream("covs"))
+    if streams.gains is not None:
+        rates, scales = jnp.vstack([rates, streams.gains[leg] @ shares]), jnp.append(scales, 10.0)
+    return jnp.pi * early * late * rates, TOLERANCE * scales[:, None]

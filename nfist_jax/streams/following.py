@@ -1,0 +1,170 @@
+"""How streams follow a task's laws when those change. It is pure, and differentiable in the new laws."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Scalar, safe_log
+from nfist_jax.base.linalg import product
+from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
+from nfist_jax.measures.gaussian import unchecked
+from nfist_jax.measures.mixture import as_mixture
+from nfist_jax.streams.bridges import Normals, optimal_bridges
+from nfist_jax.streams.curves import Curves, metric_of
+from nfist_jax.streams.ends import Ties, balanced, ends_of, ties_of
+from nfist_jax.streams.flow import Streams
+
+EM_STEPS, NEWTON_STEPS, TEST_DRAWS = 3, 12, 256
+# For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and their weights' gain.
+Change = tuple[list[Float[Array, "k b r 1+r"]], Float[Array, " k"]]
+
+
+def refitted(old: Measure, new: Measure) -> Measure:
+    """`new` itself, or for a cloud, the `old` mixture moved onto it by some steps of EM."""
+    if not isinstance(new, Cloud):
+        return new
+    mixture, shares, count = as_mixture(old), new._shares(), 1 / jnp.sum(new._shares() ** 2)
+    prior, centre = jax.vmap(Gaussian._covariance)(mixture._components()), shares @ new.points
+    points = new.points - centre
+    fit = mixture._replace(means=mixture.means - mixture._shares() @ mixture.means, std=None, cov=prior)
+
+    def improve(_: int, fit: Mixture) -> Mixture:
+        members = jax.nn.softmax(fit._joint(points), axis=0) * shares + 1e-12 * shares
+        masses = members.sum(axis=1)
+        means = members @ points / masses[:, None]
+        scatter = jax.lax.map(lambda each: ((points - each[1]).T * each[0]) @ (points - each[1]), (members, means))
+        # Each covariance also counts some points' worth of its old self, so that none collapses.
+        trust = (new.dim + 2) / count
+        return fit._replace(
+            weights=masses, means=means, cov=(scatter + trust * prior) / (masses + trust)[:, None, None]
+        )
+
+    fit = jax.lax.fori_loop(0, EM_STEPS, improve, fit)._moved(centre)
+    return unchecked(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
+
+
+def law_at(streams: Streams, stop: int) -> Mixture:
+    """The streams themselves at one of their stops, as a mixture in the task's axes."""
+    leg, side = (stop, 0) if stop == 0 else (stop - 1, 1)
+    ends, count = [ends_of(block)[side] for block in streams.leg_blocks(leg)], streams.log_weights.shape[1]
+    means = jnp.hstack([jnp.broadcast_to(end.means, (count, *end.means.shape[1:])).reshape(count, -1) for end in ends])
+    parts = [jnp.einsum("kbrs,bc->kbrcs", end.covs, jnp.eye(end.covs.shape[1])) for end in ends]
+    squares = [
+        jnp.broadcast_to(part.reshape(len(part), end.means[0].size, -1), (count, *[end.means[0].size] * 2))
+        for part, end in zip(parts, ends, strict=True)
+    ]
+    covs = jax.vmap(jax.scipy.linalg.block_diag)(*squares)
+    covs = covs if streams.basis is None else streams.basis.T @ covs @ streams.basis
+    logs = streams.log_weights[leg] + (side * streams.gains[leg] if streams.gains is not None else 0)
+    law = object.__new__(Mixture)
+    vars(law).update(weights=jax.nn.softmax(logs), means=streams.origin + streams.outer(means.T), std=None, cov=covs)
+    return law
+
+
+def _in_blocks(streams: Streams, law: Mixture) -> list[Normals]:
+    """A law's components in the streams' blocks. What those cannot hold is dropped."""
+    means, parts, first, found = streams.own(law.means).T, law._components(), 0, []
+    for _, count, rank in (block.shape for block in streams.blocks):
+        axes = first + np.arange(count * rank).reshape(count, rank)
+        if rank == 1 and streams.basis is None:
+            covs = jnp.broadcast_to(jax.vmap(Gaussian._axis_std)(parts) ** 2, means.shape)[:, axes, None]
+        else:
+            rows = (jnp.eye(law.dim) if streams.basis is None else streams.basis)[axes]
+            covs = jnp.einsum("bri,cij,bsj->cbrs", rows, jax.vmap(Gaussian._covariance)(parts), rows)
+        found, first = [*found, Normals(means[:, axes], covs)], first + axes.size
+    return found
+
+
+def _change(streams: Streams, end: Normals, old: Measure, new: Measure) -> Change:
+    """Each stream's `end` is a component of the `old` law, or a piece of one, and is mapped as that component is."""
+    before, after = as_mixture(old), as_mixture(new)
+    olds, news = _in_blocks(streams, before), _in_blocks(streams, after)
+    back = linalg.factor_inverse(linalg.cholesky(olds[0].covs))
+    offsets = product(back, (end.means[:, None] - olds[0].means)[..., None])
+    shapes = product(product(back, end.covs[:, None]), back.mT) - jnp.eye(back.shape[-1])
+    distances = jnp.sum(offsets**2, axis=(2, 3, 4)) + jnp.sum(shapes**2, axis=(2, 3, 4))
+    parents = jnp.argmin(jnp.where(before.weights > 0, distances, jnp.inf), axis=1)
+
+    maps = []
+    for index, (was, now) in enumerate(zip(olds, news, strict=True)):
+        matrices = product(linalg.cholesky(now.covs), linalg.factor_inverse(linalg.cholesky(was.covs)))
+        each = jnp.concatenate([now.means[..., None] - product(matrices, was.means[..., None]), matrices], axis=-1)
+        maps.append(each[parents] if index == 0 else jnp.tensordot(before._shares(), each, 1)[None])
+    return maps, (after._shares() / jnp.maximum(before._shares(), 1e-30))[parents]
+
+
+def _followed_curves(curves: Curves, maps: Sequence[Array]) -> Curves:
+    """The nodes between give way as cheaply as they can, so a stream keeps to its doors."""
+    moves = [
+        product(each[..., 1:], frame).at[..., 0].add(each[..., 0]) - frame
+        for each, frame in zip(maps, (curves.nodes[0], curves.nodes[-1]), strict=False)
+    ]
+    metric = metric_of(curves, has_free_end=len(maps) == 1)
+    return curves._replace(nodes=curves.nodes + metric.extension(moves[0], moves[-1] * (len(maps) - 1)))
+
+
+def _mapped(end: Normals, change: Array) -> Normals:
+    matrices = change[..., 1:]
+    means = change[..., 0] + product(matrices, end.means[..., None])[..., 0]
+    return Normals(means, product(product(matrices, end.covs), matrices.mT))
+
+
+def _leg(streams: Streams, leg: int, olds: Sequence[Measure], news: Sequence[Measure], noise: Scalar) -> tuple:
+    blocks, logits = streams.leg_blocks(leg), streams.log_weights[leg]
+    changes = [_change(streams, *each) for each in zip(ends_of(blocks[0]), olds, news, strict=False)]
+    members = ties_of(streams, has_free_end=len(olds) == 1, leg=leg).members
+    sides = zip(jnp.split(members, len(changes)), changes, strict=True)
+    wanted = [each @ (jnp.exp(logits) * gains) for each, (_, gains) in sides]
+    ties = Ties(members, jnp.concatenate([each / each.sum() for each in wanted]))
+    if streams.gains is None:
+        logits, gains = rebalanced(logits, ties), None
+    else:
+        early, late = (safe_log(each) for _, each in changes)
+        logits, gains = jax.nn.log_softmax(logits + early), streams.gains[leg] + late - early
+
+    maps = list(zip(*(maps for maps, _ in changes), strict=True))
+    if not streams.is_closed_form:
+        return logits, tuple(map(_followed_curves, blocks, maps)), None, gains, ties
+    ends = ([*map(_mapped, ends_of(block), each), block.end][:2] for block, each in zip(blocks, maps, strict=True))
+    blocks = tuple(optimal_bridges(start, end, noise) for start, end in ends)
+    return logits, blocks, sum(block.prices(noise) for block in blocks), gains, ties
+
+
+def rebalanced(logits: Array, ties: Ties, steps: int = NEWTON_STEPS) -> Array:
+    """The nearest log-weights that give each end its share. Only the last step of Newton's is differentiated."""
+    near = balanced(*stop_gradient((logits, *ties)), steps)
+    return balanced(logits + stop_gradient(near - logits), *ties, 1)
+
+
+def followed(
+    streams: Streams, olds: Sequence[Measure], news: Sequence[Measure], stops: Array, noise: Scalar
+) -> tuple[Streams, Ties]:
+    """The streams through the `news` laws, and the ties of their first leg. A free end has no law in either list."""
+    legs = [
+        _leg(streams, leg, olds[leg : leg + 2], news[leg : leg + 2], noise * (stops[leg + 1] - stops[leg]))
+        for leg in range(len(stops) - 1)
+    ]
+    logits, blocks, prices, gains = jax.tree.map(lambda *each: jnp.stack(each), *(leg[:4] for leg in legs))
+    return streams._replace(
+        log_weights=logits, blocks=blocks, prices=prices, gains=gains, stops=stops, noise=noise
+    ), legs[0][4]
+
+
+def misfit(streams: Streams, laws: Sequence[Measure], key: PRNGKeyArray) -> Scalar:
+    """About how many nats the streams are from the laws at their stops, beyond a cloud's own noise."""
+    found = []
+    for law, t in zip(laws, streams.stops, strict=False):
+        points, ours = streams.particles(None, key, TEST_DRAWS, t)
+        if isinstance(law, Cloud):
+            theirs, noise = streams.log_density(None, law.points, t), jnp.sum(law._shares() ** 2) + 1 / TEST_DRAWS
+            found.append(
+                jnp.abs(law._shares() @ theirs - ours.mean()) - 4 * ours.std() * jnp.sqrt(noise) - 0.05 * law.dim
+            )
+        else:
+            found.append(jnp.mean(jnp.abs(ours - law._log_density(points))))
+    return jnp.max(jnp.array(found))
