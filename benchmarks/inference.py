@@ -36,7 +36,7 @@ def against_paper() -> str:
     """All the calls take turns. The paper's network costs about the same for every task in the plane."""
     tasks, calls = loads(), list[Any]()
     for task in tasks.values():
-        operator, load = nf.pretrained(task._name), standard_load(task)
+        operator, load = nf.pretrained(task.name), standard_load(task)
         calls += [
             Call(function, operator, *load)
             for function in (timing.rollout, timing.transport, timing.transport_and_score)

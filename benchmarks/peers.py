@@ -30,7 +30,7 @@ def _compared(task: Any, error: Callable[[Any], float], ours: float, settings: S
         if (theirs := error(call())) <= ours:
             break
     own_time, peer_time = median_seconds(
-        [functools.partial(_rollout, nf.pretrained(task._name), *standard_load(task)), call], rounds=1
+        [functools.partial(_rollout, nf.pretrained(task.name), *standard_load(task)), call], rounds=1
     )
     return [ours, theirs, peer_time / own_time]
 

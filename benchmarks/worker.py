@@ -6,10 +6,10 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import nfist_jax as nf
@@ -89,18 +89,49 @@ def clouds(_: bool) -> Timings:
     return _solves("moons", [moons(np.random.default_rng(seed))[0] for seed in range(2)])
 
 
-def scene(_: bool) -> Timings:
-    low, high = jnp.array([[0.5, -2], [-1.5, 1.4], [-1.5, -2]]), jnp.array([[1.1, 2], [1.1, 2], [1.1, -1.4]])
+def _later(tasks: list[Any]) -> float:
+    """The mean time of a solve whose code is already compiled."""
+    seen, times = set(), []
+    for task in tasks:
+        if (shapes := (jax.tree.structure(task), *map(np.shape, jax.tree.leaves(task)))) not in seen:
+            seen.add(shapes)
+            nf.solve(task)
+        times.append(_seconds(functools.partial(nf.solve, task, key=jax.random.key(1))))
+    return float(np.mean(times))
 
-    def cost(x: Any, control: Any, *_: Any) -> Any:
-        return control @ control / 2 + 2000 * jnp.sum(
-            jnp.prod(jax.nn.sigmoid((x - low) / 0.08) * jax.nn.sigmoid((high - x) / 0.08), axis=1)
+
+def scene(_: bool, name: str, maps: str) -> Timings:
+    from experiments import scenes
+
+    task = getattr(scenes, name)(*[Path(maps)] * (name in ("maze", "rooms"))).task()
+    return _solves(name, [task, task])
+
+
+def trips(_: bool, maps: str) -> Timings:
+    from experiments import walls
+
+    tasks = [walls.map_trip(Path(maps) / f"{name}.map", index).task for name in walls.MAPS for index in range(3)]
+    first, second = (_seconds(functools.partial(nf.solve, task)) for task in (tasks[0], tasks[6]))
+    later = _later(tasks + [trip.task for trip in walls.polygon_trips()])
+    return {"a first map": first, "a second map of another size": second, "15 trips, a later solve": later}
+
+
+def sharp_wells(_: bool) -> Timings:
+    task = nf.Control(nf.Gaussian([0.0, 0.0], std=1.0), [(4, 0), (-2, 3.5), (-2, -3.5)], 0.1, well_std=0.707)
+    return _solves("sharp wells", [task, task])
+
+
+def wide_clouds(_: bool) -> Timings:
+    def task(seed: int) -> nf.Bridge:
+        random = np.random.default_rng(seed)
+        start, noise = random.normal(size=(2, 8000, 50))
+        return nf.Bridge(
+            nf.Cloud(start), nf.Cloud(random.choice(random.normal(size=(4, 50)) * 0.6, 8000) + 0.6 * noise), 0.5
         )
 
-    ends = [(nf.Gaussian([-4, y], std=0.4), nf.Gaussian([4, 0], std=0.4)) for y in (0.3, -0.5)]
-    return _solves("the cup", [nf.Problem(start, 0.2, target=end, running_cost=cost) for start, end in ends])
+    return _solves("50-D clouds", [task(0), task(1)])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(globals()[sys.argv[1]](sys.argv[2] == "jit")))
+    print(json.dumps(globals()[sys.argv[1]](sys.argv[2] == "jit", *sys.argv[3:])))

@@ -58,7 +58,7 @@ def family_row(name: str) -> list[str]:
     for index in range(TASKS):
         random = protocol.generator(name, index)
         task = FAMILIES[name](random)
-        errors.append(judge(task, protocol.draw(random, task.initial), {"": nf.pretrained(task._name)(task)})[""])
+        errors.append(judge(task, protocol.draw(random, task.initial), {"": nf.pretrained(task.name)(task)})[""])
     mean = np.mean(errors, axis=0)
     return [name, short(mean[2]), short(mean[1]), f"{mean[3]:.0%}"]
 

@@ -1,6 +1,7 @@
 """Each kind of figure in the paper, from the shipped operators: `python -m experiments.figures`."""
 
 import itertools
+import runpy
 from typing import Any
 
 import nfist_jax as nf
@@ -51,10 +52,13 @@ def main() -> None:
     warehouse = plot.gallery(
         [nf.solve(nf.read_task(ROOT / "docs" / "examples" / "warehouse" / "task.toml"))], paths=120
     )
-    warehouse.set_size_inches(9, 4.6)
+    warehouse.set_size_inches(9, 5)
     warehouse.axes[0].set(xlabel="metres", ylabel="metres")
     warehouse.axes[1].set_ylabel("seconds")
     plot.save(warehouse, IMAGES / "warehouse.png")
+
+    for name in ("countries", "two_doors", "inverse_design", "place_a_dock", "moving_hazard"):
+        runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"](IMAGES / f"{name}.png")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def _bridge(random: Random) -> tuple[Any, float]:
     task = protocol.bridge(random, 5, 0.1 * 20 ** random.uniform())
     axes = (
         task._replace(
-            **{name: end._replace(mean=end._moments().mean[axis, None]) for name, end in task._measures().items()}
+            **{name: end._replace(mean=end._moments().mean[axis, None]) for name, end in task.named_laws().items()}
         )
         for axis in range(5)
     )
@@ -93,7 +93,7 @@ def measure(family: str, seed: int = protocol.TEST_SEED) -> list[dict[str, Any]]
             answer, key = detuned(good, size / (4 if good.steps else 1), index), jax.random.key(index)
             verdict = judge(Attempt(answer._task, answer._flow, Method()), key, None)
             cost = answer.cost(key, 2**16)
-            assert verdict.gap is not None
+            assert verdict.evidence is not None
             scale = float(sum(map(abs, cost.parts.values())))
             rows.append(
                 {
@@ -101,8 +101,8 @@ def measure(family: str, seed: int = protocol.TEST_SEED) -> list[dict[str, Any]]
                     "task": index,
                     "detuning": size,
                     "true gap": (float(cost.total) - optimum) / scale,
-                    "estimate": float(verdict.gap.excess) / scale,
-                    "reliable": bool(verdict.gap.reliable),
+                    "estimate": float(verdict.evidence.gap.excess) / scale,
+                    "reliable": bool(verdict.evidence.gap.reliable),
                     "converged": verdict.doubt is None,
                 }
             )

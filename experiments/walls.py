@@ -64,7 +64,7 @@ def polygon_trips() -> Iterator[Trip]:
 def solid_shapes(task: nf.Planning) -> list[Any]:
     """The solids in Shapely's exact geometry, a map's surroundings among them."""
     shapes = []
-    for solid in task._solids():
+    for solid in task.solids():
         if isinstance(solid, nf.Polygon):
             shapes.append(shapely.Polygon(np.asarray(solid.vertices, float)))
         else:

@@ -70,13 +70,13 @@ def solve(
     if near is not None:
         if is_chosen:
             raise ValueError("near and operator are two ways to start; give one, or give operator(task) as near")
-        require_like(task := task._frozen(), near)
+        require_like(task := task.frozen(), near)
     if is_tracing((task, operator, near, effort.key if near is not None or refine else None)):
         return _traced(task, operator, near, effort, is_chosen=is_chosen)
 
-    task = task._frozen()
+    task = task.frozen()
     task._check()
-    task._check_functions()
+    task.check_functions()
     _warn(coarseness(task))
     if near is not None:
         solution, doubt = _directly(task, None, near, effort)
@@ -109,7 +109,7 @@ def _traced(
     if is_chosen and operator is not None:
         near = operator(task)
     steps = tracing.USUAL_STEPS if effort.steps is None else effort.steps
-    return tracing.refined(task._frozen(), near, effort.key, np.int32(steps), effort.tolerance)
+    return tracing.refined(task.frozen(), near, effort.key, np.int32(steps), effort.tolerance)
 
 
 def _polished(answer: Solution, effort: Effort) -> Result:

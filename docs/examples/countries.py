@@ -4,6 +4,7 @@ import csv
 import importlib.metadata
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 import nfist_jax as nf
@@ -26,6 +27,26 @@ def energy_distance(x, y):
     return 2 * cdist(x, y).mean() - cdist(x, x).mean() - cdist(y, y).mean()
 
 
+def draw(picture, solution, years, values):
+    """Three of the years left out: where the countries were, beside where they were predicted to be."""
+    figure = Figure(figsize=(12, 4.4), layout="constrained")
+    for axes, before, year in zip(
+        figure.subplots(1, 3, sharex=True, sharey=True), SEEN, (1962, 1982, 2002), strict=False
+    ):
+        last = values[years == before]
+        axes.scatter(*last.T, s=10, color="lightgrey", label="the last year seen")
+        axes.scatter(*solution.transport(last, year, start=before).T, s=16, label="predicted")
+        axes.scatter(
+            *values[years == year].T, s=22, marker="+", color="#c0392b", linewidths=1, label="true, and left out"
+        )
+        axes.set(
+            title=f"{year}, from {before}", xlabel="log income, standardised", ylabel="life expectancy, standardised"
+        )
+        axes.label_outer()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    nf.plot.save(figure, picture)
+
+
 def main(picture="countries.png"):
     years, values = long_table()
     solution = nf.solve(nf.Snapshots([nf.Cloud(values[years == year]) for year in SEEN], SEEN))
@@ -33,7 +54,7 @@ def main(picture="countries.png"):
     distances = {"the solution": [], "the nearest year seen": [], "the years on both sides, pooled": []}
     for year in np.setdiff1d(years, SEEN):
         before, after = (SEEN[np.searchsorted(SEEN, year) + side] for side in (-1, 0))
-        predicted = solution.transport(solution.inverse(values[years == before], before), year)
+        predicted = solution.transport(values[years == before], year, start=before)
         nearest = before if year - before <= after - year else after
         guesses = predicted, values[years == nearest], values[np.isin(years, [before, after])]
         for found, guess in zip(distances.values(), guesses, strict=True):
@@ -42,9 +63,7 @@ def main(picture="countries.png"):
     for name, distance in means.items():
         print(f"Mean energy distance from the years left out to {name}: {distance:.4f}")
 
-    nf.plot.save(
-        nf.plot.overview(solution, labels=["log income, standardised", "life expectancy, standardised"]), picture
-    )
+    draw(picture, solution, years, values)
     return means
 
 

@@ -1,4 +1,4 @@
-"""A crowd that dislikes congestion passes a wall with two doors."""
+"""A crowd that dislikes a crush passes a wall with two doors: as selfish agents, and under a planner."""
 
 import jax
 import jax.numpy as jnp
@@ -10,28 +10,29 @@ def wall(x, y):
     def bump(u, width):
         return jnp.exp(-(u**2) / (2 * width**2))
 
-    return 200 * bump(x, 0.3) * (1 - bump(y - 1, 0.4) - bump(y + 1.3, 0.4))
+    return 200 * bump(x, 0.3) * (1 - bump(y - 0.5, 0.4) - bump(y + 2.5, 0.4))
 
 
 def running_cost(x, control, t, population, params):
-    return control @ control / 2 + wall(*x)
+    crush = 150 * jnp.exp(-(x[0] ** 2)) * jnp.exp(population.log_density_here)
+    return control @ control / 2 + wall(*x) + crush
 
 
-def congestion(population, t, params):
-    return 0.2 * jnp.mean(population.log_density)
+def main(picture="two_doors.png"):
+    start, end, key = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0.5), jax.random.key(0)
+    solutions, titles = [], []
+    for name, kind in (("Selfish", nf.Game), ("Planned", nf.Problem)):
+        solutions.append(solution := nf.solve(kind(start, 0.2, target=end, running_cost=running_cost)))
+        far = jnp.mean(solution.transport(start.sample(key, 4000), 0.5)[:, 1] < -1)
+        titles.append(f"{name}: each pays {solution.cost(key).total:.1f}, and {far:.0%} take the far door")
+    anarchy = float(solutions[0].cost(key).total / solutions[1].cost(key).total)
+    print(*titles, f"The price of anarchy is {anarchy:.3f}", sep="\n")
 
-
-def main(picture="two_doors.png", refine=None):
-    start, end = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0.5)
-    task = nf.Problem(start, gamma=0.2, target=end, running_cost=running_cost, interaction=congestion)
-    solution = nf.solve(task, refine=refine)
-
-    key = jax.random.key(0)
-    cost, upper = solution.cost(key), jnp.mean(solution.transport(start.sample(key, 10_000), 0.5)[:, 1] > -0.15)
-    print(f"Cost {cost.total:.1f}; {upper:.0%} of the crowd takes the upper door")
-
-    nf.plot.save(nf.plot.gallery([solution], paths=100), picture)
-    return float(cost.total)
+    figure = nf.plot.gallery(solutions, titles=titles, paths=120)
+    figure.set_size_inches(12, 4.6)
+    figure.suptitle(f"The price of anarchy is {anarchy:.3f}")
+    nf.plot.save(figure, picture)
+    return anarchy
 
 
 if __name__ == "__main__":

@@ -100,7 +100,7 @@ class Record:
         vars(record).update(self._fields() | changes)
         return record
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         """What the values must obey, written to work on NumPy and JAX arrays alike."""
         yield from ()
 
@@ -112,7 +112,7 @@ class Record:
     def _check(self) -> None:
         if is_concrete(self):
             with np.errstate(all="ignore"):
-                for rule in on_host(self)._rules():
+                for rule in on_host(self).rules():
                     if not np.asarray(rule.holds).all():
                         raise ValueError(rule.complaint())
 
@@ -121,5 +121,5 @@ class Record:
         return [leaf for leaf in leaves if isinstance(leaf, Record)]
 
     def _valid(self) -> Bool[Array, ""]:
-        verdicts = [jnp.all(rule.holds) for rule in self._rules()] + [part._valid() for part in self._parts()]
+        verdicts = [jnp.all(rule.holds) for rule in self.rules()] + [part._valid() for part in self._parts()]
         return functools.reduce(jnp.logical_and, verdicts, jnp.array(True))

@@ -45,12 +45,13 @@ def solve(
     tolerance: float | None = None,
     gap: bool = False,
     save: Path | None = None,
+    fates: str | None = None,
 ) -> int:
     """Solve the task in a TOML or JSON file.
 
     Args:
         task: The task file.
-        out: Write the particles to this .npz or .csv file.
+        out: Write the particles to this .npz or .csv file, or a copy of the cells to this .h5ad file.
         plot: Draw the solution to this .png, .svg or .pdf file, or animate it to a .gif.
         as_json: Print the summary as one JSON object.
         operator: The folder of your own operator.
@@ -62,10 +63,13 @@ def solve(
         tolerance: Improve the answer until its cost is within this share of the optimum, such as 0.01.
         gap: Print an estimate of how far the cost is above the optimum.
         save: Save the solution to this folder.
+        fates: With --out cells.h5ad, also write each cell's fates over this column of obs.
     """
     from nfist_jax.cli import solving
 
-    request = solving.Request(task, out, plot, operator, refine, particles, times, paths, seed, tolerance, gap, save)
+    request = solving.Request(
+        task, out, plot, operator, refine, particles, times, paths, seed, tolerance, gap, save, fates
+    )
     summary = solving.run(request)
     print(json.dumps(summary) if as_json else solving.describe(summary))
     return 0 if summary["converged"] or refine == 0 and tolerance is None else 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from nfist_jax.base.files import replacing
 
-RESULT_SUFFIXES = (".npz", ".csv")
+RESULT_SUFFIXES = (".npz", ".csv", ".h5ad")
 COLUMNS = "time,particle,axis,position,score,control,log_density"
 
 

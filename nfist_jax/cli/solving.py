@@ -16,7 +16,9 @@ from nfist_jax.base.compiling import compiled, hurried
 from nfist_jax.base.files import as_path, require_apart, require_creatable, require_destination
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.timeline import moments
+from nfist_jax.cli.cells import cell_kinds, write_cells
 from nfist_jax.cli.results import RESULT_SUFFIXES, write_results
+from nfist_jax.direct.verdict import LIMITS
 from nfist_jax.measures import Cloud
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
@@ -49,6 +51,7 @@ class Request(NamedTuple):
     tolerance: float | None
     gap: bool
     save: Path | None
+    fates: str | None
 
 
 def run(request: Request) -> dict[str, Any]:
@@ -78,7 +81,7 @@ def _particle_count(request: Request, file: TaskFile, task: Task) -> int:
 
 
 def _run(request: Request, file: TaskFile, task: Task) -> dict[str, Any]:
-    count = _particle_count(request, file, task)
+    count, kinds = _particle_count(request, file, task), cell_kinds(file, request.out, request.fates)
     with hurried():
         solve_key, draw_key, cost_key, start_key, path_key = _keys(as_seed(request.seed))
     operator = None if request.operator is None else restored_operator(*read(request.operator, "operator"))
@@ -93,14 +96,15 @@ def _run(request: Request, file: TaskFile, task: Task) -> dict[str, Any]:
         starts = (
             x[: request.paths] if request.paths <= count else np.asarray(solution._starts(start_key, request.paths))
         )
-        cost = jax.device_get(solution.cost(cost_key))
+        # The verdict has compiled a direct answer's cost for this many samples already.
+        cost = jax.device_get(solution.cost(cost_key, LIMITS.samples) if solution.steps else solution.cost(cost_key))
         gap = jax.device_get(solution.gap(solve_key)) if request.gap or request.tolerance is not None else None
-        _write(request, solution, x, starts, path_key, cost.total, file.labels)
+        _write(request, solution, x, starts, path_key, cost.total, file, kinds)
         inside = int(_inside(task, starts if request.paths else x))
     if inside:
         warnings.warn(f"{inside} particles start inside a keep-out zone; SDE paths steer them out", stacklevel=1)
     return {
-        "problem": task._name,
+        "problem": task.name,
         "dim": task.initial.dim,
         "columns": file.columns,
         "method": "one pass"
@@ -128,7 +132,7 @@ def _keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
 
 @compiled
 def _inside(task: Task, x: Any) -> jax.Array:
-    keep_out = task._keep_out()
+    keep_out = task.barriers()
     return jnp.zeros(()) if keep_out is None else keep_out.contain(x).sum()
 
 
@@ -139,11 +143,12 @@ def _write(
     starts: np.ndarray,
     key: PRNGKeyArray,
     cost: Any,
-    labels: list[str],
+    file: TaskFile,
+    kinds: dict[str, np.ndarray],
 ) -> None:
-    task = solution._task
-    times = moments(task._calendar(), request.times)
-    arrays = {"times": times} | solution.rollout(x, times)._asdict() if request.out else {}
+    task, is_cells = solution._task, request.out is not None and request.out.suffix.lower() == ".h5ad"
+    times = moments(task.calendar(), request.times)
+    arrays = {"times": times} | solution.rollout(x, times)._asdict() if request.out and not is_cells else {}
     arrays["cost"] = cost
     if request.paths:
         # A picture draws this many paths too, so that the two share their compiled code.
@@ -155,15 +160,17 @@ def _write(
     # First, since the other outputs may go into its folder.
     if request.save:
         save(solution, request.save)
-    if request.out:
+    if request.out and is_cells:
+        write_cells(request.out, file, solution, kinds)
+    elif request.out:
         write_results(request.out, jax.device_get(arrays))
     if request.plot:
         from nfist_jax import plot
 
         if request.plot.suffix.lower() == ".gif":
-            plot.animate(solution, request.plot, labels=labels)
+            plot.animate(solution, request.plot, labels=file.labels)
         else:
-            plot.save(plot.overview(solution, labels=labels), request.plot)
+            plot.save(plot.overview(solution, labels=file.labels), request.plot)
 
 
 def _gap_in_words(gap: dict[str, Any]) -> str:

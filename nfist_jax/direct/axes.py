@@ -47,18 +47,18 @@ class Axis(Task):
         )
         return Outlook(points, population.log_density, mean, agents, population.log_density_here)
 
-    def _own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
-        drift = self.whole._own_drift(self._lifted(x, self.whole.initial._centre()), self._everyone(population), t)
+    def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
+        drift = self.whole.own_drift(self._lifted(x, self.whole.initial._centre()), self._everyone(population), t)
         return jnp.sum(self._lifted(drift, 0.0), axis=1, keepdims=True)
 
-    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
-        return self.whole._running_costs(self._everyone(population), self._lifted(control, 0.0), t)
+    def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
+        return self.whole.running_costs(self._everyone(population), self._lifted(control, 0.0), t)
 
-    def _terminal_costs(self, population: Outlook) -> Costs:
-        return self.whole._terminal_costs(self._everyone(population))
+    def terminal_costs(self, population: Outlook) -> Costs:
+        return self.whole.terminal_costs(self._everyone(population))
 
-    def _is_coupled(self, part: str | None = None) -> bool:
-        return self.whole._is_coupled(part)
+    def is_coupled(self, part: str | None = None) -> bool:
+        return self.whole.is_coupled(part)
 
 
 def axis_of(task: Any, index: Any) -> Axis:
@@ -102,7 +102,7 @@ class ByAxes(OnStreams):
     """For a free end whose costs are a sum over the axes. Wells that tie the axes together are not."""
 
     def suits(self, task: Task) -> bool:
-        is_plain = task.target is None and reading_of(task).destination() is None and not task._is_selfish
+        is_plain = task.target is None and reading_of(task).destination() is None and not task.is_selfish
         return is_plain and task.initial.dim <= MOST_AXES
 
     def guess(self, task: Task, hints: Hints) -> Attempt | None:

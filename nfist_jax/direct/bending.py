@@ -28,14 +28,14 @@ class Tuning(NamedTuple):
     # The share of a Newton step that is taken, cooled; and the share of the last move that is taken again.
     rate: float = 0.5
     momentum: float = 0.5
-    # No node of a stream moves by more than this many of its stds, since a wall may lie just beyond its draws.
+    # No node of a stream moves by more than this many of its stds in a plane, since a wall may lie just beyond its draws.
     trust: float = 0.3
     # The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
     freshness: float = 0.2
     # See `Terms`. It biases the answer, so it is cooled.
     jitter: float = 0.04
     # The share of the way to Gibbs' weights that a step takes, cooled.
-    weight_rate: float = 0.1
+    weight_rate: float = 0.4
     # No stream's weight falls below this share of the mean of its ends', so a route that is wanted later is still there.
     lightest: float = 1e-3
     # The steps between two tests of progress. The weights wait for the first two, so each route is judged at its best.
@@ -138,7 +138,7 @@ def _curvature(pulls: Pulls, index: int, shares: Array, noise: Scalar | float) -
 
 def _stiffness(terms: Terms, slopes: Slopes, index: int, shares: Array) -> Matrices:
     """One block's, at its nodes."""
-    running = _curvature(slopes.running, index, shares / terms.task.horizon, terms.task._noise())
+    running = _curvature(slopes.running, index, shares / terms.task.horizon, terms.task.noise())
     found = scattered(slopes.spans, running) / held(scattered(slopes.spans, jnp.ones((len(running), 1, 1, 1, 1))))
     if slopes.last is None:
         return found
@@ -150,18 +150,21 @@ def _bent(curves: Curves, move: Frames, force: Frames, rate: Scalar, *, has_free
     move = TUNING.momentum * move - rate * metric_of(curves, has_free_end=has_free_end).response(force)
     reach = product(held(linalg.factor_inverse(curves.nodes[..., 1:])), move) ** 2
     reach = (reach.reshape(*reach.shape[:-2], -1) @ jnp.ones(reach[0, 0, 0].size))[..., None, None]
-    move *= jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach.max(axis=0) + 1e-30))
+    move *= jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach.max(axis=0) * min(2 / curves.shape[-1], 1) + 1e-30))
     return curves._replace(nodes=curves.nodes + move), move
+
+
+def heat_of(terms: Terms, slopes: Slopes) -> Scalar:
+    """What mixing routes saves for each nat. Without noise, a share of the effort keeps the weights' steps finite."""
+    crowding = terms.task.horizon * jnp.abs(slopes.running.crowding.sum(axis=1)).mean()
+    crowding += 0 if slopes.last is None else jnp.abs(slopes.last.crowding.sum())
+    return 2 * terms.task.gamma * terms.effort + crowding + 2e-3 * slopes.effort
 
 
 def _reweighed(terms: Terms, slopes: Slopes, ties: Ties, rate: Scalar) -> tuple[Array, Array]:
     """Mirror descent on the weights, within the ends' shares; and the prices above those of each stream's ends."""
-    task, logits = terms.task, terms.streams.log_weights[0]
-    weights = jnp.exp(logits)
-    crowding = task.horizon * jnp.abs(slopes.running.crowding.sum(axis=1)).mean()
-    crowding += 0 if slopes.last is None else jnp.abs(slopes.last.crowding.sum())
-    # Mixing routes saves this much for each nat. Without noise, a share of the effort keeps the steps finite.
-    heat = 2 * task.gamma * terms.effort + crowding + 2e-3 * slopes.effort
+    logits = terms.streams.log_weights[0]
+    weights, heat = jnp.exp(logits), heat_of(terms, slopes)
     excess = ties.excess(slopes.prices, weights)
     floor = jnp.log(TUNING.lightest * ties.even_weights() + 1e-30)
     wanted = jnp.maximum(logits - rate * jnp.clip(excess / heat, -3, 3), floor)
@@ -209,12 +212,10 @@ def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, plan: Pl
         old = old._replace(
             stiffness=old.stiffness + freshness * (_stiffness(terms, slopes, index, shares) - old.stiffness)
         )
-        new, move = _bent(
-            old, move, slopes.nodes[index] / shares, TUNING.rate * pace, has_free_end=task._has_free_end()
-        )
+        new, move = _bent(old, move, slopes.nodes[index] / shares, TUNING.rate * pace, has_free_end=task.has_free_end())
         blocks, moves = [*blocks, jax.tree.map(lambda leaf: leaf[None], new)], [*moves, move]
     is_waiting = (state.step < 2 * TUNING.window) & (plan.first_pace == 1) & (4 * state.step < plan.steps)
-    logits, excess = _reweighed(terms, slopes, setting.ties, TUNING.weight_rate * pace * ~is_waiting)
+    logits, excess = _reweighed(terms, slopes, setting.ties, TUNING.weight_rate * pace / plan.first_pace * ~is_waiting)
 
     streams = streams._replace(blocks=tuple(blocks), log_weights=logits[None])
     progress, pace = _tested(state, _unknowns(streams), Unknowns(slopes.nodes, weights * excess), slopes.effort, pace)

@@ -93,16 +93,16 @@ class Ends(NamedTuple):
 
 
 def _samples(task: Task) -> dict[int, clouds.Sample]:
-    return {index: clouds.sample_of(each) for index, each in enumerate(task._laws()) if isinstance(each, Cloud)}
+    return {index: clouds.sample_of(each) for index, each in enumerate(task.laws()) if isinstance(each, Cloud)}
 
 
 def _thinned(task: Task, samples: dict[int, clouds.Sample]) -> Task:
-    laws: Any = task._laws()
-    return task._with_laws([_kept(law, samples[index]) if index in samples else law for index, law in enumerate(laws)])
+    laws: Any = task.laws()
+    return task.with_laws([_kept(law, samples[index]) if index in samples else law for index, law in enumerate(laws)])
 
 
 def _ends(task: Task, samples: dict[int, clouds.Sample]) -> Ends:
-    (sides, layout), thinned = _sides(task._laws(), samples), _thinned(task, samples)
+    (sides, layout), thinned = _sides(task.laws(), samples), _thinned(task, samples)
     doubt = _fit_doubt(samples, sides, layout)
     if task.kl_weight is None:
         return Ends(thinned, sides, layout, doubt)
@@ -119,7 +119,7 @@ class ClosedForm(Method):
         return isinstance(task, Bridge | Snapshots)
 
     def guess(self, task: Task, hints: Hints) -> Attempt:
-        times, samples, masses = task._calendar(), _samples(task), getattr(task, "masses", None)
+        times, samples, masses = task.calendar(), _samples(task), getattr(task, "masses", None)
         stops, noise = (times - times[0]) / np.ptp(times), float(task.gamma) * float(task.horizon)
         counts = [sample.size for sample in samples.values()]
         is_plain_pair = len(samples) == len(stops) == 2 and task.kl_weight is None and masses is None
@@ -166,7 +166,7 @@ class BentBridge(OnStreams):
         if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES:
             return None
         leg = paired(
-            *in_pieces(*sides, noise, (BENT_PIECES, 0 if task._has_free_end() else BENT_PIECES)), noise, most=MOST_BENT
+            *in_pieces(*sides, noise, (BENT_PIECES, 0 if task.has_free_end() else BENT_PIECES)), noise, most=MOST_BENT
         )[0]
         index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
         leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))

@@ -31,14 +31,14 @@ TUNING = Tuning()
 def scouted(task: Task, count: int = TUNING.scouts) -> tuple[Points, Array, Array]:
     """Where scouts come to rest, the cost of ending there, and its curvature over that of the trip alone."""
     start, random = task.initial._moments(), np.random.default_rng(0)
-    spread = jnp.sqrt(jnp.mean(start._axis_std() ** 2) + 2 * task._noise())
+    spread = jnp.sqrt(jnp.mean(start._axis_std() ** 2) + 2 * task.noise())
     ways = jnp.asarray(random.normal(size=(count, start.dim)) / np.sqrt(start.dim), float)
     x = start.mean + spread * ways * jnp.geomspace(1, TUNING.reach, count)[:, None]
     if (known := reading_of(task).destination()) is not None:
         wells = getattr(known, "means", known._centre()[None])
         x = wells[np.arange(count) % len(wells)] + 0 * x
     crowd = start.mean + spread * ways[:8]
-    others = Agents(crowd, jnp.zeros(len(crowd)), crowd) if task._is_coupled("terminal") else None
+    others = Agents(crowd, jnp.zeros(len(crowd)), crowd) if task.is_coupled("terminal") else None
     ending, pull = (
         joining(task, None, others, start.mean),
         jnp.maximum(total(effort_weights(task)), 1e-6) / task.horizon,

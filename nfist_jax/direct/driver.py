@@ -14,6 +14,7 @@ from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct.axes import ByAxes
 from nfist_jax.direct.bridging import BentBridge, ClosedForm
+from nfist_jax.direct.fan import LoneStream
 from nfist_jax.direct.flows import AffineFlow, CouplingFlow
 from nfist_jax.direct.method import Attempt, Effort, Hints, Method
 from nfist_jax.direct.scenes import FreeEnd, Scene
@@ -22,7 +23,16 @@ from nfist_jax.flow.base import Flow
 from nfist_jax.measures.clusters import place_of
 from nfist_jax.problems.task import Task
 
-METHODS: tuple[Method, ...] = (ClosedForm(), BentBridge(), AffineFlow(), Scene(), ByAxes(), FreeEnd(), CouplingFlow())
+METHODS: tuple[Method, ...] = (
+    ClosedForm(),
+    BentBridge(),
+    AffineFlow(),
+    LoneStream(),
+    Scene(),
+    ByAxes(),
+    FreeEnd(),
+    CouplingFlow(),
+)
 # The steps between two reports of progress.
 CHUNK = 24
 # A task whose start lies this many of its stds from zero is solved in a frame of its own.
@@ -43,7 +53,7 @@ def advance(
 
 def descend(attempt: Attempt, effort: Effort) -> Attempt:
     """Exactly `effort.steps` steps, or else until the method has settled."""
-    method, task = attempt.method, attempt.task._in_the_open()
+    method, task = attempt.method, attempt.task.in_the_open()
     plans, first = method.rounds(attempt, effort.steps), attempt.steps
     with progress_bar("Optimising", sum(plan.steps for plan in plans), effort.progress if plans else False) as report:
         for plan in plans:
@@ -112,7 +122,7 @@ def moved(tree: Any, offset: np.ndarray) -> Any:
     """A task or a flow, moved on the host, which compiles nothing."""
     if not offset.any():
         return tree
-    found = on_host(tree)._moved(offset) if isinstance(tree, Task) else on_host(tree).moved(offset)
+    found = on_host(tree).moved(offset)
     return tree if found is None else on_device(found)
 
 
@@ -124,5 +134,5 @@ def reframed(attempt: Attempt, offset: np.ndarray) -> Attempt:
 def own_origin(task: Task, flow: Flow | None = None) -> np.ndarray:
     """Zero, unless the task lies so far out that float32 needs a frame of its own."""
     centre, spread = place_of(task.initial)
-    is_far = np.any(np.abs(centre) > FAR * spread) and task._moved(task.initial._centre()) is not None
+    is_far = np.any(np.abs(centre) > FAR * spread) and task.moved(task.initial._centre()) is not None
     return (centre * (is_far and (flow is None or flow.pointwise))).astype(task.horizon.dtype)

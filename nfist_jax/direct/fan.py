@@ -1,5 +1,6 @@
 """A first guess that needs no search, and so can be traced: streams that fan out to every side of the straight way."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from nfist_jax.base.arrays import safe_log
+from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.direct.blanks import looks_quadratic
 from nfist_jax.direct.destinations import scouted
-from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, as_curves, with_nodes
+from nfist_jax.direct.method import Attempt, Hints
+from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, OnStreams, as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.problems.task import Task
@@ -24,8 +28,8 @@ REACH = 0.3
 
 def refusal(task: Task) -> str | None:
     """Why there is no fan for this task, if there is none."""
-    counts = [len(as_mixture(law).weights) for law in task._laws()]
-    if getattr(task._keep_out(), "solids", ()):
+    counts = [len(as_mixture(law).weights) for law in task.laws()]
+    if getattr(task.barriers(), "solids", ()):
         return "the way among solids needs a search"
     if len(counts) > 2 or getattr(task, "masses", None) is not None or np.prod(counts) > MOST_STREAMS:
         return "its components must be paired by a search"
@@ -41,8 +45,8 @@ def _components(law: Measure, origin: Any) -> tuple[Any, Normals]:
 
 def fan(task: Task, *, is_lone: bool = False) -> Streams:
     """Copies of each pair of components. A cloud counts as one Gaussian, and quadratic costs need no copies."""
-    origin, dim, noise = task.initial._centre(), task.initial.dim, task._noise()
-    size = 1 if is_lone or task._is_quadratic() or dim > MOST_BENT_AXES else STREAMS
+    origin, dim, noise = task.initial._centre(), task.initial.dim, task.noise()
+    size = 1 if is_lone or task.is_quadratic() or dim > MOST_BENT_AXES else STREAMS
     rows, start = _components(task.initial, origin)
     if task.target is None:
         places, _, curvatures = scouted(task, max(size // len(rows), 1))
@@ -83,3 +87,17 @@ def fan(task: Task, *, is_lone: bool = False) -> Streams:
     return with_nodes(
         streams, nodes.at[1:-1, :, 0, :, 0].add(jnp.sin(np.pi * node_times(knots))[1:-1, None, None] * bows)
     )
+
+
+_lone = compiled(functools.partial(fan, is_lone=True))
+
+
+class LoneStream(OnStreams):
+    """For a game whose costs test as quadratic, in which a Gaussian stays one."""
+
+    def suits(self, task: Task) -> bool:
+        is_gaussian = all(isinstance(law, Gaussian) for law in task.laws())
+        return task.is_selfish and is_gaussian and task.initial.dim <= MOST_LONE_AXES
+
+    def guess(self, task: Task, hints: Hints) -> Attempt | None:
+        return attempt_on(task, _lone(task), self) if looks_quadratic(task) else None

@@ -191,7 +191,7 @@ class OnFlow(Method):
 def attempt_from(task: Task, flow: Flow, method: Method | None = None, *, exact: bool | None = None) -> Attempt:
     """To descend on any flow's own weights. Unless `exact` says, a noiseless estimate is used where it is right."""
     if exact is None:
-        is_gaussian = flow.is_affine and all(isinstance(law, Gaussian) for law in task._laws())
+        is_gaussian = flow.is_affine and all(isinstance(law, Gaussian) for law in task.laws())
         exact = exact_sampling(task, flow) is not None or is_gaussian and is_quadratic_along(task, flow)
     return Attempt(task, flow, method or OnFlow(), Setting(flow, sampling_for(task, flow, exact=exact)))
 
@@ -200,25 +200,25 @@ class AffineFlow(OnFlow):
     """Under quadratic costs a Gaussian stays one, and the objective has no noise. A user's costs are tested."""
 
     def suits(self, task: Task) -> bool:
-        is_open = task._is_quadratic() or reading_of(task).site_count() == 0 and task._keep_out() is None
-        return is_open and not task._is_selfish and task.initial.dim <= 1024
+        is_open = task.is_quadratic() or reading_of(task).site_count() == 0 and task.barriers() is None
+        return is_open and not task.is_selfish and task.initial.dim <= 1024
 
     def guess(self, task: Task, hints: Hints) -> Attempt | None:
         task = reading_of(task).smoothed() if task.target is None else task
-        is_gaussian = all(isinstance(law, Gaussian) for law in task._laws())
-        if not (is_gaussian and (task._is_quadratic() or blanks.looks_quadratic(task))):
+        is_gaussian = all(isinstance(law, Gaussian) for law in task.laws())
+        if not (is_gaussian and (task.is_quadratic() or blanks.looks_quadratic(task))):
             return None
         return attempt_from(task, blanks.affine_stack(task, blanks.full_stack(task)), self, exact=True)
 
     def stands_by(self, attempt: Attempt) -> bool:
-        return attempt.task._is_quadratic() or is_quadratic_along(attempt.task, attempt.flow)
+        return attempt.task.is_quadratic() or is_quadratic_along(attempt.task, attempt.flow)
 
 
 class CouplingFlow(OnFlow):
     """The last resort. It starts from an operator's flow, if that has the same shape and costs less than a blank one."""
 
     def suits(self, task: Task) -> bool:
-        return not task._is_selfish
+        return not task.is_selfish
 
     def rescues(self, task: Task, gap: float, tolerance: float) -> bool:
         return task.target is None and gap > tolerance

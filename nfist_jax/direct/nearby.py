@@ -37,8 +37,8 @@ def require_like(task: Task, near: Any) -> None:
         refuse(f"it solves a {type(old).__name__}, and the task is a {type(task).__name__}")
     if old.initial.dim != task.initial.dim:
         refuse(f"its dimension is {old.initial.dim}, and the task's is {task.initial.dim}")
-    if len(old._laws()) != len(task._laws()):
-        refuse(f"it has {len(old._laws())} laws, initial and target among them, and the task has {len(task._laws())}")
+    if len(old.laws()) != len(task.laws()):
+        refuse(f"it has {len(old.laws())} laws, initial and target among them, and the task has {len(task.laws())}")
     for name, ours in task._fields().items():
         if name in ("_origin", "_first_time") or name == "growth_length" and ours is None:
             continue
@@ -78,23 +78,21 @@ class Start(NamedTuple):
 
 
 def _hard(task: Task, laws: Any) -> tuple[Measure, ...]:
-    return tuple(laws[:1] if task._has_free_end() else laws)
+    return tuple(laws[:1] if task.has_free_end() else laws)
 
 
 def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measure, ...]) -> tuple[Flow, Ties]:
     """The flow, with the task's times and noise, and with ends that have gone from the laws `olds` to `news`."""
-    stops = (task._stops() - task._stops()[0]) / task.horizon
+    stops = (task.stops() - task.stops()[0]) / task.horizon
     if isinstance(flow, Product):
-        before, after = task._with_laws(olds), task._with_laws(news)
+        before, after = task.with_laws(olds), task.with_laws(news)
 
         def line(streams: Streams, index: Any) -> tuple[Streams, Ties]:
-            return followed(
-                streams, *([axis_of(each, index).initial] for each in (before, after)), stops, task._noise()
-            )
+            return followed(streams, *([axis_of(each, index).initial] for each in (before, after)), stops, task.noise())
 
         lines, ties = jax.vmap(line)(flow.weights, jnp.arange(task.initial.dim))
         return Product(lines), jax.tree.map(lambda leaf: leaf[0], ties)
-    streams, ties = followed(flow, olds, news, stops.at[-1].set(1), task._noise())
+    streams, ties = followed(flow, olds, news, stops.at[-1].set(1), task.noise())
     if streams.gains is not None:
         grown = jax.nn.logsumexp(streams.log_weights + streams.gains, axis=1)
         streams = streams._replace(gains=streams.gains + (jnp.diff(jnp.log(task.masses)) - grown)[:, None])  # type: ignore[attr-defined]
@@ -112,14 +110,14 @@ def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tu
     """The task with its clouds read as `near` read its own; and the laws that the streams leave and are to follow."""
     old, flow = near._task, near._flow
     assert isinstance(flow, Streams | Product)
-    olds = [law_at(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old._laws())]  # type: ignore[arg-type]
-    news = list(map(refitted, olds, task._laws()))
+    olds = [law_at(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old.laws())]  # type: ignore[arg-type]
+    news = list(map(refitted, olds, task.laws()))
     kept = [
         _thinned(given, len(was.points)) if isinstance(was, Cloud) else new
-        for was, given, new in zip(old._laws(), task._laws(), news, strict=True)
+        for was, given, new in zip(old.laws(), task.laws(), news, strict=True)
     ]
-    others = {name: each for name, each in task._measures().items() if name not in ("initial", "target")}
-    task = task._with_laws(kept)._replace(**{name: refitted(getattr(old, name), each) for name, each in others.items()})
+    others = {name: each for name, each in task.named_laws().items() if name not in ("initial", "target")}
+    task = task.with_laws(kept)._replace(**{name: refitted(getattr(old, name), each) for name, each in others.items()})
     if getattr(old, "growth_length", None) is not None and task.growth_length is None:  # type: ignore[attr-defined]
         task = task._replace(growth_length=old.growth_length)  # type: ignore[attr-defined]
     return task, _hard(task, olds), _hard(task, news)
@@ -134,9 +132,9 @@ def start_for(task: Task, near: Solution | None) -> Start:
             )
         task = reading_of(task).summary(fan.STREAMS)[0]
         streams = fan.fan(jax.lax.stop_gradient(task), is_lone=near is not None and near._flow.is_affine)
-        return Start(task, streams, ties_of(streams, has_free_end=task._has_free_end()), _hard(task, task._laws()))
+        return Start(task, streams, ties_of(streams, has_free_end=task.has_free_end()), _hard(task, task.laws()))
     task, olds, news = read_like(task, jax.lax.stop_gradient(near))
     flow: Any = unwarped(near._flow)
-    if getattr(flow, "is_closed_form", False) and task._has_free_end():
+    if getattr(flow, "is_closed_form", False) and task.has_free_end():
         flow = as_curves(flow, jnp.asarray(knots_for(fan.INTERVALS // 2, fan.LAYER, fan.LAYER), float))
     return Start(task, *tied_to(*jax.lax.stop_gradient((task, flow, olds, news))), news)

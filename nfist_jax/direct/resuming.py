@@ -10,12 +10,11 @@ from nfist_jax.direct.method import Attempt
 from nfist_jax.direct.nearby import start_for
 from nfist_jax.direct.scenes import among_solids, as_mixtures, scene_of, solids_of
 from nfist_jax.direct.streaming import OnStreams, attempt_on
-from nfist_jax.direct.verdict import LIMITS
 from nfist_jax.flow.base import Flow
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import misfit
+from nfist_jax.streams.following import MOST_MISFIT, misfit
 from nfist_jax.streams.product import Product
 
 
@@ -32,7 +31,7 @@ def resumed(task: Task, flow: Flow, origin: np.ndarray) -> Attempt:
 @compiled
 def _followed(task: Task, near: Solution) -> tuple:
     start = start_for(task, near)
-    given = task._laws()[: len(start.laws)]
+    given = task.laws()[: len(start.laws)]
     return start, misfit(start.flow, given, first_key()) if isinstance(start.flow, Streams) else 0.0
 
 
@@ -40,10 +39,10 @@ def from_near(task: Task, near: Solution, origin: np.ndarray) -> Attempt | None:
     """`None` where a fresh search is the better start: if it needs no descent, or `near` cannot follow the task."""
     if near._flow.kind != "streams" or getattr(near._flow, "is_closed_form", False):
         return None
-    start, loose = _followed(task._in_the_open(), near._replace(_task=near._task._in_the_open(), _homing=None))
-    if not loose < LIMITS.loose:
+    start, loose = _followed(task.in_the_open(), near._replace(_task=near._task.in_the_open(), _homing=None))
+    if not loose < MOST_MISFIT:
         return None
-    task = task._replace(**start.task._measures())
+    task = task._replace(**start.task.named_laws())
     if isinstance(start.flow, Product):
         return Attempt(task, start.flow, axes.ByAxes(), bending.Setting(start.ties, None, np.True_))
     return resumed(task, start.flow, origin)

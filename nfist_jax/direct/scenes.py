@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
     cloud_components: int = 8
     # The splines' fewest and most intervals; many streams get half the fewest. Between those, each spans this many of the streams' stds.
     intervals: tuple[int, int] = (48, 768)
-    stride: float = 3.0
+    stride: float = 5.0
     # The thickest layer that the splines resolve at each end, as a share of the horizon.
     layer: float = 0.1
     # Copies of a route start with this share of the swarm's variance between them, which they reach over this share of
@@ -53,7 +53,7 @@ _walls_along = compiled(walls_along, use="brief")
 
 def solids_of(task: Task) -> KeepOut | None:
     """At the usual sizes, so that the search compiles once for all maps."""
-    keep_out = task._padded()._keep_out()
+    keep_out = task.padded().barriers()
     return keep_out if keep_out and keep_out.solids else None
 
 
@@ -72,9 +72,9 @@ def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarr
 
 def as_mixtures(task: Task, origin: np.ndarray) -> tuple[Task, list[Law]]:
     """The task with a mixture in place of each cloud, and its laws."""
-    keep_out, given = solids_of(task), task._laws()
+    keep_out, given = solids_of(task), task.laws()
     laws = [_law(measure, name, keep_out, origin) for measure, name in zip(given, ("initial", "target"), strict=False)]
-    return task._with_laws(
+    return task.with_laws(
         [new.measure() if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
     ), laws
 
@@ -91,7 +91,7 @@ def scene_of(task: Task, laws: Sequence[Law], plane: np.ndarray, origin: np.ndar
     """The lattice to search, over the span of the rows of `plane`."""
     gamma, horizon, speed = float(task.gamma), float(task.horizon), _speed(task, laws)
     if keep_out := solids_of(task):
-        lattice, nodes = rasters.joined_raster(task._keep_out(), keep_out, laws, origin)
+        lattice, nodes = rasters.joined_raster(task.barriers(), keep_out, laws, origin)
         lattice = rasters.with_confinement(lattice, gamma, speed)
     else:
         lattice = terrain_for(task, laws, plane, speed)
@@ -131,7 +131,7 @@ def _tracks(scene: search.Scene, laws: Sequence[Law], plane: np.ndarray, route: 
     shares = fitting * np.sqrt(1 - parted)
     places = scipy.special.ndtri((np.arange(count) + 0.5) / count)
     speed = np.linalg.norm(np.diff(track, axis=0), axis=1).sum() + 1e-30
-    leads = np.clip(free * np.sqrt(parted) / speed, 0, times * (1 - times)) * places
+    leads = np.clip(free * np.sqrt(parted) / speed, 0, times * (1 - times) / 3) * places
     track, shares = (
         np.stack([np.interp(times + leads, times[:, 0], axis) for axis in each.T], axis=-1) for each in (track, shares)
     )
@@ -207,7 +207,7 @@ def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plan
 def _guess(method: OnStreams, task: Task, laws: list[Law], origin: np.ndarray) -> Attempt | None:
     dim = task.initial.dim
     axes = involved_axes(task, laws) if dim > FEW_AXES else np.eye(dim)
-    trips = laws[1].means - laws[0].mean if task._has_free_end() and dim > FEW_AXES else np.zeros((0, dim))
+    trips = laws[1].means - laws[0].mean if task.has_free_end() and dim > FEW_AXES else np.zeros((0, dim))
     needed = np.vstack([axes, trips / (np.linalg.norm(trips, axis=1, keepdims=True) + 1e-30)])
     layout = layout_for(laws, needed if len(needed) else np.eye(dim)[:1])
     if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and dim - layout.rank > MOST_BENT_AXES:
@@ -224,11 +224,15 @@ class Scene(OnStreams):
     def suits(self, task: Task) -> bool:
         return task.target is not None and not isinstance(task, Bridge | Snapshots)
 
+    def rescues(self, task: Task, gap: float, tolerance: float) -> bool:
+        """A lone stream is all but exact, unless the game only seemed quadratic."""
+        return task.is_selfish and gap > tolerance / 5
+
     def guess(self, task: Task, hints: Hints) -> Attempt | None:
         return _guess(self, *as_mixtures(task, hints.origin), hints.origin)
 
 
-class FreeEnd(OnStreams):
+class FreeEnd(Scene):
     """For a task without one. The wells or exits of its terminal cost stand in for a target's modes."""
 
     def suits(self, task: Task) -> bool:
@@ -238,6 +242,6 @@ class FreeEnd(OnStreams):
         task, (start,) = as_mixtures(reading_of(task).smoothed(), hints.origin)
         end = destinations(task, start)
         # A drift may have basins of its own, which only a flow that follows it would find.
-        if len(end.weights) == 1 and not task._is_selfish and has_drift(task):
+        if len(end.weights) == 1 and not task.is_selfish and has_drift(task):
             return None
         return _guess(self, task, [start, end], hints.origin)

@@ -45,7 +45,7 @@ class OnStreams(Method):
 
 def exactly_tied(streams: Streams, ties: Ties) -> Streams:
     """With weights that give each end its share to float64's precision."""
-    logits = balanced(floats(streams.log_weights)[0], floats(ties.members), floats(ties.shares), 8)
+    logits = balanced(floats(streams.log_weights)[0], floats(ties.members), floats(ties.shares), 20)
     return streams._replace(log_weights=on_device(logits[None]))
 
 
@@ -72,14 +72,16 @@ def leaning(streams: Streams) -> Streams:
 
 def concrete_ties(task: Task, streams: Streams) -> Ties:
     """Without the empty groups, but for those that fill them up to a usual count."""
-    members, shares = ties_of(on_host(streams), has_free_end=task._has_free_end())
-    kept = np.argsort(~members.any(axis=1), kind="stable")[: stream_count(max(4, members.any(axis=1).sum()))]
+    members, shares = ties_of(on_host(streams), has_free_end=task.has_free_end())
+    is_used = members.any(axis=1).reshape(-1, members.shape[1])
+    kept = np.argsort(~is_used, kind="stable")[:, : stream_count(max(2, is_used.sum(axis=1).max()))]
+    kept = np.ravel(kept + members.shape[1] * np.arange(len(kept))[:, None])
     return Ties(members[kept], shares[kept])
 
 
 def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | None:
     """The task's solids as a penalty on the raster of `homing`, if it has any. It is differentiable in the task."""
-    keep_out = task._keep_out()
+    keep_out = task.barriers()
     if homing is None or keep_out is None:
         return None
     room = room_on(keep_out, homing.corner, homing.spacing, homing.lengths.shape)

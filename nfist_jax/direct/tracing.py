@@ -17,7 +17,7 @@ from nfist_jax.direct.driver import advance
 from nfist_jax.direct.method import Attempt
 from nfist_jax.direct.nearby import Start, start_for, tied_to
 from nfist_jax.direct.streaming import WARM_PACE, OnStreams, walls_of
-from nfist_jax.direct.verdict import LIMITS, is_trusted, judge
+from nfist_jax.direct.verdict import is_trusted, judge
 from nfist_jax.flow.base import Request
 from nfist_jax.objective.dynamics import Agents, running_costs, terminal_costs
 from nfist_jax.objective.estimate import Sampling, quadrature
@@ -29,7 +29,7 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import misfit, rebalanced
+from nfist_jax.streams.following import MOST_MISFIT, misfit, rebalanced
 from nfist_jax.streams.product import Product
 
 # The steps that a traced solve takes from `near`, unless `refine` says.
@@ -54,7 +54,7 @@ def _paired(task: Bridge) -> Solution:
     """A cloud at the other end is read as one Gaussian."""
     summary, losses = reading_of(task).summary(0)
     weight = None if task.kl_weight is None else task.kl_weight * task.horizon
-    flow = one_pass(summary.initial, summary.target, task._noise(), weight)
+    flow = one_pass(summary.initial, summary.target, task.noise(), weight)
     misfits = [*losses.values(), *(end._misfit() for end in (summary.initial, summary.target))]
     is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.prices))
     return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, "streams")
@@ -72,11 +72,11 @@ def _descended(start: Start, homing: Homing | None, key: PRNGKeyArray, plan: ben
     if flow.is_closed_form:
         return flow, True
     # Far from zero, float32 would lose every small step.
-    near, origin = task._moved(-flow.origin), flow.origin
+    near, origin = task.moved(-flow.origin), flow.origin
     if near is not None:
         task, flow, homing = near, flow.moved(-origin), homing and homing._replace(corner=homing.corner - origin)
     setting = bending.Setting(ties, walls_of(task, flow, homing))
-    state = advance(bending.step, task._in_the_open(), setting, bending.start(flow), key, plan, plan.steps)
+    state = advance(bending.step, task.in_the_open(), setting, bending.start(flow), key, plan, plan.steps)
     log_weights = rebalanced(state.streams.log_weights[0], ties, 2)[None]
     return state.streams._replace(origin=origin, log_weights=log_weights), bending.is_steady(state.progress)
 
@@ -87,7 +87,7 @@ def _wall_penalty(task: Task, flow: Streams, homing: Homing, key: PRNGKeyArray) 
         walls_of(task, flow, homing),
         quadrature(key, Sampling(0, 2 * len(flow.time_knots) - 2), flow.time_knots),
     )
-    found = flow.survey(None, Request(key, WALL_DRAWS, *times, task._noise(), is_even=False))
+    found = flow.survey(None, Request(key, WALL_DRAWS, *times, task.noise(), is_even=False))
     assert walls is not None
     return (
         task.horizon * times[1] @ jnp.sum(found.shares * jax.vmap(walls.on_agents)(found.points, found.points), axis=1)
@@ -116,9 +116,9 @@ def refined(task: Task, near: Solution | None, key: PRNGKeyArray, steps: Any, to
     held, is_steady = stop_gradient(_descended(stop_gradient(start), homing, key, plan))
     flow: Any = tied_to(start.task, held, stop_gradient(start.laws), start.laws)[0]
 
-    given = task._laws()[: len(start.laws)]
+    given = task.laws()[: len(start.laws)]
     loose = jnp.zeros(()) if isinstance(held, Product) else misfit(held, stop_gradient(given), key)
-    doubt = Doubt(Kind.LOOSE_ENDS, (loose,), ~(loose < LIMITS.loose) | ~task._valid())
+    doubt = Doubt(Kind.LOOSE_ENDS, (loose,), ~(loose < MOST_MISFIT) | ~task._valid())
     attempt = Attempt(stop_gradient(start.task), held, OnStreams(), is_settled=is_steady, homing=homing, doubt=doubt)
     converged = is_trusted(judge(attempt, key, tolerance))
     envelope = _dependence(task) + (0 if homing is None else slope_of(_wall_penalty, start.task, flow, homing, key))

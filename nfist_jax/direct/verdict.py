@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, is_concrete, on_device
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.method import Attempt
 from nfist_jax.objective.cost import Cost
@@ -27,13 +27,11 @@ class Limits(NamedTuple):
     # Among solids: the paths that may fail to arrive, and what being held back may add to the control's cost.
     stranded: float = 0.1
     held_back: float = 0.15
-    # The nats by which streams that followed a task may miss its laws.
-    loose: float = 0.05
     # Fewer paths and samples judge an answer, unless a tolerance asks for all of `gap`'s own.
-    samples: int = 1024
+    samples: int = 512
     paths: int = 1024
     trial_paths: int = 64
-    # A flow whose points each need more numbers than this is judged on half the paths.
+    # A flow whose points each need more numbers than this is judged on half the paths, and so is any in a trace.
     wide: int = 4000
 
 
@@ -70,7 +68,7 @@ class Verdict(NamedTuple):
         """Both come from the same draws. A rise in the cost's noise counts against this one."""
         assert self.evidence is not None and other.evidence is not None
         new, old = self.evidence.cost, other.evidence.cost
-        if self.attempt.task._is_selfish:
+        if self.attempt.task.is_selfish:
             return not self.gap >= other.gap
         return bool(not new.total + 2 * max(new.stderr - old.stderr, 0) >= old.total and np.isfinite(new.total))
 
@@ -85,16 +83,18 @@ def solution_of(attempt: Attempt, *, in_range: Any = False, converged: Any = Fal
 
 @compiled
 def _idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
-    return idle(task._moved(-task.initial._centre()) or task, key)[2]
+    return idle(task.moved(-task.initial._centre()) or task, key)[2]
 
 
 def _evidence(solution: Solution, key: PRNGKeyArray, *, is_thorough: bool) -> Evidence:
     task, nothing = solution._task, np.float32(np.nan)
     cost = solution.cost(key) if is_thorough else solution.cost(key, LIMITS.samples)
-    paths = 2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + (solution._flow.width > LIMITS.wide))
+    paths = (
+        2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + (solution._flow.width > LIMITS.wide or is_tracing()))
+    )
     is_still = is_concrete(task) and not task.gamma > 0
     gap = Gap(nothing, nothing, np.False_) if is_still else solution._gap(key, paths, cost)  # type: ignore[arg-type]
-    idle_cost = _idle_cost(task, key) if task.target is None and not task._is_selfish else nothing
+    idle_cost = _idle_cost(task, key) if task.target is None and not task.is_selfish else nothing
     stranded, controls = nothing, nothing
     if solution._homing is not None:
         found, stranded = solution._paths(key, solution._starts(key, LIMITS.trial_paths), None, USUAL_STEPS)
@@ -109,7 +109,7 @@ def _finite(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt 
 
 
 def _gap(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
-    most, kind = tolerance or LIMITS.tolerance, Kind.EXPLOITABLE if attempt.task._is_selfish else Kind.GAP
+    most, kind = tolerance or LIMITS.tolerance, Kind.EXPLOITABLE if attempt.task.is_selfish else Kind.GAP
     return Doubt(kind, (seen.gap.reliable, seen.gap.relative, most), seen.gap.relative > most)
 
 

@@ -25,16 +25,39 @@ class Measure(Record):
         raise NotImplementedError
 
     def sample(self, key: PRNGKeyArray, n: int) -> Points:
-        """`n` independent points, of shape `(n, d)`."""
+        """Draw independent points.
+
+        Args:
+            key: The seed.
+            n: How many.
+
+        Returns:
+            `(n, d)`.
+
+        Example:
+            >>> nf.Gaussian([0.0, 1.0], std=0.5).sample(key, 3).shape
+            (3, 2)
+        """
         return _sample(self._smooth(), as_key(key), as_count(n, "n", least=0))
 
     def log_density(self, x: ArrayLike) -> Float[Array, "*n"]:
-        """The log-density at points `(n, d)`, or at one point `(d,)`."""
+        """The law's log-density.
+
+        Args:
+            x: Points `(n, d)`, or one point `(d,)`.
+
+        Returns:
+            `(n,)`, or one number.
+
+        Example:
+            >>> round(float(nf.Gaussian(0.0, std=1.0).log_density(0.0)), 3)
+            -0.919
+        """
         points, single = as_points(x, self.dim, "x")
         values = _log_density(self._smooth(), points)
         return values[0] if single else values
 
-    def _moved(self, offset: Point) -> Self:
+    def moved(self, offset: Point) -> Self:
         """The same law elsewhere in space."""
         return self._replace(**{self._place: getattr(self, self._place) + offset})
 

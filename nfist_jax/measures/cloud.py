@@ -21,12 +21,15 @@ from nfist_jax.measures.normality import Shares, axis_gaussian, is_axis_gaussian
 
 
 class Cloud(Measure):
-    """Samples of any law, `(n, d)` or `(n,)`, with optional `weights` `(n,)`.
+    """Samples of any law. Its `log_density` and `sample` are those of the simplest mixture that the points support.
 
-    `log_density` is the simplest smooth estimate that the points support, and `sample` draws from it.
+    Args:
+        points: `(n, d)` or `(n,)`: an array of any library, a sparse matrix, a data frame or an AnnData.
+        weights: `(n,)`. `None` is equal ones.
 
-    >>> Cloud([0.3, -1.2, 0.8, 0.1]).dim
-    1
+    Example:
+        >>> nf.Cloud([0.3, -1.2, 0.8, 0.1]).dim
+        1
     """
 
     points: Points
@@ -53,7 +56,7 @@ class Cloud(Measure):
             )
             vars(self)["weights"] = as_array(np.where(np.isin(np.arange(len(points)), rows), 0, weights), "weights")
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         xp = linalg.namespace(self.points)
         yield finite("points", self.points)
         yield non_negative("weights", self.weights)

@@ -13,10 +13,16 @@ from nfist_jax.measures.base import Measure, covariance_rule, one_spread
 
 
 class Gaussian(Measure):
-    """A normal law. Give exactly one of `std` (a scalar or `(d,)`) and `cov` (`(d, d)`).
+    """A normal law. Give exactly one of `std` and `cov`.
 
-    >>> Gaussian([0.0, 1.0], std=0.5).dim
-    2
+    Args:
+        mean: `(d,)`, or one number.
+        std: One number, or one for each axis.
+        cov: `(d, d)`.
+
+    Example:
+        >>> nf.Gaussian([0.0, 1.0], std=0.5).dim
+        2
     """
 
     mean: Point
@@ -42,7 +48,7 @@ class Gaussian(Measure):
             cov = reshaped(cov, dim, dim)
         self._set(mean=reshaped(mean, dim), std=std, cov=cov)
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         yield finite("mean", self.mean)
         yield positive("std", self.std) if self.cov is None else covariance_rule(self.cov)
 

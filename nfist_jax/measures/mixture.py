@@ -15,12 +15,17 @@ from nfist_jax.measures.gaussian import Gaussian, unchecked
 
 
 class Mixture(Measure):
-    """Gaussians with `weights` `(k,)`, which are normalised, and `means` `(k, d)`.
+    """A mixture of `k` Gaussians. Give exactly one of `std` and `cov`.
 
-    Give exactly one of `std` (a scalar, `(k,)` or `(k, d)`) and `cov` (`(k, d, d)`).
+    Args:
+        weights: `(k,)`. They are normalised.
+        means: `(k, d)`, or `(k,)` in one dimension.
+        std: One number, `(k,)` or `(k, d)`.
+        cov: `(k, d, d)`.
 
-    >>> Mixture([1, 3], [-2.0, 2.0], std=0.5).weights.tolist()
-    [0.25, 0.75]
+    Example:
+        >>> nf.Mixture([1, 3], [-2.0, 2.0], std=0.5).weights.tolist()
+        [0.25, 0.75]
     """
 
     weights: Float[Array, " k"]
@@ -44,7 +49,7 @@ class Mixture(Measure):
         self._set(weights=weights, means=means, **({"std": None, "cov": None} | {name: spread}))
         vars(self)["weights"] = weights / weights.sum()
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         yield non_negative("weights", self.weights)
         yield weight_rule(self.weights)
         yield finite("means", self.means)

@@ -51,8 +51,8 @@ def _crowd(agents: Agents, first: Array, count: int) -> Agents:
 
 def marginal_costs(task: Task, flow: Flow, agents: Agents, phase: Scalar, turn: Array) -> tuple[Each, Points]:
     """The running cost of one more agent at each point, and its gradient in that agent's drift."""
-    t, count = phase * task.horizon, SELFISH_CROWD if task._is_selfish else CROWD
-    crowd = _crowd(agents, turn, min(count, len(agents.points))) if task._is_coupled() else None
+    t, count = phase * task.horizon, SELFISH_CROWD if task.is_selfish else CROWD
+    crowd = _crowd(agents, turn, min(count, len(agents.points))) if task.is_coupled() else None
     costs, slopes = jax.vmap(marginal(task, t, crowd, population_at(task, flow, t).mean))(agents)
     return costs, slopes.drifts
 
@@ -88,7 +88,7 @@ class _Walk(NamedTuple):
 
 def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, keep_out: KeepOut | None) -> Actions:
     """Paths of the SDE through one leg. Kicks of a fixed size leave less error in the action than Gaussian ones."""
-    is_pinned = not task._has_free_end()
+    is_pinned = not task.has_free_end()
     phases = jnp.asarray(
         LAYER + knots_for(STEPS, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (1 - LAYER - LAYER * is_pinned), float
     )

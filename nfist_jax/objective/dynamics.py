@@ -31,7 +31,7 @@ def population_of(points: Points, log_density: Array) -> Outlook:
 
 def population_at(task: Task, flow: Flow, t: Scalar) -> Outlook:
     """Fixed particles of the law. Those of a Gaussian have exactly its mean and covariance."""
-    if flow.is_affine and isinstance(task.initial, Gaussian) and task._is_quadratic() and task.initial.dim <= 1024:
+    if flow.is_affine and isinstance(task.initial, Gaussian) and task.is_quadratic() and task.initial.dim <= 1024:
         x = whitened_draws(task.initial, 2 * task.initial.dim)
         points, log_det = flow.forward(x, t / task.horizon)
         return population_of(points, task.initial._log_density(x) - log_det)
@@ -40,10 +40,10 @@ def population_at(task: Task, flow: Flow, t: Scalar) -> Outlook:
 
 def own_drift(task: Task, flow: Flow, y: Points, t: Scalar) -> Points:
     """The mean field comes from the law, never from `y`. It is compiled away if unused."""
-    if type(task)._own_drift is Task._own_drift:
+    if type(task).own_drift is Task.own_drift:
         return jnp.zeros_like(y)
     here = flow.log_density(task.initial, y, t / task.horizon)
-    return task._own_drift(y, Outlook(*population_at(task, flow, t), y, here), t)
+    return task.own_drift(y, Outlook(*population_at(task, flow, t), y, here), t)
 
 
 def outlook_of(agents: Agents, mean: Point | None = None, crowd: Agents | None = None) -> Outlook:
@@ -57,11 +57,11 @@ def running_costs(
 ) -> Costs:
     """The agents' mean costs per unit time."""
     seen = outlook_of(agents, mean, crowd)
-    return task._running_costs(seen, agents.drifts - task._own_drift(agents.points, seen, t), t)
+    return task.running_costs(seen, agents.drifts - task.own_drift(agents.points, seen, t), t)
 
 
 def terminal_costs(task: Task, agents: Agents, mean: Point | None = None, crowd: Agents | None = None) -> Costs:
-    return task._terminal_costs(outlook_of(agents, mean, crowd))
+    return task.terminal_costs(outlook_of(agents, mean, crowd))
 
 
 def joining(task: Task, t: Scalar | None, crowd: Agents | None, mean: Point) -> Callable[[Agents], Costs]:
@@ -74,7 +74,7 @@ def joining(task: Task, t: Scalar | None, crowd: Agents | None, mean: Point) -> 
 
     def heeded(agent: Agents) -> Costs:
         alone = jax.tree.map(lambda leaf: leaf[None], agent)
-        if crowd is None or task._is_selfish:
+        if crowd is None or task.is_selfish:
             return costs(alone, mean, crowd)
         together = jax.tree.map(lambda *both: jnp.concatenate(both), crowd, alone)
         count = len(together.points)
@@ -95,7 +95,7 @@ def marginal(
 
     def priced(agent: Agents) -> tuple[Scalar, Agents]:
         cost, slopes = jax.value_and_grad(lambda agent: total(heeded(agent)))(agent)
-        return cost if task._is_selfish else cost + slopes.log_density, slopes
+        return cost if task.is_selfish else cost + slopes.log_density, slopes
 
     return priced
 
@@ -115,5 +115,5 @@ def effort_weights(task: Task) -> Costs:
 
 
 def agents_at(task: Task, flow: Flow, y: Points, phase: Scalar) -> Agents:
-    drifts, log_density = flow.drift(task.initial, y, phase, task._noise())
+    drifts, log_density = flow.drift(task.initial, y, phase, task.noise())
     return Agents(y, log_density, drifts / task.horizon)

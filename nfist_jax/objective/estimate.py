@@ -51,7 +51,7 @@ class Estimate(NamedTuple):
 def exact_sampling(task: Task, flow: Flow) -> Sampling | None:
     """The noiseless rule, if this task and flow have one."""
     gaussian = isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian | None)
-    if flow.is_affine and gaussian and task._is_quadratic() and task.initial.dim <= 1024:
+    if flow.is_affine and gaussian and task.is_quadratic() and task.initial.dim <= 1024:
         return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
     return None
 
@@ -110,7 +110,7 @@ def _reweighted(part: str, task: Task, t: Scalar | None, agents: Agents, shares:
 
 def _mean_costs(task: Task, t: Scalar | None, agents: Agents, shares: Array | None) -> Costs:
     """Over the population, at time `t` or else at the horizon."""
-    if shares is not None and not task._is_coupled("terminal" if t is None else None):
+    if shares is not None and not task.is_coupled("terminal" if t is None else None):
         each = jax.vmap(joining(task, t, None, shares @ agents.points))(agents)
         return {name: shares @ costs for name, costs in each.items()}
     costs = terminal_costs(task, agents) if t is None else running_costs(task, t, agents)
@@ -120,20 +120,20 @@ def _mean_costs(task: Task, t: Scalar | None, agents: Agents, shares: Array | No
 
 
 def _is_undriven(task: Task, end: Ending) -> Array:
-    return jnp.all(task._own_drift(end.points, population_of(end.points, end.log_density), task.horizon / 3) == 0)
+    return jnp.all(task.own_drift(end.points, population_of(end.points, end.log_density), task.horizon / 3) == 0)
 
 
 def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Estimate:
     """The cost's parts, from one survey of the flow."""
     draw_key, time_key = jax.random.split(key)
     times, durations = quadrature(time_key, sampling, flow.time_knots)
-    request = Request(draw_key, sampling.particles, times, durations, task._noise(), task._is_coupled())
+    request = Request(draw_key, sampling.particles, times, durations, task.noise(), task.is_coupled())
     survey = _survey(task, flow, request, sampling.scheme)
 
     agents = Agents(survey.points, survey.log_density, survey.drifts / task.horizon)
     running = jax.vmap(partial(_mean_costs, task))(times * task.horizon, agents, survey.shares)
     if survey.growth is not None and survey.shares is not None:
-        growing = task._growth_costs(survey.growth / task.horizon)
+        growing = task.growth_costs(survey.growth / task.horizon)
         running |= {name: jnp.sum(survey.shares * costs, axis=1) for name, costs in growing.items()}
     parts = {name: task.horizon * (durations * survey.masses) @ costs for name, costs in running.items()}
     if not isinstance(survey.effort, float):

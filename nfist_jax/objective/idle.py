@@ -31,13 +31,13 @@ def idle(task: Task, key: PRNGKeyArray) -> tuple[Times, Float[Array, "m n d"], S
 
     def step(y: Points, index: Array) -> tuple[Points, tuple[Points, Array]]:
         t, dt = task.horizon * phases[index], task.horizon * (phases[index + 1] - phases[index])
-        paid = _in_groups(lambda y: task._running_costs(_population(y), 0 * y, t), y)
+        paid = _in_groups(lambda y: task.running_costs(_population(y), 0 * y, t), y)
         kick = jax.random.normal(jax.random.fold_in(key, index), (len(y) // 2, y.shape[1]))
-        y += task._own_drift(y, _population(y), t) * dt + jnp.sqrt(2 * task.gamma * dt) * jnp.concatenate([kick, -kick])
+        y += task.own_drift(y, _population(y), t) * dt + jnp.sqrt(2 * task.gamma * dt) * jnp.concatenate([kick, -kick])
         return y, (y, paid * dt)
 
     count = PATHS if task.initial.dim <= 32 else PATHS // 8
     ends, steps = jax.lax.scan(step, balanced_draws(task.initial, key, count), jnp.arange(STEPS))
     paths, paid = steps
-    totals = paid.sum(axis=0) + _in_groups(lambda y: task._terminal_costs(_population(y)), ends)
+    totals = paid.sum(axis=0) + _in_groups(lambda y: task.terminal_costs(_population(y)), ends)
     return phases[1:], paths, totals.mean() + 3 * totals.std(ddof=1) / GROUPS**0.5

@@ -30,8 +30,9 @@ from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.instant import Instant
 
 Each = Float[Array, " k"]
-# The draws at each time: at least the first number for each stream, and the second for them all.
-DRAWS_EACH, DRAWS_IN_ALL = 8, 192
+# The draws at each time: at least the first number for each stream, the second for them all, and the third
+# for each axis of the dense block.
+DRAWS_EACH, DRAWS_IN_ALL, DRAWS_PER_AXIS = 8, 192, 48
 # The end is one time among many, so it can afford this many times the draws.
 END_DRAWS = 8
 # The strides of a Kronecker sequence in the time, the radius and the angle.
@@ -84,10 +85,10 @@ def terms_of(task: Task, streams: Streams, walls: Walls | None, jitter: Scalar) 
 def _mirrored(shifts: Float[Array, "... pairs 2"], count: int) -> Float[Array, "... axes n"]:
     """Normals in opposite pairs, from a lattice with these random `shifts`, by Box and Muller's map."""
     half, pairs = np.arange(count // 2), shifts.shape[-2]
-    # Each pair of axes runs through the radii in an order of its own.
+    # Each pair of axes runs through the lattice in an order of its own.
     orders = np.stack([half, *(np.random.default_rng(pair).permutation(half) for pair in range(1, pairs))])
     radii = held(jnp.sqrt(-2 * jnp.log((orders + 1 - shifts[..., :1]) / len(half))))
-    angles = 2 * np.pi * (shifts[..., 1:] + half * (5**0.5 - 1) / 4)
+    angles = 2 * np.pi * (shifts[..., 1:] + orders * (5**0.5 - 1) / 4)
     normals = held(jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)], axis=-2))
     return jnp.concatenate([normals, -normals], axis=-1)
 
@@ -106,13 +107,13 @@ def _draws(task: Task, streams: Streams, shifts: Float[Array, "pairs 2"], plenty
         [block.shape for block in streams.blocks],
         jnp.split(shifts, np.cumsum(_pairs(streams))[:-1]),
     )
-    count = plenty * max(DRAWS_EACH, DRAWS_IN_ALL // shapes[0][0] // 2 * 2)
+    count = plenty * max(DRAWS_EACH, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * shapes[0][2]) // shapes[0][0] // 2 * 2)
     first, *rest = (
         _mirrored(each.reshape(k, -1, 2), count)[:, : b * r].reshape(k, b, r, count)
         for each, (k, b, r) in zip(own, shapes, strict=True)
     )
     size, squares = first[0, ..., 0].size, _sum(first.reshape(len(first), -1, count).mT ** 2)
-    widening, crowd = 1 + 1 / max(size, 2), (SELFISH_CROWD if task._is_selfish else CROWD) * min(plenty, 3)
+    widening, crowd = 1 + 1 / max(size, 2), (SELFISH_CROWD if task.is_selfish else CROWD) * min(plenty, 3)
     odds = held(jnp.exp(size * np.log(widening) - squares * (widening**2 - 1) / 2) / count)
     levels = jnp.tile((np.arange(crowd // 2) + others[:1, :1]) / (crowd // 2), 2)
     noise = jnp.concatenate([levels, _mirrored(others[1:], crowd)[: len(streams.origin)]])
@@ -151,14 +152,14 @@ def _company(terms: Terms, now: Instant, draws: Draws, *, is_coupled: bool) -> t
         return None, mean
     x = now.draws(draws.crowd[1:], draws.crowd[0])[0]
     (shares, log_density), points = now.shares(x), streams.origin + streams.outer(x)
-    drifts = streams.outer(now.blend(x, shares, 1, task._noise())) / task.horizon
+    drifts = streams.outer(now.blend(x, shares, 1, task.noise())) / task.horizon
     return Agents(points, log_density, drifts), mean
 
 
 def _heeded(terms: Terms, t: Scalar | None, company: tuple[Agents | None, Array], agents: Agents, own: Array) -> Array:
     """The cost at each agent, to first order in the drift that it adds to the blend and the density that it adds."""
     heeded = jax.vmap(joining(terms.task, t, *company))
-    added = jnp.full_like(agents.log_density, not terms.task._is_selfish)
+    added = jnp.full_like(agents.log_density, not terms.task.is_selfish)
     change = Agents(np.zeros(own.shape, own.dtype), added, own - agents.drifts)
 
     def cost(log_density: Array, drifts: Array) -> Array:
@@ -176,7 +177,7 @@ def _at_points(
     volumes = linalg.definite_inverse(now.blocks[0].covs)[1].sum(axis=1)
     shares, log_density = now.shares(x, ((now.log_weights - volumes / 2)[:, None] - draws.squares / 2).ravel())
     points, log_density = streams.origin + streams.outer(x), log_density + crowding
-    company = _company(terms, now, draws, is_coupled=task._is_coupled("terminal" if phase is None else None))
+    company = _company(terms, now, draws, is_coupled=task.is_coupled("terminal" if phase is None else None))
     if phase is None:
         values = _heeded(terms, None, company, Agents(points, log_density, points), points)
         return (
@@ -184,7 +185,7 @@ def _at_points(
             if task.kl_weight is None
             else values + task.kl_weight * (log_density - task.target._log_density(points))
         )
-    blended = now.blend(x, shares, 1, task._noise()) / task.horizon
+    blended = now.blend(x, shares, 1, task.noise()) / task.horizon
     agents = Agents(points, log_density, streams.outer(blended))
     values = _heeded(terms, phase * task.horizon, company, agents, streams.outer(own))
     values += terms.effort * _sum((terms.jitter * (own - blended) ** 2 - own**2).T) / 2
@@ -202,7 +203,7 @@ def _at_time(
     draws: Draws,
 ) -> tuple[Each, Pulls]:
     """The sampled part of the prices at one time, or at the end, and its gradient."""
-    task, noise = terms.task, terms.task._noise()
+    task, noise = terms.task, terms.task.noise()
     now = Instant(terms.streams.log_weights[0], tuple(map(moving, frames, rates)))
     backs = tuple(held(linalg.factor_inverse(frame[..., 1:])) for frame in frames)
     # A stream's drift, were it alone, is its velocity plus the noise times its score.
@@ -257,7 +258,7 @@ def slopes_of(terms: Terms, key: PRNGKeyArray, weights: Each, turn: Array | int 
 
     The `turn`s of one key are spread evenly, so their errors mostly cancel.
     """
-    task, streams, noise = terms.task, terms.streams, terms.task._noise()
+    task, streams, noise = terms.task, terms.streams, terms.task.noise()
     nodes, knots = tuple(block.nodes[0] for block in streams.blocks), streams.time_knots
     shifts, durations = jax.random.uniform(key, (len(knots), sum(_pairs(streams)), 2)), jnp.diff(knots)
     shares, shifts = (
@@ -270,7 +271,7 @@ def slopes_of(terms: Terms, key: PRNGKeyArray, weights: Each, turn: Array | int 
     paid, running = jax.vmap(functools.partial(_at_time, terms, weights))(times[:, 0], frames, rates, draws)
 
     prices, last, ends = task.horizon * durations @ paid, None, tuple(block[-1] for block in nodes)
-    if task._has_free_end():
+    if task.has_free_end():
         paid, last = _at_time(terms, weights, None, ends, ends, _draws(task, streams, shifts[0], END_DRAWS))
         prices += paid
 

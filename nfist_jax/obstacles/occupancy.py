@@ -55,12 +55,12 @@ class Occupancy(Record):
         with jax.ensure_compile_time_eval():
             self._set(blocked=jax.device_put(blocked), _squares=as_array(_squares(blocked), "blocked"), **numbers)
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         yield positive("cell", self.cell)
         yield finite("origin", self.origin)
         yield finite("yaw", self.yaw)
 
-    def _moved(self, offset: Point) -> Self:
+    def moved(self, offset: Point) -> Self:
         return self._replace(origin=self.origin + offset)
 
     def _placed(self, cells: Any) -> np.ndarray:

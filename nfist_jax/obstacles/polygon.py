@@ -17,10 +17,14 @@ MOST_ROUNDING = 0.01
 
 
 class Polygon(Record):
-    """A solid obstacle in the plane, convex or not. `vertices` `(v, 2)` go round it, in either sense.
+    """A solid obstacle in the plane, convex or not.
 
-    >>> Polygon([[0, 0], [2, 0], [1, 1]]).vertices.shape
-    (3, 2)
+    Args:
+        vertices: `(v, 2)`, in order round its edge, in either sense. There may be up to 10,000.
+
+    Example:
+        >>> nf.Polygon([[0, 0], [2, 0], [1, 1]]).vertices.shape
+        (3, 2)
     """
 
     vertices: Float[Array, "v 2"]
@@ -39,10 +43,10 @@ class Polygon(Record):
                     stacklevel=2,
                 )
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         yield finite("vertices", self.vertices)
 
-    def _moved(self, offset: Point) -> Self:
+    def moved(self, offset: Point) -> Self:
         return self._replace(vertices=self.vertices + offset)
 
     def _bounds(self) -> np.ndarray:

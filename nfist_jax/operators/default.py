@@ -1,14 +1,13 @@
 """The default architecture: the prompt is read once, into the coefficients of a flow."""
 
 import flax.linen as nn
-import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from nfist_jax.flow.stack import Stack, Weights
 from nfist_jax.operators.layers import NumberReader
 from nfist_jax.operators.sites import SiteReader
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.general import general_prompt, listed_numbers
+from nfist_jax.prompts.general import general_prompt, varying_numbers
 from nfist_jax.prompts.table import reading_of
 
 
@@ -43,6 +42,5 @@ class GeneralModel(nn.Module):
     def __call__(self, task: Task) -> Stack:
         flow = general_prompt(task).blank_flow()
         blank, unravel = ravel_pytree(flow.weights)
-        positions, centres, scales = map(jnp.array, zip(*self.varying or ((0, 0.0, float("inf")),), strict=True))
-        numbers = (listed_numbers(task)[positions] - centres) / scales
+        numbers = varying_numbers(task, self.varying)
         return flow._replace(weights=unravel(NumberReader(blank.size, name="numbers")(numbers)))

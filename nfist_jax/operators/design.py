@@ -3,20 +3,26 @@
 from typing import Any, Literal, NamedTuple
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nfist_jax.base.arrays import first_key
 from nfist_jax.flow.base import Flow
+from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.operators.default import GeneralModel, SymmetricModel
 from nfist_jax.operators.paper import PaperModel
+from nfist_jax.operators.streams import GUESS, outlined, restored_guess, streams_for
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.general import named_numbers
+from nfist_jax.prompts.general import named_numbers, varying_numbers
 from nfist_jax.prompts.reading import Traits
 from nfist_jax.prompts.table import reading_of
+from nfist_jax.streams.following import MOST_MISFIT, misfit
 
 # An array with more entries than this is bounded as a whole, and by fixed mixes of its entries.
 MOST_ENTRIES, MIXES = 64, 24
 
+LOOSE = "the streams cannot follow the task's laws"
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
 
@@ -27,7 +33,7 @@ class Design(NamedTuple):
     """
 
     problem: str
-    network: Literal["symmetric", "general", "paper"]
+    network: Literal["symmetric", "general", "paper", "streams"]
     capacity: int
     layout: Layout = ()
     varying: tuple[tuple[int, float, float], ...] = ()
@@ -41,9 +47,22 @@ class Design(NamedTuple):
             return GeneralModel(self.varying)
         return SymmetricModel(self.capacity > 0, self.keeps_proportions)
 
+    def summary(self, task: Task) -> tuple[Task, Traits]:
+        """The task as the tokens and the range see it, and what that loses. Streams follow a cloud of any shape."""
+        summary, losses = reading_of(task).summary(self.capacity)
+        return (outlined(summary), {}) if self.network == "streams" else (summary, losses)
+
+    def answer(self, params: Any, task: Task, summary: Task) -> tuple[Task, Flow, Homing | None, Traits]:
+        """The task as the flow reads it, the flow, the way home among solids, and what the flow could not follow."""
+        if self.network != "streams":
+            return summary, self.flow(params, task, summary), None, {}
+        read, flow, _ = streams_for(params, task, varying_numbers(self.reading(task, summary), self.varying))
+        loose = misfit(*jax.lax.stop_gradient((flow, task.laws()[: 2 - task.has_free_end()])), first_key())
+        return read, flow, restored_guess(params[GUESS]).homing, {LOOSE: 1.0 - (loose < MOST_MISFIT)}
+
     def reading(self, task: Task, summary: Task) -> Task:
         """The paper's network reads raw clouds. The default reads their `summary`."""
-        if self.network == "general" and (mismatch := self.mismatch(summary)):
+        if self.network in ("general", "streams") and (mismatch := self.mismatch(summary)):
             raise ValueError(mismatch)
         return task if self.network == "paper" else summary
 
@@ -57,6 +76,8 @@ class Design(NamedTuple):
         if self.network == "symmetric":
             return reading_of(task).traits()
         traits = {"the dimension": jnp.array(task.initial.dim)} | reading_of(task).function_traits()
+        if self.network == "streams" and hasattr(task, "clearance"):
+            traits["clearance"] = task.clearance
         for name, values in named_numbers(task).items():
             if 1 < values.size <= MOST_ENTRIES:
                 traits |= {f"{name}[{i}]": value for i, value in enumerate(values.ravel())}

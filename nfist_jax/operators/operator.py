@@ -1,7 +1,7 @@
 """The operator: trained weights that turn a task into its solution in one pass."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import flax.errors
 import jax
@@ -13,23 +13,46 @@ from nfist_jax.base.record import Record, static
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.mixture import Wells
 from nfist_jax.operators.coverage import Box, complaints, covers
-from nfist_jax.operators.design import Design
+from nfist_jax.operators.design import LOOSE, Design
+from nfist_jax.operators.streams import outlined
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.reading import Traits
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 
 
+class Check(NamedTuple):
+    """What `gap` said at the end of training, on so many fresh tasks."""
+
+    has_passed: bool
+    tasks: int
+    mean: float
+    worst: float
+
+    def __str__(self) -> str:
+        verdict = "passed" if self.has_passed else "failed"
+        return f"{verdict} its check on {self.tasks} fresh tasks, with a gap of {self.mean:.2%} on average and {self.worst:.2%} at worst"
+
+
 class Operator(Record):
-    """A pytree whose leaves are the weights. It comes from `pretrained`, `train` or `load`.
+    """Trained weights that turn a task into its solution in one pass. It comes from `pretrained`, `train` or `load`.
 
     Calling it on a task gives a `Solution`. The call is pure, so it works under `jit`, `vmap` and `grad`, and it does
-    not warn: check the solution's `in_range`, or go through `solve`.
+    not warn: check the solution's `converged`, or go through `solve`. Its `repr` gives the result of its check.
+
+    Attributes:
+        params: The weights, which are the pytree's leaves.
+
+    Example:
+        >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
+        >>> bool(nf.pretrained("bridge")(task).converged)
+        True
     """
 
     params: dict[str, Any]
     _design: Design = static()
     _coverage: tuple[Box, ...] = static()
+    _check_result: Check | None = static(None)
 
     def __call__(self, task: Task) -> Solution:
         return self._answer(task)[0]
@@ -37,41 +60,43 @@ class Operator(Record):
     def _answer(self, task: Task) -> tuple[Solution, Traits]:
         """The solution, and what reading the task lost."""
         self._require_own(task)
-        require_readable(task)
-        task, losses = self._summarised(task._frozen())
+        if self._design.network != "streams":
+            require_readable(task)
+        task, losses = self._summarised(task.frozen())
         try:
-            return _apply(self, task, losses), losses
+            return (_apply_streams if self._design.network == "streams" else _apply)(self, task, losses), losses
         except (flax.errors.ScopeParamShapeError, flax.errors.ScopeParamNotFoundError):
             raise ValueError(self._design.mismatch(task) or "the task's shape is not the operator's") from None
 
     def _summarised(self, task: Task) -> tuple[Task, Traits]:
         """Concrete clouds are read apart from the network, which is compiled for what they hold, not their size."""
-        clouds = {name: each._padded() for name, each in task._measures().items() if isinstance(each, Cloud)}
-        if not clouds or self._design.network == "paper":
+        clouds = {name: each._padded() for name, each in task.named_laws().items() if isinstance(each, Cloud)}
+        if not clouds or self._design.network in ("paper", "streams"):
             return task, {}
         summary, losses = _summary(task._replace(**clouds), self._design.capacity)
         if self._design.network == "symmetric" and is_concrete(summary):
-            found = {name: each._trimmed() for name, each in summary._measures().items() if isinstance(each, Wells)}
+            found = {name: each._trimmed() for name, each in summary.named_laws().items() if isinstance(each, Wells)}
             summary = summary._replace(**found)
         return summary, losses
 
     def __repr__(self) -> str:
         size = sum(leaf.size for leaf in jax.tree.leaves(self.params))
-        return f"Operator({self._design.problem!r}, {self._design.network} network, {size:,} weights)"
+        checked = f"; {self._check_result}" if self._check_result else ""
+        return f"Operator({self._design.problem!r}, {self._design.network} network, {size:,} weights{checked})"
 
     def _require_own(self, task: Task) -> None:
         require_task(task)
-        if task._name != self._design.problem:
+        if task.name != self._design.problem:
             raise ValueError(
-                f"the operator was trained for the problem {self._design.problem!r}, but the task is {task._name!r}; "
+                f"the operator was trained for the problem {self._design.problem!r}, but the task is {task.name!r}; "
                 "use an operator for that problem, or none"
             )
 
     def _complaints(self, answer: Solution, losses: Traits) -> list[str]:
         """Why a concrete task is out of range."""
-        traits, doubts = _traits(self._design, answer._task)
+        traits, doubts = _traits(self._design, outlined(answer._task))
         found = [name for name, loss in jax.device_get(losses | doubts).items() if loss > 0.5]
-        return found + complaints(self._coverage, jax.device_get(traits))
+        return found + complaints(self._coverage, jax.device_get(traits)) or [LOOSE]
 
 
 def offer(operator: Operator | None, task: Task) -> tuple[Solution | None, str | None]:
@@ -116,11 +141,15 @@ def _traits(design: Design, summary: Task) -> tuple[Traits, Traits]:
     return design.traits(summary), reading_of(summary).doubts() if design.network == "symmetric" else {}
 
 
-@functools.partial(compiled, use="brief")
-def _apply(operator: Operator, task: Task, losses: Traits) -> Solution:
-    summary, further = reading_of(task).summary(operator._design.capacity)
+def _applied(operator: Operator, task: Task, losses: Traits) -> Solution:
+    summary, further = operator._design.summary(task)
+    read, flow, homing, loose = operator._design.answer(operator.params, task, summary)
     traits, doubts = _traits(operator._design, summary)
-    is_whole = jnp.all(jnp.array([*losses.values(), *further.values(), *doubts.values()]) < 0.5)
+    is_whole = jnp.all(jnp.array([*losses.values(), *further.values(), *doubts.values(), *loose.values()]) < 0.5)
     in_range = task._valid() & covers(operator._coverage, traits) & is_whole
-    flow = operator._design.flow(operator.params, task, summary)
-    return Solution(summary, flow, in_range, jnp.zeros((), jnp.int32), in_range, "operator")
+    is_trusted = in_range & (operator._check_result is None or operator._check_result.has_passed)
+    return Solution(read, flow, in_range, jnp.zeros((), jnp.int32), is_trusted, "operator", homing)
+
+
+# Streams are too much work for code that is compiled in haste.
+_apply, _apply_streams = compiled(_applied, use="brief"), compiled(_applied)

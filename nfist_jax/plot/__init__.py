@@ -2,5 +2,6 @@
 
 from nfist_jax.plot.animation import animate
 from nfist_jax.plot.figures import gallery, overview, save, score_slices, strips
+from nfist_jax.plot.groups import alluvial
 
-__all__ = ["animate", "gallery", "overview", "save", "score_slices", "strips"]
+__all__ = ["alluvial", "animate", "gallery", "overview", "save", "score_slices", "strips"]

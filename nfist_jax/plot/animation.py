@@ -17,7 +17,16 @@ FRAMES = 41
 
 
 def animate(solution: Solution, path: str | os.PathLike[str], *, labels: Sequence[str] = ()) -> None:
-    """Write a GIF of agents that follow the SDE."""
+    """Write a GIF of agents that follow the SDE.
+
+    Args:
+        solution: What to draw.
+        path: The file.
+        labels: The names of the coordinates.
+
+    Example:
+        >>> nf.plot.animate(solution, folder / "agents.gif")
+    """
     view = view_of(solution, labels)
     times, positions = view.paths(PATHS)
     if len(view.axes) == 1:

@@ -38,7 +38,7 @@ def _ellipse(view: View, law: Gaussian, radius: float, **style: Any) -> patches.
 def with_solids(view: View, limits: np.ndarray) -> np.ndarray:
     """The limits, widened to the whole of each solid that is not far larger than the trip."""
     task, reach = view.solution._task, 2.5 * np.ptp(limits, axis=1).max()
-    for solid in task._solids() if isinstance(task, Planning) else ():
+    for solid in task.solids() if isinstance(task, Planning) else ():
         both = np.hstack([limits, solid._bounds().T])
         if np.ptp(both, axis=1).max() < reach:
             limits = np.stack([both.min(axis=1), both.max(axis=1)], axis=1)
@@ -46,14 +46,25 @@ def with_solids(view: View, limits: np.ndarray) -> np.ndarray:
 
 
 def _obstacles(axes: Axes, view: View, task: Planning) -> None:
-    for obstacle in task._gaussians():
+    for obstacle in task.gaussians():
         for radius in (0.5, 1.0, 1.5, 2.0):
             axes.add_patch(_ellipse(view, obstacle, radius, facecolor="black", alpha=0.2, linewidth=0))
         if float(task.keep_out) > 0:
             axes.add_patch(
-                _ellipse(view, obstacle, float(task.keep_out), fill=False, color=MARK, linestyle="--", linewidth=0.8)
+                _ellipse(
+                    view,
+                    obstacle,
+                    float(task.keep_out),
+                    fill=False,
+                    color=MARK,
+                    linestyle="--",
+                    linewidth=0.8,
+                    label="keep-out zone",
+                )
             )
-    for solid in task._solids():
+    if task.solids():
+        axes.fill([], [], color=WALL, label="solid")
+    for solid in task.solids():
         if isinstance(solid, Polygon):
             axes.add_patch(patches.Polygon(np.asarray(solid.vertices), color=WALL, linewidth=0.8))
         else:
@@ -79,6 +90,7 @@ def _running_cost(axes: Axes, view: View, limits: np.ndarray) -> None:
     costs = np.asarray(_place_costs(view.solution, mean + (plane - view.project(mean)) @ view.axes))
     costs = np.nan_to_num(costs - np.nanmin(costs), posinf=0).reshape(PIXELS, PIXELS)
     if costs.max() > 0:
+        axes.fill([], [], color="grey", label="running cost")
         darkest = np.quantile(costs[costs > 1e-3 * costs.max()], 0.6)
         axes.imshow(
             np.minimum(costs, darkest),

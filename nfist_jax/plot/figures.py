@@ -5,15 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from nfist_jax.base.files import replacing
 from nfist_jax.plot import panels
 from nfist_jax.plot.backdrop import with_solids
 from nfist_jax.plot.snapshots import through_time
-from nfist_jax.plot.view import TIME_COLOURS, View, view_of
+from nfist_jax.plot.view import View, view_of
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.solution.members import Solution
 
@@ -22,14 +20,17 @@ Field = Callable[[np.ndarray, float], Any]
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write a figure, replacing any file at `path` whole or not at all."""
+    """Write a figure, replacing any file there whole or not at all.
+
+    Args:
+        figure: Any Matplotlib figure.
+        path: Its suffix gives the format.
+
+    Example:
+        >>> nf.plot.save(nf.plot.strips(solution), folder / "strips.png")
+    """
     with replacing(path) as draft:
         figure.savefig(draft, dpi=110, bbox_inches="tight")
-
-
-def _time_bar(figure: Figure, view: View) -> None:
-    scale = ScalarMappable(Normalize(view.times[0], view.times[-1]), TIME_COLOURS)
-    figure.colorbar(scale, ax=figure.axes, label="time", shrink=0.7, aspect=25, pad=0.015)
 
 
 def _height(view: View) -> float:
@@ -41,14 +42,22 @@ def _height(view: View) -> float:
 def overview(solution: Solution, *, labels: Sequence[str] = ()) -> Figure:
     """The density over time, the flow's trajectories and SDE paths. Above two dimensions they are projected.
 
-    For `Snapshots` it shows the data and the predicted law through time.
+    For `Snapshots` it shows the data beside the predicted law, which is coloured by its growth if it has `masses`.
+
+    Args:
+        solution: What to draw.
+        labels: The names of the coordinates.
+
+    Returns:
+        A figure.
+
+    Example:
+        >>> figure = nf.plot.overview(solution, labels=["size"])
     """
     view = view_of(solution, labels)
     if isinstance(solution._task, Snapshots):
-        figure = through_time(view, solution._task)
-        _time_bar(figure, view)
-        return figure
-    figure = Figure(figsize=(12.5, _height(view)), layout="constrained")
+        return through_time(view, solution._task)
+    figure = Figure(figsize=(12.5, _height(view) + 0.3), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
     panels.density(left, view)
     panels.lines(middle, view, view.times, view.positions[:, :100])
@@ -57,16 +66,30 @@ def overview(solution: Solution, *, labels: Sequence[str] = ()) -> Figure:
     for axes, title in zip((left, middle, right), (first, "Flow trajectories", "SDE paths"), strict=True):
         panels.scene(axes, view)
         axes.set_title(title)
-    _time_bar(figure, view)
+    panels.time_bar(figure, view)
+    panels.legend(figure)
     return figure
 
 
 def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), columns: int = 3, paths: int = 40) -> Figure:
-    """SDE paths for each of several solutions, side by side and on one scale."""
+    """SDE paths for each of several solutions, side by side and on one scale.
+
+    Args:
+        solutions: What to draw.
+        titles: One for each.
+        columns: The panels in a row.
+        paths: How many in each panel.
+
+    Returns:
+        A figure.
+
+    Example:
+        >>> figure = nf.plot.gallery([solution, solution], titles=["one", "the same"])
+    """
     views = [view_of(solution) for solution in solutions]
     columns = min(columns, len(views))
     rows = -(-len(views) // columns)
-    figure = Figure(figsize=(4 * columns + 0.5, max(map(_height, views)) * rows), layout="constrained")
+    figure = Figure(figsize=(4 * columns + 0.5, max(map(_height, views)) * rows + 0.3), layout="constrained")
     for index, view in enumerate(views):
         axes = figure.add_subplot(rows, columns, index + 1)
         panels.lines(axes, view, *view.paths(paths), width=0.5)
@@ -76,12 +99,25 @@ def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), column
     for axes in figure.axes:
         axes.set(**{name: (limits[:, i].min(), limits[:, i].max()) for i, name in enumerate(("xlim", "ylim"))})
         axes.label_outer()
-    _time_bar(figure, views[0])
+    panels.time_bar(figure, views[0])
+    panels.legend(figure)
     return figure
 
 
 def strips(solution: Solution, *, times: int = 5, true_score: Field | None = None) -> Figure:
-    """For a one-dimensional solution: its density and score at equally spaced times, beside the truth if given."""
+    """The density and the score of a one-dimensional solution, at equally spaced times.
+
+    Args:
+        solution: What to draw.
+        times: How many.
+        true_score: A reference to draw beside it, as a function of points `(n, 1)` and a time.
+
+    Returns:
+        A figure.
+
+    Example:
+        >>> figure = nf.plot.strips(solution, times=3)
+    """
     view = view_of(solution)
     if solution._task.initial.dim != 1:
         raise ValueError(
@@ -113,7 +149,20 @@ def strips(solution: Solution, *, times: int = 5, true_score: Field | None = Non
 
 
 def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None = None) -> Figure:
-    """The density and the score's arrows at equally spaced times, on a plane through the population's mean."""
+    """The density and the score's arrows at equally spaced times, on a plane through the population's mean.
+
+    Args:
+        solution: What to draw, in two or more dimensions.
+        times: How many.
+        true_score: A reference to draw beside it, as a function of points `(n, d)` and a time.
+
+    Returns:
+        A figure.
+
+    Example:
+        >>> task = nf.Control(nf.Gaussian([0.0, 0.0], std=1.0), [[3.0, 1.0]], gamma=0.5)
+        >>> figure = nf.plot.score_slices(nf.solve(task), times=2)
+    """
     view = view_of(solution)
     if len(view.axes) == 1:
         raise ValueError("score_slices need two or more dimensions; use strips")
@@ -147,5 +196,5 @@ def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None
         panels.scene(axes, view)
         axes.set_title(f"t = {t:.4g}")
         axes.label_outer()
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    panels.legend(figure)
     return figure

@@ -2,23 +2,50 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 
-from nfist_jax.measures import Cloud
+from nfist_jax.measures import Cloud, Gaussian, Mixture
+from nfist_jax.measures.clusters import law_of
 from nfist_jax.plot.backdrop import MARK, draw_backdrop, with_solids
-from nfist_jax.plot.view import View
+from nfist_jax.plot.view import TIME_COLOURS, View
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.planning import Planning
+from nfist_jax.problems.snapshots import Snapshots
+
+
+def _destinations(view: View) -> tuple[str, np.ndarray]:
+    """The wells, or the centres of a target's components if it has few."""
+    task, none = view.solution._task, np.zeros((0, len(view.axes)))
+    if isinstance(task, Control):
+        potential = task.potential()
+        return "well", view.project(potential.means)[np.asarray(potential.weights) > 0]
+    if isinstance(task, Snapshots) or not isinstance(task.target, Gaussian | Mixture):
+        return "", none
+    return "target", view.project(law_of(task.target).means)
+
+
+def time_bar(figure: Figure, view: View, axes: list[Axes] | None = None) -> None:
+    scale = ScalarMappable(Normalize(view.times[0], view.times[-1]), TIME_COLOURS)
+    figure.colorbar(scale, ax=axes or figure.axes, label="time", shrink=0.7, aspect=25, pad=0.015)
+
+
+def legend(figure: Figure) -> None:
+    """One entry for each kind of thing that the panels mark."""
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=len(entries), frameon=False)
 
 
 def scene(axes: Axes, view: View) -> None:
     """The frame, with the wells, the obstacles or the running cost. In one dimension, time runs across."""
     task, limits = view.solution._task, view.limits()
-    marks = np.zeros((0, len(view.axes)))
-    if isinstance(task, Control):
-        potential = task._potential()
-        marks = view.project(potential.means)[np.asarray(potential.weights) > 0]
+    name, marks = _destinations(view)
+    if len(marks):
         limits[:, 0] = np.minimum(limits[:, 0], marks.min(0) - 0.05 * np.ptp(limits, axis=1))
         limits[:, 1] = np.maximum(limits[:, 1], marks.max(0) + 0.05 * np.ptp(limits, axis=1))
     if len(view.axes) == 1:
@@ -33,7 +60,8 @@ def scene(axes: Axes, view: View) -> None:
         limits += is_scene * np.maximum(0.45 * sides.max() - sides, 0)[:, None] * np.array([-0.5, 0.5])
         draw_backdrop(axes, view, limits)
         axes.set_aspect("equal" if is_scene else "auto", adjustable="box")
-    axes.scatter(marks[:, 0], marks[:, 1], marker="x", color=MARK, zorder=4, clip_on=False)
+    if len(marks):
+        axes.scatter(*marks.T, s=70, marker="X", color=MARK, edgecolors="white", zorder=4, clip_on=False, label=name)
     axes.set(xlim=limits[0], ylim=limits[1])
     # A label may come from a user's file, so dollar signs in it are not mathematics.
     axes.set_xlabel(labels[0][:60], parse_math=False, usetex=False)

@@ -4,6 +4,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from nfist_jax.measures import Cloud
@@ -25,9 +27,36 @@ def _data(view: View, task: Snapshots, index: int) -> np.ndarray:
     return view.project(points[:POINTS])
 
 
+def _growth_scale(view: View, task: Snapshots) -> ScalarMappable | None:
+    """Colours for the rates of growth, if the population may grow and is drawn in a plane."""
+    if task.masses is None or len(view.axes) == 1:
+        return None
+    rates = [view.solution.growth(_drawn(view, t), t) for t in task.calendar()[:-1]]
+    return ScalarMappable(CenteredNorm(halfrange=max(np.quantile(np.abs(rates), 0.9), 1e-9)), "coolwarm")
+
+
+def _drawn(view: View, t: float) -> np.ndarray:
+    """The view's particles at a time, each as often as it has descendants."""
+    points, counts = (
+        np.asarray(member(view.starts, t)) for member in (view.solution.transport, view.solution.descendants)
+    )
+    return points[
+        np.searchsorted(np.cumsum(counts, dtype=float), (np.arange(len(counts)) + 0.5) * counts.mean()).clip(
+            max=len(counts) - 1
+        )
+    ]
+
+
+def _predicted(view: View, t: float, growth: ScalarMappable | None) -> tuple[np.ndarray, Any]:
+    points = _drawn(view, t)
+    return view.project(points), growth.to_rgba(
+        np.asarray(view.solution.growth(points, t))
+    ) if growth else view.colours(t)
+
+
 def through_time(view: View, task: Snapshots) -> Figure:
     """A panel for each of some snapshots and, where there is room, for the times between. The last has the flow."""
-    times = np.asarray(task.times, float)
+    times = task.calendar()
     places = (
         np.arange(0, len(times) - 0.75, 0.5)
         if 2 * len(times) - 1 <= MOST_PANELS
@@ -38,12 +67,13 @@ def through_time(view: View, task: Snapshots) -> Figure:
     *panes, last = (
         figure.add_subplot(-(-(len(places) + 1) // columns), columns, index + 1) for index in range(len(places) + 1)
     )
+    growth = _growth_scale(view, task)
     for axes, place in zip(panes, places, strict=True):
         t = float(np.interp(place, np.arange(len(times)), times))
-        predicted = view.project(view.solution.transport(view.starts, t))
+        predicted, colours = _predicted(view, t, growth)
         layers: list[tuple[np.ndarray, str, Any]] = [
-            (predicted, "predicted", view.colours(t)),
-            *([(_data(view, task, int(place)), "data", "#c0392b")] if place % 1 == 0 else []),
+            (predicted, "predicted", colours),
+            *([(_data(view, task, int(place)), "data", "black" if growth else "#c0392b")] if place % 1 == 0 else []),
         ]
         for points, label, colour in layers:
             if len(view.axes) == 1:
@@ -57,7 +87,14 @@ def through_time(view: View, task: Snapshots) -> Figure:
                 )
             else:
                 axes.scatter(
-                    points[:, 0], points[:, 1], s=5, color=colour, alpha=0.7, linewidths=0, rasterized=True, label=label
+                    points[:, 0],
+                    points[:, 1],
+                    s=2 if growth and label == "data" else 7,
+                    color=colour,
+                    alpha=0.7,
+                    linewidths=0,
+                    rasterized=True,
+                    label=label,
                 )
         axes.set_title(f"t = {t:.6g}{'' if place % 1 == 0 else ', no data'}")
     panels.lines(last, view, view.times, view.positions[:, :60])
@@ -65,4 +102,7 @@ def through_time(view: View, task: Snapshots) -> Figure:
     for axes in [*panes, last] if len(view.axes) == 2 else [last]:
         panels.scene(axes, view)
     panes[0].legend(markerscale=3, fontsize="small")
+    panels.time_bar(figure, view, [last] if growth else None)
+    if growth:
+        figure.colorbar(growth, ax=panes, label="rate of growth", shrink=0.7, aspect=25, pad=0.015, location="left")
     return figure

@@ -53,7 +53,7 @@ def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
     """Above two dimensions, the plane is the one in which the particles move most."""
     task, dim = solution._task, solution._task.initial.dim
     starts = np.asarray(solution._starts(jax.random.key(0), int(np.clip(2**20 // dim, 16, PARTICLES))))
-    times = moments(task._calendar(), TIMES)
+    times = moments(task.calendar(), TIMES)
     positions = np.asarray(solution.rollout(starts, times).positions)
     if dim <= 2:
         return View(

@@ -8,20 +8,29 @@ from nfist_jax.problems.task import Portable, as_measure, optional_scalar, scala
 
 
 class Bridge(Portable):
-    """Minimise `E[ integral |v|^2 / 2 dt ]` from `initial` to `target`.
+    r"""The Schrödinger bridge: carry one law into another at least cost.
 
-    With a `kl_weight` the end is free, and `kl_weight * KL(p_T || target)` joins the cost.
+    $$\min_v E\Big[\int_0^T \frac{|v|^2}{2}\,dt\Big], \qquad dX = v\,dt + \sqrt{2\gamma}\,dW, \quad
+    X_0 \sim p_0, \quad X_T \sim q$$
 
-    >>> from nfist_jax import Gaussian
-    >>> float(Bridge(Gaussian(0.0, std=1.0), Gaussian(3.0, std=2.0), gamma=0.5).horizon)
-    1.0
+    Args:
+        initial: $p_0$, a `Gaussian`, `Mixture` or `Cloud`.
+        target: $q$, of the same dimension.
+        gamma: The noise, at least 0. At 0 it is optimal transport.
+        kl_weight: If given, the end is free, and this times $KL(p_T \| q)$ joins the cost.
+        horizon: The length of time, $T$.
+
+    Example:
+        >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
+        >>> float(task.horizon)
+        1.0
     """
 
     target: Measure
     gamma: Scalar
     kl_weight: Scalar | None
 
-    _name = "bridge"
+    name = "bridge"
 
     def __init__(
         self, initial: Measure, target: Measure, gamma: Any, *, kl_weight: Any = None, horizon: Any = 1.0
@@ -33,5 +42,5 @@ class Bridge(Portable):
             **scalars(gamma=gamma, horizon=horizon),
         )
 
-    def _is_quadratic(self) -> bool:
+    def is_quadratic(self) -> bool:
         return True

@@ -15,22 +15,29 @@ PAPER_WELL_STD = 0.5**0.5
 
 
 class Control(Portable):
-    """Minimise `E[ integral |v|^2 / 2 dt + V(X_T) / 2 ]`.
+    r"""Steer a population into the wells of a terminal potential $V$.
 
-    `wells` sets `V`. Centres `(k, d)` give `-log sum exp(-|x - well|^2 / (2 well_std^2))`, where `well_std` is
-    `sqrt(1/2)` unless given. A measure gives `-log density`. A `Cloud` with a `well_std` is read as samples of equally
-    deep wells of that width, whose centres are inferred.
+    $$\min_v E\Big[\int_0^T \frac{|v|^2}{2}\,dt + \frac{V(X_T)}{2}\Big], \qquad
+    V(x) = -\log \sum_j e^{-|x - w_j|^2 / (2 s^2)}$$
 
-    >>> from nfist_jax import Gaussian
-    >>> Control(Gaussian(0.0, std=1.0), wells=[-4.0, 4.0], gamma=0.5).wells.shape
-    (2, 1)
+    Args:
+        initial: The law at time 0.
+        wells: The centres $w_j$, `(k, d)`; or a measure, for which $V$ is minus its log-density. A `Cloud` with a
+            `well_std` is read as samples of equally deep wells of that width, whose centres are inferred.
+        gamma: The noise, at least 0.
+        well_std: $s$. For centres, `None` is the square root of 1/2.
+        horizon: The length of time, $T$.
+
+    Example:
+        >>> nf.Control(nf.Gaussian(0.0, std=1.0), wells=[-4.0, 4.0], gamma=0.5).wells.shape
+        (2, 1)
     """
 
     wells: Points | Measure
     gamma: Scalar
     well_std: Scalar | None
 
-    _name = "control"
+    name = "control"
 
     def __init__(self, initial: Measure, wells: Any, gamma: Any, *, well_std: Any = None, horizon: Any = 1.0) -> None:
         dim = as_measure(initial, "initial").dim
@@ -49,26 +56,26 @@ class Control(Portable):
         numbers = scalars(gamma=gamma, horizon=horizon)
         self._set(initial=initial, wells=wells, well_std=optional_scalar(well_std, "well_std"), **numbers)
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
         if not isinstance(self.wells, Measure):
             yield finite("wells", self.wells)
         if self.well_std is not None:
             yield positive("well_std", self.well_std)
 
-    def _potential(self) -> Mixture:
+    def potential(self) -> Mixture:
         """The measure whose log-density is `-V`."""
         if isinstance(self.wells, Measure):
             return as_mixture(self.wells)
         assert self.well_std is not None
         return Wells(jnp.ones(len(self.wells)), self.wells, self.well_std)
 
-    def _terminal_costs(self, population: Outlook) -> Costs:
-        return {"terminal": -jnp.mean(self._potential()._log_density(population.points)) / 2}
+    def terminal_costs(self, population: Outlook) -> Costs:
+        return {"terminal": -jnp.mean(self.potential()._log_density(population.points)) / 2}
 
-    def _moved(self, offset: Point) -> Self:
-        task = super()._moved(offset)
+    def moved(self, offset: Point) -> Self:
+        task = super().moved(offset)
         return task if isinstance(self.wells, Measure) else task._replace(wells=self.wells + offset)
 
-    def _is_quadratic(self) -> bool:
-        return len(self._potential().weights) == 1
+    def is_quadratic(self) -> bool:
+        return len(self.potential().weights) == 1

@@ -29,19 +29,30 @@ PROBE_POINTS = 64
 
 
 class Problem(Task):
-    """Minimise `E[ integral running_cost dt ] + integral interaction dt + terminal_cost`, for `v = drift + control`.
+    r"""A planner's problem, made of your own JAX functions.
 
-    The functions are ordinary JAX code. `population` is the law at that time, with `.points` `(n, d)`, `.log_density`
-    `(n,)` and `.mean` `(d,)`. `params` is a pytree of arrays, which joins the prompt.
+    $$\min_u E\Big[\int_0^T \ell(X, u, t, p_t)\,dt\Big] + \int_0^T F(p_t, t)\,dt + G(p_T), \qquad
+    dX = (f(X, t, p_t) + u)\,dt + \sqrt{2\gamma}\,dW$$
 
-    - `drift(x, t, population, params)`: one agent's motion without control, `(d,)`. The default is zero.
-    - `running_cost(x, control, t, population, params)`: one agent's cost, in place of `|control|^2 / 2`.
-    - `interaction(population, t, params)` and `terminal_cost(population, params)`: a scalar each.
+    In the functions, `population` is the law at that time, with `.points` `(n, d)`, `.log_density` `(n,)` and `.mean`
+    `(d,)`. Those of one agent also get `.log_density_here`, at its own `x`.
 
-    `target` and `kl_weight` are as in `Bridge`.
+    Args:
+        initial: The law at time 0.
+        gamma: The noise, at least 0.
+        drift: $f$, as `drift(x, t, population, params)`, of shape `(d,)`. `None` is zero.
+        running_cost: $\ell$, as `running_cost(x, control, t, population, params)`. `None` is $|u|^2 / 2$.
+        interaction: $F$, as `interaction(population, t, params)`, one number.
+        terminal_cost: $G$, as `terminal_cost(population, params)`, one number.
+        target: A law that the population must end with.
+        kl_weight: If given, the target is soft, as in `Bridge`.
+        params: A pytree of arrays for the functions. Put in it what you sweep over or differentiate in.
+        horizon: The length of time, $T$.
 
-    >>> from nfist_jax import Gaussian
-    >>> task = Problem(Gaussian(0.0, std=1.0), 0.5, drift=lambda x, t, population, params: -params * x, params=2.0)
+    Example:
+        >>> def drift(x, t, population, params):
+        ...     return -params * x
+        >>> task = nf.Problem(nf.Gaussian(0.0, std=1.0), 0.5, drift=drift, params=2.0)
     """
 
     gamma: Scalar
@@ -55,7 +66,7 @@ class Problem(Task):
     interaction: Function = static()
     terminal_cost: Function = static()
 
-    _name = "problem"
+    name = "problem"
     _signatures = SIGNATURES
 
     def __init__(
@@ -88,8 +99,8 @@ class Problem(Task):
             **scalars(gamma=gamma, horizon=horizon),
         )
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
         for path, leaf in jax.tree.leaves_with_path(self.params):
             if jnp.issubdtype(leaf.dtype, jnp.floating):
                 yield finite(f"params{jax.tree_util.keystr(path)}", leaf)
@@ -124,18 +135,18 @@ class Problem(Task):
 
         return jax.vmap(one)(population.agents, population.log_density_here, control)
 
-    def _own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
+    def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         return jnp.zeros_like(x) if self.drift is None else self._for_each("drift", population, t=t)
 
-    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
-        costs = super()._running_costs(population, control, t)
+    def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
+        costs = super().running_costs(population, control, t)
         if self.running_cost is not None:
             costs = {"running": jnp.mean(self._for_each("running_cost", population, control, t))}
         return (
             costs if self.interaction is None else costs | {"interaction": self._call("interaction", population, t=t)}
         )
 
-    def _terminal_costs(self, population: Outlook) -> Costs:
+    def terminal_costs(self, population: Outlook) -> Costs:
         return {} if self.terminal_cost is None else {"terminal": self._call("terminal_cost", population)}
 
     def _example(self, name: str) -> tuple[Any, ...]:
@@ -150,10 +161,10 @@ class Problem(Task):
     def _functions(self) -> dict[str, Callable[..., Array]]:
         return {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
 
-    def _frozen(self) -> Self:
+    def frozen(self) -> Self:
         return self._replace(**{name: frozen(each, self._example(name)) for name, each in self._functions().items()})
 
-    def _is_coupled(self, part: str | None = None) -> bool:
+    def is_coupled(self, part: str | None = None) -> bool:
         def reads_population(name: str) -> bool:
             example = self._example(name)
             program = jax.make_jaxpr(lambda *arguments: getattr(self, name)(*arguments))(*example).jaxpr
@@ -167,22 +178,22 @@ class Problem(Task):
         own = [name for name in ("drift", "running_cost") if name in self._functions()]
         return part in (None, "interaction") and self.interaction is not None or any(map(reads_population, own))
 
-    def _moved(self, offset: Point) -> Self:
-        measures = {name: measure._moved(offset) for name, measure in self._measures().items()}
+    def moved(self, offset: Point) -> Self:
+        measures = {name: measure.moved(offset) for name, measure in self.named_laws().items()}
         return self._replace(**measures, _origin=-offset if self._origin is None else self._origin - offset)
 
     def _probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
         """The value of each function on one population."""
         population = Outlook(points, log_density, points.mean(0))
-        costs = self._running_costs(population, points[::-1] - population.mean, t) | self._terminal_costs(population)
-        drift = jnp.mean(self._own_drift(points, population, t) * jnp.cos(points))
+        costs = self.running_costs(population, points[::-1] - population.mean, t) | self.terminal_costs(population)
+        drift = jnp.mean(self.own_drift(points, population, t) * jnp.cos(points))
         names = {"running": "running_cost", "interaction": "interaction", "terminal": "terminal_cost"}
         return {"drift": drift} | {name: costs.get(part, jnp.zeros(())) for part, name in names.items()}
 
-    def _check_functions(self) -> None:
+    def check_functions(self) -> None:
         if not is_concrete(self):
             return
-        values, slopes = jax.device_get(_trials(self._frozen()))
+        values, slopes = jax.device_get(_trials(self.frozen()))
         for results, fault in ((values, "returned NaN or infinity"), (slopes, "has a gradient that is not finite")):
             for name in SIGNATURES:
                 if not np.isfinite(results[name]).all():

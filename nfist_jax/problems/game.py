@@ -35,8 +35,8 @@ class Game(Problem):
         >>> game = Game(Gaussian(0.0, std=1.0), 0.5, running_cost=crowded, params=0.2)
     """
 
-    _name = "game"
-    _is_selfish = True
+    name = "game"
+    is_selfish = True
     _signatures = SIGNATURES | {"terminal_cost": "terminal_cost(x, population, params)"}
 
     def __init__(
@@ -54,5 +54,5 @@ class Game(Problem):
         functions = {"drift": drift, "running_cost": running_cost, "terminal_cost": terminal_cost}
         super().__init__(initial, gamma, **functions, target=target, params=params, horizon=horizon)
 
-    def _terminal_costs(self, population: Outlook) -> Costs:
+    def terminal_costs(self, population: Outlook) -> Costs:
         return {} if self.terminal_cost is None else {"terminal": jnp.mean(self._for_each("terminal_cost", population))}

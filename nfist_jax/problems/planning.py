@@ -26,16 +26,26 @@ Obstacle = Gaussian | Solid
 
 
 class Planning(Portable):
-    """A bridge through obstacles.
+    r"""A bridge through obstacles, in which the swarm also pays for being crowded.
 
-    Per unit time it also pays `obstacle_weight E[sum_j max(density_j - 1e-3, 0)] + entropy_weight E[log p]`.
-    The densities are those of the `Gaussian` obstacles. SDE paths stay `keep_out` standard deviations from each; 0
-    turns that off. A `Polygon` or an `Occupancy` is solid: it costs nothing, and paths keep `clearance` from it.
-    With a `kl_weight` the end is free, as in `Bridge`.
+    $$\min_v E\int_0^T \Big[\frac{|v|^2}{2} + a \sum_j \max(\phi_j(X) - 10^{-3}, 0) + b \log p_t(X)\Big] dt$$
 
-    >>> ends = Gaussian([-4.0, 0.0], std=0.5), Gaussian([4.0, 0.0], std=0.5)
-    >>> len(Planning(*ends, [Gaussian([0.0, 0.3], std=0.4)], gamma=0.1).obstacles)
-    1
+    Args:
+        initial: The law at time 0.
+        target: The law at the horizon.
+        obstacles: A list. A `Gaussian` costs its density $\phi_j$. A `Polygon` or an `Occupancy` is solid.
+        gamma: The noise, at least 0.
+        obstacle_weight: $a$.
+        entropy_weight: $b$.
+        kl_weight: If given, the target is soft, as in `Bridge`.
+        keep_out: SDE paths stay this many standard deviations from each Gaussian. 0 turns that off.
+        horizon: The length of time, $T$.
+        clearance: SDE paths stay this far from each solid.
+
+    Example:
+        >>> ends = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0.5)
+        >>> len(nf.Planning(*ends, [nf.Gaussian([0.0, 0.3], std=0.4)], gamma=0.1).obstacles)
+        1
     """
 
     target: Measure
@@ -47,7 +57,7 @@ class Planning(Portable):
     keep_out: Scalar
     clearance: Scalar
 
-    _name = "planning"
+    name = "planning"
 
     def __init__(
         self,
@@ -75,63 +85,63 @@ class Planning(Portable):
             **scalars(keep_out=keep_out, clearance=clearance, horizon=horizon),
         )
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
         yield from (
             non_negative(name, getattr(self, name))
             for name in ("obstacle_weight", "entropy_weight", "keep_out", "clearance")
         )
         for index, obstacle in enumerate(self.obstacles):
-            for name, end in self._measures().items() if isinstance(obstacle, Gaussian) else ():
+            for name, end in self.named_laws().items() if isinstance(obstacle, Gaussian) else ():
                 assert isinstance(obstacle, Gaussian)
                 centre, inside = _centred_within(end, obstacle, self.keep_out)
                 clear = f"outside the keep-out zone of obstacles[{index}] (move one of them, or lower keep_out)"
                 yield Rule(f"the centre of {name}", centre, ~inside, clear)
 
-    def _gaussians(self) -> tuple[Gaussian, ...]:
+    def gaussians(self) -> tuple[Gaussian, ...]:
         return tuple(each for each in self.obstacles if isinstance(each, Gaussian))
 
-    def _solids(self) -> tuple[Solid, ...]:
+    def solids(self) -> tuple[Solid, ...]:
         return tuple(each for each in self.obstacles if not isinstance(each, Gaussian))
 
     def _field(self) -> Gaussian:
         """The Gaussian obstacles as one batch."""
-        means, covs = zip(*((each.mean, each._covariance()) for each in self._gaussians()), strict=True)
+        means, covs = zip(*((each.mean, each._covariance()) for each in self.gaussians()), strict=True)
         return unchecked(jnp.stack(means), cov=jnp.stack(covs))
 
-    def _obstacle_cost(self, x: Points) -> Float[Array, " n"]:
-        if not self._gaussians():
+    def obstacle_cost(self, x: Points) -> Float[Array, " n"]:
+        if not self.gaussians():
             return jnp.zeros(len(x))
         densities = jnp.exp(jax.vmap(lambda obstacle: obstacle._log_density(x))(self._field()))
         return self.obstacle_weight * jnp.sum(jnp.maximum(densities - THRESHOLD, 0), axis=0)
 
-    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
-        return super()._running_costs(population, control, t) | {
-            "obstacles": jnp.mean(self._obstacle_cost(population.points)),
+    def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
+        return super().running_costs(population, control, t) | {
+            "obstacles": jnp.mean(self.obstacle_cost(population.points)),
             "entropy": self.entropy_weight * jnp.mean(population.log_density),
         }
 
-    def _keep_out(self) -> KeepOut | None:
+    def barriers(self) -> KeepOut | None:
         if not self.obstacles:
             return None
-        field = self._field() if self._gaussians() else None
+        field = self._field() if self.gaussians() else None
         zones = None if field is None else Zones(field.mean, linalg.cholesky(field.cov), self.keep_out)
-        return KeepOut(zones, self._solids(), self.clearance)
+        return KeepOut(zones, self.solids(), self.clearance)
 
-    def _in_the_open(self) -> Self:
-        return self._replace(obstacles=self._gaussians())
+    def in_the_open(self) -> Self:
+        return self._replace(obstacles=self.gaussians())
 
-    def _padded(self) -> Self:
+    def padded(self) -> Self:
         is_map = [isinstance(each, Occupancy) and is_concrete(each) and not is_tracing() for each in self.obstacles]
         obstacles: Any = self.obstacles
         return self._replace(
             obstacles=tuple(each._padded() if pad else each for each, pad in zip(obstacles, is_map, strict=True))
         )
 
-    def _moved(self, offset: Point) -> Self:
-        return super()._moved(offset)._replace(obstacles=tuple(each._moved(offset) for each in self.obstacles))
+    def moved(self, offset: Point) -> Self:
+        return super().moved(offset)._replace(obstacles=tuple(each.moved(offset) for each in self.obstacles))
 
-    def _is_quadratic(self) -> bool:
+    def is_quadratic(self) -> bool:
         return not self.obstacles
 
 

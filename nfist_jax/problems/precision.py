@@ -19,10 +19,10 @@ def coarseness(task: Task, dtype: Any = None, most: float = MOST_ROUNDING) -> st
         'or switch x64 on with jax.config.update("jax_enable_x64", True)',
     )
     if isinstance(task, Snapshots):
-        times = np.asarray(task._stops())
+        times = np.asarray(task.stops())
         if (rounding := np.spacing(np.abs(times).max().astype(dtype))) > most * np.diff(times).min():
             return f"{dtype} rounds these times by {rounding:.2g}, against a gap of {np.diff(times).min():.2g}. Drop a snapshot, {remedy}"
-    for name, measure in task._measures().items():
+    for name, measure in task.named_laws().items():
         centre, spread = place_of(measure)
         rounding = np.spacing(np.abs(centre).astype(dtype))
         for axis in ((rounding > most * spread) & (spread > 0)).nonzero()[0][:1]:

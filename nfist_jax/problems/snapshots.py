@@ -54,7 +54,7 @@ class Snapshots(Portable):
     growth_length: Scalar | None
     _first_time: float = static(0.0)
 
-    _name = "snapshots"
+    name = "snapshots"
 
     def __init__(
         self,
@@ -136,7 +136,7 @@ class Snapshots(Portable):
     @property
     def times(self) -> Any:
         """The snapshots' times as numbers, `(m,)`. Those that float32 cannot hold are NumPy's float64."""
-        return self._calendar() if self._first_time and is_concrete(self._elapsed) else self._from(self._elapsed)
+        return self.calendar() if self._first_time and is_concrete(self._elapsed) else self._from(self._elapsed)
 
     def _from(self, elapsed: Times) -> Times:
         return elapsed + self._first_time if self._first_time else elapsed
@@ -146,42 +146,42 @@ class Snapshots(Portable):
         settings = ", ".join(f"{name}={brief(value)}" for name, value in shown.items() if value is not None)
         return f"Snapshots({brief(self.measures)} of dimension {self.initial.dim}, {settings})"
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         yield finite("times", self._elapsed)
         rises = linalg.namespace(self._elapsed).diff(self._elapsed, prepend=-np.inf) > 0
         yield Rule("times", self._from(self._elapsed), rises, "increasing, by more than rounding")
         yield from (
             positive(name, each) for name in ("masses", "growth_length") if (each := getattr(self, name)) is not None
         )
-        yield from super()._rules()
+        yield from super().rules()
 
-    def _growth_costs(self, rates: Array) -> Costs:
+    def growth_costs(self, rates: Array) -> Costs:
         return {} if self.growth_length is None else {"growth": (self.growth_length * rates) ** 2 / 2}
 
-    def _stops(self) -> Times:
+    def stops(self) -> Times:
         return self._elapsed
 
-    def _epoch(self) -> float:
+    def epoch(self) -> float:
         return self._first_time
 
-    def _calendar(self) -> np.ndarray:
+    def calendar(self) -> np.ndarray:
         return self._first_time + floats(self._elapsed)
 
-    def _as_times(self, value: Any, name: str) -> Array:
+    def as_times(self, value: Any, name: str) -> Array:
         if not is_concrete(value):
             return as_array(value, name) - self._first_time
         if np.asarray(value).dtype.kind in "USOMm":
             value = np.reshape(times_of(list(np.ravel(value)), is_whole=False), np.shape(value))
         return as_array(floats(value) - self._first_time if self._first_time else value, name)
 
-    def _laws(self) -> tuple[Measure, ...]:
+    def laws(self) -> tuple[Measure, ...]:
         return self.measures
 
-    def _with_laws(self, laws: Sequence[Measure]) -> Self:
+    def with_laws(self, laws: Sequence[Measure]) -> Self:
         return self._replace(initial=laws[0], _between=tuple(laws[1:-1]), target=laws[-1])
 
-    def _moved(self, offset: Point) -> Self:
-        return self._with_laws([law._moved(offset) for law in self.measures])
+    def moved(self, offset: Point) -> Self:
+        return self.with_laws([law.moved(offset) for law in self.measures])
 
 
 def _from_epoch(times: Any) -> tuple[float, Times]:

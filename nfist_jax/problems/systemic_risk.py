@@ -12,14 +12,23 @@ from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, scalar
 
 
 class SystemicRisk(Portable):
-    """The interbank model `dX = (a (m - X) + alpha) dt + sigma dW`, where `m` is the population's mean.
+    r"""Banks that borrow at the rate $\alpha$ to keep their reserves near the mean $m$.
 
-    Minimise `E[ integral (alpha^2 / 2 - q alpha (m - X) + epsilon (m - X)^2 / 2) dt + c (m - X_T)^2 / 2 ]`.
-    It is well posed for `q^2 <= epsilon`.
+    $$\min_\alpha E\Big[\int_0^T \Big(\frac{\alpha^2}{2} - q \alpha (m - X) + \frac{\epsilon}{2} (m - X)^2\Big) dt
+    + \frac{c}{2} (m - X_T)^2\Big], \qquad dX = (a (m - X) + \alpha)\,dt + \sigma\,dW$$
 
-    >>> from nfist_jax import Gaussian
-    >>> float(SystemicRisk(Gaussian(0.0, std=1.0), sigma=1.0).gamma)
-    0.5
+    Args:
+        initial: The law of the reserves at time 0.
+        a: The rate at which banks lend to each other unasked.
+        q: The incentive to borrow or lend. The problem is well posed for $q^2 \le \epsilon$.
+        epsilon: The running cost of straying from the mean.
+        c: The terminal cost of that.
+        sigma: The volatility. The task's `gamma` is $\sigma^2 / 2$.
+        horizon: The length of time, $T$.
+
+    Example:
+        >>> float(nf.SystemicRisk(nf.Gaussian(0.0, std=1.0), sigma=1.0).gamma)
+        0.5
     """
 
     a: Scalar
@@ -28,7 +37,7 @@ class SystemicRisk(Portable):
     c: Scalar
     sigma: Scalar
 
-    _name = "systemic-risk"
+    name = "systemic-risk"
 
     def __init__(
         self,
@@ -48,25 +57,25 @@ class SystemicRisk(Portable):
     def gamma(self) -> Scalar:  # type: ignore[override]
         return self.sigma**2 / 2
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         yield from (non_negative(name, getattr(self, name)) for name in ("a", "q", "epsilon", "c", "sigma"))
         posed = "at most sqrt(epsilon), since the problem is well posed only for q^2 <= epsilon"
         yield Rule("q", self.q, self.q**2 <= self.epsilon * (1 + 1e-6), posed)
-        yield from super()._rules()
+        yield from super().rules()
 
-    def _own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
+    def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         return self.a * (population.mean - x)
 
-    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
+    def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         """Borrowing effort, less the incentive to lend, plus the cost of straying from the mean."""
         shortfall = population.mean - population.points
-        return super()._running_costs(population, control, t) | {
+        return super().running_costs(population, control, t) | {
             "incentive": -self.q * jnp.mean(jnp.sum(control * shortfall, axis=-1)),
             "deviation": self.epsilon * jnp.mean(jnp.sum(shortfall**2, axis=-1)) / 2,
         }
 
-    def _terminal_costs(self, population: Outlook) -> Costs:
+    def terminal_costs(self, population: Outlook) -> Costs:
         return {"terminal": self.c * jnp.mean(jnp.sum((population.mean - population.points) ** 2, axis=-1)) / 2}
 
-    def _is_quadratic(self) -> bool:
+    def is_quadratic(self) -> bool:
         return True

@@ -47,18 +47,31 @@ class Outlook(Population):
         return cls(*children)
 
 
+# The first names of the hooks, which subclasses may still define and call.
+_PLAIN = "name own_drift running_costs terminal_costs is_quadratic is_coupled moved check_functions frozen rules"
+OLD_NAMES = {f"_{name}": name for name in _PLAIN.split()} | {"_keep_out": "barriers", "_measures": "named_laws"}
+
+
+def _under_both_names(cls: type) -> None:
+    for names in OLD_NAMES.items():
+        for given, other in (names, names[::-1]):
+            if given in vars(cls) and other not in vars(cls):
+                setattr(cls, other, vars(cls)[given])
+
+
 class Task(Record):
     """A stochastic mean-field control problem for `dX = v dt + sqrt(2 gamma) dW` on `[0, horizon]`.
 
-    A new problem gives its costs. It then works with `solve` and `train`, through the general prompt.
+    Its methods are the hooks that a new problem overrides; most give only their costs. It then works with `solve`,
+    `train` and `save`. A hook may also be named with the leading underscore that it once had.
     """
 
     initial: Measure
     horizon: Scalar
 
-    _name: ClassVar[str]
+    name: ClassVar[str]
     # Whether each agent minimises its own cost, and takes the population as given.
-    _is_selfish: ClassVar[bool] = False
+    is_selfish: ClassVar[bool] = False
     # A subclass that has one of these declares it as a field or a property.
     if TYPE_CHECKING:
         gamma: Any
@@ -67,100 +80,107 @@ class Task(Record):
     else:
         target = kl_weight = None
 
-    def _own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _under_both_names(cls)
+
+    def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         """How agents at `x` move without control."""
         return jnp.zeros_like(x)
 
-    def _running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
+    def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         return {"control": jnp.mean(jnp.sum(control**2, axis=-1)) / 2}
 
-    def _terminal_costs(self, population: Outlook) -> Costs:
+    def terminal_costs(self, population: Outlook) -> Costs:
         """The costs at the horizon, beside that of missing the `target`."""
         return {}
 
-    def _is_quadratic(self) -> bool:
+    def is_quadratic(self) -> bool:
         """Whether all costs are known to be quadratic, so that a Gaussian stays one."""
         return False
 
-    def _is_coupled(self, part: str | None = None) -> bool:
+    def is_coupled(self, part: str | None = None) -> bool:
         """Whether this `part` of an agent's running cost, or any, may read more of the law than mean and density."""
         return True
 
-    def _keep_out(self) -> KeepOut | None:
+    def barriers(self) -> KeepOut | None:
         """Where SDE paths may not go."""
         return None
 
-    def _in_the_open(self) -> Self:
+    def in_the_open(self) -> Self:
         """The task without its solids, which cost nothing. So a new map compiles no new cost."""
         return self
 
-    def _padded(self) -> Self:
+    def padded(self) -> Self:
         """The same task with its solids at usual sizes, if they are concrete."""
         return self
 
-    def _growth_costs(self, rates: Array) -> Costs:
+    def growth_costs(self, rates: Array) -> Costs:
         """Each agent's cost per unit time of growing at these rates."""
         return {}
 
-    def _stops(self) -> Any:
-        """The times at which the law is given, counted from the `_epoch`."""
+    def stops(self) -> Any:
+        """The times at which the law is given, counted from the `epoch`."""
         return jnp.stack([0 * self.horizon, self.horizon])
 
-    def _epoch(self) -> float:
+    def epoch(self) -> float:
         """What is taken from the user's times while they are still in float64."""
         return 0.0
 
-    def _calendar(self) -> np.ndarray:
-        """The `_stops` of a concrete task, in the user's own times."""
+    def calendar(self) -> np.ndarray:
+        """The `stops` of a concrete task, in the user's own times."""
         return np.array([0.0, self.horizon], float)
 
-    def _as_times(self, value: Any, name: str) -> Array:
-        """The user's times, counted from the `_epoch`."""
+    def as_times(self, value: Any, name: str) -> Array:
+        """The user's times, counted from the `epoch`."""
         return as_array(value, name)
 
-    def _moved(self, offset: Point) -> Self | None:
+    def moved(self, offset: Point) -> Self | None:
         """The same task elsewhere in space, if it can be moved."""
         return None
 
-    def _check_functions(self) -> None:
+    def check_functions(self) -> None:
         """Raise if something that the task computes, rather than holds, is unusable."""
 
-    def _frozen(self) -> Self:
+    def frozen(self) -> Self:
         """The task with the values that its functions read today, if it holds any."""
         return self
 
-    def _measures(self) -> dict[str, Measure]:
+    def named_laws(self) -> dict[str, Measure]:
         return {name: value for name, value in self._fields().items() if isinstance(value, Measure)}
 
-    def _laws(self) -> tuple[Measure, ...]:
-        """The laws that are given at the `_stops`, hard or soft."""
+    def laws(self) -> tuple[Measure, ...]:
+        """The laws that are given at the `stops`, hard or soft."""
         return (self.initial,) if self.target is None else (self.initial, self.target)
 
-    def _with_laws(self, laws: Sequence[Measure]) -> Self:
+    def with_laws(self, laws: Sequence[Measure]) -> Self:
         return self._replace(**dict(zip(("initial", "target"), laws, strict=False)))
 
-    def _has_free_end(self) -> bool:
+    def has_free_end(self) -> bool:
         return self.target is None or self.kl_weight is not None
 
-    def _noise(self) -> Scalar:
+    def noise(self) -> Scalar:
         """Gamma over a horizon of 1, which is the time that flows run in."""
         return self.gamma * self.horizon
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         yield positive("horizon", self.horizon)
         yield non_negative("gamma", self.gamma)
         if self.kl_weight is not None:
             yield positive("kl_weight", self.kl_weight)
 
 
+_under_both_names(Task)
+
+
 class Portable(Task):
     """A problem in which only relative positions matter, and agents feel each other only through the law."""
 
-    def _is_coupled(self, part: str | None = None) -> bool:
+    def is_coupled(self, part: str | None = None) -> bool:
         return False
 
-    def _moved(self, offset: Point) -> Self:
-        return self._replace(**{name: measure._moved(offset) for name, measure in self._measures().items()})
+    def moved(self, offset: Point) -> Self:
+        return self._replace(**{name: measure.moved(offset) for name, measure in self.named_laws().items()})
 
 
 def as_measure(value: Any, name: str, initial: Measure | None = None) -> Measure:

@@ -38,10 +38,10 @@ class ControlReading(Reading[Control]):
         return is_axis_aligned(initial) and (not isinstance(wells, Measure) or is_axis_aligned(wells))
 
     def site_count(self) -> int:
-        return 0 if self.task._is_quadratic() else len(self.task._potential().weights)
+        return 0 if self.task.is_quadratic() else len(self.task.potential().weights)
 
     def destination(self) -> Measure:
-        return self.task._potential()
+        return self.task.potential()
 
     def slots(self) -> dict[str, Any]:
         return {"initial": self.task.initial, "wells": self.task.wells}
@@ -67,11 +67,11 @@ class ControlReading(Reading[Control]):
         return ControlReading(self.task._replace(wells=wells)).smoothed()
 
     def sampled(self, key: PRNGKeyArray, count: int) -> Control:
-        wells = self.task.wells if isinstance(self.task.wells, Measure) else self.task._potential()
+        wells = self.task.wells if isinstance(self.task.wells, Measure) else self.task.potential()
         return Reading(self.task._replace(wells=wells)).sampled(key, count)
 
     def traits(self) -> Traits:
-        potential, length = self.task._potential(), jnp.sqrt(self.task.horizon)
+        potential, length = self.task.potential(), jnp.sqrt(self.task.horizon)
         present = potential.weights > 0
         several = jnp.sum(present) > 1
         first = jnp.argmax(present)
@@ -98,7 +98,7 @@ class ControlReading(Reading[Control]):
 
     def sharpness(self) -> Scalar:
         """How hard the population must part, relative to the paper's tasks. The powers are a fit to measured errors."""
-        task, potential, start = self.task, self.task._potential(), self.task.initial._moments()
+        task, potential, start = self.task, self.task.potential(), self.task.initial._moments()
         present = (potential.weights > 0).astype(float)
         wells = present[:, None] * (potential.means - start.mean) / jnp.sqrt(task.horizon)
         width = jax.vmap(Gaussian._axis_std)(potential._components()).mean(axis=1) @ potential._shares()
@@ -120,7 +120,7 @@ class ControlReading(Reading[Control]):
 
     def prompt(self) -> Prompt:
         # In lengths of sqrt(horizon), every task has horizon 1 and keeps its gamma.
-        start, potential, length = self.task.initial._moments(), self.task._potential(), jnp.sqrt(self.task.horizon)
+        start, potential, length = self.task.initial._moments(), self.task.potential(), jnp.sqrt(self.task.horizon)
         active = (potential.weights > 0).astype(float)
         wells = (potential.means - start.mean) / length * active[:, None]
         nearness = jax.nn.log_softmax(safe_log(potential.weights) - jnp.sum(wells**2, axis=1) / REACH)
@@ -148,7 +148,7 @@ class ControlReading(Reading[Control]):
 
     def emphasis(self) -> Point:
         """Each axis's share of the scatter of the wells that draw the population."""
-        potential, start = self.task._potential(), self.task.initial._moments()
+        potential, start = self.task.potential(), self.task.initial._moments()
         wells = (potential.means - start.mean) / jnp.sqrt(self.task.horizon)
         shares = jax.nn.softmax(safe_log(potential.weights) - jnp.sum(wells**2, axis=1) / REACH)
         scatter = shares @ (wells - shares @ wells) ** 2 + 1e-12

@@ -29,13 +29,13 @@ def named_numbers(task: Task) -> dict[str, Array]:
     task = task._replace(
         **{
             name: measure._replace(std=jnp.broadcast_to(measure.std, measure.mean.shape))
-            for name, measure in task._measures().items()
+            for name, measure in task.named_laws().items()
             if isinstance(measure, Gaussian) and measure.std is not None
         }
     )
     leaves = jax.tree.leaves_with_path(task)
     named = {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-    # A clearance acts only on solids, which no operator reads.
+    # A clearance acts only on solids, which the networks with couplings never read.
     named.pop("clearance", None)
     return {
         name: jnp.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf, float) for name, leaf in named.items()
@@ -44,6 +44,12 @@ def named_numbers(task: Task) -> dict[str, Array]:
 
 def listed_numbers(task: Task) -> Float[Array, " count"]:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in named_numbers(task).values()])
+
+
+def varying_numbers(task: Task, varying: tuple[tuple[int, float, float], ...]) -> Float[Array, " count"]:
+    """The numbers that differ within a family, standardised. Each is given as (position, centre, scale)."""
+    positions, centres, scales = map(jnp.array, zip(*varying or ((0, 0.0, float("inf")),), strict=True))
+    return (listed_numbers(task)[positions] - centres) / scales
 
 
 def _has_modes(measure: Measure | None) -> TypeGuard[Mixture]:
@@ -81,7 +87,7 @@ def general_prompt(task: Task) -> Prompt:
     frame = _frame(task, reading.destination())
     leaving, arriving = ([_mode_sites(end)] if _has_modes(end) else [] for end in (task.initial, reading.destination()))
     has_modes = bool(leaving or arriving)
-    if not has_modes and task._is_quadratic():
+    if not has_modes and task.is_quadratic():
         return Prompt(frame)
 
     underway = reading.landmarks(frame)

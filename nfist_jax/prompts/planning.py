@@ -24,7 +24,7 @@ class PlanningReading(Reading[Planning]):
     def refusal(self) -> str | None:
         return (
             "no operator can read a Polygon or an Occupancy; solve each such task by itself"
-            if self.task._solids()
+            if self.task.solids()
             else None
         )
 
@@ -36,9 +36,9 @@ class PlanningReading(Reading[Planning]):
         return is_plane and is_axis_aligned(self.task.initial) and is_axis_aligned(self.task.target)
 
     def slots(self) -> dict[str, Any]:
-        rows = [jnp.concatenate([each.mean, each._covariance().ravel()]) for each in self.task._gaussians()]
+        rows = [jnp.concatenate([each.mean, each._covariance().ravel()]) for each in self.task.gaussians()]
         weights = jnp.stack([self.task.gamma, self.task.obstacle_weight / 50, self.task.entropy_weight])[None]
-        return self.task._measures() | {"obstacles": jnp.array(rows), "weights": weights}
+        return self.task.named_laws() | {"obstacles": jnp.array(rows), "weights": weights}
 
     def slotted(self) -> set[str]:
         return {*self.slots(), "gamma", "obstacle_weight", "entropy_weight", "keep_out"}

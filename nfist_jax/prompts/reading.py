@@ -63,7 +63,7 @@ class Reading(Generic[T]):
 
     def slots(self) -> dict[str, Any]:
         """The raw prompt of the paper's network: measures, and arrays with one token a row."""
-        return self.task._measures()
+        return self.task.named_laws()
 
     def slotted(self) -> set[str]:
         """The task's fields that `slots` holds, and those that cannot change the flow."""
@@ -71,17 +71,17 @@ class Reading(Generic[T]):
 
     def summary(self, capacity: int) -> tuple[T, Traits]:
         """The task with clouds as an operator for `capacity` sites reads them, and traits for what that loses."""
-        clouds = {name: measure for name, measure in self.task._measures().items() if isinstance(measure, Cloud)}
+        clouds = {name: measure for name, measure in self.task.named_laws().items() if isinstance(measure, Cloud)}
         losses = {f"the {name} cloud is not one Gaussian": cloud._misfit() for name, cloud in clouds.items()}
         return self.task._replace(**{name: cloud._moments() for name, cloud in clouds.items()}), losses
 
     def smoothed(self) -> T:
         """The concrete task with each measure in its simplest form, and clouds replaced by their densities."""
-        return self.task._replace(**{name: simplest(measure) for name, measure in self.task._measures().items()})
+        return self.task._replace(**{name: simplest(measure) for name, measure in self.task.named_laws().items()})
 
     def sampled(self, key: PRNGKeyArray, count: int) -> T:
         """The task as it looks through `count` samples of each measure."""
-        measures = self.task._measures()
+        measures = self.task.named_laws()
         keys = dict(zip(measures, jax.random.split(key, len(measures)), strict=True))
         return self.task._replace(**{name: Cloud(each.sample(keys[name], count)) for name, each in measures.items()})
 

@@ -53,7 +53,8 @@ def is_missing(cell: Any) -> bool:
 def number(cell: Any, marks: str = ".,") -> float | None:
     """A cell's number, if it holds one. Text is read with the first of the decimal `marks` that fits."""
     if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, int | float | decimal.Decimal | np.integer | np.floating) else None
+        is_number = isinstance(cell, int | float | decimal.Decimal | np.integer | np.floating)
+        return float(cell) if is_number and not isinstance(cell, np.timedelta64) else None
     for mark in marks if "_" not in cell else "":
         grouping = "," if mark == "." else "."
         if grouping not in cell or GROUPED[grouping].fullmatch(cell.strip()):

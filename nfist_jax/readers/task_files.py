@@ -49,7 +49,7 @@ def known_problems() -> dict[str, type[Task]]:
     for module in pkgutil.iter_modules(problems.__path__):
         importlib.import_module(f"{problems.__name__}.{module.name}")
     kinds = [*Task.__subclasses__(), *Portable.__subclasses__()]
-    return {kind._name: kind for kind in kinds if getattr(kind, "_name", "problem") != "problem"}
+    return {kind.name: kind for kind in kinds if getattr(kind, "name", "problem") != "problem"}
 
 
 @dataclasses.dataclass
@@ -201,7 +201,19 @@ class TaskFile:
 
 
 def read_task(path: str | os.PathLike[str]) -> Task:
-    """The task in a TOML or JSON task file, with its tables and maps."""
+    r"""Read a task file, with its tables and maps.
+
+    Args:
+        path: A TOML or JSON file, whose keys are a problem's arguments.
+
+    Returns:
+        The task.
+
+    Example:
+        >>> _ = (folder / "banks.toml").write_text('problem = "systemic-risk"\ninitial = { mean = 0, std = 1 }')
+        >>> float(nf.read_task(folder / "banks.toml").sigma)
+        0.5
+    """
     return TaskFile(path).task()
 
 

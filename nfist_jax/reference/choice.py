@@ -46,7 +46,7 @@ def moments(task: Task) -> gaussian.Moments:
 
 def wells_task(task: Control) -> wells.WellsTask:
     mean, variances = _law(task.initial)
-    potential = task._potential() if isinstance(task.wells, Mixture) or not isinstance(task.wells, Measure) else None
+    potential = task.potential() if isinstance(task.wells, Mixture) or not isinstance(task.wells, Measure) else None
     if potential is None or potential.std is None or np.ptp(floats(potential.std)) or task.gamma <= 0:
         raise ValueError(f"a reference for several wells needs noise, and one width for all of them; {COVERED}")
     weights = floats(potential.weights)
@@ -61,17 +61,25 @@ def wells_task(task: Control) -> wells.WellsTask:
 
 
 def trajectories(task: Task, x: Any, times: Any, *, at: Any = None) -> Trajectories:
-    """The true probability flow from points `x` `(n, d)`, at `times`.
+    """The true probability flow of a `Control`, a Gaussian `Bridge` or `SystemicRisk`, in float64.
 
-    The scores are taken along it, or at the points `at` `(m, n, d)`: the paper compares scores at predicted positions.
+    Args:
+        task: Its initial law must be a Gaussian.
+        x: Starting points `(n, d)`.
+        times: `(m,)`.
+        at: Points `(m, n, d)` at which to take the scores, as the paper does at predicted positions. `None` takes them
+            along the true flow.
 
-    >>> import nfist_jax as nf
-    >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
-    >>> trajectories(task, [1.0], [1.0]).positions.round(6).tolist()
-    [[[5.0]]]
+    Returns:
+        `Trajectories`.
+
+    Example:
+        >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
+        >>> nf.reference.trajectories(task, [1.0], [1.0]).positions.round(6).tolist()
+        [[[5.0]]]
     """
     x, times = floats(x).reshape(-1, task.initial.dim), floats(times)
     at = None if at is None else floats(at)
-    if isinstance(task, Control) and not task._is_quadratic():
+    if isinstance(task, Control) and not task.is_quadratic():
         return wells.follow(wells_task(task), x, times, at)
     return gaussian.follow(moments(task), x, times, at)

@@ -25,7 +25,19 @@ MOST_SWEEPS = 400
 
 
 class GridOptimum(NamedTuple):
-    """The least `cost`, and the `density` that attains it at each of `times` on the grid `x` by `y`."""
+    """What `grid_optimum` finds.
+
+    Attributes:
+        cost: The least cost.
+        times: `(m,)`.
+        x: The grid's first axis.
+        y: Its second.
+        density: The law that attains the cost, `(m, len(x), len(y))`.
+
+    Example:
+        >>> nf.reference.GridOptimum._fields
+        ('cost', 'times', 'x', 'y', 'density')
+    """
 
     cost: float
     times: Floats
@@ -36,7 +48,7 @@ class GridOptimum(NamedTuple):
 
 def _extent(task: Task, ends: list[Law]) -> Floats:
     """The low and the high corner: a map's, or those of the ends and the polygons, with room to go round things."""
-    solids = task._solids() if isinstance(task, Planning) else ()
+    solids = task.solids() if isinstance(task, Planning) else ()
     for solid in solids:
         if isinstance(solid, Occupancy):
             return solid._bounds()
@@ -51,7 +63,7 @@ def _is_free(task: Task, points: Floats, spacing: float) -> np.ndarray:
     import shapely
 
     is_free = np.ones(points.shape[:2], bool)
-    for solid in task._solids() if isinstance(task, Planning) else ():
+    for solid in task.solids() if isinstance(task, Planning) else ():
         assert isinstance(task, Planning)
         if isinstance(solid, Occupancy):
             shapes, (rows, columns) = shapely.polygons(solid._outlines()), solid.blocked.shape
@@ -95,11 +107,26 @@ def grid_optimum(
     tolerance: float = 1e-5,
     bounds: Any = None,
 ) -> GridOptimum:
-    """Solve a 2-D `Planning` or `Bridge` between Gaussians or mixtures, ignoring `keep_out`.
+    """Solve a task in the plane on a grid, by Sinkhorn's iteration on the Feynman–Kac kernel.
 
-    For a `Problem`, give its cost per unit time as `potential(points)`, for points `(n, 2)`, and an `entropy_weight`.
-    `bounds` are the grid's low and high corners. A path dies where a step ends in a solid, so a step must be shorter
-    than the walls are thick.
+    It ignores `keep_out`. A path dies where a step ends in a solid, so a step must be shorter than the walls are thick.
+
+    Args:
+        task: A `Planning`, `Bridge` or `Problem`, between Gaussians or mixtures.
+        potential: For a `Problem`, its cost per unit time at points `(n, 2)`.
+        entropy_weight: For a `Problem`, the weight of `E[log p]`.
+        spacing: Of the grid.
+        steps: In time.
+        tolerance: The relative change in the cost at which to stop.
+        bounds: The grid's low and high corners, `(2, 2)`.
+
+    Returns:
+        A `GridOptimum`.
+
+    Example:
+        >>> task = nf.Bridge(nf.Gaussian([0, 0], std=0.5), nf.Gaussian([2, 0], std=0.5), gamma=0.5)
+        >>> round(nf.reference.grid_optimum(task, spacing=0.2, steps=10).cost, 1)
+        2.4
     """
     measures: list[Any] = [task.initial, task.target]
     if (
@@ -117,7 +144,7 @@ def grid_optimum(
             f"a step diffuses less than spacing={spacing} resolves; lower spacing or steps, or raise gamma"
         )
     weight = float(getattr(task, "entropy_weight", 0.0) if entropy_weight is None else entropy_weight)
-    potential = potential or getattr(task, "_obstacle_cost", lambda points: np.zeros(len(points)))
+    potential = potential or getattr(task, "obstacle_cost", lambda points: np.zeros(len(points)))
 
     corners = _extent(task, ends) if bounds is None else floats(bounds)
     x, y = (np.arange(low + spacing / 2, high, spacing) for low, high in corners.T)

@@ -11,14 +11,33 @@ Floats = NDArray[np.float64]
 
 
 class Trajectories(NamedTuple):
-    """The true flow's `positions` `(m, n, d)`, and the true `scores` there, or at other points if some were given."""
+    """What `trajectories` gives.
+
+    Attributes:
+        positions: The true flow's, `(m, n, d)`.
+        scores: The true scores there, or at other points if some were given.
+
+    Example:
+        >>> nf.reference.trajectories(nf.SystemicRisk(nf.Gaussian(0.0, std=1.0)), [0.5], [0, 1]).scores.shape
+        (2, 1, 1)
+    """
 
     positions: Floats
     scores: Floats
 
 
 class Errors(NamedTuple):
-    """`spread` is the trajectory error relative to the population's spread, not its distance from the origin."""
+    """What `errors` gives.
+
+    Attributes:
+        trajectory: The relative error in the positions.
+        score: That in the scores.
+        spread: The first, relative to the population's spread and not to its distance from the origin.
+
+    Example:
+        >>> max(nf.reference.Errors(trajectory=0.01, score=0.03, spread=0.02))
+        0.03
+    """
 
     trajectory: float
     score: float
@@ -30,7 +49,20 @@ def relative_error(error: Floats, truth: Floats) -> float:
 
 
 def errors(predicted: Any, truth: Trajectories) -> Errors:
-    """Compare a rollout with the truth: the mean over times of `sum |error| / sum |truth|` over particles."""
+    """The paper's errors: the mean over times of `sum |error| / sum |truth|` over particles.
+
+    Args:
+        predicted: A `rollout`.
+        truth: The `trajectories` of the same points and times.
+
+    Returns:
+        `Errors`.
+
+    Example:
+        >>> task, x, times = nf.SystemicRisk(nf.Gaussian(0.0, std=1.0)), [-1.0, 0.5], [0.5, 1.0]
+        >>> nf.reference.errors(nf.solve(task).rollout(x, times), nf.reference.trajectories(task, x, times)).score < 0.01
+        True
+    """
     miss = floats(predicted.positions) - truth.positions
     return Errors(
         relative_error(miss, truth.positions),

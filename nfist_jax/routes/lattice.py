@@ -11,8 +11,6 @@ from scipy.sparse import csr_matrix
 
 Window = tuple[slice, ...]
 
-# Near an earlier route, a length counts this much more in the search for the next.
-REPULSION = 0.7
 # Above this many nodes, knight's moves are left out. They cut the error of a length from 8% to 3%.
 MOST_WITH_KNIGHTS = 600_000
 
@@ -92,33 +90,9 @@ class Route(NamedTuple):
     cost: float
 
 
-def _traced_back(previous: np.ndarray, node: int) -> np.ndarray:
+def traced_back(previous: np.ndarray, node: int) -> np.ndarray:
+    """The nodes from a search's root to `node`."""
     nodes = [node]
     while previous[nodes[-1]] >= 0:
         nodes.append(previous[nodes[-1]])
     return np.array(nodes[::-1])
-
-
-def cheapest_routes(
-    graph: csr_matrix, starts: np.ndarray, ends: np.ndarray, pairs: list[tuple[int, int]], limit: float = np.inf
-) -> list[np.ndarray]:
-    """The nodes of the cheapest route for each pair of a start's and an end's number. None costs over `limit`."""
-    used = sorted({start for start, _ in pairs})
-    trees = scipy.sparse.csgraph.dijkstra(graph, indices=starts[used], return_predecessors=True, limit=limit)[1]
-    previous = dict(zip(used, trees, strict=True))
-    return [_traced_back(previous[start], ends[end]) for start, end in pairs]
-
-
-def route_cost(graph: csr_matrix, nodes: np.ndarray) -> float:
-    return float(np.sum(graph[nodes[:-1], nodes[1:]])) if len(nodes) > 1 else 0.0
-
-
-def repelled(graph: csr_matrix, lattice: Lattice, routes: list[np.ndarray], radius: float) -> csr_matrix:
-    """The graph with every step near the routes made dearer, so that the next search finds other ways."""
-    shape, reach = lattice.slowness.shape, int(3 * radius / lattice.spacing)
-    places, is_off = np.unravel_index(np.concatenate(routes), shape), np.ones(shape, bool)
-    is_off[places] = False
-    window = tuple(slice(max(axis.min() - reach, 0), axis.max() + reach + 1) for axis in places)
-    distances, costs = scipy.ndimage.distance_transform_edt(is_off[window]) * lattice.spacing, graph.data.copy()
-    costs.reshape(*shape, -1)[window] *= 1 + REPULSION * np.exp(-((distances[..., None] / radius) ** 2) / 2)
-    return csr_matrix((costs, graph.indices, graph.indptr), shape=graph.shape)

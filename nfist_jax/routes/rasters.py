@@ -13,7 +13,7 @@ from nfist_jax.measures.clusters import Law
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.solid_filter import Homing
-from nfist_jax.routes.lattice import Lattice, cheapest_routes
+from nfist_jax.routes.lattice import Lattice, traced_back
 
 # The nodes along a side of the first raster that is tried, and of the finest.
 FIRST_NODES, FINEST_NODES = 512, 4096
@@ -102,7 +102,9 @@ def joined_raster(
     assert lattice.room is not None
     clearance = float(keep_out.clearance)
     bare = lattice._replace(room=lattice.room + clearance, slowness=1 + 1e3 * (lattice.room <= 0).astype(np.float32))
-    way = cheapest_routes(bare.graph(with_knights=False), nodes, nodes, [(0, other)])[0]
+    way = traced_back(
+        scipy.sparse.csgraph.dijkstra(bare.graph(with_knights=False), True, nodes[0], True)[1], nodes[other]
+    )
     if way[0] != nodes[0] or not clearance:
         raise ValueError(parts.format("is cut off from") + "; open a way between them, or move one")
     tightest = way[lattice.room.ravel()[way].argmin()]

@@ -9,16 +9,26 @@ from scipy.sparse import csr_matrix
 
 from nfist_jax.pairing.layout import stream_count
 from nfist_jax.pairing.plans import sinkhorn, sparse
-from nfist_jax.routes.lattice import Lattice, Route, cheapest_routes, repelled, route_cost
+from nfist_jax.routes.lattice import Lattice, Route, traced_back
 
-# The searches for other ways, after the cheapest, and how many from one start may be spent on them in all.
-OTHER_WAYS, MOST_SEARCHES = 3, 12
-# A way is tried if its cost is within this share of the cheapest, or within the noise.
-DEARER = 0.15
-# A route's cost on the lattice may be off by about this share, and a ridge between two is this much slower than they.
-DOUBT, RIDGE = 0.03, 1.02
-# Copies of a route let the swarm take a shape that is not Gaussian. More gain little.
-FEWEST_STREAMS = 24
+
+class Tuning(NamedTuple):
+    # Other ways are sought on this many fronts between the ends, through at most so many passes, and so many are kept.
+    fronts: int = 7
+    most_passes: int = 60
+    other_ways: int = 3
+    # A way is tried if its cost is within this share of the cheapest, and the cosine of its turn at its pass is this.
+    dearer: float = 0.15
+    straightness: float = 0.7
+    # A ridge between two ways is this much slower than they are.
+    ridge: float = 1.1
+    # A route's cost on the lattice may be off by about this share.
+    doubt: float = 0.03
+    # Copies of a route let the swarm take a shape that is not Gaussian. More gain little.
+    fewest_streams: int = 24
+
+
+TUNING = Tuning()
 SAMPLES = 1024
 
 
@@ -38,37 +48,74 @@ def length_of(scene: Scene, route: Route) -> float:
     return float(np.linalg.norm(np.diff(scene.lattice.points(route.nodes), axis=0), axis=1).sum())
 
 
-def find_routes(scene: Scene) -> tuple[list[Route], np.ndarray, np.ndarray]:
-    """Several ways for each pair of components worth joining, with a count of streams and a weight for each."""
-    (starts, ends), (rows, columns), graph = scene.nodes, scene.shares, scene.graph
-    pairs = [(start, end) for start in range(len(starts)) for end in range(len(ends))]
-    ways = cheapest_routes(graph, starts, ends, pairs)
-    routes = [Route(*pair, way, route_cost(graph, way)) for pair, way in zip(pairs, ways, strict=True)]
-    speed = float(scene.lattice.slowness.min())
-    costs = np.array([(route.cost / speed) ** 2 for route in routes]).reshape(len(starts), -1) / (2 * scene.horizon)
-    # Descent settles the weights, so the plan is kept warm enough to hold every pair that may be wanted.
+class _Trees(NamedTuple):
+    """For each of some nodes, the cost of the cheapest way from it to every other, and each one's last step."""
+
+    costs: np.ndarray
+    previous: np.ndarray
+
+
+def _likely_pairs(scene: Scene, outward: _Trees) -> np.ndarray:
+    """A plan between the ends' components. Descent settles it, so it is warm enough to hold every pair that may do."""
+    (rows, columns), speed = scene.shares, float(scene.lattice.slowness.min())
+    costs = (outward.costs[:, scene.nodes[1]] / speed) ** 2 / (2 * scene.horizon)
     heat = 2 * scene.gamma + 2 * scene.width**2 / scene.horizon + 0.04 * costs.min(axis=0).mean()
     plan = sinkhorn(costs, rows, columns, heat, rounds=100)
-    plan = sparse(
-        np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan),
-        rows,
-        columns,
-        2 * (len(starts) + len(ends)),
-    )
-    best = routes = [route for route in routes if plan[route.start, route.end] > 0]
+    plan = np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan)
+    return sparse(plan, rows, columns, 2 * (len(rows) + len(columns)))
 
-    radius = max(2 * scene.width, 0.05 * np.mean([length_of(scene, route) for route in best]), scene.lattice.spacing)
-    ways, pairs = [route.nodes for route in best], [route[:2] for route in best]
-    if is_flat := np.ptp(scene.lattice.slowness) == 0 and scene.lattice.current is None:
-        routes = [route._replace(nodes=route.nodes[[0, -1]]) for route in best]
-    for _ in range(min(OTHER_WAYS, MOST_SEARCHES // len(starts)) if not is_flat else 0):
-        graph = repelled(graph, scene.lattice, ways, radius)
-        ways = cheapest_routes(graph, starts, ends, pairs, max(route_cost(graph, way) for way in ways) * 1.001)
-        for old, way in zip(best, ways, strict=True):
-            new = old._replace(nodes=way, cost=route_cost(scene.graph, way))
-            is_new = all(_parts_from(scene, new, other) for other in routes if other[:2] == new[:2])
-            routes = routes + [new] * bool(is_new and new.cost < (1 + DEARER) * old.cost + 8 * scene.gamma)
-    return _dealt(scene, routes, plan)
+
+def _passes(scene: Scene, there: np.ndarray, back: np.ndarray, most: float) -> np.ndarray:
+    """The nodes, cheapest first, at which the cost of a trip through them is least along a front across the way."""
+    totals, lattice, found = there + back, scene.lattice, []
+    nodes = np.flatnonzero(totals < most)
+    reach = lattice.spacing * lattice.slowness.ravel()[nodes]
+    for share in (np.arange(TUNING.fronts) + 0.5) / TUNING.fronts:
+        front = nodes[np.abs(there[nodes] - share * totals[nodes]) < reach]
+        near = scipy.spatial.KDTree(lattice.points(front)).query_pairs(3 * lattice.spacing, output_type="ndarray")
+        dearer = np.where(totals[front[near[:, 0]]] > totals[front[near[:, 1]]], near[:, 0], near[:, 1])
+        found.append(np.delete(front, dearer))
+    passes = np.concatenate(found)
+    return passes[np.argsort(totals[passes])]
+
+
+def _other_ways(scene: Scene, best: Route, outward: _Trees, inward: _Trees) -> list[Route]:
+    """Routes through the passes that the cheapest does not take. One that turns sharply there is only a detour."""
+    (start, end, _, least), ways = best, [best]
+    there, back = outward.costs[start], inward.costs[end]
+    for node in _passes(scene, there, back, _dearest(scene, least))[: TUNING.most_passes]:
+        if len(ways) > TUNING.other_ways or any(node in way.nodes for way in ways):
+            continue
+        before, after = traced_back(outward.previous[start], node), traced_back(inward.previous[end], node)[::-1]
+        behind, ahead = scene.lattice.points(np.array([before[-5:][0], after[:5][-1]])) - scene.lattice.points(node)
+        route = Route(start, end, np.r_[before, after[1:]], float(there[node] + back[node]))
+        is_smooth = -behind @ ahead > TUNING.straightness * np.linalg.norm(behind) * np.linalg.norm(ahead)
+        ways += [route] * bool(is_smooth and all(_parts_from(scene, route, way) for way in ways))
+    return ways[1:]
+
+
+def _dearest(scene: Scene, least: float) -> float:
+    return (1 + TUNING.dearer) * least + 8 * scene.gamma
+
+
+def find_routes(scene: Scene) -> tuple[list[Route], np.ndarray, np.ndarray]:
+    """Several ways for each pair of components worth joining, with a count of streams and a weight for each."""
+    (starts, ends), lattice, search = scene.nodes, scene.lattice, scipy.sparse.csgraph.dijkstra
+    outward = _Trees(*search(scene.graph, indices=starts, return_predecessors=True))
+    plan = _likely_pairs(scene, outward)
+    best = [
+        Route(start, end, traced_back(outward.previous[start], ends[end]), outward.costs[start, ends[end]])
+        for start, end in np.argwhere(plan).tolist()
+    ]
+    if np.ptp(lattice.slowness) == 0 and lattice.current is None:
+        return _dealt(scene, [route._replace(nodes=route.nodes[[0, -1]]) for route in best], plan)
+    backwards, limit = (
+        scene.graph if lattice.current is None else scene.graph.T,
+        _dearest(scene, max(each.cost for each in best)),
+    )
+    inward = _Trees(*search(backwards, indices=ends, return_predecessors=True, limit=limit))
+    others = [way for route in best for way in _other_ways(scene, route, outward, inward)]
+    return _dealt(scene, best + others, plan)
 
 
 def _parts_from(scene: Scene, route: Route, other: Route) -> bool:
@@ -77,19 +124,19 @@ def _parts_from(scene: Scene, route: Route, other: Route) -> bool:
     ours, theirs = (lattice.points(each.nodes[:: 1 + len(each.nodes) // 200]) for each in (route, other))
     nearest = theirs[np.argmin(np.sum((ours[:, None] - theirs) ** 2, axis=-1), axis=1)]
     across = lattice.slowness.ravel()[lattice.nodes(np.linspace(ours, nearest, 32))]
-    return bool(np.any(across.max(axis=0) > RIDGE * np.maximum(across[0], across[-1])))
+    return bool(np.any(across.max(axis=0) > TUNING.ridge * np.maximum(across[0], across[-1])))
 
 
 def _dealt(scene: Scene, routes: list[Route], plan: np.ndarray) -> tuple[list[Route], np.ndarray, np.ndarray]:
     """The routes that get streams, how many each gets, and their weights. A likely route gets more."""
-    size = stream_count(max(FEWEST_STREAMS, np.count_nonzero(plan)))
+    size = stream_count(max(TUNING.fewest_streams, np.count_nonzero(plan)))
     routes = routes[:size]
     costs, is_rival = (
         np.array([route.cost for route in routes]),
         np.array([[a[:2] == b[:2] for a in routes] for b in routes]),
     )
     least = np.where(is_rival, costs, np.inf).min(axis=1)
-    odds = np.exp((least - costs) / (2 * scene.gamma + DOUBT * least + 1e-30))
+    odds = np.exp((least - costs) / (2 * scene.gamma + TUNING.doubt * least + 1e-30))
     weights = np.array([plan[route[:2]] for route in routes]) * odds / (is_rival @ odds)
     copies = np.ones(len(routes), int)
     while copies.sum() < size:

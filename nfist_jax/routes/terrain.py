@@ -27,7 +27,7 @@ CROWD = 4
 @compiled
 def _standing(task: Task, x: Points, crowd: Points, t: Scalar) -> tuple[Array, Points, Points]:
     """What an agent pays for standing still at each point, and the gradient of that in its place and in its drift."""
-    others = Agents(crowd, jnp.zeros(len(crowd)), jnp.zeros_like(crowd)) if task._is_coupled() else None
+    others = Agents(crowd, jnp.zeros(len(crowd)), jnp.zeros_like(crowd)) if task.is_coupled() else None
     standing = Agents(x, jnp.zeros(len(x)), jnp.zeros_like(x))
     costs, slopes = jax.vmap(marginal(task, t, others, crowd.mean(axis=0)))(standing)
     return costs, slopes.points, slopes.drifts

@@ -17,7 +17,18 @@ FOLDER = Path(__file__).parent
 
 @functools.cache
 def pretrained(name: str) -> Operator:
-    """A shipped operator: `"control"`, `"bridge"`, `"systemic-risk"` or `"planning"`."""
+    """A shipped operator. `nfist operators` lists what each covers.
+
+    Args:
+        name: `"control"`, `"bridge"`, `"systemic-risk"` or `"planning"`.
+
+    Returns:
+        The `Operator`.
+
+    Example:
+        >>> bool(nf.pretrained("systemic-risk")(nf.SystemicRisk(nf.Gaussian(0.0, std=1.0))).in_range)
+        True
+    """
     if name not in NAMES:
         raise ValueError(f"name must be one of {', '.join(map(repr, NAMES))}, but is {name!r}")
     with np.load(FOLDER / f"{name}.npz") as arrays:
@@ -38,4 +49,4 @@ def operator_for(task: Task, chosen: Operator | None) -> Operator | None:
     require_task(task)
     if chosen is not None and not isinstance(chosen, Operator):
         raise ValueError(f"operator must come from pretrained, train or load, but is {chosen!r:.60}")
-    return pretrained(task._name) if chosen is None and task._name in NAMES else chosen
+    return pretrained(task.name) if chosen is None and task.name in NAMES else chosen

@@ -31,7 +31,7 @@ Question = tuple[Task, Flow, Array, Scalar | None]
 
 def elapsed(task: Task, times: Array) -> Array:
     """The time since the start. It may lie outside by rounding, and clipping would halve the derivative at the ends."""
-    t = times - task._stops()[0]
+    t = times - task.stops()[0]
     return jnp.where(t < 0, 0, jnp.where(t > task.horizon, t - jax.lax.stop_gradient(t - task.horizon), t))
 
 
@@ -93,7 +93,7 @@ def cost(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
 @functools.partial(compiled, static_argnums=(3,))
 def excess(task: Task, flow: Flow, key: PRNGKeyArray, paths: int) -> tuple[Scalar, Scalar, Array]:
     task, flow, _ = motion.centred(task, flow)
-    keep_out = task._keep_out()
+    keep_out = task.barriers()
     return excess_of(task, flow, keep_out if keep_out and keep_out.solids else None, key, paths)
 
 

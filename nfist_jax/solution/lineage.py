@@ -45,7 +45,7 @@ def _streams(task: Task, flow: Flow) -> Streams:
         blocks = tuple(optimal_bridges(*ends_of(block), flow.noise) for block in flow.leg_blocks(0))
         return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], blocks))
     return one_pass(
-        task.initial, task.target, task._noise(), None if task.kl_weight is None else task.kl_weight * task.horizon
+        task.initial, task.target, task.noise(), None if task.kl_weight is None else task.kl_weight * task.horizon
     )
 
 

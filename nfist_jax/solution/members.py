@@ -59,7 +59,7 @@ class Solution(Record):
 
     def __repr__(self) -> str:
         status = f"method={self.method!r}, in_range={self.in_range}, steps={self.steps}, converged={self.converged}"
-        return f"Solution({self._task._name!r}, {status})"
+        return f"Solution({self._task.name!r}, {status})"
 
     def transport(self, x: ArrayLike, t: Any, *, start: Any = None) -> Array:
         """Carry points along the probability flow, which moves the population without noise.
@@ -280,7 +280,7 @@ class Solution(Record):
         if moments.ndim != 1 or not moments.size:
             raise ValueError(f"times must be a list of one or more times, but has shape {moments.shape}")
         require_memory(3 * points.size * len(moments), "particles x times x dimension", (self, points, moments))
-        rollout = evaluation.on_points("rollout", (self._task._in_the_open(), self._flow, moments, None), points)
+        rollout = evaluation.on_points("rollout", (self._task.in_the_open(), self._flow, moments, None), points)
         return self._held("rollout", jax.tree.map(lambda leaf: leaf[:, 0], rollout) if single else rollout)
 
     def sample_paths(self, key: PRNGKeyArray, x: ArrayLike, steps: int = USUAL_STEPS, *, start: Any = None) -> Paths:
@@ -304,7 +304,7 @@ class Solution(Record):
         if (
             start is not None
             and is_concrete((start, self._task))
-            and start >= self._task._calendar()[-1] - self._task._epoch()
+            and start >= self._task.calendar()[-1] - self._task.epoch()
         ):
             raise ValueError("start is the last time, so the paths have nowhere to go; they run forwards only")
         paths, stranded = self._paths(as_key(key), points, start, int(steps))
@@ -314,7 +314,7 @@ class Solution(Record):
                 "get round the obstacles in time; raise steps",
                 stacklevel=2,
             )
-        if epoch := self._task._epoch():
+        if epoch := self._task.epoch():
             paths = paths._replace(times=epoch + (floats(paths.times) if is_concrete(paths) else paths.times))
         paths = Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths
         return self._held("sample_paths", paths)
@@ -335,10 +335,10 @@ class Solution(Record):
         """
         self._require_one()
         require_memory(32 * as_count(samples, "samples") * self._task.initial.dim, "samples x dimension", self)
-        cost = evaluation.cost(self._task._in_the_open(), self._flow, as_key(key), int(samples))
+        cost = evaluation.cost(self._task.in_the_open(), self._flow, as_key(key), int(samples))
         if self._envelope is None or is_concrete(self._envelope):
             return cost
-        total = self._held("a game's cost", cost.total) if self._task._is_selfish else cost.total + self._envelope
+        total = self._held("a game's cost", cost.total) if self._task.is_selfish else cost.total + self._envelope
         return refusing(cost, self._envelope, UNKNOWN.format("cost().parts"), is_bystander=True)._replace(total=total)
 
     def gap(self, key: PRNGKeyArray, paths: int = 2048) -> Gap:
@@ -363,16 +363,16 @@ class Solution(Record):
         return self._held("gap", self._gap(key, paths, self._replace(_envelope=None).cost(key)))
 
     def _gap(self, key: PRNGKeyArray, paths: int, cost: Cost) -> Gap:
-        return evaluation.relative(cost, *evaluation.excess(self._task._padded(), self._flow, key, paths))
+        return evaluation.relative(cost, *evaluation.excess(self._task.padded(), self._flow, key, paths))
 
     def _paths(self, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int) -> tuple[Paths, Scalar]:
-        return evaluation.paths(self._task._padded(), self._flow, self._homing, key, x, start, steps)
+        return evaluation.paths(self._task.padded(), self._flow, self._homing, key, x, start, steps)
 
     def _starts(self, key: PRNGKeyArray, count: int) -> Points:
         """Independent draws of the law that the flow starts from."""
         if isinstance(self._task.initial, Cloud) and self._flow.kind == "flow":
             return self._task.initial.sample(key, count)
-        return evaluation.starts(self._task._in_the_open(), self._flow, key, count)
+        return evaluation.starts(self._task.in_the_open(), self._flow, key, count)
 
     def _held(self, name: str, result: Any) -> Any:
         is_traced = self._envelope is not None and not is_concrete(self._envelope)
@@ -387,9 +387,9 @@ class Solution(Record):
         return as_points(value, self._task.initial.dim, name)
 
     def _times(self, value: Any, name: str) -> Array:
-        times, epoch = self._task._as_times(value, name), self._task._epoch()
+        times, epoch = self._task.as_times(value, name), self._task.epoch()
         if is_concrete((times, self._task.horizon)) and is_concrete(self._task):
-            values, (first, *_, last) = floats(times).ravel(), self._task._calendar() - epoch
+            values, (first, *_, last) = floats(times).ravel(), self._task.calendar() - epoch
             rounding = 1e-6 * max(abs(first), abs(last))
             for stray in values[~((values >= first - rounding) & (values <= last + rounding))][:1]:
                 span = f"[{first + epoch:.10g}, {last + epoch:.10g}]"
@@ -401,9 +401,9 @@ class Solution(Record):
 
     def _evaluate(self, member: str, value: Any, t: Any, start: Any = None) -> Array:
         points, single = self._points(value, "the array of points")
-        question = self._task._in_the_open(), self._flow, self._time(t, "t"), self._time(start, "start")
+        question = self._task.in_the_open(), self._flow, self._time(t, "t"), self._time(start, "start")
         if self._flow.grows and member in ("growth", "descendants") and not is_tracing((question, points)):
-            when = question[2] if member == "growth" else self._task._stops()[0] if start is None else question[3]
+            when = question[2] if member == "growth" else self._task.stops()[0] if start is None else question[3]
             lineage.warn_of_strays(self._task, self._flow, points, when)
         result = evaluation.on_points(member, question, points)
         return self._held(member, result[0] if single else result)

@@ -39,7 +39,7 @@ class Paths(NamedTuple):
 def centred(task: Task, flow: Flow) -> tuple[Task, Flow, Point]:
     """Both in the task's own frame, and that frame's origin. Far from zero, float32 would lose every small step."""
     origin = jax.lax.stop_gradient(task.initial._centre())
-    near_task, near_flow = task._moved(-origin), flow.moved(-origin)
+    near_task, near_flow = task.moved(-origin), flow.moved(-origin)
     return (task, flow, 0 * origin) if near_task is None or near_flow is None else (near_task, near_flow, origin)
 
 
@@ -79,7 +79,7 @@ def rollout(task: Task, flow: Flow, x: Points, times: Times, origin: Point) -> R
 def _path_filter(
     task: Task, flow: Flow, homing: Homing | None, x: Points, start: Scalar | None, dt: Scalar
 ) -> PathFilter | None:
-    keep_out = task._keep_out()
+    keep_out = task.barriers()
     if keep_out is None:
         return None
     if homing is not None:
@@ -93,7 +93,7 @@ def sample_paths(
     task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int
 ) -> Paths:
     """By the flow's own steps, through the keep-out filter if the task has obstacles."""
-    stops = task._stops()
+    stops = task.stops()
     first, count = stops[0] if start is None else jnp.clip(start, stops[0], stops[-1]), max(steps, len(stops) - 1)
     legs, before, after = leg_steps(stops, count, first)
     times, durations = jnp.append(first, at_shares(stops, legs, after)), (after - before) * jnp.diff(stops)[legs]
@@ -101,7 +101,7 @@ def sample_paths(
 
     def step(carry: tuple[Points, Any], inputs: tuple[Array, ...]) -> tuple[Any, tuple[Points, Points]]:
         (y, state), (key, t, dt, *place) = carry, inputs
-        move, kick = flow.noisy_step(task.initial, y, *place, task._noise(), key)
+        move, kick = flow.noisy_step(task.initial, y, *place, task.noise(), key)
         drift = move / dt
         if guard is not None:
             state, drift = guard.steer(state, y, drift, t)
@@ -122,7 +122,7 @@ def sample_paths(
 
 def is_stranded(task: Task, ends: Points) -> Bool[Array, " n"]:
     """Whether each path ends some five standard deviations or more from a hard target."""
-    if task._keep_out() is None or task.kl_weight is not None:
+    if task.barriers() is None or task.kl_weight is not None:
         return jnp.zeros(len(ends), bool)
     target = as_mixture(task.target._moments() if isinstance(task.target, Cloud) else task.target)
     squares = jax.vmap(lambda part: jnp.sum(part._whiten(ends)[0] ** 2, axis=1))(target._components())

@@ -80,6 +80,13 @@ class Checkpoints:
             folders.remove(entry)
 
 
+def began_with(location: str | os.PathLike[str] | None) -> dict[str, Any] | None:
+    """The settings of the run whose checkpoints are there, if there is one."""
+    folder = None if location is None else as_path(location)
+    entries = sorted(folder.glob("step-*")) if folder and folder.is_dir() else []
+    return next(filter(None, (folders.listed(entry, "checkpoint") for entry in entries)), None)
+
+
 def _as_once_recorded(boxes: list[Any], saved: list[Any]) -> list[Any]:
     """The range, in the traits that the saved run knew. One that is no longer measured cannot differ."""
     if len(boxes) != len(saved):

@@ -56,7 +56,7 @@ def _mark(folder: Path) -> Path:
 
 def _own_arrays(path: Path) -> list[Path]:
     """The folders of arrays in `path` that its manifest names or that bear our mark."""
-    named = _listed(path, "arrays")
+    named = listed(path, "arrays")
     found = (entry for entry in path.iterdir() if ARRAYS.fullmatch(entry.name) and not entry.is_symlink())
     return [entry for entry in found if entry.name == named or _mark(entry).is_file()]
 
@@ -203,14 +203,11 @@ def _manifest(path: Path, kind: str) -> dict[str, Any]:
 
 def kind_at(location: str | os.PathLike[str]) -> str | None:
     """What a folder says that it holds, if that can be read."""
-    return _listed(location, "kind")
+    return listed(location, "kind")
 
 
-def format_at(location: str | os.PathLike[str]) -> Any:
-    return _listed(location, "format")
-
-
-def _listed(location: str | os.PathLike[str], key: str) -> Any:
+def listed(location: str | os.PathLike[str], key: str) -> Any:
+    """One entry of a folder's manifest, if that can be read."""
     try:
         file = as_path(location) / MANIFEST
         return json.loads(file.read_bytes())[key] if file.stat().st_size <= LARGEST_MANIFEST else None

@@ -17,10 +17,17 @@ from nfist_jax.storage.solutions import restored_solution, stored_solution
 
 
 def save(operator: Operator | Solution, path: str | os.PathLike[str]) -> None:
-    """Write an operator, or a solution with its task, to the folder `path`.
+    """Write an operator, or a solution with its task, to a folder with a format version and no pickle.
 
-    An older one of the same kind there is replaced whole; anything else is refused. On several hosts, every process
-    calls it, and it returns once the folder is there for all.
+    An older one of the same kind there is replaced whole, and other files beside it stay. Any other folder that is
+    not empty is refused. On several hosts, every process calls it, and it returns once the folder is there for all.
+
+    Args:
+        operator: An `Operator` or a `Solution`.
+        path: The folder.
+
+    Example:
+        >>> nf.save(solution, folder / "bridge")
     """
     if not isinstance(operator, Operator | Solution):
         raise ValueError(f"save takes an operator or a solution, but was given {operator!r:.60}")
@@ -34,15 +41,25 @@ def save(operator: Operator | Solution, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:
-    """Read the operator or the solution that `save` wrote to the folder `path`.
+    """Read what `save` wrote, in this release or an earlier one.
 
-    A `Problem`'s functions are not stored, so its solution needs the `task` again.
+    Args:
+        path: The folder.
+        task: For the solution of a `Problem` or a `Game`, the task again, since its functions are not stored.
+
+    Returns:
+        The `Operator` or the `Solution`.
+
+    Example:
+        >>> nf.save(nf.pretrained("bridge"), folder / "operator")
+        >>> type(nf.load(folder / "operator")).__name__
+        'Operator'
     """
     if folders.kind_at(path) != "solution":
         return restored_operator(*folders.read(path, "operator"))
     if task is not None:
         require_task(task)
-    solution = restored_solution(*folders.read(path, "solution"), task, folders.format_at(path))
+    solution = restored_solution(*folders.read(path, "solution"), task, folders.listed(path, "format"))
     if not solution.in_range.ndim and (fault := coarseness(solution._task)):
         warnings.warn(fault, stacklevel=2)
     return solution

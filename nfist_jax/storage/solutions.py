@@ -24,7 +24,7 @@ def _fingerprint(task: Task) -> dict[str, jax.Array]:
     own = {
         name: value
         for name, value in named_numbers(task).items()
-        if name.partition(".")[0] not in (*task._measures(), "_origin")
+        if name.partition(".")[0] not in (*task.named_laws(), "_origin")
     }
     return own | reading_of(task).function_traits()
 
@@ -47,7 +47,7 @@ def _encoded(node: Any, arrays: Arrays) -> Any:
     if isinstance(node, dict):
         return {"table": {name: _encoded(each, arrays) for name, each in node.items()}}
     if type(node) not in NAMES:
-        return {"own problem": node._name, "parts": _encoded((node._measures(), fingerprint(node)), arrays)}
+        return {"own problem": node.name, "parts": _encoded((node.named_laws(), fingerprint(node)), arrays)}
     fields = LAYOUT[NAMES[type(node)]].fields
     return {
         "type": NAMES[type(node)],
@@ -87,9 +87,9 @@ def _own_task(name: str, task: Task | None, measures: dict[str, Any], saved: dic
         raise ValueError(
             f"this solution is of a {name!r} task, whose code is not stored; give it as load(path, task=task)"
         )
-    if task._name != name or task.initial.dim != measures["initial"].dim or task._measures().keys() != measures.keys():
+    if task.name != name or task.initial.dim != measures["initial"].dim or task.named_laws().keys() != measures.keys():
         raise ValueError(f"task must be the {name!r} task that was solved, in {measures['initial'].dim} dimensions")
-    task = task._frozen()
+    task = task.frozen()
     given = fingerprint(task)
     for part, law in measures.items():
         if type(law) is type(ours := getattr(task, part)) is Gaussian:
@@ -110,6 +110,6 @@ def stored_solution(solution: Solution) -> tuple[Any, Arrays]:
 
 def restored_solution(description: Any, arrays: Arrays, task: Task | None, version: int) -> Solution:
     solution = _decoded(from_format_1(description, arrays) if version == 1 else description, arrays, task)
-    if task is not None and task._name != solution._task._name:
-        raise ValueError(f"this solution is of a {solution._task._name!r} task, but task is {task._name!r}; omit task")
+    if task is not None and task.name != solution._task.name:
+        raise ValueError(f"this solution is of a {solution._task.name!r} task, but task is {task.name!r}; omit task")
     return solution

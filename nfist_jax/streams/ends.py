@@ -12,6 +12,9 @@ from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.flow import Streams
 
+# The mass of a group with no streams. Its square must not underflow.
+EMPTY = 1e-15
+
 
 class Ties(NamedTuple):
     """Each row of `members` marks streams that share an end, and whose weights must add up to its entry of `shares`."""
@@ -33,7 +36,7 @@ class Ties(NamedTuple):
 def shift_for(members: Any, weights: Any, changes: Any) -> Any:
     """The least change of the log-weights that changes each group's mass by `changes`, to first order."""
     xp = namespace(weights)
-    roots = xp.sqrt(members @ weights + 1e-30)
+    roots = xp.sqrt(members @ weights + EMPTY)
     curvature = (members * weights) @ members.T / xp.outer(roots, roots)
     # The groups' constraints overlap, so the curvature is singular without a little damping.
     damped = curvature + (1e-9 if xp is np else 1e-4) * xp.eye(len(roots))
@@ -46,8 +49,8 @@ def balanced(logits: Any, members: Any, shares: Any, steps: int) -> Any:
 
     def improve(logits: Any) -> Any:
         weights = xp.exp(logits)
-        masses = members @ weights + 1e-30
-        return logits + xp.clip(shift_for(members, weights, masses * xp.log((shares + 1e-30) / masses)), -1, 1)
+        masses = members @ weights + EMPTY
+        return logits + xp.clip(shift_for(members, weights, masses * (xp.log(shares + EMPTY) - xp.log(masses))), -1, 1)
 
     return repeated(steps, improve, logits)
 

@@ -58,7 +58,9 @@ class Streams(Flow):
     def time_knots(self) -> Times:
         if not self.is_closed_form:
             return self.blocks[0].knots[0]
-        shares = jnp.linspace(0, 1, max(LEG_INTERVALS // (len(self.stops) - 1), 2), endpoint=False)
+        shares = jnp.linspace(0, 1, max(LEG_INTERVALS // (len(self.stops) - 1), 4), endpoint=False)
+        # A stream that dies out or is born changes within a small part of its leg.
+        shares = jnp.sin(jnp.pi / 2 * jnp.arange(LEG_INTERVALS) / LEG_INTERVALS) ** 2 if self.grows else shares
         return jnp.append(self.stops[:-1, None] + shares * jnp.diff(self.stops)[:, None], 1)
 
     @property

@@ -1,6 +1,7 @@
 """How streams follow a task's laws when those change. It is pure, and differentiable in the new laws."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from nfist_jax.streams.curves import Curves, metric_of
 from nfist_jax.streams.ends import Ties, balanced, ends_of, ties_of
 from nfist_jax.streams.flow import Streams
 
+# The nats by which streams that have followed a task may miss its laws.
+MOST_MISFIT = 0.05
 EM_STEPS, NEWTON_STEPS, TEST_DRAWS = 3, 12, 256
 # For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and their weights' gain.
 Change = tuple[list[Float[Array, "k b r 1+r"]], Float[Array, " k"]]
@@ -44,7 +47,7 @@ def refitted(old: Measure, new: Measure) -> Measure:
             weights=masses, means=means, cov=(scatter + trust * prior) / (masses + trust)[:, None, None]
         )
 
-    fit = jax.lax.fori_loop(0, EM_STEPS, improve, fit)._moved(centre)
+    fit = jax.lax.fori_loop(0, EM_STEPS, improve, fit).moved(centre)
     return unchecked(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
 
 
@@ -114,10 +117,12 @@ def _mapped(end: Normals, change: Array) -> Normals:
     return Normals(means, product(product(matrices, end.covs), matrices.mT))
 
 
-def _leg(streams: Streams, leg: int, olds: Sequence[Measure], news: Sequence[Measure], noise: Scalar) -> tuple:
+def _leg(
+    streams: Streams, leg: int, olds: Sequence[Measure], news: Sequence[Measure], noise: Scalar, members: Any
+) -> tuple:
     blocks, logits = streams.leg_blocks(leg), streams.log_weights[leg]
     changes = [_change(streams, *each) for each in zip(ends_of(blocks[0]), olds, news, strict=False)]
-    members = ties_of(streams, has_free_end=len(olds) == 1, leg=leg).members
+    members = ties_of(streams, has_free_end=len(olds) == 1, leg=leg).members if members is None else members
     sides = zip(jnp.split(members, len(changes)), changes, strict=True)
     wanted = [each @ (jnp.exp(logits) * gains) for each, (_, gains) in sides]
     ties = Ties(members, jnp.concatenate([each / each.sum() for each in wanted]))
@@ -142,11 +147,14 @@ def rebalanced(logits: Array, ties: Ties, steps: int = NEWTON_STEPS) -> Array:
 
 
 def followed(
-    streams: Streams, olds: Sequence[Measure], news: Sequence[Measure], stops: Array, noise: Scalar
+    streams: Streams, olds: Sequence[Measure], news: Sequence[Measure], stops: Array, noise: Scalar, members: Any = None
 ) -> tuple[Streams, Ties]:
-    """The streams through the `news` laws, and the ties of their first leg. A free end has no law in either list."""
+    """The streams through the `news` laws, and the ties of their first leg. A free end has no law in either list.
+
+    `members` are those of the ties, if they are known already.
+    """
     legs = [
-        _leg(streams, leg, olds[leg : leg + 2], news[leg : leg + 2], noise * (stops[leg + 1] - stops[leg]))
+        _leg(streams, leg, olds[leg : leg + 2], news[leg : leg + 2], noise * (stops[leg + 1] - stops[leg]), members)
         for leg in range(len(stops) - 1)
     ]
     logits, blocks, prices, gains = jax.tree.map(lambda *each: jnp.stack(each), *(leg[:4] for leg in legs))

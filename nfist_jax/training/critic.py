@@ -36,7 +36,7 @@ def blank_critic() -> Critic:
 
 def _copies(critic: Critic, task: Control, phases: Times) -> tuple[Float[Array, "m copies"], Float[Array, "m copies"]]:
     """The size and the precision of each copy. At phase 1 they add up to the terminal cost."""
-    variance = jnp.asarray(task._potential().std) ** 2
+    variance = jnp.asarray(task.potential().std) ** 2
     lapse = jnp.log1p(16 * (1 - phases) * task.horizon / variance)
     in_time = lapse[:, None] / 4 * chebyshev(2 * jnp.tanh(lapse / 4) - 1, TIME_TERMS)
     in_gamma = chebyshev((task.gamma - 0.5) / (task.gamma + 0.5), GAMMA_TERMS)
@@ -47,7 +47,7 @@ def _copies(critic: Critic, task: Control, phases: Times) -> tuple[Float[Array, 
 
 def _guess(critic: Critic, task: Control, y: Columns, phases: Times) -> tuple[Array, Columns, Array]:
     """`phi`, its gradient, and its drift without control: `(d/dt + gamma laplacian) phi`."""
-    potential = task._potential()
+    potential = task.potential()
     centre = potential._shares() @ potential.means
     wells, y = potential.means - centre, y - centre[:, None]
     (sizes, precisions), (size_rates, precision_rates) = jax.jvp(

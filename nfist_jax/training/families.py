@@ -16,12 +16,14 @@ from nfist_jax.objective.estimate import Sampling, exact_sampling
 from nfist_jax.objective.loss import PENALTY, loss
 from nfist_jax.operators.design import Design, layout_of
 from nfist_jax.operators.operator import require_readable
+from nfist_jax.operators.streams import streams_for
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.general import listed_numbers, named_numbers
+from nfist_jax.prompts.general import listed_numbers, named_numbers, varying_numbers
 from nfist_jax.prompts.reading import Traits
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.training.critic import quiet_cost
+from nfist_jax.training.streams import streams_objective
 
 Sampler = Callable[[PRNGKeyArray], Task]
 
@@ -45,19 +47,18 @@ def first_draw(sample: Sampler) -> Task:
     task = sample(jax.random.key(0))
     if not isinstance(task, Task):
         raise ValueError(f"sample_task must return a task such as Control or Bridge, but returned {task!r:.60}")
-    require_readable(task)
-    task._check_functions()
+    task.check_functions()
     return task
 
 
-def survey(sample: Sampler, read: Callable[[Task], Any], capacity: int) -> Any:
+def survey(sample: Sampler, read: Callable[[Task], Any], design: Design) -> Any:
     """`read` of many draws, stacked. It raises if any draw is invalid, or loses its shape to an operator."""
     size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(sample, jax.random.key(0))))
     keys = jax.random.split(jax.random.key(0), int(np.clip(2**20 // size, 64, SURVEY_DRAWS)))
 
     def inspect(key: PRNGKeyArray) -> tuple[Any, Any, Traits]:
         task = sample(key)
-        summary, losses = reading_of(task).summary(capacity)
+        summary, losses = design.summary(task)
         return read(summary), task._valid(), losses
 
     readings, valid, losses = jax.device_get(compiled(jax.vmap(inspect), use="brief")(keys))
@@ -87,24 +88,28 @@ def _require_seen(task: Task, surveys: list[dict[str, np.ndarray]]) -> None:
             )
 
 
-def design_for(samples: list[Sampler], tasks: list[Task], architecture: str, reads_clouds: bool) -> Design:
-    problems = sorted({task._name for task in tasks})
+def design_for(samples: list[Sampler], tasks: list[Task], network: str, reads_clouds: bool) -> Design:
+    """`network` is `"paper"`, `"streams"`, or `"default"` for the couplings that suit the families."""
+    problems = sorted({task.name for task in tasks})
     if len(problems) > 1:
         raise ValueError(f"the families must share one problem, but they draw {' and '.join(problems)}")
+    for task in tasks if network != "streams" else ():
+        require_readable(task)
     capacity = max(reading_of(task).site_count() for task in tasks)
-    if architecture == "default" and all(reading_of(task).is_symmetric() for task in tasks):
+    if network == "default" and all(reading_of(task).is_symmetric() for task in tasks):
         return Design(problems[0], "symmetric", capacity, keeps_proportions=True)
 
-    summaries = [reading_of(task).summary(capacity)[0] for task in tasks]
-    if architecture == "paper":
+    design = Design(problems[0], "streams" if network == "streams" else "general", capacity)
+    summaries = [design.summary(task)[0] for task in tasks]
+    if network == "paper":
         if len({task.initial.dim for task in tasks}) > 1:
             raise ValueError("the paper architecture serves one dimension, but the families have several")
-        _require_seen(tasks[0], [survey(sample, named_numbers, capacity) for sample in samples])
+        _require_seen(tasks[0], [survey(sample, named_numbers, design) for sample in samples])
         return Design(problems[0], "paper", capacity, layout_of(summaries[0]), reads_clouds=reads_clouds)
-    design = Design(problems[0], "general", capacity, layout_of(summaries[0]))
+    design = design._replace(layout=layout_of(summaries[0]))
     for mismatch in filter(None, map(design.mismatch, summaries)):
         raise ValueError(f"these families need an operator each, since their shapes differ: {mismatch}")
-    numbers = np.concatenate([survey(sample, listed_numbers, capacity) for sample in samples]).astype(float)
+    numbers = np.concatenate([survey(sample, listed_numbers, design) for sample in samples]).astype(float)
     varying = np.flatnonzero(np.ptp(numbers, axis=0) > 0)
     rounded = [[float(f"{value:.6g}") for value in row[varying]] for row in (numbers.mean(0), numbers.std(0))]
     return design._replace(varying=tuple(zip(varying.tolist(), *rounded, strict=True)))
@@ -120,13 +125,32 @@ def has_critic(task: Task, design: Design) -> TypeGuard[Control]:
     return design.network == "symmetric" and isinstance(task, Control) and reading_of(task).site_count() > 0
 
 
+def central_draw(sample: Sampler, design: Design) -> Task:
+    """The one of many draws whose numbers are nearest to the family's mean. Its solids must be those of them all."""
+    named, solids = survey(sample, named_numbers, design), first_draw(sample).barriers()
+    for name in ("obstacles", "clearance") if solids and solids.solids else ():
+        if any(
+            np.ptp(each, axis=0).any()
+            for path, each in survey(sample, design.traits, design).items()
+            if path.startswith(name)
+        ):
+            raise ValueError(f"the family varies its {name}, but an operator needs fixed solids; use solve with near")
+    numbers = np.hstack([each.reshape(len(each), -1) for each in named.values()]).astype(float)
+    distances = np.sum(((numbers - numbers.mean(axis=0)) / (numbers.std(axis=0) + 1e-30)) ** 2, axis=1)
+    return sample(jax.random.split(jax.random.key(0), len(numbers))[distances.argmin()])
+
+
 def mean_objective(
-    design: Design, families: list[Family], cloud_points: int | None, params: Any, key: PRNGKeyArray
+    design: Design, families: list[Family], cloud_points: int | None, params: Any, key: PRNGKeyArray, walls: Any = None
 ) -> Scalar:
     def family_loss(family: Family, key: PRNGKeyArray) -> Scalar:
         task_key, cloud_key, loss_key = jax.random.split(key, 3)
         drawn = family.sample(task_key)
-        task = reading_of(drawn).summary(design.capacity)[0]
+        task = design.summary(drawn)[0]
+        if design.network == "streams":
+            return streams_objective(
+                *streams_for(params, drawn, varying_numbers(task, design.varying)), walls, loss_key
+            )
         flow = design.flow(params, *prompted(drawn, cloud_key, cloud_points, design.capacity))
         if has_critic(task, design):
             return quiet_cost(params[CRITIC], task, flow, loss_key, family.sampling.particles, family.sampling.nodes)

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,15 +23,18 @@ from nfist_jax.operators.coverage import measure_box
 from nfist_jax.operators.design import Design
 from nfist_jax.operators.initial import initial_weights
 from nfist_jax.operators.operator import Operator
+from nfist_jax.operators.streams import GUESS, Guess, StreamsModel, stored_guess
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
-from nfist_jax.storage.checkpoints import RANGE, Checkpoints
+from nfist_jax.storage.checkpoints import RANGE, Checkpoints, began_with
 from nfist_jax.storage.folders import checksum, flattened
+from nfist_jax.training.checking import checked
 from nfist_jax.training.critic import blank_critic
 from nfist_jax.training.families import (
     CRITIC,
     Family,
     Sampler,
+    central_draw,
     design_for,
     first_draw,
     has_critic,
@@ -38,8 +42,12 @@ from nfist_jax.training.families import (
     prompted,
     survey,
 )
+from nfist_jax.training.streams import first_guess, has_routes_or_modes
 
 PAPER_NODES = 16
+STREAMS_BATCH = 4
+# The setting that marks the checkpoints of a network that answers with streams.
+STREAMS = {"network": "streams"}
 # The network that parts the population.
 SITES = "sites"
 
@@ -62,6 +70,9 @@ def train(
 ) -> Operator:
     """Train an operator on the control objective of the tasks that `sample_task(key)` draws.
 
+    A family with a target and routes or modes, or of games, gets a network that answers with streams. At the end the
+    operator is checked by `gap` on fresh tasks. If it fails, that is a warning, and its answers are never `converged`.
+
     Args:
         sample_task: A family, or a sequence of families of different shapes. Each is traced by JAX.
         key: The seed of the weights and of every draw.
@@ -71,17 +82,21 @@ def train(
         checkpoints: A folder to save to, and to resume from.
         progress: Whether to show progress. `None` shows it in a terminal.
         batch: Tasks a step, for each family: one number, or one a family.
-        particles: Particles a task.
+        particles: Particles a task, for a network with couplings.
         learning_rate: The peak rate.
         checkpoint_every: Steps between checkpoints.
         extend: A default operator to build on. Only the network that parts the population for wells or obstacles is
             trained, from where it stands if it has one. The other weights and the range are kept.
 
-    >>> import jax, nfist_jax as nf
-    >>> def family(key):
-    ...     return nf.Control(nf.Gaussian(0.0, std=1.0), jax.random.normal(key, (1,)), gamma=0.5)
-    >>> bool(nf.train(family, key=jax.random.key(0), steps=0)(family(jax.random.key(1))).in_range)
-    True
+    Returns:
+        An `Operator`, whose range is that of the families.
+
+    Example:
+        >>> def family(key):
+        ...     return nf.Control(nf.Gaussian(0.0, std=1.0), jax.random.normal(key, (1,)), gamma=0.5)
+        >>> operator = nf.train(family, key=key, steps=200)
+        >>> bool(operator(family(jax.random.key(1))).converged)
+        True
     """
     if architecture not in ("default", "paper"):
         raise ValueError(f'architecture must be "default" or "paper", but is {architecture!r}')
@@ -94,12 +109,35 @@ def train(
     if not samples:
         raise ValueError("sample_task is an empty list; give at least one family")
     tasks = [first_draw(sample) for sample in samples]
-    has_clouds = any(isinstance(measure, Cloud) for task in tasks for measure in task._measures().values())
-    design = design_for(samples, tasks, architecture, has_clouds or cloud_points is not None)
+    has_clouds = any(isinstance(measure, Cloud) for task in tasks for measure in task.named_laws().values())
+    # A run that began with couplings goes on with them.
+    may_stream = (
+        not paper and cloud_points is None and extend is None and (began_with(checkpoints) or STREAMS).get("network")
+    )
+    design, guess, walls = _design(
+        samples,
+        tasks,
+        architecture,
+        key,
+        may_stream=bool(may_stream),
+        reads_clouds=has_clouds or cloud_points is not None,
+    )
     families = _families(samples, tasks, design, batch, particles)
-    coverage = tuple(measure_box(survey(sample, design.traits, design.capacity)) for sample in samples)
+    coverage = tuple(measure_box(survey(sample, design.traits, design)) for sample in samples)
 
-    params, kept = _initial_params(design, tasks, cloud_points, key), {}
+    params, kept = (
+        _initial_params(design, tasks, cloud_points, key, guess),
+        {} if guess is None else {GUESS: stored_guess(guess)},
+    )
+
+    def finished(learnt: dict[str, Any]) -> Operator:
+        operator, is_shown = (
+            Operator(kept | learnt, design, coverage),
+            sys.stderr.isatty() if progress is None else progress,
+        )
+        # The paper's flow moves each particle by its batch-mates, so `gap` cannot judge it.
+        return operator if paper else checked(operator, samples, jax.random.fold_in(key, 2), shown=is_shown)
+
     if extend is not None:
         design = design._replace(keeps_proportions=extend._design.keeps_proportions)
         if extend._design not in (design, design._replace(capacity=0)) or SITES not in params:
@@ -113,7 +151,7 @@ def train(
         )
         params = {SITES: extend.params.get(SITES, params[SITES])}
     if steps == 0:
-        return Operator(kept | params, design, coverage)
+        return finished(params)
 
     if any(has_critic(reading_of(task).summary(design.capacity)[0], design) for task in tasks):
         params |= {CRITIC: blank_critic()}
@@ -130,19 +168,19 @@ def train(
         "float type": str(jnp.zeros(()).dtype),
         "the problem": design.problem,
         RANGE: coverage,
-    }
+    } | ({} if guess is None else STREAMS)
     store = Checkpoints(checkpoints, settings)
     state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))
 
-    def advance(constants: tuple[Any, Array], state: step.State, stop: Any) -> step.State:
-        frozen, seed = constants
-        objective = functools.partial(mean_objective, design, families, cloud_points)
+    def advance(constants: tuple[Any, Any, Array], state: step.State, stop: Any) -> step.State:
+        frozen, walls, seed = constants
+        objective = functools.partial(mean_objective, design, families, cloud_points, walls=walls)
         return step.run_to(
             stop, state, lambda params, key: objective(frozen | params, key), optimiser, jax.random.wrap_key_data(seed)
         )
 
-    chunk = compiled(advance, use="long")
-    constants = replicated(jax.device_get((kept, jax.random.key_data(jax.random.fold_in(key, 1)))))
+    chunk = compiled(advance, use="long" if guess is None else "usual")
+    constants = replicated(jax.device_get((kept, walls, jax.random.key_data(jax.random.fold_in(key, 1)))))
     state = loop.run(
         lambda state, stop: chunk(constants, state, np.int32(stop)),
         replicated(state),
@@ -153,15 +191,36 @@ def train(
         progress=progress,
     )
     learnt = {name: weights for name, weights in state.params.items() if name != CRITIC}
-    return Operator(kept | jax.device_put(jax.device_get(learnt)), design, coverage)
+    return finished(jax.device_put(jax.device_get(learnt)))
+
+
+def _design(
+    samples: list[Sampler],
+    tasks: list[Task],
+    architecture: str,
+    key: PRNGKeyArray,
+    *,
+    may_stream: bool,
+    reads_clouds: bool,
+) -> tuple[Design, Guess | None, Any]:
+    """With the first guess and its walls, if the network answers with streams."""
+    if may_stream and all(map(has_routes_or_modes, tasks)):
+        design = design_for(samples, tasks, "streams", reads_clouds=False)
+        if found := first_guess(central_draw(samples[0], design), key):
+            return design, *found
+    if tasks[0].is_selfish:
+        raise ValueError("a game needs the default architecture, without cloud_points or extend, and few dimensions")
+    return design_for(samples, tasks, architecture, reads_clouds), None, None
 
 
 def _families(
     samples: list[Sampler], tasks: list[Task], design: Design, batch: Any, particles: int | None
 ) -> list[Family]:
     paper = design.network == "paper"
-    if batch is None:
-        batch = [16 if paper else 64 if task._is_quadratic() and design.network == "symmetric" else 8 for task in tasks]
+    if batch is None and design.network == "streams":
+        batch = STREAMS_BATCH
+    elif batch is None:
+        batch = [16 if paper else 64 if task.is_quadratic() and design.network == "symmetric" else 8 for task in tasks]
     batches = list(batch) if isinstance(batch, Sequence) else [batch] * len(samples)
     if len(batches) != len(samples):
         raise ValueError(f"batch has {len(batches)} numbers for {len(samples)} families; give one, or one a family")
@@ -173,10 +232,14 @@ def _families(
     return [Family(sample, as_count(size, "batch"), sampling) for sample, size in zip(samples, batches, strict=True)]
 
 
-def _initial_params(design: Design, tasks: list[Task], cloud_points: int | None, key: PRNGKeyArray) -> dict[str, Any]:
+def _initial_params(
+    design: Design, tasks: list[Task], cloud_points: int | None, key: PRNGKeyArray, guess: Guess | None
+) -> dict[str, Any]:
     """Families of different shapes may use different parts of the model, so each one initialises its own."""
 
     def init(tasks: list[Task], key: PRNGKeyArray) -> dict[str, Any]:
+        if guess is not None:
+            return dict(StreamsModel().init(key, jnp.zeros(max(len(design.varying), 1)), guess.streams)["params"])
         readings = (design.reading(*prompted(task, key, cloud_points, design.capacity)) for task in tasks)
         return {name: part for task in readings for name, part in design.model().init(key, task)["params"].items()}
 

@@ -162,3 +162,36 @@ def test_work_beyond_a_memory_cap_is_refused():
     done = subprocess.run([*capped, "--particles", "10000000"], capture_output=True, text=True)
     assert done.returncode == 2
     assert "memory limit of 6.1 GB" in done.stderr
+
+
+def test_outputs_may_share_the_solutions_folder_and_a_clash_is_refused_before_solving(nfist):
+    Path("run").mkdir()
+    assert nfist("solve", EXAMPLES / "banks.toml", "--out", "run/r.csv", "--save", "run")[0] == 0
+    assert Path("run/r.csv").exists() and nf.load("run").converged
+    status, _, errors = nfist("solve", EXAMPLES / "banks.toml", "--out", "r.csv", "--save", "r.csv/inner")
+    assert (status, "both need" in errors, Path("r.csv").exists()) == (2, True, False)
+
+
+@pytest.mark.slow
+def test_a_copy_of_the_cells_gets_their_velocity_growth_and_fates(nfist):
+    import anndata
+    import pandas as pd
+
+    sides, days = np.repeat([-1, 1, -1, 1], [200, 200, 200, 400]), np.repeat([0, 2], [400, 600])
+    obs = pd.DataFrame({"day": [f"D{day}" for day in days], "kind": np.where(sides < 0, "rest", "grow")}).rename(
+        index=str
+    )
+    points = np.c_[10 * sides, days * (sides > 0)] + np.random.default_rng(0).normal(size=(1000, 2))
+    anndata.AnnData(obs=obs, obsm={"X_pca": points}).write_h5ad("cells.h5ad")
+    before = Path("cells.h5ad").read_bytes()
+    Path("task.toml").write_text(
+        'problem = "snapshots"\npoints = "cells.h5ad"\ncolumns = "X_pca"\ntime = "day"\nmasses = { D0 = 2, D2 = 3 }'
+    )
+    for arguments in (["--out", "cells.h5ad"], ["--out", "new.h5ad", "--fates", "type"], ["--fates", "kind"]):
+        assert nfist("solve", "task.toml", *arguments)[0] == 2
+    assert nfist("solve", "task.toml", "--out", "new.h5ad", "--fates", "kind", "--plot", "cells.png")[0] == 0
+    copy = anndata.read_h5ad("new.h5ad")
+    assert Path("cells.h5ad").read_bytes() == before
+    np.testing.assert_allclose(copy.obsm["nfist_fates"]["grow"], sides > 0, atol=0.01)
+    np.testing.assert_allclose(copy.obs["nfist_growth"], (sides > 0) * np.log(2) / 2, atol=0.05)
+    assert copy.obsm["nfist_velocity"][sides > 0, 1].mean() == pytest.approx(1, abs=0.1)

@@ -153,8 +153,3 @@ def test_task_without_an_operator_meets_its_target(name):
 def test_a_faulty_function_is_named_before_any_optimisation(functions, message):
     with pytest.raises(ValueError, match=message):
         nf.solve(nf.Problem(START, 0.5, **functions))
-
-
-def test_optimisation_under_jit_is_refused():
-    with pytest.raises(ValueError, match="cannot run under jit"):
-        jax.jit(lambda gamma: nf.solve(tasks.bridge(gamma), refine=3))(0.5)

@@ -16,7 +16,7 @@ ASIDE = [([-0.2, 2.1], ROUND), ([2.2, 2.0], ROUND), ([-1.8, -2.2], ROUND)]
 
 @conventions
 def inside(task, x):
-    return conventions(lambda: task._keep_out().contain(x))()
+    return conventions(lambda: task.barriers().contain(x))()
 
 
 def test_obstacle_cost_is_the_thresholded_density():

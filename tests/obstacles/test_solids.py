@@ -1,5 +1,6 @@
 """Polygons and maps, against Shapely's exact geometry."""
 
+import jax
 import numpy as np
 import pytest
 import shapely
@@ -7,6 +8,7 @@ import shapely
 import nfist_jax as nf
 from experiments import walls
 from nfist_jax.base.compiling import compiled
+from nfist_jax.direct import scenes
 from nfist_jax.obstacles.keep_out import KeepOut
 from tests.tasks import KEY, normals
 
@@ -41,8 +43,8 @@ def test_the_distance_on_a_map_is_never_overstated_and_is_exact_near_walls():
     x = np.random.default_rng(1).uniform((-3.4, 1.6), (12.4, 12.4), (3000, 2))
     truth = shapely.distance(shapely.union_all(walls.solid_shapes(trip([grid]))), shapely.points(x))
     found = np.asarray(distance(KeepOut(None, (grid,), 0.0), x))
-    assert np.all((found <= truth + 1e-5) & (found >= 0.6 * truth - 1e-5))
-    np.testing.assert_allclose(found[truth < 0.5], truth[truth < 0.5], atol=1e-5)
+    assert np.all((found <= truth + 1e-5) & (np.maximum(found, 0) >= 0.75 * truth - 1e-5))
+    np.testing.assert_allclose(np.maximum(found, 0)[truth < 0.5], truth[truth < 0.5], atol=1e-5)
 
 
 REFUSALS = {
@@ -59,7 +61,10 @@ REFUSALS = {
     r"too narrow for the clearance of 0.6, near \([56]\S*, 4\S*\)": lambda: nf.solve(
         trip([rooms(slice(4, 5))], clearance=0.6)
     ),
-    "no operator can read a Polygon": lambda: nf.train(lambda key: trip([nf.Polygon(CUP)], (-3, 0)), key=KEY, steps=1),
+    "no operator can read a Polygon": lambda: nf.pretrained("planning")(trip([nf.Polygon(CUP)], (-3, 0))),
+    "needs fixed solids": lambda: nf.train(
+        lambda key: trip([nf.Polygon(np.array(CUP) + jax.random.uniform(key))], (-3, 0)), key=KEY, steps=1
+    ),
 }
 
 
@@ -93,3 +98,17 @@ def test_no_path_crosses_a_wall_as_thin_as_a_hair_in_any_units():
     touches, arrived, _ = walls.simulated(nf.solve(task), task)
     assert touches == 0
     assert arrived >= 0.98
+
+
+def test_an_aisle_that_the_clearance_just_fits_is_open():
+    blocked = np.zeros((25, 50), bool)
+    blocked[:, 20:30] = True
+    blocked[10:15] = False
+    task = trip([nf.Occupancy(blocked, cell=0.2)], clearance=0.45)
+    scene = scenes.scene_of(*scenes.as_mixtures(task, np.zeros(2)), np.eye(2), np.zeros(2))
+    assert len(set(scene.lattice.regions()[np.concatenate(scene.nodes)])) == 1
+
+
+def test_a_small_polygon_far_from_zero_is_kept_with_a_word_on_its_rounding():
+    with pytest.warns(UserWarning, match="float32 moves these vertices"):
+        nf.Polygon(np.array([(0, 0), (0.2, 0), (0, 0.2)]) + np.array([5e5, 5e6]))

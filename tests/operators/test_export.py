@@ -40,7 +40,7 @@ def test_shipped_operator_lowers_for_cuda(name):
         solution = operator(task)
         return solution.rollout(x, TIMES), solution.score(x, 0.5), solution.cost(KEY), solution.sample_paths(KEY, x)
 
-    check_lowering(everything, nf.pretrained(task._name), task, normals(10, task.initial.dim))
+    check_lowering(everything, nf.pretrained(task.name), task, normals(10, task.initial.dim))
 
 
 @pytest.mark.parametrize(("architecture", "scheme"), [("default", "random"), ("paper", "differences")])

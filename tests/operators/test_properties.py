@@ -21,7 +21,7 @@ def control(random, shape):
 
 
 def moved(task, x, t):
-    return np.asarray(nf.pretrained(task._name)(task).transport(x, t))
+    return np.asarray(nf.pretrained(task.name)(task).transport(x, t))
 
 
 @given(randoms, shapes, times)

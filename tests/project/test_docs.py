@@ -1,5 +1,6 @@
 """Every code block in the manual runs, and so does every worked example."""
 
+import importlib.util
 import re
 import runpy
 import shlex
@@ -35,6 +36,8 @@ def test_code_blocks_run(page, nfist):
     for block in BLOCK.finditer(text):
         language, code = block.groups()
         assert language in ("python", "toml", "csv", "sh", "text")
+        if language == "python" and "import cellrank" in code and not importlib.util.find_spec("cellrank"):
+            continue
         if language == "python":
             program += code
         elif language in ("toml", "csv"):
@@ -60,9 +63,23 @@ def test_the_snapshots_predict_the_years_left_out_better_than_the_nearest_year(t
 
 
 @pytest.mark.slow
-def test_the_crowd_finds_the_doors(tmp_path):
-    with pytest.warns(UserWarning):
-        assert example("two_doors", tmp_path, refine=300) < 45  # Straight through the wall costs 48.
+@pytest.mark.filterwarnings("ignore:.*optimised directly")
+def test_a_planner_does_better_at_the_doors(tmp_path):
+    assert 1 < example("two_doors", tmp_path) < 1.2
+
+
+@pytest.mark.slow
+def test_moving_the_dock_lowers_the_bill(tmp_path):
+    bills = example("place_a_dock", tmp_path, steps=6)
+    assert np.all(np.diff(bills) < 0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*optimised directly")
+def test_the_swarm_that_plans_anew_arrives(tmp_path):
+    tracks, converged = example("moving_hazard", tmp_path)
+    assert converged.mean() > 0.7
+    np.testing.assert_allclose([tracks[-1].mean(axis=0), tracks[-1].std(axis=0)], [[4, 0], [0.5, 0.5]], atol=0.1)
 
 
 @pytest.mark.slow

@@ -3,11 +3,16 @@
 import inspect
 from pathlib import Path
 
+import numpy as np
+
 import nfist_jax as nf
 from nfist_jax.cli import main
-from nfist_jax.problems.task import Population
+from nfist_jax.problems.task import Population, Task
 from nfist_jax.solution import members as solution
 from nfist_jax.solution import motion
+
+# The hooks of every task are listed once.
+HOOKS = sorted({name for name in dir(Task) if not name.startswith("_")} - {"target", "kl_weight"} | {"name"})
 
 
 def described(name, thing):
@@ -24,9 +29,10 @@ def interface():
             yield name if name in ("Operator", "Solution") else described(f"{module.__name__}.{name}", thing)
             if isinstance(thing, type) and not issubclass(thing, tuple):
                 for member in sorted({*dir(thing), *thing.__dataclass_fields__}):
-                    if not member.startswith("_"):
+                    if not member.startswith("_") and not (issubclass(thing, Task) and member in HOOKS):
                         value = getattr(thing, member, None)
                         yield f"    {described(member, value) if inspect.isfunction(value) else member}"
+    yield f"Task: {', '.join(HOOKS)}"
     for thing in (
         motion.Rollout,
         motion.Paths,
@@ -42,3 +48,15 @@ def interface():
 
 def test_the_public_interface_is_unchanged():
     assert list(interface()) == Path(__file__).with_name("interface.txt").read_text().splitlines()
+
+
+def test_a_subclass_may_define_and_call_the_hooks_by_their_first_names():
+    class Taxed(nf.SystemicRisk):
+        _name = "taxed"
+
+        def _terminal_costs(self, population):
+            return super()._terminal_costs(population) | {"tax": population.mean.sum()}
+
+    task = Taxed(nf.Gaussian(0.0, std=1.0))
+    costs = task.terminal_costs(Population(np.array([[1.0], [3.0]]), np.zeros(2), np.array([2.0])))
+    assert (task.name, costs) == ("taxed", {"terminal": 0.5, "tax": 2})

@@ -12,6 +12,7 @@ from PIL import Image
 from scipy import sparse
 
 import nfist_jax as nf
+from nfist_jax.base.compiling import compiled
 from nfist_jax.readers import binary, tables
 from nfist_jax.readers.tables import read_points
 from tests.tasks import normals
@@ -164,4 +165,5 @@ def test_a_map_turns_about_its_origin(yaw, place, maps):
     (maps / "floor.yaml").write_text(ROS.replace("0.0]", f"{yaw}]"))
     floor = solid(maps, 'map = "floor.yaml"')
     np.testing.assert_allclose(floor._placed([2.5, 0.5]), place, atol=1e-6)
-    assert floor._distance(np.array([place], "f"))[0] < 0 < floor._distance(floor._placed([[0.5, 2.5]]).astype("f"))[0]
+    inside, outside = compiled(nf.Occupancy._distance)(floor, np.array([place, floor._placed([0.5, 2.5])], "f"))
+    assert inside < 0 < outside

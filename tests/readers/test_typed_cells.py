@@ -21,7 +21,7 @@ from tests.readers.test_tables import written
 from tests.tasks import normals
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left out")
-XY = normals(12, 2).astype(float).round(3) + 4
+XY = (normals(12, 2).astype(float) + 4).round(3)
 LABELS = {
     "numbers": lambda day: day / 4,
     "stages": lambda day: f"E{day / 4:g}",

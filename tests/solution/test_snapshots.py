@@ -39,7 +39,7 @@ def test_a_short_leg_counts_in_the_cost_and_the_gap_and_posix_seconds_lose_nothi
         nf.solve(nf.Snapshots(laws[:count], 1.7e9 + np.array([1, 2, 900][:count]), 0.3)) for count in (3, 2)
     )
     rest = nf.solve(nf.Snapshots(laws[1:], [2, 900], 0.3))
-    assert solution.cost(KEY).total == pytest.approx(short.cost(KEY).total + rest.cost(KEY).total, rel=0.02)
+    assert solution.cost(KEY).total == pytest.approx(float(short.cost(KEY).total + rest.cost(KEY).total), rel=0.02)
     assert solution.gap(KEY).relative < 0.05
     x = norm.ppf((np.arange(200) + 0.5) / 200)
     assert np.mean(solution.transport(x, 1.7e9 + 2) > 0) == pytest.approx(0.75, abs=0.01)

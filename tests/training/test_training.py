@@ -171,4 +171,5 @@ def test_the_papers_architecture_learns(family, cloud_points, tmp_path):
         sum(penalised(each, key) for key in jax.random.split(KEY, 4))
         for each in (nf.train(family, steps=0, **settings), nf.load(tmp_path))
     )
+    # Twenty steps on one task each gain only a few percent, and how few depends on rounding.
     assert after < 0.99 * before

@@ -1,0 +1,82 @@
+"""The step's gradient and metric, against autodiff and dense algebra; and free ends, against Hopf and Cole."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.interpolate import BSpline
+
+import nfist_jax as nf
+from experiments import own_families
+from nfist_jax.base.arrays import on_device
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.timeline import knots_for
+from nfist_jax.objective.cost import cost_of
+from nfist_jax.objective.prices import slopes_of, terms_of
+from nfist_jax.streams.curves import Curves, metric_of, node_times
+from tests.streams.test_streams import streams
+from tests.tasks import KEY, normals
+
+KNOTS = knots_for(5, 0.1, 0.3)
+
+
+def curves():
+    factors = normals(8, 2, 1, 2, 2, seed=1)
+    return on_device(Curves(normals(8, 2, 1, 2, 3), KNOTS, factors @ factors.mT))
+
+
+def test_curves_are_scipys_splines():
+    spline = BSpline(np.pad(KNOTS, 3, mode="edge"), np.asarray(curves().nodes[..., 0]), 3)
+    for t in (0.0, 0.37, 1.0):
+        now = compiled(Curves.at)(curves(), t, 1 - t, 0.0)
+        np.testing.assert_allclose([now.means, now.velocities], [spline(t), spline(t, 1)], atol=1e-4)
+
+
+def test_the_metric_solves_the_laplacian_plus_the_stiffness():
+    gaps = np.diff(node_times(KNOTS))
+    steps, stiffness = np.diff(np.eye(8), axis=0), np.asarray(curves().stiffness)[:, 0, 0]
+    spans = (np.r_[0, gaps] + np.r_[gaps, 0]) / 2
+    dense = np.kron(steps.T / gaps @ steps, np.eye(2)) + np.einsum(
+        "i,ij,irs->irjs", spans, np.eye(8), stiffness
+    ).reshape(16, 16)
+    found = compiled(lambda curves: metric_of(curves, has_free_end=True).response(curves.nodes))(curves())
+    truth = np.linalg.solve(dense[2:, 2:], np.asarray(curves().nodes)[1:, 0, 0].reshape(14, 3))
+    np.testing.assert_allclose(found[:, 0, 0].reshape(16, 3), np.r_[np.zeros((2, 3)), truth], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_prices_slopes_are_the_gradient_of_the_cost():
+    def running_cost(x, control, t, population, params):
+        return control @ control + 0.02 * (control @ control) ** 1.5 + jnp.sum(jnp.cos(x)) + population.log_density_here
+
+    task = nf.Problem(
+        nf.Gaussian(np.zeros(3), std=1.0),
+        0.3,
+        drift=lambda x, t, population, params: jnp.roll(x, 1),
+        running_cost=running_cost,
+        terminal_cost=lambda population, params: jnp.mean(population.points**2),
+    )
+
+    @compiled
+    def both(flow):
+        def slopes(key):
+            return slopes_of(terms_of(task, flow, None, 0.0), key, jnp.exp(flow.log_weights[0])).nodes
+
+        truth = jax.grad(lambda flow: cost_of(task, flow, KEY, 2**17).total)(flow)
+        ours = jax.lax.map(slopes, jax.random.split(KEY, 4000), batch_size=50)
+        return [
+            jnp.concatenate([each.ravel() for each in found])
+            for found in ([each.mean(axis=0) for each in ours], [block.nodes for block in truth.blocks])
+        ]
+
+    ours, truth = both(streams("bent"))
+    assert np.linalg.norm(ours - truth) < 0.08 * np.linalg.norm(truth)
+
+
+@pytest.mark.slow
+def test_sharp_wells_are_solved_by_streams_to_two_percent():
+    for task, optimum in own_families.sharp_wells()[1:]:
+        with pytest.warns(UserWarning, match="optimised directly"):
+            solution = nf.solve(task)
+        assert (solution.method, bool(solution.converged)) == ("streams", True)
+        assert 0.995 < solution.cost(KEY, 2**14).total / optimum < 1.02

@@ -1,0 +1,161 @@
+"""From a nearby solution, and under JAX's transformations: against closed forms and a grid's differences."""
+
+import functools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nfist_jax as nf
+from experiments import own_families, walls
+from tests import tasks
+from tests.obstacles.test_solids import trip
+from tests.tasks import KEY, normals
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*optimised directly")
+HILLS = own_families.two_hills()
+
+
+@functools.cache
+def between_hills():
+    return nf.solve(HILLS.task(HILLS.middle))
+
+
+def moved(shift, share=0.7, gamma=0.2):
+    start = nf.Mixture([0.5, 0.5], [-9, 9], std=0.5)
+    return nf.Bridge(start, nf.Mixture(jnp.stack([share, 1 - share]), jnp.array([-8, 8]) + shift, std=0.5), gamma)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (tasks.wells, "it solves a Bridge, and the task is a Control"),
+        (lambda: nf.Bridge(*[nf.Gaussian([0, 0], std=1)] * 2, 0.5), "its dimension is 1, and the task's is 2"),
+        (lambda: tasks.bridge(kl_weight=2.0), "its kl_weight is absent"),
+        (lambda: moved(0.0), "its initial is a law of 1 components, and the task's is a law of 2"),
+    ],
+)
+def test_an_unlike_task_is_refused_by_what_differs(other, message):
+    with pytest.raises(ValueError, match=message):
+        nf.solve(other(), near=nf.solve(tasks.bridge()))
+
+
+def test_other_functions_and_shapes_are_refused_and_so_is_a_search_under_jit():
+    def task(cost, params=1.0):
+        return nf.Problem(nf.Gaussian(0.0, std=1.0), 0.5, terminal_cost=cost, params=params)
+
+    def first(population, params):
+        return jnp.sum(params * population.mean)
+
+    near = nf.solve(tasks.bridge())._replace(_task=task(first).frozen())
+    with pytest.raises(ValueError, match="its terminal_cost is another function"):
+        nf.solve(task(lambda population, params: population.mean[0] ** 2), near=near)
+    with pytest.raises(ValueError, match=r"its params is of shape \(\), and the task's is of shape \(2,\)"):
+        nf.solve(task(first, np.ones(2)), near=near)
+    with pytest.raises(ValueError, match=r"among solids needs a search.*give it as near"):
+        jax.jit(lambda: nf.solve(trip([nf.Polygon([(4, 0), (5, 0), (5, 3)])]), refine=5))()
+
+
+@pytest.mark.slow
+def test_a_bridge_follows_its_modes_and_their_shares_with_the_costs_own_gradient():
+    near = nf.solve(moved(0.0))
+
+    def cost(numbers):
+        solution = nf.solve(moved(*numbers), near=near)
+        return solution.cost(KEY).total, solution.converged
+
+    numbers, steps = jnp.array([0.5, 0.8, 0.3]), 0.02 * np.eye(3)
+    (value, converged), slope = jax.jit(jax.value_and_grad(cost, has_aux=True))(numbers)
+    fresh = np.array(
+        [[nf.solve(moved(*(numbers + sign * step))).cost(KEY).total for sign in (1, -1)] for step in steps]
+    )
+    assert converged
+    assert value == pytest.approx(fresh.mean(), rel=0.01)
+    np.testing.assert_allclose(slope, (fresh[:, 0] - fresh[:, 1]) / 0.04, rtol=0.1, atol=1.5)
+
+
+@pytest.mark.slow
+def test_the_costs_gradient_is_the_optimums_in_the_ends_gamma_and_params():
+    def cost(numbers):
+        solution = nf.solve(HILLS.task(numbers), near=between_hills())
+        return solution.cost(KEY).total, solution.converged
+
+    numbers = HILLS.unseen(1, "test")[0]
+    (value, converged), slope = jax.jit(jax.value_and_grad(cost, has_aux=True))(numbers)
+    truth = HILLS.slope(numbers)
+    assert converged
+    assert value == pytest.approx(HILLS.grid(numbers, True).cost, rel=0.02)
+    assert np.linalg.norm(slope * HILLS.spans - truth) < 0.15 * np.linalg.norm(truth)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "read",
+    [lambda solution: solution.transport(jnp.zeros(2), 0.5)[0], lambda solution: solution.cost(KEY).parts["running"]],
+)
+def test_any_other_gradient_in_the_task_is_refused_even_through_a_closure(read):
+    def task(height):
+        def running_cost(x, control, t, population, params):
+            return control @ control / 2 + height * jnp.exp(-x @ x)
+
+        return nf.Problem(
+            nf.Gaussian([-4, 0], std=0.5), 0.3, target=nf.Gaussian([4, 0], std=0.5), running_cost=running_cost
+        )
+
+    with pytest.raises(ValueError, match="is not known.*train"):
+        jax.jit(jax.grad(lambda height: read(nf.solve(task(height), refine=2)))).trace(3.0)
+    jax.jit(jax.grad(lambda x: nf.solve(task(3.0), refine=2).transport(x, 0.5)[0])).trace(jnp.zeros(2))
+
+
+@pytest.mark.slow
+def test_a_solution_is_a_loops_carry_and_a_batch_lowers_for_cuda():
+    def step(solution, numbers):
+        solution = nf.solve(HILLS.task(numbers), near=solution)
+        return solution, solution.converged
+
+    numbers = np.linspace(HILLS.middle, HILLS.unseen(1, "test")[0], 3, dtype="f")
+    last, converged = jax.jit(lambda first: jax.lax.scan(step, first, numbers))(between_hills())
+    assert converged.all()
+    assert last.cost(KEY).total == pytest.approx(HILLS.grid(numbers[-1], True).cost, rel=0.015)
+    batch = jax.jit(jax.vmap(functools.partial(step, between_hills()))).trace(numbers)
+    assert "callback" not in batch.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.slow
+def test_a_concrete_warm_start_and_a_traced_fan_reach_the_optimum():
+    numbers = HILLS.unseen(1, "test")[0]
+    optimum = HILLS.grid(numbers, True).cost
+    for solution in (
+        nf.solve(HILLS.task(numbers), near=between_hills()),
+        jax.jit(lambda x: nf.solve(HILLS.task(x), refine=150))(numbers),
+    ):
+        assert solution.converged
+        assert solution.cost(KEY).total == pytest.approx(optimum, rel=0.015)
+
+
+@pytest.mark.slow
+def test_a_moved_wall_and_cloud_are_followed_and_the_wall_has_a_gradient():
+    def task(height, shift=0.0):
+        wall = nf.Polygon(jnp.array([[4.5, -4.0], [5.5, -4.0], [5.5, height], [4.5, height]]))
+        return trip([wall])._replace(initial=nf.Cloud(1.5 + shift + 0.3 * normals(200, 2)))
+
+    def cost(height):
+        solution = nf.solve(task(height, 0.3), near=near, refine=72)
+        return solution.cost(KEY).total, solution
+
+    near = nf.solve(task(3.0))
+    slope, solution = jax.jit(jax.grad(cost, has_aux=True))(3.2)
+    lower, upper = (nf.solve(task(height, 0.3)).cost(KEY).total for height in (2.9, 3.5))
+    assert solution.converged
+    assert slope == pytest.approx(float(upper - lower) / 0.6, rel=0.2)
+    assert walls.touches(task(3.2), solution.sample_paths(KEY, task(3.2, 0.3).initial.points).positions) == 0
+
+
+@pytest.mark.slow
+def test_a_solution_of_format_1_serves_as_near():
+    near = nf.load(Path(__file__).parents[1] / "fixtures" / "solution-1" / "walls")
+    solution = nf.solve(near._task, near=near)
+    assert solution.converged
+    assert solution.cost(KEY).total < 1.02 * near.cost(KEY).total
