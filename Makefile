@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint results bench
+.PHONY: demo test test-all lint docs results bench
 
 demo: $(VENV)/.core
 	$(BIN)/python -m experiments.demo
@@ -19,11 +19,16 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 # DATA is a folder with the public maps and cells that docs/results.md names.
 results: $(VENV)/.bench
-	for module in tables coverage ranges gradients planning gaps single_tasks ablation figures; do \
+	for module in tables coverage ranges gradients planning gaps single_tasks games ablation figures; do \
 		$(BIN)/python -m experiments.$$module || exit 1; done
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
+	$(BIN)/python -m experiments.nearby $(if $(DATA),--maps $(DATA))
+	$(BIN)/python -m experiments.lineages $(DATA)
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
 
 bench: $(VENV)/.bench
@@ -34,6 +39,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
 	touch $@

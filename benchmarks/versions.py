@@ -64,7 +64,7 @@ def main(*parts: str, commit: str = RELEASE, maps: Path | None = None) -> None:
                 then, now = (_measured(tree, part, *arguments) for tree in (Path(earlier), ROOT))
                 for name in now:
                     print(
-                        f"{name}: {then[name]:.3g} s, now {now[name]:.3g} s: {then[name] / now[name]:.2f} times as fast",
+                        f"{name}: {then[name]:.3g} s, now {now[name]:.3g} s: {then[name] / now[name]:.2f}x faster",
                         flush=True,
                     )
     print(timing.hardware())

@@ -60,7 +60,7 @@ def gene_network(folder: Path, length: float | None) -> list[Any]:
     task = nf.Snapshots.from_table(
         folder / "simulation_gene.csv", time="samples", masses="counts", growth_length=length
     )
-    solution, clouds = timed_solve(task)[0], [np.asarray(each.points, float) for each in task.measures]  # type: ignore[attr-defined]
+    solution, clouds = timed_solve(task)[0], [np.asarray(each.points, np.float64) for each in task.measures]  # type: ignore[attr-defined]
     rows, is_resting = [], clouds[0][:, 0] < 1.2
     for time, cloud in zip(task.times[1:], clouds[1:], strict=True):
         moved, weights = (

@@ -151,12 +151,9 @@ def main(*, slopes: int = TASKS) -> None:
         touches = sum(row[f"{way} touches"] for rows in groups for row in rows)
         more = f"The gradient of the mean height at t = ½ on two hills is off by {_spread(groups[0], 'height slope')}."
         if way == "near":
-            more = f"A direct solve on two hills has the share that passes on each side to {_spread(groups[0], 'share')} of the population."
-        publish(
-            "results",
-            way,
-            f"{table(header, lines)}\n\nGradients are of {slopes} tasks a family. {touches} segments of paths touch a wall. {more}",
-        )
+            more = f"On two hills, a direct solve's share on each side is off by {_spread(groups[0], 'share')}."
+        notes = f"Gradients are of {slopes} tasks a family. {touches} segments of paths touch a wall. {more}"
+        publish("results", way, f"{table(header, lines)}\n\n{notes}")
     lines = [
         [way, *(f"{np.quantile([row[way] for row in planning], share):.1%}" for share in (0.5, 0.9))]
         for way in planning[0]

@@ -134,7 +134,7 @@ def judged_cost(solution: nf.Solution, task: Any) -> tuple[float, int]:
     return float(cost.total - cost.parts["control"] + effort), walls.touches(task, paths.positions)
 
 
-FAMILIES = {"two hills": two_hills, "moving cup": moving_cup, "docks": docks}
+FAMILIES: dict[str, Callable[[], Family]] = {"two hills": two_hills, "moving cup": moving_cup, "docks": docks}
 
 
 def sharp_wells() -> list[tuple[nf.Control, float]]:

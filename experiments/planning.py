@@ -27,7 +27,7 @@ def path_cost(solution: nf.Solution, task: Any, paths: Any) -> float:
         if task.entropy_weight
         else 0.0
     )
-    obstacles = conventions(task._obstacle_cost)(x.reshape(-1, x.shape[-1])).sum() / x.shape[1]
+    obstacles = conventions(task.obstacle_cost)(x.reshape(-1, x.shape[-1])).sum() / x.shape[1]
     return (
         float(np.sum(np.mean(np.square(paths.controls), axis=1)) / 2 + obstacles + task.entropy_weight * entropy) * dt
     )

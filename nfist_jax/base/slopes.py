@@ -20,7 +20,9 @@ def slope_of(function: Callable[..., Scalar], *arguments: Any) -> Scalar:
 
 @slope_of.defjvp
 @conventions
-def _slope(function: Callable[..., Scalar], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, ...]:
+def _slope(
+    function: Callable[..., Scalar], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Scalar, Scalar]:
     return jnp.zeros(()), jax.jvp(function, primals, tangents)[1]
 
 
@@ -53,7 +55,9 @@ def _guarded(message: str, is_bystander: bool, cause: Scalar) -> Scalar:
 
 
 @_guarded.defjvp
-def _refusal(message: str, is_bystander: bool, primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[Scalar, ...]:
+def _refusal(
+    message: str, is_bystander: bool, primals: tuple[Scalar], tangents: tuple[Scalar]
+) -> tuple[Scalar, Scalar]:
     return jnp.zeros_like(*primals), _unknown.bind(*tangents, message=message, is_bystander=is_bystander)
 
 

@@ -28,7 +28,7 @@ class Tuning(NamedTuple):
     # The share of a Newton step that is taken, cooled; and the share of the last move that is taken again.
     rate: float = 0.5
     momentum: float = 0.5
-    # No node of a stream moves by more than this many of its stds in a plane, since a wall may lie just beyond its draws.
+    # No node of a stream moves by more than this many stds in a plane, since a wall may lie just beyond its draws.
     trust: float = 0.3
     # The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
     freshness: float = 0.2
@@ -36,7 +36,7 @@ class Tuning(NamedTuple):
     jitter: float = 0.04
     # The share of the way to Gibbs' weights that a step takes, cooled.
     weight_rate: float = 0.4
-    # No stream's weight falls below this share of the mean of its ends', so a route that is wanted later is still there.
+    # No stream's weight falls below this share of the mean of its ends', so a route that is wanted later survives.
     lightest: float = 1e-3
     # The steps between two tests of progress. The weights wait for the first two, so each route is judged at its best.
     window: int = 12
@@ -204,7 +204,8 @@ def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, plan: Pl
         terms, jax.random.fold_in(key, state.step // (2 * TUNING.window)), weights, state.step % (2 * TUNING.window)
     )
 
-    blocks, moves = [], []
+    blocks: list[Curves] = []
+    moves: list[Array] = []
     for index, (old, move) in enumerate(zip(streams.leg_blocks(0), state.moves, strict=True)):
         # Each stream descends on its own price, however light it is. The blocks that they share feel them all.
         shares = (weights if index == 0 else jnp.ones(1))[:, None, None, None] * terms.effort / task.horizon

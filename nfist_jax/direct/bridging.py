@@ -165,9 +165,8 @@ class BentBridge(OnStreams):
         noise = float(task.gamma) * float(task.horizon)
         if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES:
             return None
-        leg = paired(
-            *in_pieces(*sides, noise, (BENT_PIECES, 0 if task.has_free_end() else BENT_PIECES)), noise, most=MOST_BENT
-        )[0]
+        start, end = in_pieces(sides[0], sides[1], noise, (BENT_PIECES, 0 if task.has_free_end() else BENT_PIECES))
+        leg = paired(start, end, noise, most=MOST_BENT)[0]
         index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
         leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
         streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))

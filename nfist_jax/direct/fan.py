@@ -58,11 +58,10 @@ def fan(task: Task, *, is_lone: bool = False) -> Streams:
     copies = max(size // (len(rows) * len(columns)), 1)
     row, column, copy = np.indices((len(rows), len(columns), copies)).reshape(3, -1)
     start, end = (Normals(*(leaf[index] for leaf in side)) for side, index in ((start, row), (end, column)))
-    parts = jax.tree.map(
-        lambda leaf: leaf[None], (safe_log(rows[row] * columns[column] / copies), (optimal_bridges(start, end, noise),))
-    )
+    logits, bridges = safe_log(rows[row] * columns[column] / copies), optimal_bridges(start, end, noise)
+    logits, blocks = jax.tree.map(lambda leaf: leaf[None], (logits, (bridges,)))
     knots = jnp.asarray(knots_for(INTERVALS, LAYER, LAYER), float)
-    streams = as_curves(Streams(*parts, None, jnp.array([0.0, 1.0]), noise, origin), knots)
+    streams = as_curves(Streams(logits, blocks, None, jnp.array([0.0, 1.0]), noise, origin), knots)
     if len(row) == 1:
         return streams
 

@@ -215,7 +215,7 @@ class AffineFlow(OnFlow):
 
 
 class CouplingFlow(OnFlow):
-    """The last resort. It starts from an operator's flow, if that has the same shape and costs less than a blank one."""
+    """The last resort. It starts from an operator's flow, if that has the same shape and beats a blank one."""
 
     def suits(self, task: Task) -> bool:
         return not task.is_selfish

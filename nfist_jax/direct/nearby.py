@@ -88,7 +88,8 @@ def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measur
         before, after = task.with_laws(olds), task.with_laws(news)
 
         def line(streams: Streams, index: Any) -> tuple[Streams, Ties]:
-            return followed(streams, *([axis_of(each, index).initial] for each in (before, after)), stops, task.noise())
+            old, new = ([axis_of(each, index).initial] for each in (before, after))
+            return followed(streams, old, new, stops, task.noise())
 
         lines, ties = jax.vmap(line)(flow.weights, jnp.arange(task.initial.dim))
         return Product(lines), jax.tree.map(lambda leaf: leaf[0], ties)

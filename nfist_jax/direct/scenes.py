@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
 
@@ -32,7 +33,8 @@ from nfist_jax.streams.flow import Streams
 class Tuning(NamedTuple):
     # Every pair of components may need its own routes, so a cloud gets few.
     cloud_components: int = 8
-    # The splines' fewest and most intervals; many streams get half the fewest. Between those, each spans this many of the streams' stds.
+    # The splines' fewest and most intervals; many streams get half the fewest.
+    # Between those, each spans this many of the streams' stds.
     intervals: tuple[int, int] = (48, 768)
     stride: float = 5.0
     # The thickest layer that the splines resolve at each end, as a share of the horizon.
@@ -108,7 +110,7 @@ def among_solids(task: Task, streams: Streams, scene: search.Scene) -> dict[str,
     tracks = on_device(floats(streams.origin) + floats(streams.blocks[0].nodes)[0, :, :, 0, :, 0])
     return {
         "homing": homing,
-        "walls": _walls_along(tracks, homing.corner, homing.spacing, room, task.gamma, task.horizon),
+        "walls": _walls_along(tracks, homing.corner, homing.spacing, jnp.asarray(room), task.gamma, task.horizon),
     }
 
 
@@ -180,10 +182,8 @@ def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plan
         tracks = np.concatenate(
             [_tracks(scene, laws, plane, *each) for each in zip(routes, copies, strict=True)], axis=1
         )
-        leg = Leg(
-            (weights / copies)[taken],
-            *(picked(side.blocks, each) for side, each in zip(sides, pairs[taken].T, strict=True)),
-        )
+        first, last = (picked(side.blocks, each) for side, each in zip(sides, pairs[taken].T, strict=True))
+        leg = Leg((weights / copies)[taken], first, last)
     offsets, stds, shares = np.split(tracks, [-2, -1], axis=-1)
     strides = (
         weights

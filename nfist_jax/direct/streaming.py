@@ -33,6 +33,7 @@ class OnStreams(Method):
         return [bending.Plan(steps or MOST_STEPS, steps is not None, pace)] * (steps != 0)
 
     def start(self, attempt: Attempt) -> Any:
+        assert isinstance(attempt.flow, Streams)
         return on_device(bending.start(on_host(attempt.flow)))
 
     def has_settled(self, state: Any) -> bool:
@@ -74,7 +75,7 @@ def concrete_ties(task: Task, streams: Streams) -> Ties:
     """Without the empty groups, but for those that fill them up to a usual count."""
     members, shares = ties_of(on_host(streams), has_free_end=task.has_free_end())
     is_used = members.any(axis=1).reshape(-1, members.shape[1])
-    kept = np.argsort(~is_used, kind="stable")[:, : stream_count(max(2, is_used.sum(axis=1).max()))]
+    kept = np.argsort(~is_used, kind="stable")[:, : stream_count(max(2, int(is_used.sum(axis=1).max())))]
     kept = np.ravel(kept + members.shape[1] * np.arange(len(kept))[:, None])
     return Ties(members[kept], shares[kept])
 

@@ -56,6 +56,7 @@ def _paired(task: Bridge) -> Solution:
     weight = None if task.kl_weight is None else task.kl_weight * task.horizon
     flow = one_pass(summary.initial, summary.target, task.noise(), weight)
     misfits = [*losses.values(), *(end._misfit() for end in (summary.initial, summary.target))]
+    assert flow.prices is not None
     is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.prices))
     return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, "streams")
 
@@ -83,15 +84,12 @@ def _descended(start: Start, homing: Homing | None, key: PRNGKeyArray, plan: ben
 
 def _wall_penalty(task: Task, flow: Streams, homing: Homing, key: PRNGKeyArray) -> Scalar:
     """What held the streams off the solids, which cost nothing themselves. Its derivative is the walls' push."""
-    walls, times = (
-        walls_of(task, flow, homing),
-        quadrature(key, Sampling(0, 2 * len(flow.time_knots) - 2), flow.time_knots),
-    )
-    found = flow.survey(None, Request(key, WALL_DRAWS, *times, task.noise(), is_even=False))
-    assert walls is not None
-    return (
-        task.horizon * times[1] @ jnp.sum(found.shares * jax.vmap(walls.on_agents)(found.points, found.points), axis=1)
-    )
+    walls = walls_of(task, flow, homing)
+    times, durations = quadrature(key, Sampling(0, 2 * len(flow.time_knots) - 2), flow.time_knots)
+    found = flow.survey(None, Request(key, WALL_DRAWS, times, durations, task.noise(), is_even=False))
+    assert walls is not None and found.shares is not None
+    rates = jnp.sum(found.shares * jax.vmap(walls.on_agents)(found.points, found.points), axis=1)
+    return task.horizon * durations @ rates
 
 
 def _dependence(task: Task) -> Scalar:

@@ -70,15 +70,16 @@ class Verdict(NamedTuple):
         new, old = self.evidence.cost, other.evidence.cost
         if self.attempt.task.is_selfish:
             return not self.gap >= other.gap
-        return bool(not new.total + 2 * max(new.stderr - old.stderr, 0) >= old.total and np.isfinite(new.total))
+        return bool(not new.total + 2 * np.maximum(new.stderr - old.stderr, 0) >= old.total and np.isfinite(new.total))
 
 
 def solution_of(attempt: Attempt, *, in_range: Any = False, converged: Any = False) -> Solution:
     is_answer = in_range is True and not attempt.steps
     flags = np.bool_(in_range), np.int32(attempt.steps), np.bool_(converged) if is_concrete(converged) else converged
     method: Any = "operator" if is_answer else attempt.flow.kind
-    envelope = on_device(np.zeros(())) if method == "streams" else None
-    return Solution(attempt.task, attempt.flow, *jax.device_put(flags), method, attempt.homing, envelope)
+    envelope: Any = on_device(np.zeros(())) if method == "streams" else None
+    inside, steps, is_converged = jax.device_put(flags)
+    return Solution(attempt.task, attempt.flow, inside, steps, is_converged, method, attempt.homing, envelope)
 
 
 @compiled
@@ -87,18 +88,19 @@ def _idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
 
 
 def _evidence(solution: Solution, key: PRNGKeyArray, *, is_thorough: bool) -> Evidence:
-    task, nothing = solution._task, np.float32(np.nan)
+    task = solution._task
+    nothing: Any = np.float32(np.nan)
     cost = solution.cost(key) if is_thorough else solution.cost(key, LIMITS.samples)
     paths = (
         2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + (solution._flow.width > LIMITS.wide or is_tracing()))
     )
     is_still = is_concrete(task) and not task.gamma > 0
-    gap = Gap(nothing, nothing, np.False_) if is_still else solution._gap(key, paths, cost)  # type: ignore[arg-type]
+    gap = Gap(nothing, nothing, nothing > 0) if is_still else solution._gap(key, paths, cost)
     idle_cost = _idle_cost(task, key) if task.target is None and not task.is_selfish else nothing
     stranded, controls = nothing, nothing
     if solution._homing is not None:
-        found, stranded = solution._paths(key, solution._starts(key, LIMITS.trial_paths), None, USUAL_STEPS)
-        controls = found.controls
+        trial, stranded = solution._paths(key, solution._starts(key, LIMITS.trial_paths), None, USUAL_STEPS)
+        controls = trial.controls
     found = cost, gap, idle_cost, stranded, controls, task.horizon
     cost, gap, idle_cost, stranded, controls, horizon = jax.device_get(found) if is_concrete(found) else found
     return Evidence(cost, sum(map(abs, cost.parts.values())), gap, idle_cost, stranded, (controls**2).mean() * horizon)

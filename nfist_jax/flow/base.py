@@ -58,13 +58,13 @@ class Ending(NamedTuple):
 
 
 class Request(NamedTuple):
-    """What a survey is to hold: `count` draws at each of `times`, which stand for `durations` of the horizon.
+    """What a survey is to hold: so many `draws` at each of `times`, which stand for `durations` of the horizon.
 
     `noise` is gamma times the horizon. `is_even` asks for equally likely draws, as a cost of the whole law needs.
     """
 
     key: PRNGKeyArray
-    count: int
+    draws: int
     times: Times
     durations: Times
     noise: Scalar
@@ -75,7 +75,9 @@ class Flow(Record):
     """A bijection for each time, the identity at time 0. `weights` is the part that a step of SOAP may change."""
 
     if TYPE_CHECKING:
-        weights: Any
+
+        @property
+        def weights(self) -> Any: ...
 
     # Whether each particle's result is independent of the others in its batch.
     pointwise: ClassVar[bool] = True
@@ -143,7 +145,7 @@ class Flow(Record):
 
     def survey(self, initial: Measure, request: Request) -> Survey:
         """By carrying balanced draws through all the times."""
-        x = balanced_draws(initial, request.key, request.count)
+        x = balanced_draws(initial, request.key, request.draws)
         return survey_along(initial, x, self.sweep(initial, x, jnp.append(request.times, 1.0)), request)
 
     def log_density(self, initial: Measure, y: Points, t: Scalar) -> Float[Array, " n"]:

@@ -67,7 +67,7 @@ class Stack(Flow):
 
     def _layers(self, times: Times) -> Layers:
         affine = jax.vmap(self._affine)(times)
-        if self.sites is None:
+        if self.sites is None or self.weights.ridges is None:
             return Layers(None, None, affine)
         phases = times if self.clock is None else self.clock.read(times)
         ridges = ridges_at(self.sites, self.weights.ridges, jnp.mean(self.frame.slack), phases)

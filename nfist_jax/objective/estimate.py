@@ -95,8 +95,8 @@ def _survey(task: Task, flow: Flow, request: Request, scheme: str) -> Survey:
     if scheme == "random":
         return flow.survey(task.initial, request)
     if scheme == "differences":
-        return _differenced(task, flow, task.initial.sample(request.key, request.count), request)
-    x = whitened_draws(task.initial, request.count)
+        return _differenced(task, flow, task.initial.sample(request.key, request.draws), request)
+    x = whitened_draws(task.initial, request.draws)
     sweep = flow.sweep(task.initial, x, jnp.append(request.times, 1.0))
     return survey_along(task.initial, x, sweep, request)._replace(effort=0.0)
 

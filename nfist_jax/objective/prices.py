@@ -160,12 +160,11 @@ def _heeded(terms: Terms, t: Scalar | None, company: tuple[Agents | None, Array]
     """The cost at each agent, to first order in the drift that it adds to the blend and the density that it adds."""
     heeded = jax.vmap(joining(terms.task, t, *company))
     added = jnp.full_like(agents.log_density, not terms.task.is_selfish)
-    change = Agents(np.zeros(own.shape, own.dtype), added, own - agents.drifts)
 
     def cost(log_density: Array, drifts: Array) -> Array:
         return total(heeded(Agents(agents.points, log_density, drifts))) + jnp.zeros_like(log_density)
 
-    return sum(jax.jvp(cost, agents[1:], change[1:]))
+    return jnp.add(*jax.jvp(cost, (agents.log_density, agents.drifts), (added, own - agents.drifts)))
 
 
 def _at_points(

@@ -63,7 +63,7 @@ def room_on(keep_out: KeepOut, corner: Point, spacing: Scalar, shape: tuple[int,
 def walls_along(
     tracks: Float[Array, "m k 2"], corner: Point, spacing: Scalar, room: Array, gamma: Scalar, horizon: Scalar
 ) -> Walls:
-    """A fast swarm feels a wall within about `2 gamma / speed`. That must be well within the room along its `tracks`."""
+    """A fast swarm feels a wall within about `2 gamma / speed`. That must be well under the room on its `tracks`."""
     speed = (jnp.linalg.norm(jnp.diff(tracks, axis=0), axis=-1).sum(axis=0).mean() + spacing) / horizon
     rooms = jax.vmap(Walls(corner, spacing, stop_gradient(room), *jnp.ones(3)).room_at)(tracks)
     tightest = jnp.mean(jnp.maximum(rooms, 0).min(axis=0))

@@ -31,7 +31,8 @@ class Check(NamedTuple):
 
     def __str__(self) -> str:
         verdict = "passed" if self.has_passed else "failed"
-        return f"{verdict} its check on {self.tasks} fresh tasks, with a gap of {self.mean:.2%} on average and {self.worst:.2%} at worst"
+        gaps = f"a gap of {self.mean:.2%} on average and {self.worst:.2%} at worst"
+        return f"{verdict} its check on {self.tasks} fresh tasks, with {gaps}"
 
 
 class Operator(Record):
@@ -52,7 +53,7 @@ class Operator(Record):
     params: dict[str, Any]
     _design: Design = static()
     _coverage: tuple[Box, ...] = static()
-    _check_result: Check | None = static(None)
+    _check_result: Check | None = static(default=None)
 
     def __call__(self, task: Task) -> Solution:
         return self._answer(task)[0]

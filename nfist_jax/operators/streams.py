@@ -30,7 +30,7 @@ WEIGHT_RANGE = 6.0
 
 
 class Guess(NamedTuple):
-    """Streams for one task of the family, that task's laws, the groups of streams that share an end, and the way home."""
+    """Streams for one task of the family, its laws, the groups of streams that share an end, and the way home."""
 
     streams: Streams
     laws: tuple[Mixture, ...]
@@ -100,7 +100,8 @@ def streams_for(params: dict[str, Any], task: Task, numbers: Array) -> tuple[Tas
     laws: list[Measure] = list(map(refitted, guess.laws, task.laws()))
     olds, news = guess.laws[: 2 - is_free], laws[: 2 - is_free]
     streams, ties = followed(guess.streams, olds, news, guess.streams.stops, task.noise(), guess.members)
-    bends, logits = StreamsModel().apply({"params": {"numbers": params["numbers"]}}, numbers, streams)
+    answer: Any = StreamsModel().apply({"params": {"numbers": params["numbers"]}}, numbers, streams)
+    bends, logits = answer
     each = zip(streams.leg_blocks(0), guess.streams.leg_blocks(0), bends, strict=True)
     blocks = tuple(_bent(*parts, has_free_end=is_free) for parts in each)
     blocks, log_weights = jax.tree.map(

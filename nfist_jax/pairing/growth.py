@@ -75,7 +75,8 @@ def growing_legs(
     sides: Sequence[Side], masses: np.ndarray, length: float, noises: np.ndarray
 ) -> tuple[list[Leg], list[float]]:
     """A leg between each two snapshots, and the share of its later one that has no ancestor within reach."""
-    start, legs, orphans = sides[0], [], []
+    start, orphans = sides[0], list[float]()
+    legs: list[Leg] = []
     for end, ratio, noise in zip(sides[1:], masses[1:] / masses[:-1], noises, strict=True):
         leg, start, orphaned = _leg(start, end, ratio, length, noise)
         legs, orphans = [*legs, leg], [*orphans, orphaned]

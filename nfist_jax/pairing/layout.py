@@ -100,7 +100,7 @@ def picked(blocks: tuple[Normals, ...], index: Any) -> tuple[Normals, ...]:
 
 
 def stream_count(least: int, *, is_coarse: bool = False) -> int:
-    """The next of 1, 2, 3, 4, 6, 8, 12 and so on. Clouds give any count, and get the next of 8, 24, 48, 96 and so on."""
+    """The next of 1, 2, 3, 4, 6, 8, 12 and so on. Clouds give any count, and get the next of 8, 24, 48, 96..."""
     sizes = (
         (8, *(24 << power for power in range(32)))
         if is_coarse
@@ -112,7 +112,7 @@ def stream_count(least: int, *, is_coarse: bool = False) -> int:
 def streams_of(
     legs: Sequence[Leg], layout: Layout, stops: np.ndarray, noise: float, size: int | None = None
 ) -> Streams:
-    """From the origin, in float64. Weightless copies fill every leg to one of a few sizes, which then share their compiled code."""
+    """From the origin, in float64. Weightless copies fill every leg to one of a few sizes, to share compiled code."""
     size = size or stream_count(max(len(leg.weights) for leg in legs))
     built = []
     for (weights, starts, ends, gains), duration in zip(legs, np.diff(stops), strict=True):

@@ -98,7 +98,7 @@ def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None
 def paired(
     start: Side, end: Side, noise: float, most: int = MOST_STREAMS, allowed: Any = True
 ) -> tuple[Leg, np.ndarray, np.ndarray]:
-    """The streams, and the component that each starts and ends on. Only `allowed` pairs are joined, if those will do."""
+    """The streams, and the component that each starts and ends on. It joins only `allowed` pairs, if those will do."""
     costs = prices(start, end, noise)
     plan = sinkhorn(
         np.where(allowed, costs, costs + 3 * np.ptp(costs)), start.weights, end.weights, HEAT * 2 * noise, rounds=100

@@ -1,6 +1,7 @@
 """The flow between groups of points from each snapshot to the next, as an alluvial plot."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def alluvial(solution: Solution, points: Sequence[Any], groups: Sequence[Any]) -
 
     figure = Figure(figsize=(2 * len(times) + 2, 4.5), layout="constrained")
     axes, u = figure.subplots(), np.linspace(0, 1, 40)
-    for index, (start, end) in enumerate(zip(times, times[1:], strict=False)):
+    for index, (start, end) in enumerate(pairwise(times)):
         fates = solution.fates(points[index], points[index + 1], members[index + 1], start=start, end=end)
         offspring = np.asarray(solution.descendants(points[index], end, start=start))[:, None]
         leaving, arriving = (members[index].T @ (weights * np.asarray(fates)) for weights in (1, offspring))

@@ -61,7 +61,17 @@ def scene(axes: Axes, view: View) -> None:
         draw_backdrop(axes, view, limits)
         axes.set_aspect("equal" if is_scene else "auto", adjustable="box")
     if len(marks):
-        axes.scatter(*marks.T, s=70, marker="X", color=MARK, edgecolors="white", zorder=4, clip_on=False, label=name)
+        axes.scatter(
+            marks[:, 0],
+            marks[:, 1],
+            s=70,
+            marker="X",
+            color=MARK,
+            edgecolors="white",
+            zorder=4,
+            clip_on=False,
+            label=name,
+        )
     axes.set(xlim=limits[0], ylim=limits[1])
     # A label may come from a user's file, so dollar signs in it are not mathematics.
     axes.set_xlabel(labels[0][:60], parse_math=False, usetex=False)

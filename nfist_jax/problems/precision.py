@@ -21,7 +21,8 @@ def coarseness(task: Task, dtype: Any = None, most: float = MOST_ROUNDING) -> st
     if isinstance(task, Snapshots):
         times = np.asarray(task.stops())
         if (rounding := np.spacing(np.abs(times).max().astype(dtype))) > most * np.diff(times).min():
-            return f"{dtype} rounds these times by {rounding:.2g}, against a gap of {np.diff(times).min():.2g}. Drop a snapshot, {remedy}"
+            cause = f"{dtype} rounds these times by {rounding:.2g}, against a gap of {np.diff(times).min():.2g}"
+            return f"{cause}. Drop a snapshot, {remedy}"
     for name, measure in task.named_laws().items():
         centre, spread = place_of(measure)
         rounding = np.spacing(np.abs(centre).astype(dtype))

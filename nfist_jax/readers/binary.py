@@ -36,7 +36,11 @@ def require_zip_size(path: Path, megabytes: int) -> None:
 def _typed(series: Any) -> np.ndarray:
     """A data frame's column, with its missing values as NaN, NaT or `None`."""
     column = np.asarray(series)
-    return np.where(series.isna(), None, column) if column.dtype == object and hasattr(series, "isna") else column
+    return (
+        np.where(series.isna(), np.array(None), column)
+        if column.dtype == object and hasattr(series, "isna")
+        else column
+    )
 
 
 def _with_matrix(matrix: Any, names: list[str], others: Table | None = None) -> Table:

@@ -60,7 +60,8 @@ def errors(predicted: Any, truth: Trajectories) -> Errors:
 
     Example:
         >>> task, x, times = nf.SystemicRisk(nf.Gaussian(0.0, std=1.0)), [-1.0, 0.5], [0.5, 1.0]
-        >>> nf.reference.errors(nf.solve(task).rollout(x, times), nf.reference.trajectories(task, x, times)).score < 0.01
+        >>> truth = nf.reference.trajectories(task, x, times)
+        >>> nf.reference.errors(nf.solve(task).rollout(x, times), truth).score < 0.01
         True
     """
     miss = floats(predicted.positions) - truth.positions

@@ -129,7 +129,7 @@ def _parts_from(scene: Scene, route: Route, other: Route) -> bool:
 
 def _dealt(scene: Scene, routes: list[Route], plan: np.ndarray) -> tuple[list[Route], np.ndarray, np.ndarray]:
     """The routes that get streams, how many each gets, and their weights. A likely route gets more."""
-    size = stream_count(max(TUNING.fewest_streams, np.count_nonzero(plan)))
+    size = stream_count(max(TUNING.fewest_streams, int(np.count_nonzero(plan))))
     routes = routes[:size]
     costs, is_rival = (
         np.array([route.cost for route in routes]),

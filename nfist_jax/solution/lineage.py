@@ -89,7 +89,7 @@ def _warn_of_other_sample(task: Task, flow: Flow, y: np.ndarray, t: Scalar) -> N
     ratio = np.log(np.sqrt(y.var(axis=0).sum()) / spread + 1e-30) if len(some) > 30 else 0.0
     if is_stray.mean() > MOST_STRAYS or shift > MOST_SHIFT or abs(ratio) > 2 * MOST_SHIFT:
         warnings.warn(
-            f"y is not a sample of the population at the time end: its mean is off by {max(shift, 0):.0%} of the spread, "
+            f"y is not a sample of the population at the time end: its mean is {max(shift, 0):.0%} of the spread off, "
             f"its spread is {np.exp(ratio):.2g} times as wide, and {is_stray.mean():.0%} of it lies far from every "
             "stream. Give all the points of that time, and select among them with values",
             stacklevel=5,

@@ -375,8 +375,9 @@ class Solution(Record):
         return evaluation.starts(self._task.in_the_open(), self._flow, key, count)
 
     def _held(self, name: str, result: Any) -> Any:
-        is_traced = self._envelope is not None and not is_concrete(self._envelope)
-        return refusing(result, self._envelope, UNKNOWN.format(name)) if is_traced else result
+        if self._envelope is None or is_concrete(self._envelope):
+            return result
+        return refusing(result, self._envelope, UNKNOWN.format(name))
 
     def _require_one(self) -> None:
         if self.in_range.ndim:

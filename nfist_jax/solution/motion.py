@@ -100,8 +100,8 @@ def sample_paths(
     guard = _path_filter(task, flow, homing, x, None if start is None else before[0], durations[0])
 
     def step(carry: tuple[Points, Any], inputs: tuple[Array, ...]) -> tuple[Any, tuple[Points, Points]]:
-        (y, state), (key, t, dt, *place) = carry, inputs
-        move, kick = flow.noisy_step(task.initial, y, *place, task.noise(), key)
+        (y, state), (key, t, dt, leg, begin, end) = carry, inputs
+        move, kick = flow.noisy_step(task.initial, y, leg, begin, end, task.noise(), key)
         drift = move / dt
         if guard is not None:
             state, drift = guard.steer(state, y, drift, t)

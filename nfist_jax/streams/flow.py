@@ -185,9 +185,9 @@ class Streams(Flow):
         """The law can be drawn from at any time, so nothing is integrated."""
         (key, end_key), dim = jax.random.split(request.key), len(self.origin)
         end = self._drawn(
-            request, jnp.ones(()), *balanced_noise(end_key, dim, END_DRAWS * request.count), is_even=True
+            request, jnp.ones(()), *balanced_noise(end_key, dim, END_DRAWS * request.draws), is_even=True
         ).end
-        noises = balanced_noise(key, dim, request.count, len(request.times))
+        noises = balanced_noise(key, dim, request.draws, len(request.times))
         if self.prices is not None and not self.grows:
             effort = jnp.sum(jnp.exp(self.log_weights) * self.prices, axis=1) @ (1 / jnp.diff(self.stops))
             if self.log_weights.shape[1] > 1:

@@ -23,7 +23,7 @@ from nfist_jax.streams.flow import Streams
 # The nats by which streams that have followed a task may miss its laws.
 MOST_MISFIT = 0.05
 EM_STEPS, NEWTON_STEPS, TEST_DRAWS = 3, 12, 256
-# For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and their weights' gain.
+# For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and the weights' gain.
 Change = tuple[list[Float[Array, "k b r 1+r"]], Float[Array, " k"]]
 
 
@@ -71,7 +71,8 @@ def law_at(streams: Streams, stop: int) -> Mixture:
 
 def _in_blocks(streams: Streams, law: Mixture) -> list[Normals]:
     """A law's components in the streams' blocks. What those cannot hold is dropped."""
-    means, parts, first, found = streams.own(law.means).T, law._components(), 0, []
+    means, parts, first = streams.own(law.means).T, law._components(), 0
+    found: list[Any] = []
     for _, count, rank in (block.shape for block in streams.blocks):
         axes = first + np.arange(count * rank).reshape(count, rank)
         if rank == 1 and streams.basis is None:

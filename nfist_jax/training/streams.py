@@ -27,7 +27,7 @@ from nfist_jax.streams.following import law_at
 GUESS_STEPS = 120
 # The share of jittering that streams pay for, as in a descent that has nearly cooled.
 JITTER = 0.015
-# This share of the attention goes to all streams alike, so that a light one keeps to its route for the tasks that need it.
+# This share of the attention goes to all streams alike, so a light one keeps its route for the tasks that need it.
 EVEN_SHARE = 0.3
 
 

@@ -131,10 +131,8 @@ def train(
     )
 
     def finished(learnt: dict[str, Any]) -> Operator:
-        operator, is_shown = (
-            Operator(kept | learnt, design, coverage),
-            sys.stderr.isatty() if progress is None else progress,
-        )
+        operator = Operator(kept | learnt, design, coverage)
+        is_shown = sys.stderr.isatty() if progress is None else progress
         # The paper's flow moves each particle by its batch-mates, so `gap` cannot judge it.
         return operator if paper else checked(operator, samples, jax.random.fold_in(key, 2), shown=is_shown)
 

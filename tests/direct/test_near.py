@@ -104,7 +104,7 @@ def test_any_other_gradient_in_the_task_is_refused_even_through_a_closure(read):
             nf.Gaussian([-4, 0], std=0.5), 0.3, target=nf.Gaussian([4, 0], std=0.5), running_cost=running_cost
         )
 
-    with pytest.raises(ValueError, match="is not known.*train"):
+    with pytest.raises(ValueError, match=r"is not known.*train"):
         jax.jit(jax.grad(lambda height: read(nf.solve(task(height), refine=2)))).trace(3.0)
     jax.jit(jax.grad(lambda x: nf.solve(task(3.0), refine=2).transport(x, 0.5)[0])).trace(jnp.zeros(2))
 

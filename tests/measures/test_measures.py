@@ -51,5 +51,6 @@ def test_cloud_of_a_gaussian_gets_a_gaussian():
 def test_a_task_of_many_points_is_shown_in_a_line():
     task = nf.Bridge(nf.Cloud(np.random.default_rng(0).normal(size=(900, 2))), nf.Gaussian([3, 0], std=1), 0.5)
     assert repr(task) == (
-        "Bridge(initial=Cloud(points=<900 x 2>, weights=<900>), horizon=1, target=Gaussian(mean=[3, 0], std=1), gamma=0.5)"
+        "Bridge(initial=Cloud(points=<900 x 2>, weights=<900>), horizon=1, "
+        "target=Gaussian(mean=[3, 0], std=1), gamma=0.5)"
     )

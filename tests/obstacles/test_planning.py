@@ -22,7 +22,7 @@ def inside(task, x):
 def test_obstacle_cost_is_the_thresholded_density():
     x = 1.5 * normals(50, 2)
     expected = 50 * sum(np.maximum(stats.multivariate_normal(*each).pdf(x) - 1e-3, 0) for each in tasks.OBSTACLES)
-    np.testing.assert_allclose(conventions(tasks.swarm()._obstacle_cost)(x), expected, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(conventions(tasks.swarm().obstacle_cost)(x), expected, rtol=1e-4, atol=1e-5)
 
 
 def test_one_pass_is_near_the_grid_optimum_and_the_sde_pays_that_cost():

@@ -1,0 +1,48 @@
+site_name: nfist-jax
+site_dir: out/site
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+nav:
+  - Home: index.md
+  - getting-started.md
+  - problems.md
+  - jax.md
+  - cells.md
+  - command-line.md
+  - training.md
+  - examples/README.md
+  - python.md
+  - glossary.md
+  - method.md
+  - results.md
+  - performance.md
+  - architecture.md
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - pymdownx.arithmatex: { generic: true }
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            members_order: source
+            docstring_options: { warnings: false }
