@@ -32,7 +32,7 @@ results: $(VENV)/.bench
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
 
 bench: $(VENV)/.bench
-	for module in inference versions data peers training scaling; do $(BIN)/python -m benchmarks.$$module || exit 1; done
+	for module in inference versions data peers couplings training scaling; do $(BIN)/python -m benchmarks.$$module || exit 1; done
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import nfist_jax as nf
-from experiments import protocol, scenes, sinkhorn, timing
+from experiments import protocol, scenes, timing
 from experiments.report import publish, table, timed_solve
 
 
@@ -45,8 +45,6 @@ def main() -> None:
         _row(f"two clouds of {count:,} points, d = {dim}", functools.partial(_bridge, *_clouds(count, dim)))
         for count, dim in sizes
     ]
-    peer = timing.Call(lambda start, end: sinkhorn.end_potential(start, end, 0.5), *_clouds(*sizes[0]))
-    rows.insert(1, ["the same by ott-jax's Sinkhorn", f"{timing.seconds(peer):.1f}", ""])
     rows += [_row(f"a map of {side:,} × {side:,} cells", functools.partial(_floor, side)) for side in (256, 2048)]
     cup = scenes.cup()
     rows.append(_row("the cup scene", lambda: timed_solve(cup.task())[0]))

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import nfist_jax as nf
-from experiments import protocol, sinkhorn, timing
+from experiments import protocol, timing
 from experiments.planning import cost_of
 from experiments.report import publish, short, table
 from experiments.rows import judge
@@ -36,29 +36,6 @@ def _compared(task: Any, error: Callable[[Any], float], ours: float, settings: S
 
 
 _rollout = jax.jit(timing.rollout)
-_sinkhorn = jax.jit(sinkhorn.end_potential, static_argnums=2)
-
-
-def against_sinkhorn(random: np.random.Generator, points: int = 2000) -> list[float]:
-    """The error is the control's, against that of the bridge between the laws behind the clouds."""
-    truth = protocol.bridge(random, 2, 1.0)
-    start, end = (jax.device_put(protocol.draw(random, law, points)) for law in (truth.initial, truth.target))
-    task, times, x = (
-        nf.Bridge(nf.Cloud(start), nf.Cloud(end), 1.0),
-        (np.arange(16) + 0.5) / 16,
-        protocol.draw(random, truth.initial),
-    )
-    now, before, after = (nf.reference.trajectories(truth, x, times + shift) for shift in (0, -1e-4, 1e-4))
-    wanted = (after.positions - before.positions) / 2e-4 + now.scores
-
-    def error(control: Callable[[Any, float], Any]) -> float:
-        found = np.array([control(y, t) for y, t in zip(now.positions, times, strict=True)])
-        return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
-
-    def peer_error(potential: Any) -> float:
-        return error(functools.partial(sinkhorn.control_from, potential, end, 1.0))
-
-    return _compared(task, peer_error, error(nf.solve(task).control), [functools.partial(_sinkhorn, start, end, 1.0)])
 
 
 def _from_scratch(task: Any, counts: Iterable[int]) -> Settings:
@@ -107,7 +84,6 @@ def against_planning(random: np.random.Generator) -> list[float]:
 
 
 PEERS: dict[tuple[str, str], Callable[[np.random.Generator], list[float]]] = {
-    ("Gaussian clouds of 2,000", "ott-jax's Sinkhorn"): against_sinkhorn,
     ("3 wells", "optimising a blank flow"): functools.partial(against_wells, on_grid=False),
     ("3 wells", "a Hopf–Cole grid"): functools.partial(against_wells, on_grid=True),
     ("planning", "a Feynman–Kac grid"): against_planning,

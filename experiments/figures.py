@@ -1,6 +1,8 @@
 """Each kind of figure in the paper, from the shipped operators: `python -m experiments.figures`."""
 
+import contextlib
 import itertools
+import re
 import runpy
 from typing import Any
 
@@ -56,6 +58,11 @@ def main() -> None:
     warehouse.axes[0].set(xlabel="metres", ylabel="metres")
     warehouse.axes[1].set_ylabel("seconds")
     plot.save(warehouse, IMAGES / "warehouse.png")
+
+    page = (ROOT / "docs" / "cells.md").read_text(encoding="utf-8")
+    cells = "".join(re.findall(r"```python\n(?!import cellrank)(.*?)```", page, re.DOTALL))
+    with contextlib.chdir(IMAGES):
+        exec(cells, {})
 
     for name in ("countries", "two_doors", "inverse_design", "place_a_dock", "moving_hazard"):
         runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"](IMAGES / f"{name}.png")

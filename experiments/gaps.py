@@ -8,13 +8,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 import nfist_jax as nf
-from experiments import protocol, single_tasks
+from experiments import own_families, protocol, single_tasks
 from experiments.coverage import soft_optimum
 from experiments.gradients import least_cost
 from experiments.report import in_parallel, publish, record, table, timed_solve
 from nfist_jax.direct.method import Attempt, Method
+from nfist_jax.direct.streaming import with_nodes
 from nfist_jax.direct.verdict import judge
 from nfist_jax.reference import gaussian
+from nfist_jax.streams.curves import node_times
 
 Random = np.random.Generator
 TASKS = 10
@@ -22,9 +24,19 @@ TASKS = 10
 DETUNINGS = (0.0, 0.05, 0.15, 0.5)
 
 
+def _bowed(streams: Any, size: float, random: Random) -> Any:
+    """All the streams sway alike between their ends, by `size` of their stds."""
+    (nodes,), (knots,), _ = jax.device_get(streams.blocks[0])
+    waves = np.sin(np.pi * node_times(knots)[:, None] * [1, 2, 3]) @ random.normal(size=(3, nodes.shape[-2]))
+    sway = nodes[..., 1:] @ waves[:, None, None, :, None] * (np.arange(nodes.shape[-1]) == 0)
+    return with_nodes(streams, jax.numpy.asarray(nodes + size * sway))
+
+
 def detuned(solution: nf.Solution, size: float, seed: int = 0) -> nf.Solution:
     """A feasible answer that is worse: noise is added to the slowest curves of the flow's affine layer."""
     flow: Any = solution._flow
+    if solution.method == "streams":
+        return solution._replace(_flow=_bowed(flow, 12 * size, np.random.default_rng(seed)))
     shape = flow.weights.affine.shape
     noise = size * np.random.default_rng(seed).normal(size=shape) * np.pad([1, 4, 4], (0, shape[-1] - 3))
     noise[:, 0] /= 4 if flow.frame.start_spread.ndim == 1 else 1
@@ -73,7 +85,19 @@ def _drifting(random: Random) -> tuple[Any, float]:
     return task, float((gain(0).sum() + 0.25 * np.trace(gain(0))) / 2 + noise)
 
 
+def _hills(random: Random) -> tuple[Any, float]:
+    family = own_families.two_hills()
+    return family.task(numbers := random.uniform(family.low, family.high)), family.grid(numbers, True).cost
+
+
+def _sharp_wells(random: Random) -> tuple[Any, float]:
+    wells, std, gamma = np.asarray(protocol.multi_well(random, 2).wells), *random.uniform([0.3, 0.1], [0.45, 0.2])
+    return nf.Control(protocol.standard(2), wells, gamma, well_std=std), own_families.wells_optimum(wells, std, gamma)
+
+
 FAMILIES: dict[str, Callable[[Random], tuple[Any, float]]] = {
+    "two hills": _hills,
+    "sharp wells": _sharp_wells,
     "planning": _planning,
     "three wells": _wells,
     "a `Problem` with a drift": _drifting,
@@ -99,6 +123,7 @@ def measure(family: str, seed: int = protocol.TEST_SEED) -> list[dict[str, Any]]
                 {
                     "family": family,
                     "task": index,
+                    "method": good.method,
                     "detuning": size,
                     "true gap": (float(cost.total) - optimum) / scale,
                     "estimate": float(verdict.evidence.gap.excess) / scale,
@@ -124,7 +149,7 @@ def summary(rows: list[dict[str, Any]]) -> list[list[str]]:
         ["reliable, of the poor ones", share(reliable[detuning > 0])],
         ["within a factor of 2, where reliable and the true gap is over 0.1%", share(np.abs(np.log2(ratios)) <= 1)],
         ["the lowest and the highest ratio to the truth there", f"{ratios.min():.2f} and {ratios.max():.2f}"],
-        [f"the highest reading on the {is_exact.sum()} exact answers", f"{estimate[is_exact].max():.3%}"],
+        ["the highest reading on an exact answer", f"{estimate[is_exact].max():.3%}" if is_exact.any() else ""],
         ["called converged, of those over 10% above the optimum", share(converged[true > 0.1])],
         ["called not converged, of those within 1%", share(~converged[true < 0.01])],
     ]
@@ -133,11 +158,10 @@ def summary(rows: list[dict[str, Any]]) -> list[list[str]]:
 def main() -> None:
     rows = [row for found in in_parallel(measure, [(family,) for family in FAMILIES]) for row in found]
     record("gaps", rows)
-    publish(
-        "results",
-        "gaps",
-        table([f"{len(rows)} answers to {len(rows) // len(DETUNINGS)} tasks", "measured"], summary(rows)),
-    )
+    groups = [[row for row in rows if (row["method"] == "streams") == is_streams] for is_streams in (False, True)]
+    lines = [[*flows, streams[1]] for flows, streams in zip(*map(summary, groups), strict=True)]
+    header = ["", *(f"{len(group)} {name}" for group, name in zip(groups, ("flows", "streams"), strict=True))]
+    publish("results", "gaps", table(header, lines))
 
 
 if __name__ == "__main__":

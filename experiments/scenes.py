@@ -15,7 +15,7 @@ Potential = Callable[[Any], Any]
 
 
 class Scene(NamedTuple):
-    """`optimum` is the grid's, without the mean-field term `interaction`."""
+    """`optimum` is that of `python -m experiments.optima`, without the mean-field term `interaction`."""
 
     initial: Any
     target: Any

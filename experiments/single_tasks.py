@@ -19,7 +19,7 @@ Finding = tuple[str, float, float | None]
 Judge = Callable[[nf.Solution], Iterator[Finding]]
 Random = np.random.Generator
 
-# By grids on each axis.
+# From `python -m experiments.optima`.
 DOUBLE_WELL_OPTIMA = {1: 0.137, 10: 2.085}
 
 

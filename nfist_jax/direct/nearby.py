@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nfist_jax.base.arrays import first_key
 from nfist_jax.base.frozen import is_same_function
 from nfist_jax.base.timeline import knots_for
 from nfist_jax.direct import fan
@@ -21,6 +22,9 @@ from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.following import followed, law_at, refitted
 from nfist_jax.streams.product import Product
 from nfist_jax.streams.warped import unwarped
+
+# The share of the population, at any one time, that moved solids may come to cover.
+MOST_OVERRUN = 0.15
 
 
 def require_like(task: Task, near: Any) -> None:
@@ -122,6 +126,17 @@ def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tu
     if getattr(old, "growth_length", None) is not None and task.growth_length is None:  # type: ignore[attr-defined]
         task = task._replace(growth_length=old.growth_length)  # type: ignore[attr-defined]
     return task, _hard(task, olds), _hard(task, news)
+
+
+def is_overrun(task: Task, near: Solution) -> Any:
+    """Whether the solids have moved so far onto the streams of `near` that descent may leave those jammed."""
+    solids, flow = (task.barriers(), near._task.barriers()), near._flow
+    if near._homing is None or not isinstance(flow, Streams):
+        return False
+    times = jnp.linspace(0, 1, 4 * len(flow.time_knots))
+    points = jax.vmap(lambda t: flow.particles(None, first_key(), 32, t)[0])(times)
+    now, before = (jax.lax.map(each.room, points) < 0 for each in solids if each is not None)
+    return jnp.max(jnp.mean(now & ~before, axis=1)) > MOST_OVERRUN
 
 
 def start_for(task: Task, near: Solution | None) -> Start:

@@ -7,7 +7,7 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.direct import axes, bending
 from nfist_jax.direct.flows import attempt_from
 from nfist_jax.direct.method import Attempt
-from nfist_jax.direct.nearby import start_for
+from nfist_jax.direct.nearby import is_overrun, start_for
 from nfist_jax.direct.scenes import among_solids, as_mixtures, scene_of, solids_of
 from nfist_jax.direct.streaming import OnStreams, attempt_on
 from nfist_jax.flow.base import Flow
@@ -35,9 +35,14 @@ def _followed(task: Task, near: Solution) -> tuple:
     return start, misfit(start.flow, given, first_key()) if isinstance(start.flow, Streams) else 0.0
 
 
+_is_overrun = compiled(is_overrun, use="brief")
+
+
 def from_near(task: Task, near: Solution, origin: np.ndarray) -> Attempt | None:
     """`None` where a fresh search is the better start: if it needs no descent, or `near` cannot follow the task."""
     if near._flow.kind != "streams" or getattr(near._flow, "is_closed_form", False):
+        return None
+    if near._homing is not None and _is_overrun(task, near):
         return None
     start, loose = _followed(task.in_the_open(), near._replace(_task=near._task.in_the_open(), _homing=None))
     if not loose < MOST_MISFIT:

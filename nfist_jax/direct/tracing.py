@@ -10,17 +10,15 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.slopes import slope_of
+from nfist_jax.base.slopes import refusing, slope_of
 from nfist_jax.direct import axes, bending
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.driver import advance
 from nfist_jax.direct.method import Attempt
-from nfist_jax.direct.nearby import Start, start_for, tied_to
+from nfist_jax.direct.nearby import Start, is_overrun, start_for, tied_to
 from nfist_jax.direct.streaming import WARM_PACE, OnStreams, walls_of
 from nfist_jax.direct.verdict import is_trusted, judge
-from nfist_jax.flow.base import Request
 from nfist_jax.objective.dynamics import Agents, running_costs, terminal_costs
-from nfist_jax.objective.estimate import Sampling, quadrature
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.operators.operator import Operator
 from nfist_jax.pairing.mixtures import one_pass
@@ -34,8 +32,10 @@ from nfist_jax.streams.product import Product
 
 # The steps that a traced solve takes from `near`, unless `refine` says.
 USUAL_STEPS = 24
-# The draws at each time for the walls' part of a gradient.
-WALL_DRAWS = 4096
+SOLIDS = (
+    "the gradient of the cost in solids, or in the room that is kept around obstacles beside them, is not known; "
+    "hold them fixed, or take differences of solves"
+)
 
 
 def one_pass_answer(task: Task, operator: Operator | None, *, is_chosen: bool) -> Solution:
@@ -82,20 +82,14 @@ def _descended(start: Start, homing: Homing | None, key: PRNGKeyArray, plan: ben
     return state.streams._replace(origin=origin, log_weights=log_weights), bending.is_steady(state.progress)
 
 
-def _wall_penalty(task: Task, flow: Streams, homing: Homing, key: PRNGKeyArray) -> Scalar:
-    """What held the streams off the solids, which cost nothing themselves. Its derivative is the walls' push."""
-    walls = walls_of(task, flow, homing)
-    times, durations = quadrature(key, Sampling(0, 2 * len(flow.time_knots) - 2), flow.time_knots)
-    found = flow.survey(None, Request(key, WALL_DRAWS, times, durations, task.noise(), is_even=False))
-    assert walls is not None and found.shares is not None
-    rates = jnp.sum(found.shares * jax.vmap(walls.on_agents)(found.points, found.points), axis=1)
-    return task.horizon * durations @ rates
-
-
-def _dependence(task: Task) -> Scalar:
-    """Zero, with a derivative of zero that JAX can see depends on all that the task holds or its functions read."""
+def _costs_somewhere(task: Task) -> tuple[Any, Any]:
+    """They depend on all that the task's functions read."""
     agent = Agents(task.initial._centre()[None], jnp.zeros(1), jnp.ones((1, task.initial.dim)))
-    parts = task, running_costs(task, task.horizon / 3, agent), terminal_costs(task, agent)
+    return running_costs(task, task.horizon / 3, agent), terminal_costs(task, agent)
+
+
+def _dependence(*parts: Any) -> Scalar:
+    """Zero, with a derivative of zero that JAX can see depends on every array in `parts`."""
     firsts = [
         leaf.ravel()[0] for leaf in jax.tree.leaves(parts) if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating)
     ]
@@ -116,10 +110,13 @@ def refined(task: Task, near: Solution | None, key: PRNGKeyArray, steps: Any, to
 
     given = task.laws()[: len(start.laws)]
     loose = jnp.zeros(()) if isinstance(held, Product) else misfit(held, stop_gradient(given), key)
-    doubt = Doubt(Kind.LOOSE_ENDS, (loose,), ~(loose < MOST_MISFIT) | ~task._valid())
+    is_cut = near is not None and is_overrun(*stop_gradient((task, near)))
+    doubt = Doubt(Kind.LOOSE_ENDS, (loose,), ~(loose < MOST_MISFIT) | is_cut | ~task._valid())
     attempt = Attempt(stop_gradient(start.task), held, OnStreams(), is_settled=is_steady, homing=homing, doubt=doubt)
     converged = is_trusted(judge(attempt, key, tolerance))
-    envelope = _dependence(task) + (0 if homing is None else slope_of(_wall_penalty, start.task, flow, homing, key))
+    envelope = _dependence(task, *_costs_somewhere(task))
+    if homing is not None:
+        envelope = refusing(envelope, _dependence(task.barriers()), SOLIDS)
     return Solution(
         start.task, flow, jnp.array(False), jnp.asarray(steps, jnp.int32), converged, "streams", homing, envelope
     )

@@ -27,7 +27,7 @@ class Limits(NamedTuple):
     # Among solids: the paths that may fail to arrive, and what being held back may add to the control's cost.
     stranded: float = 0.1
     held_back: float = 0.15
-    # Fewer paths and samples judge an answer, unless a tolerance asks for all of `gap`'s own.
+    # Fewer paths and samples judge an answer, unless a tolerance asks for the usual, or the cost is too noisy.
     samples: int = 512
     paths: int = 1024
     trial_paths: int = 64
@@ -91,9 +91,10 @@ def _evidence(solution: Solution, key: PRNGKeyArray, *, is_thorough: bool) -> Ev
     task = solution._task
     nothing: Any = np.float32(np.nan)
     cost = solution.cost(key) if is_thorough else solution.cost(key, LIMITS.samples)
-    paths = (
-        2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + (solution._flow.width > LIMITS.wide or is_tracing()))
-    )
+    if is_concrete(cost) and float(cost.stderr) > LIMITS.stderr * sum(abs(float(each)) for each in cost.parts.values()):
+        cost = solution.cost(key)
+    is_dear = solution._flow.width > LIMITS.wide or is_tracing()
+    paths = 2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + is_dear)
     is_still = is_concrete(task) and not task.gamma > 0
     gap = Gap(nothing, nothing, nothing > 0) if is_still else solution._gap(key, paths, cost)
     idle_cost = _idle_cost(task, key) if task.target is None and not task.is_selfish else nothing

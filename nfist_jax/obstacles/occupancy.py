@@ -112,9 +112,8 @@ class Occupancy(Record):
 
 def _around(table: Array, x: Array, y: Array, outside: Any) -> tuple[Any, Array, Array]:
     """A function that looks some entries up and to the right of each point's own, and the points' places in those."""
-    row, column = (
-        jnp.floor(jnp.clip(each, -1, size)).astype(int) for each, size in zip((y, x), table.shape, strict=True)
-    )
+    y, x = (jnp.clip(each, -1, size) for each, size in zip((y, x), table.shape, strict=True))
+    row, column = jnp.floor(y).astype(int), jnp.floor(x).astype(int)
 
     def look(up: int, right: int) -> Array:
         return table.at[row + up, column + right].get(mode="fill", fill_value=outside, wrap_negative_indices=False)

@@ -36,10 +36,8 @@ def alluvial(solution: Solution, points: Sequence[Any], groups: Sequence[Any]) -
         raise ValueError(f"give points and groups for each of the {len(times)} snapshots, and a label for each point")
     labels = [np.asarray(each).astype(str) for each in groups]
     names = np.unique(np.concatenate(labels))
-    members, sizes = (
-        [each[:, None] == names for each in labels],
-        np.ones(len(times)) if masses is None else np.asarray(masses) / masses[0],
-    )
+    members = [each[:, None] == names for each in labels]
+    sizes = np.ones(len(times)) if masses is None else np.asarray(masses) / float(masses[0])
     heights = [size * each.mean(axis=0) for size, each in zip(sizes, members, strict=True)]
     floors = [
         np.cumsum(spaced := each + GAP * sizes.max() * (each > 0)) - spaced - spaced.sum() / 2 for each in heights

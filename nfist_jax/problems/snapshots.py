@@ -71,9 +71,9 @@ class Snapshots(Portable):
         laws = [first, *(as_measure(each, f"measures[{i}]", first) for i, each in enumerate(measures) if i)]
         epoch, elapsed = _from_epoch(times)
         masses = None if masses is None else as_array(masses, "masses")
-        for name, each in (("times", elapsed), ("masses", masses)):
+        for name, one, each in (("times", "time", elapsed), ("masses", "mass", masses)):
             if each is not None and each.shape != (len(laws),):
-                raise ValueError(f"{name} has shape {each.shape} but there are {len(laws)} measures; give one each")
+                raise ValueError(f"{name} has shape {each.shape} for {len(laws)} measures; give one {one} each")
         if masses is None and growth_length is not None:
             raise ValueError("growth_length prices growth, but there is none without masses; give masses, or omit it")
         moments: Any = np.asarray(elapsed) if is_concrete(elapsed) else elapsed

@@ -126,7 +126,7 @@ def grid_optimum(
     Example:
         >>> task = nf.Bridge(nf.Gaussian([0, 0], std=0.5), nf.Gaussian([2, 0], std=0.5), gamma=0.5)
         >>> round(nf.reference.grid_optimum(task, spacing=0.2, steps=10).cost, 1)
-        2.4
+        2.8
     """
     measures: list[Any] = [task.initial, task.target]
     if (

@@ -20,8 +20,8 @@ from nfist_jax.streams.curves import Curves, metric_of
 from nfist_jax.streams.ends import Ties, balanced, ends_of, ties_of
 from nfist_jax.streams.flow import Streams
 
-# The nats by which streams that have followed a task may miss its laws.
-MOST_MISFIT = 0.05
+# The nats by which streams that have followed a task may miss its laws. That is about twice the misplaced mass.
+MOST_MISFIT = 0.01
 EM_STEPS, NEWTON_STEPS, TEST_DRAWS = 3, 12, 256
 # For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and the weights' gain.
 Change = tuple[list[Float[Array, "k b r 1+r"]], Float[Array, " k"]]
@@ -172,7 +172,7 @@ def misfit(streams: Streams, laws: Sequence[Measure], key: PRNGKeyArray) -> Scal
         if isinstance(law, Cloud):
             theirs, noise = streams.log_density(None, law.points, t), jnp.sum(law._shares() ** 2) + 1 / TEST_DRAWS
             found.append(
-                jnp.abs(law._shares() @ theirs - ours.mean()) - 4 * ours.std() * jnp.sqrt(noise) - 0.05 * law.dim
+                jnp.abs(law._shares() @ theirs - ours.mean()) - 4 * ours.std() * jnp.sqrt(noise) - 0.05 * (law.dim + 1)
             )
         else:
             found.append(jnp.mean(jnp.abs(ours - law._log_density(points))))

@@ -66,8 +66,11 @@ def test_a_bridge_follows_its_modes_and_their_shares_with_the_costs_own_gradient
         solution = nf.solve(moved(*numbers), near=near)
         return solution.cost(KEY).total, solution.converged
 
-    numbers, steps = jnp.array([0.5, 0.8, 0.3]), 0.02 * np.eye(3)
-    (value, converged), slope = jax.jit(jax.value_and_grad(cost, has_aux=True))(numbers)
+    numbers, steps = jnp.array([0.5, 0.74, 0.3]), 0.02 * np.eye(3)
+    sloped = jax.jit(jax.value_and_grad(cost, has_aux=True))
+    (value, converged), slope = sloped(numbers)
+    # No stream of near can carry so many more across, and the flag must say so.
+    assert not sloped(numbers.at[1].set(0.9))[0][1]
     fresh = np.array(
         [[nf.solve(moved(*(numbers + sign * step))).cost(KEY).total for sign in (1, -1)] for step in steps]
     )
@@ -78,8 +81,10 @@ def test_a_bridge_follows_its_modes_and_their_shares_with_the_costs_own_gradient
 
 @pytest.mark.slow
 def test_the_costs_gradient_is_the_optimums_in_the_ends_gamma_and_params():
+    near = between_hills()
+
     def cost(numbers):
-        solution = nf.solve(HILLS.task(numbers), near=between_hills())
+        solution = nf.solve(HILLS.task(numbers), near=near)
         return solution.cost(KEY).total, solution.converged
 
     numbers = HILLS.unseen(1, "test")[0]
@@ -136,21 +141,20 @@ def test_a_concrete_warm_start_and_a_traced_fan_reach_the_optimum():
 
 
 @pytest.mark.slow
-def test_a_moved_wall_and_cloud_are_followed_and_the_wall_has_a_gradient():
-    def task(height, shift=0.0):
+def test_a_moved_wall_and_cloud_are_followed_or_flagged_and_the_walls_gradient_is_refused():
+    def task(height, shift=0.3):
         wall = nf.Polygon(jnp.array([[4.5, -4.0], [5.5, -4.0], [5.5, height], [4.5, height]]))
         return trip([wall])._replace(initial=nf.Cloud(1.5 + shift + 0.3 * normals(200, 2)))
 
-    def cost(height):
-        solution = nf.solve(task(height, 0.3), near=near, refine=72)
-        return solution.cost(KEY).total, solution
-
-    near = nf.solve(task(3.0))
-    slope, solution = jax.jit(jax.grad(cost, has_aux=True))(3.2)
-    lower, upper = (nf.solve(task(height, 0.3)).cost(KEY).total for height in (2.9, 3.5))
+    near = nf.solve(task(3.0, 0.0))
+    follow = jax.jit(lambda height: nf.solve(task(height), near=near, refine=72))
+    solution = follow(2.8)
     assert solution.converged
-    assert slope == pytest.approx(float(upper - lower) / 0.6, rel=0.2)
-    assert walls.touches(task(3.2), solution.sample_paths(KEY, task(3.2, 0.3).initial.points).positions) == 0
+    assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task(2.8)).cost(KEY).total), rel=0.03)
+    assert walls.touches(task(2.8), solution.sample_paths(KEY, task(2.8).initial.points).positions) == 0
+    assert not follow(3.3).converged
+    with pytest.raises(ValueError, match="the gradient of the cost in solids"):
+        jax.jit(jax.grad(lambda height: follow(height).cost(KEY).total)).trace(2.8)
 
 
 @pytest.mark.slow

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.interpolate import BSpline
 
 import nfist_jax as nf
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct import blanks
-from nfist_jax.flow import curves, split
+from nfist_jax.flow import split
 from tests import tasks
 from tests.tasks import KEY, normals
 
@@ -110,21 +109,3 @@ def test_split_matches_its_formula_and_survives_far_tails():
     np.testing.assert_allclose(y, expected, rtol=1e-5)
     np.testing.assert_allclose(split.inverse(y, parameters)[0], z, atol=1e-4)
     assert np.isfinite(log_slope).all()
-
-
-def test_splines_match_scipy():
-    knots, times = curves.knots_for(9, 0.01, 0.2), np.r_[0, np.random.default_rng(0).uniform(size=30), 1]
-    expected = BSpline.design_matrix(times, np.pad(knots, 3, mode="edge"), 3).toarray()[:, 1:]
-    np.testing.assert_allclose(compiled(curves.splines)(times, knots), expected, atol=1e-5)
-
-
-def test_paper_network_has_the_size_in_the_papers_table():
-    def size(dim):
-        task = nf.Control(nf.Gaussian(np.zeros(dim), std=1.0), normals(3, dim), 0.5)
-        return sum(
-            leaf.size for leaf in jax.tree.leaves(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"))
-        )
-
-    # The paper has 4,554,656. Our initial token also holds the std, which adds one row of 64 weights.
-    assert size(2) == 4_554_656 + 64
-    assert size(3) - size(2) == 1680

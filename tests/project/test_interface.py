@@ -52,7 +52,7 @@ def test_the_public_interface_is_unchanged():
 
 def test_a_subclass_may_define_and_call_the_hooks_by_their_first_names():
     class Taxed(nf.SystemicRisk):
-        _name = "taxed"
+        _name, __init__ = "taxed", nf.SystemicRisk.__init__
 
         def _terminal_costs(self, population):
             return super()._terminal_costs(population) | {"tax": population.mean.sum()}
