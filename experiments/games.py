@@ -134,11 +134,11 @@ def best_response(solution: nf.Solution) -> float:
     points, near = (
         np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1) for axes in ((x, y), [spacing * np.arange(-40, 41)] * 2)
     )
-    kernel = np.reshape(dislike(np.zeros(2), -near.reshape(-1, 2)), near.shape[:2]) * spacing**2
+    kernel = np.asarray(dislike(np.zeros(2), -near.reshape(-1, 2))).reshape(near.shape[:2]) * spacing**2
     laws = np.exp(
         [solution.log_density(points.reshape(-1, 2), t) for t in np.linspace(0, 1, steps + 1)], dtype=float
     ).reshape(-1, *points.shape[:2])
-    costs = np.reshape(wall(points.reshape(-1, 2).T), points.shape[:2]) + fftconvolve(
+    costs = np.asarray(wall(points.reshape(-1, 2).T)).reshape(points.shape[:2]) + fftconvolve(
         laws, kernel[None], "same", axes=(1, 2)
     )
     survival = np.exp(-np.r_[0.5, np.ones(steps - 1), 0.5][:, None, None] * costs / (2 * gamma * steps))

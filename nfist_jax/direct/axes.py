@@ -24,8 +24,8 @@ from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.product import Product
 
 STREAMS, INTERVALS = 24, 32
-# The thickest layer that the splines resolve at each end.
-LAYER = 0.05
+# The thickest layer that the splines resolve at each end. Under a stiff drift, the control acts only at the last.
+LAYER = 0.01
 # Each axis has a descent of its own, so more than this would take too long.
 MOST_AXES = 32
 

@@ -176,7 +176,8 @@ def _tested(state: State, now: Unknowns, slopes: Unknowns, effort: Scalar, pace:
     mark, change, gain, left = state.progress
     gain -= sum(map(jnp.vdot, jax.tree.leaves(slopes), jax.tree.leaves(change))) / TUNING.window
     is_over = (state.step + 1) % TUNING.window == 0
-    has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * effort)
+    size = jnp.minimum(effort, jnp.abs(state.loss))  # A drift can do nearly all of the work.
+    has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * size)
     fresh = Progress(
         now,
         jax.tree.map(jnp.subtract, now, mark),

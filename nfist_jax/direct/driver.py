@@ -79,13 +79,16 @@ def further(verdict: Verdict, effort: Effort) -> Verdict:
 
 
 def held_to_tolerance(verdict: Verdict, effort: Effort) -> Verdict:
-    can_descend = effort.steps is None and verdict.attempt.method.rounds(verdict.attempt, 1)
-    for _ in range(MOST_DESCENTS if can_descend else 0):
-        if not verdict.gap > (effort.tolerance or np.inf):
+    """Without a tolerance of the caller's, streams whose gap is surely beyond the usual one get one more descent."""
+    attempt, evidence = verdict.attempt, verdict.evidence
+    if effort.steps is not None or evidence is None or not attempt.method.rounds(attempt, 1):
+        return verdict
+    descents = MOST_DESCENTS if effort.tolerance else int(attempt.flow.kind == "streams" and evidence.gap.reliable)
+    for _ in range(descents):
+        if not verdict.gap > (effort.tolerance or LIMITS.tolerance):
             break
-        verdict = further(
-            verdict, effort._replace(steps=int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS)))
-        )
+        steps = int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS))
+        verdict = further(verdict, effort._replace(steps=steps))
     return verdict
 
 

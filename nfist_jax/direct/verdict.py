@@ -29,6 +29,7 @@ class Limits(NamedTuple):
     held_back: float = 0.15
     # Fewer paths and samples judge an answer, unless a tolerance asks for the usual, or the cost is too noisy.
     samples: int = 512
+    most_samples: int = 2**14
     paths: int = 1024
     trial_paths: int = 64
     # A flow whose points each need more numbers than this is judged on half the paths, and so is any in a trace.
@@ -92,7 +93,7 @@ def _evidence(solution: Solution, key: PRNGKeyArray, *, is_thorough: bool) -> Ev
     nothing: Any = np.float32(np.nan)
     cost = solution.cost(key) if is_thorough else solution.cost(key, LIMITS.samples)
     if is_concrete(cost) and float(cost.stderr) > LIMITS.stderr * sum(abs(float(each)) for each in cost.parts.values()):
-        cost = solution.cost(key)
+        cost = solution.cost(key, LIMITS.most_samples)
     is_dear = solution._flow.width > LIMITS.wide or is_tracing()
     paths = 2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + is_dear)
     is_still = is_concrete(task) and not task.gamma > 0

@@ -83,6 +83,7 @@ def test_an_optimisation_that_does_not_converge_exits_with_1(nfist):
     assert "c * horizon is 200" in err
 
 
+@pytest.mark.slow
 def test_map_coordinates_are_solved_in_float64_with_the_gap_and_saved(nfist):
     ends = "initial = { mean = [5e5, 5400000.25], std = 0.5 }\ntarget = { mean = [500003, 5400003.25], std = 0.5 }"
     Path("task.toml").write_text(f'problem = "bridge"\ngamma = 0.1\n{ends}')
@@ -126,6 +127,7 @@ def test_a_failed_write_keeps_the_old_result(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_a_family_file_trains_an_operator_for_its_own_range(nfist):
     family = 'problem = "systemic-risk"\ninitial = { mean = 1.0, std = 0.8 }\nc = %s'
     Path("family.toml").write_text(family % "{ uniform = [8, 12] }")

@@ -25,6 +25,7 @@ def test_obstacle_cost_is_the_thresholded_density():
     np.testing.assert_allclose(conventions(tasks.swarm().obstacle_cost)(x), expected, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_pass_is_near_the_grid_optimum_and_the_sde_pays_that_cost():
     task = tasks.swarm(keep_out=0)
     solution = nf.solve(task)
@@ -52,6 +53,7 @@ def test_particles_that_start_inside_are_steered_out():
     assert np.isfinite(paths.controls).all()
 
 
+@pytest.mark.slow
 def test_no_long_step_cuts_a_zone_and_too_few_steps_are_reported():
     task = tasks.swarm(POCKET)
     solution, x = nf.solve(task, refine=0), tasks.starts(task, 400)
@@ -83,6 +85,7 @@ def test_no_obstacles_and_no_entropy_is_the_plain_bridge():
 
 
 @pytest.mark.parametrize("count", [1, 6])
+@pytest.mark.slow
 def test_few_and_many_obstacles_are_in_range_and_beat_the_straight_way(count):
     task = tasks.swarm((tasks.OBSTACLES + ASIDE)[:count])
     straight = nf.solve(tasks.swarm([]))._replace(_task=task)

@@ -44,6 +44,7 @@ def test_shipped_operator_lowers_for_cuda(name):
 
 
 @pytest.mark.parametrize(("architecture", "scheme"), [("default", "random"), ("paper", "differences")])
+@pytest.mark.slow
 def test_training_step_lowers_for_cuda(architecture, scheme):
     operator, optimiser = nf.train(families.multi_well, key=KEY, steps=0, architecture=architecture), soap(1e-3, 10)
     objective = functools.partial(
@@ -56,6 +57,7 @@ def test_training_step_lowers_for_cuda(architecture, scheme):
 
 
 @pytest.mark.parametrize("name", ["planning", "mixtures"])
+@pytest.mark.slow
 def test_gradients_and_the_gap_lower_for_cuda(name):
     mixtures = nf.Bridge(nf.Gaussian([0, 0], cov=np.eye(2)), nf.Mixture([1, 1], tasks.WELLS[:2], std=1.0), 0.5)
 

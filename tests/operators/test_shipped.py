@@ -29,6 +29,7 @@ def test_operator_is_at_most_four_megabytes(name):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_errors_are_as_published(case, bounds):
     """The bounds leave room for the spread between tasks, since only the first few of each row are used."""
     errors = rows.measure(case, count=1 if case.dim > 2 else 4)["parametric"].mean(0)
@@ -79,6 +80,7 @@ def test_soft_bridge_reaches_the_soft_optimum(weight):
     assert cost.parts["target"] == pytest.approx(weight * cost.terminal_kl)
 
 
+@pytest.mark.slow
 def test_sde_paths_have_the_flows_marginals_and_cost():
     task = tasks.wells()
     solution, x = nf.solve(task), tasks.starts(task, 4000)

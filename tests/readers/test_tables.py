@@ -123,6 +123,7 @@ def test_arrays_are_read_but_never_unpickled(tmp_path):
         read_points(tmp_path / "nan.npy")
 
 
+@pytest.mark.slow
 def test_a_million_rows_load_and_a_late_fault_is_placed(tmp_path):
     text = "x,y\n" + "0.5,1.25\n" * 10**6
     assert read_points(written(tmp_path, text)).points.shape == (10**6, 2)

@@ -33,6 +33,7 @@ def test_paths_have_each_snapshots_mean_and_spread_however_uneven_the_times(seed
     np.testing.assert_allclose(points.std(axis=1) / stds, 1, atol=3 / PATHS**0.5)
 
 
+@pytest.mark.slow
 def test_a_short_leg_counts_in_the_cost_and_the_gap_and_posix_seconds_lose_nothing():
     laws = [nf.Gaussian(0.0, std=1.0), nf.Mixture([1, 3], [-2.0, 2.0], std=0.5), nf.Gaussian(1.0, std=1.0)]
     solution, short = (

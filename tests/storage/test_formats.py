@@ -46,6 +46,7 @@ def test_a_stored_operator_gives_its_stored_outputs(name):
         ("paper", tasks.one_well, "paper"),
     ],
 )
+@pytest.mark.slow
 def test_a_stored_checkpoint_resumes(name, family, architecture, tmp_path):
     folder = shutil.copytree(FIXTURES / f"{name}-checkpoints", tmp_path / "run")
     operator = nf.train(family, key=jax.random.key(0), steps=1, architecture=architecture, checkpoints=folder)

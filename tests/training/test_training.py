@@ -74,6 +74,7 @@ def test_a_checkpoint_survives_a_failed_attempt_to_write_it_again(unbroken, tmp_
     assert folders.read(folder / "step-000000600", "checkpoint")[1]["step"] == 600
 
 
+@pytest.mark.slow
 def test_another_large_array_of_like_numbers_is_out_of_range():
     def task(matrix):
         return nf.Problem(nf.Gaussian(0.0, std=1.0), 0.5, params=matrix)
@@ -129,6 +130,7 @@ def test_a_family_with_invalid_draws_is_refused_before_training():
         nf.train(lambda key: tasks.banks(q=jax.random.uniform(key, maxval=1.02)), key=KEY, steps=10)
 
 
+@pytest.mark.slow
 def test_one_step_on_clouds_smaller_than_the_batch_runs():
     operator = nf.train(one_well, key=KEY, steps=1, cloud_points=5, batch=8)
     assert np.isfinite(operator(one_well(KEY)).transport(0.5, 1.0)).all()
