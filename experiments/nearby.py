@@ -47,7 +47,7 @@ def measure(name: str, slopes: int) -> list[dict[str, Any]]:
     gradients = {way: jax.jit(jax.grad(lambda x, solve=solve: solve(x).cost(KEY).total)) for way, solve in ways.items()}
     x0 = np.asarray(base._task.initial.sample(KEY, 512))
     lift = jax.jit(jax.grad(lambda x: ways["operator"](x).transport(x0, 0.5)[:, 1].mean()))
-    for index, numbers in enumerate(family.unseen(TASKS, name)):
+    for index, numbers in enumerate(family.unseen(TASKS, f"unseen {name}")):
         task, varies = family.task(numbers), family.high > family.low
         direct, direct_seconds = timed_solve(task)
         grid = None if name == "docks" else family.grid(numbers, True)

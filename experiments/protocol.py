@@ -10,7 +10,7 @@ import numpy as np
 
 import nfist_jax as nf
 
-TEST_SEED = 2027
+TEST_SEED = 2026
 TIMES = np.linspace(0, 1, 32)
 PARTICLES = 100
 WELL_STD = 0.5**0.5

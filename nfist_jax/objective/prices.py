@@ -32,7 +32,7 @@ from nfist_jax.streams.instant import Instant
 Each = Float[Array, " k"]
 # The draws at each time: at least the first number for each stream, the second for them all, and the third
 # for each axis of the dense block.
-DRAWS_EACH, DRAWS_IN_ALL, DRAWS_PER_AXIS = 8, 192, 48
+DRAWS_EACH, DRAWS_IN_ALL, DRAWS_PER_AXIS = 8, 192, 96
 # The end is one time among many, so it can afford this many times the draws.
 END_DRAWS = 8
 # The strides of a Kronecker sequence in the time, the radius and the angle.
@@ -99,6 +99,13 @@ def _pairs(streams: Streams) -> list[int]:
         *(k * -(-b * r // 2) for k, b, r in (block.shape for block in streams.blocks)),
         len(streams.origin) // 2 + 2,
     ]
+
+
+def _strides(streams: Streams) -> Float[np.ndarray, "pairs 2"]:
+    """A stream's pairs of axes stride differently. In step, their draws would stay correlated, and descent feed on it."""
+    counts = [block.shape[0] for block in streams.blocks] + [1]
+    places = np.concatenate([np.arange(size) % (size // k) for size, k in zip(_pairs(streams), counts, strict=True)])
+    return (STRIDES[1:] * (1 + places[:, None] * 5**0.5 / 2) % 1).astype(np.float32)
 
 
 def _draws(task: Task, streams: Streams, shifts: Float[Array, "pairs 2"], plenty: int = 1) -> Draws:
@@ -260,10 +267,8 @@ def slopes_of(terms: Terms, key: PRNGKeyArray, weights: Each, turn: Array | int 
     task, streams, noise = terms.task, terms.streams, terms.task.noise()
     nodes, knots = tuple(block.nodes[0] for block in streams.blocks), streams.time_knots
     shifts, durations = jax.random.uniform(key, (len(knots), sum(_pairs(streams)), 2)), jnp.diff(knots)
-    shares, shifts = (
-        (shifts[1:, -_pairs(streams)[-1], 1:] + turn * STRIDES[0]) % 1,
-        held((shifts + turn * STRIDES[1:]) % 1),
-    )
+    shares = (shifts[1:, -_pairs(streams)[-1], 1:] + turn * STRIDES[0]) % 1
+    shifts = held((shifts + turn * _strides(streams)) % 1)
     times, values, slopes = map(held, stencil(knots, shares))
     frames, rates = (tuple(held(gathered(each, block)) for block in nodes) for each in (values, slopes))
     draws = jax.vmap(functools.partial(_draws, task, streams))(shifts[1:])
