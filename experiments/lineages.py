@@ -87,7 +87,8 @@ def against_sinkhorn(folder: Path) -> list[list[Any]]:
     solution, rows = timed_solve(task)[0], []
     for start, end in itertools.pairwise(range(5)):
         (x, early), (y, late) = ((points[times == t], kinds[times == t]) for t in (start, end))
-        plan = ot.sinkhorn([], [], cdist(x, y, "sqeuclidean") / 2, 2 * float(task.gamma), numItermax=2000, stopThr=1e-5)
+        costs = np.minimum(cdist(x, y, "sqeuclidean") / (4 * float(task.gamma)), 300)  # Denormal numbers are slow.
+        plan = ot.sinkhorn([], [], costs, 1.0, numItermax=600, stopThr=1e-4)
         chances = plan / plan.sum(axis=1, keepdims=True) @ late - solution.fates(x, y, late, start=start, end=end)
         counts = early.sum(axis=0)
         distances = np.abs(early.T @ chances).sum(axis=1)[counts > 0] / counts[counts > 0] / 2

@@ -102,7 +102,7 @@ def _pairs(streams: Streams) -> list[int]:
 
 
 def _strides(streams: Streams) -> Float[np.ndarray, "pairs 2"]:
-    """A stream's pairs of axes stride differently. In step, their draws would stay correlated, and descent feed on it."""
+    """A stream's pairs of axes stride differently. In step they would stay correlated, and descent would diverge."""
     counts = [block.shape[0] for block in streams.blocks] + [1]
     places = np.concatenate([np.arange(size) % (size // k) for size, k in zip(_pairs(streams), counts, strict=True)])
     return (STRIDES[1:] * (1 + places[:, None] * 5**0.5 / 2) % 1).astype(np.float32)

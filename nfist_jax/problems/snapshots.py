@@ -34,6 +34,7 @@ class Snapshots(Portable):
         times: One for each: numbers, labels such as `"E7.5"`, or dates, which become days from the first. The
             solution takes `t` in these units.
         gamma: The noise. `None` is 0.05 times the variance within a snapshot, over the mean time between snapshots.
+            With `masses` it takes the variance within a lineage, from the closest tenth of the pairs of points.
         masses: The population's size at each time. With them it may grow and shrink locally.
         growth_length: $\delta$, the distance that costs as much as growing by a factor of e. It must exceed the
             distance that a lineage travels between snapshots. `None` chooses it from the data.
@@ -79,7 +80,8 @@ class Snapshots(Portable):
         moments: Any = np.asarray(elapsed) if is_concrete(elapsed) else elapsed
         horizon = moments[-1] - moments[0]
         if gamma is None:
-            gamma = NOISE_SHARE * sum(map(_variance, laws)) / len(laws) * (len(laws) - 1) / (abs(horizon) + 1e-30)
+            variances = map(_variance if masses is None else _lineage_variance, laws)
+            gamma = NOISE_SHARE * sum(variances) / len(laws) * (len(laws) - 1) / (abs(horizon) + 1e-30)
         self._set(
             initial=first,
             _between=tuple(laws[1:-1]),
@@ -229,6 +231,17 @@ def _in_order(masses: dict[Any, Any], times: np.ndarray, labels: list[Any]) -> l
             f"masses must have one entry for the time {labels[index]}, but its keys are {list(masses)!s:.200}"
         )
     return [list(masses.values())[index] for index in matches.argmax(axis=1)]
+
+
+def _lineage_variance(law: Measure) -> Any:
+    """That among the closest tenth of a cloud's pairs. Noise as wide as the whole cloud would mix its lineages."""
+    from scipy.spatial.distance import pdist  # Only tasks with growth should wait for it.
+
+    if not (isinstance(law, Cloud) and is_concrete(law)):
+        return _variance(law)
+    points = floats(law.points)[:: 1 + len(law.points) // 400]
+    squares = pdist(points, "sqeuclidean")
+    return np.quantile(squares[squares > 0], 0.1) / (2 * law.dim) if squares.any() else _variance(law)
 
 
 @conventions
