@@ -10,7 +10,7 @@ def wall(x, y):
     def bump(u, width):
         return jnp.exp(-(u**2) / (2 * width**2))
 
-    return 200 * bump(x, 0.3) * (1 - bump(y - 0.5, 0.4) - bump(y + 2.5, 0.4))
+    return 500 * bump(x, 0.3) * (1 - bump(y - 0.5, 0.4) - bump(y + 2.5, 0.4))
 
 
 def running_cost(x, control, t, population, params):
@@ -29,7 +29,7 @@ def main(picture="two_doors.png"):
     print(*titles, f"The price of anarchy is {anarchy:.3f}", sep="\n")
 
     figure = nf.plot.gallery(solutions, titles=titles, paths=120)
-    figure.set_size_inches(12, 4.6)
+    figure.set_size_inches(12, 4)
     figure.suptitle(f"The price of anarchy is {anarchy:.3f}")
     nf.plot.save(figure, picture)
     return anarchy

@@ -77,10 +77,10 @@ def _obstacles(axes: Axes, view: View, task: Planning) -> None:
 
 @compiled
 def _place_costs(solution: Solution, points: Points) -> jax.Array:
-    """What an agent that does not steer pays at each point, halfway through."""
+    """What an agent that does not steer pays at each point, halfway through, were nobody else there."""
     task, flow, t = solution._task, solution._flow, solution._task.horizon / 2
     some = flow.particles(task.initial, jax.random.key(0), 4, jnp.full((), 0.5))[0]
-    crowd, agents = (Agents(y, jnp.zeros(len(y)), own_drift(task, flow, y, t)) for y in (some, points))
+    crowd, agents = (Agents(y, jnp.full(len(y), -20.0), own_drift(task, flow, y, t)) for y in (some, points))
     return jax.vmap(marginal(task, t, crowd, some.mean(axis=0)))(agents)[0]
 
 
