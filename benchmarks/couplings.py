@@ -26,7 +26,7 @@ def ours(start: Any, end: Any) -> Any:
 def sinkhorn(count: int, threshold: float, start: Any, end: Any) -> Any:
     """On a subsample. OTT's cost is the squared distance, with no half."""
     geometry = PointCloud(start[:count], end[:count], epsilon=4 * GAMMA)
-    potential = linear.solve(geometry, lse_mode=False, threshold=threshold, inner_iterations=2).g
+    potential: Any = linear.solve(geometry, lse_mode=False, threshold=threshold, inner_iterations=2).g
     logits = (potential - PointCloud(start[:JUDGED], end[:count]).cost_matrix) / (4 * GAMMA)
     return jax.nn.softmax(logits, axis=1) @ end[:count]
 

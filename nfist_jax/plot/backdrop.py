@@ -85,6 +85,8 @@ def _place_costs(solution: Solution, points: Points) -> jax.Array:
 
 
 def _running_cost(axes: Axes, view: View, limits: np.ndarray) -> None:
+    # A gallery's panels share their limits, which may then be wider than this one's own.
+    limits = limits + np.ptp(limits, axis=1, keepdims=True) * [-0.2, 0.2]
     plane = np.stack(np.meshgrid(*(np.linspace(low, high, PIXELS) for low, high in limits)), axis=-1).reshape(-1, 2)
     mean = view.starts.mean(axis=0)
     costs = np.asarray(_place_costs(view.solution, mean + (plane - view.project(mean)) @ view.axes))
