@@ -104,7 +104,7 @@ def planning_slopes(count: int) -> list[dict[str, Any]]:
             np.ravel([each.mean for each in task.obstacles]),
             0.1,
         ]
-        settings: Any = {"spacing": 0.1, "steps": 36, "tolerance": 1e-7, "bounds": [(-7, -5), (7, 5)]}
+        settings: Any = {"spacing": 0.08, "steps": 30, "tolerance": 1e-7, "bounds": [(-7, -5), (7, 5)]}
         costs = [
             [nf.reference.grid_optimum(build(numbers + sign * step, covs), **settings).cost for sign in (1, -1)]
             for step in 0.005 * np.diag(spans)
