@@ -27,7 +27,7 @@ results: $(VENV)/.bench
 	for module in tables coverage ranges gradients planning gaps single_tasks games ablation figures; do \
 		$(BIN)/python -m experiments.$$module || exit 1; done
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
-	$(BIN)/python -m experiments.nearby $(if $(DATA),--maps $(DATA))
+	$(BIN)/python -m experiments.nearby
 	$(BIN)/python -m experiments.lineages $(DATA)
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
 

@@ -1,8 +1,10 @@
 """The task families that judge the operators. The paper leaves most ranges unstated, so they are this project's choice.
 
-Tasks come from NumPy generators, which training never uses. `TEST_SEED` was not used for tuning either.
+Tasks come from NumPy generators, which training never uses. Nothing is tuned on the usual `SEED`, which the manual
+reports: tests and trials set another in `NFIST_SEED`.
 """
 
+import os
 import zlib
 from typing import Any
 
@@ -10,15 +12,15 @@ import numpy as np
 
 import nfist_jax as nf
 
-TEST_SEED = 2026
+SEED = int(os.environ.get("NFIST_SEED", "2027"))
 TIMES = np.linspace(0, 1, 32)
 PARTICLES = 100
 WELL_STD = 0.5**0.5
 RISK_BASE = {"a": 0.1, "q": 0.5, "epsilon": 1.0, "c": 1.0, "sigma": 0.5}
 
 
-def generator(*labels: Any, seed: int = TEST_SEED) -> np.random.Generator:
-    return np.random.default_rng([seed, zlib.crc32(repr(labels).encode())])
+def generator(*labels: Any) -> np.random.Generator:
+    return np.random.default_rng([SEED, zlib.crc32(repr(labels).encode())])
 
 
 def standard(dim: int) -> nf.Gaussian:

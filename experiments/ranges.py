@@ -59,10 +59,10 @@ def wells(random: Random, *, is_hard: bool) -> nf.Control:
 
 
 def measure(
-    name: str, index: int, seed: int = protocol.TEST_SEED, operator: nf.Operator | None = None
+    name: str, index: int, operator: nf.Operator | None = None
 ) -> dict[str, Any]:
     """The error of a task that is out of range is not measured, unless `operator` is given."""
-    random = protocol.generator("range", name, index, seed=seed)
+    random = protocol.generator("range", name, index)
     task = (scene if name == "planning" else wells)(random, is_hard=index % 2 == 1)
     solution = (operator or nf.pretrained(name))(task)
     row = {"operator": name, "task": index, "hard": index % 2 == 1, "in range": bool(solution.in_range)}

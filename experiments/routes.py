@@ -7,7 +7,7 @@ import cyclopts
 import jax
 import numpy as np
 
-from experiments import scenes, walls
+from experiments import protocol, scenes, walls
 from experiments.report import in_parallel, publish, record, table, timed_solve
 
 KEYS, TRIPS = 5, 3
@@ -16,7 +16,7 @@ GSBM = {"tunnel": 460.9, "neck": 155.5, "four_to_eight": 229.1}
 
 
 def _solved(name: str, task: Any, optimum: float, key: int) -> dict[str, Any]:
-    solution, seconds = timed_solve(task, key=jax.random.key(key + 1))
+    solution, seconds = timed_solve(task, key=jax.random.key(protocol.SEED + key))
     cost = jax.device_get(solution.cost(jax.random.key(100 + key)))
     found = {
         "cost": float(cost.total),
@@ -24,7 +24,7 @@ def _solved(name: str, task: Any, optimum: float, key: int) -> dict[str, Any]:
         "stderr": float(cost.stderr / cost.total),
     }
     print(name, found, seconds, flush=True)
-    return {"scene": name, "key": key + 1} | found | {"converged": bool(solution.converged)}
+    return {"scene": name, "key": protocol.SEED + key} | found | {"converged": bool(solution.converged)}
 
 
 def soft_rows(name: str, arguments: tuple[Any, ...], keys: int, mean_field: bool = False) -> list[dict[str, Any]]:

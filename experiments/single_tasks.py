@@ -183,8 +183,8 @@ TASKS: dict[str, Callable[[Random], tuple[Any, Judge]]] = {
 }
 
 
-def rows_of(name: str, seed: int = protocol.TEST_SEED) -> list[list[Any]]:
-    task, judge = TASKS[name](protocol.generator(name, seed=seed))
+def rows_of(name: str) -> list[list[Any]]:
+    task, judge = TASKS[name](protocol.generator(name))
     solution, seconds = timed_solve(task)
     lead, rows = [name, solution.method, f"{seconds:.0f}", "yes" if solution.converged else "no"], []
     for what, value, _ in judge(solution):

@@ -33,9 +33,9 @@ def _planning(start: Any, end: Any, obstacles: list[Any], **options: Any) -> nf.
     )
 
 
-def map_trip(path: Path, index: int, seed: int = protocol.TEST_SEED) -> Trip:
+def map_trip(path: Path, index: int) -> Trip:
     """Between open cells, 14 to 26 apart by the shortest way, which a wall lengthens by a tenth or more."""
-    blocked, random = read_grid(path), protocol.generator("trip", path.stem, index, seed=seed)
+    blocked, random = read_grid(path), protocol.generator("trip", path.stem, index)
     room = ndimage.distance_transform_edt(np.pad(~blocked.T, 1))[1:-1, 1:-1]
     lattice = Lattice(np.full(2, 0.5), 1.0, np.ones(room.shape), room=np.maximum(room - 0.5, 0))
     graph, is_open = lattice.graph(), room.ravel() >= min(1.5, np.median(room[room > 0]))

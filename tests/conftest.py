@@ -8,6 +8,7 @@ import pytest
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+os.environ["NFIST_SEED"] = "2026"
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 
 hypothesis.settings.register_profile(
