@@ -58,9 +58,7 @@ def wells(random: Random, *, is_hard: bool) -> nf.Control:
     return nf.Control(start, nf.Mixture(weights, means, std=_log_uniform(random, 0.5, 1)), _log_uniform(random, 0.2, 1))
 
 
-def measure(
-    name: str, index: int, operator: nf.Operator | None = None
-) -> dict[str, Any]:
+def measure(name: str, index: int, operator: nf.Operator | None = None) -> dict[str, Any]:
     """The error of a task that is out of range is not measured, unless `operator` is given."""
     random = protocol.generator("range", name, index)
     task = (scene if name == "planning" else wells)(random, is_hard=index % 2 == 1)

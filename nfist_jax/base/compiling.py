@@ -75,8 +75,9 @@ def held(x: Array) -> Array:
     """`x`, computed once. XLA's CPU fusion would compute it again for each entry that it is broadcast to.
 
     It never repeats a division, and the barrier hides that this one is by 1. JAX 0.10 ignores a barrier on `x` itself.
+    The ones seem to depend on `x`, so that `vmap` gives them its axes too. XLA would multiply by a broadcast divisor.
     """
-    return x / jax.lax.optimization_barrier(jnp.ones(x.shape, x.dtype))
+    return x / jax.lax.optimization_barrier(jax.lax.select(False, jax.lax.stop_gradient(x), jnp.ones_like(x)))
 
 
 _nothing = jax.jit(lambda: jnp.zeros(()))

@@ -8,22 +8,25 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
 from nfist_jax.base.arrays import Scalar, conventions
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def slope_of(function: Callable[..., Scalar], *arguments: Any) -> Scalar:
-    """Zero, with the derivative of `function(*arguments)`. The function runs only if that is asked for."""
-    return jnp.zeros(())
+def slope_of(function: Callable[..., Array], *arguments: Any, shape: tuple[int, ...] = ()) -> Array:
+    """Zeros of its `shape`, with the derivative of `function(*arguments)`. It runs only if that is asked for."""
+    return _zeros(function, shape, arguments)
 
 
-@slope_of.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _zeros(function: Callable[..., Array], shape: tuple[int, ...], arguments: tuple[Any, ...]) -> Array:
+    return jnp.zeros(shape)
+
+
+@_zeros.defjvp
 @conventions
-def _slope(
-    function: Callable[..., Scalar], primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Scalar, Scalar]:
-    return jnp.zeros(()), jax.jvp(function, primals, tangents)[1]
+def _slope(function: Callable[..., Array], shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jnp.zeros(shape), jax.jvp(function, *primals, *tangents)[1]
 
 
 # A tangent that raises once it is used. So a value that is only returned beside the gradient does no harm.

@@ -14,6 +14,7 @@ from nfist_jax.direct.axes import axis_of
 from nfist_jax.direct.streaming import as_curves
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
+from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
@@ -126,6 +127,17 @@ def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tu
     if getattr(old, "growth_length", None) is not None and task.growth_length is None:  # type: ignore[attr-defined]
         task = task._replace(growth_length=old.growth_length)  # type: ignore[attr-defined]
     return task, _hard(task, olds), _hard(task, news)
+
+
+def inherited_homing(task: Task, near: Solution) -> Homing | None:
+    """That of `near`, with the room measured again if the solids have changed."""
+    homing, now, before = near._homing, task.barriers(), near._task.barriers()
+    if homing is None or now is None:
+        return None
+    if homing.room is None:
+        return homing.with_room_of(now)
+    is_same = jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, now, before))).all()
+    return jax.lax.cond(is_same, lambda: homing, lambda: homing.with_room_of(now))
 
 
 def is_overrun(task: Task, near: Solution) -> Any:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nfist_jax.base.arrays import first_key, on_host
+from nfist_jax.base.arrays import first_key
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct import axes, bending
 from nfist_jax.direct.flows import attempt_from
 from nfist_jax.direct.method import Attempt
 from nfist_jax.direct.nearby import is_overrun, start_for
-from nfist_jax.direct.scenes import among_solids, as_mixtures, scene_of, solids_of
+from nfist_jax.direct.scenes import as_mixtures, homing_of, scene_of, solids_of
 from nfist_jax.direct.streaming import OnStreams, attempt_on
 from nfist_jax.flow.base import Flow
 from nfist_jax.problems.task import Task
@@ -22,10 +22,8 @@ def resumed(task: Task, flow: Flow, origin: np.ndarray) -> Attempt:
     """An attempt that descent can go on from. The way home among solids is found anew."""
     if not isinstance(flow, Streams):
         return attempt_from(task, flow)
-    if not solids_of(task):
-        return attempt_on(task, flow, OnStreams(), is_warm=True)
-    scene = scene_of(*as_mixtures(task, origin), np.eye(2), origin)
-    return attempt_on(task, flow, OnStreams(), is_warm=True, **among_solids(task, on_host(flow), scene))
+    homing = homing_of(scene_of(*as_mixtures(task, origin), np.eye(2), origin)) if solids_of(task) else None
+    return attempt_on(task, flow, OnStreams(), homing, is_warm=True)
 
 
 @compiled

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from nfist_jax.base.arrays import floats, on_device
-from nfist_jax.base.compiling import compiled
 from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.following import has_drift
 from nfist_jax.direct.method import Attempt, Hints
@@ -16,7 +13,7 @@ from nfist_jax.direct.streaming import MOST_BENT_AXES, OnStreams, as_curves, att
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.obstacles.keep_out import KeepOut
-from nfist_jax.obstacles.walls import walls_along
+from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.pairing.clouds import fitted, law_from, sample_of
 from nfist_jax.pairing.layout import FEW_AXES, Layout, Leg, knots_of, layout_for, picked, stream_count, streams_of
 from nfist_jax.pairing.mixtures import Side, in_pieces, paired
@@ -50,7 +47,6 @@ class Tuning(NamedTuple):
 
 
 TUNING = Tuning()
-_walls_along = compiled(walls_along, use="brief")
 
 
 def solids_of(task: Task) -> KeepOut | None:
@@ -102,16 +98,9 @@ def scene_of(task: Task, laws: Sequence[Law], plane: np.ndarray, origin: np.ndar
     return search.Scene(lattice, lattice.graph(), nodes, [law.weights for law in laws], width, gamma, horizon)
 
 
-def among_solids(task: Task, streams: Streams, scene: search.Scene) -> dict[str, object]:
-    """The walls for descent, and the way home for paths, if the scene has solids."""
-    if scene.lattice.room is None:
-        return {}
-    homing, room = on_device(rasters.homing_for(scene.lattice, scene.graph, scene.nodes[1]))
-    tracks = on_device(floats(streams.origin) + floats(streams.blocks[0].nodes)[0, :, :, 0, :, 0])
-    return {
-        "homing": homing,
-        "walls": _walls_along(tracks, homing.corner, homing.spacing, jnp.asarray(room), task.gamma, task.horizon),
-    }
+def homing_of(scene: search.Scene) -> Homing | None:
+    """The way home for paths, if the scene has solids."""
+    return None if scene.lattice.room is None else rasters.homing_for(scene.lattice, scene.graph, scene.nodes[1])
 
 
 def _tracks(scene: search.Scene, laws: Sequence[Law], plane: np.ndarray, route: search.Route, count: int) -> np.ndarray:
@@ -168,40 +157,49 @@ def _in_pieces(
     return Leg(leg.weights[pairs] * shares, picked(leg.starts, pairs), picked(leg.ends, pairs)), taken
 
 
-def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plane: np.ndarray) -> Streams:
-    """Bend each stream along its route, and narrow it where the way is tight."""
-    (routes, copies, weights), noise = search.find_routes(scene), scene.gamma * scene.horizon
-    sides, pairs = [Side(law.weights, layout.blocks(law)) for law in laws], np.array([route[:2] for route in routes])
-    tracks = np.concatenate([_tracks(scene, laws, plane, route, 1) for route in routes], axis=1)
+def _should_cut(scene: search.Scene, routes: list[search.Route], weights: np.ndarray, tracks: np.ndarray) -> bool:
+    """Whether a start of few components parts for several ends, with nothing near it."""
     is_open = scene.lattice.room is None and tracks[: search.SAMPLES // 8, :, -1].min() > 0.5
-    if is_open and len(np.unique(pairs, axis=0)) >= 2 * len(laws[0].weights) <= TUNING.pieces / 2:
+    pairs = {route[:2] for route, weight in zip(routes, weights, strict=True) if weight > search.TUNING.spare}
+    return is_open and 2 * len(scene.shares[0]) <= min(len(pairs), TUNING.pieces / 2)
+
+
+def _intervals(strides: float, streams: int) -> int:
+    """The fewest, doubled until each is at most one stride."""
+    fewest, most = TUNING.intervals[0] // (1 + (streams > 32)), TUNING.intervals[1]
+    return int(min(fewest * 2 ** np.ceil(np.log2(max(strides / fewest, 1))), most))
+
+
+def _bent(streams: Streams, tracks: np.ndarray, plane: np.ndarray) -> Streams:
+    """Each stream moved onto its track, and narrowed where that is tight. `plane` is in the dense block's axes."""
+    (nodes,), (knots,), _ = streams.blocks[0]
+    along = scipy.interpolate.make_interp_spline(np.linspace(0, 1, len(tracks)), tracks, 1)(node_times(knots)[1:-1])
+    offsets, shares = along[..., :-2], along[..., -1:]
+    nodes[1:-1, :, 0, :, 0] += offsets @ plane
+    nodes[1:-1, :, 0, :, 1:] += (shares[..., None] - 1) * plane.T @ plane @ nodes[1:-1, :, 0, :, 1:]
+    return with_nodes(streams, nodes)
+
+
+def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plane: np.ndarray) -> Streams:
+    """Streams between the laws' components, or pieces of them, along the routes that the search finds."""
+    routes, copies, weights = search.find_routes(scene)
+    sides = [Side(law.weights, layout.blocks(law)) for law in laws]
+    tracks = np.concatenate([_tracks(scene, laws, plane, route, 1) for route in routes], axis=1)
+    if _should_cut(scene, routes, weights, tracks):
         leg, taken = _in_pieces(sides, routes, weights, scene)
         tracks = tracks[:, taken]
     else:
         taken = np.repeat(range(len(routes)), copies)
-        tracks = np.concatenate(
-            [_tracks(scene, laws, plane, *each) for each in zip(routes, copies, strict=True)], axis=1
-        )
-        first, last = (picked(side.blocks, each) for side, each in zip(sides, pairs[taken].T, strict=True))
-        leg = Leg((weights / copies)[taken], first, last)
-    offsets, stds, shares = np.split(tracks, [-2, -1], axis=-1)
-    strides = (
-        weights
-        @ [search.length_of(scene, route) for route in routes]
-        / (TUNING.stride * max(np.median(stds), scene.lattice.spacing))
-    )
-    fewest, most = TUNING.intervals[0] // (1 + (len(taken) > 32)), TUNING.intervals[1]
-    knots = knots_of(leg, noise, int(min(fewest * 2 ** np.ceil(np.log2(max(strides / fewest, 1))), most)), TUNING.layer)
+        tracks = np.hstack([_tracks(scene, laws, plane, *each) for each in zip(routes, copies, strict=True)])
+        starts, ends = np.array([route[:2] for route in routes])[taken].T
+        leg = Leg((weights / copies)[taken], picked(sides[0].blocks, starts), picked(sides[1].blocks, ends))
 
-    streams = as_curves(streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(taken)), knots)
-    nodes, inner = streams.blocks[0].nodes[0], node_times(knots)[1:-1]
-    offsets, shares = (
-        scipy.interpolate.make_interp_spline(np.linspace(0, 1, len(each)), each, 1)(inner) for each in (offsets, shares)
-    )
-    searched = layout.turned(plane)[:, : layout.rank]
-    nodes[1:-1, :, 0, :, 0] += offsets @ searched
-    nodes[1:-1, :, 0, :, 1:] += (shares[..., None] - 1) * searched.T @ searched @ nodes[1:-1, :, 0, :, 1:]
-    return with_nodes(streams, nodes)
+    length = weights @ [search.length_of(scene, route) for route in routes]
+    stride = TUNING.stride * max(np.median(tracks[..., -2]), scene.lattice.spacing)
+    noise = scene.gamma * scene.horizon
+    knots = knots_of(leg, noise, _intervals(length / stride, len(taken)), TUNING.layer)
+    straight = as_curves(streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(taken)), knots)
+    return _bent(straight, tracks, layout.turned(plane)[:, : layout.rank])
 
 
 def _guess(method: OnStreams, task: Task, laws: list[Law], origin: np.ndarray) -> Attempt | None:
@@ -215,7 +213,7 @@ def _guess(method: OnStreams, task: Task, laws: list[Law], origin: np.ndarray) -
     plane = search_plane(layout, axes, laws)
     scene = scene_of(task, laws, plane, origin)
     streams = _along_routes(scene, laws, layout, plane)
-    return attempt_on(task, streams, method, **among_solids(task, streams, scene))
+    return attempt_on(task, streams, method, homing_of(scene))
 
 
 class Scene(OnStreams):

@@ -1,16 +1,18 @@
 """What the methods that descend on streams share: the step, its rounds, and streams made ready for it."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from nfist_jax.base.arrays import floats, on_device, on_host
+from nfist_jax.base.arrays import Scalar, floats, on_device, on_host
+from nfist_jax.base.compiling import compiled
 from nfist_jax.direct import bending
 from nfist_jax.direct.method import Attempt, Method
 from nfist_jax.obstacles.solid_filter import Homing
-from nfist_jax.obstacles.walls import Walls, room_on, walls_along
+from nfist_jax.obstacles.walls import Walls, walls_along
 from nfist_jax.pairing.layout import stream_count
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import curves_along, node_times
@@ -80,16 +82,19 @@ def concrete_ties(task: Task, streams: Streams) -> Ties:
     return Ties(members[kept], shares[kept])
 
 
+@functools.partial(compiled, use="brief")
+def _walls_of(streams: Streams, homing: Homing, gamma: Scalar, horizon: Scalar) -> Walls:
+    return walls_along(streams.origin + streams.blocks[0].nodes[0, :, :, 0, :, 0], homing, gamma, horizon)
+
+
 def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | None:
-    """The task's solids as a penalty on the raster of `homing`, if it has any. It is differentiable in the task."""
-    keep_out = task.barriers()
-    if homing is None or keep_out is None:
-        return None
-    room = room_on(keep_out, homing.corner, homing.spacing, homing.lengths.shape)
-    tracks = jax.lax.stop_gradient(streams.origin + streams.blocks[0].nodes[0, :, :, 0, :, 0])
-    return walls_along(tracks, homing.corner, homing.spacing, room, task.gamma, task.horizon)
+    """The task's solids as a penalty on the raster of `homing`, if it has any."""
+    return homing and _walls_of(streams, homing, task.gamma, task.horizon)
 
 
-def attempt_on(task: Task, streams: Streams, method: Method, **more: Any) -> Attempt:
-    setting = bending.Setting(concrete_ties(task, streams), more.pop("walls", None), more.pop("is_warm", False))
-    return Attempt(task, on_device(streams), method, on_device(setting), **more)
+def attempt_on(
+    task: Task, streams: Streams, method: Method, homing: Homing | None = None, *, is_warm: bool = False
+) -> Attempt:
+    ties, (streams, homing) = concrete_ties(task, streams), on_device((streams, homing))
+    setting = on_device(bending.Setting(ties, walls_of(task, streams, homing), is_warm))
+    return Attempt(task, streams, method, setting, homing=homing)

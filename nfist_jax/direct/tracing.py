@@ -10,13 +10,13 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.slopes import refusing, slope_of
+from nfist_jax.base.slopes import slope_of
 from nfist_jax.direct import axes, bending
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.driver import advance
 from nfist_jax.direct.method import Attempt
-from nfist_jax.direct.nearby import Start, is_overrun, start_for, tied_to
-from nfist_jax.direct.streaming import WARM_PACE, OnStreams, walls_of
+from nfist_jax.direct.nearby import Start, inherited_homing, is_overrun, start_for, tied_to
+from nfist_jax.direct.streaming import WARM_PACE, OnStreams, walls_of, with_nodes
 from nfist_jax.direct.verdict import is_trusted, judge
 from nfist_jax.objective.dynamics import Agents, running_costs, terminal_costs
 from nfist_jax.obstacles.solid_filter import Homing
@@ -29,13 +29,10 @@ from nfist_jax.solution.members import Solution
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.following import MOST_MISFIT, misfit, rebalanced
 from nfist_jax.streams.product import Product
+from nfist_jax.streams.yielding import giving_way
 
 # The steps that a traced solve takes from `near`, unless `refine` says.
 USUAL_STEPS = 24
-SOLIDS = (
-    "the gradient of the cost in solids, or in the room that is kept around obstacles beside them, is not known; "
-    "hold them fixed, or take differences of solves"
-)
 
 
 def one_pass_answer(task: Task, operator: Operator | None, *, is_chosen: bool) -> Solution:
@@ -75,11 +72,19 @@ def _descended(start: Start, homing: Homing | None, key: PRNGKeyArray, plan: ben
     # Far from zero, float32 would lose every small step.
     near, origin = task.moved(-flow.origin), flow.origin
     if near is not None:
-        task, flow, homing = near, flow.moved(-origin), homing and homing._replace(corner=homing.corner - origin)
+        task, flow, homing = near, flow.moved(-origin), homing and homing.moved(-origin)
     setting = bending.Setting(ties, walls_of(task, flow, homing))
     state = advance(bending.step, task.in_the_open(), setting, bending.start(flow), key, plan, plan.steps)
     log_weights = rebalanced(state.streams.log_weights[0], ties, 2)[None]
     return state.streams._replace(origin=origin, log_weights=log_weights), bending.is_steady(state.progress)
+
+
+def _following_solids(task: Task, flow: Streams, held: Streams) -> Streams:
+    """The same streams, with a derivative in the solids."""
+    keep_out, curves = task.barriers(), held.leg_blocks(0)[0]
+    assert keep_out is not None
+    moves = giving_way(curves, held.origin, keep_out, has_free_end=task.has_free_end())
+    return with_nodes(flow, flow.blocks[0].nodes[0] + moves)
 
 
 def _costs_somewhere(task: Task) -> tuple[Any, Any]:
@@ -102,11 +107,13 @@ def refined(task: Task, near: Solution | None, key: PRNGKeyArray, steps: Any, to
 
     At an optimum the cost's derivative in them is zero, so what is left is that of the optimal cost.
     """
-    start, homing = start_for(task, near), None if near is None else stop_gradient(near._homing)
+    start, homing = start_for(task, near), None if near is None else inherited_homing(*stop_gradient((task, near)))
     is_warm = near is not None and near._flow.kind == "streams"
     plan = bending.Plan(steps, True, WARM_PACE if is_warm else 1.0)
     held, is_steady = stop_gradient(_descended(stop_gradient(start), homing, key, plan))
     flow: Any = tied_to(start.task, held, stop_gradient(start.laws), start.laws)[0]
+    if homing is not None:
+        flow = _following_solids(task, flow, held)
 
     given = task.laws()[: len(start.laws)]
     loose = jnp.zeros(()) if isinstance(held, Product) else misfit(held, stop_gradient(given), key)
@@ -115,8 +122,6 @@ def refined(task: Task, near: Solution | None, key: PRNGKeyArray, steps: Any, to
     attempt = Attempt(stop_gradient(start.task), held, OnStreams(), is_settled=is_steady, homing=homing, doubt=doubt)
     converged = is_trusted(judge(attempt, key, tolerance))
     envelope = _dependence(task, *_costs_somewhere(task))
-    if homing is not None:
-        envelope = refusing(envelope, _dependence(task.barriers()), SOLIDS)
     return Solution(
         start.task, flow, jnp.array(False), jnp.asarray(steps, jnp.int32), converged, "streams", homing, envelope
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.timeline import knots_for
@@ -68,11 +68,15 @@ def _terminal_costs(task: Task, flow: Flow, y: Points, key: PRNGKeyArray) -> Eac
     return costs
 
 
-def _signs(key: PRNGKeyArray, count: int, dim: int) -> Points:
-    """One random bit for each, which is far quicker than a random number."""
-    words = jax.random.bits(key, (-(-count // 32), 1, dim), jnp.uint32)
+def _signs(words: UInt32[Array, "words 1 d"], count: int) -> Points:
+    """One random bit for each of `count` points and each axis, which is far quicker than a random number."""
     bits = (words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
-    return 2 * bits.reshape(-1, dim)[:count].astype(float) - 1
+    return 2 * bits.reshape(-1, words.shape[-1])[:count].astype(float) - 1
+
+
+def _stiffest_pull(change: Points, kick: Points, dt: Scalar) -> Scalar:
+    """The share of a kick that the `change` in the drift undoes within one step, on the worst axis."""
+    return jnp.max(-dt * jnp.sum(change * kick, axis=0) / (jnp.sum(kick**2, axis=0) + 1e-30))
 
 
 class _Walk(NamedTuple):
@@ -89,37 +93,30 @@ class _Walk(NamedTuple):
 def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, keep_out: KeepOut | None) -> Actions:
     """Paths of the SDE through one leg. Kicks of a fixed size leave less error in the action than Gaussian ones."""
     is_pinned = not task.has_free_end()
-    phases = jnp.asarray(
-        LAYER + knots_for(STEPS, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (1 - LAYER - LAYER * is_pinned), float
-    )
+    knots = knots_for(STEPS, 2 * LAYER, 2 * LAYER if is_pinned else LAYER)
+    phases = jnp.asarray(LAYER + knots * (1 - LAYER - LAYER * is_pinned), float)
     durations = task.horizon * jnp.pad(jnp.diff(phases), 1)
     start_key, end_key, path_key = jax.random.split(key, 3)
     x = flow.particles(task.initial, start_key, count, phases[0])[0]
+    words = jax.random.bits(path_key, (STEPS + 1, -(-len(x) // 32), 1, x.shape[1]), jnp.uint32)
 
     def step(walk: _Walk, index: Array) -> tuple[_Walk, None]:
         before, dt = durations[index], durations[index + 1]
         agents = agents_at(task, flow, walk.y, phases[index])
         costs, momenta = marginal_costs(task, flow, agents, phases[index], index)
-        kick = jnp.sqrt(2 * task.gamma * dt) * _signs(jax.random.fold_in(path_key, index), *x.shape)
+        kick = jnp.sqrt(2 * task.gamma * dt) * _signs(words[index], len(x))
         # The term that a left-hand sum leaves out of the last step. Its smooth part cancels between two steps.
         bend = jnp.sum((momenta - walk.momenta) * walk.kick, axis=1) / (2 * before + 1e-30)
         error = walk.error + (index > 1) * before**2 * jnp.var(bend - walk.bend) / 2
-        # A pull that undoes a whole kick within one step is too stiff to simulate.
-        pull = (
-            -before
-            * jnp.sum((agents.drifts - walk.drifts) * walk.kick, axis=0)
-            / (jnp.sum(walk.kick**2, axis=0) + 1e-30)
-        )
-        error = jnp.where(pull.max() > STIFFEST, jnp.nan, error)
+        is_too_stiff = _stiffest_pull(agents.drifts - walk.drifts, walk.kick, before) > STIFFEST
+        error = jnp.where(is_too_stiff, jnp.nan, error)
         actions = walk.actions + (costs - costs.mean()) * (before + dt) / 2 + jnp.sum(momenta * kick, axis=1)
         is_alive = walk.is_alive & (keep_out.room(walk.y) > 0) if keep_out else walk.is_alive
-        return _Walk(
-            walk.y + agents.drifts * dt + kick, actions, is_alive, error, momenta, kick, bend, agents.drifts
-        ), None
+        y = walk.y + agents.drifts * dt + kick
+        return _Walk(y, actions, is_alive, error, momenta, kick, bend, agents.drifts), None
 
     zeros = jnp.zeros(len(x))
-    walk = jax.lax.scan(
-        step, _Walk(x, zeros, zeros == 0, jnp.zeros(()), 0 * x, 0 * x, zeros, 0 * x), jnp.arange(STEPS + 1)
-    )[0]
+    first = _Walk(x, zeros, zeros == 0, jnp.zeros(()), 0 * x, 0 * x, zeros, 0 * x)
+    walk = jax.lax.scan(step, first, jnp.arange(STEPS + 1))[0]
     actions = walk.actions if is_pinned else walk.actions + _terminal_costs(task, flow, walk.y, end_key)
     return Actions(x, walk.y, phases[::STEPS], actions, walk.error, walk.is_alive)

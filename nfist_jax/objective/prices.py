@@ -165,11 +165,11 @@ def _company(terms: Terms, now: Instant, draws: Draws, *, is_coupled: bool) -> t
 
 def _heeded(terms: Terms, t: Scalar | None, company: tuple[Agents | None, Array], agents: Agents, own: Array) -> Array:
     """The cost at each agent, to first order in the drift that it adds to the blend and the density that it adds."""
-    heeded = jax.vmap(joining(terms.task, t, *company))
+    heeded = jax.vmap(joining(terms.task, t, *company), in_axes=-1)
     added = jnp.full_like(agents.log_density, not terms.task.is_selfish)
 
     def cost(log_density: Array, drifts: Array) -> Array:
-        return total(heeded(Agents(agents.points, log_density, drifts))) + jnp.zeros_like(log_density)
+        return total(heeded(Agents(agents.points.T, log_density, drifts.T))) + jnp.zeros_like(log_density)
 
     return jnp.add(*jax.jvp(cost, (agents.log_density, agents.drifts), (added, own - agents.drifts)))
 

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nfist_jax.base.arrays import Point, Points, Scalar, norm, unit
+from nfist_jax.base.compiling import held
 from nfist_jax.obstacles.keep_out import KeepOut, PathFilter
 
 # A step is checked in this many pieces, so a path may come as near a wall as about this share of a step.
@@ -19,12 +21,23 @@ PATIENCE, MEMORY = 3.0, 0.9
 
 
 class Homing(NamedTuple):
-    """Nodes `spacing` apart from `corner`. Each knows a point on its way to the target, and that way's length."""
+    """Nodes `spacing` apart from `corner`. Each knows a point on its way to the target, and that way's length.
+
+    `room` is that around each node, which solutions of format 1 lack.
+    """
 
     corner: Point
     spacing: Scalar
     waypoints: Float[Array, "columns rows 2"]
     lengths: Float[Array, "columns rows"]
+    room: Float[Array, "columns rows"] | None
+
+    def moved(self, offset: Point) -> "Homing":
+        return self._replace(corner=self.corner + offset)
+
+    def with_room_of(self, keep_out: KeepOut) -> "Homing":
+        nodes = self.corner + self.spacing * jnp.indices(self.lengths.shape).reshape(2, -1).T
+        return self._replace(room=keep_out.room(nodes).reshape(self.lengths.shape))
 
     def lead(self, x: Points) -> tuple[Points, Float[Array, " n"]]:
         nodes = jnp.clip(jnp.round((x - self.corner) / self.spacing), 0, jnp.array(self.lengths.shape) - 1).astype(int)
@@ -32,15 +45,20 @@ class Homing(NamedTuple):
 
 
 def _room_and_normal(keep_out: KeepOut, x: Points) -> tuple[Float[Array, " n"], Points]:
-    room, pull_back = jax.vjp(keep_out.room, x)
-    return room, unit(pull_back(jnp.ones_like(room))[0])
+    """In forward mode, along both axes at once. XLA's CPU code for the reverse is ten times slower."""
+    axes = jnp.repeat(jnp.eye(2, dtype=x.dtype), len(x), axis=0)
+    room, slopes = map(held, jax.jvp(keep_out.room, (jnp.tile(x, (2, 1)),), (axes,)))
+    return room[: len(x)], unit(slopes.reshape(2, -1).T)
 
 
 def _as_far_as_clear(keep_out: KeepOut, x: Points, y: Points, margin: Scalar) -> tuple[Points, Bool[Array, " n"]]:
     """The last point that is proved reachable on the way from `x` to `y`, and whether that is `y`."""
     points = x + jnp.linspace(0, 1, PIECES + 1)[:, None, None] * (y - x)
     room = keep_out.room(points.reshape(-1, 2)).reshape(PIECES + 1, -1) - margin
-    is_covered = (room[1:] > 0) & (room[1:] + room[:-1] > norm(y - x) / PIECES)
+    # The room at the end of each piece, and at both its ends. As a product, XLA finds each point's room only once.
+    ahead, behind = (np.eye(PIECES, PIECES + 1, shift, x.dtype) for shift in (1, 0))
+    at_end, at_both = jnp.split(np.vstack([ahead, ahead + behind]) @ room, 2)
+    is_covered = (at_end > 0) & (at_both > norm(y - x) / PIECES)
     pieces = jnp.min(jnp.where(is_covered, PIECES, jnp.arange(PIECES)[:, None]), axis=0)
     return x + (pieces / PIECES)[:, None] * (y - x), pieces == PIECES
 
@@ -60,12 +78,15 @@ def solid_filter(keep_out: KeepOut, homing: Homing, count: int, horizon: Scalar,
         return lag, jnp.where(jnp.isinf(lag)[:, None], speed[:, None] * unit(waypoint - x), drift)
 
     def confine(lag: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
-        contact, is_clear = _as_far_as_clear(keep_out, x, proposal, margin)
-        room, normal = jax.lax.stop_gradient(_room_and_normal(keep_out, contact))
-        stride = norm(proposal - x)
-        depth = stride / PIECES + 2 * margin - room - jnp.sum(normal * (proposal - contact), axis=-1)
-        slid = _as_far_as_clear(keep_out, x, proposal + jnp.maximum(depth, 0)[:, None] * normal, margin)[0]
-        moved = jnp.where((is_clear | keep_out.contain(x))[:, None], proposal, slid)
+        (contact, is_clear), stride = _as_far_as_clear(keep_out, x, proposal, margin), norm(proposal - x)
+
+        def sliding() -> Points:
+            room, normal = jax.lax.stop_gradient(_room_and_normal(keep_out, contact))
+            depth = stride / PIECES + 2 * margin - room - jnp.sum(normal * (proposal - contact), axis=-1)
+            slid = _as_far_as_clear(keep_out, x, proposal + jnp.maximum(depth, 0)[:, None] * normal, margin)[0]
+            return jnp.where((is_clear | keep_out.contain(x))[:, None], proposal, slid)
+
+        moved = jax.lax.cond(is_clear.all(), lambda: proposal, sliding)
         return MEMORY * lag + norm(moved - proposal) / stride, moved
 
     return PathFilter(jnp.zeros(count), steer, confine)

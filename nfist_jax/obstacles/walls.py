@@ -8,7 +8,8 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Point, Points, Scalar
-from nfist_jax.obstacles.keep_out import KeepOut
+from nfist_jax.base.compiling import held
+from nfist_jax.obstacles.solid_filter import Homing
 
 
 class Walls(NamedTuple):
@@ -42,7 +43,7 @@ class Walls(NamedTuple):
 
     def on_agents(self, points: Points, centres: Points) -> Float[Array, " n"]:
         """An agent on the far side of a thin wall from its stream's centre pays as if the wall were thick."""
-        room, east, north = self._around(*points.T)
+        room, east, north = map(held, self._around(*map(held, points.T)))
         (x, y), (dx, dy) = stop_gradient(points).T, stop_gradient(points - centres).T
         beyond = stop_gradient((east * dx + north * dy) / (jnp.hypot(east, north) + 1e-9 * self.spacing))
         back = jnp.clip(stop_gradient(room) / jnp.maximum(beyond, 1e-6 * self.spacing), 0, 1)
@@ -54,18 +55,12 @@ class Walls(NamedTuple):
         return self.barrier * jnp.maximum(1 - self.room_at(centres) / jnp.maximum(self.depth, self.spacing), 0) ** 2
 
 
-def room_on(keep_out: KeepOut, corner: Point, spacing: Scalar, shape: tuple[int, ...]) -> Float[Array, "columns rows"]:
-    """The room at each node of a raster."""
-    nodes = corner + spacing * jnp.indices(shape).reshape(2, -1).T
-    return keep_out.room(nodes).reshape(shape)
-
-
-def walls_along(
-    tracks: Float[Array, "m k 2"], corner: Point, spacing: Scalar, room: Array, gamma: Scalar, horizon: Scalar
-) -> Walls:
+def walls_along(tracks: Float[Array, "m k 2"], homing: Homing, gamma: Scalar, horizon: Scalar) -> Walls:
     """A fast swarm feels a wall within about `2 gamma / speed`. That must be well under the room on its `tracks`."""
+    corner, spacing, room = homing.corner, homing.spacing, homing.room
+    assert room is not None
     speed = (jnp.linalg.norm(jnp.diff(tracks, axis=0), axis=-1).sum(axis=0).mean() + spacing) / horizon
-    rooms = jax.vmap(Walls(corner, spacing, stop_gradient(room), *jnp.ones(3)).room_at)(tracks)
+    rooms = jax.vmap(Walls(corner, spacing, room, *jnp.ones(3)).room_at)(tracks)
     tightest = jnp.mean(jnp.maximum(rooms, 0).min(axis=0))
     depth = jnp.maximum(jnp.minimum(2 * gamma / speed, 0.2 * tightest), spacing / 4)
     stiffness = jnp.maximum(2 * gamma**2 / depth**4, (speed / depth) ** 2 / 4)

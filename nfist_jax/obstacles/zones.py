@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from nfist_jax.base import linalg
@@ -30,7 +31,7 @@ class Zones(NamedTuple):
 
     def room(self, x: Points) -> Float[Array, " n"]:
         """No more than the distance to the nearest zone."""
-        thinnest = jnp.sqrt(linalg.eigh(self.factors @ self.factors.mT)[0][:, :1])
+        thinnest = jnp.sqrt(linalg.eigh(stop_gradient(self.factors @ self.factors.mT))[0][:, :1])
         return jnp.where(self.radius > 0, jnp.min((norm(self.whitened(x)) - self.radius) * thinnest, axis=0), 1e30)
 
     def walls(self, x: Points) -> tuple[Float[Array, "k n"], Float[Array, "k n d"], Float[Array, "k n"]]:

@@ -133,7 +133,10 @@ class Problem(Task):
         def one(x: Point, here: Scalar, control: Point | None) -> Array:
             return self._call(name, Outlook(*population, x, here), control=control, t=t)
 
-        return jax.vmap(one)(population.agents, population.log_density_here, control)
+        agents = population.agents, population.log_density_here, control
+        if len(population.agents) == 1:  # XLA's CPU code is slow along an axis of one entry.
+            return one(*jax.tree.map(lambda leaf: leaf[0], agents))[None]
+        return jax.vmap(one)(*agents)
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         return jnp.zeros_like(x) if self.drift is None else self._for_each("drift", population, t=t)

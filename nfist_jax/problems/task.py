@@ -89,7 +89,7 @@ class Task(Record):
         return jnp.zeros_like(x)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
-        return {"control": jnp.mean(jnp.sum(control**2, axis=-1)) / 2}
+        return {"control": jnp.sum(control**2) / (2 * len(control))}
 
     def terminal_costs(self, population: Outlook) -> Costs:
         """The costs at the horizon, beside that of missing the `target`."""

@@ -132,10 +132,10 @@ def with_confinement(lattice: Lattice, gamma: float, speed: float) -> Lattice:
     return lattice._replace(slowness=np.hypot(speed, squeeze).astype(np.float32))
 
 
-def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> tuple[Homing, np.ndarray]:
+def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> Homing:
     """A node with no way home, such as one inside a solid, leads to the nearest that has one.
 
-    It comes with the room at each node. Both are padded to a usual size, so that scenes share their compiled code.
+    It is padded to a usual size, so that scenes share their compiled code.
     """
     costs, nexts, _ = scipy.sparse.csgraph.dijkstra(graph, indices=goals, min_only=True, return_predecessors=True)
     nodes, shape = np.arange(len(costs)), lattice.slowness.shape
@@ -157,4 +157,4 @@ def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> tuple[
         np.pad(each, margins + [(0, 0)] * (np.ndim(each) - 2), mode="edge")
         for each in (waypoints, lengths[nexts].reshape(shape), np.asarray(lattice.room))
     )
-    return Homing._make([lattice.corner, np.float64(lattice.spacing), waypoints, lengths]), room
+    return Homing._make([lattice.corner, np.float64(lattice.spacing), waypoints, lengths, room])

@@ -26,6 +26,8 @@ class Tuning(NamedTuple):
     doubt: float = 0.03
     # Copies of a route let the swarm take a shape that is not Gaussian. More gain little.
     fewest_streams: int = 24
+    # Where there are few pairs of components, each keeps this share of its chance weight. A like task may need it.
+    spare: float = 1e-3
 
 
 TUNING = Tuning()
@@ -62,7 +64,9 @@ def _likely_pairs(scene: Scene, outward: _Trees) -> np.ndarray:
     heat = 2 * scene.gamma + 2 * scene.width**2 / scene.horizon + 0.04 * costs.min(axis=0).mean()
     plan = sinkhorn(costs, rows, columns, heat, rounds=100)
     plan = np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan)
-    return sparse(plan, rows, columns, 2 * (len(rows) + len(columns)))
+    plan = sparse(plan, rows, columns, 2 * (len(rows) + len(columns)))
+    spare = TUNING.spare * (2 * plan.size <= TUNING.fewest_streams)
+    return (1 - spare) * plan + spare * np.outer(rows, columns)
 
 
 def _passes(scene: Scene, there: np.ndarray, back: np.ndarray, most: float) -> np.ndarray:

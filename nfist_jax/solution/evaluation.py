@@ -80,7 +80,7 @@ def paths(
 ) -> tuple[Paths, Scalar]:
     """With the share of them that end far from the target."""
     task, flow, origin = motion.centred(task, flow)
-    homing = None if homing is None else homing._replace(corner=homing.corner - origin)
+    homing = homing and homing.moved(-origin)
     found = motion.sample_paths(task, flow, homing, key, x - origin, start, steps)
     return found._replace(positions=origin + found.positions), motion.is_stranded(task, found.positions[-1]).mean()
 

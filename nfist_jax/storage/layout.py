@@ -58,7 +58,7 @@ LAYOUT = {
     "Wells": _part(Wells, "weights means std cov"),
     "Occupancy": _part(Occupancy, "blocked cell origin yaw", squares="_squares"),
     "Polygon": _part(Polygon, "vertices"),
-    "Homing": _part(Homing, "corner spacing waypoints lengths"),
+    "Homing": _part(Homing, "corner spacing waypoints lengths room"),
     "Stack": _part(stack.Stack, "weights frame sites clock emphasis"),
     "Weights": _part(stack.Weights, "affine ridges"),
     "RidgeWeights": _part(ridge.RidgeWeights, "tilt shared keyed"),

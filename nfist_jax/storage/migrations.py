@@ -53,6 +53,8 @@ def from_format_1(node: Any, arrays: Arrays) -> Any:
         fields |= {"masses": None, "growth_length": None, "epoch": 0.0}
     elif kind == "Occupancy":
         fields["yaw"] = _zero(arrays, fields["cell"])
+    elif kind == "Homing":
+        fields["room"] = None
     elif kind == "Stack":
         fields = {"clock": None, "emphasis": None} | fields
     elif kind == "Product":

@@ -101,6 +101,10 @@ class Curves(NamedTuple):
         changes = nodes - nodes[0]
         return moving(nodes[0] + jnp.tensordot(values, changes, 1), jnp.tensordot(slopes, changes, 1))
 
+    def pull_towards(self, moves: Frames) -> Frames:
+        """The force on the nodes if the cost's valley were moved by `moves`."""
+        return _links(self.knots)[1][:, None, None, None, None] * product(self.stiffness, moves)
+
 
 def curves_along(bridges: Bridges, knots: Any, noise: Any) -> Curves:
     """Splines that follow closed-form bridges, with factors that do not turn. It takes NumPy's arrays or JAX's."""

@@ -42,7 +42,7 @@ def checked(
     check = Check(has_passed, len(gaps), *(float(f"{min(value, 1e9):.3g}") for value in (gaps.mean(), gaps.max())))
     if not has_passed:
         advice = "Its answers will not be called converged; train it for more steps, or on a narrower family"
-        warnings.warn(f"the operator {check}, against a tolerance of {LIMITS.tolerance:.0%}. {advice}", stacklevel=4)
+        warnings.warn(f"the operator {check}, against a tolerance of {LIMITS.tolerance:.0%}. {advice}", stacklevel=5)
     elif shown:
         print(f"The operator {check}", file=sys.stderr)
     return operator._replace(_check_result=check)

@@ -16,7 +16,7 @@ from nfist_jax.objective.estimate import Sampling, exact_sampling
 from nfist_jax.objective.loss import PENALTY, loss
 from nfist_jax.operators.design import Design, layout_of
 from nfist_jax.operators.operator import require_readable
-from nfist_jax.operators.streams import streams_for
+from nfist_jax.operators.streams import GUESS, restored_guess, streams_for
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import listed_numbers, named_numbers, varying_numbers
@@ -125,32 +125,35 @@ def has_critic(task: Task, design: Design) -> TypeGuard[Control]:
     return design.network == "symmetric" and isinstance(task, Control) and reading_of(task).site_count() > 0
 
 
+def _require_fixed_solids(sample: Sampler, design: Design) -> None:
+    keep_out = first_draw(sample).barriers()
+    if keep_out is None or not keep_out.solids:
+        return
+    varied = [path for path, values in survey(sample, design.traits, design).items() if np.ptp(values, axis=0).any()]
+    for name in ("obstacles", "clearance"):
+        if any(path.startswith(name) for path in varied):
+            raise ValueError(f"the family varies its {name}, but an operator needs fixed solids; use solve with near")
+
+
 def central_draw(sample: Sampler, design: Design) -> Task:
     """The one of many draws whose numbers are nearest to the family's mean. Its solids must be those of them all."""
-    named, solids = survey(sample, named_numbers, design), first_draw(sample).barriers()
-    for name in ("obstacles", "clearance") if solids and solids.solids else ():
-        if any(
-            np.ptp(each, axis=0).any()
-            for path, each in survey(sample, design.traits, design).items()
-            if path.startswith(name)
-        ):
-            raise ValueError(f"the family varies its {name}, but an operator needs fixed solids; use solve with near")
+    _require_fixed_solids(sample, design)
+    named = survey(sample, named_numbers, design)
     numbers = np.hstack([each.reshape(len(each), -1) for each in named.values()]).astype(float)
     distances = np.sum(((numbers - numbers.mean(axis=0)) / (numbers.std(axis=0) + 1e-30)) ** 2, axis=1)
     return sample(jax.random.split(jax.random.key(0), len(numbers))[distances.argmin()])
 
 
 def mean_objective(
-    design: Design, families: list[Family], cloud_points: int | None, params: Any, key: PRNGKeyArray, walls: Any = None
+    design: Design, families: list[Family], cloud_points: int | None, params: Any, key: PRNGKeyArray
 ) -> Scalar:
     def family_loss(family: Family, key: PRNGKeyArray) -> Scalar:
         task_key, cloud_key, loss_key = jax.random.split(key, 3)
         drawn = family.sample(task_key)
         task = design.summary(drawn)[0]
         if design.network == "streams":
-            return streams_objective(
-                *streams_for(params, drawn, varying_numbers(task, design.varying)), walls, loss_key
-            )
+            answer = streams_for(params, drawn, varying_numbers(task, design.varying))
+            return streams_objective(*answer, restored_guess(params[GUESS]).homing, loss_key)
         flow = design.flow(params, *prompted(drawn, cloud_key, cloud_points, design.capacity))
         if has_critic(task, design):
             return quiet_cost(params[CRITIC], task, flow, loss_key, family.sampling.particles, family.sampling.nodes)

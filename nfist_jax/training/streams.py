@@ -10,10 +10,10 @@ from nfist_jax.direct import driver
 from nfist_jax.direct.bending import heat_of
 from nfist_jax.direct.blanks import looks_quadratic
 from nfist_jax.direct.method import Effort, Hints
-from nfist_jax.direct.streaming import OnStreams, exactly_tied
+from nfist_jax.direct.streaming import OnStreams, exactly_tied, walls_of
 from nfist_jax.measures import Cloud, Mixture
 from nfist_jax.objective.prices import slopes_of, terms_of
-from nfist_jax.obstacles.walls import Walls, walls_along
+from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.operators.streams import Guess
 from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.snapshots import Snapshots
@@ -43,8 +43,8 @@ def has_routes_or_modes(task: Task) -> bool:
     return reading.refusal() is not None or reading.site_count() > 0 and not reading.is_symmetric()
 
 
-def first_guess(task: Task, key: PRNGKeyArray) -> tuple[Guess, Walls | None] | None:
-    """With the task's walls. It is `None` if the task has too many dimensions for streams."""
+def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
+    """It is `None` if the task has too many dimensions for streams."""
     task, hints = task.frozen(), Hints(np.zeros(task.initial.dim), None, key)
     methods = (method for method in driver.METHODS if isinstance(method, OnStreams) and method.suits(task))
     attempt = next(filter(None, (method.guess(task, hints) for method in methods)), None)
@@ -56,16 +56,13 @@ def first_guess(task: Task, key: PRNGKeyArray) -> tuple[Guess, Walls | None] | N
     halfway = (floats(attempt.flow.log_weights) + floats(found.flow.log_weights)) / 2
     streams = exactly_tied(found.flow._replace(log_weights=halfway), attempt.setting.ties)
     laws = tuple(law_at(streams, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(found.task.laws()))
-    return Guess(streams, laws, attempt.setting.ties.members, attempt.homing), attempt.setting.walls  # type: ignore[arg-type]
+    return Guess(streams, laws, attempt.setting.ties.members, attempt.homing)  # type: ignore[arg-type]
 
 
-def streams_objective(task: Task, streams: Streams, ties: Ties, walls: Walls | None, key: PRNGKeyArray) -> Scalar:
+def streams_objective(task: Task, streams: Streams, ties: Ties, homing: Homing | None, key: PRNGKeyArray) -> Scalar:
     """The streams' mean price. Its gradient is each stream's own, and mirror descent's in the weights."""
     task, held = stop_gradient((task.in_the_open(), streams))
-    if walls is not None:
-        tracks = held.origin + held.blocks[0].nodes[0, :, :, 0, :, 0]
-        walls = walls_along(tracks, walls.corner, walls.spacing, walls.room, task.gamma, task.horizon)
-    weights, terms = jnp.exp(held.log_weights[0]), terms_of(task, held, walls, jnp.array(JITTER))
+    weights, terms = jnp.exp(held.log_weights[0]), terms_of(task, held, walls_of(task, held, homing), jnp.array(JITTER))
     attention = (1 - EVEN_SHARE) * weights + EVEN_SHARE / len(weights)
     slopes = slopes_of(terms, key, attention)
     heat = heat_of(terms, slopes)

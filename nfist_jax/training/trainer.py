@@ -1,6 +1,5 @@
 """`train`: from families of tasks to an operator."""
 
-import functools
 import os
 import sys
 from collections.abc import Sequence
@@ -109,26 +108,16 @@ def train(
     if not samples:
         raise ValueError("sample_task is an empty list; give at least one family")
     tasks = [first_draw(sample) for sample in samples]
-    has_clouds = any(isinstance(measure, Cloud) for task in tasks for measure in task.named_laws().values())
     # A run that began with couplings goes on with them.
-    may_stream = (
-        not paper and cloud_points is None and extend is None and (began_with(checkpoints) or STREAMS).get("network")
-    )
-    design, guess, walls = _design(
-        samples,
-        tasks,
-        architecture,
-        key,
-        may_stream=bool(may_stream),
-        reads_clouds=has_clouds or cloud_points is not None,
-    )
+    began_with_couplings = "network" not in (began_with(checkpoints) or STREAMS)
+    may_stream = not (paper or began_with_couplings) and cloud_points is None and extend is None
+    design, guess = _streams_design(samples, tasks, key) if may_stream else (None, None)
+    design = design or _couplings_design(samples, tasks, architecture, cloud_points)
     families = _families(samples, tasks, design, batch, particles)
     coverage = tuple(measure_box(survey(sample, design.traits, design)) for sample in samples)
 
-    params, kept = (
-        _initial_params(design, tasks, cloud_points, key, guess),
-        {} if guess is None else {GUESS: stored_guess(guess)},
-    )
+    params = _initial_params(design, tasks, cloud_points, key, guess)
+    kept = {} if guess is None else {GUESS: stored_guess(guess)}
 
     def finished(learnt: dict[str, Any]) -> Operator:
         operator = Operator(kept | learnt, design, coverage)
@@ -143,10 +132,8 @@ def train(
                 f"extend must be a default {design.problem!r} operator with no sites or with as many as the families, "
                 "which must have some"
             )
-        kept, coverage = (
-            {name: each for name, each in extend.params.items() if name != SITES},
-            extend._coverage + coverage,
-        )
+        kept = {name: each for name, each in extend.params.items() if name != SITES}
+        coverage = extend._coverage + coverage
         params = {SITES: extend.params.get(SITES, params[SITES])}
     if steps == 0:
         return finished(params)
@@ -170,15 +157,16 @@ def train(
     store = Checkpoints(checkpoints, settings)
     state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))
 
-    def advance(constants: tuple[Any, Any, Array], state: step.State, stop: Any) -> step.State:
-        frozen, walls, seed = constants
-        objective = functools.partial(mean_objective, design, families, cloud_points, walls=walls)
-        return step.run_to(
-            stop, state, lambda params, key: objective(frozen | params, key), optimiser, jax.random.wrap_key_data(seed)
-        )
+    def advance(constants: tuple[Any, Array], state: step.State, stop: Any) -> step.State:
+        frozen, seed = constants
+
+        def objective(params: Any, key: PRNGKeyArray) -> Array:
+            return mean_objective(design, families, cloud_points, frozen | params, key)
+
+        return step.run_to(stop, state, objective, optimiser, jax.random.wrap_key_data(seed))
 
     chunk = compiled(advance, use="long" if guess is None else "usual")
-    constants = replicated(jax.device_get((kept, walls, jax.random.key_data(jax.random.fold_in(key, 1)))))
+    constants = replicated(jax.device_get((kept, jax.random.key_data(jax.random.fold_in(key, 1)))))
     state = loop.run(
         lambda state, stop: chunk(constants, state, np.int32(stop)),
         replicated(state),
@@ -192,23 +180,20 @@ def train(
     return finished(jax.device_put(jax.device_get(learnt)))
 
 
-def _design(
-    samples: list[Sampler],
-    tasks: list[Task],
-    architecture: str,
-    key: PRNGKeyArray,
-    *,
-    may_stream: bool,
-    reads_clouds: bool,
-) -> tuple[Design, Guess | None, Any]:
-    """With the first guess and its walls, if the network answers with streams."""
-    if may_stream and all(map(has_routes_or_modes, tasks)):
-        design = design_for(samples, tasks, "streams", reads_clouds=False)
-        if found := first_guess(central_draw(samples[0], design), key):
-            return design, *found
+def _streams_design(samples: list[Sampler], tasks: list[Task], key: PRNGKeyArray) -> tuple[Design | None, Guess | None]:
+    """A network that answers with streams, and its first guess, if that suits the families."""
+    if not all(map(has_routes_or_modes, tasks)):
+        return None, None
+    design = design_for(samples, tasks, "streams", reads_clouds=False)
+    guess = first_guess(central_draw(samples[0], design), key)
+    return (None, None) if guess is None else (design, guess)
+
+
+def _couplings_design(samples: list[Sampler], tasks: list[Task], architecture: str, cloud_points: int | None) -> Design:
     if tasks[0].is_selfish:
         raise ValueError("a game needs the default architecture, without cloud_points or extend, and few dimensions")
-    return design_for(samples, tasks, architecture, reads_clouds), None, None
+    has_clouds = any(isinstance(law, Cloud) for task in tasks for law in task.named_laws().values())
+    return design_for(samples, tasks, architecture, reads_clouds=has_clouds or cloud_points is not None)
 
 
 def _families(
