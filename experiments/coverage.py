@@ -66,8 +66,7 @@ def family_row(name: str) -> list[str]:
 def soft_optimum(task: nf.Bridge) -> float:
     """The least of the exact bridge's cost plus the penalty, over Gaussian end laws in one dimension."""
     (m0, a), (m1, b) = (
-        (float(end._moments().mean[0]), float(end._moments()._axis_std()[0]) ** 2)
-        for end in (task.initial, task.target)
+        (float(end.moments().mean[0]), float(end.moments().axis_std()[0]) ** 2) for end in (task.initial, task.target)
     )
     gamma, weight = float(task.gamma), float(np.asarray(task.kl_weight))
 

@@ -47,7 +47,7 @@ def _bridge(random: Random) -> tuple[Any, float]:
     task = protocol.bridge(random, 5, 0.1 * 20 ** random.uniform())
     axes = (
         task._replace(
-            **{name: end._replace(mean=end._moments().mean[axis, None]) for name, end in task.named_laws().items()}
+            **{name: end._replace(mean=end.moments().mean[axis, None]) for name, end in task.named_laws().items()}
         )
         for axis in range(5)
     )

@@ -84,7 +84,7 @@ def least_cost(task: Any) -> float:
         return float(value[0] * std**2 / 2 + value[1] * gamma)
     if isinstance(task, nf.Bridge):
         end, width = (
-            np.asarray(each, float).item() for each in (task.target._moments().mean, task.target._moments().std)
+            np.asarray(each, float).item() for each in (task.target.moments().mean, task.target.moments().std)
         )
         cross = np.hypot(std * width, gamma * horizon) - gamma * horizon
         return ((end - mean) ** 2 + std**2 + width**2 - 2 * cross) / (2 * horizon) - gamma * (

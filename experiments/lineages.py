@@ -80,10 +80,8 @@ def against_sinkhorn(folder: Path) -> list[list[Any]]:
     import ot
 
     points, times = (np.load(folder / f"embryoid_{name}.npy") for name in ("points", "times"))
-    kinds, task = (
-        np.eye(10)[kmeans2(points, 10, minit="++", rng=0)[1]],
-        nf.Snapshots([nf.Cloud(points[times == t]) for t in range(5)], range(5)),
-    )
+    kinds = np.eye(10)[kmeans2(points, 10, minit="++", rng=0)[1]]
+    task = nf.Snapshots([nf.Cloud(points[times == t]) for t in range(5)], range(5))
     solution, rows = timed_solve(task)[0], []
     for start, end in itertools.pairwise(range(5)):
         (x, early), (y, late) = ((points[times == t], kinds[times == t]) for t in (start, end))

@@ -14,12 +14,12 @@ from experiments.report import ROOT
 
 
 class Family(NamedTuple):
-    """`task(numbers)` may be traced. `grid(numbers, fine)` is the reference's answer to it."""
+    """`task(numbers)` may be traced. `grid(numbers, fine)` is the reference's answer to it, if a grid can solve it."""
 
     task: Callable[[Any], Any]
     low: np.ndarray
     high: np.ndarray
-    grid: Callable[[np.ndarray, bool], Any]
+    grid: Any = None
     # The range by which each number's derivative is scaled, where that is not the one it is drawn from.
     scales: np.ndarray | None = None
 
@@ -37,15 +37,15 @@ class Family(NamedTuple):
     def unseen(self, count: int, label: str) -> np.ndarray:
         return protocol.generator(label).uniform(self.low, self.high, (count, len(self.low))).astype(np.float32)
 
-    def slope(self, numbers: np.ndarray, read: Callable[[Any], float] = lambda found: found.cost) -> np.ndarray:
-        """Central differences of the grid's answer, scaled by the ranges."""
-        steps = 0.02 * np.diag(self.spans)
-        return (
-            np.array(
-                [read(self.grid(numbers + step, False)) - read(self.grid(numbers - step, False)) for step in steps]
-            )
-            / 0.04
-        )
+    def slope(self, numbers: np.ndarray, read: Callable[[Any], Any] = lambda found: found.cost) -> np.ndarray:
+        """Of the grid's answer, scaled by the ranges."""
+        return differences(lambda numbers: read(self.grid(numbers, False)), numbers, self.spans, 0.02)
+
+
+def differences(function: Callable[[np.ndarray], Any], numbers: np.ndarray, spans: np.ndarray, share: float) -> Any:
+    """Central differences over this `share` of each number's span, per span."""
+    steps = share * np.diag(spans)
+    return np.array([np.subtract(function(numbers + step), function(numbers - step)) for step in steps]) / (2 * share)
 
 
 def _hills(x: Any, params: Any) -> Any:
@@ -73,10 +73,8 @@ def two_hills() -> Family:
             task(numbers), potential=potential, bounds=[(-7, -5), (7, 5)], tolerance=1e-7, **size
         )
 
-    fixed = [-4, 0, 4, 0, 0.3]
-    return Family(
-        task, np.r_[-0.4, 0.45, 100, fixed], np.r_[0.6, 0.75, 300, fixed], grid, np.r_[1, 0.3, 200, 1, 1, 1, 1, 0.3]
-    )
+    fixed, scales = [-4, 0, 4, 0, 0.3], np.r_[1, 0.3, 200, 1, 1, 1, 1, 0.3]
+    return Family(task, np.r_[-0.4, 0.45, 100, fixed], np.r_[0.6, 0.75, 300, fixed], grid, scales)
 
 
 def moving_cup() -> Family:
@@ -100,7 +98,10 @@ def moving_cup() -> Family:
 
 @functools.cache
 def docks() -> Family:
-    """The warehouse example. The numbers are the start's move, and the first dock's share."""
+    """The warehouse example. The numbers are the start's move, and the first dock's share.
+
+    Its noise is so low that a grid underflows.
+    """
     example: Any = nf.read_task(ROOT / "docs" / "examples" / "warehouse" / "task.toml")
     points, settings = np.asarray(example.initial.points), ("horizon", "clearance", "entropy_weight")
 
@@ -109,17 +110,7 @@ def docks() -> Family:
         options = {name: getattr(example, name) for name in settings}
         return nf.Planning(nf.Cloud(points + numbers[None, :2]), end, example.obstacles, example.gamma, **options)
 
-    def grid(numbers: np.ndarray, fine: bool) -> Any:
-        """For the mixture that the cloud is read as."""
-        read = fitted()._replace(target=task(numbers).target)
-        moved = read._replace(initial=read.initial.moved(jnp.asarray(numbers[:2], float)))
-        return nf.reference.grid_optimum(moved, spacing=0.1, steps=150, tolerance=1e-4)
-
-    @functools.cache
-    def fitted() -> Any:
-        return nf.solve(example)._task
-
-    return Family(task, np.array([-1, -1, 0.2]), np.array([1, 1, 0.8]), grid)
+    return Family(task, np.array([-1, -1, 0.2]), np.array([1, 1, 0.8]))
 
 
 def judged_cost(solution: nf.Solution, task: Any) -> tuple[float, int]:
@@ -153,8 +144,5 @@ def wells_optimum(wells: np.ndarray, std: float, gamma: float) -> float:
     points = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
     potential = -np.logaddexp.reduce(-np.sum((points[..., None, :] - wells) ** 2, axis=-1) / (2 * std**2), axis=-1)
     heat = np.exp(-((axis[:, None] - axis) ** 2) / (4 * gamma)) * (axis[1] - axis[0]) / np.sqrt(4 * np.pi * gamma)
-    values, start = (
-        -2 * gamma * np.log(heat @ np.exp(-potential / (4 * gamma)) @ heat + 1e-300),
-        np.exp(-np.sum(points**2, axis=-1) / 2),
-    )
-    return float(np.sum(values * start) / start.sum())
+    values = -2 * gamma * np.log(heat @ np.exp(-potential / (4 * gamma)) @ heat + 1e-300)
+    return float(np.average(values, weights=np.exp(-np.sum(points**2, axis=-1) / 2)))

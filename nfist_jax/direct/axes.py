@@ -41,14 +41,14 @@ class Axis(Task):
         return jnp.where(jnp.arange(self.whole.initial.dim) == self.index, x, others)
 
     def _everyone(self, population: Outlook) -> Outlook:
-        rest = self.whole.initial._centre()
+        rest = self.whole.initial.centre()
         points, mean, agents = (
             self._lifted(each, rest) for each in (population.points, population.mean, population.agents)
         )
         return Outlook(points, population.log_density, mean, agents, population.log_density_here)
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
-        drift = self.whole.own_drift(self._lifted(x, self.whole.initial._centre()), self._everyone(population), t)
+        drift = self.whole.own_drift(self._lifted(x, self.whole.initial.centre()), self._everyone(population), t)
         return jnp.sum(self._lifted(drift, 0.0), axis=1, keepdims=True)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:

@@ -111,11 +111,10 @@ def _absolute(matrices: Array) -> Array:
     """The symmetric part, with its eigenvalues made positive, by Newton and Schulz's iteration for their signs."""
     symmetric, eye = (matrices + matrices.mT) / 2, jnp.eye(matrices.shape[-1])
     if len(eye) <= 2:  # The square root of a 2 x 2 matrix has a formula.
-        square, size = (
-            product(symmetric, symmetric),
-            jnp.abs(symmetric[..., :1, :1] * symmetric[..., -1:, -1:] - (len(eye) - 1) * symmetric[..., :1, -1:] ** 2),
-        )
-        return (square + size * eye) * jax.lax.rsqrt(square[..., :1, :1] + square[..., -1:, -1:] + 2 * size + 1e-30)
+        square, diagonal = product(symmetric, symmetric), symmetric[..., :1, :1] * symmetric[..., -1:, -1:]
+        volume = jnp.abs(diagonal - (len(eye) - 1) * symmetric[..., :1, -1:] ** 2)
+        trace = square[..., :1, :1] + square[..., -1:, -1:]
+        return (square + volume * eye) * jax.lax.rsqrt(trace + 2 * volume + 1e-30)
     size = jnp.max(jnp.abs(symmetric), axis=(-2, -1), keepdims=True) * len(eye) + 1e-30
     signs = jax.lax.fori_loop(0, 10, lambda _, x: product(x, 1.5 * eye - product(x, x) / 2), 1.5 * symmetric / size)
     return product(signs, symmetric)
@@ -126,13 +125,12 @@ def _curvature(pulls: Pulls, index: int, shares: Array, noise: Scalar | float) -
 
     The terms are the cost's Hessian; that of working against a drift; and those of holding a narrow stream together.
     """
-    back = pulls.backs[index]
-    hessian, drag = (held(product(each[index][..., 1:], back) / shares) for each in (pulls.frames, pulls.rates))
+    *gradients, back = pulls.of_block(index)
+    hessian, drag = (held(product(each[..., 1:], back) / shares) for each in gradients)
     crowding = jnp.abs(pulls.crowding if index == 0 else pulls.crowding.sum(axis=-1, keepdims=True))
     precision = held(product(back.mT, back))
-    narrowness = (noise + 2 * crowding[..., None, None, None] / shares) * precision + 2 * noise**2 * product(
-        precision, precision
-    )
+    spreading = noise + 2 * crowding[..., None, None, None] / shares
+    narrowness = spreading * precision + 2 * noise**2 * product(precision, precision)
     return held(_absolute(hessian) + product(drag.mT, drag) + narrowness)
 
 
@@ -178,12 +176,8 @@ def _tested(state: State, now: Unknowns, slopes: Unknowns, effort: Scalar, pace:
     is_over = (state.step + 1) % TUNING.window == 0
     size = jnp.minimum(effort, jnp.abs(state.loss))  # A drift can do nearly all of the work.
     has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * size)
-    fresh = Progress(
-        now,
-        jax.tree.map(jnp.subtract, now, mark),
-        0 * gain,
-        jnp.where(state.step < TUNING.window, 1, gain / (effort * pace)),
-    )
+    still_left = jnp.where(state.step < TUNING.window, 1, gain / (effort * pace))
+    fresh = Progress(now, jax.tree.map(jnp.subtract, now, mark), 0 * gain, still_left)
     progress = jax.tree.map(lambda new, old: jnp.where(is_over, new, old), fresh, Progress(mark, change, gain, left))
     return progress, jnp.where(has_stalled, state.pace / 2, state.pace)
 
@@ -193,35 +187,40 @@ def is_steady(progress: Progress) -> Any:
     return (progress.left < TUNING.most_left).all()
 
 
+def _pace(state: State, plan: Plan) -> Scalar:
+    """A descent of a given length keeps its first pace for three tenths of it, and then cools geometrically."""
+    cooled = (TUNING.coldest / plan.first_pace) ** (jnp.clip(state.step / plan.steps - 0.3, 0) / 0.7)
+    return plan.first_pace * jnp.where(plan.is_counted, cooled, state.pace)
+
+
+def _block_step(
+    terms: Terms, slopes: Slopes, index: int, weights: Array, move: Frames, pace: Scalar
+) -> tuple[Curves, Frames]:
+    """Each stream descends on its own price, however light it is. The blocks that they share feel them all."""
+    task, curves = terms.task, terms.streams.leg_blocks(0)[index]
+    shares = (weights if index == 0 else jnp.ones(1))[:, None, None, None] * terms.effort / task.horizon
+    freshness = jnp.where(jnp.any(curves.stiffness > 0), TUNING.freshness * jnp.sqrt(pace), 1)
+    stiffness = curves.stiffness + freshness * (_stiffness(terms, slopes, index, shares) - curves.stiffness)
+    force, rate = slopes.nodes[index] / shares, TUNING.rate * pace
+    curves, move = _bent(curves._replace(stiffness=stiffness), move, force, rate, has_free_end=task.has_free_end())
+    return jax.tree.map(lambda leaf: leaf[None], curves), move
+
+
 def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, plan: Plan) -> State:
     """The draws depend on the step's number alone. A step that is not finite is skipped."""
-    counted = (TUNING.coldest / plan.first_pace) ** (jnp.clip(state.step / plan.steps - 0.3, 0) / 0.7)
-    pace, streams = plan.first_pace * jnp.where(plan.is_counted, counted, state.pace), state.streams
-    terms, weights = (
-        terms_of(task, streams, setting.walls, TUNING.jitter * jnp.sqrt(pace)),
-        jnp.exp(streams.log_weights[0]) + 1e-9,
-    )
-    slopes = slopes_of(
-        terms, jax.random.fold_in(key, state.step // (2 * TUNING.window)), weights, state.step % (2 * TUNING.window)
-    )
+    pace, weights = _pace(state, plan), jnp.exp(state.streams.log_weights[0]) + 1e-9
+    terms = terms_of(task, state.streams, setting.walls, TUNING.jitter * jnp.sqrt(pace))
+    cycle, turn = jnp.divmod(state.step, 2 * TUNING.window)
+    slopes = slopes_of(terms, jax.random.fold_in(key, cycle), weights, turn)
 
-    blocks: list[Curves] = []
-    moves: list[Array] = []
-    for index, (old, move) in enumerate(zip(streams.leg_blocks(0), state.moves, strict=True)):
-        # Each stream descends on its own price, however light it is. The blocks that they share feel them all.
-        shares = (weights if index == 0 else jnp.ones(1))[:, None, None, None] * terms.effort / task.horizon
-        freshness = jnp.where(jnp.any(old.stiffness > 0), TUNING.freshness * jnp.sqrt(pace), 1)
-        old = old._replace(
-            stiffness=old.stiffness + freshness * (_stiffness(terms, slopes, index, shares) - old.stiffness)
-        )
-        new, move = _bent(old, move, slopes.nodes[index] / shares, TUNING.rate * pace, has_free_end=task.has_free_end())
-        blocks, moves = [*blocks, jax.tree.map(lambda leaf: leaf[None], new)], [*moves, move]
-    is_waiting = (state.step < 2 * TUNING.window) & (plan.first_pace == 1) & (4 * state.step < plan.steps)
+    stepped = [_block_step(terms, slopes, index, weights, move, pace) for index, move in enumerate(state.moves)]
+    blocks, moves = zip(*stepped, strict=True)
+    is_waiting = (cycle == 0) & (plan.first_pace == 1) & (4 * state.step < plan.steps)
     logits, excess = _reweighed(terms, slopes, setting.ties, TUNING.weight_rate * pace / plan.first_pace * ~is_waiting)
+    streams = state.streams._replace(blocks=blocks, log_weights=logits[None])
 
-    streams = streams._replace(blocks=tuple(blocks), log_weights=logits[None])
     progress, pace = _tested(state, _unknowns(streams), Unknowns(slopes.nodes, weights * excess), slopes.effort, pace)
-    moved = State(streams, tuple(moves), progress, pace, state.step + 1, weights @ slopes.prices, 0 * state.streak)
+    moved = State(streams, moves, progress, pace, state.step + 1, weights @ slopes.prices, 0 * state.streak)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
     is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*moves, logits)))
     return jax.lax.cond(is_finite, lambda: moved, lambda: skipped)

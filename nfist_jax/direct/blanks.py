@@ -66,8 +66,8 @@ def affine_stack(task: Task, stack: Stack) -> Stack:
 @functools.partial(compiled, use="brief")
 def _curvatures(task: Task) -> tuple[Array, Array]:
     """From the costs' second derivatives at test points: how much they vary, and how much they tie axes together."""
-    random, (start, end) = np.random.default_rng(0), ((each or task.initial)._moments() for each in (None, task.target))
-    spread = jnp.sqrt(start._axis_std() ** 2 + 2 * task.gamma * task.horizon)
+    random, (start, end) = np.random.default_rng(0), ((each or task.initial).moments() for each in (None, task.target))
+    spread = jnp.sqrt(start.axis_std() ** 2 + 2 * task.gamma * task.horizon)
     places, drifts, way, pace = (
         spread * jnp.asarray(each, float) for each in random.normal(size=(4, PROBES, start.dim))
     )

@@ -52,10 +52,8 @@ def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout
     )
     levels = (np.arange(64) + 0.5) / 64
     places = np.quantile(values, levels, axis=0)
-    misses = np.abs(
-        np.tensordot(weights, scipy.special.ndtr((places - means[:, None]) / np.sqrt(variances)[:, None]), 1)
-        - levels[:, None]
-    )
+    fitted = np.tensordot(weights, scipy.special.ndtr((places - means[:, None]) / np.sqrt(variances)[:, None]), 1)
+    misses = np.abs(fitted - levels[:, None])
     distances = np.trapezoid(misses, places, axis=0) / values.std(axis=0)
     return float(np.max(distances) - 3 / np.sqrt(min(sample.size, len(values))))
 
@@ -138,9 +136,8 @@ class ClosedForm(Method):
                 doubt = doubt or orphans
         is_exact = all(len(leg.weights) == 1 for leg in legs) and masses is None
         size = None if is_exact or not samples else stream_count(max(len(leg.weights) for leg in legs), is_coarse=True)
-        return Attempt(
-            task, on_device(streams_of(legs, layout, stops, noise, size)), self, is_exact=is_exact, doubt=doubt
-        )
+        streams = on_device(streams_of(legs, layout, stops, noise, size))
+        return Attempt(task, streams, self, is_exact=is_exact, doubt=doubt)
 
 
 def _growing(task: Any, sides: list[Side], noises: np.ndarray) -> tuple[Task, list[Leg], Doubt | None]:
@@ -170,4 +167,5 @@ class BentBridge(OnStreams):
         index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
         leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
         streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))
-        return attempt_on(task, leaning(as_curves(streams, knots_of(leg, noise, INTERVALS, LAYER))), self, doubt=doubt)
+        curves = leaning(as_curves(streams, knots_of(leg, noise, INTERVALS, LAYER)))
+        return attempt_on(task, curves, self)._replace(doubt=doubt)

@@ -30,19 +30,17 @@ TUNING = Tuning()
 
 def scouted(task: Task, count: int = TUNING.scouts) -> tuple[Points, Array, Array]:
     """Where scouts come to rest, the cost of ending there, and its curvature over that of the trip alone."""
-    start, random = task.initial._moments(), np.random.default_rng(0)
-    spread = jnp.sqrt(jnp.mean(start._axis_std() ** 2) + 2 * task.noise())
+    start, random = task.initial.moments(), np.random.default_rng(0)
+    spread = jnp.sqrt(jnp.mean(start.axis_std() ** 2) + 2 * task.noise())
     ways = jnp.asarray(random.normal(size=(count, start.dim)) / np.sqrt(start.dim), float)
     x = start.mean + spread * ways * jnp.geomspace(1, TUNING.reach, count)[:, None]
     if (known := reading_of(task).destination()) is not None:
-        wells = getattr(known, "means", known._centre()[None])
+        wells = getattr(known, "means", known.centre()[None])
         x = wells[np.arange(count) % len(wells)] + 0 * x
     crowd = start.mean + spread * ways[:8]
     others = Agents(crowd, jnp.zeros(len(crowd)), crowd) if task.is_coupled("terminal") else None
-    ending, pull = (
-        joining(task, None, others, start.mean),
-        jnp.maximum(total(effort_weights(task)), 1e-6) / task.horizon,
-    )
+    ending = joining(task, None, others, start.mean)
+    pull = jnp.maximum(total(effort_weights(task)), 1e-6) / task.horizon
 
     def height(x: Array) -> Array:
         return total(ending(Agents(x, jnp.zeros(()), x))) + pull * jnp.sum((x - start.mean) ** 2) / 2
@@ -67,10 +65,8 @@ _scouted = compiled(scouted, use="brief")
 def destinations(task: Task, start: Law) -> Law:
     """A mixture with a component at each minimum that some of the population may prefer."""
     places, costs, curvatures = map(floats, _scouted(task))
-    variance, noise = (
-        start.variances.mean() + start.weights @ np.mean((start.means - start.mean) ** 2, axis=1),
-        float(task.gamma) * float(task.horizon),
-    )
+    variance = start.variances.mean() + start.weights @ np.mean((start.means - start.mean) ** 2, axis=1)
+    noise = float(task.gamma) * float(task.horizon)
     order, kept = np.argsort(np.nan_to_num(costs, nan=np.inf)), list[int]()
     for index in order:
         apart = np.linalg.norm(places[kept] - places[index], axis=1)

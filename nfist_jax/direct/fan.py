@@ -39,53 +39,62 @@ def refusal(task: Task) -> str | None:
 
 def _components(law: Measure, origin: Any) -> tuple[Any, Normals]:
     mixture = as_mixture(law)
-    covs = jax.vmap(Gaussian._covariance)(mixture._components())
-    return mixture._shares(), Normals((mixture.means - origin)[:, None], covs[:, None])
+    covs = jax.vmap(Gaussian.covariance)(mixture.components())
+    return mixture.shares(), Normals((mixture.means - origin)[:, None], covs[:, None])
+
+
+def _scouted_ends(task: Task, shares: Any, start: Normals, count: int, origin: Any) -> tuple[Any, Normals]:
+    """For a free end: equal Gaussians where scouts come to rest, as narrow as the terminal cost would make them."""
+    places, _, curvatures = scouted(task, count)
+    curvatures, eye = curvatures[:, None, None, None], jnp.eye(task.initial.dim)
+    covs = jnp.tensordot(shares, start.covs, 1) / curvatures**2 + 2 * task.noise() / curvatures * eye
+    return jnp.full(count, 1 / count), Normals((places - origin)[:, None], covs)
+
+
+def _across(trips: Any, random: np.random.Generator) -> Any:
+    """A unit vector at right angles to each trip. On a line it lies along it."""
+    dim = trips.shape[1]
+    ways = trips[:, ::-1] * jnp.array([1, -1]) if dim == 2 else jnp.asarray(random.normal(size=trips.shape), float)
+    if dim > 2:
+        ways -= trips * jnp.sum(ways * trips, axis=1, keepdims=True) / (jnp.sum(trips**2, 1, keepdims=True) + 1e-30)
+    return ways / (jnp.linalg.norm(ways, axis=1, keepdims=True) + 1e-30)
+
+
+def _bows(start: Normals, end: Normals, copies: int) -> Any:
+    """How far aside each stream is half way. The copies of a pair are spread evenly to both sides."""
+    trips, random = (end.means - start.means)[:, 0], np.random.default_rng(0)
+    (count, dim), ways = trips.shape, _across(trips, random)
+    sides = (2 * (np.arange(count) % copies) + 1) / copies - 1 if copies > 1 else random.uniform(-1, 1, count) / 4
+    stds = jnp.sqrt(jnp.trace(start.covs[:, 0], axis1=1, axis2=2) / dim)
+    reach = (dim > 1) * REACH * jnp.linalg.norm(trips, axis=1) + stds
+    return (sides * reach)[:, None] * ways
+
+
+def _straight(weights: Any, start: Normals, end: Normals, noise: Any, origin: Any) -> Streams:
+    """Curves along the free bridges."""
+    logits, blocks = jax.tree.map(lambda leaf: leaf[None], (safe_log(weights), (optimal_bridges(start, end, noise),)))
+    knots = jnp.asarray(knots_for(INTERVALS, LAYER, LAYER), float)
+    return as_curves(Streams(logits, blocks, None, jnp.array([0.0, 1.0]), noise, origin), knots)
 
 
 def fan(task: Task, *, is_lone: bool = False) -> Streams:
     """Copies of each pair of components. A cloud counts as one Gaussian, and quadratic costs need no copies."""
-    origin, dim, noise = task.initial._centre(), task.initial.dim, task.noise()
-    size = 1 if is_lone or task.is_quadratic() or dim > MOST_BENT_AXES else STREAMS
+    origin = task.initial.centre()
+    size = 1 if is_lone or task.is_quadratic() or task.initial.dim > MOST_BENT_AXES else STREAMS
     rows, start = _components(task.initial, origin)
     if task.target is None:
-        places, _, curvatures = scouted(task, max(size // len(rows), 1))
-        curvatures = curvatures[:, None, None, None]
-        covs = jnp.tensordot(rows, start.covs, 1) / curvatures**2 + 2 * noise / curvatures * jnp.eye(dim)
-        columns, end = jnp.full(len(places), 1 / len(places)), Normals((places - origin)[:, None], covs)
+        columns, end = _scouted_ends(task, rows, start, max(size // len(rows), 1), origin)
     else:
         columns, end = _components(task.target, origin)
+
     copies = max(size // (len(rows) * len(columns)), 1)
-    row, column, copy = np.indices((len(rows), len(columns), copies)).reshape(3, -1)
+    row, column, _ = np.indices((len(rows), len(columns), copies)).reshape(3, -1)
     start, end = (Normals(*(leaf[index] for leaf in side)) for side, index in ((start, row), (end, column)))
-    logits, bridges = safe_log(rows[row] * columns[column] / copies), optimal_bridges(start, end, noise)
-    logits, blocks = jax.tree.map(lambda leaf: leaf[None], (logits, (bridges,)))
-    knots = jnp.asarray(knots_for(INTERVALS, LAYER, LAYER), float)
-    streams = as_curves(Streams(logits, blocks, None, jnp.array([0.0, 1.0]), noise, origin), knots)
+    streams = _straight(rows[row] * columns[column] / copies, start, end, task.noise(), origin)
     if len(row) == 1:
         return streams
-
-    trips, random = (end.means - start.means)[:, 0], np.random.default_rng(0)
-    ways = (
-        jnp.stack([trips[:, 1], -trips[:, 0]], axis=1)
-        if dim == 2
-        else jnp.asarray(random.normal(size=trips.shape), float)
-    )
-    ways -= (
-        trips
-        * jnp.sum(ways * trips, axis=1, keepdims=True)
-        / (jnp.sum(trips**2, axis=1, keepdims=True) + 1e-30)
-        * (dim > 2)
-    )
-    sides = (2 * copy + 1) / copies - 1 if copies > 1 else random.uniform(-1, 1, len(row)) / 4
-    reach = (dim > 1) * REACH * jnp.linalg.norm(trips, axis=1) + jnp.sqrt(
-        jnp.trace(start.covs[:, 0], axis1=1, axis2=2) / dim
-    )
-    bows = (sides * reach / (jnp.linalg.norm(ways, axis=1) + 1e-30))[:, None] * ways
-    nodes = streams.blocks[0].nodes[0]
-    return with_nodes(
-        streams, nodes.at[1:-1, :, 0, :, 0].add(jnp.sin(np.pi * node_times(knots))[1:-1, None, None] * bows)
-    )
+    arch = jnp.sin(np.pi * node_times(streams.time_knots))[1:-1, None, None]
+    return with_nodes(streams, streams.blocks[0].nodes[0].at[1:-1, :, 0, :, 0].add(arch * _bows(start, end, copies)))
 
 
 _lone = compiled(functools.partial(fan, is_lone=True))

@@ -16,8 +16,8 @@ from nfist_jax.descent import step as descent
 from nfist_jax.descent.soap import soap
 from nfist_jax.direct import blanks
 from nfist_jax.direct.doubts import Doubt, Kind
-from nfist_jax.direct.following import following, has_drift
 from nfist_jax.direct.method import Attempt, Hints, Method
+from nfist_jax.direct.unsteered import following, has_drift
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.stack import Stack
 from nfist_jax.measures import Gaussian
@@ -72,7 +72,7 @@ def _appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, Sc
     def once(key: PRNGKeyArray) -> Appraisal:
         value, found = loss(task, flow, key, sampling, PENALTY)
         assert found.end is not None
-        trip = jnp.sum((found.end.positions.mean(0) - task.initial._moments().mean) ** 2) / (2 * task.horizon)
+        trip = jnp.sum((found.end.positions.mean(0) - task.initial.moments().mean) ** 2) / (2 * task.horizon)
         return Appraisal(value, (value - found.total) / (2 * PENALTY * energy_unit(task)), trip)
 
     keys = jax.random.split(jax.random.key(0), 1 if sampling.scheme == "exact" else REPLICATES)

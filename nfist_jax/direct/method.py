@@ -36,7 +36,7 @@ class Attempt(NamedTuple):
     """
 
     task: Task
-    flow: Flow
+    flow: Any
     method: "Method"
     setting: Any = None
     steps: int = 0

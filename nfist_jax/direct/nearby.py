@@ -82,14 +82,10 @@ class Start(NamedTuple):
     laws: tuple[Measure, ...]
 
 
-def _hard(task: Task, laws: Any) -> tuple[Measure, ...]:
-    return tuple(laws[:1] if task.has_free_end() else laws)
-
-
 def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measure, ...]) -> tuple[Flow, Ties]:
     """The flow, with the task's times and noise, and with ends that have gone from the laws `olds` to `news`."""
     stops = (task.stops() - task.stops()[0]) / task.horizon
-    if isinstance(flow, Product):
+    if flow.is_product:
         before, after = task.with_laws(olds), task.with_laws(news)
 
         def line(streams: Streams, index: Any) -> tuple[Streams, Ties]:
@@ -106,17 +102,16 @@ def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measur
 
 
 def _thinned(cloud: Any, count: int) -> Cloud:
-    rows = jnp.searchsorted(jnp.cumsum(cloud._shares()), (jnp.arange(count) + 0.5) / count).clip(
-        max=len(cloud.points) - 1
-    )
+    levels = (jnp.arange(count) + 0.5) / count
+    rows = jnp.minimum(jnp.searchsorted(jnp.cumsum(cloud.shares()), levels), len(cloud.points) - 1)
     return cloud._replace(points=cloud.points[rows], weights=jnp.ones(count))
 
 
 def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tuple[Measure, ...]]:
     """The task with its clouds read as `near` read its own; and the laws that the streams leave and are to follow."""
-    old, flow = near._task, near._flow
-    assert isinstance(flow, Streams | Product)
-    olds = [law_at(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old.laws())]  # type: ignore[arg-type]
+    old = near._task
+    flow: Any = near._flow
+    olds = [law_at(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old.laws())]
     news = list(map(refitted, olds, task.laws()))
     kept = [
         _thinned(given, len(was.points)) if isinstance(was, Cloud) else new
@@ -126,7 +121,8 @@ def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tu
     task = task.with_laws(kept)._replace(**{name: refitted(getattr(old, name), each) for name, each in others.items()})
     if getattr(old, "growth_length", None) is not None and task.growth_length is None:  # type: ignore[attr-defined]
         task = task._replace(growth_length=old.growth_length)  # type: ignore[attr-defined]
-    return task, _hard(task, olds), _hard(task, news)
+    count = len(task.hard_laws())
+    return task, tuple(olds[:count]), tuple(news[:count])
 
 
 def inherited_homing(task: Task, near: Solution) -> Homing | None:
@@ -143,10 +139,10 @@ def inherited_homing(task: Task, near: Solution) -> Homing | None:
 def is_overrun(task: Task, near: Solution) -> Any:
     """Whether the solids have moved so far onto the streams of `near` that descent may leave those jammed."""
     solids, flow = (task.barriers(), near._task.barriers()), near._flow
-    if near._homing is None or not isinstance(flow, Streams):
+    if near._homing is None or flow.time_knots is None:
         return False
     times = jnp.linspace(0, 1, 4 * len(flow.time_knots))
-    points = jax.vmap(lambda t: flow.particles(None, first_key(), 32, t)[0])(times)
+    points = jax.vmap(lambda t: flow.particles(task.initial, first_key(), 32, t)[0])(times)
     now, before = (jax.lax.map(each.room, points) < 0 for each in solids if each is not None)
     return jnp.max(jnp.mean(now & ~before, axis=1)) > MOST_OVERRUN
 
@@ -160,9 +156,9 @@ def start_for(task: Task, near: Solution | None) -> Start:
             )
         task = reading_of(task).summary(fan.STREAMS)[0]
         streams = fan.fan(jax.lax.stop_gradient(task), is_lone=near is not None and near._flow.is_affine)
-        return Start(task, streams, ties_of(streams, has_free_end=task.has_free_end()), _hard(task, task.laws()))
+        return Start(task, streams, ties_of(streams, has_free_end=task.has_free_end()), task.hard_laws())
     task, olds, news = read_like(task, jax.lax.stop_gradient(near))
     flow: Any = unwarped(near._flow)
-    if getattr(flow, "is_closed_form", False) and task.has_free_end():
+    if flow.is_closed_form and task.has_free_end():
         flow = as_curves(flow, jnp.asarray(knots_for(fan.INTERVALS // 2, fan.LAYER, fan.LAYER), float))
     return Start(task, *tied_to(*jax.lax.stop_gradient((task, flow, olds, news))), news)

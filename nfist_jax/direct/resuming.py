@@ -1,5 +1,7 @@
 """Going on from an answer that is already there: an operator's, or that of a like task."""
 
+from typing import Any
+
 import numpy as np
 
 from nfist_jax.base.arrays import first_key
@@ -10,17 +12,14 @@ from nfist_jax.direct.method import Attempt
 from nfist_jax.direct.nearby import is_overrun, start_for
 from nfist_jax.direct.scenes import as_mixtures, homing_of, scene_of, solids_of
 from nfist_jax.direct.streaming import OnStreams, attempt_on
-from nfist_jax.flow.base import Flow
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
-from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import MOST_MISFIT, misfit
-from nfist_jax.streams.product import Product
+from nfist_jax.streams.following import MOST_MISFIT
 
 
-def resumed(task: Task, flow: Flow, origin: np.ndarray) -> Attempt:
+def resumed(task: Task, flow: Any, origin: np.ndarray) -> Attempt:
     """An attempt that descent can go on from. The way home among solids is found anew."""
-    if not isinstance(flow, Streams):
+    if flow.kind == "flow":
         return attempt_from(task, flow)
     homing = homing_of(scene_of(*as_mixtures(task, origin), np.eye(2), origin)) if solids_of(task) else None
     return attempt_on(task, flow, OnStreams(), homing, is_warm=True)
@@ -29,8 +28,7 @@ def resumed(task: Task, flow: Flow, origin: np.ndarray) -> Attempt:
 @compiled
 def _followed(task: Task, near: Solution) -> tuple:
     start = start_for(task, near)
-    given = task.laws()[: len(start.laws)]
-    return start, misfit(start.flow, given, first_key()) if isinstance(start.flow, Streams) else 0.0
+    return start, start.flow.misfit(task.hard_laws(), first_key())
 
 
 _is_overrun = compiled(is_overrun, use="brief")
@@ -38,7 +36,7 @@ _is_overrun = compiled(is_overrun, use="brief")
 
 def from_near(task: Task, near: Solution, origin: np.ndarray) -> Attempt | None:
     """`None` where a fresh search is the better start: if it needs no descent, or `near` cannot follow the task."""
-    if near._flow.kind != "streams" or getattr(near._flow, "is_closed_form", False):
+    if near._flow.kind != "streams" or near._flow.is_closed_form:
         return None
     if near._homing is not None and _is_overrun(task, near):
         return None
@@ -46,6 +44,6 @@ def from_near(task: Task, near: Solution, origin: np.ndarray) -> Attempt | None:
     if not loose < MOST_MISFIT:
         return None
     task = task._replace(**start.task.named_laws())
-    if isinstance(start.flow, Product):
+    if start.flow.is_product:
         return Attempt(task, start.flow, axes.ByAxes(), bending.Setting(start.ties, None, np.True_))
     return resumed(task, start.flow, origin)

@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 
 from nfist_jax.direct.destinations import destinations
-from nfist_jax.direct.following import has_drift
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import MOST_BENT_AXES, OnStreams, as_curves, attempt_on, with_nodes
+from nfist_jax.direct.unsteered import has_drift
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.obstacles.keep_out import KeepOut
@@ -23,6 +23,7 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.routes import rasters, search
 from nfist_jax.routes.terrain import involved_axes, search_plane, terrain_for
+from nfist_jax.routes.tracks import SAMPLES, tracks_along
 from nfist_jax.streams.curves import node_times
 from nfist_jax.streams.flow import Streams
 
@@ -36,11 +37,6 @@ class Tuning(NamedTuple):
     stride: float = 5.0
     # The thickest layer that the splines resolve at each end, as a share of the horizon.
     layer: float = 0.1
-    # Copies of a route start with this share of the swarm's variance between them, which they reach over this share of
-    # the horizon. Sideways they part a little less, since a wall may be there.
-    parted: float = 0.8
-    ramp: float = 0.15
-    sideways: float = 0.7
     # A start that parts in the open is cut into at most this many pieces, with at most about this many streams.
     pieces: int = 36
     most_streams: int = 44
@@ -72,9 +68,8 @@ def as_mixtures(task: Task, origin: np.ndarray) -> tuple[Task, list[Law]]:
     """The task with a mixture in place of each cloud, and its laws."""
     keep_out, given = solids_of(task), task.laws()
     laws = [_law(measure, name, keep_out, origin) for measure, name in zip(given, ("initial", "target"), strict=False)]
-    return task.with_laws(
-        [new.measure() if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
-    ), laws
+    mixtures = [new.measure() if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
+    return task.with_laws(mixtures), laws
 
 
 def _speed(task: Task, laws: Sequence[Law]) -> float:
@@ -103,45 +98,14 @@ def homing_of(scene: search.Scene) -> Homing | None:
     return None if scene.lattice.room is None else rasters.homing_for(scene.lattice, scene.graph, scene.nodes[1])
 
 
-def _tracks(scene: search.Scene, laws: Sequence[Law], plane: np.ndarray, route: search.Route, count: int) -> np.ndarray:
-    """Some streams that share a route, at equally spaced times: their offsets, their stds, and those over the free std.
-
-    They tile the swarm, one behind another and side by side, so that it can bend round corners and taper into doors.
-    """
-    times, noise = np.linspace(0, 1, search.SAMPLES)[:, None], scene.gamma * scene.horizon
-    first, last = (law.means[each] @ plane.T for law, each in zip(laws, route[:2], strict=True))
-    early, late = (np.sqrt(law.variances[each].mean()) for law, each in zip(laws, route[:2], strict=True))
-    spreading = 2 * times * (1 - times) * (np.hypot(early * late, noise) - early * late)
-    free, track = (
-        np.sqrt(((1 - times) * early + times * late) ** 2 + spreading),
-        search.timed(scene, route, first, last),
-    )
-    fitting = np.exp(search.fitting_widths(scene, track, free[:, 0]))[:, None]
-
-    parted = TUNING.parted * (1 - 1 / count) * np.tanh(times / TUNING.ramp) * np.tanh((1 - times) / TUNING.ramp)
-    shares = fitting * np.sqrt(1 - parted)
-    places = scipy.special.ndtri((np.arange(count) + 0.5) / count)
-    speed = np.linalg.norm(np.diff(track, axis=0), axis=1).sum() + 1e-30
-    leads = np.clip(free * np.sqrt(parted) / speed, 0, times * (1 - times) / 3) * places
-    track, shares = (
-        np.stack([np.interp(times + leads, times[:, 0], axis) for axis in each.T], axis=-1) for each in (track, shares)
-    )
-    beside = np.random.default_rng(0).normal(size=(count, len(plane))).clip(-2, 2)
-    aside = TUNING.sideways * (free * np.sqrt(parted / (1 - parted)))[:, None] * shares * (beside - beside.mean(axis=0))
-    straight = (1 - times) * first + times * last
-    return np.concatenate([track + aside - straight[:, None], free[:, None] * shares, shares], axis=-1)
-
-
 def _in_pieces(
     sides: list[Side], routes: list[search.Route], weights: np.ndarray, scene: search.Scene
 ) -> tuple[Leg, np.ndarray]:
     """Streams from pieces of the start, each of which can choose its own end; and the route of each."""
     noise, (rows, columns) = scene.gamma * scene.horizon, np.array([route[:2] for route in routes]).T
     start, end = in_pieces(sides[0], sides[1], noise, (TUNING.pieces, 0))
-    parents, plan = (
-        np.arange(len(start.weights)) if start.parents is None else start.parents,
-        np.zeros((rows.max() + 1, columns.max() + 1)),
-    )
+    parents = np.arange(len(start.weights)) if start.parents is None else start.parents
+    plan = np.zeros((rows.max() + 1, columns.max() + 1))
     np.add.at(plan, (rows, columns), weights)
     leg, pieces, ends = paired(start, end, noise, TUNING.most_streams, allowed=plan[parents] > 0)
     # Each pair takes its likeliest route, and the other routes go to the heaviest pairs for which there is room.
@@ -150,16 +114,15 @@ def _in_pieces(
     worth = odds * leg.weights[:, None] + (odds == odds.max(axis=1, keepdims=True)) * (odds > 0)
     worth += (worth == worth.max(axis=0)) * (odds > 0)
     size = stream_count(max(np.sum(worth >= 1), TUNING.most_streams))
-    pairs, taken = np.unravel_index(
-        np.resize(np.argsort(-worth, axis=None)[: min(size, np.count_nonzero(worth))], size), worth.shape
-    )
+    worthiest = np.argsort(-worth, axis=None)[: min(size, np.count_nonzero(worth))]
+    pairs, taken = np.unravel_index(np.resize(worthiest, size), worth.shape)
     shares = odds[pairs, taken] / np.bincount(pairs, odds[pairs, taken])[pairs]
     return Leg(leg.weights[pairs] * shares, picked(leg.starts, pairs), picked(leg.ends, pairs)), taken
 
 
 def _should_cut(scene: search.Scene, routes: list[search.Route], weights: np.ndarray, tracks: np.ndarray) -> bool:
     """Whether a start of few components parts for several ends, with nothing near it."""
-    is_open = scene.lattice.room is None and tracks[: search.SAMPLES // 8, :, -1].min() > 0.5
+    is_open = scene.lattice.room is None and tracks[: SAMPLES // 8, :, -1].min() > 0.5
     pairs = {route[:2] for route, weight in zip(routes, weights, strict=True) if weight > search.TUNING.spare}
     return is_open and 2 * len(scene.shares[0]) <= min(len(pairs), TUNING.pieces / 2)
 
@@ -184,13 +147,13 @@ def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plan
     """Streams between the laws' components, or pieces of them, along the routes that the search finds."""
     routes, copies, weights = search.find_routes(scene)
     sides = [Side(law.weights, layout.blocks(law)) for law in laws]
-    tracks = np.concatenate([_tracks(scene, laws, plane, route, 1) for route in routes], axis=1)
+    tracks = np.concatenate([tracks_along(scene, laws, plane, route, 1) for route in routes], axis=1)
     if _should_cut(scene, routes, weights, tracks):
         leg, taken = _in_pieces(sides, routes, weights, scene)
         tracks = tracks[:, taken]
     else:
         taken = np.repeat(range(len(routes)), copies)
-        tracks = np.hstack([_tracks(scene, laws, plane, *each) for each in zip(routes, copies, strict=True)])
+        tracks = np.hstack([tracks_along(scene, laws, plane, *each) for each in zip(routes, copies, strict=True)])
         starts, ends = np.array([route[:2] for route in routes])[taken].T
         leg = Leg((weights / copies)[taken], picked(sides[0].blocks, starts), picked(sides[1].blocks, ends))
 

@@ -35,7 +35,6 @@ class OnStreams(Method):
         return [bending.Plan(steps or MOST_STEPS, steps is not None, pace)] * (steps != 0)
 
     def start(self, attempt: Attempt) -> Any:
-        assert isinstance(attempt.flow, Streams)
         return on_device(bending.start(on_host(attempt.flow)))
 
     def has_settled(self, state: Any) -> bool:

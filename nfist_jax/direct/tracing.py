@@ -27,7 +27,7 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import MOST_MISFIT, misfit, rebalanced
+from nfist_jax.streams.following import MOST_MISFIT, rebalanced
 from nfist_jax.streams.product import Product
 from nfist_jax.streams.yielding import giving_way
 
@@ -52,7 +52,7 @@ def _paired(task: Bridge) -> Solution:
     summary, losses = reading_of(task).summary(0)
     weight = None if task.kl_weight is None else task.kl_weight * task.horizon
     flow = one_pass(summary.initial, summary.target, task.noise(), weight)
-    misfits = [*losses.values(), *(end._misfit() for end in (summary.initial, summary.target))]
+    misfits = [*losses.values(), *(end.misfit() for end in (summary.initial, summary.target))]
     assert flow.prices is not None
     is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.prices))
     return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, "streams")
@@ -60,13 +60,12 @@ def _paired(task: Bridge) -> Solution:
 
 def _descended(start: Start, homing: Homing | None, key: PRNGKeyArray, plan: bending.Plan) -> tuple[Any, Any]:
     """The flow, and whether it has stopped gaining. Closed-form streams have nothing to descend on."""
-    task, flow, ties, _ = start
-    if isinstance(flow, Product):
-        lines = advance(
-            axes.ByAxes.step, task, bending.Setting(ties, None), axes.start(flow), key, plan, plan.steps
-        ).each
+    task, ties = start.task, start.ties
+    flow: Any = start.flow
+    if flow.is_product:
+        setting = bending.Setting(ties, None)
+        lines = advance(axes.ByAxes.step, task, setting, axes.start(flow), key, plan, plan.steps).each
         return Product(lines.streams), bending.is_steady(lines.progress)
-    assert isinstance(flow, Streams)
     if flow.is_closed_form:
         return flow, True
     # Far from zero, float32 would lose every small step.
@@ -89,15 +88,14 @@ def _following_solids(task: Task, flow: Streams, held: Streams) -> Streams:
 
 def _costs_somewhere(task: Task) -> tuple[Any, Any]:
     """They depend on all that the task's functions read."""
-    agent = Agents(task.initial._centre()[None], jnp.zeros(1), jnp.ones((1, task.initial.dim)))
+    agent = Agents(task.initial.centre()[None], jnp.zeros(1), jnp.ones((1, task.initial.dim)))
     return running_costs(task, task.horizon / 3, agent), terminal_costs(task, agent)
 
 
 def _dependence(*parts: Any) -> Scalar:
     """Zero, with a derivative of zero that JAX can see depends on every array in `parts`."""
-    firsts = [
-        leaf.ravel()[0] for leaf in jax.tree.leaves(parts) if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating)
-    ]
+    leaves = [leaf for leaf in jax.tree.leaves(parts) if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating)]
+    firsts = [leaf.ravel()[0] for leaf in leaves]
     return slope_of(lambda values: jnp.sum(jnp.where(False, values, 0)), jnp.stack(firsts))
 
 
@@ -115,13 +113,11 @@ def refined(task: Task, near: Solution | None, key: PRNGKeyArray, steps: Any, to
     if homing is not None:
         flow = _following_solids(task, flow, held)
 
-    given = task.laws()[: len(start.laws)]
-    loose = jnp.zeros(()) if isinstance(held, Product) else misfit(held, stop_gradient(given), key)
+    loose = held.misfit(stop_gradient(task).hard_laws(), key)
     is_cut = near is not None and is_overrun(*stop_gradient((task, near)))
     doubt = Doubt(Kind.LOOSE_ENDS, (loose,), ~(loose < MOST_MISFIT) | is_cut | ~task._valid())
     attempt = Attempt(stop_gradient(start.task), held, OnStreams(), is_settled=is_steady, homing=homing, doubt=doubt)
     converged = is_trusted(judge(attempt, key, tolerance))
     envelope = _dependence(task, *_costs_somewhere(task))
-    return Solution(
-        start.task, flow, jnp.array(False), jnp.asarray(steps, jnp.int32), converged, "streams", homing, envelope
-    )
+    steps = jnp.asarray(steps, jnp.int32)
+    return Solution(start.task, flow, jnp.array(False), steps, converged, "streams", homing, envelope)

@@ -85,7 +85,7 @@ def solution_of(attempt: Attempt, *, in_range: Any = False, converged: Any = Fal
 
 @compiled
 def _idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
-    return idle(task.moved(-task.initial._centre()) or task, key)[2]
+    return idle(task.moved(-task.initial.centre()) or task, key)[2]
 
 
 def _evidence(solution: Solution, key: PRNGKeyArray, *, is_thorough: bool) -> Evidence:

@@ -1,5 +1,6 @@
 """What the objective and the solution need from a flow. Its time runs from 0 to 1, whatever the horizon."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
@@ -83,6 +84,8 @@ class Flow(Record):
     pointwise: ClassVar[bool] = True
     # Whether it carries a Gaussian onto a Gaussian target by construction.
     pins_gaussians: ClassVar[bool] = False
+    # Whether it is a flow on each axis, side by side.
+    is_product: ClassVar[bool] = False
 
     # What `Solution.method` calls it, unless an operator gave it.
     kind: ClassVar[Literal["flow", "streams"]] = "flow"
@@ -101,6 +104,11 @@ class Flow(Record):
         return False
 
     @property
+    def is_closed_form(self) -> bool:
+        """Whether it is made of exact bridges, which have nothing to descend on."""
+        return False
+
+    @property
     def time_knots(self) -> Times | None:
         """Times that crowd where the flow changes fast, if it knows them."""
         return None
@@ -108,6 +116,10 @@ class Flow(Record):
     def moved(self, offset: Point) -> Self | None:
         """The same flow elsewhere in space, if it can be moved."""
         return None
+
+    def misfit(self, laws: Sequence[Measure], key: PRNGKeyArray) -> Scalar:
+        """About how many nats it is from the laws that it was moved onto. Most flows follow them exactly."""
+        return jnp.zeros(())
 
     def forward(self, x: Points, t: Scalar) -> Mapped:
         """The image of `x`, and the log-determinant of the Jacobian."""
@@ -150,7 +162,7 @@ class Flow(Record):
 
     def log_density(self, initial: Measure, y: Points, t: Scalar) -> Float[Array, " n"]:
         x, log_det = self.inverse(y, t)
-        return initial._log_density(x) + log_det
+        return initial.log_density_at(x) + log_det
 
     def score(self, initial: Measure, y: Points, t: Scalar) -> Points:
         """One reverse sweep through the inverse pass."""
@@ -159,7 +171,7 @@ class Flow(Record):
     def fields(self, initial: Measure, y: Points, t: Scalar) -> Fields:
         x, log_det = self.inverse(y, t)
         now = self.sweep(initial, x, t[None])
-        return Fields(now.velocities[0], now.scores[0], initial._log_density(x) + log_det)
+        return Fields(now.velocities[0], now.scores[0], initial.log_density_at(x) + log_det)
 
     def drift(self, initial: Measure, y: Points, t: Scalar, noise: Scalar) -> Mapped:
         """The SDE's drift over a horizon of 1, for `noise` of gamma times the horizon; and the log-density."""
@@ -168,13 +180,13 @@ class Flow(Record):
 
     def log_start(self, initial: Measure, x: Points) -> Float[Array, " n"]:
         """The log-density at time 0."""
-        return initial._log_density(x)
+        return initial.log_density_at(x)
 
     def particles(self, initial: Measure, key: PRNGKeyArray, count: int, t: Scalar) -> Mapped:
         """Balanced draws of the law at a time, and their log-densities."""
         x = balanced_draws(initial, key, count)
         y, log_det = self.forward(x, t)
-        return y, initial._log_density(x) - log_det
+        return y, initial.log_density_at(x) - log_det
 
     def sweep(self, initial: Measure, x: Points, times: Times) -> Sweep:
         """Everything at once. A flow with a faster route overrides this."""
@@ -189,7 +201,7 @@ class Flow(Record):
 def survey_along(initial: Measure, x: Points, sweep: Sweep, request: Request) -> Survey:
     """From particles that start at `x`, at the requested times and then at time 1."""
     path, end = jax.tree.map(lambda leaf: leaf[:-1], sweep), jax.tree.map(lambda leaf: leaf[-1], sweep)
-    log_start, trip = initial._log_density(x), end.positions - x
+    log_start, trip = initial.log_density_at(x), end.positions - x
     # Two terms of mean zero, which swap noisy time integrals in `|velocity + noise score|^2 / 2` for their end values.
     steady = jax.lax.stop_gradient(trip)
     sampled = request.durations @ jnp.sum(path.velocities * (request.noise * path.scores + steady), axis=-1)

@@ -45,10 +45,10 @@ class Sites(NamedTuple):
 
 
 def axis_frame(start: Gaussian, end: Gaussian, slack: Array | float) -> Frame:
-    spreads = jnp.broadcast_arrays(start._axis_std(), end._axis_std(), jnp.asarray(slack, float))
+    spreads = jnp.broadcast_arrays(start.axis_std(), end.axis_std(), jnp.asarray(slack, float))
     return Frame(start.mean, end.mean - start.mean, *spreads)
 
 
 def dense_frame(start: Gaussian, end: Gaussian, slack: Scalar | float) -> Frame:
-    roots = symmetric_root(start._covariance()), symmetric_root(end._covariance())
+    roots = symmetric_root(start.covariance()), symmetric_root(end.covariance())
     return Frame(start.mean, end.mean - start.mean, *roots, jnp.full(1, slack, float))

@@ -114,7 +114,7 @@ class Stack(Flow):
         layers, rates = self._with_rates(t[None])
         x, log_det = self._inverse(y, layers)
         now = self._swept(initial, x, layers, rates)
-        return Fields(now.velocities[0], now.scores[0], initial._log_density(x) + log_det)
+        return Fields(now.velocities[0], now.scores[0], initial.log_density_at(x) + log_det)
 
     def sweep(self, initial: Measure, x: Points, times: Times) -> Sweep:
         return self._swept(initial, x, *self._with_rates(times))
@@ -139,7 +139,7 @@ class Stack(Flow):
     def _swept(self, initial: Measure, x: Points, layers: Layers, rates: Layers) -> Sweep:
         """The score is pushed forward with the particles, so there is no inverse pass."""
         start = self._start()
-        z, score = start.shrink(x - self.frame.origin), start.transposed().stretch(initial._score(x))
+        z, score = start.shrink(x - self.frame.origin), start.transposed().stretch(initial.score_at(x))
         parted = Sweep(z, jnp.zeros(len(z)), 0 * z, score)
         parted = parted if self.sites is None else self._parted(z, score, layers, rates)
 

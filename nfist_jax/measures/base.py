@@ -14,7 +14,7 @@ from nfist_jax.base.record import Record, Rule
 
 
 class Measure(Record):
-    """A law on R^d. Subclasses give `dim`, `_log_density`, `_push` and `_moments`."""
+    """A law on R^d. Subclasses give `dim`, `log_density_at`, `from_normals` and `moments`."""
 
     # The field that holds its position.
     _place: ClassVar[str]
@@ -38,7 +38,7 @@ class Measure(Record):
             >>> nf.Gaussian([0.0, 1.0], std=0.5).sample(key, 3).shape
             (3, 2)
         """
-        return _sample(self._smooth(), as_key(key), as_count(n, "n", least=0))
+        return _sample(self.smooth(), as_key(key), as_count(n, "n", least=0))
 
     def log_density(self, x: ArrayLike) -> Float[Array, "*n"]:
         """The law's log-density.
@@ -54,49 +54,49 @@ class Measure(Record):
             -0.919
         """
         points, single = as_points(x, self.dim, "x")
-        values = _log_density(self._smooth(), points)
+        values = _log_density(self.smooth(), points)
         return values[0] if single else values
 
     def moved(self, offset: Point) -> Self:
         """The same law elsewhere in space."""
         return self._replace(**{self._place: getattr(self, self._place) + offset})
 
-    def _centre(self) -> Point:
+    def centre(self) -> Point:
         """A point within the law, which is cheap to find."""
         return getattr(self, self._place).reshape(-1, self.dim)[0]
 
-    def _smooth(self) -> "Measure":
+    def smooth(self) -> "Measure":
         """The measure with a density that this one stands for."""
         return self
 
-    def _log_density(self, x: Points) -> Float[Array, " n"]:
+    def log_density_at(self, x: Points) -> Float[Array, " n"]:
         raise NotImplementedError
 
-    def _push(self, normals: Points, levels: Float[Array, " n"]) -> Points:
+    def from_normals(self, normals: Points, levels: Float[Array, " n"]) -> Points:
         """Turn standard normals, and uniform levels that pick a component, into draws."""
         raise NotImplementedError
 
-    def _moments(self) -> Any:
+    def moments(self) -> Any:
         """The `Gaussian` with this measure's mean and spread."""
         raise NotImplementedError
 
-    def _misfit(self) -> Array:
-        """Zero if `_moments` is the measure itself, and one if not."""
+    def misfit(self) -> Array:
+        """Zero if `moments` is the measure itself, and one if not."""
         raise NotImplementedError
 
-    def _score(self, x: Points) -> Points:
-        return jax.grad(lambda x: self._log_density(x).sum())(x)
+    def score_at(self, x: Points) -> Points:
+        return jax.grad(lambda x: self.log_density_at(x).sum())(x)
 
 
 @functools.partial(compiled, static_argnums=(2,))
 def _sample(measure: Measure, key: PRNGKeyArray, n: int) -> Points:
     normal_key, level_key = jax.random.split(key)
-    return measure._push(jax.random.normal(normal_key, (n, measure.dim)), jax.random.uniform(level_key, (n,)))
+    return measure.from_normals(jax.random.normal(normal_key, (n, measure.dim)), jax.random.uniform(level_key, (n,)))
 
 
 @compiled
 def _log_density(measure: Measure, x: Points) -> Array:
-    return measure._log_density(x)
+    return measure.log_density_at(x)
 
 
 def one_spread(std: Any, cov: Any) -> None:

@@ -72,7 +72,7 @@ class Cloud(Measure):
     def dim(self) -> int:
         return self.points.shape[-1]
 
-    def _aligned(self, other: Measure, name: str) -> "Cloud":
+    def aligned(self, other: Measure, name: str) -> "Cloud":
         """With its columns in the order of another cloud's, if both have names."""
         order = matched(self._columns, getattr(other, "_columns", ()), name)
         if order is None:
@@ -81,7 +81,7 @@ class Cloud(Measure):
         vars(cloud)["_columns"] = tuple(self._columns[index] for index in order)
         return cloud
 
-    def _padded(self, size: int | None = None) -> "Cloud":
+    def padded(self, size: int | None = None) -> "Cloud":
         """With weightless points up to a usual size, if it is concrete."""
         extra = (size or usual_size(len(self.points))) - len(self.points)
         if extra <= 0 or not is_concrete(self):
@@ -92,22 +92,22 @@ class Cloud(Measure):
             points=as_array(points, "points"), weights=as_array(np.pad(weights, (0, extra)), "weights")
         )
 
-    def _centre(self) -> Point:
+    def centre(self) -> Point:
         return self.points[jnp.argmax(self.weights)]
 
-    def _shares(self) -> Shares:
+    def shares(self) -> Shares:
         return self.weights / self.weights.sum()
 
-    def _moments(self) -> Gaussian:
-        return axis_gaussian(self.points, self._shares())
+    def moments(self) -> Gaussian:
+        return axis_gaussian(self.points, self.shares())
 
-    def _misfit(self) -> Array:
-        return 1 - is_axis_gaussian(self.points, self._shares()).astype(float)
+    def misfit(self) -> Array:
+        return 1 - is_axis_gaussian(self.points, self.shares()).astype(float)
 
-    def _smooth(self) -> Mixture:
+    def smooth(self) -> Mixture:
         if "_estimate" in vars(self):
             return vars(self)["_estimate"]
-        fit = estimate(*jax.tree.leaves(self._padded()))
+        fit = estimate(*jax.tree.leaves(self.padded()))
         if is_concrete(fit):
-            fit = vars(self)["_estimate"] = jax.block_until_ready(fit)._trimmed()
+            fit = vars(self)["_estimate"] = jax.block_until_ready(fit).trimmed()
         return fit

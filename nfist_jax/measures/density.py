@@ -45,7 +45,7 @@ def _maximise(points: Points, masses: Float[Array, "k n"], shares: Shares) -> Mi
 
 def _improve(mixture: Mixture, points: Points, shares: Shares, steps: int) -> Mixture:
     def step(_: Any, mixture: Mixture) -> Mixture:
-        return _maximise(points, jax.nn.softmax(mixture._joint(points), axis=0) * shares, shares)
+        return _maximise(points, jax.nn.softmax(mixture.joint(points), axis=0) * shares, shares)
 
     return jax.lax.fori_loop(0, steps, step, mixture)
 
@@ -82,7 +82,7 @@ def _search(points: Points, shares: Shares, slots: int) -> Mixture:
 
     def grow(search: _Search) -> _Search:
         mixture = _improve(_split(search.current, search.size), points, fitting, EM_STEPS)
-        fit = mixture._log_density(points)
+        fit = mixture.log_density_at(points)
         gain = fit - search.best_fit
         error = jnp.sqrt(judging @ (gain - judging @ gain) ** 2 / effective_count(judging))
         size = search.size + 1
@@ -94,7 +94,7 @@ def _search(points: Points, shares: Shares, slots: int) -> Mixture:
 
     first = _maximise(points, jnp.zeros((slots, len(points))).at[0].set(fitting), fitting)
     one = jnp.ones((), int)
-    return jax.lax.while_loop(promising, grow, _Search(one, first, one, first, first._log_density(points))).best
+    return jax.lax.while_loop(promising, grow, _Search(one, first, one, first, first.log_density_at(points))).best
 
 
 @compiled
@@ -103,7 +103,7 @@ def estimate(points: Points, weights: Shares) -> Mixture:
     dim, shares = points.shape[1], weights / weights.sum()
     slots = max(1, min(MOST_COMPONENTS, 800 // dim, len(points) // 4))
     gaussian = axis_gaussian(points, shares)
-    scale = gaussian._axis_std()
+    scale = gaussian.axis_std()
     z = (points - gaussian.mean) / scale
 
     def simple() -> Mixture:

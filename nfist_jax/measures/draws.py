@@ -31,9 +31,9 @@ def balanced_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
     normal_key, level_key = jax.random.split(key)
     half, dim = -(-count // 2), measure.dim
     if dim <= LATTICE_AXES and isinstance(measure, Gaussian):
-        return measure._push(ndtri(_lattice(normal_key, 2 * half, dim))[:, ::-1], jnp.zeros(2 * half))
+        return measure.from_normals(ndtri(_lattice(normal_key, 2 * half, dim))[:, ::-1], jnp.zeros(2 * half))
     normals = jax.random.normal(normal_key, (half, dim))
-    return measure._push(jnp.concatenate([normals, -normals]), jnp.tile(stratified_times(level_key, half), 2))
+    return measure.from_normals(jnp.concatenate([normals, -normals]), jnp.tile(stratified_times(level_key, half), 2))
 
 
 def whitened_draws(measure: Measure, count: int) -> Points:
@@ -41,4 +41,4 @@ def whitened_draws(measure: Measure, count: int) -> Points:
     half = np.eye(measure.dim)
     if count > 2 * measure.dim:
         half = np.linalg.qr(np.random.default_rng(0).normal(size=(count // 2, measure.dim)))[0]
-    return measure._push(jnp.asarray(np.concatenate([half, -half]) * len(half) ** 0.5, float), jnp.zeros(count))
+    return measure.from_normals(jnp.asarray(np.concatenate([half, -half]) * len(half) ** 0.5, float), jnp.zeros(count))

@@ -56,42 +56,42 @@ class Gaussian(Measure):
     def dim(self) -> int:
         return self.mean.shape[-1]
 
-    def _axis_std(self) -> Float[Array, " axes"]:
+    def axis_std(self) -> Float[Array, " axes"]:
         """The std of each axis; a single entry if all axes share it."""
-        return jnp.atleast_1d(self.std) if self.std is not None else jnp.sqrt(jnp.diagonal(self._covariance()))
+        return jnp.atleast_1d(self.std) if self.std is not None else jnp.sqrt(jnp.diagonal(self.covariance()))
 
-    def _covariance(self) -> Float[Array, "d d"]:
-        return self.cov if self.cov is not None else jnp.eye(self.dim) * self._axis_std()[None] ** 2
+    def covariance(self) -> Float[Array, "d d"]:
+        return self.cov if self.cov is not None else jnp.eye(self.dim) * self.axis_std()[None] ** 2
 
-    def _whiten(self, x: Points) -> tuple[Points, Array]:
+    def whiten(self, x: Points) -> tuple[Points, Array]:
         """Standard coordinates of the points, and the log-determinant of the map back from them."""
         if self.cov is None:
-            std = self._axis_std()
+            std = self.axis_std()
             return (x - self.mean) / std, self.dim * jnp.mean(jnp.log(std))
         factor = linalg.cholesky(self.cov)
         whitener = linalg.inverse(factor)
         return (x - self.mean) @ whitener.T, jnp.sum(jnp.log(jnp.diagonal(factor)))
 
-    def _log_density(self, x: Points) -> Float[Array, " n"]:
-        z, log_det = self._whiten(x)
+    def log_density_at(self, x: Points) -> Float[Array, " n"]:
+        z, log_det = self.whiten(x)
         return -jnp.sum(z**2, axis=-1) / 2 - log_det - self.dim * jnp.log(2 * jnp.pi) / 2
 
-    def _push(self, normals: Points, levels: Float[Array, " n"]) -> Points:
+    def from_normals(self, normals: Points, levels: Float[Array, " n"]) -> Points:
         if self.cov is None:
-            return self.mean + normals * self._axis_std()
+            return self.mean + normals * self.axis_std()
         return self.mean + normals @ linalg.cholesky(self.cov).T
 
-    def _moments(self) -> "Gaussian":
+    def moments(self) -> "Gaussian":
         return self
 
-    def _misfit(self) -> Array:
+    def misfit(self) -> Array:
         return jnp.zeros(())
 
-    def _correlation(self) -> Array:
+    def correlation(self) -> Array:
         """The largest correlation between two axes."""
         if self.cov is None:
             return jnp.zeros(())
-        std = self._axis_std()
+        std = self.axis_std()
         return jnp.max(jnp.abs(self.cov / jnp.outer(std, std)) * (1 - jnp.eye(self.dim)))
 
 

@@ -59,44 +59,44 @@ class Mixture(Measure):
     def dim(self) -> int:
         return self.means.shape[-1]
 
-    def _centre(self) -> Point:
+    def centre(self) -> Point:
         return self.means[jnp.argmax(self.weights)]
 
-    def _shares(self) -> Float[Array, " k"]:
+    def shares(self) -> Float[Array, " k"]:
         # Normalised again, so that gradients and updates of the leaves keep the total at one.
         return self.weights / self.weights.sum()
 
-    def _components(self) -> Gaussian:
+    def components(self) -> Gaussian:
         """The components as one batch of Gaussians."""
         std = self.std
         return unchecked(
             self.means, jnp.full(len(self.means), std) if std is not None and std.ndim == 0 else std, self.cov
         )
 
-    def _joint(self, x: Points) -> Float[Array, "k n"]:
+    def joint(self, x: Points) -> Float[Array, "k n"]:
         """The log of each component's share of the density."""
-        return jax.vmap(lambda part: part._log_density(x))(self._components()) + safe_log(self._shares())[:, None]
+        return jax.vmap(lambda part: part.log_density_at(x))(self.components()) + safe_log(self.shares())[:, None]
 
-    def _log_density(self, x: Points) -> Float[Array, " n"]:
-        return jax.nn.logsumexp(self._joint(x), axis=0)
+    def log_density_at(self, x: Points) -> Float[Array, " n"]:
+        return jax.nn.logsumexp(self.joint(x), axis=0)
 
-    def _push(self, normals: Points, levels: Float[Array, " n"]) -> Points:
+    def from_normals(self, normals: Points, levels: Float[Array, " n"]) -> Points:
         edges = jnp.cumsum(self.weights)
         chosen = jnp.sum(edges[:-1, None] <= levels * edges[-1] * (1 - 1e-6), axis=0)
-        draws = jax.vmap(lambda part: part._push(normals, levels))(self._components())
+        draws = jax.vmap(lambda part: part.from_normals(normals, levels))(self.components())
         return draws[chosen, jnp.arange(len(normals))]
 
-    def _moments(self) -> Gaussian:
-        shares = self._shares()
+    def moments(self) -> Gaussian:
+        shares = self.shares()
         mean = shares @ self.means
         offsets = self.means - mean
-        within = jnp.tensordot(shares, jax.vmap(Gaussian._covariance)(self._components()), 1)
+        within = jnp.tensordot(shares, jax.vmap(Gaussian.covariance)(self.components()), 1)
         return unchecked(mean, cov=within + (offsets.T * shares) @ offsets)
 
-    def _misfit(self) -> Array:
+    def misfit(self) -> Array:
         return (jnp.sum(self.weights > 0) > 1).astype(float)
 
-    def _trimmed(self) -> "Mixture":
+    def trimmed(self) -> "Mixture":
         """Without the components of weight zero. The weights must be concrete."""
         kept = np.flatnonzero(np.asarray(self.weights) > 0)
         return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[kept]) if leaf.ndim else leaf, self)
@@ -105,7 +105,7 @@ class Mixture(Measure):
 def as_mixture(measure: Measure) -> Mixture:
     if isinstance(measure, Mixture):
         return measure
-    batch = jax.tree.map(lambda leaf: leaf[None], measure._moments())
+    batch = jax.tree.map(lambda leaf: leaf[None], measure.moments())
     return Mixture(jnp.ones(1), batch.mean, std=batch.std, cov=batch.cov)
 
 
@@ -115,7 +115,7 @@ class Wells(Mixture):
     def __init__(self, present: Array, centres: Points, std: Array) -> None:
         vars(self).update(weights=present, means=centres, std=std, cov=None)
 
-    def _joint(self, x: Points) -> Float[Array, "k n"]:
+    def joint(self, x: Points) -> Float[Array, "k n"]:
         assert self.std is not None
         distances = jnp.sum((x - self.means[:, None]) ** 2, axis=-1)
         return safe_log(self.weights)[:, None] - distances / (2 * self.std**2)

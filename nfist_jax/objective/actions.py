@@ -64,7 +64,7 @@ def _terminal_costs(task: Task, flow: Flow, y: Points, key: PRNGKeyArray) -> Eac
     priced = marginal(task, None, crowd, points.mean(axis=0))
     costs = jax.lax.map(priced, agents, batch_size=min(len(y), 64 if y.shape[1] > 16 else 2048))[0]
     if task.kl_weight is not None:
-        costs += task.kl_weight * (agents.log_density - task.target._log_density(y))
+        costs += task.kl_weight * (agents.log_density - task.target.log_density_at(y))
     return costs
 
 

@@ -34,7 +34,7 @@ def population_at(task: Task, flow: Flow, t: Scalar) -> Outlook:
     if flow.is_affine and isinstance(task.initial, Gaussian) and task.is_quadratic() and task.initial.dim <= 1024:
         x = whitened_draws(task.initial, 2 * task.initial.dim)
         points, log_det = flow.forward(x, t / task.horizon)
-        return population_of(points, task.initial._log_density(x) - log_det)
+        return population_of(points, task.initial.log_density_at(x) - log_det)
     return population_of(*flow.particles(task.initial, jax.random.key(0), POPULATION, t / task.horizon))
 
 
@@ -102,7 +102,7 @@ def marginal(
 
 def effort_weights(task: Task) -> Costs:
     """For each part of the running cost, the `c` of its term `c |drift|^2 / 2`, as measured at one fixed agent."""
-    place, dim = task.initial._centre(), task.initial.dim
+    place, dim = task.initial.centre(), task.initial.dim
     speed, way = jnp.sqrt(task.gamma / task.horizon + 1e-12), jnp.full(dim, dim**-0.5)
 
     def slopes(step: Scalar) -> Costs:

@@ -148,6 +148,6 @@ def _with_end(task: Task, parts: Costs, end: Ending) -> Estimate:
     parts = parts | _mean_costs(task, None, Agents(end.points, end.log_density, end.points), end.shares)
     if task.target is None or isinstance(task.target, Cloud):
         return Estimate(parts, None if task.target is None else jnp.zeros(()), end.sweep)
-    divergence = jnp.average(end.log_density - task.target._log_density(end.points), weights=end.shares)
+    divergence = jnp.average(end.log_density - task.target.log_density_at(end.points), weights=end.shares)
     parts |= {} if task.kl_weight is None else {"target": task.kl_weight * divergence}
     return Estimate(parts, divergence, end.sweep)

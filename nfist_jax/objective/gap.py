@@ -143,7 +143,7 @@ def _leg_gap(
     blocks = list(jax.lax.map(lambda end: _features(task, flow, *end), (ends[:taken], phases[:taken])))
     softness = jnp.ones(())
     if task.kl_weight is not None:
-        log_ratio = flow.log_density(task.initial, found.ends, phases[1]) - task.target._log_density(found.ends)
+        log_ratio = flow.log_density(task.initial, found.ends, phases[1]) - task.target.log_density_at(found.ends)
         blocks[1], softness = jnp.concatenate([blocks[1], log_ratio[:, None]], axis=1), heat / task.kl_weight
     features = jnp.concatenate(blocks, axis=1)
     features = (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-20)
@@ -168,10 +168,8 @@ def excess_of(
     if flow.grows:  # The bound holds for motion alone.
         return jnp.full((), jnp.nan), jnp.zeros(()), jnp.array(False)
     task, flow, solids = jax.lax.stop_gradient((task, flow, solids))
-    heat, shares = (
-        jnp.where(task.gamma > 0, 2 * task.gamma * _curvature(task, flow), jnp.nan),
-        jnp.diff(flow.leg_ends()),
-    )
+    heat = jnp.where(task.gamma > 0, 2 * task.gamma * _curvature(task, flow), jnp.nan)
+    shares = jnp.diff(flow.leg_ends())
 
     def of_leg(index: Array) -> tuple[Scalar, ...]:
         """Each leg runs on its own clock, since float32 could not resolve a short one on the whole's."""

@@ -33,7 +33,7 @@ def draws_divergences(task: Task, flow: Flow) -> bool:
 def energy_unit(task: Task) -> Scalar:
     """The cost of moving the population by about its own spread, along one axis."""
     ends = [task.initial] if task.target is None else [task.initial, task.target]
-    return sum(jnp.mean(end._moments()._axis_std() ** 2) for end in ends) / len(ends) / task.horizon + task.gamma
+    return sum(jnp.mean(end.moments().axis_std() ** 2) for end in ends) / len(ends) / task.horizon + task.gamma
 
 
 def _steered(value: Scalar, points: Points, mismatch: Points) -> Scalar:
@@ -53,8 +53,8 @@ def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[
     reached, _ = stop_gradient(flow).forward(balanced_draws(task.initial, start_key, count), one)
     y = jnp.concatenate([reached, balanced_draws(task.target, target_key, count)])
     x, log_det = flow.inverse(y, one)
-    log_density = task.initial._log_density(x) + log_det
-    log_ratio = stop_gradient(log_density - task.target._log_density(y))
+    log_density = task.initial.log_density_at(x) + log_det
+    log_ratio = stop_gradient(log_density - task.target.log_density_at(y))
     ours, theirs = log_ratio.reshape(2, -1).mean(1)
     change = log_density - stop_gradient(log_density)
     return (
@@ -84,5 +84,5 @@ def loss(
     else:
         assert cost.end is not None
         ends = cost.end.positions
-        seeking = _steered(cost.terminal_kl, ends, cost.end.scores - task.target._score(ends))
+        seeking = _steered(cost.terminal_kl, ends, cost.end.scores - task.target.score_at(ends))
     return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost

@@ -23,7 +23,7 @@ class KeepOut(NamedTuple):
     def distance(self, x: Points) -> Float[Array, " n"]:
         """No more than the distance to the nearest solid, and exact close to one. It is not positive inside."""
         polygons = [solid for solid in self.solids if isinstance(solid, Polygon)]
-        distances = [solid._distance(x) for solid in self.solids if isinstance(solid, Occupancy)]
+        distances = [solid.distance(x) for solid in self.solids if isinstance(solid, Occupancy)]
         return functools.reduce(jnp.minimum, distances + ([distance_to_polygons(polygons, x)] if polygons else []))
 
     def room(self, x: Points) -> Float[Array, " n"]:

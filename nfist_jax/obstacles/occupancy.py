@@ -63,32 +63,32 @@ class Occupancy(Record):
     def moved(self, offset: Point) -> Self:
         return self._replace(origin=self.origin + offset)
 
-    def _placed(self, cells: Any) -> np.ndarray:
+    def placed(self, cells: Any) -> np.ndarray:
         """Where points lie that are given as (column, row), in cells."""
         cos, sin = np.cos(float(self.yaw)), np.sin(float(self.yaw))
         return floats(self.origin) + float(self.cell) * floats(cells) @ np.array([[cos, sin], [-sin, cos]])
 
-    def _outlines(self) -> np.ndarray:
+    def outlines(self) -> np.ndarray:
         """The four corners of each blocked cell, and of each cell just outside the map."""
         cells = np.argwhere(np.pad(self.blocked, 1, constant_values=True))[:, None, ::-1] - 1
-        return self._placed(cells + np.array([(0, 0), (1, 0), (1, 1), (0, 1)]))
+        return self.placed(cells + np.array([(0, 0), (1, 0), (1, 1), (0, 1)]))
 
-    def _bounds(self) -> np.ndarray:
-        corners = self._placed(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * self.blocked.shape[::-1])
+    def bounds(self) -> np.ndarray:
+        corners = self.placed(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * self.blocked.shape[::-1])
         return np.stack([corners.min(axis=0), corners.max(axis=0)])
 
     @property
     def _fineness(self) -> int:
         return (len(self._squares) - 1) // len(self.blocked)
 
-    def _padded(self) -> Self:
+    def padded(self) -> Self:
         """The same solid with more blocked cells beyond it, up to a usual size."""
         extra = [max(USUAL_SIDE, 1 << (side - 1).bit_length()) - side for side in self.blocked.shape]
         blocked = np.pad(self.blocked, [(0, more) for more in extra], constant_values=True)
         squares = np.pad(self._squares, [(0, self._fineness * more) for more in extra])
         return self._replace(blocked=jax.device_put(blocked), _squares=jax.device_put(squares))
 
-    def _distance(self, points: Points) -> Float[Array, " n"]:
+    def distance(self, points: Points) -> Float[Array, " n"]:
         """No more than the distance to the nearest blocked cell, exact within one cell of it, and negative inside."""
         (east, north), cos, sin = ((points - self.origin) / self.cell).T, jnp.cos(self.yaw), jnp.sin(self.yaw)
         x, y = cos * east + sin * north, cos * north - sin * east

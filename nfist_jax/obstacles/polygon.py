@@ -49,7 +49,7 @@ class Polygon(Record):
     def moved(self, offset: Point) -> Self:
         return self._replace(vertices=self.vertices + offset)
 
-    def _bounds(self) -> np.ndarray:
+    def bounds(self) -> np.ndarray:
         return np.stack([floats(self.vertices).min(0), floats(self.vertices).max(0)])
 
 

@@ -30,11 +30,9 @@ class Walls(NamedTuple):
             for each, low, size in zip((x, y), self.corner, (columns, rows), strict=True)
         )
         first = u.astype(int) * rows + v.astype(int)
-        (a, b, c, d), u, v = (
-            (flat.at[first + each].get(mode="clip") for each in (0, rows, 1, rows + 1)),
-            u - jnp.floor(u),
-            v - jnp.floor(v),
-        )
+        (a, b, c, d) = (flat.at[first + each].get(mode="clip") for each in (0, rows, 1, rows + 1))
+        u = u - jnp.floor(u)
+        v = v - jnp.floor(v)
         twist = a - b - c + d
         return a + u * (b - a) + v * (c - a) + u * v * twist, b - a + v * twist, c - a + u * twist
 

@@ -3,9 +3,9 @@
 from typing import Any, Literal, NamedTuple
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 
 from nfist_jax.base.arrays import first_key
 from nfist_jax.flow.base import Flow
@@ -17,7 +17,7 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import named_numbers, varying_numbers
 from nfist_jax.prompts.reading import Traits
 from nfist_jax.prompts.table import reading_of
-from nfist_jax.streams.following import MOST_MISFIT, misfit
+from nfist_jax.streams.following import MOST_MISFIT
 
 # An array with more entries than this is bounded as a whole, and by fixed mixes of its entries.
 MOST_ENTRIES, MIXES = 64, 24
@@ -57,7 +57,7 @@ class Design(NamedTuple):
         if self.network != "streams":
             return summary, self.flow(params, task, summary), None, {}
         read, flow, _ = streams_for(params, task, varying_numbers(self.reading(task, summary), self.varying))
-        loose = misfit(*jax.lax.stop_gradient((flow, task.laws()[: 2 - task.has_free_end()])), first_key())
+        loose = stop_gradient(flow).misfit(stop_gradient(task).hard_laws(), first_key())
         return read, flow, restored_guess(params[GUESS]).homing, {LOOSE: 1.0 - (loose < MOST_MISFIT)}
 
     def reading(self, task: Task, summary: Task) -> Task:

@@ -71,12 +71,12 @@ class Operator(Record):
 
     def _summarised(self, task: Task) -> tuple[Task, Traits]:
         """Concrete clouds are read apart from the network, which is compiled for what they hold, not their size."""
-        clouds = {name: each._padded() for name, each in task.named_laws().items() if isinstance(each, Cloud)}
+        clouds = {name: each.padded() for name, each in task.named_laws().items() if isinstance(each, Cloud)}
         if not clouds or self._design.network in ("paper", "streams"):
             return task, {}
         summary, losses = _summary(task._replace(**clouds), self._design.capacity)
         if self._design.network == "symmetric" and is_concrete(summary):
-            found = {name: each._trimmed() for name, each in summary.named_laws().items() if isinstance(each, Wells)}
+            found = {name: each.trimmed() for name, each in summary.named_laws().items() if isinstance(each, Wells)}
             summary = summary._replace(**found)
         return summary, losses
 

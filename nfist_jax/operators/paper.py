@@ -64,7 +64,7 @@ class Embedder(nn.Module):
 def _rows(measure: Measure) -> Array:
     """A row for each component: its mean, its spread and, among several, its weight."""
     mixture = as_mixture(measure)
-    parts = mixture._components()
+    parts = mixture.components()
     spreads = (parts.cov if parts.std is None else parts.std).reshape(len(mixture.means), -1)  # type: ignore[union-attr]
     weights = [] if isinstance(measure, Gaussian) else [mixture.weights[:, None]]
     return jnp.concatenate([mixture.means, spreads, *weights], axis=1)

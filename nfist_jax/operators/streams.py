@@ -46,7 +46,7 @@ def stored_guess(guess: Guess) -> dict[str, Any]:
     }
     stored |= {f"block_{index}": block._asdict() for index, block in enumerate(streams.blocks)}
     for index, law in enumerate(map(as_mixture, guess.laws)):
-        covs = jax.vmap(Gaussian._covariance)(law._components())
+        covs = jax.vmap(Gaussian.covariance)(law.components())
         stored[f"law_{index}"] = {"weights": law.weights, "means": law.means, "cov": covs}
     return stored if guess.homing is None else stored | {"homing": guess.homing._asdict()}
 

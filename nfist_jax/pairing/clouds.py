@@ -143,10 +143,8 @@ def _sides(
     points: Sequence[np.ndarray], members: Sequence[np.ndarray], samples: Sequence[Sample], layout: Layout
 ) -> tuple[list[Side], Layout]:
     """The layout widens to one dense block where the data show more than its blocks can hold."""
-    sides, dim = (
-        [_components(*each, layout) for each in zip(points, members, samples, strict=True)],
-        len(samples[0].mean),
-    )
+    sides = [_components(*each, layout) for each in zip(points, members, samples, strict=True)]
+    dim = len(samples[0].mean)
     if layout.rank == dim or dim > (OWN_AXES if max(map(len, members)) > 1 else DENSE_AXES):
         return sides, layout
     full = list(map(_in_full, sides, points, members, [sample.size for sample in samples]))

@@ -126,16 +126,16 @@ def soft_side(start: Side, end: Side, noise: float, weight: float) -> Side:
 
 def _traced_side(measure: Measure, origin: jax.Array, *, is_dense: bool) -> tuple[jax.Array, Normals]:
     mixture = as_mixture(measure)
-    parts, means = mixture._components(), mixture.means - origin
+    parts, means = mixture.components(), mixture.means - origin
     if is_dense:
-        return safe_log(mixture._shares()), Normals(means[:, None], jax.vmap(Gaussian._covariance)(parts)[:, None])
-    variances = jnp.broadcast_to(jax.vmap(Gaussian._axis_std)(parts) ** 2, means.shape)
-    return safe_log(mixture._shares()), Normals(means[..., None], variances[..., None, None])
+        return safe_log(mixture.shares()), Normals(means[:, None], jax.vmap(Gaussian.covariance)(parts)[:, None])
+    variances = jnp.broadcast_to(jax.vmap(Gaussian.axis_std)(parts) ** 2, means.shape)
+    return safe_log(mixture.shares()), Normals(means[..., None], variances[..., None, None])
 
 
 def one_pass(initial: Measure, target: Measure, noise: Scalar, weight: Scalar | None) -> Streams:
     """Every pair of components, in JAX: feasible, differentiable, and exact for two Gaussians."""
-    origin = jax.lax.stop_gradient(initial._centre())
+    origin = jax.lax.stop_gradient(initial.centre())
     is_dense = any(getattr(end, "cov", None) is not None for end in (initial, target))
     (rows, start), (columns, end) = (_traced_side(each, origin, is_dense=is_dense) for each in (initial, target))
     early, late = (

@@ -39,7 +39,7 @@ def with_solids(view: View, limits: np.ndarray) -> np.ndarray:
     """The limits, widened to the whole of each solid that is not far larger than the trip."""
     task, reach = view.solution._task, 2.5 * np.ptp(limits, axis=1).max()
     for solid in task.solids() if isinstance(task, Planning) else ():
-        both = np.hstack([limits, solid._bounds().T])
+        both = np.hstack([limits, solid.bounds().T])
         if np.ptp(both, axis=1).max() < reach:
             limits = np.stack([both.min(axis=1), both.max(axis=1)], axis=1)
     return limits

@@ -124,10 +124,8 @@ def strips(solution: Solution, *, times: int = 5, true_score: Field | None = Non
             f"strips are for one dimension, but the solution has {solution._task.initial.dim}; use score_slices"
         )
     figure = Figure(figsize=(2.4 * times, 4), layout="constrained")
-    grid, panes = (
-        view.grid(400),
-        figure.subplots(2, times, sharex=True, sharey="row", squeeze=False),
-    )
+    grid = view.grid(400)
+    panes = figure.subplots(2, times, sharex=True, sharey="row", squeeze=False)
     for (top, bottom), t in zip(panes.T, np.linspace(view.times[0], view.times[-1], times), strict=True):
         density = np.exp(np.asarray(solution.log_density(grid, t)))
         occupied = np.flatnonzero(density > 1e-3 * density.max())

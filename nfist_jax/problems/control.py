@@ -71,7 +71,7 @@ class Control(Portable):
         return Wells(jnp.ones(len(self.wells)), self.wells, self.well_std)
 
     def terminal_costs(self, population: Outlook) -> Costs:
-        return {"terminal": -jnp.mean(self.potential()._log_density(population.points)) / 2}
+        return {"terminal": -jnp.mean(self.potential().log_density_at(population.points)) / 2}
 
     def moved(self, offset: Point) -> Self:
         task = super().moved(offset)

@@ -185,7 +185,7 @@ class Problem(Task):
         measures = {name: measure.moved(offset) for name, measure in self.named_laws().items()}
         return self._replace(**measures, _origin=-offset if self._origin is None else self._origin - offset)
 
-    def _probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
+    def probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
         """The value of each function on one population."""
         population = Outlook(points, log_density, points.mean(0))
         costs = self.running_costs(population, points[::-1] - population.mean, t) | self.terminal_costs(population)
@@ -206,13 +206,13 @@ class Problem(Task):
 @functools.partial(compiled, use="brief")
 def _trials(task: Problem) -> tuple[Costs, Costs]:
     """Each function, and its gradient, on the straight way from the initial law to the target."""
-    start, end = task.initial._moments(), (task.target or task.initial)._moments()
+    start, end = task.initial.moments(), (task.target or task.initial).moments()
     normals = jnp.asarray(np.random.default_rng(0).normal(size=(PROBE_POINTS, start.dim)), float)
-    x = start._push(normals, normals[:, 0])
+    x = start.from_normals(normals, normals[:, 0])
 
     def trial(phase: Scalar) -> tuple[Costs, Costs]:
-        points, rest = x + phase * (end.mean - start.mean), (start._log_density(x), phase * task.horizon)
-        return jax.jvp(lambda points: task._probe(points, *rest), (points,), (jnp.cos(x),))
+        points, rest = x + phase * (end.mean - start.mean), (start.log_density_at(x), phase * task.horizon)
+        return jax.jvp(lambda points: task.probe(points, *rest), (points,), (jnp.cos(x),))
 
     return jax.vmap(trial)(jnp.linspace(0.01, 0.99, 9))
 

@@ -104,15 +104,15 @@ class Planning(Portable):
     def solids(self) -> tuple[Solid, ...]:
         return tuple(each for each in self.obstacles if not isinstance(each, Gaussian))
 
-    def _field(self) -> Gaussian:
+    def field(self) -> Gaussian:
         """The Gaussian obstacles as one batch."""
-        means, covs = zip(*((each.mean, each._covariance()) for each in self.gaussians()), strict=True)
+        means, covs = zip(*((each.mean, each.covariance()) for each in self.gaussians()), strict=True)
         return unchecked(jnp.stack(means), cov=jnp.stack(covs))
 
     def obstacle_cost(self, x: Points) -> Float[Array, " n"]:
         if not self.gaussians():
             return jnp.zeros(len(x))
-        densities = jnp.exp(jax.vmap(lambda obstacle: obstacle._log_density(x))(self._field()))
+        densities = jnp.exp(jax.vmap(lambda obstacle: obstacle.log_density_at(x))(self.field()))
         return self.obstacle_weight * jnp.sum(jnp.maximum(densities - THRESHOLD, 0), axis=0)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
@@ -124,7 +124,7 @@ class Planning(Portable):
     def barriers(self) -> KeepOut | None:
         if not self.obstacles:
             return None
-        field = self._field() if self.gaussians() else None
+        field = self.field() if self.gaussians() else None
         zones = None if field is None else Zones(field.mean, linalg.cholesky(field.cov), self.keep_out)
         return KeepOut(zones, self.solids(), self.clearance)
 
@@ -135,7 +135,7 @@ class Planning(Portable):
         is_map = [isinstance(each, Occupancy) and is_concrete(each) and not is_tracing() for each in self.obstacles]
         obstacles: Any = self.obstacles
         return self._replace(
-            obstacles=tuple(each._padded() if pad else each for each, pad in zip(obstacles, is_map, strict=True))
+            obstacles=tuple(each.padded() if pad else each for each, pad in zip(obstacles, is_map, strict=True))
         )
 
     def moved(self, offset: Point) -> Self:

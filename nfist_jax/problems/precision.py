@@ -14,10 +14,8 @@ MOST_ROUNDING = 0.005
 
 def coarseness(task: Task, dtype: Any = None, most: float = MOST_ROUNDING) -> str | None:
     """What the task's own float type, or `dtype`, cannot hold finely enough."""
-    dtype, remedy = (
-        np.dtype(dtype or task.horizon.dtype),
-        'or switch x64 on with jax.config.update("jax_enable_x64", True)',
-    )
+    dtype = np.dtype(dtype or task.horizon.dtype)
+    remedy = 'or switch x64 on with jax.config.update("jax_enable_x64", True)'
     if isinstance(task, Snapshots):
         times = np.asarray(task.stops())
         if (rounding := np.spacing(np.abs(times).max().astype(dtype))) > most * np.diff(times).min():

@@ -249,4 +249,4 @@ def _variance(law: Measure) -> Any:
     if isinstance(law, Cloud) and is_concrete(law):
         points, weights = floats(law.points), floats(law.weights)
         return np.average((points - np.average(points, 0, weights)) ** 2, 0, weights).mean()
-    return (law._moments()._axis_std() ** 2).mean()
+    return (law.moments().axis_std() ** 2).mean()

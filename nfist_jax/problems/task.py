@@ -153,6 +153,10 @@ class Task(Record):
         """The laws that are given at the `stops`, hard or soft."""
         return (self.initial,) if self.target is None else (self.initial, self.target)
 
+    def hard_laws(self) -> tuple[Measure, ...]:
+        """Those of the `laws` that must be met exactly."""
+        return self.laws()[:1] if self.has_free_end() else self.laws()
+
     def with_laws(self, laws: Sequence[Measure]) -> Self:
         return self._replace(**dict(zip(("initial", "target"), laws, strict=False)))
 
@@ -191,7 +195,7 @@ def as_measure(value: Any, name: str, initial: Measure | None = None) -> Measure
             f"{name} has dimension {value.dim} (points of shape ({value.dim},)) but initial has dimension "
             f"{initial.dim} (shape ({initial.dim},)); give both the same number of coordinates"
         )
-    return value._aligned(initial, name) if isinstance(value, Cloud) and initial is not None else value
+    return value.aligned(initial, name) if isinstance(value, Cloud) and initial is not None else value
 
 
 def scalars(**values: Any) -> dict[str, Scalar]:

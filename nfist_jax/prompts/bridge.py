@@ -23,7 +23,7 @@ class BridgeReading(Reading[Bridge]):
 
 def _end_numbers(task: Task) -> tuple[Array, Array, Array]:
     """For each axis, free of position and units: the growth, the noise, and the softness of the target."""
-    start, end = task.initial._moments()._axis_std(), task.target._moments()._axis_std()
+    start, end = task.initial.moments().axis_std(), task.target.moments().axis_std()
     softness = jnp.zeros(1) if task.kl_weight is None else end / jnp.sqrt(task.kl_weight * task.horizon)
     return end / start, task.gamma * task.horizon / start / end, softness
 
@@ -45,5 +45,5 @@ def end_prompt(task: Task, *further: Array) -> Prompt:
     # The end's freedom shrinks as the penalty stiffens, which keeps the objective well conditioned.
     slack = jnp.tanh(softness)
     axes = stack(jnp.log(growth), jnp.arcsinh(2 * noise) / 1.5 - 1, 2 * jnp.arcsinh(softness) - 1, *further)
-    frame = axis_frame(task.initial._moments(), task.target._moments(), jnp.broadcast_to(slack, axes.shape[:1]))
+    frame = axis_frame(task.initial.moments(), task.target.moments(), jnp.broadcast_to(slack, axes.shape[:1]))
     return Prompt(frame, axes)

@@ -50,7 +50,7 @@ class ControlReading(Reading[Control]):
         cloud, std, most = self.task.wells, self.task.well_std, max(capacity, 1)
         if not isinstance(cloud, Cloud) or std is None:
             return super().summary(capacity)
-        wells, explained = find_wells(cloud.points, cloud._shares(), std, most)
+        wells, explained = find_wells(cloud.points, cloud.shares(), std, most)
         task, losses = ControlReading(self.task._replace(wells=wells)).summary(capacity)
         return task, losses | {f"the wells cloud is not {most} or fewer wells of width well_std": 1.0 - explained}
 
@@ -58,7 +58,7 @@ class ControlReading(Reading[Control]):
         cloud, std = self.task.wells, self.task.well_std
         if not isinstance(cloud, Cloud) or std is None:
             return super().smoothed()
-        wells, explained = compiled(find_wells, (3,))(cloud.points, cloud._shares(), std, MOST_INFERRED_WELLS)
+        wells, explained = compiled(find_wells, (3,))(cloud.points, cloud.shares(), std, MOST_INFERRED_WELLS)
         if not explained:
             raise ValueError(
                 f"the wells cloud does not look like samples of up to {MOST_INFERRED_WELLS} wells of width "
@@ -75,17 +75,17 @@ class ControlReading(Reading[Control]):
         present = potential.weights > 0
         several = jnp.sum(present) > 1
         first = jnp.argmax(present)
-        std = self.task.initial._moments()._axis_std()
-        widths = jax.vmap(Gaussian._axis_std)(potential._components())
+        std = self.task.initial.moments().axis_std()
+        widths = jax.vmap(Gaussian.axis_std)(potential.components())
         widths = jnp.where(present[:, None], widths, widths[first])
-        distances = norm(potential.means - self.task.initial._moments().mean)
+        distances = norm(potential.means - self.task.initial.moments().mean)
         return shape_traits("initial", self.task.initial) | {
             "the number of wells": jnp.sum(present),
             "gamma": self.task.gamma,
             SHARPNESS: several * self.sharpness(),
             "the initial std / sqrt(horizon)": std / length,
             "the wells' std / sqrt(horizon)": widths / length,
-            "the correlation between a well's axes": jax.vmap(Gaussian._correlation)(potential._components()) * present,
+            "the correlation between a well's axes": jax.vmap(Gaussian.correlation)(potential.components()) * present,
             # A single well is solved axis by axis, and its distance only scales the answer.
             STD_RATIO: jnp.where(several, std.max() / std.min(), 1),
             "the ratio of the wells' weights": potential.weights.max()
@@ -98,11 +98,11 @@ class ControlReading(Reading[Control]):
 
     def sharpness(self) -> Scalar:
         """How hard the population must part, relative to the paper's tasks. The powers are a fit to measured errors."""
-        task, potential, start = self.task, self.task.potential(), self.task.initial._moments()
+        task, potential, start = self.task, self.task.potential(), self.task.initial.moments()
         present = (potential.weights > 0).astype(float)
         wells = present[:, None] * (potential.means - start.mean) / jnp.sqrt(task.horizon)
-        width = jax.vmap(Gaussian._axis_std)(potential._components()).mean(axis=1) @ potential._shares()
-        emphasis, logs = self.emphasis(), jnp.broadcast_to(jnp.log(start._axis_std()), start.mean.shape)
+        width = jax.vmap(Gaussian.axis_std)(potential.components()).mean(axis=1) @ potential.shares()
+        emphasis, logs = self.emphasis(), jnp.broadcast_to(jnp.log(start.axis_std()), start.mean.shape)
         width, std = (each / jnp.sqrt(task.horizon) for each in (width, jnp.exp(emphasis @ logs)))
         unevenness = jnp.sqrt(emphasis @ (logs - emphasis @ logs) ** 2)
         reach = 4 * task.gamma * (1 + 2 * width**2) + 2 * std**2
@@ -120,16 +120,16 @@ class ControlReading(Reading[Control]):
 
     def prompt(self) -> Prompt:
         # In lengths of sqrt(horizon), every task has horizon 1 and keeps its gamma.
-        start, potential, length = self.task.initial._moments(), self.task.potential(), jnp.sqrt(self.task.horizon)
+        start, potential, length = self.task.initial.moments(), self.task.potential(), jnp.sqrt(self.task.horizon)
         active = (potential.weights > 0).astype(float)
         wells = (potential.means - start.mean) / length * active[:, None]
         nearness = jax.nn.log_softmax(safe_log(potential.weights) - jnp.sum(wells**2, axis=1) / REACH)
         centroid = jnp.exp(nearness) @ wells
 
-        std = start._axis_std() / length
-        width = potential._shares() @ jax.vmap(Gaussian._axis_std)(potential._components()) / length
+        std = start.axis_std() / length
+        width = potential.shares() @ jax.vmap(Gaussian.axis_std)(potential.components()) / length
         axes = stack(2 * jnp.log(std), 3 * jnp.log(width) + 1, jnp.log(self.task.gamma + 0.02) / 1.5 + 1)
-        spread = jnp.broadcast_to(start._axis_std(), axes.shape[:1])
+        spread = jnp.broadcast_to(start.axis_std(), axes.shape[:1])
         frame = Frame(start.mean, centroid * length, spread, spread, jnp.ones_like(spread))
         if len(wells) == 1:
             return Prompt(frame, axes)
@@ -148,7 +148,7 @@ class ControlReading(Reading[Control]):
 
     def emphasis(self) -> Point:
         """Each axis's share of the scatter of the wells that draw the population."""
-        potential, start = self.task.potential(), self.task.initial._moments()
+        potential, start = self.task.potential(), self.task.initial.moments()
         wells = (potential.means - start.mean) / jnp.sqrt(self.task.horizon)
         shares = jax.nn.softmax(safe_log(potential.weights) - jnp.sum(wells**2, axis=1) / REACH)
         scatter = shares @ (wells - shares @ wells) ** 2 + 1e-12

@@ -12,5 +12,5 @@ class ProblemReading(Reading[Problem]):
 
     def function_traits(self) -> Traits:
         points = jnp.asarray(2 * np.random.default_rng(0).normal(size=(PROBE_POINTS, self.task.initial.dim)), float)
-        values = self.task._probe(points, -jnp.sum(points**2, axis=1) / 8, self.task.horizon / 3)
+        values = self.task.probe(points, -jnp.sum(points**2, axis=1) / 8, self.task.horizon / 3)
         return {f"{name} on fixed test points": jnp.nan_to_num(value) for name, value in values.items()}

@@ -58,7 +58,7 @@ def _has_modes(measure: Measure | None) -> TypeGuard[Mixture]:
 
 def _mode_sites(mixture: Mixture) -> Sites:
     """A site for each component, in the mixture's own whitened coordinates."""
-    whole = mixture._moments()
+    whole = mixture.moments()
     centres = (mixture.means - whole.mean) @ linalg.inverse(dense_frame(whole, whole, 0.0).start_spread).T
     active = (mixture.weights > 0).astype(float)
     order = parting_order(centres, active)
@@ -66,10 +66,10 @@ def _mode_sites(mixture: Mixture) -> Sites:
 
 
 def _frame(task: Task, destination: Measure | None) -> Frame:
-    start = task.initial._moments()
-    end = start if destination is None else destination._moments()
+    start = task.initial.moments()
+    end = start if destination is None else destination.moments()
     if task.target is None:
-        end = unchecked(end.mean, cov=start._covariance())
+        end = unchecked(end.mean, cov=start.covariance())
     is_pinned = task.kl_weight is None and isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian)
     return dense_frame(start, end, slack=float(not is_pinned))
 

@@ -36,7 +36,7 @@ class PlanningReading(Reading[Planning]):
         return is_plane and is_axis_aligned(self.task.initial) and is_axis_aligned(self.task.target)
 
     def slots(self) -> dict[str, Any]:
-        rows = [jnp.concatenate([each.mean, each._covariance().ravel()]) for each in self.task.gaussians()]
+        rows = [jnp.concatenate([each.mean, each.covariance().ravel()]) for each in self.task.gaussians()]
         weights = jnp.stack([self.task.gamma, self.task.obstacle_weight / 50, self.task.entropy_weight])[None]
         return self.task.named_laws() | {"obstacles": jnp.array(rows), "weights": weights}
 
@@ -44,19 +44,19 @@ class PlanningReading(Reading[Planning]):
         return {*self.slots(), "gamma", "obstacle_weight", "entropy_weight", "keep_out"}
 
     def survey(self) -> route.Route:
-        return route.survey(self.task.initial._moments(), self.task.target._moments(), self.task._field())
+        return route.survey(self.task.initial.moments(), self.task.target.moments(), self.task.field())
 
     def crowding(self) -> Array:
         """For each axis, the entropy weight free of units."""
-        start, end = self.task.initial._moments()._axis_std(), self.task.target._moments()._axis_std()
+        start, end = self.task.initial.moments().axis_std(), self.task.target.moments().axis_std()
         return self.task.entropy_weight * self.task.horizon**2 / (start * end)
 
     def traits(self) -> Traits:
-        start, end = self.task.initial._moments(), self.task.target._moments()
+        start, end = self.task.initial.moments(), self.task.target.moments()
         near = self.survey().near if self.task.obstacles else jnp.zeros(1)
-        sizes = jnp.sqrt(linalg.eigh(self.task._field().cov)[0]) if self.task.obstacles else jnp.ones((1, 1))
-        stds = jnp.concatenate([start._axis_std(), end._axis_std()])
-        ends = jnp.array([each._axis_std().mean() for each in (start, end)])
+        sizes = jnp.sqrt(linalg.eigh(self.task.field().cov)[0]) if self.task.obstacles else jnp.ones((1, 1))
+        stds = jnp.concatenate([start.axis_std(), end.axis_std()])
+        ends = jnp.array([each.axis_std().mean() for each in (start, end)])
         weight = self.task.obstacle_weight * self.task.horizon**2
         # Obstacles fix the units. Without one near the route, these do not matter.
         scene = {
@@ -65,7 +65,7 @@ class PlanningReading(Reading[Planning]):
             "the std of the ends": stds,
             BLOCKAGE: route.blockage(self.survey(), ends, weight) if self.task.obstacles else 0.0,
             "the ratio of an end's stds": jnp.array(
-                [each._axis_std().max() / each._axis_std().min() for each in (start, end)]
+                [each.axis_std().max() / each.axis_std().min() for each in (start, end)]
             ),
             "the std of the obstacles": jnp.where(near[:, None] > 0, sizes, sizes[jnp.argmax(near)]),
             "gamma * horizon": self.task.gamma * self.task.horizon,
@@ -84,10 +84,10 @@ class PlanningReading(Reading[Planning]):
         task = self.task
         if not task.obstacles:
             return {}
-        seen, ends = self.survey(), (task.initial._moments(), task.target._moments())
+        seen, ends = self.survey(), (task.initial.moments(), task.target.moments())
         spreading = task.gamma * task.horizon / 2 + task.entropy_weight * task.horizon**2 / 4
         widths = (
-            jnp.maximum(*(end._axis_std().max() ** 2 for end in ends))
+            jnp.maximum(*(end.axis_std().max() ** 2 for end in ends))
             + spreading
             + jnp.trace(seen.covs, axis1=1, axis2=2)
         )
@@ -111,4 +111,4 @@ class PlanningReading(Reading[Planning]):
         return route.with_sites(prompt, self.survey(), numbers)
 
     def landmarks(self, frame: Frame) -> list[Sites]:
-        return [route.general_sites(frame, self.task._field().mean)] if self.task.obstacles else []
+        return [route.general_sites(frame, self.task.field().mean)] if self.task.obstacles else []

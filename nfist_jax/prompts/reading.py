@@ -72,8 +72,8 @@ class Reading(Generic[T]):
     def summary(self, capacity: int) -> tuple[T, Traits]:
         """The task with clouds as an operator for `capacity` sites reads them, and traits for what that loses."""
         clouds = {name: measure for name, measure in self.task.named_laws().items() if isinstance(measure, Cloud)}
-        losses = {f"the {name} cloud is not one Gaussian": cloud._misfit() for name, cloud in clouds.items()}
-        return self.task._replace(**{name: cloud._moments() for name, cloud in clouds.items()}), losses
+        losses = {f"the {name} cloud is not one Gaussian": cloud.misfit() for name, cloud in clouds.items()}
+        return self.task._replace(**{name: cloud.moments() for name, cloud in clouds.items()}), losses
 
     def smoothed(self) -> T:
         """The concrete task with each measure in its simplest form, and clouds replaced by their densities."""
@@ -88,13 +88,13 @@ class Reading(Generic[T]):
 
 def simplest(measure: Measure) -> Measure:
     """A concrete measure as a Gaussian if it is one, with a `std` if its axes are independent."""
-    smooth = measure._smooth()
+    smooth = measure.smooth()
     if isinstance(smooth, Mixture):
-        smooth = smooth._trimmed()
+        smooth = smooth.trimmed()
         if len(smooth.weights) > 1 or type(smooth) is not Mixture:
             return smooth
-    gaussian = smooth._moments()
-    return gaussian if gaussian._correlation() > 0 else Gaussian(gaussian.mean, std=gaussian._axis_std().squeeze())
+    gaussian = smooth.moments()
+    return gaussian if gaussian.correlation() > 0 else Gaussian(gaussian.mean, std=gaussian.axis_std().squeeze())
 
 
 def is_axis_aligned(measure: Measure) -> bool:
@@ -105,6 +105,6 @@ def is_axis_aligned(measure: Measure) -> bool:
 def shape_traits(name: str, measure: Measure) -> Traits:
     """How far a measure is from a Gaussian with independent axes."""
     return {
-        f"the {name} law is not one Gaussian": measure._misfit(),
-        f"the correlation between the {name} law's axes": measure._moments()._correlation(),
+        f"the {name} law is not one Gaussian": measure.misfit(),
+        f"the correlation between the {name} law's axes": measure.moments().correlation(),
     }

@@ -41,7 +41,7 @@ def survey(start: Gaussian, end: Gaussian, field: Gaussian) -> Route:
     offsets = field.mean - start.mean
     ahead = offsets @ heading
     distances = norm(offsets - jnp.clip(ahead, 0, length)[:, None] * heading)
-    room = jnp.maximum(ROOM, 3 * jnp.maximum(start._axis_std().max(), end._axis_std().max()))
+    room = jnp.maximum(ROOM, 3 * jnp.maximum(start.axis_std().max(), end.axis_std().max()))
     near = distances < room + 3 * jnp.sqrt(jnp.trace(field.cov, axis1=1, axis2=2))
     order = generic_order(offsets)
     order = order[jnp.argsort(jnp.where(near, ahead, jnp.inf)[order], stable=True)]

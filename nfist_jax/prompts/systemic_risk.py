@@ -32,12 +32,12 @@ class RiskReading(Reading[SystemicRisk]):
             "c * horizon": self.task.c * self.task.horizon,
             "sigma * sqrt(horizon) / the initial std": self.task.sigma
             * jnp.sqrt(self.task.horizon)
-            / self.task.initial._moments()._axis_std(),
+            / self.task.initial.moments().axis_std(),
         }
 
     def traits(self) -> Traits:
         return shape_traits("initial", self.task.initial) | self.numbers()
 
     def prompt(self) -> Prompt:
-        start = self.task.initial._moments()
+        start = self.task.initial.moments()
         return Prompt(axis_frame(start, start, 1.0), stack(*(jnp.arcsinh(2 * n) - 1 for n in self.numbers().values())))

@@ -22,7 +22,7 @@ COVERED = (
 def _law(measure: Measure, dense: bool = False) -> tuple[Floats, Floats]:
     if not isinstance(measure, Gaussian) or measure.cov is not None and measure.dim > 1 and not dense:
         raise ValueError(f"there is no reference for this {type(measure).__name__}; {COVERED}")
-    return floats(measure.mean), floats(measure._covariance()) if dense else floats(measure._axis_std()) ** 2
+    return floats(measure.mean), floats(measure.covariance()) if dense else floats(measure.axis_std()) ** 2
 
 
 @conventions

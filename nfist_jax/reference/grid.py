@@ -51,8 +51,8 @@ def _extent(task: Task, ends: list[Law]) -> Floats:
     solids = task.solids() if isinstance(task, Planning) else ()
     for solid in solids:
         if isinstance(solid, Occupancy):
-            return solid._bounds()
-    places = np.vstack([*(end.means for end in ends), *(solid._bounds() for solid in solids)])
+            return solid.bounds()
+    places = np.vstack([*(end.means for end in ends), *(solid.bounds() for solid in solids)])
     widest = np.sqrt(np.max([end.variances.max(axis=0) for end in ends], axis=0))
     margin = np.maximum(5.5 * widest, 5.0 - np.ptp(places, axis=0) / 2)
     return np.stack([places.min(axis=0) - margin, places.max(axis=0) + margin])
@@ -66,8 +66,8 @@ def _is_free(task: Task, points: Floats, spacing: float) -> np.ndarray:
     for solid in task.solids() if isinstance(task, Planning) else ():
         assert isinstance(task, Planning)
         if isinstance(solid, Occupancy):
-            shapes, (rows, columns) = shapely.polygons(solid._outlines()), solid.blocked.shape
-            frame = shapely.Polygon(solid._placed([(0, 0), (columns, 0), (columns, rows), (0, rows)]))
+            shapes, (rows, columns) = shapely.polygons(solid.outlines()), solid.blocked.shape
+            frame = shapely.Polygon(solid.placed([(0, 0), (columns, 0), (columns, rows), (0, rows)]))
             is_free &= shapely.contains_xy(frame, points[..., 0], points[..., 1])
         else:
             shape = shapely.Polygon(floats(solid.vertices))
@@ -174,10 +174,8 @@ def grid_optimum(
 
         # The dual value, whose error is of second order in the miss.
         last = end / (forward[-1] + TINY)
-        previous, cost = (
-            cost,
-            2 * gamma * (xlogy(start, first / (start + TINY) + TINY).sum() + xlogy(end, last + TINY).sum()),
-        )
+        previous = cost
+        cost = 2 * gamma * (xlogy(start, first / (start + TINY) + TINY).sum() + xlogy(end, last + TINY).sum())
         cost += trip @ trip / (2 * dt * steps)
         if weight:
             mass = forward * backward

@@ -35,7 +35,7 @@ def _rasters(keep_out: KeepOut, padded: KeepOut, laws: Sequence[Law]) -> Iterato
     """Ever finer ones. On a map, the nodes lie evenly within its cells, and one row lies outside it."""
     maps = [solid for solid in keep_out.solids if isinstance(solid, Occupancy)]
     if maps:
-        (low, high), cell = maps[0]._bounds(), float(maps[0].cell)
+        (low, high), cell = maps[0].bounds(), float(maps[0].cell)
         side = round((high - low).max() / cell)
         spacing = (
             cell / min(NODES_PER_CELL, FIRST_NODES // side)
@@ -48,7 +48,7 @@ def _rasters(keep_out: KeepOut, padded: KeepOut, laws: Sequence[Law]) -> Iterato
         )
     else:
         reaches = [law.means + sign * 5 * np.sqrt(law.variances) for law in laws for sign in (-1, 1)]
-        corners = np.vstack([*reaches, *(solid._bounds() for solid in keep_out.solids)])
+        corners = np.vstack([*reaches, *(solid.bounds() for solid in keep_out.solids)])
         # A solid far larger than the trip would leave the raster too coarse for the trip itself.
         trip, middle = np.ptp(np.vstack(reaches), axis=0).max(), np.vstack(reaches).mean(axis=0)
         corners = np.clip(corners, middle - 5 * trip, middle + 5 * trip)
@@ -87,10 +87,8 @@ def joined_raster(
 
     `padded` is `keep_out` at the usual sizes, and `origin` is for messages.
     """
-    centres, names = (
-        np.vstack([law.means for law in laws]),
-        np.repeat(["initial", "target"], [len(law.means) for law in laws]),
-    )
+    centres = np.vstack([law.means for law in laws])
+    names = np.repeat(["initial", "target"], [len(law.means) for law in laws])
     for lattice in _rasters(keep_out, padded, laws):
         nodes = _footholds(lattice, padded, centres)
         regions = lattice.regions()[nodes]

@@ -1,4 +1,4 @@
-"""The routes through a scene that are worth trying, by a graph search, and a swarm's pace and width along them."""
+"""The routes through a scene that are worth trying, by a graph search."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,7 +31,6 @@ class Tuning(NamedTuple):
 
 
 TUNING = Tuning()
-SAMPLES = 1024
 
 
 class Scene(NamedTuple):
@@ -113,10 +112,8 @@ def find_routes(scene: Scene) -> tuple[list[Route], np.ndarray, np.ndarray]:
     ]
     if np.ptp(lattice.slowness) == 0 and lattice.current is None:
         return _dealt(scene, [route._replace(nodes=route.nodes[[0, -1]]) for route in best], plan)
-    backwards, limit = (
-        scene.graph if lattice.current is None else scene.graph.T,
-        _dearest(scene, max(each.cost for each in best)),
-    )
+    backwards = scene.graph if lattice.current is None else scene.graph.T
+    limit = _dearest(scene, max(each.cost for each in best))
     inward = _Trees(*search(backwards, indices=ends, return_predecessors=True, limit=limit))
     others = [way for route in best for way in _other_ways(scene, route, outward, inward)]
     return _dealt(scene, best + others, plan)
@@ -135,10 +132,8 @@ def _dealt(scene: Scene, routes: list[Route], plan: np.ndarray) -> tuple[list[Ro
     """The routes that get streams, how many each gets, and their weights. A likely route gets more."""
     size = stream_count(max(TUNING.fewest_streams, int(np.count_nonzero(plan))))
     routes = routes[:size]
-    costs, is_rival = (
-        np.array([route.cost for route in routes]),
-        np.array([[a[:2] == b[:2] for a in routes] for b in routes]),
-    )
+    costs = np.array([route.cost for route in routes])
+    is_rival = np.array([[a[:2] == b[:2] for a in routes] for b in routes])
     least = np.where(is_rival, costs, np.inf).min(axis=1)
     odds = np.exp((least - costs) / (2 * scene.gamma + TUNING.doubt * least + 1e-30))
     weights = np.array([plan[route[:2]] for route in routes]) * odds / (is_rival @ odds)
@@ -146,32 +141,3 @@ def _dealt(scene: Scene, routes: list[Route], plan: np.ndarray) -> tuple[list[Ro
     while copies.sum() < size:
         copies[np.argmax(np.sqrt(weights) / copies)] += 1
     return routes, copies, weights
-
-
-def timed(scene: Scene, route: Route, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The route from `first` to `last`, at equally spaced times. It is quicker where standing is dearer."""
-    points = np.vstack([first, scene.lattice.points(route.nodes[1:-1]), last])
-    paces = np.minimum(scene.lattice.slowness.ravel()[scene.lattice.nodes(points)], 3 * scene.lattice.slowness.min())
-    clock = np.r_[0, np.cumsum((np.linalg.norm(np.diff(points, axis=0), axis=1) + 1e-12) / (paces[1:] + paces[:-1]))]
-    return np.stack([np.interp(np.linspace(0, clock[-1], SAMPLES), clock, axis) for axis in points.T], axis=1)
-
-
-def fitting_widths(scene: Scene, track: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The share of its `free` std that a stream should keep at each time, to fit its surroundings."""
-    lattice = scene.lattice
-    if lattice.room is not None:
-        shares = np.maximum(lattice.room.ravel()[lattice.nodes(track)], lattice.spacing / 2) / (2.5 * free)
-    else:
-        options, normals = np.geomspace(0.05, 1, 8), np.random.default_rng(0).normal(size=(24, 1, 1, track.shape[1]))
-        stds = options[:, None] * free
-        potential = lattice.slowness.ravel()[lattice.nodes(track + normals * stds[..., None])].astype(float) ** 2 / 2
-        shares = options[
-            np.argmin(
-                potential.mean(axis=0)
-                + (scene.gamma / stds) ** 2
-                + 0.02 * potential.min() * np.log(options)[:, None] ** 2,
-                axis=0,
-            )
-        ]
-    logs = scipy.ndimage.minimum_filter1d(np.log(np.minimum(shares, 1)), SAMPLES // 32)
-    return scipy.ndimage.gaussian_filter1d(logs, SAMPLES / 64)

@@ -33,20 +33,19 @@ MOST_SHIFT, MOST_STRAYS = 0.25, 0.2
 DRAWS = 1024
 
 
-def _streams(task: Task, flow: Flow) -> Streams:
-    if isinstance(flow, Streams) and flow.is_closed_form:
+def _streams(task: Task, flow: Any) -> Streams:
+    if flow.is_closed_form:
         return flow
     if not isinstance(task, Bridge):
         raise ValueError(
             f"transitions and fates are for a Bridge or Snapshots, but this solves a {type(task).__name__}; "
             "use sample_paths with start"
         )
-    if isinstance(flow, Streams):  # Bent streams pair their ends much as straight ones would.
+    if flow.kind == "streams":  # Bent streams pair their ends much as straight ones would.
         blocks = tuple(optimal_bridges(*ends_of(block), flow.noise) for block in flow.leg_blocks(0))
         return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], blocks))
-    return one_pass(
-        task.initial, task.target, task.noise(), None if task.kl_weight is None else task.kl_weight * task.horizon
-    )
+    weight = None if task.kl_weight is None else task.kl_weight * task.horizon
+    return one_pass(task.initial, task.target, task.noise(), weight)
 
 
 @functools.partial(compiled, static_argnums=(6,))

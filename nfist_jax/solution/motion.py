@@ -38,7 +38,7 @@ class Paths(NamedTuple):
 
 def centred(task: Task, flow: Flow) -> tuple[Task, Flow, Point]:
     """Both in the task's own frame, and that frame's origin. Far from zero, float32 would lose every small step."""
-    origin = jax.lax.stop_gradient(task.initial._centre())
+    origin = jax.lax.stop_gradient(task.initial.centre())
     near_task, near_flow = task.moved(-origin), flow.moved(-origin)
     return (task, flow, 0 * origin) if near_task is None or near_flow is None else (near_task, near_flow, origin)
 
@@ -124,6 +124,6 @@ def is_stranded(task: Task, ends: Points) -> Bool[Array, " n"]:
     """Whether each path ends some five standard deviations or more from a hard target."""
     if task.barriers() is None or task.kl_weight is not None:
         return jnp.zeros(len(ends), bool)
-    target = as_mixture(task.target._moments() if isinstance(task.target, Cloud) else task.target)
-    squares = jax.vmap(lambda part: jnp.sum(part._whiten(ends)[0] ** 2, axis=1))(target._components())
+    target = as_mixture(task.target.moments() if isinstance(task.target, Cloud) else task.target)
+    squares = jax.vmap(lambda part: jnp.sum(part.whiten(ends)[0] ** 2, axis=1))(target.components())
     return squares.min(axis=0) > chi_square_bound(target.dim, 4.5)

@@ -111,10 +111,8 @@ def _read_arrays(folder: Path) -> Arrays:
 
     listed = json.loads((folder / "_METADATA").read_bytes())
     names = [entry["key_metadata"][0]["key"] for entry in listed["tree_metadata"].values()]
-    store, context = (
-        {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder.as_posix()}/"}},
-        tensorstore.Context(),
-    )
+    store = {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder.as_posix()}/"}}
+    context = tensorstore.Context()
     driver = "zarr3" if listed.get("use_zarr3") else "zarr"
     opened = [
         tensorstore.open({"driver": driver, "kvstore": store, "path": name}, read=True, context=context)

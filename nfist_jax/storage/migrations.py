@@ -43,10 +43,8 @@ def from_format_1(node: Any, arrays: Arrays) -> Any:
         return {
             name: each if name in ("array", "empty") else from_format_1(each, arrays) for name, each in node.items()
         }
-    kind, fields = (
-        node["type"],
-        {name.lstrip("_"): from_format_1(each, arrays) for name, each in node["fields"].items()},
-    )
+    kind = node["type"]
+    fields = {name.lstrip("_"): from_format_1(each, arrays) for name, each in node["fields"].items()}
     if kind == "Solution":
         fields["envelope"] = _zero(arrays, fields["steps"]) if fields["method"] == "streams" else None
     elif kind == "Snapshots":

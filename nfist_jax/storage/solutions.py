@@ -93,7 +93,7 @@ def _own_task(name: str, task: Task | None, measures: dict[str, Any], saved: dic
     given = fingerprint(task)
     for part, law in measures.items():
         if type(law) is type(ours := getattr(task, part)) is Gaussian:
-            given[part], saved[part] = (np.r_[each.mean, np.diag(each._covariance())] for each in (ours, law))
+            given[part], saved[part] = (np.r_[each.mean, np.diag(each.covariance())] for each in (ours, law))
     for part in saved | given:
         old, new = (floats(each.get(part, np.nan)) for each in (saved, given))
         if old.shape != new.shape or not np.allclose(old, new, rtol=1e-3, atol=1e-5 * np.abs(old).max(initial=0)):

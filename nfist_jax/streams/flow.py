@@ -4,6 +4,8 @@ Each stream obeys its own continuity equation, so the mixture does too, with the
 shares of the density. Points are carried by integrating that velocity. A stream whose weight changes adds a source.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -24,6 +26,7 @@ TOLERANCE = 2e-5
 LEG_INTERVALS = 16
 # The end is one time among many, so it can afford this many times the draws.
 END_DRAWS = 4
+MISFIT_DRAWS = 256
 
 
 class Streams(Flow):
@@ -163,6 +166,19 @@ class Streams(Flow):
         normals = jax.scipy.special.ndtri(uniform[1:])
         return self.origin + self.outer(self.at(jnp.zeros(())).draws(normals, uniform[0])[0])
 
+    def misfit(self, laws: Sequence[Measure], key: PRNGKeyArray) -> Scalar:
+        """A cloud is allowed its sampling noise, and what a mixture's fit misses of it."""
+
+        def at_stop(law: Measure, t: Scalar) -> Scalar:
+            points, ours = self.particles(None, key, MISFIT_DRAWS, t)
+            if not isinstance(law, Cloud):
+                return jnp.mean(jnp.abs(ours - law.log_density_at(points)))
+            miss = jnp.abs(law.shares() @ self.log_density(None, law.points, t) - ours.mean())
+            noise = ours.std() * jnp.sqrt(jnp.sum(law.shares() ** 2) + 1 / MISFIT_DRAWS)
+            return miss - 4 * noise - 0.05 * (law.dim + 1)
+
+        return jnp.max(jnp.array(list(map(at_stop, laws, self.stops))))
+
     def noisy_step(
         self, initial: Measure, y: Points, leg: Array, before: Scalar, after: Scalar, noise: Scalar, key: PRNGKeyArray
     ) -> tuple[Points, Points]:
@@ -184,9 +200,8 @@ class Streams(Flow):
     def survey(self, initial: Measure | None, request: Request) -> Survey:
         """The law can be drawn from at any time, so nothing is integrated."""
         (key, end_key), dim = jax.random.split(request.key), len(self.origin)
-        end = self._drawn(
-            request, jnp.ones(()), *balanced_noise(end_key, dim, END_DRAWS * request.draws), is_even=True
-        ).end
+        end_noise = balanced_noise(end_key, dim, END_DRAWS * request.draws)
+        end = self._drawn(request, jnp.ones(()), *end_noise, is_even=True).end
         noises = balanced_noise(key, dim, request.draws, len(request.times))
         if self.prices is not None and not self.grows:
             effort = jnp.sum(jnp.exp(self.log_weights) * self.prices, axis=1) @ (1 / jnp.diff(self.stops))
@@ -195,10 +210,8 @@ class Streams(Flow):
             # Only a plain bridge has such streams. Its cost is all in the effort, so one idle draw a time is enough.
             points = jnp.broadcast_to(self.origin, (len(request.times), 1, dim))
             return Survey(points, jnp.zeros(points.shape[:2]), jnp.zeros_like(points), None, effort, end)
-        found = self._over_times(
-            lambda *each: self._drawn(request, *each, is_even=request.is_even), request.times, *noises
-        )
-        return found._replace(effort=0.0, end=end)
+        drawn = functools.partial(self._drawn, request, is_even=request.is_even)
+        return self._over_times(drawn, request.times, *noises)._replace(effort=0.0, end=end)
 
     def _over_times(self, function: Any, *inputs: Array) -> Any:
         size = max(1, 2 * BATCH_NUMBERS // (self.width * inputs[-1].shape[-1]))
@@ -225,25 +238,16 @@ class Streams(Flow):
         shares, log_density = now.shares(x)
         points, drifts = self.origin + self.outer(x), self.outer(now.blend(x, shares, 1, request.noise))
         growth, mass = self.growth(points, t) if self.grows else None, jnp.exp(self.log_mass(t))
-        return Survey(
-            points,
-            log_density,
-            drifts,
-            odds / odds.sum(),
-            0.0,
-            Ending(points, log_density, odds / odds.sum()),
-            mass,
-            growth,
-        )
+        odds /= odds.sum()
+        return Survey(points, log_density, drifts, odds, 0.0, Ending(points, log_density, odds), mass, growth)
 
     def carry(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
         """Through each leg's part of the way, which may be empty."""
 
         def through(state: Columns, leg: Array) -> tuple[Columns, None]:
             first, last = self.stops[leg], self.stops[leg + 1]
-            return integrate(
-                _rate, (self, leg), state, *(_angle((t - first) / (last - first)) for t in (start, end))
-            ), None
+            angles = [_angle((t - first) / (last - first)) for t in (start, end)]
+            return integrate(_rate, (self, leg), state, *angles), None
 
         def some(y: Points) -> Mapped:
             own, legs = self.own(y), jnp.arange(len(self.stops) - 1)

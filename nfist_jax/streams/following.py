@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, safe_log
@@ -22,7 +22,7 @@ from nfist_jax.streams.flow import Streams
 
 # The nats by which streams that have followed a task may miss its laws. That is about twice the misplaced mass.
 MOST_MISFIT = 0.01
-EM_STEPS, NEWTON_STEPS, TEST_DRAWS = 3, 12, 256
+EM_STEPS, NEWTON_STEPS = 3, 12
 # For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and the weights' gain.
 Change = tuple[list[Float[Array, "k b r 1+r"]], Float[Array, " k"]]
 
@@ -31,21 +31,20 @@ def refitted(old: Measure, new: Measure) -> Measure:
     """`new` itself, or for a cloud, the `old` mixture moved onto it by some steps of EM."""
     if not isinstance(new, Cloud):
         return new
-    mixture, shares, count = as_mixture(old), new._shares(), 1 / jnp.sum(new._shares() ** 2)
-    prior, centre = jax.vmap(Gaussian._covariance)(mixture._components()), shares @ new.points
+    mixture, shares, count = as_mixture(old), new.shares(), 1 / jnp.sum(new.shares() ** 2)
+    prior, centre = jax.vmap(Gaussian.covariance)(mixture.components()), shares @ new.points
     points = new.points - centre
-    fit = mixture._replace(means=mixture.means - mixture._shares() @ mixture.means, std=None, cov=prior)
+    fit = mixture._replace(means=mixture.means - mixture.shares() @ mixture.means, std=None, cov=prior)
 
     def improve(_: int, fit: Mixture) -> Mixture:
-        members = jax.nn.softmax(fit._joint(points), axis=0) * shares + 1e-12 * shares
+        members = jax.nn.softmax(fit.joint(points), axis=0) * shares + 1e-12 * shares
         masses = members.sum(axis=1)
         means = members @ points / masses[:, None]
         scatter = jax.lax.map(lambda each: ((points - each[1]).T * each[0]) @ (points - each[1]), (members, means))
         # Each covariance also counts some points' worth of its old self, so that none collapses.
         trust = (new.dim + 2) / count
-        return fit._replace(
-            weights=masses, means=means, cov=(scatter + trust * prior) / (masses + trust)[:, None, None]
-        )
+        covs = (scatter + trust * prior) / (masses + trust)[:, None, None]
+        return fit._replace(weights=masses, means=means, cov=covs)
 
     fit = jax.lax.fori_loop(0, EM_STEPS, improve, fit).moved(centre)
     return unchecked(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
@@ -71,15 +70,15 @@ def law_at(streams: Streams, stop: int) -> Mixture:
 
 def _in_blocks(streams: Streams, law: Mixture) -> list[Normals]:
     """A law's components in the streams' blocks. What those cannot hold is dropped."""
-    means, parts, first = streams.own(law.means).T, law._components(), 0
+    means, parts, first = streams.own(law.means).T, law.components(), 0
     found: list[Any] = []
     for _, count, rank in (block.shape for block in streams.blocks):
         axes = first + np.arange(count * rank).reshape(count, rank)
         if rank == 1 and streams.basis is None:
-            covs = jnp.broadcast_to(jax.vmap(Gaussian._axis_std)(parts) ** 2, means.shape)[:, axes, None]
+            covs = jnp.broadcast_to(jax.vmap(Gaussian.axis_std)(parts) ** 2, means.shape)[:, axes, None]
         else:
             rows = (jnp.eye(law.dim) if streams.basis is None else streams.basis)[axes]
-            covs = jnp.einsum("bri,cij,bsj->cbrs", rows, jax.vmap(Gaussian._covariance)(parts), rows)
+            covs = jnp.einsum("bri,cij,bsj->cbrs", rows, jax.vmap(Gaussian.covariance)(parts), rows)
         found, first = [*found, Normals(means[:, axes], covs)], first + axes.size
     return found
 
@@ -98,8 +97,8 @@ def _change(streams: Streams, end: Normals, old: Measure, new: Measure) -> Chang
     for index, (was, now) in enumerate(zip(olds, news, strict=True)):
         matrices = product(linalg.cholesky(now.covs), linalg.factor_inverse(linalg.cholesky(was.covs)))
         each = jnp.concatenate([now.means[..., None] - product(matrices, was.means[..., None]), matrices], axis=-1)
-        maps.append(each[parents] if index == 0 else jnp.tensordot(before._shares(), each, 1)[None])
-    return maps, (after._shares() / jnp.maximum(before._shares(), 1e-30))[parents]
+        maps.append(each[parents] if index == 0 else jnp.tensordot(before.shares(), each, 1)[None])
+    return maps, (after.shares() / jnp.maximum(before.shares(), 1e-30))[parents]
 
 
 def _followed_curves(curves: Curves, maps: Sequence[Array]) -> Curves:
@@ -159,21 +158,5 @@ def followed(
         for leg in range(len(stops) - 1)
     ]
     logits, blocks, prices, gains = jax.tree.map(lambda *each: jnp.stack(each), *(leg[:4] for leg in legs))
-    return streams._replace(
-        log_weights=logits, blocks=blocks, prices=prices, gains=gains, stops=stops, noise=noise
-    ), legs[0][4]
-
-
-def misfit(streams: Streams, laws: Sequence[Measure], key: PRNGKeyArray) -> Scalar:
-    """About how many nats the streams are from the laws at their stops, beyond a cloud's own noise."""
-    found = []
-    for law, t in zip(laws, streams.stops, strict=False):
-        points, ours = streams.particles(None, key, TEST_DRAWS, t)
-        if isinstance(law, Cloud):
-            theirs, noise = streams.log_density(None, law.points, t), jnp.sum(law._shares() ** 2) + 1 / TEST_DRAWS
-            found.append(
-                jnp.abs(law._shares() @ theirs - ours.mean()) - 4 * ours.std() * jnp.sqrt(noise) - 0.05 * (law.dim + 1)
-            )
-        else:
-            found.append(jnp.mean(jnp.abs(ours - law._log_density(points))))
-    return jnp.max(jnp.array(found))
+    moved = streams._replace(log_weights=logits, blocks=blocks, prices=prices, gains=gains, stops=stops, noise=noise)
+    return moved, legs[0][4]

@@ -18,7 +18,7 @@ from nfist_jax.streams.curves import Curves, Frames, metric_of
 # Each node feels for walls at these points, in its stds.
 FEELERS = 2 * np.array([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)], np.float32).T
 # The price of moving each entry of a frame. A stream would rather shift than change its shape.
-RELUCTANCE = np.diag(np.float32([1e-4, 1e-2, 1e-2] * 2))
+RELUCTANCE = np.diag(np.array([1e-4, 1e-2, 1e-2] * 2, np.float32))
 
 
 def _keeping_room(frames: Frames, origin: Point, keep_out: KeepOut) -> Frames:

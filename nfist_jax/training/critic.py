@@ -48,7 +48,7 @@ def _copies(critic: Critic, task: Control, phases: Times) -> tuple[Float[Array, 
 def _guess(critic: Critic, task: Control, y: Columns, phases: Times) -> tuple[Array, Columns, Array]:
     """`phi`, its gradient, and its drift without control: `(d/dt + gamma laplacian) phi`."""
     potential = task.potential()
-    centre = potential._shares() @ potential.means
+    centre = potential.shares() @ potential.means
     wells, y = potential.means - centre, y - centre[:, None]
     (sizes, precisions), (size_rates, precision_rates) = jax.jvp(
         lambda phases: _copies(critic, task, phases), (phases,), (jnp.ones_like(phases) / task.horizon,)

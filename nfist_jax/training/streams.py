@@ -48,11 +48,10 @@ def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
     task, hints = task.frozen(), Hints(np.zeros(task.initial.dim), None, key)
     methods = (method for method in driver.METHODS if isinstance(method, OnStreams) and method.suits(task))
     attempt = next(filter(None, (method.guess(task, hints) for method in methods)), None)
-    if attempt is None or not isinstance(attempt.flow, Streams):
+    if attempt is None or attempt.flow.is_product:
         return None
     found = driver.descend(attempt, Effort(key, GUESS_STEPS, False))
     # Half way back to the even weights, since other tasks will want other routes.
-    assert isinstance(found.flow, Streams)
     halfway = (floats(attempt.flow.log_weights) + floats(found.flow.log_weights)) / 2
     streams = exactly_tied(found.flow._replace(log_weights=halfway), attempt.setting.ties)
     laws = tuple(law_at(streams, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(found.task.laws()))

@@ -111,8 +111,8 @@ def train(
     # A run that began with couplings goes on with them.
     began_with_couplings = "network" not in (began_with(checkpoints) or STREAMS)
     may_stream = not (paper or began_with_couplings) and cloud_points is None and extend is None
-    design, guess = _streams_design(samples, tasks, key) if may_stream else (None, None)
-    design = design or _couplings_design(samples, tasks, architecture, cloud_points)
+    streaming = _streams_design(samples, tasks, key) if may_stream else None
+    design, guess = streaming or (_couplings_design(samples, tasks, architecture, cloud_points), None)
     families = _families(samples, tasks, design, batch, particles)
     coverage = tuple(measure_box(survey(sample, design.traits, design)) for sample in samples)
 
@@ -180,13 +180,13 @@ def train(
     return finished(jax.device_put(jax.device_get(learnt)))
 
 
-def _streams_design(samples: list[Sampler], tasks: list[Task], key: PRNGKeyArray) -> tuple[Design | None, Guess | None]:
+def _streams_design(samples: list[Sampler], tasks: list[Task], key: PRNGKeyArray) -> tuple[Design, Guess] | None:
     """A network that answers with streams, and its first guess, if that suits the families."""
     if not all(map(has_routes_or_modes, tasks)):
-        return None, None
+        return None
     design = design_for(samples, tasks, "streams", reads_clouds=False)
     guess = first_guess(central_draw(samples[0], design), key)
-    return (None, None) if guess is None else (design, guess)
+    return None if guess is None else (design, guess)
 
 
 def _couplings_design(samples: list[Sampler], tasks: list[Task], architecture: str, cloud_points: int | None) -> Design:

@@ -28,7 +28,7 @@ TIMES, POINTS = 12, 64
 @functools.partial(compiled, use="brief")
 def has_drift(task: Task) -> Array:
     x = task.initial.sample(jax.random.key(0), 16)
-    return jnp.any(task.own_drift(x, population_of(x, task.initial._log_density(x)), task.horizon / 3) != 0)
+    return jnp.any(task.own_drift(x, population_of(x, task.initial.log_density_at(x)), task.horizon / 3) != 0)
 
 
 @functools.partial(compiled, use="long")

@@ -1,0 +1,111 @@
+"""The draws that price streams: randomly shifted lattices of normals, widened so that they meet stiff walls."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nfist_jax.base import linalg
+from nfist_jax.base.compiling import held
+from nfist_jax.base.linalg import product
+from nfist_jax.problems.task import Task
+from nfist_jax.streams.curves import Frames
+from nfist_jax.streams.flow import Streams
+
+# The draws at each time: at least the first number for each stream, the second for them all, and the third
+# for each axis of the dense block.
+DRAWS_EACH, DRAWS_IN_ALL, DRAWS_PER_AXIS = 8, 192, 96
+# The strides of a Kronecker sequence in the time, the radius and the angle.
+STRIDES = np.array([0.618034, 0.414214, 0.732051], np.float32)
+# The agents that one more joins under a planner, and those that it looks at in a game, which is cheaper.
+CROWD, SELFISH_CROWD = 12, 64
+
+
+class Draws(NamedTuple):
+    """Standard normals for each block, `(k, b, r, n)`, weights `(k, n)` that undo their widening, a crowd's noise, and
+    the squared lengths of the dense block's normals.
+    """
+
+    normals: tuple[Array, ...]
+    odds: Array
+    crowd: Array
+    squares: Array
+
+
+def _mirrored(shifts: Float[Array, "... pairs 2"], count: int) -> Float[Array, "... axes n"]:
+    """Normals in opposite pairs, from a lattice with these random `shifts`, by Box and Muller's map."""
+    half, pairs = np.arange(count // 2), shifts.shape[-2]
+    # Each pair of axes runs through the lattice in an order of its own.
+    orders = np.stack([half, *(np.random.default_rng(pair).permutation(half) for pair in range(1, pairs))])
+    radii = held(jnp.sqrt(-2 * jnp.log((orders + 1 - shifts[..., :1]) / len(half))))
+    angles = 2 * np.pi * (shifts[..., 1:] + orders * (5**0.5 - 1) / 4)
+    normals = held(jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)], axis=-2))
+    return jnp.concatenate([normals, -normals], axis=-1)
+
+
+def _pairs(streams: Streams) -> list[int]:
+    """How many pairs of uniform numbers each block needs at one time; then the crowd, and the time itself."""
+    return [
+        *(k * -(-b * r // 2) for k, b, r in (block.shape for block in streams.blocks)),
+        len(streams.origin) // 2 + 2,
+    ]
+
+
+def _strides(streams: Streams) -> Float[np.ndarray, "pairs 2"]:
+    """A stream's pairs of axes stride differently. In step they would stay correlated, and descent would diverge."""
+    counts = [block.shape[0] for block in streams.blocks] + [1]
+    places = np.concatenate([np.arange(size) % (size // k) for size, k in zip(_pairs(streams), counts, strict=True)])
+    return (STRIDES[1:] * (1 + places[:, None] * 5**0.5 / 2) % 1).astype(np.float32)
+
+
+def draws_for(task: Task, streams: Streams, shifts: Float[Array, "pairs 2"], plenty: int = 1) -> Draws:
+    """The dense block's are wide, since only a stream's far tail meets a stiff wall."""
+    shapes = [block.shape for block in streams.blocks]
+    *own, others = jnp.split(shifts, np.cumsum(_pairs(streams))[:-1])
+    count = plenty * max(DRAWS_EACH, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * shapes[0][2]) // shapes[0][0] // 2 * 2)
+    first, *rest = (
+        _mirrored(each.reshape(k, -1, 2), count)[:, : b * r].reshape(k, b, r, count)
+        for each, (k, b, r) in zip(own, shapes, strict=True)
+    )
+    size, squares = first[0, ..., 0].size, short_sum(first.reshape(len(first), -1, count).mT ** 2)
+    widening, crowd = 1 + 1 / max(size, 2), (SELFISH_CROWD if task.is_selfish else CROWD) * min(plenty, 3)
+    odds = held(jnp.exp(size * np.log(widening) - squares * (widening**2 - 1) / 2) / count)
+    levels = jnp.tile((np.arange(crowd // 2) + others[:1, :1]) / (crowd // 2), 2)
+    noise = jnp.concatenate([levels, _mirrored(others[1:], crowd)[: len(streams.origin)]])
+    return Draws((widening * first, *rest), odds, noise, widening**2 * squares)
+
+
+def placed(frames: Sequence[Frames], draws: Draws) -> Float[Array, "d k*n"]:
+    """Each stream's draws, through its frames."""
+    count, pieces = len(draws.odds), []
+    for frame, z in zip(frames, draws.normals, strict=True):
+        x = jnp.broadcast_to(frame[..., :1] + product(frame[..., 1:], z), (count, *z.shape[1:]))
+        pieces.append(jnp.moveaxis(x, 0, 2).reshape(-1, draws.odds.size))
+    return jnp.concatenate(pieces)
+
+
+def short_sum(values: Array) -> Array:
+    """Over the last axis. XLA's own sums are slow on short ones."""
+    return sum(jnp.unstack(values, axis=-1)) if values.shape[-1] <= 16 else values.sum(axis=-1)  # type: ignore[return-value]
+
+
+def gathered_pulls(pulls: Float[Array, "d k*n"], draws: Draws) -> tuple[Frames, ...]:
+    """The transpose of `placed`."""
+    sizes, found = [z[0, ..., 0].size for z in draws.normals], []
+    for piece, z in zip(jnp.split(pulls, np.cumsum(sizes)[:-1]), draws.normals, strict=True):
+        each = jnp.moveaxis(piece.reshape(*z.shape[1:3], *draws.odds.shape), 2, 0)
+        each, lifted = each if len(z) == len(each) else each.sum(axis=0, keepdims=True), jnp.insert(z, 0, 1, axis=2)
+        found.append(
+            short_sum(each[..., None, :] * lifted[:, :, None]) if z.shape[2] <= linalg.SMALL else each @ lifted.mT
+        )
+    return tuple(found)
+
+
+def turned_shifts(streams: Streams, key: PRNGKeyArray, turn: Array | int) -> tuple[Array, Float[Array, "intervals 1"]]:
+    """The lattices' shifts for the end and for each interval, and how far into each interval its time lies."""
+    shifts = jax.random.uniform(key, (len(streams.time_knots), sum(_pairs(streams)), 2))
+    shares = (shifts[1:, -_pairs(streams)[-1], 1:] + turn * STRIDES[0]) % 1
+    return held((shifts + turn * _strides(streams)) % 1), shares
