@@ -45,4 +45,9 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             members_order: source
+            # The second pattern holds the members that only the package itself uses.
+            filters:
+              - "!^_"
+              - "!^(aligned|axis_std|bounds|centre|components|correlation|covariance|distance|field|from_normals|joint|\
+                log_density_at|misfit|moments|outlines|padded|placed|probe|score_at|shares|smooth|trimmed|whiten)$"
             docstring_options: { warnings: false }

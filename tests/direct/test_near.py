@@ -141,7 +141,7 @@ def test_a_concrete_warm_start_and_a_traced_fan_reach_the_optimum():
 
 
 @pytest.mark.slow
-def test_a_moved_wall_and_cloud_are_followed_or_flagged_and_the_walls_gradient_is_refused():
+def test_a_moved_wall_and_cloud_are_followed_or_flagged_and_the_cost_has_the_walls_gradient():
     def task(height, shift=0.3):
         wall = nf.Polygon(jnp.array([[4.5, -4.0], [5.5, -4.0], [5.5, height], [4.5, height]]))
         return trip([wall])._replace(initial=nf.Cloud(1.5 + shift + 0.3 * normals(200, 2)))
@@ -153,8 +153,21 @@ def test_a_moved_wall_and_cloud_are_followed_or_flagged_and_the_walls_gradient_i
     assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task(2.8)).cost(KEY).total), rel=0.03)
     assert walls.touches(task(2.8), solution.sample_paths(KEY, task(2.8).initial.points).positions) == 0
     assert not follow(3.3).converged
-    with pytest.raises(ValueError, match="the gradient of the cost in solids"):
-        jax.jit(jax.grad(lambda height: follow(height).cost(KEY).total)).trace(2.8)
+    lower, higher = (nf.solve(task(height)).cost(KEY, 2**14).total for height in (2.5, 3.1))
+    slope = jax.jit(jax.grad(lambda height: follow(height).cost(KEY).total))(2.8)
+    assert slope == pytest.approx(float(higher - lower) / 0.6, rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_docks_shares_may_turn_round():
+    docks = own_families.docks()
+    near, numbers = nf.solve(docks.task(np.array([0, 0, 0.7]))), np.array([0.3, -0.2, 0.25], "f")
+    solution = jax.jit(lambda numbers: nf.solve(docks.task(numbers), near=near))(numbers)
+    task = docks.task(numbers)
+    ends = solution.transport(task.initial.points, task.horizon)
+    nearest = np.linalg.norm(ends[:, None] - task.target.means, axis=-1).argmin(axis=1)
+    assert np.mean(nearest == 0) == pytest.approx(0.25, abs=0.06)
+    assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task).cost(KEY).total), rel=0.05)
 
 
 @pytest.mark.slow

@@ -1,18 +1,28 @@
 """The public names and signatures are a promise. `interface.txt` may gain names and keywords, and lose none."""
 
 import inspect
+import re
 from pathlib import Path
 
 import numpy as np
+import yaml
 
 import nfist_jax as nf
 from nfist_jax.cli import main
 from nfist_jax.problems.task import Population, Task
 from nfist_jax.solution import members as solution
 from nfist_jax.solution import motion
+from tests.tasks import ROOT
 
 # The hooks of every task are listed once.
 HOOKS = sorted({name for name in dir(Task) if not name.startswith("_")} - {"target", "kl_weight"} | {"name"})
+SITE = yaml.safe_load((ROOT / "mkdocs.yml").read_text())
+LEFT_OUT = SITE["plugins"][1]["mkdocstrings"]["handlers"]["python"]["options"]["filters"]
+
+
+def is_public(member):
+    """As the reference has it."""
+    return not any(re.search(pattern.removeprefix("!"), member) for pattern in LEFT_OUT)
 
 
 def described(name, thing):
@@ -29,7 +39,7 @@ def interface():
             yield name if name in ("Operator", "Solution") else described(f"{module.__name__}.{name}", thing)
             if isinstance(thing, type) and not issubclass(thing, tuple):
                 for member in sorted({*dir(thing), *thing.__dataclass_fields__}):
-                    if not member.startswith("_") and not (issubclass(thing, Task) and member in HOOKS):
+                    if is_public(member) and not (issubclass(thing, Task) and member in HOOKS):
                         value = getattr(thing, member, None)
                         yield f"    {described(member, value) if inspect.isfunction(value) else member}"
     yield f"Task: {', '.join(HOOKS)}"

@@ -95,6 +95,25 @@ for result in results:
     subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
 
 
+def test_a_batch_of_tasks_from_near_is_shared_over_a_mesh():
+    program = """
+import jax, numpy as np, nfist_jax as nf
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from experiments.own_families import two_hills
+hills = two_hills()
+near, numbers = nf.solve(hills.task(hills.middle)), hills.unseen(4, "test")
+costs = jax.jit(jax.vmap(lambda x: nf.solve(hills.task(x), near=near).cost(jax.random.key(0)).total))
+expected = [hills.grid(x, False).cost for x in numbers]
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((2,), ("tasks",), axis_types=(kind,))
+    with jax.set_mesh(mesh):
+        found = costs(jax.device_put(numbers, NamedSharding(mesh, PartitionSpec("tasks"))))
+    assert found.sharding.spec[0] == "tasks"
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+
+
 @pytest.fixture(scope="module")
 def on_one_device(tmp_path_factory):
     folder = tmp_path_factory.mktemp("one")
