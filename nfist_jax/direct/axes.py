@@ -101,6 +101,9 @@ class Lines(NamedTuple):
 class ByAxes(OnStreams):
     """For a free end whose costs are a sum over the axes. Wells that tie the axes together are not."""
 
+    # Under a stiff drift, noise ends the first descent early, and the gap reads about half of the truth.
+    aim = 0.2
+
     def suits(self, task: Task) -> bool:
         is_plain = task.target is None and reading_of(task).destination() is None and not task.is_selfish
         return is_plain and task.initial.dim <= MOST_AXES

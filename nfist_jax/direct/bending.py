@@ -32,7 +32,7 @@ class Tuning(NamedTuple):
     trust: float = 0.3
     # The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
     freshness: float = 0.2
-    # See `Terms`. It biases the answer, so it is cooled.
+    # See `Terms`. It biases the answer, so it is cooled, and kept in proportion to the cost.
     jitter: float = 0.04
     # The share of the way to Gibbs' weights that a step takes, cooled.
     weight_rate: float = 0.4
@@ -85,7 +85,10 @@ class Progress(NamedTuple):
 
 
 class State(NamedTuple):
-    """`streak` counts the steps in a row that were not finite, and were skipped."""
+    """`streak` counts the steps in a row that were not finite, and were skipped.
+
+    `paid` is the recent cost over the streams' effort, within ±1. It is small where a drift does most of the work.
+    """
 
     streams: Streams
     moves: tuple[Frames, ...]
@@ -93,6 +96,7 @@ class State(NamedTuple):
     pace: Scalar
     step: Int[Array, ""]
     loss: Scalar
+    paid: Scalar
     streak: Int[Array, ""]
 
 
@@ -104,7 +108,7 @@ def start(streams: Streams) -> State:
     """It takes NumPy's arrays or JAX's."""
     now, xp = _unknowns(streams), linalg.namespace(streams.noise)
     still, zero, count = jax.tree.map(xp.zeros_like, now), xp.zeros_like(streams.noise), xp.zeros((), "int32")
-    return State(streams, still.nodes, Progress(now, still, zero, zero + 1), xp.ones_like(zero), count, zero, count)
+    return State(streams, still.nodes, Progress(now, still, zero, zero + 1), zero + 1, count, zero, zero + 1, count)
 
 
 def _absolute(matrices: Array) -> Array:
@@ -174,8 +178,9 @@ def _tested(state: State, now: Unknowns, slopes: Unknowns, effort: Scalar, pace:
     mark, change, gain, left = state.progress
     gain -= sum(map(jnp.vdot, jax.tree.leaves(slopes), jax.tree.leaves(change))) / TUNING.window
     is_over = (state.step + 1) % TUNING.window == 0
-    size = jnp.minimum(effort, jnp.abs(state.loss))  # A drift can do nearly all of the work.
-    has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * size)
+    has_stalled = (
+        is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * jnp.abs(state.paid) * effort)
+    )
     still_left = jnp.where(state.step < TUNING.window, 1, gain / (effort * pace))
     fresh = Progress(now, jax.tree.map(jnp.subtract, now, mark), 0 * gain, still_left)
     progress = jax.tree.map(lambda new, old: jnp.where(is_over, new, old), fresh, Progress(mark, change, gain, left))
@@ -209,7 +214,7 @@ def _block_step(
 def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, plan: Plan) -> State:
     """The draws depend on the step's number alone. A step that is not finite is skipped."""
     pace, weights = _pace(state, plan), jnp.exp(state.streams.log_weights[0]) + 1e-9
-    terms = terms_of(task, state.streams, setting.walls, TUNING.jitter * jnp.sqrt(pace))
+    terms = terms_of(task, state.streams, setting.walls, TUNING.jitter * jnp.abs(state.paid) * jnp.sqrt(pace))
     cycle, turn = jnp.divmod(state.step, 2 * TUNING.window)
     slopes = slopes_of(terms, jax.random.fold_in(key, cycle), weights, turn)
 
@@ -220,7 +225,9 @@ def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, plan: Pl
     streams = state.streams._replace(blocks=blocks, log_weights=logits[None])
 
     progress, pace = _tested(state, _unknowns(streams), Unknowns(slopes.nodes, weights * excess), slopes.effort, pace)
-    moved = State(streams, moves, progress, pace, state.step + 1, weights @ slopes.prices, 0 * state.streak)
+    loss = weights @ slopes.prices
+    paid = state.paid + (jnp.clip(loss / (slopes.effort + 1e-30), -1, 1) - state.paid) / TUNING.window
+    moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
     is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*moves, logits)))
     return jax.lax.cond(is_finite, lambda: moved, lambda: skipped)

@@ -79,13 +79,13 @@ def further(verdict: Verdict, effort: Effort) -> Verdict:
 
 
 def held_to_tolerance(verdict: Verdict, effort: Effort) -> Verdict:
-    """Without a tolerance of the caller's, streams whose gap is surely beyond the usual one get one more descent."""
+    """Without a tolerance of the caller's, streams whose gap is surely beyond their method's aim get one more descent."""
     attempt, evidence = verdict.attempt, verdict.evidence
     if effort.steps is not None or evidence is None or not attempt.method.rounds(attempt, 1):
         return verdict
     descents = MOST_DESCENTS if effort.tolerance else int(attempt.flow.kind == "streams" and evidence.gap.reliable)
     for _ in range(descents):
-        if not verdict.gap > (effort.tolerance or LIMITS.tolerance):
+        if not verdict.gap > (effort.tolerance or attempt.method.aim * LIMITS.tolerance):
             break
         steps = int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS))
         verdict = further(verdict, effort._replace(steps=steps))

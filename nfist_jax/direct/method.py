@@ -49,6 +49,9 @@ class Attempt(NamedTuple):
 class Method:
     """A method without `rounds` has only its guess. A state has a `step`, a `loss` and a `streak`."""
 
+    # Its streams get one more descent if their gap is surely over this share of the usual tolerance.
+    aim = 1.0
+
     def suits(self, task: Task) -> bool:
         """A quick test. The guess may still find that it does not."""
         return True
