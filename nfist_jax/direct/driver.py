@@ -79,7 +79,7 @@ def further(verdict: Verdict, effort: Effort) -> Verdict:
 
 
 def held_to_tolerance(verdict: Verdict, effort: Effort) -> Verdict:
-    """Without a tolerance of the caller's, streams whose gap is surely beyond their method's aim get one more descent."""
+    """Without a tolerance of the caller's, streams that surely miss their method's aim get one more descent."""
     attempt, evidence = verdict.attempt, verdict.evidence
     if effort.steps is not None or evidence is None or not attempt.method.rounds(attempt, 1):
         return verdict

@@ -75,6 +75,7 @@ def test_bad_arguments_exit_with_2_and_one_message(nfist, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_an_optimisation_that_does_not_converge_exits_with_1(nfist):
     Path("task.toml").write_text((EXAMPLES / "banks.toml").read_text().replace("c = 2.0", "c = 200.0"))
     status, out, err = nfist("solve", "task.toml", "--refine", 2)

@@ -61,6 +61,7 @@ def test_a_soft_gaussian_target_has_the_soft_optimum():
     assert nf.solve(task).cost(KEY).total == pytest.approx(soft_optimum(task), abs=0.02)
 
 
+@pytest.mark.slow
 def test_moons_reach_every_mode_and_points_and_paths_have_the_stated_law():
     task, judge = single_tasks.moons(np.random.default_rng(0))
     solution = nf.solve(task)

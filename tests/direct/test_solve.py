@@ -16,7 +16,7 @@ from tests.tasks import KEY, normals
 START = nf.Gaussian([0.0, 0.0], std=1.0)
 
 
-@pytest.mark.parametrize("changes", [{"c": 1000.0}, {"horizon": 365.0}], ids=str)
+@pytest.mark.parametrize("changes", [{"c": 1000.0}, pytest.param({"horizon": 365.0}, marks=pytest.mark.slow)], ids=str)
 def test_a_task_out_of_range_is_optimised_with_a_warning_and_its_thin_layers_are_resolved(changes):
     task = tasks.banks(**changes)
     with pytest.warns(UserWarning, match=r"horizon is \S+, but the operator was trained on"):

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import ortho_group
@@ -58,6 +59,7 @@ def test_planning_respects_order_translation_and_rotation(random, t):
 value_and_gradient = jax.jit(jax.value_and_grad(lambda task, x, t: nf.solve(task).log_density(x, t).mean()))
 
 
+@pytest.mark.slow
 @given(st.lists(st.sampled_from([-4.0, 0.0, 0.001, 2.0]), min_size=2, max_size=2), st.floats(0.2, 1), times)
 @settings(max_examples=30)
 def test_values_and_gradients_are_finite_even_for_coincident_wells(wells, gamma, t):

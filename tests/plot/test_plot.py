@@ -18,6 +18,7 @@ def test_high_dimensions_are_projected_on_the_motion():
     np.testing.assert_allclose(np.abs(well), [[10, 0]], atol=0.2)
 
 
+@pytest.mark.slow
 def test_each_figure_has_its_panels_and_saves(tmp_path):
     line, plane = nf.solve(tasks.bridge()), nf.solve(tasks.wells())
     figures = {4: nf.plot.overview(line), 3: nf.plot.gallery([plane, plane]), 2: nf.plot.score_slices(plane, times=2)}

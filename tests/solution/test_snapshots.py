@@ -84,7 +84,8 @@ def test_growth_in_one_place_has_the_closed_forms_rate_cost_and_volume(tmp_path)
     chex.assert_trees_all_equal(nf.load(tmp_path), solution)
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [2, 30])
 def test_lineages_that_grow_rest_and_die_keep_their_cells_and_get_their_descendants(dim):
     cells = lineages.invented(np.random.default_rng(0), dim)
     solution = nf.solve(cells.task)
