@@ -126,6 +126,9 @@ def _fitted(
         price, stiffness = moments(charged, jnp.where(is_start, even, jax.nn.softmax(-softness * charged @ fit)))
         slope = jnp.where(is_start, (even * (now - even @ now)) @ features + softness * stiffness @ fit, slope - price)
         way = linalg.inverse(bend + softness * stiffness + 1e-4 * jnp.eye(count)) @ slope
+        # While one path holds nearly all the weight, the bound is flat, and Newton's step would overshoot every trial.
+        change = jnp.max(jnp.abs(features @ way) * is_alive)
+        way *= jnp.where(is_start, 1, jnp.minimum(1, (jnp.ptp(now) + 1) / (change + 1e-30)))
         trials = fit - jnp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * way
         return trials[jnp.where(is_start, 0, jnp.argmin(jnp.nan_to_num(jax.vmap(bound)(trials), nan=jnp.inf)))]
 

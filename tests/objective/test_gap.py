@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 
 import nfist_jax as nf
 from experiments.gaps import detuned
+from nfist_jax.objective.gap import _fitted
 from tests import tasks
 from tests.tasks import KEY
 
@@ -53,3 +55,14 @@ def test_a_users_control_cost_must_be_quadratic(effort, applies):
     gap = poor._replace(_task=task).gap(KEY)
     assert gap.reliable == applies
     assert gap.excess == pytest.approx(4 * float(poor.gap(KEY).excess) if applies else np.nan, rel=0.01, nan_ok=True)
+
+
+def test_the_bound_is_least_even_if_one_path_starts_with_all_the_weight():
+    random = np.random.default_rng(0)
+    features = np.c_[random.normal(size=(1024, 4)), np.arange(1024) < 5]
+    features = (features - features.mean(axis=0)) / features.std(axis=0)
+    logs = random.normal(size=1024) + 30 * (np.arange(1024) == 0)
+    least = scipy.optimize.minimize(lambda fit: scipy.special.logsumexp(logs + features @ fit), np.zeros(5)).fun
+    with jax.numpy_rank_promotion("allow"):
+        found = _fitted(*map(jnp.asarray, (logs, np.ones(1024, bool), features, 0 * features, 1.0)))[0]
+    assert found == pytest.approx(least - logs.mean() - np.log(1024), rel=0.01)
