@@ -61,21 +61,34 @@ def _strides(streams: Streams) -> Float[np.ndarray, "pairs 2"]:
     return (STRIDES[1:] * (1 + places[:, None] * 5**0.5 / 2) % 1).astype(np.float32)
 
 
+def _whitened(normals: Float[Array, "k b r n"], odds: Float[Array, "k n"]) -> tuple[Array, Array]:
+    """With exactly a unit mass and covariance. In few draws on many axes, the errors in those make descent diverge."""
+    odds /= short_sum(odds)[:, None]
+    covariances = (normals * odds[:, None, None]) @ normals.mT + 1e-5 * np.eye(normals.shape[2], dtype=np.float32)
+    return held(linalg.factor_inverse(linalg.cholesky(covariances)) @ normals), held(odds)
+
+
+def _squares(normals: Float[Array, "k b r n"]) -> Float[Array, "k n"]:
+    return short_sum(normals.reshape(len(normals), -1, normals.shape[-1]).mT ** 2)
+
+
 def draws_for(task: Task, streams: Streams, shifts: Float[Array, "pairs 2"], plenty: int = 1) -> Draws:
     """The dense block's are wide, since only a stream's far tail meets a stiff wall."""
     shapes = [block.shape for block in streams.blocks]
     *own, others = jnp.split(shifts, np.cumsum(_pairs(streams))[:-1])
-    count = plenty * max(DRAWS_EACH, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * shapes[0][2]) // shapes[0][0] // 2 * 2)
+    copies, _, axes = shapes[0]
+    count = plenty * max(DRAWS_EACH, 2 * axes + 2, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * axes) // copies // 2 * 2)
     first, *rest = (
         _mirrored(each.reshape(k, -1, 2), count)[:, : b * r].reshape(k, b, r, count)
         for each, (k, b, r) in zip(own, shapes, strict=True)
     )
-    size, squares = first[0, ..., 0].size, short_sum(first.reshape(len(first), -1, count).mT ** 2)
+    size = first[0, ..., 0].size
     widening, crowd = 1 + 1 / max(size, 2), (SELFISH_CROWD if task.is_selfish else CROWD) * min(plenty, 3)
-    odds = held(jnp.exp(size * np.log(widening) - squares * (widening**2 - 1) / 2) / count)
+    odds = held(jnp.exp(size * np.log(widening) - _squares(first) * (widening**2 - 1) / 2) / count)
+    first, odds = _whitened(widening * first, odds) if axes > 2 else (widening * first, odds)
     levels = jnp.tile((np.arange(crowd // 2) + others[:1, :1]) / (crowd // 2), 2)
     noise = jnp.concatenate([levels, _mirrored(others[1:], crowd)[: len(streams.origin)]])
-    return Draws((widening * first, *rest), odds, noise, widening**2 * squares)
+    return Draws((first, *rest), odds, noise, _squares(first))
 
 
 def placed(frames: Sequence[Frames], draws: Draws) -> Float[Array, "d k*n"]:

@@ -165,7 +165,7 @@ def test_the_docks_shares_may_turn_round():
     solution = jax.jit(lambda numbers: nf.solve(docks.task(numbers), near=near))(numbers)
     task = docks.task(numbers)
     ends = solution.transport(task.initial.points, task.horizon)
-    nearest = np.linalg.norm(ends[:, None] - task.target.means, axis=-1).argmin(axis=1)
+    nearest = np.linalg.norm(ends[:, None] - task.target.means[None], axis=-1).argmin(axis=1)
     assert np.mean(nearest == 0) == pytest.approx(0.25, abs=0.06)
     assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task).cost(KEY).total), rel=0.05)
 

@@ -153,3 +153,19 @@ def test_task_without_an_operator_meets_its_target(name):
 def test_a_faulty_function_is_named_before_any_optimisation(functions, message):
     with pytest.raises(ValueError, match=message):
         nf.solve(nf.Problem(START, 0.5, **functions))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*optimised directly")
+def test_descent_is_stable_where_the_cost_ties_five_axes_together():
+    def running_cost(x, control, t, population, params):
+        return control @ control / 2 + 60 * jnp.exp(-x @ x)
+
+    start = nf.Gaussian([-4, 0, 0, 0, 0], std=0.5)
+    end = nf.Mixture([0.5, 0.5], [[4, 1.5, 0, 0, 0], [4, -1, 1, 0, 0]], std=0.4)
+    solution = nf.solve(nf.Problem(start, 0.2, target=end, running_cost=running_cost))
+    free = nf.solve(nf.Bridge(start, end, 0.2))
+    places = free.rollout(start.sample(KEY, 2048), np.linspace(0, 1, 64)).positions
+    toll = 60 * np.exp(-np.sum(places**2, axis=-1)).mean()
+    assert solution.converged
+    assert 0 < solution.cost(KEY).total - free.cost(KEY).total < 0.9 * toll
