@@ -31,6 +31,14 @@ def _floor(side: int) -> Any:
     return timed_solve(nf.Planning(nf.Gaussian([4, 16], std=0.5), nf.Gaussian([28, 16], std=0.5), [grid], 0.5))[0]
 
 
+def _slalom(walls: int) -> Any:
+    """A corridor with walls from either side in turn, at the same speed whatever its length."""
+    blocked = np.zeros((12, 8 * walls + 8), bool)
+    blocked[:7, 8:-1:16] = blocked[5:, 16:-1:16] = True
+    ends = nf.Gaussian([3, 6], std=0.4), nf.Gaussian([8 * walls + 5, 6], std=0.4)
+    return timed_solve(nf.Planning(*ends, [nf.Occupancy(blocked)], 0.05, horizon=walls, entropy_weight=0))[0]
+
+
 def _row(name: str, call: Callable[[], Any]) -> list[str]:
     tracemalloc.start()
     jax.block_until_ready(call())
@@ -46,6 +54,9 @@ def main() -> None:
         for count, dim in sizes
     ]
     rows += [_row(f"a map of {side:,} × {side:,} cells", functools.partial(_floor, side)) for side in (256, 2048)]
+    for walls in (6, 60):
+        nodes = len(_slalom(walls)._flow.time_knots)
+        rows.append(_row(f"a slalom past {walls} walls, with {nodes} time nodes", functools.partial(_slalom, walls)))
     cup = scenes.cup()
     rows.append(_row("the cup scene", lambda: timed_solve(cup.task())[0]))
     grid = functools.partial(nf.reference.grid_optimum, cup.task(), potential=jax.vmap(cup.potential))

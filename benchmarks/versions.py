@@ -16,7 +16,7 @@ import cyclopts
 from experiments import timing
 from experiments.report import ROOT
 
-PARTS = ("members", "training", "first_calls", "command", "clouds", "wide_clouds", "sharp_wells")
+PARTS = ("members", "training", "two_hills", "first_calls", "command", "clouds", "wide_clouds", "sharp_wells")
 SCENES = ("tunnel", "neck", "four_to_eight", "cup", "maze", "rooms")
 # The release with format 1 of solutions.
 RELEASE = "442ec54"
@@ -50,7 +50,7 @@ def main(*parts: str, commit: str = RELEASE, maps: Path | None = None) -> None:
     """Time both trees in turns, and print the seconds of each and their ratio.
 
     Args:
-        parts: Some of members, training, first_calls, command, clouds, wide_clouds, sharp_wells, scene and trips.
+        parts: Some of those in `PARTS`, scene and trips.
         commit: The earlier commit.
         maps: The folder of the MovingAI maps, which the last two parts need.
     """

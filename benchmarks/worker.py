@@ -69,6 +69,21 @@ def training(_: bool) -> Timings:
     return {"a step of `train`": float(np.median(np.diff(marks))) / 25}
 
 
+def two_hills(_: bool) -> Timings:
+    """With its compilation."""
+
+    def running_cost(x: Any, control: Any, t: Any, population: Any, hill: Any) -> Any:
+        first = hill[2] * jax.numpy.exp(-((x[0] - 0.3) ** 2 + (x[1] - hill[0]) ** 2) / (2 * hill[1] ** 2))
+        return control @ control / 2 + first + 150 * jax.numpy.exp(-2 * ((x[0] + 1.8) ** 2 + (x[1] + 1.2) ** 2))
+
+    def family(key: Any) -> nf.Problem:
+        hill = np.array([-0.4, 0.45, 100]) + np.array([1, 0.3, 200]) * jax.random.uniform(key, (3,))
+        start, end = (nf.Gaussian([x, 0.0], std=0.5) for x in (-4.0, 4.0))
+        return nf.Problem(start, 0.3, target=end, running_cost=running_cost, params=hill)
+
+    return {"1,000 steps of `train` on two hills": _seconds(lambda: nf.train(family, key=KEY, steps=1000))}
+
+
 def first_calls(_: bool) -> Timings:
     """In CPU seconds."""
     x = np.random.default_rng(0).normal(size=(100, 2)).astype(np.float32)

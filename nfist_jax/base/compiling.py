@@ -12,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 from nfist_jax.base.arrays import conventions, is_concrete
+from nfist_jax.base.devices import with_free_layout
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -65,8 +66,9 @@ def compiled(function: Callable[P, R], static_argnums: tuple[int, ...] = (), use
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        is_plain = use == "long" or is_tracing((args, kwargs))
-        return jitted("long" if is_plain else "brief" if _hurry.get() else use)(*args, **kwargs)
+        if is_tracing((args, kwargs)):
+            return with_free_layout(jitted("long"), *args, **kwargs)
+        return jitted("brief" if _hurry.get() and use != "long" else use)(*args, **kwargs)
 
     return call
 

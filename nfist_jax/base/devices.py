@@ -61,6 +61,23 @@ def row_sharding(x: Points) -> NamedSharding | None:
     return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0]))
 
 
+def with_free_layout(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Under a `vmap` over an explicit mesh, the compiler lays out the work. JAX's own rules refuse most reshapes."""
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    traced = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    shardings = [jax.typeof(leaf).sharding for leaf in traced.values()]
+    mesh = next((each.mesh for each in shardings if each.mesh.explicit_axes), None)
+    if mesh is None or any(any(each.spec) for each in shardings):
+        return function(*args, **kwargs)
+
+    def call(traced: dict[int, Any]) -> Any:
+        args, kwargs = structure.unflatten([traced.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return function(*args, **kwargs)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(traced)
+
+
 def by_rows(function: Callable[[Any, Points], Any], rows: NamedSharding | None, axis: int, rest: Any, x: Points) -> Any:
     """`function(rest, x)`, with each device working on its own rows. The results have the rows on `axis`."""
     if rows is None:

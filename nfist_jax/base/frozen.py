@@ -72,8 +72,10 @@ def _copied(value: Any, seen: dict[int, Any]) -> Any:
 
 @conventions
 def _digest(function: Callable[..., Any], example: tuple[Any, ...]) -> str:
-    text = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*example).as_text()
-    return hashlib.sha256(text.encode()).hexdigest()
+    """The same under any mesh. The program's first line, which counts the devices, is left out."""
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        text = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*example).as_text()
+    return hashlib.sha256(text.partition("\n")[2].encode()).hexdigest()
 
 
 class Frozen:

@@ -32,6 +32,7 @@ class Check(NamedTuple):
     def __str__(self) -> str:
         verdict = "passed" if self.has_passed else "failed"
         gaps = f"a gap of {self.mean:.2%} on average and {self.worst:.2%} at worst"
+        gaps = gaps if self.worst < 1e9 else "a cost that is not finite"
         return f"{verdict} its check on {self.tasks} fresh tasks, with {gaps}"
 
 
