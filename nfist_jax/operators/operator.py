@@ -75,6 +75,9 @@ class Operator(Record):
         clouds = {name: each.padded() for name, each in task.named_laws().items() if isinstance(each, Cloud)}
         if not clouds or self._design.network in ("paper", "streams"):
             return task, {}
+        if {"initial", "target"} <= clouds.keys():  # One size for both, or each pair of sizes would compile.
+            size = max(len(each.points) for each in clouds.values())
+            clouds = {name: each.padded(size) for name, each in clouds.items()}
         summary, losses = _summary(task._replace(**clouds), self._design.capacity)
         if self._design.network == "symmetric" and is_concrete(summary):
             found = {name: each.trimmed() for name, each in summary.named_laws().items() if isinstance(each, Wells)}

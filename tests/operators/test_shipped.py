@@ -153,6 +153,17 @@ def test_clouds_of_like_sizes_share_their_compiled_code():
         np.testing.assert_allclose(ends, 3 + 2 * points, atol=1e-4)
 
 
+def test_a_new_pair_of_sizes_that_were_each_seen_compiles_nothing():
+    def answer(first, second):
+        return nf.solve(nf.Bridge(nf.Cloud(normals(first, 1)), nf.Cloud(3 + 2 * normals(second, 1)), 0.5))
+
+    answer(1000, 1000)
+    with tasks.compilations() as seen:
+        answers = answer(300, 950), answer(900, 600)
+    assert not seen
+    assert [float(each.transport(1.0, 1.0)) for each in answers] == pytest.approx([5, 5], abs=0.3)
+
+
 def test_a_concrete_cloud_of_three_wells_gets_three_sites():
     cloud = nf.Cloud((tasks.WELLS + 0.5**0.5 * normals(100, 3, 2)).reshape(-1, 2))
     solution = nf.solve(nf.Control(nf.Gaussian([0, 0], std=1), cloud, 0.5, well_std=0.5**0.5))
