@@ -161,7 +161,7 @@ def test_a_new_pair_of_sizes_that_were_each_seen_compiles_nothing():
     with tasks.compilations() as seen:
         answers = answer(300, 950), answer(900, 600)
     assert not seen
-    assert [float(each.transport(1.0, 1.0)) for each in answers] == pytest.approx([5, 5], abs=0.3)
+    assert [each.transport(1.0, 1.0).item() for each in answers] == pytest.approx([5, 5], abs=0.3)
 
 
 def test_a_concrete_cloud_of_three_wells_gets_three_sites():
