@@ -30,6 +30,8 @@ class Tuning(NamedTuple):
     momentum: float = 0.5
     # No node of a stream moves by more than this many stds in a plane, since a wall may lie just beyond its draws.
     trust: float = 0.3
+    # A node this many times thinner than its neighbours shrinks no further, or that limit would freeze its stream.
+    thinnest: float = 5.0
     # The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
     freshness: float = 0.2
     # See `Terms`. It biases the answer, so it is cooled, and kept in proportion to the cost.
@@ -148,10 +150,23 @@ def _stiffness(terms: Terms, slopes: Slopes, index: int, shares: Array) -> Matri
     return found.at[-1].add(_curvature(slopes.last, index, shares, 0.0) / last_span)
 
 
+def _squared_sizes(matrices: Array) -> Array:
+    return ((matrices**2).reshape(*matrices.shape[:-2], -1) @ jnp.ones(matrices[0, 0, 0].size))[..., None, None]
+
+
+def _kept_open(factors: Matrices, back: Matrices, move: Frames) -> Frames:
+    """The move, without the shrinking of any node that is already too thin. `back` is the inverse of `factors`."""
+    around = (jnp.concatenate([factors[:1], factors[:-1]]) + jnp.concatenate([factors[1:], factors[-1:]])) / 2
+    is_thin = _squared_sizes(product(back, around)) > TUNING.thinnest**2 * back.shape[-1]
+    is_shrinking = jnp.sum(back.mT * move[..., 1:], axis=(-2, -1), keepdims=True) < 0
+    return held(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
+
+
 def _bent(curves: Curves, move: Frames, force: Frames, rate: Scalar, *, has_free_end: bool) -> tuple[Curves, Frames]:
     move = TUNING.momentum * move - rate * metric_of(curves, has_free_end=has_free_end).response(force)
-    reach = product(held(linalg.factor_inverse(curves.nodes[..., 1:])), move) ** 2
-    reach = (reach.reshape(*reach.shape[:-2], -1) @ jnp.ones(reach[0, 0, 0].size))[..., None, None]
+    back = held(linalg.factor_inverse(curves.nodes[..., 1:]))
+    move = _kept_open(curves.nodes[..., 1:], back, move)
+    reach = _squared_sizes(product(back, move))
     move *= jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach.max(axis=0) * min(2 / curves.shape[-1], 1) + 1e-30))
     return curves._replace(nodes=curves.nodes + move), move
 

@@ -11,6 +11,7 @@ from experiments import own_families
 from nfist_jax.base.arrays import on_device
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.direct import bending
 from nfist_jax.objective.cost import cost_of
 from nfist_jax.objective.prices import slopes_of, terms_of
 from nfist_jax.streams.curves import Curves, metric_of, node_times
@@ -80,3 +81,17 @@ def test_sharp_wells_are_solved_by_streams_to_two_percent():
             solution = nf.solve(task)
         assert (solution.method, bool(solution.converged)) == ("streams", True)
         assert 0.995 < solution.cost(KEY, 2**14).total / optimum < 1.02
+
+
+def test_a_node_that_is_pressed_flat_stays_open_and_its_stream_moves_on():
+    knots, frames = jnp.linspace(0, 1, 9), jnp.tile(jnp.eye(2, 3, 1), (11, 1, 1, 1, 1))
+    curves = Curves(frames, knots, 1e4 * frames[..., 1:])
+    force = jnp.zeros_like(frames).at[5, ..., 0, 1].set(1e3).at[8, ..., 1, 0].set(-100)
+
+    def pressed(_, state):
+        return bending._bent(*state, force, 0.5, has_free_end=False)
+
+    with jax.numpy_rank_promotion("allow"):
+        nodes = jax.lax.fori_loop(0, 100, pressed, (curves, 0 * frames))[0].nodes
+    assert 0.05 < nodes[5, 0, 0, 0, 1] < 0.2
+    assert nodes[8, 0, 0, 1, 0] > 3
