@@ -16,7 +16,7 @@ from nfist_jax.streams.curves import Frames
 from nfist_jax.streams.flow import Streams
 
 # The draws at each time: at least the first number for each stream, the second for them all, and the third
-# for each axis of the dense block.
+# for each axis of the dense block. No stream needs more than the second.
 DRAWS_EACH, DRAWS_IN_ALL, DRAWS_PER_AXIS = 8, 192, 96
 # The strides of a Kronecker sequence in the time, the radius and the angle.
 STRIDES = np.array([0.618034, 0.414214, 0.732051], np.float32)
@@ -77,7 +77,8 @@ def draws_for(task: Task, streams: Streams, shifts: Float[Array, "pairs 2"], ple
     shapes = [block.shape for block in streams.blocks]
     *own, others = jnp.split(shifts, np.cumsum(_pairs(streams))[:-1])
     copies, _, axes = shapes[0]
-    count = plenty * max(DRAWS_EACH, 2 * axes + 2, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * axes) // copies // 2 * 2)
+    share = min(DRAWS_IN_ALL, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * axes) // copies // 2 * 2)
+    count = plenty * max(DRAWS_EACH, 2 * axes + 2, share)
     first, *rest = (
         _mirrored(each.reshape(k, -1, 2), count)[:, : b * r].reshape(k, b, r, count)
         for each, (k, b, r) in zip(own, shapes, strict=True)
