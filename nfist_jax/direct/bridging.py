@@ -107,7 +107,9 @@ def _ends(task: Task, samples: dict[int, clouds.Sample]) -> Ends:
     if 1 in samples:
         thinned = thinned._replace(target=clouds.law_from(sides[1], layout).measure())
     noise, weight = (float(each) * float(task.horizon) for each in (task.gamma, task.kl_weight))
-    return Ends(thinned, [sides[0], soft_side(sides[0], sides[1], noise, weight)], layout, doubt)
+    # Each piece of the start leans to the mode that is nearest to it, which the start as a whole would not show.
+    pieces = in_pieces(sides[0], sides[1], noise, (None, 0))[0]
+    return Ends(thinned, [sides[0], soft_side(pieces, sides[1], noise, weight)], layout, doubt)
 
 
 class ClosedForm(Method):

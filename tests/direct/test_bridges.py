@@ -62,6 +62,15 @@ def test_a_soft_gaussian_target_has_the_soft_optimum():
 
 
 @pytest.mark.slow
+def test_a_soft_target_with_two_far_modes_gets_the_shares_that_sinkhorn_finds():
+    solution = nf.solve(nf.Bridge(LINE, nf.Mixture([1, 2], [-4.4, 3.9], std=0.4), 0.3, kl_weight=1.0))
+    x, end, least = tasks.line_sinkhorn(norm.pdf, lambda x: norm.pdf(x, -4.4, 0.4) + 2 * norm.pdf(x, 3.9, 0.4), 0.3, 1)
+    ends = solution.transport(norm.ppf((np.arange(1024) + 0.5) / 1024), 1.0)
+    assert np.mean(ends > 0) == pytest.approx(end[x > 0].sum(), abs=0.04)
+    assert solution.cost(KEY, 2**15).total == pytest.approx(least, rel=0.02)
+
+
+@pytest.mark.slow
 def test_moons_reach_every_mode_and_points_and_paths_have_the_stated_law():
     task, judge = single_tasks.moons(np.random.default_rng(0))
     solution = nf.solve(task)
