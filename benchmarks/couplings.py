@@ -14,7 +14,7 @@ from experiments import protocol, timing
 from experiments.mixture_bridge import GAMMA, MixtureBridge
 from experiments.report import publish, table
 
-POINTS, TASKS, JUDGED = 20_000, 3, 1000
+POINTS, TASKS, JUDGED = 8000, 3, 1000
 
 
 def ours(start: Any, end: Any) -> Any:
@@ -39,8 +39,8 @@ def low_rank(rank: int, start: Any, end: Any) -> Any:
 
 WAYS: dict[str, Callable[[Any, Any], Any]] = {
     "`solve`, with its check": ours,
-    "Sinkhorn on 2,000 of the points": functools.partial(sinkhorn, 2000, 1e-2),
-    "Sinkhorn on 6,000": functools.partial(sinkhorn, 6000, 1e-2),
+    "Sinkhorn on 1,000 of the points": functools.partial(sinkhorn, 1000, 1e-2),
+    "Sinkhorn on 3,000": functools.partial(sinkhorn, 3000, 1e-2),
     "Sinkhorn on all": functools.partial(sinkhorn, POINTS, 1e-2),
     "Low-rank Sinkhorn on all, rank 20": functools.partial(low_rank, 20),
 }
@@ -59,6 +59,7 @@ def main() -> None:
     for name, way in WAYS.items():
         found = [np.mean([measure(dim, index, way) for index in range(TASKS)], axis=0) for dim in (2, 16)]
         rows.append([name, *(f"{seconds:.2g} s, {error:.1%}" for seconds, error in found)])
+        print(*rows[-1], flush=True)
     text = table(["time and error", "d = 2", "d = 16"], rows)
     publish("performance", "couplings", f"{text}\n\n{timing.hardware()}")
 
