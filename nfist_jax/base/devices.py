@@ -71,7 +71,7 @@ def with_free_layout(function: Callable[..., Any], *args: Any, **kwargs: Any) ->
         return function(*args, **kwargs)
 
     def call(traced: dict[int, Any]) -> Any:
-        args, kwargs = structure.unflatten([traced.get(place, leaf) for place, leaf in enumerate(leaves)])
+        args, kwargs = jax.tree.unflatten(structure, [traced.get(place, leaf) for place, leaf in enumerate(leaves)])
         return function(*args, **kwargs)
 
     with jax.sharding.use_abstract_mesh(mesh):
