@@ -11,8 +11,8 @@ from nfist_jax.base.arrays import Points, Scalar, floats, on_device, on_host
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
 from nfist_jax.direct import bending
-from nfist_jax.direct.blanks import looks_separable
 from nfist_jax.direct.method import Attempt, Hints
+from nfist_jax.direct.probing import looks_separable
 from nfist_jax.direct.streaming import OnStreams, concrete_ties
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.measures.gaussian import unchecked

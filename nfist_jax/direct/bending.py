@@ -189,7 +189,10 @@ def _reweighed(terms: Terms, slopes: Slopes, ties: Ties, rate: Scalar) -> tuple[
 
 
 def _tested(state: State, now: Unknowns, slopes: Unknowns, effort: Scalar, pace: Scalar) -> tuple[Progress, Scalar]:
-    """A window gains if its gradients still point along the last one's change. Noise alone points against it."""
+    """A window gains if its gradients still point along the last one's change, which was made at `pace`.
+
+    Noise alone points against it.
+    """
     mark, change, gain, left = state.progress
     gain -= sum(map(jnp.vdot, jax.tree.leaves(slopes), jax.tree.leaves(change))) / TUNING.window
     is_over = (state.step + 1) % TUNING.window == 0
@@ -239,7 +242,8 @@ def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, plan: Pl
     logits, excess = _reweighed(terms, slopes, setting.ties, TUNING.weight_rate * pace / plan.first_pace * ~is_waiting)
     streams = state.streams._replace(blocks=blocks, log_weights=logits[None])
 
-    progress, pace = _tested(state, _unknowns(streams), Unknowns(slopes.nodes, weights * excess), slopes.effort, pace)
+    before = _pace(state._replace(step=state.step - 1.5 * TUNING.window), plan)
+    progress, pace = _tested(state, _unknowns(streams), Unknowns(slopes.nodes, weights * excess), slopes.effort, before)
     loss = weights @ slopes.prices
     paid = state.paid + (jnp.clip(loss / (slopes.effort + 1e-30), -1, 1) - state.paid) / TUNING.window
     moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak)

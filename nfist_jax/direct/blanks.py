@@ -2,24 +2,18 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from nfist_jax.base.compiling import compiled
 from nfist_jax.flow.affine import blank_affine
 from nfist_jax.flow.curves import Clock, clock_for
 from nfist_jax.flow.stack import Stack, Weights
-from nfist_jax.measures import Gaussian
 from nfist_jax.measures.clusters import law_of
-from nfist_jax.objective.dynamics import Agents, joining, total
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt
 from nfist_jax.prompts.table import reading_of
 
 MOST_DENSE_AXES = 512
-PROBES = 128
 # An objective without noise can afford the thinnest layers in time, and the curves to resolve them.
 THINNEST, EXACT_TERMS, EXACT_INTERVALS = 1e-3, 24, 32
 # A law that doubles its variance within this share of the horizon gets a clock that is fast at the start.
@@ -61,43 +55,3 @@ def affine_stack(task: Task, stack: Stack) -> Stack:
     return _with_clock(
         Stack(Weights(stack.weights.affine, None), stack.frame, None), clock, EXACT_TERMS // (1 + is_large)
     )
-
-
-@functools.partial(compiled, use="brief")
-def _curvatures(task: Task) -> tuple[Array, Array]:
-    """From the costs' second derivatives at test points: how much they vary, and how much they tie axes together."""
-    random, (start, end) = np.random.default_rng(0), ((each or task.initial).moments() for each in (None, task.target))
-    spread = jnp.sqrt(start.axis_std() ** 2 + 2 * task.gamma * task.horizon)
-    places, drifts, way, pace = (
-        spread * jnp.asarray(each, float) for each in random.normal(size=(4, PROBES, start.dim))
-    )
-    track = start.mean + jnp.linspace(0, 1, PROBES)[:, None] * (end.mean - start.mean)
-    agents = Agents(track + places, jnp.zeros(PROBES), drifts / task.horizon)
-    crowd = jax.tree.map(lambda leaf: leaf[:: PROBES // 8], agents)
-
-    def cost(agent: Agents) -> Array:
-        running, last = (
-            total(joining(task, t, crowd, crowd.points.mean(axis=0))(agent)) for t in (task.horizon / 3, None)
-        )
-        return task.horizon * running + last
-
-    def changes(agent: Agents, way: Array, pace: Array) -> Array:
-        nudge = Agents(way, jnp.ones(()), pace / task.horizon)
-        found = jax.jvp(jax.grad(cost), (agent,), (nudge,))[1]
-        return jnp.stack([found.points, found.drifts / task.horizon, jnp.full_like(way, found.log_density)])
-
-    chosen = jnp.asarray(random.uniform(size=(PROBES, start.dim)) < 0.5)
-    nudges = (jnp.stack([0 * each + each[0], each * chosen]) for each in (way, pace))
-    alike, partial = jax.vmap(jax.vmap(changes), (None, 0, 0))(agents, *nudges)
-    size = jnp.max(jnp.abs(alike)) + 1e-30
-    return jnp.max(jnp.abs(alike - alike[0])) / size, jnp.max(jnp.abs(partial) * ~chosen[:, None]) / size
-
-
-def looks_quadratic(task: Task) -> bool:
-    return bool(_curvatures(task)[0] < 1e-3)
-
-
-def looks_separable(task: Task) -> bool:
-    """Whether the task has a free end, starts with independent axes, and tests as a sum over them."""
-    is_plain = task.target is None and isinstance(task.initial, Gaussian) and task.initial.cov is None
-    return is_plain and bool(_curvatures(task)[1] < 1e-5)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import floats, on_device, on_host
+from nfist_jax.base.arrays import on_device, on_host
 from nfist_jax.base.compiling import compiled
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
@@ -122,7 +122,7 @@ def search(task: Task, hints: Hints, effort: Effort) -> Verdict:
 
 
 def moved(tree: Any, offset: np.ndarray) -> Any:
-    """A task or a flow, moved on the host, which compiles nothing."""
+    """A task, a flow or a way home, moved on the host, which compiles nothing."""
     if not offset.any():
         return tree
     found = on_host(tree).moved(offset)
@@ -130,8 +130,8 @@ def moved(tree: Any, offset: np.ndarray) -> Any:
 
 
 def reframed(attempt: Attempt, offset: np.ndarray) -> Attempt:
-    homing = attempt.homing and attempt.homing._replace(corner=on_device(floats(attempt.homing.corner) + offset))
-    return attempt._replace(task=moved(attempt.task, offset), flow=moved(attempt.flow, offset), homing=homing)
+    task, flow, homing = (each and moved(each, offset) for each in (attempt.task, attempt.flow, attempt.homing))
+    return attempt._replace(task=task, flow=flow, homing=homing)
 
 
 def own_origin(task: Task, flow: Flow | None = None) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 from nfist_jax.base.arrays import safe_log
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
-from nfist_jax.direct.blanks import looks_quadratic
 from nfist_jax.direct.destinations import scouted
 from nfist_jax.direct.method import Attempt, Hints
+from nfist_jax.direct.probing import looks_quadratic
 from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, OnStreams, as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture

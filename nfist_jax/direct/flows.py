@@ -17,6 +17,7 @@ from nfist_jax.descent.soap import soap
 from nfist_jax.direct import blanks
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.method import Attempt, Hints, Method
+from nfist_jax.direct.probing import looks_quadratic
 from nfist_jax.direct.unsteered import following, has_drift
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.stack import Stack
@@ -206,7 +207,7 @@ class AffineFlow(OnFlow):
     def guess(self, task: Task, hints: Hints) -> Attempt | None:
         task = reading_of(task).smoothed() if task.target is None else task
         is_gaussian = all(isinstance(law, Gaussian) for law in task.laws())
-        if not (is_gaussian and (task.is_quadratic() or blanks.looks_quadratic(task))):
+        if not (is_gaussian and (task.is_quadratic() or looks_quadratic(task))):
             return None
         return attempt_from(task, blanks.affine_stack(task, blanks.full_stack(task)), self, exact=True)
 

@@ -26,6 +26,8 @@ from nfist_jax.streams.warped import unwarped
 
 # The share of the population, at any one time, that moved solids may come to cover.
 MOST_OVERRUN = 0.15
+# Among solids, the streams' ends may move by this share of their length. Beyond it another route is often better.
+MOST_STRAYED = 0.25
 
 
 def require_like(task: Task, near: Any) -> None:
@@ -145,6 +147,16 @@ def is_overrun(task: Task, near: Solution) -> Any:
     points = jax.vmap(lambda t: flow.particles(task.initial, first_key(), 32, t)[0])(times)
     now, before = (jax.lax.map(each.room, points) < 0 for each in solids if each is not None)
     return jnp.max(jnp.mean(now & ~before, axis=1)) > MOST_OVERRUN
+
+
+def has_strayed(flow: Any, near: Solution) -> Any:
+    """Whether the `flow` that followed a task from `near` has left its routes among solids in doubt."""
+    if near._homing is None or near._flow.kind != "streams":
+        return False
+    now, before = (each.origin + each.blocks[0].nodes[0, :, :, 0, :, 0] for each in (flow, unwarped(near._flow)))
+    moves = jnp.linalg.norm(now - before, axis=-1)
+    lengths = jnp.linalg.norm(jnp.diff(before, axis=0), axis=-1).sum(axis=0)
+    return jnp.exp(flow.log_weights[0]) @ (moves[0] + moves[-1] - MOST_STRAYED * lengths) > 0
 
 
 def start_for(task: Task, near: Solution | None) -> Start:

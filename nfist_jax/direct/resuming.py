@@ -9,7 +9,7 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.direct import axes, bending
 from nfist_jax.direct.flows import attempt_from
 from nfist_jax.direct.method import Attempt
-from nfist_jax.direct.nearby import is_overrun, start_for
+from nfist_jax.direct.nearby import has_strayed, is_overrun, start_for
 from nfist_jax.direct.scenes import as_mixtures, homing_of, scene_of, solids_of
 from nfist_jax.direct.streaming import OnStreams, attempt_on
 from nfist_jax.problems.task import Task
@@ -32,6 +32,7 @@ def _followed(task: Task, near: Solution) -> tuple:
 
 
 _is_overrun = compiled(is_overrun, use="brief")
+_has_strayed = compiled(has_strayed, use="brief")
 
 
 def from_near(task: Task, near: Solution, origin: np.ndarray) -> Attempt | None:
@@ -41,7 +42,7 @@ def from_near(task: Task, near: Solution, origin: np.ndarray) -> Attempt | None:
     if near._homing is not None and _is_overrun(task, near):
         return None
     start, loose = _followed(task.in_the_open(), near._replace(_task=near._task.in_the_open(), _homing=None))
-    if not loose < MOST_MISFIT:
+    if not loose < MOST_MISFIT or near._homing is not None and _has_strayed(start.flow, near):
         return None
     task = task._replace(**start.task.named_laws())
     if start.flow.is_product:

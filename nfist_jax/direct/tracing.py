@@ -15,7 +15,7 @@ from nfist_jax.direct import axes, bending
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.driver import advance
 from nfist_jax.direct.method import Attempt
-from nfist_jax.direct.nearby import Start, inherited_homing, is_overrun, start_for, tied_to
+from nfist_jax.direct.nearby import Start, has_strayed, inherited_homing, is_overrun, start_for, tied_to
 from nfist_jax.direct.streaming import WARM_PACE, OnStreams, walls_of, with_nodes
 from nfist_jax.direct.verdict import is_trusted, judge
 from nfist_jax.objective.dynamics import Agents, running_costs, terminal_costs
@@ -114,7 +114,7 @@ def refined(task: Task, near: Solution | None, key: PRNGKeyArray, steps: Any, to
         flow = _following_solids(task, flow, held)
 
     loose = held.misfit(stop_gradient(task).hard_laws(), key)
-    is_cut = near is not None and is_overrun(*stop_gradient((task, near)))
+    is_cut = near is not None and is_overrun(*stop_gradient((task, near))) | has_strayed(*stop_gradient((held, near)))
     doubt = Doubt(Kind.LOOSE_ENDS, (loose,), ~(loose < MOST_MISFIT) | is_cut | ~task._valid())
     attempt = Attempt(stop_gradient(start.task), held, OnStreams(), is_settled=is_steady, homing=homing, doubt=doubt)
     converged = is_trusted(judge(attempt, key, tolerance))

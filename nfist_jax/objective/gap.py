@@ -28,6 +28,8 @@ CELLS = 24
 # Each end has at most one feature for this many paths, or the fit would explain the gap away.
 PATHS_PER_FEATURE = 16
 LINE_NODES = 6
+# Without a target, each path also learns from this many that start nearest to it, among at most the second number.
+NEIGHBOURS, MOST_SEARCHED = 6, 2048
 START_STEPS, NEWTON_STEPS = 5, 16
 # With fewer effective paths than this, the estimate reads low.
 FEWEST_EFFECTIVE = 60
@@ -100,6 +102,25 @@ def _features(task: Task, flow: Flow, y: Points, phase: Scalar) -> Features:
     return jnp.concatenate([potential[:, None], cells, _polynomials(z, most - 1 - cells.shape[1])], axis=1)
 
 
+def _local_misses(starts: Points, logs: Each, features: Features) -> Each:
+    """What the features miss of `logs` at the other paths that start nearby.
+
+    Where sharp wells part the start, its value has a crease that no polynomial or cell follows.
+    """
+    z, ridge = (starts - starts.mean(axis=0)) / starts.std(axis=0), 1e-4 * len(logs) * jnp.eye(features.shape[1])
+    misses = logs - features @ linalg.inverse(features.T @ features + ridge) @ (features.T @ logs)
+
+    def around(index: Array) -> Scalar:
+        distances = jnp.sum((z[:MOST_SEARCHED] - z[index]) ** 2, axis=1).at[index].set(jnp.inf, mode="drop")
+        return misses[jax.lax.top_k(-distances, NEIGHBOURS)[1]].mean()
+
+    return jax.lax.map(around, jnp.arange(len(z)), batch_size=min(len(z), 256))
+
+
+def _standardised(features: Features) -> Features:
+    return (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-20)
+
+
 def _spread(logs: Each, is_alive: Array | bool = True) -> Scalar:
     return jax.nn.logsumexp(jnp.where(is_alive, logs - logs.mean(), -1e30)) - jnp.log(len(logs))
 
@@ -148,11 +169,13 @@ def _leg_gap(
     if task.kl_weight is not None:
         log_ratio = flow.log_density(task.initial, found.ends, phases[1]) - task.target.log_density_at(found.ends)
         blocks[1], softness = jnp.concatenate([blocks[1], log_ratio[:, None]], axis=1), heat / task.kl_weight
-    features = jnp.concatenate(blocks, axis=1)
-    features = (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-20)
+    logs = (found.actions.mean() - found.actions) / heat
+    if task.target is None:
+        blocks.append(_local_misses(found.starts, logs, _standardised(blocks[0]))[:, None])
+    features = _standardised(jnp.concatenate(blocks, axis=1))
     charged = features * (jnp.arange(features.shape[1]) >= blocks[0].shape[1]) * (task.kl_weight is not None)
 
-    bound, logs = _fitted((found.actions.mean() - found.actions) / heat, found.is_alive, features, charged, softness)
+    bound, logs = _fitted(logs, found.is_alive, features, charged, softness)
     effective = 1 / jnp.sum(jax.nn.softmax(jnp.where(found.is_alive, logs, -1e30)) ** 2)
     # Each feature that is fitted takes its share of the scatter with it.
     bound *= len(logs) / (len(logs) - features.shape[1])

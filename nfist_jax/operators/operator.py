@@ -20,6 +20,9 @@ from nfist_jax.prompts.reading import Traits
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 
+# A gap that is not finite is stored as this, since JSON has no infinity.
+UNBOUNDED = 1e9
+
 
 class Check(NamedTuple):
     """What `gap` said at the end of training, on so many fresh tasks."""
@@ -32,7 +35,7 @@ class Check(NamedTuple):
     def __str__(self) -> str:
         verdict = "passed" if self.has_passed else "failed"
         gaps = f"a gap of {self.mean:.2%} on average and {self.worst:.2%} at worst"
-        gaps = gaps if self.worst < 1e9 else "a cost that is not finite"
+        gaps = gaps if self.worst < UNBOUNDED else "a cost that is not finite"
         return f"{verdict} its check on {self.tasks} fresh tasks, with {gaps}"
 
 

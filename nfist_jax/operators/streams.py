@@ -98,7 +98,8 @@ def streams_for(params: dict[str, Any], task: Task, numbers: Array) -> tuple[Tas
     """The task with its clouds as mixtures, and its streams with their ties."""
     guess, is_free = restored_guess(jax.lax.stop_gradient(params[GUESS])), task.has_free_end()
     laws: list[Measure] = list(map(refitted, guess.laws, task.laws()))
-    olds, news = guess.laws[: 2 - is_free], laws[: 2 - is_free]
+    news = task.with_laws(laws).hard_laws()
+    olds = guess.laws[: len(news)]
     streams, ties = followed(guess.streams, olds, news, guess.streams.stops, task.noise(), guess.members)
     answer: Any = StreamsModel().apply({"params": {"numbers": params["numbers"]}}, numbers, streams)
     bends, logits = answer

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct.verdict import LIMITS
-from nfist_jax.operators.operator import Check, Operator
+from nfist_jax.operators.operator import UNBOUNDED, Check, Operator
 from nfist_jax.problems.task import Task
 
 TASKS = 16
@@ -39,7 +39,9 @@ def checked(
     if not each:
         return operator
     gaps, has_passed = np.concatenate(each), all(np.mean(gaps > LIMITS.tolerance) <= MOST_BEYOND for gaps in each)
-    check = Check(has_passed, len(gaps), *(float(f"{min(value, 1e9):.3g}") for value in (gaps.mean(), gaps.max())))
+    check = Check(
+        has_passed, len(gaps), *(float(f"{min(value, UNBOUNDED):.3g}") for value in (gaps.mean(), gaps.max()))
+    )
     if not has_passed:
         advice = "Its answers will not be called converged; train it for more steps, or on a narrower family"
         warnings.warn(f"the operator {check}, against a tolerance of {LIMITS.tolerance:.0%}. {advice}", stacklevel=5)

@@ -8,8 +8,8 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import Scalar, floats
 from nfist_jax.direct import driver
 from nfist_jax.direct.bending import heat_of
-from nfist_jax.direct.blanks import looks_quadratic
 from nfist_jax.direct.method import Effort, Hints
+from nfist_jax.direct.probing import looks_quadratic
 from nfist_jax.direct.streaming import OnStreams, exactly_tied, walls_of
 from nfist_jax.measures import Cloud, Mixture
 from nfist_jax.objective.prices import slopes_of, terms_of

@@ -153,6 +153,10 @@ def test_a_moved_wall_and_cloud_are_followed_or_flagged_and_the_cost_has_the_wal
     assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task(2.8)).cost(KEY).total), rel=0.03)
     assert walls.touches(task(2.8), solution.sample_paths(KEY, task(2.8).initial.points).positions) == 0
     assert not follow(3.3).converged
+    # From there the way below the wall is 8% cheaper, and `near` has no stream on it.
+    below = task(3.0, jnp.array([[2.0, -3.5]]))
+    assert not jax.jit(lambda task: nf.solve(task, near=near, refine=72))(below).converged
+    assert nf.solve(below, near=near).cost(KEY).total == pytest.approx(float(nf.solve(below).cost(KEY).total), rel=0.02)
     lower, higher = (nf.solve(task(height)).cost(KEY, 2**14).total for height in (2.5, 3.1))
     slope = jax.jit(jax.grad(lambda height: follow(height).cost(KEY).total))(2.8)
     assert slope == pytest.approx(float(higher - lower) / 0.6, rel=0.15)

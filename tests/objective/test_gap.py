@@ -8,6 +8,7 @@ import scipy
 
 import nfist_jax as nf
 from experiments.gaps import detuned
+from experiments.own_families import wells_optimum
 from nfist_jax.objective.gap import _fitted
 from tests import tasks
 from tests.tasks import KEY
@@ -34,6 +35,15 @@ def test_a_swarms_gap_is_near_that_to_the_grid_optimum():
     task = tasks.swarm()
     solution = nf.solve(task)
     truth = solution.cost(KEY, 2**15).total - nf.reference.grid_optimum(task, spacing=0.07, steps=50).cost
+    assert 0.5 < solution.gap(KEY).excess / truth < 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*optimised directly")
+def test_the_crease_between_sharp_wells_is_not_read_as_a_gap():
+    wells, std, gamma = np.array([[4.0, 0.0], [-2.0, 3.5], [-2.0, -3.5]]), 0.4, 0.15
+    solution = nf.solve(nf.Control(nf.Gaussian([0.0, 0.0], std=1.0), wells, gamma, well_std=std))
+    truth = solution.cost(KEY, 2**16).total - wells_optimum(wells, std, gamma)
     assert 0.5 < solution.gap(KEY).excess / truth < 2
 
 
