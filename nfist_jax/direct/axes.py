@@ -11,9 +11,11 @@ from nfist_jax.base.arrays import Points, Scalar, floats, on_device, on_host
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
 from nfist_jax.direct import bending
+from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.probing import looks_separable
 from nfist_jax.direct.streaming import OnStreams, concrete_ties
+from nfist_jax.direct.unsteered import has_drift
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.objective.idle import idle
@@ -70,7 +72,16 @@ def axis_of(task: Any, index: Any) -> Axis:
 _idle = compiled(idle)
 
 
-def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray) -> Streams:
+def _detours(axis: Axis, ends: np.ndarray) -> np.ndarray:
+    """Shifts that share out the streams' sorted `ends` among the wells of the terminal cost, however far those lie."""
+    wells = destinations(axis, law_of(axis.initial))
+    order = np.argsort(wells.means[:, 0])
+    bounds = np.cumsum(wells.weights[order] + 1 / len(order)) / 2
+    chosen = order[np.searchsorted(bounds, (np.arange(STREAMS) + 0.5) / STREAMS)]
+    return wells.means[chosen, 0] - np.bincount(chosen, ends)[chosen] / np.bincount(chosen)[chosen]
+
+
+def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, is_drifting: bool) -> Streams:
     """Each stream follows one slice of the population as it moves unsteered, so each basin of a drift has some."""
     (_, (first,), (early,)), noise = law_of(axis.initial), float(axis.gamma) * float(axis.horizon)
     phases, paths = (floats(each) for each in _idle(axis, key)[:2])
@@ -80,7 +91,9 @@ def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray) -> Streams:
     centre, spread = paths.mean(axis=1), paths.var(axis=1)
     # The streams start as one, and part as the law spreads.
     parted = np.clip(np.maximum(1 - early / spread, phases / 2), 0, 0.99)
-    means = [np.r_[first, centre + np.sqrt(parted) * (each.mean(axis=1) - centre)] for each in slices]
+    means = np.array([np.r_[first, centre + np.sqrt(parted) * (each.mean(axis=1) - centre)] for each in slices])
+    if not is_drifting:
+        means += np.outer(_detours(axis, means[:, -1]), np.r_[0, phases])
     stds = [np.sqrt(np.r_[early, (1 - parted) * spread + parted * each.var(axis=1)]) for each in slices]
     frames = [[np.interp(node_times(knots), np.r_[0, phases], row) for row in rows] for rows in (means, stds)]
     nodes = np.transpose(frames)[None, :, :, None, None]
@@ -115,7 +128,8 @@ class ByAxes(OnStreams):
         law = law_of(task.initial)
         doubling = law.variances.min() / (2 * float(task.gamma) * float(task.horizon) + 1e-30)
         knots = knots_for(INTERVALS, min(doubling, LAYER), LAYER)
-        lines = [_line(axis_of(on_host(task), np.int32(index)), hints.key, knots) for index in range(task.initial.dim)]
+        axes = [axis_of(on_host(task), np.int32(index)) for index in range(task.initial.dim)]
+        lines = [_line(axis, hints.key, knots, is_drifting=bool(has_drift(task))) for axis in axes]
         setting = bending.Setting(concrete_ties(task, lines[0]), None)
         return Attempt(
             task, on_device(Product(jax.tree.map(lambda *each: np.stack(each), *lines))), self, on_device(setting)

@@ -58,3 +58,16 @@ def test_a_population_parts_for_the_nearest_of_two_exits(kind, cost):
     solution = nf.solve(kind(nf.Gaussian([0.0, 0.0], std=1.0), 0.5, terminal_cost=cost, params=EXITS))
     assert solution.converged
     assert solution.cost(KEY, 2**14).total == pytest.approx(optimum, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_deep_well_is_found_far_beyond_where_the_population_would_wander():
+    """Each well is a linear-quadratic problem. The far one is cheaper by 6.4, or eleven times `2 gamma`."""
+
+    def terminal_cost(population, params):
+        x = population.points[:, 0]
+        return jnp.minimum(3 * (x - 1) ** 2, 3 * (x + 7) ** 2 - 27).mean()
+
+    solution = nf.solve(nf.Problem(nf.Gaussian(0.0, std=0.2), 0.3, terminal_cost=terminal_cost))
+    optimum = 3 / 7 * (49 + 0.2**2) + 0.3 * np.log(7) - 27
+    assert solution.cost(KEY, 2**14).total == pytest.approx(optimum, abs=0.1)
