@@ -17,7 +17,9 @@ from nfist_jax.measures import Gaussian
 from nfist_jax.objective.dynamics import Agents, joining, total
 from nfist_jax.problems.task import Task
 
-PROBES = 128
+PROBES = 256
+# The running cost is probed from one to this many spreads away from the straight way.
+REACH = 8.0
 # Beyond rounding, as shares of the gradient: how far it may be from linear, and how much other axes may change it.
 MOST_BENT, MOST_TIED = 1e-4, 1e-5
 
@@ -38,7 +40,7 @@ def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarra
         offset, pace = spread * numbers[:-1].reshape(2, -1)
         return Agents(place + offset, numbers[-1], pace / task.horizon)
 
-    crowd = jax.vmap(agent)(track[:: PROBES // 8], probes[0, :8])
+    crowd = jax.vmap(agent)(track[:: PROBES // 8], probes[0, :8] / jnp.asarray(reach[:8, None], float))
 
     def cost(numbers: Array, place: Array, t: Scalar | None) -> Scalar:
         return total(joining(task, t, crowd, crowd.points.mean(axis=0))(agent(place, numbers)))
@@ -53,7 +55,8 @@ def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarra
 def _form(task: Task) -> Array:
     """The end's cost is probed as far out as a free end is scouted."""
     spread = jnp.sqrt(task.initial.moments().axis_std() ** 2 + 2 * task.noise())
-    running = _departures(task, task.horizon * (jnp.arange(PROBES) + 0.5) / PROBES, spread, np.ones(PROBES))
+    times = task.horizon * (jnp.arange(PROBES) + 0.5) / PROBES
+    running = _departures(task, times, spread, np.resize(np.geomspace(1, REACH, 8), PROBES))
     return jnp.maximum(running, _departures(task, None, spread, np.geomspace(1, SCOUTING.reach, PROBES)))
 
 

@@ -16,7 +16,7 @@ from nfist_jax.objective.cost import Cost
 from nfist_jax.objective.gap import Gap
 from nfist_jax.objective.idle import idle
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.members import USUAL_STEPS, Solution
+from nfist_jax.solution.members import USUAL_SAMPLES, USUAL_STEPS, Solution
 
 
 class Limits(NamedTuple):
@@ -94,6 +94,8 @@ def _evidence(solution: Solution, key: PRNGKeyArray, *, is_thorough: bool) -> Ev
     cost = solution.cost(key) if is_thorough else solution.cost(key, LIMITS.samples)
     if is_concrete(cost) and float(cost.stderr) > LIMITS.stderr * sum(abs(float(each)) for each in cost.parts.values()):
         cost = solution.cost(key, LIMITS.most_samples)
+    elif not (is_thorough or is_concrete(cost)):  # A trace cannot draw again, so it judges what `cost(key)` would show.
+        cost = cost._replace(stderr=cost.stderr * (LIMITS.samples / USUAL_SAMPLES) ** 0.5)
     is_dear = solution._flow.width > LIMITS.wide or is_tracing()
     paths = 2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + is_dear)
     is_still = is_concrete(task) and not task.gamma > 0

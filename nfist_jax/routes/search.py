@@ -22,6 +22,8 @@ class Tuning(NamedTuple):
     straightness: float = 0.7
     # A ridge between two ways is this much slower than they are.
     ridge: float = 1.1
+    # Of the places where standing is cheaper than anywhere on the cheapest way, so many are tried as a detour.
+    havens: int = 6
     # A route's cost on the lattice may be off by about this share.
     doubt: float = 0.03
     # Copies of a route let the swarm take a shape that is not Gaussian. More gain little.
@@ -97,6 +99,40 @@ def _other_ways(scene: Scene, best: Route, outward: _Trees, inward: _Trees) -> l
     return ways[1:]
 
 
+def _havens(lattice: Lattice, best: Route) -> np.ndarray:
+    """A node in each of the lowest hollows that are lower than all of the route."""
+    field = lattice.slowness
+    is_low = field < field.ravel()[best.nodes].min() / TUNING.ridge
+    if lattice.room is not None or not is_low.any():
+        return np.zeros(0, int)
+    labels = scipy.ndimage.label(is_low & (field == scipy.ndimage.minimum_filter(field, 5)))[0].ravel()
+    nodes = np.unique(labels, return_index=True)[1][1:]
+    return nodes[np.argsort(field.ravel()[nodes])[: TUNING.havens]]
+
+
+def _paced_cost(scene: Scene, route: Route) -> float:
+    """Up to a constant, its cost at the energy that fills the horizon, by Maupertuis' principle.
+
+    The lattice has one energy for all routes, and so cannot know what an agent saves by waiting in a hollow.
+    """
+    steps = np.linalg.norm(np.diff(scene.lattice.points(route.nodes), axis=0), axis=1)
+    slowness = scene.lattice.slowness.ravel()[route.nodes[1:]].astype(float)
+    least = slowness.min(initial=scene.lattice.slowness.max()) ** 2
+    added = np.r_[0, np.geomspace(1e-3, 1e2, 200)] * least - least
+    changes = (np.sqrt(np.maximum(slowness**2 + added[:, None], 0)) - slowness) @ steps - added * scene.horizon / 2
+    return route.cost + float(changes.max())
+
+
+def _detours(scene: Scene, best: Route, havens: np.ndarray, outward: _Trees, inward: _Trees) -> list[Route]:
+    """The routes through the `havens` that may pay, cheapest first. Their costs compare with that of `best`."""
+    (start, end, _, least), found = best, []
+    for node in havens:
+        before, after = traced_back(outward.previous[start], node), traced_back(inward.previous[end], node)[::-1]
+        route = Route(start, end, np.r_[before, after[1:]], outward.costs[start, node] + inward.costs[end, node])
+        found.append(route._replace(cost=max(least + _paced_cost(scene, route) - _paced_cost(scene, best), 0)))
+    return sorted((route for route in found if route.cost < _dearest(scene, least)), key=lambda route: route.cost)
+
+
 def _dearest(scene: Scene, least: float) -> float:
     return (1 + TUNING.dearer) * least + 8 * scene.gamma
 
@@ -113,10 +149,12 @@ def find_routes(scene: Scene) -> tuple[list[Route], np.ndarray, np.ndarray]:
     if np.ptp(lattice.slowness) == 0 and lattice.current is None:
         return _dealt(scene, [route._replace(nodes=route.nodes[[0, -1]]) for route in best], plan)
     backwards = scene.graph if lattice.current is None else scene.graph.T
-    limit = _dearest(scene, max(each.cost for each in best))
+    havens = [_havens(lattice, route) for route in best]
+    limit = np.inf if any(map(len, havens)) else _dearest(scene, max(each.cost for each in best))
     inward = _Trees(*search(backwards, indices=ends, return_predecessors=True, limit=limit))
+    detours = [way for each in zip(best, havens, strict=True) for way in _detours(scene, *each, outward, inward)[:2]]
     others = [way for route in best for way in _other_ways(scene, route, outward, inward)]
-    return _dealt(scene, best + others, plan)
+    return _dealt(scene, best + detours + others, plan)
 
 
 def _parts_from(scene: Scene, route: Route, other: Route) -> bool:

@@ -23,7 +23,7 @@ from nfist_jax.solution.motion import Paths, Rollout
 Method = Literal["operator", "flow", "streams"]
 # Paths that end far from the target are reported once they are this share of all.
 MOST_STRANDED = 0.1
-USUAL_STEPS = 200
+USUAL_SAMPLES, USUAL_STEPS = 4096, 200
 UNKNOWN = (
     "the derivative of {} in the task is not known for a solution from near or refine; only that of cost().total is, "
     "and not in a game. Use train, whose operators are differentiable throughout, or stop_gradient on the solution"
@@ -319,7 +319,7 @@ class Solution(Record):
         paths = Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths
         return self._held("sample_paths", paths)
 
-    def cost(self, key: PRNGKeyArray, samples: int = 4096) -> Cost:
+    def cost(self, key: PRNGKeyArray, samples: int = USUAL_SAMPLES) -> Cost:
         """Estimate the objective.
 
         Args:

@@ -83,6 +83,19 @@ def test_sharp_wells_are_solved_by_streams_to_two_percent():
         assert 0.995 < solution.cost(KEY, 2**14).total / optimum < 1.02
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*optimised directly")
+def test_a_reward_far_from_the_way_is_worth_a_detour_and_a_wait():
+    def potential(x):
+        return -250 * jnp.exp(-(x[0] ** 2 + (x[1] - 4) ** 2) / 0.72)
+
+    start, target = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0.5)
+    task = nf.Problem(start, 0.4, target=target, running_cost=lambda x, u, *_: u @ u / 2 + potential(x))
+    grid = nf.reference.grid_optimum(task, potential=jax.vmap(potential), spacing=0.08, bounds=[[-7, -3], [7, 7]])
+    assert grid.cost < 0  # The straight way costs 32.
+    assert nf.solve(task).cost(KEY).total == pytest.approx(grid.cost, abs=0.5)
+
+
 def test_a_node_that_is_pressed_flat_stays_open_and_its_stream_moves_on():
     knots, frames = jnp.linspace(0, 1, 9), jnp.tile(jnp.eye(2, 3, 1), (11, 1, 1, 1, 1))
     curves = Curves(frames, knots, 1e4 * frames[..., 1:])
