@@ -144,7 +144,8 @@ def wide_clouds(_: bool) -> Timings:
             nf.Cloud(start), nf.Cloud(random.choice(random.normal(size=(4, 50)) * 0.6, 8000) + 0.6 * noise), 0.5
         )
 
-    return _solves("50-D clouds", [task(0), task(1)])
+    found = _solves("50-D clouds", [task(0), task(1)])
+    return found | {"50-D clouds, once compiled": _later([task(0), task(1)])}
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.probing import looks_separable
 from nfist_jax.direct.streaming import OnStreams, concrete_ties
 from nfist_jax.direct.unsteered import has_drift
-from nfist_jax.measures.clusters import law_of
+from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.objective.idle import idle
 from nfist_jax.problems.task import Costs, Outlook, Task
@@ -28,6 +28,8 @@ from nfist_jax.streams.product import Product
 STREAMS, INTERVALS = 24, 32
 # The thickest layer that the splines resolve at each end. Under a stiff drift, the control acts only at the last.
 LAYER = 0.01
+# The share of the horizon in which a stream is first made to cross into another basin of a drift.
+CROSSING = 0.4
 # Each axis has a descent of its own, so more than this would take too long.
 MOST_AXES = 32
 
@@ -72,13 +74,28 @@ def axis_of(task: Any, index: Any) -> Axis:
 _idle = compiled(idle)
 
 
-def _detours(axis: Axis, ends: np.ndarray) -> np.ndarray:
-    """Shifts that share out the streams' sorted `ends` among the wells of the terminal cost, however far those lie."""
-    wells = destinations(axis, law_of(axis.initial))
+def _shifts(wells: Law, ends: np.ndarray) -> np.ndarray:
+    """What shares out the streams' sorted `ends` among the wells."""
     order = np.argsort(wells.means[:, 0])
-    bounds = np.cumsum(wells.weights[order] + 1 / len(order)) / 2
-    chosen = order[np.searchsorted(bounds, (np.arange(STREAMS) + 0.5) / STREAMS)]
+    bounds = np.cumsum(wells.weights[order] / wells.weights.sum() + 1 / len(order)) / 2
+    chosen = order[np.searchsorted(bounds, (np.arange(len(ends)) + 0.5) / len(ends))]
     return wells.means[chosen, 0] - np.bincount(chosen, ends)[chosen] / np.bincount(chosen)[chosen]
+
+
+def _detours(axis: Axis, ends: np.ndarray, phases: np.ndarray, *, is_drifting: bool) -> np.ndarray:
+    """Moves, for each stream and time, into the wells of the terminal cost, however far those lie.
+
+    Under a drift only every other stream goes, each at its own time, and only where none would end unsteered.
+    """
+    wells = destinations(axis, law_of(axis.initial))
+    if not is_drifting:
+        return np.outer(_shifts(wells, ends), phases)
+    moves, is_beyond = np.zeros((STREAMS, len(phases))), np.clip(wells.means[:, 0], *ends[[0, -1]]) != wells.means[:, 0]
+    if is_beyond.any():
+        leaving = np.random.default_rng(0).permutation(np.linspace(0, 1 - CROSSING, STREAMS // 2))[:, None]
+        shifts = _shifts(Law(*(each[is_beyond] for each in wells)), ends[::2])
+        moves[::2] = shifts[:, None] * np.clip((phases - leaving) / CROSSING, 0, 1)
+    return moves
 
 
 def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, is_drifting: bool) -> Streams:
@@ -92,8 +109,7 @@ def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, is_drifting: bool
     # The streams start as one, and part as the law spreads.
     parted = np.clip(np.maximum(1 - early / spread, phases / 2), 0, 0.99)
     means = np.array([np.r_[first, centre + np.sqrt(parted) * (each.mean(axis=1) - centre)] for each in slices])
-    if not is_drifting:
-        means += np.outer(_detours(axis, means[:, -1]), np.r_[0, phases])
+    means += _detours(axis, means[:, -1], np.r_[0, phases], is_drifting=is_drifting)
     stds = [np.sqrt(np.r_[early, (1 - parted) * spread + parted * each.var(axis=1)]) for each in slices]
     frames = [[np.interp(node_times(knots), np.r_[0, phases], row) for row in rows] for rows in (means, stds)]
     nodes = np.transpose(frames)[None, :, :, None, None]

@@ -1,9 +1,11 @@
 """The form of a user's costs, and the answers that depend on reading it rightly."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import logsumexp
+from scipy.linalg import expm
+from scipy.special import expit, logsumexp, softmax
 
 import nfist_jax as nf
 from nfist_jax.direct.probing import looks_quadratic, looks_separable
@@ -71,3 +73,21 @@ def test_a_deep_well_is_found_far_beyond_where_the_population_would_wander():
     solution = nf.solve(nf.Problem(nf.Gaussian(0.0, std=0.2), 0.3, terminal_cost=terminal_cost))
     optimum = 3 / 7 * (49 + 0.2**2) + 0.3 * np.log(7) - 27
     assert solution.cost(KEY, 2**14).total == pytest.approx(optimum, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_population_is_steered_over_a_barrier_that_it_would_never_cross():
+    """The optimum is by Hopf and Cole, from the exponential of the generator on a grid. Staying costs 3."""
+    x, gamma = np.linspace(-2, 2, 401), 0.1
+    rises = np.diff((x**2 - 1) ** 2) / (2 * gamma)
+    rates = gamma / 0.01**2 * (np.diag(np.exp(-rises), 1) + np.diag(np.exp(rises), -1))
+    chances = expm(2 * (rates - np.diag(rates.sum(axis=1)))) @ np.exp(-3 * expit(-8 * x) / (2 * gamma))
+    optimum = -2 * gamma * softmax(-((x + 1) ** 2) / 0.02) @ np.log(chances)
+    task = nf.Problem(
+        nf.Gaussian(-1.0, std=0.1),
+        gamma,
+        drift=lambda x, *_: -4 * x * (x**2 - 1),
+        terminal_cost=lambda population, _: 3 * jax.nn.sigmoid(-8 * population.points).mean(),
+        horizon=2.0,
+    )
+    assert nf.solve(task).cost(KEY, 2**14).total == pytest.approx(optimum, rel=0.02)
