@@ -130,8 +130,8 @@ def moved(tree: Any, offset: np.ndarray) -> Any:
 
 
 def reframed(attempt: Attempt, offset: np.ndarray) -> Attempt:
-    task, flow, homing = (each and moved(each, offset) for each in (attempt.task, attempt.flow, attempt.homing))
-    return attempt._replace(task=task, flow=flow, homing=homing)
+    homing = attempt.homing and moved(attempt.homing, offset)
+    return attempt._replace(task=moved(attempt.task, offset), flow=moved(attempt.flow, offset), homing=homing)
 
 
 def own_origin(task: Task, flow: Flow | None = None) -> np.ndarray:

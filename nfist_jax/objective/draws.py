@@ -61,11 +61,17 @@ def _strides(streams: Streams) -> Float[np.ndarray, "pairs 2"]:
     return (STRIDES[1:] * (1 + places[:, None] * 5**0.5 / 2) % 1).astype(np.float32)
 
 
+def _over_draws(left: Float[Array, "k b r n"], right: Float[Array, "k b s n"]) -> Float[Array, "k b r s"]:
+    """`left @ right.mT`. For the smallest blocks a sum is quicker."""
+    return short_sum(left[..., None, :] * right[:, :, None]) if left.shape[2] <= linalg.SMALL else left @ right.mT
+
+
 def _whitened(normals: Float[Array, "k b r n"], odds: Float[Array, "k n"]) -> tuple[Array, Array]:
-    """With exactly a unit mass and covariance. In few draws on many axes, the errors in those make descent diverge."""
-    odds /= short_sum(odds)[:, None]
-    covariances = (normals * odds[:, None, None]) @ normals.mT + 1e-5 * np.eye(normals.shape[2], dtype=np.float32)
-    return held(linalg.factor_inverse(linalg.cholesky(covariances)) @ normals), held(odds)
+    """With exactly a unit mass and covariance. Errors in those slow descent, and on many axes make it diverge."""
+    odds = held(odds * held(1 / short_sum(odds))[:, None])
+    covariances = held(_over_draws(normals * odds[:, None, None], normals))
+    covariances += 1e-5 * np.eye(normals.shape[2], dtype=np.float32)
+    return held(product(held(linalg.factor_inverse(linalg.cholesky(covariances))), normals)), odds
 
 
 def _squares(normals: Float[Array, "k b r n"]) -> Float[Array, "k n"]:
@@ -86,7 +92,7 @@ def draws_for(task: Task, streams: Streams, shifts: Float[Array, "pairs 2"], ple
     size = first[0, ..., 0].size
     widening, crowd = 1 + 1 / max(size, 2), (SELFISH_CROWD if task.is_selfish else CROWD) * min(plenty, 3)
     odds = held(jnp.exp(size * np.log(widening) - _squares(first) * (widening**2 - 1) / 2) / count)
-    first, odds = _whitened(widening * first, odds) if axes > 2 else (widening * first, odds)
+    first, odds = _whitened(widening * first, odds)
     levels = jnp.tile((np.arange(crowd // 2) + others[:1, :1]) / (crowd // 2), 2)
     noise = jnp.concatenate([levels, _mirrored(others[1:], crowd)[: len(streams.origin)]])
     return Draws((first, *rest), odds, noise, _squares(first))
@@ -112,9 +118,7 @@ def gathered_pulls(pulls: Float[Array, "d k*n"], draws: Draws) -> tuple[Frames, 
     for piece, z in zip(jnp.split(pulls, np.cumsum(sizes)[:-1]), draws.normals, strict=True):
         each = jnp.moveaxis(piece.reshape(*z.shape[1:3], *draws.odds.shape), 2, 0)
         each, lifted = each if len(z) == len(each) else each.sum(axis=0, keepdims=True), jnp.insert(z, 0, 1, axis=2)
-        found.append(
-            short_sum(each[..., None, :] * lifted[:, :, None]) if z.shape[2] <= linalg.SMALL else each @ lifted.mT
-        )
+        found.append(_over_draws(each, lifted))
     return tuple(found)
 
 
