@@ -168,7 +168,7 @@ def _twice(task: Any) -> tuple[nf.Solution, float]:
 
 def main() -> None:
     rows = []
-    random = protocol.generator("game", 20).normal(size=(20, 20)) / 20**0.5
+    random = protocol.generator("wide game", 20).normal(size=(20, 20)) / 20**0.5
     for name, c, matrix in (("c = 1", 1.0, np.eye(1)), ("c = 2.45", 2.45, np.eye(1)), ("c = 1, d = 20", 1.0, random)):
         (game, seconds), (planned, theirs) = (
             _twice(linear_quadratic(c, matrix, is_planned=each)) for each in (False, True)

@@ -111,7 +111,7 @@ def measure(family: str) -> list[dict[str, Any]]:
     """`converged` is the verdict that `solve` would give on the answer, had an optimisation ended there."""
     rows = []
     for index in range(TASKS):
-        task, optimum = FAMILIES[family](protocol.generator("gaps", family, index))
+        task, optimum = FAMILIES[family](protocol.generator("gap calibration", family, index))
         good = timed_solve(task)[0]
         for size in DETUNINGS:
             answer, key = detuned(good, size / (4 if good.steps else 1), index), jax.random.key(index)

@@ -91,7 +91,7 @@ def measure(name: str, count: int) -> list[Row]:
         print(row, flush=True)
         return row
 
-    return [row_for(numbers) for numbers in family.unseen(count, f"unseen {name}")]
+    return [row_for(numbers) for numbers in family.unseen(count, f"test {name}")]
 
 
 def _spread(rows: list[Row], name: str, middle: Any = np.median, digits: int = 1) -> str:
