@@ -130,7 +130,7 @@ class Lines(NamedTuple):
 class ByAxes(OnStreams):
     """For a free end whose costs are a sum over the axes. Wells that tie the axes together are not."""
 
-    # Under a stiff drift, noise ends the first descent early, and the gap reads about half of the truth.
+    # Under a stiff drift, noise ends the first descent early, some percent above the optimum.
     aim = 0.2
 
     def suits(self, task: Task) -> bool:
