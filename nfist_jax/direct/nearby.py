@@ -11,7 +11,7 @@ from nfist_jax.base.frozen import is_same_function
 from nfist_jax.base.timeline import knots_for
 from nfist_jax.direct import fan
 from nfist_jax.direct.axes import axis_of
-from nfist_jax.direct.streaming import as_curves
+from nfist_jax.direct.streaming import as_curves, centres_of
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.obstacles.solid_filter import Homing
@@ -153,7 +153,7 @@ def has_strayed(flow: Any, near: Solution) -> Any:
     """Whether the `flow` that followed a task from `near` has left its routes among solids in doubt."""
     if near._homing is None or near._flow.kind != "streams":
         return False
-    now, before = (each.origin + each.blocks[0].nodes[0, :, :, 0, :, 0] for each in (flow, unwarped(near._flow)))
+    now, before = centres_of(flow), centres_of(unwarped(near._flow))
     moves = jnp.linalg.norm(now - before, axis=-1)
     lengths = jnp.linalg.norm(jnp.diff(before, axis=0), axis=-1).sum(axis=0)
     return jnp.exp(flow.log_weights[0]) @ (moves[0] + moves[-1] - MOST_STRAYED * lengths) > 0

@@ -62,6 +62,11 @@ def with_nodes(streams: Streams, nodes: Any) -> Streams:
     return streams._replace(blocks=(streams.blocks[0]._replace(nodes=nodes[None]), *streams.blocks[1:]))
 
 
+def centres_of(streams: Streams) -> Any:
+    """Each stream's mean at each node of the dense block, `(nodes, k, d)`, where that block has the task's own axes."""
+    return streams.origin + streams.blocks[0].nodes[0, :, :, 0, :, 0]
+
+
 def leaning(streams: Streams) -> Streams:
     """With each stream bowed by a quarter of its std, so that copies can part."""
     (nodes,), (knots,), _ = streams.blocks[0]
@@ -83,7 +88,7 @@ def concrete_ties(task: Task, streams: Streams) -> Ties:
 
 @functools.partial(compiled, use="brief")
 def _walls_of(streams: Streams, homing: Homing, gamma: Scalar, horizon: Scalar) -> Walls:
-    return walls_along(streams.origin + streams.blocks[0].nodes[0, :, :, 0, :, 0], homing, gamma, horizon)
+    return walls_along(centres_of(streams), homing, gamma, horizon)
 
 
 def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | None:

@@ -62,6 +62,10 @@ def _curvature(task: Task, flow: Flow) -> Scalar:
     return jnp.where(jnp.max(jnp.abs(found - curvature * ways)) < 1e-3 * curvature, curvature, jnp.nan)
 
 
+def _standardised(columns: Array) -> Array:
+    return (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-20)
+
+
 def _cells(z: Points, count: int) -> Features:
     """Which cell each point is in. Their seeds are spread by taking the farthest point each time."""
 
@@ -88,7 +92,7 @@ def _polynomials(z: Points, most: int) -> Features:
 def _features(task: Task, flow: Flow, y: Points, phase: Scalar) -> Features:
     """For a function of one end. The first is the control's own potential, which is all that an exact answer needs."""
     most = len(y) // PATHS_PER_FEATURE
-    z = (y - y.mean(axis=0)) / y.std(axis=0)
+    z = _standardised(y)
     cells = _cells(z, min(CELLS, most // 2))
     anchors = cells @ (cells.T @ y / jnp.maximum(cells.sum(axis=0), 1)[:, None])
 
@@ -107,7 +111,7 @@ def _local_misses(starts: Points, logs: Each, features: Features) -> Each:
 
     Where sharp wells part the start, its value has a crease that no polynomial or cell follows.
     """
-    z, ridge = (starts - starts.mean(axis=0)) / starts.std(axis=0), 1e-4 * len(logs) * jnp.eye(features.shape[1])
+    z, ridge = _standardised(starts), 1e-4 * len(logs) * jnp.eye(features.shape[1])
     misses = logs - features @ linalg.inverse(features.T @ features + ridge) @ (features.T @ logs)
 
     def around(index: Array) -> Scalar:
@@ -115,10 +119,6 @@ def _local_misses(starts: Points, logs: Each, features: Features) -> Each:
         return misses[jax.lax.top_k(-distances, NEIGHBOURS)[1]].mean()
 
     return jax.lax.map(around, jnp.arange(len(z)), batch_size=min(len(z), 256))
-
-
-def _standardised(features: Features) -> Features:
-    return (features - features.mean(axis=0)) / (features.std(axis=0) + 1e-20)
 
 
 def _spread(logs: Each, is_alive: Array | bool = True) -> Scalar:

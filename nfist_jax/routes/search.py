@@ -84,6 +84,13 @@ def _passes(scene: Scene, there: np.ndarray, back: np.ndarray, most: float) -> n
     return passes[np.argsort(totals[passes])]
 
 
+def _through(node: int, best: Route, outward: _Trees, inward: _Trees) -> Route:
+    """The cheapest route between the ends of `best` that passes `node`."""
+    start, end = best[:2]
+    before, after = traced_back(outward.previous[start], node), traced_back(inward.previous[end], node)[::-1]
+    return Route(start, end, np.r_[before, after[1:]], float(outward.costs[start, node] + inward.costs[end, node]))
+
+
 def _other_ways(scene: Scene, best: Route, outward: _Trees, inward: _Trees) -> list[Route]:
     """Routes through the passes that the cheapest does not take. One that turns sharply there is only a detour."""
     (start, end, _, least), ways = best, [best]
@@ -91,9 +98,9 @@ def _other_ways(scene: Scene, best: Route, outward: _Trees, inward: _Trees) -> l
     for node in _passes(scene, there, back, _dearest(scene, least))[: TUNING.most_passes]:
         if len(ways) > TUNING.other_ways or any(node in way.nodes for way in ways):
             continue
-        before, after = traced_back(outward.previous[start], node), traced_back(inward.previous[end], node)[::-1]
-        behind, ahead = scene.lattice.points(np.array([before[-5:][0], after[:5][-1]])) - scene.lattice.points(node)
-        route = Route(start, end, np.r_[before, after[1:]], float(there[node] + back[node]))
+        route = _through(node, best, outward, inward)
+        around = route.nodes.take(np.argmax(route.nodes == node) + np.array([-4, 4]), mode="clip")
+        behind, ahead = scene.lattice.points(around) - scene.lattice.points(node)
         is_smooth = -behind @ ahead > TUNING.straightness * np.linalg.norm(behind) * np.linalg.norm(ahead)
         ways += [route] * bool(is_smooth and all(_parts_from(scene, route, way) for way in ways))
     return ways[1:]
@@ -125,12 +132,9 @@ def _paced_cost(scene: Scene, route: Route) -> float:
 
 def _detours(scene: Scene, best: Route, havens: np.ndarray, outward: _Trees, inward: _Trees) -> list[Route]:
     """The routes through the `havens` that may pay, cheapest first. Their costs compare with that of `best`."""
-    (start, end, _, least), found = best, []
-    for node in havens:
-        before, after = traced_back(outward.previous[start], node), traced_back(inward.previous[end], node)[::-1]
-        route = Route(start, end, np.r_[before, after[1:]], outward.costs[start, node] + inward.costs[end, node])
-        found.append(route._replace(cost=max(least + _paced_cost(scene, route) - _paced_cost(scene, best), 0)))
-    return sorted((route for route in found if route.cost < _dearest(scene, least)), key=lambda route: route.cost)
+    routes, paced = [_through(node, best, outward, inward) for node in havens], _paced_cost(scene, best)
+    found = [route._replace(cost=max(best.cost + _paced_cost(scene, route) - paced, 0)) for route in routes]
+    return sorted((route for route in found if route.cost < _dearest(scene, best.cost)), key=lambda route: route.cost)
 
 
 def _dearest(scene: Scene, least: float) -> float:
