@@ -16,8 +16,10 @@ from experiments.planning import cost_of
 from experiments.report import publish, short, table
 from experiments.rows import judge
 from experiments.timing import median_seconds, standard_load
-from nfist_jax.direct import blanks, driver, flows
-from nfist_jax.direct.method import Effort
+from nfist_jax.direct import driver, flows
+from nfist_jax.direct.method import Budget, Couplings, Hints
+from nfist_jax.prompts.blank import blank_flow
+from nfist_jax.prompts.table import reading_of
 from nfist_jax.reference import choice, wells
 
 TASKS = 3
@@ -40,12 +42,10 @@ _rollout = jax.jit(timing.rollout)
 
 def _from_scratch(task: Any, counts: Iterable[int]) -> Settings:
     def optimised(steps: int) -> nf.Solution:
-        flow = blanks.full_stack(task)
-        return nf.solve(task)._replace(
-            _flow=driver.descend(
-                flows.attempt_from(task, flow, exact=False), Effort(jax.random.key(0), steps, False)
-            ).flow
-        )
+        key, couplings = jax.random.key(0), Couplings(blank_flow, reading_of(task).time_nodes)
+        attempt = flows.coupling_flow(task, Hints(np.zeros(task.initial.dim), key, couplings))
+        assert attempt is not None
+        return nf.solve(task)._replace(_flow=driver.descend(attempt, Budget(key, steps, False)).flow)
 
     return [functools.partial(optimised, steps) for steps in counts]
 

@@ -12,7 +12,7 @@ from experiments import own_families, protocol, single_tasks
 from experiments.coverage import soft_optimum
 from experiments.gradients import least_cost
 from experiments.report import in_parallel, publish, record, table, timed_solve
-from nfist_jax.direct.method import Attempt, Method
+from nfist_jax.direct.method import Attempt
 from nfist_jax.direct.streaming import with_nodes
 from nfist_jax.direct.verdict import judge
 from nfist_jax.reference import gaussian
@@ -115,7 +115,7 @@ def measure(family: str) -> list[dict[str, Any]]:
         good = timed_solve(task)[0]
         for size in DETUNINGS:
             answer, key = detuned(good, size / (4 if good.steps else 1), index), jax.random.key(index)
-            verdict = judge(Attempt(answer._task, answer._flow, Method()), key, None)
+            verdict = judge(Attempt(answer._task, answer._flow), key, None)
             cost = answer.cost(key, 2**16)
             assert verdict.evidence is not None
             scale = float(sum(map(abs, cost.parts.values())))

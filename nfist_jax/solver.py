@@ -2,28 +2,34 @@
 
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import as_count, as_key, as_share, first_key, floats
-from nfist_jax.base.compiling import is_tracing
-from nfist_jax.direct import driver, tracing
-from nfist_jax.direct.bridging import ClosedForm
+from nfist_jax.base.compiling import compiled, is_tracing
+from nfist_jax.direct import driver, envelope
+from nfist_jax.direct.bridging import has_closed_form
 from nfist_jax.direct.doubts import Kind, in_words
-from nfist_jax.direct.method import Attempt, Effort, Hints, Method
+from nfist_jax.direct.method import Attempt, Budget, Couplings, Hints
 from nfist_jax.direct.nearby import require_like
 from nfist_jax.direct.resuming import from_near, resumed
 from nfist_jax.direct.verdict import Verdict, judge, solution_of
 from nfist_jax.flow.base import Flow
 from nfist_jax.operators.operator import Operator, may_cover, offer
+from nfist_jax.pairing.mixtures import one_pass
+from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
+from nfist_jax.prompts.blank import blank_flow
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.shipped import operator_for
 from nfist_jax.solution.members import Solution
 
 # The solution, and the warning that goes with it.
 Result = tuple[Solution, str | None]
+# The steps that a traced solve takes from `near`, unless `refine` says.
+TRACED_STEPS = 24
 
 
 def solve(
@@ -60,7 +66,7 @@ def solve(
         >>> round(float(solution.transport(1.0, 1.0)[0]), 4)
         5.0
     """
-    effort = Effort(
+    budget = Budget(
         as_key(first_key() if key is None else key),
         None if refine is None else as_count(refine, "refine", 0),
         progress,
@@ -71,70 +77,74 @@ def solve(
         if is_chosen:
             raise ValueError("near and operator are two ways to start; give one, or give operator(task) as near")
         require_like(task := task.frozen(), near)
-    if is_tracing((task, operator, near, effort.key if near is not None or refine else None)):
-        return _traced(task, operator, near, effort, is_chosen=is_chosen)
+    if is_tracing((task, operator, near, budget.key if near is not None or refine else None)):
+        return _traced(task, operator, near, budget, is_chosen=is_chosen)
 
     task = task.frozen()
     task._check()
     task.check_functions()
     _warn(coarseness(task))
     if near is not None:
-        solution, doubt = _directly(task, None, near, effort)
+        solution, doubt = _directly(task, None, near, budget)
         _warn(doubt)
         return solution
 
-    is_closed_form = ClosedForm().suits(task)
+    is_closed_form = has_closed_form(task)
     is_quiet = (is_closed_form or reading_of(task).refusal() is not None) and not is_chosen and refine != 0
     answer, reason = (None, None) if is_quiet and not may_cover(operator, task) else offer(operator, task)
     if answer is not None and reason is None:
-        solution, doubt = _polished(answer, effort)
+        solution, doubt = _polished(answer, budget)
     elif refine == 0 and answer is not None:
         solution, doubt = answer, f"{reason}. refine=0 forbids optimising, so this answer is not to be trusted"
     elif refine == 0 and not is_closed_form:
         raise ValueError(f"{reason}, and refine=0 forbids optimising the task; raise refine, or omit it")
     else:
         _warn(None if is_quiet or refine == 0 else f"{reason}, so the task is optimised directly")
-        solution, doubt = _directly(task, answer._flow if answer else None, None, effort)
+        solution, doubt = _directly(task, answer._flow if answer else None, None, budget)
     _warn(doubt)
     return solution
 
 
 def _traced(
-    task: Task, operator: Operator | None, near: Solution | None, effort: Effort, *, is_chosen: bool
+    task: Task, operator: Operator | None, near: Solution | None, budget: Budget, *, is_chosen: bool
 ) -> Solution:
-    if near is None and not effort.steps:
-        if effort.tolerance is not None:
+    if near is None and not budget.steps:
+        if budget.tolerance is not None:
             raise ValueError("under jit, vmap or grad, a tolerance can only judge a descent; give refine or near too")
-        return tracing.one_pass_answer(task, operator, is_chosen=is_chosen)
+        return _one_pass_answer(task, operator, is_chosen=is_chosen)
     if is_chosen and operator is not None:
         near = operator(task)
-    steps = tracing.USUAL_STEPS if effort.steps is None else effort.steps
-    return tracing.refined(task.frozen(), near, effort.key, np.int32(steps), effort.tolerance)
+    steps = TRACED_STEPS if budget.steps is None else budget.steps
+    return envelope.refined(task.frozen(), near, budget._replace(steps=steps, progress=False))
 
 
-def _polished(answer: Solution, effort: Effort) -> Result:
+def _hints(task: Task, origin: np.ndarray, budget: Budget, offered: Flow | None = None) -> Hints:
+    return Hints(floats(origin), budget.key, Couplings(blank_flow, reading_of(task).time_nodes, offered))
+
+
+def _polished(answer: Solution, budget: Budget) -> Result:
     """An operator's answer in range: as it is, unless steps or a tolerance were asked for."""
-    if not effort.steps and effort.tolerance is None:
+    if not budget.steps and budget.tolerance is None:
         return answer, None if answer.converged else "the operator failed its check after training; train it for longer"
     origin = driver.own_origin(answer._task, answer._flow)
-    moved = driver.reframed(Attempt(answer._task, answer._flow, Method()), -origin)
-    verdict = judge(resumed(moved.task, moved.flow, floats(origin)), effort.key, effort.tolerance)
-    verdict = driver.further(verdict, effort) if effort.steps else driver.held_to_tolerance(verdict, effort)
+    moved = driver.reframed(Attempt(answer._task, answer._flow), -origin)
+    verdict = judge(resumed(moved.task, moved.flow, _hints(moved.task, origin, budget)), budget.key, budget.tolerance)
+    verdict = driver.further(verdict, budget) if budget.steps else driver.to_tolerance(verdict, budget)
     return _result(verdict, origin, in_range=True)
 
 
-def _directly(task: Task, offered: Flow | None, near: Solution | None, effort: Effort) -> Result:
+def _directly(task: Task, offered: Flow | None, near: Solution | None, budget: Budget) -> Result:
     """From `near` if there is one, and afresh if there is not or if that is in doubt."""
     origin = driver.own_origin(task)
-    task, warm = driver.moved(task, -origin), None
+    task, hints, warm = driver.moved(task, -origin), _hints(task, origin, budget, offered), None
     if near is not None:
         near = near._replace(_task=driver.moved(near._task, -origin), _flow=driver.moved(near._flow, -origin))
-        if attempt := from_near(task, near, floats(origin)):
-            verdict = judge(driver.descend(attempt, effort), effort.key, effort.tolerance)
-            warm = driver.held_to_tolerance(verdict, effort)
-    if warm is not None and (warm.doubt is None or effort.steps == 0):
+        if attempt := from_near(task, near, hints):
+            verdict = judge(driver.descend(attempt, budget), budget.key, budget.tolerance)
+            warm = driver.to_tolerance(verdict, budget)
+    if warm is not None and (warm.doubt is None or budget.steps == 0):
         return _result(warm, origin)
-    fresh = driver.search(task, Hints(floats(origin), offered, effort.key), effort)
+    fresh = driver.search(task, hints, budget)
     return _result(warm if warm and fresh.doubt and fresh.evidence and warm.beats(fresh) else fresh, origin)
 
 
@@ -148,3 +158,26 @@ def _result(verdict: Verdict, origin: np.ndarray, *, in_range: bool = False) -> 
 def _warn(message: str | None) -> None:
     if message:
         warnings.warn(message, stacklevel=3)
+
+
+def _one_pass_answer(task: Task, operator: Operator | None, *, is_chosen: bool) -> Solution:
+    """`is_chosen` says that the caller named the operator."""
+    if operator is None:
+        raise ValueError(
+            f"no operator was given for this {type(task).__name__}, so under jit, vmap or grad it needs near or refine"
+        )
+    if isinstance(task, Bridge) and not is_chosen and not reading_of(task).is_symmetric():
+        return _paired(task)
+    return operator(task)
+
+
+@compiled
+def _paired(task: Bridge) -> Solution:
+    """A cloud at the other end is read as one Gaussian."""
+    summary, losses = task.summary(0)
+    weight = None if task.kl_weight is None else task.kl_weight * task.horizon
+    flow = one_pass(summary.initial, summary.target, task.noise(), weight)
+    misfits = [*losses.values(), *(end.misfit() for end in (summary.initial, summary.target))]
+    assert flow.costs is not None
+    is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.costs))
+    return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, "streams")

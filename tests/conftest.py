@@ -7,6 +7,7 @@ import pytest
 # Most of the suite's time is compilation, which its workers and child processes can share.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ["NFIST_CACHE"] = str(Path(__file__).parents[1] / ".jax_cache" / "store")
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["NFIST_SEED"] = "2026"
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])

@@ -118,6 +118,26 @@ def usual_size(count: int) -> int:
     return -(-count // step) * step if 100 < count <= 2**17 else count
 
 
+def size_class(count: int) -> int:
+    """The next of 1, 10, 25, 50, 100, 128, 192, 256, 384 and so on. Counts of points padded to one share a kernel."""
+    step = 2 ** max((count - 1).bit_length() - 2, 0)
+    return next((size for size in (1, 10, 25, 50, 100) if size >= count), -(-count // step) * step)
+
+
+def padded(rows: Any, size: int) -> np.ndarray:
+    """With the last row repeated up to `size` rows."""
+    return np.asarray(rows)[np.minimum(np.arange(size), len(rows) - 1)]
+
+
+def materialised(x: Array) -> Array:
+    """`x`, computed once. XLA's CPU fusion would compute it again for each entry that it is broadcast to.
+
+    It never repeats a division, and the barrier hides that this one is by 1. JAX 0.10 ignores a barrier on `x` itself.
+    The ones seem to depend on `x`, so that `vmap` gives them its axes too. XLA would multiply by a broadcast divisor.
+    """
+    return x / jax.lax.optimization_barrier(jax.lax.select(False, jax.lax.stop_gradient(x), jnp.ones_like(x)))
+
+
 def in_batches(function: Callable[[Points], R], x: Points, width: int) -> R:
     """`function(x)`, on so few rows at a time that `width` numbers for each stay in the cache."""
     count = -(-len(x) // max(BATCH_NUMBERS // width, 256))
@@ -182,16 +202,18 @@ def as_key(key: Any) -> Array:
 def on_device(tree: R) -> R:
     """With every array that is still NumPy's as JAX's, and its floats in the default type."""
     dtype = jax.dtypes.canonicalize_dtype(float)
-    return jax.device_put(
-        jax.tree.map(
-            lambda leaf: (
-                leaf.astype(dtype) if isinstance(leaf, np.floating | np.ndarray) and leaf.dtype.kind == "f" else leaf
-            ),
-            tree,
-        )
-    )
+    leaves, structure = jax.tree.flatten(tree)
+    hosted = {
+        place: leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf
+        for place, leaf in enumerate(leaves)
+        if isinstance(leaf, np.generic | np.ndarray)
+    }
+    moved = dict(zip(hosted, jax.device_put(list(hosted.values())), strict=True))
+    return structure.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
 
 
 def on_host(tree: R) -> R:
     """With every concrete array but the keys as NumPy's, whose arithmetic compiles nothing."""
-    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key(leaf) else leaf, tree
+    )

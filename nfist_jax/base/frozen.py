@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from nfist_jax.base.arrays import conventions, is_concrete
+from nfist_jax.base.compiling import is_transformed
 
 # Their functions and objects do not change between calls, and are too many to copy.
 LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "flax", "optax", "pandas", "nfist_jax", *sys.stdlib_module_names}
@@ -71,19 +72,41 @@ def _copied(value: Any, seen: dict[int, Any]) -> Any:
 
 
 @conventions
-def _digest(function: Callable[..., Any], example: tuple[Any, ...]) -> str:
-    """The same under any mesh. The program's first line, which counts the devices, is left out."""
+def _traced(function: Callable[..., Any], example: tuple[Any, ...]) -> Any:
+    """The same under any mesh."""
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        text = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*example).as_text()
-    return hashlib.sha256(text.partition("\n")[2].encode()).hexdigest()
+        return jax.jit(lambda *arguments: function(*arguments), keep_unused=True).trace(*example)
+
+
+@conventions
+def _digest(traced: Any) -> str:
+    """The program's first line, which counts the devices, is left out."""
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        return hashlib.sha256(traced.lower().as_text().partition("\n")[2].encode()).hexdigest()
+
+
+def inputs_read(function: Callable[..., Any], example: Callable[[], tuple[Any, ...]]) -> list[bool]:
+    """For each array of `example`, whether the function uses it."""
+    if isinstance(function, Frozen):
+        return function.reads
+    program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example()).jaxpr
+    return _reads(program, len(program.invars))
+
+
+def _reads(program: Any, count: int) -> list[bool]:
+    used = {id(each) for each in [*program.outvars, *(each for step in program.eqns for each in step.invars)]}
+    return [id(each) in used for each in program.invars[len(program.invars) - count :]]
 
 
 class Frozen:
-    """Two are equal if they compute the same on arguments shaped like `example`."""
+    """Two are equal if they compute the same on arguments shaped like `example`.
 
-    def __init__(self, function: Callable[..., Any], example: tuple[Any, ...]) -> None:
-        self.function, self.example = _copied(function, {}), example
-        self.digest = _digest(self.function, example)
+    A module's or a class's attributes are not copied. So unless it `is_checked`, a call first makes sure of those.
+    """
+
+    def __init__(self, function: Callable[..., Any], example: tuple[Any, ...], traced: Any) -> None:
+        self.function, self.example, self.digest = _copied(function, {}), example, _digest(traced)
+        self.reads, self.is_checked = _reads(traced.jaxpr.jaxpr, len(jax.tree.leaves(example))), False
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self.digest == other.digest
@@ -92,26 +115,31 @@ class Frozen:
         return hash(self.digest)
 
     def __call__(self, *arguments: Any) -> Any:
-        if _digest(self.function, self.example) != self.digest:
+        if not self.is_checked and _digest(_traced(self.function, self.example)) != self.digest:
             raise ValueError("it reads a module's or a class's attribute that has changed since; pass that in params")
+        self.is_checked = True
         return self.function(*arguments)
 
 
 @conventions
-def frozen(function: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., Any]:
-    """A function that reads traced values lives for one trace, and is only made distinct from all others."""
+def frozen(function: Callable[..., Any], example: Callable[[], tuple[Any, ...]]) -> Callable[..., Any]:
+    """For one public call. A function that reads traced values lives for one trace, and is only made distinct."""
     if isinstance(function, Frozen):
+        function.is_checked = False
+        return function
+    if getattr(function, "reads_tracers", False):
         return function
 
     def fresh(*arguments: Any) -> Any:
         return function(*arguments)
 
-    fresh.function = function  # type: ignore[attr-defined]
+    vars(fresh)["function"] = function
     try:
-        is_traced = not is_concrete(jax.make_jaxpr(fresh)(*example).consts)
+        vars(fresh)["reads_tracers"] = is_transformed() and not is_concrete(jax.make_jaxpr(fresh)(*example()).consts)
+        traced = None if vars(fresh)["reads_tracers"] else _traced(function, example())
     except Exception:  # The caller reports a faulty function by name, when it calls it.
         return fresh
-    return fresh if is_traced else Frozen(function, example)
+    return fresh if traced is None else Frozen(function, example(), traced)
 
 
 def is_same_function(one: Any, other: Any) -> bool:

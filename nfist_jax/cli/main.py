@@ -14,7 +14,6 @@ import cyclopts
 from cyclopts import Parameter
 
 from nfist_jax import __version__
-from nfist_jax.cli import cache
 
 # Importing and tracing make many objects that last. At Python's 700, a tenth of a short run goes to scanning them.
 COLLECT_EVERY = 200_000
@@ -119,12 +118,10 @@ def _say(kind: str, message: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0 when solved, 2 for bad input, and 1 for a numerical failure."""
-    folder = cache.use_cache()
     gc.set_threshold(COLLECT_EVERY)
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
-        if not cache.healed(folder, str(message)):
-            _say("warning", message)
+        _say("warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)

@@ -1,6 +1,5 @@
 """`nfist solve`: from a task file to a summary, a result file and a picture."""
 
-import contextlib
 import time
 import warnings
 from pathlib import Path
@@ -12,17 +11,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import as_count
-from nfist_jax.base.compiling import compiled, hurried
+from nfist_jax.base.compiling import brief
 from nfist_jax.base.files import as_path, require_apart, require_creatable, require_destination
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.timeline import moments
 from nfist_jax.cli.cells import cell_kinds, write_cells
 from nfist_jax.cli.results import RESULT_SUFFIXES, write_results
-from nfist_jax.direct.verdict import LIMITS
 from nfist_jax.measures import Cloud
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
 from nfist_jax.readers.task_files import TaskFile, as_seed
+from nfist_jax.routes.rasters import room_at
 from nfist_jax.solution.members import USUAL_STEPS, Solution
 from nfist_jax.solver import solve
 from nfist_jax.storage.folders import read, require_writable
@@ -32,8 +31,6 @@ from nfist_jax.storage.saving import save
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".gif")
 PARTICLES = 1000
 DRAWN_PATHS = 64
-# Up to this many coordinates, code that is compiled in haste is done sooner than code that is tuned.
-LIGHT_LOAD = 10_000
 # Float32 may round positions by this share of a law's std.
 FINEST_ROUNDING = 1e-3
 
@@ -82,25 +79,20 @@ def _particle_count(request: Request, file: TaskFile, task: Task) -> int:
 
 def _run(request: Request, file: TaskFile, task: Task) -> dict[str, Any]:
     count, kinds = _particle_count(request, file, task), cell_kinds(file, request.out, request.fates)
-    with hurried():
-        solve_key, draw_key, cost_key, start_key, path_key = _keys(as_seed(request.seed))
+    solve_key, draw_key, cost_key, start_key, path_key = _keys(as_seed(request.seed))
     operator = None if request.operator is None else restored_operator(*read(request.operator, "operator"))
     solution = solve(
         task, operator=operator, refine=request.refine, key=solve_key, progress=True, tolerance=request.tolerance
     )
 
-    is_light = solution.method == "operator" and max(count, 10 * request.paths) * task.initial.dim <= LIGHT_LOAD
-    with hurried() if is_light and not request.gap and request.tolerance is None else contextlib.nullcontext():
-        own = task.initial if isinstance(task.initial, Cloud) and request.particles is None else None
-        x = np.asarray(solution._starts(draw_key, count) if own is None else own.points)
-        starts = (
-            x[: request.paths] if request.paths <= count else np.asarray(solution._starts(start_key, request.paths))
-        )
-        # The verdict has compiled a direct answer's cost for this many samples already.
-        cost = jax.device_get(solution.cost(cost_key, LIMITS.samples) if solution.steps else solution.cost(cost_key))
-        gap = jax.device_get(solution.gap(solve_key)) if request.gap or request.tolerance is not None else None
-        _write(request, solution, x, starts, path_key, cost.total, file, kinds)
-        inside = int(_inside(task, starts if request.paths else x))
+    own = task.initial if isinstance(task.initial, Cloud) and request.particles is None else None
+    x = np.asarray(solution._starts(draw_key, count) if own is None else own.points)
+    starts = x[: request.paths] if request.paths <= count else np.asarray(solution._starts(start_key, request.paths))
+    cost = jax.device_get(solution.cost(cost_key))
+    gap = jax.device_get(solution.gap(solve_key)) if request.gap or request.tolerance is not None else None
+    _write(request, solution, x, starts, path_key, cost.total, file, kinds)
+    keep_out = task.padded().barriers()
+    inside = int(np.sum(room_at(keep_out, starts if request.paths else x) <= 0)) if keep_out else 0
     if inside:
         warnings.warn(f"{inside} particles start inside a keep-out zone; SDE paths steer them out", stacklevel=1)
     return {
@@ -125,15 +117,9 @@ def _run(request: Request, file: TaskFile, task: Task) -> dict[str, Any]:
     }
 
 
-@compiled
+@brief
 def _keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
     return tuple(jax.random.split(key, 5))
-
-
-@compiled
-def _inside(task: Task, x: Any) -> jax.Array:
-    keep_out = task.barriers()
-    return jnp.zeros(()) if keep_out is None else keep_out.contain(x).sum()
 
 
 def _write(

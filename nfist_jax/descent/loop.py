@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable
 
+import numpy as np
+
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.descent.step import State
 
@@ -10,9 +12,9 @@ LONGEST_STREAK = 25
 
 
 def require_finite(state: State) -> None:
-    if state.streak >= LONGEST_STREAK:
+    if (streak := np.asarray(state.streak).max()) >= LONGEST_STREAK:
         raise FloatingPointError(
-            f"the objective or its gradient was not finite in the {state.streak} steps before step {state.step}. "
+            f"the objective or its gradient was not finite in the {streak} steps before step {np.max(state.step)}. "
             "The last good state is kept; check the task's costs, or lower the learning rate"
         )
 

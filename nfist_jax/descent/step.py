@@ -24,6 +24,11 @@ class State(NamedTuple):
     skipped: Int[Array, ""]
     streak: Int[Array, ""]
 
+    @property
+    def has_cooled(self) -> bool:
+        """Its rate follows a schedule, which never ends early."""
+        return False
+
 
 def init(params: Any, optimiser: optax.GradientTransformation) -> State:
     zero = jnp.zeros((), jnp.int32)

@@ -1,27 +1,28 @@
 """A task with a free end that is a sum over its axes, solved one axis at a time by streams."""
 
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar, floats, on_device, on_host
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.arrays import Points, Scalar, floats, on_device
+from nfist_jax.base.driving import each, hosted
 from nfist_jax.base.timeline import knots_for
-from nfist_jax.direct import bending
 from nfist_jax.direct.destinations import destinations
-from nfist_jax.direct.method import Attempt, Hints
+from nfist_jax.direct.method import Attempt, Descent, Hints
+from nfist_jax.direct.preconditioned import Schedule, Setting, State
 from nfist_jax.direct.probing import looks_separable
-from nfist_jax.direct.streaming import OnStreams, concrete_ties
-from nfist_jax.direct.unsteered import has_drift
+from nfist_jax.direct.streaming import ON_STREAMS, concrete_ties, has_settled
+from nfist_jax.direct.unsteered import is_drifting
 from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.measures.gaussian import unchecked
-from nfist_jax.objective.idle import idle
+from nfist_jax.objective.idle import PHASES, idle_paths
+from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.problems.task import Costs, Outlook, Task
-from nfist_jax.prompts.table import reading_of
 from nfist_jax.streams.curves import Curves, node_times
+from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.product import Product
 
@@ -47,7 +48,7 @@ class Axis(Task):
     def _everyone(self, population: Outlook) -> Outlook:
         rest = self.whole.initial.centre()
         points, mean, agents = (
-            self._lifted(each, rest) for each in (population.points, population.mean, population.agents)
+            self._lifted(some, rest) for some in (population.points, population.mean, population.agents)
         )
         return Outlook(points, population.log_density, mean, agents, population.log_density_here)
 
@@ -64,14 +65,17 @@ class Axis(Task):
     def is_coupled(self, part: str | None = None) -> bool:
         return self.whole.is_coupled(part)
 
+    def has_drift(self) -> bool:
+        return self.whole.has_drift()
+
+    def part(self, *names: Any) -> Self:
+        return self._replace(whole=self.whole.part(*names))
+
 
 def axis_of(task: Any, index: Any) -> Axis:
-    """It takes NumPy's arrays or JAX's."""
-    mean, std = task.initial.mean, task.initial.std + 0 * task.initial.mean
+    initial = hosted(task.initial)
+    mean, std = initial.mean, initial.std + 0 * initial.mean
     return Axis(unchecked(mean[index][None], std=std[index]), task.horizon, task.gamma, task, index)  # type: ignore[call-arg]
-
-
-_idle = compiled(idle)
 
 
 def _shifts(wells: Law, ends: np.ndarray) -> np.ndarray:
@@ -82,35 +86,35 @@ def _shifts(wells: Law, ends: np.ndarray) -> np.ndarray:
     return wells.means[chosen, 0] - np.bincount(chosen, ends)[chosen] / np.bincount(chosen)[chosen]
 
 
-def _detours(axis: Axis, ends: np.ndarray, phases: np.ndarray, *, is_drifting: bool) -> np.ndarray:
+def _detours(axis: Axis, ends: np.ndarray, phases: np.ndarray, *, drifts: bool) -> np.ndarray:
     """Moves, for each stream and time, into the wells of the terminal cost, however far those lie.
 
     Under a drift only every other stream goes, each at its own time, and only where none would end unsteered.
     """
     wells = destinations(axis, law_of(axis.initial))
-    if not is_drifting:
+    if not drifts:
         return np.outer(_shifts(wells, ends), phases)
     moves, is_beyond = np.zeros((STREAMS, len(phases))), np.clip(wells.means[:, 0], *ends[[0, -1]]) != wells.means[:, 0]
     if is_beyond.any():
         leaving = np.random.default_rng(0).permutation(np.linspace(0, 1 - CROSSING, STREAMS // 2))[:, None]
-        shifts = _shifts(Law(*(each[is_beyond] for each in wells)), ends[::2])
+        shifts = _shifts(Law(*(leaf[is_beyond] for leaf in wells)), ends[::2])
         moves[::2] = shifts[:, None] * np.clip((phases - leaving) / CROSSING, 0, 1)
     return moves
 
 
-def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, is_drifting: bool) -> Streams:
+def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, drifts: bool) -> Streams:
     """Each stream follows one slice of the population as it moves unsteered, so each basin of a drift has some."""
     (_, (first,), (early,)), noise = law_of(axis.initial), float(axis.gamma) * float(axis.horizon)
-    phases, paths = (floats(each) for each in _idle(axis, key)[:2])
+    phases, paths = PHASES[1:], floats(idle_paths(axis, key))
     still = first + np.sqrt(early) * np.random.default_rng(0).normal(size=paths.shape[:2])
     paths = paths[..., 0] if np.isfinite(paths).all() else still
     slices = np.array_split(np.sort(paths, axis=1), STREAMS, axis=1)
     centre, spread = paths.mean(axis=1), paths.var(axis=1)
     # The streams start as one, and part as the law spreads.
     parted = np.clip(np.maximum(1 - early / spread, phases / 2), 0, 0.99)
-    means = np.array([np.r_[first, centre + np.sqrt(parted) * (each.mean(axis=1) - centre)] for each in slices])
-    means += _detours(axis, means[:, -1], np.r_[0, phases], is_drifting=is_drifting)
-    stds = [np.sqrt(np.r_[early, (1 - parted) * spread + parted * each.var(axis=1)]) for each in slices]
+    means = np.array([np.r_[first, centre + np.sqrt(parted) * (some.mean(axis=1) - centre)] for some in slices])
+    means += _detours(axis, means[:, -1], np.r_[0, phases], drifts=drifts)
+    stds = [np.sqrt(np.r_[early, (1 - parted) * spread + parted * some.var(axis=1)]) for some in slices]
     frames = [[np.interp(node_times(knots), np.r_[0, phases], row) for row in rows] for rows in (means, stds)]
     nodes = np.transpose(frames)[None, :, :, None, None]
     parts: Any = np.array([0.0, 1.0]), np.array(noise), np.zeros(1), None
@@ -118,61 +122,43 @@ def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, is_drifting: bool
     return Streams(np.full((1, STREAMS), -np.log(STREAMS)), (curves,), None, *parts)  # type: ignore[arg-type]
 
 
-class Lines(NamedTuple):
-    """The state of a descent on each axis."""
-
-    each: bending.State
-    step: Array
-    loss: Scalar
-    streak: Array
+def _start(attempt: Attempt) -> State:
+    return each(lambda line: ON_STREAMS.start(attempt._replace(flow=line)), attempt.flow.weights)
 
 
-class ByAxes(OnStreams):
+def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule, count: int) -> State:
+    def along(row: tuple[Array, Scalar, State]) -> State:
+        axis, own = on_device((axis_of(task, row[0]), setting._replace(curvature=row[1])))
+        return ON_STREAMS.advance(axis, own, row[2], key, schedule, count)
+
+    return each(along, (np.arange(task.initial.dim, dtype=np.int32), setting.curvature, state))
+
+
+def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
+    return attempt._replace(flow=on_device(Product(state.streams)), is_settled=has_settled(state, schedule))
+
+
+# Under a stiff drift, noise ends the first descent early, some percent above the optimum.
+ON_AXES = Descent(ON_STREAMS.rounds, _start, _advance, _conclude, aim=0.2)
+
+
+def attempt_by_axes(task: Task, flow: Product, ties: Ties, *, is_warm: bool = False) -> Attempt:
+    running, indices = task.part("drift", "running"), np.arange(task.initial.dim, dtype=np.int32)
+    curvatures = each(lambda index: control_curvature(axis_of(running, index)), indices)
+    return Attempt(task, on_device(flow), ON_AXES, Setting(on_device(ties), None, curvatures, is_warm))
+
+
+def by_axes(task: Task, hints: Hints) -> Attempt | None:
     """For a free end whose costs are a sum over the axes. Wells that tie the axes together are not."""
-
-    # Under a stiff drift, noise ends the first descent early, some percent above the optimum.
-    aim = 0.2
-
-    def suits(self, task: Task) -> bool:
-        is_plain = task.target is None and reading_of(task).destination() is None and not task.is_selfish
-        return is_plain and task.initial.dim <= MOST_AXES
-
-    def guess(self, task: Task, hints: Hints) -> Attempt | None:
-        task = reading_of(task).smoothed()
-        if not looks_separable(task):
-            return None
-        law = law_of(task.initial)
-        doubling = law.variances.min() / (2 * float(task.gamma) * float(task.horizon) + 1e-30)
-        knots = knots_for(INTERVALS, min(doubling, LAYER), LAYER)
-        axes = [axis_of(on_host(task), np.int32(index)) for index in range(task.initial.dim)]
-        lines = [_line(axis, hints.key, knots, is_drifting=bool(has_drift(task))) for axis in axes]
-        setting = bending.Setting(concrete_ties(task, lines[0]), None)
-        return Attempt(
-            task, on_device(Product(jax.tree.map(lambda *each: np.stack(each), *lines))), self, on_device(setting)
-        )
-
-    def start(self, attempt: Attempt) -> Lines:
-        return _start(attempt.flow)
-
-    @staticmethod
-    def step(task: Task, setting: bending.Setting, state: Lines, key: PRNGKeyArray, plan: bending.Plan) -> Lines:  # type: ignore[override]
-        def one(line: tuple[Array, bending.State]) -> bending.State:
-            return bending.step(axis_of(task, line[0]), setting, line[1], key, plan)
-
-        each = jax.lax.map(one, (jnp.arange(task.initial.dim), state.each))
-        return Lines(each, state.step + 1, each.loss.sum(), each.streak.max())
-
-    def has_settled(self, state: Lines) -> bool:
-        return super().has_settled(state.each)
-
-    def conclude(self, attempt: Attempt, state: Lines, plan: bending.Plan) -> Attempt:
-        is_settled = bending.is_steady(on_host(state.each.progress)) if plan.is_counted else self.has_settled(state)
-        return attempt._replace(flow=Product(state.each.streams), is_settled=is_settled)
-
-
-def start(flow: Any) -> Lines:
-    each = jax.vmap(bending.start)(flow.weights)
-    return Lines(each, each.step[0], each.loss[0], each.streak[0])
-
-
-_start = compiled(start, use="brief")
+    if task.target or task.wells_law() or task.is_selfish or task.initial.dim > MOST_AXES:
+        return None
+    task = task.smoothed()
+    if not looks_separable(task):
+        return None
+    doubling = law_of(task.initial).variances.min() / (2 * float(task.gamma) * float(task.horizon) + 1e-30)
+    knots, drifts = knots_for(INTERVALS, min(doubling, LAYER), LAYER), is_drifting(task)
+    lines = [
+        _line(axis_of(task, np.int32(index)), hints.key, knots, drifts=drifts) for index in range(task.initial.dim)
+    ]
+    flow = Product(jax.tree.map(lambda *leaves: np.stack(leaves), *lines))
+    return attempt_by_axes(task, flow, concrete_ties(task, lines[0]))

@@ -9,8 +9,8 @@ import scipy
 
 from nfist_jax.base.arrays import as_array, floats, on_device
 from nfist_jax.direct.doubts import Doubt, Kind
-from nfist_jax.direct.method import Attempt, Hints, Method
-from nfist_jax.direct.streaming import MOST_BENT_AXES, OnStreams, as_curves, attempt_on, leaning
+from nfist_jax.direct.method import Attempt, Hints
+from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, leaning
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.pairing import clouds, growth
@@ -33,7 +33,7 @@ FEWEST_BENT, INTERVALS, LAYER = 24, 24, 0.01
 # Descent is tried above this gap. Its end is all that a soft target leaves to guess, so there it nearly always gains.
 ROUGH, SOFT_ROUGH = 0.04, 0.005
 # Each step compares every stream with every other, so there are at most about this many, from this many pieces an end.
-MOST_BENT, BENT_PIECES = 44, 16
+MOST_BENT_STREAMS, BENT_PIECES = 44, 16
 # This share of a snapshot may lack an ancestor within reach.
 MOST_ORPHANS = 0.02
 
@@ -112,34 +112,35 @@ def _ends(task: Task, samples: dict[int, clouds.Sample]) -> Ends:
     return Ends(thinned, [sides[0], soft_side(pieces, sides[1], noise, weight)], layout, doubt)
 
 
-class ClosedForm(Method):
+def has_closed_form(task: Task) -> bool:
+    return isinstance(task, Bridge | Snapshots)
+
+
+def closed_form(task: Task, hints: Hints) -> Attempt | None:
     """A closed-form bridge for each pair of components, with weights from a transport plan."""
-
-    def suits(self, task: Task) -> bool:
-        return isinstance(task, Bridge | Snapshots)
-
-    def guess(self, task: Task, hints: Hints) -> Attempt:
-        times, samples, masses = task.calendar(), _samples(task), getattr(task, "masses", None)
-        stops, noise = (times - times[0]) / np.ptp(times), float(task.gamma) * float(task.horizon)
-        counts = [sample.size for sample in samples.values()]
-        is_plain_pair = len(samples) == len(stops) == 2 and task.kl_weight is None and masses is None
-        if is_plain_pair and max(FEWEST_JOINT, max(counts) / MOST_UNEVEN) <= min(counts):
-            leg, layout = clouds.joint_fit([*samples.values()], noise)
-            doubt = _fit_doubt(samples, [Side(leg.weights, leg.starts), Side(leg.weights, leg.ends)], layout)
-            task, legs = _thinned(task, samples), [leg]
+    if not has_closed_form(task):
+        return None
+    times, samples, masses = task.calendar(), _samples(task), getattr(task, "masses", None)
+    stops, noise = (times - times[0]) / np.ptp(times), float(task.gamma) * float(task.horizon)
+    counts = [sample.size for sample in samples.values()]
+    is_plain_pair = len(samples) == len(stops) == 2 and task.kl_weight is None and masses is None
+    if is_plain_pair and max(FEWEST_JOINT, max(counts) / MOST_UNEVEN) <= min(counts):
+        leg, layout = clouds.joint_fit([*samples.values()], noise)
+        doubt = _fit_doubt(samples, [Side(leg.weights, leg.starts), Side(leg.weights, leg.ends)], layout)
+        task, legs = _thinned(task, samples), [leg]
+    else:
+        task, sides, layout, doubt = _ends(task, samples)
+        if masses is None:
+            pieces = [CLOUD_PIECES if index in samples else None for index in range(len(sides))]
+            pairs = zip(itertools.pairwise(sides), itertools.pairwise(pieces), noise * np.diff(stops), strict=True)
+            legs = [paired(*in_pieces(*pair, spread, budgets), spread)[0] for pair, budgets, spread in pairs]
         else:
-            task, sides, layout, doubt = _ends(task, samples)
-            if masses is None:
-                pieces = [CLOUD_PIECES if index in samples else None for index in range(len(sides))]
-                pairs = zip(itertools.pairwise(sides), itertools.pairwise(pieces), noise * np.diff(stops), strict=True)
-                legs = [paired(*in_pieces(*pair, heat, budgets), heat)[0] for pair, budgets, heat in pairs]
-            else:
-                task, legs, orphans = _growing(task, sides, noise * np.diff(stops))
-                doubt = doubt or orphans
-        is_exact = all(len(leg.weights) == 1 for leg in legs) and masses is None
-        size = None if is_exact or not samples else stream_count(max(len(leg.weights) for leg in legs), is_coarse=True)
-        streams = on_device(streams_of(legs, layout, stops, noise, size))
-        return Attempt(task, streams, self, is_exact=is_exact, doubt=doubt)
+            task, legs, orphans = _growing(task, sides, noise * np.diff(stops))
+            doubt = doubt or orphans
+    is_exact = all(len(leg.weights) == 1 for leg in legs) and masses is None
+    size = None if is_exact or not samples else stream_count(max(len(leg.weights) for leg in legs), is_coarse=True)
+    streams = on_device(streams_of(legs, layout, stops, noise, size))
+    return Attempt(task, streams, is_exact=is_exact, doubt=doubt)
 
 
 def _growing(task: Any, sides: list[Side], noises: np.ndarray) -> tuple[Task, list[Leg], Doubt | None]:
@@ -150,24 +151,22 @@ def _growing(task: Any, sides: list[Side], noises: np.ndarray) -> tuple[Task, li
     return task._replace(growth_length=as_array(length, "growth_length")), legs, doubt
 
 
-class BentBridge(OnStreams):
-    """Descent on a bridge whose closed-form streams are rough. It starts from them, with fewer pieces."""
+def is_rough(task: Task, gap: float, tolerance: float) -> bool:
+    return gap > min(ROUGH if task.kl_weight is None else SOFT_ROUGH, tolerance)
 
-    def suits(self, task: Task) -> bool:
-        return isinstance(task, Bridge)
 
-    def rescues(self, task: Task, gap: float, tolerance: float) -> bool:
-        return gap > min(ROUGH if task.kl_weight is None else SOFT_ROUGH, tolerance)
-
-    def guess(self, task: Task, hints: Hints) -> Attempt | None:
-        task, sides, layout, doubt = _ends(task, _samples(task))
-        noise = float(task.gamma) * float(task.horizon)
-        if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES:
-            return None
-        start, end = in_pieces(sides[0], sides[1], noise, (BENT_PIECES, 0 if task.has_free_end() else BENT_PIECES))
-        leg = paired(start, end, noise, most=MOST_BENT)[0]
-        index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
-        leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
-        streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))
-        curves = leaning(as_curves(streams, knots_of(leg, noise, INTERVALS, LAYER)))
-        return attempt_on(task, curves, self)._replace(doubt=doubt)
+def bent_bridge(task: Task, hints: Hints) -> Attempt | None:
+    """For descent on a bridge whose closed-form streams are rough. It starts from them, with fewer pieces."""
+    if not isinstance(task, Bridge):
+        return None
+    task, sides, layout, doubt = _ends(task, _samples(task))
+    noise = float(task.gamma) * float(task.horizon)
+    if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES:
+        return None
+    start, end = in_pieces(sides[0], sides[1], noise, (BENT_PIECES, 0 if task.has_free_end() else BENT_PIECES))
+    leg = paired(start, end, noise, most=MOST_BENT_STREAMS)[0]
+    index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
+    leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
+    streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))
+    curves = leaning(as_curves(streams, knots_of(leg, noise, INTERVALS, LAYER)))
+    return attempt_on(task, curves)._replace(doubt=doubt)

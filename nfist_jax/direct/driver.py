@@ -1,37 +1,30 @@
-"""The one driver: it runs a method's rounds, and goes down the table of methods until an answer is good enough."""
+"""The one driver: it runs a descent's rounds, and goes down the table of methods until an answer is good enough."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import on_device, on_host
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.driving import folded, rehearse
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
-from nfist_jax.direct.axes import ByAxes
-from nfist_jax.direct.bridging import BentBridge, ClosedForm
-from nfist_jax.direct.fan import LoneStream
-from nfist_jax.direct.flows import AffineFlow, CouplingFlow
-from nfist_jax.direct.method import Attempt, Effort, Hints, Method
-from nfist_jax.direct.scenes import FreeEnd, Scene
-from nfist_jax.direct.verdict import LIMITS, Verdict, judge
+from nfist_jax.direct import axes, bridging, fan, flows, scenes
+from nfist_jax.direct.method import Attempt, Budget, Descent, Hints, Method
+from nfist_jax.direct.verdict import LIMITS, Verdict, judge, prepare
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures.clusters import place_of
 from nfist_jax.problems.task import Task
 
-METHODS: tuple[Method, ...] = (
-    ClosedForm(),
-    BentBridge(),
-    AffineFlow(),
-    LoneStream(),
-    Scene(),
-    ByAxes(),
-    FreeEnd(),
-    CouplingFlow(),
+METHODS = (
+    Method(bridging.closed_form),
+    Method(bridging.bent_bridge, bridging.is_rough),
+    Method(flows.affine_flow, stands_by=flows.is_quadratic_along),
+    Method(fan.lone_stream),
+    Method(scenes.to_target, scenes.only_seemed_quadratic),
+    Method(axes.by_axes),
+    Method(scenes.to_free_end, scenes.only_seemed_quadratic),
+    Method(flows.coupling_flow, flows.is_last_resort),
 )
 # The steps between two reports of progress.
 CHUNK = 24
@@ -41,81 +34,80 @@ FAR = 200
 GROWTH, MOST_DESCENTS, FEWEST_STEPS, MOST_STEPS = 2, 3, 1000, 12_000
 
 
-@functools.partial(compiled, static_argnums=(0,))
-def advance(
-    step: Callable[..., Any], task: Task, setting: Any, state: Any, key: PRNGKeyArray, plan: Any, stop: Any
-) -> Any:
-    """Steps up to the number `stop`. That is data, so every chunk shares one compilation."""
-    return jax.lax.while_loop(
-        lambda state: state.step < stop, lambda state: step(task, setting, state, key, plan), state
-    )
+def _round(attempt: Attempt, descent: Descent, schedule: Any, budget: Budget, report: Any) -> Attempt:
+    """A trace takes all the steps in one loop. The host takes them in chunks, and looks at each."""
+    task, setting, state, done = attempt.task.in_the_open(), attempt.setting, descent.start(attempt), 0
+    key, numbers = folded(budget.key, np.int32(attempt.steps)), on_device(schedule._make(map(np.asarray, schedule)))
+    if is_tracing():
+        state, done = descent.advance(task, setting, state, key, numbers, schedule.steps), schedule.steps
+    else:
+        rehearse(descent.advance, task, setting, state, key, numbers, 1)
+        prepare(attempt, budget.key, budget.tolerance)
+    while done < schedule.steps and not (budget.steps is None and state.has_cooled):
+        count = min(CHUNK, schedule.steps - done)
+        state, done = descent.advance(task, setting, state, key, numbers, count), done + count
+        report(attempt.steps + done, f"loss {np.asarray(state.loss).sum():.5g}")
+        require_finite(state)
+    return descent.conclude(attempt._replace(steps=attempt.steps + done), state, schedule)
 
 
-def descend(attempt: Attempt, effort: Effort) -> Attempt:
-    """Exactly `effort.steps` steps, or else until the method has settled."""
-    method, task = attempt.method, attempt.task.in_the_open()
-    plans, first = method.rounds(attempt, effort.steps), attempt.steps
-    with progress_bar("Optimising", sum(plan.steps for plan in plans), effort.progress if plans else False) as report:
-        for plan in plans:
-            state, numbers, done = method.start(attempt), on_device(jax.tree.map(np.asarray, plan)), 0
-            key = jax.random.fold_in(effort.key, attempt.steps)
-            while done < plan.steps and not (effort.steps is None and method.has_settled(state)):
-                done = min(done + CHUNK, plan.steps)
-                state = advance(method.step, task, attempt.setting, state, key, numbers, np.int32(done))
-                report(attempt.steps - first + done, f"loss {float(state.loss):.5g}")
-                require_finite(state)
-            attempt = method.conclude(attempt._replace(steps=attempt.steps + done), state, plan)
-            if effort.steps is None and attempt.is_settled:
+def descend(attempt: Attempt, budget: Budget) -> Attempt:
+    """Exactly `budget.steps` steps, or else until it has settled. With a number of steps, it can be traced."""
+    if attempt.descent is None or budget.steps == 0:
+        return attempt
+    descent, schedules, first = attempt.descent, attempt.descent.rounds(attempt, budget.steps), attempt.steps
+    with progress_bar("Optimising", sum(schedule.steps for schedule in schedules), budget.progress) as report:
+        for schedule in schedules:
+            attempt = _round(attempt, descent, schedule, budget, lambda steps, text: report(steps - first, text))
+            if budget.steps is None and attempt.is_settled:
                 break
     return attempt
 
 
-def further(verdict: Verdict, effort: Effort) -> Verdict:
+def further(verdict: Verdict, budget: Budget) -> Verdict:
     """After one more descent, whichever is better."""
-    found = judge(descend(verdict.attempt, effort), effort.key, effort.tolerance)
+    found = judge(descend(verdict.attempt, budget), budget.key, budget.tolerance)
     return (
         found if found.beats(verdict) else verdict._replace(attempt=verdict.attempt._replace(steps=found.attempt.steps))
     )
 
 
-def held_to_tolerance(verdict: Verdict, effort: Effort) -> Verdict:
-    """Without a tolerance of the caller's, streams that surely miss their method's aim get one more descent."""
+def to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
+    """Without a tolerance of the caller's, an answer that surely misses its descent's aim gets one more descent."""
     attempt, evidence = verdict.attempt, verdict.evidence
-    if effort.steps is not None or evidence is None or not attempt.method.rounds(attempt, 1):
+    if budget.steps is not None or evidence is None or attempt.descent is None:
         return verdict
-    descents = MOST_DESCENTS if effort.tolerance else int(attempt.flow.kind == "streams" and evidence.gap.reliable)
+    descents = MOST_DESCENTS if budget.tolerance else int(evidence.gap.reliable)
     for _ in range(descents):
-        if not verdict.gap > (effort.tolerance or attempt.method.aim * LIMITS.tolerance):
+        if not verdict.gap > (budget.tolerance or attempt.descent.aim * LIMITS.tolerance):
             break
         steps = int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS))
-        verdict = further(verdict, effort._replace(steps=steps))
+        verdict = further(verdict, budget._replace(steps=steps))
     return verdict
 
 
-def _is_wanted(method: Method, best: Verdict | None, effort: Effort) -> bool:
+def _is_wanted(method: Method, best: Verdict | None, budget: Budget) -> bool:
     """Steps that were asked for are spent on one method, and any method may rescue an answer that took none."""
     if best is None:
         return True
-    if best.evidence is None or best.attempt.steps == effort.steps:
+    if best.evidence is None or best.attempt.steps == budget.steps:
         return False
-    gap = best.gap if effort.steps is None and np.isfinite(best.evidence.cost.total) else np.inf
-    return method.rescues(best.attempt.task, gap, effort.tolerance or LIMITS.tolerance)
+    gap = best.gap if budget.steps is None and np.isfinite(best.evidence.cost.total) else np.inf
+    return method.rescues(best.attempt.task, gap, budget.tolerance or LIMITS.tolerance)
 
 
-def search(task: Task, hints: Hints, effort: Effort) -> Verdict:
+def search(task: Task, hints: Hints, budget: Budget) -> Verdict:
     """The best answer of the first method that suits the task, and of any that may rescue a rough one."""
     best = None
     for method in METHODS:
-        if not (method.suits(task) and _is_wanted(method, best, effort)):
+        attempt = method.guess(task, hints) if _is_wanted(method, best, budget) else None
+        if attempt is None or not method.stands_by(attempt := descend(attempt, budget)):
             continue
-        attempt = method.guess(task, hints)
-        if attempt is None or not method.stands_by(attempt := descend(attempt, effort)):
-            continue
-        verdict = held_to_tolerance(judge(attempt, effort.key, effort.tolerance), effort)
+        verdict = to_tolerance(judge(attempt, budget.key, budget.tolerance), budget)
         if best is None or verdict.beats(best):
             best = verdict
-        elif effort.steps:
-            best = best._replace(attempt=best.attempt._replace(steps=effort.steps))
+        elif budget.steps:
+            best = best._replace(attempt=best.attempt._replace(steps=budget.steps))
     if best is None:
         raise ValueError(f"no method can solve this {type(task).__name__} in {task.initial.dim} dimensions")
     return best

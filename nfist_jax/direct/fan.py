@@ -1,6 +1,5 @@
 """A first guess that needs no search, and so can be traced: streams that fan out to every side of the straight way."""
 
-import functools
 from typing import Any
 
 import jax
@@ -13,9 +12,10 @@ from nfist_jax.base.timeline import knots_for
 from nfist_jax.direct.destinations import scouted
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.probing import looks_quadratic
-from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, OnStreams, as_curves, attempt_on, with_nodes
+from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture
+from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.bridges import Normals, optimal_bridges
 from nfist_jax.streams.curves import node_times
@@ -45,7 +45,7 @@ def _components(law: Measure, origin: Any) -> tuple[Any, Normals]:
 
 def _scouted_ends(task: Task, shares: Any, start: Normals, count: int, origin: Any) -> tuple[Any, Normals]:
     """For a free end: equal Gaussians where scouts come to rest, as narrow as the terminal cost would make them."""
-    places, _, curvatures = scouted(task, count)
+    places, _, curvatures = scouted(task, control_curvature(task), count)
     curvatures, eye = curvatures[:, None, None, None], jnp.eye(task.initial.dim)
     covs = jnp.tensordot(shares, start.covs, 1) / curvatures**2 + 2 * task.noise() / curvatures * eye
     return jnp.full(count, 1 / count), Normals((places - origin)[:, None], covs)
@@ -97,15 +97,12 @@ def fan(task: Task, *, is_lone: bool = False) -> Streams:
     return with_nodes(streams, streams.blocks[0].nodes[0].at[1:-1, :, 0, :, 0].add(arch * _bows(start, end, copies)))
 
 
-_lone = compiled(functools.partial(fan, is_lone=True))
+_fan = compiled(fan)
 
 
-class LoneStream(OnStreams):
+def lone_stream(task: Task, hints: Hints) -> Attempt | None:
     """For a game whose costs test as quadratic, in which a Gaussian stays one."""
-
-    def suits(self, task: Task) -> bool:
-        is_gaussian = all(isinstance(law, Gaussian) for law in task.laws())
-        return task.is_selfish and is_gaussian and task.initial.dim <= MOST_LONE_AXES
-
-    def guess(self, task: Task, hints: Hints) -> Attempt | None:
-        return attempt_on(task, _lone(task), self) if looks_quadratic(task) else None
+    is_gaussian = all(isinstance(law, Gaussian) for law in task.laws())
+    if not (task.is_selfish and is_gaussian and task.initial.dim <= MOST_LONE_AXES and looks_quadratic(task)):
+        return None
+    return attempt_on(task, _fan(task, is_lone=True))

@@ -1,36 +1,38 @@
 """The methods that descend on a coupling flow, by SOAP and in rounds, until a further round no longer helps."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.arrays import Scalar, first_key, floats, on_device
+from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.driving import driven, each, folded, repeat
 from nfist_jax.base.record import Record, static
 from nfist_jax.descent import step as descent
 from nfist_jax.descent.soap import soap
-from nfist_jax.direct import blanks
+from nfist_jax.descent.step import State
 from nfist_jax.direct.doubts import Doubt, Kind
-from nfist_jax.direct.method import Attempt, Hints, Method
+from nfist_jax.direct.initial_flows import affine_stack, full_stack
+from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.probing import looks_quadratic
-from nfist_jax.direct.unsteered import following, has_drift
-from nfist_jax.flow.base import Flow
+from nfist_jax.direct.unsteered import following, is_drifting
+from nfist_jax.flow.base import Ending, Flow, Survey
 from nfist_jax.flow.stack import Stack
 from nfist_jax.measures import Gaussian
-from nfist_jax.objective.estimate import GAUSS_NODES, Sampling, exact_sampling
-from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
+from nfist_jax.objective.estimate import GAUSS_NODES, ONLY_TURN, Sampling, Surveyed, priced, surveyed
+from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty, target_loss
+from nfist_jax.objective.process import process_of
+from nfist_jax.objective.task_side import total
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.table import reading_of
 
 PARTICLES = 64
 FEWEST_STEPS = 40
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
-BUDGET = 60e6
+WORK = 60e6
 # Each round's share of the budget, and of the rate. Two short ones end an easy task early; the last checks a long one.
 ROUNDS = ((0.08, 1.0), (0.12, 1.0), (0.68, 1.0), (0.12, 0.15))
 # A round that gains less than this share of the avoidable cost shows that descent has settled.
@@ -68,39 +70,44 @@ class Setting(Record):
     sampling: Sampling = static()
 
 
-@functools.partial(compiled, static_argnums=(2,))
-def _appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, Scalar]:
-    def once(key: PRNGKeyArray) -> Appraisal:
-        value, found = loss(task, flow, key, sampling, PENALTY)
-        assert found.end is not None
-        trip = jnp.sum((found.end.positions.mean(0) - task.initial.moments().mean) ** 2) / (2 * task.horizon)
-        return Appraisal(value, (value - found.total) / (2 * PENALTY * energy_unit(task)), trip)
+@brief
+def _appraised(task: Task, own: Scalar, target: Scalar, end: Ending) -> tuple[Appraisal, Scalar]:
+    trip, unit = (
+        jnp.sum((end.points.mean(0) - task.initial.moments().mean) ** 2) / (2 * task.horizon),
+        energy_unit(task),
+    )
+    return Appraisal(own + target, target / (2 * PENALTY * unit), trip), unit
 
-    keys = jax.random.split(jax.random.key(0), 1 if sampling.scheme == "exact" else REPLICATES)
-    return jax.lax.map(once, keys), energy_unit(task)
+
+@driven
+def _appraisals(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, Array]:
+    def once(index: Array) -> tuple[Appraisal, Scalar]:
+        return _appraised(task.part(), *loss(task, flow, folded(first_key(), index), sampling, PENALTY))
+
+    return each(once, np.arange(1 if sampling.scheme == "exact" else REPLICATES, dtype=np.int32))
 
 
 def appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, float]:
     """With the task's unit of cost."""
-    found, unit = jax.device_get(_appraise(task, flow, sampling))
-    return Appraisal(*(each.astype(float) for each in found)), float(unit)
+    found, units = _appraisals(task, flow, sampling)
+    return Appraisal(*map(floats, found)), float(units[0])
 
 
-_start = compiled(lambda weights: descent.init(weights, soap(1.0, 1)), use="brief")
+def _sampling(flow: Flow, time_nodes: int) -> Sampling:
+    return Sampling(PARTICLES, time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
 
 
-def sampling_for(task: Task, flow: Flow, *, exact: bool) -> Sampling:
-    if exact:
-        return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
-    return Sampling(PARTICLES, reading_of(task).time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
+def _exact(task: Task) -> Sampling:
+    return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
 
 
-def is_quadratic_along(task: Task, flow: Flow) -> bool:
+def is_quadratic_along(attempt: Attempt) -> bool:
     """Whether two unlike sets of points with the same mean and covariance give the same cost."""
-    few = sampling_for(task, flow, exact=True)
-    (first, unit), (second, _) = (
-        appraise(task, flow, rule) for rule in (few, few._replace(particles=2 * few.particles + 256))
-    )
+    task, few = attempt.task, _exact(attempt.task)
+    if task.is_quadratic():
+        return True
+    many = few._replace(particles=2 * few.particles + 256)
+    (first, unit), (second, _) = (appraise(task, attempt.flow, rule) for rule in (few, many))
     return math.isclose(first.losses[0], second.losses[0], rel_tol=2e-5, abs_tol=2e-5 * unit)
 
 
@@ -109,11 +116,11 @@ def _work(task: Task, flow: Flow, sampling: Sampling) -> float:
     dim, times = task.initial.dim, sampling.nodes + 1 + 4 * draws_divergences(task, flow)
     if not isinstance(flow, Stack):
         return 1e6
-    each, ridges = 0.3 + 0.02 * dim, flow.weights.ridges
+    point, ridges = 0.3 + 0.02 * dim, flow.weights.ridges
     if ridges is not None:
-        each += ridges.tilt[..., 0].size * (0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32)))
+        point += ridges.tilt[..., 0].size * (0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32)))
     dense = (flow.frame.start_spread.ndim == 2) * (60 + dim**2 / 4 + dim**3 / 1000)
-    return times * (sampling.particles * each + dense) + 2000
+    return times * (sampling.particles * point + dense) + 2000
 
 
 def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
@@ -123,18 +130,19 @@ def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     return 0.03 if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
 
 
-def _rounds(task: Task, flow: Flow, sampling: Sampling, steps: int | None) -> list[Round]:
+def _rounds(attempt: Attempt, steps: int | None) -> list[Round]:
     """A given number of steps, or a penalty, needs one long round, which a short one checks."""
-    usual = np.clip(BUDGET / _work(task, flow, sampling), 600, 4000 if sampling.scheme == "exact" else 10_000)
+    task, flow, sampling = attempt.task, attempt.flow, attempt.setting.sampling
+    usual = np.clip(WORK / _work(task, flow, sampling), 600, 4000 if sampling.scheme == "exact" else 10_000)
     total, rate = steps or int(usual), _rate(task, flow, sampling)
     if steps is None and not draws_divergences(task, flow):
-        plans = [(int(share * total), pace) for share, pace in ROUNDS]
+        shares = [(int(share * total), pace) for share, pace in ROUNDS]
     else:
-        plans = [(total - total // 8, 1.0), (total // 8, ROUNDS[-1][1])]
-    slacks = [0.2] * (len(plans) - 1) + [1.0] if steps is None else [4.0, 4.0]
+        shares = [(total - total // 8, 1.0), (total // 8, ROUNDS[-1][1])]
+    slacks = [0.2] * (len(shares) - 1) + [1.0] if steps is None else [4.0, 4.0]
     return [
         Round(count, pace * rate, PENALTY if index else PENALTY / 12, slacks[index])
-        for index, (count, pace) in enumerate(plans)
+        for index, (count, pace) in enumerate(shares)
         if count
     ]
 
@@ -153,88 +161,117 @@ def _change(new: Appraisal, old: Appraisal, unit: float) -> tuple[float, float]:
     return (abs(gains.mean()) - noise - 3e-7 * abs(old.losses.mean())) / avoidable, noise / avoidable
 
 
-class OnFlow(Method):
+@brief
+def _initial_state(weights: Any) -> State:
+    return descent.init(weights, soap(1.0, 1))
+
+
+def _survey(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, is_even: Array) -> Surveyed:
+    process = process_of(task, setting.flow._replace(weights=weights))
+    return surveyed(process, folded(key, np.int32(0)), setting.sampling, is_even, ONLY_TURN)
+
+
+@compiled
+def _asked(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, step: Array, is_even: Array) -> Surveyed:
+    return _survey(task, setting, weights, jax.random.fold_in(key, step), is_even)
+
+
+@compiled
+def _reply(task: Task, found: Surveyed) -> tuple[Scalar, Survey]:
+    return jax.value_and_grad(lambda survey: total(priced(task, found._replace(survey=survey))))(found.survey)
+
+
+@compiled
+def _told(
+    task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, is_even: Array, reply: Any
+) -> State:
+    """`reply` has the task's own costs and their gradient in the survey. Without one, they are found here."""
+    penalty = PENALTY * (schedule.first_penalty / PENALTY) ** (1 - state.step / schedule.steps)
+
+    def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
+        found, flow = _survey(task, setting, weights, key, is_even), setting.flow._replace(weights=weights)
+        if reply is None:
+            own = total(priced(task, found))
+        else:
+            change = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, reply[1], found.survey)))
+            own = reply[0] + (change - jax.lax.stop_gradient(change))
+        target = target_loss(task, flow, found.survey.end, folded(key, np.int32(1)), setting.sampling, penalty)
+        return (own + target) / energy_unit(task)
+
+    return descent.step(state, objective, soap(schedule.rate, schedule.steps), key)
+
+
+def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, count: int) -> State:
+    """The seam costs a second pass through the flow, which a task with no function of the user's is spared."""
+    bare, is_even = task.part(), on_device(np.bool_(task.is_coupled()))
+    has_seam = jax.tree.structure(bare) != jax.tree.structure(task)
+
+    def step(state: State) -> State:
+        reply = _reply(task, _asked(bare, setting, state.params, key, state.step, is_even)) if has_seam else None
+        return _told(bare, setting, state, key, schedule, is_even, reply)
+
+    return repeat(count, step, state)
+
+
+def _conclude(attempt: Attempt, state: State, schedule: Round) -> Attempt:
     """On fixed draws, a round's result is no worse than its start."""
-
-    def rounds(self, attempt: Attempt, steps: int | None) -> list[Round]:
-        return _rounds(attempt.task, attempt.flow, attempt.setting.sampling, steps) if steps != 0 else []
-
-    def start(self, attempt: Attempt) -> descent.State:
-        return _start(attempt.flow.weights)
-
-    @staticmethod
-    def step(task: Task, setting: Setting, state: descent.State, key: PRNGKeyArray, plan: Round) -> descent.State:
-        penalty = PENALTY * (plan.first_penalty / PENALTY) ** (1 - state.step / plan.steps)
-
-        def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
-            return loss(task, setting.flow._replace(weights=weights), key, setting.sampling, penalty)[0] / energy_unit(
-                task
-            )
-
-        return descent.step(state, objective, soap(plan.rate, plan.steps), key)
-
-    def conclude(self, attempt: Attempt, state: descent.State, plan: Round) -> Attempt:
-        task, sampling, trial = attempt.task, attempt.setting.sampling, attempt.flow._replace(weights=state.params)
-        (old, unit), (new, _) = (appraise(task, flow, sampling) for flow in (attempt.flow, trial))
-        flow, best = (trial, new) if _is_better(new, old) else (attempt.flow, old)
-        if not np.isfinite(best.losses).all():
-            raise FloatingPointError("the objective is not finite; check the task's costs and scales")
-        if needs_penalty(task, flow) and best.divergences.mean() > TARGET_KL:
-            return attempt._replace(
-                flow=flow, is_settled=False, doubt=Doubt(Kind.MISSED_TARGET, (best.divergences.mean(),))
-            )
-        (change, noise), settled = _change(new, old, unit), SETTLED[sampling.scheme]
-        # A noisy round can stall by chance, so an early end needs little noise too.
-        is_settled = change < plan.slack * settled and (plan.slack >= 1 or noise < settled)
-        return attempt._replace(flow=flow, doubt=None, is_settled=is_settled and attempt.steps >= FEWEST_STEPS)
+    task, sampling, trial = attempt.task, attempt.setting.sampling, attempt.flow._replace(weights=state.params)
+    (old, unit), (new, _) = (appraise(task, flow, sampling) for flow in (attempt.flow, trial))
+    flow, best = (trial, new) if _is_better(new, old) else (attempt.flow, old)
+    if not np.isfinite(best.losses).all():
+        raise FloatingPointError("the objective is not finite; check the task's costs and scales")
+    if needs_penalty(task, flow) and best.divergences.mean() > TARGET_KL:
+        return attempt._replace(
+            flow=flow, is_settled=False, doubt=Doubt(Kind.MISSED_TARGET, (best.divergences.mean(),))
+        )
+    (change, noise), settled = _change(new, old, unit), SETTLED[sampling.scheme]
+    # A noisy round can stall by chance, so an early end needs little noise too.
+    is_settled = change < schedule.slack * settled and (schedule.slack >= 1 or noise < settled)
+    return attempt._replace(flow=flow, doubt=None, is_settled=is_settled and attempt.steps >= FEWEST_STEPS)
 
 
-def attempt_from(task: Task, flow: Flow, method: Method | None = None, *, exact: bool | None = None) -> Attempt:
-    """To descend on any flow's own weights. Unless `exact` says, a noiseless estimate is used where it is right."""
-    if exact is None:
-        is_gaussian = flow.is_affine and all(isinstance(law, Gaussian) for law in task.laws())
-        exact = exact_sampling(task, flow) is not None or is_gaussian and is_quadratic_along(task, flow)
-    return Attempt(task, flow, method or OnFlow(), Setting(flow, sampling_for(task, flow, exact=exact)))
+ON_FLOW = Descent(_rounds, lambda attempt: _initial_state(attempt.flow.weights), _advance, _conclude)
 
 
-class AffineFlow(OnFlow):
+def _attempt(task: Task, flow: Flow, sampling: Sampling) -> Attempt:
+    return Attempt(task, flow, ON_FLOW, Setting(flow, sampling))
+
+
+def attempt_from(task: Task, flow: Flow, time_nodes: int) -> Attempt:
+    """To descend on any flow's own weights. A noiseless estimate is used where it is right."""
+    is_gaussian = flow.is_affine and all(isinstance(law, Gaussian) for law in task.laws())
+    is_exact = is_gaussian and is_quadratic_along(Attempt(task, flow))
+    return _attempt(task, flow, _exact(task) if is_exact else _sampling(flow, time_nodes))
+
+
+def affine_flow(task: Task, hints: Hints) -> Attempt | None:
     """Under quadratic costs a Gaussian stays one, and the objective has no noise. A user's costs are tested."""
-
-    def suits(self, task: Task) -> bool:
-        is_open = task.is_quadratic() or reading_of(task).site_count() == 0 and task.barriers() is None
-        return is_open and not task.is_selfish and task.initial.dim <= 1024
-
-    def guess(self, task: Task, hints: Hints) -> Attempt | None:
-        task = reading_of(task).smoothed() if task.target is None else task
-        is_gaussian = all(isinstance(law, Gaussian) for law in task.laws())
-        if not (is_gaussian and (task.is_quadratic() or looks_quadratic(task))):
-            return None
-        return attempt_from(task, blanks.affine_stack(task, blanks.full_stack(task)), self, exact=True)
-
-    def stands_by(self, attempt: Attempt) -> bool:
-        return attempt.task.is_quadratic() or is_quadratic_along(attempt.task, attempt.flow)
+    is_open = task.is_quadratic() or task.wells_law() is None and task.barriers() is None
+    if not is_open or task.is_selfish or task.initial.dim > 1024:
+        return None
+    task = task.smoothed() if task.target is None else task
+    if not all(isinstance(law, Gaussian) for law in task.laws()) or not (task.is_quadratic() or looks_quadratic(task)):
+        return None
+    return _attempt(task, affine_stack(task, hints.couplings.blank(task)), _exact(task))
 
 
-class CouplingFlow(OnFlow):
-    """The last resort. It starts from an operator's flow, if that has the same shape and beats a blank one."""
+def is_last_resort(task: Task, gap: float, tolerance: float) -> bool:
+    return task.target is None and gap > tolerance
 
-    def suits(self, task: Task) -> bool:
-        return not task.is_selfish
 
-    def rescues(self, task: Task, gap: float, tolerance: float) -> bool:
-        return task.target is None and gap > tolerance
-
-    def guess(self, task: Task, hints: Hints) -> Attempt | None:
-        task = reading_of(task).smoothed()
-        flow: Flow = blanks.full_stack(task)
-        if task.target is None and has_drift(task):
-            flow = following(task, flow, hints.key)
-        if hints.offered is not None and _shapes(hints.offered) == _shapes(flow):
-            both, sampling = (flow, flow._replace(weights=hints.offered.weights)), sampling_for(task, flow, exact=False)
-            flow = min(
-                both, key=lambda each: np.nan_to_num(appraise(task, each, sampling)[0].losses.mean(), nan=np.inf)
-            )
-        return attempt_from(task, flow, self, exact=False)
+def coupling_flow(task: Task, hints: Hints) -> Attempt | None:
+    """It starts from an operator's flow, if that has the same shape and beats a blank one."""
+    if task.is_selfish:
+        return None
+    task, (blank, time_nodes, offered) = task.smoothed(), hints.couplings
+    flow: Flow = full_stack(task, blank(task))
+    sampling = _sampling(flow, time_nodes)
+    if task.target is None and is_drifting(task):
+        flow = following(task, flow, hints.key)
+    if offered is not None and _shapes(offered) == _shapes(flow):
+        both = flow, flow._replace(weights=offered.weights)
+        flow = min(both, key=lambda one: np.nan_to_num(appraise(task, one, sampling)[0].losses.mean(), nan=np.inf))
+    return _attempt(task, flow, sampling)
 
 
 def _shapes(flow: Flow) -> object:

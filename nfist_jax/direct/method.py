@@ -1,6 +1,6 @@
-"""What a way of solving one task is: whether it suits the task, a first guess, and a pure step."""
+"""What a way of solving one task is: a first guess, and the descent that improves it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +8,13 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.direct.doubts import Doubt
 from nfist_jax.flow.base import Flow
+from nfist_jax.flow.stack import Stack
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
 
 
-class Effort(NamedTuple):
-    """What the caller of `solve` allows and asks. `steps` of `None` leaves their number to the method."""
+class Budget(NamedTuple):
+    """What the caller of `solve` allows and asks. `steps` of `None` leaves their number to the descent."""
 
     key: PRNGKeyArray
     steps: int | None = None
@@ -21,23 +22,45 @@ class Effort(NamedTuple):
     tolerance: float | None = None
 
 
+class Couplings(NamedTuple):
+    """For a method on a coupling flow: what makes an untrained one, its times for each step, and an operator's."""
+
+    blank: Callable[[Task], Stack]
+    time_nodes: int
+    offered: Flow | None = None
+
+
 class Hints(NamedTuple):
-    """For a first guess: where the task's own frame lies, for messages; an operator's flow, if any; and a seed."""
+    """For a first guess. `origin` is where the task's own frame lies, for messages."""
 
     origin: np.ndarray
-    offered: Flow | None
     key: PRNGKeyArray
+    couplings: Couplings
+
+
+class Descent(NamedTuple):
+    """How one form of flow is improved. A state has a `step`, a `loss`, a `streak` of bad steps, and `has_cooled`."""
+
+    # A schedule for each round, with its most `steps`. They add up to exactly the steps that were asked for.
+    rounds: Callable[["Attempt", int | None], Sequence[Any]]
+    start: Callable[["Attempt"], Any]
+    # `advance(task, setting, state, key, schedule, count)` takes so many steps. It is pure.
+    advance: Callable[..., Any]
+    # The attempt after a round, from its last state and its schedule.
+    conclude: Callable[["Attempt", Any, Any], "Attempt"]
+    # An answer gets one more descent if its gap is surely over this share of the usual tolerance.
+    aim: float = np.inf
 
 
 class Attempt(NamedTuple):
-    """A method's answer so far. `task` has its clouds as the flow reads them, and `setting` is what its steps need.
+    """An answer so far. `task` has its clouds as the flow reads them, and `setting` is what its `descent` needs.
 
     `is_settled` says that descent had stopped gaining, and `is_exact` that the flow is the optimum in closed form.
     """
 
     task: Task
     flow: Any
-    method: "Method"
+    descent: Descent | None = None
     setting: Any = None
     steps: int = 0
     is_settled: Any = True
@@ -46,42 +69,10 @@ class Attempt(NamedTuple):
     doubt: Doubt | None = None
 
 
-class Method:
-    """A method without `rounds` has only its guess. A state has a `step`, a `loss` and a `streak`."""
-
-    # Its streams get one more descent if their gap is surely over this share of the usual tolerance.
-    aim = 1.0
-
-    def suits(self, task: Task) -> bool:
-        """A quick test. The guess may still find that it does not."""
-        return True
-
-    def rescues(self, task: Task, gap: float, tolerance: float) -> bool:
-        """Whether it is worth trying after an earlier method's answer with this gap."""
-        return False
-
-    def guess(self, task: Task, hints: Hints) -> Attempt | None:
-        raise NotImplementedError
-
-    def rounds(self, attempt: Attempt, steps: int | None) -> Sequence[Any]:
-        """A plan for each round, with its most `steps`. They add up to exactly the steps that were asked for."""
-        return ()
-
-    def start(self, attempt: Attempt) -> Any:
-        raise NotImplementedError
-
-    @staticmethod
-    def step(task: Task, setting: Any, state: Any, key: PRNGKeyArray, plan: Any) -> Any:
-        raise NotImplementedError
-
-    def has_settled(self, state: Any) -> bool:
-        """Whether a round may end early."""
-        return False
-
-    def conclude(self, attempt: Attempt, state: Any, plan: Any) -> Attempt:
-        """The attempt after a round."""
-        raise NotImplementedError
-
-    def stands_by(self, attempt: Attempt) -> bool:
-        """Whether what the method assumed of the task has held up along its answer."""
-        return True
+class Method(NamedTuple):
+    # It gives `None` for a task that it does not suit.
+    guess: Callable[[Task, Hints], Attempt | None]
+    # Whether it is worth trying on a task after an answer with this gap, against this tolerance.
+    rescues: Callable[[Task, float, float], bool] = lambda task, gap, tolerance: False
+    # Whether what the guess assumed of the task has held up along the answer.
+    stands_by: Callable[[Attempt], bool] = lambda attempt: True

@@ -16,7 +16,6 @@ from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.ends import Ties, ties_of
 from nfist_jax.streams.flow import Streams
@@ -166,7 +165,7 @@ def start_for(task: Task, near: Solution | None) -> Start:
             raise ValueError(
                 f"{reason}, so a traced solve has no first guess; solve a like task first, and give it as near"
             )
-        task = reading_of(task).summary(fan.STREAMS)[0]
+        task = task.summary(fan.STREAMS)[0]
         streams = fan.fan(jax.lax.stop_gradient(task), is_lone=near is not None and near._flow.is_affine)
         return Start(task, streams, ties_of(streams, has_free_end=task.has_free_end()), task.hard_laws())
     task, olds, news = read_like(task, jax.lax.stop_gradient(near))

@@ -3,25 +3,23 @@
 Second derivatives would not do: the distance to the nearest of several exits has the same ones everywhere.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from nfist_jax.base.arrays import Point, Scalar
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import brief
 from nfist_jax.direct.destinations import TUNING as SCOUTING
 from nfist_jax.measures import Gaussian
-from nfist_jax.objective.dynamics import Agents, joining, total
+from nfist_jax.objective.task_side import Agents, joining, total
 from nfist_jax.problems.task import Task
 
 PROBES = 256
 # The running cost is probed from one to this many spreads away from the straight way.
 REACH = 8.0
 # Beyond rounding, as shares of the gradient: how far it may be from linear, and how much other axes may change it.
-MOST_BENT, MOST_TIED = 1e-4, 1e-5
+MOST_NONLINEAR, MOST_TIED = 1e-4, 1e-5
 
 
 def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarray) -> Array:
@@ -51,7 +49,7 @@ def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarra
     return jnp.nanmax(misses / (jnp.max(jnp.abs(here) + jnp.abs(there), axis=-1) + 1e-30), axis=-1)
 
 
-@functools.partial(compiled, use="brief")
+@brief
 def _form(task: Task) -> Array:
     """The end's cost is probed as far out as a free end is scouted."""
     spread = jnp.sqrt(task.initial.moments().axis_std() ** 2 + 2 * task.noise())
@@ -61,7 +59,7 @@ def _form(task: Task) -> Array:
 
 
 def looks_quadratic(task: Task) -> bool:
-    return bool(np.asarray(_form(task))[0] < MOST_BENT)
+    return bool(np.asarray(_form(task))[0] < MOST_NONLINEAR)
 
 
 def looks_separable(task: Task) -> bool:

@@ -5,24 +5,25 @@ from typing import Any
 import numpy as np
 
 from nfist_jax.base.arrays import first_key
-from nfist_jax.base.compiling import compiled
-from nfist_jax.direct import axes, bending
+from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.direct.axes import attempt_by_axes
 from nfist_jax.direct.flows import attempt_from
-from nfist_jax.direct.method import Attempt
+from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.nearby import has_strayed, is_overrun, start_for
 from nfist_jax.direct.scenes import as_mixtures, homing_of, scene_of, solids_of
-from nfist_jax.direct.streaming import OnStreams, attempt_on
+from nfist_jax.direct.streaming import attempt_on
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.following import MOST_MISFIT
 
 
-def resumed(task: Task, flow: Any, origin: np.ndarray) -> Attempt:
+def resumed(task: Task, flow: Any, hints: Hints) -> Attempt:
     """An attempt that descent can go on from. The way home among solids is found anew."""
     if flow.kind == "flow":
-        return attempt_from(task, flow)
+        return attempt_from(task, flow, hints.couplings.time_nodes)
+    origin = hints.origin
     homing = homing_of(scene_of(*as_mixtures(task, origin), np.eye(2), origin)) if solids_of(task) else None
-    return attempt_on(task, flow, OnStreams(), homing, is_warm=True)
+    return attempt_on(task, flow, homing, is_warm=True)
 
 
 @compiled
@@ -31,20 +32,20 @@ def _followed(task: Task, near: Solution) -> tuple:
     return start, start.flow.misfit(task.hard_laws(), first_key())
 
 
-_is_overrun = compiled(is_overrun, use="brief")
-_has_strayed = compiled(has_strayed, use="brief")
+_is_overrun = brief(is_overrun)
+_has_strayed = brief(has_strayed)
 
 
-def from_near(task: Task, near: Solution, origin: np.ndarray) -> Attempt | None:
+def from_near(task: Task, near: Solution, hints: Hints) -> Attempt | None:
     """`None` where a fresh search is the better start: if it needs no descent, or `near` cannot follow the task."""
     if near._flow.kind != "streams" or near._flow.is_closed_form:
         return None
     if near._homing is not None and _is_overrun(task, near):
         return None
-    start, loose = _followed(task.in_the_open(), near._replace(_task=near._task.in_the_open(), _homing=None))
+    start, loose = _followed(task.part(), near._replace(_task=near._task.part(), _homing=None))
     if not loose < MOST_MISFIT or near._homing is not None and _has_strayed(start.flow, near):
         return None
     task = task._replace(**start.task.named_laws())
     if start.flow.is_product:
-        return Attempt(task, start.flow, axes.ByAxes(), bending.Setting(start.ties, None, np.True_))
-    return resumed(task, start.flow, origin)
+        return attempt_by_axes(task, start.flow, start.ties, is_warm=True)
+    return resumed(task, start.flow, hints)

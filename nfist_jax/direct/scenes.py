@@ -8,8 +8,8 @@ import scipy
 
 from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.method import Attempt, Hints
-from nfist_jax.direct.streaming import MOST_BENT_AXES, OnStreams, as_curves, attempt_on, with_nodes
-from nfist_jax.direct.unsteered import has_drift
+from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, with_nodes
+from nfist_jax.direct.unsteered import is_drifting
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import Law, law_of
 from nfist_jax.obstacles.keep_out import KeepOut
@@ -20,7 +20,6 @@ from nfist_jax.pairing.mixtures import Side, in_pieces, paired
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.table import reading_of
 from nfist_jax.routes import rasters, search
 from nfist_jax.routes.terrain import involved_axes, search_plane, terrain_for
 from nfist_jax.routes.tracks import SAMPLES, tracks_along
@@ -165,7 +164,7 @@ def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plan
     return _bent(straight, tracks, layout.turned(plane)[:, : layout.rank])
 
 
-def _guess(method: OnStreams, task: Task, laws: list[Law], origin: np.ndarray) -> Attempt | None:
+def _guess(task: Task, laws: list[Law], origin: np.ndarray) -> Attempt | None:
     dim = task.initial.dim
     axes = involved_axes(task, laws) if dim > FEW_AXES else np.eye(dim)
     trips = laws[1].means - laws[0].mean if task.has_free_end() and dim > FEW_AXES else np.zeros((0, dim))
@@ -176,33 +175,28 @@ def _guess(method: OnStreams, task: Task, laws: list[Law], origin: np.ndarray) -
     plane = search_plane(layout, axes, laws)
     scene = scene_of(task, laws, plane, origin)
     streams = _along_routes(scene, laws, layout, plane)
-    return attempt_on(task, streams, method, homing_of(scene))
+    return attempt_on(task, streams, homing_of(scene))
 
 
-class Scene(OnStreams):
+def to_target(task: Task, hints: Hints) -> Attempt | None:
     """For a task with a target, hard or soft."""
-
-    def suits(self, task: Task) -> bool:
-        return task.target is not None and not isinstance(task, Bridge | Snapshots)
-
-    def rescues(self, task: Task, gap: float, tolerance: float) -> bool:
-        """A lone stream is all but exact, unless the game only seemed quadratic."""
-        return task.is_selfish and gap > tolerance / 5
-
-    def guess(self, task: Task, hints: Hints) -> Attempt | None:
-        return _guess(self, *as_mixtures(task, hints.origin), hints.origin)
+    if task.target is None or isinstance(task, Bridge | Snapshots):
+        return None
+    return _guess(*as_mixtures(task, hints.origin), hints.origin)
 
 
-class FreeEnd(Scene):
+def to_free_end(task: Task, hints: Hints) -> Attempt | None:
     """For a task without one. The wells or exits of its terminal cost stand in for a target's modes."""
+    if task.target is not None:
+        return None
+    task, (start,) = as_mixtures(task.smoothed(), hints.origin)
+    end = destinations(task, start)
+    # A drift may have basins of its own, which only a flow that follows it would find.
+    if len(end.weights) == 1 and not task.is_selfish and is_drifting(task):
+        return None
+    return _guess(task, [start, end], hints.origin)
 
-    def suits(self, task: Task) -> bool:
-        return task.target is None
 
-    def guess(self, task: Task, hints: Hints) -> Attempt | None:
-        task, (start,) = as_mixtures(reading_of(task).smoothed(), hints.origin)
-        end = destinations(task, start)
-        # A drift may have basins of its own, which only a flow that follows it would find.
-        if len(end.weights) == 1 and not task.is_selfish and has_drift(task):
-            return None
-        return _guess(self, task, [start, end], hints.origin)
+def only_seemed_quadratic(task: Task, gap: float, tolerance: float) -> bool:
+    """A lone stream is all but exact for a game that is."""
+    return task.is_selfish and gap > tolerance / 5

@@ -1,16 +1,18 @@
 """What the methods that descend on streams share: the step, its rounds, and streams made ready for it."""
 
-import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, floats, on_device, on_host
-from nfist_jax.base.compiling import compiled
-from nfist_jax.direct import bending
-from nfist_jax.direct.method import Attempt, Method
+from nfist_jax.base.compiling import brief, is_tracing
+from nfist_jax.base.driving import hosted, repeat
+from nfist_jax.direct import preconditioned
+from nfist_jax.direct.method import Attempt, Descent
+from nfist_jax.direct.preconditioned import Schedule, Setting, State
+from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.obstacles.walls import Walls, walls_along
 from nfist_jax.pairing.layout import stream_count
@@ -27,34 +29,41 @@ MOST_STEPS = 1200
 WARM_PACE = 0.5
 
 
-class OnStreams(Method):
-    step = staticmethod(bending.step)
+def _rounds(attempt: Attempt, steps: int | None) -> list[Schedule]:
+    pace = WARM_PACE if attempt.steps or attempt.setting.is_warm else 1.0
+    return [Schedule(steps or MOST_STEPS, steps is not None, pace)]
 
-    def rounds(self, attempt: Attempt, steps: int | None) -> Sequence[bending.Plan]:
-        pace = WARM_PACE if attempt.steps or attempt.setting.is_warm else 1.0
-        return [bending.Plan(steps or MOST_STEPS, steps is not None, pace)] * (steps != 0)
 
-    def start(self, attempt: Attempt) -> Any:
-        return on_device(bending.start(on_host(attempt.flow)))
+def _start(attempt: Attempt) -> State:
+    return on_device(preconditioned.start(hosted(attempt.flow)))
 
-    def has_settled(self, state: Any) -> bool:
-        return bool(np.all(np.asarray(state.pace) < bending.TUNING.coldest))
 
-    def conclude(self, attempt: Attempt, state: Any, plan: bending.Plan) -> Attempt:
-        is_settled = bending.is_steady(on_host(state.progress)) if plan.is_counted else self.has_settled(state)
-        return attempt._replace(flow=exactly_tied(state.streams, attempt.setting.ties), is_settled=is_settled)
+def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule, count: int) -> State:
+    return repeat(count, lambda state: preconditioned.step(task, setting, state, key, schedule), state)
+
+
+def has_settled(state: State, schedule: Schedule) -> Any:
+    return preconditioned.is_steady(hosted(state.progress)) if schedule.is_counted else state.has_cooled
+
+
+def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
+    flow = exactly_tied(state.streams, attempt.setting.ties)
+    return attempt._replace(flow=flow, is_settled=has_settled(state, schedule))
+
+
+ON_STREAMS = Descent(_rounds, _start, _advance, _conclude, aim=1.0)
 
 
 def exactly_tied(streams: Streams, ties: Ties) -> Streams:
-    """With weights that give each end its share to float64's precision."""
-    logits = balanced(floats(streams.log_weights)[0], floats(ties.members), floats(ties.shares), 20)
-    return streams._replace(log_weights=on_device(logits[None]))
+    """With weights that give each end its share, to float64's precision on the host."""
+    logits, *rest = (each if is_tracing() else floats(each) for each in (streams.log_weights, *ties))
+    return streams._replace(log_weights=on_device(balanced(logits[0], *rest, 2 if is_tracing() else 20)[None]))
 
 
 def as_curves(streams: Streams, knots: Any) -> Streams:
     """Closed-form streams of one leg, as curves that follow them."""
     curves = tuple(curves_along(block, knots, streams.noise) for block in streams.leg_blocks(0))
-    return streams._replace(blocks=jax.tree.map(lambda leaf: leaf[None], curves), prices=None)
+    return streams._replace(blocks=jax.tree.map(lambda leaf: leaf[None], curves), costs=None)
 
 
 def with_nodes(streams: Streams, nodes: Any) -> Streams:
@@ -86,7 +95,7 @@ def concrete_ties(task: Task, streams: Streams) -> Ties:
     return Ties(members[kept], shares[kept])
 
 
-@functools.partial(compiled, use="brief")
+@brief
 def _walls_of(streams: Streams, homing: Homing, gamma: Scalar, horizon: Scalar) -> Walls:
     return walls_along(centres_of(streams), homing, gamma, horizon)
 
@@ -97,8 +106,8 @@ def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | Non
 
 
 def attempt_on(
-    task: Task, streams: Streams, method: Method, homing: Homing | None = None, *, is_warm: bool = False
+    task: Task, streams: Streams, homing: Homing | None = None, ties: Ties | None = None, *, is_warm: bool = False
 ) -> Attempt:
-    ties, (streams, homing) = concrete_ties(task, streams), on_device((streams, homing))
-    setting = on_device(bending.Setting(ties, walls_of(task, streams, homing), is_warm))
-    return Attempt(task, streams, method, setting, homing=homing)
+    ties, (streams, homing) = on_device(ties or concrete_ties(task, streams)), on_device((streams, homing))
+    setting = Setting(ties, walls_of(task, streams, homing), control_curvature(task.part("drift", "running")), is_warm)
+    return Attempt(task, streams, ON_STREAMS, setting, homing=homing)

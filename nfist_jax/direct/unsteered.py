@@ -12,36 +12,46 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.descent import step
 from nfist_jax.descent.soap import soap
 from nfist_jax.flow.base import Flow
+from nfist_jax.measures import Measure
 from nfist_jax.measures.draws import stratified_times
-from nfist_jax.objective.dynamics import population_of
-from nfist_jax.objective.idle import idle
+from nfist_jax.objective.idle import PHASES, idle_paths
+from nfist_jax.objective.task_side import Agents, outlook_of
 from nfist_jax.problems.task import Task
 
 STEPS, RATE = 600, 0.02
 TIMES, POINTS = 12, 64
 
 
-@functools.partial(compiled, use="brief")
-def has_drift(task: Task) -> Array:
+@brief
+def _moves(task: Task) -> Array:
     x = task.initial.sample(jax.random.key(0), 16)
-    return jnp.any(task.own_drift(x, population_of(x, task.initial.log_density_at(x)), task.horizon / 3) != 0)
+    return jnp.any(task.own_drift(x, outlook_of(Agents(x, task.initial.log_density_at(x), x)), task.horizon / 3) != 0)
+
+
+def is_drifting(task: Task) -> bool:
+    """Whether it has a drift that is not zero."""
+    return task.has_drift() and bool(_moves(task.part("drift")))
+
+
+def following(task: Task, flow: Flow, key: PRNGKeyArray) -> Flow:
+    """It is `flow` as it was if the paths are not finite, since every step is then skipped."""
+    return _fitted(task.initial, flow, idle_paths(task, key), key)
 
 
 @functools.partial(compiled, use="long")
-def following(task: Task, flow: Flow, key: PRNGKeyArray) -> Flow:
-    """It is `flow` as it was if the paths are not finite, since every step is then skipped."""
-    phases, paths, _ = idle(task, key)
+def _fitted(initial: Measure, flow: Flow, paths: Array, key: PRNGKeyArray) -> Flow:
+    phases = jnp.asarray(PHASES[1:], float)
 
     def surprise(weights: Any, key: PRNGKeyArray) -> Scalar:
         levels = stratified_times(key, TIMES)
         times, first = (levels * len(phases)).astype(int), (levels[0] * 1e5).astype(int)
         # Each path comes with its mirror image, which lies half the paths further on.
         rows = (first + jnp.arange(POINTS) * (paths.shape[1] // POINTS)) % paths.shape[1]
-        at = jax.vmap(functools.partial(flow._replace(weights=weights).log_density, task.initial))
+        at = jax.vmap(functools.partial(flow._replace(weights=weights).log_density, initial))
         return -jnp.mean(at(paths[times[:, None], rows], phases[times]))
 
     optimiser = soap(RATE, STEPS)

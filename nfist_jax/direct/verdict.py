@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar, is_concrete, on_device
-from nfist_jax.base.compiling import compiled, is_tracing
+from nfist_jax.base.arrays import is_concrete, on_device
+from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.driving import hosted, rehearse
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.method import Attempt
-from nfist_jax.objective.cost import Cost
-from nfist_jax.objective.gap import Gap
-from nfist_jax.objective.idle import idle
+from nfist_jax.flow.base import Flow
+from nfist_jax.objective.cost import REPLICATES, Cost, cost_of
+from nfist_jax.objective.gap import Gap, gap_of
+from nfist_jax.objective.idle import idle_cost
+from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import USUAL_SAMPLES, USUAL_STEPS, Solution
+from nfist_jax.solution.motion import sample_paths, starts
 
 
 class Limits(NamedTuple):
@@ -47,7 +51,7 @@ class Evidence(NamedTuple):
     gap: Gap
     idle_cost: Any
     stranded: Any
-    paths_effort: Any
+    paths_energy: Any
 
 
 class Verdict(NamedTuple):
@@ -83,31 +87,40 @@ def solution_of(attempt: Attempt, *, in_range: Any = False, converged: Any = Fal
     return Solution(attempt.task, attempt.flow, inside, steps, is_converged, method, attempt.homing, envelope)
 
 
-@compiled
-def _idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
-    return idle(task.moved(-task.initial.centre()) or task, key)[2]
+def _cost(task: Task, flow: Flow, key: PRNGKeyArray, *, is_thorough: bool) -> Cost:
+    """From replicates of the size that `cost` takes by default, where that is cheap, so that both share their kernels."""
+    if is_thorough or task.is_coupled():
+        samples, replicates = USUAL_SAMPLES if is_thorough else LIMITS.samples, REPLICATES
+    else:
+        samples, replicates = USUAL_SAMPLES // 2, REPLICATES // 2
+    cost = hosted(cost_of(task, flow, key, samples, replicates))
+    if is_tracing():  # It cannot draw again, so it judges what `cost(key)` would show.
+        return cost._replace(stderr=cost.stderr * (samples / USUAL_SAMPLES) ** 0.5)
+    is_noisy = cost.stderr > LIMITS.stderr * sum(map(abs, cost.parts.values()))
+    return hosted(cost_of(task, flow, key, LIMITS.most_samples)) if is_noisy else cost
 
 
-def _evidence(solution: Solution, key: PRNGKeyArray, *, is_thorough: bool) -> Evidence:
-    task = solution._task
+def _evidence(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, is_thorough: bool) -> Evidence:
     nothing: Any = np.float32(np.nan)
-    cost = solution.cost(key) if is_thorough else solution.cost(key, LIMITS.samples)
-    if is_concrete(cost) and float(cost.stderr) > LIMITS.stderr * sum(abs(float(each)) for each in cost.parts.values()):
-        cost = solution.cost(key, LIMITS.most_samples)
-    elif not (is_thorough or is_concrete(cost)):  # A trace cannot draw again, so it judges what `cost(key)` would show.
-        cost = cost._replace(stderr=cost.stderr * (LIMITS.samples / USUAL_SAMPLES) ** 0.5)
-    is_dear = solution._flow.width > LIMITS.wide or is_tracing()
+    cost, is_dear = (
+        _cost(task.in_the_open(), flow, key, is_thorough=is_thorough),
+        flow.width > LIMITS.wide or is_tracing(),
+    )
     paths = 2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + is_dear)
-    is_still = is_concrete(task) and not task.gamma > 0
-    gap = Gap(nothing, nothing, nothing > 0) if is_still else solution._gap(key, paths, cost)
-    idle_cost = _idle_cost(task, key) if task.target is None and not task.is_selfish else nothing
-    stranded, controls = nothing, nothing
-    if solution._homing is not None:
-        trial, stranded = solution._paths(key, solution._starts(key, LIMITS.trial_paths), None, USUAL_STEPS)
-        controls = trial.controls
-    found = cost, gap, idle_cost, stranded, controls, task.horizon
-    cost, gap, idle_cost, stranded, controls, horizon = jax.device_get(found) if is_concrete(found) else found
-    return Evidence(cost, sum(map(abs, cost.parts.values())), gap, idle_cost, stranded, (controls**2).mean() * horizon)
+    is_still = not is_tracing() and not float(task.gamma) > 0
+    gap = Gap(nothing, nothing, nothing > 0) if is_still else gap_of(task, flow, key, paths, cost)
+    idling = idle_cost(task, key) if task.target is None and not task.is_selfish else nothing
+    stranded, energy = nothing, nothing
+    if homing is not None:
+        x = starts(task.initial, flow, key, LIMITS.trial_paths)
+        trial, stranded = sample_paths(task.padded(), flow, homing, key, x, None, USUAL_STEPS)
+        energy = (hosted(trial.controls) ** 2).mean() * hosted(task.horizon)
+    return hosted(Evidence(cost, sum(map(abs, cost.parts.values())), gap, idling, stranded, energy))
+
+
+def prepare(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> None:
+    """Have the kernels that will judge it compiled meanwhile."""
+    rehearse(_evidence, attempt.task.padded(), attempt.flow, attempt.homing, key, tolerance is not None)
 
 
 def _finite(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
@@ -115,7 +128,8 @@ def _finite(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt 
 
 
 def _gap(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
-    most, kind = tolerance or LIMITS.tolerance, Kind.EXPLOITABLE if attempt.task.is_selfish else Kind.GAP
+    most = LIMITS.tolerance if tolerance is None else tolerance
+    kind = Kind.EXPLOITABLE if attempt.task.is_selfish else Kind.GAP
     return Doubt(kind, (seen.gap.reliable, seen.gap.relative, most), seen.gap.relative > most)
 
 
@@ -135,7 +149,7 @@ def _arrival(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt
 def _walls(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
     if attempt.homing is None:
         return None
-    added = (seen.paths_effort - seen.cost.parts["control"]) / seen.size
+    added = (seen.paths_energy - seen.cost.parts["control"]) / seen.size
     return Doubt(Kind.HELD_BACK, (added,), added > LIMITS.held_back)
 
 
@@ -163,7 +177,8 @@ def judge(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> Verdi
     own = [] if attempt.doubt is None else [attempt.doubt]
     if attempt.is_exact:
         return Verdict(attempt, None, own)
-    seen = _evidence(solution_of(attempt)._replace(_envelope=None), key, is_thorough=tolerance is not None)
+    prepare(attempt, key, tolerance)
+    seen = _evidence(attempt.task, attempt.flow, attempt.homing, key, tolerance is not None)
     return Verdict(attempt, seen, own + [doubt for check in CHECKS if (doubt := check(attempt, seen, tolerance))])
 
 

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times
 from nfist_jax.base.record import Record
+from nfist_jax.dynamics import Dynamics
 from nfist_jax.measures import Measure
 from nfist_jax.measures.draws import balanced_draws
 
@@ -35,15 +37,15 @@ class Fields(NamedTuple):
 class Survey(NamedTuple):
     """Draws of the law at some times, which the cost is estimated from. Their `drifts` are over a horizon of 1.
 
-    `shares` weigh the draws, and are `None` if they are all equal and constant. `effort` is what the flow knows of the
-    integral of `E|drift|^2 / 2` beyond what these draws show. `masses` are the population's sizes over its first.
+    `shares` weigh the draws, and are `None` if they are all equal and constant. `energy` is what the flow knows of the
+    integral of `E|drift|^2 / 2` beyond what these draws show, if anything. `masses` are the population's sizes over its first.
     """
 
     points: Float[Array, "m n d"]
     log_density: Float[Array, "m n"]
     drifts: Float[Array, "m n d"]
     shares: Float[Array, "m n"] | None
-    effort: Scalar | float
+    energy: Scalar | None
     end: "Ending"
     masses: Times | float = 1.0
     growth: Float[Array, "m n"] | None = None
@@ -69,7 +71,7 @@ class Request(NamedTuple):
     times: Times
     durations: Times
     noise: Scalar
-    is_even: bool
+    is_even: Any
 
 
 class Flow(Record):
@@ -117,6 +119,14 @@ class Flow(Record):
         """The same flow elsewhere in space, if it can be moved."""
         return None
 
+    def needs(self, initial: Measure) -> Measure | None:
+        """The law that its members must be given. It is `None` for a flow that holds its own."""
+        return initial
+
+    def padded(self) -> Self:
+        """The same concrete flow, with its knots repeated up to a usual count. It can be evaluated, but not improved."""
+        return self
+
     def misfit(self, laws: Sequence[Measure], key: PRNGKeyArray) -> Scalar:
         """About how many nats it is from the laws that it was moved onto. Most flows follow them exactly."""
         return jnp.zeros(())
@@ -129,9 +139,9 @@ class Flow(Record):
         """The preimage of `y`, and the log-determinant of the inverse's Jacobian."""
         raise NotImplementedError
 
-    def leg_ends(self) -> Times:
+    def leg_ends(self) -> Any:
         """The times at which the law is given."""
-        return jnp.array([0.0, 1.0])
+        return np.array([0.0, 1.0], np.float32)
 
     def leg(self, index: Array, *, in_any_axes: bool) -> Self:
         """One leg as a flow of its own. A cost that is the same `in_any_axes` lets it use those that suit it."""
@@ -146,14 +156,11 @@ class Flow(Record):
 
     def noisy_step(
         self, initial: Measure, y: Points, leg: Array, before: Scalar, after: Scalar, noise: Scalar, key: PRNGKeyArray
-    ) -> tuple[Points, Points]:
-        """The drift and the kick of a step of the SDE between two shares of a leg, by Euler and Maruyama's rule."""
-        kick = jnp.sqrt(2 * noise * (after - before)) * jax.random.normal(key, y.shape)
-        return self.drift(initial, y, before, noise)[0] * (after - before), kick
-
-    def starts(self, initial: Measure, key: PRNGKeyArray, count: int) -> Points:
-        """Independent draws of the law that it starts from."""
-        return initial.sample(key, count)
+    ) -> tuple[Points, Points, Array]:
+        """The drift and the kick of a step of the SDE between two shares of a leg, and the log-density before it."""
+        drift, log_density = self.drift(initial, y, before, noise)
+        kick = Dynamics(noise, jnp.ones(())).kick(after - before, jax.random.normal(key, y.shape))
+        return drift * (after - before), kick, log_density
 
     def survey(self, initial: Measure, request: Request) -> Survey:
         """By carrying balanced draws through all the times."""
@@ -205,7 +212,7 @@ def survey_along(initial: Measure, x: Points, sweep: Sweep, request: Request) ->
     # Two terms of mean zero, which swap noisy time integrals in `|velocity + noise score|^2 / 2` for their end values.
     steady = jax.lax.stop_gradient(trip)
     sampled = request.durations @ jnp.sum(path.velocities * (request.noise * path.scores + steady), axis=-1)
-    effort = jnp.mean(jnp.sum(steady * trip, axis=-1) - request.noise * end.log_dets - sampled)
+    energy = jnp.mean(jnp.sum(steady * trip, axis=-1) - request.noise * end.log_dets - sampled)
     ending = Ending(end.positions, log_start - end.log_dets, sweep=end)
     drifts = path.velocities + request.noise * path.scores
-    return Survey(path.positions, log_start - path.log_dets, drifts, None, effort, ending)
+    return Survey(path.positions, log_start - path.log_dets, drifts, None, energy, ending)

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Times, unit
-from nfist_jax.base.compiling import held
+from nfist_jax.base.arrays import Times, materialised, unit
 from nfist_jax.flow import split
 from nfist_jax.flow.curves import window_basis
 from nfist_jax.flow.geometry import Sites
@@ -130,7 +129,7 @@ def _attend(ridge: Ridge, matches: Columns, *others: Array) -> tuple[Attended, S
 
 
 def _moved(ridge: Ridge, x: Columns, distance: Each) -> Columns:
-    return x + jnp.matmul(ridge.direction.mT, held(distance)[:, None])
+    return x + jnp.matmul(ridge.direction.mT, materialised(distance)[:, None])
 
 
 def _dot(first: Iterable[Each], second: Iterable[Each]) -> Each:
@@ -172,9 +171,9 @@ def _pulled_back(ridge: Ridge, seen: Attended, pull: list[Each]) -> Columns:
     """The gradient in the points of `pull . raw`, which acts through the attention and so lies across the ridge."""
     common = _dot(pull, [lean - read for lean, read in zip(_rows(ridge.lean), seen.read, strict=True)])
     per_key = jnp.matmul(
-        held(_with_ones(ridge.values).mT), jnp.stack([each * seen.scale for each in (*pull, common)], axis=1)
+        materialised(_with_ones(ridge.values).mT), jnp.stack([each * seen.scale for each in (*pull, common)], axis=1)
     )
-    return jnp.matmul(held(ridge.keys.mT), seen.powers * per_key)
+    return jnp.matmul(materialised(ridge.keys.mT), seen.powers * per_key)
 
 
 def advance(ridges: Ridge, rates: Ridge, start: Carried) -> Carried:

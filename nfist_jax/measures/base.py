@@ -1,6 +1,5 @@
 """What every measure offers."""
 
-import functools
 from typing import Any, ClassVar, Self
 
 import jax
@@ -88,7 +87,7 @@ class Measure(Record):
         return jax.grad(lambda x: self.log_density_at(x).sum())(x)
 
 
-@functools.partial(compiled, static_argnums=(2,))
+@compiled
 def _sample(measure: Measure, key: PRNGKeyArray, n: int) -> Points:
     normal_key, level_key = jax.random.split(key)
     return measure.from_normals(jax.random.normal(normal_key, (n, measure.dim)), jax.random.uniform(level_key, (n,)))

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -93,7 +92,7 @@ class Cloud(Measure):
         )
 
     def centre(self) -> Point:
-        return self.points[jnp.argmax(self.weights)]
+        return self.points[self.weights.argmax()]
 
     def shares(self) -> Shares:
         return self.weights / self.weights.sum()

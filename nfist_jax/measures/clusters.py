@@ -58,6 +58,22 @@ def law_of(measure: Measure) -> Law:
     return Law(weights[used] / weights.sum(), means[used], covs[used])
 
 
+def simplest(measure: Measure) -> Measure:
+    """A concrete measure as a Gaussian if it is one, with a `std` if its axes are independent."""
+    smooth = measure.smooth()
+    if isinstance(smooth, Mixture):
+        smooth = smooth.trimmed()
+        if len(smooth.weights) > 1 or type(smooth) is not Mixture:
+            return smooth
+    elif isinstance(smooth, Gaussian) and smooth.std is not None:
+        return smooth
+    law = law_of(smooth)
+    if smooth.dim == 1:
+        return Gaussian(law.means[0], std=np.sqrt(law.variances.item()))
+    is_diagonal = law.covs.ndim == 2 or np.count_nonzero(law.covs) == smooth.dim
+    return (law._replace(covs=law.variances) if is_diagonal else law).measure()
+
+
 def place_of(measure: Measure) -> tuple[np.ndarray, np.ndarray]:
     """A point within a concrete law, and its least std along each axis."""
     if isinstance(measure, Gaussian) and measure.std is not None:

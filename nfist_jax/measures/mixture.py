@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Point, Points, as_array, as_rows, safe_log
+from nfist_jax.base.arrays import Point, Points, as_array, as_rows, is_concrete, safe_log
 from nfist_jax.base.record import Rule, finite, non_negative, positive
 from nfist_jax.measures.base import Measure, covariance_rule, one_spread, weight_rule
 from nfist_jax.measures.gaussian import Gaussian, unchecked
@@ -47,7 +47,8 @@ class Mixture(Measure):
             shapes = " or ".join(map(str, allowed))
             raise ValueError(f"{name} has shape {spread.shape} but means has shape {means.shape}; give {shapes}")
         self._set(weights=weights, means=means, **({"std": None, "cov": None} | {name: spread}))
-        vars(self)["weights"] = weights / weights.sum()
+        given = np.asarray(weights) if is_concrete(weights) else weights
+        vars(self)["weights"] = as_array(given / given.sum(), "weights")
 
     def rules(self) -> Iterator[Rule]:
         yield non_negative("weights", self.weights)
@@ -60,7 +61,7 @@ class Mixture(Measure):
         return self.means.shape[-1]
 
     def centre(self) -> Point:
-        return self.means[jnp.argmax(self.weights)]
+        return self.means[self.weights.argmax()]
 
     def shares(self) -> Float[Array, " k"]:
         # Normalised again, so that gradients and updates of the leaves keep the total at one.

@@ -4,119 +4,156 @@ With the running cost `l(x, v)` of one more agent, the action is the integral of
 Under the optimal control it is a function of the path's start plus, where there is a target, one of its end.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.arrays import Point, Points, Scalar
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.driving import batched, each, folded, hosted
+from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import knots_for
-from nfist_jax.flow.base import Flow
-from nfist_jax.objective.dynamics import Agents, agents_at, marginal, population_at
+from nfist_jax.objective.process import Process, means_at, particles_at
+from nfist_jax.objective.simulator import CHUNK, Steps, Stretch, simulate, steps_through
+from nfist_jax.objective.task_side import Agents, first_variation
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
 
 Each = Float[Array, " n"]
 
-STEPS = 256
+TIMES = 13 * CHUNK
 # The steps shrink towards the ends, down to layers this thin. The first layer is left out, and so is a hard target's
 # last: the pull of a narrow law is too stiff there, and a control that is optimal is optimal between any two times.
 LAYER = 2e-3
 STIFFEST = 1.5
-# The agents that each path joins, to learn what it adds to a mean-field cost.
-# A selfish one only looks at them, which is cheaper.
-CROWD, SELFISH_CROWD, LAST_CROWD = 16, 128, 128
+# The agents that each path joins, to learn what it adds to a mean-field cost. One that only looks at them, or that
+# joins them only at the end, can afford more.
+CROWD, LARGE_CROWD = 16, 128
 
 
 class Actions(NamedTuple):
-    """`error` is the variance that the steps add to an action, and NaN if they are too long.
+    """For each batch of paths, up to a constant of its own. `is_alive` is false for a path that met a solid.
 
-    `is_alive` is false for a path that met a solid.
+    `error` is the variance that the steps add to an action, and NaN if they are too long.
     """
 
-    starts: Points
-    ends: Points
-    phases: Float[Array, " 2"]
-    actions: Each
-    error: Scalar
-    is_alive: Bool[Array, " n"]
+    starts: Float[Array, "batches n d"]
+    ends: Float[Array, "batches n d"]
+    log_ratios: Float[Array, "batches n"]
+    actions: Float[Array, "batches n"]
+    error: Float[Array, " batches"]
+    is_alive: Bool[Array, "batches n"]
 
 
-def _crowd(agents: Agents, first: Array, count: int) -> Agents:
-    """Some of the paths themselves, moved to have the mean of them all."""
+def phases_for(task: Task) -> np.ndarray:
+    is_pinned = not task.has_free_end()
+    return LAYER + knots_for(TIMES - 1, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (1 - LAYER - LAYER * is_pinned)
+
+
+class Signed(NamedTuple):
+    """Kicks of a fixed size. They leave less error in the action than Gaussian ones, and need one random bit each."""
+
+    process: Process
+
+    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+        words = jax.random.bits(key, (-(-len(y) // 32), 1, y.shape[1]), jnp.uint32)
+        bits = (words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
+        signs = 2 * bits.reshape(-1, y.shape[1])[: len(y)].astype(float) - 1
+        return self.process.agents_at(y, step.before), self.process.dynamics.kick(step.dt, signs)
+
+
+def _crowd(agents: Agents, first: Any, count: int, mean: Point) -> Agents:
+    """Some of the agents, moved to have this mean."""
+    count = min(count, len(agents.points))
     crowd = jax.tree.map(lambda leaf: leaf[(first + jnp.arange(count) * (len(leaf) // count)) % len(leaf)], agents)
-    return crowd._replace(points=crowd.points + (agents.points.mean(axis=0) - crowd.points.mean(axis=0)))
+    return crowd._replace(points=crowd.points + (mean - crowd.points.mean(axis=0)))
 
 
-def marginal_costs(task: Task, flow: Flow, agents: Agents, phase: Scalar, turn: Array) -> tuple[Each, Points]:
+@compiled
+def _variations(task: Task, agents: Agents, steps: Steps, means: Points | None) -> tuple[Array, Array]:
     """The running cost of one more agent at each point, and its gradient in that agent's drift."""
-    t, count = phase * task.horizon, SELFISH_CROWD if task.is_selfish else CROWD
-    crowd = _crowd(agents, turn, min(count, len(agents.points))) if task.is_coupled() else None
-    costs, slopes = jax.vmap(marginal(task, t, crowd, population_at(task, flow, t).mean))(agents)
-    return costs, slopes.drifts
+
+    def at_step(row: tuple[Agents, Steps, Any]) -> tuple[Each, Points]:
+        agents, step, mean = row
+        mean, size = agents.points.mean(axis=0) if mean is None else mean, LARGE_CROWD if task.is_selfish else CROWD
+        crowd = _crowd(agents, step.number, size, mean) if task.is_coupled() else None
+        costs, gradients = jax.vmap(first_variation(task, step.t, crowd, mean))(agents)
+        return costs, gradients.drifts
+
+    return jax.lax.map(at_step, (agents, steps, means))
 
 
-def _terminal_costs(task: Task, flow: Flow, y: Points, key: PRNGKeyArray) -> Each:
-    one = jnp.ones(())
-    points, log_density = flow.particles(task.initial, key, LAST_CROWD, one)
-    crowd, agents = Agents(points, log_density, points), Agents(y, flow.log_density(task.initial, y, one), y)
-    priced = marginal(task, None, crowd, points.mean(axis=0))
-    costs = jax.lax.map(priced, agents, batch_size=min(len(y), 64 if y.shape[1] > 16 else 2048))[0]
-    if task.kl_weight is not None:
-        costs += task.kl_weight * (agents.log_density - task.target.log_density_at(y))
-    return costs
+class _Tally(NamedTuple):
+    """The actions and their error so far, and what the last step found."""
 
-
-def _signs(words: UInt32[Array, "words 1 d"], count: int) -> Points:
-    """One random bit for each of `count` points and each axis, which is far quicker than a random number."""
-    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
-    return 2 * bits.reshape(-1, words.shape[-1])[:count].astype(float) - 1
-
-
-def _stiffest_pull(change: Points, kick: Points, dt: Scalar) -> Scalar:
-    """The share of a kick that the `change` in the drift undoes within one step, on the worst axis."""
-    return jnp.max(-dt * jnp.sum(change * kick, axis=0) / (jnp.sum(kick**2, axis=0) + 1e-30))
-
-
-class _Walk(NamedTuple):
-    y: Points
     actions: Each
-    is_alive: Array
     error: Scalar
+    dt: Scalar
+    agents: Agents
     momenta: Points
     kick: Points
     bend: Each
-    drifts: Points
 
 
-def simulate(task: Task, flow: Flow, key: PRNGKeyArray, count: int, keep_out: KeepOut | None) -> Actions:
-    """Paths of the SDE through one leg. Kicks of a fixed size leave less error in the action than Gaussian ones."""
-    is_pinned = not task.has_free_end()
-    knots = knots_for(STEPS, 2 * LAYER, 2 * LAYER if is_pinned else LAYER)
-    phases = jnp.asarray(LAYER + knots * (1 - LAYER - LAYER * is_pinned), float)
-    durations = task.horizon * jnp.pad(jnp.diff(phases), 1)
-    start_key, end_key, path_key = jax.random.split(key, 3)
-    x = flow.particles(task.initial, start_key, count, phases[0])[0]
-    words = jax.random.bits(path_key, (STEPS + 1, -(-len(x) // 32), 1, x.shape[1]), jnp.uint32)
-
-    def step(walk: _Walk, index: Array) -> tuple[_Walk, None]:
-        before, dt = durations[index], durations[index + 1]
-        agents = agents_at(task, flow, walk.y, phases[index])
-        costs, momenta = marginal_costs(task, flow, agents, phases[index], index)
-        kick = jnp.sqrt(2 * task.gamma * dt) * _signs(words[index], len(x))
+@compiled
+def _tallied(tally: _Tally, stretch: Stretch, costs: Array, momenta: Array) -> _Tally:
+    def add(last: _Tally, row: tuple[Stretch, Each, Points]) -> tuple[_Tally, None]:
+        (step, agents, kick), costs, momenta = row
         # The term that a left-hand sum leaves out of the last step. Its smooth part cancels between two steps.
-        bend = jnp.sum((momenta - walk.momenta) * walk.kick, axis=1) / (2 * before + 1e-30)
-        error = walk.error + (index > 1) * before**2 * jnp.var(bend - walk.bend) / 2
-        is_too_stiff = _stiffest_pull(agents.drifts - walk.drifts, walk.kick, before) > STIFFEST
-        error = jnp.where(is_too_stiff, jnp.nan, error)
-        actions = walk.actions + (costs - costs.mean()) * (before + dt) / 2 + jnp.sum(momenta * kick, axis=1)
-        is_alive = walk.is_alive & (keep_out.room(walk.y) > 0) if keep_out else walk.is_alive
-        y = walk.y + agents.drifts * dt + kick
-        return _Walk(y, actions, is_alive, error, momenta, kick, bend, agents.drifts), None
+        bend = jnp.sum((momenta - last.momenta) * last.kick, axis=1) / (2 * last.dt + 1e-30)
+        error = last.error + (step.number > 1) * last.dt**2 * jnp.var(bend - last.bend) / 2
+        # The share of a kick that the change in the drift undoes within one step, on each axis.
+        undone = -last.dt * jnp.sum((agents.drifts - last.agents.drifts) * last.kick, axis=0)
+        error = jnp.where(jnp.any(undone > STIFFEST * jnp.sum(last.kick**2, axis=0)), jnp.nan, error)
+        actions = last.actions + (costs - costs.mean()) * (last.dt + step.dt) / 2 + jnp.sum(momenta * kick, axis=1)
+        return _Tally(actions, error, step.dt, agents, momenta, kick, bend), None
 
-    zeros = jnp.zeros(len(x))
-    first = _Walk(x, zeros, zeros == 0, jnp.zeros(()), 0 * x, 0 * x, zeros, 0 * x)
-    walk = jax.lax.scan(step, first, jnp.arange(STEPS + 1))[0]
-    actions = walk.actions if is_pinned else walk.actions + _terminal_costs(task, flow, walk.y, end_key)
-    return Actions(x, walk.y, phases[::STEPS], actions, walk.error, walk.is_alive)
+    return jax.lax.scan(add, tally, (stretch, costs, momenta))[0]
+
+
+@compiled
+def _is_clear(solids: KeepOut, points: Float[Array, "m n d"]) -> Bool[Array, "m n"]:
+    return solids.room(points.reshape(-1, points.shape[-1])).reshape(points.shape[:2]) > 0
+
+
+@compiled
+def _terminal_costs(task: Task, agents: Agents, others: Agents) -> tuple[Each, Each]:
+    """With the log of the density over that of a soft target, which they include."""
+    mean, (count, dim) = others.points.mean(axis=0), agents.points.shape
+    priced = first_variation(task, None, _crowd(others, 0, LARGE_CROWD, mean), mean)
+    costs = jax.lax.map(priced, agents, batch_size=min(count, 64) if dim > 16 else count)[0]
+    if task.kl_weight is None:
+        return costs, 0 * costs
+    log_ratios = agents.log_density - task.target.log_density_at(agents.points)
+    return costs + task.kl_weight * log_ratios, log_ratios
+
+
+def actions_of(
+    task: Task, process: Process, solids: KeepOut | None, key: PRNGKeyArray, batches: int, size: int
+) -> Actions:
+    """Of so many batches of paths through one leg."""
+    steps, running = steps_through(phases_for(task), hosted(process.dynamics.horizon)), task.part("drift", "running")
+    means = batched(lambda phases: means_at(process, phases), steps.before, CHUNK) if task.reads_population() else None
+
+    def observe(tally: _Tally, stretch: Stretch) -> tuple[_Tally, Any]:
+        some = None if means is None else means[stretch.steps.number]
+        tally = _tallied(tally, stretch, *_variations(running, stretch.agents, stretch.steps, some))
+        return tally, solids and _is_clear(solids, stretch.agents.points)
+
+    def of_batch(index: Array) -> Actions:
+        start_key, end_key, path_key = (folded(key, 3 * index + each) for each in range(3))
+        x = particles_at(process, start_key, size, steps.before[0]).points
+        still, zeros, zero = (np.zeros(shape, x.dtype) for shape in (x.shape, len(x), ()))
+        blank = _Tally(zeros, zero, zero, Agents(still, zeros, still), still, still, zeros)
+        y, tally, is_clear = simulate(Signed(process), x, steps, path_key, observe, blank)
+        ending = zeros, zeros
+        if task.has_free_end():
+            others = particles_at(process, end_key, size, steps.before[-1])
+            ending = hosted(_terminal_costs(task.part("terminal"), tally.agents._replace(drifts=y), others))
+        is_alive = zeros == 0 if is_clear is None else namespace(is_clear).all(is_clear, axis=0)
+        return Actions(x, y, ending[1], hosted(tally.actions) + ending[0], tally.error, is_alive)
+
+    return each(of_batch, np.arange(batches))

@@ -1,20 +1,25 @@
 """The cost as it is reported: the mean of independent estimates, with its standard error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar
+from nfist_jax.base.arrays import Scalar, on_device
+from nfist_jax.base.compiling import compiled, is_tracing
+from nfist_jax.base.driving import constant, driven, each, folded
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.estimate import Sampling, estimate, exact_sampling
+from nfist_jax.objective.estimate import Sampling, Turn, estimate, exact_sampling
+from nfist_jax.objective.process import centred
 from nfist_jax.problems.task import Task
 
 REPLICATES = 8
-NODES = 32
-# A flow that knows where it changes fast gets this many times between two knots.
-NODES_PER_KNOT = 2
+# The particles at each time of one estimate. More samples are more estimates, unless the agents feel each other.
+PARTICLES = 512
+# The times of one estimate for a flow without knots, and the most. A flow with knots gets two times between each two.
+NODES, MOST_NODES = 32, 96
 
 
 class Cost(NamedTuple):
@@ -26,21 +31,35 @@ class Cost(NamedTuple):
     terminal_kl: Scalar | None
 
 
-def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int) -> Cost:
+def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int, replicates: int = REPLICATES) -> Cost:
+    """From at least so many particles at each time, in about so many replicates."""
     if exact := exact_sampling(task, flow):
-        found = estimate(task, flow, key, exact)
-        return Cost(found.total, jnp.zeros(()), found.parts, found.terminal_kl)
+        return _exact(task, flow, key, exact)
+    particles = max(2, 1 << (-(-samples // replicates) - 1).bit_length())
+    if particles > PARTICLES and not (task.is_coupled() or task.is_coupled("terminal")):
+        particles = PARTICLES
+    return _sampled(task, flow, key, particles, max(-(-samples // particles), 2))
 
-    knots = flow.time_knots
-    nodes = NODES if knots is None else NODES_PER_KNOT * (len(knots) - 1)
 
-    # A derivative then needs one loop, and the memory of one replicate.
-    @jax.checkpoint
-    def once(key: PRNGKeyArray) -> tuple[Scalar, dict[str, Scalar], Scalar | None]:
-        found = estimate(task, flow, key, Sampling(max(2, samples // REPLICATES), nodes))
+@compiled
+def _exact(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Cost:
+    found = estimate(*centred(task, flow)[:2], key, sampling)
+    return Cost(found.total, jnp.zeros(()), found.parts, found.terminal_kl)
+
+
+@driven
+def _sampled(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicates: int) -> Cost:
+    task, flow, _ = centred(task, flow)
+    nodes = NODES if flow.time_knots is None else 2 * (len(flow.time_knots) - 1)
+    turns, sampling = -(-nodes // MOST_NODES), Sampling(particles, min(nodes, MOST_NODES))
+    task, flow = on_device((task, flow.padded()))
+
+    def once(index: Any) -> tuple[Scalar, dict[str, Scalar], Scalar | None]:
+        found = estimate(task, flow, folded(key, index // turns), sampling, Turn(index % turns, np.int32(turns)))
         return found.total, found.parts, found.terminal_kl
 
-    replicates = jax.lax.map(once, jax.random.split(key, REPLICATES))
-    total, parts, terminal_kl = jax.tree.map(jnp.mean, replicates)
-    scatter = jnp.std(jax.lax.stop_gradient(replicates[0] - replicates[0][0]), ddof=1)
-    return Cost(total, scatter / REPLICATES**0.5, parts, terminal_kl)
+    # A derivative then needs one loop, and the memory of one estimate.
+    estimates = each(jax.checkpoint(once) if is_tracing() else once, np.arange(replicates * turns))
+    total, parts, terminal_kl = jax.tree.map(lambda leaf: leaf.mean(), estimates)
+    totals = constant(estimates[0]).reshape(replicates, turns).mean(axis=1)
+    return on_device(Cost(total, (totals - totals[0]).std(ddof=1) / replicates**0.5, parts, terminal_kl))

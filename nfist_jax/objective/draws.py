@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.compiling import held
+from nfist_jax.base.arrays import materialised
 from nfist_jax.base.linalg import product
-from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Frames
 from nfist_jax.streams.flow import Streams
 
@@ -20,19 +19,17 @@ from nfist_jax.streams.flow import Streams
 DRAWS_EACH, DRAWS_IN_ALL, DRAWS_PER_AXIS = 8, 192, 96
 # The strides of a Kronecker sequence in the time, the radius and the angle.
 STRIDES = np.array([0.618034, 0.414214, 0.732051], np.float32)
-# The agents that one more joins under a planner, and those that it looks at in a game, which is cheaper.
-CROWD, SELFISH_CROWD = 12, 64
 
 
 class Draws(NamedTuple):
-    """Standard normals for each block, `(k, b, r, n)`, weights `(k, n)` that undo their widening, a crowd's noise, and
-    the squared lengths of the dense block's normals.
+    """Standard normals for each block, `(k, b, r, n)`, weights `(k, n)` that undo their widening, and the squared
+    lengths of the dense block's normals. `spare` are the shifts that are left over for a crowd.
     """
 
     normals: tuple[Array, ...]
     odds: Array
-    crowd: Array
     squares: Array
+    spare: Float[Array, "pairs 2"]
 
 
 def _mirrored(shifts: Float[Array, "... pairs 2"], count: int) -> Float[Array, "... axes n"]:
@@ -40,9 +37,9 @@ def _mirrored(shifts: Float[Array, "... pairs 2"], count: int) -> Float[Array, "
     half, pairs = np.arange(count // 2), shifts.shape[-2]
     # Each pair of axes runs through the lattice in an order of its own.
     orders = np.stack([half, *(np.random.default_rng(pair).permutation(half) for pair in range(1, pairs))])
-    radii = held(jnp.sqrt(-2 * jnp.log((orders + 1 - shifts[..., :1]) / len(half))))
+    radii = materialised(jnp.sqrt(-2 * jnp.log((orders + 1 - shifts[..., :1]) / len(half))))
     angles = 2 * np.pi * (shifts[..., 1:] + orders * (5**0.5 - 1) / 4)
-    normals = held(jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)], axis=-2))
+    normals = materialised(jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)], axis=-2))
     return jnp.concatenate([normals, -normals], axis=-1)
 
 
@@ -68,20 +65,20 @@ def _over_draws(left: Float[Array, "k b r n"], right: Float[Array, "k b s n"]) -
 
 def _whitened(normals: Float[Array, "k b r n"], odds: Float[Array, "k n"]) -> tuple[Array, Array]:
     """With exactly a unit mass and covariance. Errors in those slow descent, and on many axes make it diverge."""
-    odds = held(odds * held(1 / short_sum(odds))[:, None])
-    covariances = held(_over_draws(normals * odds[:, None, None], normals))
+    odds = materialised(odds * materialised(1 / short_sum(odds))[:, None])
+    covariances = materialised(_over_draws(normals * odds[:, None, None], normals))
     covariances += 1e-5 * np.eye(normals.shape[2], dtype=np.float32)
-    return held(product(held(linalg.factor_inverse(linalg.cholesky(covariances))), normals)), odds
+    return materialised(product(materialised(linalg.factor_inverse(linalg.cholesky(covariances))), normals)), odds
 
 
 def _squares(normals: Float[Array, "k b r n"]) -> Float[Array, "k n"]:
     return short_sum(normals.reshape(len(normals), -1, normals.shape[-1]).mT ** 2)
 
 
-def draws_for(task: Task, streams: Streams, shifts: Float[Array, "pairs 2"], plenty: int = 1) -> Draws:
+def draws_for(streams: Streams, shifts: Float[Array, "pairs 2"], plenty: int = 1) -> Draws:
     """The dense block's are wide, since only a stream's far tail meets a stiff wall."""
     shapes = [block.shape for block in streams.blocks]
-    *own, others = jnp.split(shifts, np.cumsum(_pairs(streams))[:-1])
+    *own, spare = jnp.split(shifts, np.cumsum(_pairs(streams))[:-1])
     copies, _, axes = shapes[0]
     share = min(DRAWS_IN_ALL, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * axes) // copies // 2 * 2)
     count = plenty * max(DRAWS_EACH, 2 * axes + 2, share)
@@ -90,12 +87,16 @@ def draws_for(task: Task, streams: Streams, shifts: Float[Array, "pairs 2"], ple
         for each, (k, b, r) in zip(own, shapes, strict=True)
     )
     size = first[0, ..., 0].size
-    widening, crowd = 1 + 1 / max(size, 2), (SELFISH_CROWD if task.is_selfish else CROWD) * min(plenty, 3)
-    odds = held(jnp.exp(size * np.log(widening) - _squares(first) * (widening**2 - 1) / 2) / count)
+    widening = 1 + 1 / max(size, 2)
+    odds = materialised(jnp.exp(size * np.log(widening) - _squares(first) * (widening**2 - 1) / 2) / count)
     first, odds = _whitened(widening * first, odds)
-    levels = jnp.tile((np.arange(crowd // 2) + others[:1, :1]) / (crowd // 2), 2)
-    noise = jnp.concatenate([levels, _mirrored(others[1:], crowd)[: len(streams.origin)]])
-    return Draws((first, *rest), odds, noise, _squares(first))
+    return Draws((first, *rest), odds, _squares(first), spare)
+
+
+def crowd_noise(draws: Draws, dim: int, count: int) -> tuple[Float[Array, "d n"], Float[Array, " n"]]:
+    """For `Instant.draws`."""
+    levels = jnp.tile((np.arange(count // 2) + draws.spare[0, 0]) / (count // 2), 2)
+    return _mirrored(draws.spare[1:], count)[:dim], levels
 
 
 def placed(frames: Sequence[Frames], draws: Draws) -> Float[Array, "d k*n"]:
@@ -112,10 +113,10 @@ def short_sum(values: Array) -> Array:
     return sum(jnp.unstack(values, axis=-1)) if values.shape[-1] <= 16 else values.sum(axis=-1)  # type: ignore[return-value]
 
 
-def gathered_pulls(pulls: Float[Array, "d k*n"], draws: Draws) -> tuple[Frames, ...]:
+def on_frames(gradients: Float[Array, "d k*n"], draws: Draws) -> tuple[Frames, ...]:
     """The transpose of `placed`."""
     sizes, found = [z[0, ..., 0].size for z in draws.normals], []
-    for piece, z in zip(jnp.split(pulls, np.cumsum(sizes)[:-1]), draws.normals, strict=True):
+    for piece, z in zip(jnp.split(gradients, np.cumsum(sizes)[:-1]), draws.normals, strict=True):
         each = jnp.moveaxis(piece.reshape(*z.shape[1:3], *draws.odds.shape), 2, 0)
         each, lifted = each if len(z) == len(each) else each.sum(axis=0, keepdims=True), jnp.insert(z, 0, 1, axis=2)
         found.append(_over_draws(each, lifted))
@@ -126,4 +127,4 @@ def turned_shifts(streams: Streams, key: PRNGKeyArray, turn: Array | int) -> tup
     """The lattices' shifts for the end and for each interval, and how far into each interval its time lies."""
     shifts = jax.random.uniform(key, (len(streams.time_knots), sum(_pairs(streams)), 2))
     shares = (shifts[1:, -_pairs(streams)[-1], 1:] + turn * STRIDES[0]) % 1
-    return held((shifts + turn * _strides(streams)) % 1), shares
+    return materialised((shifts + turn * _strides(streams)) % 1), shares

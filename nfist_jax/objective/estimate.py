@@ -1,7 +1,7 @@
 """The control objective of a task under a flow, estimated by particles. It is all that training ever sees."""
 
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,18 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar, Times
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.driving import hosted
 from nfist_jax.base.slopes import slope_of
 from nfist_jax.flow.base import Ending, Flow, Request, Survey, Sweep, survey_along
-from nfist_jax.measures import Cloud, Gaussian
+from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.draws import stratified_times, whitened_draws
-from nfist_jax.objective.dynamics import (
+from nfist_jax.objective.process import Process, process_of
+from nfist_jax.objective.task_side import (
     Agents,
-    effort_weights,
+    curvatures,
     joining,
-    population_of,
+    outlook_of,
     running_costs,
     terminal_costs,
     total,
@@ -38,10 +41,19 @@ class Sampling(NamedTuple):
     scheme: Literal["random", "exact", "differences"] = "random"
 
 
+class Turn(NamedTuple):
+    """One of so many estimates with the same key, whose times lie evenly between each other's."""
+
+    number: Any = 0
+    of: Any = 1
+
+
+ONLY_TURN = Turn()
+
+
 class Estimate(NamedTuple):
     parts: Costs
     terminal_kl: Scalar | None
-    end: Sweep | None = None
 
     @property
     def total(self) -> Scalar:
@@ -56,7 +68,7 @@ def exact_sampling(task: Task, flow: Flow) -> Sampling | None:
     return None
 
 
-def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None) -> tuple[Times, Times]:
+def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None, turn: Turn) -> tuple[Times, Times]:
     """Times and their weights. With `knots`, each interval between two gets as many as any other."""
     if sampling.scheme == "differences":
         count = sampling.nodes - 1
@@ -67,10 +79,11 @@ def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None) -> tu
     if knots is None:
         return stratified_times(key, sampling.nodes), jnp.full(sampling.nodes, 1 / sampling.nodes)
     # One shift for all the times integrates a sharp peak far better than one each.
-    places = (jnp.arange(sampling.nodes) + jax.random.uniform(key)) / sampling.nodes * (len(knots) - 1)
-    intervals = jnp.minimum(places.astype(int), len(knots) - 2)
+    shift, count = (turn.number + jax.random.uniform(key)) / turn.of, jnp.sum(knots < knots[-1])
+    places = (jnp.arange(sampling.nodes) + shift) / sampling.nodes * count
+    intervals = jnp.minimum(places.astype(int), count - 1)
     widths = jnp.diff(knots)[intervals]
-    return knots[intervals] + (places - intervals) * widths, widths * (len(knots) - 1) / sampling.nodes
+    return knots[intervals] + (places - intervals) * widths, widths * count / sampling.nodes
 
 
 def gauss_nodes(knots: Times, count: int) -> tuple[Times, Times]:
@@ -79,26 +92,26 @@ def gauss_nodes(knots: Times, count: int) -> tuple[Times, Times]:
     return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
 
 
-def _differenced(task: Task, flow: Flow, x: Points, request: Request) -> Survey:
+def _differenced(initial: Measure, flow: Flow, x: Points, request: Request) -> Survey:
     """The paper's Algorithm 1: velocities by finite differences, and the rest averaged over each interval."""
     times = jnp.linspace(0, 1, len(request.times) + 1)
     positions, log_dets = jax.vmap(lambda t: flow.forward(x, t))(times)
-    scores = jax.vmap(lambda y, t: flow.score(task.initial, y, t))(positions, times)
+    scores = jax.vmap(lambda y, t: flow.score(initial, y, t))(positions, times)
     grid = Sweep(positions, log_dets, jnp.zeros_like(positions), scores)
     path = jax.tree.map(lambda leaf: (leaf[1:] + leaf[:-1]) / 2, grid)
     path = path._replace(velocities=jnp.diff(positions, axis=0) * len(request.times))
     sweep = jax.tree.map(lambda middles, nodes: jnp.concatenate([middles, nodes[-1:]]), path, grid)
-    return survey_along(task.initial, x, sweep, request)._replace(effort=0.0)
+    return survey_along(initial, x, sweep, request)._replace(energy=None)
 
 
-def _survey(task: Task, flow: Flow, request: Request, scheme: str) -> Survey:
+def _survey(initial: Measure, flow: Flow, request: Request, scheme: str) -> Survey:
     if scheme == "random":
-        return flow.survey(task.initial, request)
+        return flow.survey(initial, request)
     if scheme == "differences":
-        return _differenced(task, flow, task.initial.sample(request.key, request.draws), request)
-    x = whitened_draws(task.initial, request.draws)
-    sweep = flow.sweep(task.initial, x, jnp.append(request.times, 1.0))
-    return survey_along(task.initial, x, sweep, request)._replace(effort=0.0)
+        return _differenced(initial, flow, initial.sample(request.key, request.draws), request)
+    x = whitened_draws(initial, request.draws)
+    sweep = flow.sweep(initial, x, jnp.append(request.times, 1.0))
+    return survey_along(initial, x, sweep, request)._replace(energy=None)
 
 
 def _reweighted(part: str, task: Task, t: Scalar | None, agents: Agents, shares: Array) -> Scalar:
@@ -119,35 +132,65 @@ def _mean_costs(task: Task, t: Scalar | None, agents: Agents, shares: Array | No
     return {name: cost + slope_of(partial(_reweighted, name), task, t, agents, shares) for name, cost in costs.items()}
 
 
-def _is_undriven(task: Task, end: Ending) -> Array:
-    return jnp.all(task.own_drift(end.points, population_of(end.points, end.log_density), task.horizon / 3) == 0)
+class Surveyed(NamedTuple):
+    """A survey of a flow, its times, and the shares of the horizon that they stand for."""
+
+    survey: Survey
+    times: Times
+    durations: Times
 
 
-def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Estimate:
-    """The cost's parts, from one survey of the flow."""
+@compiled
+def surveyed(process: Process, key: PRNGKeyArray, sampling: Sampling, is_even: Any, turn: Turn) -> Surveyed:
+    """The library's side of an estimate."""
     draw_key, time_key = jax.random.split(key)
-    times, durations = quadrature(time_key, sampling, flow.time_knots)
-    request = Request(draw_key, sampling.particles, times, durations, task.noise(), task.is_coupled())
-    survey = _survey(task, flow, request, sampling.scheme)
+    draw_key = draw_key if isinstance(turn.of, int) else jax.random.fold_in(draw_key, turn.number)
+    times, durations = quadrature(time_key, sampling, process.flow.time_knots, turn)
+    request = Request(draw_key, sampling.particles, times, durations, process.dynamics.noise, is_even)
+    return Surveyed(_survey(process.initial, process.flow, request, sampling.scheme), times, durations)
 
+
+@compiled
+def priced(task: Task, found: Surveyed) -> Costs:
+    """The task's side of an estimate: all the parts of the cost but that of a soft target."""
+    (survey, times, durations), end = found, found.survey.end
     agents = Agents(survey.points, survey.log_density, survey.drifts / task.horizon)
     running = jax.vmap(partial(_mean_costs, task))(times * task.horizon, agents, survey.shares)
     if survey.growth is not None and survey.shares is not None:
         growing = task.growth_costs(survey.growth / task.horizon)
         running |= {name: jnp.sum(survey.shares * costs, axis=1) for name, costs in growing.items()}
     parts = {name: task.horizon * (durations * survey.masses) @ costs for name, costs in running.items()}
-    if not isinstance(survey.effort, float):
+    last = Agents(end.points, end.log_density, end.points)
+    if survey.energy is not None:
         # Under a drift the control is a small difference, and the flow's help would add more noise than it takes.
-        known = _is_undriven(task, survey.end) * survey.effort / task.horizon
-        parts |= {name: parts[name] + weight * known for name, weight in effort_weights(task).items()}
-    return _with_end(task, parts, survey.end)
+        is_undriven = not task.has_drift() or jnp.all(
+            task.own_drift(end.points, outlook_of(last), task.horizon / 3) == 0
+        )
+        known = is_undriven * survey.energy / task.horizon
+        parts |= {name: parts[name] + curvature * known for name, curvature in curvatures(task).items()}
+    return parts | _mean_costs(task, None, last, end.shares)
 
 
-def _with_end(task: Task, parts: Costs, end: Ending) -> Estimate:
-    """The running `parts`, with the costs at the horizon. A cloud is known only by the law that was fitted to it."""
-    parts = parts | _mean_costs(task, None, Agents(end.points, end.log_density, end.points), end.shares)
-    if task.target is None or isinstance(task.target, Cloud):
-        return Estimate(parts, None if task.target is None else jnp.zeros(()), end.sweep)
-    divergence = jnp.average(end.log_density - task.target.log_density_at(end.points), weights=end.shares)
-    parts |= {} if task.kl_weight is None else {"target": task.kl_weight * divergence}
-    return Estimate(parts, divergence, end.sweep)
+@compiled
+def divergence_from(target: Measure, end: Ending) -> Scalar:
+    """A cloud is known only by the law that was fitted to it."""
+    if isinstance(target, Cloud):
+        return jnp.zeros(())
+    return jnp.average(end.log_density - target.log_density_at(end.points), weights=end.shares)
+
+
+def survey_for(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn: Turn = ONLY_TURN) -> Surveyed:
+    return surveyed(process_of(task, flow), key, sampling, np.bool_(task.is_coupled()), turn)
+
+
+def with_target(task: Task, parts: Costs, end: Ending) -> Estimate:
+    divergence = task.target and hosted(divergence_from(task.target, end))
+    if task.kl_weight is not None and not isinstance(task.target, Cloud):
+        parts = parts | {"target": hosted(task.kl_weight) * divergence}
+    return Estimate(parts, divergence)
+
+
+def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn: Turn = ONLY_TURN) -> Estimate:
+    """The cost's parts, from one survey of the flow."""
+    found = survey_for(task, flow, key, sampling, turn)
+    return with_target(task, hosted(priced(task.part("drift", "running", "terminal"), found)), found.survey.end)

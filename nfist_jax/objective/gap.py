@@ -5,7 +5,7 @@ For a control that costs `c |u|^2 / 2`, put `e = 2 gamma c` and `l = -action / e
 convex in them. `b` is zero at a free end. At a soft target it is paid for by a second such term.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.arrays import Points, Scalar, on_device
+from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.driving import constant, driven, each, folded, hosted, scan
+from nfist_jax.base.linalg import namespace
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.actions import Each, simulate
+from nfist_jax.objective.actions import Actions, Each, actions_of, phases_for
 from nfist_jax.objective.cost import Cost
-from nfist_jax.objective.dynamics import Agents, agents_at, joining, own_drift, total
-from nfist_jax.obstacles.keep_out import KeepOut
+from nfist_jax.objective.process import Process, agents_at, centred, controls, particles_at, process_of
+from nfist_jax.objective.task_side import Agents, constant_curvature
 from nfist_jax.problems.task import Task
 
 Features = Float[Array, "n features"]
 
+# The paths that are simulated together.
+BATCH = 512
 # An end is cut into this many cells, each with its own constant. So modes far apart need no polynomial between them.
 CELLS = 24
 # Each end has at most one feature for this many paths, or the fit would explain the gap away.
@@ -45,172 +50,181 @@ class Gap(NamedTuple):
     reliable: Bool[Array, ""]
 
 
-def _curvature(task: Task, flow: Flow) -> Scalar:
-    """The `c` of a control cost `c |u|^2 / 2`, or NaN if the cost is not that at some test points."""
-    phase, dim = jnp.full((), 0.4), task.initial.dim
-    points, log_density = flow.particles(task.initial, jax.random.key(0), 8, phase)
-    usual = jnp.sqrt(jnp.mean((points - points.mean(axis=0)) ** 2)) / task.horizon
-    drifts, ways = jnp.asarray(np.random.default_rng(0).normal(size=(2, 8, dim)), float)
-    agents = Agents(points, log_density, usual * drifts * 3.0 ** jnp.arange(-2, 6)[:, None])
-
-    def bends(agent: Agents, way: Array, t: Scalar) -> Array:
-        heeded = joining(task, t, None, points.mean(axis=0))
-        return jax.jvp(jax.grad(lambda drift: total(heeded(agent._replace(drifts=drift)))), (agent.drifts,), (way,))[1]
-
-    found = jax.vmap(bends)(agents, ways, task.horizon * (jnp.arange(8) + 0.5) / 8)
-    curvature = jnp.sum(found * ways) / jnp.sum(ways**2)
-    return jnp.where(jnp.max(jnp.abs(found - curvature * ways)) < 1e-3 * curvature, curvature, jnp.nan)
-
-
 def _standardised(columns: Array) -> Array:
     return (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-20)
 
 
 def _cells(z: Points, count: int) -> Features:
     """Which cell each point is in. Their seeds are spread by taking the farthest point each time."""
+    xp = namespace(z)
 
-    def farthest(distances: Each, _: None) -> tuple[Each, Each]:
-        new = jnp.sum((z - z[jnp.argmax(distances)]) ** 2, axis=1)
-        return jnp.minimum(distances, new), new
+    def farthest(distances: Each, _: Any) -> tuple[Each, Each]:
+        new = ((z - z[distances.argmax()]) ** 2).sum(axis=1)
+        return xp.minimum(distances, new), new
 
-    distances = jax.lax.scan(farthest, jnp.sum(z**2, axis=1), length=count)[1]
-    return jax.nn.one_hot(jnp.argmin(distances, axis=0), count)
+    distances = scan(farthest, (z**2).sum(axis=1), np.arange(count))[1]
+    return (distances.argmin(axis=0)[:, None] == np.arange(count)).astype(z.dtype)
 
 
 def _polynomials(z: Points, most: int) -> Features:
     """The richest of these that fits: all terms up to cubic, up to quadratic, squares alone, or linear."""
-    dim = z.shape[1]
+    xp, dim = namespace(z), z.shape[1]
     pairs = np.triu_indices(min(dim, most))
     if dim <= 3 and most >= 19:
         triples = np.array([(i, j, k) for i, j in zip(*pairs, strict=True) for k in range(j, dim)]).T
-        return jnp.concatenate([z, z[:, pairs[0]] * z[:, pairs[1]], jnp.prod(z[:, triples], axis=1)], axis=1)
+        return xp.concatenate([z, z[:, pairs[0]] * z[:, pairs[1]], xp.prod(z[:, triples], axis=1)], axis=1)
     if dim * (dim + 3) // 2 <= most:
-        return jnp.concatenate([z, z[:, pairs[0]] * z[:, pairs[1]]], axis=1)
-    return jnp.concatenate([z, z**2], axis=1) if 2 * dim <= most else z[:, :most]
+        return xp.concatenate([z, z[:, pairs[0]] * z[:, pairs[1]]], axis=1)
+    return xp.concatenate([z, z**2], axis=1) if 2 * dim <= most else z[:, :most]
 
 
-def _features(task: Task, flow: Flow, y: Points, phase: Scalar) -> Features:
+def _features(task: Task, process: Process, ends: Float[Array, "batches n d"], phase: Scalar) -> Features:
     """For a function of one end. The first is the control's own potential, which is all that an exact answer needs."""
-    most = len(y) // PATHS_PER_FEATURE
-    z = _standardised(y)
+    xp, y = namespace(ends), ends.reshape(-1, ends.shape[-1])
+    most, z, t = len(y) // PATHS_PER_FEATURE, _standardised(y), phase * hosted(process.dynamics.horizon)
     cells = _cells(z, min(CELLS, most // 2))
-    anchors = cells @ (cells.T @ y / jnp.maximum(cells.sum(axis=0), 1)[:, None])
+    anchors = (cells @ (cells.T @ y / xp.maximum(cells.sum(axis=0), 1)[:, None])).reshape(ends.shape)
+    nodes, weights = (xp.asarray(each, y.dtype) for each in np.polynomial.legendre.leggauss(LINE_NODES))
 
-    def along(node: Scalar) -> Each:
-        x = anchors + (node + 1) / 2 * (y - anchors)
-        control = agents_at(task, flow, x, phase).drifts - own_drift(task, flow, x, phase * task.horizon)
-        return jnp.sum(control * (y - anchors), axis=1)
+    def along(row: tuple[Array, Array]) -> Each:
+        batch, node = row
+        way = ends[batch] - anchors[batch]
+        agents = hosted(agents_at(process, anchors[batch] + (node + 1) / 2 * way, phase))
+        control = controls(task, process, t[None], Agents(*(leaf[None] for leaf in agents)))
+        return (hosted(control)[0] * way).sum(axis=1)
 
-    nodes, weights = (jnp.asarray(each, float) for each in np.polynomial.legendre.leggauss(LINE_NODES))
-    potential = weights @ jax.lax.map(along, nodes)
-    return jnp.concatenate([potential[:, None], cells, _polynomials(z, most - 1 - cells.shape[1])], axis=1)
+    rows = np.tile(np.arange(len(ends)), LINE_NODES), nodes.repeat(len(ends))
+    potential = weights @ each(along, rows).reshape(LINE_NODES, -1)
+    return xp.concatenate([potential[:, None], cells, _polynomials(z, most - 1 - cells.shape[1])], axis=1)
 
 
-def _local_misses(starts: Points, logs: Each, features: Features) -> Each:
+@compiled
+def _neighbours(searched: Points, points: Points, own_rows: Array) -> Array:
+    distances = jnp.sum((searched.T - points[..., None]) ** 2, axis=1)
+    return jax.lax.top_k(jnp.where(own_rows[:, None] == jnp.arange(len(searched)), -jnp.inf, -distances), NEIGHBOURS)[1]
+
+
+def _local_misses(starts: Float[Array, "batches n d"], logs: Each, features: Features) -> Each:
     """What the features miss of `logs` at the other paths that start nearby.
 
     Where sharp wells part the start, its value has a crease that no polynomial or cell follows.
     """
-    z, ridge = _standardised(starts), 1e-4 * len(logs) * jnp.eye(features.shape[1])
-    misses = logs - features @ linalg.inverse(features.T @ features + ridge) @ (features.T @ logs)
-
-    def around(index: Array) -> Scalar:
-        distances = jnp.sum((z[:MOST_SEARCHED] - z[index]) ** 2, axis=1).at[index].set(jnp.inf, mode="drop")
-        return misses[jax.lax.top_k(-distances, NEIGHBOURS)[1]].mean()
-
-    return jax.lax.map(around, jnp.arange(len(z)), batch_size=min(len(z), 256))
+    z, ridge = _standardised(starts.reshape(len(logs), -1)), 1e-4 * len(logs) * namespace(logs).eye(features.shape[1])
+    misses = logs - features @ (linalg.inverse(features.T @ features + ridge) @ (features.T @ logs))
+    rows = z.reshape(starts.shape), np.arange(len(z)).reshape(starts.shape[:2])
+    nearest = each(lambda batch: _neighbours(z[:MOST_SEARCHED], *batch), rows)
+    return misses[nearest].mean(axis=-1).ravel()
 
 
-def _spread(logs: Each, is_alive: Array | bool = True) -> Scalar:
-    return jax.nn.logsumexp(jnp.where(is_alive, logs - logs.mean(), -1e30)) - jnp.log(len(logs))
+def _tilted(logs: Array) -> tuple[Array, Array]:
+    """Weights in proportion to `exp(logs)` along the last axis, and the log of the mean of that."""
+    xp, top = namespace(logs), logs.max(axis=-1, keepdims=True)
+    powers = xp.exp(xp.maximum(logs - top, -60))
+    return powers / powers.sum(axis=-1, keepdims=True), top[..., 0] + xp.log(powers.mean(axis=-1))
+
+
+def _spread(logs: Array, is_alive: Any = True) -> Array:
+    return _tilted(namespace(logs).where(is_alive, logs - logs.mean(axis=-1, keepdims=True), -1e30))[1]
 
 
 def _fitted(
-    logs: Each, is_alive: Array, features: Features, charged: Features, softness: Scalar
+    logs: Each, is_alive: Array, features: Features, charged: Features | None, softness: Any
 ) -> tuple[Scalar, Each]:
-    """The least of the bound, and its `l`: by robust least squares, and then by Newton's method."""
-    count = features.shape[1]
+    """The least of the bound, and its `l`: by robust least squares, and then by Newton's method.
 
-    def bound(fit: Array) -> Scalar:
-        return _spread(logs + features @ fit, is_alive) + _spread(-softness * charged @ fit) / softness
+    The `charged` features are those of a soft target's end.
+    """
+    xp, count = namespace(logs), features.shape[1]
+
+    def bound(fits: Array) -> Array:
+        paid = 0 if charged is None else _spread(-softness * fits @ charged.T) / softness
+        return _spread(logs + fits @ features.T, is_alive) + paid
 
     def moments(values: Features, weights: Each) -> tuple[Array, Array]:
-        centred = values - weights @ values
-        return weights @ values, (centred.T * weights) @ centred
+        centred = (values - weights @ values) * xp.sqrt(weights)[:, None]
+        return weights @ values, centred.T @ centred
 
-    def improve(index: Array, fit: Array) -> Array:
-        now, is_start = logs + features @ fit, index < START_STEPS
+    def improve(fit: Array, is_start: Array) -> tuple[Array, None]:
+        now = logs + features @ fit
         # The few paths that meet a stiff wall must not steer the start.
-        misses = now - jnp.median(now)
-        even = jax.nn.softmax(-jnp.log(jnp.maximum(jnp.abs(misses), 2 * jnp.median(jnp.abs(misses)) + 1e-20)))
-        slope, bend = moments(features, jnp.where(is_start, even, jax.nn.softmax(jnp.where(is_alive, now, -1e30))))
-        price, stiffness = moments(charged, jnp.where(is_start, even, jax.nn.softmax(-softness * charged @ fit)))
-        slope = jnp.where(is_start, (even * (now - even @ now)) @ features + softness * stiffness @ fit, slope - price)
-        way = linalg.inverse(bend + softness * stiffness + 1e-4 * jnp.eye(count)) @ slope
+        misses = xp.abs(now - xp.median(now))
+        even = _tilted(-xp.log(xp.maximum(misses, 2 * xp.median(misses) + 1e-20)))[0]
+        gradient, hessian = moments(features, xp.where(is_start, even, _tilted(xp.where(is_alive, now, -1e30))[0]))
+        gradient = xp.where(is_start, (even * (now - even @ now)) @ features, gradient)
+        if charged is not None:
+            price, stiffness = moments(charged, xp.where(is_start, even, _tilted(-softness * charged @ fit)[0]))
+            gradient += xp.where(is_start, softness * stiffness @ fit, -price)
+            hessian += softness * stiffness
+        way = linalg.inverse(hessian + 1e-4 * xp.eye(count)) @ gradient
         # While one path holds nearly all the weight, the bound is flat, and Newton's step would overshoot every trial.
-        change = jnp.max(jnp.abs(features @ way) * is_alive)
-        way *= jnp.where(is_start, 1, jnp.minimum(1, (jnp.ptp(now) + 1) / (change + 1e-30)))
-        trials = fit - jnp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * way
-        return trials[jnp.where(is_start, 0, jnp.argmin(jnp.nan_to_num(jax.vmap(bound)(trials), nan=jnp.inf)))]
+        change = xp.max(xp.abs(features @ way) * is_alive)
+        way *= xp.where(is_start, 1, xp.minimum(1, (xp.ptp(now) + 1) / (change + 1e-30)))
+        trials = fit - xp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * way
+        return trials[xp.where(is_start, 0, xp.argmin(xp.nan_to_num(bound(trials), nan=np.inf)))], None
 
-    fit = jax.lax.fori_loop(0, START_STEPS + NEWTON_STEPS, improve, jnp.zeros(count))
+    fit = scan(improve, xp.zeros(count), np.arange(START_STEPS + NEWTON_STEPS) < START_STEPS)[0]
     return bound(fit), logs + features @ fit
 
 
-def _leg_gap(
-    task: Task, flow: Flow, key: PRNGKeyArray, paths: int, solids: KeepOut | None, heat: Scalar
-) -> tuple[Scalar, ...]:
+def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) -> tuple[Scalar, ...]:
     """The excess, the part of it that was the steps' error, and the effective number of paths."""
-    found = simulate(task, flow, key, paths, solids)
-    ends, phases = jnp.stack([found.starts, found.ends]), found.phases
-    taken = 1 if task.target is None else 2
-    blocks = list(jax.lax.map(lambda end: _features(task, flow, *end), (ends[:taken], phases[:taken])))
-    softness = jnp.ones(())
+    xp, is_alive, taken = namespace(found.actions), found.is_alive.ravel(), 1 if task.target is None else 2
+    ends = xp.stack([found.starts, found.ends][:taken]), phases_for(task)[[0, -1]][:taken].astype(found.ends.dtype)
+    blocks = list(each(lambda end: _features(task, process, *end), ends))
+    batches = np.eye(len(found.actions), dtype=found.ends.dtype)[:, 1:].repeat(found.actions.shape[1], axis=0)
+    blocks[0] = xp.concatenate([blocks[0], batches], axis=1)
+    logs = (found.actions.mean(axis=1, keepdims=True) - found.actions).ravel() / temperature
     if task.kl_weight is not None:
-        log_ratio = flow.log_density(task.initial, found.ends, phases[1]) - task.target.log_density_at(found.ends)
-        blocks[1], softness = jnp.concatenate([blocks[1], log_ratio[:, None]], axis=1), heat / task.kl_weight
-    logs = (found.actions.mean() - found.actions) / heat
+        blocks.append(found.log_ratios.reshape(-1, 1))
     if task.target is None:
         blocks.append(_local_misses(found.starts, logs, _standardised(blocks[0]))[:, None])
-    features = _standardised(jnp.concatenate(blocks, axis=1))
-    charged = features * (jnp.arange(features.shape[1]) >= blocks[0].shape[1]) * (task.kl_weight is not None)
+    features, charged, softness = _standardised(xp.concatenate(blocks, axis=1).astype(float)), None, None
+    if task.kl_weight is not None:
+        charged = features * (np.arange(features.shape[1]) >= blocks[0].shape[1])
+        softness = temperature / hosted(task.kl_weight)
 
-    bound, logs = _fitted(logs, found.is_alive, features, charged, softness)
-    effective = 1 / jnp.sum(jax.nn.softmax(jnp.where(found.is_alive, logs, -1e30)) ** 2)
+    bound, logs = _fitted(logs, is_alive, features, charged, softness)
+    effective = 1 / xp.sum(_tilted(xp.where(is_alive, logs, -1e30))[0] ** 2)
     # Each feature that is fitted takes its share of the scatter with it.
     bound *= len(logs) / (len(logs) - features.shape[1])
     # With few effective paths the mean misses the upper tail of `l`, which is then taken to be Gaussian.
-    middle, upper = jnp.quantile(logs - logs.mean(), jnp.array([0.5, 0.841]))
-    tail = jnp.where(
-        jnp.all(found.is_alive) & (effective < FEWEST_EFFECTIVE), middle + (upper - middle) ** 2 / 2, -jnp.inf
-    )
-    return heat * jnp.maximum(bound, tail), found.error / (2 * heat), effective
+    middle, upper = xp.quantile(logs - logs.mean(), xp.array([0.5, 0.841]))
+    tail = xp.where(is_alive.all() & (effective < FEWEST_EFFECTIVE), middle + (upper - middle) ** 2 / 2, -np.inf)
+    return temperature * xp.maximum(bound, tail), found.error.mean() / (2 * temperature), effective
 
 
-def excess_of(
-    task: Task, flow: Flow, solids: KeepOut | None, key: PRNGKeyArray, paths: int
-) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
+@driven
+def _excess(task: Task, flow: Flow, key: PRNGKeyArray, batches: int, size: int) -> tuple[Any, Any, Any]:
     """The estimate with the steps' error still in it, that error, and whether enough paths stand behind them."""
-    if flow.grows:  # The bound holds for motion alone.
-        return jnp.full((), jnp.nan), jnp.zeros(()), jnp.array(False)
-    task, flow, solids = jax.lax.stop_gradient((task, flow, solids))
-    heat = jnp.where(task.gamma > 0, 2 * task.gamma * _curvature(task, flow), jnp.nan)
-    shares = jnp.diff(flow.leg_ends())
+    task, flow, _ = centred(*constant((task, flow)))
+    solids, flow, xp = task.barriers(), flow.padded(), namespace(task.horizon)
+    solids, shares = on_device(solids) if solids and solids.solids else None, xp.diff(flow.leg_ends())
 
     def of_leg(index: Array) -> tuple[Scalar, ...]:
         """Each leg runs on its own clock, since float32 could not resolve a short one on the whole's."""
-        leg = flow.leg(index, in_any_axes=task.kl_weight is None)
-        brief = task._replace(horizon=task.horizon * shares[index])
-        return _leg_gap(brief, leg, jax.random.fold_in(key, index), paths, solids, heat)
+        leg = task.part("drift", "running", "terminal")._replace(horizon=task.horizon * shares[index])
+        leg, process = on_device((leg, process_of(leg, flow.leg(index, in_any_axes=task.kl_weight is None))))
+        found = actions_of(leg, process, solids, folded(key, index), batches, size)
+        agents = particles_at(process, key, size, np.asarray(0.4, task.horizon.dtype))
+        curvature = hosted(constant_curvature(leg.part("drift", "running"), agents))
+        return _leg_gap(leg, process, found, xp.where(task.gamma > 0, 2 * task.gamma * curvature, np.nan))
 
-    bounds, errors, effective = jax.lax.map(of_leg, jnp.arange(len(shares)))
+    bounds, errors, effective = each(of_leg, np.arange(len(shares)))
     # Paths meet a thin wall between steps unseen, and the paper's flow moves each particle by its batch-mates.
     applies = flow.pointwise and solids is None
     return bounds.sum(), errors.sum(), (effective.min() >= FEWEST_EFFECTIVE) & applies
 
 
-def gap_from(cost: Cost, bound: Scalar, error: Scalar, is_sampled: Bool[Array, ""]) -> Gap:
-    scale = jax.lax.stop_gradient(sum(map(jnp.abs, cost.parts.values())))
+def gap_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, cost: Cost) -> Gap:
+    """From at least so many paths. The bound holds for motion alone, so it is NaN for a population that grows."""
+    size, unknown = min(BATCH, 1 << (paths - 1).bit_length()), (np.float32(np.nan), np.float32(0), np.False_)
+    found = unknown if flow.grows else _excess(task.padded(), flow, key, -(-paths // size), size)
+    return _relative(*found, tuple(cost.parts.values()))
+
+
+@brief
+def _relative(bound: Scalar, error: Scalar, is_sampled: Bool[Array, ""], parts: tuple[Scalar, ...]) -> Gap:
+    scale = jax.lax.stop_gradient(sum(map(jnp.abs, parts)))
     excess = jnp.maximum(bound - error, 0)
     is_resolved = error < 2 * excess + 2 * NEGLIGIBLE * scale
     return Gap(excess, excess / (scale + 1e-30), is_sampled & is_resolved & jnp.isfinite(excess))

@@ -1,43 +1,82 @@
 """The population with no control at all."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar, Times
+from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.driving import driven, hosted
 from nfist_jax.measures.draws import balanced_draws
-from nfist_jax.objective.dynamics import population_of
-from nfist_jax.problems.task import Costs, Outlook, Task
+from nfist_jax.objective.simulator import CHUNK, Steps, Stretch, simulate, steps_through
+from nfist_jax.objective.task_side import Agents, outlook_of, total
+from nfist_jax.problems.task import Costs, Task
 
 PATHS, GROUPS = 2048, 8
-STEPS = 256
+# They crowd towards the start.
+PHASES = np.linspace(0, 1, 13 * CHUNK) ** 1.5
 
 
-def _population(y: Points) -> Outlook:
+def _unknown(y: Points) -> Agents:
     """Simulated paths have no density, so a function that reads it gives NaN."""
-    return population_of(y, jnp.full(len(y), jnp.nan))
+    return Agents(y, jnp.full(len(y), jnp.nan), y)
+
+
+class Idle(NamedTuple):
+    """The task's own drift, with kicks in opposite pairs."""
+
+    task: Task
+
+    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+        agents, draws = _unknown(y), jax.random.normal(key, (len(y) // 2, y.shape[1]))
+        agents = agents._replace(drifts=self.task.own_drift(y, outlook_of(agents), step.t))
+        return agents, self.task.dynamics().kick(step.dt, jnp.concatenate([draws, -draws]))
+
+
+_starts = brief(balanced_draws)
+
+
+def _simulated(task: Task, key: PRNGKeyArray, observe: Any, seen: Any = None) -> tuple[Points, Any, Any]:
+    x = _starts(task.initial, key, PATHS if task.initial.dim <= 32 else PATHS // 8)
+    return simulate(Idle(task.part("drift")), x, steps_through(PHASES, hosted(task.horizon)), key, observe, seen)
+
+
+@driven
+def idle_paths(task: Task, key: PRNGKeyArray) -> Float[Array, "m n d"]:
+    """At each of the `PHASES` but the first."""
+    return _simulated(task, key, lambda _, stretch: (None, stretch.agents.points))[2][1:]
 
 
 def _in_groups(costs: Callable[[Points], Costs], y: Points) -> Array:
-    groups = y.reshape(-1, GROUPS, y.shape[1]).swapaxes(0, 1)
-    return jax.vmap(lambda y: sum(costs(y).values(), jnp.zeros(())))(groups)
+    return jax.vmap(lambda y: total(costs(y)))(y.reshape(-1, GROUPS, y.shape[1]).swapaxes(0, 1))
 
 
-def idle(task: Task, key: PRNGKeyArray) -> tuple[Times, Float[Array, "m n d"], Scalar]:
-    """Paths at some phases, which crowd towards the start, and about the most that they may cost."""
-    phases = jnp.linspace(0, 1, STEPS + 1) ** 1.5
+@compiled
+def _running(task: Task, points: Array, times: Array, durations: Array) -> Array:
+    def paid(each: tuple[Points, Scalar]) -> Array:
+        return _in_groups(lambda y: task.running_costs(outlook_of(_unknown(y)), 0 * y, each[1]), each[0])
 
-    def step(y: Points, index: Array) -> tuple[Points, tuple[Points, Array]]:
-        t, dt = task.horizon * phases[index], task.horizon * (phases[index + 1] - phases[index])
-        paid = _in_groups(lambda y: task.running_costs(_population(y), 0 * y, t), y)
-        kick = jax.random.normal(jax.random.fold_in(key, index), (len(y) // 2, y.shape[1]))
-        y += task.own_drift(y, _population(y), t) * dt + jnp.sqrt(2 * task.gamma * dt) * jnp.concatenate([kick, -kick])
-        return y, (y, paid * dt)
+    return durations[:, None] * jax.lax.map(paid, (points, times))
 
-    count = PATHS if task.initial.dim <= 32 else PATHS // 8
-    ends, steps = jax.lax.scan(step, balanced_draws(task.initial, key, count), jnp.arange(STEPS))
-    paths, paid = steps
-    totals = paid.sum(axis=0) + _in_groups(lambda y: task.terminal_costs(_population(y)), ends)
-    return phases[1:], paths, totals.mean() + 3 * totals.std(ddof=1) / GROUPS**0.5
+
+@brief
+def _terminal(task: Task, ends: Points) -> Array:
+    return _in_groups(lambda y: task.terminal_costs(outlook_of(_unknown(y))), ends)
+
+
+@driven
+def idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
+    """About the most that doing nothing may cost."""
+    task = hosted(task)
+    task = task.moved(-task.initial.centre()) or task
+
+    def observe(_: None, stretch: Stretch) -> tuple[None, Array]:
+        return None, _running(task.part("running"), stretch.agents.points, stretch.steps.t, stretch.steps.dt)
+
+    ends, _, paid = _simulated(task, key, observe)
+    totals = paid.sum(axis=0) + hosted(_terminal(task.part("terminal"), ends))
+    return totals.mean() + 3 * totals.std(ddof=1) / GROUPS**0.5

@@ -2,14 +2,18 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar
-from nfist_jax.flow.base import Flow
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.driving import folded, hosted
+from nfist_jax.flow.base import Ending, Flow
 from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.measures.draws import balanced_draws
-from nfist_jax.objective.estimate import Estimate, Sampling, estimate
+from nfist_jax.objective.estimate import Sampling, divergence_from, priced, survey_for
+from nfist_jax.objective.task_side import total
 from nfist_jax.problems.task import Task
 
 PAPER_KL_WEIGHT = 100.0
@@ -63,26 +67,33 @@ def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[
     )
 
 
+@compiled
+def target_loss(
+    task: Task, flow: Flow, end: Ending, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
+) -> Scalar:
+    """A soft target's cost, or `penalty` times the divergence from a hard one that the flow cannot reach exactly."""
+    if task.target is None:
+        return jnp.zeros(())
+    divergence, draws = divergence_from(task.target, end), DIVERGENCE_DRAWS * sampling.particles
+    weight = 0.0 if task.kl_weight is None else task.kl_weight
+    if sampling.scheme != "random":
+        is_papers = sampling.scheme == "differences" and needs_penalty(task, flow)
+        return (PAPER_KL_WEIGHT if is_papers else weight) * divergence
+    if needs_penalty(task, flow):
+        return penalty * energy_unit(task) * sum(divergences(task, flow, key, draws))
+    if task.kl_weight is None:
+        return jnp.zeros(())
+    if draws_divergences(task, flow):
+        return weight * divergences(task, flow, key, draws)[0]
+    assert end.sweep is not None
+    return weight * _steered(divergence, end.points, end.sweep.scores - task.target.score_at(end.points))
+
+
 def loss(
     task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
-) -> tuple[Scalar, Estimate]:
-    """The cost, plus `penalty` times the divergence from a hard target that the flow cannot reach by construction."""
-    cost_key, target_key = jax.random.split(key)
-    cost = estimate(task, flow, cost_key, sampling)
-    if cost.terminal_kl is None or sampling.scheme == "exact":
-        return cost.total, cost
-    if sampling.scheme == "differences":
-        return cost.total + PAPER_KL_WEIGHT * needs_penalty(task, flow) * cost.terminal_kl, cost
-    draws = DIVERGENCE_DRAWS * sampling.particles
-    if needs_penalty(task, flow):
-        seeking, covering = divergences(task, flow, target_key, draws)
-        return cost.total + penalty * energy_unit(task) * (seeking + covering), cost
-    if task.kl_weight is None:
-        return cost.total, cost
-    if draws_divergences(task, flow):
-        seeking, _ = divergences(task, flow, target_key, draws)
-    else:
-        assert cost.end is not None
-        ends = cost.end.positions
-        seeking = _steered(cost.terminal_kl, ends, cost.end.scores - task.target.score_at(ends))
-    return cost.total - cost.parts["target"] + task.kl_weight * seeking, cost
+) -> tuple[Scalar, Scalar, Ending]:
+    """The two parts of what descent minimises: the task's own costs, and its target's. Then the draws at the end."""
+    found = survey_for(task, flow, folded(key, np.int32(0)), sampling)
+    own = total(hosted(priced(task.part("drift", "running", "terminal"), found)))
+    end = found.survey.end
+    return own, target_loss(task.part(), flow, end, folded(key, np.int32(1)), sampling, penalty), end

@@ -1,8 +1,7 @@
 """All that SDE paths must keep out of, and the form of a filter that keeps them out."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -35,10 +34,11 @@ class KeepOut(NamedTuple):
         return self.room(x) <= 0
 
 
-class PathFilter(NamedTuple):
-    """`steer(state, x, drift, t)` gives the state and the drift to apply; `confine(state, x, proposal)` the state and
-    the next position."""
+class PathFilter(Protocol):
+    """It keeps a `lag` for each path: how far that has been held back, which starts at zero."""
 
-    state: Any
-    steer: Callable[[Any, Points, Points, Scalar], tuple[Any, Points]]
-    confine: Callable[[Any, Points, Points], tuple[Any, Points]]
+    def steer(self, lag: Array, x: Points, drift: Points, t: Scalar) -> tuple[Array, Points]:
+        """The lag, and the drift to apply."""
+
+    def confine(self, lag: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
+        """The lag, and the next position."""

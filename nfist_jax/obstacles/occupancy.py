@@ -93,32 +93,27 @@ class Occupancy(Record):
         (east, north), cos, sin = ((points - self.origin) / self.cell).T, jnp.cos(self.yaw), jnp.sin(self.yaw)
         x, y = cos * east + sin * north, cos * north - sin * east
 
-        look, u, v = _around(self.blocked, x, y, outside=True)
-        near = jnp.ones_like(u)
-        for up, dy in ((-1, v), (0, 0), (1, 1 - v)):
-            for right, dx in ((-1, u), (0, 0), (1, 1 - u)):
-                near = jnp.where(look(up, right), jnp.minimum(near, dx**2 + dy**2), near)
+        is_blocked, u, v = _around(self.blocked, x, y, (-1, 0, 1), outside=True)
+        across, along = (jnp.stack([share, 0 * share, 1 - share]) ** 2 for share in (u, v))
+        near = jnp.min(jnp.where(is_blocked, along[:, None] + across, 1), axis=(0, 1))
 
         # A squared distance less |x|^2 is concave, so interpolating that never overstates it.
-        look, u, v = _around(self._squares, self._fineness * x, self._fineness * y, outside=0.0)
-        corners = [
-            (look(up, right), (v if up else 1 - v) * (u if right else 1 - u)) for up in (0, 1) for right in (0, 1)
-        ]
-        far = sum(share * square for square, share in corners) - (u * (1 - u) + v * (1 - v)) / self._fineness**2
-        depth = sum(share * jnp.sqrt(jax.lax.stop_gradient(jnp.maximum(-square, 0))) for square, share in corners)
+        squares, u, v = _around(self._squares, self._fineness * x, self._fineness * y, (0, 1), outside=0.0)
+        shares = jnp.stack([1 - v, v])[:, None] * jnp.stack([1 - u, u])
+        far = jnp.sum(shares * squares, axis=(0, 1)) - (u * (1 - u) + v * (1 - v)) / self._fineness**2
+        depth = jnp.sum(shares * jnp.sqrt(jax.lax.stop_gradient(jnp.maximum(-squares, 0))), axis=(0, 1))
         square = jnp.where(near < 1, near, jnp.maximum(far, 1))
         return self.cell * jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), -depth)
 
 
-def _around(table: Array, x: Array, y: Array, outside: Any) -> tuple[Any, Array, Array]:
-    """A function that looks some entries up and to the right of each point's own, and the points' places in those."""
+def _around(table: Array, x: Array, y: Array, offsets: tuple[int, ...], outside: Any) -> tuple[Array, Array, Array]:
+    """The entries so many up and to the right of each point's own, `(up, right, n)`, and the points' places in those."""
     y, x = (jnp.clip(each, -1, size) for each, size in zip((y, x), table.shape, strict=True))
-    row, column = jnp.floor(y).astype(int), jnp.floor(x).astype(int)
-
-    def look(up: int, right: int) -> Array:
-        return table.at[row + up, column + right].get(mode="fill", fill_value=outside, wrap_negative_indices=False)
-
-    return look, x - column, y - row
+    (height, width), steps = table.shape, np.array(offsets, np.int32)[:, None]
+    rows, columns = jnp.floor(y).astype(int) + steps[:, None], jnp.floor(x).astype(int) + steps
+    is_within = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    entries = table.ravel().at[rows * width + columns].get(mode="clip", wrap_negative_indices=False)
+    return jnp.where(is_within, entries, outside), x - jnp.floor(x), y - jnp.floor(y)
 
 
 def _squares(blocked: np.ndarray) -> np.ndarray:

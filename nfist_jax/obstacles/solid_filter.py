@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from nfist_jax.base.arrays import Point, Points, Scalar, norm, unit
-from nfist_jax.base.compiling import held
-from nfist_jax.obstacles.keep_out import KeepOut, PathFilter
+from nfist_jax.base.arrays import Point, Points, Scalar, materialised, norm, unit
+from nfist_jax.obstacles.keep_out import KeepOut
 
 # A step is checked in this many pieces, so a path may come as near a wall as about this share of a step.
 PIECES = 16
@@ -47,7 +46,7 @@ class Homing(NamedTuple):
 def _room_and_normal(keep_out: KeepOut, x: Points) -> tuple[Float[Array, " n"], Points]:
     """In forward mode, along both axes at once. XLA's CPU code for the reverse is ten times slower."""
     axes = jnp.repeat(jnp.eye(2, dtype=x.dtype), len(x), axis=0)
-    room, slopes = map(held, jax.jvp(keep_out.room, (jnp.tile(x, (2, 1)),), (axes,)))
+    room, slopes = map(materialised, jax.jvp(keep_out.room, (jnp.tile(x, (2, 1)),), (axes,)))
     return room[: len(x)], unit(slopes.reshape(2, -1).T)
 
 
@@ -63,12 +62,16 @@ def _as_far_as_clear(keep_out: KeepOut, x: Points, y: Points, margin: Scalar) ->
     return x + (pieces / PIECES)[:, None] * (y - x), pieces == PIECES
 
 
-def solid_filter(keep_out: KeepOut, homing: Homing, count: int, horizon: Scalar, dt: Scalar) -> PathFilter:
-    """Its state is how many steps each path has lost of late. It is infinite for a path that is being led."""
-    # For rounding: a path must be outside by any way of measuring.
-    margin = 1e-3 * homing.spacing
+class SolidFilter(NamedTuple):
+    """A path's lag is how many steps it has lost of late. It is infinite for a path that is being led."""
 
-    def steer(lag: Array, x: Points, drift: Points, t: Scalar) -> tuple[Array, Points]:
+    keep_out: KeepOut
+    homing: Homing
+    horizon: Scalar
+    dt: Scalar
+
+    def steer(self, lag: Array, x: Points, drift: Points, t: Scalar) -> tuple[Array, Points]:
+        keep_out, homing, horizon, dt = self
         room, normal = jax.lax.stop_gradient(_room_and_normal(keep_out, x))
         lag = jnp.where((lag > PATIENCE) | (room <= 0), jnp.inf, lag)
         # Looked up a little way off the wall, so that the node is on this side of it.
@@ -77,7 +80,9 @@ def solid_filter(keep_out: KeepOut, homing: Homing, count: int, horizon: Scalar,
         speed = (length + norm(waypoint - x)) / jnp.maximum(horizon - t, dt)
         return lag, jnp.where(jnp.isinf(lag)[:, None], speed[:, None] * unit(waypoint - x), drift)
 
-    def confine(lag: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
+    def confine(self, lag: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
+        # For rounding: a path must be outside by any way of measuring.
+        keep_out, margin = self.keep_out, 1e-3 * self.homing.spacing
         (contact, is_clear), stride = _as_far_as_clear(keep_out, x, proposal, margin), norm(proposal - x)
 
         def sliding() -> Points:
@@ -88,5 +93,3 @@ def solid_filter(keep_out: KeepOut, homing: Homing, count: int, horizon: Scalar,
 
         moved = jax.lax.cond(is_clear.all(), lambda: proposal, sliding)
         return MEMORY * lag + norm(moved - proposal) / stride, moved
-
-    return PathFilter(jnp.zeros(count), steer, confine)

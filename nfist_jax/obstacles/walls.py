@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Point, Points, Scalar
-from nfist_jax.base.compiling import held
+from nfist_jax.base.arrays import Point, Points, Scalar, materialised
 from nfist_jax.obstacles.solid_filter import Homing
 
 
@@ -41,7 +40,7 @@ class Walls(NamedTuple):
 
     def on_agents(self, points: Points, centres: Points) -> Float[Array, " n"]:
         """An agent on the far side of a thin wall from its stream's centre pays as if the wall were thick."""
-        room, east, north = map(held, self._around(*map(held, points.T)))
+        room, east, north = map(materialised, self._around(*map(materialised, points.T)))
         (x, y), (dx, dy) = stop_gradient(points).T, stop_gradient(points - centres).T
         beyond = stop_gradient((east * dx + north * dy) / (jnp.hypot(east, north) + 1e-9 * self.spacing))
         back = jnp.clip(stop_gradient(room) / jnp.maximum(beyond, 1e-6 * self.spacing), 0, 1)

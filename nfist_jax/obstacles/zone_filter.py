@@ -4,13 +4,15 @@ The barrier is `h = Mahalanobis^2 - radius^2`. Each step takes the least change 
 falling faster than exponentially. A path that this holds back is rerouted to its own end along a visibility graph.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Points, Scalar, norm, unit
-from nfist_jax.obstacles.keep_out import PathFilter
+from nfist_jax.base.compiling import compiled
 from nfist_jax.obstacles.zones import Zones
 
 BARRIER_RATE = 40.0
@@ -76,13 +78,20 @@ def _road_map(zones: Zones, ends: Points) -> tuple[Points, Float[Array, "n nodes
     return nodes, end_costs, end_lengths
 
 
-def zone_filter(zones: Zones, ends: Points, gamma: Scalar, horizon: Scalar, dt: Scalar) -> PathFilter:
-    """Its state is how far each path has been held back."""
-    nodes, costs, lengths = jax.lax.stop_gradient(_road_map(zones, ends))
-    rate, jitter, is_on = jnp.minimum(BARRIER_RATE / horizon, 0.5 / dt), jnp.sqrt(2 * gamma * dt), zones.radius > 0
-    size = zones.radius * jnp.min(jnp.diagonal(zones.factors, axis1=1, axis2=2))
+class ZoneFilter(NamedTuple):
+    """For paths that would end at `ends`. `size` is the smallest zone's radius, and `jitter` one step's noise."""
 
-    def rerouted(x: Points, t: Scalar, inside: Array) -> Points:
+    zones: Zones
+    ends: Points
+    roads: tuple[Points, Array, Array]
+    horizon: Scalar
+    dt: Scalar
+    rate: Scalar
+    size: Scalar
+    jitter: Scalar
+
+    def _rerouted(self, x: Points, t: Scalar, inside: Array) -> Points:
+        zones, ends, (nodes, costs, lengths), horizon, dt, rate, size, _ = self
         # A node that the path has reached would hold it there, and the rest of the route is then in sight anyway.
         apart = norm(x[:, None] - nodes)
         totals = jnp.where(apart < 0.1 * size, jnp.inf, _leg_costs(zones, x, nodes) + costs + 0.01 * size)
@@ -92,23 +101,29 @@ def zone_filter(zones: Zones, ends: Points, gamma: Scalar, horizon: Scalar, dt: 
         speed = jnp.where(inside & ~straight, jnp.maximum(speed, rate * size / 4), speed)
         return speed[:, None] * unit(jnp.where(straight[:, None], ends, nodes[best]) - x)
 
-    def steer(lag: Array, x: Points, drift: Points, t: Scalar) -> tuple[Array, Points]:
-        distances, normals, slopes = zones.walls(x)
+    def steer(self, lag: Array, x: Points, drift: Points, t: Scalar) -> tuple[Array, Points]:
+        zones, *_, dt, rate, size, jitter = self
+        (distances, normals, slopes), is_on = zones.walls(x), zones.radius > 0
         inside = jnp.any(distances < zones.radius, axis=0)
         lag = jnp.where(inside, jnp.inf, lag)
-        wanted = jnp.where((is_on & (lag > PATIENCE * size))[:, None], rerouted(x, t, inside), drift)
+        wanted = jnp.where((is_on & (lag > PATIENCE * size))[:, None], self._rerouted(x, t, inside), drift)
         # The barrier stands one step's noise outside the zone, so that `confine` seldom has to act.
         barrier = distances**2 - (zones.radius + jnp.minimum(jitter * slopes, 0.1 * zones.radius)) ** 2
         safe = least_change(wanted, normals, -rate * barrier / (2 * jnp.maximum(distances, 1e-3) * slopes))
         safe = jnp.where((is_on & ~inside)[:, None], safe, wanted)
         return lag + norm(safe - wanted) * dt, safe
 
-    def confine(state: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
-        distances, normals, slopes = zones.walls(x)
+    def confine(self, lag: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
+        zones, (distances, normals, slopes) = self.zones, self.zones.walls(x)
         moved = x + least_change(proposal - x, normals, (1.002 * zones.radius - distances) / slopes)
         # The margin is for rounding: a point must be outside by any way of measuring.
         wider = zones._replace(radius=1.0005 * zones.radius)
         moved = jnp.where((wider.contain(moved) | zones.cut(x, moved))[:, None], x, moved)
-        return state, jnp.where((wider.cut(x, proposal) & ~zones.contain(x))[:, None], moved, proposal)
+        return lag, jnp.where((wider.cut(x, proposal) & ~zones.contain(x))[:, None], moved, proposal)
 
-    return PathFilter(jnp.zeros(len(ends)), steer, confine)
+
+@compiled
+def zone_filter(zones: Zones, ends: Points, gamma: Scalar, horizon: Scalar, dt: Scalar) -> ZoneFilter:
+    roads, rate = jax.lax.stop_gradient(_road_map(zones, ends)), jnp.minimum(BARRIER_RATE / horizon, 0.5 / dt)
+    size = zones.radius * jnp.min(jnp.diagonal(zones.factors, axis1=1, axis2=2))
+    return ZoneFilter(zones, ends, roads, horizon, dt, rate, size, jnp.sqrt(2 * gamma * dt))

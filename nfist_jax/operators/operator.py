@@ -1,6 +1,5 @@
 """The operator: trained weights that turn a task into its solution in one pass."""
 
-import functools
 from typing import Any, NamedTuple
 
 import flax.errors
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from nfist_jax.base.arrays import is_concrete
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.record import Record, static
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.mixture import Wells
@@ -138,13 +137,13 @@ def require_readable(task: Task) -> None:
         raise ValueError(reason)
 
 
-@functools.partial(compiled, static_argnums=(1,))
+@compiled
 def _summary(task: Task, capacity: int) -> tuple[Task, Traits]:
-    summary, losses = reading_of(task).summary(capacity)
+    summary, losses = task.summary(capacity)
     return summary, losses | {"the task is not valid": 1.0 - task._valid()}
 
 
-@functools.partial(compiled, static_argnums=(0,), use="brief")
+@brief
 def _traits(design: Design, summary: Task) -> tuple[Traits, Traits]:
     return design.traits(summary), reading_of(summary).doubts() if design.network == "symmetric" else {}
 
@@ -160,4 +159,4 @@ def _applied(operator: Operator, task: Task, losses: Traits) -> Solution:
 
 
 # Streams are too much work for code that is compiled in haste.
-_apply, _apply_streams = compiled(_applied, use="brief"), compiled(_applied)
+_apply, _apply_streams = brief(_applied), compiled(_applied)

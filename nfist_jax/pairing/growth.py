@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfist_jax.pairing.layout import Leg, picked
-from nfist_jax.pairing.mixtures import MOST_STREAMS, Side, prices
+from nfist_jax.pairing.mixtures import MOST_STREAMS, Side, pair_costs
 from nfist_jax.pairing.plans import sinkhorn
 from nfist_jax.streams.bridges import Normals
 
@@ -26,7 +26,7 @@ LEAST_HEAT = 4e-3
 
 def _distances(start: Side, end: Side) -> np.ndarray:
     """Wasserstein's, in the axes in which the components differ."""
-    return np.sqrt(np.maximum(2 * prices(start, end, 0.0), 0))
+    return np.sqrt(np.maximum(2 * pair_costs(start, end, 0.0), 0))
 
 
 def usual_length(sides: Sequence[Side]) -> float:

@@ -120,11 +120,11 @@ def streams_of(
         pairs = zip(picked(starts, index), picked(ends, index), strict=True)
         blocks = tuple(optimal_bridges(start, end, noise * duration) for start, end in pairs)
         log_weights = np.r_[np.log(weights / weights.sum() + 1e-300), np.full(size - len(weights), -1e30)]
-        prices = sum(block.prices(noise * duration) for block in blocks)
-        built.append((log_weights, blocks, prices, None if gains is None else gains[index]))
-    log_weights, blocks, prices, gains = jax.tree.map(lambda *leaves: np.stack(leaves), *built)
+        costs = sum(block.costs(noise * duration) for block in blocks)
+        built.append((log_weights, blocks, costs, None if gains is None else gains[index]))
+    log_weights, blocks, costs, gains = jax.tree.map(lambda *leaves: np.stack(leaves), *built)
     dim = sum(block.means[0].size for block in legs[0].starts)
-    parts: Any = log_weights, blocks, prices, stops, np.array(noise), np.zeros(dim), layout.basis, gains
+    parts: Any = log_weights, blocks, costs, stops, np.array(noise), np.zeros(dim), layout.basis, gains
     return Streams(*parts)
 
 

@@ -43,10 +43,10 @@ def _every_pair(start: Side, end: Side) -> tuple[Normals, Normals]:
     return picked(start.blocks, rows)[0], picked(end.blocks, columns)[0]
 
 
-def prices(start: Side, end: Side, noise: float) -> np.ndarray:
+def pair_costs(start: Side, end: Side, noise: float) -> np.ndarray:
     """The cost of each pair's bridge in the first block, a row at a time, which bounds the memory."""
     rows = (picked(start.blocks, [row])[0] for row in range(len(start.weights)))
-    return np.stack([optimal_bridges(row, end.blocks[0], noise).prices(noise) for row in rows])
+    return np.stack([optimal_bridges(row, end.blocks[0], noise).costs(noise) for row in rows])
 
 
 def _partings(side: Side, other: Side, plan: np.ndarray, noise: float) -> list[np.ndarray]:
@@ -89,7 +89,7 @@ def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None
         or start.blocks[0].means.shape[2] > 32
     ):
         return start, end
-    plan = sinkhorn(prices(start, end, noise), start.weights, end.weights, 2 * noise)
+    plan = sinkhorn(pair_costs(start, end, noise), start.weights, end.weights, 2 * noise)
     thrift = min(1, (CHEAP_RANK / start.blocks[0].means.shape[2]) ** 2)
     early, late = (int(thrift * (MOST_PIECES if budget is None else budget)) for budget in budgets)
     return _cut(start, _partings(start, end, plan, noise), early), _cut(end, _partings(end, start, plan.T, noise), late)
@@ -99,7 +99,7 @@ def paired(
     start: Side, end: Side, noise: float, most: int = MOST_STREAMS, allowed: Any = True
 ) -> tuple[Leg, np.ndarray, np.ndarray]:
     """The streams, and the component that each starts and ends on. It joins only `allowed` pairs, if those will do."""
-    costs = prices(start, end, noise)
+    costs = pair_costs(start, end, noise)
     plan = sinkhorn(
         np.where(allowed, costs, costs + 3 * np.ptp(costs)), start.weights, end.weights, HEAT * 2 * noise, rounds=100
     )
@@ -112,7 +112,7 @@ def soft_side(start: Side, end: Side, noise: float, weight: float) -> Side:
     """Where a soft target leaves each component of the start, for each of its own: a Gaussian and a share."""
     early, late = _every_pair(start, end)
     reached, divergences = softened(early, late, noise, weight)
-    costs = optimal_bridges(early, reached, noise).prices(noise) + weight * divergences
+    costs = optimal_bridges(early, reached, noise).costs(noise) + weight * divergences
     plan = sinkhorn(costs.reshape(len(start.weights), -1), start.weights, end.weights, 2 * noise, 300, (None, weight))
     shares = plan / plan.sum(axis=0, keepdims=True).clip(1e-300)
     means, covs = (leaf.reshape(*plan.shape, *leaf.shape[1:]) for leaf in reached)
@@ -144,17 +144,17 @@ def one_pass(initial: Measure, target: Measure, noise: Scalar, weight: Scalar | 
     )
     late, divergences = (late, 0.0) if weight is None else softened(early, late, noise, weight)
     bridges = optimal_bridges(early, late, noise)
-    own_prices = bridges.prices(noise)
-    costs = (own_prices if weight is None else own_prices + weight * divergences).reshape(len(rows), -1)
+    own_costs = bridges.costs(noise)
+    costs = (own_costs if weight is None else own_costs + weight * divergences).reshape(len(rows), -1)
     if weight is not None:
         # Each component of the start chooses by itself, which is feasible since the end is free.
         plan = jnp.exp(rows[:, None] + jax.nn.log_softmax(columns - costs / (2 * noise + weight), axis=1))
     else:
         plan = _traced_plan(costs, rows, columns, noise)
-    log_weights, blocks, own_prices = jax.tree.map(
-        lambda leaf: leaf[None], (safe_log(plan.ravel()), (bridges,), own_prices)
+    log_weights, blocks, own_costs = jax.tree.map(
+        lambda leaf: leaf[None], (safe_log(plan.ravel()), (bridges,), own_costs)
     )
-    return Streams(log_weights, blocks, own_prices, jnp.array([0.0, 1.0]), noise, origin, None)
+    return Streams(log_weights, blocks, own_costs, jnp.array([0.0, 1.0]), noise, origin, None)
 
 
 def _traced_plan(costs: jax.Array, rows: jax.Array, columns: jax.Array, noise: Scalar) -> jax.Array:

@@ -11,14 +11,14 @@ from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.transforms import Affine2D
 
 from nfist_jax.base.arrays import Points
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import brief
 from nfist_jax.measures import Gaussian
-from nfist_jax.objective.dynamics import Agents, marginal, own_drift
+from nfist_jax.objective.task_side import Agents, joining, outlook_of, total
 from nfist_jax.obstacles.polygon import Polygon
 from nfist_jax.plot.view import View
 from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.planning import Planning
-from nfist_jax.solution.members import Solution
+from nfist_jax.problems.task import Task
 
 MARK, WALL = "#c0392b", "#4d4d4d"
 PIXELS = 160
@@ -75,13 +75,16 @@ def _obstacles(axes: Axes, view: View, task: Planning) -> None:
             axes.add_patch(patches.Rectangle((0, 0), columns, rows, fill=False, color=WALL, **style))
 
 
-@compiled
-def _place_costs(solution: Solution, points: Points) -> jax.Array:
+@brief
+def _place_costs(task: Task, some: Points, points: Points) -> jax.Array:
     """What an agent that does not steer pays at each point, halfway through, were nobody else there."""
-    task, flow, t = solution._task, solution._flow, solution._task.horizon / 2
-    some = flow.particles(task.initial, jax.random.key(0), 4, jnp.full((), 0.5))[0]
-    crowd, agents = (Agents(y, jnp.full(len(y), -20.0), own_drift(task, flow, y, t)) for y in (some, points))
-    return jax.vmap(marginal(task, t, crowd, some.mean(axis=0)))(agents)[0]
+    t, crowd = task.horizon / 2, Agents(some, jnp.full(len(some), -20.0), some)
+
+    def idling(y: Points) -> Agents:
+        agents = Agents(y, jnp.full(len(y), -20.0), y)
+        return agents._replace(drifts=task.own_drift(y, outlook_of(agents, None, crowd), t))
+
+    return jax.vmap(lambda agent: total(joining(task, t, idling(some), some.mean(axis=0))(agent)))(idling(points))
 
 
 def _running_cost(axes: Axes, view: View, limits: np.ndarray) -> None:
@@ -89,7 +92,9 @@ def _running_cost(axes: Axes, view: View, limits: np.ndarray) -> None:
     limits = limits + np.ptp(limits, axis=1, keepdims=True) * [-0.2, 0.2]
     plane = np.stack(np.meshgrid(*(np.linspace(low, high, PIXELS) for low, high in limits)), axis=-1).reshape(-1, 2)
     mean = view.starts.mean(axis=0)
-    costs = np.asarray(_place_costs(view.solution, mean + (plane - view.project(mean)) @ view.axes))
+    task = view.solution._task.frozen().part("drift", "running")
+    some = mean + (view.positions[len(view.times) // 2, :4] - view.project(mean)) @ view.axes
+    costs = np.asarray(_place_costs(task, some, mean + (plane - view.project(mean)) @ view.axes))
     costs = np.nan_to_num(costs - np.nanmin(costs), posinf=0).reshape(PIXELS, PIXELS)
     if costs.max() > 0:
         axes.fill([], [], color="grey", label="running cost")

@@ -4,14 +4,18 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from nfist_jax.base.arrays import Point, Points, Scalar, as_array, reshaped
+from nfist_jax.base.compiling import compiled
 from nfist_jax.base.record import Rule, finite, positive
 from nfist_jax.measures import Cloud, Measure, Mixture
+from nfist_jax.measures.centres import find_wells
 from nfist_jax.measures.mixture import Wells, as_mixture
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar, scalars
 
 PAPER_WELL_STD = 0.5**0.5
+MOST_INFERRED_WELLS = 32
 
 
 class Control(Portable):
@@ -70,6 +74,29 @@ class Control(Portable):
         assert self.well_std is not None
         return Wells(jnp.ones(len(self.wells)), self.wells, self.well_std)
 
+    def wells_law(self) -> Mixture:
+        return self.potential()
+
+    def summary(self, capacity: int) -> tuple[Self, dict[str, Array]]:
+        cloud, std, most = self.wells, self.well_std, max(capacity, 1)
+        if not isinstance(cloud, Cloud) or std is None:
+            return super().summary(capacity)
+        wells, explained = find_wells(cloud.points, cloud.shares(), std, most)
+        task, losses = self._replace(wells=wells).summary(capacity)
+        return task, losses | {f"the wells cloud is not {most} or fewer wells of width well_std": 1.0 - explained}
+
+    def smoothed(self) -> Self:
+        cloud, std = self.wells, self.well_std
+        if not isinstance(cloud, Cloud) or std is None:
+            return super().smoothed()
+        wells, explained = _find_wells(cloud, std, MOST_INFERRED_WELLS)
+        if not explained:
+            raise ValueError(
+                f"the wells cloud does not look like samples of up to {MOST_INFERRED_WELLS} wells of width "
+                f"well_std={std:.3g}; correct well_std, or omit it to use the cloud's own density"
+            )
+        return self._replace(wells=wells).smoothed()
+
     def terminal_costs(self, population: Outlook) -> Costs:
         return {"terminal": -jnp.mean(self.potential().log_density_at(population.points)) / 2}
 
@@ -78,4 +105,11 @@ class Control(Portable):
         return task if isinstance(self.wells, Measure) else task._replace(wells=self.wells + offset)
 
     def is_quadratic(self) -> bool:
-        return len(self.potential().weights) == 1
+        if isinstance(self.wells, Measure):
+            return not isinstance(self.wells, Mixture) or len(self.wells.weights) == 1
+        return len(self.wells) == 1
+
+
+@compiled
+def _find_wells(cloud: Cloud, std: Scalar, most: int) -> tuple[Wells, Array]:
+    return find_wells(cloud.points, cloud.shares(), std, most)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from nfist_jax.base.arrays import Point, Points, Scalar, as_array, is_concrete, is_key
-from nfist_jax.base.compiling import compiled
-from nfist_jax.base.frozen import frozen
+from nfist_jax.base.compiling import brief
+from nfist_jax.base.frozen import frozen, inputs_read
 from nfist_jax.base.record import Rule, finite, static
 from nfist_jax.measures import Measure
 from nfist_jax.problems.task import Costs, Outlook, Population, Task, as_measure, optional_scalar, scalars
@@ -25,6 +25,7 @@ SIGNATURES = {
     "interaction": "interaction(population, t, params)",
     "terminal_cost": "terminal_cost(population, params)",
 }
+PARTS = {"drift": ["drift"], "running": ["running_cost", "interaction"], "terminal": ["terminal_cost"]}
 PROBE_POINTS = 64
 
 
@@ -165,16 +166,25 @@ class Problem(Task):
         return {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
 
     def frozen(self) -> Self:
-        return self._replace(**{name: frozen(each, self._example(name)) for name, each in self._functions().items()})
+        examples = {name: functools.partial(self._example, name) for name in SIGNATURES}
+        return self._replace(**{name: frozen(each, examples[name]) for name, each in self._functions().items()})
+
+    def part(self, *names: Any) -> Self:
+        kept = {function for name in names for function in PARTS[name]} & self._functions().keys()
+        dropped = dict.fromkeys(SIGNATURES.keys() - kept)
+        return self._replace(**dropped, **{} if kept else {"params": None, "_origin": None})
+
+    def has_drift(self) -> bool:
+        return self.drift is not None
+
+    def reads_population(self) -> bool:
+        return self.is_coupled()
 
     def is_coupled(self, part: str | None = None) -> bool:
         def reads_population(name: str) -> bool:
-            example = self._example(name)
-            program = jax.make_jaxpr(lambda *arguments: getattr(self, name)(*arguments))(*example).jaxpr
-            inputs = set(map(id, program.invars[len(example) - 2 :][: len(Population._fields)]))
-            return any(
-                id(each) in inputs for each in [*program.outvars, *(v for step in program.eqns for v in step.invars)]
-            )
+            first = self._signatures[name].partition("population")[0].count(",")
+            reads = inputs_read(getattr(self, name), functools.partial(self._example, name))
+            return any(reads[first : first + len(Population._fields)])
 
         if part == "terminal":
             return self.terminal_cost is not None
@@ -203,7 +213,7 @@ class Problem(Task):
                     raise ValueError(f"{name} {fault} at points that the population visits; make it smooth and finite")
 
 
-@functools.partial(compiled, use="brief")
+@brief
 def _trials(task: Problem) -> tuple[Costs, Costs]:
     """Each function, and its gradient, on the straight way from the initial law to the target."""
     start, end = task.initial.moments(), (task.target or task.initial).moments()

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, floats, is_concrete
-from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.compiling import brief, is_tracing
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
@@ -124,8 +124,7 @@ class Planning(Portable):
     def barriers(self) -> KeepOut | None:
         if not self.obstacles:
             return None
-        field = self.field() if self.gaussians() else None
-        zones = None if field is None else Zones(field.mean, linalg.cholesky(field.cov), self.keep_out)
+        zones = _zones(self.in_the_open()) if self.gaussians() else None
         return KeepOut(zones, self.solids(), self.clearance)
 
     def in_the_open(self) -> Self:
@@ -143,6 +142,12 @@ class Planning(Portable):
 
     def is_quadratic(self) -> bool:
         return not self.obstacles
+
+
+@brief
+def _zones(task: Planning) -> Zones:
+    field = task.field()
+    return Zones(field.mean, linalg.cholesky(field.cov), task.keep_out)
 
 
 def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure) -> Obstacle:

@@ -1,7 +1,7 @@
 """What every problem states: its dynamics, its costs and its rules."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Point, Points, Scalar, as_array, as_scalar
+from nfist_jax.base.linalg import namespace
 from nfist_jax.base.record import Record, Rule, non_negative, positive
+from nfist_jax.dynamics import Dynamics
 from nfist_jax.measures import Cloud, Measure
+from nfist_jax.measures.clusters import simplest
 from nfist_jax.obstacles.keep_out import KeepOut
 
 Costs = dict[str, Scalar]
@@ -103,6 +106,32 @@ class Task(Record):
         """Whether this `part` of an agent's running cost, or any, may read more of the law than mean and density."""
         return True
 
+    def has_drift(self) -> bool:
+        """Whether it states an `own_drift`."""
+        return type(self).own_drift is not Task.own_drift
+
+    def reads_population(self) -> bool:
+        """Whether its drift or running cost may read the law at all, if only its mean."""
+        return self.is_coupled() or self.has_drift()
+
+    def part(self, *names: Literal["drift", "running", "terminal"]) -> Self:
+        """The task without what these functions do not need, so that a kernel on it outlives an edit of the others."""
+        return self.in_the_open()
+
+    def wells_law(self) -> Measure | None:
+        """A law with a component at each minimum of the terminal cost, if those are known."""
+        return None
+
+    def summary(self, capacity: int) -> tuple[Self, dict[str, Array]]:
+        """The task with each cloud as one Gaussian, or as at most `capacity` wells, and flags for what that loses."""
+        clouds = {name: measure for name, measure in self.named_laws().items() if isinstance(measure, Cloud)}
+        losses = {f"the {name} cloud is not one Gaussian": cloud.misfit() for name, cloud in clouds.items()}
+        return self._replace(**{name: cloud.moments() for name, cloud in clouds.items()}), losses
+
+    def smoothed(self) -> Self:
+        """The concrete task with each measure in its simplest form, and clouds replaced by their densities."""
+        return self._replace(**{name: simplest(measure) for name, measure in self.named_laws().items()})
+
     def barriers(self) -> KeepOut | None:
         """Where SDE paths may not go."""
         return None
@@ -121,7 +150,11 @@ class Task(Record):
 
     def stops(self) -> Any:
         """The times at which the law is given, counted from the `epoch`."""
-        return jnp.stack([0 * self.horizon, self.horizon])
+        return namespace(self.horizon).stack([0 * self.horizon, self.horizon])
+
+    def start(self) -> Any:
+        """The first of the `stops`."""
+        return 0.0
 
     def epoch(self) -> float:
         """What is taken from the user's times while they are still in float64."""
@@ -163,9 +196,12 @@ class Task(Record):
     def has_free_end(self) -> bool:
         return self.target is None or self.kl_weight is not None
 
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.gamma, self.horizon)
+
     def noise(self) -> Scalar:
         """Gamma over a horizon of 1, which is the time that flows run in."""
-        return self.gamma * self.horizon
+        return self.dynamics().noise
 
     def rules(self) -> Iterator[Rule]:
         yield positive("horizon", self.horizon)

@@ -8,16 +8,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, norm, safe_log
-from nfist_jax.base.compiling import compiled
 from nfist_jax.flow.geometry import Frame, Sites
 from nfist_jax.flow.sites import bisectors, cell_sites, parting_order, span_basis
-from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
-from nfist_jax.measures.centres import find_wells
+from nfist_jax.measures import Gaussian, Measure, Mixture
 from nfist_jax.problems.control import PAPER_WELL_STD, Control
 from nfist_jax.prompts.prompt import Features, Prompt, stack
 from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned, shape_traits
 
-MOST_INFERRED_WELLS = 32
 # Above this dimension the couplings work in the span of the wells, so that their cost does not grow with it.
 SPAN_ABOVE = 32
 # A well's share of the population falls about as exp(-distance^2 / REACH), at the paper's noise and width.
@@ -40,31 +37,8 @@ class ControlReading(Reading[Control]):
     def site_count(self) -> int:
         return 0 if self.task.is_quadratic() else len(self.task.potential().weights)
 
-    def destination(self) -> Measure:
-        return self.task.potential()
-
     def slots(self) -> dict[str, Any]:
         return {"initial": self.task.initial, "wells": self.task.wells}
-
-    def summary(self, capacity: int) -> tuple[Control, Traits]:
-        cloud, std, most = self.task.wells, self.task.well_std, max(capacity, 1)
-        if not isinstance(cloud, Cloud) or std is None:
-            return super().summary(capacity)
-        wells, explained = find_wells(cloud.points, cloud.shares(), std, most)
-        task, losses = ControlReading(self.task._replace(wells=wells)).summary(capacity)
-        return task, losses | {f"the wells cloud is not {most} or fewer wells of width well_std": 1.0 - explained}
-
-    def smoothed(self) -> Control:
-        cloud, std = self.task.wells, self.task.well_std
-        if not isinstance(cloud, Cloud) or std is None:
-            return super().smoothed()
-        wells, explained = compiled(find_wells, (3,))(cloud.points, cloud.shares(), std, MOST_INFERRED_WELLS)
-        if not explained:
-            raise ValueError(
-                f"the wells cloud does not look like samples of up to {MOST_INFERRED_WELLS} wells of width "
-                f"well_std={std:.3g}; correct well_std, or omit it to use the cloud's own density"
-            )
-        return ControlReading(self.task._replace(wells=wells)).smoothed()
 
     def sampled(self, key: PRNGKeyArray, count: int) -> Control:
         wells = self.task.wells if isinstance(self.task.wells, Measure) else self.task.potential()

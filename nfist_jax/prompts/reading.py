@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.flow.geometry import Frame, Sites
-from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
+from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.prompt import Prompt
 
@@ -55,7 +55,7 @@ class Reading(Generic[T]):
 
     def destination(self) -> Measure | None:
         """Where a general flow should head before it has learnt anything."""
-        return self.task.target
+        return self.task.target or self.task.wells_law()
 
     def landmarks(self, frame: Frame) -> list[Sites]:
         """Sites that a general flow needs beside those for the modes at both ends."""
@@ -69,32 +69,11 @@ class Reading(Generic[T]):
         """The task's fields that `slots` holds, and those that cannot change the flow."""
         return set(self.slots())
 
-    def summary(self, capacity: int) -> tuple[T, Traits]:
-        """The task with clouds as an operator for `capacity` sites reads them, and traits for what that loses."""
-        clouds = {name: measure for name, measure in self.task.named_laws().items() if isinstance(measure, Cloud)}
-        losses = {f"the {name} cloud is not one Gaussian": cloud.misfit() for name, cloud in clouds.items()}
-        return self.task._replace(**{name: cloud.moments() for name, cloud in clouds.items()}), losses
-
-    def smoothed(self) -> T:
-        """The concrete task with each measure in its simplest form, and clouds replaced by their densities."""
-        return self.task._replace(**{name: simplest(measure) for name, measure in self.task.named_laws().items()})
-
     def sampled(self, key: PRNGKeyArray, count: int) -> T:
         """The task as it looks through `count` samples of each measure."""
         measures = self.task.named_laws()
         keys = dict(zip(measures, jax.random.split(key, len(measures)), strict=True))
         return self.task._replace(**{name: Cloud(each.sample(keys[name], count)) for name, each in measures.items()})
-
-
-def simplest(measure: Measure) -> Measure:
-    """A concrete measure as a Gaussian if it is one, with a `std` if its axes are independent."""
-    smooth = measure.smooth()
-    if isinstance(smooth, Mixture):
-        smooth = smooth.trimmed()
-        if len(smooth.weights) > 1 or type(smooth) is not Mixture:
-            return smooth
-    gaussian = smooth.moments()
-    return gaussian if gaussian.correlation() > 0 else Gaussian(gaussian.mean, std=gaussian.axis_std().squeeze())
 
 
 def is_axis_aligned(measure: Measure) -> bool:

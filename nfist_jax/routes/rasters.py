@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_matrix
 
-from nfist_jax.base.arrays import as_array
 from nfist_jax.base.compiling import compiled
+from nfist_jax.base.driving import batched
 from nfist_jax.measures.clusters import Law
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.occupancy import Occupancy
@@ -20,15 +20,14 @@ FIRST_NODES, FINEST_NODES = 512, 4096
 POLYGON_NODES, FINEST_POLYGON_NODES = 320, 1280
 # A cell of a map needs no more nodes than this along a side.
 NODES_PER_CELL = 8
-POINTS_AT_ONCE = 2**15
+NUMBERS_AT_ONCE = 2**15
 
 _room = compiled(KeepOut.room)
 
 
 def room_at(keep_out: KeepOut, points: np.ndarray) -> np.ndarray:
     """In batches of one size, which compile once."""
-    padded = np.pad(points, [(0, -len(points) % POINTS_AT_ONCE), (0, 0)], mode="edge").reshape(-1, POINTS_AT_ONCE, 2)
-    return np.concatenate([np.asarray(_room(keep_out, as_array(part, "points"))) for part in padded])[: len(points)]
+    return batched(lambda some: _room(keep_out, some), points, NUMBERS_AT_ONCE // points.shape[1])
 
 
 def _rasters(keep_out: KeepOut, padded: KeepOut, laws: Sequence[Law]) -> Iterator[Lattice]:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from nfist_jax.base.arrays import Points, Scalar, as_array, floats
 from nfist_jax.base.compiling import compiled
 from nfist_jax.measures.clusters import Law
-from nfist_jax.objective.dynamics import Agents, marginal
+from nfist_jax.objective.task_side import Agents, first_variation
 from nfist_jax.pairing.layout import Layout, extended
 from nfist_jax.problems.task import Task
 from nfist_jax.routes.lattice import Lattice
@@ -29,8 +29,8 @@ def _standing(task: Task, x: Points, crowd: Points, t: Scalar) -> tuple[Array, P
     """What an agent pays for standing still at each point, and the gradient of that in its place and in its drift."""
     others = Agents(crowd, jnp.zeros(len(crowd)), jnp.zeros_like(crowd)) if task.is_coupled() else None
     standing = Agents(x, jnp.zeros(len(x)), jnp.zeros_like(x))
-    costs, slopes = jax.vmap(marginal(task, t, others, crowd.mean(axis=0)))(standing)
-    return costs, slopes.points, slopes.drifts
+    costs, gradients = jax.vmap(first_variation(task, t, others, crowd.mean(axis=0)))(standing)
+    return costs, gradients.points, gradients.drifts
 
 
 def _surveyed(task: Task, laws: Sequence[Law], points: np.ndarray) -> list[np.ndarray]:
@@ -40,7 +40,9 @@ def _surveyed(task: Task, laws: Sequence[Law], points: np.ndarray) -> list[np.nd
     scatter = np.sqrt(laws[0].variances.mean()) * np.random.default_rng(0).normal(size=(CROWD, dim))
     for phase in PHASES:
         crowd = as_array((1 - phase) * laws[0].mean + phase * laws[1].mean + scatter, "points")
-        at = functools.partial(_standing, task, crowd=crowd, t=as_array(phase * float(task.horizon), "t"))
+        at = functools.partial(
+            _standing, task.part("drift", "running"), crowd=crowd, t=as_array(phase * float(task.horizon), "t")
+        )
         parts = zip(*(jax.device_get(at(as_array(part, "points"))) for part in padded), strict=True)
         found.append([np.concatenate(each)[: len(points)] for each in parts])
     return [np.mean(floats(each), axis=0) for each in zip(*found, strict=True)]
@@ -52,8 +54,8 @@ def involved_axes(task: Task, laws: Sequence[Law]) -> np.ndarray:
     spread = np.sqrt(max(law.variances.max() + np.var(law.means, axis=0).max() for law in laws))
     phases, widths = random.uniform(size=(2, POINTS_AT_ONCE, 1))
     points = start + phases * (end - start) + 3 * widths * spread * random.normal(size=(POINTS_AT_ONCE, len(start)))
-    _, slopes, currents = map(np.nan_to_num, _surveyed(task, laws, points))
-    found = np.vstack([each / (np.linalg.norm(each) + 1e-300) for each in (slopes, currents)])
+    _, gradients, currents = map(np.nan_to_num, _surveyed(task, laws, points))
+    found = np.vstack([each / (np.linalg.norm(each) + 1e-300) for each in (gradients, currents)])
     return extended(np.zeros((0, len(start))), found, 1e-3)
 
 

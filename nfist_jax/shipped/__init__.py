@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nfist_jax.base.compiling import SHIPPED
 from nfist_jax.base.files import replacing
 from nfist_jax.operators.operator import Operator, require_task
 from nfist_jax.problems.task import Task
@@ -32,7 +33,9 @@ def pretrained(name: str) -> Operator:
     if name not in NAMES:
         raise ValueError(f"name must be one of {', '.join(map(repr, NAMES))}, but is {name!r}")
     with np.load(FOLDER / f"{name}.npz") as arrays:
-        return restored_operator(json.loads((FOLDER / f"{name}.json").read_bytes()), dict(arrays))
+        operator = restored_operator(json.loads((FOLDER / f"{name}.json").read_bytes()), dict(arrays))
+    SHIPPED.extend(each for each in (operator._design, operator._coverage, operator._check_result) if each)
+    return operator
 
 
 def ship(operator: Operator, name: str) -> None:

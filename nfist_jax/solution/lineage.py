@@ -1,22 +1,20 @@
 """`transitions` and `fates`: their arguments, their limits, and the warnings for points that do not belong."""
 
-import functools
 import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, is_concrete, usual_size
+from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, is_concrete, padded, usual_size
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.base.limits import require_memory
 from nfist_jax.flow.base import Flow
 from nfist_jax.pairing.mixtures import one_pass
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.evaluation import elapsed
+from nfist_jax.solution.evaluation import Question, question_of
 from nfist_jax.streams.bridges import optimal_bridges
 from nfist_jax.streams.ends import ends_of
 from nfist_jax.streams.flow import Streams
@@ -48,32 +46,33 @@ def _streams(task: Task, flow: Any) -> Streams:
     return one_pass(task.initial, task.target, task.noise(), weight)
 
 
-@functools.partial(compiled, static_argnums=(6,))
-def _expected(task: Task, flow: Flow, x: Points, y: Points, values: Any, times: Array, most: int) -> Array:
-    streams = _streams(task, flow)
-    start, end = elapsed(task, times) / task.horizon
+@compiled
+def _expected(task: Task, question: Question, x: Points, y: Points, values: Any, most: int) -> Array:
+    streams = _streams(task, question.process.flow)
+    assert question.start is not None
+    start, end = question.phase(question.start), question.phase(question.times)
     return expected_values(streams, streams.own(x).T, streams.own(y).T, values, start, end, most)
 
 
 @compiled
-def _survey(task: Task, flow: Flow, x: Points, t: Scalar) -> tuple[Array, ...]:
+def _survey(question: Question, x: Points) -> tuple[Array, ...]:
     """The log-density at the points, and draws of the population with theirs."""
-    phase = elapsed(task, t) / task.horizon
-    return flow.log_density(task.initial, x, phase), *flow.particles(task.initial, first_key(), DRAWS, phase)
+    flow, initial, phase = question.process.flow, question.process.initial, question.phase(question.times)
+    return flow.log_density(initial, x, phase), *flow.particles(initial, first_key(), DRAWS, phase)
 
 
 def _padded(x: Any) -> Any:
-    return np.pad(np.asarray(x), [(0, usual_size(len(x)) - len(x)), (0, 0)], mode="edge")
+    return padded(x, usual_size(len(x)))
 
 
-def _strays(task: Task, flow: Flow, x: Points, t: Scalar) -> tuple[np.ndarray, np.ndarray]:
+def _strays(question: Question, x: Points) -> tuple[np.ndarray, np.ndarray]:
     """Which points are far from every stream, and draws of the population."""
-    levels, draws, usual = jax.device_get(_survey(task, flow, _padded(x), t))
+    levels, draws, usual = jax.device_get(_survey(question, _padded(x)))
     return ~(levels[: len(x)] > np.median(usual) - STRAY_SPREADS * usual.std() - STRAY_NATS), draws
 
 
-def warn_of_strays(task: Task, flow: Flow, x: Points, t: Scalar) -> None:
-    if (rows := np.flatnonzero(_strays(task, flow, x, t)[0])).size:
+def warn_of_strays(question: Question, x: Points) -> None:
+    if (rows := np.flatnonzero(_strays(question, x)[0])).size:
         warnings.warn(
             f"{len(rows)} of the {len(x)} points, row {rows[0]} first, lie far from every stream at their time, and "
             "get the nearest one's result; check that they are in the same coordinates, and of that time",
@@ -81,8 +80,8 @@ def warn_of_strays(task: Task, flow: Flow, x: Points, t: Scalar) -> None:
         )
 
 
-def _warn_of_other_sample(task: Task, flow: Flow, y: np.ndarray, t: Scalar) -> None:
-    is_stray, draws = _strays(task, flow, y, t)  # type: ignore[arg-type]
+def _warn_of_other_sample(question: Question, y: Any) -> None:
+    is_stray, draws = _strays(question, y)
     spread, some = np.sqrt(draws.var(axis=0).sum()), y[:: max(1, len(y) // DRAWS)]
     shift = np.linalg.norm(y.mean(axis=0) - draws.mean(axis=0)) / spread - 3 * np.sqrt(1 / len(y) + 1 / DRAWS)
     ratio = np.log(np.sqrt(y.var(axis=0).sum()) / spread + 1e-30) if len(some) > 30 else 0.0
@@ -107,10 +106,10 @@ def expected(task: Task, flow: Flow, x: Points, y: Points, values: Any, start: S
     if is_plain := not is_tracing((task, flow, x, y, table, start, end)):
         if start == end:
             raise ValueError("start and end are the same time; give two different ones")
-        warn_of_strays(task, flow, x, start)
-        _warn_of_other_sample(task, flow, np.asarray(y), end)
+        warn_of_strays(question_of(task, flow, start), x)
+        _warn_of_other_sample(question_of(task, flow, end), np.asarray(y))
     most = len(y) if count * len(y) <= MOST_PAIRS else THINNED
     columns = None if table is None else table.reshape(len(y), -1)
-    found = _expected(task, flow, _padded(x) if is_plain else x, y, columns, jnp.stack([start, end]), most)
+    found = _expected(task.part(), question_of(task, flow, end, start), _padded(x) if is_plain else x, y, columns, most)
     found = jax.device_put(np.asarray(found)[:count]) if is_plain else found
     return found[:, 0] if table is not None and table.ndim == 1 else found

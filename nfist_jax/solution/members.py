@@ -12,12 +12,12 @@ from nfist_jax.base.limits import require_memory
 from nfist_jax.base.record import Record, static
 from nfist_jax.base.slopes import refusing
 from nfist_jax.flow.base import Flow
-from nfist_jax.measures import Cloud
-from nfist_jax.objective.cost import Cost
-from nfist_jax.objective.gap import Gap
+from nfist_jax.objective.cost import Cost, cost_of
+from nfist_jax.objective.gap import Gap, gap_of
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
-from nfist_jax.solution import evaluation, lineage
+from nfist_jax.solution import evaluation, lineage, motion
+from nfist_jax.solution.evaluation import question_of
 from nfist_jax.solution.motion import Paths, Rollout
 
 Method = Literal["operator", "flow", "streams"]
@@ -280,8 +280,8 @@ class Solution(Record):
         if moments.ndim != 1 or not moments.size:
             raise ValueError(f"times must be a list of one or more times, but has shape {moments.shape}")
         require_memory(3 * points.size * len(moments), "particles x times x dimension", (self, points, moments))
-        rollout = evaluation.on_points("rollout", (self._task.in_the_open(), self._flow, moments, None), points)
-        return self._held("rollout", jax.tree.map(lambda leaf: leaf[:, 0], rollout) if single else rollout)
+        rollout = evaluation.on_points("rollout", self._task, question_of(self._task, self._flow, moments), points)
+        return self._guarded("rollout", jax.tree.map(lambda leaf: leaf[:, 0], rollout) if single else rollout)
 
     def sample_paths(self, key: PRNGKeyArray, x: ArrayLike, steps: int = USUAL_STEPS, *, start: Any = None) -> Paths:
         """Simulate the SDE to the last time. The paths keep out of the obstacles, and land on every snapshot.
@@ -307,7 +307,8 @@ class Solution(Record):
             and start >= self._task.calendar()[-1] - self._task.epoch()
         ):
             raise ValueError("start is the last time, so the paths have nowhere to go; they run forwards only")
-        paths, stranded = self._paths(as_key(key), points, start, int(steps))
+        task = self._task.frozen().padded()
+        paths, stranded = motion.sample_paths(task, self._flow, self._homing, as_key(key), points, start, int(steps))
         if is_concrete(stranded) and float(stranded) > MOST_STRANDED:
             warnings.warn(
                 f"{float(stranded):.0%} of the paths end far from the target: steps={steps} may be too few to "
@@ -317,7 +318,7 @@ class Solution(Record):
         if epoch := self._task.epoch():
             paths = paths._replace(times=epoch + (floats(paths.times) if is_concrete(paths) else paths.times))
         paths = Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths
-        return self._held("sample_paths", paths)
+        return self._guarded("sample_paths", paths)
 
     def cost(self, key: PRNGKeyArray, samples: int = USUAL_SAMPLES) -> Cost:
         """Estimate the objective.
@@ -335,10 +336,10 @@ class Solution(Record):
         """
         self._require_one()
         require_memory(32 * as_count(samples, "samples") * self._task.initial.dim, "samples x dimension", self)
-        cost = evaluation.cost(self._task.in_the_open(), self._flow, as_key(key), int(samples))
+        cost = cost_of(self._task.frozen().in_the_open(), self._flow, as_key(key), int(samples))
         if self._envelope is None or is_concrete(self._envelope):
             return cost
-        total = self._held("a game's cost", cost.total) if self._task.is_selfish else cost.total + self._envelope
+        total = self._guarded("a game's cost", cost.total) if self._task.is_selfish else cost.total + self._envelope
         return refusing(cost, self._envelope, UNKNOWN.format("cost().parts"), is_bystander=True)._replace(total=total)
 
     def gap(self, key: PRNGKeyArray, paths: int = 2048) -> Gap:
@@ -348,7 +349,7 @@ class Solution(Record):
 
         Args:
             key: The seed of the draws.
-            paths: How many paths to simulate.
+            paths: How many paths to simulate, at least.
 
         Returns:
             `.excess`, in the cost's units; `.relative`, which is that over the sum of the absolute `cost().parts`; and
@@ -360,21 +361,12 @@ class Solution(Record):
         """
         key, paths = as_key(key), as_count(paths, "paths", least=64)
         require_memory(32 * paths * self._task.initial.dim, "paths x dimension", self)
-        return self._held("gap", self._gap(key, paths, self._replace(_envelope=None).cost(key)))
-
-    def _gap(self, key: PRNGKeyArray, paths: int, cost: Cost) -> Gap:
-        return evaluation.relative(cost, *evaluation.excess(self._task.padded(), self._flow, key, paths))
-
-    def _paths(self, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int) -> tuple[Paths, Scalar]:
-        return evaluation.paths(self._task.padded(), self._flow, self._homing, key, x, start, steps)
+        return self._guarded("gap", gap_of(self._task, self._flow, key, paths, self._replace(_envelope=None).cost(key)))
 
     def _starts(self, key: PRNGKeyArray, count: int) -> Points:
-        """Independent draws of the law that the flow starts from."""
-        if isinstance(self._task.initial, Cloud) and self._flow.kind == "flow":
-            return self._task.initial.sample(key, count)
-        return evaluation.starts(self._task.in_the_open(), self._flow, key, count)
+        return motion.starts(self._task.initial, self._flow, key, count)
 
-    def _held(self, name: str, result: Any) -> Any:
+    def _guarded(self, name: str, result: Any) -> Any:
         if self._envelope is None or is_concrete(self._envelope):
             return result
         return refusing(result, self._envelope, UNKNOWN.format(name))
@@ -402,15 +394,15 @@ class Solution(Record):
 
     def _evaluate(self, member: str, value: Any, t: Any, start: Any = None) -> Array:
         points, single = self._points(value, "the array of points")
-        question = self._task.in_the_open(), self._flow, self._time(t, "t"), self._time(start, "start")
+        question = question_of(self._task, self._flow, self._time(t, "t"), self._time(start, "start"))
         if self._flow.grows and member in ("growth", "descendants") and not is_tracing((question, points)):
-            when = question[2] if member == "growth" else self._task.stops()[0] if start is None else question[3]
-            lineage.warn_of_strays(self._task, self._flow, points, when)
-        result = evaluation.on_points(member, question, points)
-        return self._held(member, result[0] if single else result)
+            when = question.times if member == "growth" else question.first if start is None else question.start
+            lineage.warn_of_strays(question._replace(times=when, start=None), points)
+        result = evaluation.on_points(member, self._task, question, points)
+        return self._guarded(member, result[0] if single else result)
 
     def _lineage(self, member: str, x: Any, y: Any, values: Any, start: Any, end: Any) -> Array:
         (points, single), sample = self._points(x, "x"), self._points(y, "y")[0]
         times = (as_scalar(self._times(each, name), name) for each, name in ((start, "start"), (end, "end")))
         result = lineage.expected(self._task, self._flow, points, sample, values, *times)
-        return self._held(member, result[0] if single else result)
+        return self._guarded(member, result[0] if single else result)

@@ -7,15 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Point, Points, Scalar, Times
+from nfist_jax.base.arrays import Point, Points, Scalar, Times, on_device, padded, size_class
+from nfist_jax.base.compiling import brief, compiled, is_tracing
+from nfist_jax.base.driving import driven, hosted
+from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import at_shares, leg_steps
 from nfist_jax.flow.base import Flow
-from nfist_jax.measures import Cloud
+from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.measures.normality import chi_square_bound
-from nfist_jax.objective.dynamics import own_drift
+from nfist_jax.objective.process import Process, centred, controls, process_of
+from nfist_jax.objective.simulator import Steps, Stretch, simulate
+from nfist_jax.objective.task_side import Agents
 from nfist_jax.obstacles.keep_out import PathFilter
-from nfist_jax.obstacles.solid_filter import Homing, solid_filter
+from nfist_jax.obstacles.solid_filter import Homing, SolidFilter
 from nfist_jax.obstacles.zone_filter import zone_filter
 from nfist_jax.problems.task import Task
 
@@ -36,30 +41,23 @@ class Paths(NamedTuple):
     controls: Float[Array, "steps n d"]
 
 
-def centred(task: Task, flow: Flow) -> tuple[Task, Flow, Point]:
-    """Both in the task's own frame, and that frame's origin. Far from zero, float32 would lose every small step."""
-    origin = jax.lax.stop_gradient(task.initial.centre())
-    near_task, near_flow = task.moved(-origin), flow.moved(-origin)
-    return (task, flow, 0 * origin) if near_task is None or near_flow is None else (near_task, near_flow, origin)
-
-
-def _rollout_block(task: Task, flow: Flow, x: Points, times: Times, origin: Point) -> Rollout:
-    sweep = flow.sweep(task.initial, x, times / task.horizon)
-    own = jax.vmap(lambda y, t: own_drift(task, flow, y, t))(sweep.positions, times)
-    controls = sweep.velocities / task.horizon + task.gamma * sweep.scores - own
-    return Rollout(origin + sweep.positions, sweep.scores, controls, flow.log_start(task.initial, x) - sweep.log_dets)
+def _rollout_block(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
+    flow, initial, (gamma, horizon) = process.flow, process.initial, process.dynamics
+    sweep = flow.sweep(initial, x, times / horizon)
+    drifts = sweep.velocities / horizon + gamma * sweep.scores
+    return Rollout(origin + sweep.positions, sweep.scores, drifts, flow.log_start(initial, x) - sweep.log_dets)
 
 
 def _block_size(x: Points, times: Times) -> int:
     return max(BLOCK // (len(times) * x.shape[1]), 128 if x.shape[1] <= 64 else 2)
 
 
-def _rollout_in_blocks(task: Task, flow: Flow, x: Points, times: Times, origin: Point) -> Rollout:
+def _rollout_in_blocks(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
     size = min(len(x), _block_size(x, times))
 
     def fill(index: Array, whole: Rollout) -> Rollout:
         # The last block is moved back to fit, and so repeats some particles.
-        block = _rollout_block(task, flow, jax.lax.dynamic_slice_in_dim(x, index * size, size), times, origin)
+        block = _rollout_block(process, jax.lax.dynamic_slice_in_dim(x, index * size, size), times, origin)
         return jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, index * size, 1), whole, block
         )
@@ -71,59 +69,83 @@ def _rollout_in_blocks(task: Task, flow: Flow, x: Points, times: Times, origin: 
     return jax.lax.fori_loop(0, -(-len(x) // size), fill, empty)
 
 
-def rollout(task: Task, flow: Flow, x: Points, times: Times, origin: Point) -> Rollout:
-    whole = _rollout_block if not flow.pointwise or len(x) <= _block_size(x, times) else _rollout_in_blocks
-    return whole(task, flow, x, times, origin)
+def rollout(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
+    """Its `controls` are whole drifts, since it does not know the task's own."""
+    whole = _rollout_block if not process.flow.pointwise or len(x) <= _block_size(x, times) else _rollout_in_blocks
+    return whole(process, x, times, origin)
 
 
-def _path_filter(
-    task: Task, flow: Flow, homing: Homing | None, x: Points, start: Scalar | None, dt: Scalar
-) -> PathFilter | None:
+class Sampled(NamedTuple):
+    """The flow's own steps, which are exact for closed-form streams."""
+
+    process: Process
+
+    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+        flow, initial, noise = self.process.flow, self.process.initial, self.process.dynamics.noise
+        move, kick, log_density = flow.noisy_step(initial, y, step.leg, step.before, step.after, noise, key)
+        return Agents(y, log_density, move / step.dt), kick
+
+
+@compiled
+def _ends(flow: Flow, x: Points, start: Scalar | None) -> Points:
+    return (flow.forward(x, jnp.ones(())) if start is None else flow.carry(x, start, jnp.ones(())))[0]
+
+
+def _path_filter(task: Task, flow: Flow, homing: Homing | None, x: Points, start: Any, dt: Scalar) -> PathFilter | None:
     keep_out = task.barriers()
     if keep_out is None:
         return None
     if homing is not None:
-        return solid_filter(keep_out, homing, len(x), task.horizon, dt)
+        return SolidFilter(keep_out, homing, task.horizon, dt)
     assert keep_out.zones is not None
-    ends = flow.forward(x, jnp.ones(())) if start is None else flow.carry(x, start, jnp.ones(()))
-    return zone_filter(keep_out.zones, ends[0], task.gamma, task.horizon, dt)
+    return zone_filter(keep_out.zones, _ends(flow, x, start), task.gamma, task.horizon, dt)
 
 
-def sample_paths(
-    task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int
-) -> Paths:
-    """By the flow's own steps, through the keep-out filter if the task has obstacles."""
-    stops = task.stops()
-    first, count = stops[0] if start is None else jnp.clip(start, stops[0], stops[-1]), max(steps, len(stops) - 1)
-    legs, before, after = leg_steps(stops, count, first)
-    times, durations = jnp.append(first, at_shares(stops, legs, after)), (after - before) * jnp.diff(stops)[legs]
-    guard = _path_filter(task, flow, homing, x, None if start is None else before[0], durations[0])
-
-    def step(carry: tuple[Points, Any], inputs: tuple[Array, ...]) -> tuple[Any, tuple[Points, Points]]:
-        (y, state), (key, t, dt, leg, begin, end) = carry, inputs
-        move, kick = flow.noisy_step(task.initial, y, leg, begin, end, task.noise(), key)
-        drift = move / dt
-        if guard is not None:
-            state, drift = guard.steer(state, y, drift, t)
-        moved = y + drift * dt + kick
-        if guard is not None:
-            state, confined = guard.confine(state, y, moved)
-            moved, drift = confined, drift + (confined - moved) / dt
-        return (moved, state), (moved, drift - own_drift(task, flow, y, t))
-
-    inputs = jax.random.split(key, count), times[:-1] - stops[0], jnp.maximum(durations, 1e-30), legs, before, after
-    positions, controls = jax.lax.scan(step, (x, None if guard is None else guard.state), inputs)[1]
-    positions = jnp.concatenate([x[None], positions])
-    if count == steps:
-        return Paths(times, positions, controls)
-    shown = np.arange(steps + 1) * count // steps
-    return Paths(times[shown], positions[shown], controls[shown[:-1]])
-
-
-def is_stranded(task: Task, ends: Points) -> Bool[Array, " n"]:
-    """Whether each path ends some five standard deviations or more from a hard target."""
-    if task.barriers() is None or task.kl_weight is not None:
-        return jnp.zeros(len(ends), bool)
-    target = as_mixture(task.target.moments() if isinstance(task.target, Cloud) else task.target)
+@compiled
+def _is_stranded(target: Measure, ends: Points) -> Bool[Array, " n"]:
+    """Whether each path ends some five standard deviations or more from the target."""
+    target = as_mixture(target.moments() if isinstance(target, Cloud) else target)
     squares = jax.vmap(lambda part: jnp.sum(part.whiten(ends)[0] ** 2, axis=1))(target.components())
     return squares.min(axis=0) > chi_square_bound(target.dim, 4.5)
+
+
+@driven
+def sample_paths(
+    task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int
+) -> tuple[Paths, Any]:
+    """Through the keep-out filter if the task has obstacles. It also gives the share that miss a hard target there."""
+    (task, flow, origin), (homing, x, start), count = centred(task, flow), hosted((homing, x, start)), len(x)
+    xp, stops = namespace(origin), task.stops()
+    x = (padded(x, size_class(count)) if flow.pointwise and not is_tracing() else x) - origin
+    first, total = stops[0] if start is None else xp.clip(start, stops[0], stops[-1]), max(steps, len(stops) - 1)
+    legs, before, after = leg_steps(stops, total, first)
+    times, durations = xp.append(first, at_shares(stops, legs, after)), (after - before) * xp.diff(stops)[legs]
+    schedule = Steps(np.arange(total), times[:-1] - stops[0], xp.maximum(durations, 1e-30), legs, before, after)
+    guard = _path_filter(
+        task, flow, homing and homing.moved(-origin), x, None if start is None else before[0], durations[0]
+    )
+    process, guard = on_device((process_of(task, flow.padded()), guard))
+
+    def observe(_: None, stretch: Stretch) -> tuple[None, tuple[Array, Array]]:
+        return None, (stretch.agents.points, controls(task, process, stretch.steps.t, stretch.agents))
+
+    last, _, (positions, applied) = simulate(Sampled(process), x, schedule, key, observe, guard=guard)
+    positions = xp.concatenate([positions, hosted(last)[None]])[: total + 1]
+    is_watched = guard is not None and task.kl_weight is None
+    stranded = hosted(_is_stranded(task.target, positions[-1]))[:count].mean() if is_watched else np.float32(0)
+    found = Paths(times, origin + positions[:, :count], applied[:total, :count])
+    if total > steps:
+        shown = np.arange(steps + 1) * total // steps
+        found = Paths(times[shown], found.positions[shown], found.controls[shown[:-1]])
+    return on_device(found), stranded
+
+
+@brief
+def _own_starts(flow: Any, key: PRNGKeyArray, count: int) -> Points:
+    return flow.starts(key, count)
+
+
+def starts(initial: Measure, flow: Flow, key: PRNGKeyArray, count: int) -> Points:
+    """Independent draws of the law that the flow starts from."""
+    is_read = isinstance(initial, Cloud) and flow.needs(initial) is None
+    return _own_starts(flow.padded(), key, count) if is_read else initial.sample(key, count)

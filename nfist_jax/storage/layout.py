@@ -67,7 +67,7 @@ LAYOUT = {
     "Clock": _part(curves.Clock, "first last knots noise"),
     "Couplings": _part(couplings.Couplings, "weights tokens conditioner"),
     "Product": _part(Product, "", lines="weights"),
-    "Streams": _part(Streams, "log_weights blocks prices stops noise origin basis gains"),
+    "Streams": _part(Streams, "log_weights blocks stops noise origin basis gains", prices="costs"),
     "Bridges": _part(Bridges, "start end cross"),
     "Normals": _part(Normals, "means covs"),
     "Curves": _part(Curves, "nodes knots stiffness"),

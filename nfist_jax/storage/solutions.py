@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from nfist_jax.base.arrays import conventions, floats, is_concrete
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import brief
 from nfist_jax.base.record import Record
 from nfist_jax.measures import Gaussian
 from nfist_jax.operators.paper import condition
@@ -29,7 +29,7 @@ def _fingerprint(task: Task) -> dict[str, jax.Array]:
     return own | reading_of(task).function_traits()
 
 
-fingerprint = compiled(_fingerprint, use="brief")
+fingerprint = brief(_fingerprint)
 
 
 def _encoded(node: Any, arrays: Arrays) -> Any:

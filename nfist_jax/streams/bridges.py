@@ -88,7 +88,7 @@ class Bridges(NamedTuple):
         covs += ROUNDING * share**2 * self.end.covs * eye + 1e-30 * eye
         return Transition(now.means, (after - before) * now.velocities, share * (aim - eye), covs)
 
-    def prices(self, noise: Any) -> Any:
+    def costs(self, noise: Any) -> Any:
         """The control's cost over a horizon of 1."""
         xp, (first, early), (last, late) = namespace(self.cross), self.start, self.end
         reshaping = xp.trace(early + late - 2 * self.cross, axis1=-2, axis2=-1)

@@ -22,6 +22,8 @@ Matrices = Float[Array, "nodes k b r r"]
 ORDER = 4
 # A rate is called steady over this many nodes to either side.
 STEADY_NODES = 4
+# The most intervals of any curves, and the most numbers at a node for which padding up to them is worth its copy.
+MOST_INTERVALS, MOST_PADDED = 768, 2048
 
 
 def node_times(knots: Any) -> Any:
@@ -47,7 +49,7 @@ def _with_slopes(t: Array, near: list[Array]) -> tuple[Array, Array]:
 
 def basis_at(t: Scalar, knots: Times) -> tuple[Array, Array, Array]:
     """The interval that holds `t`, and the weights of its four nodes in a value and a rate there."""
-    interval = jnp.sum(knots[1:-1] <= t)
+    interval = jnp.sum((knots[1:-1] <= t) & (knots[1:-1] < knots[-1]))
     near = jax.lax.dynamic_slice_in_dim(jnp.pad(knots, 2, mode="edge"), interval, 6)
     return interval, *_with_slopes(t, list(near))
 
@@ -104,6 +106,18 @@ class Curves(NamedTuple):
     def pull_towards(self, moves: Frames) -> Frames:
         """The force on the nodes if the cost's valley were moved by `moves`."""
         return _links(self.knots)[1][:, None, None, None, None] * product(self.stiffness, moves)
+
+
+def padded_curves(blocks: tuple[Curves, ...]) -> tuple[Curves, ...]:
+    """For a flow's concrete blocks: with empty intervals after the last, so that all counts of them share a kernel."""
+    extra = MOST_INTERVALS + 1 - blocks[0].knots.shape[-1]
+    if extra < 0 or sum(block.nodes.size // block.nodes.shape[-5] for block in blocks) > MOST_PADDED:
+        return blocks
+
+    def grown(leaf: Any, axis: int) -> np.ndarray:
+        return np.take(np.asarray(leaf), np.arange(leaf.shape[axis] + extra), axis, mode="clip")
+
+    return tuple(Curves._make([grown(block.nodes, -5), grown(block.knots, -1), None]) for block in blocks)
 
 
 def curves_along(bridges: Bridges, knots: Any, noise: Any) -> Curves:

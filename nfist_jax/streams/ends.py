@@ -27,10 +27,10 @@ class Ties(NamedTuple):
         each = self.shares / jnp.maximum(self.members.sum(axis=1), 1)
         return jnp.min(jnp.where(self.members > 0, each[:, None], 1), axis=0)
 
-    def excess(self, prices: Float[Array, " k"], weights: Float[Array, " k"]) -> Float[Array, " k"]:
-        """The prices, less their best fit by a sum of one number for each end: the multipliers of the ties."""
-        prices = prices - weights @ prices / weights.sum()
-        return prices - shift_for(self.members, weights, self.members @ (weights * prices))
+    def excess(self, costs: Float[Array, " k"], weights: Float[Array, " k"]) -> Float[Array, " k"]:
+        """The costs, less their best fit by a sum of one number for each end: the multipliers of the ties."""
+        costs = costs - weights @ costs / weights.sum()
+        return costs - shift_for(self.members, weights, self.members @ (weights * costs))
 
 
 def shift_for(members: Any, weights: Any, changes: Any) -> Any:

@@ -10,22 +10,26 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nfist_jax.base.arrays import BATCH_NUMBERS, Point, Points, Scalar, Times, in_batches
+from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.linalg import namespace
 from nfist_jax.flow.base import Ending, Fields, Flow, Mapped, Request, Survey, Sweep
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.streams.bridges import Bridges
-from nfist_jax.streams.instant import Columns, Instant, balanced_noise
+from nfist_jax.streams.curves import Curves, padded_curves
+from nfist_jax.streams.instant import Columns, Instant, balanced_noise, instant_of
 from nfist_jax.streams.integrator import integrate
 
 # One step's error, as a share of the streams' stds.
 TOLERANCE = 2e-5
 # A closed-form leg's cost is sampled in this many intervals, or in fewer if there are many legs.
 LEG_INTERVALS = 16
-# The end is one time among many, so it can afford this many times the draws.
-END_DRAWS = 4
+# The end is one time among many, so it can afford the draws of this many.
+END_ROWS = 4
 MISFIT_DRAWS = 256
 
 
@@ -34,12 +38,12 @@ class Streams(Flow):
 
     Their coordinates are from `origin`, along the rows of `basis` if there is one. The `blocks` cover consecutive axes,
     as `Bridges` or `Curves`, and all but the first are shared by the streams. `noise` is gamma times the horizon.
-    `prices` are what closed-form streams cost. A stream's mass grows by the factor `exp(gains)` over its leg.
+    `costs` are those of closed-form streams. A stream's mass grows by the factor `exp(gains)` over its leg.
     """
 
     log_weights: Float[Array, "legs k"]
     blocks: tuple[Any, ...]
-    prices: Float[Array, "legs k"] | None
+    costs: Float[Array, "legs k"] | None
     stops: Float[Array, " legs+1"]
     noise: Scalar
     origin: Point
@@ -61,10 +65,11 @@ class Streams(Flow):
     def time_knots(self) -> Times:
         if not self.is_closed_form:
             return self.blocks[0].knots[0]
-        shares = jnp.linspace(0, 1, max(LEG_INTERVALS // (len(self.stops) - 1), 4), endpoint=False)
+        xp = namespace(self.stops)
+        shares = xp.linspace(0, 1, max(LEG_INTERVALS // (len(self.stops) - 1), 4), endpoint=False)
         # A stream that dies out or is born changes within a small part of its leg.
-        shares = jnp.sin(jnp.pi / 2 * jnp.arange(LEG_INTERVALS) / LEG_INTERVALS) ** 2 if self.grows else shares
-        return jnp.append(self.stops[:-1, None] + shares * jnp.diff(self.stops)[:, None], 1)
+        shares = xp.sin(np.pi / 2 * xp.arange(LEG_INTERVALS) / LEG_INTERVALS) ** 2 if self.grows else shares
+        return xp.append(self.stops[:-1, None] + shares * xp.diff(self.stops)[:, None], 1)
 
     @property
     def width(self) -> int:
@@ -76,11 +81,21 @@ class Streams(Flow):
     def moved(self, offset: Point) -> Self:
         return self._replace(origin=self.origin + offset)
 
+    def needs(self, initial: Measure) -> None:
+        return None
+
+    def padded(self) -> Self:
+        if is_tracing() or not isinstance(self.blocks[0], Curves):
+            return self
+        return self._replace(blocks=padded_curves(self.blocks))
+
     def leg(self, index: Array, *, in_any_axes: bool) -> Self:
-        parts = {name: getattr(self, name) for name in ("log_weights", "blocks", "prices", "gains")}
+        parts = {name: getattr(self, name) for name in ("log_weights", "blocks", "costs", "gains")}
         basis = None if in_any_axes and self.is_closed_form else self.basis
         alone = jax.tree.map(lambda leaf: leaf[index][None], parts)
-        return self._replace(**alone, stops=jnp.array([0.0, 1.0]), noise=self.leg_noise(index), basis=basis)
+        return self._replace(
+            **alone, stops=np.array([0, 1], self.stops.dtype), noise=self.leg_noise(index), basis=basis
+        )
 
     def own(self, y: Points) -> Columns:
         """Points in the streams' own coordinates."""
@@ -106,7 +121,7 @@ class Streams(Flow):
         """At the share `t` of a leg, with rates in that same time."""
         blocks = tuple(block.at(t, rest, self.leg_noise(leg)) for block in self.leg_blocks(leg))
         logs = self.log_weights[leg]
-        return Instant(logs if self.gains is None else jax.nn.log_softmax(logs + t * self.gains[leg]), blocks)
+        return instant_of(logs if self.gains is None else jax.nn.log_softmax(logs + t * self.gains[leg]), blocks)
 
     def at(self, t: Scalar) -> Instant:
         leg, *shares = self.leg_at(t)
@@ -159,9 +174,8 @@ class Streams(Flow):
         y = self.origin + self.outer(self.at(t).draws(*balanced_noise(key, len(self.origin), count))[0])
         return y, self.log_density(initial, y, t)
 
-    def starts(self, initial: Measure, key: PRNGKeyArray, count: int) -> Points:
-        if not isinstance(initial, Cloud):
-            return initial.sample(key, count)
+    def starts(self, key: PRNGKeyArray, count: int) -> Points:
+        """Independent draws of the law that it starts from."""
         uniform = jax.random.uniform(key, (len(self.origin) + 1, count), minval=1e-7)
         normals = jax.scipy.special.ndtri(uniform[1:])
         return self.origin + self.outer(self.at(jnp.zeros(())).draws(normals, uniform[0])[0])
@@ -181,13 +195,13 @@ class Streams(Flow):
 
     def noisy_step(
         self, initial: Measure, y: Points, leg: Array, before: Scalar, after: Scalar, noise: Scalar, key: PRNGKeyArray
-    ) -> tuple[Points, Points]:
+    ) -> tuple[Points, Points, Array]:
         """Closed-form streams step exactly: a point follows one stream, drawn by its share. So no leg is too long."""
         if not self.is_closed_form:
             return super().noisy_step(initial, y, leg, before, after, noise, key)
         now, x = self.within(leg, before, 1 - before), self.own(y)
         steps = [block.transition(before, after, self.leg_noise(leg)) for block in self.leg_blocks(leg)]
-        draws, shares = jax.random.normal(key, (len(x) + 1, len(y))), now.shares(x)[0]
+        draws, (shares, log_density) = jax.random.normal(key, (len(y), len(x) + 1)).T, now.shares(x)
         drift, kick = now.stepped(x, shares, steps, draws[1:])
         if len(shares) > 1:
             edges = jnp.cumsum(shares, axis=0)
@@ -195,26 +209,29 @@ class Streams(Flow):
             followed = now.stepped(x, jax.nn.one_hot(chosen, len(shares), axis=0), steps, draws[1:])
             # A choice has no derivative, so the streams' mean step stands in for it. Without noise there is no choice.
             kick += (noise > 0) * stop_gradient(followed[0] + followed[1] - drift - kick)
-        return self.outer(drift), (noise > 0) * self.outer(kick)
+        return self.outer(drift), (noise > 0) * self.outer(kick), log_density
 
     def survey(self, initial: Measure | None, request: Request) -> Survey:
         """The law can be drawn from at any time, so nothing is integrated."""
-        (key, end_key), dim = jax.random.split(request.key), len(self.origin)
-        end_noise = balanced_noise(end_key, dim, END_DRAWS * request.draws)
-        end = self._drawn(request, jnp.ones(()), *end_noise, is_even=True).end
-        noises = balanced_noise(key, dim, request.draws, len(request.times))
-        if self.prices is not None and not self.grows:
-            effort = jnp.sum(jnp.exp(self.log_weights) * self.prices, axis=1) @ (1 / jnp.diff(self.stops))
-            if self.log_weights.shape[1] > 1:
-                effort -= request.durations @ self._over_times(self._saving, request.times, *noises)
-            # Only a plain bridge has such streams. Its cost is all in the effort, so one idle draw a time is enough.
-            points = jnp.broadcast_to(self.origin, (len(request.times), 1, dim))
-            return Survey(points, jnp.zeros(points.shape[:2]), jnp.zeros_like(points), None, effort, end)
-        drawn = functools.partial(self._drawn, request, is_even=request.is_even)
-        return self._over_times(drawn, request.times, *noises)._replace(effort=0.0, end=end)
+        count, dim = len(request.times), len(self.origin)
+        normals, levels = balanced_noise(request.key, dim, request.draws, count + END_ROWS)
+        # Only a plain bridge has closed-form costs. They are all in the energy, so one idle draw a time is enough.
+        first = count if self.costs is not None and not self.grows else 0
+        is_even = request.is_even | (jnp.arange(count + END_ROWS) >= count)
+        rows = (each[first:] for each in (jnp.append(request.times, jnp.ones(END_ROWS)), normals, levels, is_even))
+        drawn = self._over_times(functools.partial(self._drawn, request.noise), *rows)
+        points, log_density, shares = (each[-END_ROWS:] for each in (drawn.points, drawn.log_density, drawn.shares))
+        end = Ending(points.reshape(-1, dim), log_density.ravel(), shares.ravel() / END_ROWS)
+        if not first:
+            return jax.tree.map(lambda leaf: leaf[:count], drawn)._replace(end=end)
+        energy = jnp.sum(jnp.exp(self.log_weights) * self.costs, axis=1) @ (1 / jnp.diff(self.stops))
+        if self.log_weights.shape[1] > 1:
+            energy -= request.durations @ self._over_times(self._saving, request.times, normals[:count], levels[:count])
+        points = jnp.broadcast_to(self.origin, (count, 1, dim))
+        return Survey(points, jnp.zeros(points.shape[:2]), jnp.zeros_like(points), None, energy, end)
 
     def _over_times(self, function: Any, *inputs: Array) -> Any:
-        size = max(1, 2 * BATCH_NUMBERS // (self.width * inputs[-1].shape[-1]))
+        size = max(1, 2 * BATCH_NUMBERS // (self.width * inputs[1].shape[-1]))
         size = max(each for each in range(1, size + 1) if len(inputs[0]) % each == 0)
         return jax.lax.map(jax.checkpoint(lambda each: function(*each)), inputs, batch_size=size)
 
@@ -227,19 +244,18 @@ class Streams(Flow):
         odds = jnp.exp(now.log_weights - stop_gradient(now.log_weights)) @ members
         return jnp.sum((own - blended) ** 2, axis=0) @ odds / (2 * odds.sum())
 
-    def _drawn(self, request: Request, t: Scalar, normals: Array, levels: Array, *, is_even: bool) -> Survey:
+    def _drawn(self, noise: Scalar, t: Scalar, normals: Array, levels: Array, is_even: Array) -> Any:
         """Uneven draws favour light streams and far tails, since only those meet a stiff wall."""
-        now, odds = self.at(t), jnp.ones(())
-        chances = stop_gradient(now.log_weights if is_even else jax.nn.log_softmax(now.log_weights / 2))
-        if not is_even:
-            normals, odds = _widened(normals, levels, now.blocks[0].means[0].size)
+        now = self.at(t)
+        chances = stop_gradient(jax.nn.log_softmax(now.log_weights / (2 - is_even)))
+        normals, odds = _widened(normals, levels, now.blocks[0].means[0].size, is_even)
         x, members = now._replace(log_weights=chances).draws(normals, levels)
         odds *= jnp.exp(now.log_weights - chances) @ members
         shares, log_density = now.shares(x)
-        points, drifts = self.origin + self.outer(x), self.outer(now.blend(x, shares, 1, request.noise))
+        points, drifts = self.origin + self.outer(x), self.outer(now.blend(x, shares, 1, noise))
         growth, mass = self.growth(points, t) if self.grows else None, jnp.exp(self.log_mass(t))
         odds /= odds.sum()
-        return Survey(points, log_density, drifts, odds, 0.0, Ending(points, log_density, odds), mass, growth)
+        return Survey(points, log_density, drifts, odds, None, None, mass, growth)  # type: ignore[arg-type]
 
     def carry(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
         """Through each leg's part of the way, which may be empty."""
@@ -286,9 +302,9 @@ class Streams(Flow):
         return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], found)
 
 
-def _widened(normals: Array, levels: Array, rank: int) -> tuple[Array, Array]:
+def _widened(normals: Array, levels: Array, rank: int, is_even: Array) -> tuple[Array, Array]:
     """Every other pair of draws, spread wider in the dense block, and weights that undo that."""
-    widening, pairs = 1 + 1 / rank**0.5, jnp.arange(len(levels)) % (len(levels) // 2)
+    widening, pairs = 1 + ~is_even / rank**0.5, jnp.arange(len(levels)) % (len(levels) // 2)
     is_wide = (pairs + (levels[0] * 1e4).astype(int)) % 2 == 0
     normals = normals * jnp.where(is_wide & (jnp.arange(len(normals))[:, None] < rank), widening, 1)
     squares = jnp.sum(normals[:rank] ** 2, axis=0)

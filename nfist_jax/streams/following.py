@@ -137,7 +137,7 @@ def _leg(
         return logits, tuple(map(_followed_curves, blocks, maps)), None, gains, ties
     ends = ([*map(_mapped, ends_of(block), each), block.end][:2] for block, each in zip(blocks, maps, strict=True))
     blocks = tuple(optimal_bridges(start, end, noise) for start, end in ends)
-    return logits, blocks, sum(block.prices(noise) for block in blocks), gains, ties
+    return logits, blocks, sum(block.costs(noise) for block in blocks), gains, ties
 
 
 def rebalanced(logits: Array, ties: Ties, steps: int = NEWTON_STEPS) -> Array:
@@ -157,6 +157,6 @@ def followed(
         _leg(streams, leg, olds[leg : leg + 2], news[leg : leg + 2], noise * (stops[leg + 1] - stops[leg]), members)
         for leg in range(len(stops) - 1)
     ]
-    logits, blocks, prices, gains = jax.tree.map(lambda *each: jnp.stack(each), *(leg[:4] for leg in legs))
-    moved = streams._replace(log_weights=logits, blocks=blocks, prices=prices, gains=gains, stops=stops, noise=noise)
+    logits, blocks, costs, gains = jax.tree.map(lambda *each: jnp.stack(each), *(leg[:4] for leg in legs))
+    moved = streams._replace(log_weights=logits, blocks=blocks, costs=costs, gains=gains, stops=stops, noise=noise)
     return moved, legs[0][4]

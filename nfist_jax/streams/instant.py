@@ -11,8 +11,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import conventions
-from nfist_jax.base.compiling import held
+from nfist_jax.base.arrays import conventions, materialised
 from nfist_jax.streams.bridges import Moving, Transition
 
 Columns = Float[Array, "d n"]
@@ -74,10 +73,12 @@ _valued.defjvps(
 
 
 class Instant(NamedTuple):
-    """The `blocks` cover consecutive axes."""
+    """The `blocks` cover consecutive axes. Their covariances have these inverses and log-determinants."""
 
     log_weights: Float[Array, " k"]
     blocks: tuple[Moving, ...]
+    precisions: tuple[Float[Array, "k b r r"], ...]
+    log_dets: tuple[Float[Array, " k"], ...]
 
     def _cut(self, x: Columns) -> list[Piece]:
         stops = [sum(block.means[0].size for block in self.blocks[:index]) for index in range(1, len(self.blocks))]
@@ -89,27 +90,39 @@ class Instant(NamedTuple):
 
         `level` is roughly the log of the first block's density, but for its constant, if the caller knows that.
         """
-        each = []
-        for block, piece in zip(self.blocks, self._cut(x), strict=True):
-            precisions, log_dets = linalg.definite_inverse(block.covs)
-            each.append(-(_squares(block, held(precisions), piece) + held(jnp.sum(log_dets, axis=1))[:, None]) / 2)
+        parts = zip(self.blocks, self.precisions, self.log_dets, self._cut(x), strict=True)
+        each = [-(_squares(block, inverse, piece) + log_det[:, None]) / 2 for block, inverse, log_det, piece in parts]
         logs, shared = self.log_weights[:, None] + each[0], sum(one[0] for one in each[1:])
-        top = stop_gradient(logs).max(axis=0) if level is None else held(level)
+        top = stop_gradient(logs).max(axis=0) if level is None else materialised(level)
         powers = jnp.exp(logs - top if level is None else logs - top - stop_gradient(jnp.maximum(logs - top - 40, 0)))
         total = powers.sum(axis=0)
-        return powers * held(1 / total), top + jnp.log(total) + shared - len(x) * np.log(2 * np.pi) / 2
+        return powers * materialised(1 / total), top + jnp.log(total) + shared - len(x) * np.log(2 * np.pi) / 2
+
+    def _blends(self, x: Columns, shares: Each, motion: float, pull: Array | float) -> list[Columns]:
+        blended = []
+        for block, precisions, piece in zip(self.blocks, self.precisions, self._cut(x), strict=True):
+            # About the block's own centre, so that a narrow law far from the origin keeps its digits.
+            centre = stop_gradient(block.means[jnp.argmax(self.log_weights) if len(block.means) > 1 else 0])
+            gains = linalg.product(motion * block.fluxes - pull * jnp.eye(centre.shape[-1]), precisions)
+            offsets = motion * block.velocities - linalg.product(gains, (block.means - centre)[..., None])[..., 0]
+            blended.append(_mixed(block, shares, gains, offsets, piece - centre[..., None]))
+        return blended
 
     def blend(self, x: Columns, shares: Each, motion: float, pull: Array | float) -> Columns:
         """The mean over the streams of `motion` times the velocity plus `pull` times the score."""
-        blended = []
-        for block, piece in zip(self.blocks, self._cut(x), strict=True):
-            # About the block's own centre, so that a narrow law far from the origin keeps its digits.
-            centre = stop_gradient(block.means[jnp.argmax(self.log_weights) if len(block.means) > 1 else 0])
-            eye = jnp.eye(centre.shape[-1])
-            gains = linalg.product(motion * block.fluxes - pull * eye, linalg.definite_inverse(block.covs)[0])
-            offsets = motion * block.velocities - linalg.product(gains, (block.means - centre)[..., None])[..., 0]
-            blended.append(_mixed(block, shares, gains, offsets, piece - centre[..., None]))
-        return jnp.concatenate(blended)
+        return jnp.concatenate(self._blends(x, shares, motion, pull))
+
+    def pulled_back(
+        self, x: Columns, shares: Each, noise: Array, on_drifts: Columns | None, on_density: Array
+    ) -> Columns:
+        """The gradient in `x` of a function whose gradients in the drift and the log-density there are given."""
+        if on_drifts is None:
+            return on_density * self.blend(x, shares, 0, 1)
+        on_x, on_shares = jax.vjp(lambda x, shares: self.blend(x, shares, 1, noise), x, shares)[1](on_drifts)
+        # The gradient in each stream's log-density, whose own in `x` is that stream's score.
+        on_logs = shares * (on_shares + materialised(on_density - jnp.sum(shares * on_shares, axis=0)))
+        scores = zip(self.blocks, self._blends(x, on_logs, 0, 1), strict=True)
+        return on_x + jnp.concatenate([each if len(block.means) > 1 else each * on_density for block, each in scores])
 
     def draws(self, normals: Columns, levels: Float[Array, " n"]) -> tuple[Columns, Each]:
         """Points from standard normals and uniform levels, and which stream each belongs to."""
@@ -135,6 +148,12 @@ class Instant(NamedTuple):
         blocks = (getattr(block, name) for block in self.blocks)
         rows = (each if each.ndim == 3 else jnp.diagonal(each, axis1=2, axis2=3) for each in blocks)
         return jnp.concatenate([jnp.zeros((len(self.log_weights), 1)) + row.reshape(len(row), -1) for row in rows], 1)
+
+
+def instant_of(log_weights: Array, blocks: tuple[Moving, ...]) -> Instant:
+    inverted = [linalg.definite_inverse(block.covs) for block in blocks]
+    precisions = tuple(materialised(inverse) for inverse, _ in inverted)
+    return Instant(log_weights, blocks, precisions, tuple(materialised(each.sum(axis=1)) for _, each in inverted))
 
 
 def balanced_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tuple[Array, Array]:

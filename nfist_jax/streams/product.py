@@ -32,6 +32,12 @@ class Product(Flow):
     def moved(self, offset: Point) -> Self:
         return self._replace(weights=self.weights.moved(offset[:, None]))
 
+    def needs(self, initial: Measure) -> None:
+        return None
+
+    def log_start(self, initial: Measure, x: Points) -> Float[Array, " n"]:
+        return self.log_density(initial, x, jnp.zeros(()))
+
     def _each(self, member: Callable[[Streams, Points], Any], x: Points) -> Any:
         """The member's results, with the axes last."""
         return jax.vmap(member, out_axes=-1)(self.weights, x.T[..., None])
@@ -55,14 +61,14 @@ class Product(Flow):
         return self.fields(initial, y, t).scores
 
     def particles(self, initial: Measure, key: PRNGKeyArray, count: int, t: Scalar) -> Mapped:
-        keys = jax.random.split(key, initial.dim)
+        keys = jax.random.split(key, len(self.weights.noise))
         y, logs = jax.vmap(lambda line, key: line.particles(None, key, count, t), out_axes=-1)(self.weights, keys)
         # Each axis's draws come in the order of its streams, which must not tie the axes together.
         orders = np.random.default_rng(0).permuted(np.indices(logs.shape)[0], axis=0)
         return jnp.take_along_axis(y[:, 0], orders, axis=0), jnp.take_along_axis(logs, orders, axis=0).sum(axis=-1)
 
     def survey(self, initial: Measure, request: Request) -> Survey:
-        lines, keys = self.weights, jax.random.split(request.key, initial.dim)
+        lines, keys = self.weights, jax.random.split(request.key, len(self.weights.noise))
         found = jax.vmap(lambda line, key: line.survey(None, request._replace(key=key, is_even=True)))(lines, keys)
 
         def joined(values: Float[Array, "d *m n"]) -> Array:
@@ -72,7 +78,7 @@ class Product(Flow):
 
         end = Ending(joined(found.end.points[..., 0]), joined(found.end.log_density).sum(axis=-1))
         points, drifts = (joined(each[..., 0]) for each in (found.points, found.drifts))
-        return Survey(points, joined(found.log_density).sum(axis=-1), drifts, None, 0.0, end)
+        return Survey(points, joined(found.log_density).sum(axis=-1), drifts, None, None, end)
 
     def carry(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
         return self._each(lambda line, x: line.carry(x, start, end)[0], x)[:, 0], jnp.zeros(len(x))

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct.verdict import LIMITS
+from nfist_jax.objective.gap import gap_of
 from nfist_jax.operators.operator import UNBOUNDED, Check, Operator
 from nfist_jax.problems.task import Task
 
@@ -24,7 +25,7 @@ def _gaps(operator: Operator, sample: Callable[[PRNGKeyArray], Task], key: PRNGK
     def gap(operator: Operator, key: PRNGKeyArray) -> tuple[jax.Array, jax.Array]:
         answer = operator(sample(key))
         cost = answer.cost(key, LIMITS.samples)
-        return cost.total, answer._gap(key, LIMITS.paths, cost).relative
+        return cost.total, gap_of(answer._task, answer._flow, key, LIMITS.paths, cost).relative
 
     measure = compiled(gap)
     totals, gaps = np.transpose([jax.device_get(measure(operator, each)) for each in jax.random.split(key, TASKS)])

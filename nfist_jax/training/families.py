@@ -118,7 +118,7 @@ def design_for(samples: list[Sampler], tasks: list[Task], network: str, reads_cl
 def prompted(task: Task, key: PRNGKeyArray, cloud_points: int | None, capacity: int) -> tuple[Task, Task]:
     """The task as the operator is shown it, and the summary of that."""
     shown = task if cloud_points is None else reading_of(task).sampled(key, cloud_points)
-    return shown, reading_of(shown).summary(capacity)[0]
+    return shown, shown.summary(capacity)[0]
 
 
 def has_critic(task: Task, design: Design) -> TypeGuard[Control]:
@@ -157,9 +157,9 @@ def mean_objective(
         flow = design.flow(params, *prompted(drawn, cloud_key, cloud_points, design.capacity))
         if has_critic(task, design):
             return quiet_cost(params[CRITIC], task, flow, loss_key, family.sampling.particles, family.sampling.nodes)
-        value, estimate = loss(task, flow, loss_key, exact_sampling(task, flow) or family.sampling, PENALTY)
-        assert estimate.end is not None
-        return value + LOG_DET_WEIGHT * jnp.var(estimate.end.log_dets) if design.reads_clouds else value
+        own, target, end = loss(task, flow, loss_key, exact_sampling(task, flow) or family.sampling, PENALTY)
+        assert end.sweep is not None
+        return own + target + (LOG_DET_WEIGHT * jnp.var(end.sweep.log_dets) if design.reads_clouds else 0)
 
     total = jnp.zeros(())
     for index, family in enumerate(families):

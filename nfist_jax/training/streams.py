@@ -6,22 +6,25 @@ from jax.lax import stop_gradient
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, floats
-from nfist_jax.direct import driver
-from nfist_jax.direct.bending import heat_of
-from nfist_jax.direct.method import Effort, Hints
+from nfist_jax.direct import axes, bridging, driver, fan, scenes
+from nfist_jax.direct.method import Budget, Couplings, Hints
 from nfist_jax.direct.probing import looks_quadratic
-from nfist_jax.direct.streaming import OnStreams, exactly_tied, walls_of
+from nfist_jax.direct.streaming import exactly_tied, walls_of
 from nfist_jax.measures import Cloud, Mixture
-from nfist_jax.objective.prices import slopes_of, terms_of
+from nfist_jax.objective.queries import answered, sampled
+from nfist_jax.objective.task_side import control_curvature
+from nfist_jax.objective.variation import Terms, temperature_of, variation_of
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.operators.streams import Guess
 from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
+from nfist_jax.prompts.blank import blank_flow
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.following import law_at
+from nfist_jax.streams.product import Product
 
 # The steps of descent that shape the first guess, on one task from the middle of the family.
 GUESS_STEPS = 120
@@ -29,6 +32,7 @@ GUESS_STEPS = 120
 JITTER = 0.015
 # This share of the attention goes to all streams alike, so a light one keeps its route for the tasks that need it.
 EVEN_SHARE = 0.3
+GUESSES = bridging.bent_bridge, fan.lone_stream, scenes.to_target, axes.by_axes, scenes.to_free_end
 
 
 def has_routes_or_modes(task: Task) -> bool:
@@ -45,12 +49,11 @@ def has_routes_or_modes(task: Task) -> bool:
 
 def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
     """It is `None` if the task has too many dimensions for streams."""
-    task, hints = task.frozen(), Hints(np.zeros(task.initial.dim), None, key)
-    methods = (method for method in driver.METHODS if isinstance(method, OnStreams) and method.suits(task))
-    attempt = next(filter(None, (method.guess(task, hints) for method in methods)), None)
-    if attempt is None or attempt.flow.is_product:
+    task, hints = task.frozen(), Hints(np.zeros(task.initial.dim), key, Couplings(blank_flow, 0))
+    attempt = next(filter(None, (guess(task, hints) for guess in GUESSES)), None)
+    if attempt is None or isinstance(attempt.flow, Product):
         return None
-    found = driver.descend(attempt, Effort(key, GUESS_STEPS, False))
+    found = driver.descend(attempt, Budget(key, GUESS_STEPS, False))
     # Half way back to the even weights, since other tasks will want other routes.
     halfway = (floats(attempt.flow.log_weights) + floats(found.flow.log_weights)) / 2
     streams = exactly_tied(found.flow._replace(log_weights=halfway), attempt.setting.ties)
@@ -59,13 +62,17 @@ def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
 
 
 def streams_objective(task: Task, streams: Streams, ties: Ties, homing: Homing | None, key: PRNGKeyArray) -> Scalar:
-    """The streams' mean price. Its gradient is each stream's own, and mirror descent's in the weights."""
-    task, held = stop_gradient((task.in_the_open(), streams))
-    weights, terms = jnp.exp(held.log_weights[0]), terms_of(task, held, walls_of(task, held, homing), jnp.array(JITTER))
+    """The streams' mean cost. Its gradient is each stream's own, and mirror descent's in the weights."""
+    task, fixed = stop_gradient((task.in_the_open(), streams))
+    weights = jnp.exp(fixed.log_weights[0])
     attention = (1 - EVEN_SHARE) * weights + EVEN_SHARE / len(weights)
-    slopes = slopes_of(terms, key, attention)
-    heat = heat_of(terms, slopes)
-    excess = attention * jnp.clip(stop_gradient(ties).excess(slopes.prices, weights), -3 * heat, 3 * heat)
-    pull = sum(jnp.vdot(slope, block.nodes) for slope, block in zip(slopes.nodes, streams.blocks, strict=True))
-    pull = pull + excess @ streams.log_weights[0]
-    return weights @ slopes.prices + (pull - stop_gradient(pull))
+    terms = Terms(fixed, task.dynamics(), control_curvature(task), jnp.array(JITTER))
+    samples, queries = sampled(fixed, task.dynamics(), key, 0, has_free_end=task.has_free_end())
+    found = variation_of(
+        terms, samples, answered(task, walls_of(task, fixed, homing), fixed, samples, queries), attention
+    )
+    limit = 3 * temperature_of(terms, found)
+    excess = attention * jnp.clip(stop_gradient(ties).excess(found.costs, weights), -limit, limit)
+    change = sum(jnp.vdot(gradient, block.nodes) for gradient, block in zip(found.nodes, streams.blocks, strict=True))
+    change = change + excess @ streams.log_weights[0]
+    return weights @ found.costs + (change - stop_gradient(change))

@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ import pytest
 from PIL import Image
 
 import nfist_jax as nf
-from nfist_jax.cli import cache, results, solving
+from nfist_jax.cli import results, solving
 from tests import tasks
 from tests.tasks import EXAMPLES, normals
 
@@ -109,16 +108,6 @@ def test_a_device_out_of_memory_is_one_message(nfist, monkeypatch):
         "",
         "error: out of memory; use fewer points, --particles, --times or --paths\n",
     )
-
-
-def test_the_cache_keeps_its_newest_entries_and_drops_a_damaged_one(tmp_path):
-    for age, name in enumerate(("jit_new", "jit_damaged", "jit_old")):
-        (entry := tmp_path / f"{name}-0123-cache").write_bytes(bytes(10))
-        os.utime(entry, (100 - age, 100 - age))
-    cache.prune(tmp_path, 25)
-    assert cache.healed(tmp_path, "Error reading persistent compilation cache entry for 'jit_damaged': error")
-    assert not cache.healed(tmp_path, "another warning")
-    assert [entry.name for entry in tmp_path.iterdir()] == ["jit_new-0123-cache"]
 
 
 def test_a_failed_write_keeps_the_old_result(tmp_path):

@@ -9,8 +9,9 @@ import pytest
 
 import nfist_jax as nf
 from nfist_jax.base.compiling import compiled
-from nfist_jax.direct import blanks
+from nfist_jax.direct.initial_flows import full_stack
 from nfist_jax.flow import split
+from nfist_jax.prompts.blank import blank_flow
 from tests import tasks
 from tests.tasks import KEY, normals
 
@@ -38,7 +39,7 @@ def flow_of(name):
     task = TASKS[name]()
     if name == "paper":
         return task, shaken(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"), 0.02)(task)._flow
-    flow = blanks.full_stack(task)
+    flow = full_stack(task, blank_flow(task))
     return task, flow._replace(weights=shaken(flow.weights, 0.1))
 
 

@@ -73,6 +73,5 @@ def test_the_bound_is_least_even_if_one_path_starts_with_all_the_weight():
     features = (features - features.mean(axis=0)) / features.std(axis=0)
     logs = random.normal(size=1024) + 30 * (np.arange(1024) == 0)
     least = scipy.optimize.minimize(lambda fit: scipy.special.logsumexp(logs + features @ fit), np.zeros(5)).fun
-    with jax.numpy_rank_promotion("allow"):
-        found = _fitted(*map(jnp.asarray, (logs, np.ones(1024, bool), features, 0 * features, 1.0)))[0]
+    found = _fitted(logs, np.ones(1024, bool), features, None, None)[0]
     assert found == pytest.approx(least - logs.mean() - np.log(1024), rel=0.01)

@@ -11,9 +11,11 @@ from experiments import own_families
 from nfist_jax.base.arrays import on_device
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
-from nfist_jax.direct import bending
+from nfist_jax.direct import preconditioned
 from nfist_jax.objective.cost import cost_of
-from nfist_jax.objective.prices import slopes_of, terms_of
+from nfist_jax.objective.queries import answered, sampled
+from nfist_jax.objective.task_side import control_curvature
+from nfist_jax.objective.variation import Terms, variation_of
 from nfist_jax.streams.curves import Curves, metric_of, node_times
 from tests.streams.test_streams import streams
 from tests.tasks import KEY, normals
@@ -46,7 +48,7 @@ def test_the_metric_solves_the_laplacian_plus_the_stiffness():
 
 
 @pytest.mark.slow
-def test_the_prices_slopes_are_the_gradient_of_the_cost():
+def test_the_first_variation_is_the_gradient_of_the_cost():
     def running_cost(x, control, t, population, params):
         return control @ control + 0.02 * (control @ control) ** 1.5 + jnp.sum(jnp.cos(x)) + population.log_density_here
 
@@ -60,11 +62,13 @@ def test_the_prices_slopes_are_the_gradient_of_the_cost():
 
     @compiled
     def both(flow):
-        def slopes(key):
-            return slopes_of(terms_of(task, flow, None, 0.0), key, jnp.exp(flow.log_weights[0])).nodes
+        def gradients(key):
+            samples, queries = sampled(flow, task.dynamics(), key, 0, has_free_end=True)
+            terms, weights = Terms(flow, task.dynamics(), control_curvature(task), 0.0), jnp.exp(flow.log_weights[0])
+            return variation_of(terms, samples, answered(task, None, flow, samples, queries), weights).nodes
 
         truth = jax.grad(lambda flow: cost_of(task, flow, KEY, 2**17).total)(flow)
-        ours = jax.lax.map(slopes, jax.random.split(KEY, 4000), batch_size=50)
+        ours = jax.lax.map(gradients, jax.random.split(KEY, 4000), batch_size=50)
         return [
             jnp.concatenate([each.ravel() for each in found])
             for found in ([each.mean(axis=0) for each in ours], [block.nodes for block in truth.blocks])
@@ -102,7 +106,7 @@ def test_a_node_that_is_pressed_flat_stays_open_and_its_stream_moves_on():
     force = jnp.zeros_like(frames).at[5, ..., 0, 1].set(1e3).at[8, ..., 1, 0].set(-100)
 
     def pressed(_, state):
-        return bending._bent(*state, force, 0.5, has_free_end=False)
+        return preconditioned._moved(*state, force, 0.5, has_free_end=False)
 
     with jax.numpy_rank_promotion("allow"):
         nodes = jax.lax.fori_loop(0, 100, pressed, (curves, 0 * frames))[0].nodes

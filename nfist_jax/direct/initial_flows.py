@@ -1,19 +1,13 @@
 """Which coupling flow to descend on: the smallest that can hold the task's optimum."""
 
-import functools
-
 import numpy as np
 
-from nfist_jax.base.compiling import compiled
 from nfist_jax.flow.affine import blank_affine
 from nfist_jax.flow.curves import Clock, clock_for
 from nfist_jax.flow.stack import Stack, Weights
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.general import general_prompt
-from nfist_jax.prompts.table import reading_of
 
-MOST_DENSE_AXES = 512
 # An objective without noise can afford the thinnest layers in time, and the curves to resolve them.
 THINNEST, EXACT_TERMS, EXACT_INTERVALS = 1e-3, 24, 32
 # A law that doubles its variance within this share of the horizon gets a clock that is fast at the start.
@@ -28,23 +22,13 @@ def _clock(task: Task, count: int, first: float, last: float) -> Clock:
     return clock_for(count, np.clip(doubling, THINNEST, first), last, noise if doubling < FAST_START else None)
 
 
-@functools.partial(compiled, use="brief")
-def _blank(task: Task) -> Stack:
-    reading = reading_of(task)
-    return (reading.proportioned(reading.prompt()) if reading.is_symmetric() else general_prompt(task)).blank_flow()
-
-
 def _with_clock(flow: Stack, clock: Clock, terms: int) -> Stack:
     return flow._replace(weights=flow.weights._replace(affine=blank_affine(flow.frame, terms)), clock=clock)
 
 
-def full_stack(task: Task) -> Stack:
-    if task.initial.dim > MOST_DENSE_AXES and not reading_of(task).is_symmetric():
-        raise ValueError(
-            f"this task can be optimised in up to {MOST_DENSE_AXES} dimensions, but has {task.initial.dim}"
-        )
+def full_stack(task: Task, blank: Stack) -> Stack:
     clock = _clock(task, SAMPLED_INTERVALS, 1.0, 1.0)
-    return _blank(task) if clock.noise is None else _with_clock(_blank(task), clock, SAMPLED_TERMS)
+    return blank if clock.noise is None else _with_clock(blank, clock, SAMPLED_TERMS)
 
 
 def affine_stack(task: Task, stack: Stack) -> Stack:

@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Scalar
-from nfist_jax.base.compiling import held
+from nfist_jax.base.arrays import Scalar, materialised
+from nfist_jax.base.compiling import compiled
 from nfist_jax.base.linalg import product
-from nfist_jax.objective.prices import Pulls, Slopes, Terms, slopes_of, terms_of
+from nfist_jax.dynamics import Dynamics
+from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sampled
+from nfist_jax.objective.variation import Forces, Terms, Variation, temperature_of, variation_of
 from nfist_jax.obstacles.walls import Walls
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Curves, Frames, Matrices, metric_of, scattered
@@ -42,7 +45,7 @@ class Tuning(NamedTuple):
     lightest: float = 1e-3
     # The steps between two tests of progress. The weights wait for the first two, so each route is judged at its best.
     window: int = 12
-    # A window that gains less than this share of the effort halves the pace, and below `coldest` descent has settled.
+    # A window that gains less than this share of the energy halves the pace, and below `coldest` descent has settled.
     least_gain: float = 2e-4
     coldest: float = 0.04
     # A descent of a given length is steady if a window at full pace would gain less than this share.
@@ -57,11 +60,12 @@ class Setting(NamedTuple):
 
     ties: Ties
     walls: Walls | None
+    curvature: Scalar
     # Whether the streams start from an answer, and not from a guess.
     is_warm: Any = False
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """The pace falls from `first_pace`: over exactly `steps` steps if `is_counted`, and otherwise as progress ends."""
 
     steps: Any
@@ -77,7 +81,7 @@ class Unknowns(NamedTuple):
 class Progress(NamedTuple):
     """The unknowns when this window began, their change over the last one, and this one's gain along that change.
 
-    `left` is the last whole window's gain, as a share of the effort and as it would have been at full pace.
+    `left` is the last whole window's gain, as a share of the energy and as it would have been at full pace.
     """
 
     mark: Unknowns
@@ -89,7 +93,7 @@ class Progress(NamedTuple):
 class State(NamedTuple):
     """`streak` counts the steps in a row that were not finite, and were skipped.
 
-    `paid` is the recent cost over the streams' effort, within ±1. It is small where a drift does most of the work.
+    `paid` is the recent cost over the streams' energy, within ±1. It is small where a drift does most of the work.
     """
 
     streams: Streams
@@ -100,6 +104,10 @@ class State(NamedTuple):
     loss: Scalar
     paid: Scalar
     streak: Int[Array, ""]
+
+    @property
+    def has_cooled(self) -> bool:
+        return bool(np.all(np.asarray(self.pace) < TUNING.coldest))
 
 
 def _unknowns(streams: Streams) -> Unknowns:
@@ -126,28 +134,30 @@ def _absolute(matrices: Array) -> Array:
     return product(signs, symmetric)
 
 
-def _curvature(pulls: Pulls, index: int, shares: Array, noise: Scalar | float) -> Matrices:
-    """One block's stiffness, from `pulls` that are `shares` of those on one stream with a unit of effort.
+def _block_stiffness(forces: Forces, index: int, shares: Array, noise: Scalar | float) -> Matrices:
+    """One block's stiffness, from `forces` that are `shares` of those on one stream with a unit of curvature.
 
     The terms are the cost's Hessian; that of working against a drift; and those of holding a narrow stream together.
     """
-    *gradients, back = pulls.of_block(index)
-    hessian, drag = (held(product(each[..., 1:], back) / shares) for each in gradients)
-    crowding = jnp.abs(pulls.crowding if index == 0 else pulls.crowding.sum(axis=-1, keepdims=True))
-    precision = held(product(back.mT, back))
+    *gradients, back = forces.of_block(index)
+    hessian, drag = (materialised(product(each[..., 1:], back) / shares) for each in gradients)
+    crowding = jnp.abs(forces.crowding if index == 0 else forces.crowding.sum(axis=-1, keepdims=True))
+    precision = materialised(product(back.mT, back))
     spreading = noise + 2 * crowding[..., None, None, None] / shares
     narrowness = spreading * precision + 2 * noise**2 * product(precision, precision)
-    return held(_absolute(hessian) + product(drag.mT, drag) + narrowness)
+    return materialised(_absolute(hessian) + product(drag.mT, drag) + narrowness)
 
 
-def _stiffness(terms: Terms, slopes: Slopes, index: int, shares: Array) -> Matrices:
+def _stiffness(terms: Terms, variation: Variation, index: int, shares: Array) -> Matrices:
     """One block's, at its nodes."""
-    running = _curvature(slopes.running, index, shares / terms.task.horizon, terms.task.noise())
-    found = scattered(slopes.spans, running) / held(scattered(slopes.spans, jnp.ones((len(running), 1, 1, 1, 1))))
-    if slopes.last is None:
+    running = _block_stiffness(variation.running, index, shares / terms.dynamics.horizon, terms.dynamics.noise)
+    found = scattered(variation.spans, running) / materialised(
+        scattered(variation.spans, jnp.ones((len(running), 1, 1, 1, 1)))
+    )
+    if variation.last is None:
         return found
     last_span = jnp.diff(terms.streams.time_knots)[-1] / 6
-    return found.at[-1].add(_curvature(slopes.last, index, shares, 0.0) / last_span)
+    return found.at[-1].add(_block_stiffness(variation.last, index, shares, 0.0) / last_span)
 
 
 def _squared_sizes(matrices: Array) -> Array:
@@ -159,47 +169,40 @@ def _kept_open(factors: Matrices, back: Matrices, move: Frames) -> Frames:
     around = (jnp.concatenate([factors[:1], factors[:-1]]) + jnp.concatenate([factors[1:], factors[-1:]])) / 2
     is_thin = _squared_sizes(product(back, around)) > TUNING.thinnest**2 * back.shape[-1]
     is_shrinking = jnp.sum(back.mT * move[..., 1:], axis=(-2, -1), keepdims=True) < 0
-    return held(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
+    return materialised(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
 
 
-def _bent(curves: Curves, move: Frames, force: Frames, rate: Scalar, *, has_free_end: bool) -> tuple[Curves, Frames]:
+def _moved(curves: Curves, move: Frames, force: Frames, rate: Scalar, *, has_free_end: bool) -> tuple[Curves, Frames]:
     move = TUNING.momentum * move - rate * metric_of(curves, has_free_end=has_free_end).response(force)
-    back = held(linalg.factor_inverse(curves.nodes[..., 1:]))
+    back = materialised(linalg.factor_inverse(curves.nodes[..., 1:]))
     move = _kept_open(curves.nodes[..., 1:], back, move)
     reach = _squared_sizes(product(back, move))
     move *= jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach.max(axis=0) * min(2 / curves.shape[-1], 1) + 1e-30))
     return curves._replace(nodes=curves.nodes + move), move
 
 
-def heat_of(terms: Terms, slopes: Slopes) -> Scalar:
-    """What mixing routes saves for each nat. Without noise, a share of the effort keeps the weights' steps finite."""
-    crowding = terms.task.horizon * jnp.abs(slopes.running.crowding.sum(axis=1)).mean()
-    crowding += 0 if slopes.last is None else jnp.abs(slopes.last.crowding.sum())
-    return 2 * terms.task.gamma * terms.effort + crowding + 2e-3 * slopes.effort
-
-
-def _reweighed(terms: Terms, slopes: Slopes, ties: Ties, rate: Scalar) -> tuple[Array, Array]:
-    """Mirror descent on the weights, within the ends' shares; and the prices above those of each stream's ends."""
+def _reweighed(terms: Terms, variation: Variation, ties: Ties, rate: Scalar) -> tuple[Array, Array]:
+    """Mirror descent on the weights, within the ends' shares; and the costs above those of each stream's ends."""
     logits = terms.streams.log_weights[0]
-    weights, heat = jnp.exp(logits), heat_of(terms, slopes)
-    excess = ties.excess(slopes.prices, weights)
+    weights, temperature = jnp.exp(logits), temperature_of(terms, variation)
+    excess = ties.excess(variation.costs, weights)
     floor = jnp.log(TUNING.lightest * ties.even_weights() + 1e-30)
-    wanted = jnp.maximum(logits - rate * jnp.clip(excess / heat, -3, 3), floor)
+    wanted = jnp.maximum(logits - rate * jnp.clip(excess / temperature, -3, 3), floor)
     return balanced(wanted, ties.members, ties.shares, 2), excess
 
 
-def _tested(state: State, now: Unknowns, slopes: Unknowns, effort: Scalar, pace: Scalar) -> tuple[Progress, Scalar]:
+def _tested(state: State, now: Unknowns, variation: Unknowns, energy: Scalar, pace: Scalar) -> tuple[Progress, Scalar]:
     """A window gains if its gradients still point along the last one's change, which was made at `pace`.
 
     Noise alone points against it.
     """
     mark, change, gain, left = state.progress
-    gain -= sum(map(jnp.vdot, jax.tree.leaves(slopes), jax.tree.leaves(change))) / TUNING.window
+    gain -= sum(map(jnp.vdot, jax.tree.leaves(variation), jax.tree.leaves(change))) / TUNING.window
     is_over = (state.step + 1) % TUNING.window == 0
     has_stalled = (
-        is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * jnp.abs(state.paid) * effort)
+        is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * jnp.abs(state.paid) * energy)
     )
-    still_left = jnp.where(state.step < TUNING.window, 1, gain / (effort * pace))
+    still_left = jnp.where(state.step < TUNING.window, 1, gain / (energy * pace))
     fresh = Progress(now, jax.tree.map(jnp.subtract, now, mark), 0 * gain, still_left)
     progress = jax.tree.map(lambda new, old: jnp.where(is_over, new, old), fresh, Progress(mark, change, gain, left))
     return progress, jnp.where(has_stalled, state.pace / 2, state.pace)
@@ -210,43 +213,69 @@ def is_steady(progress: Progress) -> Any:
     return (progress.left < TUNING.most_left).all()
 
 
-def _pace(state: State, plan: Plan) -> Scalar:
+def _pace(state: State, schedule: Schedule) -> Scalar:
     """A descent of a given length keeps its first pace for three tenths of it, and then cools geometrically."""
-    cooled = (TUNING.coldest / plan.first_pace) ** (jnp.clip(state.step / plan.steps - 0.3, 0) / 0.7)
-    return plan.first_pace * jnp.where(plan.is_counted, cooled, state.pace)
+    cooled = (TUNING.coldest / schedule.first_pace) ** (jnp.clip(state.step / schedule.steps - 0.3, 0) / 0.7)
+    return schedule.first_pace * jnp.where(schedule.is_counted, cooled, state.pace)
 
 
 def _block_step(
-    terms: Terms, slopes: Slopes, index: int, weights: Array, move: Frames, pace: Scalar
+    terms: Terms, variation: Variation, index: int, weights: Array, move: Frames, pace: Scalar
 ) -> tuple[Curves, Frames]:
-    """Each stream descends on its own price, however light it is. The blocks that they share feel them all."""
-    task, curves = terms.task, terms.streams.leg_blocks(0)[index]
-    shares = (weights if index == 0 else jnp.ones(1))[:, None, None, None] * terms.effort / task.horizon
+    """Each stream descends on its own cost, however light it is. The blocks that they share feel them all."""
+    curves = terms.streams.leg_blocks(0)[index]
+    shares = (weights if index == 0 else jnp.ones(1))[:, None, None, None] * terms.curvature / terms.dynamics.horizon
     freshness = jnp.where(jnp.any(curves.stiffness > 0), TUNING.freshness * jnp.sqrt(pace), 1)
-    stiffness = curves.stiffness + freshness * (_stiffness(terms, slopes, index, shares) - curves.stiffness)
-    force, rate = slopes.nodes[index] / shares, TUNING.rate * pace
-    curves, move = _bent(curves._replace(stiffness=stiffness), move, force, rate, has_free_end=task.has_free_end())
+    stiffness = curves.stiffness + freshness * (_stiffness(terms, variation, index, shares) - curves.stiffness)
+    force, rate = variation.nodes[index] / shares, TUNING.rate * pace
+    curves, move = _moved(
+        curves._replace(stiffness=stiffness), move, force, rate, has_free_end=variation.last is not None
+    )
     return jax.tree.map(lambda leaf: leaf[None], curves), move
 
 
-def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, plan: Plan) -> State:
-    """The draws depend on the step's number alone. A step that is not finite is skipped."""
-    pace, weights = _pace(state, plan), jnp.exp(state.streams.log_weights[0]) + 1e-9
-    terms = terms_of(task, state.streams, setting.walls, TUNING.jitter * jnp.abs(state.paid) * jnp.sqrt(pace))
-    cycle, turn = jnp.divmod(state.step, 2 * TUNING.window)
-    slopes = slopes_of(terms, jax.random.fold_in(key, cycle), weights, turn)
+@compiled
+def _asked(
+    streams: Streams, dynamics: Dynamics, key: PRNGKeyArray, step: Array, has_free_end: bool
+) -> tuple[Samples, Queries]:
+    cycle, turn = jnp.divmod(step, 2 * TUNING.window)
+    return sampled(streams, dynamics, jax.random.fold_in(key, cycle), turn, has_free_end=has_free_end)
 
-    stepped = [_block_step(terms, slopes, index, weights, move, pace) for index, move in enumerate(state.moves)]
+
+@compiled
+def _told(
+    state: State,
+    dynamics: Dynamics,
+    curvature: Scalar,
+    ties: Ties,
+    schedule: Schedule,
+    samples: Samples,
+    replies: Replies,
+) -> State:
+    pace, weights = _pace(state, schedule), jnp.exp(state.streams.log_weights[0]) + 1e-9
+    terms = Terms(state.streams, dynamics, curvature, TUNING.jitter * jnp.abs(state.paid) * jnp.sqrt(pace))
+    variation = variation_of(terms, samples, replies, weights)
+
+    stepped = [_block_step(terms, variation, index, weights, move, pace) for index, move in enumerate(state.moves)]
     blocks, moves = zip(*stepped, strict=True)
-    is_waiting = (cycle == 0) & (plan.first_pace == 1) & (4 * state.step < plan.steps)
-    logits, excess = _reweighed(terms, slopes, setting.ties, TUNING.weight_rate * pace / plan.first_pace * ~is_waiting)
+    is_waiting = (state.step < 2 * TUNING.window) & (schedule.first_pace == 1) & (4 * state.step < schedule.steps)
+    logits, excess = _reweighed(terms, variation, ties, TUNING.weight_rate * pace / schedule.first_pace * ~is_waiting)
     streams = state.streams._replace(blocks=blocks, log_weights=logits[None])
 
-    before = _pace(state._replace(step=state.step - 1.5 * TUNING.window), plan)
-    progress, pace = _tested(state, _unknowns(streams), Unknowns(slopes.nodes, weights * excess), slopes.effort, before)
-    loss = weights @ slopes.prices
-    paid = state.paid + (jnp.clip(loss / (slopes.effort + 1e-30), -1, 1) - state.paid) / TUNING.window
+    before = _pace(state._replace(step=state.step - 1.5 * TUNING.window), schedule)
+    progress, pace = _tested(
+        state, _unknowns(streams), Unknowns(variation.nodes, weights * excess), variation.energy, before
+    )
+    loss = weights @ variation.costs
+    paid = state.paid + (jnp.clip(loss / (variation.energy + 1e-30), -1, 1) - state.paid) / TUNING.window
     moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
     is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*moves, logits)))
     return jax.lax.cond(is_finite, lambda: moved, lambda: skipped)
+
+
+def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule) -> State:
+    """The draws depend on the step's number alone. A step that is not finite is skipped."""
+    samples, queries = _asked(state.streams, task.dynamics(), key, state.step, task.has_free_end())
+    replies = answered(task, setting.walls, state.streams, samples, queries)
+    return _told(state, task.dynamics(), setting.curvature, setting.ties, schedule, samples, replies)

@@ -1,0 +1,144 @@
+"""The library's own compiled kernels, kept between processes. Whatever is wrong with the store costs only time.
+
+An entry runs as code when it is loaded. So it is used only if no one but this user could have written it, and if its
+checksum ties it to its name, which is a hash of all that the kernel depends on.
+"""
+
+import contextlib
+import copyreg
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import stat
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+LARGEST_BYTES = 256 * 2**20
+ENTRY = re.compile(r"[0-9a-f]{64}\.\w+")
+# Settings of JAX's that cannot change a kernel, or that `conventions` overrides.
+UNRELATED = re.compile(r"cache|log_|logging|traceback|matmul_precision|rank_promotion|transfer_guard")
+
+# Read at import, so that it is of the code that runs, even if the files are replaced later.
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))).hexdigest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return sys.platform == "win32" or status.st_uid == os.geteuid() and not status.st_mode & 0o022
+
+
+def _folder() -> Path | None:
+    """`None` if the store is off, cannot be made, or could be written by someone else."""
+    chosen = os.environ.get("NFIST_CACHE")
+    if chosen == "0":
+        return None
+    try:
+        root = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "nfist-jax"))
+        folder = root.expanduser() / "kernels"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return folder if _is_private(folder.stat()) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+@functools.cache
+def _machine() -> tuple[Any, ...]:
+    device, processor = jax.local_devices()[0], platform.processor() if sys.platform != "linux" else ""
+    with contextlib.suppress(OSError):
+        text = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        processor = repr(re.findall(r"^(?:model|cpu family|flags|Features|CPU part).*", text, re.MULTILINE))
+    # Code is shared among as many threads as this process may use.
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
+    return *versions, platform.machine(), processor, cores, device.device_kind, device.id, jax.device_count()
+
+
+def entry_for(description: str) -> Path | None:
+    """Where the kernel belongs that this describes, for this library, machine and settings."""
+    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not UNRELATED.search(name))
+    everything = repr((description, _SOURCES, _machine(), settings, os.environ.get("XLA_FLAGS")))
+    folder = _folder()
+    return folder and folder / f"{hashlib.sha256(everything.encode()).hexdigest()}.kernel"
+
+
+def _checksum(entry: Path, content: bytes) -> bytes:
+    return hashlib.sha256(entry.name.encode() + content).digest()
+
+
+def _checked_content(entry: Path) -> bytes:
+    # It must neither follow a link, nor wait at a pipe.
+    flags = sum(getattr(os, name, 0) for name in ("O_NOFOLLOW", "O_NONBLOCK"))
+    with open(entry, "rb", opener=lambda path, usual: os.open(path, usual | flags)) as file:
+        status = os.fstat(file.fileno())
+        if not (stat.S_ISREG(status.st_mode) and _is_private(status) and status.st_size <= LARGEST_BYTES):
+            raise PermissionError(entry)
+        checksum, content = file.read(hashlib.sha256().digest_size), file.read()
+    if checksum != _checksum(entry, content):
+        raise ValueError(entry)
+    return content
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a factorisation. A loaded kernel that calls it earlier would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def _usual_layout() -> Any:
+    return getattr(jax.typeof(0.0), "layout", None)
+
+
+def load(entry: Path) -> Compiled | None:
+    """`None` if it is missing, damaged or not private."""
+    try:
+        content = _checked_content(entry)
+        if b"lapack_" in content:
+            _link_lapack()
+        kernel = serialize_executable.deserialize_and_load(
+            *pickle.loads(content), execution_devices=jax.local_devices()[:1]
+        )
+    except Exception:  # JAX's loader is experimental, and does not say what it may raise.
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(entry)
+    return kernel
+
+
+def save(entry: Path, kernel: Compiled) -> None:
+    """Whole or not at all. What a killed process leaves behind is pruned like any entry."""
+    if (layout := _usual_layout()) is not None:
+        # JAX 0.12 tells this object by its identity. With a copy of it, a loaded kernel's results fail under `grad`.
+        copyreg.pickle(type(layout), lambda _: (_usual_layout, ()))
+    with contextlib.suppress(Exception):
+        content = pickle.dumps(serialize_executable.serialize(kernel))
+        handle, draft = tempfile.mkstemp(prefix=f"{entry.stem}.", dir=entry.parent)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_checksum(entry, content) + content)
+            Path(draft).replace(entry)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+            prune(entry.parent, LARGEST_BYTES)
+
+
+def prune(folder: Path, size: int) -> None:
+    """The entries that were used longest ago go first. Other processes may be pruning too."""
+    entries = []
+    for entry in folder.iterdir():
+        with contextlib.suppress(OSError):
+            entries += [(entry.lstat(), entry)] if ENTRY.fullmatch(entry.name) else []
+    for status, entry in sorted(entries, key=lambda each: -each[0].st_mtime):
+        size -= status.st_size
+        if size < 0:
+            with contextlib.suppress(OSError):
+                entry.unlink()

@@ -1,0 +1,178 @@
+"""The first variation of the objective: what each stream costs as a function of its frames, in a fixed population.
+
+An agent of stream `k` at `x` is steered by the blended drift `b`, where the stream alone would need `a`. So
+
+    cost_k = integral of E_k[ l(x, b) + dl/db . (a - b) ] dt + E_k[ terminal cost ]
+
+where `l` is the cost that one more agent heeds. Under a planner the objective's gradient is `w_k` times that of
+`cost_k` in the stream's frames, and `cost_k` itself in its weight. In a game these are an agent's own incentives.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Scalar, materialised
+from nfist_jax.base.linalg import product
+from nfist_jax.dynamics import Dynamics
+from nfist_jax.objective.draws import on_frames, short_sum
+from nfist_jax.objective.queries import Quadrature, Replies, Sample, Samples, as_frames
+from nfist_jax.objective.task_side import Reply
+from nfist_jax.streams.curves import Frames, Matrices, gathered, scattered, steady_rates
+from nfist_jax.streams.flow import Streams
+
+Each = Float[Array, " k"]
+
+
+class BlockForces(NamedTuple):
+    frames: Frames
+    rates: Frames
+    back: Matrices
+
+
+class Forces(NamedTuple):
+    """The sampled gradient of the streams' weighted costs in each block's frames and in their rates, at some times.
+
+    `crowding` is that in the log-density which each stream feels, and `backs` are the inverses of the factors there.
+    """
+
+    frames: tuple[Frames, ...]
+    rates: tuple[Frames, ...]
+    crowding: Float[Array, "*times k"]
+    backs: tuple[Matrices, ...]
+
+    def of_block(self, index: int) -> BlockForces:
+        return BlockForces(self.frames[index], self.rates[index], self.backs[index])
+
+
+class Terms(NamedTuple):
+    """`curvature` is the `c` of the running cost's term `c |drift|^2 / 2`.
+
+    Streams that overlap can jitter against each other for free, which only adds noise. They pay the share `jitter` of
+    what that would cost them alone.
+    """
+
+    streams: Streams
+    dynamics: Dynamics
+    curvature: Scalar
+    jitter: Scalar
+
+
+class Variation(NamedTuple):
+    """The streams' costs, and the gradient of their weighted sum in each block's nodes.
+
+    `running` and `last` are the sampled parts of that gradient, per unit of time and at the end. `spans` say for how
+    much of the horizon each time stands at its four nodes. `energy` is what the streams' motion costs.
+    """
+
+    costs: Each
+    nodes: tuple[Frames, ...]
+    running: Forces
+    last: Forces | None
+    spans: Float[Array, "intervals 1 4"]
+    energy: Scalar
+
+
+def _at_time(terms: Terms, weights: Each, sample: Sample, reply: Reply) -> tuple[Each, Forces]:
+    """The sampled part of the costs at one time, less what each stream's motion would cost alone; or at the end."""
+    (now, draws, backs, x, shares, blended, alone), (values, gradients) = sample, reply
+    streams, horizon, odds = terms.streams, terms.dynamics.horizon, (weights[:, None] * draws.odds).ravel()
+    on_x, on_blend, on_alone = (
+        each if streams.basis is None else streams.basis @ each
+        for each in (gradients.points, gradients.drifts, gradients.alone)
+    )
+    if blended is None:
+        on_blend = on_alone = None
+    else:
+        apart = terms.jitter * (alone - blended)
+        values += terms.curvature * short_sum((apart * (alone - blended) - alone**2).T) / 2
+        on_blend, on_alone = on_blend - terms.curvature * apart, on_alone + terms.curvature * (apart - alone)
+        on_blend = materialised(on_blend / horizon)
+    on_x += now.pulled_back(x, shares, terms.dynamics.noise, on_blend, gradients.log_density)
+    on_places = on_frames(materialised(odds * on_x), draws)
+    on_rates = jax.tree.map(jnp.zeros_like, on_places)
+    if on_alone is not None:
+        on_rates = on_frames(materialised(odds * on_alone / horizon), draws)
+    crowding = short_sum((odds * gradients.log_density).reshape(draws.odds.shape))
+    # The population's own mean is taken out first, since the odds add up to 1 only on average.
+    paid, masses = short_sum(draws.odds * values.reshape(draws.odds.shape)), short_sum(draws.odds)
+    return paid + (1 - masses) * (weights @ paid) / (weights @ masses), Forces(on_places, on_rates, crowding, backs)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    """Over all but the times and the streams."""
+    return short_sum((left * right).reshape(*left.shape[:2], -1))
+
+
+def _edges(nodes: Frames) -> Matrices:
+    return nodes[np.array([0, -1]), ..., 1:]
+
+
+def _cost_alone(
+    nodes: Frames, rate: Frames, steady: Frames, back: Matrices, times: Quadrature, noise: Scalar
+) -> tuple[Each, Each]:
+    """What each stream's motion and holding it together would cost alone, and what its spreading would save.
+
+    Only the `steady` part of the motion is integrated exactly. The rest is sampled with what the overlap saves of it,
+    or noise would feed it.
+    """
+    motion = times.durations @ _dot(rate, rate / 2 - steady) + _dot(steady, gathered(times.crossings, nodes)).sum(0)
+    holding = noise**2 * times.durations @ _dot(back, back) / 2
+    log_dets = linalg.definite_inverse(product(_edges(nodes), _edges(nodes).mT))[1]
+    return motion + holding, noise * jnp.diff(log_dets, axis=0)[0].sum(axis=1) / 2
+
+
+def _on_nodes(
+    dynamics: Dynamics,
+    nodes: Frames,
+    rate: Frames,
+    steady: Frames,
+    forces: BlockForces,
+    times: Quadrature,
+    share: Array,
+) -> Frames:
+    """The gradient in one block's nodes: its sampled `forces`, and `share` times that of `_cost_alone`."""
+    noise, back, on_rates = dynamics.noise, forces.back, dynamics.horizon * forces.rates
+    on_scores = materialised(product(back.mT, on_rates[..., 1:].mT - noise * share * back))
+    on_places = dynamics.horizon * forces.frames + as_frames(noise * product(on_scores, back.mT))
+    found = scattered(times.spans, materialised(on_places))
+    found += scattered(times.durations[:, None, None] * times.rates, materialised(on_rates + share * (rate - steady)))
+    found += share * scattered(times.crossings, steady)
+    on_edges = noise * share * as_frames(linalg.factor_inverse(_edges(nodes)).mT)
+    return found.at[0].add(on_edges[0]).at[-1].add(-on_edges[1])
+
+
+def variation_of(terms: Terms, samples: Samples, replies: Replies, weights: Each) -> Variation:
+    """Each stream's cost counts by its entry of `weights`."""
+    streams, dynamics, times = terms.streams, terms.dynamics, samples.times
+    paid, running = jax.vmap(functools.partial(_at_time, terms, weights))(samples.running, replies.running)
+    if replies.centres is not None:
+        barriers, gradients = replies.centres
+        on_centres = jnp.pad((weights[:, None] * gradients)[:, :, None, :, None], [(0, 0)] * 4 + [(0, 2)])
+        paid, running = paid + barriers, running._replace(frames=(running.frames[0] + on_centres,))
+    costs, last = dynamics.horizon * times.durations @ paid, None
+    if samples.last is not None and replies.last is not None:
+        paid, last = _at_time(terms, weights, samples.last, replies.last)
+        costs += paid
+
+    whole, energy, worth = [], jnp.zeros(()), terms.curvature / dynamics.horizon
+    for index, (block, rate) in enumerate(zip(streams.leg_blocks(0), samples.rates, strict=True)):
+        steady, forces = materialised(steady_rates(block.nodes, block.knots)), running.of_block(index)
+        spent, saved = _cost_alone(block.nodes, rate, steady, forces.back, times, dynamics.noise)
+        share = worth * (weights if index == 0 else weights.sum(keepdims=True))
+        costs, energy = costs + worth * (spent - saved), energy + share @ spent
+        found = _on_nodes(dynamics, block.nodes, rate, steady, forces, times, share[:, None, None, None])
+        whole.append(found if last is None else found.at[-1].add(last.frames[index]))
+    return Variation(costs, tuple(whole), running, last, times.spans, energy)
+
+
+def temperature_of(terms: Terms, variation: Variation) -> Scalar:
+    """What mixing routes saves for each nat. Without noise, a share of the energy keeps the weights' steps finite."""
+    crowding = terms.dynamics.horizon * jnp.abs(variation.running.crowding.sum(axis=1)).mean()
+    crowding += 0 if variation.last is None else jnp.abs(variation.last.crowding.sum())
+    return 2 * terms.dynamics.gamma * terms.curvature + crowding + 2e-3 * variation.energy
