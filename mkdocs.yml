@@ -48,6 +48,6 @@ plugins:
             # The second pattern holds the members that only the package itself uses.
             filters:
               - "!^_"
-              - "!^(aligned|axis_std|bounds|centre|components|correlation|covariance|distance|field|from_normals|joint|\
-                log_density_at|misfit|moments|outlines|padded|placed|probe|score_at|shares|smooth|trimmed|whiten)$"
+              - "!^(aligned|axis_std|bounds|centre|components|correlation|covariance|covs|distance|field|from_normals|joint|\
+                log_density_at|middle|misfit|moments|outlines|padded|placed|probe|score_at|shares|smooth|trimmed|variances|whiten)$"
             docstring_options: { warnings: false }

@@ -174,7 +174,7 @@ def _one_pass_answer(task: Task, operator: Operator | None, *, is_chosen: bool) 
 @compiled
 def _paired(task: Bridge) -> Solution:
     """A cloud at the other end is read as one Gaussian."""
-    summary, losses = task.summary(0)
+    summary, losses = task._summary(0)
     weight = None if task.kl_weight is None else task.kl_weight * task.horizon
     flow = one_pass(summary.initial, summary.target, task.noise(), weight)
     misfits = [*losses.values(), *(end.misfit() for end in (summary.initial, summary.target))]

@@ -124,7 +124,7 @@ def size_class(count: int) -> int:
     return next((size for size in (1, 10, 25, 50, 100) if size >= count), -(-count // step) * step)
 
 
-def padded(rows: Any, size: int) -> np.ndarray:
+def padded(rows: Any, size: int) -> Any:
     """With the last row repeated up to `size` rows."""
     return np.asarray(rows)[np.minimum(np.arange(size), len(rows) - 1)]
 
@@ -209,11 +209,9 @@ def on_device(tree: R) -> R:
         if isinstance(leaf, np.generic | np.ndarray)
     }
     moved = dict(zip(hosted, jax.device_put(list(hosted.values())), strict=True))
-    return structure.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [moved.get(place, leaf) for place, leaf in enumerate(leaves)])
 
 
 def on_host(tree: R) -> R:
     """With every concrete array but the keys as NumPy's, whose arithmetic compiles nothing."""
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key(leaf) else leaf, tree
-    )
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) and not is_key(x) else x, tree)

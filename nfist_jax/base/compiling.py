@@ -12,13 +12,14 @@ import threading
 import types
 import uuid
 from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from nfist_jax.base import store
 from nfist_jax.base.arrays import conventions, first_key, is_concrete
@@ -184,6 +185,13 @@ class Kernel(NamedTuple):
     ready: Callable[[], Compiled]
 
 
+def _finished(lowered: Lowered, options: dict[str, Any] | None, entry: Path | None) -> Compiled:
+    kernel = lowered.compile(options)
+    if entry:
+        store.save(entry, kernel)
+    return kernel
+
+
 def _built(call: Call, shapes: Any) -> Kernel:
     name, flat = call.own_name(), call.on_arrays()
     entry = store.entry_for(f"{name} {shapes}") if name else None
@@ -192,10 +200,7 @@ def _built(call: Call, shapes: Any) -> Kernel:
     if entry:  # What JAX's own cache gives back cannot be stored again, and it has never seen this name.
         flat.__name__ += f"_{uuid.uuid4().hex}"
     lowered, options = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes[1:])), _options(call.use)
-    compiling = _compilers.submit(lowered.compile, options)
-    if entry:
-        compiling.add_done_callback(lambda done: done.exception() or store.save(entry, done.result()))
-    return Kernel(lowered.out_info, compiling.result)
+    return Kernel(lowered.out_info, _compilers.submit(_finished, lowered, options, entry).result)
 
 
 def _zeros(shaped: Any) -> Any:

@@ -82,7 +82,7 @@ def scan(function: Callable[[R, Any], tuple[R, Any]], state: R, rows: Any) -> tu
     leaves, structure = jax.tree.flatten(on_host(rows))
     count, results = len(leaves[0]), []
     for index in range(1 if rehearsing.get() else count):
-        state, result = function(state, structure.unflatten([leaf[index] for leaf in leaves]))
+        state, result = function(state, jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]))
         results.append(result)
     return state, jax.tree.map(lambda *each: np.stack(each), *results * (count // len(results)))
 

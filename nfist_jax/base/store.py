@@ -104,8 +104,9 @@ def load(entry: Path) -> Compiled | None:
         content = _checked_content(entry)
         if b"lapack_" in content:
             _link_lapack()
+        code, taken, given = pickle.loads(content)
         kernel = serialize_executable.deserialize_and_load(
-            *pickle.loads(content), execution_devices=jax.local_devices()[:1]
+            code, taken, given, execution_devices=jax.local_devices()[:1]
         )
     except Exception:  # JAX's loader is experimental, and does not say what it may raise.
         return None

@@ -16,7 +16,8 @@ from nfist_jax.direct.preconditioned import Schedule, Setting, State
 from nfist_jax.direct.probing import looks_separable
 from nfist_jax.direct.streaming import ON_STREAMS, concrete_ties, has_settled
 from nfist_jax.direct.unsteered import is_drifting
-from nfist_jax.measures.clusters import Law, law_of
+from nfist_jax.measures import Mixture
+from nfist_jax.measures.clusters import law_of
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.objective.idle import PHASES, idle_paths
 from nfist_jax.objective.task_side import control_curvature
@@ -65,11 +66,11 @@ class Axis(Task):
     def is_coupled(self, part: str | None = None) -> bool:
         return self.whole.is_coupled(part)
 
-    def has_drift(self) -> bool:
-        return self.whole.has_drift()
+    def _has_drift(self) -> bool:
+        return self.whole._has_drift()
 
-    def part(self, *names: Any) -> Self:
-        return self._replace(whole=self.whole.part(*names))
+    def _only(self, *names: Any) -> Self:
+        return self._replace(whole=self.whole._only(*names))
 
 
 def axis_of(task: Any, index: Any) -> Axis:
@@ -78,7 +79,7 @@ def axis_of(task: Any, index: Any) -> Axis:
     return Axis(unchecked(mean[index][None], std=std[index]), task.horizon, task.gamma, task, index)  # type: ignore[call-arg]
 
 
-def _shifts(wells: Law, ends: np.ndarray) -> np.ndarray:
+def _shifts(wells: Mixture, ends: np.ndarray) -> np.ndarray:
     """What shares out the streams' sorted `ends` among the wells."""
     order = np.argsort(wells.means[:, 0])
     bounds = np.cumsum(wells.weights[order] / wells.weights.sum() + 1 / len(order)) / 2
@@ -97,14 +98,15 @@ def _detours(axis: Axis, ends: np.ndarray, phases: np.ndarray, *, drifts: bool) 
     moves, is_beyond = np.zeros((STREAMS, len(phases))), np.clip(wells.means[:, 0], *ends[[0, -1]]) != wells.means[:, 0]
     if is_beyond.any():
         leaving = np.random.default_rng(0).permutation(np.linspace(0, 1 - CROSSING, STREAMS // 2))[:, None]
-        shifts = _shifts(Law(*(leaf[is_beyond] for leaf in wells)), ends[::2])
+        shifts = _shifts(jax.tree.map(lambda leaf: leaf[is_beyond], wells), ends[::2])
         moves[::2] = shifts[:, None] * np.clip((phases - leaving) / CROSSING, 0, 1)
     return moves
 
 
 def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, drifts: bool) -> Streams:
     """Each stream follows one slice of the population as it moves unsteered, so each basin of a drift has some."""
-    (_, (first,), (early,)), noise = law_of(axis.initial), float(axis.gamma) * float(axis.horizon)
+    law = law_of(axis.initial)
+    (first,), (early,), noise = law.means, law.variances, float(axis.gamma) * float(axis.horizon)
     phases, paths = PHASES[1:], floats(idle_paths(axis, key))
     still = first + np.sqrt(early) * np.random.default_rng(0).normal(size=paths.shape[:2])
     paths = paths[..., 0] if np.isfinite(paths).all() else still
@@ -143,16 +145,16 @@ ON_AXES = Descent(ON_STREAMS.rounds, _start, _advance, _conclude, aim=0.2)
 
 
 def attempt_by_axes(task: Task, flow: Product, ties: Ties, *, is_warm: bool = False) -> Attempt:
-    running, indices = task.part("drift", "running"), np.arange(task.initial.dim, dtype=np.int32)
+    running, indices = task._only("drift", "running"), np.arange(task.initial.dim, dtype=np.int32)
     curvatures = each(lambda index: control_curvature(axis_of(running, index)), indices)
     return Attempt(task, on_device(flow), ON_AXES, Setting(on_device(ties), None, curvatures, is_warm))
 
 
 def by_axes(task: Task, hints: Hints) -> Attempt | None:
     """For a free end whose costs are a sum over the axes. Wells that tie the axes together are not."""
-    if task.target or task.wells_law() or task.is_selfish or task.initial.dim > MOST_AXES:
+    if task.target or task._wells_law() or task.is_selfish or task.initial.dim > MOST_AXES:
         return None
-    task = task.smoothed()
+    task = task._smoothed()
     if not looks_separable(task):
         return None
     doubling = law_of(task.initial).variances.min() / (2 * float(task.gamma) * float(task.horizon) + 1e-30)

@@ -11,8 +11,8 @@ from nfist_jax.base.arrays import as_array, floats, on_device
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, leaning
-from nfist_jax.measures import Cloud, Measure
-from nfist_jax.measures.clusters import Law, law_of
+from nfist_jax.measures import Cloud, Measure, Mixture
+from nfist_jax.measures.clusters import law_of, measure_of
 from nfist_jax.pairing import clouds, growth
 from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, stream_count, streams_of
 from nfist_jax.pairing.mixtures import Side, in_pieces, paired, soft_side
@@ -67,7 +67,7 @@ def _kept(cloud: Cloud, sample: clouds.Sample) -> Cloud:
 def _sides(measures: Sequence[Measure], samples: dict[int, clouds.Sample]) -> tuple[list[Side], Layout]:
     if len(samples) == len(measures):
         return clouds.fitted([*samples.values()])
-    laws: list[Law] = []
+    laws: list[Mixture] = []
     for index, measure in enumerate(measures):
         sides, layout = clouds.fitted([samples[index]]) if index in samples else ([], Layout(None, 0))
         laws.append(clouds.law_from(sides[0], layout) if sides else law_of(measure))
@@ -105,7 +105,7 @@ def _ends(task: Task, samples: dict[int, clouds.Sample]) -> Ends:
     if task.kl_weight is None:
         return Ends(thinned, sides, layout, doubt)
     if 1 in samples:
-        thinned = thinned._replace(target=clouds.law_from(sides[1], layout).measure())
+        thinned = thinned._replace(target=measure_of(clouds.law_from(sides[1], layout)))
     noise, weight = (float(each) * float(task.horizon) for each in (task.gamma, task.kl_weight))
     # Each piece of the start leans to the mode that is nearest to it, which the start as a whole would not show.
     pieces = in_pieces(sides[0], sides[1], noise, (None, 0))[0]

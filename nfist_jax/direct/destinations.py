@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Points, Scalar, floats
 from nfist_jax.base.compiling import brief
-from nfist_jax.measures.clusters import Law
+from nfist_jax.measures import Mixture
+from nfist_jax.measures.mixture import mixture_of
 from nfist_jax.objective.task_side import Agents, control_curvature, joining, total
 from nfist_jax.problems.task import Task
 
@@ -33,7 +34,7 @@ def scouted(task: Task, curvature: Scalar, count: int = TUNING.scouts) -> tuple[
     spread = jnp.sqrt(jnp.mean(start.axis_std() ** 2) + 2 * task.noise())
     ways = jnp.asarray(random.normal(size=(count, start.dim)) / np.sqrt(start.dim), float)
     x = start.mean + spread * ways * jnp.geomspace(1, TUNING.reach, count)[:, None]
-    if (known := task.target or task.wells_law()) is not None:
+    if (known := task.target or task._wells_law()) is not None:
         wells = getattr(known, "means", known.centre()[None])
         x = wells[np.arange(count) % len(wells)] + 0 * x
     crowd = start.mean + spread * ways[:8]
@@ -61,12 +62,12 @@ def scouted(task: Task, curvature: Scalar, count: int = TUNING.scouts) -> tuple[
 _scouted = brief(scouted)
 
 
-def destinations(task: Task, start: Law) -> Law:
+def destinations(task: Task, start: Mixture) -> Mixture:
     """A mixture with a component at each minimum that some of the population may prefer."""
     places, costs, curvatures = map(
-        floats, _scouted(task.part("terminal"), control_curvature(task.part("drift", "running")))
+        floats, _scouted(task._only("terminal"), control_curvature(task._only("drift", "running")))
     )
-    variance = start.variances.mean() + start.weights @ np.mean((start.means - start.mean) ** 2, axis=1)
+    variance = start.variances.mean() + start.weights @ np.mean((start.means - start.middle) ** 2, axis=1)
     noise = float(task.gamma) * float(task.horizon)
     order, kept = np.argsort(np.nan_to_num(costs, nan=np.inf)), list[int]()
     for index in order:
@@ -74,7 +75,7 @@ def destinations(task: Task, start: Law) -> Law:
         allowance = TUNING.dearer * (2 * noise + variance**0.5 * apart[0]) if kept else np.inf
         if len(kept) < TUNING.most and np.all(apart**2 > variance / 4) and costs[index] - costs[order[0]] < allowance:
             kept.append(index)
-    temperature = 2 * noise + np.sqrt(variance * np.mean((places[kept] - start.mean) ** 2)) + 1e-30
+    temperature = 2 * noise + np.sqrt(variance * np.mean((places[kept] - start.middle) ** 2)) + 1e-30
     weights, curvature = np.exp((costs[kept[0]] - costs[kept]) / temperature) + 0.02, np.median(curvatures[kept])
     variances = start.weights @ start.variances / curvature**2 + 2 * noise / curvature
-    return Law(weights / weights.sum(), places[kept], np.tile(variances, (len(kept), 1)))
+    return mixture_of(weights / weights.sum(), places[kept], np.tile(variances, (len(kept), 1)))

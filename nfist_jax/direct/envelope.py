@@ -28,7 +28,7 @@ from nfist_jax.streams.shape_derivative import giving_way
 
 def _descended(start: Start, homing: Homing | None, budget: Budget, *, is_warm: bool) -> Attempt:
     """Closed-form streams have nothing to descend on."""
-    task, ties, flow = start.task, start.ties, start.flow
+    task, flow, ties, _ = start
     if isinstance(flow, Product):
         return descend(attempt_by_axes(task, flow, ties, is_warm=is_warm), budget)
     if flow.is_closed_form:

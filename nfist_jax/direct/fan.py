@@ -39,8 +39,7 @@ def refusal(task: Task) -> str | None:
 
 def _components(law: Measure, origin: Any) -> tuple[Any, Normals]:
     mixture = as_mixture(law)
-    covs = jax.vmap(Gaussian.covariance)(mixture.components())
-    return mixture.shares(), Normals((mixture.means - origin)[:, None], covs[:, None])
+    return mixture.shares(), Normals((mixture.means - origin)[:, None], mixture.covs[:, None])
 
 
 def _scouted_ends(task: Task, shares: Any, start: Normals, count: int, origin: Any) -> tuple[Any, Normals]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, first_key, floats, on_device
-from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.compiling import brief, compiled, is_own
 from nfist_jax.base.driving import driven, each, folded, repeat
 from nfist_jax.base.record import Record, static
 from nfist_jax.descent import step as descent
@@ -82,7 +82,7 @@ def _appraised(task: Task, own: Scalar, target: Scalar, end: Ending) -> tuple[Ap
 @driven
 def _appraisals(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, Array]:
     def once(index: Array) -> tuple[Appraisal, Scalar]:
-        return _appraised(task.part(), *loss(task, flow, folded(first_key(), index), sampling, PENALTY))
+        return _appraised(task._only(), *loss(task, flow, folded(first_key(), index), sampling, PENALTY))
 
     return each(once, np.arange(1 if sampling.scheme == "exact" else REPLICATES, dtype=np.int32))
 
@@ -166,13 +166,13 @@ def _initial_state(weights: Any) -> State:
     return descent.init(weights, soap(1.0, 1))
 
 
-def _survey(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, is_even: Array) -> Surveyed:
+def _survey(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, is_even: Any) -> Surveyed:
     process = process_of(task, setting.flow._replace(weights=weights))
     return surveyed(process, folded(key, np.int32(0)), setting.sampling, is_even, ONLY_TURN)
 
 
 @compiled
-def _asked(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, step: Array, is_even: Array) -> Surveyed:
+def _asked(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, step: Array, is_even: Any) -> Surveyed:
     return _survey(task, setting, weights, jax.random.fold_in(key, step), is_even)
 
 
@@ -183,7 +183,7 @@ def _reply(task: Task, found: Surveyed) -> tuple[Scalar, Survey]:
 
 @compiled
 def _told(
-    task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, is_even: Array, reply: Any
+    task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, is_even: Any, reply: Any
 ) -> State:
     """`reply` has the task's own costs and their gradient in the survey. Without one, they are found here."""
     penalty = PENALTY * (schedule.first_penalty / PENALTY) ** (1 - state.step / schedule.steps)
@@ -203,8 +203,8 @@ def _told(
 
 def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, count: int) -> State:
     """The seam costs a second pass through the flow, which a task with no function of the user's is spared."""
-    bare, is_even = task.part(), on_device(np.bool_(task.is_coupled()))
-    has_seam = jax.tree.structure(bare) != jax.tree.structure(task)
+    has_seam, is_even = is_own(task._only()) and not is_own(task), on_device(np.bool_(task.is_coupled()))
+    bare = task._only() if has_seam else task
 
     def step(state: State) -> State:
         reply = _reply(task, _asked(bare, setting, state.params, key, state.step, is_even)) if has_seam else None
@@ -246,10 +246,10 @@ def attempt_from(task: Task, flow: Flow, time_nodes: int) -> Attempt:
 
 def affine_flow(task: Task, hints: Hints) -> Attempt | None:
     """Under quadratic costs a Gaussian stays one, and the objective has no noise. A user's costs are tested."""
-    is_open = task.is_quadratic() or task.wells_law() is None and task.barriers() is None
+    is_open = task.is_quadratic() or task._wells_law() is None and task.barriers() is None
     if not is_open or task.is_selfish or task.initial.dim > 1024:
         return None
-    task = task.smoothed() if task.target is None else task
+    task = task._smoothed() if task.target is None else task
     if not all(isinstance(law, Gaussian) for law in task.laws()) or not (task.is_quadratic() or looks_quadratic(task)):
         return None
     return _attempt(task, affine_stack(task, hints.couplings.blank(task)), _exact(task))
@@ -263,7 +263,7 @@ def coupling_flow(task: Task, hints: Hints) -> Attempt | None:
     """It starts from an operator's flow, if that has the same shape and beats a blank one."""
     if task.is_selfish:
         return None
-    task, (blank, time_nodes, offered) = task.smoothed(), hints.couplings
+    task, (blank, time_nodes, offered) = task._smoothed(), hints.couplings
     flow: Flow = full_stack(task, blank(task))
     sampling = _sampling(flow, time_nodes)
     if task.target is None and is_drifting(task):

@@ -78,7 +78,7 @@ class Start(NamedTuple):
     """`task` has its clouds as they were read, and `laws` are those that the flow is tied to."""
 
     task: Task
-    flow: Flow
+    flow: Any
     ties: Ties
     laws: tuple[Measure, ...]
 
@@ -86,7 +86,7 @@ class Start(NamedTuple):
 def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measure, ...]) -> tuple[Flow, Ties]:
     """The flow, with the task's times and noise, and with ends that have gone from the laws `olds` to `news`."""
     stops = (task.stops() - task.stops()[0]) / task.horizon
-    if flow.is_product:
+    if isinstance(flow, Product):
         before, after = task.with_laws(olds), task.with_laws(news)
 
         def line(streams: Streams, index: Any) -> tuple[Streams, Ties]:
@@ -165,7 +165,7 @@ def start_for(task: Task, near: Solution | None) -> Start:
             raise ValueError(
                 f"{reason}, so a traced solve has no first guess; solve a like task first, and give it as near"
             )
-        task = task.summary(fan.STREAMS)[0]
+        task = task._summary(fan.STREAMS)[0]
         streams = fan.fan(jax.lax.stop_gradient(task), is_lone=near is not None and near._flow.is_affine)
         return Start(task, streams, ties_of(streams, has_free_end=task.has_free_end()), task.hard_laws())
     task, olds, news = read_like(task, jax.lax.stop_gradient(near))

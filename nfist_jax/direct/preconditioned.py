@@ -276,6 +276,6 @@ def _told(
 
 def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule) -> State:
     """The draws depend on the step's number alone. A step that is not finite is skipped."""
-    samples, queries = _asked(state.streams, task.dynamics(), key, state.step, task.has_free_end())
+    samples, queries = _asked(state.streams, task._dynamics(), key, state.step, task.has_free_end())
     replies = answered(task, setting.walls, state.streams, samples, queries)
-    return _told(state, task.dynamics(), setting.curvature, setting.ties, schedule, samples, replies)
+    return _told(state, task._dynamics(), setting.curvature, setting.ties, schedule, samples, replies)

@@ -15,6 +15,7 @@ from nfist_jax.direct.streaming import attempt_on
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.following import MOST_MISFIT
+from nfist_jax.streams.product import Product
 
 
 def resumed(task: Task, flow: Any, hints: Hints) -> Attempt:
@@ -42,10 +43,10 @@ def from_near(task: Task, near: Solution, hints: Hints) -> Attempt | None:
         return None
     if near._homing is not None and _is_overrun(task, near):
         return None
-    start, loose = _followed(task.part(), near._replace(_task=near._task.part(), _homing=None))
+    start, loose = _followed(task._only(), near._replace(_task=near._task._only(), _homing=None))
     if not loose < MOST_MISFIT or near._homing is not None and _has_strayed(start.flow, near):
         return None
     task = task._replace(**start.task.named_laws())
-    if start.flow.is_product:
+    if isinstance(start.flow, Product):
         return attempt_by_axes(task, start.flow, start.ties, is_warm=True)
     return resumed(task, start.flow, hints)

@@ -10,8 +10,8 @@ from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, with_nodes
 from nfist_jax.direct.unsteered import is_drifting
-from nfist_jax.measures import Cloud, Measure
-from nfist_jax.measures.clusters import Law, law_of
+from nfist_jax.measures import Cloud, Measure, Mixture
+from nfist_jax.measures.clusters import law_of, measure_of
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.pairing.clouds import fitted, law_from, sample_of
@@ -50,7 +50,7 @@ def solids_of(task: Task) -> KeepOut | None:
     return keep_out if keep_out and keep_out.solids else None
 
 
-def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarray) -> Law:
+def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarray) -> Mixture:
     if not isinstance(measure, Cloud):
         law = law_of(measure)
         if keep_out:
@@ -63,15 +63,15 @@ def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarr
     return law_from(side, layout)
 
 
-def as_mixtures(task: Task, origin: np.ndarray) -> tuple[Task, list[Law]]:
+def as_mixtures(task: Task, origin: np.ndarray) -> tuple[Task, list[Mixture]]:
     """The task with a mixture in place of each cloud, and its laws."""
     keep_out, given = solids_of(task), task.laws()
     laws = [_law(measure, name, keep_out, origin) for measure, name in zip(given, ("initial", "target"), strict=False)]
-    mixtures = [new.measure() if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
+    mixtures = [measure_of(new) if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
     return task.with_laws(mixtures), laws
 
 
-def _speed(task: Task, laws: Sequence[Law]) -> float:
+def _speed(task: Task, laws: Sequence[Mixture]) -> float:
     """Of the bare trip, or of the spreading if that is more."""
     apart = np.sum((laws[0].means[:, None] - laws[1].means) ** 2, axis=-1)
     squares = max(laws[0].weights @ apart.min(axis=1), laws[1].weights @ apart.min(axis=0))
@@ -79,7 +79,7 @@ def _speed(task: Task, laws: Sequence[Law]) -> float:
     return float(np.sqrt(squares + spreads) / float(task.horizon))
 
 
-def scene_of(task: Task, laws: Sequence[Law], plane: np.ndarray, origin: np.ndarray) -> search.Scene:
+def scene_of(task: Task, laws: Sequence[Mixture], plane: np.ndarray, origin: np.ndarray) -> search.Scene:
     """The lattice to search, over the span of the rows of `plane`."""
     gamma, horizon, speed = float(task.gamma), float(task.horizon), _speed(task, laws)
     if keep_out := solids_of(task):
@@ -142,7 +142,7 @@ def _bent(streams: Streams, tracks: np.ndarray, plane: np.ndarray) -> Streams:
     return with_nodes(streams, nodes)
 
 
-def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plane: np.ndarray) -> Streams:
+def _along_routes(scene: search.Scene, laws: Sequence[Mixture], layout: Layout, plane: np.ndarray) -> Streams:
     """Streams between the laws' components, or pieces of them, along the routes that the search finds."""
     routes, copies, weights = search.find_routes(scene)
     sides = [Side(law.weights, layout.blocks(law)) for law in laws]
@@ -164,10 +164,10 @@ def _along_routes(scene: search.Scene, laws: Sequence[Law], layout: Layout, plan
     return _bent(straight, tracks, layout.turned(plane)[:, : layout.rank])
 
 
-def _guess(task: Task, laws: list[Law], origin: np.ndarray) -> Attempt | None:
+def _guess(task: Task, laws: list[Mixture], origin: np.ndarray) -> Attempt | None:
     dim = task.initial.dim
     axes = involved_axes(task, laws) if dim > FEW_AXES else np.eye(dim)
-    trips = laws[1].means - laws[0].mean if task.has_free_end() and dim > FEW_AXES else np.zeros((0, dim))
+    trips = laws[1].means - laws[0].middle if task.has_free_end() and dim > FEW_AXES else np.zeros((0, dim))
     needed = np.vstack([axes, trips / (np.linalg.norm(trips, axis=1, keepdims=True) + 1e-30)])
     layout = layout_for(laws, needed if len(needed) else np.eye(dim)[:1])
     if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and dim - layout.rank > MOST_BENT_AXES:
@@ -189,7 +189,7 @@ def to_free_end(task: Task, hints: Hints) -> Attempt | None:
     """For a task without one. The wells or exits of its terminal cost stand in for a target's modes."""
     if task.target is not None:
         return None
-    task, (start,) = as_mixtures(task.smoothed(), hints.origin)
+    task, (start,) = as_mixtures(task._smoothed(), hints.origin)
     end = destinations(task, start)
     # A drift may have basins of its own, which only a flow that follows it would find.
     if len(end.weights) == 1 and not task.is_selfish and is_drifting(task):

@@ -56,8 +56,10 @@ ON_STREAMS = Descent(_rounds, _start, _advance, _conclude, aim=1.0)
 
 def exactly_tied(streams: Streams, ties: Ties) -> Streams:
     """With weights that give each end its share, to float64's precision on the host."""
-    logits, *rest = (each if is_tracing() else floats(each) for each in (streams.log_weights, *ties))
-    return streams._replace(log_weights=on_device(balanced(logits[0], *rest, 2 if is_tracing() else 20)[None]))
+    logits, members, shares = (each if is_tracing() else floats(each) for each in (streams.log_weights, *ties))
+    return streams._replace(
+        log_weights=on_device(balanced(logits[0], members, shares, 2 if is_tracing() else 20)[None])
+    )
 
 
 def as_curves(streams: Streams, knots: Any) -> Streams:
@@ -109,5 +111,5 @@ def attempt_on(
     task: Task, streams: Streams, homing: Homing | None = None, ties: Ties | None = None, *, is_warm: bool = False
 ) -> Attempt:
     ties, (streams, homing) = on_device(ties or concrete_ties(task, streams)), on_device((streams, homing))
-    setting = Setting(ties, walls_of(task, streams, homing), control_curvature(task.part("drift", "running")), is_warm)
+    setting = Setting(ties, walls_of(task, streams, homing), control_curvature(task._only("drift", "running")), is_warm)
     return Attempt(task, streams, ON_STREAMS, setting, homing=homing)

@@ -34,7 +34,7 @@ def _moves(task: Task) -> Array:
 
 def is_drifting(task: Task) -> bool:
     """Whether it has a drift that is not zero."""
-    return task.has_drift() and bool(_moves(task.part("drift")))
+    return task._has_drift() and bool(_moves(task._only("drift")))
 
 
 def following(task: Task, flow: Flow, key: PRNGKeyArray) -> Flow:

@@ -88,7 +88,7 @@ def solution_of(attempt: Attempt, *, in_range: Any = False, converged: Any = Fal
 
 
 def _cost(task: Task, flow: Flow, key: PRNGKeyArray, *, is_thorough: bool) -> Cost:
-    """From replicates of the size that `cost` takes by default, where that is cheap, so that both share their kernels."""
+    """Where that is cheap, its replicates have the size that `cost` takes by default, so both share their kernels."""
     if is_thorough or task.is_coupled():
         samples, replicates = USUAL_SAMPLES if is_thorough else LIMITS.samples, REPLICATES
     else:

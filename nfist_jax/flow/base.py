@@ -38,7 +38,8 @@ class Survey(NamedTuple):
     """Draws of the law at some times, which the cost is estimated from. Their `drifts` are over a horizon of 1.
 
     `shares` weigh the draws, and are `None` if they are all equal and constant. `energy` is what the flow knows of the
-    integral of `E|drift|^2 / 2` beyond what these draws show, if anything. `masses` are the population's sizes over its first.
+    integral of `E|drift|^2 / 2` beyond what these draws show, if anything. `masses` are the population's sizes over
+    its first.
     """
 
     points: Float[Array, "m n d"]
@@ -86,8 +87,6 @@ class Flow(Record):
     pointwise: ClassVar[bool] = True
     # Whether it carries a Gaussian onto a Gaussian target by construction.
     pins_gaussians: ClassVar[bool] = False
-    # Whether it is a flow on each axis, side by side.
-    is_product: ClassVar[bool] = False
 
     # What `Solution.method` calls it, unless an operator gave it.
     kind: ClassVar[Literal["flow", "streams"]] = "flow"
@@ -124,7 +123,7 @@ class Flow(Record):
         return initial
 
     def padded(self) -> Self:
-        """The same concrete flow, with its knots repeated up to a usual count. It can be evaluated, but not improved."""
+        """The same concrete flow, with its knots repeated up to a usual count. It can only be evaluated."""
         return self
 
     def misfit(self, laws: Sequence[Measure], key: PRNGKeyArray) -> Scalar:

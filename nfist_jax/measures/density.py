@@ -1,6 +1,7 @@
 """A smooth density for weighted points: a Gaussian mixture, grown for as long as held-out points favour it."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, generic_order
 from nfist_jax.base.compiling import compiled
+from nfist_jax.measures.em import improved, moments, shrunk
 from nfist_jax.measures.mixture import Mixture
 from nfist_jax.measures.normality import Shares, axis_gaussian, effective_count, is_axis_gaussian
 
@@ -20,39 +22,22 @@ PATIENCE = 4
 VARIANCE_FLOOR = 1e-4
 
 
-def _maximise(points: Points, masses: Float[Array, "k n"], shares: Shares) -> Mixture:
-    """The M step. Covariances shrink towards a sphere as far as their sampling noise explains (Ledoit and Wolf)."""
-    dim = points.shape[1]
-    eye = jnp.eye(dim)
-
-    def component(mass: Shares) -> tuple[Array, Array]:
-        weight = mass / jnp.maximum(mass.sum(), 1e-20)
-        count = jnp.maximum(1 / jnp.maximum(weight @ shares / jnp.maximum(mass.sum(), 1e-20), 1e-12), 1.5)
-        mean = weight @ points
-        offsets = points - mean
-        cov = (offsets.T * weight) @ offsets
-        sphere = jnp.trace(cov) / dim * eye
-        noise = (jnp.trace(cov) ** 2 + jnp.sum(cov**2) * (1 - 2 / dim)) / count
-        shrink = jnp.clip(noise / (jnp.sum((cov - sphere) ** 2) + 1e-12), 0, 1)
-        # Strong shapes are real: shrinking them by even a little would fatten their thin directions.
-        shrink = jnp.where(count > 4 * dim, shrink**2, shrink)
-        cov = ((1 - shrink) * cov + shrink * sphere) * count / (count - 1)
-        return mean, cov + (VARIANCE_FLOOR + 0.3 / count**2) * eye
-
-    means, covs = jax.lax.map(component, masses, batch_size=max(1, 2**21 // points.size))
-    return Mixture(masses.sum(1), means, cov=covs)
+def _regular(shares: Shares, fit: Mixture, members: Float[Array, "k n"]) -> Mixture:
+    """Covariances shrink towards a sphere."""
+    eye, masses = jnp.eye(fit.dim), jnp.maximum(members.sum(axis=1), 1e-12)
+    counts = jnp.maximum(1 / jnp.maximum(members @ shares / masses / masses, 1e-12), 1.5)
+    spheres = (fit.variances.mean(axis=1)[:, None, None] + 1e-12) * eye
+    covs, counts = shrunk(fit.cov, spheres, counts)[0], counts[:, None, None]
+    covs = covs * counts / (counts - 1) + (VARIANCE_FLOOR + 0.3 / counts**2) * eye
+    return fit._replace(weights=members.sum(axis=1), cov=covs)
 
 
 def _improve(mixture: Mixture, points: Points, shares: Shares, steps: int) -> Mixture:
-    def step(_: Any, mixture: Mixture) -> Mixture:
-        return _maximise(points, jax.nn.softmax(mixture.joint(points), axis=0) * shares, shares)
-
-    return jax.lax.fori_loop(0, steps, step, mixture)
+    return improved(mixture, points, shares, steps, functools.partial(_regular, shares))
 
 
 def _split(mixture: Mixture, slot: Array) -> Mixture:
     """Cut the longest heavy component in two along its length, and put one half in `slot`."""
-    assert mixture.cov is not None
     variances, axes = linalg.eigh(mixture.cov)
     parent = jnp.argmax(mixture.weights * variances[:, -1])
     offset = 0.8 * jnp.sqrt(variances[parent, -1]) * axes[parent, :, -1]
@@ -92,7 +77,8 @@ def _search(points: Points, shares: Shares, slots: int) -> Mixture:
     def promising(search: _Search) -> Array:
         return (search.size < slots) & (search.size < search.best_size + PATIENCE)
 
-    first = _maximise(points, jnp.zeros((slots, len(points))).at[0].set(fitting), fitting)
+    members = jnp.zeros((slots, len(points))).at[0].set(fitting)
+    first = _regular(fitting, moments(points, members), members)
     one = jnp.ones((), int)
     return jax.lax.while_loop(promising, grow, _Search(one, first, one, first, first.log_density_at(points))).best
 
@@ -116,5 +102,4 @@ def estimate(points: Points, weights: Shares) -> Mixture:
         return _improve(found, z, shares, steps=1)
 
     fit = jax.lax.cond(is_axis_gaussian(points, shares), simple, grown)
-    assert fit.cov is not None
     return fit._replace(means=gaussian.mean + fit.means * scale, cov=fit.cov * jnp.outer(scale, scale))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Point, Points, as_array, as_rows, is_concrete, safe_log
+from nfist_jax.base.linalg import namespace
 from nfist_jax.base.record import Rule, finite, non_negative, positive
 from nfist_jax.measures.base import Measure, covariance_rule, one_spread, weight_rule
 from nfist_jax.measures.gaussian import Gaussian, unchecked
@@ -28,10 +29,11 @@ class Mixture(Measure):
         [0.25, 0.75]
     """
 
-    weights: Float[Array, " k"]
-    means: Float[Array, "k d"]
-    std: Float[Array, "..."] | None
-    cov: Float[Array, "k d d"] | None
+    # They are JAX's arrays in a task, and NumPy's in float64 while a first guess is made on the host.
+    weights: Any
+    means: Any
+    std: Any
+    cov: Any
 
     _place = "means"
 
@@ -60,10 +62,26 @@ class Mixture(Measure):
     def dim(self) -> int:
         return self.means.shape[-1]
 
+    @property
+    def middle(self) -> Any:
+        return self.shares() @ self.means
+
+    @property
+    def variances(self) -> Any:
+        """Of each component along each axis, `(k, d)`."""
+        if self.std is None:
+            return namespace(self.means).diagonal(self.cov, axis1=1, axis2=2)
+        return 0 * self.means + (self.std[:, None] if self.std.ndim == 1 else self.std) ** 2
+
+    @property
+    def covs(self) -> Any:
+        """Of each component, `(k, d, d)`."""
+        return self.variances[..., None] * namespace(self.means).eye(self.dim) if self.cov is None else self.cov
+
     def centre(self) -> Point:
         return self.means[self.weights.argmax()]
 
-    def shares(self) -> Float[Array, " k"]:
+    def shares(self) -> Any:
         # Normalised again, so that gradients and updates of the leaves keep the total at one.
         return self.weights / self.weights.sum()
 
@@ -88,11 +106,8 @@ class Mixture(Measure):
         return draws[chosen, jnp.arange(len(normals))]
 
     def moments(self) -> Gaussian:
-        shares = self.shares()
-        mean = shares @ self.means
-        offsets = self.means - mean
-        within = jnp.tensordot(shares, jax.vmap(Gaussian.covariance)(self.components()), 1)
-        return unchecked(mean, cov=within + (offsets.T * shares) @ offsets)
+        shares, offsets = self.shares(), self.means - self.middle
+        return unchecked(self.middle, cov=jnp.tensordot(shares, self.covs, 1) + (offsets.T * shares) @ offsets)
 
     def misfit(self) -> Array:
         return (jnp.sum(self.weights > 0) > 1).astype(float)
@@ -101,6 +116,15 @@ class Mixture(Measure):
         """Without the components of weight zero. The weights must be concrete."""
         kept = np.flatnonzero(np.asarray(self.weights) > 0)
         return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[kept]) if leaf.ndim else leaf, self)
+
+
+def mixture_of(weights: Any, means: Any, covs: Any) -> Mixture:
+    """From NumPy's arrays or JAX's, as they are. `covs` are `(k, d, d)`, or their diagonals `(k, d)`."""
+    mixture, is_dense = object.__new__(Mixture), covs.ndim == 3
+    vars(mixture).update(
+        weights=weights, means=means, std=None if is_dense else covs**0.5, cov=covs if is_dense else None
+    )
+    return mixture
 
 
 def as_mixture(measure: Measure) -> Mixture:

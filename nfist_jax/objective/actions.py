@@ -135,8 +135,10 @@ def actions_of(
     task: Task, process: Process, solids: KeepOut | None, key: PRNGKeyArray, batches: int, size: int
 ) -> Actions:
     """Of so many batches of paths through one leg."""
-    steps, running = steps_through(phases_for(task), hosted(process.dynamics.horizon)), task.part("drift", "running")
-    means = batched(lambda phases: means_at(process, phases), steps.before, CHUNK) if task.reads_population() else None
+    steps, running = steps_through(phases_for(task), hosted(process.dynamics.horizon)), task._only("drift", "running")
+    means = batched(lambda phases: means_at(process, phases), steps.before, CHUNK) if task._reads_population() else None
+
+    xp = namespace(steps.t)
 
     def observe(tally: _Tally, stretch: Stretch) -> tuple[_Tally, Any]:
         some = None if means is None else means[stretch.steps.number]
@@ -146,14 +148,14 @@ def actions_of(
     def of_batch(index: Array) -> Actions:
         start_key, end_key, path_key = (folded(key, 3 * index + each) for each in range(3))
         x = particles_at(process, start_key, size, steps.before[0]).points
-        still, zeros, zero = (np.zeros(shape, x.dtype) for shape in (x.shape, len(x), ()))
+        still, zeros, zero = (xp.zeros(shape, x.dtype) for shape in (x.shape, len(x), ()))
         blank = _Tally(zeros, zero, zero, Agents(still, zeros, still), still, still, zeros)
         y, tally, is_clear = simulate(Signed(process), x, steps, path_key, observe, blank)
         ending = zeros, zeros
         if task.has_free_end():
             others = particles_at(process, end_key, size, steps.before[-1])
-            ending = hosted(_terminal_costs(task.part("terminal"), tally.agents._replace(drifts=y), others))
-        is_alive = zeros == 0 if is_clear is None else namespace(is_clear).all(is_clear, axis=0)
+            ending = hosted(_terminal_costs(task._only("terminal"), tally.agents._replace(drifts=y), others))
+        is_alive = zeros == 0 if is_clear is None else xp.all(is_clear, axis=0)
         return Actions(x, y, ending[1], hosted(tally.actions) + ending[0], tally.error, is_alive)
 
     return each(of_batch, np.arange(batches))

@@ -79,11 +79,11 @@ def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None, turn:
     if knots is None:
         return stratified_times(key, sampling.nodes), jnp.full(sampling.nodes, 1 / sampling.nodes)
     # One shift for all the times integrates a sharp peak far better than one each.
-    shift, count = (turn.number + jax.random.uniform(key)) / turn.of, jnp.sum(knots < knots[-1])
-    places = (jnp.arange(sampling.nodes) + shift) / sampling.nodes * count
-    intervals = jnp.minimum(places.astype(int), count - 1)
+    shift, used = (turn.number + jax.random.uniform(key)) / turn.of, jnp.sum(knots < knots[-1])
+    places = (jnp.arange(sampling.nodes) + shift) / sampling.nodes * used
+    intervals = jnp.minimum(places.astype(int), used - 1)
     widths = jnp.diff(knots)[intervals]
-    return knots[intervals] + (places - intervals) * widths, widths * count / sampling.nodes
+    return knots[intervals] + (places - intervals) * widths, widths * used / sampling.nodes
 
 
 def gauss_nodes(knots: Times, count: int) -> tuple[Times, Times]:
@@ -163,7 +163,7 @@ def priced(task: Task, found: Surveyed) -> Costs:
     last = Agents(end.points, end.log_density, end.points)
     if survey.energy is not None:
         # Under a drift the control is a small difference, and the flow's help would add more noise than it takes.
-        is_undriven = not task.has_drift() or jnp.all(
+        is_undriven = not task._has_drift() or jnp.all(
             task.own_drift(end.points, outlook_of(last), task.horizon / 3) == 0
         )
         known = is_undriven * survey.energy / task.horizon
@@ -193,4 +193,4 @@ def with_target(task: Task, parts: Costs, end: Ending) -> Estimate:
 def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn: Turn = ONLY_TURN) -> Estimate:
     """The cost's parts, from one survey of the flow."""
     found = survey_for(task, flow, key, sampling, turn)
-    return with_target(task, hosted(priced(task.part("drift", "running", "terminal"), found)), found.survey.end)
+    return with_target(task, hosted(priced(task._only("drift", "running", "terminal"), found)), found.survey.end)

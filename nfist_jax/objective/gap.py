@@ -202,11 +202,11 @@ def _excess(task: Task, flow: Flow, key: PRNGKeyArray, batches: int, size: int) 
 
     def of_leg(index: Array) -> tuple[Scalar, ...]:
         """Each leg runs on its own clock, since float32 could not resolve a short one on the whole's."""
-        leg = task.part("drift", "running", "terminal")._replace(horizon=task.horizon * shares[index])
+        leg = task._only("drift", "running", "terminal")._replace(horizon=task.horizon * shares[index])
         leg, process = on_device((leg, process_of(leg, flow.leg(index, in_any_axes=task.kl_weight is None))))
         found = actions_of(leg, process, solids, folded(key, index), batches, size)
-        agents = particles_at(process, key, size, np.asarray(0.4, task.horizon.dtype))
-        curvature = hosted(constant_curvature(leg.part("drift", "running"), agents))
+        agents = particles_at(process, key, size, xp.asarray(0.4, task.horizon.dtype))
+        curvature = hosted(constant_curvature(leg._only("drift", "running"), agents))
         return _leg_gap(leg, process, found, xp.where(task.gamma > 0, 2 * task.gamma * curvature, np.nan))
 
     bounds, errors, effective = each(of_leg, np.arange(len(shares)))
@@ -218,12 +218,12 @@ def _excess(task: Task, flow: Flow, key: PRNGKeyArray, batches: int, size: int) 
 def gap_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, cost: Cost) -> Gap:
     """From at least so many paths. The bound holds for motion alone, so it is NaN for a population that grows."""
     size, unknown = min(BATCH, 1 << (paths - 1).bit_length()), (np.float32(np.nan), np.float32(0), np.False_)
-    found = unknown if flow.grows else _excess(task.padded(), flow, key, -(-paths // size), size)
-    return _relative(*found, tuple(cost.parts.values()))
+    found: Any = unknown if flow.grows else _excess(task.padded(), flow, key, -(-paths // size), size)
+    return _relative(tuple(cost.parts.values()), *found)
 
 
 @brief
-def _relative(bound: Scalar, error: Scalar, is_sampled: Bool[Array, ""], parts: tuple[Scalar, ...]) -> Gap:
+def _relative(parts: tuple[Scalar, ...], bound: Scalar, error: Scalar, is_sampled: Bool[Array, ""]) -> Gap:
     scale = jax.lax.stop_gradient(sum(map(jnp.abs, parts)))
     excess = jnp.maximum(bound - error, 0)
     is_resolved = error < 2 * excess + 2 * NEGLIGIBLE * scale

@@ -34,7 +34,7 @@ class Idle(NamedTuple):
     def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         agents, draws = _unknown(y), jax.random.normal(key, (len(y) // 2, y.shape[1]))
         agents = agents._replace(drifts=self.task.own_drift(y, outlook_of(agents), step.t))
-        return agents, self.task.dynamics().kick(step.dt, jnp.concatenate([draws, -draws]))
+        return agents, self.task._dynamics().kick(step.dt, jnp.concatenate([draws, -draws]))
 
 
 _starts = brief(balanced_draws)
@@ -42,7 +42,7 @@ _starts = brief(balanced_draws)
 
 def _simulated(task: Task, key: PRNGKeyArray, observe: Any, seen: Any = None) -> tuple[Points, Any, Any]:
     x = _starts(task.initial, key, PATHS if task.initial.dim <= 32 else PATHS // 8)
-    return simulate(Idle(task.part("drift")), x, steps_through(PHASES, hosted(task.horizon)), key, observe, seen)
+    return simulate(Idle(task._only("drift")), x, steps_through(PHASES, hosted(task.horizon)), key, observe, seen)
 
 
 @driven
@@ -75,8 +75,8 @@ def idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
     task = task.moved(-task.initial.centre()) or task
 
     def observe(_: None, stretch: Stretch) -> tuple[None, Array]:
-        return None, _running(task.part("running"), stretch.agents.points, stretch.steps.t, stretch.steps.dt)
+        return None, _running(task._only("running"), stretch.agents.points, stretch.steps.t, stretch.steps.dt)
 
     ends, _, paid = _simulated(task, key, observe)
-    totals = paid.sum(axis=0) + hosted(_terminal(task.part("terminal"), ends))
+    totals = paid.sum(axis=0) + hosted(_terminal(task._only("terminal"), ends))
     return totals.mean() + 3 * totals.std(ddof=1) / GROUPS**0.5

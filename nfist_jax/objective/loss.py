@@ -94,6 +94,6 @@ def loss(
 ) -> tuple[Scalar, Scalar, Ending]:
     """The two parts of what descent minimises: the task's own costs, and its target's. Then the draws at the end."""
     found = survey_for(task, flow, folded(key, np.int32(0)), sampling)
-    own = total(hosted(priced(task.part("drift", "running", "terminal"), found)))
+    own = total(hosted(priced(task._only("drift", "running", "terminal"), found)))
     end = found.survey.end
-    return own, target_loss(task.part(), flow, end, folded(key, np.int32(1)), sampling, penalty), end
+    return own, target_loss(task._only(), flow, end, folded(key, np.int32(1)), sampling, penalty), end

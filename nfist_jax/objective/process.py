@@ -44,7 +44,7 @@ class Process(Record):
 
 def process_of(task: Task, flow: Flow) -> Process:
     is_gaussian = flow.is_affine and isinstance(task.initial, Gaussian) and task.initial.dim <= POPULATION
-    return Process(flow, flow.needs(task.initial), task.dynamics(), is_gaussian and task.is_quadratic())
+    return Process(flow, flow.needs(task.initial), task._dynamics(), is_gaussian and task.is_quadratic())
 
 
 def centred(task: Task, flow: Flow) -> tuple[Task, Flow, Point]:
@@ -77,9 +77,9 @@ def particles_at(process: Process, key: PRNGKeyArray, count: int, phase: Scalar)
 
 def controls(task: Task, process: Process, times: Times, agents: Agents) -> Float[Array, "m n d"]:
     """Of agents at several times. The mean field comes from the law, never from them."""
-    if not task.has_drift():
+    if not task._has_drift():
         return agents.drifts
-    task, (times, horizon) = task.part("drift"), hosted((times, process.dynamics.horizon))
+    task, (times, horizon) = task._only("drift"), hosted((times, process.dynamics.horizon))
     return controls_of(
-        task, times, agents, populations_at(process, times / horizon) if task.reads_population() else None
+        task, times, agents, populations_at(process, times / horizon) if task._reads_population() else None
     )

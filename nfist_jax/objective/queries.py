@@ -102,9 +102,11 @@ def sampled(
     """The `turn`s of one key are spread evenly, so their errors mostly cancel."""
     nodes, knots = tuple(block.nodes[0] for block in streams.blocks), streams.time_knots
     shifts, shares = turned_shifts(streams, key, turn)
-    phases, *weights = map(materialised, stencil(knots, shares))
-    times = Quadrature(jnp.diff(knots), *weights, jnp.diff(stencil(knots, jnp.array([[0.0, 1.0]]))[1], axis=1))
-    frames, rates = (tuple(materialised(gathered(each, block)) for block in nodes) for each in weights)
+    phases, in_values, in_rates = map(materialised, stencil(knots, shares))
+    times = Quadrature(
+        jnp.diff(knots), in_values, in_rates, jnp.diff(stencil(knots, jnp.array([[0.0, 1.0]]))[1], axis=1)
+    )
+    frames, rates = (tuple(materialised(gathered(each, block)) for block in nodes) for each in (in_values, in_rates))
     at, ends = functools.partial(_sample, streams, dynamics), tuple(block[-1] for block in nodes)
     running, query = jax.vmap(at)(phases[:, 0] * dynamics.horizon, frames, rates, shifts[1:])
     last, last_query = at(None, ends, ends, shifts[0]) if has_free_end else (None, None)
@@ -126,7 +128,7 @@ def _crowd(streams: Streams, dynamics: Dynamics, now: Instant, draws: Draws, cou
 
 @compiled
 def _with_walls(walls: Walls, origin: Array, means: Array, points: Array, reply: Reply) -> tuple[Reply, tuple]:
-    def at(means: Array, points: Columns) -> tuple[Array, Array, tuple[Array, Array]]:
+    def at(means: Array, points: Columns) -> tuple:
         centres = origin + means[:, 0]
         homes = jnp.repeat(centres, points.shape[1] // len(centres), axis=0)
         costs, on_points = jax.vjp(lambda points: walls.on_agents(points.T, homes), points)
@@ -141,9 +143,9 @@ def answered(task: Task, walls: Walls | None, streams: Streams, samples: Samples
     """By the task, which gets a crowd if it needs one, and by the walls."""
     (query, last), count = queries, SELFISH_CROWD if task.is_selfish else CROWD
     if task.is_coupled():
-        query = query._replace(crowd=_crowd(streams, task.dynamics(), *samples.running[:2], count))
+        query = query._replace(crowd=_crowd(streams, task._dynamics(), *samples.running[:2], count))
     if last and samples.last and task.is_coupled("terminal"):
-        last = last._replace(crowd=_crowd(streams, task.dynamics(), *samples.last[:2], 3 * count))
+        last = last._replace(crowd=_crowd(streams, task._dynamics(), *samples.last[:2], 3 * count))
     running, ending = replies_to(task, query, last)
     if walls is None:
         return Replies(running, ending)

@@ -87,7 +87,7 @@ def simulate(
 ) -> tuple[Points, Any, Any]:
     """Where the paths end, what the observer has `seen`, and its row for each step.
 
-    `observe(seen, stretch)` gives the new `seen`, and its rows. Unless the steps fill whole chunks, only the rows count.
+    `observe(seen, stretch)` gives the new `seen`, and its rows. The last step is repeated to fill a chunk.
     """
 
     def through(carried: Any, chunk: Steps) -> tuple[Any, Any]:

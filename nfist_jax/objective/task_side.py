@@ -37,7 +37,7 @@ def running_costs(
 ) -> Costs:
     """The agents' mean costs per unit time."""
     seen = outlook_of(agents, mean, crowd)
-    return task.running_costs(seen, task.dynamics().control(agents.drifts, task.own_drift(agents.points, seen, t)), t)
+    return task.running_costs(seen, task._dynamics().control(agents.drifts, task.own_drift(agents.points, seen, t)), t)
 
 
 def terminal_costs(task: Task, agents: Agents, mean: Point | None = None, crowd: Agents | None = None) -> Costs:
@@ -123,7 +123,7 @@ def controls_of(task: Task, times: Times, agents: Agents, populations: Populatio
 
     def at(t: Scalar, agents: Agents, population: Population | None) -> Points:
         seen = outlook_of(agents) if population is None else Outlook(*population, *agents[:2])
-        return task.dynamics().control(agents.drifts, task.own_drift(agents.points, seen, t))
+        return task._dynamics().control(agents.drifts, task.own_drift(agents.points, seen, t))
 
     return jax.vmap(at)(times, agents, populations)
 

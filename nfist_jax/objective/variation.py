@@ -86,18 +86,15 @@ def _at_time(terms: Terms, weights: Each, sample: Sample, reply: Reply) -> tuple
         each if streams.basis is None else streams.basis @ each
         for each in (gradients.points, gradients.drifts, gradients.alone)
     )
-    if blended is None:
-        on_blend = on_alone = None
-    else:
+    on_rates = None
+    if blended is not None and alone is not None:
         apart = terms.jitter * (alone - blended)
         values += terms.curvature * short_sum((apart * (alone - blended) - alone**2).T) / 2
-        on_blend, on_alone = on_blend - terms.curvature * apart, on_alone + terms.curvature * (apart - alone)
-        on_blend = materialised(on_blend / horizon)
-    on_x += now.pulled_back(x, shares, terms.dynamics.noise, on_blend, gradients.log_density)
+        on_blend = materialised((on_blend - terms.curvature * apart) / horizon)
+        on_rates = on_frames(materialised(odds * (on_alone + terms.curvature * (apart - alone)) / horizon), draws)
+    on_x += now.pulled_back(x, shares, terms.dynamics.noise, on_blend if on_rates else None, gradients.log_density)
     on_places = on_frames(materialised(odds * on_x), draws)
-    on_rates = jax.tree.map(jnp.zeros_like, on_places)
-    if on_alone is not None:
-        on_rates = on_frames(materialised(odds * on_alone / horizon), draws)
+    on_rates = on_rates or jax.tree.map(jnp.zeros_like, on_places)
     crowding = short_sum((odds * gradients.log_density).reshape(draws.odds.shape))
     # The population's own mean is taken out first, since the odds add up to 1 only on average.
     paid, masses = short_sum(draws.odds * values.reshape(draws.odds.shape)), short_sum(draws.odds)

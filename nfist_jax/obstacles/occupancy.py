@@ -107,7 +107,7 @@ class Occupancy(Record):
 
 
 def _around(table: Array, x: Array, y: Array, offsets: tuple[int, ...], outside: Any) -> tuple[Array, Array, Array]:
-    """The entries so many up and to the right of each point's own, `(up, right, n)`, and the points' places in those."""
+    """The entries so many up and to the right of each point's own, `(up, right, n)`, and its place in its own."""
     y, x = (jnp.clip(each, -1, size) for each, size in zip((y, x), table.shape, strict=True))
     (height, width), steps = table.shape, np.array(offsets, np.int32)[:, None]
     rows, columns = jnp.floor(y).astype(int) + steps[:, None], jnp.floor(x).astype(int) + steps

@@ -49,7 +49,7 @@ class Design(NamedTuple):
 
     def summary(self, task: Task) -> tuple[Task, Traits]:
         """The task as the tokens and the range see it, and what that loses. Streams follow a cloud of any shape."""
-        summary, losses = task.summary(self.capacity)
+        summary, losses = task._summary(self.capacity)
         return (outlined(summary), {}) if self.network == "streams" else (summary, losses)
 
     def answer(self, params: Any, task: Task, summary: Task) -> tuple[Task, Flow, Homing | None, Traits]:

@@ -139,7 +139,7 @@ def require_readable(task: Task) -> None:
 
 @compiled
 def _summary(task: Task, capacity: int) -> tuple[Task, Traits]:
-    summary, losses = task.summary(capacity)
+    summary, losses = task._summary(capacity)
     return summary, losses | {"the task is not valid": 1.0 - task._valid()}
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from nfist_jax.base import linalg
 from nfist_jax.base.linalg import product
-from nfist_jax.measures import Gaussian, Measure, Mixture
+from nfist_jax.measures import Measure, Mixture
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.solid_filter import Homing
@@ -46,8 +46,7 @@ def stored_guess(guess: Guess) -> dict[str, Any]:
     }
     stored |= {f"block_{index}": block._asdict() for index, block in enumerate(streams.blocks)}
     for index, law in enumerate(map(as_mixture, guess.laws)):
-        covs = jax.vmap(Gaussian.covariance)(law.components())
-        stored[f"law_{index}"] = {"weights": law.weights, "means": law.means, "cov": covs}
+        stored[f"law_{index}"] = {"weights": law.weights, "means": law.means, "cov": law.covs}
     return stored if guess.homing is None else stored | {"homing": guess.homing._asdict()}
 
 

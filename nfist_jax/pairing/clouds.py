@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nfist_jax.base.arrays import floats
-from nfist_jax.measures import Cloud
-from nfist_jax.measures.clusters import VARIANCE_FLOOR, Law, cluster, moments, shrunk
+from nfist_jax.measures import Cloud, Mixture
+from nfist_jax.measures.clusters import VARIANCE_FLOOR, cluster
+from nfist_jax.measures.em import moments, shrunk
+from nfist_jax.measures.mixture import mixture_of
 from nfist_jax.pairing.layout import Layout, Leg, completed, extended
 from nfist_jax.pairing.mixtures import Side
 from nfist_jax.pairing.plans import sinkhorn
@@ -102,7 +104,7 @@ def _components(points: np.ndarray, members: np.ndarray, sample: Sample, layout:
     if len(sizes) > 1:
         volumes = np.maximum(np.trace(np.linalg.solve(pooled, law.covs), axis1=1, axis2=2) / rank, 1 / (1 + sizes))
         covs = shrunk(law.covs, volumes[:, None, None] * pooled, sizes)[0] + pooled / (1 + sizes[:, None, None]) ** 1.5
-    first = Normals((law.means - law.mean + mean[:rank])[:, None], covs[:, None])
+    first = Normals((law.means - law.middle + mean[:rank])[:, None], covs[:, None])
     if rank == len(mean):
         return Side(law.weights, (first,))
     rest = _covariance(layout.turned(sample.points)[:, rank:])
@@ -117,7 +119,7 @@ def _in_full(side: Side, points: np.ndarray, members: np.ndarray, count: float) 
     blocks, law = law_from(side, Layout(None, 0)), moments(points, members)
     sizes = count * law.weights
     covs, noise = shrunk(law.covs, blocks.covs, sizes)
-    offsets = law.means - law.mean + blocks.mean - blocks.means
+    offsets = law.means - law.middle + blocks.middle - blocks.means
     distances = np.einsum("kd,kd->k", offsets, np.linalg.solve(blocks.covs, offsets[..., None])[..., 0])
     means = blocks.means + offsets * np.clip(1 - points.shape[1] / (sizes * distances + 1e-30), 0, 1)[:, None]
     return Side(
@@ -125,7 +127,7 @@ def _in_full(side: Side, points: np.ndarray, members: np.ndarray, count: float) 
     ), law.weights @ noise
 
 
-def law_from(side: Side, layout: Layout) -> Law:
+def law_from(side: Side, layout: Layout) -> Mixture:
     """The blocks as one mixture, in the task's own axes."""
     count = len(side.weights)
     means = np.hstack(
@@ -136,7 +138,7 @@ def law_from(side: Side, layout: Layout) -> Law:
     for _, (rest,) in side.blocks[1:]:
         covs[:, rank:, rank:] = rest[0] if len(rest) == 1 else np.diag(rest[:, 0, 0])
     basis = layout.basis
-    return Law(side.weights, means, covs) if basis is None else Law(side.weights, means @ basis, basis.T @ covs @ basis)
+    return mixture_of(side.weights, *((means, covs) if basis is None else (means @ basis, basis.T @ covs @ basis)))
 
 
 def _sides(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from nfist_jax.base.timeline import knots_for
-from nfist_jax.measures.clusters import Law
+from nfist_jax.measures import Mixture
 from nfist_jax.streams.bridges import Normals, optimal_bridges
 from nfist_jax.streams.flow import Streams
 
@@ -27,12 +27,12 @@ class Layout(NamedTuple):
     def turned(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.basis is None else rows @ self.basis.T
 
-    def blocks(self, law: Law) -> tuple[Normals, ...]:
+    def blocks(self, law: Mixture) -> tuple[Normals, ...]:
         """A block in which all the components agree keeps only one."""
         means, rank = self.turned(law.means), self.rank
         if self.basis is None and rank == 0:
             return (Normals(means[..., None], law.variances[..., None, None]),)
-        covs = law.dense().covs if self.basis is None else self.basis @ law.dense().covs @ self.basis.T
+        covs = law.covs if self.basis is None else self.basis @ law.covs @ self.basis.T
         first, rest = Normals(means[:, None, :rank], covs[:, None, :rank, :rank]), covs[:, rank:, rank:]
         if rank == means.shape[1]:
             return (first,)
@@ -53,10 +53,10 @@ def completed(rows: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.vstack([rows, np.linalg.eigh(rest @ cov @ rest.T)[1].T @ rest])
 
 
-def layout_for(laws: Sequence[Law], directions: np.ndarray | None = None) -> Layout:
+def layout_for(laws: Sequence[Mixture], directions: np.ndarray | None = None) -> Layout:
     """The smallest block that holds the unit `directions` and all that differs within a law, and stands apart."""
     dim = laws[0].means.shape[1]
-    is_diagonal, is_single = all(law.covs.ndim == 2 for law in laws), all(len(law.weights) == 1 for law in laws)
+    is_diagonal, is_single = all(law.cov is None for law in laws), all(len(law.weights) == 1 for law in laws)
     whole = Layout(None, 0 if is_diagonal and directions is None and (is_single or dim > 32) else dim)
     if dim <= FEW_AXES or is_single and directions is None:
         return whole
@@ -64,7 +64,7 @@ def layout_for(laws: Sequence[Law], directions: np.ndarray | None = None) -> Lay
     scale = np.sqrt(max(law.variances.max() for law in laws))
     # A generic probe of each difference between covariances finds its range, a few directions at a time.
     probes = np.random.default_rng(0).normal(size=(min(dim, 34), dim)) / np.sqrt(dim)
-    needed = [(law.means - law.mean) / scale for law in laws] + ([] if directions is None else [directions])
+    needed = [(law.means - law.middle) / scale for law in laws] + ([] if directions is None else [directions])
     needed += [(_applied(law, probes) - _applied(law, probes)[:1]).reshape(-1, dim) / scale**2 for law in laws]
     rows, size = extended(np.zeros((0, dim)), np.vstack(needed), 10 * ROUNDING), -1
     while size < len(rows) < min(dim, 33):
@@ -73,15 +73,15 @@ def layout_for(laws: Sequence[Law], directions: np.ndarray | None = None) -> Lay
     if len(rows) in (0, dim) or len(rows) > 32:
         return whole
 
-    covs = [law._replace(covs=law.covs[:1]).dense().covs[0] for law in laws]
+    covs = [np.diag(law.variances[0]) if law.cov is None else law.cov[0] for law in laws]
     basis = completed(rows, np.tensordot(np.exp(-np.arange(len(covs))), covs, 1))
     rests = [basis[len(rows) :] @ cov @ basis[len(rows) :].T for cov in covs]
     leaks = (np.abs(rest / np.sqrt(np.outer(np.diag(rest), np.diag(rest))) - np.eye(len(rest))) for rest in rests)
     return Layout(basis, len(rows), all(leak.max() < ROUNDING for leak in leaks))
 
 
-def _applied(law: Law, rows: np.ndarray) -> np.ndarray:
-    return rows * law.covs[:, None] if law.covs.ndim == 2 else rows @ law.covs
+def _applied(law: Mixture, rows: np.ndarray) -> np.ndarray:
+    return rows * law.variances[:, None] if law.cov is None else rows @ law.cov
 
 
 class Leg(NamedTuple):

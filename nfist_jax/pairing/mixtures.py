@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from nfist_jax.base.arrays import Scalar, safe_log
-from nfist_jax.measures import Gaussian, Measure
+from nfist_jax.measures import Measure
 from nfist_jax.measures.mixture import as_mixture
-from nfist_jax.pairing.layout import Leg, picked
+from nfist_jax.pairing.layout import Layout, Leg, picked
 from nfist_jax.pairing.plans import sinkhorn, sparse
 from nfist_jax.streams.bridges import Normals, optimal_bridges, softened
 from nfist_jax.streams.flow import Streams
@@ -126,11 +126,7 @@ def soft_side(start: Side, end: Side, noise: float, weight: float) -> Side:
 
 def _traced_side(measure: Measure, origin: jax.Array, *, is_dense: bool) -> tuple[jax.Array, Normals]:
     mixture = as_mixture(measure)
-    parts, means = mixture.components(), mixture.means - origin
-    if is_dense:
-        return safe_log(mixture.shares()), Normals(means[:, None], jax.vmap(Gaussian.covariance)(parts)[:, None])
-    variances = jnp.broadcast_to(jax.vmap(Gaussian.axis_std)(parts) ** 2, means.shape)
-    return safe_log(mixture.shares()), Normals(means[..., None], variances[..., None, None])
+    return safe_log(mixture.shares()), Layout(None, mixture.dim * is_dense).blocks(mixture.moved(-origin))[0]
 
 
 def one_pass(initial: Measure, target: Measure, noise: Scalar, weight: Scalar | None) -> Streams:

@@ -92,7 +92,7 @@ def _running_cost(axes: Axes, view: View, limits: np.ndarray) -> None:
     limits = limits + np.ptp(limits, axis=1, keepdims=True) * [-0.2, 0.2]
     plane = np.stack(np.meshgrid(*(np.linspace(low, high, PIXELS) for low, high in limits)), axis=-1).reshape(-1, 2)
     mean = view.starts.mean(axis=0)
-    task = view.solution._task.frozen().part("drift", "running")
+    task = view.solution._task.frozen()._only("drift", "running")
     some = mean + (view.positions[len(view.times) // 2, :4] - view.project(mean)) @ view.axes
     costs = np.asarray(_place_costs(task, some, mean + (plane - view.project(mean)) @ view.axes))
     costs = np.nan_to_num(costs - np.nanmin(costs), posinf=0).reshape(PIXELS, PIXELS)

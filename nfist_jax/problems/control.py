@@ -74,28 +74,28 @@ class Control(Portable):
         assert self.well_std is not None
         return Wells(jnp.ones(len(self.wells)), self.wells, self.well_std)
 
-    def wells_law(self) -> Mixture:
+    def _wells_law(self) -> Mixture:
         return self.potential()
 
-    def summary(self, capacity: int) -> tuple[Self, dict[str, Array]]:
+    def _summary(self, capacity: int) -> tuple[Self, dict[str, Array]]:
         cloud, std, most = self.wells, self.well_std, max(capacity, 1)
         if not isinstance(cloud, Cloud) or std is None:
-            return super().summary(capacity)
+            return super()._summary(capacity)
         wells, explained = find_wells(cloud.points, cloud.shares(), std, most)
-        task, losses = self._replace(wells=wells).summary(capacity)
+        task, losses = self._replace(wells=wells)._summary(capacity)
         return task, losses | {f"the wells cloud is not {most} or fewer wells of width well_std": 1.0 - explained}
 
-    def smoothed(self) -> Self:
+    def _smoothed(self) -> Self:
         cloud, std = self.wells, self.well_std
         if not isinstance(cloud, Cloud) or std is None:
-            return super().smoothed()
+            return super()._smoothed()
         wells, explained = _find_wells(cloud, std, MOST_INFERRED_WELLS)
         if not explained:
             raise ValueError(
                 f"the wells cloud does not look like samples of up to {MOST_INFERRED_WELLS} wells of width "
                 f"well_std={std:.3g}; correct well_std, or omit it to use the cloud's own density"
             )
-        return self._replace(wells=wells).smoothed()
+        return self._replace(wells=wells)._smoothed()
 
     def terminal_costs(self, population: Outlook) -> Costs:
         return {"terminal": -jnp.mean(self.potential().log_density_at(population.points)) / 2}

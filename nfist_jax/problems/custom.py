@@ -169,16 +169,22 @@ class Problem(Task):
         examples = {name: functools.partial(self._example, name) for name in SIGNATURES}
         return self._replace(**{name: frozen(each, examples[name]) for name, each in self._functions().items()})
 
-    def part(self, *names: Any) -> Self:
+    def _is_subclassed(self) -> bool:
+        """A user's subclass may have overridden the hooks, so its functions do not tell all that it reads."""
+        return not type(self).__module__.startswith("nfist_jax.")
+
+    def _only(self, *names: Any) -> Self:
+        if self._is_subclassed():
+            return self
         kept = {function for name in names for function in PARTS[name]} & self._functions().keys()
         dropped = dict.fromkeys(SIGNATURES.keys() - kept)
         return self._replace(**dropped, **{} if kept else {"params": None, "_origin": None})
 
-    def has_drift(self) -> bool:
-        return self.drift is not None
+    def _has_drift(self) -> bool:
+        return self.drift is not None or self._is_subclassed()
 
-    def reads_population(self) -> bool:
-        return self.is_coupled()
+    def _reads_population(self) -> bool:
+        return self.is_coupled() or self._is_subclassed()
 
     def is_coupled(self, part: str | None = None) -> bool:
         def reads_population(name: str) -> bool:

@@ -163,10 +163,10 @@ class Snapshots(Portable):
     def stops(self) -> Times:
         return self._elapsed
 
-    def start(self) -> Any:
+    def _first_stop(self) -> Any:
         return (np.asarray(self._elapsed) if is_concrete(self._elapsed) else self._elapsed)[0]
 
-    def part(self, *names: Any) -> Self:
+    def _only(self, *names: Any) -> Self:
         return self._replace(_between=(), _elapsed=None, masses=None, _first_time=0.0)
 
     def epoch(self) -> float:

@@ -106,29 +106,29 @@ class Task(Record):
         """Whether this `part` of an agent's running cost, or any, may read more of the law than mean and density."""
         return True
 
-    def has_drift(self) -> bool:
+    def _has_drift(self) -> bool:
         """Whether it states an `own_drift`."""
         return type(self).own_drift is not Task.own_drift
 
-    def reads_population(self) -> bool:
+    def _reads_population(self) -> bool:
         """Whether its drift or running cost may read the law at all, if only its mean."""
-        return self.is_coupled() or self.has_drift()
+        return self.is_coupled() or self._has_drift()
 
-    def part(self, *names: Literal["drift", "running", "terminal"]) -> Self:
+    def _only(self, *names: Literal["drift", "running", "terminal"]) -> Self:
         """The task without what these functions do not need, so that a kernel on it outlives an edit of the others."""
         return self.in_the_open()
 
-    def wells_law(self) -> Measure | None:
+    def _wells_law(self) -> Measure | None:
         """A law with a component at each minimum of the terminal cost, if those are known."""
         return None
 
-    def summary(self, capacity: int) -> tuple[Self, dict[str, Array]]:
+    def _summary(self, capacity: int) -> tuple[Self, dict[str, Array]]:
         """The task with each cloud as one Gaussian, or as at most `capacity` wells, and flags for what that loses."""
         clouds = {name: measure for name, measure in self.named_laws().items() if isinstance(measure, Cloud)}
         losses = {f"the {name} cloud is not one Gaussian": cloud.misfit() for name, cloud in clouds.items()}
         return self._replace(**{name: cloud.moments() for name, cloud in clouds.items()}), losses
 
-    def smoothed(self) -> Self:
+    def _smoothed(self) -> Self:
         """The concrete task with each measure in its simplest form, and clouds replaced by their densities."""
         return self._replace(**{name: simplest(measure) for name, measure in self.named_laws().items()})
 
@@ -152,7 +152,7 @@ class Task(Record):
         """The times at which the law is given, counted from the `epoch`."""
         return namespace(self.horizon).stack([0 * self.horizon, self.horizon])
 
-    def start(self) -> Any:
+    def _first_stop(self) -> Any:
         """The first of the `stops`."""
         return 0.0
 
@@ -196,12 +196,12 @@ class Task(Record):
     def has_free_end(self) -> bool:
         return self.target is None or self.kl_weight is not None
 
-    def dynamics(self) -> Dynamics:
+    def _dynamics(self) -> Dynamics:
         return Dynamics(self.gamma, self.horizon)
 
     def noise(self) -> Scalar:
         """Gamma over a horizon of 1, which is the time that flows run in."""
-        return self.dynamics().noise
+        return self._dynamics().noise
 
     def rules(self) -> Iterator[Rule]:
         yield positive("horizon", self.horizon)

@@ -19,4 +19,4 @@ def blank_flow(task: Task) -> Stack:
     dim = task.initial.dim
     if dim > MOST_DENSE_AXES and not reading_of(task).is_symmetric():
         raise ValueError(f"this task can be optimised in up to {MOST_DENSE_AXES} dimensions, but has {dim}")
-    return _blank(task.part())
+    return _blank(task._only())

@@ -55,7 +55,7 @@ class Reading(Generic[T]):
 
     def destination(self) -> Measure | None:
         """Where a general flow should head before it has learnt anything."""
-        return self.task.target or self.task.wells_law()
+        return self.task.target or self.task._wells_law()
 
     def landmarks(self, frame: Frame) -> list[Sites]:
         """Sites that a general flow needs beside those for the modes at both ends."""

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 
 from nfist_jax.base.arrays import conventions, floats
 from nfist_jax.measures import Gaussian, Mixture
-from nfist_jax.measures.clusters import Law, law_of
+from nfist_jax.measures.clusters import law_of
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.problems.planning import Planning
 from nfist_jax.problems.snapshots import Snapshots
@@ -46,7 +46,7 @@ class GridOptimum(NamedTuple):
     density: Floats
 
 
-def _extent(task: Task, ends: list[Law]) -> Floats:
+def _extent(task: Task, ends: list[Mixture]) -> Floats:
     """The low and the high corner: a map's, or those of the ends and the polygons, with room to go round things."""
     solids = task.solids() if isinstance(task, Planning) else ()
     for solid in solids:
@@ -89,10 +89,11 @@ def _diffused(left: Floats, values: Floats, right: Floats) -> Floats:
     return left @ np.where(values > 1e-250, values, 0) @ right
 
 
-def _mass(law: Law, points: Floats, is_free: np.ndarray) -> Floats:
+def _mass(law: Mixture, points: Floats, is_free: np.ndarray) -> Floats:
     """What lies in a solid is left out."""
     mass = is_free * sum(
-        weight * multivariate_normal(mean, cov).pdf(points) for weight, mean, cov in zip(*law.dense(), strict=True)
+        weight * multivariate_normal(mean, cov).pdf(points)
+        for weight, mean, cov in zip(law.weights, law.means, law.covs, strict=True)
     )
     return np.where(mass > 1e-30 * mass.max(), mass / mass.sum(), 0)
 

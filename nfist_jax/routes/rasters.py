@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.driving import batched
-from nfist_jax.measures.clusters import Law
+from nfist_jax.measures import Mixture
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.solid_filter import Homing
@@ -30,7 +30,7 @@ def room_at(keep_out: KeepOut, points: np.ndarray) -> np.ndarray:
     return batched(lambda some: _room(keep_out, some), points, NUMBERS_AT_ONCE // points.shape[1])
 
 
-def _rasters(keep_out: KeepOut, padded: KeepOut, laws: Sequence[Law]) -> Iterator[Lattice]:
+def _rasters(keep_out: KeepOut, padded: KeepOut, laws: Sequence[Mixture]) -> Iterator[Lattice]:
     """Ever finer ones. On a map, the nodes lie evenly within its cells, and one row lies outside it."""
     maps = [solid for solid in keep_out.solids if isinstance(solid, Occupancy)]
     if maps:
@@ -80,7 +80,7 @@ def _place(point: np.ndarray) -> str:
 
 
 def joined_raster(
-    keep_out: Any, padded: KeepOut, laws: Sequence[Law], origin: np.ndarray
+    keep_out: Any, padded: KeepOut, laws: Sequence[Mixture], origin: np.ndarray
 ) -> tuple[Lattice, list[np.ndarray]]:
     """The coarsest raster that joins all the components of both ends, and their nodes.
 

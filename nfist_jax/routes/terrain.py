@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Points, Scalar, as_array, floats
 from nfist_jax.base.compiling import compiled
-from nfist_jax.measures.clusters import Law
+from nfist_jax.measures import Mixture
 from nfist_jax.objective.task_side import Agents, first_variation
 from nfist_jax.pairing.layout import Layout, extended
 from nfist_jax.problems.task import Task
@@ -33,24 +33,24 @@ def _standing(task: Task, x: Points, crowd: Points, t: Scalar) -> tuple[Array, P
     return costs, gradients.points, gradients.drifts
 
 
-def _surveyed(task: Task, laws: Sequence[Law], points: np.ndarray) -> list[np.ndarray]:
+def _surveyed(task: Task, laws: Sequence[Mixture], points: np.ndarray) -> list[np.ndarray]:
     dim, found = points.shape[1], []
     size = POINTS_AT_ONCE * (1 if dim > len(NODES) else 5)
     padded = np.pad(points, [(0, -len(points) % size), (0, 0)], mode="edge").reshape(-1, size, dim)
     scatter = np.sqrt(laws[0].variances.mean()) * np.random.default_rng(0).normal(size=(CROWD, dim))
     for phase in PHASES:
-        crowd = as_array((1 - phase) * laws[0].mean + phase * laws[1].mean + scatter, "points")
+        crowd = as_array((1 - phase) * laws[0].middle + phase * laws[1].middle + scatter, "points")
         at = functools.partial(
-            _standing, task.part("drift", "running"), crowd=crowd, t=as_array(phase * float(task.horizon), "t")
+            _standing, task._only("drift", "running"), crowd=crowd, t=as_array(phase * float(task.horizon), "t")
         )
         parts = zip(*(jax.device_get(at(as_array(part, "points"))) for part in padded), strict=True)
         found.append([np.concatenate(each)[: len(points)] for each in parts])
     return [np.mean(floats(each), axis=0) for each in zip(*found, strict=True)]
 
 
-def involved_axes(task: Task, laws: Sequence[Law]) -> np.ndarray:
+def involved_axes(task: Task, laws: Sequence[Mixture]) -> np.ndarray:
     """Orthonormal rows that span the running cost's gradients around the straight way, the steepest first."""
-    random, (start, end) = np.random.default_rng(0), (law.mean for law in laws)
+    random, (start, end) = np.random.default_rng(0), (law.middle for law in laws)
     spread = np.sqrt(max(law.variances.max() + np.var(law.means, axis=0).max() for law in laws))
     phases, widths = random.uniform(size=(2, POINTS_AT_ONCE, 1))
     points = start + phases * (end - start) + 3 * widths * spread * random.normal(size=(POINTS_AT_ONCE, len(start)))
@@ -59,7 +59,7 @@ def involved_axes(task: Task, laws: Sequence[Law]) -> np.ndarray:
     return extended(np.zeros((0, len(start))), found, 1e-3)
 
 
-def terrain_for(task: Task, laws: Sequence[Law], plane: np.ndarray, speed: float) -> Lattice:
+def terrain_for(task: Task, laws: Sequence[Mixture], plane: np.ndarray, speed: float) -> Lattice:
     """Over the span of the rows of `plane`, through the ends' middle. It reaches a whole trip beyond the ends."""
     places = np.vstack([law.means for law in laws])
     middle, widest = places.mean(axis=0), np.sqrt(max(law.variances.max() for law in laws))
@@ -76,12 +76,12 @@ def terrain_for(task: Task, laws: Sequence[Law], plane: np.ndarray, speed: float
     return blank._replace(slowness=slowness, current=currents.reshape(*shape, -1) if currents.any() else None)
 
 
-def search_plane(layout: Layout, axes: np.ndarray | None, laws: Sequence[Law]) -> np.ndarray:
+def search_plane(layout: Layout, axes: np.ndarray | None, laws: Sequence[Mixture]) -> np.ndarray:
     """Up to three orthonormal rows to search along: the dense block's, or else the trip's and the steepest."""
-    dim = len(laws[0].mean)
+    dim = len(laws[0].middle)
     if layout.rank <= len(NODES) or axes is None:
         return (np.eye(dim) if layout.basis is None else layout.basis)[: layout.rank]
-    rows = extended(np.zeros((0, dim)), (laws[1].mean - laws[0].mean)[None], 1e-12)
+    rows = extended(np.zeros((0, dim)), (laws[1].middle - laws[0].middle)[None], 1e-12)
     for way in [*axes, *(np.eye(dim) if layout.basis is None else layout.basis)[: len(NODES)]]:
         rows = extended(rows, way[None], 0.3) if len(rows) < len(NODES) else rows
     return rows

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from nfist_jax.measures.clusters import Law
+from nfist_jax.measures import Mixture
 from nfist_jax.routes.lattice import Route
 from nfist_jax.routes.search import Scene
 
@@ -62,7 +62,7 @@ def _read_at(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(times, TIMES[:, 0], axis) for axis in values.T], axis=-1)
 
 
-def tracks_along(scene: Scene, laws: Sequence[Law], plane: np.ndarray, route: Route, count: int) -> np.ndarray:
+def tracks_along(scene: Scene, laws: Sequence[Mixture], plane: np.ndarray, route: Route, count: int) -> np.ndarray:
     """Some streams that share a route, at equally spaced times: their offsets, their stds, and those over the free std.
 
     They tile the swarm, one behind another and side by side, so that it can bend round corners and taper into doors.

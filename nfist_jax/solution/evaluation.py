@@ -42,7 +42,7 @@ class Question(NamedTuple):
 
 
 def question_of(task: Task, flow: Flow, times: Array, start: Scalar | None = None) -> Question:
-    return Question(process_of(task, flow), times, start, task.start())
+    return Question(process_of(task, flow), times, start, task._first_stop())
 
 
 def _in_own_frame(name: str, question: Question, x: Points) -> Any:
@@ -95,9 +95,9 @@ _steered_whole, _steered_apart = compiled(_steered), driven(_steered)
 
 def _evaluated(name: str, rows: NamedSharding | None, task: Task, question: Question, x: Points) -> Any:
     """Only a control needs the task, and only if that has a drift. One of the library's own needs no seam."""
-    if name not in ("control", "rollout") or not task.has_drift():
+    if name not in ("control", "rollout") or not task._has_drift():
         return _member("drift" if name == "control" else name, rows, question, x)
-    task = task.frozen().part("drift")
+    task = task.frozen()._only("drift")
     return (_steered_whole if is_own(task) else _steered_apart)(name, rows, task, question, x)
 
 

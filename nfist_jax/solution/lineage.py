@@ -110,6 +110,8 @@ def expected(task: Task, flow: Flow, x: Points, y: Points, values: Any, start: S
         _warn_of_other_sample(question_of(task, flow, end), np.asarray(y))
     most = len(y) if count * len(y) <= MOST_PAIRS else THINNED
     columns = None if table is None else table.reshape(len(y), -1)
-    found = _expected(task.part(), question_of(task, flow, end, start), _padded(x) if is_plain else x, y, columns, most)
+    found = _expected(
+        task._only(), question_of(task, flow, end, start), _padded(x) if is_plain else x, y, columns, most
+    )
     found = jax.device_put(np.asarray(found)[:count]) if is_plain else found
     return found[:, 0] if table is not None and table.ndim == 1 else found

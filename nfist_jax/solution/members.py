@@ -396,7 +396,7 @@ class Solution(Record):
         points, single = self._points(value, "the array of points")
         question = question_of(self._task, self._flow, self._time(t, "t"), self._time(start, "start"))
         if self._flow.grows and member in ("growth", "descendants") and not is_tracing((question, points)):
-            when = question.times if member == "growth" else question.first if start is None else question.start
+            when: Any = question.times if member == "growth" else question.first if start is None else question.start
             lineage.warn_of_strays(question._replace(times=when, start=None), points)
         result = evaluation.on_points(member, self._task, question, points)
         return self._guarded(member, result[0] if single else result)

@@ -222,7 +222,7 @@ class Streams(Flow):
         drawn = self._over_times(functools.partial(self._drawn, request.noise), *rows)
         points, log_density, shares = (each[-END_ROWS:] for each in (drawn.points, drawn.log_density, drawn.shares))
         end = Ending(points.reshape(-1, dim), log_density.ravel(), shares.ravel() / END_ROWS)
-        if not first:
+        if self.costs is None or not first:
             return jax.tree.map(lambda leaf: leaf[:count], drawn)._replace(end=end)
         energy = jnp.sum(jnp.exp(self.log_weights) * self.costs, axis=1) @ (1 / jnp.diff(self.stops))
         if self.log_weights.shape[1] > 1:

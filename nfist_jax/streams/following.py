@@ -13,8 +13,9 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, safe_log
 from nfist_jax.base.linalg import product
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
+from nfist_jax.measures.em import improved
 from nfist_jax.measures.gaussian import unchecked
-from nfist_jax.measures.mixture import as_mixture
+from nfist_jax.measures.mixture import as_mixture, mixture_of
 from nfist_jax.streams.bridges import Normals, optimal_bridges
 from nfist_jax.streams.curves import Curves, metric_of
 from nfist_jax.streams.ends import Ties, balanced, ends_of, ties_of
@@ -32,21 +33,15 @@ def refitted(old: Measure, new: Measure) -> Measure:
     if not isinstance(new, Cloud):
         return new
     mixture, shares, count = as_mixture(old), new.shares(), 1 / jnp.sum(new.shares() ** 2)
-    prior, centre = jax.vmap(Gaussian.covariance)(mixture.components()), shares @ new.points
-    points = new.points - centre
-    fit = mixture._replace(means=mixture.means - mixture.shares() @ mixture.means, std=None, cov=prior)
+    centre, trust = shares @ new.points, (new.dim + 2) / count
 
-    def improve(_: int, fit: Mixture) -> Mixture:
-        members = jax.nn.softmax(fit.joint(points), axis=0) * shares + 1e-12 * shares
-        masses = members.sum(axis=1)
-        means = members @ points / masses[:, None]
-        scatter = jax.lax.map(lambda each: ((points - each[1]).T * each[0]) @ (points - each[1]), (members, means))
-        # Each covariance also counts some points' worth of its old self, so that none collapses.
-        trust = (new.dim + 2) / count
-        covs = (scatter + trust * prior) / (masses + trust)[:, None, None]
-        return fit._replace(weights=masses, means=means, cov=covs)
+    def prior(fit: Mixture, _: Array) -> Mixture:
+        """Each covariance also counts some points' worth of its old self."""
+        masses = fit.weights[:, None, None]
+        return fit._replace(cov=(masses * fit.cov + trust * mixture.covs) / (masses + trust))
 
-    fit = jax.lax.fori_loop(0, EM_STEPS, improve, fit).moved(centre)
+    first = mixture_of(mixture.shares(), mixture.means - mixture.middle, mixture.covs)
+    fit = improved(first, new.points - centre, shares, EM_STEPS, prior).moved(centre)
     return unchecked(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
 
 
@@ -63,22 +58,20 @@ def law_at(streams: Streams, stop: int) -> Mixture:
     covs = jax.vmap(jax.scipy.linalg.block_diag)(*squares)
     covs = covs if streams.basis is None else streams.basis.T @ covs @ streams.basis
     logs = streams.log_weights[leg] + (side * streams.gains[leg] if streams.gains is not None else 0)
-    law = object.__new__(Mixture)
-    vars(law).update(weights=jax.nn.softmax(logs), means=streams.origin + streams.outer(means.T), std=None, cov=covs)
-    return law
+    return mixture_of(jax.nn.softmax(logs), streams.origin + streams.outer(means.T), covs)
 
 
 def _in_blocks(streams: Streams, law: Mixture) -> list[Normals]:
     """A law's components in the streams' blocks. What those cannot hold is dropped."""
-    means, parts, first = streams.own(law.means).T, law.components(), 0
+    means, first = streams.own(law.means).T, 0
     found: list[Any] = []
     for _, count, rank in (block.shape for block in streams.blocks):
         axes = first + np.arange(count * rank).reshape(count, rank)
         if rank == 1 and streams.basis is None:
-            covs = jnp.broadcast_to(jax.vmap(Gaussian.axis_std)(parts) ** 2, means.shape)[:, axes, None]
+            covs = law.variances[:, axes, None]
         else:
             rows = (jnp.eye(law.dim) if streams.basis is None else streams.basis)[axes]
-            covs = jnp.einsum("bri,cij,bsj->cbrs", rows, jax.vmap(Gaussian.covariance)(parts), rows)
+            covs = jnp.einsum("bri,cij,bsj->cbrs", rows, law.covs, rows)
         found, first = [*found, Normals(means[:, axes], covs)], first + axes.size
     return found
 

@@ -23,7 +23,6 @@ class Product(Flow):
     weights: Streams
 
     kind = "streams"
-    is_product = True
 
     @property
     def time_knots(self) -> Times | None:

@@ -45,7 +45,7 @@ class Warped(NamedTuple):
 
 def unwarped(flow: Any) -> Any:
     """A flow of warped streams as curves that nearly follow them, which descent can go on from. Any other as it is."""
-    if flow.is_product:
+    if isinstance(flow, Product):
         return Product(jax.vmap(unwarped)(flow.weights))
     if not isinstance(flow.blocks[0], Warped):
         return flow

@@ -118,7 +118,7 @@ def design_for(samples: list[Sampler], tasks: list[Task], network: str, reads_cl
 def prompted(task: Task, key: PRNGKeyArray, cloud_points: int | None, capacity: int) -> tuple[Task, Task]:
     """The task as the operator is shown it, and the summary of that."""
     shown = task if cloud_points is None else reading_of(task).sampled(key, cloud_points)
-    return shown, shown.summary(capacity)[0]
+    return shown, shown._summary(capacity)[0]
 
 
 def has_critic(task: Task, design: Design) -> TypeGuard[Control]:

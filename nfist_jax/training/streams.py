@@ -66,8 +66,8 @@ def streams_objective(task: Task, streams: Streams, ties: Ties, homing: Homing |
     task, fixed = stop_gradient((task.in_the_open(), streams))
     weights = jnp.exp(fixed.log_weights[0])
     attention = (1 - EVEN_SHARE) * weights + EVEN_SHARE / len(weights)
-    terms = Terms(fixed, task.dynamics(), control_curvature(task), jnp.array(JITTER))
-    samples, queries = sampled(fixed, task.dynamics(), key, 0, has_free_end=task.has_free_end())
+    terms = Terms(fixed, task._dynamics(), control_curvature(task), jnp.array(JITTER))
+    samples, queries = sampled(fixed, task._dynamics(), key, 0, has_free_end=task.has_free_end())
     found = variation_of(
         terms, samples, answered(task, walls_of(task, fixed, homing), fixed, samples, queries), attention
     )

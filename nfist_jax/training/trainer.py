@@ -138,7 +138,7 @@ def train(
     if steps == 0:
         return finished(params)
 
-    if any(has_critic(task.summary(design.capacity)[0], design) for task in tasks):
+    if any(has_critic(task._summary(design.capacity)[0], design) for task in tasks):
         params |= {CRITIC: blank_critic()}
     optimiser = _paper_optimiser(rate) if paper else soap(rate, steps)
     settings = {

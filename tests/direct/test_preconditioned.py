@@ -63,8 +63,8 @@ def test_the_first_variation_is_the_gradient_of_the_cost():
     @compiled
     def both(flow):
         def gradients(key):
-            samples, queries = sampled(flow, task.dynamics(), key, 0, has_free_end=True)
-            terms, weights = Terms(flow, task.dynamics(), control_curvature(task), 0.0), jnp.exp(flow.log_weights[0])
+            samples, queries = sampled(flow, task._dynamics(), key, 0, has_free_end=True)
+            terms, weights = Terms(flow, task._dynamics(), control_curvature(task), 0.0), jnp.exp(flow.log_weights[0])
             return variation_of(terms, samples, answered(task, None, flow, samples, queries), weights).nodes
 
         truth = jax.grad(lambda flow: cost_of(task, flow, KEY, 2**17).total)(flow)
