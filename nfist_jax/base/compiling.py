@@ -30,9 +30,11 @@ R = TypeVar("R")
 
 # How long a kernel will run. On a CPU, "usual" compiles twice as soon as "long", and "brief" runs four times slower.
 Use = Literal["brief", "usual", "long"]
+# Kernels are compiled side by side, so sharing out each one's code would only add work.
+_SOONER = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 CPU_OPTIONS: dict[Use, dict[str, Any]] = {
-    "brief": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
-    "usual": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
+    "brief": _SOONER | {"xla_backend_optimization_level": 0},
+    "usual": _SOONER,
     "long": {},
 }
 # Enough for a dozen tasks of the user's, beside the library's own.
@@ -48,7 +50,7 @@ rehearsing = contextvars.ContextVar("rehearsing", default=False)
 _memory: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 # XLA compiles without Python's lock, so the next kernel is traced meanwhile.
-_compilers = concurrent.futures.ThreadPoolExecutor(4, "nfist-compiler")
+_compilers = concurrent.futures.ThreadPoolExecutor(store.cores(), "nfist-compiler")
 _nothing = jax.jit(lambda: jnp.zeros(()))
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -160,22 +162,22 @@ def shapes_of(arrays: list[Any]) -> tuple[Hashable, ...] | None:
     if any(getattr(each, "committed", False) for each in arrays) or not jax.sharding.get_abstract_mesh().empty:
         return None
     settings = tuple(getattr(config, name) for name in SETTINGS)
-    shapes = ((getattr(each, "shape", ()), _canonical(getattr(each, "dtype", float), settings[0])) for each in arrays)
-    return settings, *shapes
+    kinds = [getattr(each, "aval", each) for each in arrays]
+    return settings, *[(getattr(x, "shape", ()), _canonical(getattr(x, "dtype", float), settings[0])) for x in kinds]
 
 
 @functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        _nothing.lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def _options(use: Use) -> dict[str, Any] | None:
     """Those that this version of XLA knows."""
-
-    def is_known(option: tuple[str, Any]) -> bool:
-        try:
-            jax.jit(lambda x: x).lower(0.0).compile(dict([option]))
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return dict(filter(is_known, CPU_OPTIONS[use].items())) or None if jax.default_backend() == "cpu" else None
+    return dict(filter(_is_known, CPU_OPTIONS[use].items())) or None if jax.default_backend() == "cpu" else None
 
 
 class Kernel(NamedTuple):

@@ -51,16 +51,19 @@ def _folder() -> Path | None:
         return None
 
 
+def cores() -> int:
+    """Those that this process may use. A kernel's work is shared among as many threads."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
 @functools.cache
 def _machine() -> tuple[Any, ...]:
     device, processor = jax.local_devices()[0], platform.processor() if sys.platform != "linux" else ""
     with contextlib.suppress(OSError):
         text = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
         processor = repr(re.findall(r"^(?:model|cpu family|flags|Features|CPU part).*", text, re.MULTILINE))
-    # Code is shared among as many threads as this process may use.
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
-    return *versions, platform.machine(), processor, cores, device.device_kind, device.id, jax.device_count()
+    return *versions, platform.machine(), processor, cores(), device.device_kind, device.id, jax.device_count()
 
 
 def entry_for(description: str) -> Path | None:

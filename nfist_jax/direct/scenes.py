@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.method import Attempt, Hints
@@ -22,7 +21,7 @@ from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.routes import rasters, search
 from nfist_jax.routes.terrain import involved_axes, search_plane, terrain_for
-from nfist_jax.routes.tracks import SAMPLES, tracks_along
+from nfist_jax.routes.tracks import SAMPLES, read_at, tracks_along
 from nfist_jax.streams.curves import node_times
 from nfist_jax.streams.flow import Streams
 
@@ -135,7 +134,7 @@ def _intervals(strides: float, streams: int) -> int:
 def _bent(streams: Streams, tracks: np.ndarray, plane: np.ndarray) -> Streams:
     """Each stream moved onto its track, and narrowed where that is tight. `plane` is in the dense block's axes."""
     (nodes,), (knots,), _ = streams.blocks[0]
-    along = scipy.interpolate.make_interp_spline(np.linspace(0, 1, len(tracks)), tracks, 1)(node_times(knots)[1:-1])
+    along = read_at(node_times(knots)[1:-1], tracks.reshape(SAMPLES, -1)).reshape(-1, *tracks.shape[1:])
     offsets, shares = along[..., :-2], along[..., -1:]
     nodes[1:-1, :, 0, :, 0] += offsets @ plane
     nodes[1:-1, :, 0, :, 1:] += (shares[..., None] - 1) * plane.T @ plane @ nodes[1:-1, :, 0, :, 1:]

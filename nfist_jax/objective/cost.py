@@ -11,7 +11,7 @@ from nfist_jax.base.arrays import Scalar, on_device
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.base.driving import constant, driven, each, folded
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.estimate import Sampling, Turn, estimate, exact_sampling
+from nfist_jax.objective.estimate import Estimate, Sampling, Turn, estimate, exact_sampling
 from nfist_jax.objective.process import centred
 from nfist_jax.problems.task import Task
 
@@ -54,12 +54,11 @@ def _sampled(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicat
     turns, sampling = -(-nodes // MOST_NODES), Sampling(particles, min(nodes, MOST_NODES))
     task, flow = on_device((task, flow.padded()))
 
-    def once(index: Any) -> tuple[Scalar, dict[str, Scalar], Scalar | None]:
-        found = estimate(task, flow, folded(key, index // turns), sampling, Turn(index % turns, np.int32(turns)))
-        return found.total, found.parts, found.terminal_kl
+    def once(index: Any) -> Estimate:
+        return estimate(task, flow, folded(key, index // turns), sampling, Turn(index % turns, np.int32(turns)))
 
     # A derivative then needs one loop, and the memory of one estimate.
     estimates = each(jax.checkpoint(once) if is_tracing() else once, np.arange(replicates * turns))
-    total, parts, terminal_kl = jax.tree.map(lambda leaf: leaf.mean(), estimates)
-    totals = constant(estimates[0]).reshape(replicates, turns).mean(axis=1)
+    parts, terminal_kl = jax.tree.map(lambda leaf: leaf.mean(), estimates)
+    total, totals = estimates.total.mean(), constant(estimates.total).reshape(replicates, turns).mean(axis=1)
     return on_device(Cost(total, (totals - totals[0]).std(ddof=1) / replicates**0.5, parts, terminal_kl))

@@ -10,8 +10,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar, Times
-from nfist_jax.base.compiling import compiled
-from nfist_jax.base.driving import hosted
+from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.slopes import slope_of
 from nfist_jax.flow.base import Ending, Flow, Request, Survey, Sweep, survey_along
 from nfist_jax.measures import Cloud, Gaussian, Measure
@@ -171,7 +170,6 @@ def priced(task: Task, found: Surveyed) -> Costs:
     return parts | _mean_costs(task, None, last, end.shares)
 
 
-@compiled
 def divergence_from(target: Measure, end: Ending) -> Scalar:
     """A cloud is known only by the law that was fitted to it."""
     if isinstance(target, Cloud):
@@ -179,18 +177,21 @@ def divergence_from(target: Measure, end: Ending) -> Scalar:
     return jnp.average(end.log_density - target.log_density_at(end.points), weights=end.shares)
 
 
+@brief
+def _at_target(target: Measure, weight: Scalar | None, end: Ending) -> Estimate:
+    divergence = divergence_from(target, end)
+    return Estimate({} if weight is None or isinstance(target, Cloud) else {"target": weight * divergence}, divergence)
+
+
 def survey_for(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn: Turn = ONLY_TURN) -> Surveyed:
     return surveyed(process_of(task, flow), key, sampling, np.bool_(task.is_coupled()), turn)
-
-
-def with_target(task: Task, parts: Costs, end: Ending) -> Estimate:
-    divergence = task.target and hosted(divergence_from(task.target, end))
-    if task.kl_weight is not None and not isinstance(task.target, Cloud):
-        parts = parts | {"target": hosted(task.kl_weight) * divergence}
-    return Estimate(parts, divergence)
 
 
 def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn: Turn = ONLY_TURN) -> Estimate:
     """The cost's parts, from one survey of the flow."""
     found = survey_for(task, flow, key, sampling, turn)
-    return with_target(task, hosted(priced(task._only("drift", "running", "terminal"), found)), found.survey.end)
+    parts = priced(task._only("drift", "running", "terminal"), found)
+    if task.target is None:
+        return Estimate(parts, None)
+    missed, divergence = _at_target(task.target, task.kl_weight, found.survey.end)
+    return Estimate(parts | missed, divergence)

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times, first_key
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.driving import constant, hosted
 from nfist_jax.base.record import Record, static
 from nfist_jax.dynamics import Dynamics
@@ -68,7 +68,7 @@ def means_at(process: Process, phases: Times) -> Points:
     return jax.lax.map(lambda phase: process.population_at(phase).mean, phases)
 
 
-@compiled
+@brief
 def particles_at(process: Process, key: PRNGKeyArray, count: int, phase: Scalar) -> Agents:
     """Balanced draws of the law, whose drifts are not asked for."""
     points, log_density = process.flow.particles(process.initial, key, count, phase)

@@ -17,7 +17,7 @@ from nfist_jax.base.linalg import namespace
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.obstacles.keep_out import PathFilter
 
-CHUNK = 20
+CHUNK, LONG_CHUNK = 20, 100
 
 
 class Steps(NamedTuple):
@@ -69,9 +69,11 @@ def _advanced(motion: Motion, guard: PathFilter | None, state: Any, steps: Steps
 
 
 def _in_chunks(steps: Steps) -> Steps:
-    """A kernel takes whole chunks, so on the host the last step is repeated to fill one."""
+    """A kernel takes one of two sizes, so on the host the last step is repeated to fill a chunk."""
     count = len(steps.number)
-    size = max(each for each in range(1, CHUNK + 1) if count % each == 0) if is_tracing() else CHUNK
+    size = CHUNK if count % LONG_CHUNK else LONG_CHUNK
+    if is_tracing():
+        size = max(each for each in range(1, CHUNK + 1) if count % each == 0)
     rows = np.minimum(np.arange(-(-count // size) * size), count - 1)
     return Steps(*((leaf if len(rows) == count else leaf[rows]).reshape(-1, size) for leaf in steps))
 

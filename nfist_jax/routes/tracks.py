@@ -58,7 +58,7 @@ def _free_stds(early: float, late: float, noise: float) -> np.ndarray:
     return np.sqrt(((1 - TIMES) * early + TIMES * late) ** 2 + spreading)
 
 
-def _read_at(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+def read_at(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(times, TIMES[:, 0], axis) for axis in values.T], axis=-1)
 
 
@@ -77,7 +77,7 @@ def tracks_along(scene: Scene, laws: Sequence[Mixture], plane: np.ndarray, route
     speed = np.linalg.norm(np.diff(track, axis=0), axis=1).sum() + 1e-30
     ranks = scipy.special.ndtri((np.arange(count) + 0.5) / count)
     leads = np.clip(free * np.sqrt(parted) / speed, 0, TIMES * (1 - TIMES) / 3) * ranks
-    track, shares = _read_at(TIMES + leads, track), _read_at(TIMES + leads, shares)
+    track, shares = read_at(TIMES + leads, track), read_at(TIMES + leads, shares)
 
     beside = np.random.default_rng(0).normal(size=(count, len(plane))).clip(-2, 2)
     aside = TUNING.sideways * (free * np.sqrt(parted / (1 - parted)))[:, None] * shares * (beside - beside.mean(axis=0))
