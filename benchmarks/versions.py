@@ -1,10 +1,11 @@
-"""This tree against an earlier commit: `python -m benchmarks.versions [--commit 442ec54] [--maps FOLDER]`.
+"""This tree against an earlier commit: `python -m benchmarks.versions [PARTS] [--commit b61b72d] [--maps FOLDER]`.
 
-Each measurement is a new process without a compilation cache. Members are timed inside a plain `jax.jit`.
+Each measurement is a new process, with an empty store unless it says otherwise. Members are timed inside a plain `jit`.
 """
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,19 +13,23 @@ import time
 from pathlib import Path
 
 import cyclopts
+from PIL import Image, ImageOps
 
 from experiments import timing
 from experiments.report import ROOT
 
-PARTS = ("members", "training", "two_hills", "first_calls", "command", "clouds", "wide_clouds", "sharp_wells")
+PARTS = ("members", "training", "two_hills", "first_calls", "near", "clouds", "wide_clouds", "sharp_wells")
+VISITED = ("reef", "harbours", "crowded_reef", "spirals")
 SCENES = ("tunnel", "neck", "four_to_eight", "cup", "maze", "rooms")
-# The release with format 1 of solutions.
-RELEASE = "442ec54"
+# The last release before kernels were stored.
+RELEASE = "b61b72d"
 
 
 def _run(tree: Path, *arguments: object, cache: str) -> tuple[str, float]:
     """The output, and the seconds."""
-    kept = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    kept = {
+        name: value for name, value in os.environ.items() if name not in ("JAX_COMPILATION_CACHE_DIR", "NFIST_CACHE")
+    }
     before = time.perf_counter()
     environment = kept | {"PYTHONPATH": str(tree), "XDG_CACHE_HOME": cache}
     done = subprocess.run(
@@ -38,35 +43,53 @@ def _run(tree: Path, *arguments: object, cache: str) -> tuple[str, float]:
     return done.stdout, time.perf_counter() - before
 
 
+def _commands(tree: Path, cache: str) -> dict[str, float]:
+    """The warehouse example twice, and then on its floor with more of a margin, which is a map of another size."""
+    task = shutil.copytree(ROOT / "docs" / "examples" / "warehouse", Path(cache, "task")) / "task.toml"
+    seconds = [_run(tree, "-m", "nfist_jax", "solve", task, "--plot", "x.png", cache=cache)[1] for _ in range(2)]
+    for picture in task.parent.glob("floor.p*"):
+        with Image.open(picture) as image:
+            ImageOps.expand(image, (0, 7, 11, 0)).save(picture)
+    seconds.append(_run(tree, "-m", "nfist_jax", "solve", task, cache=cache)[1])
+    return dict(zip(("first run", "second run", "a new map"), seconds, strict=True))
+
+
 def _measured(tree: Path, part: str, *arguments: object) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as cache:
-        if part != "command":
-            return json.loads(_run(tree, ROOT / "benchmarks" / "worker.py", part, "jit", *arguments, cache=cache)[0])
-        command = "-m", "nfist_jax", "solve", ROOT / "docs" / "examples" / "warehouse" / "task.toml", "--plot", "x.png"
-        return {f"nfist solve, {state} cache": _run(tree, *command, cache=cache)[1] for state in ("cold", "warm")}
+
+        def worker(script: str, *arguments: object) -> dict[str, float]:
+            return json.loads(_run(tree, ROOT / "benchmarks" / script, *arguments, cache=cache)[0])
+
+        if part in VISITED:
+            empty, filled = (worker("visits.py", "visits", part, edition) for edition in (0, 2))
+            return empty | {f"{name}, with a filled store": filled[name] for name in filled if "first" in name}
+        if part == "maps":
+            return worker("visits.py", part, *arguments)
+        return _commands(tree, cache) if part == "command" else worker("worker.py", part, "jit", *arguments)
 
 
 def main(*parts: str, commit: str = RELEASE, maps: Path | None = None) -> None:
     """Time both trees in turns, and print the seconds of each and their ratio.
 
     Args:
-        parts: Some of those in `PARTS`, scene and trips.
+        parts: Some of those in `VISITED` and `PARTS`, command, maps, scene and trips.
         commit: The earlier commit.
-        maps: The folder of the MovingAI maps, which the last two parts need.
+        maps: The folder of the public maps, which the last three parts need.
     """
     folder = maps and maps.resolve()
-    jobs: dict[str, list[tuple[object, ...]]] = {"scene": [(name, folder) for name in SCENES], "trips": [(folder,)]}
+    jobs: dict[str, list[tuple[object, ...]]] = {
+        "scene": [(name, folder) for name in SCENES],
+    }
+    jobs |= {"trips": [(folder,)], "maps": [(folder,)]}
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        for part in parts or (*PARTS, *(jobs if maps else ())):
+        for part in parts or (*VISITED, "command", *PARTS, *(jobs if maps else ())):
             for arguments in jobs.get(part, [()]):
                 then, now = (_measured(tree, part, *arguments) for tree in (Path(earlier), ROOT))
                 for name in now:
-                    print(
-                        f"{name}: {then[name]:.3g} s, now {now[name]:.3g} s: {then[name] / now[name]:.2f}x faster",
-                        flush=True,
-                    )
+                    ratio = then[name] / now[name]
+                    print(f"{part}, {name}: {then[name]:.3g} s, now {now[name]:.3g} s: {ratio:.2f}x faster", flush=True)
     print(timing.hardware())
 
 

@@ -1,14 +1,18 @@
 """First answers, by whichever nfist-jax is first on the path. `benchmarks.versions` runs it, and reads its JSON.
 
-A visit is `solve`, `cost`, `gap`, `transport` and `sample_paths`. Each task has editions, which differ in its cost,
-its clouds or its map.
+A visit is `solve`, `cost`, `gap`, `transport` and `sample_paths`. Each task has editions, which differ in its cost
+or its clouds. Imports are not timed.
 """
 
+import importlib
 import json
+import resource
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,11 +21,12 @@ import numpy as np
 
 import nfist_jax as nf
 
+EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 KEY = jax.random.key(0)
 START, TARGET = nf.Gaussian([-3.0, 1.0], std=0.4), nf.Gaussian([3.5, -0.5], std=0.6)
 
 
-def _reef(edition: int) -> Callable[..., Any]:
+def _reef(edition: float) -> Callable[..., Any]:
     def running_cost(x: Any, control: Any, *_: Any) -> Any:
         across = x[0] - 0.5 * jnp.sin(x[1] + edition)
         return control @ control / 2 + (60 + 7 * edition) * jnp.exp(-4 * across**2) * jnp.cos(x[1]) ** 2
@@ -29,7 +34,7 @@ def _reef(edition: int) -> Callable[..., Any]:
     return running_cost
 
 
-def reef(edition: int) -> nf.Problem:
+def reef(edition: float) -> nf.Problem:
     return nf.Problem(START, 0.25, running_cost=_reef(edition), target=TARGET)
 
 
@@ -68,17 +73,49 @@ def visit(task: Any, count: int = 100) -> dict[str, float]:
     return seconds | {"visit": sum(seconds.values())}
 
 
-def main(name: str, edition: int) -> dict[str, float]:
+def visits(name: str, edition: str) -> dict[str, float]:
     """The first visit of a process, the first `overview`, a visit after an edit, and the best of five warm ones."""
-    task = globals()[name]
-    first, overview = visit(task(edition)), nf.plot.overview
+    task, overview = globals()[name], nf.plot.overview
+    first = visit(task(int(edition)))
     found = {"first solve": first["solve"], "first visit": first["visit"]}
-    found["first overview"] = _timed(overview, nf.solve(task(edition)))[1]
-    found["visit after an edit"] = visit(task(edition + 1), 90)["visit"]
-    warm = [visit(task(edition + 1), 90) for _ in range(5)]
+    found["first overview"] = _timed(overview, nf.solve(task(int(edition))))[1]
+    edited = task(int(edition) + 1)
+    found["visit after an edit"] = visit(edited, 90)["visit"]
+    warm = [visit(edited, 90) for _ in range(5)]
     return found | {f"warm {call}": min(each[call] for each in warm) for call in first}
+
+
+def maps(folder: str) -> dict[str, float]:
+    """Three maps, of other sizes and with other trips. Each is solved twice."""
+    trips = {
+        EXAMPLES / "warehouse" / "floor.yaml": ([3.0, 10.0], [33.0, 4.5], 60),
+        Path(folder, "small_warehouse.yaml"): ([-5.9, -9.0], [1.2, 7.1], 40),
+        Path(folder, "warehouse-10-20-10-2-2.map"): ([8.0, 9.0], [160.0, 70.0], 200),
+    }
+    found = {}
+    for path, (start, end, horizon) in trips.items():
+        ends = {name: {"mean": mean, "std": 0.15} for name, mean in (("initial", start), ("target", end))}
+        rest = {"gamma": 0.01, "clearance": 0.25, "horizon": horizon, "obstacles": [{"map": str(path.resolve())}]}
+        with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+            print(json.dumps({"problem": "planning"} | ends | rest), file=file, flush=True)
+            task = nf.read_task(file.name)
+        found |= {f"{path.stem}, {turn}": _timed(nf.solve, task)[1] for turn in ("first", "again")}
+    return found
+
+
+def memory(count: str) -> dict[str, float]:
+    """The process's peak, in MB, as it solves ever new costs."""
+    found = {}
+    for done in range(1, int(count) + 1):
+        nf.solve(reef(done / int(count)), refine=2)
+        if done % (int(count) // 5) == 0:
+            found[f"after {done} solves"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    return found
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(main(sys.argv[1], int(sys.argv[2]))))
+    for module in ("ndimage", "spatial", "sparse.csgraph"):
+        importlib.import_module(f"scipy.{module}")
+    assert nf.solve and nf.Problem and nf.Game  # The library imports them on first use.
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

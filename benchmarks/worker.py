@@ -93,6 +93,22 @@ def first_calls(_: bool) -> Timings:
     return found | {"later gradients of `cost`": _warm(slope)}
 
 
+def near(_: bool) -> Timings:
+    """In CPU seconds, after the solve that it starts from."""
+
+    def running_cost(x: Any, control: Any, t: Any, population: Any, hill: Any) -> Any:
+        return control @ control / 2 + 40 * jax.numpy.exp(-(x - hill) @ (x - hill))
+
+    def task(hill: Any) -> nf.Problem:
+        start, end = (nf.Gaussian([x, 0.0], std=0.5) for x in (-4.0, 4.0))
+        return nf.Problem(start, 0.3, target=end, running_cost=running_cost, params=hill)
+
+    first = nf.solve(task(np.array([0.0, 0.1])))
+    gradient = jax.jit(jax.grad(lambda hill: nf.solve(task(hill), near=first).cost(KEY).total))
+    call = functools.partial(gradient, np.array([0.0, 0.4], np.float32))
+    return {"first gradient from `near`": _seconds(call, time.process_time), "later ones": _warm(call)}
+
+
 def _solves(name: str, tasks: list[Any]) -> Timings:
     first, second = (_seconds(functools.partial(nf.solve, task)) for task in tasks)
     return {f"{name}, first solve": first, f"{name}, next solve": second}

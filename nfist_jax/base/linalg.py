@@ -19,6 +19,8 @@ from nfist_jax.base.arrays import conventions
 Matrices = Float[Array, "*batch d d"]
 # Up to these sizes a formula, and then a loop over the columns of the whole batch, beats a call for each matrix.
 SMALL, MEDIUM = 3, 16
+# Up to this size, that loop is about as quick for a lone matrix, and has a fifth of the code to compile.
+LONE = 64
 
 
 def namespace(array: Any) -> Any:
@@ -89,7 +91,7 @@ def cholesky(matrices: Any) -> Any:
 @conventions
 def definite_inverse(matrices: Matrices) -> tuple[Matrices, Array]:
     """The inverse and the log-determinant of matrices that need no pivoting: positive definite or triangular ones."""
-    if not 2 < (dim := matrices.shape[-1]) <= MEDIUM:
+    if (dim := matrices.shape[-1]) <= 2 or dim > (LONE if matrices.ndim == 2 else MEDIUM):
         return _inverse(matrices), _log_det(matrices)
 
     def eliminate(index: Array, state: tuple[Matrices, Array]) -> tuple[Matrices, Array]:

@@ -8,7 +8,7 @@ from jax.lax import stop_gradient
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.slopes import slope_of
+from nfist_jax.base.derivatives import with_derivative_of
 from nfist_jax.direct.axes import attempt_by_axes
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.driver import descend
@@ -16,6 +16,7 @@ from nfist_jax.direct.method import Attempt, Budget
 from nfist_jax.direct.nearby import Start, has_strayed, inherited_homing, is_overrun, start_for, tied_to
 from nfist_jax.direct.streaming import attempt_on, with_nodes
 from nfist_jax.direct.verdict import is_trusted, judge
+from nfist_jax.measures import Measure
 from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
@@ -41,6 +42,10 @@ def _descended(start: Start, homing: Homing | None, budget: Budget, *, is_warm: 
     return found._replace(flow=found.flow._replace(origin=origin))
 
 
+def _tied(task: Task, flow: Any, laws: tuple[Measure, ...]) -> Any:
+    return tied_to(task, stop_gradient(flow), stop_gradient(laws), laws)[0]
+
+
 def _following_solids(task: Task, flow: Streams, fixed: Streams) -> Streams:
     """The same streams, with a derivative in the solids."""
     keep_out, curves = task.barriers(), fixed.leg_blocks(0)[0]
@@ -59,7 +64,7 @@ def _dependence(*parts: Any) -> Scalar:
     """Zero, with a derivative of zero that JAX can see depends on every array in `parts`."""
     leaves = [leaf for leaf in jax.tree.leaves(parts) if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating)]
     firsts = [leaf.ravel()[0] for leaf in leaves]
-    return slope_of(lambda values: jnp.sum(jnp.where(False, values, 0)), jnp.stack(firsts))
+    return with_derivative_of(lambda values: jnp.sum(jnp.where(False, values, 0)), jnp.zeros(()), jnp.stack(firsts))
 
 
 @compiled
@@ -72,7 +77,7 @@ def refined(task: Task, near: Solution | None, budget: Budget) -> Solution:
     is_warm = near is not None and near._flow.kind == "streams"
     found = _descended(stop_gradient(start), homing, budget, is_warm=is_warm)
     fixed, is_steady = stop_gradient((found.flow, found.is_settled & (budget.steps != 0 or found.descent is None)))
-    flow: Any = tied_to(start.task, fixed, stop_gradient(start.laws), start.laws)[0]
+    flow = with_derivative_of(_tied, fixed, start.task._only(), fixed, start.laws)
     if homing is not None:
         flow = _following_solids(task, flow, fixed)
 

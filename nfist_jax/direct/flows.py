@@ -168,7 +168,7 @@ def _initial_state(weights: Any) -> State:
 
 def _survey(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, is_even: Any) -> Surveyed:
     process = process_of(task, setting.flow._replace(weights=weights))
-    return surveyed(process, folded(key, np.int32(0)), setting.sampling, is_even, ONLY_TURN)
+    return surveyed(process, key, setting.sampling, is_even, ONLY_TURN)
 
 
 @compiled
@@ -195,7 +195,7 @@ def _told(
         else:
             change = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, reply[1], found.survey)))
             own = reply[0] + (change - jax.lax.stop_gradient(change))
-        target = target_loss(task, flow, found.survey.end, folded(key, np.int32(1)), setting.sampling, penalty)
+        target = target_loss(task, flow, found.survey.end, key, setting.sampling, penalty)
         return (own + target) / energy_unit(task)
 
     return descent.step(state, objective, soap(schedule.rate, schedule.steps), key)

@@ -1,11 +1,14 @@
-"""Summarise weighted points by a Gaussian, and test that nothing was lost."""
+"""Summarise weighted points by a Gaussian, and test that nothing was lost. The tests take NumPy's arrays too."""
+
+import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
+import scipy
 from jaxtyping import Array, Bool, Float
 
 from nfist_jax.base.arrays import Points
+from nfist_jax.base.linalg import namespace
 from nfist_jax.measures.gaussian import Gaussian, unchecked
 
 Shares = Float[Array, " n"]
@@ -15,7 +18,7 @@ NEGLIGIBLE = 0.02
 
 
 def effective_count(shares: Shares) -> Array:
-    return 1 / jnp.sum(shares**2)
+    return 1 / (shares**2).sum()
 
 
 def chi_square_bound(freedom: float, sigmas: float) -> float:
@@ -39,41 +42,42 @@ def axis_gaussian(points: Points, shares: Shares) -> Gaussian:
 
 def _standardised(points: Points, shares: Shares) -> Points:
     centred = points - shares @ points
-    return centred / jnp.sqrt(shares @ centred**2 + 1e-30)
+    return centred / (shares @ centred**2 + 1e-30) ** 0.5
 
 
 def _departs(deviation: Array, variance: Array | float, count: Array) -> Bool[Array, ""]:
-    bound = (21 + 2 * jnp.log(deviation.size)) * variance / count
-    return jnp.any(deviation**2 > jnp.maximum(bound, NEGLIGIBLE**2))
+    xp = namespace(deviation)
+    bound = (21 + 2 * xp.log(deviation.size)) * variance / count
+    return xp.any(deviation**2 > xp.maximum(bound, NEGLIGIBLE**2))
 
 
 def is_uncorrelated(points: Points, shares: Shares) -> Bool[Array, ""]:
     z, count = _standardised(points, shares), effective_count(shares)
-    dim = z.shape[1]
-    correlation = jnp.triu((z.T * shares) @ z, 1)
-    together = (count - 1) * jnp.sum(correlation**2) > chi_square_bound(dim * (dim - 1) / 2, 4.5)
-    return ~(_departs(correlation, 1.0, count) | together & (jnp.max(jnp.abs(correlation)) > NEGLIGIBLE))
+    xp, dim = namespace(z), z.shape[1]
+    correlation = xp.triu((z.T * shares) @ z, 1)
+    together = (count - 1) * xp.sum(correlation**2) > chi_square_bound(dim * (dim - 1) / 2, 4.5)
+    return ~(_departs(correlation, 1.0, count) | together & (xp.max(xp.abs(correlation)) > NEGLIGIBLE))
 
 
 def is_bell_shaped(points: Points, shares: Shares) -> Bool[Array, ""]:
     """Whether uncorrelated points look normal along the axes, along diagonals, and in their distance from the mean."""
     z, count, dim = _standardised(points, shares), effective_count(shares), points.shape[1]
-    views = z
+    xp, views = namespace(z), z
     if dim > 1:
-        views = _standardised(jnp.concatenate([z, z[:, 1:] + z[:, :-1], z[:, 1:] - z[:, :-1]], axis=1), shares)
-    departs = jnp.array(False)
+        views = _standardised(xp.concatenate([z, z[:, 1:] + z[:, :-1], z[:, 1:] - z[:, :-1]], axis=1), shares)
+    departs = xp.array(False)
     for frequency in (2.0, 3.5):
         # The characteristic function, whose variances allow for the fitted mean and std.
-        decay = jnp.exp(-(frequency**2))
-        even = shares @ jnp.cos(frequency * views) - jnp.sqrt(decay)
+        decay = math.exp(-(frequency**2))
+        even = shares @ xp.cos(frequency * views) - decay**0.5
         departs |= _departs(even, (1 + decay**2) / 2 - decay * (1 + frequency**4 / 2), count)
-        departs |= _departs(shares @ jnp.sin(frequency * views), (1 - decay**2) / 2 - decay * frequency**2, count)
+        departs |= _departs(shares @ xp.sin(frequency * views), (1 - decay**2) / 2 - decay * frequency**2, count)
     if dim > 1:
         spread = 2 / (9 * dim)
-        level = ndtr((jnp.cbrt(jnp.mean(z**2, axis=1)) - 1 + spread) / spread**0.5)
-        waves = jnp.concatenate(
-            [wave(2 * jnp.pi * level[:, None] * jnp.array([1, 2])) for wave in (jnp.cos, jnp.sin)], 1
+        level = (jax.scipy.special if xp is jnp else scipy.special).ndtr(
+            (xp.cbrt(xp.mean(z**2, axis=1)) - 1 + spread) / spread**0.5
         )
+        waves = xp.concatenate([wave(2 * xp.pi * level[:, None] * xp.array([1, 2])) for wave in (xp.cos, xp.sin)], 1)
         departs |= _departs(shares @ waves, 0.5, count)
     return ~departs
 

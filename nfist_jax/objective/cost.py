@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, on_device
 from nfist_jax.base.compiling import compiled, is_tracing
-from nfist_jax.base.driving import constant, driven, each, folded
+from nfist_jax.base.driving import constant, driven, each
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.estimate import Estimate, Sampling, Turn, estimate, exact_sampling
 from nfist_jax.objective.process import centred
@@ -55,7 +55,7 @@ def _sampled(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicat
     task, flow = on_device((task, flow.padded()))
 
     def once(index: Any) -> Estimate:
-        return estimate(task, flow, folded(key, index // turns), sampling, Turn(index % turns, np.int32(turns)))
+        return estimate(task, flow, key, sampling, Turn(index, np.int32(turns)))
 
     # A derivative then needs one loop, and the memory of one estimate.
     estimates = each(jax.checkpoint(once) if is_tracing() else once, np.arange(replicates * turns))

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.base.compiling import brief, compiled
-from nfist_jax.base.slopes import slope_of
+from nfist_jax.base.derivatives import with_derivative_of
 from nfist_jax.flow.base import Ending, Flow, Request, Survey, Sweep, survey_along
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.draws import stratified_times, whitened_draws
@@ -41,7 +41,7 @@ class Sampling(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """One of so many estimates with the same key, whose times lie evenly between each other's."""
+    """The `number` of an estimate from one key. Runs `of` so many have times that lie evenly between each other's."""
 
     number: Any = 0
     of: Any = 1
@@ -78,7 +78,7 @@ def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None, turn:
     if knots is None:
         return stratified_times(key, sampling.nodes), jnp.full(sampling.nodes, 1 / sampling.nodes)
     # One shift for all the times integrates a sharp peak far better than one each.
-    shift, used = (turn.number + jax.random.uniform(key)) / turn.of, jnp.sum(knots < knots[-1])
+    shift, used = (turn.number % turn.of + jax.random.uniform(key)) / turn.of, jnp.sum(knots < knots[-1])
     places = (jnp.arange(sampling.nodes) + shift) / sampling.nodes * used
     intervals = jnp.minimum(places.astype(int), used - 1)
     widths = jnp.diff(knots)[intervals]
@@ -128,7 +128,10 @@ def _mean_costs(task: Task, t: Scalar | None, agents: Agents, shares: Array | No
     costs = terminal_costs(task, agents) if t is None else running_costs(task, t, agents)
     if shares is None:
         return costs
-    return {name: cost + slope_of(partial(_reweighted, name), task, t, agents, shares) for name, cost in costs.items()}
+    return {
+        name: cost + with_derivative_of(partial(_reweighted, name), jnp.zeros(()), task, t, agents, shares)
+        for name, cost in costs.items()
+    }
 
 
 class Surveyed(NamedTuple):
@@ -142,8 +145,8 @@ class Surveyed(NamedTuple):
 @compiled
 def surveyed(process: Process, key: PRNGKeyArray, sampling: Sampling, is_even: Any, turn: Turn) -> Surveyed:
     """The library's side of an estimate."""
-    draw_key, time_key = jax.random.split(key)
-    draw_key = draw_key if isinstance(turn.of, int) else jax.random.fold_in(draw_key, turn.number)
+    seeds = jnp.array([2 * turn.number, 2 * (turn.number // turn.of) + 1])
+    draw_key, time_key = jax.vmap(jax.random.fold_in, (None, 0))(key, seeds)
     times, durations = quadrature(time_key, sampling, process.flow.time_knots, turn)
     request = Request(draw_key, sampling.particles, times, durations, process.dynamics.noise, is_even)
     return Surveyed(_survey(process.initial, process.flow, request, sampling.scheme), times, durations)

@@ -2,13 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.driving import folded, hosted
+from nfist_jax.base.driving import hosted
 from nfist_jax.flow.base import Ending, Flow
 from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.measures.draws import balanced_draws
@@ -52,7 +51,8 @@ def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[
     each draw tells of its mode's weight, where a path gradient hears only from the few that land between modes. They
     have no noise once the laws agree.
     """
-    start_key, target_key = jax.random.split(key)
+    # The first two have served the survey.
+    start_key, target_key = jax.random.split(key, 4)[2:]
     one = jnp.ones(())
     reached, _ = stop_gradient(flow).forward(balanced_draws(task.initial, start_key, count), one)
     y = jnp.concatenate([reached, balanced_draws(task.target, target_key, count)])
@@ -93,7 +93,7 @@ def loss(
     task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
 ) -> tuple[Scalar, Scalar, Ending]:
     """The two parts of what descent minimises: the task's own costs, and its target's. Then the draws at the end."""
-    found = survey_for(task, flow, folded(key, np.int32(0)), sampling)
+    found = survey_for(task, flow, key, sampling)
     own = total(hosted(priced(task._only("drift", "running", "terminal"), found)))
     end = found.survey.end
-    return own, target_loss(task._only(), flow, end, folded(key, np.int32(1)), sampling, penalty), end
+    return own, target_loss(task._only(), flow, end, key, sampling, penalty), end

@@ -6,11 +6,12 @@ import flax.errors
 import jax
 import jax.numpy as jnp
 
-from nfist_jax.base.arrays import is_concrete
+from nfist_jax.base.arrays import is_concrete, on_host
 from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.record import Record, static
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.mixture import Wells
+from nfist_jax.measures.normality import is_bell_shaped, is_uncorrelated
 from nfist_jax.operators.coverage import Box, complaints, covers
 from nfist_jax.operators.design import LOOSE, Design
 from nfist_jax.operators.streams import outlined
@@ -21,6 +22,8 @@ from nfist_jax.solution.members import Solution
 
 # A gap that is not finite is stored as this, since JSON has no infinity.
 UNBOUNDED = 1e9
+# So many points show most clouds not to be Gaussian.
+GLANCE = 4096
 
 
 class Check(NamedTuple):
@@ -124,7 +127,16 @@ def may_cover(operator: Operator | None, task: Task) -> bool:
     """A quick test, which compiles no network. It is false if the task's shape or its clouds rule the operator out."""
     if operator is None or not reading_of(task).is_symmetric():
         return False
+    if not all(_may_be_gaussian(law) for law in task.laws() if isinstance(law, Cloud)):
+        return False
     return all(loss < 0.5 for loss in jax.device_get(operator._summarised(task)[1]).values())
+
+
+def _may_be_gaussian(cloud: Cloud) -> bool:
+    """By some of its points, on the host."""
+    points, weights = (leaf[:: -(-len(leaf) // GLANCE)] for leaf in on_host((cloud.points, cloud.weights)))
+    shares = weights / (weights.sum() + 1e-30)
+    return not weights.any() or bool(is_uncorrelated(points, shares) and is_bell_shaped(points, shares))
 
 
 def require_task(task: Any) -> None:

@@ -41,7 +41,7 @@ def _rasters(keep_out: KeepOut, padded: KeepOut, laws: Sequence[Mixture]) -> Ite
             if side <= FIRST_NODES
             else cell * 2 ** np.ceil(np.log2(side / FIRST_NODES))
         )
-        is_aligned = not keep_out.clearance > 0 and not maps[0].yaw and len(keep_out.solids) == 1
+        is_aligned = not float(keep_out.clearance) and not float(maps[0].yaw) and len(keep_out.solids) == 1
         finest = max(
             cell if is_aligned else cell * np.clip(2 * side / FINEST_NODES, 1 / 32, 1 / 4), cell * side / FINEST_NODES
         )

@@ -65,6 +65,7 @@ def _in_own_frame(name: str, question: Question, x: Points) -> Any:
         "velocity": lambda: flow.fields(initial, x, phase).velocities / horizon,
         "drift": lambda: process.agents_at(x, phase).drifts,
         "agents": lambda: process.agents_at(x, phase)._replace(points=origin + x),
+        "positions": lambda: motion.rollout(process, x, question.elapsed(question.times), origin).positions,
         "rollout": lambda: motion.rollout(process, x, question.elapsed(question.times), origin),
     }
     return members[name]()

@@ -8,9 +8,9 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar, as_count, as_key, as_points, as_scalar, floats, is_concrete
 from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.derivatives import refusing
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.record import Record, static
-from nfist_jax.base.slopes import refusing
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.cost import Cost, cost_of
 from nfist_jax.objective.gap import Gap, gap_of

@@ -40,7 +40,8 @@ def shift_for(members: Any, weights: Any, changes: Any) -> Any:
     curvature = (members * weights) @ members.T / xp.outer(roots, roots)
     # The groups' constraints overlap, so the curvature is singular without a little damping.
     damped = curvature + (1e-9 if xp is np else 1e-4) * xp.eye(len(roots))
-    return (linalg.inverse(damped) @ (changes / roots) / roots) @ members
+    inverse = np.linalg.inv(damped) if xp is np else linalg.definite_inverse(damped)[0]
+    return (inverse @ (changes / roots) / roots) @ members
 
 
 def balanced(logits: Any, members: Any, shares: Any, steps: int) -> Any:

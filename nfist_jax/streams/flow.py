@@ -215,18 +215,18 @@ class Streams(Flow):
         """The law can be drawn from at any time, so nothing is integrated."""
         count, dim = len(request.times), len(self.origin)
         normals, levels = balanced_noise(request.key, dim, request.draws, count + END_ROWS)
-        # Only a plain bridge has closed-form costs. They are all in the energy, so one idle draw a time is enough.
-        first = count if self.costs is not None and not self.grows else 0
-        is_even = request.is_even | (jnp.arange(count + END_ROWS) >= count)
+        # Only a plain bridge has closed-form costs. They are all in the energy, and a lone stream's need no draws.
+        is_known = self.costs is not None and not self.grows
+        first = count if is_known and self.log_weights.shape[1] == 1 else 0
+        is_even = request.is_even | is_known | (jnp.arange(count + END_ROWS) >= count)
         rows = (each[first:] for each in (jnp.append(request.times, jnp.ones(END_ROWS)), normals, levels, is_even))
         drawn = self._over_times(functools.partial(self._drawn, request.noise), *rows)
         points, log_density, shares = (each[-END_ROWS:] for each in (drawn.points, drawn.log_density, drawn.shares))
         end = Ending(points.reshape(-1, dim), log_density.ravel(), shares.ravel() / END_ROWS)
-        if self.costs is None or not first:
-            return jax.tree.map(lambda leaf: leaf[:count], drawn)._replace(end=end)
+        if self.costs is None or not is_known:
+            return jax.tree.map(lambda leaf: leaf[:count], drawn)._replace(energy=None, end=end)
         energy = jnp.sum(jnp.exp(self.log_weights) * self.costs, axis=1) @ (1 / jnp.diff(self.stops))
-        if self.log_weights.shape[1] > 1:
-            energy -= request.durations @ self._over_times(self._saving, request.times, normals[:count], levels[:count])
+        energy += 0 if first else request.durations @ drawn.energy[:count]
         points = jnp.broadcast_to(self.origin, (count, 1, dim))
         return Survey(points, jnp.zeros(points.shape[:2]), jnp.zeros_like(points), None, energy, end)
 
@@ -235,27 +235,23 @@ class Streams(Flow):
         size = max(each for each in range(1, size + 1) if len(inputs[0]) % each == 0)
         return jax.lax.map(jax.checkpoint(lambda each: function(*each)), inputs, batch_size=size)
 
-    def _saving(self, t: Scalar, normals: Array, levels: Array) -> Scalar:
-        """Where streams overlap, an agent follows their mean drift, which costs less than following one of them."""
-        now = self.at(t)
-        x, members = now.draws(normals, levels)
-        own, blended = (now.blend(x, shares, 1, self.noise) for shares in (members, now.shares(x)[0]))
-        # Ones, with the derivative in the streams' weights that the draws alone do not feel.
-        odds = jnp.exp(now.log_weights - stop_gradient(now.log_weights)) @ members
-        return jnp.sum((own - blended) ** 2, axis=0) @ odds / (2 * odds.sum())
-
     def _drawn(self, noise: Scalar, t: Scalar, normals: Array, levels: Array, is_even: Array) -> Any:
-        """Uneven draws favour light streams and far tails, since only those meet a stiff wall."""
+        """Uneven draws favour light streams and far tails, since only those meet a stiff wall.
+
+        Where streams overlap, an agent follows their mean drift. The `energy` is what that saves, as a negative cost.
+        """
         now = self.at(t)
         chances = stop_gradient(jax.nn.log_softmax(now.log_weights / (2 - is_even)))
         normals, odds = _widened(normals, levels, now.blocks[0].means[0].size, is_even)
         x, members = now._replace(log_weights=chances).draws(normals, levels)
         odds *= jnp.exp(now.log_weights - chances) @ members
         shares, log_density = now.shares(x)
-        points, drifts = self.origin + self.outer(x), self.outer(now.blend(x, shares, 1, noise))
+        points, drifts = self.origin + self.outer(x), now.blend(x, shares, 1, noise)
         growth, mass = self.growth(points, t) if self.grows else None, jnp.exp(self.log_mass(t))
         odds /= odds.sum()
-        return Survey(points, log_density, drifts, odds, None, None, mass, growth)  # type: ignore[arg-type]
+        saved = None if self.costs is None else jnp.sum((now.blend(x, members, 1, noise) - drifts) ** 2, axis=0) @ odds
+        energy = None if saved is None else -saved / 2
+        return Survey(points, log_density, self.outer(drifts), odds, energy, None, mass, growth)  # type: ignore[arg-type]
 
     def carry(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
         """Through each leg's part of the way, which may be empty."""

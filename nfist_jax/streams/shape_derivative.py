@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, norm
-from nfist_jax.base.slopes import slope_of
+from nfist_jax.base.derivatives import with_derivative_of
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.streams.curves import Curves, Frames, metric_of
 
@@ -48,4 +48,4 @@ def giving_way(curves: Curves, origin: Point, keep_out: KeepOut, *, has_free_end
         wanted = _keeping_room(curves.nodes, origin, keep_out)
         return metric_of(curves, has_free_end=has_free_end).response(curves.pull_towards(wanted))
 
-    return slope_of(moves, curves, origin, keep_out, shape=curves.nodes.shape)
+    return with_derivative_of(moves, jnp.zeros_like(curves.nodes), curves, origin, keep_out)

@@ -1,32 +1,33 @@
-"""Derivatives that are not those of the arithmetic: one that is added to a value, and one that is refused."""
+"""Derivatives that are not those of the arithmetic: one that is lent to a value, and one that is refused."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
 
 from nfist_jax.base.arrays import Scalar, conventions
 
-
-def slope_of(function: Callable[..., Array], *arguments: Any, shape: tuple[int, ...] = ()) -> Array:
-    """Zeros of its `shape`, with the derivative of `function(*arguments)`. It runs only if that is asked for."""
-    return _zeros(function, shape, arguments)
+R = TypeVar("R")
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _zeros(function: Callable[..., Array], shape: tuple[int, ...], arguments: tuple[Any, ...]) -> Array:
-    return jnp.zeros(shape)
+def with_derivative_of(function: Callable[..., R], value: R, *arguments: Any) -> R:
+    """`value`, with the derivative of `function(*arguments)`. That runs only if the derivative is asked for."""
+    return _valued(function, jax.lax.stop_gradient(value), arguments)
 
 
-@_zeros.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _valued(function: Callable[..., Any], value: Any, arguments: tuple[Any, ...]) -> Any:
+    return value
+
+
+@_valued.defjvp
 @conventions
-def _slope(function: Callable[..., Array], shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return jnp.zeros(shape), jax.jvp(function, *primals, *tangents)[1]
+def _derivative(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return primals[0], jax.jvp(function, primals[1], tangents[1])[1]
 
 
 # A tangent that raises once it is used. So a value that is only returned beside the gradient does no harm.
