@@ -92,7 +92,7 @@ def maps(folder: str) -> dict[str, float]:
         Path(folder, "small_warehouse.yaml"): ([-5.9, -9.0], [1.2, 7.1], 40),
         Path(folder, "warehouse-10-20-10-2-2.map"): ([8.0, 9.0], [160.0, 70.0], 200),
     }
-    found = {}
+    found: dict[str, float] = {}
     for path, (start, end, horizon) in trips.items():
         ends = {name: {"mean": mean, "std": 0.15} for name, mean in (("initial", start), ("target", end))}
         rest = {"gamma": 0.01, "clearance": 0.25, "horizon": horizon, "obstacles": [{"map": str(path.resolve())}]}
@@ -117,5 +117,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for module in ("ndimage", "spatial", "sparse.csgraph"):
         importlib.import_module(f"scipy.{module}")
-    assert nf.solve and nf.Problem and nf.Game  # The library imports them on first use.
+    _ = nf.solve, nf.Problem, nf.Game  # The library imports them on first use.
     print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

@@ -7,9 +7,11 @@ from pathlib import Path
 import chex
 import jax
 import numpy as np
+import pytest
 from scipy.stats import norm
 
 import nfist_jax as nf
+from nfist_jax.base import compiling
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "docs" / "examples"
@@ -89,13 +91,15 @@ def line_sinkhorn(start, target, gamma, kl_weight=None):
 
 @contextlib.contextmanager
 def compilations():
-    """Yields a list that gains an entry for each compilation."""
+    """Yields a list that gains an entry for each compilation, and for each kernel that the store may have had."""
     seen = []
     handler, logger = logging.Handler(), logging.getLogger("jax._src.interpreters.pxla")
     handler.emit = lambda record: seen.append(record.getMessage()[:60]) if "Compiling" in record.getMessage() else None
     logger.addHandler(handler)
     try:
-        with jax.log_compiles():
+        with jax.log_compiles(), pytest.MonkeyPatch.context() as patch:
+            built = compiling._built
+            patch.setattr(compiling, "_built", lambda call, shapes: seen.append(call) or built(call, shapes))
             yield seen
     finally:
         logger.removeHandler(handler)

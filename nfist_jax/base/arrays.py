@@ -112,12 +112,6 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def usual_size(count: int) -> int:
-    """The next of 128, 256, 512, 1,024, 1,536, 2,048, 3,072 and so on. Counts padded to one share compiled code."""
-    step = 2 ** max((count - 1).bit_length() - (2 if count > 1024 else 0), 7)
-    return -(-count // step) * step if 100 < count <= 2**17 else count
-
-
 def size_class(count: int) -> int:
     """The next of 1, 10, 25, 50, 100, 128, 192, 256, 384 and so on. Counts of points padded to one share a kernel."""
     step = 2 ** max((count - 1).bit_length() - 2, 0)

@@ -23,7 +23,7 @@ from nfist_jax.direct.unsteered import following, is_drifting
 from nfist_jax.flow.base import Ending, Flow, Survey
 from nfist_jax.flow.stack import Stack
 from nfist_jax.measures import Gaussian
-from nfist_jax.objective.estimate import GAUSS_NODES, ONLY_TURN, Sampling, Surveyed, priced, surveyed
+from nfist_jax.objective.estimate import GAUSS_NODES, ONLY_TURN, Sampling, Surveyed, costs_of, surveyed
 from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty, target_loss
 from nfist_jax.objective.process import process_of
 from nfist_jax.objective.task_side import total
@@ -178,7 +178,7 @@ def _asked(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, step: 
 
 @compiled
 def _reply(task: Task, found: Surveyed) -> tuple[Scalar, Survey]:
-    return jax.value_and_grad(lambda survey: total(priced(task, found._replace(survey=survey))))(found.survey)
+    return jax.value_and_grad(lambda survey: total(costs_of(task, found._replace(survey=survey))))(found.survey)
 
 
 @compiled
@@ -191,7 +191,7 @@ def _told(
     def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
         found, flow = _survey(task, setting, weights, key, is_even), setting.flow._replace(weights=weights)
         if reply is None:
-            own = total(priced(task, found))
+            own = total(costs_of(task, found))
         else:
             change = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, reply[1], found.survey)))
             own = reply[0] + (change - jax.lax.stop_gradient(change))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, as_array, as_rows, is_concrete, usual_size
+from nfist_jax.base.arrays import Point, Points, as_array, as_rows, is_concrete, size_class
 from nfist_jax.base.record import Rule, finite, non_negative
 from nfist_jax.measures.base import Measure, weight_rule
 from nfist_jax.measures.columns import column_names, matched, stray_rows
@@ -82,7 +82,8 @@ class Cloud(Measure):
 
     def padded(self, size: int | None = None) -> "Cloud":
         """With weightless points up to a usual size, if it is concrete."""
-        extra = (size or usual_size(len(self.points))) - len(self.points)
+        count = len(self.points)
+        extra = (size or (size_class(count) if 100 < count <= 2**17 else count)) - count
         if extra <= 0 or not is_concrete(self):
             return self
         points, weights = np.asarray(self.points), np.asarray(self.weights)

@@ -1,6 +1,7 @@
 """Summarise weighted points by a Gaussian, and test that nothing was lost. The tests take NumPy's arrays too."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -74,9 +75,8 @@ def is_bell_shaped(points: Points, shares: Shares) -> Bool[Array, ""]:
         departs |= _departs(shares @ xp.sin(frequency * views), (1 - decay**2) / 2 - decay * frequency**2, count)
     if dim > 1:
         spread = 2 / (9 * dim)
-        level = (jax.scipy.special if xp is jnp else scipy.special).ndtr(
-            (xp.cbrt(xp.mean(z**2, axis=1)) - 1 + spread) / spread**0.5
-        )
+        special: Any = jax.scipy.special if xp is jnp else scipy.special
+        level = special.ndtr((xp.cbrt(xp.mean(z**2, axis=1)) - 1 + spread) / spread**0.5)
         waves = xp.concatenate([wave(2 * xp.pi * level[:, None] * xp.array([1, 2])) for wave in (xp.cos, xp.sin)], 1)
         departs |= _departs(shares @ waves, 0.5, count)
     return ~departs

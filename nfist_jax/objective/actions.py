@@ -123,8 +123,8 @@ def _is_clear(solids: KeepOut, points: Float[Array, "m n d"]) -> Bool[Array, "m 
 def _terminal_costs(task: Task, agents: Agents, others: Agents) -> tuple[Each, Each]:
     """With the log of the density over that of a soft target, which they include."""
     mean, (count, dim) = others.points.mean(axis=0), agents.points.shape
-    priced = first_variation(task, None, _crowd(others, 0, LARGE_CROWD, mean), mean)
-    costs = jax.lax.map(priced, agents, batch_size=min(count, 64) if dim > 16 else count)[0]
+    variation = first_variation(task, None, _crowd(others, 0, LARGE_CROWD, mean), mean)
+    costs = jax.lax.map(variation, agents, batch_size=min(count, 64) if dim > 16 else count)[0]
     if task.kl_weight is None:
         return costs, 0 * costs
     log_ratios = agents.log_density - task.target.log_density_at(agents.points)

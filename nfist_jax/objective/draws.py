@@ -1,4 +1,4 @@
-"""The draws that price streams: randomly shifted lattices of normals, widened so that they meet stiff walls."""
+"""The draws of a step of descent: randomly shifted lattices of normals, widened so that they meet stiff walls."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

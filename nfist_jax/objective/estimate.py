@@ -153,7 +153,7 @@ def surveyed(process: Process, key: PRNGKeyArray, sampling: Sampling, is_even: A
 
 
 @compiled
-def priced(task: Task, found: Surveyed) -> Costs:
+def costs_of(task: Task, found: Surveyed) -> Costs:
     """The task's side of an estimate: all the parts of the cost but that of a soft target."""
     (survey, times, durations), end = found, found.survey.end
     agents = Agents(survey.points, survey.log_density, survey.drifts / task.horizon)
@@ -193,7 +193,7 @@ def survey_for(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, tu
 def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn: Turn = ONLY_TURN) -> Estimate:
     """The cost's parts, from one survey of the flow."""
     found = survey_for(task, flow, key, sampling, turn)
-    parts = priced(task._only("drift", "running", "terminal"), found)
+    parts = costs_of(task._only("drift", "running", "terminal"), found)
     if task.target is None:
         return Estimate(parts, None)
     missed, divergence = _at_target(task.target, task.kl_weight, found.survey.end)

@@ -152,8 +152,8 @@ def _fitted(
         gradient, hessian = moments(features, xp.where(is_start, even, _tilted(xp.where(is_alive, now, -1e30))[0]))
         gradient = xp.where(is_start, (even * (now - even @ now)) @ features, gradient)
         if charged is not None:
-            price, stiffness = moments(charged, xp.where(is_start, even, _tilted(-softness * charged @ fit)[0]))
-            gradient += xp.where(is_start, softness * stiffness @ fit, -price)
+            charge, stiffness = moments(charged, xp.where(is_start, even, _tilted(-softness * charged @ fit)[0]))
+            gradient += xp.where(is_start, softness * stiffness @ fit, -charge)
             hessian += softness * stiffness
         way = linalg.inverse(hessian + 1e-4 * xp.eye(count)) @ gradient
         # While one path holds nearly all the weight, the bound is flat, and Newton's step would overshoot every trial.

@@ -11,7 +11,7 @@ from nfist_jax.base.driving import hosted
 from nfist_jax.flow.base import Ending, Flow
 from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.measures.draws import balanced_draws
-from nfist_jax.objective.estimate import Sampling, divergence_from, priced, survey_for
+from nfist_jax.objective.estimate import Sampling, costs_of, divergence_from, survey_for
 from nfist_jax.objective.task_side import total
 from nfist_jax.problems.task import Task
 
@@ -94,6 +94,6 @@ def loss(
 ) -> tuple[Scalar, Scalar, Ending]:
     """The two parts of what descent minimises: the task's own costs, and its target's. Then the draws at the end."""
     found = survey_for(task, flow, key, sampling)
-    own = total(hosted(priced(task._only("drift", "running", "terminal"), found)))
+    own = total(hosted(costs_of(task._only("drift", "running", "terminal"), found)))
     end = found.survey.end
     return own, target_loss(task._only(), flow, end, key, sampling, penalty), end

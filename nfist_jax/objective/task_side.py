@@ -73,11 +73,11 @@ def first_variation(
     """The whole of `joining`'s cost, and its gradient. A planner also counts the density that the agent adds."""
     heeded = joining(task, t, crowd, mean)
 
-    def priced(agent: Agents) -> tuple[Scalar, Agents]:
+    def variation(agent: Agents) -> tuple[Scalar, Agents]:
         cost, gradients = jax.value_and_grad(lambda agent: total(heeded(agent)))(agent)
         return cost if task.is_selfish else cost + gradients.log_density, gradients
 
-    return priced
+    return variation
 
 
 @brief

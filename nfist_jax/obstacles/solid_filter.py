@@ -46,8 +46,8 @@ class Homing(NamedTuple):
 def _room_and_normal(keep_out: KeepOut, x: Points) -> tuple[Float[Array, " n"], Points]:
     """In forward mode, along both axes at once. XLA's CPU code for the reverse is ten times slower."""
     axes = jnp.repeat(jnp.eye(2, dtype=x.dtype), len(x), axis=0)
-    room, slopes = map(materialised, jax.jvp(keep_out.room, (jnp.tile(x, (2, 1)),), (axes,)))
-    return room[: len(x)], unit(slopes.reshape(2, -1).T)
+    room, gradients = map(materialised, jax.jvp(keep_out.room, (jnp.tile(x, (2, 1)),), (axes,)))
+    return room[: len(x)], unit(gradients.reshape(2, -1).T)
 
 
 def _as_far_as_clear(keep_out: KeepOut, x: Points, y: Points, margin: Scalar) -> tuple[Points, Bool[Array, " n"]]:

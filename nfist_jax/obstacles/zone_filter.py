@@ -103,19 +103,19 @@ class ZoneFilter(NamedTuple):
 
     def steer(self, lag: Array, x: Points, drift: Points, t: Scalar) -> tuple[Array, Points]:
         zones, *_, dt, rate, size, jitter = self
-        (distances, normals, slopes), is_on = zones.walls(x), zones.radius > 0
+        (distances, normals, gradients), is_on = zones.walls(x), zones.radius > 0
         inside = jnp.any(distances < zones.radius, axis=0)
         lag = jnp.where(inside, jnp.inf, lag)
         wanted = jnp.where((is_on & (lag > PATIENCE * size))[:, None], self._rerouted(x, t, inside), drift)
         # The barrier stands one step's noise outside the zone, so that `confine` seldom has to act.
-        barrier = distances**2 - (zones.radius + jnp.minimum(jitter * slopes, 0.1 * zones.radius)) ** 2
-        safe = least_change(wanted, normals, -rate * barrier / (2 * jnp.maximum(distances, 1e-3) * slopes))
+        barrier = distances**2 - (zones.radius + jnp.minimum(jitter * gradients, 0.1 * zones.radius)) ** 2
+        safe = least_change(wanted, normals, -rate * barrier / (2 * jnp.maximum(distances, 1e-3) * gradients))
         safe = jnp.where((is_on & ~inside)[:, None], safe, wanted)
         return lag + norm(safe - wanted) * dt, safe
 
     def confine(self, lag: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
-        zones, (distances, normals, slopes) = self.zones, self.zones.walls(x)
-        moved = x + least_change(proposal - x, normals, (1.002 * zones.radius - distances) / slopes)
+        zones, (distances, normals, gradients) = self.zones, self.zones.walls(x)
+        moved = x + least_change(proposal - x, normals, (1.002 * zones.radius - distances) / gradients)
         # The margin is for rounding: a point must be outside by any way of measuring.
         wider = zones._replace(radius=1.0005 * zones.radius)
         moved = jnp.where((wider.contain(moved) | zones.cut(x, moved))[:, None], x, moved)

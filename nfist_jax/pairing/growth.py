@@ -20,8 +20,8 @@ LENGTH, REACHED = 1.5, 0.9
 LEAST_SHARE = 0.02
 # What is left of a component with no descendant. It stays where it is, so that its points do too.
 REMNANT = 1e-4
-# The least heat of the plan, which keeps Sinkhorn's rounds few.
-LEAST_HEAT = 4e-3
+# The least temperature of the plan, which keeps Sinkhorn's rounds few.
+COLDEST = 4e-3
 
 
 def _distances(start: Side, end: Side) -> np.ndarray:
@@ -39,11 +39,11 @@ def usual_length(sides: Sequence[Side]) -> float:
     return LENGTH * float(max(reaches))
 
 
-def _plan(angles: np.ndarray, early: np.ndarray, late: np.ndarray, heat: float) -> np.ndarray:
+def _plan(angles: np.ndarray, early: np.ndarray, late: np.ndarray, temperature: float) -> np.ndarray:
     """With only the pairs that matter to one of their ends. Those out of reach are zero."""
     is_near = angles < np.pi / 2
     costs = -2 * np.log(np.cos(np.where(is_near, angles, np.pi / 2 - 1e-4)))
-    plan = is_near * sinkhorn(costs, early, late, max(heat, LEAST_HEAT), rounds=400, firmness=(1.0, 1.0))
+    plan = is_near * sinkhorn(costs, early, late, max(temperature, COLDEST), rounds=400, firmness=(1.0, 1.0))
     worth = np.maximum(*(plan / (plan.sum(axis=axis, keepdims=True) + 1e-300) for axis in (0, 1)))
     is_best = (plan == plan.max(axis=0)) | (plan == plan.max(axis=1, keepdims=True))
     least = max(LEAST_SHARE, np.sort(worth, axis=None)[-min(MOST_STREAMS // 2, worth.size)])

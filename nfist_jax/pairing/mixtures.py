@@ -26,7 +26,7 @@ FINENESS = 0.15
 # A component is cut along an axis if the odds of its destinations change by this much over one standard deviation.
 LEAST_TILT = 0.3
 # Components that overlap already blur the plan, so it is made colder than the noise alone would make it.
-HEAT = 0.5
+COOLING = 0.5
 TRACED_ROUNDS = 40
 
 
@@ -101,7 +101,7 @@ def paired(
     """The streams, and the component that each starts and ends on. It joins only `allowed` pairs, if those will do."""
     costs = pair_costs(start, end, noise)
     plan = sinkhorn(
-        np.where(allowed, costs, costs + 3 * np.ptp(costs)), start.weights, end.weights, HEAT * 2 * noise, rounds=100
+        np.where(allowed, costs, costs + 3 * np.ptp(costs)), start.weights, end.weights, COOLING * 2 * noise, rounds=100
     )
     plan = sparse(plan, start.weights, end.weights, most)
     rows, columns = np.nonzero(plan)

@@ -11,7 +11,7 @@ STAGES, COLDEST = 6, 2e-3
 
 
 def sinkhorn(
-    costs: Any, rows: Any, columns: Any, heat: Any, rounds: int = 25, firmness: tuple[Any, Any] = (None, None)
+    costs: Any, rows: Any, columns: Any, temperature: Any, rounds: int = 25, firmness: tuple[Any, Any] = (None, None)
 ) -> Any:
     """The entropic plan between the masses `rows` and `columns`. It takes NumPy's arrays or JAX's.
 
@@ -22,7 +22,7 @@ def sinkhorn(
     rows, columns = rows.astype(costs.dtype) + 1e-30, columns.astype(costs.dtype) + 1e-30
     f, g = costs @ columns / columns.sum(), rows @ costs / rows.sum()
     spread = xp.abs(costs - f[:, None] - g + rows @ f / rows.sum()).mean() + 1e-30
-    heat, g = xp.maximum(heat, COLDEST * spread * (firmness[0] is None)), g * (firmness[1] is None)
+    temperature, g = xp.maximum(temperature, COLDEST * spread * (firmness[0] is None)), g * (firmness[1] is None)
 
     def scaling(potential: Any, sums: Any, firm: Any, stage: Any) -> Any:
         return (
@@ -31,9 +31,11 @@ def sinkhorn(
             else sums ** (-firm / (firm + stage)) * xp.exp(xp.clip(-potential / (firm + stage), -60, 60))
         )
 
-    stages = STAGES if xp is not np else 1 + int(np.log(max(spread / heat, 1)) / np.log(3) + 0.9)
+    stages = STAGES if xp is not np else 1 + int(np.log(max(spread / temperature, 1)) / np.log(3) + 0.9)
     for index in range(stages):
-        stage = (heat * xp.maximum(spread / heat, 1) ** ((stages - 1 - index) / max(stages - 1, 1))).astype(costs.dtype)
+        stage = (
+            temperature * xp.maximum(spread / temperature, 1) ** ((stages - 1 - index) / max(stages - 1, 1))
+        ).astype(costs.dtype)
         f = (costs - g).min(axis=1)
         g = (costs - f[:, None]).min(axis=0)
         # Far smaller entries would be denormal numbers, which are slow.

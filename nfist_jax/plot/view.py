@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from matplotlib import colormaps
 
-from nfist_jax.base.arrays import on_device
+from nfist_jax.base.arrays import as_array
 from nfist_jax.base.timeline import moments
 from nfist_jax.solution.evaluation import on_points, question_of
 from nfist_jax.solution.members import Solution
@@ -57,7 +57,7 @@ def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
     starts = np.asarray(solution._starts(jax.random.key(0), int(np.clip(2**20 // dim, 16, PARTICLES))))
     times = moments(task.calendar(), TIMES)
     question = question_of(task, solution._flow, task.as_times(times, "times"))
-    positions = np.asarray(on_points("positions", task, question, on_device(starts)))
+    positions = np.asarray(on_points("positions", task, question, as_array(starts, "starts")))
     if dim <= 2:
         return View(
             solution, np.eye(dim), list(labels) if len(labels) == dim else ["x", "y"][:dim], times, starts, positions

@@ -212,8 +212,8 @@ class Problem(Task):
     def check_functions(self) -> None:
         if not is_concrete(self):
             return
-        values, slopes = jax.device_get(_trials(self.frozen()))
-        for results, fault in ((values, "returned NaN or infinity"), (slopes, "has a gradient that is not finite")):
+        values, gradients = jax.device_get(_trials(self.frozen()))
+        for results, fault in ((values, "returned NaN or infinity"), (gradients, "has a gradient that is not finite")):
             for name in SIGNATURES:
                 if not np.isfinite(results[name]).all():
                     raise ValueError(f"{name} {fault} at points that the population visits; make it smooth and finite")

@@ -62,8 +62,8 @@ def _likely_pairs(scene: Scene, outward: _Trees) -> np.ndarray:
     """A plan between the ends' components. Descent settles it, so it is warm enough to hold every pair that may do."""
     (rows, columns), speed = scene.shares, float(scene.lattice.slowness.min())
     costs = (outward.costs[:, scene.nodes[1]] / speed) ** 2 / (2 * scene.horizon)
-    heat = 2 * scene.gamma + 2 * scene.width**2 / scene.horizon + 0.04 * costs.min(axis=0).mean()
-    plan = sinkhorn(costs, rows, columns, heat, rounds=100)
+    temperature = 2 * scene.gamma + 2 * scene.width**2 / scene.horizon + 0.04 * costs.min(axis=0).mean()
+    plan = sinkhorn(costs, rows, columns, temperature, rounds=100)
     plan = np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan)
     plan = sparse(plan, rows, columns, 2 * (len(rows) + len(columns)))
     spare = TUNING.spare * (2 * plan.size <= TUNING.fewest_streams)

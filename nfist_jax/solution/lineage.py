@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, is_concrete, padded, usual_size
+from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, is_concrete, padded, size_class
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.base.limits import require_memory
 from nfist_jax.flow.base import Flow
@@ -62,7 +62,7 @@ def _survey(question: Question, x: Points) -> tuple[Array, ...]:
 
 
 def _padded(x: Any) -> Any:
-    return padded(x, usual_size(len(x)))
+    return padded(x, size_class(len(x)))
 
 
 def _strays(question: Question, x: Points) -> tuple[np.ndarray, np.ndarray]:

@@ -43,7 +43,7 @@ def _basis(t: Array, near: list[Array]) -> Float[Array, "... 4"]:
     return jnp.stack(values, axis=-1)
 
 
-def _with_slopes(t: Array, near: list[Array]) -> tuple[Array, Array]:
+def _with_rates(t: Array, near: list[Array]) -> tuple[Array, Array]:
     return jax.jvp(lambda t: _basis(t, near), (t,), (jnp.ones_like(t),))
 
 
@@ -51,14 +51,14 @@ def basis_at(t: Scalar, knots: Times) -> tuple[Array, Array, Array]:
     """The interval that holds `t`, and the weights of its four nodes in a value and a rate there."""
     interval = jnp.sum((knots[1:-1] <= t) & (knots[1:-1] < knots[-1]))
     near = jax.lax.dynamic_slice_in_dim(jnp.pad(knots, 2, mode="edge"), interval, 6)
-    return interval, *_with_slopes(t, list(near))
+    return interval, *_with_rates(t, list(near))
 
 
 def stencil(knots: Times, shares: Float[Array, "intervals points"]) -> tuple[Array, Array, Array]:
     """The times at these `shares` of each interval, and the weights of its four nodes in a value and a rate there."""
     padded, count = jnp.pad(knots, 2, mode="edge"), len(knots) - 1
     t = knots[:-1, None] + shares * jnp.diff(knots)[:, None]
-    return t, *_with_slopes(t, [padded[first : first + count, None] for first in range(6)])
+    return t, *_with_rates(t, [padded[first : first + count, None] for first in range(6)])
 
 
 def gathered(weights: Float[Array, "intervals points 4"], nodes: Array) -> Array:
@@ -97,11 +97,11 @@ class Curves(NamedTuple):
         return self.nodes.shape[-4:-1]
 
     def at(self, t: Scalar, rest: Scalar, noise: Scalar) -> Moving:
-        interval, values, slopes = basis_at(t, self.knots)
+        interval, values, rates = basis_at(t, self.knots)
         nodes = jax.lax.dynamic_slice_in_dim(self.nodes, interval, ORDER)
         # From the first of the nodes, so that a short interval far from the origin keeps its rate's digits.
         changes = nodes - nodes[0]
-        return moving(nodes[0] + jnp.tensordot(values, changes, 1), jnp.tensordot(slopes, changes, 1))
+        return moving(nodes[0] + jnp.tensordot(values, changes, 1), jnp.tensordot(rates, changes, 1))
 
     def pull_towards(self, moves: Frames) -> Frames:
         """The force on the nodes if the cost's valley were moved by `moves`."""
@@ -148,7 +148,7 @@ def steady_rates(nodes: Frames, knots: Times) -> Frames:
 class Metric(NamedTuple):
     """The cost's Hessian in a stream's nodes, roughly: block-tridiagonal, and factorised as `(1 + E) D (1 + E)^T`.
 
-    `inverses` are the blocks of `1 / D`, which are zero where a node is held. `links` tie each node to the next.
+    `inverses` are the blocks of `1 / D`, which are zero where a node is pinned. `links` tie each node to the next.
     """
 
     inverses: Matrices
@@ -174,7 +174,7 @@ class Metric(NamedTuple):
         return self._up(self._down(forces))
 
     def extension(self, first: Array, last: Array) -> Frames:
-        """The cheapest move of all the nodes in which the held ends move by `first` and `last`."""
+        """The cheapest move of all the nodes in which the pinned ends move by `first` and `last`."""
         blank = jnp.zeros((len(self.links), *first.shape))
         return self._up(self._down(blank.at[1].set(self.links[0] * first)).at[0].set(first).at[-1].add(last))
 

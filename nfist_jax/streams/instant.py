@@ -34,8 +34,8 @@ def _mixed(block: Moving, shares: Each, gains: Array, offsets: Array, x: Piece) 
     """The mean over the streams of `offset + gain @ x`. A block that all the streams share has one entry."""
     if _is_small(block):
         maps = jnp.concatenate([gains, offsets[..., None]], axis=-1)[:, 0]
-        *slopes, level = jnp.split(maps.T.reshape(-1, len(maps)) @ shares, x.shape[1] + 1)
-        return functools.reduce(jnp.add, map(jnp.multiply, slopes, jnp.unstack(x[0])), level)
+        *columns, level = jnp.split(maps.T.reshape(-1, len(maps)) @ shares, x.shape[1] + 1)
+        return functools.reduce(jnp.add, map(jnp.multiply, columns, jnp.unstack(x[0])), level)
     if len(gains) > 1 and x.shape[1] == 1:
         return gains[..., 0, 0].T @ shares * x[:, 0] + offsets[..., 0].T @ shares
     values = (offsets[..., None] + _applied(gains, x)).reshape(len(gains), -1, x.shape[-1])
@@ -51,10 +51,8 @@ def _squares(block: Moving, precisions: Array, x: Piece) -> Each:
     apart = [row - mean[:, None] for row, mean in zip(rows, means.T, strict=True)]
     exact = sum(precisions[:, i, j, None] * a * b for i, a in enumerate(apart) for j, b in enumerate(apart))
     # Expanded in powers of x it is one product, with a cheap derivative. That cancels too much to give the value.
-    pulls = linalg.product(precisions, means[..., None])[..., 0]
-    terms = jnp.concatenate(
-        [precisions.reshape(len(means), -1), -2 * pulls, jnp.sum(pulls * means, 1, keepdims=True)], 1
-    )
+    aims = linalg.product(precisions, means[..., None])[..., 0]
+    terms = jnp.concatenate([precisions.reshape(len(means), -1), -2 * aims, jnp.sum(aims * means, 1, keepdims=True)], 1)
     powers = jnp.stack([*(a * b for a in rows for b in rows), *rows, jnp.ones_like(rows[0])])
     return _valued(stop_gradient(exact), terms, powers)
 
@@ -98,19 +96,19 @@ class Instant(NamedTuple):
         total = powers.sum(axis=0)
         return powers * materialised(1 / total), top + jnp.log(total) + shared - len(x) * np.log(2 * np.pi) / 2
 
-    def _blends(self, x: Columns, shares: Each, motion: float, pull: Array | float) -> list[Columns]:
+    def _blends(self, x: Columns, shares: Each, motion: float, noise: Array | float) -> list[Columns]:
         blended = []
         for block, precisions, piece in zip(self.blocks, self.precisions, self._cut(x), strict=True):
             # About the block's own centre, so that a narrow law far from the origin keeps its digits.
             centre = stop_gradient(block.means[jnp.argmax(self.log_weights) if len(block.means) > 1 else 0])
-            gains = linalg.product(motion * block.fluxes - pull * jnp.eye(centre.shape[-1]), precisions)
+            gains = linalg.product(motion * block.fluxes - noise * jnp.eye(centre.shape[-1]), precisions)
             offsets = motion * block.velocities - linalg.product(gains, (block.means - centre)[..., None])[..., 0]
             blended.append(_mixed(block, shares, gains, offsets, piece - centre[..., None]))
         return blended
 
-    def blend(self, x: Columns, shares: Each, motion: float, pull: Array | float) -> Columns:
-        """The mean over the streams of `motion` times the velocity plus `pull` times the score."""
-        return jnp.concatenate(self._blends(x, shares, motion, pull))
+    def blend(self, x: Columns, shares: Each, motion: float, noise: Array | float) -> Columns:
+        """The mean over the streams of `motion` times the velocity plus `noise` times the score."""
+        return jnp.concatenate(self._blends(x, shares, motion, noise))
 
     def pulled_back(
         self, x: Columns, shares: Each, noise: Array, on_drifts: Columns | None, on_density: Array

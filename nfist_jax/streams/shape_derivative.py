@@ -30,9 +30,9 @@ def _keeping_room(frames: Frames, origin: Point, keep_out: KeepOut) -> Frames:
     normals = jax.grad(lambda x: stop_gradient(keep_out).room(x).sum())(points).reshape(offsets.shape)
 
     # Each wall is taken as flat. It lies `heights` stds from the mean, and is touched at the `contacts`.
-    slopes = normals @ factors
-    heights = (stop_gradient(room) - jnp.sum(normals * offsets, axis=-1)) / norm(slopes)
-    contacts = -(jnp.clip(heights, 0, 6) / norm(slopes))[..., None] * slopes
+    gradients = normals @ factors
+    heights = (stop_gradient(room) - jnp.sum(normals * offsets, axis=-1)) / norm(gradients)
+    contacts = -(jnp.clip(heights, 0, 6) / norm(gradients))[..., None] * gradients
     pressures = jax.nn.softmax(-(jnp.clip(heights, -1e3, 1e3) ** 2) / 2, axis=-1)
 
     effects = (normals[..., None] * jnp.insert(contacts, 0, 1, axis=-1)[..., None, :]).reshape(*room.shape, 6)

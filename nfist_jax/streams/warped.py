@@ -30,8 +30,8 @@ class Warped(NamedTuple):
         """Each Gaussian's points are mapped by a shear, and then by a scale for each axis."""
         plain, (interval, *local) = self.bridges.at(t, rest, noise), basis_at(t, self.knots)
         blank, eye = jnp.zeros(len(self.knots) + ORDER - 2), jnp.eye(self.shape[-1])
-        basis, slopes = (jax.lax.dynamic_update_slice_in_dim(blank, each, interval, 0)[1:] for each in local)
-        shape, shape_rate = self.shapes @ basis, self.shapes @ slopes
+        basis, rates = (jax.lax.dynamic_update_slice_in_dim(blank, each, interval, 0)[1:] for each in local)
+        shape, shape_rate = self.shapes @ basis, self.shapes @ rates
         scale, growth = jnp.exp(jnp.sum(shape * eye, axis=-1))[..., None], jnp.sum(shape_rate * eye, axis=-1)[..., None]
         warp = scale * (eye + jnp.tril(shape, -1))
         warp_rate = growth * warp + scale * jnp.tril(shape_rate, -1)
@@ -39,7 +39,7 @@ class Warped(NamedTuple):
         flux = product(product(warp_rate, plain.covs) + product(warp, plain.fluxes), warp.mT)
         stds = jnp.sqrt(jnp.sum(covs * eye, axis=-1))
         turn = jnp.tril(self.turns @ basis, -1) * stds[..., None] * stds[..., None, :]
-        means, velocities = plain.means + self.shifts @ basis, plain.velocities + self.shifts @ slopes
+        means, velocities = plain.means + self.shifts @ basis, plain.velocities + self.shifts @ rates
         return Moving(means, covs, velocities, flux + turn - turn.mT)
 
 
