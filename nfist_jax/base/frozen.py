@@ -71,18 +71,27 @@ def _copied(value: Any, seen: dict[int, Any]) -> Any:
     return new
 
 
-@conventions
-def _traced(function: Callable[..., Any], example: tuple[Any, ...]) -> Any:
-    """The same under any mesh."""
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        return jax.jit(lambda *arguments: function(*arguments), keep_unused=True).trace(*example)
+def _differentiated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Its value, and a derivative in all its floating arguments."""
+    leaves, structure = jax.tree.flatten(arguments)
+    moving = {place: leaf for place, leaf in enumerate(leaves) if jax.dtypes.issubdtype(leaf.dtype, np.floating)}
+
+    def call(moving: dict[int, Any]) -> Any:
+        return function(*jax.tree.unflatten(structure, [moving.get(place, leaf) for place, leaf in enumerate(leaves)]))
+
+    return jax.jvp(call, (moving,), (moving,))
 
 
 @conventions
-def _digest(traced: Any) -> str:
-    """The program's first line, which counts the devices, is left out."""
+def _digest(function: Callable[..., Any], example: tuple[Any, ...]) -> str:
+    """The same under any mesh. Two functions with the same values may have other rules for their derivatives."""
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        return hashlib.sha256(traced.lower().as_text().partition("\n")[2].encode()).hexdigest()
+        try:
+            lowered = jax.jit(lambda *given: _differentiated(function, *given), keep_unused=True).lower(*example)
+        except Exception:  # It need not have a derivative in the time, or in its parameters.
+            lowered = jax.jit(lambda *given: function(*given), keep_unused=True).lower(*example)
+    # The first line counts the devices.
+    return hashlib.sha256(lowered.as_text().partition("\n")[2].encode()).hexdigest()
 
 
 def inputs_read(function: Callable[..., Any], example: Callable[[], tuple[Any, ...]]) -> list[bool]:
@@ -90,12 +99,8 @@ def inputs_read(function: Callable[..., Any], example: Callable[[], tuple[Any, .
     if isinstance(function, Frozen):
         return function.reads
     program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example()).jaxpr
-    return _reads(program, len(program.invars))
-
-
-def _reads(program: Any, count: int) -> list[bool]:
     used = {id(each) for each in [*program.outvars, *(each for step in program.eqns for each in step.invars)]}
-    return [id(each) in used for each in program.invars[len(program.invars) - count :]]
+    return [id(each) in used for each in program.invars]
 
 
 class Frozen:
@@ -104,9 +109,9 @@ class Frozen:
     A module's or a class's attributes are not copied. So unless it `is_checked`, a call first makes sure of those.
     """
 
-    def __init__(self, function: Callable[..., Any], example: tuple[Any, ...], traced: Any) -> None:
-        self.function, self.example, self.digest = _copied(function, {}), example, _digest(traced)
-        self.reads, self.is_checked = _reads(traced.jaxpr.jaxpr, len(jax.tree.leaves(example))), False
+    def __init__(self, function: Callable[..., Any], example: tuple[Any, ...]) -> None:
+        self.function, self.example, self.digest = _copied(function, {}), example, _digest(function, example)
+        self.reads, self.is_checked = inputs_read(function, lambda: example), False
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self.digest == other.digest
@@ -115,7 +120,7 @@ class Frozen:
         return hash(self.digest)
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self.is_checked and _digest(_traced(self.function, self.example)) != self.digest:
+        if not self.is_checked and _digest(self.function, self.example) != self.digest:
             raise ValueError("it reads a module's or a class's attribute that has changed since; pass that in params")
         self.is_checked = True
         return self.function(*arguments)
@@ -136,10 +141,9 @@ def frozen(function: Callable[..., Any], example: Callable[[], tuple[Any, ...]])
     vars(fresh)["function"] = function
     try:
         vars(fresh)["reads_tracers"] = is_transformed() and not is_concrete(jax.make_jaxpr(fresh)(*example()).consts)
-        traced = None if vars(fresh)["reads_tracers"] else _traced(function, example())
+        return fresh if vars(fresh)["reads_tracers"] else Frozen(function, example())
     except Exception:  # The caller reports a faulty function by name, when it calls it.
         return fresh
-    return fresh if traced is None else Frozen(function, example(), traced)
 
 
 def is_same_function(one: Any, other: Any) -> bool:

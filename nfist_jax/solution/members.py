@@ -289,7 +289,8 @@ class Solution(Record):
         Args:
             key: The seed of the noise.
             x: Points `(n, d)` at the time `start`.
-            steps: How many. Each leg between two snapshots gets as many as any other.
+            steps: How many. Each leg between two snapshots gets as many as any other. With fewer steps than legs,
+                the paths still pass every snapshot, but only some are shown.
             start: `None` is the first time.
 
         Returns:
@@ -349,7 +350,7 @@ class Solution(Record):
 
         Args:
             key: The seed of the draws.
-            paths: How many paths to simulate, at least.
+            paths: How many paths to simulate, at least. It is 64 or more.
 
         Returns:
             `.excess`, in the cost's units; `.relative`, which is that over the sum of the absolute `cost().parts`; and

@@ -5,11 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from nfist_jax.base.arrays import conventions, floats, is_concrete
+from nfist_jax.base.arrays import conventions, first_key, floats, is_concrete
 from nfist_jax.base.compiling import brief
+from nfist_jax.base.driving import each
 from nfist_jax.base.record import Record
 from nfist_jax.measures import Gaussian
+from nfist_jax.objective.process import particles_at, process_of
 from nfist_jax.operators.paper import condition
+from nfist_jax.problems.custom import PROBE_POINTS, Problem
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import named_numbers
 from nfist_jax.prompts.table import reading_of
@@ -30,6 +33,28 @@ def _fingerprint(task: Task) -> dict[str, jax.Array]:
 
 
 fingerprint = brief(_fingerprint)
+
+
+@brief
+def _probed(task: Problem, phases: Any, points: Any, log_density: Any) -> dict[str, jax.Array]:
+    return jax.vmap(task.probe)(points, log_density, phases * task.horizon)
+
+
+def _visited(solution: Solution) -> tuple[Any, ...] | None:
+    """Places where the population goes, and the values of a `Problem`'s functions there."""
+    task, phases = solution._task, np.linspace(0, 1, 33, dtype=solution._task.horizon.dtype)
+    if not isinstance(task, Problem) or solution.in_range.ndim:
+        return None
+    process = process_of(task, solution._flow.padded())
+    points, log_density, _ = each(lambda phase: particles_at(process, first_key(), PROBE_POINTS, phase), phases)
+    return phases, points, log_density, _probed(task.frozen(), phases, points, log_density)
+
+
+def _require_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
+    for part in saved | given:
+        old, new = (floats(values.get(part, np.nan)) for values in (saved, given))
+        if old.shape != new.shape or not np.allclose(old, new, rtol=1e-3, atol=1e-5 * np.abs(old).max(initial=0)):
+            raise ValueError(f"task differs from the one that was solved, in {part}; give that one, or solve again")
 
 
 def _encoded(node: Any, arrays: Arrays) -> Any:
@@ -94,10 +119,7 @@ def _own_task(name: str, task: Task | None, measures: dict[str, Any], saved: dic
     for part, law in measures.items():
         if type(law) is type(ours := getattr(task, part)) is Gaussian:
             given[part], saved[part] = (np.r_[each.mean, np.diag(each.covariance())] for each in (ours, law))
-    for part in saved | given:
-        old, new = (floats(each.get(part, np.nan)) for each in (saved, given))
-        if old.shape != new.shape or not np.allclose(old, new, rtol=1e-3, atol=1e-5 * np.abs(old).max(initial=0)):
-            raise ValueError(f"task differs from the one that was solved, in {part}; give that one, or solve again")
+    _require_same(saved, given)
     return task._replace(**measures)
 
 
@@ -105,11 +127,14 @@ def stored_solution(solution: Solution) -> tuple[Any, Arrays]:
     if not is_concrete(solution):
         raise ValueError("a solution cannot be saved under jit, vmap or grad; return it first")
     arrays: Arrays = {}
-    return _encoded(solution, arrays), arrays
+    return _encoded(solution, arrays) | {"visited": _encoded(_visited(solution), arrays)}, arrays
 
 
 def restored_solution(description: Any, arrays: Arrays, task: Task | None, version: int) -> Solution:
     solution = _decoded(from_format_1(description, arrays) if version == 1 else description, arrays, task)
     if task is not None and task.name != solution._task.name:
         raise ValueError(f"this solution is of a {solution._task.name!r} task, but task is {task.name!r}; omit task")
+    if visited := _decoded(description.get("visited"), arrays, None):
+        *places, values = visited
+        _require_same(*jax.tree.map(np.nan_to_num, (values, _probed(solution._task, *places))))
     return solution

@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -73,3 +74,12 @@ def test_a_subclass_of_problem_keeps_the_drift_and_the_params_that_its_own_hooks
     plain = nf.solve(nf.Bridge(START, TARGET, 0.3))
     windy = plain._replace(_task=Windy(START, 0.3, target=TARGET, params=np.array([1.0, 2.0])))
     np.testing.assert_allclose(plain.drift([0.0, 1.0], 0.5) - windy.control([0.0, 1.0], 0.5), [1, 2], rtol=1e-4)
+
+
+def test_an_edit_of_a_derivative_alone_is_another_function():
+    def with_slope(slope):
+        line = jax.custom_jvp(lambda x: x)
+        line.defjvps(lambda change, *_: slope * change)
+        return nf.Problem(START, 0.3, running_cost=lambda x, u, *_: u @ u + line(x[0])).frozen().running_cost
+
+    assert with_slope(1.0) == with_slope(1.0) != with_slope(0.5)

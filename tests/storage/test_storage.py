@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import chex
+import jax
 import numpy as np
 import pytest
 
@@ -128,3 +129,18 @@ def test_saving_again_keeps_every_file_of_the_users(seed, saved):
     assert {file: file.read_bytes() for file in mine} == mine
     assert not (ours / "_METADATA").exists()
     assert_same(nf.load(saved), nf.pretrained("bridge"))
+
+
+def test_a_cost_that_was_edited_far_along_the_way_is_refused_by_load(tmp_path):
+    ends = nf.Gaussian(1.0, std=0.5), nf.Gaussian(22.0, std=0.5)
+
+    def task(height):
+        def running_cost(x, control, *_):
+            return control @ control / 2 + height * jax.numpy.exp(-2 * (x[0] - 17) ** 2)
+
+        return nf.Problem(ends[0], 0.3, target=ends[1], running_cost=running_cost)
+
+    nf.save(nf.solve(nf.Bridge(*ends, 0.3))._replace(_task=task(0.0)), tmp_path / "trip")
+    assert nf.load(tmp_path / "trip", task=task(0.0)).transport(1.0, 1.0) == pytest.approx(22, abs=0.01)
+    with pytest.raises(ValueError, match="differs from the one that was solved, in running_cost"):
+        nf.load(tmp_path / "trip", task=task(300.0))
