@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Times
 from nfist_jax.measures import Gaussian, Measure
@@ -16,14 +16,15 @@ def stratified_times(key: PRNGKeyArray, count: int) -> Times:
     return (jnp.arange(count) + jax.random.uniform(key, (count,))) / count
 
 
-def _lattice(key: PRNGKeyArray, count: int, dim: int) -> Points:
-    """Randomly shifted points in the unit cube: evenly spaced on the first axis, a Kronecker sequence on the rest."""
+def lattice(shifts: Float[Array, "*batch d"], count: int) -> Float[Array, "*batch n d"]:
+    """In the unit cube, with random `shifts`: evenly spaced on the first axis, a Kronecker sequence on the rest."""
+    dim = shifts.shape[-1]
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / max(dim, 2))
     steps = np.append(1 / count, ratio ** -np.arange(1.0, dim))
     points = jnp.asarray(np.arange(count)[:, None] * steps % 1, float)
-    return jnp.clip((points + jax.random.uniform(key, (dim,))) % 1, 1e-7, 1 - 1e-7)
+    return jnp.clip((points + shifts[..., None, :]) % 1, 1e-7, 1 - 1e-7)
 
 
 def balanced_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
@@ -31,7 +32,9 @@ def balanced_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
     normal_key, level_key = jax.random.split(key)
     half, dim = -(-count // 2), measure.dim
     if dim <= LATTICE_AXES and isinstance(measure, Gaussian):
-        return measure.from_normals(ndtri(_lattice(normal_key, 2 * half, dim))[:, ::-1], jnp.zeros(2 * half))
+        return measure.from_normals(
+            ndtri(lattice(jax.random.uniform(normal_key, (dim,)), 2 * half))[:, ::-1], jnp.zeros(2 * half)
+        )
     normals = jax.random.normal(normal_key, (half, dim))
     return measure.from_normals(jnp.concatenate([normals, -normals]), jnp.tile(stratified_times(level_key, half), 2))
 

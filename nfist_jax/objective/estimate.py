@@ -145,8 +145,8 @@ class Surveyed(NamedTuple):
 @compiled
 def surveyed(process: Process, key: PRNGKeyArray, sampling: Sampling, is_even: Any, turn: Turn) -> Surveyed:
     """The library's side of an estimate."""
-    seeds = jnp.array([2 * turn.number, 2 * (turn.number // turn.of) + 1])
-    draw_key, time_key = jax.vmap(jax.random.fold_in, (None, 0))(key, seeds)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.array([turn.number, turn.number // turn.of]))
+    draw_key, time_key = jax.vmap(jax.random.fold_in)(keys, jnp.arange(2))
     times, durations = quadrature(time_key, sampling, process.flow.time_knots, turn)
     request = Request(draw_key, sampling.particles, times, durations, process.dynamics.noise, is_even)
     return Surveyed(_survey(process.initial, process.flow, request, sampling.scheme), times, durations)

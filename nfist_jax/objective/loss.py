@@ -51,8 +51,8 @@ def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[
     each draw tells of its mode's weight, where a path gradient hears only from the few that land between modes. They
     have no noise once the laws agree.
     """
-    # The first two have served the survey.
-    start_key, target_key = jax.random.split(key, 4)[2:]
+    # The first has served the survey.
+    _, start_key, target_key = jax.random.split(key, 3)
     one = jnp.ones(())
     reached, _ = stop_gradient(flow).forward(balanced_draws(task.initial, start_key, count), one)
     y = jnp.concatenate([reached, balanced_draws(task.target, target_key, count)])

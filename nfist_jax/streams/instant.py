@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import conventions, materialised
+from nfist_jax.measures.draws import LATTICE_AXES, lattice
 from nfist_jax.streams.bridges import Moving, Transition
 
 Columns = Float[Array, "d n"]
@@ -155,8 +156,11 @@ def instant_of(log_weights: Array, blocks: tuple[Moving, ...]) -> Instant:
 
 
 def balanced_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tuple[Array, Array]:
-    """For `Instant.draws`: mirrored pairs of normals, at evenly spaced levels."""
+    """For `Instant.draws`: mirrored pairs of normals, at evenly spaced levels. On few axes, a batch is lattices."""
     half = -(-count // 2)
-    uniform = jax.random.uniform(key, (*batch, dim + 1, half), minval=1e-7)
+    if batch and dim <= LATTICE_AXES:
+        uniform = lattice(jax.random.uniform(key, (*batch, dim + 1)), half).mT
+    else:
+        uniform = jax.random.uniform(key, (*batch, dim + 1, half), minval=1e-7)
     normals, levels = jax.scipy.special.ndtri(uniform[..., 1:, :]), (jnp.arange(half) + uniform[..., 0, :1]) / half
     return jnp.concatenate([normals, -normals], axis=-1), jnp.concatenate([levels, levels], axis=-1)
