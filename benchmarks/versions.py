@@ -19,7 +19,7 @@ from experiments import timing
 from experiments.report import ROOT
 
 PARTS = ("members", "training", "two_hills", "first_calls", "near", "clouds", "wide_clouds", "sharp_wells")
-VISITED = ("reef", "harbours", "crowded_reef", "spirals")
+VISITED = ("reef", "harbours", "crowded_reef", "regulator", "spirals")
 SCENES = ("tunnel", "neck", "four_to_eight", "cup", "maze", "rooms")
 # The last release before kernels were stored.
 RELEASE = "b61b72d"
@@ -62,7 +62,7 @@ def _measured(tree: Path, part: str, *arguments: object) -> dict[str, float]:
 
         if part in VISITED:
             empty, filled = (worker("visits.py", "visits", part, edition) for edition in (0, 2))
-            return empty | {f"{name}, with a filled store": filled[name] for name in filled if "first" in name}
+            return empty | {f"{name}, with a filled store": seconds for name, seconds in filled.items()}
         if part == "maps":
             return worker("visits.py", part, *arguments)
         return _commands(tree, cache) if part == "command" else worker("worker.py", part, "jit", *arguments)

@@ -53,6 +53,13 @@ def crowded_reef(edition: int) -> nf.Game:
     return nf.Game(START, 0.25, running_cost=running_cost, target=TARGET)
 
 
+def regulator(edition: int) -> nf.Problem:
+    def running_cost(x: Any, control: Any, *_: Any) -> Any:
+        return control @ control / 2 + (1 + edition) * (x[0] - x[1]) ** 2
+
+    return nf.Problem(START, 0.25, running_cost=running_cost, target=TARGET)
+
+
 def spirals(edition: int) -> nf.Bridge:
     random, count = np.random.default_rng(edition), 1700 + 900 * edition
     turns, noise = random.uniform(1, 6, size=(2, count)), 0.2 * random.normal(size=(2, count, 2))
@@ -74,12 +81,14 @@ def visit(task: Any, count: int = 100) -> dict[str, float]:
 
 
 def visits(name: str, edition: str) -> dict[str, float]:
-    """The first visit of a process, the first `overview`, a visit after an edit, and the best of five warm ones."""
+    """A process's first visit and `overview`. Edition 0 goes on to an edit, and to the best of five warm visits."""
     task, overview = globals()[name], nf.plot.overview
     first = visit(task(int(edition)))
     found = {"first solve": first["solve"], "first visit": first["visit"]}
     found["first overview"] = _timed(overview, nf.solve(task(int(edition))))[1]
-    edited = task(int(edition) + 1)
+    if int(edition):
+        return found
+    edited = task(1)
     found["visit after an edit"] = visit(edited, 90)["visit"]
     warm = [visit(edited, 90) for _ in range(5)]
     return found | {f"warm {call}": min(each[call] for each in warm) for call in first}

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar, first_key, floats, on_device
+from nfist_jax.base.arrays import Scalar, first_key, floats
 from nfist_jax.base.compiling import brief, compiled, is_own
-from nfist_jax.base.driving import driven, each, folded, repeat
+from nfist_jax.base.driving import driven, each, folded
 from nfist_jax.base.record import Record, static
 from nfist_jax.descent import step as descent
 from nfist_jax.descent.soap import soap
@@ -19,14 +19,13 @@ from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.initial_flows import affine_stack, full_stack
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.probing import looks_quadratic
+from nfist_jax.direct.quadratic import as_quadratic
 from nfist_jax.direct.unsteered import following, is_drifting
-from nfist_jax.flow.base import Ending, Flow, Survey
+from nfist_jax.flow.base import Ending, Flow
 from nfist_jax.flow.stack import Stack
 from nfist_jax.measures import Gaussian
-from nfist_jax.objective.estimate import GAUSS_NODES, ONLY_TURN, Sampling, Surveyed, costs_of, surveyed
-from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty, target_loss
-from nfist_jax.objective.process import process_of
-from nfist_jax.objective.task_side import total
+from nfist_jax.objective.estimate import GAUSS_NODES, ONLY_TURN, Sampling, quadrature
+from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
 from nfist_jax.problems.task import Task
 
 PARTICLES = 64
@@ -41,6 +40,8 @@ SETTLED = {"exact": 1e-5, "random": 5e-3}
 TARGET_KL = 0.25
 # The sets of draws that judge a round. A costly tear that they all miss carries under 1e-4 of the population.
 REPLICATES = 256
+# With more axes, a quadratic cost's matrices would take longer to apply than the task's own functions.
+MOST_EXPANDED_AXES = 32
 
 
 class Round(NamedTuple):
@@ -64,10 +65,11 @@ class Appraisal(NamedTuple):
 
 
 class Setting(Record):
-    """The flow whose weights descend, and how its cost is estimated."""
+    """The flow whose weights descend, how its cost is estimated, and a task without functions that costs the same."""
 
     flow: Flow
     sampling: Sampling = static()
+    stand_in: Task | None = None
 
 
 @brief
@@ -101,13 +103,19 @@ def _exact(task: Task) -> Sampling:
     return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
 
 
+@brief
+def _exact_times(flow: Flow, sampling: Sampling) -> Array:
+    return quadrature(first_key(), sampling, flow.time_knots, ONLY_TURN)[0]
+
+
 def is_quadratic_along(attempt: Attempt) -> bool:
     """Whether two unlike sets of points with the same mean and covariance give the same cost."""
     task, few = attempt.task, _exact(attempt.task)
     if task.is_quadratic():
         return True
     many = few._replace(particles=2 * few.particles + 256)
-    (first, unit), (second, _) = (appraise(task, attempt.flow, rule) for rule in (few, many))
+    first, unit = appraise(attempt.setting and attempt.setting.stand_in or task, attempt.flow, few)
+    second, _ = appraise(task, attempt.flow, many)
     return math.isclose(first.losses[0], second.losses[0], rel_tol=2e-5, abs_tol=2e-5 * unit)
 
 
@@ -166,51 +174,23 @@ def _initial_state(weights: Any) -> State:
     return descent.init(weights, soap(1.0, 1))
 
 
-def _survey(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, is_even: Any) -> Surveyed:
-    process = process_of(task, setting.flow._replace(weights=weights))
-    return surveyed(process, key, setting.sampling, is_even, ONLY_TURN)
-
-
 @compiled
-def _asked(task: Task, setting: Setting, weights: Any, key: PRNGKeyArray, step: Array, is_even: Any) -> Surveyed:
-    return _survey(task, setting, weights, jax.random.fold_in(key, step), is_even)
+def _descended(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, count: Any) -> State:
+    def step(_: Array, state: State) -> State:
+        penalty = PENALTY * (schedule.first_penalty / PENALTY) ** (1 - state.step / schedule.steps)
 
+        def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
+            own, target, _ = loss(task, setting.flow._replace(weights=weights), key, setting.sampling, penalty)
+            return (own + target) / energy_unit(task)
 
-@compiled
-def _reply(task: Task, found: Surveyed) -> tuple[Scalar, Survey]:
-    return jax.value_and_grad(lambda survey: total(costs_of(task, found._replace(survey=survey))))(found.survey)
+        return descent.step(state, objective, soap(schedule.rate, schedule.steps), key)
 
-
-@compiled
-def _told(
-    task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, is_even: Any, reply: Any
-) -> State:
-    """`reply` has the task's own costs and their gradient in the survey. Without one, they are found here."""
-    penalty = PENALTY * (schedule.first_penalty / PENALTY) ** (1 - state.step / schedule.steps)
-
-    def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
-        found, flow = _survey(task, setting, weights, key, is_even), setting.flow._replace(weights=weights)
-        if reply is None:
-            own = total(costs_of(task, found))
-        else:
-            change = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, reply[1], found.survey)))
-            own = reply[0] + (change - jax.lax.stop_gradient(change))
-        target = target_loss(task, flow, found.survey.end, key, setting.sampling, penalty)
-        return (own + target) / energy_unit(task)
-
-    return descent.step(state, objective, soap(schedule.rate, schedule.steps), key)
+    return jax.lax.fori_loop(0, count, step, state)
 
 
 def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, count: int) -> State:
-    """The seam costs a second pass through the flow, which a task with no function of the user's is spared."""
-    has_seam, is_even = is_own(task._only()) and not is_own(task), on_device(np.bool_(task.is_coupled()))
-    bare = task._only() if has_seam else task
-
-    def step(state: State) -> State:
-        reply = _reply(task, _asked(bare, setting, state.params, key, state.step, is_even)) if has_seam else None
-        return _told(bare, setting, state, key, schedule, is_even, reply)
-
-    return repeat(count, step, state)
+    """Asking the task at each of so many steps would take longer than compiling it with the flow."""
+    return _descended(setting.stand_in or task, setting, state, key, schedule, np.int32(count))
 
 
 def _conclude(attempt: Attempt, state: State, schedule: Round) -> Attempt:
@@ -252,7 +232,10 @@ def affine_flow(task: Task, hints: Hints) -> Attempt | None:
     task = task._smoothed() if task.target is None else task
     if not all(isinstance(law, Gaussian) for law in task.laws()) or not (task.is_quadratic() or looks_quadratic(task)):
         return None
-    return _attempt(task, affine_stack(task, hints.couplings.blank(task)), _exact(task))
+    flow, stand_in = affine_stack(task, hints.couplings.blank(task)), None
+    if not is_own(task) and task.initial.dim <= MOST_EXPANDED_AXES:
+        stand_in = as_quadratic(task, _exact_times(flow, _exact(task)))
+    return Attempt(task, flow, ON_FLOW, Setting(flow, _exact(task), stand_in))
 
 
 def is_last_resort(task: Task, gap: float, tolerance: float) -> bool:
