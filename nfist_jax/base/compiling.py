@@ -95,7 +95,7 @@ def is_tracing(tree: Any = None) -> bool:
 def _own_name(value: Any) -> str:
     """What tells a value of the library's from all others, in any process. One of the user's raises a `LookupError`."""
     if isinstance(value, type | types.FunctionType):
-        if value.__module__.partition(".")[0] in ("nfist_jax", "builtins") and "<" not in value.__qualname__:
+        if value.__module__.partition(".")[0] in ("nfist_jax", "optax", "builtins") and "<" not in value.__qualname__:
             return f"{value.__module__}.{value.__qualname__}"
     elif isinstance(value, tuple | list):
         parts = map(repr if value in SHIPPED else _own_name, value)

@@ -8,6 +8,7 @@ import contextlib
 import copyreg
 import functools
 import hashlib
+import importlib.metadata
 import os
 import pickle
 import platform
@@ -26,6 +27,8 @@ from jax.stages import Compiled
 
 LARGEST_BYTES = 256 * 2**20
 ENTRY = re.compile(r"[0-9a-f]{64}\.\w+")
+# Beside JAX, those whose code may end up in a kernel.
+PACKAGES = ("flax", "optax", "numpy", "scipy")
 # Settings of JAX's that cannot change a kernel, or that `conventions` overrides.
 UNRELATED = re.compile(r"cache|log_|logging|traceback|matmul_precision|rank_promotion|transfer_guard")
 
@@ -62,7 +65,8 @@ def _machine() -> tuple[Any, ...]:
     with contextlib.suppress(OSError):
         text = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
         processor = repr(re.findall(r"^(?:model|cpu family|flags|Features|CPU part).*", text, re.MULTILINE))
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
+    packages = [each.version for name in PACKAGES for each in importlib.metadata.distributions(name=name)]
+    versions = sys.version, jax.__version__, jaxlib.__version__, *packages, device.client.platform_version
     return *versions, platform.machine(), processor, cores(), device.device_kind, device.id, jax.device_count()
 
 

@@ -7,7 +7,7 @@ With `z` for an agent's place, drift and log-density, each from some origin, the
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,4 +72,5 @@ def as_quadratic(task: Task, phases: Times) -> Quadratic:
     origin, times = task.initial.centre(), phases * task.horizon
     running = jax.vmap(lambda t: _form(functools.partial(running_costs, task, t), origin))(times)
     terminal = _form(functools.partial(terminal_costs, task), origin)
-    return Quadratic(task.initial, task.horizon, task.gamma, times, running, terminal, task.target, task.kl_weight)  # type: ignore[call-arg]
+    fields: Any = task.initial, task.horizon, task.gamma, times, running, terminal, task.target, task.kl_weight
+    return Quadratic(*fields)

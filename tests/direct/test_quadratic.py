@@ -1,13 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import nfist_jax as nf
 from nfist_jax.direct.quadratic import as_quadratic
 from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs, total
 
 
+@jax.numpy_rank_promotion("allow")
 def test_a_quadratic_task_and_its_stand_in_cost_the_same_for_any_population():
     random = np.random.default_rng(0)
     matrix = random.normal(size=(2, 2))
@@ -23,9 +23,6 @@ def test_a_quadratic_task_and_its_stand_in_cost_the_same_for_any_population():
     phases = jnp.array([0.1, 0.5, 0.8])
     stand_in = as_quadratic(task, phases)
     agents = Agents(*(jnp.asarray(3 * random.normal(size=shape), float) for shape in [(7, 2), 7, (7, 2)]))
-    with jax.numpy_rank_promotion("allow"):
-        for t in 2 * phases:
-            assert total(running_costs(stand_in, t, agents)) == pytest.approx(
-                total(running_costs(task, t, agents)), 1e-5
-            )
-        assert total(terminal_costs(stand_in, agents)) == pytest.approx(total(terminal_costs(task, agents)), 1e-5)
+    for t in 2 * phases:
+        np.testing.assert_allclose(*(total(running_costs(each, t, agents)) for each in (stand_in, task)), rtol=1e-5)
+    np.testing.assert_allclose(*(total(terminal_costs(each, agents)) for each in (stand_in, task)), rtol=1e-5)
