@@ -175,8 +175,13 @@ def _is_known(option: tuple[str, Any]) -> bool:
     return True
 
 
-def _options(use: Use) -> dict[str, Any] | None:
-    """Those that this version of XLA knows."""
+def _options(call: Call) -> dict[str, Any] | None:
+    """Those that this version of XLA knows.
+
+    A user's function is never "brief": unoptimised code can round one expression in two ways, and the derivative of
+    `min` or `max` is then NaN.
+    """
+    use = "usual" if call.use == "brief" and call.own_name() is None else call.use
     return dict(filter(_is_known, CPU_OPTIONS[use].items())) or None if jax.default_backend() == "cpu" else None
 
 
@@ -201,7 +206,7 @@ def _built(call: Call, shapes: Any) -> Kernel:
         return Kernel(loaded.out_info, lambda: loaded)
     if entry:  # What JAX's own cache gives back cannot be stored again, and it has never seen this name.
         flat.__name__ += f"_{uuid.uuid4().hex}"
-    lowered, options = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes[1:])), _options(call.use)
+    lowered, options = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes[1:])), _options(call)
     return Kernel(lowered.out_info, _compilers.submit(_finished, lowered, options, entry).result)
 
 
@@ -218,7 +223,7 @@ def compiled(function: Callable[P, R], use: Use = "usual") -> Callable[P, R]:
         if is_tracing((args, kwargs)):
             return with_free_layout(remembered(call, lambda: jax.jit(call.on_arrays())), *arrays)
         if (shapes := shapes_of(arrays)) is None:
-            return remembered((call,), lambda: jax.jit(call.on_arrays(), compiler_options=_options(use)))(*arrays)
+            return remembered((call,), lambda: jax.jit(call.on_arrays(), compiler_options=_options(call)))(*arrays)
         results, ready = remembered((call, shapes), lambda: _built(call, shapes))
         return jax.tree.map(_zeros, results) if rehearsing.get() else ready()(*arrays)
 

@@ -91,3 +91,14 @@ def test_the_population_is_steered_over_a_barrier_that_it_would_never_cross():
         horizon=2.0,
     )
     assert nf.solve(task).cost(KEY, 2**14).total == pytest.approx(optimum, rel=0.02)
+
+
+def test_a_minimum_over_exits_with_tolls_has_a_gradient():
+    def terminal_cost(population, params):
+        pull, exits, tolls = params
+        return jnp.mean(jax.vmap(lambda x: jnp.min(pull * jnp.sum((x - exits) ** 2, 1) + tolls))(population.points))
+
+    params = 1.7, np.array([[1.3], [-2.1], [0.7]]), np.array([0.3, 0.5, 9.0])
+    task = nf.Problem(nf.Gaussian(0.0, std=1.0), 0.3, terminal_cost=terminal_cost, params=params)
+    task.check_functions()
+    assert not looks_quadratic(task)
