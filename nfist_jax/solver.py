@@ -55,7 +55,7 @@ def solve(
         key: The seed of the optimisation. `None` is `jax.random.key(0)`.
         progress: Whether to show the optimisation's progress. `None` shows it in a terminal.
         tolerance: Check any answer by `gap`, and improve it until `.relative` is below this. With `None`, an
-            operator's answer in range is not checked, and any other is held to 0.05.
+            operator's answer in range is not checked, and any other is held to 0.05 of its control's cost.
         near: Start from this solution of a like task: the same problem, functions and shapes, with other numbers.
 
     Returns:
@@ -90,7 +90,8 @@ def solve(
         return solution
 
     is_closed_form = has_closed_form(task)
-    is_quiet = (is_closed_form or reading_of(task).refusal() is not None) and not is_chosen and refine != 0
+    is_never_covered = operator is None or is_closed_form or reading_of(task).refusal() is not None
+    is_quiet = is_never_covered and not is_chosen and refine != 0
     answer, reason = (None, None) if is_quiet and not may_cover(operator, task) else offer(operator, task)
     if answer is not None and reason is None:
         solution, doubt = _polished(answer, budget)

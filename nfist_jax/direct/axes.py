@@ -19,6 +19,7 @@ from nfist_jax.direct.unsteered import is_drifting
 from nfist_jax.measures import Mixture
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.measures.gaussian import unchecked
+from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.idle import PHASES, idle_paths
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.problems.task import Costs, Outlook, Task
@@ -147,7 +148,9 @@ ON_AXES = Descent(ON_STREAMS.rounds, _start, _advance, _conclude, aim=0.2)
 def attempt_by_axes(task: Task, flow: Product, ties: Ties, *, is_warm: bool = False) -> Attempt:
     running, indices = task._only("drift", "running"), np.arange(task.initial.dim, dtype=np.int32)
     curvatures = each(lambda index: control_curvature(axis_of(running, index)), indices)
-    return Attempt(task, on_device(flow), ON_AXES, Setting(on_device(ties), None, curvatures, is_warm))
+    return Attempt(
+        task, on_device(flow), ON_AXES, Setting(on_device(ties), None, curvatures, has_one_curvature(task), is_warm)
+    )
 
 
 def by_axes(task: Task, hints: Hints) -> Attempt | None:

@@ -18,19 +18,23 @@ class Kind(enum.Enum):
     MISSED_TARGET = "the final law is still {0:.2g} nats from the target; {remedy}"
     LOOSE_ENDS = "its streams could not follow the task's laws, and are off by {0:.2g}; solve it afresh"
     NOT_FINITE = "its cost is not finite; check the task's costs and scales"
+    NOT_CONVEX = (
+        "its running cost is not convex in the control, so switching between controls may be cheaper still; give that "
+        "cost's convex hull"
+    )
     GAP = (
-        "its cost is {0} {1:.2%} above the optimum, beyond the tolerance of {2:.2%}; {remedy}, or accept it with a "
-        "larger tolerance"
+        "it is above the optimum by {0} {1:.2%} of {3}, beyond the tolerance of {2:.2%}; {remedy}, or accept it with "
+        "a larger tolerance"
     )
     EXPLOITABLE = (
-        "an agent could save {0} {1:.2%} of its cost by deviating, beyond the tolerance of {2:.2%}, so the game may "
+        "an agent could save {0} {1:.2%} of {3} by deviating, beyond the tolerance of {2:.2%}, so the game may "
         "cycle or diverge; {remedy}, or solve a game with a weaker coupling first and give that as near"
     )
     NOISY = "its cost, {0:.4g}, is uncertain by {1:.2g}; {remedy}, or try another key"
     WORSE_THAN_IDLE = "it costs {0:.4g}, but doing nothing costs {1:.4g}; {remedy}"
     STRANDED = "{0:.0%} of its SDE paths do not arrive; lower gamma or the clearance, or lengthen the horizon"
     HELD_BACK = "the walls hold its SDE paths back, which costs {0:.0%} more than it states; {remedy}"
-    NO_GAP = "its gap cannot be estimated, which needs noise, no growth and a control cost c |u|^2 / 2; omit tolerance"
+    NO_GAP = "its gap cannot be estimated, which needs noise, no growth and no very stiff pull; omit tolerance"
     UNSETTLED = "its cost was still changing; {remedy}"
 
 
@@ -49,5 +53,5 @@ def in_words(doubt: Doubt, steps: int) -> str:
     failure = f"the optimisation did not converge in {steps} steps" if steps else "the answer did not converge"
     figures = doubt.figures
     if doubt.kind in (Kind.GAP, Kind.EXPLOITABLE):
-        figures = "about" if figures[0] else "by a rough estimate", *figures[1:]
+        figures = "about" if figures[0] else "a roughly estimated", *figures[1:]
     return f"{failure}: {doubt.kind.value.format(*figures, remedy=remedy)}"

@@ -24,6 +24,7 @@ from nfist_jax.direct.unsteered import following, is_drifting
 from nfist_jax.flow.base import Ending, Flow
 from nfist_jax.flow.stack import Stack
 from nfist_jax.measures import Gaussian
+from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.estimate import GAUSS_NODES, ONLY_TURN, Sampling, quadrature
 from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
 from nfist_jax.problems.task import Task
@@ -239,7 +240,8 @@ def affine_flow(task: Task, hints: Hints) -> Attempt | None:
 
 
 def is_last_resort(task: Task, gap: float, tolerance: float) -> bool:
-    return task.target is None and gap > tolerance
+    """SOAP's steps know nothing of a control cost that is stiff in places."""
+    return task.target is None and gap > tolerance and has_one_curvature(task)
 
 
 def coupling_flow(task: Task, hints: Hints) -> Attempt | None:

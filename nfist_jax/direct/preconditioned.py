@@ -1,7 +1,8 @@
 """One pure step of preconditioned descent on streams: on their curves, and on their weights.
 
 The cost is stiff in time and at walls. Both are undone by a block-tridiagonal metric for each stream: the Laplacian in
-time, plus the cost's expected Hessian, which Stein's identity gives from the gradient in the stream's factor.
+time, plus the cost's expected Hessian, which Stein's identity gives from the gradient in the stream's factor. Where
+the cost's curvature in the control varies, the Laplacian is weighed by each stream's expected curvature at each time.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sam
 from nfist_jax.objective.variation import Forces, Terms, Variation, temperature_of, variation_of
 from nfist_jax.obstacles.walls import Walls
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.curves import Curves, Frames, Matrices, metric_of, scattered
+from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric, metric_of, scattered
 from nfist_jax.streams.ends import Ties, balanced
 from nfist_jax.streams.flow import Streams
 
@@ -37,6 +38,8 @@ class Tuning(NamedTuple):
     thinnest: float = 5.0
     # The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
     freshness: float = 0.2
+    # The least curvature in the control that the metric assumes, over that of a slow agent at the start.
+    flattest: float = 0.01
     # See `Terms`. It biases the answer, so it is cooled, and kept in proportion to the cost.
     jitter: float = 0.04
     # The share of the way to Gibbs' weights that a step takes, cooled.
@@ -61,6 +64,7 @@ class Setting(NamedTuple):
     ties: Ties
     walls: Walls | None
     curvature: Scalar
+    has_one_curvature: bool
     # Whether the streams start from an answer, and not from a guess.
     is_warm: Any = False
 
@@ -94,6 +98,7 @@ class State(NamedTuple):
     """`streak` counts the steps in a row that were not finite, and were skipped.
 
     `paid` is the recent cost over the streams' energy, within ±1. It is small where a drift does most of the work.
+    `curvatures` are each block's in the control, over the setting's, unless that is the only one.
     """
 
     streams: Streams
@@ -104,6 +109,7 @@ class State(NamedTuple):
     loss: Scalar
     paid: Scalar
     streak: Int[Array, ""]
+    curvatures: tuple[Matrices | None, ...]
 
     @property
     def has_cooled(self) -> bool:
@@ -114,11 +120,13 @@ def _unknowns(streams: Streams) -> Unknowns:
     return Unknowns(tuple(block.nodes[0] for block in streams.blocks), streams.log_weights[0])
 
 
-def start(streams: Streams) -> State:
+def start(streams: Streams, setting: Setting) -> State:
     """It takes NumPy's arrays or JAX's."""
     now, xp = _unknowns(streams), linalg.namespace(streams.noise)
     still, zero, count = jax.tree.map(xp.zeros_like, now), xp.zeros_like(streams.noise), xp.zeros((), "int32")
-    return State(streams, still.nodes, Progress(now, still, zero, zero + 1), zero + 1, count, zero, zero + 1, count)
+    progress = Progress(now, still, zero, zero + 1)
+    curvatures = tuple(None if setting.has_one_curvature else each[..., 1:] for each in still.nodes)
+    return State(streams, still.nodes, progress, zero + 1, count, zero, zero + 1, count, curvatures)
 
 
 def _absolute(matrices: Array) -> Array:
@@ -134,7 +142,7 @@ def _absolute(matrices: Array) -> Array:
     return product(signs, symmetric)
 
 
-def _block_stiffness(forces: Forces, index: int, shares: Array, noise: Scalar | float) -> Matrices:
+def _block_stiffness(forces: Forces, index: int, shares: Array, noise: Scalar | float, curvature: Any = 1) -> Matrices:
     """One block's stiffness, from `forces` that are `shares` of those on one stream with a unit of curvature.
 
     The terms are the cost's Hessian; that of working against a drift; and those of holding a narrow stream together.
@@ -143,17 +151,29 @@ def _block_stiffness(forces: Forces, index: int, shares: Array, noise: Scalar | 
     hessian, drag = (materialised(product(each[..., 1:], back) / shares) for each in gradients)
     crowding = jnp.abs(forces.crowding if index == 0 else forces.crowding.sum(axis=-1, keepdims=True))
     precision = materialised(product(back.mT, back))
-    spreading = noise + 2 * crowding[..., None, None, None] / shares
-    narrowness = spreading * precision + 2 * noise**2 * product(precision, precision)
-    return materialised(_absolute(hessian) + product(drag.mT, drag) + narrowness)
+    spreading = curvature * noise + 2 * crowding[..., None, None, None] / shares
+    narrowness = spreading * precision + 2 * curvature * noise**2 * product(precision, precision)
+    return materialised(_absolute(hessian) + product(drag.mT, drag) / curvature + narrowness)
 
 
-def _stiffness(terms: Terms, variation: Variation, index: int, shares: Array) -> Matrices:
+def _at_nodes(spans: Array, values: Matrices) -> Matrices:
+    return scattered(spans, values) / materialised(scattered(spans, jnp.ones((len(values), 1, 1, 1, 1))))
+
+
+def _curvatures(variation: Variation, index: int, weights: Array, last: Matrices, freshness: Scalar) -> Matrices:
+    """One block's, at its nodes. They are remembered for some steps, since one step's draws often miss a limit."""
+    assert variation.running.curvatures is not None
+    eye, added = jnp.eye(last.shape[-1]), _at_nodes(variation.spans, variation.running.curvatures[index] / weights)
+    return last + freshness * (_absolute(eye + added) + TUNING.flattest * eye - last)
+
+
+def _stiffness(terms: Terms, variation: Variation, index: int, shares: Array, curvatures: Matrices | None) -> Matrices:
     """One block's, at its nodes."""
-    running = _block_stiffness(variation.running, index, shares / terms.dynamics.horizon, terms.dynamics.noise)
-    found = scattered(variation.spans, running) / materialised(
-        scattered(variation.spans, jnp.ones((len(running), 1, 1, 1, 1)))
-    )
+    horizon, noise, curvature = terms.dynamics.horizon, terms.dynamics.noise, 1
+    if curvatures is not None:
+        means = jnp.diagonal(curvatures, axis1=-2, axis2=-1).mean(axis=-1)[..., None, None]
+        curvature = (means[1:-2] + means[2:-1]) / 2
+    found = _at_nodes(variation.spans, _block_stiffness(variation.running, index, shares / horizon, noise, curvature))
     if variation.last is None:
         return found
     last_span = jnp.diff(terms.streams.time_knots)[-1] / 6
@@ -172,8 +192,8 @@ def _kept_open(factors: Matrices, back: Matrices, move: Frames) -> Frames:
     return materialised(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
 
 
-def _moved(curves: Curves, move: Frames, force: Frames, rate: Scalar, *, has_free_end: bool) -> tuple[Curves, Frames]:
-    move = TUNING.momentum * move - rate * metric_of(curves, has_free_end=has_free_end).response(force)
+def _moved(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Metric) -> tuple[Curves, Frames]:
+    move = TUNING.momentum * move - rate * metric.response(force)
     back = materialised(linalg.factor_inverse(curves.nodes[..., 1:]))
     move = _kept_open(curves.nodes[..., 1:], back, move)
     reach = _squared_sizes(product(back, move))
@@ -220,26 +240,29 @@ def _pace(state: State, schedule: Schedule) -> Scalar:
 
 
 def _block_step(
-    terms: Terms, variation: Variation, index: int, weights: Array, move: Frames, pace: Scalar
-) -> tuple[Curves, Frames]:
+    terms: Terms, variation: Variation, state: State, index: int, weights: Array, pace: Scalar
+) -> tuple[Curves, Frames, Matrices | None]:
     """Each stream descends on its own cost, however light it is. The blocks that they share feel them all."""
-    curves = terms.streams.leg_blocks(0)[index]
-    shares = (weights if index == 0 else jnp.ones(1))[:, None, None, None] * terms.curvature / terms.dynamics.horizon
+    curves, curvatures = terms.streams.leg_blocks(0)[index], state.curvatures[index]
+    weights = (weights if index == 0 else jnp.ones(1))[:, None, None, None]
+    shares = weights * terms.curvature / terms.dynamics.horizon
     freshness = jnp.where(jnp.any(curves.stiffness > 0), TUNING.freshness * jnp.sqrt(pace), 1)
-    stiffness = curves.stiffness + freshness * (_stiffness(terms, variation, index, shares) - curves.stiffness)
-    force, rate = variation.nodes[index] / shares, TUNING.rate * pace
-    curves, move = _moved(
-        curves._replace(stiffness=stiffness), move, force, rate, has_free_end=variation.last is not None
-    )
-    return jax.tree.map(lambda leaf: leaf[None], curves), move
+    if curvatures is not None:
+        curvatures = _curvatures(variation, index, weights, curvatures, jnp.where(curvatures.any(), freshness, 1))
+    stiffness = _stiffness(terms, variation, index, shares, curvatures)
+    curves = curves._replace(stiffness=curves.stiffness + freshness * (stiffness - curves.stiffness))
+    metric = metric_of(curves, has_free_end=variation.last is not None, curvatures=curvatures)
+    curves, move = _moved(curves, state.moves[index], variation.nodes[index] / shares, TUNING.rate * pace, metric)
+    return jax.tree.map(lambda leaf: leaf[None], curves), move, curvatures
 
 
 @compiled
 def _asked(
-    streams: Streams, dynamics: Dynamics, key: PRNGKeyArray, step: Array, has_free_end: bool
+    streams: Streams, dynamics: Dynamics, key: PRNGKeyArray, step: Array, has_free_end: bool, is_probed: bool
 ) -> tuple[Samples, Queries]:
     cycle, turn = jnp.divmod(step, 2 * TUNING.window)
-    return sampled(streams, dynamics, jax.random.fold_in(key, cycle), turn, has_free_end=has_free_end)
+    key = jax.random.fold_in(key, cycle)
+    return sampled(streams, dynamics, key, turn, has_free_end=has_free_end, is_probed=is_probed)
 
 
 @compiled
@@ -256,8 +279,8 @@ def _told(
     terms = Terms(state.streams, dynamics, curvature, TUNING.jitter * jnp.abs(state.paid) * jnp.sqrt(pace))
     variation = variation_of(terms, samples, replies, weights)
 
-    stepped = [_block_step(terms, variation, index, weights, move, pace) for index, move in enumerate(state.moves)]
-    blocks, moves = zip(*stepped, strict=True)
+    stepped = [_block_step(terms, variation, state, index, weights, pace) for index in range(len(state.moves))]
+    blocks, moves, curvatures = zip(*stepped, strict=True)
     is_waiting = (state.step < 2 * TUNING.window) & (schedule.first_pace == 1) & (4 * state.step < schedule.steps)
     logits, excess = _reweighed(terms, variation, ties, TUNING.weight_rate * pace / schedule.first_pace * ~is_waiting)
     streams = state.streams._replace(blocks=blocks, log_weights=logits[None])
@@ -268,7 +291,7 @@ def _told(
     )
     loss = weights @ variation.costs
     paid = state.paid + (jnp.clip(loss / (variation.energy + 1e-30), -1, 1) - state.paid) / TUNING.window
-    moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak)
+    moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak, curvatures)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
     is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*moves, logits)))
     return jax.lax.cond(is_finite, lambda: moved, lambda: skipped)
@@ -276,6 +299,7 @@ def _told(
 
 def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule) -> State:
     """The draws depend on the step's number alone. A step that is not finite is skipped."""
-    samples, queries = _asked(state.streams, task._dynamics(), key, state.step, task.has_free_end())
+    is_probed = state.curvatures[0] is not None
+    samples, queries = _asked(state.streams, task._dynamics(), key, state.step, task.has_free_end(), is_probed)
     replies = answered(task, setting.walls, state.streams, samples, queries)
     return _told(state, task._dynamics(), setting.curvature, setting.ties, schedule, samples, replies)

@@ -12,6 +12,7 @@ from nfist_jax.base.driving import hosted, repeat
 from nfist_jax.direct import preconditioned
 from nfist_jax.direct.method import Attempt, Descent
 from nfist_jax.direct.preconditioned import Schedule, Setting, State
+from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.obstacles.walls import Walls, walls_along
@@ -35,7 +36,7 @@ def _rounds(attempt: Attempt, steps: int | None) -> list[Schedule]:
 
 
 def _start(attempt: Attempt) -> State:
-    return on_device(preconditioned.start(hosted(attempt.flow)))
+    return on_device(preconditioned.start(hosted(attempt.flow), attempt.setting))
 
 
 def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule, count: int) -> State:
@@ -111,5 +112,6 @@ def attempt_on(
     task: Task, streams: Streams, homing: Homing | None = None, ties: Ties | None = None, *, is_warm: bool = False
 ) -> Attempt:
     ties, (streams, homing) = on_device(ties or concrete_ties(task, streams)), on_device((streams, homing))
-    setting = Setting(ties, walls_of(task, streams, homing), control_curvature(task._only("drift", "running")), is_warm)
+    curvature = control_curvature(task._only("drift", "running"))
+    setting = Setting(ties, walls_of(task, streams, homing), curvature, has_one_curvature(task), is_warm)
     return Attempt(task, streams, ON_STREAMS, setting, homing=homing)

@@ -11,11 +11,13 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import is_concrete, on_device
 from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.driving import hosted, rehearse
+from nfist_jax.base.linalg import namespace
 from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.method import Attempt
 from nfist_jax.flow.base import Flow
+from nfist_jax.objective.control_costs import has_one_curvature, is_concave_somewhere
 from nfist_jax.objective.cost import REPLICATES, Cost, cost_of
-from nfist_jax.objective.gap import Gap, gap_of
+from nfist_jax.objective.gap import UNKNOWN, Excess, Gap, excess_of
 from nfist_jax.objective.idle import idle_cost
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
@@ -24,7 +26,7 @@ from nfist_jax.solution.motion import sample_paths, starts
 
 
 class Limits(NamedTuple):
-    """What an answer is held to. All but the counts are shares of the cost, or of the paths."""
+    """What an answer is held to. All but the counts are shares of the yardstick, or of the paths."""
 
     tolerance: float = 0.05
     stderr: float = 0.02
@@ -44,11 +46,15 @@ LIMITS = Limits()
 
 
 class Evidence(NamedTuple):
-    """`size` is the sum of the cost's absolute parts. What does not apply to the task is NaN."""
+    """What does not apply to the task is NaN. Without a gap, the `yardstick` is the sum of the cost's absolute parts.
+
+    `judged` is the gap as a share of the yardstick, or else `gap.relative` if the caller gave a tolerance.
+    """
 
     cost: Cost
-    size: Any
+    yardstick: Any
     gap: Gap
+    judged: Any
     idle_cost: Any
     stranded: Any
     paths_energy: Any
@@ -67,7 +73,7 @@ class Verdict(NamedTuple):
 
     @property
     def gap(self) -> float:
-        return 0.0 if self.evidence is None else float(self.evidence.gap.relative)
+        return 0.0 if self.evidence is None else float(self.evidence.judged)
 
     def beats(self, other: "Verdict") -> bool:
         """Both come from the same draws. A rise in the cost's noise counts against this one."""
@@ -87,7 +93,12 @@ def solution_of(attempt: Attempt, *, in_range: Any = False, converged: Any = Fal
     return Solution(attempt.task, attempt.flow, inside, steps, is_converged, method, attempt.homing, envelope)
 
 
-def _cost(task: Task, flow: Flow, key: PRNGKeyArray, *, is_thorough: bool) -> Cost:
+def _yardstick(excess: Excess, cost: Cost) -> Any:
+    size = sum(map(abs, cost.parts.values()))
+    return namespace(cost.total).where(excess.yardstick > 0, excess.yardstick, size)
+
+
+def _cost(task: Task, flow: Flow, key: PRNGKeyArray, excess: Excess, *, is_thorough: bool) -> Cost:
     """Where that is cheap, its replicates have the size that `cost` takes by default, so both share their kernels."""
     if is_thorough or task.is_coupled():
         samples, replicates = USUAL_SAMPLES if is_thorough else LIMITS.samples, REPLICATES
@@ -96,26 +107,25 @@ def _cost(task: Task, flow: Flow, key: PRNGKeyArray, *, is_thorough: bool) -> Co
     cost = hosted(cost_of(task, flow, key, samples, replicates))
     if is_tracing():  # It cannot draw again, so it judges what `cost(key)` would show.
         return cost._replace(stderr=cost.stderr * (samples / USUAL_SAMPLES) ** 0.5)
-    is_noisy = cost.stderr > LIMITS.stderr * sum(map(abs, cost.parts.values()))
+    is_noisy = cost.stderr > LIMITS.stderr * _yardstick(excess, cost)
     return hosted(cost_of(task, flow, key, LIMITS.most_samples)) if is_noisy else cost
 
 
 def _evidence(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, is_thorough: bool) -> Evidence:
     nothing: Any = np.float32(np.nan)
-    cost, is_dear = (
-        _cost(task.in_the_open(), flow, key, is_thorough=is_thorough),
-        flow.width > LIMITS.wide or is_tracing(),
-    )
+    is_dear, is_still = flow.width > LIMITS.wide or is_tracing(), not is_tracing() and not float(task.gamma) > 0
     paths = 2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + is_dear)
-    is_still = not is_tracing() and not float(task.gamma) > 0
-    gap = Gap(nothing, nothing, nothing > 0) if is_still else gap_of(task, flow, key, paths, cost)
+    excess = UNKNOWN if is_still else excess_of(task, flow, key, paths)
+    cost = _cost(task.in_the_open(), flow, key, excess, is_thorough=is_thorough)
+    gap, yardstick = excess.as_gap(cost), _yardstick(excess, cost)
     idling = idle_cost(task, key) if task.target is None and not task.is_selfish else nothing
     stranded, energy = nothing, nothing
     if homing is not None:
         x = starts(task.initial, flow, key, LIMITS.trial_paths)
         trial, stranded = sample_paths(task.padded(), flow, homing, key, x, None, USUAL_STEPS)
         energy = (hosted(trial.controls) ** 2).mean() * hosted(task.horizon)
-    return hosted(Evidence(cost, sum(map(abs, cost.parts.values())), gap, idling, stranded, energy))
+    judged = gap.relative if is_thorough else gap.excess / yardstick
+    return hosted(Evidence(cost, yardstick, gap, judged, idling, stranded, energy))
 
 
 def prepare(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> None:
@@ -127,18 +137,24 @@ def _finite(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt 
     return Doubt(Kind.NOT_FINITE, (), ~(abs(seen.cost.total) < np.inf))
 
 
+def _convex(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
+    if has_one_curvature(attempt.task):
+        return None
+    return Doubt(Kind.NOT_CONVEX, (), is_concave_somewhere(attempt.task._only("drift", "running")))
+
+
 def _gap(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
-    most = LIMITS.tolerance if tolerance is None else tolerance
+    most, basis = (LIMITS.tolerance, "its control's cost") if tolerance is None else (tolerance, "its cost")
     kind = Kind.EXPLOITABLE if attempt.task.is_selfish else Kind.GAP
-    return Doubt(kind, (seen.gap.reliable, seen.gap.relative, most), seen.gap.relative > most)
+    return Doubt(kind, (seen.gap.reliable, seen.judged, most, basis), seen.judged > most)
 
 
 def _noise(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
-    return Doubt(Kind.NOISY, seen.cost[:2], seen.cost.stderr > LIMITS.stderr * seen.size)
+    return Doubt(Kind.NOISY, seen.cost[:2], seen.cost.stderr > LIMITS.stderr * seen.yardstick)
 
 
 def _idling(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
-    least = seen.cost.total - 3 * seen.cost.stderr - LIMITS.stderr * seen.size
+    least = seen.cost.total - 3 * seen.cost.stderr - LIMITS.stderr * seen.yardstick
     return Doubt(Kind.WORSE_THAN_IDLE, (seen.cost.total, seen.idle_cost), seen.idle_cost < least)
 
 
@@ -149,7 +165,7 @@ def _arrival(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt
 def _walls(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
     if attempt.homing is None:
         return None
-    added = (seen.paths_energy - seen.cost.parts["control"]) / seen.size
+    added = (seen.paths_energy - seen.cost.parts["control"]) / seen.yardstick
     return Doubt(Kind.HELD_BACK, (added,), added > LIMITS.held_back)
 
 
@@ -163,6 +179,7 @@ def _settled(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt
 
 CHECKS: tuple[Callable[[Attempt, Evidence, float | None], Doubt | None], ...] = (
     _finite,
+    _convex,
     _gap,
     _noise,
     _idling,

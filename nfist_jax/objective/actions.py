@@ -4,6 +4,7 @@ With the running cost `l(x, v)` of one more agent, the action is the integral of
 Under the optimal control it is a function of the path's start plus, where there is a target, one of its end.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.driving import batched, each, folded, hosted
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.objective.control_costs import effort_and_curvature
 from nfist_jax.objective.process import Process, means_at, particles_at
 from nfist_jax.objective.simulator import CHUNK, Steps, Stretch, simulate, steps_through
 from nfist_jax.objective.task_side import Agents, first_variation
@@ -32,12 +34,15 @@ STIFFEST = 1.5
 # The agents that each path joins, to learn what it adds to a mean-field cost. One that only looks at them, or that
 # joins them only at the end, can afford more.
 CROWD, LARGE_CROWD = 16, 128
+# The paths of a batch on which the control's cost and curvature are measured.
+PROBED = 64
 
 
 class Actions(NamedTuple):
     """For each batch of paths, up to a constant of its own. `is_alive` is false for a path that met a solid.
 
-    `error` is the variance that the steps add to an action, and NaN if they are too long.
+    `error` is the variance that the steps add to an action, and NaN if they are too long. `means` are over the paths
+    and the times: of the control's cost per unit time, of its curvature, and of the inverse of that.
     """
 
     starts: Float[Array, "batches n d"]
@@ -46,6 +51,7 @@ class Actions(NamedTuple):
     actions: Float[Array, "batches n"]
     error: Float[Array, " batches"]
     is_alive: Bool[Array, "batches n"]
+    means: Float[Array, "batches 3"]
 
 
 def phases_for(task: Task) -> np.ndarray:
@@ -73,17 +79,19 @@ def _crowd(agents: Agents, first: Any, count: int, mean: Point) -> Agents:
 
 
 @compiled
-def _variations(task: Task, agents: Agents, steps: Steps, means: Points | None) -> tuple[Array, Array]:
-    """The running cost of one more agent at each point, and its gradient in that agent's drift."""
+def _variations(task: Task, stretch: Stretch, means: Points | None) -> tuple[Array, Array, Array]:
+    """The running cost of one more agent at each point, its gradient in that agent's drift, and `Actions.means`."""
 
-    def at_step(row: tuple[Agents, Steps, Any]) -> tuple[Each, Points]:
-        agents, step, mean = row
+    def at_step(row: tuple[Stretch, Any]) -> tuple[Each, Points, Array]:
+        (step, agents, kicks), mean = row
         mean, size = agents.points.mean(axis=0) if mean is None else mean, LARGE_CROWD if task.is_selfish else CROWD
         crowd = _crowd(agents, step.number, size, mean) if task.is_coupled() else None
         costs, gradients = jax.vmap(first_variation(task, step.t, crowd, mean))(agents)
-        return costs, gradients.drifts
+        some = jax.tree.map(lambda leaf: leaf[:: len(leaf) // PROBED], (agents, jnp.where(kicks < 0, -1.0, 1.0)))
+        efforts, curvatures = jax.vmap(functools.partial(effort_and_curvature, task, step.t, crowd, mean))(*some)
+        return costs, gradients.drifts, jnp.stack([efforts, curvatures, 1 / curvatures]).mean(axis=1)
 
-    return jax.lax.map(at_step, (agents, steps, means))
+    return jax.lax.map(at_step, (stretch, means))
 
 
 class _Tally(NamedTuple):
@@ -142,20 +150,24 @@ def actions_of(
 
     def observe(tally: _Tally, stretch: Stretch) -> tuple[_Tally, Any]:
         some = None if means is None else means[stretch.steps.number]
-        tally = _tallied(tally, stretch, *_variations(running, stretch.agents, stretch.steps, some))
-        return tally, solids and _is_clear(solids, stretch.agents.points)
+        costs, momenta, figures = _variations(running, stretch, some)
+        return _tallied(tally, stretch, costs, momenta), (
+            figures,
+            solids and _is_clear(solids, stretch.agents.points),
+        )
 
     def of_batch(index: Array) -> Actions:
         start_key, end_key, path_key = (folded(key, 3 * index + each) for each in range(3))
         x = particles_at(process, start_key, size, steps.before[0]).points
         still, zeros, zero = (xp.zeros(shape, x.dtype) for shape in (x.shape, len(x), ()))
         blank = _Tally(zeros, zero, zero, Agents(still, zeros, still), still, still, zeros)
-        y, tally, is_clear = simulate(Signed(process), x, steps, path_key, observe, blank)
+        y, tally, (figures, is_clear) = simulate(Signed(process), x, steps, path_key, observe, blank)
         ending = zeros, zeros
         if task.has_free_end():
             others = particles_at(process, end_key, size, steps.before[-1])
             ending = hosted(_terminal_costs(task._only("terminal"), tally.agents._replace(drifts=y), others))
         is_alive = zeros == 0 if is_clear is None else xp.all(is_clear, axis=0)
-        return Actions(x, y, ending[1], hosted(tally.actions) + ending[0], tally.error, is_alive)
+        actions = hosted(tally.actions) + ending[0]
+        return Actions(x, y, ending[1], actions, tally.error, is_alive, steps.dt @ figures / steps.dt.sum())
 
     return each(of_batch, np.arange(batches))

@@ -99,13 +99,19 @@ def crowd_noise(draws: Draws, dim: int, count: int) -> tuple[Float[Array, "d n"]
     return _mirrored(draws.spare[1:], count)[:dim], levels
 
 
+def _as_columns(blocks: Sequence[Array], draws: Draws) -> Float[Array, "d k*n"]:
+    pieces = (jnp.broadcast_to(block, (len(draws.odds), *block.shape[1:])) for block in blocks)
+    return jnp.concatenate([jnp.moveaxis(piece, 0, 2).reshape(-1, draws.odds.size) for piece in pieces])
+
+
+def normals_of(draws: Draws) -> Float[Array, "d k*n"]:
+    return _as_columns(draws.normals, draws)
+
+
 def placed(frames: Sequence[Frames], draws: Draws) -> Float[Array, "d k*n"]:
     """Each stream's draws, through its frames."""
-    count, pieces = len(draws.odds), []
-    for frame, z in zip(frames, draws.normals, strict=True):
-        x = jnp.broadcast_to(frame[..., :1] + product(frame[..., 1:], z), (count, *z.shape[1:]))
-        pieces.append(jnp.moveaxis(x, 0, 2).reshape(-1, draws.odds.size))
-    return jnp.concatenate(pieces)
+    pairs = zip(frames, draws.normals, strict=True)
+    return _as_columns([frame[..., :1] + product(frame[..., 1:], z) for frame, z in pairs], draws)
 
 
 def short_sum(values: Array) -> Array:

@@ -3,6 +3,9 @@
 For a control that costs `c |u|^2 / 2`, put `e = 2 gamma c` and `l = -action / e + a(start) + b(end)`. Then
 `e (log mean exp(l) - mean l)` bounds the gap from above for any `a` and `b`, in the limit of many paths, and is
 convex in them. `b` is zero at a free end. At a soft target it is paid for by a second such term.
+
+Where the curvature `c` varies, its mean over the paths stands in. That is no bound: it takes an answer's losses to lie
+evenly among stiff and soft stretches of its paths.
 """
 
 from typing import Any, NamedTuple
@@ -20,8 +23,8 @@ from nfist_jax.base.linalg import namespace
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.actions import Actions, Each, actions_of, phases_for
 from nfist_jax.objective.cost import Cost
-from nfist_jax.objective.process import Process, agents_at, centred, controls, particles_at, process_of
-from nfist_jax.objective.task_side import Agents, constant_curvature
+from nfist_jax.objective.process import Process, agents_at, centred, controls, process_of
+from nfist_jax.objective.task_side import Agents
 from nfist_jax.problems.task import Task
 
 Features = Float[Array, "n features"]
@@ -38,7 +41,7 @@ NEIGHBOURS, MOST_SEARCHED = 6, 2048
 START_STEPS, NEWTON_STEPS = 5, 16
 # With fewer effective paths than this, the estimate reads low.
 FEWEST_EFFECTIVE = 60
-# A gap below this share of the cost is lost in the steps' own error, and does not matter.
+# A gap below this share of the yardstick is lost in the steps' own error, and does not matter.
 NEGLIGIBLE = 1e-3
 
 
@@ -48,6 +51,24 @@ class Gap(NamedTuple):
     excess: Scalar
     relative: Scalar
     reliable: Bool[Array, ""]
+
+
+class Excess(NamedTuple):
+    """An estimate of the cost above the optimum, beside a `yardstick` that no unit or added constant moves.
+
+    That is the control's cost plus `2 gamma c`, with the harmonic mean of the curvature `c`.
+    """
+
+    estimate: Any
+    yardstick: Any
+    reliable: Any
+
+    def as_gap(self, cost: Cost) -> Gap:
+        size = constant(sum(map(abs, cost.parts.values())))
+        return Gap(self.estimate, self.estimate / (size + 1e-30), self.reliable)
+
+
+UNKNOWN = Excess(np.float32(np.nan), np.float32(np.nan), np.False_)
 
 
 def _standardised(columns: Array) -> Array:
@@ -194,8 +215,7 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
 
 
 @driven
-def _excess(task: Task, flow: Flow, key: PRNGKeyArray, batches: int, size: int) -> tuple[Any, Any, Any]:
-    """The estimate with the steps' error still in it, that error, and whether enough paths stand behind them."""
+def _excess(task: Task, flow: Flow, key: PRNGKeyArray, batches: int, size: int) -> Excess:
     task, flow, _ = centred(*constant((task, flow)))
     solids, flow, xp = task.barriers(), flow.padded(), namespace(task.horizon)
     solids, shares = on_device(solids) if solids and solids.solids else None, xp.diff(flow.leg_ends())
@@ -205,26 +225,28 @@ def _excess(task: Task, flow: Flow, key: PRNGKeyArray, batches: int, size: int) 
         leg = task._only("drift", "running", "terminal")._replace(horizon=task.horizon * shares[index])
         leg, process = on_device((leg, process_of(leg, flow.leg(index, in_any_axes=task.kl_weight is None))))
         found = actions_of(leg, process, solids, folded(key, index), batches, size)
-        agents = particles_at(process, key, size, xp.asarray(0.4, task.horizon.dtype))
-        curvature = hosted(constant_curvature(leg._only("drift", "running"), agents))
-        return _leg_gap(leg, process, found, xp.where(task.gamma > 0, 2 * task.gamma * curvature, np.nan))
+        effort, curvature, give = found.means.mean(axis=0)
+        temperature = xp.where((task.gamma > 0) & (curvature > 0), 2 * task.gamma * curvature, np.nan)
+        yardstick = effort * task.horizon * shares[index] + 2 * task.gamma / give
+        return *_leg_gap(leg, process, found, temperature), yardstick
 
-    bounds, errors, effective = each(of_leg, np.arange(len(shares)))
+    bounds, errors, effective, yardsticks = each(of_leg, np.arange(len(shares)))
+    error, yardstick = errors.sum(), yardsticks.sum()
+    estimate = xp.maximum(bounds.sum() - error, 0)
+    is_resolved = (error < 2 * estimate + 2 * NEGLIGIBLE * yardstick) & xp.isfinite(estimate)
     # Paths meet a thin wall between steps unseen, and the paper's flow moves each particle by its batch-mates.
     applies = flow.pointwise and solids is None
-    return bounds.sum(), errors.sum(), (effective.min() >= FEWEST_EFFECTIVE) & applies
+    return Excess(estimate, yardstick, (effective.min() >= FEWEST_EFFECTIVE) & is_resolved & applies)
+
+
+def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int) -> Excess:
+    """From at least so many paths. The bound holds for motion alone, so it is NaN for a population that grows."""
+    size = min(BATCH, 1 << (paths - 1).bit_length())
+    return UNKNOWN if flow.grows else _excess(task.padded(), flow, key, -(-paths // size), size)
 
 
 def gap_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, cost: Cost) -> Gap:
-    """From at least so many paths. The bound holds for motion alone, so it is NaN for a population that grows."""
-    size, unknown = min(BATCH, 1 << (paths - 1).bit_length()), (np.float32(np.nan), np.float32(0), np.False_)
-    found: Any = unknown if flow.grows else _excess(task.padded(), flow, key, -(-paths // size), size)
-    return _relative(tuple(cost.parts.values()), *found)
+    return _as_gap(excess_of(task, flow, key, paths), cost)
 
 
-@brief
-def _relative(parts: tuple[Scalar, ...], bound: Scalar, error: Scalar, is_sampled: Bool[Array, ""]) -> Gap:
-    scale = jax.lax.stop_gradient(sum(map(jnp.abs, parts)))
-    excess = jnp.maximum(bound - error, 0)
-    is_resolved = error < 2 * excess + 2 * NEGLIGIBLE * scale
-    return Gap(excess, excess / (scale + 1e-30), is_sampled & is_resolved & jnp.isfinite(excess))
+_as_gap = brief(Excess.as_gap)

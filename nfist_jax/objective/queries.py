@@ -11,7 +11,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, materialised
 from nfist_jax.base.compiling import compiled
 from nfist_jax.dynamics import Dynamics
-from nfist_jax.objective.draws import Draws, crowd_noise, draws_for, placed, turned_shifts
+from nfist_jax.objective.draws import Draws, crowd_noise, draws_for, normals_of, placed, turned_shifts
 from nfist_jax.objective.task_side import Agents, Moves, Query, Reply, replies_to
 from nfist_jax.obstacles.walls import Walls
 from nfist_jax.problems.task import Task
@@ -97,7 +97,13 @@ def _sample(
 
 
 def sampled(
-    streams: Streams, dynamics: Dynamics, key: PRNGKeyArray, turn: Array | int, *, has_free_end: bool
+    streams: Streams,
+    dynamics: Dynamics,
+    key: PRNGKeyArray,
+    turn: Array | int,
+    *,
+    has_free_end: bool,
+    is_probed: bool = False,
 ) -> tuple[Samples, Queries]:
     """The `turn`s of one key are spread evenly, so their errors mostly cancel."""
     nodes, knots = tuple(block.nodes[0] for block in streams.blocks), streams.time_knots
@@ -109,6 +115,8 @@ def sampled(
     frames, rates = (tuple(materialised(gathered(each, block)) for block in nodes) for each in (in_values, in_rates))
     at, ends = functools.partial(_sample, streams, dynamics), tuple(block[-1] for block in nodes)
     running, query = jax.vmap(at)(phases[:, 0] * dynamics.horizon, frames, rates, shifts[1:])
+    if is_probed:
+        query = query._replace(probes=jax.vmap(lambda draws: streams.outer(normals_of(draws)).T)(running.draws))
     last, last_query = at(None, ends, ends, shifts[0]) if has_free_end else (None, None)
     return Samples(times, rates, running, last), (query, last_query)
 
@@ -136,7 +144,8 @@ def _with_walls(walls: Walls, origin: Array, means: Array, points: Array, reply:
         return costs, *on_points(jnp.ones_like(costs)), (barriers, *on_centres(jnp.ones_like(barriers)))
 
     costs, gradients, centres = jax.vmap(at)(means, points)
-    return Reply(reply.costs + costs, reply.gradients._replace(points=reply.gradients.points + gradients)), centres
+    gradients = reply.gradients._replace(points=reply.gradients.points + gradients)
+    return reply._replace(costs=reply.costs + costs, gradients=gradients), centres
 
 
 def answered(task: Task, walls: Walls | None, streams: Streams, samples: Samples, queries: Queries) -> Replies:

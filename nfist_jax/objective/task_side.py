@@ -86,35 +86,29 @@ def control_curvature(task: Task) -> Scalar:
     return jnp.maximum(total(curvatures(task)), 1e-6)
 
 
+def usual_log_density(task: Task) -> Scalar:
+    """About the initial law's mean, for an agent that stands for any."""
+    return -task.initial.dim * jnp.mean(jnp.log(task.initial.moments().axis_std() * np.sqrt(2 * np.pi * np.e) + 1e-30))
+
+
 def curvatures(task: Task) -> Costs:
-    """For each part of the running cost, the `c` of its term `c |drift|^2 / 2`, as measured at one fixed agent."""
+    """For each part of the running cost, the `c` of its term `c |drift|^2 / 2`, as measured at one slow agent."""
     place, dim = task.initial.centre(), task.initial.dim
     speed, way = jnp.sqrt(task.gamma / task.horizon + 1e-12), jnp.full(dim, dim**-0.5)
 
     def gradients(step: Scalar) -> Costs:
         def costs(step: Scalar) -> Costs:
-            return running_costs(task, task.horizon / 3, Agents(place[None], jnp.zeros(1), step * way[None]))
+            agent = Agents(place[None], usual_log_density(task)[None], step * way[None])
+            return running_costs(task, task.horizon / 3, agent)
 
         return jax.jvp(costs, (step,), (jnp.ones(()),))[1]
 
     return jax.lax.stop_gradient(jax.tree.map(jnp.nan_to_num, jax.jvp(gradients, (speed,), (jnp.ones(()),))[1]))
 
 
-@brief
-def constant_curvature(task: Task, agents: Agents) -> Scalar:
-    """The `c` of a control cost `c |u|^2 / 2`, or NaN if the cost is not that at some of these agents."""
-    points, log_density, _ = jax.tree.map(lambda leaf: leaf[np.arange(8) * (len(leaf) // 8)], agents)
-    usual = jnp.sqrt(jnp.mean((points - points.mean(axis=0)) ** 2)) / task.horizon
-    drifts, ways = jnp.asarray(np.random.default_rng(0).normal(size=(2, *points.shape)), float)
-    agents = Agents(points, log_density, usual * drifts * 3.0 ** np.arange(-2, 6, dtype=np.float32)[:, None])
-
-    def along(agent: Agents, way: Array, t: Scalar) -> Array:
-        heeded = joining(task, t, None, points.mean(axis=0))
-        return jax.jvp(jax.grad(lambda drift: total(heeded(agent._replace(drifts=drift)))), (agent.drifts,), (way,))[1]
-
-    found = jax.vmap(along)(agents, ways, task.horizon * (jnp.arange(8) + 0.5) / 8)
-    curvature = jnp.sum(found * ways) / jnp.sum(ways**2)
-    return jnp.where(jnp.max(jnp.abs(found - curvature * ways)) < 1e-3 * curvature, curvature, jnp.nan)
+def hessian_times(heeded: Callable[[Agents], Costs], agent: Agents, way: Point) -> Point:
+    """The Hessian of one agent's cost in its control, times `way`."""
+    return jax.jvp(jax.grad(lambda drift: total(heeded(agent._replace(drifts=drift)))), (agent.drifts,), (way,))[1]
 
 
 @compiled
@@ -138,23 +132,29 @@ class Moves(NamedTuple):
 
 
 class Query(NamedTuple):
-    """What descent asks of a task, at some times or else at the horizon."""
+    """What descent asks of a task, at some times or else at the horizon. `probes` ask for the control's curvature."""
 
     t: Scalar | None
     moves: Moves
     mean: Point
     crowd: Agents | None = None
+    probes: Float[Array, "*m d n"] | None = None
 
 
 class Reply(NamedTuple):
-    """Each agent's cost, to first order in the drift and the density that it adds, and the gradient of that."""
+    """Each agent's cost, to first order in the drift and the density that it adds, and the gradient of that.
+
+    `probed` is the cost's Hessian in the control, times each agent's probe.
+    """
 
     costs: Float[Array, "*m n"]
     gradients: Moves
+    probed: Float[Array, "*m d n"] | None = None
 
 
 def _reply(task: Task, query: Query) -> Reply:
-    heeded = jax.vmap(joining(task, query.t, query.crowd, query.mean), in_axes=-1)
+    of_one = joining(task, query.t, query.crowd, query.mean)
+    heeded, probing = jax.vmap(of_one, in_axes=-1), jax.vmap(functools.partial(hessian_times, of_one), -1, -1)
 
     def costs(moves: Moves) -> Array:
         def cost(log_density: Array, drifts: Array) -> Array:
@@ -167,7 +167,8 @@ def _reply(task: Task, query: Query) -> Reply:
         return jnp.add(*jax.jvp(cost, (moves.log_density, moves.drifts), added))
 
     found, pull_back = jax.vjp(costs, query.moves)
-    return Reply(found, *pull_back(jnp.ones_like(found)))
+    probed = None if query.probes is None else probing(Agents(*query.moves[:3]), query.probes)
+    return Reply(found, pull_back(jnp.ones_like(found))[0], probed)
 
 
 @compiled

@@ -20,7 +20,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, materialised
 from nfist_jax.base.linalg import product
 from nfist_jax.dynamics import Dynamics
-from nfist_jax.objective.draws import on_frames, short_sum
+from nfist_jax.objective.draws import Draws, normals_of, on_frames, short_sum
 from nfist_jax.objective.queries import Quadrature, Replies, Sample, Samples, as_frames
 from nfist_jax.objective.task_side import Reply
 from nfist_jax.streams.curves import Frames, Matrices, gathered, scattered, steady_rates
@@ -39,12 +39,14 @@ class Forces(NamedTuple):
     """The sampled gradient of the streams' weighted costs in each block's frames and in their rates, at some times.
 
     `crowding` is that in the log-density which each stream feels, and `backs` are the inverses of the factors there.
+    `curvatures` are the weighted Hessians in the control, over `Terms.curvature` and less the identity, if probed.
     """
 
     frames: tuple[Frames, ...]
     rates: tuple[Frames, ...]
     crowding: Float[Array, "*times k"]
     backs: tuple[Matrices, ...]
+    curvatures: tuple[Matrices, ...] | None
 
     def of_block(self, index: int) -> BlockForces:
         return BlockForces(self.frames[index], self.rates[index], self.backs[index])
@@ -78,9 +80,16 @@ class Variation(NamedTuple):
     energy: Scalar
 
 
+def _curvatures(terms: Terms, probed: Array, odds: Array, draws: Draws) -> tuple[Matrices, ...]:
+    """By Hutchinson's estimate, `E H z z^T`. Each agent's probe is its own normal draw `z`."""
+    probed = probed if terms.streams.basis is None else terms.streams.basis @ probed
+    found = on_frames(materialised(odds * (probed / terms.curvature - normals_of(draws))), draws)
+    return tuple(each[..., 1:] for each in found)
+
+
 def _at_time(terms: Terms, weights: Each, sample: Sample, reply: Reply) -> tuple[Each, Forces]:
     """The sampled part of the costs at one time, less what each stream's motion would cost alone; or at the end."""
-    (now, draws, backs, x, shares, blended, alone), (values, gradients) = sample, reply
+    (now, draws, backs, x, shares, blended, alone), (values, gradients, probed) = sample, reply
     streams, horizon, odds = terms.streams, terms.dynamics.horizon, (weights[:, None] * draws.odds).ravel()
     on_x, on_blend, on_alone = (
         each if streams.basis is None else streams.basis @ each
@@ -96,9 +105,12 @@ def _at_time(terms: Terms, weights: Each, sample: Sample, reply: Reply) -> tuple
     on_places = on_frames(materialised(odds * on_x), draws)
     on_rates = on_rates or jax.tree.map(jnp.zeros_like, on_places)
     crowding = short_sum((odds * gradients.log_density).reshape(draws.odds.shape))
+    forces = Forces(
+        on_places, on_rates, crowding, backs, None if probed is None else _curvatures(terms, probed, odds, draws)
+    )
     # The population's own mean is taken out first, since the odds add up to 1 only on average.
     paid, masses = short_sum(draws.odds * values.reshape(draws.odds.shape)), short_sum(draws.odds)
-    return paid + (1 - masses) * (weights @ paid) / (weights @ masses), Forces(on_places, on_rates, crowding, backs)
+    return paid + (1 - masses) * (weights @ paid) / (weights @ masses), forces
 
 
 def _dot(left: Array, right: Array) -> Array:
@@ -172,4 +184,8 @@ def temperature_of(terms: Terms, variation: Variation) -> Scalar:
     """What mixing routes saves for each nat. Without noise, a share of the energy keeps the weights' steps finite."""
     crowding = terms.dynamics.horizon * jnp.abs(variation.running.crowding.sum(axis=1)).mean()
     crowding += 0 if variation.last is None else jnp.abs(variation.last.crowding.sum())
-    return 2 * terms.dynamics.gamma * terms.curvature + crowding + 2e-3 * variation.energy
+    curvature = terms.curvature
+    if variation.running.curvatures is not None:
+        added = jnp.diagonal(variation.running.curvatures[0], axis1=-2, axis2=-1).sum(axis=1)
+        curvature *= 1 + variation.spans.sum(axis=(1, 2)) @ added.mean(axis=(1, 2))
+    return 2 * terms.dynamics.gamma * curvature + crowding + 2e-3 * variation.energy

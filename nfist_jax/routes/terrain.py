@@ -11,7 +11,7 @@ from jaxtyping import Array
 from nfist_jax.base.arrays import Points, Scalar, as_array, floats
 from nfist_jax.base.compiling import compiled
 from nfist_jax.measures import Mixture
-from nfist_jax.objective.task_side import Agents, first_variation
+from nfist_jax.objective.task_side import Agents, control_curvature, first_variation, usual_log_density
 from nfist_jax.pairing.layout import Layout, extended
 from nfist_jax.problems.task import Task
 from nfist_jax.routes.lattice import Lattice
@@ -26,11 +26,14 @@ CROWD = 4
 
 @compiled
 def _standing(task: Task, x: Points, crowd: Points, t: Scalar) -> tuple[Array, Points, Points]:
-    """What an agent pays for standing still at each point, and the gradient of that in its place and in its drift."""
-    others = Agents(crowd, jnp.zeros(len(crowd)), jnp.zeros_like(crowd)) if task.is_coupled() else None
-    standing = Agents(x, jnp.zeros(len(x)), jnp.zeros_like(x))
-    costs, gradients = jax.vmap(first_variation(task, t, others, crowd.mean(axis=0)))(standing)
-    return costs, gradients.points, gradients.drifts
+    """What an agent pays for standing still at each point, and the gradient of that in its place and in its drift.
+
+    All are in the unit in which a slow agent's control costs `|u|^2 / 2`.
+    """
+    others, standing = (Agents(y, jnp.full(len(y), usual_log_density(task)), jnp.zeros_like(y)) for y in (crowd, x))
+    variation = first_variation(task, t, others if task.is_coupled() else None, crowd.mean(axis=0))
+    (costs, gradients), unit = jax.vmap(variation)(standing), control_curvature(task)
+    return costs / unit, gradients.points / unit, gradients.drifts / unit
 
 
 def _surveyed(task: Task, laws: Sequence[Mixture], points: np.ndarray) -> list[np.ndarray]:

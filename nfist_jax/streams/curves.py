@@ -145,6 +145,10 @@ def steady_rates(nodes: Frames, knots: Times) -> Frames:
     return (nodes[late] - nodes[early]) / (times[late] - times[early])
 
 
+def _applied(link: Array, moves: Array) -> Array:
+    return product(link, moves) if link.ndim else link * moves
+
+
 class Metric(NamedTuple):
     """The cost's Hessian in a stream's nodes, roughly: block-tridiagonal, and factorised as `(1 + E) D (1 + E)^T`.
 
@@ -152,20 +156,20 @@ class Metric(NamedTuple):
     """
 
     inverses: Matrices
-    links: Times
+    links: Times | Matrices
 
     def _down(self, forces: Frames) -> Frames:
         def down(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             inverse, link, force = row
             move = product(inverse, force + carried)
-            return link * move, move
+            return _applied(link, move), move
 
         return jax.lax.scan(down, jnp.zeros_like(forces[0]), (self.inverses, self.links, forces))[1]
 
     def _up(self, moves: Frames) -> Frames:
         def up(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             inverse, link, move = row
-            return (move + link * product(inverse, later),) * 2
+            return (move + product(inverse, _applied(link, later)),) * 2
 
         return jax.lax.scan(up, jnp.zeros_like(moves[0]), (self.inverses, self.links, moves), reverse=True)[1]
 
@@ -176,7 +180,7 @@ class Metric(NamedTuple):
     def extension(self, first: Array, last: Array) -> Frames:
         """The cheapest move of all the nodes in which the pinned ends move by `first` and `last`."""
         blank = jnp.zeros((len(self.links), *first.shape))
-        return self._up(self._down(blank.at[1].set(self.links[0] * first)).at[0].set(first).at[-1].add(last))
+        return self._up(self._down(blank.at[1].set(_applied(self.links[0], first))).at[0].set(first).at[-1].add(last))
 
     def coloured(self, white: Frames) -> Frames:
         """A move of the nodes that costs about half the square of `white`."""
@@ -185,15 +189,18 @@ class Metric(NamedTuple):
         return self._up(is_free * product(roots, white))
 
 
-def metric_of(curves: Curves, *, has_free_end: bool) -> Metric:
-    """The Laplacian in time, plus the stiffness."""
+def metric_of(curves: Curves, *, has_free_end: bool, curvatures: Matrices | None = None) -> Metric:
+    """The Laplacian in time, plus the stiffness. It is weighed by the cost's `curvatures` in each node's control."""
     (links, spans), eye = _links(curves.knots), jnp.eye(curves.shape[-1])
-    before, after = jnp.pad(links, (1, 0)), jnp.pad(links, (0, 1))
+    if curvatures is not None:
+        links = links[:, None, None, None, None] * (curvatures[1:] + curvatures[:-1]) / 2
+    before, after = (jnp.concatenate(each) for each in ([0 * links[:1], links], [links, 0 * links[:1]]))
     is_free = np.r_[0.0, np.ones(len(spans) - 2), has_free_end]
 
     def eliminate(last: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         stiffness, span, before, after, is_free = row
-        return (is_free * linalg.definite_inverse((before + after) * eye + span * stiffness - before**2 * last)[0],) * 2
+        own = (before + after) * (1 if before.ndim else eye) + span * stiffness
+        return (is_free * linalg.definite_inverse(own - _applied(before, _applied(before, last).mT))[0],) * 2
 
     rows = curves.stiffness, spans, before, after, jnp.asarray(is_free, float)
     return Metric(jax.lax.scan(eliminate, jnp.zeros_like(curves.stiffness[0]), rows)[1], after)

@@ -35,14 +35,19 @@ def test_curves_are_scipys_splines():
         np.testing.assert_allclose([now.means, now.velocities], [spline(t), spline(t, 1)], atol=1e-4)
 
 
-def test_the_metric_solves_the_laplacian_plus_the_stiffness():
-    gaps = np.diff(node_times(KNOTS))
+@pytest.mark.parametrize("is_weighed", [False, True])
+def test_the_metric_solves_the_laplacian_plus_the_stiffness(is_weighed):
+    gaps, factors = np.diff(node_times(KNOTS)), normals(8, 2, 1, 2, 2, seed=2)
+    curvatures = np.eye(2)[None, None, None] + is_weighed * factors @ factors.mT
     steps, stiffness = np.diff(np.eye(8), axis=0), np.asarray(curves().stiffness)[:, 0, 0]
-    spans = (np.r_[0, gaps] + np.r_[gaps, 0]) / 2
-    dense = np.kron(steps.T / gaps @ steps, np.eye(2)) + np.einsum(
-        "i,ij,irs->irjs", spans, np.eye(8), stiffness
-    ).reshape(16, 16)
-    found = compiled(lambda curves: metric_of(curves, has_free_end=True).response(curves.nodes))(curves())
+    spans, links = (np.r_[0, gaps] + np.r_[gaps, 0]) / 2, (curvatures[1:] + curvatures[:-1])[:, 0, 0] / 2
+    dense = np.einsum("l,li,lj,lrs->irjs", 1 / gaps, steps, steps, links)
+    dense = (dense + np.einsum("i,ij,irs->irjs", spans, np.eye(8), stiffness)).reshape(16, 16)
+
+    def response(curves, curvatures):
+        return metric_of(curves, has_free_end=True, curvatures=curvatures).response(curves.nodes)
+
+    found = compiled(response)(curves(), curvatures if is_weighed else None)
     truth = np.linalg.solve(dense[2:, 2:], np.asarray(curves().nodes)[1:, 0, 0].reshape(14, 3))
     np.testing.assert_allclose(found[:, 0, 0].reshape(16, 3), np.r_[np.zeros((2, 3)), truth], atol=1e-4)
 
@@ -106,7 +111,7 @@ def test_a_node_that_is_pressed_flat_stays_open_and_its_stream_moves_on():
     force = jnp.zeros_like(frames).at[5, ..., 0, 1].set(1e3).at[8, ..., 1, 0].set(-100)
 
     def pressed(_, state):
-        return preconditioned._moved(*state, force, 0.5, has_free_end=False)
+        return preconditioned._moved(*state, force, 0.5, metric_of(curves, has_free_end=False))
 
     with jax.numpy_rank_promotion("allow"):
         nodes = jax.lax.fori_loop(0, 100, pressed, (curves, 0 * frames))[0].nodes

@@ -34,7 +34,8 @@ def test_too_few_steps_are_reported_with_the_gap():
     with pytest.warns(UserWarning, match="did not converge|optimised directly") as caught:
         assert not nf.solve(tasks.banks(c=200.0), refine=2).converged
     assert re.search(
-        r"did not converge in 2 steps: its cost is .*% above the optimum.*give refine=", str(caught[-1].message)
+        r"did not converge in 2 steps: it is above the optimum by .*%.*give refine=",
+        str(caught[-1].message),
     )
 
 
@@ -84,21 +85,19 @@ def test_each_solve_sees_todays_variables_and_an_earlier_solution_keeps_its_own(
     )
     solutions = {}
     for goal in (5.0, -3.0):
-        with pytest.warns(UserWarning, match="optimised directly"):
-            solutions[goal] = nf.solve(task)
+        solutions[goal] = nf.solve(task)
     for place, solution in solutions.items():
         assert solution.transport(0.0, 1.0)[0] == pytest.approx(place / 2, abs=0.01)
         # A new count of samples traces the functions again.
         assert solution.cost(KEY, 2000).total == pytest.approx(place**2 / 4 + 0.25 + np.log(2) / 2, rel=0.03)
-    with tasks.compilations() as seen, pytest.warns(UserWarning):
+    with tasks.compilations() as seen:
         nf.solve(task)
     assert not [name for name in seen if "lambda" not in name]
 
 
 @pytest.mark.slow
 def test_a_drift_with_two_basins_on_each_axis_keeps_them_all():
-    with pytest.warns(UserWarning, match="optimised directly"):
-        solution = nf.solve(single_tasks.double_well_task(2))
+    solution = nf.solve(single_tasks.double_well_task(2))
     x = 0.1 * normals(2048, 2)
     ends = solution.transport(x, 1.0)
     assert solution.converged
@@ -111,8 +110,7 @@ def test_a_drift_with_two_basins_on_each_axis_keeps_them_all():
 @pytest.mark.parametrize("name", ["cup", "crowd"])
 def test_streams_find_the_route_and_reach_the_grid_optimum(name):
     scene = scenes.cup() if name == "cup" else scenes.crowd(10)
-    with pytest.warns(UserWarning, match="optimised directly"):
-        solution = nf.solve(scene.task(), refine=1200)
+    solution = nf.solve(scene.task(), refine=1200)
     cost = solution.cost(KEY)
     assert (solution.method, bool(solution.converged)) == ("streams", True)
     assert cost.total == pytest.approx(scene.optimum, rel=0.015)
@@ -128,8 +126,7 @@ def test_streams_find_the_route_and_reach_the_grid_optimum(name):
 )
 def test_task_without_an_operator_meets_its_target(name):
     task, judge = single_tasks.TASKS[name](np.random.default_rng(0))
-    with pytest.warns(UserWarning, match="optimised directly"):
-        solution = nf.solve(task)
+    solution = nf.solve(task)
     assert solution.converged
     for what, value, most in judge(solution):
         assert value <= most, what

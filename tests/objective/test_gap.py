@@ -55,16 +55,12 @@ def test_it_works_under_vmap_and_does_not_apply_without_noise():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("effort", "applies"), [(lambda u: 2 * u @ u, True), (lambda u: u @ u / 2 + (u @ u) ** 2, False)]
-)
-def test_a_users_control_cost_must_be_quadratic(effort, applies):
-    """Four times the cost has the same optimal flow as the plain bridge, and four times its gaps."""
+def test_four_times_the_control_cost_has_four_times_the_gap():
     poor = detuned(nf.solve(tasks.bridge()), 0.15)
-    task = nf.Problem(poor._task.initial, 0.5, target=poor._task.target, running_cost=lambda x, u, *_: effort(u))
+    task = nf.Problem(poor._task.initial, 0.5, target=poor._task.target, running_cost=lambda x, u, *_: 2 * u @ u)
     gap = poor._replace(_task=task).gap(KEY)
-    assert gap.reliable == applies
-    assert gap.excess == pytest.approx(4 * float(poor.gap(KEY).excess) if applies else np.nan, rel=0.01, nan_ok=True)
+    assert gap.reliable
+    assert gap.excess == pytest.approx(4 * float(poor.gap(KEY).excess), rel=0.01)
 
 
 def test_the_bound_is_least_even_if_one_path_starts_with_all_the_weight():
