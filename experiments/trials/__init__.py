@@ -1,0 +1,1 @@
+"""Random tasks on a line and in the plane, each judged by a grid."""

@@ -1,0 +1,56 @@
+"""Is `converged` right on random tasks? `python -m experiments.trials [--count 300]`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cyclopts
+import numpy as np
+
+from experiments.report import in_parallel, publish, record, table
+from experiments.trials.judging import judged
+
+Row = dict[str, Any]
+GROUPS: dict[str, Callable[[Row], str]] = {
+    "all": lambda row: "all",
+    "dim": lambda row: "on a line" if row["dim"] == 1 else "in the plane",
+    "agents": lambda row: "a game" if row["is_game"] else "a planner",
+    "control": lambda row: f"control cost {row['control']}",
+    "end": lambda row: f"{row['end']} end",
+    "drift": lambda row: "a drift" if row["has_drift"] else "no drift",
+    "reward": lambda row: {"none": "no reward", "near": "a near reward", "far": "a far reward"}[row["reward"]],
+}
+
+
+def _line(name: str, rows: list[Row]) -> list[Any]:
+    excess, converged, checked = (np.array([row[key] for row in rows]) for key in ("excess", "converged", "checked"))
+    worst = [f"{excess[flags].max():.1%}" if flags.any() else "" for flags in (converged, checked)]
+    is_good = excess < 0.02
+    fractions = [f"{flags[is_good].mean():.0%}" if is_good.any() else "" for flags in (~converged, checked)]
+    return [name, len(rows), f"{np.mean(excess < 0.05):.0%}", " / ".join(worst), " / ".join(fractions)]
+
+
+def summary(rows: list[Row]) -> str:
+    header = [
+        "trials",
+        "count",
+        "excess under 5%",
+        "worst: converged / checked",
+        "of those under 2%: doubted / checked",
+    ]
+    groups = [(name, of) for of in GROUPS.values() for name in sorted(set(map(of, rows)))]
+    return table(header, [_line(name, [row for row in rows if of(row) == name]) for name, of in groups])
+
+
+def main(*, count: int = 300) -> None:
+    """Solve each trial with default settings, and judge it by a grid.
+
+    Args:
+        count: How many trials. `NFIST_SEED` chooses which.
+    """
+    rows = in_parallel(judged, [(index,) for index in range(count)])
+    record("trials", rows)
+    publish("results", "trials", summary(rows))
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)

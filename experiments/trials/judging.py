@@ -1,0 +1,53 @@
+"""A trial's excess: its answer's cost above the optimum, over the optimum's control cost plus `2 gamma`.
+
+In a game the optimum is one agent's best response to the answer's population.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from experiments import protocol
+from experiments.report import timed_solve
+from experiments.trials import grid, tasks
+
+
+def trial_number(index: int) -> tasks.Trial:
+    return tasks.drawn(protocol.generator("trials", index))
+
+
+def crowd_of(trial: tasks.Trial, solution: Any) -> grid.Crowd:
+    n = trial.numbers
+
+    def crowd(points: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with jax.enable_x64(False):
+            logs = [solution.log_density(n["shift"] + n["length"] * points, n["time"] * t) for t in times]
+        densities = np.exp(np.array(logs, float)) * n["length"] ** trial.kind.dim
+        return densities, densities @ points / densities.sum(axis=1, keepdims=True)
+
+    return crowd
+
+
+def excess_of(trial: tasks.Trial, solution: Any) -> dict[str, float]:
+    """With its uncertainties, from sampling and from the grid."""
+    optimum = grid.optimum_of(trial, crowd_of(trial, solution) if trial.kind.is_game else None)
+    cost, yardstick = solution.cost(jax.random.key(1), 2**14), optimum.control_cost + 2 * trial.numbers["gamma"]
+    return {
+        "excess": (tasks.in_own_units(trial, cost.total) - optimum.cost) / yardstick,
+        "stderr": float(cost.stderr) / trial.numbers["money"] / yardstick,
+        "grid error": optimum.error / yardstick,
+    }
+
+
+def judged(index: int) -> dict[str, Any]:
+    """A task that is refused counts as flagged, with an infinite excess."""
+    trial = trial_number(index)
+    row = {"trial": index, **trial.kind._asdict(), "reward": trial.reward, "gamma": trial.numbers["gamma"]}
+    try:
+        solution, seconds = timed_solve(tasks.task_of(trial))
+    except (ValueError, FloatingPointError):
+        return row | {"converged": False, "checked": False, "excess": np.inf}
+    # Earlier releases, which the trials can also judge, have no `checked`.
+    flags = {"converged": bool(solution.converged), "checked": bool(getattr(solution, "checked", False))}
+    return row | flags | excess_of(trial, solution) | {"method": solution.method, "seconds": seconds}

@@ -1,0 +1,54 @@
+"""The trials' grid against closed forms, and a few trials against the grid."""
+
+import numpy as np
+import pytest
+
+from experiments.trials import grid, tasks
+from experiments.trials.judging import judged, trial_number
+
+GAMMA, STD = 0.2, 0.5
+PLACES = ("starts", "places", "mud place", "wind", "phases", "shift")
+
+
+def plain(dim, control, end, **numbers):
+    """From the origin to one place, with nothing in the way."""
+    given = tasks.drawn(np.random.default_rng(0)).numbers
+    given = {name: np.zeros((*value.shape[:-1], dim)) if name in PLACES else value for name, value in given.items()}
+    first = np.eye(tasks.MODES)[0]
+    given |= {"heights": 0 * given["heights"], "start shares": first, "end shares": first, "tolls": 0 * first}
+    given |= {
+        "gamma": GAMMA,
+        "start std": STD,
+        "ends": np.full((tasks.MODES, dim), 1.5),
+        "matrix": np.zeros((dim, dim)),
+    }
+    return tasks.Trial(tasks.Kind(dim, False, control, end, True), given | numbers)
+
+
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_the_grid_solves_a_well_under_a_steady_wind(dim):
+    """With the final cost `|x - m|^2`, the value is `|x + wind - m|^2 / 3 + gamma d log 3` at the start."""
+    found = grid.optimum_of(plain(dim, "quadratic", "free", pull=1.0, wind=np.full(dim, 0.4), waves=0.0))
+    assert found.cost == pytest.approx(dim * ((1.1**2 + STD**2) / 3 + GAMMA * np.log(3)), rel=1e-3)
+
+
+def test_the_grid_solves_a_bridge_between_gaussians():
+    """At `std^2 + 2 gamma` the noise does the spreading, so all move at one speed, whatever its convex cost."""
+    trial = plain(1, "quartic", "hard", quartic=0.5, **{"end std": np.sqrt(STD**2 + 2 * GAMMA)})
+    assert grid.optimum_of(trial)[:2] == pytest.approx([1.5**2 / 2 + 0.5 * 1.5**4 / 4] * 2, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_the_grid_solves_a_speed_limit_as_another_grid_did():
+    ends = np.array([[1.0], [-1.0], [1.0]])
+    trial = plain(1, "limited", "free", gamma=0.1, ends=ends, pull=10.0, fine=50.0, limit=1.0)
+    assert grid.optimum_of(trial).cost == pytest.approx(0.723, rel=0.005)
+
+
+@pytest.mark.parametrize("is_game", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_trials_on_a_line_are_solved(is_game):
+    kinds = ((index, trial_number(index).kind) for index in range(100))
+    first = next(index for index, kind in kinds if kind[:2] == (1, is_game) and not kind.has_drift)
+    row = judged(first)
+    assert row["converged"]
+    assert -3 * row["stderr"] - row["grid error"] < row["excess"] < 0.05
