@@ -48,7 +48,7 @@ LIMITS = Limits()
 class Evidence(NamedTuple):
     """What does not apply to the task is NaN. Without a gap, the `yardstick` is the sum of the cost's absolute parts.
 
-    `judged` is the gap as a share of the yardstick, or else `gap.relative` if the caller gave a tolerance.
+    `judged` is `gap.relative`, or the gap's share of the yardstick if that is more and the caller gave no tolerance.
     """
 
     cost: Cost
@@ -124,7 +124,7 @@ def _evidence(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, 
         x = starts(task.initial, flow, key, LIMITS.trial_paths)
         trial, stranded = sample_paths(task.padded(), flow, homing, key, x, None, USUAL_STEPS)
         energy = (hosted(trial.controls) ** 2).mean() * hosted(task.horizon)
-    judged = gap.relative if is_thorough else gap.excess / yardstick
+    judged = gap.relative if is_thorough else namespace(yardstick).maximum(gap.relative, gap.excess / yardstick)
     return hosted(Evidence(cost, yardstick, gap, judged, idling, stranded, energy))
 
 
@@ -144,7 +144,8 @@ def _convex(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt 
 
 
 def _gap(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
-    most, basis = (LIMITS.tolerance, "its control's cost") if tolerance is None else (tolerance, "its cost")
+    most = LIMITS.tolerance if tolerance is None else tolerance
+    basis = "its cost" if is_tracing() or seen.judged == seen.gap.relative else "its control's cost"
     kind = Kind.EXPLOITABLE if attempt.task.is_selfish else Kind.GAP
     return Doubt(kind, (seen.gap.reliable, seen.judged, most, basis), seen.judged > most)
 

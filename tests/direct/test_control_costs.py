@@ -1,4 +1,4 @@
-"""Control costs that are not `c |u|^2 / 2`, and a verdict that no unit or constant moves."""
+"""Control costs that are not `c |u|^2 / 2`, and a verdict that no unit or constant loosens."""
 
 import warnings
 
