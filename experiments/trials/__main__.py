@@ -22,21 +22,13 @@ GROUPS: dict[str, Callable[[Row], str]] = {
 
 
 def _line(name: str, rows: list[Row]) -> list[Any]:
-    excess, converged, checked = (np.array([row[key] for row in rows]) for key in ("excess", "converged", "checked"))
-    worst = [f"{excess[flags].max():.1%}" if flags.any() else "" for flags in (converged, checked)]
-    is_good = excess < 0.02
-    fractions = [f"{flags[is_good].mean():.0%}" if is_good.any() else "" for flags in (~converged, checked)]
-    return [name, len(rows), f"{np.mean(excess < 0.05):.0%}", " / ".join(worst), " / ".join(fractions)]
+    excess, converged = (np.array([row[key] for row in rows]) for key in ("excess", "converged"))
+    worst, is_good = f"{excess[converged].max():.1%}" if converged.any() else "", excess < 0.02
+    return [name, len(rows), np.sum(excess < 0.05), worst, f"{np.sum(is_good & ~converged)} of {is_good.sum()}"]
 
 
 def summary(rows: list[Row]) -> str:
-    header = [
-        "trials",
-        "count",
-        "excess under 5%",
-        "worst: converged / checked",
-        "of those under 2%: doubted / checked",
-    ]
+    header = ["trials", "count", "excess under 5%", "worst that is converged", "doubted, of those under 2%"]
     groups = [(name, of) for of in GROUPS.values() for name in sorted(set(map(of, rows)))]
     return table(header, [_line(name, [row for row in rows if of(row) == name]) for name, of in groups])
 

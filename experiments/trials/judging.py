@@ -47,7 +47,6 @@ def judged(index: int) -> dict[str, Any]:
     try:
         solution, seconds = timed_solve(tasks.task_of(trial))
     except (ValueError, FloatingPointError):
-        return row | {"converged": False, "checked": False, "excess": np.inf}
-    # Earlier releases, which the trials can also judge, have no `checked`.
-    flags = {"converged": bool(solution.converged), "checked": bool(getattr(solution, "checked", False))}
-    return row | flags | excess_of(trial, solution) | {"method": solution.method, "seconds": seconds}
+        return row | {"converged": False, "excess": np.inf}
+    row |= {"converged": bool(solution.converged)} | excess_of(trial, solution)
+    return row | {"method": solution.method, "seconds": seconds}
