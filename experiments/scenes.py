@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 import nfist_jax as nf
+from experiments import protocol
 
 Potential = Callable[[Any], Any]
 
@@ -83,6 +84,29 @@ def cup() -> Scene:
         return 2000 * sides[:, 0] @ sides[:, 1]
 
     return Scene(_round([-4, 0.3], 0.16), _round([4, 0], 0.16), 0.2, potential, 48.3)
+
+
+def parting(index: int) -> Scene:
+    """One to three modes on a ring must split among more, which lie close together beyond some discs."""
+    random = protocol.generator("parting", index)
+    starts, turn = 1 + (index + 2) % 3, random.uniform(0, 2 * np.pi)
+    ends, radius, std = starts + random.integers(2, 4), random.uniform(6, 9), random.uniform(0.4, 0.8)
+
+    def ring(count: int, radius: float, turn: float) -> np.ndarray:
+        angles = turn + 2 * np.pi * np.arange(count) / count
+        return radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+
+    discs = ring(3, 0.62 * radius, turn) + 0.6 * random.normal(size=(3, 2))
+    initial = nf.Mixture(np.ones(starts), ring(starts, radius, turn), std=std)
+    modes = ring(ends, random.uniform(1.5, 2.5), random.uniform(0, 2 * np.pi))
+    target, gamma = nf.Mixture(random.uniform(0.5, 1.5, ends), modes, std=0.7 * std), random.uniform(0.15, 0.5)
+
+    def potential(x: Any) -> Any:
+        return 300 * jnp.sum(jax.nn.sigmoid((0.8**2 - jnp.sum((x - discs) ** 2, axis=1)) / 0.15))
+
+    bridge = nf.Bridge(initial, target, gamma)
+    optimum = nf.reference.grid_optimum(bridge, potential=jax.vmap(potential), spacing=0.06, steps=150).cost
+    return Scene(initial, target, gamma, potential, optimum)
 
 
 def read_grid(path: Path) -> np.ndarray:

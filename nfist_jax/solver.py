@@ -10,7 +10,6 @@ from nfist_jax.base.arrays import as_count, as_key, as_share, first_key, floats
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.direct import driver, envelope
 from nfist_jax.direct.bridging import has_closed_form
-from nfist_jax.direct.doubts import Kind, in_words
 from nfist_jax.direct.method import Attempt, Budget, Couplings, Hints
 from nfist_jax.direct.nearby import require_like
 from nfist_jax.direct.resuming import from_near, resumed
@@ -24,6 +23,8 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.blank import blank_flow
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.shipped import operator_for
+from nfist_jax.solution.doubts import Kind, warning_of
+from nfist_jax.solution.findings import unjudged
 from nfist_jax.solution.members import Solution
 
 # The solution, and the warning that goes with it.
@@ -150,10 +151,10 @@ def _directly(task: Task, offered: Flow | None, near: Solution | None, budget: B
 
 
 def _result(verdict: Verdict, origin: np.ndarray, *, in_range: bool = False) -> Result:
-    doubt, attempt = verdict.doubt, driver.reframed(verdict.attempt, origin)
+    doubt, verdict = verdict.doubt, verdict._replace(attempt=driver.reframed(verdict.attempt, origin))
     if any(each.kind is Kind.NOT_FINITE and each.holds for each in verdict.doubts):
         raise FloatingPointError("the cost is not finite; check the task's costs and scales")
-    return solution_of(attempt, in_range=in_range, converged=doubt is None), doubt and in_words(doubt, attempt.steps)
+    return solution_of(verdict, in_range=in_range), doubt and warning_of(doubt, verdict.attempt.steps)
 
 
 def _warn(message: str | None) -> None:
@@ -181,4 +182,4 @@ def _paired(task: Bridge) -> Solution:
     misfits = [*losses.values(), *(end.misfit() for end in (summary.initial, summary.target))]
     assert flow.costs is not None
     is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.costs))
-    return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, "streams")
+    return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, unjudged(is_exact), "streams")

@@ -95,11 +95,14 @@ def _digest(function: Callable[..., Any], example: tuple[Any, ...]) -> str:
 
 
 def inputs_read(function: Callable[..., Any], example: Callable[[], tuple[Any, ...]]) -> list[bool]:
-    """For each array of `example`, whether the function uses it."""
+    """For each array of `example`, whether the function's result depends on it."""
     if isinstance(function, Frozen):
         return function.reads
     program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example()).jaxpr
-    used = {id(each) for each in [*program.outvars, *(each for step in program.eqns for each in step.invars)]}
+    used = set(map(id, program.outvars))
+    for step in reversed(program.eqns):
+        if used.intersection(map(id, step.outvars)):
+            used.update(map(id, step.invars))
     return [id(each) in used for each in program.invars]
 
 

@@ -107,6 +107,7 @@ def _run(request: Request, file: TaskFile, task: Task) -> dict[str, Any]:
         "in_range": bool(solution.in_range),
         "steps": int(solution.steps),
         "converged": bool(solution.converged),
+        "checked": bool(solution.checked),
         "cost": float(cost.total),
         "stderr": float(cost.stderr),
         "parts": {name: float(value) for name, value in cost.parts.items()},

@@ -1,5 +1,6 @@
 """A task with a free end that is a sum over its axes, solved one axis at a time by streams."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -10,19 +11,22 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, floats, on_device
 from nfist_jax.base.driving import each, hosted
 from nfist_jax.base.timeline import knots_for
-from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import Schedule, Setting, State
 from nfist_jax.direct.probing import looks_separable
-from nfist_jax.direct.streaming import ON_STREAMS, concrete_ties, has_settled
+from nfist_jax.direct.scenes import places_of
+from nfist_jax.direct.streaming import FINER_STREAMS, ON_STREAMS, concrete_ties, has_settled
 from nfist_jax.direct.unsteered import is_drifting
-from nfist_jax.measures import Mixture
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.idle import PHASES, idle_paths
 from nfist_jax.objective.task_side import control_curvature
+from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces
 from nfist_jax.problems.task import Costs, Outlook, Task
+from nfist_jax.routes.itineraries import find_routes
+from nfist_jax.routes.scene import scene_of
+from nfist_jax.routes.survey import survey_of
 from nfist_jax.streams.curves import Curves, node_times
 from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
@@ -31,8 +35,6 @@ from nfist_jax.streams.product import Product
 STREAMS, INTERVALS = 24, 32
 # The thickest layer that the splines resolve at each end. Under a stiff drift, the control acts only at the last.
 LAYER = 0.01
-# The share of the horizon in which a stream is first made to cross into another basin of a drift.
-CROSSING = 0.4
 # Each axis has a descent of its own, so more than this would take too long.
 MOST_AXES = 32
 
@@ -80,27 +82,19 @@ def axis_of(task: Any, index: Any) -> Axis:
     return Axis(unchecked(mean[index][None], std=std[index]), task.horizon, task.gamma, task, index)  # type: ignore[call-arg]
 
 
-def _shifts(wells: Mixture, ends: np.ndarray) -> np.ndarray:
-    """What shares out the streams' sorted `ends` among the wells."""
-    order = np.argsort(wells.means[:, 0])
-    bounds = np.cumsum(wells.weights[order] / wells.weights.sum() + 1 / len(order)) / 2
-    chosen = order[np.searchsorted(bounds, (np.arange(len(ends)) + 0.5) / len(ends))]
-    return wells.means[chosen, 0] - np.bincount(chosen, ends)[chosen] / np.bincount(chosen)[chosen]
+def _detours(axis: Axis, means: np.ndarray, stds: np.ndarray, phases: np.ndarray, *, drifts: bool) -> np.ndarray:
+    """Moves that share out the streams, in their order, among the routes that the search finds.
 
-
-def _detours(axis: Axis, ends: np.ndarray, phases: np.ndarray, *, drifts: bool) -> np.ndarray:
-    """Moves, for each stream and time, into the wells of the terminal cost, however far those lie.
-
-    Under a drift only every other stream goes, each at its own time, and only where none would end unsteered.
+    Under a drift only every other stream goes, and only on routes that no agent would take unsteered.
     """
-    wells = destinations(axis, law_of(axis.initial))
-    if not drifts:
-        return np.outer(_shifts(wells, ends), phases)
-    moves, is_beyond = np.zeros((STREAMS, len(phases))), np.clip(wells.means[:, 0], *ends[[0, -1]]) != wells.means[:, 0]
-    if is_beyond.any():
-        leaving = np.random.default_rng(0).permutation(np.linspace(0, 1 - CROSSING, STREAMS // 2))[:, None]
-        shifts = _shifts(jax.tree.map(lambda leaf: leaf[is_beyond], wells), ends[::2])
-        moves[::2] = shifts[:, None] * np.clip((phases - leaving) / CROSSING, 0, 1)
+    places = places_of(survey := survey_of(axis), [law_of(axis.initial)])
+    going = np.arange(0, STREAMS, 1 + drifts)
+    routes, copies, _ = find_routes(scene_of(survey, places, np.eye(1), np.zeros(1)), len(going))
+    tracks = np.array([route.path.at(phases)[:, 0] for route in routes])
+    is_beyond = np.any(np.clip(tracks, (means - stds).min(axis=0), (means + stds).max(axis=0)) != tracks, axis=1)
+    taken, moves = np.argsort(tracks.mean(axis=1)), np.zeros_like(means)
+    for route, rows in zip(taken, np.split(going, np.cumsum(copies[taken])[:-1]), strict=True):
+        moves[rows] = (is_beyond[route] or not drifts) * (tracks[route] - means[rows].mean(axis=0))
     return moves
 
 
@@ -116,8 +110,8 @@ def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, drifts: bool) -> 
     # The streams start as one, and part as the law spreads.
     parted = np.clip(np.maximum(1 - early / spread, phases / 2), 0, 0.99)
     means = np.array([np.r_[first, centre + np.sqrt(parted) * (some.mean(axis=1) - centre)] for some in slices])
-    means += _detours(axis, means[:, -1], np.r_[0, phases], drifts=drifts)
-    stds = [np.sqrt(np.r_[early, (1 - parted) * spread + parted * some.var(axis=1)]) for some in slices]
+    stds = np.sqrt([np.r_[early, (1 - parted) * spread + parted * some.var(axis=1)] for some in slices])
+    means += _detours(axis, means, stds, np.r_[0, phases], drifts=drifts)
     frames = [[np.interp(node_times(knots), np.r_[0, phases], row) for row in rows] for rows in (means, stds)]
     nodes = np.transpose(frames)[None, :, :, None, None]
     parts: Any = np.array([0.0, 1.0]), np.array(noise), np.zeros(1), None
@@ -130,19 +124,40 @@ def _start(attempt: Attempt) -> State:
 
 
 def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule, count: int) -> State:
-    def along(row: tuple[Array, Scalar, State]) -> State:
-        axis, own = on_device((axis_of(task, row[0]), setting._replace(curvature=row[1])))
-        return ON_STREAMS.advance(axis, own, row[2], key, schedule, count)
+    def along(row: tuple[Array, Scalar, Ties, State]) -> State:
+        axis, own = on_device((axis_of(task, row[0]), setting._replace(curvature=row[1], ties=row[2])))
+        return ON_STREAMS.advance(axis, own, row[3], key, schedule, count)
 
-    return each(along, (np.arange(task.initial.dim, dtype=np.int32), setting.curvature, state))
+    return each(along, (np.arange(task.initial.dim, dtype=np.int32), setting.curvature, setting.ties, state))
 
 
 def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
     return attempt._replace(flow=on_device(Product(state.streams)), is_settled=has_settled(state, schedule))
 
 
+def _of_lines(task: Task, lines: Sequence[Streams]) -> Attempt:
+    """Their ties are filled up to one size."""
+    ties = [concrete_ties(task, line) for line in lines]
+    most = max(len(each.shares) for each in ties)
+    ties = [
+        Ties(*(np.concatenate([leaf, np.zeros((most - len(leaf), *leaf.shape[1:]))]) for leaf in each)) for each in ties
+    ]
+    weights, stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *zip(lines, ties, strict=True))
+    return attempt_by_axes(task, Product(weights), stacked)
+
+
+def _finer(attempt: Attempt) -> Attempt | None:
+    lines = [
+        jax.tree.map(lambda leaf, i=i: floats(leaf)[i], attempt.flow.weights) for i in range(attempt.task.initial.dim)
+    ]
+    if not any(can_be_cut(line, FINER_STREAMS, has_free_end=True) for line in lines):
+        return None
+    finer = _of_lines(attempt.task, [in_finer_pieces(line, FINER_STREAMS, has_free_end=True) for line in lines])
+    return attempt._replace(flow=finer.flow, setting=finer.setting)
+
+
 # Under a stiff drift, noise ends the first descent early, some percent above the optimum.
-ON_AXES = Descent(ON_STREAMS.rounds, _start, _advance, _conclude, aim=0.2)
+ON_AXES = Descent(ON_STREAMS.rounds, _start, _advance, _conclude, _finer, aim=0.2)
 
 
 def attempt_by_axes(task: Task, flow: Product, ties: Ties, *, is_warm: bool = False) -> Attempt:
@@ -155,7 +170,7 @@ def attempt_by_axes(task: Task, flow: Product, ties: Ties, *, is_warm: bool = Fa
 
 def by_axes(task: Task, hints: Hints) -> Attempt | None:
     """For a free end whose costs are a sum over the axes. Wells that tie the axes together are not."""
-    if task.target or task._wells_law() or task.is_selfish or task.initial.dim > MOST_AXES:
+    if task.target or task._wells_law() or task.is_selfish or task.barriers() or task.initial.dim > MOST_AXES:
         return None
     task = task._smoothed()
     if not looks_separable(task):
@@ -165,5 +180,4 @@ def by_axes(task: Task, hints: Hints) -> Attempt | None:
     lines = [
         _line(axis_of(task, np.int32(index)), hints.key, knots, drifts=drifts) for index in range(task.initial.dim)
     ]
-    flow = Product(jax.tree.map(lambda *leaves: np.stack(leaves), *lines))
-    return attempt_by_axes(task, flow, concrete_ties(task, lines[0]))
+    return _of_lines(task, lines)

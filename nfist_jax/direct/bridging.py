@@ -8,7 +8,6 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.arrays import as_array, floats, on_device
-from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, leaning
 from nfist_jax.measures import Cloud, Measure, Mixture
@@ -19,6 +18,7 @@ from nfist_jax.pairing.mixtures import Side, in_pieces, paired, soft_side
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
+from nfist_jax.solution.doubts import Doubt, Kind
 
 # A joint fit needs enough points at both ends. Otherwise the smaller cloud would limit the larger one's detail.
 FEWEST_JOINT, MOST_UNEVEN = 100, 20

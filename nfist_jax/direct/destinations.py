@@ -1,81 +1,85 @@
-"""Where a population with a free end may be heading: the local minima of its terminal cost plus the trip's."""
+"""Where a population with a free end may be heading: the local minima of its terminal cost plus some of the trip's."""
 
-from typing import NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from nfist_jax.base.arrays import Points, Scalar, floats
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.arrays import first_key, floats
+from nfist_jax.base.linalg import namespace
+from nfist_jax.direct.unsteered import is_drifting
 from nfist_jax.measures import Mixture
 from nfist_jax.measures.mixture import mixture_of
-from nfist_jax.objective.task_side import Agents, control_curvature, joining, total
-from nfist_jax.problems.task import Task
+from nfist_jax.objective.idle import idle_paths
+from nfist_jax.pairing.clouds import Sample, fitted, law_from
+from nfist_jax.routes.hollows import scattered, scouts_for, slid
+from nfist_jax.routes.itineraries import UNLIKELY
+from nfist_jax.routes.scene import solids_of
+from nfist_jax.routes.survey import Survey
+
+MOST_DESTINATIONS, MOST_BASINS = 24, 4
+# The share of the trip's cost that counts here. So a destination lies beyond the best place to stop, from wherever
+# the agent sets out, and a route may stop short of it.
+TRIP_SHARE = 0.25
 
 
-class Tuning(NamedTuple):
-    # The scouts start from one to this many of the population's spreads away, and slide downhill.
-    scouts: int = 512
-    reach: float = 60.0
-    steps: int = 60
-    most: int = 24
-    # A minimum is kept if it is within this many times the noise, or the choice that a std's start gives, of the best.
-    dearer: float = 6.0
+def settled(survey: Survey, x: Any, homes: Any, trip_share: float) -> Any:
+    """Where scouts come to rest, under the terminal cost and this share of the cost of the trip from their `homes`."""
+    stiffness = trip_share / survey.horizon
+    return slid(lambda x: survey.ending(x).gradients + stiffness * (x - homes), x, homes, survey.spread)[0]
 
 
-TUNING = Tuning()
+def curvatures_at(survey: Survey, x: Any) -> Any:
+    """Of the terminal cost plus the trip's, over that of the trip alone, along one random direction each."""
+    xp, ways = namespace(x), scattered(*x.shape)
+    nudges = 0.3 * survey.spread * xp.asarray(ways / np.linalg.norm(ways, axis=1, keepdims=True), x.dtype)
+    bends = xp.array([1, -2, 1]) @ survey.ending(xp.concatenate([x - nudges, x, x + nudges])).costs.reshape(3, -1)
+    return xp.clip(1 + xp.nan_to_num(bends * survey.horizon / (0.3 * survey.spread) ** 2), 1, 100)
 
 
-def scouted(task: Task, curvature: Scalar, count: int = TUNING.scouts) -> tuple[Points, Array, Array]:
-    """Where scouts come to rest, the cost of ending there, and its curvature over that of the trip alone."""
-    start, random = task.initial.moments(), np.random.default_rng(0)
-    spread = jnp.sqrt(jnp.mean(start.axis_std() ** 2) + 2 * task.noise())
-    ways = jnp.asarray(random.normal(size=(count, start.dim)) / np.sqrt(start.dim), float)
-    x = start.mean + spread * ways * jnp.geomspace(1, TUNING.reach, count)[:, None]
-    if (known := task.target or task._wells_law()) is not None:
-        wells = getattr(known, "means", known.centre()[None])
-        x = wells[np.arange(count) % len(wells)] + 0 * x
-    crowd = start.mean + spread * ways[:8]
-    others = Agents(crowd, jnp.zeros(len(crowd)), crowd) if task.is_coupled("terminal") else None
-    ending = joining(task, None, others, start.mean)
-    stiffness = curvature / task.horizon
-
-    def height(x: Array) -> Array:
-        return total(ending(Agents(x, jnp.zeros(()), x))) + stiffness * jnp.sum((x - start.mean) ** 2) / 2
-
-    def slide(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, cost, gradient, stride = state
-        trial = x - stride[:, None] * gradient / (jnp.linalg.norm(gradient, axis=1, keepdims=True) + 1e-30)
-        found = trial, *jax.vmap(jax.value_and_grad(height))(trial), 1.5 * stride
-        kept = x, cost, gradient, stride / 2
-        return tuple(jnp.where(found[1] < cost, new.T, old.T).T for new, old in zip(found, kept, strict=True))
-
-    blank = x, jnp.full(count, jnp.inf), 0 * x, jnp.full(count, spread / 4)
-    x, costs, *_ = jax.lax.fori_loop(0, TUNING.steps, slide, blank)
-    nudges = 0.3 * spread * ways / jnp.linalg.norm(ways, axis=1, keepdims=True)
-    bends = jax.vmap(jax.vmap(height))(jnp.stack([x + nudges, x - nudges])).sum(axis=0) - 2 * costs
-    return x, costs / stiffness, jnp.clip(jnp.nan_to_num(bends / (0.3 * spread) ** 2 / stiffness), 1, 100)
+def _unsteered_ends(survey: Survey, start: Mixture) -> np.ndarray:
+    """A drift may part the population among several basins."""
+    ends = floats(idle_paths(survey.task, first_key())[-1, ::4]) if is_drifting(survey.task) else None
+    if ends is None or not np.isfinite(ends).all():
+        return start.middle[None]
+    (side,), layout = fitted([Sample(ends, len(ends), ends.mean(axis=0))], MOST_BASINS)
+    return law_from(side, layout).means
 
 
-_scouted = brief(scouted)
+def _minima(survey: Survey, homes: np.ndarray) -> np.ndarray:
+    """Half the scouts first slide down the terminal cost alone, where no slope of the trip's hides a narrow well."""
+    homes = homes[np.random.default_rng(0).integers(len(homes), size=survey.batch)]
+    if (wells := survey.task._wells_law()) is not None:
+        x = np.resize(floats(getattr(wells, "means", wells.centre())), homes.shape)
+    else:
+        x = scouts_for(lambda x: survey.ending(x).gradients, homes, survey.spread)
+        x[::2] = settled(survey, x, homes, 0)[::2]
+    return settled(survey, x, homes, TRIP_SHARE)
 
 
-def destinations(task: Task, start: Mixture) -> Mixture:
-    """A mixture with a component at each minimum that some of the population may prefer."""
-    places, costs, curvatures = map(
-        floats, _scouted(task._only("terminal"), control_curvature(task._only("drift", "running")))
+def _toll(survey: Survey, first: np.ndarray, last: np.ndarray) -> float:
+    """The most that what lies on the straight way may add to a trip."""
+    costs = survey.running(np.linspace(first, last, 256), np.linspace(0, 1, 256)).costs
+    return (
+        np.inf if solids_of(survey.task) else np.nan_to_num(survey.horizon * (costs.mean() - costs.min()), nan=np.inf)
     )
-    variance = start.variances.mean() + start.weights @ np.mean((start.means - start.middle) ** 2, axis=1)
-    noise = float(task.gamma) * float(task.horizon)
-    order, kept = np.argsort(np.nan_to_num(costs, nan=np.inf)), list[int]()
-    for index in order:
-        apart = np.linalg.norm(places[kept] - places[index], axis=1)
-        allowance = TUNING.dearer * (2 * noise + variance**0.5 * apart[0]) if kept else np.inf
-        if len(kept) < TUNING.most and np.all(apart**2 > variance / 4) and costs[index] - costs[order[0]] < allowance:
-            kept.append(index)
-    temperature = 2 * noise + np.sqrt(variance * np.mean((places[kept] - start.middle) ** 2)) + 1e-30
-    weights, curvature = np.exp((costs[kept[0]] - costs[kept]) / temperature) + 0.02, np.median(curvatures[kept])
-    variances = start.weights @ start.variances / curvature**2 + 2 * noise / curvature
-    return mixture_of(weights / weights.sum(), places[kept], np.tile(variances, (len(kept), 1)))
+
+
+def destinations(survey: Survey, start: Mixture, rewards: np.ndarray) -> Mixture:
+    """A mixture with a component at each minimum that some agents may prefer, from the start or from a reward."""
+    homes = _unsteered_ends(survey, start)
+    places, views = _minima(survey, homes), np.vstack([homes, start.means, rewards])
+    trips = np.array([np.sum((places - view) ** 2, axis=1) for view in views]) / (2 * survey.horizon)
+    costs = np.nan_to_num(survey.ending(places).costs, nan=1e300) + TRIP_SHARE * trips
+    bests, variance = places[costs.argmin(axis=1)], start.weights @ start.variances.mean(axis=1)
+    apart = np.array([np.linalg.norm(places - best, axis=1) for best in bests])
+    tolls = np.array([_toll(survey, view, best) for view, best in zip(views, bests, strict=True)])
+    excess = costs - costs.min(axis=1, keepdims=True)
+    allowances = UNLIKELY * (2 * survey.gamma + np.sqrt(variance) * apart / survey.horizon) + tolls[:, None]
+
+    left, kept = np.flatnonzero(np.any(excess <= allowances, axis=0)), list[int]()
+    while len(left) and len(kept) < MOST_DESTINATIONS:
+        kept.append(left[excess[:, left].min(axis=0).argmin()])
+        left = left[np.sum((places[left] - places[kept[-1]]) ** 2, axis=1) > variance / 4]
+    curvature = np.median(curvatures_at(survey, places[kept]))
+    variances = start.weights @ start.variances / curvature**2 + 2 * survey.gamma * survey.horizon / curvature
+    return mixture_of(np.full(len(kept), 1 / len(kept)), places[kept], np.tile(variances, (len(kept), 1)))

@@ -30,6 +30,8 @@ METHODS = (
 CHUNK = 24
 # A task whose start lies this many of its stds from zero is solved in a frame of its own.
 FAR = 200
+# An answer is made finer if its gap is over this share of the yardstick, which so many steps are enough to show.
+FINE, FIRST_STEPS = 0.01, 144
 # To meet a tolerance, each further descent takes this many times the steps so far, within these bounds.
 GROWTH, MOST_DESCENTS, FEWEST_STEPS, MOST_STEPS = 2, 3, 1000, 12_000
 
@@ -64,26 +66,44 @@ def descend(attempt: Attempt, budget: Budget) -> Attempt:
     return attempt
 
 
-def further(verdict: Verdict, budget: Budget) -> Verdict:
-    """After one more descent, whichever is better."""
-    found = judge(descend(verdict.attempt, budget), budget.key, budget.tolerance)
+def further(verdict: Verdict, budget: Budget, start: Attempt | None = None) -> Verdict:
+    """After one more descent, from `start` if there is one: whichever is better."""
+    found = judge(descend(start or verdict.attempt, budget), budget.key, budget.tolerance)
     return (
         found if found.beats(verdict) else verdict._replace(attempt=verdict.attempt._replace(steps=found.attempt.steps))
     )
 
 
+def _finer(verdict: Verdict, budget: Budget) -> Attempt | None:
+    descent = verdict.attempt.descent
+    return descent.finer(verdict.attempt) if descent and verdict.gap > (budget.tolerance or FINE) else None
+
+
 def to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
-    """Without a tolerance of the caller's, an answer that surely misses its descent's aim gets one more descent."""
+    """A rough answer is made finer. Without a tolerance, one that still surely misses its aim gets one descent more."""
     attempt, evidence = verdict.attempt, verdict.evidence
     if budget.steps is not None or evidence is None or attempt.descent is None:
         return verdict
-    descents = MOST_DESCENTS if budget.tolerance else int(evidence.gap.reliable)
-    for _ in range(descents):
+    if finer := _finer(verdict, budget):
+        verdict = further(verdict, budget, finer)
+    for _ in range(MOST_DESCENTS if budget.tolerance else int(evidence.gap.reliable)):
         if not verdict.gap > (budget.tolerance or attempt.descent.aim * LIMITS.tolerance):
             break
         steps = int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS))
         verdict = further(verdict, budget._replace(steps=steps))
     return verdict
+
+
+def _solved(method: Method, attempt: Attempt, budget: Budget) -> Verdict | None:
+    """Of many steps that were asked for on streams, most are kept until it is known whether to make those finer."""
+    is_split = budget.steps is not None and budget.steps >= 2 * FIRST_STEPS and attempt.flow.kind == "streams"
+    attempt = descend(attempt, budget._replace(steps=FIRST_STEPS) if is_split else budget)
+    if not method.stands_by(attempt):
+        return None
+    verdict = judge(attempt, budget.key, budget.tolerance)
+    if is_split and budget.steps and attempt.descent:
+        return further(verdict, budget._replace(steps=budget.steps - FIRST_STEPS), _finer(verdict, budget))
+    return to_tolerance(verdict, budget)
 
 
 def _is_wanted(method: Method, best: Verdict | None, budget: Budget) -> bool:
@@ -101,9 +121,8 @@ def search(task: Task, hints: Hints, budget: Budget) -> Verdict:
     best = None
     for method in METHODS:
         attempt = method.guess(task, hints) if _is_wanted(method, best, budget) else None
-        if attempt is None or not method.stands_by(attempt := descend(attempt, budget)):
+        if attempt is None or (verdict := _solved(method, attempt, budget)) is None:
             continue
-        verdict = to_tolerance(judge(attempt, budget.key, budget.tolerance), budget)
         if best is None or verdict.beats(best):
             best = verdict
         elif budget.steps:

@@ -10,16 +10,16 @@ from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.derivatives import with_derivative_of
 from nfist_jax.direct.axes import attempt_by_axes
-from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.driver import descend
 from nfist_jax.direct.method import Attempt, Budget
 from nfist_jax.direct.nearby import Start, has_strayed, inherited_homing, is_overrun, start_for, tied_to
 from nfist_jax.direct.streaming import attempt_on, with_nodes
-from nfist_jax.direct.verdict import is_trusted, judge
+from nfist_jax.direct.verdict import findings_of, judge
 from nfist_jax.measures import Measure
 from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
+from nfist_jax.solution.doubts import Doubt, Kind
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.following import MOST_MISFIT
@@ -85,7 +85,7 @@ def refined(task: Task, near: Solution | None, budget: Budget) -> Solution:
     is_cut = near is not None and is_overrun(*stop_gradient((task, near))) | has_strayed(*stop_gradient((fixed, near)))
     doubt = Doubt(Kind.LOOSE_ENDS, (loose,), ~(loose < MOST_MISFIT) | is_cut | ~task._valid())
     attempt = Attempt(stop_gradient(start.task), fixed, is_settled=is_steady, homing=homing, doubt=doubt)
-    converged = is_trusted(judge(attempt, budget.key, budget.tolerance))
+    findings = findings_of(judge(attempt, budget.key, budget.tolerance))
     envelope = _dependence(task, *_costs_somewhere(task))
-    steps = jnp.asarray(budget.steps, jnp.int32)
-    return Solution(start.task, flow, jnp.array(False), steps, converged, "streams", homing, envelope)
+    steps, converged = jnp.asarray(budget.steps, jnp.int32), findings.doubts[0, 0] == 0
+    return Solution(start.task, flow, jnp.array(False), steps, converged, findings, "streams", homing, envelope)

@@ -9,14 +9,15 @@ import numpy as np
 from nfist_jax.base.arrays import safe_log
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
-from nfist_jax.direct.destinations import scouted
+from nfist_jax.direct.destinations import curvatures_at, settled
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.probing import looks_quadratic
 from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture
-from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.problems.task import Task
+from nfist_jax.routes.hollows import scattered
+from nfist_jax.routes.survey import survey_of
 from nfist_jax.streams.bridges import Normals, optimal_bridges
 from nfist_jax.streams.curves import node_times
 from nfist_jax.streams.flow import Streams
@@ -24,6 +25,8 @@ from nfist_jax.streams.flow import Streams
 STREAMS, MOST_STREAMS, INTERVALS, LAYER = 24, 96, 48, 0.05
 # The outermost streams bow by this share of the trip.
 REACH = 0.3
+# A free end is scouted from up to this many of the population's spreads away.
+SCOUTED = 60.0
 
 
 def refusal(task: Task) -> str | None:
@@ -44,8 +47,10 @@ def _components(law: Measure, origin: Any) -> tuple[Any, Normals]:
 
 def _scouted_ends(task: Task, shares: Any, start: Normals, count: int, origin: Any) -> tuple[Any, Normals]:
     """For a free end: equal Gaussians where scouts come to rest, as narrow as the terminal cost would make them."""
-    places, _, curvatures = scouted(task, control_curvature(task), count)
-    curvatures, eye = curvatures[:, None, None, None], jnp.eye(task.initial.dim)
+    survey, wells, eye = survey_of(task), task._wells_law(), jnp.eye(len(origin))
+    x = origin + survey.spread * jnp.asarray(scattered(count, len(origin), SCOUTED), float)
+    places = settled(survey, x if wells is None else jnp.resize(as_mixture(wells).means, x.shape), origin, 1)
+    curvatures = curvatures_at(survey, places)[:, None, None, None]
     covs = jnp.tensordot(shares, start.covs, 1) / curvatures**2 + 2 * task.noise() / curvatures * eye
     return jnp.full(count, 1 / count), Normals((places - origin)[:, None], covs)
 
@@ -102,6 +107,6 @@ _fan = compiled(fan)
 def lone_stream(task: Task, hints: Hints) -> Attempt | None:
     """For a game whose costs test as quadratic, in which a Gaussian stays one."""
     is_gaussian = all(isinstance(law, Gaussian) for law in task.laws())
-    if not (task.is_selfish and is_gaussian and task.initial.dim <= MOST_LONE_AXES and looks_quadratic(task)):
+    if not task.is_selfish or not is_gaussian or refusal(task) or not looks_quadratic(task):
         return None
     return attempt_on(task, _fan(task, is_lone=True))

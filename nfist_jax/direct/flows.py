@@ -15,7 +15,6 @@ from nfist_jax.base.record import Record, static
 from nfist_jax.descent import step as descent
 from nfist_jax.descent.soap import soap
 from nfist_jax.descent.step import State
-from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.initial_flows import affine_stack, full_stack
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.probing import looks_quadratic
@@ -28,6 +27,8 @@ from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.estimate import GAUSS_NODES, ONLY_TURN, Sampling, quadrature
 from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
 from nfist_jax.problems.task import Task
+from nfist_jax.routes.scene import solids_of
+from nfist_jax.solution.doubts import Doubt, Kind
 
 PARTICLES = 64
 FEWEST_STEPS = 40
@@ -246,7 +247,7 @@ def is_last_resort(task: Task, gap: float, tolerance: float) -> bool:
 
 def coupling_flow(task: Task, hints: Hints) -> Attempt | None:
     """It starts from an operator's flow, if that has the same shape and beats a blank one."""
-    if task.is_selfish:
+    if task.is_selfish or solids_of(task):
         return None
     task, (blank, time_nodes, offered) = task._smoothed(), hints.couplings
     flow: Flow = full_stack(task, blank(task))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.direct.doubts import Doubt
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.stack import Stack
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
+from nfist_jax.solution.doubts import Doubt
 
 
 class Budget(NamedTuple):
@@ -48,7 +48,9 @@ class Descent(NamedTuple):
     advance: Callable[..., Any]
     # The attempt after a round, from its last state and its schedule.
     conclude: Callable[["Attempt", Any, Any], "Attempt"]
-    # An answer gets one more descent if its gap is surely over this share of the usual tolerance.
+    # The attempt in a form that can do better, if there is one.
+    finer: Callable[["Attempt"], "Attempt | None"] = lambda attempt: None
+    # An answer gets a long descent more if its gap is surely over this share of the usual tolerance.
     aim: float = np.inf
 
 

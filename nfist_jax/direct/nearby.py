@@ -94,7 +94,7 @@ def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measur
             return followed(streams, old, new, stops, task.noise())
 
         lines, ties = jax.vmap(line)(flow.weights, jnp.arange(task.initial.dim))
-        return Product(lines), jax.tree.map(lambda leaf: leaf[0], ties)
+        return Product(lines), ties
     streams, ties = followed(flow, olds, news, stops.at[-1].set(1), task.noise())
     if streams.gains is not None:
         grown = jax.nn.logsumexp(streams.log_weights + streams.gains, axis=1)

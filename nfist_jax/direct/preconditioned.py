@@ -97,7 +97,7 @@ class Progress(NamedTuple):
 class State(NamedTuple):
     """`streak` counts the steps in a row that were not finite, and were skipped.
 
-    `paid` is the recent cost over the streams' energy, within ±1. It is small where a drift does most of the work.
+    `paid` is the control's recent cost over the streams' energy, at most 1. It is small where a drift does the work.
     `curvatures` are each block's in the control, over the setting's, unless that is the only one.
     """
 
@@ -219,9 +219,7 @@ def _tested(state: State, now: Unknowns, variation: Unknowns, energy: Scalar, pa
     mark, change, gain, left = state.progress
     gain -= sum(map(jnp.vdot, jax.tree.leaves(variation), jax.tree.leaves(change))) / TUNING.window
     is_over = (state.step + 1) % TUNING.window == 0
-    has_stalled = (
-        is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * jnp.abs(state.paid) * energy)
-    )
+    has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * state.paid * energy)
     still_left = jnp.where(state.step < TUNING.window, 1, gain / (energy * pace))
     fresh = Progress(now, jax.tree.map(jnp.subtract, now, mark), 0 * gain, still_left)
     progress = jax.tree.map(lambda new, old: jnp.where(is_over, new, old), fresh, Progress(mark, change, gain, left))
@@ -276,7 +274,7 @@ def _told(
     replies: Replies,
 ) -> State:
     pace, weights = _pace(state, schedule), jnp.exp(state.streams.log_weights[0]) + 1e-9
-    terms = Terms(state.streams, dynamics, curvature, TUNING.jitter * jnp.abs(state.paid) * jnp.sqrt(pace))
+    terms = Terms(state.streams, dynamics, curvature, TUNING.jitter * state.paid * jnp.sqrt(pace))
     variation = variation_of(terms, samples, replies, weights)
 
     stepped = [_block_step(terms, variation, state, index, weights, pace) for index in range(len(state.moves))]
@@ -289,8 +287,8 @@ def _told(
     progress, pace = _tested(
         state, _unknowns(streams), Unknowns(variation.nodes, weights * excess), variation.energy, before
     )
-    loss = weights @ variation.costs
-    paid = state.paid + (jnp.clip(loss / (variation.energy + 1e-30), -1, 1) - state.paid) / TUNING.window
+    loss, effort = weights @ variation.costs, dynamics.horizon * samples.times.durations @ variation.running.effort
+    paid = state.paid + (jnp.fmin(effort / variation.energy, 1) - state.paid) / TUNING.window
     moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak, curvatures)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
     is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*moves, logits)))

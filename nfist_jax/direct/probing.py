@@ -10,14 +10,13 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Point, Scalar
 from nfist_jax.base.compiling import brief
-from nfist_jax.direct.destinations import TUNING as SCOUTING
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.task_side import Agents, joining, total
 from nfist_jax.problems.task import Task
+from nfist_jax.routes.hollows import REACH
 
-PROBES = 256
-# The running cost is probed from one to this many spreads away from the straight way.
-REACH = 8.0
+# The most probes, the fewest, and the most numbers in them all.
+MOST_PROBES, FEWEST_PROBES, MOST_NUMBERS = 4096, 256, 2**16
 # Beyond rounding, as shares of the gradient: how far it may be from linear, and how much other axes may change it.
 MOST_NONLINEAR, MOST_TIED = 1e-4, 1e-5
 
@@ -28,17 +27,18 @@ def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarra
     Each probe is a pair of agents, `reach` spreads from a place on the straight way.
     """
     random, (start, end) = np.random.default_rng(0), ((each or task.initial).moments() for each in (None, task.target))
-    track = start.mean + jnp.linspace(0, 1, PROBES)[:, None] * (end.mean - start.mean)
+    count = len(reach)
+    track = start.mean + jnp.asarray(random.uniform(size=(count, 1)), float) * (end.mean - start.mean)
     # An agent's numbers, without units: its place, its drift and its log-density.
-    first, second = random.normal(size=(2, PROBES, 2 * start.dim + 1)) * reach[:, None]
-    is_kept = np.pad(np.tile(random.uniform(size=(PROBES, start.dim)) < 0.5, 2), [(0, 0), (0, 1)])
+    first, second = random.normal(size=(2, count, 2 * start.dim + 1)) * reach[:, None]
+    is_kept = np.pad(np.tile(random.uniform(size=(count, start.dim)) < 0.5, 2), [(0, 0), (0, 1)])
     probes = jnp.asarray([first, second, (first + second) / 2, np.where(is_kept, first, second)], float)
 
     def agent(place: Array, numbers: Array) -> Agents:
         offset, pace = spread * numbers[:-1].reshape(2, -1)
         return Agents(place + offset, numbers[-1], pace / task.horizon)
 
-    crowd = jax.vmap(agent)(track[:: PROBES // 8], probes[0, :8] / jnp.asarray(reach[:8, None], float))
+    crowd = jax.vmap(agent)(track[:8], probes[0, :8] / jnp.asarray(reach[:8, None], float))
 
     def cost(numbers: Array, place: Array, t: Scalar | None) -> Scalar:
         return total(joining(task, t, crowd, crowd.points.mean(axis=0))(agent(place, numbers)))
@@ -51,11 +51,11 @@ def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarra
 
 @brief
 def _form(task: Task) -> Array:
-    """The end's cost is probed as far out as a free end is scouted."""
+    """Both costs are probed as far out as rewards and exits are sought."""
     spread = jnp.sqrt(task.initial.moments().axis_std() ** 2 + 2 * task.noise())
-    times = task.horizon * (jnp.arange(PROBES) + 0.5) / PROBES
-    running = _departures(task, times, spread, np.resize(np.geomspace(1, REACH, 8), PROBES))
-    return jnp.maximum(running, _departures(task, None, spread, np.geomspace(1, SCOUTING.reach, PROBES)))
+    count = int(np.clip(MOST_NUMBERS // task.initial.dim, FEWEST_PROBES, MOST_PROBES))
+    times, reach = task.horizon * (jnp.arange(count) * 0.618034 % 1), np.geomspace(1, REACH, count)
+    return jnp.maximum(_departures(task, times, spread, reach), _departures(task, None, spread, reach))
 
 
 def looks_quadratic(task: Task) -> bool:

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
 from nfist_jax.base.arrays import first_key
 from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.direct.axes import attempt_by_axes
 from nfist_jax.direct.flows import attempt_from
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.nearby import has_strayed, is_overrun, start_for
-from nfist_jax.direct.scenes import as_mixtures, homing_of, scene_of, solids_of
+from nfist_jax.direct.scenes import homing_for
 from nfist_jax.direct.streaming import attempt_on
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
@@ -22,9 +20,7 @@ def resumed(task: Task, flow: Any, hints: Hints) -> Attempt:
     """An attempt that descent can go on from. The way home among solids is found anew."""
     if flow.kind == "flow":
         return attempt_from(task, flow, hints.couplings.time_nodes)
-    origin = hints.origin
-    homing = homing_of(scene_of(*as_mixtures(task, origin), np.eye(2), origin)) if solids_of(task) else None
-    return attempt_on(task, flow, homing, is_warm=True)
+    return attempt_on(task, flow, homing_for(task, hints.origin), is_warm=True)
 
 
 @compiled

@@ -16,6 +16,7 @@ from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.obstacles.walls import Walls, walls_along
+from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces
 from nfist_jax.pairing.layout import stream_count
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import curves_along, node_times
@@ -28,6 +29,7 @@ MOST_BENT_AXES, MOST_LONE_AXES = 16, 64
 MOST_STEPS = 1200
 # A descent that goes on from an answer starts at this pace.
 WARM_PACE = 0.5
+FINER_STREAMS = 64
 
 
 def _rounds(attempt: Attempt, steps: int | None) -> list[Schedule]:
@@ -52,7 +54,15 @@ def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
     return attempt._replace(flow=flow, is_settled=has_settled(state, schedule))
 
 
-ON_STREAMS = Descent(_rounds, _start, _advance, _conclude, aim=1.0)
+def _finer(attempt: Attempt) -> Attempt | None:
+    streams, is_free = jax.tree.map(floats, attempt.flow), attempt.task.has_free_end()
+    if not can_be_cut(streams, FINER_STREAMS, has_free_end=is_free):
+        return None
+    finer = attempt_on(attempt.task, in_finer_pieces(streams, FINER_STREAMS, has_free_end=is_free), attempt.homing)
+    return attempt._replace(flow=finer.flow, setting=finer.setting)
+
+
+ON_STREAMS = Descent(_rounds, _start, _advance, _conclude, _finer, aim=1.0)
 
 
 def exactly_tied(streams: Streams, ties: Ties) -> Streams:
@@ -100,7 +110,7 @@ def concrete_ties(task: Task, streams: Streams) -> Ties:
 
 @brief
 def _walls_of(streams: Streams, homing: Homing, gamma: Scalar, horizon: Scalar) -> Walls:
-    return walls_along(centres_of(streams), homing, gamma, horizon)
+    return walls_along(centres_of(streams)[..., :2], homing, gamma, horizon)
 
 
 def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | None:

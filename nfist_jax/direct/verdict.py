@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import is_concrete, on_device
+from nfist_jax.base.arrays import on_device
 from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.driving import hosted, rehearse
 from nfist_jax.base.linalg import namespace
-from nfist_jax.direct.doubts import Doubt, Kind
 from nfist_jax.direct.method import Attempt
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.control_costs import has_one_curvature, is_concave_somewhere
@@ -21,6 +19,8 @@ from nfist_jax.objective.gap import UNKNOWN, Excess, Gap, excess_of
 from nfist_jax.objective.idle import idle_cost
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
+from nfist_jax.solution.doubts import Doubt, Kind
+from nfist_jax.solution.findings import Findings, listed, unjudged
 from nfist_jax.solution.members import USUAL_SAMPLES, USUAL_STEPS, Solution
 from nfist_jax.solution.motion import sample_paths, starts
 
@@ -48,7 +48,7 @@ LIMITS = Limits()
 class Evidence(NamedTuple):
     """What does not apply to the task is NaN. Without a gap, the `yardstick` is the sum of the cost's absolute parts.
 
-    `judged` is `gap.relative`, or the gap's share of the yardstick if that is more and the caller gave no tolerance.
+    `judged` is the gap's share of the yardstick, or `gap.relative` if the caller gave a tolerance.
     """
 
     cost: Cost
@@ -76,21 +76,29 @@ class Verdict(NamedTuple):
         return 0.0 if self.evidence is None else float(self.evidence.judged)
 
     def beats(self, other: "Verdict") -> bool:
-        """Both come from the same draws. A rise in the cost's noise counts against this one."""
+        """By the gap, where the costs are within their noise. A rise in that noise counts against this one."""
         assert self.evidence is not None and other.evidence is not None
         new, old = self.evidence.cost, other.evidence.cost
-        if self.attempt.task.is_selfish:
+        is_close = abs(new.total - old.total) < 2 * min(new.stderr, old.stderr) and np.isfinite(self.gap + other.gap)
+        if self.attempt.task.is_selfish or is_close:
             return not self.gap >= other.gap
         return bool(not new.total + 2 * np.maximum(new.stderr - old.stderr, 0) >= old.total and np.isfinite(new.total))
 
 
-def solution_of(attempt: Attempt, *, in_range: Any = False, converged: Any = False) -> Solution:
-    is_answer = in_range is True and not attempt.steps
-    flags = np.bool_(in_range), np.int32(attempt.steps), np.bool_(converged) if is_concrete(converged) else converged
-    method: Any = "operator" if is_answer else attempt.flow.kind
-    envelope: Any = on_device(np.zeros(())) if method == "streams" else None
-    inside, steps, is_converged = jax.device_put(flags)
-    return Solution(attempt.task, attempt.flow, inside, steps, is_converged, method, attempt.homing, envelope)
+def findings_of(verdict: Verdict) -> Findings:
+    seen, doubts = verdict.evidence, listed(verdict.doubts, jnp if is_tracing(verdict.evidence) else np)
+    if seen is None:
+        return unjudged(np.True_)._replace(doubts=doubts)
+    return Findings._make([np.False_, *seen.cost[:2], seen.gap.excess, seen.judged, seen.gap.reliable, doubts])
+
+
+def solution_of(verdict: Verdict, *, in_range: bool = False) -> Solution:
+    attempt, findings = verdict.attempt, findings_of(verdict)
+    method: Any = "operator" if in_range and not attempt.steps else attempt.flow.kind
+    flags: Any = np.bool_(in_range), np.int32(attempt.steps), findings.doubts[0, 0] == 0, findings
+    envelope: Any = np.zeros(()) if method == "streams" else None
+    inside, steps, converged, findings, envelope = on_device((*flags, envelope))
+    return Solution(attempt.task, attempt.flow, inside, steps, converged, findings, method, attempt.homing, envelope)
 
 
 def _yardstick(excess: Excess, cost: Cost) -> Any:
@@ -124,7 +132,7 @@ def _evidence(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, 
         x = starts(task.initial, flow, key, LIMITS.trial_paths)
         trial, stranded = sample_paths(task.padded(), flow, homing, key, x, None, USUAL_STEPS)
         energy = (hosted(trial.controls) ** 2).mean() * hosted(task.horizon)
-    judged = gap.relative if is_thorough else namespace(yardstick).maximum(gap.relative, gap.excess / yardstick)
+    judged = gap.relative if is_thorough else gap.excess / yardstick
     return hosted(Evidence(cost, yardstick, gap, judged, idling, stranded, energy))
 
 
@@ -145,9 +153,8 @@ def _convex(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt 
 
 def _gap(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
     most = LIMITS.tolerance if tolerance is None else tolerance
-    basis = "its cost" if is_tracing() or seen.judged == seen.gap.relative else "its control's cost"
     kind = Kind.EXPLOITABLE if attempt.task.is_selfish else Kind.GAP
-    return Doubt(kind, (seen.gap.reliable, seen.judged, most, basis), seen.judged > most)
+    return Doubt(kind, (seen.gap.reliable, seen.judged, most, tolerance is not None), seen.judged > most)
 
 
 def _noise(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
@@ -198,8 +205,3 @@ def judge(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> Verdi
     prepare(attempt, key, tolerance)
     seen = _evidence(attempt.task, attempt.flow, attempt.homing, key, tolerance is not None)
     return Verdict(attempt, seen, own + [doubt for check in CHECKS if (doubt := check(attempt, seen, tolerance))])
-
-
-def is_trusted(verdict: Verdict) -> Any:
-    """As an array, for a verdict that may be traced."""
-    return ~jnp.any(jnp.array([False, *(doubt.holds for doubt in verdict.doubts)]))

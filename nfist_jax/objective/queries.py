@@ -137,9 +137,9 @@ def _crowd(streams: Streams, dynamics: Dynamics, now: Instant, draws: Draws, cou
 @compiled
 def _with_walls(walls: Walls, origin: Array, means: Array, points: Array, reply: Reply) -> tuple[Reply, tuple]:
     def at(means: Array, points: Columns) -> tuple:
-        centres = origin + means[:, 0]
+        centres = (origin + means[:, 0])[:, :2]
         homes = jnp.repeat(centres, points.shape[1] // len(centres), axis=0)
-        costs, on_points = jax.vjp(lambda points: walls.on_agents(points.T, homes), points)
+        costs, on_points = jax.vjp(lambda points: walls.on_agents(points[:2].T, homes), points)
         barriers, on_centres = jax.vjp(walls.on_centres, centres)
         return costs, *on_points(jnp.ones_like(costs)), (barriers, *on_centres(jnp.ones_like(barriers)))
 

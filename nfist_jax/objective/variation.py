@@ -39,12 +39,14 @@ class Forces(NamedTuple):
     """The sampled gradient of the streams' weighted costs in each block's frames and in their rates, at some times.
 
     `crowding` is that in the log-density which each stream feels, and `backs` are the inverses of the factors there.
+    `effort` is the mean of `|dl/du|^2 / (2 c)`, which is what the control costs if that is quadratic.
     `curvatures` are the weighted Hessians in the control, over `Terms.curvature` and less the identity, if probed.
     """
 
     frames: tuple[Frames, ...]
     rates: tuple[Frames, ...]
     crowding: Float[Array, "*times k"]
+    effort: Float[Array, "*times"]
     backs: tuple[Matrices, ...]
     curvatures: tuple[Matrices, ...] | None
 
@@ -105,9 +107,9 @@ def _at_time(terms: Terms, weights: Each, sample: Sample, reply: Reply) -> tuple
     on_places = on_frames(materialised(odds * on_x), draws)
     on_rates = on_rates or jax.tree.map(jnp.zeros_like, on_places)
     crowding = short_sum((odds * gradients.log_density).reshape(draws.odds.shape))
-    forces = Forces(
-        on_places, on_rates, crowding, backs, None if probed is None else _curvatures(terms, probed, odds, draws)
-    )
+    effort = short_sum(on_alone.T**2) @ odds / (2 * terms.curvature)
+    curvatures = None if probed is None else _curvatures(terms, probed, odds, draws)
+    forces = Forces(on_places, on_rates, crowding, effort, backs, curvatures)
     # The population's own mean is taken out first, since the odds add up to 1 only on average.
     paid, masses = short_sum(draws.odds * values.reshape(draws.odds.shape)), short_sum(draws.odds)
     return paid + (1 - masses) * (weights @ paid) / (weights @ masses), forces
@@ -162,7 +164,7 @@ def variation_of(terms: Terms, samples: Samples, replies: Replies, weights: Each
     paid, running = jax.vmap(functools.partial(_at_time, terms, weights))(samples.running, replies.running)
     if replies.centres is not None:
         barriers, gradients = replies.centres
-        on_centres = jnp.pad((weights[:, None] * gradients)[:, :, None, :, None], [(0, 0)] * 4 + [(0, 2)])
+        on_centres = jnp.zeros_like(running.frames[0]).at[:, :, 0, :2, 0].set(weights[:, None] * gradients)
         paid, running = paid + barriers, running._replace(frames=(running.frames[0] + on_centres,))
     costs, last = dynamics.horizon * times.durations @ paid, None
     if samples.last is not None and replies.last is not None:

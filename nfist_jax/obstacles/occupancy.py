@@ -26,7 +26,7 @@ def require_map_size(rows: int, columns: int) -> None:
 
 
 class Occupancy(Record):
-    """A solid map in the plane. All outside it is blocked.
+    """A solid map in the plane of the first two axes. All outside it is blocked.
 
     Args:
         blocked: Booleans `(rows, columns)`, true in the walls. `blocked[row, column]` covers x from
@@ -61,7 +61,7 @@ class Occupancy(Record):
         yield finite("yaw", self.yaw)
 
     def moved(self, offset: Point) -> Self:
-        return self._replace(origin=self.origin + offset)
+        return self._replace(origin=self.origin + offset[:2])
 
     def placed(self, cells: Any) -> np.ndarray:
         """Where points lie that are given as (column, row), in cells."""

@@ -17,7 +17,7 @@ MOST_ROUNDING = 0.01
 
 
 class Polygon(Record):
-    """A solid obstacle in the plane, convex or not.
+    """A solid obstacle in the plane of the first two axes, convex or not.
 
     Args:
         vertices: `(v, 2)`, in order round its edge, in either sense. There may be up to 10,000.
@@ -47,7 +47,7 @@ class Polygon(Record):
         yield finite("vertices", self.vertices)
 
     def moved(self, offset: Point) -> Self:
-        return self._replace(vertices=self.vertices + offset)
+        return self._replace(vertices=self.vertices + offset[:2])
 
     def bounds(self) -> np.ndarray:
         return np.stack([floats(self.vertices).min(0), floats(self.vertices).max(0)])

@@ -32,11 +32,11 @@ class Homing(NamedTuple):
     room: Float[Array, "columns rows"] | None
 
     def moved(self, offset: Point) -> "Homing":
-        return self._replace(corner=self.corner + offset)
+        return self._replace(corner=self.corner + offset[:2])
 
     def with_room_of(self, keep_out: KeepOut) -> "Homing":
         nodes = self.corner + self.spacing * jnp.indices(self.lengths.shape).reshape(2, -1).T
-        return self._replace(room=keep_out.room(nodes).reshape(self.lengths.shape))
+        return self._replace(room=keep_out.in_plane().room(nodes).reshape(self.lengths.shape))
 
     def lead(self, x: Points) -> tuple[Points, Float[Array, " n"]]:
         nodes = jnp.clip(jnp.round((x - self.corner) / self.spacing), 0, jnp.array(self.lengths.shape) - 1).astype(int)
@@ -44,20 +44,21 @@ class Homing(NamedTuple):
 
 
 def _room_and_normal(keep_out: KeepOut, x: Points) -> tuple[Float[Array, " n"], Points]:
-    """In forward mode, along both axes at once. XLA's CPU code for the reverse is ten times slower."""
-    axes = jnp.repeat(jnp.eye(2, dtype=x.dtype), len(x), axis=0)
-    room, gradients = map(materialised, jax.jvp(keep_out.room, (jnp.tile(x, (2, 1)),), (axes,)))
-    return room[: len(x)], unit(gradients.reshape(2, -1).T)
+    """In forward mode, along all axes at once. XLA's CPU code for the reverse is ten times slower."""
+    count, dim = x.shape
+    axes = jnp.repeat(jnp.eye(dim, dtype=x.dtype), count, axis=0)
+    room, gradients = map(materialised, jax.jvp(keep_out.room, (jnp.tile(x, (dim, 1)),), (axes,)))
+    return room[:count], unit(gradients.reshape(dim, -1).T)
 
 
 def _as_far_as_clear(keep_out: KeepOut, x: Points, y: Points, margin: Scalar) -> tuple[Points, Bool[Array, " n"]]:
     """The last point that is proved reachable on the way from `x` to `y`, and whether that is `y`."""
     points = x + jnp.linspace(0, 1, PIECES + 1)[:, None, None] * (y - x)
-    room = keep_out.room(points.reshape(-1, 2)).reshape(PIECES + 1, -1) - margin
+    room = keep_out.room(points.reshape(-1, x.shape[1])).reshape(PIECES + 1, -1) - margin
     # The room at the end of each piece, and at both its ends. As a product, XLA finds each point's room only once.
     ahead, behind = (np.eye(PIECES, PIECES + 1, shift, x.dtype) for shift in (1, 0))
     at_end, at_both = jnp.split(np.vstack([ahead, ahead + behind]) @ room, 2)
-    is_covered = (at_end > 0) & (at_both > norm(y - x) / PIECES)
+    is_covered = (at_end > 0) & (at_both > keep_out.length(y - x) / PIECES)
     pieces = jnp.min(jnp.where(is_covered, PIECES, jnp.arange(PIECES)[:, None]), axis=0)
     return x + (pieces / PIECES)[:, None] * (y - x), pieces == PIECES
 
@@ -76,19 +77,21 @@ class SolidFilter(NamedTuple):
         lag = jnp.where((lag > PATIENCE) | (room <= 0), jnp.inf, lag)
         # Looked up a little way off the wall, so that the node is on this side of it.
         nudge = jnp.where(room > 0, jnp.maximum(0.75 * homing.spacing - room, 0), 0)
-        waypoint, length = homing.lead(x + nudge[:, None] * normal)
-        speed = (length + norm(waypoint - x)) / jnp.maximum(horizon - t, dt)
-        return lag, jnp.where(jnp.isinf(lag)[:, None], speed[:, None] * unit(waypoint - x), drift)
+        waypoint, length = homing.lead((x + nudge[:, None] * normal)[:, :2])
+        way = waypoint - x[:, :2]
+        homeward = ((length + norm(way)) / jnp.maximum(horizon - t, dt))[:, None] * unit(way)
+        return lag, jnp.where(jnp.isinf(lag)[:, None], jnp.hstack([homeward, drift[:, 2:]]), drift)
 
     def confine(self, lag: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
         # For rounding: a path must be outside by any way of measuring.
         keep_out, margin = self.keep_out, 1e-3 * self.homing.spacing
-        (contact, is_clear), stride = _as_far_as_clear(keep_out, x, proposal, margin), norm(proposal - x)
+        (contact, is_clear), stride = _as_far_as_clear(keep_out, x, proposal, margin), keep_out.length(proposal - x)
 
         def sliding() -> Points:
             room, normal = jax.lax.stop_gradient(_room_and_normal(keep_out, contact))
             depth = stride / PIECES + 2 * margin - room - jnp.sum(normal * (proposal - contact), axis=-1)
             slid = _as_far_as_clear(keep_out, x, proposal + jnp.maximum(depth, 0)[:, None] * normal, margin)[0]
+            slid = slid if keep_out.zones else jnp.hstack([slid[:, :2], proposal[:, 2:]])
             return jnp.where((is_clear | keep_out.contain(x))[:, None], proposal, slid)
 
         moved = jax.lax.cond(is_clear.all(), lambda: proposal, sliding)

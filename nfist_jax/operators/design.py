@@ -76,8 +76,8 @@ class Design(NamedTuple):
         if self.network == "symmetric":
             return reading_of(task).traits()
         traits = {"the dimension": jnp.array(task.initial.dim)} | reading_of(task).function_traits()
-        if self.network == "streams" and hasattr(task, "clearance"):
-            traits["clearance"] = task.clearance
+        if self.network == "streams" and (clearance := getattr(task, "clearance", None)) is not None:
+            traits["clearance"] = clearance
         for name, values in named_numbers(task).items():
             if 1 < values.size <= MOST_ENTRIES:
                 traits |= {f"{name}[{i}]": value for i, value in enumerate(values.ravel())}

@@ -18,6 +18,7 @@ from nfist_jax.operators.streams import outlined
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.reading import Traits
 from nfist_jax.prompts.table import reading_of
+from nfist_jax.solution.findings import unjudged
 from nfist_jax.solution.members import Solution
 
 # A gap that is not finite is stored as this, since JSON has no infinity.
@@ -167,7 +168,7 @@ def _applied(operator: Operator, task: Task, losses: Traits) -> Solution:
     is_whole = jnp.all(jnp.array([*losses.values(), *further.values(), *doubts.values(), *loose.values()]) < 0.5)
     in_range = task._valid() & covers(operator._coverage, traits) & is_whole
     is_trusted = in_range & (operator._check_result is None or operator._check_result.has_passed)
-    return Solution(read, flow, in_range, jnp.zeros((), jnp.int32), is_trusted, "operator", homing)
+    return Solution(read, flow, in_range, jnp.zeros((), jnp.int32), is_trusted, unjudged(), "operator", homing)
 
 
 # Streams are too much work for code that is compiled in haste.

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,13 +49,15 @@ def pair_costs(start: Side, end: Side, noise: float) -> np.ndarray:
     return np.stack([optimal_bridges(row, end.blocks[0], noise).costs(noise) for row in rows])
 
 
-def _partings(side: Side, other: Side, plan: np.ndarray, noise: float) -> list[np.ndarray]:
-    """For each component, its own axes, as long as its std, along which its points choose between destinations."""
-    means, width = other.blocks[0].means, np.sqrt(np.linalg.eigvalsh(other.blocks[0].covs).mean())
-    found = []
+def partings_of(side: Side, other: Normals, plan: np.ndarray, noise: float, width: float) -> list[np.ndarray]:
+    """For each component, its own axes, as long as its std, along which its points choose between destinations.
+
+    The `plan` sends them to the `other` Gaussians, whose std is about `width`.
+    """
+    means, found = other.means[:, 0], []
     for cov, row in zip(side.blocks[0].covs[:, 0], plan / plan.sum(axis=1, keepdims=True), strict=True):
         factor = np.linalg.cholesky(cov)
-        pulls = np.sqrt(row)[:, None] * (means[:, 0] - row @ means[:, 0]) @ factor
+        pulls = np.sqrt(row)[:, None] * (means - row @ means) @ factor
         _, tilts, axes = np.linalg.svd(
             pulls / (2 * noise + width * np.sqrt(np.trace(cov) / len(cov))), full_matrices=False
         )
@@ -63,12 +65,12 @@ def _partings(side: Side, other: Side, plan: np.ndarray, noise: float) -> list[n
     return found
 
 
-def _cut(side: Side, partings: Sequence[np.ndarray], budget: int) -> Side:
+def cut(side: Side, partings: Sequence[np.ndarray], budget: int) -> Side:
     """The same law in narrower pieces, on a Gauss–Hermite lattice. A piece can then go its own way."""
     cuts = [len(axes) for axes in partings]
     count = next((n for n in range(MOST_NODES, 3, -1) if sum(n**each for each in cuts) <= budget), 0)
     if not count:
-        return side if max(cuts) <= 1 else _cut(side, [axes[: max(cuts) - 1] for axes in partings], budget)
+        return side if max(cuts) <= 1 else cut(side, [axes[: max(cuts) - 1] for axes in partings], budget)
     nodes, masses = np.polynomial.hermite_e.hermegauss(count)
     share, pieces = FINENESS * count / (1 + FINENESS * count), []
     for parent, (weight, (mean,), (cov,), axes) in enumerate(zip(side.weights, *side.blocks[0], partings, strict=True)):
@@ -92,17 +94,16 @@ def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None
     plan = sinkhorn(pair_costs(start, end, noise), start.weights, end.weights, 2 * noise)
     thrift = min(1, (CHEAP_RANK / start.blocks[0].means.shape[2]) ** 2)
     early, late = (int(thrift * (MOST_PIECES if budget is None else budget)) for budget in budgets)
-    return _cut(start, _partings(start, end, plan, noise), early), _cut(end, _partings(end, start, plan.T, noise), late)
+
+    def towards(side: Side, other: Normals, plan: np.ndarray, budget: int) -> Side:
+        return cut(side, partings_of(side, other, plan, noise, np.sqrt(np.linalg.eigvalsh(other.covs).mean())), budget)
+
+    return towards(start, end.blocks[0], plan, early), towards(end, start.blocks[0], plan.T, late)
 
 
-def paired(
-    start: Side, end: Side, noise: float, most: int = MOST_STREAMS, allowed: Any = True
-) -> tuple[Leg, np.ndarray, np.ndarray]:
-    """The streams, and the component that each starts and ends on. It joins only `allowed` pairs, if those will do."""
-    costs = pair_costs(start, end, noise)
-    plan = sinkhorn(
-        np.where(allowed, costs, costs + 3 * np.ptp(costs)), start.weights, end.weights, COOLING * 2 * noise, rounds=100
-    )
+def paired(start: Side, end: Side, noise: float, most: int = MOST_STREAMS) -> tuple[Leg, np.ndarray, np.ndarray]:
+    """The streams, and the component that each starts and ends on."""
+    plan = sinkhorn(pair_costs(start, end, noise), start.weights, end.weights, COOLING * 2 * noise, rounds=100)
     plan = sparse(plan, start.weights, end.weights, most)
     rows, columns = np.nonzero(plan)
     return Leg(plan[rows, columns], picked(start.blocks, rows), picked(end.blocks, columns)), rows, columns

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 
 from nfist_jax.base.linalg import namespace, repeated
 
@@ -72,3 +73,15 @@ def sparse(plan: np.ndarray, rows: np.ndarray, columns: np.ndarray, most: int) -
             unsent[row] -= amount
             unmet[column] -= amount
     return kept
+
+
+def cheapest(costs: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The plan without noise, which has fewer entries than rows and columns together. Its rows are exact."""
+    sums = np.vstack([np.kron(np.eye(len(rows)), np.ones(len(columns))), np.tile(np.eye(len(columns)), len(rows))])
+    # The solver's tolerance is absolute, and the lightest shares must stand out from it.
+    shares = 1e4 * np.r_[rows / rows.sum(), columns / columns.sum()]
+    plan = scipy.optimize.linprog(costs.ravel() / (costs.max() + 1e-300), A_eq=sums[:-1], b_eq=shares[:-1]).x
+    plan = np.where(plan > 1e-9, plan, 0).reshape(costs.shape)
+    plan[~plan.any(axis=1), costs.argmin(axis=1)[~plan.any(axis=1)]] = 1e-9
+    plan[costs.argmin(axis=0)[~plan.any(axis=0)], ~plan.any(axis=0)] = 1e-9
+    return plan * (rows / plan.sum(axis=1))[:, None]

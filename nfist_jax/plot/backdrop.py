@@ -19,6 +19,7 @@ from nfist_jax.plot.view import View
 from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.planning import Planning
 from nfist_jax.problems.task import Task
+from nfist_jax.problems.walled import Walled
 
 MARK, WALL = "#c0392b", "#4d4d4d"
 PIXELS = 160
@@ -38,7 +39,7 @@ def _ellipse(view: View, law: Gaussian, radius: float, **style: Any) -> patches.
 def with_solids(view: View, limits: np.ndarray) -> np.ndarray:
     """The limits, widened to the whole of each solid that is not far larger than the trip."""
     task, reach = view.solution._task, 2.5 * np.ptp(limits, axis=1).max()
-    for solid in task.solids() if isinstance(task, Planning) else ():
+    for solid in task.solids() if isinstance(task, Walled) else ():
         both = np.hstack([limits, solid.bounds().T])
         if np.ptp(both, axis=1).max() < reach:
             limits = np.stack([both.min(axis=1), both.max(axis=1)], axis=1)
@@ -62,6 +63,9 @@ def _obstacles(axes: Axes, view: View, task: Planning) -> None:
                     label="keep-out zone",
                 )
             )
+
+
+def _solids(axes: Axes, task: Walled) -> None:
     if task.solids():
         axes.fill([], [], color=WALL, label="solid")
     for solid in task.solids():
@@ -116,3 +120,5 @@ def draw_backdrop(axes: Axes, view: View, limits: np.ndarray) -> None:
         _obstacles(axes, view, task)
     elif isinstance(task, Problem) and (task.running_cost or task.interaction) and task.initial.dim <= 128:
         _running_cost(axes, view, limits)
+    if isinstance(task, Walled):
+        _solids(axes, task)

@@ -56,7 +56,8 @@ def scene(axes: Axes, view: View) -> None:
         limits = with_solids(view, limits)
         sides = np.ptp(limits, axis=1)
         # Columns of data need not share their units, but the axes of a scene do.
-        is_scene = isinstance(task, Planning) or sides.max() < 5 * sides.min() or not isinstance(task.initial, Cloud)
+        is_scene = isinstance(task, Planning) or task.barriers() is not None
+        is_scene |= sides.max() < 5 * sides.min() or not isinstance(task.initial, Cloud)
         limits += is_scene * np.maximum(0.45 * sides.max() - sides, 0)[:, None] * np.array([-0.5, 0.5])
         draw_backdrop(axes, view, limits)
         axes.set_aspect("equal" if is_scene else "auto", adjustable="box")

@@ -52,16 +52,15 @@ class View(NamedTuple):
 
 
 def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
-    """Above two dimensions, the plane is the one in which the particles move most."""
+    """Above two dimensions, the plane is the one in which the particles move most, unless solids stand on another."""
     task, dim = solution._task, solution._task.initial.dim
     starts = np.asarray(solution._starts(jax.random.key(0), int(np.clip(2**20 // dim, 16, PARTICLES))))
     times = moments(task.calendar(), TIMES)
     question = question_of(task, solution._flow, task.as_times(times, "times"))
     positions = np.asarray(on_points("positions", task, question, as_array(starts, "starts")))
-    if dim <= 2:
-        return View(
-            solution, np.eye(dim), list(labels) if len(labels) == dim else ["x", "y"][:dim], times, starts, positions
-        )
+    if dim <= 2 or solution._homing is not None:
+        names = (list(labels) if len(labels) == dim else ["x", "y"])[: min(dim, 2)]
+        return View(solution, np.eye(dim)[:2], names, times, starts, positions[..., :2])
     moves = (positions[TIMES // 4 :: TIMES // 4] - positions[0]).reshape(-1, dim)
     axes = np.linalg.svd(moves, full_matrices=False)[2][:2]
     return View(

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Point, Points, Scalar, as_array, is_concrete, is_key
+from nfist_jax.base.arrays import Point, Points, Scalar, as_array, as_scalar, is_concrete, is_key
 from nfist_jax.base.compiling import brief
 from nfist_jax.base.frozen import frozen, inputs_read
-from nfist_jax.base.record import Rule, finite, static
+from nfist_jax.base.record import Rule, finite, non_negative, static
 from nfist_jax.measures import Measure
+from nfist_jax.obstacles.keep_out import KeepOut, Solid
 from nfist_jax.problems.task import Costs, Outlook, Population, Task, as_measure, optional_scalar, scalars
+from nfist_jax.problems.walled import Walled, require_plane
 
 Function = Callable[..., Array] | None
 
@@ -29,7 +31,7 @@ PARTS = {"drift": ["drift"], "running": ["running_cost", "interaction"], "termin
 PROBE_POINTS = 64
 
 
-class Problem(Task):
+class Problem(Walled, Task):
     r"""A planner's problem, made of your own JAX functions.
 
     $$\min_u E\Big[\int_0^T \ell(X, u, t, p_t)\,dt\Big] + \int_0^T F(p_t, t)\,dt + G(p_T), \qquad
@@ -49,6 +51,9 @@ class Problem(Task):
         kl_weight: If given, the target is soft, as in `Bridge`.
         params: A pytree of arrays for the functions. Put in it what you sweep over or differentiate in.
         horizon: The length of time, $T$.
+        obstacles: A list of solids, each a `Polygon` or an `Occupancy`, which no SDE path enters. They stand on the
+            first two axes, and extend along any others.
+        clearance: SDE paths stay this far from each solid.
 
     Example:
         >>> def drift(x, t, population, params):
@@ -60,6 +65,9 @@ class Problem(Task):
     target: Measure | None
     kl_weight: Scalar | None
     params: Any
+    obstacles: tuple[Solid, ...]
+    # It is `None` without obstacles.
+    clearance: Scalar | None
     # Where the coordinates' zero lies for the user's functions, once the task has been moved.
     _origin: Point | None
     drift: Function = static()
@@ -83,6 +91,8 @@ class Problem(Task):
         kl_weight: Any = None,
         params: Any = None,
         horizon: Any = 1.0,
+        obstacles: Sequence[Solid] = (),
+        clearance: Any = 0.0,
     ) -> None:
         functions = dict(zip(SIGNATURES, (drift, running_cost, interaction, terminal_cost), strict=True))
         for name, function in functions.items():
@@ -90,8 +100,16 @@ class Problem(Task):
                 raise ValueError(f"{name} must be a function, {self._signatures[name]}, but is {function!r:.60}")
         if kl_weight is not None and target is None:
             raise ValueError("kl_weight weighs the distance from a target, but there is none; give target, or omit it")
+        if not isinstance(obstacles, Sequence) or not all(isinstance(each, Solid) for each in obstacles):
+            raise ValueError(
+                f"obstacles must be a list of Polygon or Occupancy, but is {obstacles!r:.60}; put a soft obstacle's "
+                "cost in running_cost"
+            )
+        require_plane(obstacles, as_measure(initial, "initial"))
         self._set(
-            initial=as_measure(initial, "initial"),
+            initial=initial,
+            obstacles=tuple(obstacles),
+            clearance=as_scalar(clearance, "clearance") if obstacles else None,
             target=None if target is None else as_measure(target, "target", initial),
             kl_weight=optional_scalar(kl_weight, "kl_weight"),
             params=jax.tree.map(_as_parameter, params),
@@ -102,6 +120,8 @@ class Problem(Task):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
+        if self.clearance is not None:
+            yield non_negative("clearance", self.clearance)
         for path, leaf in jax.tree.leaves_with_path(self.params):
             if jnp.issubdtype(leaf.dtype, jnp.floating):
                 yield finite(f"params{jax.tree_util.keystr(path)}", leaf)
@@ -175,10 +195,16 @@ class Problem(Task):
 
     def _only(self, *names: Any) -> Self:
         if self._is_subclassed():
-            return self
+            return self.in_the_open()
         kept = {function for name in names for function in PARTS[name]} & self._functions().keys()
         dropped = dict.fromkeys(SIGNATURES.keys() - kept)
-        return self._replace(**dropped, **{} if kept else {"params": None, "_origin": None})
+        return self.in_the_open()._replace(**dropped, **{} if kept else {"params": None, "_origin": None})
+
+    def barriers(self) -> KeepOut | None:
+        return None if self.clearance is None else KeepOut(None, self.obstacles, self.clearance)
+
+    def in_the_open(self) -> Self:
+        return self._replace(obstacles=(), clearance=None)
 
     def _has_drift(self) -> bool:
         return self.drift is not None or self._is_subclassed()
@@ -199,7 +225,8 @@ class Problem(Task):
 
     def moved(self, offset: Point) -> Self:
         measures = {name: measure.moved(offset) for name, measure in self.named_laws().items()}
-        return self._replace(**measures, _origin=-offset if self._origin is None else self._origin - offset)
+        obstacles, origin = tuple(each.moved(offset) for each in self.obstacles), self._origin
+        return self._replace(**measures, obstacles=obstacles, _origin=-offset if origin is None else origin - offset)
 
     def probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
         """The value of each function on one population."""
@@ -212,7 +239,7 @@ class Problem(Task):
     def check_functions(self) -> None:
         if not is_concrete(self):
             return
-        values, gradients = jax.device_get(_trials(self.frozen()))
+        values, gradients = jax.device_get(_trials(self.frozen().in_the_open()))
         for results, fault in ((values, "returned NaN or infinity"), (gradients, "has a gradient that is not finite")):
             for name in SIGNATURES:
                 if not np.isfinite(results[name]).all():

@@ -1,10 +1,12 @@
 """A mean-field game: each agent minimises its own cost, and takes the population as given."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 
 from nfist_jax.measures import Measure
+from nfist_jax.obstacles.keep_out import Solid
 from nfist_jax.problems.custom import SIGNATURES, Function, Problem
 from nfist_jax.problems.task import Costs, Outlook
 
@@ -27,6 +29,8 @@ class Game(Problem):
         target: A law that the population must end with.
         params: A pytree of arrays for the functions.
         horizon: The length of time, $T$.
+        obstacles: A list of solids, as in `Problem`.
+        clearance: SDE paths stay this far from each solid.
 
     Example:
         >>> from nfist_jax import Gaussian
@@ -50,9 +54,12 @@ class Game(Problem):
         target: Measure | None = None,
         params: Any = None,
         horizon: Any = 1.0,
+        obstacles: Sequence[Solid] = (),
+        clearance: Any = 0.0,
     ) -> None:
-        functions = {"drift": drift, "running_cost": running_cost, "terminal_cost": terminal_cost}
-        super().__init__(initial, gamma, **functions, target=target, params=params, horizon=horizon)
+        functions: dict[str, Any] = {"drift": drift, "running_cost": running_cost, "terminal_cost": terminal_cost}
+        solids: dict[str, Any] = {"obstacles": obstacles, "clearance": clearance}
+        super().__init__(initial, gamma, **functions, **solids, target=target, params=params, horizon=horizon)
 
     def terminal_costs(self, population: Outlook) -> Costs:
         return {} if self.terminal_cost is None else {"terminal": jnp.mean(self._for_each("terminal_cost", population))}

@@ -11,21 +11,21 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, floats, is_concrete
-from nfist_jax.base.compiling import brief, is_tracing
+from nfist_jax.base.compiling import brief
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
-from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.zones import Zones
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar, scalars
+from nfist_jax.problems.walled import Walled, require_plane
 
 THRESHOLD = 1e-3
 
 Obstacle = Gaussian | Solid
 
 
-class Planning(Portable):
+class Planning(Walled, Portable):
     r"""A bridge through obstacles, in which the swarm also pays for being crowded.
 
     $$\min_v E\int_0^T \Big[\frac{|v|^2}{2} + a \sum_j \max(\phi_j(X) - 10^{-3}, 0) + b \log p_t(X)\Big] dt$$
@@ -33,7 +33,8 @@ class Planning(Portable):
     Args:
         initial: The law at time 0.
         target: The law at the horizon.
-        obstacles: A list. A `Gaussian` costs its density $\phi_j$. A `Polygon` or an `Occupancy` is solid.
+        obstacles: A list. A `Gaussian` costs its density $\phi_j$. A `Polygon` or an `Occupancy` is solid. It stands
+            on the first two axes, and extends along any others.
         gamma: The noise, at least 0.
         obstacle_weight: $a$.
         entropy_weight: $b$.
@@ -76,6 +77,7 @@ class Planning(Portable):
         as_measure(initial, "initial")
         if not isinstance(obstacles, Sequence) or not all(isinstance(each, Obstacle) for each in obstacles):
             raise ValueError(f"obstacles must be a list of Gaussian, Polygon or Occupancy, but is {obstacles!r:.60}")
+        require_plane(obstacles, initial)
         self._set(
             initial=initial,
             target=as_measure(target, "target", initial),
@@ -100,9 +102,6 @@ class Planning(Portable):
 
     def gaussians(self) -> tuple[Gaussian, ...]:
         return tuple(each for each in self.obstacles if isinstance(each, Gaussian))
-
-    def solids(self) -> tuple[Solid, ...]:
-        return tuple(each for each in self.obstacles if not isinstance(each, Gaussian))
 
     def field(self) -> Gaussian:
         """The Gaussian obstacles as one batch."""
@@ -130,13 +129,6 @@ class Planning(Portable):
     def in_the_open(self) -> Self:
         return self._replace(obstacles=self.gaussians())
 
-    def padded(self) -> Self:
-        is_map = [isinstance(each, Occupancy) and is_concrete(each) and not is_tracing() for each in self.obstacles]
-        obstacles: Any = self.obstacles
-        return self._replace(
-            obstacles=tuple(each.padded() if pad else each for each, pad in zip(obstacles, is_map, strict=True))
-        )
-
     def moved(self, offset: Point) -> Self:
         return super().moved(offset)._replace(obstacles=tuple(each.moved(offset) for each in self.obstacles))
 
@@ -152,10 +144,6 @@ def _zones(task: Planning) -> Zones:
 
 def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure) -> Obstacle:
     if not isinstance(obstacle, Gaussian):
-        if initial.dim != 2:
-            raise ValueError(
-                f"{name} lies in the plane, but initial has dimension {initial.dim}; use a Gaussian obstacle"
-            )
         return obstacle
     as_measure(obstacle, name, initial)
     if is_concrete(obstacle):

@@ -15,9 +15,9 @@ from nfist_jax.base.arrays import conventions, floats
 from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.obstacles.occupancy import Occupancy
-from nfist_jax.problems.planning import Planning
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
+from nfist_jax.problems.walled import Walled
 from nfist_jax.reference.metrics import Floats
 
 TINY = 1e-300
@@ -48,7 +48,7 @@ class GridOptimum(NamedTuple):
 
 def _extent(task: Task, ends: list[Mixture]) -> Floats:
     """The low and the high corner: a map's, or those of the ends and the polygons, with room to go round things."""
-    solids = task.solids() if isinstance(task, Planning) else ()
+    solids = task.solids() if isinstance(task, Walled) else ()
     for solid in solids:
         if isinstance(solid, Occupancy):
             return solid.bounds()
@@ -62,9 +62,10 @@ def _is_free(task: Task, points: Floats, spacing: float) -> np.ndarray:
     """Whether each node keeps its clearance. A wall thinner than the grid still takes one row of nodes."""
     import shapely
 
-    is_free = np.ones(points.shape[:2], bool)
-    for solid in task.solids() if isinstance(task, Planning) else ():
-        assert isinstance(task, Planning)
+    is_free, keep_out = np.ones(points.shape[:2], bool), task.barriers()
+    if keep_out is None:
+        return is_free
+    for solid in keep_out.solids:
         if isinstance(solid, Occupancy):
             shapes, (rows, columns) = shapely.polygons(solid.outlines()), solid.blocked.shape
             frame = shapely.Polygon(solid.placed([(0, 0), (columns, 0), (columns, rows), (0, rows)]))
@@ -72,7 +73,8 @@ def _is_free(task: Task, points: Floats, spacing: float) -> np.ndarray:
         else:
             shape = shapely.Polygon(floats(solid.vertices))
             shapes = [shape.buffer(max(spacing / 2 - shape.area / shape.length, 0))]
-        near = shapely.STRtree(shapes).query(shapely.points(points.reshape(-1, 2)), "dwithin", float(task.clearance))[0]
+        nodes = shapely.points(points.reshape(-1, 2))
+        near = shapely.STRtree(shapes).query(nodes, "dwithin", float(keep_out.clearance))[0]
         is_free.flat[near] = False
     return is_free
 

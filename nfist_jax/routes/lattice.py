@@ -81,15 +81,6 @@ class Lattice(NamedTuple):
         return np.where(labels > 0, labels, -np.arange(len(labels)))
 
 
-class Route(NamedTuple):
-    """From one start to one end: its nodes in order, and its cost."""
-
-    start: int
-    end: int
-    nodes: np.ndarray
-    cost: float
-
-
 def traced_back(previous: np.ndarray, node: int) -> np.ndarray:
     """The nodes from a search's root to `node`."""
     nodes = [node]

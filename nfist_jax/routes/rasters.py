@@ -1,6 +1,6 @@
 """A scene with solids, as a raster: whether its ends are joined, and the way home."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy.sparse import csr_matrix
 
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.driving import batched
-from nfist_jax.measures import Mixture
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.solid_filter import Homing
@@ -30,7 +29,7 @@ def room_at(keep_out: KeepOut, points: np.ndarray) -> np.ndarray:
     return batched(lambda some: _room(keep_out, some), points, NUMBERS_AT_ONCE // points.shape[1])
 
 
-def _rasters(keep_out: KeepOut, padded: KeepOut, laws: Sequence[Mixture]) -> Iterator[Lattice]:
+def _rasters(keep_out: KeepOut, padded: KeepOut, centres: np.ndarray, reach: float) -> Iterator[Lattice]:
     """Ever finer ones. On a map, the nodes lie evenly within its cells, and one row lies outside it."""
     maps = [solid for solid in keep_out.solids if isinstance(solid, Occupancy)]
     if maps:
@@ -46,7 +45,7 @@ def _rasters(keep_out: KeepOut, padded: KeepOut, laws: Sequence[Mixture]) -> Ite
             cell if is_aligned else cell * np.clip(2 * side / FINEST_NODES, 1 / 32, 1 / 4), cell * side / FINEST_NODES
         )
     else:
-        reaches = [law.means + sign * 5 * np.sqrt(law.variances) for law in laws for sign in (-1, 1)]
+        reaches = [centres - reach, centres + reach]
         corners = np.vstack([*reaches, *(solid.bounds() for solid in keep_out.solids)])
         # A solid far larger than the trip would leave the raster too coarse for the trip itself.
         trip, middle = np.ptp(np.vstack(reaches), axis=0).max(), np.vstack(reaches).mean(axis=0)
@@ -80,20 +79,46 @@ def _place(point: np.ndarray) -> str:
 
 
 def joined_raster(
-    keep_out: Any, padded: KeepOut, laws: Sequence[Mixture], origin: np.ndarray
-) -> tuple[Lattice, list[np.ndarray]]:
-    """The coarsest raster that joins all the components of both ends, and their nodes.
+    keep_out: Any, padded: KeepOut, centres: np.ndarray, reach: float, is_needed: np.ndarray
+) -> tuple[Lattice, np.ndarray]:
+    """The coarsest raster that joins the most `centres` to the first, the needed ones above all; and their nodes.
 
-    `padded` is `keep_out` at the usual sizes, and `origin` is for messages.
+    `padded` is `keep_out` at the usual sizes. Each centre has `reach` of space around it.
     """
-    centres = np.vstack([law.means for law in laws])
-    names = np.repeat(["initial", "target"], [len(law.means) for law in laws])
-    for lattice in _rasters(keep_out, padded, laws):
+    worth, best = np.where(is_needed, len(centres), room_at(padded, centres) > 0), None
+    for lattice in _rasters(keep_out, padded, centres, reach):
         nodes = _footholds(lattice, padded, centres)
         regions = lattice.regions()[nodes]
-        if np.all(regions == regions[0]):
-            return lattice, np.split(nodes, [len(laws[0].means)])
+        missed = worth @ (regions != regions[0])
+        # Where a needed one is cut off, the finest raster says best why.
+        if best is None or missed < best[0] or best[0] >= len(centres):
+            best = missed, lattice, nodes
+        if not missed:
+            break
+    assert best is not None
+    return best[1:]
 
+
+def within_reach(lattice: Lattice, nodes: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Each of the `nodes` if one of the `sources` reaches it, or else the nearest that is reached and has some room."""
+    assert lattice.room is not None
+    regions = lattice.regions()
+    is_reached = np.isin(regions, regions[sources])
+    if is_reached[nodes].all():
+        return nodes
+    room = np.where(is_reached, lattice.room.ravel(), -np.inf)
+    options = np.flatnonzero(room >= min(2 * lattice.spacing, room.max()))
+    nearest = [np.sum((lattice.points(options) - point) ** 2, axis=1).argmin() for point in lattice.points(nodes)]
+    return np.where(is_reached[nodes], nodes, options[nearest])
+
+
+def require_joined(
+    lattice: Lattice, keep_out: KeepOut, nodes: np.ndarray, centres: np.ndarray, names: Any, origin: np.ndarray
+) -> None:
+    """The `nodes` stand for the `centres` of the laws with these `names`."""
+    regions = lattice.regions()[nodes]
+    if np.all(regions == regions[0]):
+        return
     other = np.flatnonzero(regions != regions[0])[-1]
     parts = f"{names[other]}, at {_place(origin + centres[other])}, {{}} initial, at {_place(origin + centres[0])}"
     assert lattice.room is not None
@@ -113,6 +138,7 @@ def joined_raster(
 
 
 def require_free(keep_out: KeepOut, name: str, centres: np.ndarray, origin: np.ndarray) -> None:
+    centres, origin = centres[:, :2], origin[:2]
     for centre in centres[room_at(keep_out._replace(zones=None), centres) <= 0][:1]:
         is_inside = room_at(keep_out._replace(zones=None, clearance=0 * keep_out.clearance), centre[None])[0] <= 0
         where = (
@@ -121,12 +147,12 @@ def require_free(keep_out: KeepOut, name: str, centres: np.ndarray, origin: np.n
         raise ValueError(f"{name} is centred {where}, at {_place(origin + centre)}; move it to free space")
 
 
-def with_confinement(lattice: Lattice, gamma: float, speed: float) -> Lattice:
+def confinement(lattice: Lattice, gamma: float, speed: float) -> np.ndarray:
     """Keeping noisy agents within `room` of a line costs `(pi gamma / room)^2 / 2` a unit of time."""
     assert lattice.room is not None
     # Even without noise a route should leave a little room, for the swarm's own width.
     squeeze = (np.pi * gamma + 0.5 * speed * lattice.spacing) / np.maximum(lattice.room, lattice.spacing / 4)
-    return lattice._replace(slowness=np.hypot(speed, squeeze).astype(np.float32))
+    return (squeeze**2 / 2).astype(np.float32)
 
 
 def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> Homing:

@@ -1,14 +1,13 @@
-"""A swarm along a route: its pace, its width where the way is tight, and the streams that tile it."""
+"""A swarm along a route: its width where the way is tight, and the streams that tile it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from nfist_jax.measures import Mixture
-from nfist_jax.routes.lattice import Route
-from nfist_jax.routes.search import Scene
+from nfist_jax.routes.itineraries import Route
+from nfist_jax.routes.scene import Scene
+from nfist_jax.routes.timing import interpolated
 
 
 class Tuning(NamedTuple):
@@ -24,21 +23,13 @@ SAMPLES = 1024
 TIMES = np.linspace(0, 1, SAMPLES)[:, None]
 
 
-def _timed(scene: Scene, route: Route, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The route from `first` to `last`, at equally spaced times. It is quicker where standing is dearer."""
-    points = np.vstack([first, scene.lattice.points(route.nodes[1:-1]), last])
-    paces = np.minimum(scene.lattice.slowness.ravel()[scene.lattice.nodes(points)], 3 * scene.lattice.slowness.min())
-    clock = np.r_[0, np.cumsum((np.linalg.norm(np.diff(points, axis=0), axis=1) + 1e-12) / (paces[1:] + paces[:-1]))]
-    return np.stack([np.interp(np.linspace(0, clock[-1], SAMPLES), clock, axis) for axis in points.T], axis=1)
-
-
 def _cheapest_shares(scene: Scene, track: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Among soft walls, a narrow stream pays less for its surroundings, and more for being held together."""
     options, normals = np.geomspace(0.05, 1, 8), np.random.default_rng(0).normal(size=(24, 1, 1, track.shape[1]))
     stds, lattice = options[:, None] * free, scene.lattice
     potential = lattice.slowness.ravel()[lattice.nodes(track + normals * stds[..., None])].astype(float) ** 2 / 2
     narrowing = 0.02 * potential.min() * np.log(options)[:, None] ** 2
-    return options[np.argmin(potential.mean(axis=0) + (scene.gamma / stds) ** 2 + narrowing, axis=0)]
+    return options[np.argmin(potential.mean(axis=0) + (scene.survey.gamma / stds) ** 2 + narrowing, axis=0)]
 
 
 def _fitting_shares(scene: Scene, track: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -59,27 +50,26 @@ def _free_stds(early: float, late: float, noise: float) -> np.ndarray:
 
 
 def read_at(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.stack([np.interp(times, TIMES[:, 0], axis) for axis in values.T], axis=-1)
+    return interpolated(times, TIMES[:, 0], values)
 
 
-def tracks_along(scene: Scene, laws: Sequence[Mixture], plane: np.ndarray, route: Route, count: int) -> np.ndarray:
+def tracks_along(scene: Scene, route: Route, axes: np.ndarray, count: int) -> np.ndarray:
     """Some streams that share a route, at equally spaced times: their offsets, their stds, and those over the free std.
 
     They tile the swarm, one behind another and side by side, so that it can bend round corners and taper into doors.
+    The offsets are from the straight way, along the rows of `axes`.
     """
-    ends = list(zip(laws, route[:2], strict=True))
-    first, last = (law.means[each] @ plane.T for law, each in ends)
-    early, late = (np.sqrt(law.variances[each].mean()) for law, each in ends)
-    free, track = _free_stds(early, late, scene.gamma * scene.horizon), _timed(scene, route, first, last)
+    (start, _, end), track = scene.places, route.path.at(TIMES[:, 0])
+    early, late = np.sqrt([start.variances[route.start].mean(), end.variances[route.end].mean()])
+    free = _free_stds(early, late, scene.survey.gamma * scene.survey.horizon)
     parted = TUNING.parted * (1 - 1 / count) * np.tanh(TIMES / TUNING.ramp) * np.tanh((1 - TIMES) / TUNING.ramp)
-    shares = _fitting_shares(scene, track, free[:, 0])[:, None] * np.sqrt(1 - parted)
+    shares = _fitting_shares(scene, track @ scene.plane.T, free[:, 0])[:, None] * np.sqrt(1 - parted)
 
-    speed = np.linalg.norm(np.diff(track, axis=0), axis=1).sum() + 1e-30
     ranks = scipy.special.ndtri((np.arange(count) + 0.5) / count)
-    leads = np.clip(free * np.sqrt(parted) / speed, 0, TIMES * (1 - TIMES) / 3) * ranks
-    track, shares = read_at(TIMES + leads, track), read_at(TIMES + leads, shares)
+    leads = np.clip(free * np.sqrt(parted) / (route.path.length + 1e-30), 0, TIMES * (1 - TIMES) / 3) * ranks
+    straight = ((1 - TIMES) * track[0] + TIMES * track[-1]) @ axes.T
+    track, shares = read_at(TIMES + leads, track @ axes.T), read_at(TIMES + leads, shares)
 
-    beside = np.random.default_rng(0).normal(size=(count, len(plane))).clip(-2, 2)
+    beside = np.random.default_rng(0).normal(size=(count, len(scene.plane))).clip(-2, 2) @ scene.plane @ axes.T
     aside = TUNING.sideways * (free * np.sqrt(parted / (1 - parted)))[:, None] * shares * (beside - beside.mean(axis=0))
-    straight = (1 - TIMES) * first + TIMES * last
     return np.concatenate([track + aside - straight[:, None], free[:, None] * shares, shares], axis=-1)

@@ -18,6 +18,7 @@ from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
 from nfist_jax.solution import evaluation, lineage, motion
 from nfist_jax.solution.evaluation import question_of
+from nfist_jax.solution.findings import Findings, report_of
 from nfist_jax.solution.motion import Paths, Rollout
 
 Method = Literal["operator", "flow", "streams"]
@@ -37,7 +38,7 @@ class Solution(Record):
     and last.
 
     Attributes:
-        converged: Whether to trust the result.
+        converged: Whether nothing was found against the answer. `report` says what was looked at.
         method: `"operator"`, `"streams"`, or `"flow"` for a coupling flow that was optimised for this task.
         steps: The optimisation steps that were spent on it.
         in_range: Whether the task is valid and within the operator's training range.
@@ -52,6 +53,7 @@ class Solution(Record):
     in_range: Bool[Array, ""]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
+    _findings: Findings
     method: Method = static(default="operator")
     _homing: Homing | None = None
     # Zero. After a traced descent it alone depends on the task, and has the optimal cost's derivative.
@@ -60,6 +62,33 @@ class Solution(Record):
     def __repr__(self) -> str:
         status = f"method={self.method!r}, in_range={self.in_range}, steps={self.steps}, converged={self.converged}"
         return f"Solution({self._task.name!r}, {status})"
+
+    @property
+    def checked(self) -> Bool[Array, ""]:
+        """Whether it is `converged`, and also exact or measured by a reliable `gap`.
+
+        Example:
+            >>> banks = nf.SystemicRisk(nf.Gaussian(0.0, std=1.0))
+            >>> bool(nf.solve(banks).checked), bool(nf.solve(banks, tolerance=0.01).checked)
+            (False, True)
+        """
+        return self.converged & (self._findings.is_exact | self._findings.is_reliable)
+
+    def report(self) -> str:
+        """Say how far to trust the answer. It also works on a solution that `jit` returned, or that was loaded.
+
+        Returns:
+            A few lines: the method, the cost and gap as judged, what was not checked, and each doubt with its remedy.
+
+        Example:
+            >>> print(solution.report().splitlines()[1])
+            verdict      converged, but not checked
+        """
+        if not is_concrete((self.converged, self._findings)):
+            raise ValueError("a report is text, which jit, vmap and grad cannot give; return the solution first")
+        self._require_one()
+        names = "in_range", "steps", "converged", "_findings"
+        return report_of(self._replace(**jax.device_get({name: getattr(self, name) for name in names})))
 
     def transport(self, x: ArrayLike, t: Any, *, start: Any = None) -> Array:
         """Carry points along the probability flow, which moves the population without noise.

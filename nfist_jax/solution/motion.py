@@ -131,7 +131,7 @@ def sample_paths(
 
     last, _, (positions, applied) = simulate(Sampled(process), x, schedule, key, observe, guard=guard)
     positions = xp.concatenate([positions, hosted(last)[None]])[: total + 1]
-    is_watched = guard is not None and task.kl_weight is None
+    is_watched = guard is not None and not task.has_free_end()
     stranded = hosted(_is_stranded(task.target, positions[-1]))[:count].mean() if is_watched else np.float32(0)
     found = Paths(times, origin + positions[:, :count], applied[:total, :count])
     if total > steps:

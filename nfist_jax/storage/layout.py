@@ -1,4 +1,4 @@
-"""The stored layout of a solution, format 2: each kind of part, and the name under which each of its arrays is kept.
+"""The stored layout of a solution, format 3: each kind of part, and the name under which each of its arrays is kept.
 
 The stored names never change. If a class or a field is renamed, only its side of this table does.
 """
@@ -16,6 +16,7 @@ from nfist_jax.problems.control import Control
 from nfist_jax.problems.planning import Planning
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.systemic_risk import SystemicRisk
+from nfist_jax.solution.findings import Findings
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.bridges import Bridges, Normals
 from nfist_jax.streams.curves import Curves
@@ -37,8 +38,11 @@ def _part(kind: Any, same: str, **renamed: str) -> Part:
 
 LAYOUT = {
     "Solution": _part(
-        Solution, "in_range steps converged method", task="_task", flow="_flow", homing="_homing", envelope="_envelope"
+        Solution,
+        "in_range steps converged method",
+        **{name: f"_{name}" for name in ("task", "flow", "homing", "envelope", "findings")},
     ),
+    "Findings": _part(Findings, "is_exact cost stderr excess gap is_reliable doubts"),
     "Bridge": _part(Bridge, "initial horizon target gamma kl_weight"),
     "Control": _part(Control, "initial horizon wells gamma well_std"),
     "Planning": _part(

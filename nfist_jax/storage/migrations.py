@@ -60,3 +60,19 @@ def from_format_1(node: Any, arrays: Arrays) -> Any:
     elif kind == "Streams":
         fields = _warped(fields, arrays) | {"gains": None}
     return {"type": kind, "fields": fields}
+
+
+def from_format_2(solution: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """Format 2 did not say what judging the answer had found."""
+    batch = arrays[solution["fields"]["steps"]["array"]].shape
+    blanks = dict.fromkeys(["cost", "stderr", "excess", "gap"], np.full(batch, np.nan))
+    blanks |= dict.fromkeys(["is_exact", "is_reliable"], np.zeros(batch, bool)) | {"doubts": np.zeros((*batch, 4, 5))}
+    findings = {"type": "Findings", "fields": {name: _added(arrays, each) for name, each in blanks.items()}}
+    return solution | {"fields": solution["fields"] | {"findings": findings}}
+
+
+def migrated(description: Any, arrays: Arrays, version: int) -> Any:
+    """In today's format. It adds to the `arrays`."""
+    for migration in (from_format_1, from_format_2)[version - 1 :]:
+        description = migration(description, arrays)
+    return description

@@ -19,7 +19,7 @@ from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 from nfist_jax.storage.folders import Arrays
 from nfist_jax.storage.layout import LAYOUT, NAMES
-from nfist_jax.storage.migrations import from_format_1
+from nfist_jax.storage.migrations import migrated
 
 
 def _fingerprint(task: Task) -> dict[str, jax.Array]:
@@ -29,6 +29,7 @@ def _fingerprint(task: Task) -> dict[str, jax.Array]:
         for name, value in named_numbers(task).items()
         if name.partition(".")[0] not in (*task.named_laws(), "_origin")
     }
+    own |= {"clearance": solids.clearance} if isinstance(task, Problem) and (solids := task.barriers()) else {}
     return own | reading_of(task).function_traits()
 
 
@@ -131,7 +132,7 @@ def stored_solution(solution: Solution) -> tuple[Any, Arrays]:
 
 
 def restored_solution(description: Any, arrays: Arrays, task: Task | None, version: int) -> Solution:
-    solution = _decoded(from_format_1(description, arrays) if version == 1 else description, arrays, task)
+    solution = _decoded(migrated(description, arrays, version), arrays, task)
     if task is not None and task.name != solution._task.name:
         raise ValueError(f"this solution is of a {solution._task.name!r} task, but task is {task.name!r}; omit task")
     if visited := _decoded(description.get("visited"), arrays, None):

@@ -17,15 +17,18 @@ from nfist_jax.streams.curves import Curves, Frames, metric_of
 
 # Each node feels for walls at these points, in its stds.
 FEELERS = 2 * np.array([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)], np.float32).T
-# The price of moving each entry of a frame. A stream would rather shift than change its shape.
-RELUCTANCE = np.diag(np.array([1e-4, 1e-2, 1e-2] * 2, np.float32))
+# The price of moving an entry of a frame's mean, and of its factor. A stream would rather shift than change its shape.
+RELUCTANCE = np.array([1e-4, 1e-2], np.float32)
 
 
 def _keeping_room(frames: Frames, origin: Point, keep_out: KeepOut) -> Frames:
-    """Its derivative in `keep_out` is the move that keeps each frame's room at the walls that it presses on most."""
+    """Its derivative in `keep_out` is the move that keeps each frame's room at the walls that it presses on most.
+
+    The frames have only their rows in the plane.
+    """
     means, factors = frames[..., 0], frames[..., 1:]
-    offsets = FEELERS @ factors.mT
-    points = (origin + means[..., None, :] + offsets).reshape(-1, 2)
+    offsets = FEELERS @ linalg.cholesky(factors @ factors.mT).mT
+    points = (origin[:2] + means[..., None, :] + offsets).reshape(-1, 2)
     room = keep_out.room(points).reshape(offsets.shape[:-1])
     normals = jax.grad(lambda x: stop_gradient(keep_out).room(x).sum())(points).reshape(offsets.shape)
 
@@ -35,9 +38,10 @@ def _keeping_room(frames: Frames, origin: Point, keep_out: KeepOut) -> Frames:
     contacts = -(jnp.clip(heights, 0, 6) / norm(gradients))[..., None] * gradients
     pressures = jax.nn.softmax(-(jnp.clip(heights, -1e3, 1e3) ** 2) / 2, axis=-1)
 
-    effects = (normals[..., None] * jnp.insert(contacts, 0, 1, axis=-1)[..., None, :]).reshape(*room.shape, 6)
+    effects = (normals[..., None] * jnp.insert(contacts, 0, 1, axis=-1)[..., None, :]).reshape(*room.shape, -1)
     weighed = (pressures[..., None] * effects).mT
-    return -(linalg.inverse(weighed @ effects + RELUCTANCE) @ (weighed @ room[..., None])).reshape(frames.shape)
+    prices = np.diag(np.tile(RELUCTANCE.repeat([1, factors.shape[-1]]), 2))
+    return -(linalg.inverse(weighed @ effects + prices) @ (weighed @ room[..., None])).reshape(frames.shape)
 
 
 def giving_way(curves: Curves, origin: Point, keep_out: KeepOut, *, has_free_end: bool) -> Frames:
@@ -45,7 +49,8 @@ def giving_way(curves: Curves, origin: Point, keep_out: KeepOut, *, has_free_end
 
     def moves(curves: Curves, origin: Point, keep_out: KeepOut) -> Frames:
         curves, origin = stop_gradient((curves, origin))
-        wanted = _keeping_room(curves.nodes, origin, keep_out)
+        in_plane = _keeping_room(curves.nodes[..., :2, :], origin, keep_out.in_plane())
+        wanted = jnp.zeros_like(curves.nodes).at[..., :2, :].set(in_plane)
         return metric_of(curves, has_free_end=has_free_end).response(curves.pull_towards(wanted))
 
     return with_derivative_of(moves, jnp.zeros_like(curves.nodes), curves, origin, keep_out)

@@ -21,6 +21,7 @@ from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.blank import blank_flow
 from nfist_jax.prompts.table import reading_of
+from nfist_jax.routes.scene import solids_of
 from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.following import law_at
@@ -36,7 +37,9 @@ GUESSES = bridging.bent_bridge, fan.lone_stream, scenes.to_target, axes.by_axes,
 
 
 def has_routes_or_modes(task: Task) -> bool:
-    """Whether streams suit a family of such tasks better than couplings do. A game has nothing else."""
+    """Whether streams suit a family of such tasks better than couplings do. Games and solids have nothing else."""
+    if solids_of(task):
+        return True
     if task.is_selfish or task.target is None or isinstance(task, Snapshots):
         return task.is_selfish
     if any(isinstance(law, Mixture) and len(law.weights) > 1 for law in task.laws()):

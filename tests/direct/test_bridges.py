@@ -10,7 +10,7 @@ import nfist_jax as nf
 from experiments import single_tasks
 from experiments.coverage import soft_optimum
 from nfist_jax.direct.bridging import closed_form as bridged
-from nfist_jax.direct.verdict import solution_of
+from nfist_jax.direct.verdict import Verdict, solution_of
 from tests import tasks
 from tests.tasks import KEY, normals
 
@@ -22,7 +22,7 @@ COVS = np.array([[[1.0, 0.6], [0.6, 2.0]], [[0.5, -0.3], [-0.3, 0.4]]])
 
 def unjudged(task):
     """Without the verdict, whose compilation is most of a solve."""
-    return solution_of(bridged(task, None), converged=True)
+    return solution_of(Verdict(bridged(task, None), None, []))
 
 
 @pytest.mark.parametrize("stds", [(1.0, 20.0), (1e-2, 1.0), (1e-4, 1.0)])

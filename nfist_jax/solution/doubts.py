@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 
 class Kind(enum.Enum):
-    """Each one's value is its sentence."""
+    """Each one's value is its sentence. Solutions store its place in this list, so a new one goes last."""
 
     MISFIT = (
-        "cloud {0} of {1} is not fitted well: along one direction it is off by {2:.0%} of its std. Take logs of "
-        "skewed columns, keep fewer columns, or give a Mixture"
+        "cloud {0:.0f} of {1:.0f} is not fitted well: along one direction it is off by {2:.0%} of its std. Take logs "
+        "of skewed columns, keep fewer columns, or give a Mixture"
     )
     ORPHANS = (
-        "{0:.0%} of snapshot {1} lies beyond the reach of any ancestor at a growth_length of {2:.3g}, and grows from "
-        "nothing; raise growth_length"
+        "{0:.0%} of snapshot {1:.0f} lies beyond the reach of any ancestor at a growth_length of {2:.3g}, and grows "
+        "from nothing; raise growth_length"
     )
     MISSED_TARGET = "the final law is still {0:.2g} nats from the target; {remedy}"
     LOOSE_ENDS = "its streams could not follow the task's laws, and are off by {0:.2g}; solve it afresh"
@@ -39,7 +39,7 @@ class Kind(enum.Enum):
 
 
 class Doubt(NamedTuple):
-    """It stands if `holds`, which is an array under tracing. Its sentence quotes the `figures`."""
+    """It stands if `holds`, which is an array under tracing. Its sentence quotes the `figures`, which are numbers."""
 
     kind: Kind
     figures: tuple[Any, ...] = ()
@@ -50,8 +50,14 @@ def in_words(doubt: Doubt, steps: int) -> str:
     """For an answer after so many steps."""
     more = f"give refine={max(4 * steps, 1000)} for more steps"
     remedy = more if steps else "try a larger gamma, or give any end that is not a Cloud as one"
-    failure = f"the optimisation did not converge in {steps} steps" if steps else "the answer did not converge"
     figures = doubt.figures
     if doubt.kind in (Kind.GAP, Kind.EXPLOITABLE):
-        figures = "about" if figures[0] else "a roughly estimated", *figures[1:]
-    return f"{failure}: {doubt.kind.value.format(*figures, remedy=remedy)}"
+        is_reliable, gap, tolerance, is_of_cost = figures
+        basis = "its cost" if is_of_cost else "its control's cost"
+        figures = "about" if is_reliable else "a roughly estimated", gap, tolerance, basis
+    return doubt.kind.value.format(*figures, remedy=remedy)
+
+
+def warning_of(doubt: Doubt, steps: int) -> str:
+    failure = f"the optimisation did not converge in {steps} steps" if steps else "the answer did not converge"
+    return f"{failure}: {in_words(doubt, steps)}"

@@ -1,0 +1,177 @@
+"""The ends' potentials `a` and `b`: features for each, and the fit that makes the paths' weights most even.
+
+With `l = logs + a(start) + b(end)`, it minimises `K(1)`, where `K(s) = log mean exp(s (l - mean l))`. That is convex in
+them. Where few paths would hold all the weight, it takes a lower power `s`, and goes on from there to second order:
+
+    K(1) = K(s) + (1 - s) K'(s) + (1 - s)^2 K''(s) / 2,
+
+which is exact for a Gaussian `l`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.driving import each, hosted, scan
+from nfist_jax.base.linalg import namespace
+from nfist_jax.objective.actions import Each
+from nfist_jax.objective.process import Process, agents_at, controls
+from nfist_jax.objective.task_side import Agents
+from nfist_jax.problems.task import Task
+
+Features = Float[Array, "n features"]
+
+# An end is cut into this many cells, each with its own constant. So modes far apart need no polynomial between them.
+CELLS = 24
+# Each end has at most one feature for this many paths, or the fit would explain the gap away.
+PATHS_PER_FEATURE = 16
+LINE_NODES = 6
+# Without a target, each path also learns from this many that start nearest to it, among at most the second number.
+NEIGHBOURS, MOST_SEARCHED = 6, 2048
+START_STEPS, NEWTON_STEPS = 5, 16
+# The power is the highest of these that leaves this share of the paths effective.
+POWERS, EFFECTIVE = 2 ** -np.arange(0, 8, 0.25), 0.1
+
+
+def standardised(columns: Array) -> Array:
+    return (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-20)
+
+
+def _cells(z: Points, count: int) -> Features:
+    """Which cell each point is in. Their seeds are spread by taking the farthest point each time."""
+    xp = namespace(z)
+
+    def farthest(distances: Each, _: Any) -> tuple[Each, Each]:
+        new = ((z - z[distances.argmax()]) ** 2).sum(axis=1)
+        return xp.minimum(distances, new), new
+
+    distances = scan(farthest, (z**2).sum(axis=1), np.arange(count))[1]
+    return (distances.argmin(axis=0)[:, None] == np.arange(count)).astype(z.dtype)
+
+
+def _polynomials(z: Points, most: int) -> Features:
+    """The richest of these that fits: all terms up to cubic, up to quadratic, squares alone, or linear."""
+    xp, dim = namespace(z), z.shape[1]
+    pairs = np.triu_indices(min(dim, most))
+    if dim <= 3 and most >= 19:
+        triples = np.array([(i, j, k) for i, j in zip(*pairs, strict=True) for k in range(j, dim)]).T
+        return xp.concatenate([z, z[:, pairs[0]] * z[:, pairs[1]], xp.prod(z[:, triples], axis=1)], axis=1)
+    if dim * (dim + 3) // 2 <= most:
+        return xp.concatenate([z, z[:, pairs[0]] * z[:, pairs[1]]], axis=1)
+    return xp.concatenate([z, z**2], axis=1) if 2 * dim <= most else z[:, :most]
+
+
+def features_of(task: Task, process: Process, ends: Float[Array, "batches n d"], phase: Scalar) -> Features:
+    """For a function of one end. The first is the control's own potential, which is all that an exact answer needs."""
+    xp, y = namespace(ends), ends.reshape(-1, ends.shape[-1])
+    most, z, t = len(y) // PATHS_PER_FEATURE, standardised(y), phase * hosted(process.dynamics.horizon)
+    cells = _cells(z, min(CELLS, most // 2))
+    anchors = (cells @ (cells.T @ y / xp.maximum(cells.sum(axis=0), 1)[:, None])).reshape(ends.shape)
+    nodes, weights = (xp.asarray(each, y.dtype) for each in np.polynomial.legendre.leggauss(LINE_NODES))
+
+    def along(row: tuple[Array, Array]) -> Each:
+        batch, node = row
+        way = ends[batch] - anchors[batch]
+        agents = hosted(agents_at(process, anchors[batch] + (node + 1) / 2 * way, phase))
+        control = controls(task, process, t[None], Agents(*(leaf[None] for leaf in agents)))
+        return (hosted(control)[0] * way).sum(axis=1)
+
+    rows = np.tile(np.arange(len(ends)), LINE_NODES), nodes.repeat(len(ends))
+    potential = weights @ each(along, rows).reshape(LINE_NODES, -1)
+    return xp.concatenate([potential[:, None], cells, _polynomials(z, most - 1 - cells.shape[1])], axis=1)
+
+
+@compiled
+def _neighbours(searched: Points, points: Points, own_rows: Array) -> Array:
+    distances = jnp.sum((searched.T - points[..., None]) ** 2, axis=1)
+    return jax.lax.top_k(jnp.where(own_rows[:, None] == jnp.arange(len(searched)), -jnp.inf, -distances), NEIGHBOURS)[1]
+
+
+def local_misses(starts: Float[Array, "batches n d"], logs: Each, features: Features) -> Each:
+    """What the features miss of `logs` at the other paths that start nearby.
+
+    Where sharp wells part the start, its value has a crease that no polynomial or cell follows.
+    """
+    z, ridge = standardised(starts.reshape(len(logs), -1)), 1e-4 * len(logs) * namespace(logs).eye(features.shape[1])
+    misses = logs - features @ (linalg.inverse(features.T @ features + ridge) @ (features.T @ logs))
+    rows = z.reshape(starts.shape), np.arange(len(z)).reshape(starts.shape[:2])
+    nearest = each(lambda batch: _neighbours(z[:MOST_SEARCHED], *batch), rows)
+    return misses[nearest].mean(axis=-1).ravel()
+
+
+def _tilted(logs: Array, masses: Any = 1.0) -> tuple[Array, Array]:
+    """Weights in proportion to `masses exp(logs)` along the last axis, and the log of the mean of that."""
+    xp = namespace(logs)
+    logs = logs + xp.log(masses + 1e-30) - xp.where(masses > 0, 0, 1e30)
+    top = logs.max(axis=-1, keepdims=True)
+    powers = xp.exp(xp.maximum(logs - top, -60))
+    return powers / powers.sum(axis=-1, keepdims=True), top[..., 0] + xp.log(powers.mean(axis=-1))
+
+
+def _spread(logs: Array, survivals: Any = 1.0) -> Array:
+    return _tilted(logs - logs.mean(axis=-1, keepdims=True), survivals)[1]
+
+
+def _extrapolated(logs: Each, power: Scalar, survivals: Any = 1.0) -> Scalar:
+    weights, spread = _tilted(power * (logs := logs - logs.mean()), survivals)
+    mean = weights @ logs
+    return spread + (1 - power) * mean + (1 - power) ** 2 * weights @ (logs - mean) ** 2 / 2
+
+
+def _power(logs: Each, survivals: Each) -> Scalar:
+    powers = namespace(logs).asarray(POWERS, logs.dtype)
+    effective = 1 / (_tilted(powers[:, None] * logs, survivals)[0] ** 2).sum(axis=1)
+    return ((effective >= EFFECTIVE * survivals.sum()) * powers).max(initial=POWERS[-1])
+
+
+class Fit(NamedTuple):
+    """`K(1)`, the power from which it was reached, and each path's `l`."""
+
+    bound: Scalar
+    power: Scalar
+    logs: Each
+
+
+def fitted(logs: Each, survivals: Each, features: Features, charged: Features | None, softness: Any) -> Fit:
+    """By robust least squares, and then by Newton's method. Each path's weight is cut by its chance of survival.
+
+    The `charged` features are those of a soft target's end, whose potential is paid for by a second such term.
+    """
+    xp, count = namespace(logs), features.shape[1]
+
+    def moments(values: Features, weights: Each) -> tuple[Array, Array]:
+        centred = (values - weights @ values) * xp.sqrt(weights)[:, None]
+        return weights @ values, centred.T @ centred
+
+    def improve(fit: Array, is_start: Array) -> tuple[Array, None]:
+        now = logs + features @ fit
+        power = xp.where(is_start, 1, _power(now, survivals))
+        # The few paths that meet a stiff wall must not steer the start.
+        misses = xp.abs(now - xp.median(now))
+        even = _tilted(-xp.log(xp.maximum(misses, 2 * xp.median(misses) + 1e-20)))[0]
+        gradient, hessian = moments(features, xp.where(is_start, even, _tilted(power * now, survivals)[0]))
+        gradient = xp.where(is_start, (even * (now - even @ now)) @ features, gradient)
+        if charged is not None:
+            tilted = _tilted(-power * softness * charged @ fit)[0]
+            charge, stiffness = moments(charged, xp.where(is_start, even, tilted))
+            gradient += xp.where(is_start, softness * stiffness @ fit, -charge)
+            hessian += softness * stiffness
+        way = linalg.inverse(hessian + 1e-4 * xp.eye(count)) @ gradient / power
+        # Where a feature's paths hold next to no weight, the bound is flat, and the step would overshoot every trial.
+        change = xp.max(xp.abs(features @ way) * (survivals > 0))
+        way *= xp.where(is_start, 1, xp.minimum(1, (xp.ptp(now) + 1) / (change + 1e-30)))
+        trials = fit - xp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * way
+        paid = 0 if charged is None else _spread(-power * softness * trials @ charged.T) / softness
+        bounds = _spread(power * (logs + trials @ features.T), survivals) + paid
+        return trials[xp.where(is_start, 0, xp.argmin(xp.nan_to_num(bounds, nan=np.inf)))], None
+
+    fit = scan(improve, xp.zeros(count), np.arange(START_STEPS + NEWTON_STEPS) < START_STEPS)[0]
+    power = _power(logs := logs + features @ fit, survivals)
+    paid = 0 if charged is None else _extrapolated(-softness * charged @ fit, power) / softness
+    return Fit(_extrapolated(logs, power, survivals) + paid, power, logs)
