@@ -24,7 +24,7 @@ docs: $(VENV)/.docs
 
 # DATA is a folder with the public maps and cells that docs/results.md names.
 results: $(VENV)/.bench
-	for module in tables coverage ranges gradients planning planning_slopes gaps single_tasks nearby games trials ablation figures; do \
+	for module in tables coverage ranges gradients planning planning_slopes gaps single_tasks nearby games control_costs trials ablation figures; do \
 		$(BIN)/python -m experiments.$$module || exit 1; done
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.lineages $(DATA)

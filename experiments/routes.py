@@ -10,7 +10,7 @@ import numpy as np
 from experiments import protocol, scenes, walls
 from experiments.report import in_parallel, publish, record, table, timed_solve
 
-KEYS, TRIPS = 5, 3
+KEYS, TRIPS, PARTINGS = 5, 3, 6
 # GSBM's own costs with the mean-field terms, from a later paper's table. It estimates entropy by a kernel.
 GSBM = {"tunnel": 460.9, "neck": 155.5, "four_to_eight": 229.1}
 
@@ -29,7 +29,7 @@ def _solved(name: str, task: Any, optimum: float, key: int) -> dict[str, Any]:
 
 def soft_rows(name: str, arguments: tuple[Any, ...], keys: int, mean_field: bool = False) -> list[dict[str, Any]]:
     scene = getattr(scenes, name)(*arguments)
-    label = name.replace("_", " ") + (f", d = {arguments[0]}" if name == "crowd" else "")
+    label = name.replace("_", " ") + {"crowd": ", d = {}", "parting": " {}"}.get(name, "").format(*arguments)
     rows = [_solved(label, scene.task(mean_field=mean_field), scene.optimum, key) for key in range(keys)]
     return [row | {"gap": None, "GSBM": GSBM[name]} if mean_field else row for row in rows]
 
@@ -44,7 +44,9 @@ def solid_rows(maps: Path | None, name: str | None) -> list[dict[str, Any]]:
     for trip in trips:
         solution, seconds = timed_solve(trip.task)
         touches, arrived, cost = walls.simulated(solution, trip.task)
-        found = {"touches": touches, "arrived": arrived, "gap": cost / walls.optimum(trip) - 1}
+        optimum, gap = walls.optimum(trip), solution.gap(jax.random.key(4))
+        found = {"touches": touches, "arrived": arrived, "gap": cost / optimum - 1}
+        found |= {"estimate": float(gap.excess / optimum), "reliable": bool(gap.reliable)}
         rows.append({"scene": trip.name} | found | {"converged": bool(solution.converged)})
         print(rows[-1], seconds, flush=True)
     return rows
@@ -75,6 +77,11 @@ def _publish_soft(groups: list[list[dict[str, Any]]]) -> None:
     publish("results", "mean field", table(["scene", "cost", "GSBM's", "converged"], crowded))
 
 
+def _is_well_estimated(row: dict[str, Any]) -> bool:
+    gap, estimate = row["gap"], row["estimate"]
+    return row["reliable"] and (gap / 2 < estimate < 2 * gap or abs(estimate - gap) < 0.005)
+
+
 def _publish_solid(groups: list[list[dict[str, Any]]], names: list[str]) -> None:
     record("walls", [row for rows in groups for row in rows])
     lines = [
@@ -83,6 +90,7 @@ def _publish_solid(groups: list[list[dict[str, Any]]], names: list[str]) -> None
             _column(rows, "touches").sum(),
             f"{_column(rows, 'arrived').min():.1%}",
             f"{_column(rows, 'gap').mean():.1%} / {_column(rows, 'gap').max():.1%}",
+            f"{sum(map(_is_well_estimated, rows))} of {len(rows)}",
             f"{_column(rows, 'converged').sum()} of {len(rows)}",
         ]
         for name, rows in zip(names, groups, strict=True)
@@ -90,7 +98,10 @@ def _publish_solid(groups: list[list[dict[str, Any]]], names: list[str]) -> None
     publish(
         "results",
         "walls",
-        table(["solids", "segments that touch", "arrive, worst", "gap: mean / worst", "converged"], lines),
+        table(
+            ["solids", "segments that touch", "arrive, worst", "gap: mean / worst", "`gap` is right", "converged"],
+            lines,
+        ),
     )
 
 
@@ -105,6 +116,7 @@ def main(*, maps: Path | None = None, solids: bool = True, soft: bool = True) ->
     if soft:
         jobs: list[tuple[Any, ...]] = [(name, (), KEYS) for name in (*GSBM, "cup")]
         jobs += [(name, (maps,), KEYS) for name in ("maze", "rooms") if maps]
+        jobs += [("parting", (index,), 1) for index in range(PARTINGS)]
         jobs += [("crowd", (dim,), 1) for dim in (2, 10, 50, 100)]
         _publish_soft(in_parallel(soft_rows, [(*job, False) for job in jobs] + [(name, (), 1, True) for name in GSBM]))
     if solids:

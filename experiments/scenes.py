@@ -90,7 +90,7 @@ def parting(index: int) -> Scene:
     """One to three modes on a ring must split among more, which lie close together beyond some discs."""
     random = protocol.generator("parting", index)
     starts, turn = 1 + (index + 2) % 3, random.uniform(0, 2 * np.pi)
-    ends, radius, std = starts + random.integers(2, 4), random.uniform(6, 9), random.uniform(0.4, 0.8)
+    ends, radius, std = starts + int(random.integers(2, 4)), random.uniform(6, 9), random.uniform(0.4, 0.8)
 
     def ring(count: int, radius: float, turn: float) -> np.ndarray:
         angles = turn + 2 * np.pi * np.arange(count) / count

@@ -22,13 +22,15 @@ GROUPS: dict[str, Callable[[Row], str]] = {
 
 
 def _line(name: str, rows: list[Row]) -> list[Any]:
-    excess, converged = (np.array([row[key] for row in rows]) for key in ("excess", "converged"))
-    worst, is_good = f"{excess[converged].max():.1%}" if converged.any() else "", excess < 0.02
-    return [name, len(rows), np.sum(excess < 0.05), worst, f"{np.sum(is_good & ~converged)} of {is_good.sum()}"]
+    excess, converged, checked = (np.array([row[key] for row in rows]) for key in ("excess", "converged", "checked"))
+    worst = " / ".join(f"{excess[flags].max():.1%}" if flags.any() else "none" for flags in (converged, checked))
+    good = excess < 0.02
+    verdicts = f"{np.sum(good & ~converged)} / {np.sum(good & checked)} of {good.sum()}"
+    return [name, len(rows), np.sum(excess < 0.05), np.sum(~converged), worst, verdicts]
 
 
 def summary(rows: list[Row]) -> str:
-    header = ["trials", "count", "excess under 5%", "worst that is converged", "doubted, of those under 2%"]
+    header = ["trials", "count", "under 5%", "doubted", "worst: converged / checked", "under 2%: doubted / checked"]
     groups = [(name, of) for of in GROUPS.values() for name in sorted(set(map(of, rows)))]
     return table(header, [_line(name, [row for row in rows if of(row) == name]) for name, of in groups])
 

@@ -47,6 +47,6 @@ def judged(index: int) -> dict[str, Any]:
     try:
         solution, seconds = timed_solve(tasks.task_of(trial))
     except (ValueError, FloatingPointError):
-        return row | {"converged": False, "excess": np.inf}
-    row |= {"converged": bool(solution.converged)} | excess_of(trial, solution)
+        return row | {"converged": False, "checked": False, "excess": np.inf}
+    row |= {"converged": bool(solution.converged), "checked": bool(solution.checked)} | excess_of(trial, solution)
     return row | {"method": solution.method, "seconds": seconds}

@@ -22,7 +22,8 @@ from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
 from nfist_jax.readers.task_files import TaskFile, as_seed
 from nfist_jax.routes.rasters import room_at
-from nfist_jax.solution.members import USUAL_STEPS, Solution
+from nfist_jax.solution.members import Solution
+from nfist_jax.solution.motion import USUAL_STEPS
 from nfist_jax.solver import solve
 from nfist_jax.storage.folders import read, require_writable
 from nfist_jax.storage.operators import restored_operator

@@ -140,7 +140,8 @@ def _of_lines(task: Task, lines: Sequence[Streams]) -> Attempt:
     ties = [concrete_ties(task, line) for line in lines]
     most = max(len(each.shares) for each in ties)
     ties = [
-        Ties(*(np.concatenate([leaf, np.zeros((most - len(leaf), *leaf.shape[1:]))]) for leaf in each)) for each in ties
+        Ties._make(np.concatenate([leaf, np.zeros((most - len(leaf), *leaf.shape[1:]))]) for leaf in each)
+        for each in ties
     ]
     weights, stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *zip(lines, ties, strict=True))
     return attempt_by_axes(task, Product(weights), stacked)

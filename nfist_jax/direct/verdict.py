@@ -21,8 +21,8 @@ from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
 from nfist_jax.solution.findings import Findings, listed, unjudged
-from nfist_jax.solution.members import USUAL_SAMPLES, USUAL_STEPS, Solution
-from nfist_jax.solution.motion import sample_paths, starts
+from nfist_jax.solution.hindrance import Hindrance, hindrance_of
+from nfist_jax.solution.members import USUAL_SAMPLES, Solution
 
 
 class Limits(NamedTuple):
@@ -56,8 +56,7 @@ class Evidence(NamedTuple):
     gap: Gap
     judged: Any
     idle_cost: Any
-    stranded: Any
-    paths_energy: Any
+    hindrance: Hindrance
 
 
 class Verdict(NamedTuple):
@@ -123,17 +122,13 @@ def _evidence(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, 
     nothing: Any = np.float32(np.nan)
     is_dear, is_still = flow.width > LIMITS.wide or is_tracing(), not is_tracing() and not float(task.gamma) > 0
     paths = 2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + is_dear)
-    excess = UNKNOWN if is_still else excess_of(task, flow, key, paths)
+    hindrance = hindrance_of(task, flow, homing, key, LIMITS.trial_paths)
+    excess = UNKNOWN if is_still else excess_of(task, flow, key, paths, hindrance.cost)
     cost = _cost(task.in_the_open(), flow, key, excess, is_thorough=is_thorough)
     gap, yardstick = excess.as_gap(cost), _yardstick(excess, cost)
     idling = idle_cost(task, key) if task.target is None and not task.is_selfish else nothing
-    stranded, energy = nothing, nothing
-    if homing is not None:
-        x = starts(task.initial, flow, key, LIMITS.trial_paths)
-        trial, stranded = sample_paths(task.padded(), flow, homing, key, x, None, USUAL_STEPS)
-        energy = (hosted(trial.controls) ** 2).mean() * hosted(task.horizon)
     judged = gap.relative if is_thorough else gap.excess / yardstick
-    return hosted(Evidence(cost, yardstick, gap, judged, idling, stranded, energy))
+    return hosted(Evidence(cost, yardstick, gap, judged, idling, hindrance))
 
 
 def prepare(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> None:
@@ -167,13 +162,11 @@ def _idling(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt 
 
 
 def _arrival(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
-    return Doubt(Kind.STRANDED, (seen.stranded,), seen.stranded > LIMITS.stranded)
+    return Doubt(Kind.STRANDED, (seen.hindrance.stranded,), seen.hindrance.stranded > LIMITS.stranded)
 
 
 def _walls(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
-    if attempt.homing is None:
-        return None
-    added = (seen.paths_energy - seen.cost.parts["control"]) / seen.yardstick
+    added = seen.hindrance.cost / seen.yardstick
     return Doubt(Kind.HELD_BACK, (added,), added > LIMITS.held_back)
 
 
@@ -188,11 +181,11 @@ def _settled(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt
 CHECKS: tuple[Callable[[Attempt, Evidence, float | None], Doubt | None], ...] = (
     _finite,
     _convex,
+    _arrival,
+    _walls,
     _gap,
     _noise,
     _idling,
-    _arrival,
-    _walls,
     _measurable,
     _settled,
 )

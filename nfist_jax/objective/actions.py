@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.base.compiling import compiled
@@ -39,7 +39,7 @@ PROBED = 64
 
 
 class Actions(NamedTuple):
-    """For each batch of paths, up to a constant of its own. `survivals` are the paths' chances of having met no solid.
+    """For each batch of paths, up to a constant of its own. `survivals` are 1, or 0 if a step ended in a solid.
 
     `error` is the variance that the steps add to an action, and NaN if they are too long. `means` are over the paths
     and the times: of the control's cost per unit time, of its curvature, and of the inverse of that.
@@ -123,15 +123,8 @@ def _tallied(tally: _Tally, stretch: Stretch, costs: Array, momenta: Array) -> _
 
 
 @compiled
-def _room(solids: KeepOut, points: Float[Array, "m n d"]) -> Float[Array, "m n"]:
-    return solids.room(points.reshape(-1, points.shape[-1])).reshape(points.shape[:2])
-
-
-def _survivals(rooms: Float[Array, "m n"], variances: Array) -> Each:
-    """Between two steps a path is a Brownian bridge, and the nearest wall is taken to be flat."""
-    xp = namespace(rooms)
-    rooms = xp.maximum(rooms, 0)
-    return xp.prod(1 - xp.exp(-2 * rooms[1:] * rooms[:-1] / variances[:-1, None]), axis=0)
+def _is_clear(solids: KeepOut, points: Float[Array, "m n d"]) -> Bool[Array, "m n"]:
+    return solids.room(points.reshape(-1, points.shape[-1])).reshape(points.shape[:2]) > 0
 
 
 @compiled
@@ -158,19 +151,19 @@ def actions_of(
     def observe(tally: _Tally, stretch: Stretch) -> tuple[_Tally, Any]:
         some = None if means is None else means[stretch.steps.number]
         costs, momenta, figures = _variations(running, stretch, some)
-        return _tallied(tally, stretch, costs, momenta), (figures, solids and _room(solids, stretch.agents.points))
+        return _tallied(tally, stretch, costs, momenta), (figures, solids and _is_clear(solids, stretch.agents.points))
 
     def of_batch(index: Array) -> Actions:
         start_key, end_key, path_key = (folded(key, 3 * index + each) for each in range(3))
         x = particles_at(process, start_key, size, steps.before[0]).points
         still, zeros, zero = (xp.zeros(shape, x.dtype) for shape in (x.shape, len(x), ()))
         blank = _Tally(zeros, zero, zero, Agents(still, zeros, still), still, still, zeros)
-        y, tally, (figures, rooms) = simulate(Signed(process), x, steps, path_key, observe, blank)
+        y, tally, (figures, is_clear) = simulate(Signed(process), x, steps, path_key, observe, blank)
         ending = zeros, zeros
         if task.has_free_end():
             others = particles_at(process, end_key, size, steps.before[-1])
             ending = hosted(_terminal_costs(task._only("terminal"), tally.agents._replace(drifts=y), others))
-        survivals = zeros + 1 if rooms is None else _survivals(rooms, 2 * hosted(task.gamma) * steps.dt)
+        survivals = zeros + (is_clear is None or is_clear.all(axis=0))
         actions = hosted(tally.actions) + ending[0]
         return Actions(x, y, ending[1], actions, tally.error, survivals, steps.dt @ figures / steps.dt.sum())
 

@@ -82,7 +82,7 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
 
 
 @driven
-def _excess(task: Task, flow: Flow, key: PRNGKeyArray, batches: int, size: int) -> Excess:
+def _excess(task: Task, flow: Flow, key: PRNGKeyArray, added: Scalar, batches: int, size: int) -> Excess:
     task, flow, _ = centred(*constant((task, flow)))
     solids, flow, xp = task.barriers(), flow.padded(), namespace(task.horizon)
     solids, shares = on_device(solids) if solids and solids.solids else None, xp.diff(flow.leg_ends())
@@ -99,20 +99,23 @@ def _excess(task: Task, flow: Flow, key: PRNGKeyArray, batches: int, size: int) 
 
     bounds, errors, powers, yardsticks = each(of_leg, np.arange(len(shares)))
     error, yardstick = errors.sum(), yardsticks.sum()
-    estimate = xp.maximum(bounds.sum() - error, 0)
+    estimate = xp.maximum(bounds.sum() - error + hosted(added), 0)
     is_resolved = (error < 2 * estimate + 2 * NEGLIGIBLE * yardstick) & xp.isfinite(estimate)
     # The paper's flow moves each particle by its batch-mates.
     return Excess(estimate, yardstick, (powers.min() >= LEAST_POWER) & is_resolved & flow.pointwise)
 
 
-def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int) -> Excess:
-    """From at least so many paths. The bound holds for motion alone, so it is NaN for a population that grows."""
+def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, added: Any = 0.0) -> Excess:
+    """From at least so many paths, with what is `added` to the flow's cost when it is applied.
+
+    The bound holds for motion alone, so it is NaN for a population that grows.
+    """
     size = min(BATCH, 1 << (paths - 1).bit_length())
-    return UNKNOWN if flow.grows else _excess(task.padded(), flow, key, -(-paths // size), size)
+    return UNKNOWN if flow.grows else _excess(task.padded(), flow, key, added, -(-paths // size), size)
 
 
-def gap_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, cost: Cost) -> Gap:
-    return _as_gap(excess_of(task, flow, key, paths), cost)
+def gap_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, cost: Cost, added: Any = 0.0) -> Gap:
+    return _as_gap(excess_of(task, flow, key, paths, added), cost)
 
 
 _as_gap = brief(Excess.as_gap)

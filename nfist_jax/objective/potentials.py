@@ -114,10 +114,6 @@ def _tilted(logs: Array, masses: Any = 1.0) -> tuple[Array, Array]:
     return powers / powers.sum(axis=-1, keepdims=True), top[..., 0] + xp.log(powers.mean(axis=-1))
 
 
-def _spread(logs: Array, survivals: Any = 1.0) -> Array:
-    return _tilted(logs - logs.mean(axis=-1, keepdims=True), survivals)[1]
-
-
 def _extrapolated(logs: Each, power: Scalar, survivals: Any = 1.0) -> Scalar:
     weights, spread = _tilted(power * (logs := logs - logs.mean()), survivals)
     mean = weights @ logs
@@ -139,11 +135,13 @@ class Fit(NamedTuple):
 
 
 def fitted(logs: Each, survivals: Each, features: Features, charged: Features | None, softness: Any) -> Fit:
-    """By robust least squares, and then by Newton's method. Each path's weight is cut by its chance of survival.
+    """By robust least squares, and then by Newton's method. A path whose survival is 0 has no weight.
 
     The `charged` features are those of a soft target's end, whose potential is paid for by a second such term.
     """
     xp, count = namespace(logs), features.shape[1]
+    # The fit keeps the ends of the survivors, since it could gain without limit where no path survives.
+    features = features - survivals @ features / (survivals.sum() + 1e-30)
 
     def moments(values: Features, weights: Each) -> tuple[Array, Array]:
         centred = (values - weights @ values) * xp.sqrt(weights)[:, None]
@@ -167,8 +165,8 @@ def fitted(logs: Each, survivals: Each, features: Features, charged: Features | 
         change = xp.max(xp.abs(features @ way) * (survivals > 0))
         way *= xp.where(is_start, 1, xp.minimum(1, (xp.ptp(now) + 1) / (change + 1e-30)))
         trials = fit - xp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * way
-        paid = 0 if charged is None else _spread(-power * softness * trials @ charged.T) / softness
-        bounds = _spread(power * (logs + trials @ features.T), survivals) + paid
+        paid = 0 if charged is None else _tilted(-power * softness * trials @ charged.T)[1] / softness
+        bounds = _tilted(power * (logs + trials @ features.T), survivals)[1] + paid
         return trials[xp.where(is_start, 0, xp.argmin(xp.nan_to_num(bounds, nan=np.inf)))], None
 
     fit = scan(improve, xp.zeros(count), np.arange(START_STEPS + NEWTON_STEPS) < START_STEPS)[0]

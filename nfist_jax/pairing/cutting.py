@@ -24,7 +24,7 @@ class Cut(NamedTuple):
 
 
 def _cut(streams: Streams, ends: Normals, members: np.ndarray, budget: int) -> Cut:
-    """Each row of `members` marks streams that share one of these `ends`. Pieces go with those that pass them half way."""
+    """Each row of `members` marks streams that share one of these `ends`. Pieces join those that they lie near."""
     curves, weights, groups = streams.leg_blocks(0)[0], np.exp(streams.log_weights[0]), members[members.any(axis=1)]
     frames = curves.nodes[np.searchsorted(node_times(curves.knots), 0.5)]
     away = Normals(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT)

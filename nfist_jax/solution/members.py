@@ -19,12 +19,13 @@ from nfist_jax.problems.task import Task
 from nfist_jax.solution import evaluation, lineage, motion
 from nfist_jax.solution.evaluation import question_of
 from nfist_jax.solution.findings import Findings, report_of
-from nfist_jax.solution.motion import Paths, Rollout
+from nfist_jax.solution.hindrance import hindrance_of
+from nfist_jax.solution.motion import USUAL_STEPS, Paths, Rollout
 
 Method = Literal["operator", "flow", "streams"]
 # Paths that end far from the target are reported once they are this share of all.
 MOST_STRANDED = 0.1
-USUAL_SAMPLES, USUAL_STEPS = 4096, 200
+USUAL_SAMPLES = 4096
 UNKNOWN = (
     "the derivative of {} in the task is not known for a solution from near or refine; only that of cost().total is, "
     "and not in a game. Use train, whose operators are differentiable throughout, or stop_gradient on the solution"
@@ -375,7 +376,8 @@ class Solution(Record):
     def gap(self, key: PRNGKeyArray, paths: int = 2048) -> Gap:
         """Estimate how far the cost is above the optimum, with no reference. In a game it is the exploitability.
 
-        It cannot see a better route that no path takes.
+        It cannot see a better route that no path takes. Among solids it is that of `sample_paths`, whose filter costs
+        a little more than `cost` states.
 
         Args:
             key: The seed of the draws.
@@ -391,7 +393,9 @@ class Solution(Record):
         """
         key, paths = as_key(key), as_count(paths, "paths", least=64)
         require_memory(32 * paths * self._task.initial.dim, "paths x dimension", self)
-        return self._guarded("gap", gap_of(self._task, self._flow, key, paths, self._replace(_envelope=None).cost(key)))
+        task, cost = self._task.frozen(), self._replace(_envelope=None).cost(key)
+        added = hindrance_of(task, self._flow, self._homing, key, paths // 2).cost
+        return self._guarded("gap", gap_of(task, self._flow, key, paths, cost, added))
 
     def _starts(self, key: PRNGKeyArray, count: int) -> Points:
         return motion.starts(self._task.initial, self._flow, key, count)

@@ -26,6 +26,7 @@ from nfist_jax.problems.task import Task
 
 # A rollout works through blocks of about this many coordinates, which bounds its memory and keeps it in cache.
 BLOCK = 2**17
+USUAL_STEPS = 200
 
 
 class Rollout(NamedTuple):
@@ -109,14 +110,27 @@ def _is_stranded(target: Measure, ends: Points) -> Bool[Array, " n"]:
     return squares.min(axis=0) > chi_square_bound(target.dim, 4.5)
 
 
-@driven
-def sample_paths(
-    task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int
-) -> tuple[Paths, Any]:
-    """Through the keep-out filter if the task has obstacles. It also gives the share that miss a hard target there."""
-    (task, flow, origin), (homing, x, start), count = centred(task, flow), hosted((homing, x, start)), len(x)
+class Course(NamedTuple):
+    """What a simulation needs, in the task's own frame. `x` may have more points than were given."""
+
+    task: Task
+    process: Process
+    guard: PathFilter | None
+    x: Points
+    steps: Steps
+    times: Times
+    origin: Point
+
+    def stranded(self, ends: Points) -> Any:
+        """Which paths the filter has made miss a hard target."""
+        is_watched = self.guard is not None and not self.task.has_free_end()
+        return hosted(_is_stranded(self.task.target, ends)) if is_watched else np.zeros(len(ends), bool)
+
+
+def course_of(task: Task, flow: Flow, homing: Homing | None, x: Points, start: Scalar | None, steps: int) -> Course:
+    (task, flow, origin), (homing, x, start) = centred(task, flow), hosted((homing, x, start))
     xp, stops = namespace(origin), task.stops()
-    x = (padded(x, size_class(count)) if flow.pointwise and not is_tracing() else x) - origin
+    x = (padded(x, size_class(len(x))) if flow.pointwise and not is_tracing() else x) - origin
     first, total = stops[0] if start is None else xp.clip(start, stops[0], stops[-1]), max(steps, len(stops) - 1)
     legs, before, after = leg_steps(stops, total, first)
     times, durations = xp.append(first, at_shares(stops, legs, after)), (after - before) * xp.diff(stops)[legs]
@@ -124,15 +138,24 @@ def sample_paths(
     guard = _path_filter(
         task, flow, homing and homing.moved(-origin), x, None if start is None else before[0], durations[0]
     )
-    process, guard = on_device((process_of(task, flow.padded()), guard))
+    return Course(task, *on_device((process_of(task, flow.padded()), guard)), x, schedule, times, origin)
+
+
+@driven
+def sample_paths(
+    task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int
+) -> tuple[Paths, Any]:
+    """Through the keep-out filter if the task has obstacles. It also gives the share that miss a hard target there."""
+    course, count = course_of(task, flow, homing, x, start, steps), len(x)
+    task, process, guard, x, schedule, times, origin = course
+    total = len(schedule.t)
 
     def observe(_: None, stretch: Stretch) -> tuple[None, tuple[Array, Array]]:
         return None, (stretch.agents.points, controls(task, process, stretch.steps.t, stretch.agents))
 
     last, _, (positions, applied) = simulate(Sampled(process), x, schedule, key, observe, guard=guard)
-    positions = xp.concatenate([positions, hosted(last)[None]])[: total + 1]
-    is_watched = guard is not None and not task.has_free_end()
-    stranded = hosted(_is_stranded(task.target, positions[-1]))[:count].mean() if is_watched else np.float32(0)
+    positions = namespace(origin).concatenate([positions, hosted(last)[None]])[: total + 1]
+    stranded = course.stranded(positions[-1])[:count].mean(dtype=origin.dtype)
     found = Paths(times, origin + positions[:, :count], applied[:total, :count])
     if total > steps:
         shown = np.arange(steps + 1) * total // steps

@@ -1,0 +1,71 @@
+"""What the filter for solids does to an answer: the same noise drives its paths with the filter, and without."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from nfist_jax.base.arrays import Scalar
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.driving import constant, driven, hosted
+from nfist_jax.flow.base import Flow
+from nfist_jax.objective.process import agents_at
+from nfist_jax.objective.simulator import Stretch, simulate
+from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs, total
+from nfist_jax.obstacles.keep_out import PathFilter
+from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.problems.task import Task
+from nfist_jax.solution.motion import USUAL_STEPS, Sampled, course_of, starts
+
+# The agents that stand for the population in a mean-field cost.
+CROWD = 64
+
+
+class Hindrance(NamedTuple):
+    """What the filter adds to the cost, and the share of the paths that it makes miss a hard target."""
+
+    cost: Any
+    stranded: Any
+
+
+NONE = Hindrance(np.float32(0), np.float32(0))
+
+
+def _seen(agents: Agents) -> tuple[Agents, Array, Agents]:
+    return agents, agents.points.mean(axis=0), jax.tree.map(lambda leaf: leaf[:CROWD], agents)
+
+
+@compiled
+def _rates(task: Task, stretch: Stretch) -> Array:
+    return jax.lax.map(lambda row: total(running_costs(task, row.steps.t, *_seen(row.agents))), stretch)
+
+
+@compiled
+def _last_cost(task: Task, agents: Agents) -> Scalar:
+    return total(terminal_costs(task, *_seen(agents)))
+
+
+@driven
+def _hindrance(task: Task, flow: Flow, homing: Homing, key: PRNGKeyArray, x: Array) -> Hindrance:
+    course = course_of(*constant((task, flow, homing, x)), None, USUAL_STEPS)
+    running, process, steps = course.task._only("drift", "running"), course.process, course.steps
+
+    def paid(guard: PathFilter | None) -> tuple[Any, Array]:
+        last, _, rates = simulate(
+            Sampled(process), course.x, steps, key, lambda _, stretch: (None, _rates(running, stretch)), guard=guard
+        )
+        if not task.is_coupled("terminal"):
+            return steps.dt @ rates, last
+        agents = agents_at(process, last, steps.after[-1])
+        return steps.dt @ rates + hosted(_last_cost(course.task._only("terminal"), agents)), last
+
+    (hindered, ends), (free, _) = paid(course.guard), paid(None)
+    return Hindrance(hindered - free, course.stranded(ends).mean(dtype=free.dtype))
+
+
+def hindrance_of(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, paths: int) -> Hindrance:
+    """At the steps that `sample_paths` takes by default. A task without solids has no `homing`."""
+    if homing is None:
+        return NONE
+    return _hindrance(task.padded(), flow, homing, key, starts(task.initial, flow, key, paths))
