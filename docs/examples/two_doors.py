@@ -1,4 +1,4 @@
-"""A crowd that dislikes a crush passes a wall with two doors: as selfish agents, and under a planner."""
+"""A crowd leaves a room by two doors, and is slowed by its own density: as selfish agents, and under a planner."""
 
 import jax
 import jax.numpy as jnp
@@ -6,30 +6,47 @@ import jax.numpy as jnp
 import nfist_jax as nf
 
 
-def wall(x, y):
-    def bump(u, width):
-        return jnp.exp(-(u**2) / (2 * width**2))
+def box(left, bottom, right, top):
+    return nf.Polygon([(left, bottom), (right, bottom), (right, top), (left, top)])
 
-    return 500 * bump(x, 0.3) * (1 - bump(y - 0.5, 0.4) - bump(y + 2.5, 0.4))
+
+# In metres. The room is 8 by 8. Its east wall has a narrow door near the crowd, and a wide one further off.
+WALLS = [
+    *(box(0, low, 0.4, high) for low, high in [(-4.4, -3.2), (-1.4, 1.0), (2.0, 4.4)]),
+    *(box(-8.4, low, 0, low + 0.4) for low in (-4.4, 4.0)),
+    box(-8.4, -4.4, -8.0, 4.4),
+]
 
 
 def running_cost(x, control, t, population, params):
-    crush = 150 * jnp.exp(-(x[0] ** 2)) * jnp.exp(population.log_density_here)
-    return control @ control / 2 + wall(*x) + crush
+    """Walking is harder where the crowd is dense."""
+    return (1 + 25 * jnp.exp(population.log_density_here)) * control @ control / 2
+
+
+def still_inside(x, population, params):
+    return 2 * jnp.maximum(2.5 - x[0], 0) ** 2
+
+
+def all_still_inside(population, params):
+    return jnp.mean(jax.vmap(still_inside, (0, None, None))(population.points, None, params))
 
 
 def main(picture="two_doors.png"):
-    start, end, key = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0.5), jax.random.key(0)
-    solutions, titles = [], []
-    for name, kind in (("Selfish", nf.Game), ("Planned", nf.Problem)):
-        solutions.append(solution := nf.solve(kind(start, 0.2, target=end, running_cost=running_cost)))
-        far = jnp.mean(solution.transport(start.sample(key, 4000), 0.5)[:, 1] < -1)
-        titles.append(f"{name}: each pays {solution.cost(key).total:.1f}, and {far:.0%} take the far door")
+    crowd, key = nf.Gaussian([-4.0, 1.0], std=0.8), jax.random.key(0)
+    shared = {"running_cost": running_cost, "obstacles": WALLS, "horizon": 10.0}
+    tasks = {
+        "Selfish": nf.Game(crowd, 0.02, terminal_cost=still_inside, **shared),
+        "Planned": nf.Problem(crowd, 0.02, terminal_cost=all_still_inside, **shared),
+    }
+    solutions, titles = [nf.solve(task) for task in tasks.values()], []
+    for name, solution in zip(tasks, solutions, strict=True):
+        far = jnp.mean(solution.transport(crowd.sample(key, 4000), 10.0)[:, 1] < -0.5)
+        titles.append(f"{name}: each pays {solution.cost(key).total:.2f}, and {far:.0%} take the far door")
+        print(titles[-1], solution.report(), sep="\n")
     anarchy = float(solutions[0].cost(key).total / solutions[1].cost(key).total)
-    print(*titles, f"The price of anarchy is {anarchy:.3f}", sep="\n")
 
     figure = nf.plot.gallery(solutions, titles=titles, paths=120)
-    figure.set_size_inches(12, 4)
+    figure.set_size_inches(12, 5.5)
     figure.suptitle(f"The price of anarchy is {anarchy:.3f}")
     nf.plot.save(figure, picture)
     return anarchy

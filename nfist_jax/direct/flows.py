@@ -24,7 +24,7 @@ from nfist_jax.flow.base import Ending, Flow
 from nfist_jax.flow.stack import Stack
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.control_costs import has_one_curvature
-from nfist_jax.objective.estimate import GAUSS_NODES, ONLY_TURN, Sampling, quadrature
+from nfist_jax.objective.estimate import ONLY_TURN, Sampling, noiseless, quadrature
 from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
 from nfist_jax.problems.task import Task
 from nfist_jax.routes.scene import solids_of
@@ -101,10 +101,6 @@ def _sampling(flow: Flow, time_nodes: int) -> Sampling:
     return Sampling(PARTICLES, time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
 
 
-def _exact(task: Task) -> Sampling:
-    return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
-
-
 @brief
 def _exact_times(flow: Flow, sampling: Sampling) -> Array:
     return quadrature(first_key(), sampling, flow.time_knots, ONLY_TURN)[0]
@@ -112,7 +108,7 @@ def _exact_times(flow: Flow, sampling: Sampling) -> Array:
 
 def is_quadratic_along(attempt: Attempt) -> bool:
     """Whether two unlike sets of points with the same mean and covariance give the same cost."""
-    task, few = attempt.task, _exact(attempt.task)
+    task, few = attempt.task, noiseless(attempt.task)
     if task.is_quadratic():
         return True
     many = few._replace(particles=2 * few.particles + 256)
@@ -223,7 +219,7 @@ def attempt_from(task: Task, flow: Flow, time_nodes: int) -> Attempt:
     """To descend on any flow's own weights. A noiseless estimate is used where it is right."""
     is_gaussian = flow.is_affine and all(isinstance(law, Gaussian) for law in task.laws())
     is_exact = is_gaussian and is_quadratic_along(Attempt(task, flow))
-    return _attempt(task, flow, _exact(task) if is_exact else _sampling(flow, time_nodes))
+    return _attempt(task, flow, noiseless(task) if is_exact else _sampling(flow, time_nodes))
 
 
 def affine_flow(task: Task, hints: Hints) -> Attempt | None:
@@ -236,8 +232,8 @@ def affine_flow(task: Task, hints: Hints) -> Attempt | None:
         return None
     flow, stand_in = affine_stack(task, hints.couplings.blank(task)), None
     if not is_own(task) and task.initial.dim <= MOST_EXPANDED_AXES:
-        stand_in = as_quadratic(task, _exact_times(flow, _exact(task)))
-    return Attempt(task, flow, ON_FLOW, Setting(flow, _exact(task), stand_in))
+        stand_in = as_quadratic(task, _exact_times(flow, noiseless(task)))
+    return Attempt(task, flow, ON_FLOW, Setting(flow, noiseless(task), stand_in))
 
 
 def is_last_resort(task: Task, gap: float, tolerance: float) -> bool:

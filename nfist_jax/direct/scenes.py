@@ -22,7 +22,7 @@ from nfist_jax.routes.hollows import rewards
 from nfist_jax.routes.itineraries import find_routes
 from nfist_jax.routes.scene import Places, Scene, homing_of, scene_of, solids_of
 from nfist_jax.routes.survey import Survey, survey_of
-from nfist_jax.routes.terrain import involved_axes, search_plane
+from nfist_jax.routes.terrain import bent_axes, involved_axes, probes_around, search_plane
 from nfist_jax.routes.tracks import SAMPLES, read_at, tracks_along
 from nfist_jax.streams.curves import node_times
 from nfist_jax.streams.flow import Streams
@@ -115,11 +115,14 @@ def _coordinates(survey: Survey, places: Places) -> tuple[Layout, np.ndarray]:
     if len(eye) <= FEW_AXES or solids_of(survey.task):
         return Layout(None, len(eye)), eye[:2] if solids_of(survey.task) else eye
     spread = np.sqrt(max(law.variances.max() + np.var(law.means, axis=0).max() for law in (start, end)))
-    axes = involved_axes(survey, np.vstack([start.middle, visits, end.middle]), spread)
+    axes = involved_axes(survey, probes := probes_around(np.vstack([start.middle, visits, end.middle]), spread))
     trips = np.vstack([end.middle, visits, end.means]) - start.middle
     trips /= np.linalg.norm(trips, axis=1, keepdims=True) + 1e-30
     needed = np.vstack([axes, trips[1 : None if survey.task.has_free_end() else 1 + len(visits)]])
     layout = layout_for([start, end], needed if len(needed) else eye[:1])
+    if survey.task.is_coupled("terminal") and len(bent := bent_axes(survey, probes)):
+        wider = layout_for([start, end], np.vstack([needed, bent]))
+        layout = wider if wider.rank <= MOST_BENT_AXES else layout
     return layout, search_plane(layout, np.vstack([trips[: 1 + len(visits)], axes]))
 
 

@@ -1,4 +1,4 @@
-"""The cost as it is reported: the mean of independent estimates, with its standard error."""
+"""The cost as it is reported: the mean of several estimates, with its standard error."""
 
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int, replicates:
     particles = max(2, 1 << (-(-samples // replicates) - 1).bit_length())
     if particles > PARTICLES and not (task.is_coupled() or task.is_coupled("terminal")):
         particles = PARTICLES
-    return _sampled(task, flow, key, particles, max(-(-samples // particles), 2))
+    return _sampled(task, flow, key, particles, max(-(-samples // particles), 3))
 
 
 @compiled
@@ -55,10 +55,13 @@ def _sampled(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicat
     task, flow = on_device((task, flow.padded()))
 
     def once(index: Any) -> Estimate:
-        return estimate(task, flow, key, sampling, Turn(index, np.int32(turns)))
+        return estimate(task, flow, key, sampling, Turn(index, np.int32(replicates * turns)))
 
     # A derivative then needs one loop, and the memory of one estimate.
     estimates = each(jax.checkpoint(once) if is_tracing() else once, np.arange(replicates * turns))
     parts, terminal_kl = jax.tree.map(lambda leaf: leaf.mean(), estimates)
-    total, totals = estimates.total.mean(), constant(estimates.total).reshape(replicates, turns).mean(axis=1)
-    return on_device(Cost(total, (totals - totals[0]).std(ddof=1) / replicates**0.5, parts, terminal_kl))
+    total, totals = estimates.total.mean(), constant(estimates.total).reshape(turns, replicates).mean(axis=0)
+    # Each replicate's times are a little later than the last one's. The trend that this leaves cancels in their mean.
+    order = np.linspace(-1, 1, replicates, dtype=totals.dtype)
+    misses = (totals - totals[0]) - order * (order @ (totals - totals[0])) / (order @ order)
+    return on_device(Cost(total, misses.std(ddof=2) / replicates**0.5, parts, terminal_kl))

@@ -41,7 +41,7 @@ class Sampling(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """The `number` of an estimate from one key. Runs `of` so many have times that lie evenly between each other's."""
+    """The `number` of an estimate, among so many from one key. Their times lie evenly between each other's."""
 
     number: Any = 0
     of: Any = 1
@@ -59,11 +59,16 @@ class Estimate(NamedTuple):
         return total(self.parts)
 
 
+def noiseless(task: Task) -> Sampling:
+    """Exact for an affine flow of a Gaussian, under quadratic costs."""
+    return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
+
+
 def exact_sampling(task: Task, flow: Flow) -> Sampling | None:
     """The noiseless rule, if this task and flow have one."""
     gaussian = isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian | None)
     if flow.is_affine and gaussian and task.is_quadratic() and task.initial.dim <= 1024:
-        return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
+        return noiseless(task)
     return None
 
 
@@ -78,7 +83,8 @@ def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None, turn:
     if knots is None:
         return stratified_times(key, sampling.nodes), jnp.full(sampling.nodes, 1 / sampling.nodes)
     # One shift for all the times integrates a sharp peak far better than one each.
-    shift, used = (turn.number % turn.of + jax.random.uniform(key)) / turn.of, jnp.sum(knots < knots[-1])
+    shift = jnp.where(turn.of > 1, (turn.number + 0.5) / turn.of, jax.random.uniform(key))
+    used = jnp.sum(knots < knots[-1])
     places = (jnp.arange(sampling.nodes) + shift) / sampling.nodes * used
     intervals = jnp.minimum(places.astype(int), used - 1)
     widths = jnp.diff(knots)[intervals]
@@ -145,8 +151,7 @@ class Surveyed(NamedTuple):
 @compiled
 def surveyed(process: Process, key: PRNGKeyArray, sampling: Sampling, is_even: Any, turn: Turn) -> Surveyed:
     """The library's side of an estimate."""
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.array([turn.number, turn.number // turn.of]))
-    draw_key, time_key = jax.vmap(jax.random.fold_in)(keys, jnp.arange(2))
+    draw_key, time_key = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, turn.number), jnp.arange(2))
     times, durations = quadrature(time_key, sampling, process.flow.time_knots, turn)
     request = Request(draw_key, sampling.particles, times, durations, process.dynamics.noise, is_even)
     return Surveyed(_survey(process.initial, process.flow, request, sampling.scheme), times, durations)

@@ -37,10 +37,11 @@ class GeneralModel(nn.Module):
     """Serves any problem at one shape. Its tokens are the task's `varying` numbers: (position, centre, scale)."""
 
     varying: tuple[tuple[int, float, float], ...]
+    has_couplings: bool
 
     @nn.compact
     def __call__(self, task: Task) -> Stack:
-        flow = general_prompt(task).blank_flow()
+        flow = general_prompt(task, has_couplings=self.has_couplings).blank_flow()
         blank, unravel = ravel_pytree(flow.weights)
         numbers = varying_numbers(task, self.varying)
         return flow._replace(weights=unravel(NumberReader(blank.size, name="numbers")(numbers)))

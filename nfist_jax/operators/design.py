@@ -33,7 +33,7 @@ class Design(NamedTuple):
     """
 
     problem: str
-    network: Literal["symmetric", "general", "paper", "streams"]
+    network: Literal["symmetric", "general", "affine", "paper", "streams"]
     capacity: int
     layout: Layout = ()
     varying: tuple[tuple[int, float, float], ...] = ()
@@ -43,8 +43,8 @@ class Design(NamedTuple):
     def model(self) -> nn.Module:
         if self.network == "paper":
             return PaperModel(self.reads_clouds)
-        if self.network == "general":
-            return GeneralModel(self.varying)
+        if self.network in ("general", "affine"):
+            return GeneralModel(self.varying, self.network == "general")
         return SymmetricModel(self.capacity > 0, self.keeps_proportions)
 
     def summary(self, task: Task) -> tuple[Task, Traits]:
@@ -62,7 +62,7 @@ class Design(NamedTuple):
 
     def reading(self, task: Task, summary: Task) -> Task:
         """The paper's network reads raw clouds. The default reads their `summary`."""
-        if self.network in ("general", "streams") and (mismatch := self.mismatch(summary)):
+        if self.network in ("general", "affine", "streams") and (mismatch := self.mismatch(summary)):
             raise ValueError(mismatch)
         return task if self.network == "paper" else summary
 

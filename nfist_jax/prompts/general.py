@@ -82,12 +82,12 @@ def _crosswise(frame: Frame) -> Points:
     return jnp.concatenate([ways, ways[:-1], ways[:-1]])[: MOST_GENERIC_SITES - 1]
 
 
-def general_prompt(task: Task) -> Prompt:
+def general_prompt(task: Task, *, has_couplings: bool = True) -> Prompt:
     reading, dim = reading_of(task), task.initial.dim
     frame = _frame(task, reading.destination())
     leaving, arriving = ([_mode_sites(end)] if _has_modes(end) else [] for end in (task.initial, reading.destination()))
     has_modes = bool(leaving or arriving)
-    if not has_modes and task.is_quadratic():
+    if not has_couplings or not has_modes and task.is_quadratic():
         return Prompt(frame)
 
     underway = reading.landmarks(frame)

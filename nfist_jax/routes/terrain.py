@@ -18,15 +18,26 @@ def _on_average(survey: Survey, points: np.ndarray) -> Paid:
     return Paid(*(np.mean(each, axis=0) for each in zip(*(survey.running(points, t) for t in PHASES), strict=True)))
 
 
-def involved_axes(survey: Survey, corners: np.ndarray, spread: float) -> np.ndarray:
-    """Orthonormal rows that span the running cost's gradients around a polyline, the steepest first."""
-    random, dim = np.random.default_rng(0), corners.shape[1]
+def probes_around(corners: np.ndarray, spread: float) -> np.ndarray:
+    """Points about a polyline."""
+    random = np.random.default_rng(0)
     phases, widths = random.uniform(size=(2, PROBES))
     points = interpolated(phases, np.linspace(0, 1, len(corners)), corners)
-    points += 3 * widths[:, None] * spread * random.normal(size=(PROBES, dim))
-    _, gradients, currents = map(np.nan_to_num, _on_average(survey, points))
+    return points + 3 * widths[:, None] * spread * random.normal(size=points.shape)
+
+
+def involved_axes(survey: Survey, probes: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the running cost's gradients, the steepest first."""
+    _, gradients, currents = map(np.nan_to_num, _on_average(survey, probes))
     found = np.vstack([each / (np.linalg.norm(each) + 1e-300) for each in (gradients, currents)])
-    return extended(np.zeros((0, dim)), found, 1e-3)
+    return extended(probes[:0], found, 1e-3)
+
+
+def bent_axes(survey: Survey, probes: np.ndarray) -> np.ndarray:
+    """Orthonormal rows along which the terminal cost is not quadratic."""
+    gradients, affine = np.nan_to_num(survey.ending(probes).gradients), np.c_[probes, np.ones(len(probes))]
+    rest = gradients - affine @ np.linalg.lstsq(affine, gradients)[0]
+    return extended(probes[:0], rest / (np.linalg.norm(gradients) + 1e-300), 1e-3)
 
 
 def lattice_around(places: np.ndarray, widest: float) -> Lattice:

@@ -12,12 +12,15 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.devices import shared_out
+from nfist_jax.direct.probing import looks_quadratic
+from nfist_jax.measures import Gaussian
 from nfist_jax.objective.estimate import Sampling, exact_sampling
 from nfist_jax.objective.loss import PENALTY, loss
 from nfist_jax.operators.design import Design, layout_of
 from nfist_jax.operators.operator import require_readable
 from nfist_jax.operators.streams import GUESS, restored_guess, streams_for
 from nfist_jax.problems.control import Control
+from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import listed_numbers, named_numbers, varying_numbers
 from nfist_jax.prompts.reading import Traits
@@ -27,7 +30,7 @@ from nfist_jax.training.streams import streams_objective
 
 Sampler = Callable[[PRNGKeyArray], Task]
 
-SURVEY_DRAWS = 4096
+SURVEY_DRAWS, TESTED_DRAWS = 4096, 8
 LOG_DET_WEIGHT = 0.1
 # Its weights train beside the operator's, and are then dropped.
 CRITIC = "critic"
@@ -88,8 +91,20 @@ def _require_seen(task: Task, surveys: list[dict[str, np.ndarray]]) -> None:
             )
 
 
+def stays_gaussian(sample: Sampler) -> bool:
+    """Whether some of its draws are a user's problems between Gaussians, whose costs test as quadratic."""
+    tasks = (sample(jax.random.key(seed)) for seed in range(TESTED_DRAWS))
+    return all(
+        isinstance(task, Problem)
+        and not (task.is_selfish or task.obstacles)
+        and all(isinstance(law, Gaussian) for law in task.laws())
+        and looks_quadratic(task.frozen())
+        for task in tasks
+    )
+
+
 def design_for(samples: list[Sampler], tasks: list[Task], network: str, reads_clouds: bool) -> Design:
-    """`network` is `"paper"`, `"streams"`, or `"default"` for the couplings that suit the families."""
+    """`network` is `"paper"`, `"streams"`, `"affine"`, or `"default"` for the couplings that suit the families."""
     problems = sorted({task.name for task in tasks})
     if len(problems) > 1:
         raise ValueError(f"the families must share one problem, but they draw {' and '.join(problems)}")
@@ -99,7 +114,7 @@ def design_for(samples: list[Sampler], tasks: list[Task], network: str, reads_cl
     if network == "default" and all(reading_of(task).is_symmetric() for task in tasks):
         return Design(problems[0], "symmetric", capacity, keeps_proportions=True)
 
-    design = Design(problems[0], "streams" if network == "streams" else "general", capacity)
+    design = Design(problems[0], network if network in ("streams", "affine") else "general", capacity)
     summaries = [design.summary(task)[0] for task in tasks]
     if network == "paper":
         if len({task.initial.dim for task in tasks}) > 1:

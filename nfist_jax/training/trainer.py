@@ -17,7 +17,7 @@ from nfist_jax.base.devices import replicated
 from nfist_jax.descent import loop, step
 from nfist_jax.descent.soap import soap
 from nfist_jax.measures import Cloud
-from nfist_jax.objective.estimate import Sampling
+from nfist_jax.objective.estimate import Sampling, noiseless
 from nfist_jax.operators.coverage import measure_box
 from nfist_jax.operators.design import Design
 from nfist_jax.operators.initial import initial_weights
@@ -39,14 +39,17 @@ from nfist_jax.training.families import (
     has_critic,
     mean_objective,
     prompted,
+    stays_gaussian,
     survey,
 )
 from nfist_jax.training.streams import first_guess, has_routes_or_modes
 
 PAPER_NODES = 16
 STREAMS_BATCH = 4
-# The setting that marks the checkpoints of a network that answers with streams.
-STREAMS = {"network": "streams"}
+# An affine network's gradient has no noise from particles, so it can bear a higher rate.
+USUAL_RATE, RATES = 3e-3, {"paper": 1e-4, "affine": 3e-2}
+# The networks without couplings, whose checkpoints name them.
+NAMED = "streams", "affine"
 # The network that parts the population.
 SITES = "sites"
 
@@ -69,8 +72,9 @@ def train(
 ) -> Operator:
     """Train an operator on the control objective of the tasks that `sample_task(key)` draws.
 
-    A family with a target and routes or modes, or of games, gets a network that answers with streams. At the end the
-    operator is checked by `gap` on fresh tasks. If it fails, that is a warning, and its answers are never `converged`.
+    A family of games, or with solids, or with a target and routes or modes, gets a network that answers with streams.
+    At the end the operator is checked by `gap` on fresh tasks. If it fails, that is a warning, and its answers are
+    never `converged`.
 
     Args:
         sample_task: A family, or a sequence of families of different shapes. Each is traced by JAX.
@@ -101,18 +105,18 @@ def train(
         raise ValueError(f'architecture must be "default" or "paper", but is {architecture!r}')
     key, steps, paper = as_key(key), as_count(steps, "steps", least=0), architecture == "paper"
     cloud_points = None if cloud_points is None else as_count(cloud_points, "cloud_points", least=2)
-    rate = (1e-4 if paper else 3e-3) if learning_rate is None else float(learning_rate)
-    if not 0 < rate < np.inf:
+    if learning_rate is not None and not 0 < float(learning_rate) < np.inf:
         raise ValueError(f"learning_rate must be positive and finite, but is {learning_rate}")
     samples = list(sample_task) if isinstance(sample_task, Sequence) else [sample_task]
     if not samples:
         raise ValueError("sample_task is an empty list; give at least one family")
     tasks = [first_draw(sample) for sample in samples]
     # A run that began with couplings goes on with them.
-    began_with_couplings = "network" not in (began_with(checkpoints) or STREAMS)
-    may_stream = not (paper or began_with_couplings) and cloud_points is None and extend is None
-    streaming = _streams_design(samples, tasks, key) if may_stream else None
-    design, guess = streaming or (_couplings_design(samples, tasks, architecture, cloud_points), None)
+    began_with_couplings = "network" not in (began_with(checkpoints) or ["network"])
+    needs_couplings = paper or began_with_couplings or cloud_points is not None or extend is not None
+    chosen = None if needs_couplings else _design_without_couplings(samples, tasks, key)
+    design, guess = chosen or (_couplings_design(samples, tasks, architecture, cloud_points), None)
+    rate = float(learning_rate or RATES.get(design.network, USUAL_RATE))
     families = _families(samples, tasks, design, batch, particles)
     coverage = tuple(measure_box(survey(sample, design.traits, design)) for sample in samples)
 
@@ -153,7 +157,7 @@ def train(
         "float type": str(jnp.zeros(()).dtype),
         "the problem": design.problem,
         RANGE: coverage,
-    } | ({} if guess is None else STREAMS)
+    } | ({"network": design.network} if design.network in NAMED else {})
     store = Checkpoints(checkpoints, settings)
     state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))
 
@@ -180,8 +184,12 @@ def train(
     return finished(jax.device_put(jax.device_get(learnt)))
 
 
-def _streams_design(samples: list[Sampler], tasks: list[Task], key: PRNGKeyArray) -> tuple[Design, Guess] | None:
-    """A network that answers with streams, and its first guess, if that suits the families."""
+def _design_without_couplings(
+    samples: list[Sampler], tasks: list[Task], key: PRNGKeyArray
+) -> tuple[Design, Guess | None] | None:
+    """An affine network, or one that answers with streams and its first guess, if either suits the families."""
+    if all(map(stays_gaussian, samples)):
+        return design_for(samples, tasks, "affine", reads_clouds=False), None
     if not all(map(has_routes_or_modes, tasks)):
         return None
     design = design_for(samples, tasks, "streams", reads_clouds=False)
@@ -203,7 +211,10 @@ def _families(
     if batch is None and design.network == "streams":
         batch = STREAMS_BATCH
     elif batch is None:
-        batch = [16 if paper else 64 if task.is_quadratic() and design.network == "symmetric" else 8 for task in tasks]
+        is_exact = [
+            design.network == "affine" or design.network == "symmetric" and each.is_quadratic() for each in tasks
+        ]
+        batch = [16 if paper else 64 if each else 8 for each in is_exact]
     batches = list(batch) if isinstance(batch, Sequence) else [batch] * len(samples)
     if len(batches) != len(samples):
         raise ValueError(f"batch has {len(batches)} numbers for {len(samples)} families; give one, or one a family")
@@ -212,6 +223,7 @@ def _families(
     sampling = (
         Sampling(count, PAPER_NODES, "differences") if paper else Sampling(count, reading_of(tasks[0]).time_nodes)
     )
+    sampling = noiseless(tasks[0]) if design.network == "affine" else sampling
     return [Family(sample, as_count(size, "batch"), sampling) for sample, size in zip(samples, batches, strict=True)]
 
 

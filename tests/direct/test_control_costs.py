@@ -7,21 +7,10 @@ import numpy as np
 import pytest
 
 import nfist_jax as nf
+from experiments.control_costs import REWARDED_OPTIMUM, START, far_reward, speed_limit
 from nfist_jax.objective.control_costs import has_one_curvature, is_concave_somewhere
 from nfist_jax.objective.gap import excess_of
 from tests.tasks import KEY
-
-START = nf.Gaussian(0.0, std=0.5)
-
-
-def speed_limit(limit):
-    def running_cost(x, control, t, population, limit):
-        return control @ control / 2 + 50 * jnp.maximum(jnp.abs(control[0]) - limit, 0) ** 2
-
-    def terminal_cost(population, _):
-        return 10 * jnp.mean((jnp.abs(population.points) - 1) ** 2)
-
-    return nf.Problem(START, 0.1, running_cost=running_cost, terminal_cost=terminal_cost, params=limit)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +38,7 @@ def test_a_speed_limit_is_solved_in_silence_and_its_gap_is_near_the_truth(limit,
         solution = nf.solve(speed_limit(limit))
     excess, gap = solution.cost(KEY, 2**14).total - optimum, solution.gap(KEY)
     assert solution.converged and gap.reliable
-    assert 0 < excess < 0.06 * optimum
+    assert 0 < excess < 0.03 * optimum
     assert 1 / 3 < gap.excess / excess < 3
 
 
@@ -79,3 +68,23 @@ def test_a_poor_answer_is_doubted_whatever_the_constant_and_the_unit_of_its_cost
         shares.append(found.estimate / found.yardstick)
         assert not solution.converged
     np.testing.assert_allclose(shares, shares[0], rtol=0.01)
+
+
+def test_a_reward_is_found_where_no_path_to_the_well_would_pass():
+    solution = nf.solve(far_reward())
+    assert solution.checked
+    assert solution.cost(KEY).total == pytest.approx(REWARDED_OPTIMUM, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_game_with_no_equilibrium_is_flagged_and_one_with_a_far_one_is_found_or_flagged():
+    """The mean ends at `m = (1 + r m) / 2`."""
+
+    def solved(r):
+        start = nf.Gaussian(1.0, std=0.5)
+        return nf.solve(nf.Game(start, 0.2, terminal_cost=lambda x, p, r: (x[0] - r * p.mean[0]) ** 2 / 2, params=r))
+
+    assert not solved(2.0).converged
+    far = solved(1.98)
+    assert not far.converged or far.transport(1.0, 1.0) == pytest.approx(50, rel=0.03)

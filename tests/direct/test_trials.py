@@ -1,8 +1,12 @@
 """The trials' grid against closed forms, and a few trials against the grid."""
 
+import hypothesis
+import jax
 import numpy as np
 import pytest
+from hypothesis import strategies
 
+import nfist_jax as nf
 from experiments.trials import grid, tasks
 from experiments.trials.judging import judged, trial_number
 
@@ -52,3 +56,23 @@ def test_trials_on_a_line_are_solved(is_game):
     row = judged(first)
     assert row["converged"]
     assert -3 * row["stderr"] - row["grid error"] < row["excess"] < 0.05
+
+
+@hypothesis.settings(max_examples=3)
+@hypothesis.given(seed=strategies.integers(0, 2**32))
+def test_units_a_shift_and_added_constants_leave_the_answer_and_the_verdict_alone(seed):
+    kinds = ((index, trial_number(index).kind) for index in range(100))
+    kind, numbers = trial_number(next(index for index, kind in kinds if kind[:2] == (1, True) and not kind.has_drift))
+    plain = {"length": 1.0, "time": 1.0, "money": 1.0, "rent": 0.0, "fee": 0.0, "shift": np.zeros(1)}
+
+    def solved(units):
+        trial = tasks.Trial(kind, n := numbers | units)
+        solution, x = nf.solve(tasks.task_of(trial)), n["starts"][0] + n["start std"] * np.linspace(-1, 1, 5)[:, None]
+        places = (solution.transport(n["shift"] + n["length"] * x, n["time"] / 2) - n["shift"]) / n["length"]
+        cost = tasks.in_own_units(trial, solution.cost(jax.random.key(0)).total)
+        return places, cost, solution._findings.gap, (bool(solution.converged), bool(solution.checked))
+
+    (*first, verdict), (*second, other) = solved(plain), solved(tasks.units(np.random.default_rng(seed), 1))
+    assert verdict == other
+    for each, twin, tolerance in zip(first, second, (0.03, 0.02, 0.005), strict=True):
+        np.testing.assert_allclose(each, twin, atol=tolerance)

@@ -55,7 +55,7 @@ REFUSALS = {
     "beyond the limit of 4,096": lambda: nf.Occupancy(np.broadcast_to(False, (5000, 5000))),
     "only True and False": lambda: nf.Occupancy([[0, 255]]),
     "cell must be positive": lambda: nf.Occupancy([[0, 1]], cell=0),
-    "lies in the plane": lambda: trip([rooms()], (0, 0, 0), (1, 1, 1)),
+    "lies in the plane": lambda: trip([rooms()], 0.0, 1.0),
     r"target is centred in a solid, or off the map, at \(5.5, 1.5\)": lambda: nf.solve(trip([rooms()], end=(5.5, 1.5))),
     r"initial is centred within the clearance": lambda: nf.solve(trip([rooms()], (0.2, 1), clearance=0.3)),
     r"target, at \(8.5, 1.5\), is cut off from initial": lambda: nf.solve(trip([rooms(slice(0))])),

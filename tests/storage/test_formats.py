@@ -67,9 +67,13 @@ def fields(solution):
     return np.c_[solution.control(x, 0.6), solution.log_density(x, 0.6)]
 
 
-@pytest.mark.parametrize("name", ["operator", "snapshots", "walls", "axes", "flow"])
-def test_a_stored_solution_gives_its_stored_outputs(name):
-    folder = FIXTURES.with_name("solution-1")
+SOLUTIONS = {1: ["operator", "snapshots", "walls", "axes", "flow"], 2: ["snapshots", "walls", "axes"], 3: ["walls"]}
+
+
+@pytest.mark.parametrize(("version", "name"), [(version, name) for version in SOLUTIONS for name in SOLUTIONS[version]])
+def test_a_stored_solution_gives_its_stored_outputs(version, name):
+    folder = FIXTURES.with_name(f"solution-{version}")
     solution = nf.load(folder / name, task=double_well() if name == "axes" else None)
     np.testing.assert_allclose(fields(solution), np.loadtxt(folder / f"{name}.txt"), rtol=1e-3, atol=1e-3)
     assert (solution._homing is not None) == (name == "walls")
+    assert solution.checked == (version >= 3) == ("none is on record" not in solution.report())

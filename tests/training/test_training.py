@@ -175,3 +175,22 @@ def test_the_papers_architecture_learns(family, cloud_points, tmp_path):
     )
     # Twenty steps on one task each gain only a few percent, and how few depends on rounding.
     assert after < 0.99 * before
+
+
+@pytest.mark.slow
+def test_an_operator_for_quadratic_costs_is_right_at_the_first_instant():
+    """That control is all that a planning loop uses, and the cost hardly feels it."""
+
+    def task(q, mean):
+        return nf.Problem(
+            nf.Gaussian(mean, std=0.5), 0.3, running_cost=lambda x, u, t, _, q: (u @ u + q * x @ x) / 2, params=q
+        )
+
+    def family(key):
+        q, *mean = jax.random.uniform(key, (3,), minval=-2, maxval=2)
+        return task(2.5 + q, jnp.array(mean))
+
+    operator, x = nf.train(family, key=KEY, steps=500), np.array([1.0, -0.5]) + 0.5 * tasks.normals(64, 2)
+    for q in (1.0, 4.0):
+        control, truth = operator(task(q, [1.0, -0.5])).control(x, 0.0), -np.sqrt(q) * np.tanh(np.sqrt(q)) * x
+        assert np.linalg.norm(control - truth) < 0.03 * np.linalg.norm(truth)
