@@ -75,8 +75,8 @@ def further(verdict: Verdict, budget: Budget, start: Attempt | None = None) -> V
 
 
 def _finer(verdict: Verdict, budget: Budget) -> Attempt | None:
-    descent = verdict.attempt.descent
-    return descent.finer(verdict.attempt) if descent and verdict.gap > (budget.tolerance or FINE) else None
+    descent, most = verdict.attempt.descent, budget.tolerance or FINE + verdict.usual_hindrance
+    return descent.finer(verdict.attempt) if descent and verdict.gap > most else None
 
 
 def to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:

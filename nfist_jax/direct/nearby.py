@@ -11,15 +11,16 @@ from nfist_jax.base.frozen import is_same_function
 from nfist_jax.base.timeline import knots_for
 from nfist_jax.direct import fan
 from nfist_jax.direct.axes import axis_of
-from nfist_jax.direct.streaming import as_curves, centres_of
+from nfist_jax.direct.streaming import FINER_STREAMS, as_curves, centres_of
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
+from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.ends import Ties, ties_of
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import followed, law_at, refitted
+from nfist_jax.streams.following import MOST_MISFIT, followed, law_at, refitted, uncut
 from nfist_jax.streams.product import Product
 from nfist_jax.streams.warped import unwarped
 
@@ -102,6 +103,16 @@ def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measur
     return streams, ties
 
 
+def _carried(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measure, ...]) -> tuple[Flow, Ties]:
+    """Each piece of a cut end leads to few modes. Where they cannot carry the modes' new shares, they are merged."""
+    tied, has_modes = tied_to(task, flow, olds, news), any(len(as_mixture(law).weights) > 1 for law in olds)
+    if len(olds) != 2 or not has_modes or flow.is_closed_form or flow.log_weights.size < FINER_STREAMS:
+        return tied
+    streams: Any = tied[0]
+    is_loose = jnp.abs(tied[1].members @ jnp.exp(streams.log_weights[0]) - tied[1].shares).sum() > MOST_MISFIT / 2
+    return jax.lax.cond(is_loose, lambda: tied_to(task, uncut(flow, olds), olds, news), lambda: tied)
+
+
 def _thinned(cloud: Any, count: int) -> Cloud:
     levels = (jnp.arange(count) + 0.5) / count
     rows = jnp.minimum(jnp.searchsorted(jnp.cumsum(cloud.shares()), levels), len(cloud.points) - 1)
@@ -172,4 +183,4 @@ def start_for(task: Task, near: Solution | None) -> Start:
     flow: Any = unwarped(near._flow)
     if flow.is_closed_form and task.has_free_end():
         flow = as_curves(flow, jnp.asarray(knots_for(fan.INTERVALS // 2, fan.LAYER, fan.LAYER), float))
-    return Start(task, *tied_to(*jax.lax.stop_gradient((task, flow, olds, news))), news)
+    return Start(task, *_carried(*jax.lax.stop_gradient((task, flow, olds, news))), news)

@@ -109,13 +109,15 @@ def concrete_ties(task: Task, streams: Streams) -> Ties:
 
 
 @brief
-def _walls_of(streams: Streams, homing: Homing, gamma: Scalar, horizon: Scalar) -> Walls:
-    return walls_along(centres_of(streams)[..., :2], homing, gamma, horizon)
+def _walls_of(streams: Streams, homing: Homing, gamma: Scalar, horizon: Scalar, curvature: Scalar) -> Walls:
+    return walls_along(centres_of(streams)[..., :2], homing, gamma, horizon, curvature)
 
 
 def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | None:
     """The task's solids as a penalty on the raster of `homing`, if it has any."""
-    return homing and _walls_of(streams, homing, task.gamma, task.horizon)
+    if homing is None:
+        return None
+    return _walls_of(streams, homing, task.gamma, task.horizon, control_curvature(task._only("drift", "running")))
 
 
 def attempt_on(

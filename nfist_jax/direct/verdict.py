@@ -30,9 +30,11 @@ class Limits(NamedTuple):
 
     tolerance: float = 0.05
     stderr: float = 0.02
-    # Among solids: the paths that may fail to arrive, and what being held back may add to the control's cost.
+    # Among solids: the paths that may fail to arrive, and what being held back may add to the cost.
     stranded: float = 0.1
     held_back: float = 0.15
+    # It is unusual for the filter to add more than this, so then it is measured again on more paths.
+    hindered: float = 0.03
     # Fewer paths and samples judge an answer, unless a tolerance asks for the usual, or the cost is too noisy.
     samples: int = 512
     most_samples: int = 2**14
@@ -74,10 +76,17 @@ class Verdict(NamedTuple):
     def gap(self) -> float:
         return 0.0 if self.evidence is None else float(self.evidence.judged)
 
+    @property
+    def usual_hindrance(self) -> float:
+        """The part of the gap that the filter for solids would add to any answer."""
+        return 0.0 if (seen := self.evidence) is None else min(seen.hindrance.cost / seen.yardstick, LIMITS.hindered)
+
     def beats(self, other: "Verdict") -> bool:
         """By the gap, where the costs are within their noise. A rise in that noise counts against this one."""
         assert self.evidence is not None and other.evidence is not None
-        new, old = self.evidence.cost, other.evidence.cost
+        new, old = (
+            each.cost._replace(total=each.cost.total + each.hindrance.cost) for each in (self.evidence, other.evidence)
+        )
         is_close = abs(new.total - old.total) < 2 * min(new.stderr, old.stderr) and np.isfinite(self.gap + other.gap)
         if self.attempt.task.is_selfish or is_close:
             return not self.gap >= other.gap
@@ -122,8 +131,11 @@ def _evidence(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, 
     nothing: Any = np.float32(np.nan)
     is_dear, is_still = flow.width > LIMITS.wide or is_tracing(), not is_tracing() and not float(task.gamma) > 0
     paths = 2 * LIMITS.paths if is_thorough else LIMITS.paths // (1 + is_dear)
-    hindrance = hindrance_of(task, flow, homing, key, LIMITS.trial_paths)
-    excess = UNKNOWN if is_still else excess_of(task, flow, key, paths, hindrance.cost)
+    for count in (LIMITS.trial_paths, LIMITS.paths):
+        hindrance = hindrance_of(task, flow, homing, key, count)
+        excess = UNKNOWN if is_still else excess_of(task, flow, key, paths, hindrance.cost)
+        if is_tracing() or not hindrance.cost > LIMITS.hindered * excess.yardstick:
+            break
     cost = _cost(task.in_the_open(), flow, key, excess, is_thorough=is_thorough)
     gap, yardstick = excess.as_gap(cost), _yardstick(excess, cost)
     idling = idle_cost(task, key) if task.target is None and not task.is_selfish else nothing

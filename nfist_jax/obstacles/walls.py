@@ -52,7 +52,9 @@ class Walls(NamedTuple):
         return self.barrier * jnp.maximum(1 - self.room_at(centres) / jnp.maximum(self.depth, self.spacing), 0) ** 2
 
 
-def walls_along(tracks: Float[Array, "m k 2"], homing: Homing, gamma: Scalar, horizon: Scalar) -> Walls:
+def walls_along(
+    tracks: Float[Array, "m k 2"], homing: Homing, gamma: Scalar, horizon: Scalar, curvature: Scalar
+) -> Walls:
     """A fast swarm feels a wall within about `2 gamma / speed`. That must be well under the room on its `tracks`."""
     corner, spacing, room = homing.corner, homing.spacing, homing.room
     assert room is not None
@@ -61,4 +63,6 @@ def walls_along(tracks: Float[Array, "m k 2"], homing: Homing, gamma: Scalar, ho
     tightest = jnp.mean(jnp.maximum(rooms, 0).min(axis=0))
     depth = jnp.maximum(jnp.minimum(2 * gamma / speed, 0.2 * tightest), spacing / 4)
     stiffness = jnp.maximum(2 * gamma**2 / depth**4, (speed / depth) ** 2 / 4)
-    return Walls(corner, spacing, room, depth, stiffness, 10 * (speed**2 + (gamma / depth) ** 2))
+    return Walls(
+        corner, spacing, room, depth, curvature * stiffness, 10 * curvature * (speed**2 + (gamma / depth) ** 2)
+    )

@@ -76,20 +76,29 @@ def _in_blocks(streams: Streams, law: Mixture) -> list[Normals]:
     return found
 
 
+def _parents(end: Normals, components: Normals, weights: Array) -> Array:
+    """The component that each stream's `end` is, or is a piece of."""
+    back = linalg.factor_inverse(linalg.cholesky(components.covs))
+    offsets = product(back, (end.means[:, None] - components.means)[..., None])
+    shapes = product(product(back, end.covs[:, None]), back.mT) - jnp.eye(back.shape[-1])
+    distances = jnp.sum(offsets**2, axis=(2, 3, 4)) + jnp.sum(shapes**2, axis=(2, 3, 4))
+    return jnp.argmin(jnp.where(weights > 0, distances, jnp.inf), axis=1)
+
+
+def _map(was: Normals, now: Normals) -> Array:
+    matrices = product(linalg.cholesky(now.covs), linalg.factor_inverse(linalg.cholesky(was.covs)))
+    return jnp.concatenate([now.means[..., None] - product(matrices, was.means[..., None]), matrices], axis=-1)
+
+
 def _change(streams: Streams, end: Normals, old: Measure, new: Measure) -> Change:
     """Each stream's `end` is a component of the `old` law, or a piece of one, and is mapped as that component is."""
     before, after = as_mixture(old), as_mixture(new)
     olds, news = _in_blocks(streams, before), _in_blocks(streams, after)
-    back = linalg.factor_inverse(linalg.cholesky(olds[0].covs))
-    offsets = product(back, (end.means[:, None] - olds[0].means)[..., None])
-    shapes = product(product(back, end.covs[:, None]), back.mT) - jnp.eye(back.shape[-1])
-    distances = jnp.sum(offsets**2, axis=(2, 3, 4)) + jnp.sum(shapes**2, axis=(2, 3, 4))
-    parents = jnp.argmin(jnp.where(before.weights > 0, distances, jnp.inf), axis=1)
+    parents = _parents(end, olds[0], before.weights)
 
     maps = []
     for index, (was, now) in enumerate(zip(olds, news, strict=True)):
-        matrices = product(linalg.cholesky(now.covs), linalg.factor_inverse(linalg.cholesky(was.covs)))
-        each = jnp.concatenate([now.means[..., None] - product(matrices, was.means[..., None]), matrices], axis=-1)
+        each = _map(was, now)
         maps.append(each[parents] if index == 0 else jnp.tensordot(before.shares(), each, 1)[None])
     return maps, (after.shares() / jnp.maximum(before.shares(), 1e-30))[parents]
 
@@ -102,6 +111,16 @@ def _followed_curves(curves: Curves, maps: Sequence[Array]) -> Curves:
     ]
     metric = metric_of(curves, has_free_end=len(maps) == 1)
     return curves._replace(nodes=curves.nodes + metric.extension(moves[0], moves[-1] * (len(maps) - 1)))
+
+
+def uncut(streams: Streams, laws: Sequence[Measure]) -> Streams:
+    """Curves of one leg, with whole components of the `laws` at their ends, in place of pieces."""
+    curves, maps = streams.leg_blocks(0)[0], []
+    for end, law in zip(ends_of(curves), map(as_mixture, laws), strict=True):
+        components = _in_blocks(streams, law)[0]
+        maps.append(_map(end, Normals(*(leaf[_parents(end, components, law.weights)] for leaf in components))))
+    whole = jax.tree.map(lambda leaf: leaf[None], _followed_curves(curves, maps))
+    return streams._replace(blocks=(whole, *streams.blocks[1:]))
 
 
 def _mapped(end: Normals, change: Array) -> Normals:
