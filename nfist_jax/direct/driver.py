@@ -31,7 +31,7 @@ CHUNK = 24
 # A task whose start lies this many of its stds from zero is solved in a frame of its own.
 FAR = 200
 # An answer is made finer if its gap is over this share of the yardstick, which so many steps are enough to show.
-FINE, FIRST_STEPS = 0.01, 144
+FINE, FIRST_STEPS = 0.007, 144
 # To meet a tolerance, each further descent takes this many times the steps so far, within these bounds.
 GROWTH, MOST_DESCENTS, FEWEST_STEPS, MOST_STEPS = 2, 3, 1000, 12_000
 

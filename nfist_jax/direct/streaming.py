@@ -16,7 +16,7 @@ from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.obstacles.walls import Walls, walls_along
-from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces
+from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces, with_finer_knots
 from nfist_jax.pairing.layout import stream_count
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import curves_along, node_times
@@ -58,7 +58,8 @@ def _finer(attempt: Attempt) -> Attempt | None:
     streams, is_free = jax.tree.map(floats, attempt.flow), attempt.task.has_free_end()
     if not can_be_cut(streams, FINER_STREAMS, has_free_end=is_free):
         return None
-    finer = attempt_on(attempt.task, in_finer_pieces(streams, FINER_STREAMS, has_free_end=is_free), attempt.homing)
+    streams = with_finer_knots(in_finer_pieces(streams, FINER_STREAMS, has_free_end=is_free))
+    finer = attempt_on(attempt.task, streams, attempt.homing)
     return attempt._replace(flow=finer.flow, setting=finer.setting)
 
 

@@ -6,12 +6,13 @@ Whole components all start alike, so they can part only after a while, and pay f
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from nfist_jax.pairing.layout import picked
 from nfist_jax.pairing.mixtures import Side, cut, partings_of
 from nfist_jax.pairing.plans import cheapest
 from nfist_jax.streams.bridges import Normals
-from nfist_jax.streams.curves import Curves, node_times
+from nfist_jax.streams.curves import MOST_INTERVALS, Curves, node_times
 from nfist_jax.streams.ends import ends_of, ties_of
 from nfist_jax.streams.flow import Streams
 
@@ -91,3 +92,19 @@ def in_finer_pieces(streams: Streams, size: int, *, has_free_end: bool) -> Strea
         added += fading * _onto(nodes[end], *picked((each.pieces,), pieces[taken]))
     finer = Curves._make(each[None] for each in (nodes + nodes[..., 1:] @ added, curves.knots, 0 * nodes[..., 1:]))
     return streams._replace(log_weights=np.log(shares / copies)[None, taken], blocks=(finer, *streams.blocks[1:]))
+
+
+def with_finer_knots(streams: Streams) -> Streams:
+    """With each interval halved, if in one of them the streams go farther than they are wide at their narrowest."""
+    nodes, knots, _ = streams.leg_blocks(0)[0]
+    strides = np.linalg.norm(np.diff(nodes[..., 0, :, 0], axis=0), axis=-1).mean(axis=0)
+    widths = 2 * np.linalg.svd(nodes[..., 0, :, 1:], compute_uv=False).min(axis=(0, -1))
+    if np.exp(streams.log_weights[0]) @ (strides > widths) < 0.5 or 2 * (len(knots) - 1) > MOST_INTERVALS:
+        return streams
+    finer = np.sort(np.r_[knots, (knots[1:] + knots[:-1]) / 2])
+
+    def halved(nodes: np.ndarray) -> Curves:
+        nodes = scipy.interpolate.make_interp_spline(node_times(knots), nodes, k=1)(node_times(finer))[None]
+        return Curves._make([nodes, finer[None], 0 * nodes[..., 1:]])
+
+    return streams._replace(blocks=tuple(halved(block.nodes) for block in streams.leg_blocks(0)))
