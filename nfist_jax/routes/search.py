@@ -16,7 +16,8 @@ class Tuning(NamedTuple):
     most_passes: int = 60
     other_ways: int = 3
     # A way is tried if its cost is within this share of the cheapest, and the cosine of its turn at its pass is this.
-    dearer: float = 0.15
+    # The share is generous, since a crush on the cheapest way sends agents far round.
+    dearer: float = 1.0
     straightness: float = 0.7
     # A ridge between two ways is this much slower than they are.
     ridge: float = 1.1
