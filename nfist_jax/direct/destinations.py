@@ -2,23 +2,28 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from nfist_jax.base.arrays import first_key, floats
+from nfist_jax.base.arrays import Scalar, first_key, floats
+from nfist_jax.base.compiling import brief
 from nfist_jax.base.linalg import namespace
 from nfist_jax.direct.unsteered import is_drifting
 from nfist_jax.measures import Mixture
 from nfist_jax.measures.mixture import mixture_of
 from nfist_jax.objective.idle import idle_paths
+from nfist_jax.objective.task_side import curvatures, total
 from nfist_jax.pairing.clouds import Sample, fitted, law_from
+from nfist_jax.problems.task import Task
 from nfist_jax.routes.hollows import scattered, scouts_for, slid
 from nfist_jax.routes.itineraries import UNLIKELY
 from nfist_jax.routes.scene import solids_of
-from nfist_jax.routes.survey import Survey
+from nfist_jax.routes.survey import Survey, spread_of
 
 MOST_DESTINATIONS, MOST_BASINS = 24, 4
-# The share of the trip's cost that counts here. So a destination lies beyond the best place to stop, from wherever
-# the agent sets out, and a route may stop short of it.
+# The share of a straggler's cost for the trip that counts here. So a destination lies beyond the best place to stop,
+# from wherever the agent sets out, and a route may stop short of it.
 TRIP_SHARE = 0.25
 
 
@@ -36,6 +41,13 @@ def curvatures_at(survey: Survey, x: Any) -> Any:
     return xp.clip(1 + xp.nan_to_num(bends * survey.horizon / (0.3 * survey.spread) ** 2), 1, 100)
 
 
+@brief
+def _lone_curvature(task: Task) -> Scalar:
+    """The control's, for a straggler that is out of any crush, and of any bad ground at the start."""
+    offsets = spread_of(task) * jnp.asarray(scattered(16, task.initial.dim, 4), float)
+    return jnp.nanmin(jax.vmap(lambda offset: total(curvatures(task, offset, 5.0)))(offsets))
+
+
 def _unsteered_ends(survey: Survey, start: Mixture) -> np.ndarray:
     """A drift may part the population among several basins."""
     ends = floats(idle_paths(survey.task, first_key())[-1, ::4]) if is_drifting(survey.task) else None
@@ -45,7 +57,7 @@ def _unsteered_ends(survey: Survey, start: Mixture) -> np.ndarray:
     return law_from(side, layout).means
 
 
-def _minima(survey: Survey, homes: np.ndarray) -> np.ndarray:
+def _minima(survey: Survey, homes: np.ndarray, trip_share: float) -> np.ndarray:
     """Half the scouts first slide down the terminal cost alone, where no slope of the trip's hides a narrow well."""
     homes = homes[np.random.default_rng(0).integers(len(homes), size=survey.batch)]
     if (wells := survey.task._wells_law()) is not None:
@@ -53,7 +65,7 @@ def _minima(survey: Survey, homes: np.ndarray) -> np.ndarray:
     else:
         x = scouts_for(lambda x: survey.ending(x).gradients, homes, survey.spread)
         x[::2] = settled(survey, x, homes, 0)[::2]
-    return settled(survey, x, homes, TRIP_SHARE)
+    return settled(survey, x, homes, trip_share)
 
 
 def _toll(survey: Survey, first: np.ndarray, last: np.ndarray) -> float:
@@ -67,9 +79,12 @@ def _toll(survey: Survey, first: np.ndarray, last: np.ndarray) -> float:
 def destinations(survey: Survey, start: Mixture, rewards: np.ndarray) -> Mixture:
     """A mixture with a component at each minimum that some agents may prefer, from the start or from a reward."""
     homes = _unsteered_ends(survey, start)
-    places, views = _minima(survey, homes), np.vstack([homes, start.means, rewards])
+    trip_share = TRIP_SHARE * np.clip(
+        float(_lone_curvature(survey.task._only("drift", "running"))) / survey.unit, 0.05, 1
+    )
+    places, views = _minima(survey, homes, trip_share), np.vstack([homes, start.means, rewards])
     trips = np.array([np.sum((places - view) ** 2, axis=1) for view in views]) / (2 * survey.horizon)
-    costs = np.nan_to_num(survey.ending(places).costs, nan=1e300) + TRIP_SHARE * trips
+    costs = np.nan_to_num(survey.ending(places).costs, nan=1e300) + trip_share * trips
     bests, variance = places[costs.argmin(axis=1)], start.weights @ start.variances.mean(axis=1)
     apart = np.array([np.linalg.norm(places - best, axis=1) for best in bests])
     tolls = np.array([_toll(survey, view, best) for view, best in zip(views, bests, strict=True)])

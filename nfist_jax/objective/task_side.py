@@ -91,14 +91,17 @@ def usual_log_density(task: Task) -> Scalar:
     return -task.initial.dim * jnp.mean(jnp.log(task.initial.moments().axis_std() * np.sqrt(2 * np.pi * np.e) + 1e-30))
 
 
-def curvatures(task: Task) -> Costs:
-    """For each part of the running cost, the `c` of its term `c |drift|^2 / 2`, as measured at one slow agent."""
-    place, dim = task.initial.centre(), task.initial.dim
+def curvatures(task: Task, offset: Point | float = 0.0, thinning: float = 0.0) -> Costs:
+    """For each part of the running cost, the `c` of its term `c |drift|^2 / 2`, as measured at one slow agent.
+
+    That agent is at this `offset` from the initial mean, where the log-density is the usual less `thinning`.
+    """
+    place, dim = task.initial.centre() + offset, task.initial.dim
     speed, way = jnp.sqrt(task.gamma / task.horizon + 1e-12), jnp.full(dim, dim**-0.5)
 
     def gradients(step: Scalar) -> Costs:
         def costs(step: Scalar) -> Costs:
-            agent = Agents(place[None], usual_log_density(task)[None], step * way[None])
+            agent = Agents(place[None], usual_log_density(task)[None] - thinning, step * way[None])
             return running_costs(task, task.horizon / 3, agent)
 
         return jax.jvp(costs, (step,), (jnp.ones(()),))[1]

@@ -48,14 +48,16 @@ def _polyline(scene: Scene, way: Way) -> np.ndarray:
 def _ending(scene: Scene, end: int, x: np.ndarray) -> np.ndarray:
     """A soft target draws the agent to this one of its components."""
     task, law = scene.survey.task, scene.places.end
+    if not task.has_free_end():
+        return np.zeros(len(x))
     pull = 0 if task.kl_weight is None else float(task.kl_weight) / scene.survey.unit
     return scene.survey.ending(x).costs + pull * np.sum((x - law.means[end]) ** 2 / law.variances[end], axis=1) / 2
 
 
-def _route(scene: Scene, ways: Sequence[Way]) -> Route:
+def _route(scene: Scene, ways: Sequence[Way], *, goes_all_the_way: bool = False) -> Route:
     end, tolls = ways[-1].end - scene.places.first_end, scene.tolls[np.concatenate([way.nodes for way in ways])]
-    ending = functools.partial(_ending, scene, end) if scene.survey.task.has_free_end() else None
-    path = timed(scene.survey, [_polyline(scene, way) for way in ways], tolls, ending)
+    ending, may_stop = functools.partial(_ending, scene, end), scene.survey.task.has_free_end() and not goes_all_the_way
+    path = timed(scene.survey, [_polyline(scene, way) for way in ways], tolls, ending, may_stop=may_stop)
     return Route(ways[0].start, end, tuple(ways), path)
 
 
@@ -98,15 +100,20 @@ def _choices(scene: Scene, outward: Sequence[Tree]) -> Iterator[tuple[float, lis
     start, _, end = scene.places
     if scene.survey.task.target is None:
         for row, share in enumerate(start.weights):
-            yield share, [each for j in range(len(end.weights)) for each in _itineraries(scene, outward, row, j)]
+            found = list(filter(None, (_itineraries(scene, outward, row, j) for j in range(len(end.weights)))))
+            # Where most agents stop short of a hill, those that start beyond its brow go on.
+            yield (
+                share,
+                [*itertools.chain(*found), *(_route(scene, each[0].ways, goes_all_the_way=True) for each in found)],
+            )
     else:
         for (row, column), share in np.ndenumerate(_likely_pairs(scene, outward)):
             if share:
                 yield share, _itineraries(scene, outward, row, column)
 
 
-def _apart(route: Route, other: Route) -> float:
-    return float(np.linalg.norm(route.path.at(PHASES) - other.path.at(PHASES), axis=1).max())
+def _apart(route: Route, other: Route, phases: np.ndarray = PHASES) -> float:
+    return float(np.linalg.norm(route.path.at(phases) - other.path.at(phases), axis=1).max())
 
 
 def _nats(scene: Scene, rivals: Sequence[Route]) -> np.ndarray:
@@ -118,10 +125,13 @@ def _nats(scene: Scene, rivals: Sequence[Route]) -> np.ndarray:
 
 
 def _worth_trying(scene: Scene, rivals: list[Route]) -> list[Route]:
-    """Those that differ, and are either likely or the best to set out for their first reward, or for none."""
+    """Those that differ, and are either likely or the best to visit their first reward and end where they do."""
     rivals, kept = _cheapest_first(rivals), list[Route]()
     for route, nats in zip(rivals, _nats(scene, rivals), strict=True):
-        is_wanted = nats < UNLIKELY or all(route.visits[:1] != other.visits[:1] for other in kept)
+        is_wanted = nats < UNLIKELY or all(
+            route.visits[:1] != other.visits[:1] or _apart(route, other, PHASES[-1:]) > 2 * scene.width
+            for other in kept
+        )
         kept += [route] * (is_wanted and all(_apart(route, other) > scene.width / 2 for other in kept))
     return kept
 

@@ -103,11 +103,16 @@ def _schedule(costs: _Costs, endings: np.ndarray) -> tuple[float, float, np.ndar
 
 
 def timed(
-    survey: Survey, legs: Sequence[np.ndarray], tolls: np.ndarray, ending: Callable[[np.ndarray], np.ndarray] | None
+    survey: Survey,
+    legs: Sequence[np.ndarray],
+    tolls: np.ndarray,
+    ending: Callable[[np.ndarray], np.ndarray],
+    *,
+    may_stop: bool,
 ) -> Timed:
-    """Along these polylines, with `tolls` for standing at their points.
+    """Along these polylines, with `tolls` for standing at their points, and a cost of `ending`.
 
-    With an `ending` cost, the agent may stop short in the last leg, once that cost only falls.
+    If it `may_stop`, the agent may end short in the last leg, once that cost only falls.
     """
     points = np.vstack(legs)
     arcs = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1) + 1e-9 * survey.spread)]
@@ -116,8 +121,8 @@ def timed(
     places = np.interp(np.linspace(0, STEPS, STEPS * PLACES + 1), counts, corners)
     x, marks = interpolated(places, arcs, points), places[::PLACES]
 
-    endings = np.zeros(STEPS + 1) if ending is None else ending(x[::PLACES])
+    endings = ending(x[::PLACES])
     rises = np.flatnonzero(np.diff(endings) > 1e-6 * np.abs(endings[1:])) + 1
-    endings[: STEPS if ending is None else rises.max(initial=counts[-2])] = np.inf
+    endings[: rises.max(initial=counts[-2]) if may_stop else STEPS] = np.inf
     cost, effort, ticks = _schedule(_surveyed(survey, x, np.diff(marks), np.interp(places, arcs, tolls)), endings)
     return Timed(points, arcs, ticks / TICKS, marks.repeat(2)[: len(ticks)], cost, effort)
