@@ -58,6 +58,7 @@ def solve(
         tolerance: Check any answer by `gap`, and improve it until `.relative` is below this. With `None`, an
             operator's answer in range is not checked, and any other is held to 0.05 of its control's cost.
         near: Start from this solution of a like task: the same problem, functions and shapes, with other numbers.
+            A route that it lacks is not found.
 
     Returns:
         A `Solution`. Outside a trace, one that has not converged comes with a warning that says why.

@@ -10,6 +10,8 @@ from experiments.report import in_parallel, publish, record, table
 from experiments.trials.judging import judged
 
 Row = dict[str, Any]
+# Fresh processes take each round of so many trials, or their compiled code would use up the memory maps.
+ROUND = 50
 GROUPS: dict[str, Callable[[Row], str]] = {
     "all": lambda row: "all",
     "dim": lambda row: "on a line" if row["dim"] == 1 else "in the plane",
@@ -41,7 +43,8 @@ def main(*, count: int = 300) -> None:
     Args:
         count: How many trials. `NFIST_SEED` chooses which.
     """
-    rows = in_parallel(judged, [(index,) for index in range(count)])
+    rounds = ([(index,) for index in range(first, min(first + ROUND, count))] for first in range(0, count, ROUND))
+    rows = [row for jobs in rounds for row in in_parallel(judged, jobs)]
     record("trials", rows)
     publish("results", "trials", summary(rows))
 

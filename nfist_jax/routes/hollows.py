@@ -68,10 +68,11 @@ def rewards(survey: Survey, homes: np.ndarray) -> np.ndarray:
     x, is_resting = slid(gradients_at, scouts_for(gradients_at, homes, survey.spread), homes, survey.spread)
     at_home, costs = (survey.running(places, phases).costs for places in (homes, x))
     depths = np.nan_to_num(at_home - costs, nan=0, posinf=0)
-    gains = depths - (np.sum((x - homes) ** 2, axis=1) + survey.spread**2) / (2 * survey.horizon**2)
-    left, kept = np.flatnonzero(is_resting & (gains > 0)), list[int]()
+    trips = (np.sum((x - homes) ** 2, axis=1) + survey.spread**2) / (2 * survey.horizon**2)
+    left, kept = np.flatnonzero(is_resting & (depths > trips)), list[int]()
     while len(left) and len(kept) < MOST_REWARDS:
-        kept.append(best := left[gains[left].argmax()])
+        # A reward that moves must be reached while it is there.
+        kept.append(best := left[np.argmax((depths - trips / phases)[left])])
         # A scout is in the same hollow unless, at its own time, a ridge parts it from this one.
         between = np.linspace(x[best], x[left], 4, endpoint=False).reshape(-1, x.shape[1])
         ridges = survey.running(between, np.tile(phases[left], 4)).costs.reshape(4, -1).max(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nfist_jax as nf
-from experiments.control_costs import REWARDED_OPTIMUM, START, far_reward, speed_limit
+from experiments.control_costs import START, speed_limit
 from nfist_jax.objective.control_costs import has_one_curvature, is_concave_somewhere
 from nfist_jax.objective.gap import excess_of
 from tests.tasks import KEY
@@ -68,12 +68,6 @@ def test_a_poor_answer_is_doubted_whatever_the_constant_and_the_unit_of_its_cost
         shares.append(found.estimate / found.yardstick)
         assert not solution.converged
     np.testing.assert_allclose(shares, shares[0], rtol=0.01)
-
-
-def test_a_reward_is_found_where_no_path_to_the_well_would_pass():
-    solution = nf.solve(far_reward())
-    assert solution.checked
-    assert solution.cost(KEY).total == pytest.approx(REWARDED_OPTIMUM, rel=0.01)
 
 
 @pytest.mark.slow

@@ -63,9 +63,10 @@ def test_the_snapshots_predict_the_years_left_out_better_than_the_nearest_year(t
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*optimised directly")
-def test_a_planner_does_better_at_the_doors(tmp_path):
-    assert 1 < example("two_doors", tmp_path) < 1.2
+def test_a_crush_fills_the_far_door_and_a_planner_does_better(tmp_path):
+    anarchy, shares = example("two_doors", tmp_path)
+    assert 1 < anarchy < 1.2
+    assert min(shares) > 0.25
 
 
 @pytest.mark.slow

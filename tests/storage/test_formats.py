@@ -67,7 +67,7 @@ def fields(solution):
     return np.c_[solution.control(x, 0.6), solution.log_density(x, 0.6)]
 
 
-SOLUTIONS = {1: ["operator", "snapshots", "walls", "axes", "flow"], 2: ["snapshots", "walls", "axes"], 3: ["walls"]}
+SOLUTIONS = {1: ["operator", "snapshots", "walls", "axes", "flow"], 2: ["snapshots", "walls", "axes"], 3: ["axes"]}
 
 
 @pytest.mark.parametrize(("version", "name"), [(version, name) for version in SOLUTIONS for name in SOLUTIONS[version]])
