@@ -21,13 +21,6 @@ BLOCKAGE = "how blocked the route is"
 class PlanningReading(Reading[Planning]):
     time_nodes = 10
 
-    def refusal(self) -> str | None:
-        return (
-            "no operator can read a Polygon or an Occupancy; solve each such task by itself"
-            if self.task.solids()
-            else None
-        )
-
     def site_count(self) -> int:
         return len(self.task.obstacles)
 

@@ -42,8 +42,9 @@ class Reading(Generic[T]):
         return {}
 
     def refusal(self) -> str | None:
-        """Why no operator can read this task, if none can."""
-        return None
+        """Why no operator can read this task, if none can. One that answers with streams is built on its solids."""
+        has_solids = getattr(self.task.barriers(), "solids", ())
+        return "no operator can read a Polygon or an Occupancy; solve each such task by itself" if has_solids else None
 
     def function_traits(self) -> Traits:
         """Numbers that change when the task's functions do, if it holds any."""

@@ -30,7 +30,7 @@ def test_a_reward_far_from_the_way_is_found(task, optimum):
 
 @pytest.mark.slow
 def test_a_cheap_road_beside_the_way_is_taken():
-    """The straight way costs 50. Walking 2.5 to the road, 10 along it and 2.5 back, at the best pace, costs under 27."""
+    """The straight way costs 50. Going 2.5 to the road, 10 along it and 2.5 back costs under 27."""
 
     def running_cost(x, control, *_):
         return (1 - 0.95 * bell(x[1], 2.5, 0.5)) * control @ control / 2

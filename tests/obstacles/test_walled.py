@@ -13,6 +13,9 @@ REFUSALS = {
     "must be a list of Polygon or Occupancy": lambda: nf.Problem(START, 0.2, obstacles=[END]),
     "needs 2 to 16 dimensions": lambda: nf.Game(nf.Gaussian(0.0, std=1.0), 0.2, obstacles=[rooms()]),
     "clearance must": lambda: nf.solve(nf.Problem(START, 0.2, obstacles=[rooms()], clearance=-1)),
+    "no operator can read a Polygon": lambda: nf.train(
+        lambda key: nf.Problem(START, 0.2, obstacles=[rooms()]), key=KEY, steps=0, cloud_points=20
+    ),
     "cut off from initial": lambda: nf.solve(nf.Problem(START, 0.2, target=END, obstacles=[rooms(slice(0))])),
 }
 
