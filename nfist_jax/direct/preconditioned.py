@@ -51,6 +51,8 @@ class Tuning(NamedTuple):
     # A window that gains less than this share of the energy halves the pace, and below `coldest` descent has settled.
     least_gain: float = 2e-4
     coldest: float = 0.04
+    # In a game that energy counts for at most this many nats. A population that runs away would inflate it.
+    game_nats: float = 10.0
     # A descent of a given length is steady if a window at full pace would gain less than this share.
     most_left: float = 0.02
 
@@ -211,7 +213,9 @@ def _reweighed(terms: Terms, variation: Variation, ties: Ties, rate: Scalar) -> 
     return balanced(wanted, ties.members, ties.shares, 2), excess
 
 
-def _tested(state: State, now: Unknowns, variation: Unknowns, energy: Scalar, pace: Scalar) -> tuple[Progress, Scalar]:
+def _tested(
+    state: State, now: Unknowns, variation: Unknowns, energy: Scalar, scale: Scalar, pace: Scalar
+) -> tuple[Progress, Scalar]:
     """A window gains if its gradients still point along the last one's change, which was made at `pace`.
 
     Noise alone points against it.
@@ -219,7 +223,7 @@ def _tested(state: State, now: Unknowns, variation: Unknowns, energy: Scalar, pa
     mark, change, gain, left = state.progress
     gain -= sum(map(jnp.vdot, jax.tree.leaves(variation), jax.tree.leaves(change))) / TUNING.window
     is_over = (state.step + 1) % TUNING.window == 0
-    has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * state.paid * energy)
+    has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * scale)
     still_left = jnp.where(state.step < TUNING.window, 1, gain / (energy * pace))
     fresh = Progress(now, jax.tree.map(jnp.subtract, now, mark), 0 * gain, still_left)
     progress = jax.tree.map(lambda new, old: jnp.where(is_over, new, old), fresh, Progress(mark, change, gain, left))
@@ -272,6 +276,7 @@ def _told(
     schedule: Schedule,
     samples: Samples,
     replies: Replies,
+    most_nats: float,
 ) -> State:
     pace, weights = _pace(state, schedule), jnp.exp(state.streams.log_weights[0]) + 1e-9
     terms = Terms(state.streams, dynamics, curvature, TUNING.jitter * state.paid * jnp.sqrt(pace))
@@ -284,9 +289,9 @@ def _told(
     streams = state.streams._replace(blocks=blocks, log_weights=logits[None])
 
     before = _pace(state._replace(step=state.step - 1.5 * TUNING.window), schedule)
-    progress, pace = _tested(
-        state, _unknowns(streams), Unknowns(variation.nodes, weights * excess), variation.energy, before
-    )
+    most = jnp.where(dynamics.gamma > 0, 2 * dynamics.gamma * curvature * most_nats, np.inf)
+    gradients, scale = Unknowns(variation.nodes, weights * excess), jnp.minimum(state.paid * variation.energy, most)
+    progress, pace = _tested(state, _unknowns(streams), gradients, variation.energy, scale, before)
     loss, effort = weights @ variation.costs, dynamics.horizon * samples.times.durations @ variation.running.effort
     paid = state.paid + (jnp.fmin(effort / variation.energy, 1) - state.paid) / TUNING.window
     moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak, curvatures)
@@ -300,4 +305,5 @@ def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule
     is_probed = state.curvatures[0] is not None
     samples, queries = _asked(state.streams, task._dynamics(), key, state.step, task.has_free_end(), is_probed)
     replies = answered(task, setting.walls, state.streams, samples, queries)
-    return _told(state, task._dynamics(), setting.curvature, setting.ties, schedule, samples, replies)
+    most_nats = TUNING.game_nats if task.is_selfish else np.inf
+    return _told(state, task._dynamics(), setting.curvature, setting.ties, schedule, samples, replies, most_nats)

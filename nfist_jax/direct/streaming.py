@@ -19,6 +19,7 @@ from nfist_jax.obstacles.walls import Walls, walls_along
 from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces, with_finer_knots
 from nfist_jax.pairing.layout import stream_count
 from nfist_jax.problems.task import Task
+from nfist_jax.solution.doubts import Doubt, Kind
 from nfist_jax.streams.curves import curves_along, node_times
 from nfist_jax.streams.ends import Ties, balanced, ties_of
 from nfist_jax.streams.flow import Streams
@@ -51,7 +52,9 @@ def has_settled(state: State, schedule: Schedule) -> Any:
 
 def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
     flow = exactly_tied(state.streams, attempt.setting.ties)
-    return attempt._replace(flow=flow, is_settled=has_settled(state, schedule))
+    is_drifting = attempt.task.is_selfish and not (schedule.is_counted or state.has_cooled)
+    doubt = Doubt(Kind.DRIFTING) if is_drifting else attempt.doubt
+    return attempt._replace(flow=flow, is_settled=has_settled(state, schedule), doubt=doubt)
 
 
 def _finer(attempt: Attempt) -> Attempt | None:

@@ -36,6 +36,10 @@ class Kind(enum.Enum):
     HELD_BACK = "the walls hold its SDE paths back, which costs {0:.0%} more than it states; {remedy}"
     NO_GAP = "its gap cannot be estimated, which needs noise, no growth and no very stiff pull; omit tolerance"
     UNSETTLED = "its cost was still changing; {remedy}"
+    DRIFTING = (
+        "its population was still drifting, so the game may have no equilibrium, or one that is very sensitive; weaken "
+        "the coupling"
+    )
 
 
 class Doubt(NamedTuple):

@@ -68,7 +68,8 @@ def test_units_a_shift_and_added_constants_leave_the_answer_and_the_verdict_alon
     def solved(units):
         trial = tasks.Trial(kind, n := numbers | units)
         solution, x = nf.solve(tasks.task_of(trial)), n["starts"][0] + n["start std"] * np.linspace(-1, 1, 5)[:, None]
-        places = (solution.transport(n["shift"] + n["length"] * x, n["time"] / 2) - n["shift"]) / n["length"]
+        places = np.asarray(solution.transport(n["shift"] + n["length"] * x, n["time"] / 2))
+        places = (places - n["shift"]) / n["length"]
         cost = tasks.in_own_units(trial, solution.cost(jax.random.key(0)).total)
         return places, cost, solution._findings.gap, (bool(solution.converged), bool(solution.checked))
 
