@@ -24,8 +24,9 @@ docs: $(VENV)/.docs
 
 # DATA is a folder with the public maps and cells that docs/results.md names.
 results: $(VENV)/.bench
-	for module in tables coverage ranges gradients planning planning_slopes gaps single_tasks nearby games control_costs trials ablation figures; do \
+	for module in tables coverage ranges gradients planning planning_slopes gaps single_tasks nearby games control_costs ablation figures; do \
 		$(BIN)/python -m experiments.$$module || exit 1; done
+	NFIST_SEED=2028 $(BIN)/python -m experiments.trials
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.lineages $(DATA)
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
