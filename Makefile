@@ -26,7 +26,7 @@ docs: $(VENV)/.docs
 results: $(VENV)/.bench
 	for module in tables coverage ranges gradients planning planning_slopes gaps single_tasks nearby games control_costs ablation figures; do \
 		$(BIN)/python -m experiments.$$module || exit 1; done
-	NFIST_SEED=2028 $(BIN)/python -m experiments.trials
+	NFIST_SEED=2029 $(BIN)/python -m experiments.trials
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.lineages $(DATA)
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))

@@ -76,8 +76,10 @@ def _parts_from(scene: Scene, way: Way, other: Way) -> bool:
     """Whether a wall or a hill lies between them somewhere, which descent could not carry a stream over."""
     lattice = scene.lattice
     ours, theirs = (lattice.points(each.nodes[:: 1 + len(each.nodes) // 200]) for each in (way, other))
-    nearest = theirs[np.argmin(np.sum((ours[:, None] - theirs) ** 2, axis=-1), axis=1)]
-    across = lattice.slowness.ravel()[lattice.nodes(np.linspace(ours, nearest, 32))]
+    distances = np.sum((ours[:, None] - theirs) ** 2, axis=-1)
+    # From both, since all of a short way may be nearest to the two ends of a long one.
+    sides = np.vstack([ours, theirs]), np.vstack([theirs[distances.argmin(axis=1)], ours[distances.argmin(axis=0)]])
+    across = lattice.slowness.ravel()[lattice.nodes(np.linspace(*sides, 32))]
     return bool(np.any(across.max(axis=0) > TUNING.ridge * np.maximum(across[0], across[-1])))
 
 

@@ -58,6 +58,14 @@ def test_trials_on_a_line_are_solved(is_game):
     assert -3 * row["stderr"] - row["grid error"] < row["excess"] < 0.05
 
 
+@pytest.mark.slow
+def test_the_short_way_past_a_hill_is_tried_though_a_drift_favours_the_long_one(monkeypatch):
+    monkeypatch.setattr("experiments.protocol.SEED", 2028)
+    trial = trial_number(163)
+    cost = tasks.in_own_units(trial, nf.solve(tasks.task_of(trial)).cost(jax.random.key(0)).total)
+    assert cost == pytest.approx(5.50, rel=0.02)  # By the grid. The long way alone costs 6.5.
+
+
 @hypothesis.settings(max_examples=3)
 @hypothesis.given(seed=strategies.integers(0, 2**32))
 def test_units_a_shift_and_added_constants_leave_the_answer_and_the_verdict_alone(seed):
