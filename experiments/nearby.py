@@ -7,12 +7,12 @@ from typing import Any
 
 import cyclopts
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
 
 import nfist_jax as nf
+from experiments import readings
 from experiments.own_families import FAMILIES, Family, differences, judged_cost
+from experiments.readings import relative_error
 from experiments.report import in_parallel, publish, record, table, timed_solve
 from experiments.timing import median_seconds
 
@@ -22,20 +22,15 @@ STEPS = {"two hills": 1000, "moving cup": 3000, "docks": 2000}
 WAYS = ("near", "operator")
 
 
-def _error(found: Any, truth: np.ndarray, kept: Any) -> float:
-    return float(np.linalg.norm((np.asarray(found) - truth)[kept]) / np.linalg.norm(truth[kept]))
+def _level(name: str, numbers: np.ndarray) -> float:
+    """The height that parts the two sides."""
+    return float(numbers[0]) if name == "two hills" else 0.0
 
 
-def _heights(grid: Any) -> np.ndarray:
-    """The law of y at t = 1/2."""
-    masses = grid.density[len(grid.times) // 2].sum(axis=0)
-    return masses / masses.sum()
-
-
-def _true_slopes(family: Family, numbers: np.ndarray, direct: nf.Solution) -> np.ndarray:
-    """Of the cost, and of the mean height. Without a grid, only of the cost of long descents from `direct`."""
+def _true_slopes(family: Family, numbers: np.ndarray, level: float, direct: nf.Solution) -> np.ndarray:
+    """Of the `readings`. Without a grid, only of the cost of long descents from `direct`."""
     if family.grid is not None:
-        return family.slope(numbers, lambda grid: (grid.cost, grid.y @ _heights(grid))).T
+        return family.slope(numbers, lambda grid: readings.of_grid(grid, level)).T
 
     def cost(numbers: np.ndarray) -> Any:
         return timed_solve(family.task(numbers), near=direct, refine=240)[0].cost(KEY, 2**14).total
@@ -43,12 +38,8 @@ def _true_slopes(family: Family, numbers: np.ndarray, direct: nf.Solution) -> np
     return differences(cost, numbers, family.spans, 0.05)[None]
 
 
-def _mean_heights(solution: nf.Solution, starts: Any) -> Any:
-    """The mean of y at t = 1/2 twice: differentiable by the density, and by `transport`."""
-    places = solution.transport(starts, 0.5)
-    logs = solution.log_density(stop_gradient(places), 0.5)
-    by_density = jnp.average(stop_gradient(places[:, 1]), weights=jnp.exp(logs - stop_gradient(logs)))
-    return jnp.stack([by_density, places[:, 1].mean()])
+def _weighted_slopes(solve: Callable[[Any], nf.Solution]) -> Any:
+    return jax.jit(jax.jacrev(lambda numbers, level: readings.of_paths(solve(numbers), KEY, level), has_aux=True))
 
 
 def _cost_slope(solve: Callable[[Any], nf.Solution]) -> Any:
@@ -65,29 +56,29 @@ def measure(name: str, count: int) -> list[Row]:
         "operator": jax.jit(lambda numbers: operator(family.task(numbers))),
     }
     slopes = {way: _cost_slope(answer) for way, answer in answers.items()}
-    starts, varies = family.task(family.middle).initial.sample(KEY, 4096), family.high > family.low
-    lifts = jax.jit(jax.jacrev(lambda numbers: _mean_heights(answers["operator"](numbers), starts)))
+    weighted = {way: _weighted_slopes(answer) for way, answer in answers.items()}
 
     def row_for(numbers: np.ndarray) -> Row:
-        task = family.task(numbers)
+        task, level = family.task(numbers), _level(name, numbers)
         direct, grid = timed_solve(task)[0], family.grid and family.grid(numbers, True)
-        direct_cost, truth = judged_cost(direct, task)[0], _true_slopes(family, numbers, direct)
+        direct_cost, truth = judged_cost(direct, task)[0], _true_slopes(family, numbers, level, direct)
         least = grid.cost if grid else direct_cost
         calls = [functools.partial(answer, numbers) for answer in answers.values()]
         direct_seconds, *times = median_seconds([lambda: timed_solve(task)[0], *calls], rounds=1)
         row = {"family": name, "training": training, "direct gap": direct_cost / least - 1}
         for way, seconds in zip(WAYS, times, strict=True):
-            solution = answers[way](numbers)
+            solution, varies = answers[way](numbers), (family.high > family.low) | (way == "near")
             cost, touches = judged_cost(solution, task)
-            error = _error(slopes[way](numbers) * family.spans, truth[0], varies | (way == "near"))
+            error = relative_error((slopes[way](numbers) * family.spans)[varies], truth[0, varies])
             found = {"gap": cost / least - 1, "touches": touches, "converged": bool(solution.converged)}
             found |= {"time": seconds / direct_seconds, "slope": error}
+            if grid:
+                ours, (optimum, effective, reliable) = weighted[way](numbers, level)
+                ours = ours * family.spans[None]
+                found |= {part: relative_error(ours[rows], truth[rows]) for part, rows in readings.PARTS.items()}
+                found |= {"optimum": abs(float(optimum) / least - 1), "effective": float(effective)}
+                found |= {"reliable": bool(reliable), "above": readings.of_grid(grid, level)[-1]}
             row |= {f"{way} {what}": value for what, value in found.items()}
-        if name == "two hills":
-            above = float(np.mean(direct.transport(starts, 0.5)[:, 1] > numbers[0]))
-            row["share"] = abs(above - _heights(grid)[grid.y > numbers[0]].sum())
-            errors = (_error(each * family.spans, truth[1], varies) for each in lifts(numbers))
-            row |= dict(zip(("height slope, by density", "height slope, by transport"), errors, strict=True))
         print(row, flush=True)
         return row
 
@@ -110,25 +101,31 @@ def _line(rows: list[Row], way: str) -> list[str]:
     ]
 
 
+def _weighted_line(rows: list[Row], way: str) -> list[str]:
+    reliable = f"{sum(row[f'{way} reliable'] for row in rows)} of {len(rows)}"
+    errors = (_spread(rows, f"{way} {part}") for part in readings.PARTS)
+    return [f"{rows[0]['family']}, {way}", reliable, _spread(rows, f"{way} optimum", digits=2), *errors]
+
+
+def report(groups: list[list[Row]]) -> None:
+    record("nearby", [row for rows in groups for row in rows])
+    header = ["family", "gap: mean / worst", "converged", "time, over a direct solve's", "gradient: median / worst"]
+    for way in WAYS:
+        touches = sum(row[f"{way} touches"] for rows in groups for row in rows)
+        lines = table(header, [_line(rows, way) for rows in groups])
+        publish("results", way, f"{lines}\n\n{touches} segments of paths touch a wall.")
+    header = ["family, from", "reliable", "`optimal_cost`", "its gradient", "the mean position's", "the fraction's"]
+    lines = [_weighted_line(rows, way) for rows in groups if "near optimum" in rows[0] for way in WAYS]
+    publish("results", "weighted paths", table(header, lines))
+
+
 def main(*, tasks: int = 16) -> None:
     """Each family runs on one core.
 
     Args:
         tasks: How many of each family.
     """
-    hills, *_ = groups = in_parallel(measure, [(name, tasks) for name in FAMILIES])
-    record("nearby", [row for rows in groups for row in rows])
-    header = ["family", "gap: mean / worst", "converged", "time, over a direct solve's", "gradient: median / worst"]
-    notes = {
-        "near": f"On two hills, a direct solve's share on each side is off by {_spread(hills, 'share')}.",
-        "operator": "On two hills, the gradient of the mean height at t = ½, from 4,096 points, is off by "
-        f"{_spread(hills, 'height slope, by density')} by `log_density`, and by "
-        f"{_spread(hills, 'height slope, by transport')} by `transport`.",
-    }
-    for way in WAYS:
-        touches = sum(row[f"{way} touches"] for rows in groups for row in rows)
-        lines = table(header, [_line(rows, way) for rows in groups])
-        publish("results", way, f"{lines}\n\n{touches} segments of paths touch a wall. {notes[way]}")
+    report(in_parallel(measure, [(name, tasks) for name in FAMILIES]))
 
 
 if __name__ == "__main__":

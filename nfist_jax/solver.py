@@ -46,7 +46,7 @@ def solve(
     """Solve a task: in one pass if an operator covers it, and otherwise directly. Check the answer's `converged`.
 
     Under `jit`, `vmap`, `scan` or `grad` it is a pure function. With `near` or `refine` it then takes `refine` steps,
-    24 unless given, and the derivative of `cost().total` is that of the optimal cost; other derivatives in the task are
+    24 unless given, and `cost().total` and `weighted_paths` have the optimum's derivatives in the task; any other is
     refused. With neither it is one pass, and differentiable throughout.
 
     Args:

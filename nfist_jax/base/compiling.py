@@ -86,8 +86,11 @@ def is_tracing(tree: Any = None) -> bool:
     """Whether `tree` is traced, or holds a function that reads traced values, or a caller's `jit` traces this code."""
     if not is_transformed():
         return False
-    if not is_concrete((tree, _nothing())):
-        return True
+    return not is_concrete((tree, _nothing())) or reads_tracers(tree)
+
+
+def reads_tracers(tree: Any) -> bool:
+    """Whether `tree` holds a function that closes over traced values."""
     values = (each for part in _fixed_parts(jax.tree.structure(tree)) if type(part) is tuple for each in part)
     return any(getattr(each, "reads_tracers", False) for each in values)
 

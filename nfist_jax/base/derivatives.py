@@ -10,12 +10,18 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from nfist_jax.base.arrays import Scalar, conventions
+from nfist_jax.base.compiling import reads_tracers
 
 R = TypeVar("R")
 
 
 def with_derivative_of(function: Callable[..., R], value: R, *arguments: Any) -> R:
-    """`value`, with the derivative of `function(*arguments)`. That runs only if the derivative is asked for."""
+    """`value`, with the derivative of `function(*arguments)`. That runs only if the derivative is asked for.
+
+    A rule for a derivative cannot see the traced values that a task's functions close over, so then it runs at once.
+    """
+    if reads_tracers(arguments):
+        function, arguments = lambda result: result, (function(*arguments),)
     return _valued(function, jax.lax.stop_gradient(value), arguments)
 
 
@@ -27,7 +33,7 @@ def _valued(function: Callable[..., Any], value: Any, arguments: tuple[Any, ...]
 @_valued.defjvp
 @conventions
 def _derivative(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return primals[0], jax.jvp(function, primals[1], tangents[1])[1]
+    return _valued(function, *primals), jax.jvp(function, primals[1], tangents[1])[1]
 
 
 # A tangent that raises once it is used. So a value that is only returned beside the gradient does no harm.
@@ -72,3 +78,15 @@ def refusing(tree: Any, cause: Scalar, message: str, *, is_bystander: bool = Fal
     """
     zero = _guarded(message, is_bystander, cause)
     return jax.tree.map(lambda leaf: leaf + zero if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def only_once(message: str, value: Any) -> Any:
+    """`value`, whose first derivative is its own, and whose second raises `message` while it is traced."""
+    return value
+
+
+@only_once.defjvp
+@conventions
+def _first_derivative(message: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return primals[0], tangents[0] * (1 + _guarded(message, False, jnp.sum(primals[0])))

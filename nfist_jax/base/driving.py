@@ -75,6 +75,17 @@ def repeat(count: Any, function: Callable[[R], R], state: R) -> R:
     return state
 
 
+def while_(is_wanted: Callable[[R], Any], function: Callable[[R], R], state: R) -> R:
+    """As `lax.while_loop`. Unlike a `cond`, under `vmap` it is skipped when none of the batch wants it."""
+    if is_tracing():
+        return jax.lax.while_loop(is_wanted, lambda state: constant(function(state)), state)
+    while is_wanted(state):
+        state = function(state)
+        if rehearsing.get():
+            break
+    return state
+
+
 def scan(function: Callable[[R, Any], tuple[R, Any]], state: R, rows: Any) -> tuple[R, Any]:
     """As `lax.scan`. On the host, the stacked results are NumPy's."""
     if is_tracing():

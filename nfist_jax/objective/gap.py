@@ -20,7 +20,14 @@ from nfist_jax.base.linalg import namespace
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.actions import Actions, actions_of, phases_for
 from nfist_jax.objective.cost import Cost
-from nfist_jax.objective.potentials import features_of, fitted, local_misses, standardised
+from nfist_jax.objective.potentials import (
+    PATHS_PER_FEATURE,
+    among_survivors,
+    features_of,
+    fitted,
+    local_misses,
+    standardised,
+)
 from nfist_jax.objective.process import Process, centred, process_of
 from nfist_jax.problems.task import Task
 
@@ -62,7 +69,7 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
     """The excess, the part of it that was the steps' error, and the power from which it was reached."""
     xp, taken = namespace(found.actions), 1 if task.target is None else 2
     ends = xp.stack([found.starts, found.ends][:taken]), phases_for(task)[[0, -1]][:taken].astype(found.ends.dtype)
-    blocks = list(each(lambda end: features_of(task, process, *end), ends))
+    blocks = list(each(lambda end: features_of(task, process, *end, found.actions.size // PATHS_PER_FEATURE), ends))
     batches = np.eye(len(found.actions), dtype=found.ends.dtype)[:, 1:].repeat(found.actions.shape[1], axis=0)
     blocks[0] = xp.concatenate([blocks[0], batches], axis=1)
     logs = (found.actions.mean(axis=1, keepdims=True) - found.actions).ravel() / temperature
@@ -75,7 +82,8 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
         charged = features * (np.arange(features.shape[1]) >= blocks[0].shape[1])
         softness = temperature / hosted(task.kl_weight)
 
-    bound, power, _ = fitted(logs, found.survivals.ravel(), features, charged, softness)
+    survivals = found.survivals.ravel()
+    bound, power, *_ = fitted(logs, survivals, among_survivors(features, survivals), charged, softness)
     # Each feature that is fitted takes its share of the scatter with it.
     bound *= len(logs) / (len(logs) - features.shape[1])
     return temperature * bound, found.error.mean() / (2 * temperature), power

@@ -39,23 +39,27 @@ START_STEPS, NEWTON_STEPS = 5, 16
 POWERS, EFFECTIVE = 2 ** -np.arange(0, 8, 0.25), 0.1
 
 
+def among_survivors(features: Features, survivals: Each) -> Features:
+    """Counted from the survivors' means. A fit to any others could gain without limit where no path survives."""
+    return features - survivals @ features / (survivals.sum() + 1e-30)
+
+
 def standardised(columns: Array) -> Array:
     return (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-20)
 
 
-def _cells(z: Points, count: int) -> Features:
-    """Which cell each point is in. Their seeds are spread by taking the farthest point each time."""
+def seed_distances(z: Points, count: int, stride: int = 1) -> Features:
+    """The squared distances to seeds that are spread among every `stride`th point, by taking the farthest each time."""
     xp = namespace(z)
 
     def farthest(distances: Each, _: Any) -> tuple[Each, Each]:
-        new = ((z - z[distances.argmax()]) ** 2).sum(axis=1)
-        return xp.minimum(distances, new), new
+        new = ((z - z[stride * distances.argmax()]) ** 2).sum(axis=1)
+        return xp.minimum(distances, new[::stride]), new
 
-    distances = scan(farthest, (z**2).sum(axis=1), np.arange(count))[1]
-    return (distances.argmin(axis=0)[:, None] == np.arange(count)).astype(z.dtype)
+    return scan(farthest, (z[::stride] ** 2).sum(axis=1), np.arange(count))[1].T
 
 
-def _polynomials(z: Points, most: int) -> Features:
+def polynomials(z: Points, most: int) -> Features:
     """The richest of these that fits: all terms up to cubic, up to quadratic, squares alone, or linear."""
     xp, dim = namespace(z), z.shape[1]
     pairs = np.triu_indices(min(dim, most))
@@ -67,11 +71,14 @@ def _polynomials(z: Points, most: int) -> Features:
     return xp.concatenate([z, z**2], axis=1) if 2 * dim <= most else z[:, :most]
 
 
-def features_of(task: Task, process: Process, ends: Float[Array, "batches n d"], phase: Scalar) -> Features:
-    """For a function of one end. The first is the control's own potential, which is all that an exact answer needs."""
+def features_of(
+    task: Task, process: Process, ends: Float[Array, "batches n d"], phase: Scalar, most: int, stride: int = 1
+) -> Features:
+    """At `most` so many, for a function of one end. The first is the control's own potential, which is all that an
+    exact answer needs."""
     xp, y = namespace(ends), ends.reshape(-1, ends.shape[-1])
-    most, z, t = len(y) // PATHS_PER_FEATURE, standardised(y), phase * hosted(process.dynamics.horizon)
-    cells = _cells(z, min(CELLS, most // 2))
+    z, t, count = standardised(y), phase * hosted(process.dynamics.horizon), min(CELLS, most // 2)
+    cells = (seed_distances(z, count, stride).argmin(axis=1)[:, None] == np.arange(count)).astype(z.dtype)
     anchors = (cells @ (cells.T @ y / xp.maximum(cells.sum(axis=0), 1)[:, None])).reshape(ends.shape)
     nodes, weights = (xp.asarray(each, y.dtype) for each in np.polynomial.legendre.leggauss(LINE_NODES))
 
@@ -84,7 +91,7 @@ def features_of(task: Task, process: Process, ends: Float[Array, "batches n d"],
 
     rows = np.tile(np.arange(len(ends)), LINE_NODES), nodes.repeat(len(ends))
     potential = weights @ each(along, rows).reshape(LINE_NODES, -1)
-    return xp.concatenate([potential[:, None], cells, _polynomials(z, most - 1 - cells.shape[1])], axis=1)
+    return xp.concatenate([potential[:, None], cells, polynomials(z, most - 1 - cells.shape[1])], axis=1)
 
 
 @compiled
@@ -105,7 +112,7 @@ def local_misses(starts: Float[Array, "batches n d"], logs: Each, features: Feat
     return misses[nearest].mean(axis=-1).ravel()
 
 
-def _tilted(logs: Array, masses: Any = 1.0) -> tuple[Array, Array]:
+def tilted(logs: Array, masses: Any = 1.0) -> tuple[Array, Array]:
     """Weights in proportion to `masses exp(logs)` along the last axis, and the log of the mean of that."""
     xp = namespace(logs)
     logs = logs + xp.log(masses + 1e-30) - xp.where(masses > 0, 0, 1e30)
@@ -115,33 +122,33 @@ def _tilted(logs: Array, masses: Any = 1.0) -> tuple[Array, Array]:
 
 
 def _extrapolated(logs: Each, power: Scalar, survivals: Any = 1.0) -> Scalar:
-    weights, spread = _tilted(power * (logs := logs - logs.mean()), survivals)
+    weights, spread = tilted(power * (logs := logs - logs.mean()), survivals)
     mean = weights @ logs
     return spread + (1 - power) * mean + (1 - power) ** 2 * weights @ (logs - mean) ** 2 / 2
 
 
 def _power(logs: Each, survivals: Each) -> Scalar:
     powers = namespace(logs).asarray(POWERS, logs.dtype)
-    effective = 1 / (_tilted(powers[:, None] * logs, survivals)[0] ** 2).sum(axis=1)
+    effective = 1 / (tilted(powers[:, None] * logs, survivals)[0] ** 2).sum(axis=1)
     return ((effective >= EFFECTIVE * survivals.sum()) * powers).max(initial=POWERS[-1])
 
 
 class Fit(NamedTuple):
-    """`K(1)`, the power from which it was reached, and each path's `l`."""
+    """`K(1)`, the power from which it was reached, each path's `l`, and the features' coefficients."""
 
     bound: Scalar
     power: Scalar
     logs: Each
+    coefficients: Array
 
 
 def fitted(logs: Each, survivals: Each, features: Features, charged: Features | None, softness: Any) -> Fit:
     """By robust least squares, and then by Newton's method. A path whose survival is 0 has no weight.
 
-    The `charged` features are those of a soft target's end, whose potential is paid for by a second such term.
+    The `features` are counted from the means that they are to have. The `charged` ones are those of a soft target's
+    end, whose potential is paid for by a second such term.
     """
     xp, count = namespace(logs), features.shape[1]
-    # The fit keeps the ends of the survivors, since it could gain without limit where no path survives.
-    features = features - survivals @ features / (survivals.sum() + 1e-30)
 
     def moments(values: Features, weights: Each) -> tuple[Array, Array]:
         centred = (values - weights @ values) * xp.sqrt(weights)[:, None]
@@ -152,12 +159,12 @@ def fitted(logs: Each, survivals: Each, features: Features, charged: Features | 
         power = xp.where(is_start, 1, _power(now, survivals))
         # The few paths that meet a stiff wall must not steer the start.
         misses = xp.abs(now - xp.median(now))
-        even = _tilted(-xp.log(xp.maximum(misses, 2 * xp.median(misses) + 1e-20)))[0]
-        gradient, hessian = moments(features, xp.where(is_start, even, _tilted(power * now, survivals)[0]))
+        even = tilted(-xp.log(xp.maximum(misses, 2 * xp.median(misses) + 1e-20)))[0]
+        gradient, hessian = moments(features, xp.where(is_start, even, tilted(power * now, survivals)[0]))
         gradient = xp.where(is_start, (even * (now - even @ now)) @ features, gradient)
         if charged is not None:
-            tilted = _tilted(-power * softness * charged @ fit)[0]
-            charge, stiffness = moments(charged, xp.where(is_start, even, tilted))
+            paying = tilted(-power * softness * charged @ fit)[0]
+            charge, stiffness = moments(charged, xp.where(is_start, even, paying))
             gradient += xp.where(is_start, softness * stiffness @ fit, -charge)
             hessian += softness * stiffness
         way = linalg.inverse(hessian + 1e-4 * xp.eye(count)) @ gradient / power
@@ -165,11 +172,11 @@ def fitted(logs: Each, survivals: Each, features: Features, charged: Features | 
         change = xp.max(xp.abs(features @ way) * (survivals > 0))
         way *= xp.where(is_start, 1, xp.minimum(1, (xp.ptp(now) + 1) / (change + 1e-30)))
         trials = fit - xp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * way
-        paid = 0 if charged is None else _tilted(-power * softness * trials @ charged.T)[1] / softness
-        bounds = _tilted(power * (logs + trials @ features.T), survivals)[1] + paid
+        paid = 0 if charged is None else tilted(-power * softness * trials @ charged.T)[1] / softness
+        bounds = tilted(power * (logs + trials @ features.T), survivals)[1] + paid
         return trials[xp.where(is_start, 0, xp.argmin(xp.nan_to_num(bounds, nan=np.inf)))], None
 
     fit = scan(improve, xp.zeros(count), np.arange(START_STEPS + NEWTON_STEPS) < START_STEPS)[0]
     power = _power(logs := logs + features @ fit, survivals)
     paid = 0 if charged is None else _extrapolated(-softness * charged @ fit, power) / softness
-    return Fit(_extrapolated(logs, power, survivals) + paid, power, logs)
+    return Fit(_extrapolated(logs, power, survivals) + paid, power, logs, fit)

@@ -16,11 +16,12 @@ from nfist_jax.objective.cost import Cost, cost_of
 from nfist_jax.objective.gap import Gap, gap_of
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
-from nfist_jax.solution import evaluation, lineage, motion
+from nfist_jax.solution import evaluation, lineage, motion, optimum
 from nfist_jax.solution.evaluation import question_of
 from nfist_jax.solution.findings import Findings, report_of
 from nfist_jax.solution.hindrance import hindrance_of
 from nfist_jax.solution.motion import USUAL_STEPS, Paths, Rollout
+from nfist_jax.weighting.paths import WeightedPaths
 
 Method = Literal["operator", "flow", "streams"]
 # Paths that end far from the target are reported once they are this share of all.
@@ -28,7 +29,7 @@ MOST_STRANDED = 0.1
 USUAL_SAMPLES = 4096
 UNKNOWN = (
     "the derivative of {} in the task is not known for a solution from near or refine; only that of cost().total is, "
-    "and not in a game. Use train, whose operators are differentiable throughout, or stop_gradient on the solution"
+    "and not in a game. Take a mean over weighted_paths, or train an operator, or use stop_gradient on the solution"
 )
 
 
@@ -306,9 +307,7 @@ class Solution(Record):
             >>> solution.rollout([[0.0], [1.0]], [0.0, 0.5, 1.0]).positions.shape
             (3, 2, 1)
         """
-        (points, single), moments = self._points(x, "x"), self._times(times, "times")
-        if moments.ndim != 1 or not moments.size:
-            raise ValueError(f"times must be a list of one or more times, but has shape {moments.shape}")
+        (points, single), moments = self._points(x, "x"), self._moments(times)
         require_memory(3 * points.size * len(moments), "particles x times x dimension", (self, points, moments))
         rollout = evaluation.on_points("rollout", self._task, question_of(self._task, self._flow, moments), points)
         return self._guarded("rollout", jax.tree.map(lambda leaf: leaf[:, 0], rollout) if single else rollout)
@@ -351,6 +350,31 @@ class Solution(Record):
         paths = Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths
         return self._guarded("sample_paths", paths)
 
+    def weighted_paths(self, key: PRNGKeyArray, times: Any, paths: int = 8192) -> WeightedPaths:
+        """Simulate paths, and weigh them so that they follow the optimal law, even if this solution is a little off.
+
+        A weighted mean of any function of the positions has the optimum's gradient in the task, and so has
+        `optimal_cost`. The control must cost `c |u|^2 / 2`, and gamma must be positive. A second derivative is refused.
+
+        Args:
+            key: The seed of the draws.
+            times: `(m,)`, at which to show the paths.
+            paths: How many, 1,024 or more. Errors fall as the root of `.effective`.
+
+        Returns:
+            `.positions` `(m, paths, d)`; `.weights` `(paths,)`, which sum to 1 and alone carry the derivative;
+            `.optimal_cost`, an estimate of the least cost; `.effective`, the number of independent paths that they are
+            worth; and `.reliable`, whether to trust the rest. Outside a trace, unreliable paths come with a warning.
+
+        Example:
+            >>> found = solution.weighted_paths(key, [0.5])
+            >>> round(float(found.weights @ found.positions[0, :, 0]), 1), bool(found.reliable)
+            (1.5, True)
+        """
+        self._require_one()
+        key, moments, count = as_key(key), self._moments(times), as_count(paths, "paths", least=optimum.LEAST_PATHS)
+        return optimum.weighted_paths(self._task.frozen().padded(), self._flow, self.converged, key, moments, count)
+
     def cost(self, key: PRNGKeyArray, samples: int = USUAL_SAMPLES) -> Cost:
         """Estimate the objective.
 
@@ -367,10 +391,14 @@ class Solution(Record):
         """
         self._require_one()
         require_memory(32 * as_count(samples, "samples") * self._task.initial.dim, "samples x dimension", self)
-        cost = cost_of(self._task.frozen().in_the_open(), self._flow, as_key(key), int(samples))
+        task, key = self._task.frozen(), as_key(key)
+        cost = cost_of(task.in_the_open(), self._flow, key, int(samples))
         if self._envelope is None or is_concrete(self._envelope):
             return cost
-        total = self._guarded("a game's cost", cost.total) if self._task.is_selfish else cost.total + self._envelope
+        if task.is_selfish:
+            total = self._guarded("a game's cost", cost.total)
+        else:
+            total = optimum.with_optimal_derivative(cost.total + self._envelope, task, self._flow, key, int(samples))
         return refusing(cost, self._envelope, UNKNOWN.format("cost().parts"), is_bystander=True)._replace(total=total)
 
     def gap(self, key: PRNGKeyArray, paths: int = 2048) -> Gap:
@@ -422,6 +450,12 @@ class Solution(Record):
                 span = f"[{first + epoch:.10g}, {last + epoch:.10g}]"
                 raise ValueError(f"{name} must lie in {span}, from the start to the end, but is {stray + epoch:.7g}")
         return times
+
+    def _moments(self, times: Any) -> Array:
+        moments = self._times(times, "times")
+        if moments.ndim != 1 or not moments.size:
+            raise ValueError(f"times must be a list of one or more times, but has shape {moments.shape}")
+        return moments
 
     def _time(self, value: Any, name: str) -> Any:
         return None if value is None and name == "start" else as_scalar(self._times(value, name), name)

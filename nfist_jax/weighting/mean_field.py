@@ -1,0 +1,124 @@
+"""What the population adds to a path's cost: the first variation about the flow's law, and the second.
+
+Both are learnt from an agent that joins a small crowd. What its own weight in that adds is extrapolated away.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nfist_jax.base import linalg
+from nfist_jax.base.arrays import Point, Scalar, Times
+from nfist_jax.base.compiling import compiled
+from nfist_jax.objective.potentials import Features
+from nfist_jax.objective.process import Process
+from nfist_jax.objective.task_side import Agents, joining, running_costs, terminal_costs, total
+from nfist_jax.problems.task import Task
+
+# The agents that one more joins on the way, and at the end, where it does so only once.
+CROWD, LAST_CROWD = 12, 128
+# The draws that stand for the law at each node, and between which the second variation is measured.
+DRAWS = 256
+# Those at which it is measured for an agent alone.
+LONE_DRAWS = 8192
+
+
+class Law(NamedTuple):
+    """Balanced `draws` of the population at one time, and a `crowd` of fewer that has their mean and spread."""
+
+    draws: Agents
+    crowd: Agents
+
+    @property
+    def mean(self) -> Point:
+        return self.draws.points.mean(axis=0)
+
+
+def law_of(draws: Agents, count: int, key: PRNGKeyArray) -> Law:
+    def like(values: Array) -> Array:
+        some = values[rows] - values[rows].mean(axis=0)
+        return values.mean(axis=0) + some * values.std(axis=0) / (some.std(axis=0) + 1e-30)
+
+    count = min(count, len(draws.points))
+    rows = ((jnp.arange(count) + jax.random.uniform(key, (count,))) * (len(draws.points) / count)).astype(int)
+    return Law(draws, jax.tree.map(like, draws))
+
+
+@compiled
+def laws_at(process: Process, key: PRNGKeyArray, phases: Times) -> Law:
+    def at(phase: Scalar, key: PRNGKeyArray) -> Law:
+        points, _ = process.flow.particles(process.initial, key, DRAWS, phase)
+        return law_of(process.agents_at(points, phase), CROWD, key)
+
+    return jax.lax.map(lambda row: at(*row), (phases, jax.random.split(key, len(phases))))
+
+
+def _joined(crowd: Agents, mean: Point, agent: Agents) -> tuple[Agents, Point]:
+    together = jax.tree.map(lambda all_, one: jnp.concatenate([all_, one[None]]), crowd, agent)
+    return together, mean + (agent.points - mean) / len(together.points)
+
+
+def _with_own_density(task: Task, cost: Callable[[Agents], Scalar], agent: Agents) -> Scalar:
+    """A planner also counts the density that an agent adds."""
+    if task.is_selfish:
+        return cost(agent)
+    logs = agent.log_density
+    return jnp.add(*jax.jvp(lambda logs: cost(agent._replace(log_density=logs)), (logs,), (jnp.ones_like(logs),)))
+
+
+def variation(task: Task, t: Scalar | None, crowd: Agents, mean: Point) -> Callable[[Agents], Scalar]:
+    """The cost that one more agent heeds, up to a constant, at the time `t` or else at the horizon."""
+    is_coupled, count = task.is_coupled("terminal" if t is None else None), len(crowd.points)
+
+    def heeded(agent: Agents) -> Scalar:
+        cost = total(joining(task, t, crowd if is_coupled else None, mean)(agent))
+        if is_coupled and not task.is_selfish:
+            twice = total(joining(task, t, *_joined(crowd, mean, agent))(agent))
+            cost -= (count + 2) / count * (twice / 2 - cost)
+        if t is None and task.kl_weight is not None:
+            cost += task.kl_weight * (agent.log_density - task.target.log_density_at(agent.points[None])[0])
+        return cost
+
+    return lambda agent: _with_own_density(task, heeded, agent)
+
+
+def constant_term(task: Task, t: Scalar | None, law: Law) -> Scalar:
+    """What the population's cost has beyond the mean of its first variation."""
+    whole = total(terminal_costs(task, law.draws) if t is None else running_costs(task, t, law.draws))
+    if t is None and task.kl_weight is not None:
+        whole += task.kl_weight * jnp.mean(law.draws.log_density - task.target.log_density_at(law.draws.points))
+    return whole - jnp.mean(jax.vmap(variation(task, t, law.crowd, law.mean))(law.draws))
+
+
+def every(tree: Any, count: int) -> Any:
+    """At most so many rows, evenly spread. An odd stride does not fall in step with a lattice."""
+    return jax.tree.map(lambda leaf: leaf[:: -(-len(leaf) // count) | 1], tree)
+
+
+def _regression(features: Features) -> Float[Array, "f n"]:
+    features -= features.mean(axis=0)
+    return linalg.inverse(features.T @ features + 1e-4 * len(features) * jnp.eye(features.shape[1])) @ features.T
+
+
+@compiled
+def response(task: Task, t: Scalar | None, draws: Agents, features: Features, key: PRNGKeyArray) -> Float[Array, "f f"]:
+    """How the first variation, as a sum of the `features` of the `draws`, changes with the mean of each.
+
+    One part is between pairs of agents, and the other is through the density at an agent's own place.
+    """
+    (few, few_features), (many, features) = every((draws, features), DRAWS), every((draws, features), LONE_DRAWS)
+    law = law_of(few, CROWD, key)
+
+    def felt(agents: Agents, crowd: Agents = law.crowd, mean: Point = law.mean) -> Array:
+        return jax.vmap(variation(task, t, crowd, mean))(agents)
+
+    def beside(other: Agents) -> Array:
+        return _with_own_density(task, lambda other: felt(few, *_joined(law.crowd, law.mean, other)), other)
+
+    logs, by_few, by_many = many.log_density, _regression(few_features), _regression(features)
+    crowding = jax.jvp(lambda logs: felt(many._replace(log_density=logs)), (logs,), (jnp.ones_like(logs),))[1]
+    between = (CROWD + 1) * by_few @ jax.lax.map(beside, few).T @ by_few.T
+    return between + len(logs) * (by_many * crowding) @ by_many.T

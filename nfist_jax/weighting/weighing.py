@@ -1,0 +1,108 @@
+"""The paths and their weights at the task's present numbers, with no derivative."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from nfist_jax.base.arrays import Scalar, Times
+from nfist_jax.base.compiling import brief, is_tracing
+from nfist_jax.base.driving import constant, folded, hosted, while_
+from nfist_jax.base.linalg import namespace
+from nfist_jax.objective.actions import Each
+from nfist_jax.objective.potentials import tilted
+from nfist_jax.objective.process import Process
+from nfist_jax.obstacles.keep_out import KeepOut
+from nfist_jax.problems.task import Task
+from nfist_jax.weighting.balance import Balance, balanced
+from nfist_jax.weighting.conditions import Conditions, conditions_for
+from nfist_jax.weighting.ends import Ends, ends_of
+from nfist_jax.weighting.log_weights import LogWeights, Sample, log_weights
+from nfist_jax.weighting.mean_field import laws_at
+from nfist_jax.weighting.proposal import proposal_of
+from nfist_jax.weighting.timetable import Timetable, timetable_for
+
+# Below this share of effective paths, they are drawn again and resampled on the way.
+LEAST_SHARE = 0.05
+# The most that one more step of the fit may change the log-weights, and the most that the time steps may, in nats.
+MOST_UNREST, MOST_ERROR = 0.05, 0.3
+
+
+class Setting(NamedTuple):
+    """All that the weights have a derivative in. `asked` are the times at which the paths are shown."""
+
+    task: Task
+    process: Process
+    solids: KeepOut | None
+    asked: Times
+
+
+class Weighing(NamedTuple):
+    """`favours` are the logs of how much resampling has multiplied each path."""
+
+    table: Timetable
+    ends: Ends
+    key: PRNGKeyArray
+    sample: Sample
+    favours: Each
+    found: LogWeights
+    conditions: Conditions
+    balance: Balance
+    effective: Scalar
+
+    def tilt(self, found: LogWeights, coefficients: Array) -> tuple[Each, Scalar]:
+        """The weights, and the log of their mean before they were scaled, as a cost."""
+        weights, spread = tilted(
+            found.logs - self.favours + self.conditions.features @ coefficients.astype(found.logs.dtype)
+        )
+        return weights, found.constant - found.temperature * spread
+
+    def outcome(self) -> tuple[Each, Scalar]:
+        """The weights, and the least cost. The steps' error is added back to that."""
+        weights, cost = self.tilt(self.found, self.balance.coefficients)
+        return weights, cost + self.found.temperature * self.balance.slack + weights @ self.found.error
+
+    def is_sound(self) -> Bool[Array, ""]:
+        """Whether the fit has settled on enough of the paths, and the steps resolve the cost."""
+        (weights, cost), found = self.outcome(), self.found
+        is_resolved = weights @ found.error < MOST_ERROR * found.temperature
+        is_settled = (self.balance.unrest < MOST_UNREST) & namespace(cost).isfinite(cost)
+        return is_resolved & is_settled & (self.effective >= LEAST_SHARE * len(weights))
+
+
+@brief
+def _effective(weights: Each, families: Array) -> Float[Array, ""]:
+    """Paths that resampling made from one count as one."""
+    return 1 / jnp.sum(jnp.bincount(families, weights, length=len(weights)) ** 2)
+
+
+def weighing_of(
+    setting: Setting, key: PRNGKeyArray, count: int, *, is_mean_field: bool, may_resample: bool
+) -> Weighing:
+    task, process, solids, asked = constant(setting)
+    table, steps = hosted(timetable_for(asked, task.horizon))
+    ends, probing = ends_of(task, process, solids, table.phases, folded(key, 0), count), folded(key, 1)
+    laws = laws_at(process, folded(key, 2), table.phases) if is_mean_field else None
+    xp = namespace(ends.points)
+
+    def drawn(resamples: Any) -> Weighing:
+        proposal = constant(proposal_of(task, process, solids, ends.points[0], steps, folded(key, 3), resamples))
+        sample = Sample(proposal.paths, laws, ends.free and ends.free.law, resamples)
+        found = hosted(constant(log_weights(task, solids, table, asked, sample, probing)))
+        conditions = conditions_for(task, process, table, ends, sample, found, folded(key, 4))
+        balance = balanced(found.logs - proposal.favours, conditions)
+        weighing = Weighing(table, ends, probing, sample, proposal.favours, found, conditions, balance, xp.zeros(()))
+        return weighing._replace(effective=hosted(_effective(weighing.outcome()[0], proposal.families)))
+
+    def again(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Weighing]:
+        passes = state[0]
+        weighing = drawn(passes > 0)
+        return passes + 1, (passes == 0) & (weighing.effective < LEAST_SHARE * count), weighing
+
+    if not may_resample:
+        return drawn(np.False_)
+    # As a loop, a trace compiles both passes once.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(drawn, np.False_)) if is_tracing() else None
+    return while_(lambda state: state[1], again, (np.int32(0), np.True_, blank))[2]
