@@ -24,7 +24,7 @@ docs: $(VENV)/.docs
 
 # DATA is a folder with the public maps and cells that docs/results.md names.
 results: $(VENV)/.bench
-	for module in tables coverage ranges gradients planning planning_slopes gaps single_tasks nearby games control_costs ablation figures; do \
+	for module in tables coverage ranges gradients planning gaps single_tasks nearby weighted weighed_terms games control_costs ablation figures; do \
 		$(BIN)/python -m experiments.$$module || exit 1; done
 	NFIST_SEED=2029 $(BIN)/python -m experiments.trials
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))

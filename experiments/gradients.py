@@ -6,16 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 import nfist_jax as nf
-from experiments import protocol
+from experiments import protocol, readings
 from experiments.report import in_parallel, publish, record, table
 from nfist_jax.reference import gaussian
 
 Numbers = dict[str, Any]
-TASKS = 6
-STEP, TIME = 0.02, 0.6
+TASKS, STEP, TIME = 16, 0.02, 0.6
+# The operators whose populations part, so that their own derivatives are poor.
+WEIGHED = ("planning", "control")
+GRID: Any = {"spacing": 0.08, "steps": 30, "tolerance": 1e-7, "bounds": [(-7, -5), (7, 5)]}
 
 
 def _line(mean: Any, std: Any) -> nf.Gaussian:
@@ -70,9 +72,7 @@ FAMILIES: dict[str, tuple[Callable[[Numbers], Any], Numbers]] = {
 
 
 def least_cost(task: Any) -> float:
-    """Of a task on a line, or of planning in the plane."""
-    if isinstance(task, nf.Planning):
-        return nf.reference.grid_optimum(task, spacing=0.06, steps=50, tolerance=1e-6).cost
+    """Of a bridge or of systemic risk, on a line."""
     mean, std, gamma, horizon = (
         np.asarray(each, float).item() for each in (task.initial.mean, task.initial.std, task.gamma, task.horizon)
     )
@@ -82,58 +82,63 @@ def least_cost(task: Any) -> float:
             lambda t, v: [v[0] ** 2 + 2 * (a + q) * v[0] - epsilon + q**2, -v[0]], (horizon, 0), [c, 0]
         )(0)
         return float(value[0] * std**2 / 2 + value[1] * gamma)
-    if isinstance(task, nf.Bridge):
-        end, width = (
-            np.asarray(each, float).item() for each in (task.target.moments().mean, task.target.moments().std)
-        )
-        cross = np.hypot(std * width, gamma * horizon) - gamma * horizon
-        return ((end - mean) ** 2 + std**2 + width**2 - 2 * cross) / (2 * horizon) - gamma * (
-            1 + np.log(cross / std**2)
-        )
-    x = np.linspace(-14, 14, 1401)
-    heat = -((x[:, None] - x) ** 2) / (4 * gamma * horizon) + np.log(0.02 / np.sqrt(4 * np.pi * gamma * horizon))
-    values = -2 * gamma * logsumexp(heat + np.asarray(task.wells.log_density(x), float) / (4 * gamma), axis=1)
-    return float(np.average(values, weights=np.exp(-((x - mean) ** 2) / (2 * std**2))))
+    end, width = (np.asarray(each, float).item() for each in (task.target.moments().mean, task.target.moments().std))
+    cross = np.hypot(std * width, gamma * horizon) - gamma * horizon
+    moving = ((end - mean) ** 2 + std**2 + width**2 - 2 * cross) / (2 * horizon)
+    return moving - gamma * (1 + np.log(cross / std**2))
+
+
+def readings_of_wells(task: Any) -> np.ndarray:
+    """On a line, by Hopf and Cole's transform on a grid."""
+    x, gamma = np.linspace(-14, 14, 1401), float(task.gamma)
+    heat = scipy.stats.norm.pdf(x[:, None], x, np.sqrt(gamma * float(task.horizon))) * (x[1] - x[0])
+    half_way = heat @ np.exp(np.asarray(task.wells.log_density(x), float) / (4 * gamma))
+    at_start, start = heat @ half_way, scipy.special.softmax(np.asarray(task.initial.log_density(x), float))
+    masses = half_way * (heat @ (start / at_start))
+    return np.array([-2 * gamma * start @ np.log(at_start), masses @ x, readings.fraction_above(x, masses, 0)])
+
+
+def _by_name(found: Any) -> dict[str, Any]:
+    return {f"weighted paths: {part}": found[rows] for part, rows in readings.PARTS.items()}
 
 
 def measure(name: str, tasks: int = TASKS) -> list[dict[str, Any]]:
     """The relative error of each derivative. The reference's are central differences."""
     build, middles = FAMILIES[name]
-    x, rows = np.linspace(-1.5, 1.5, 16)[:, None], []
+    x, rows, key = np.linspace(-1.5, 1.5, 16)[:, None], [], jax.random.key(0)
 
     def outcomes(numbers: Numbers) -> dict[str, jax.Array]:
         solution = nf.pretrained(name)(build(numbers))
-        cost = {"cost": solution.cost(jax.random.key(0), 2**14).total}
-        return cost if name == "planning" else cost | {"transport": solution.transport(x, TIME)}
+        found = {"`cost`": solution.cost(key, 2**14).total}
+        if name in WEIGHED:
+            found |= _by_name(readings.of_paths(solution, key, 0.0, numbers["horizon"])[0])
+        return found if name == "planning" else found | {"`transport`": solution.transport(x, TIME)}
 
     def truths(numbers: Numbers) -> dict[str, Any]:
-        cost: dict[str, Any] = {"cost": least_cost(task := build(numbers))}
-        return (
-            cost
-            if name == "planning"
-            else cost | {"transport": nf.reference.trajectories(task, x, [TIME]).positions[0]}
-        )
+        if name == "planning":
+            found = readings.of_grid(nf.reference.grid_optimum(build(numbers), **GRID), 0.0)
+            return {"`cost`": found[0]} | _by_name(found)
+        moved = {"`transport`": nf.reference.trajectories(task := build(numbers), x, [TIME]).positions[0]}
+        if name == "control":
+            return moved | {"`cost`": (found := readings_of_wells(task))[0]} | _by_name(found)
+        return moved | {"`cost`": least_cost(task)}
 
     slopes = jax.jit(jax.jacfwd(outcomes))
     for index in range(tasks):
         random = protocol.generator("gradients", name, index)
-        numbers = {key: middle * 1.25 ** random.uniform(-1, 1) for key, middle in middles.items()}
+        numbers = {number: middle * 1.25 ** random.uniform(-1, 1) for number, middle in middles.items()}
         ours = slopes(numbers)
-        for key, value in numbers.items():
-            lower, upper = (truths(numbers | {key: value * (1 + sign * STEP)}) for sign in (-1, 1))
+        for number, value in numbers.items():
+            lower, upper = (truths(numbers | {number: value * (1 + sign * STEP)}) for sign in (-1, 1))
             for member in ours:
                 true = (upper[member] - lower[member]) / (2 * STEP * value)
-                error = float(np.linalg.norm(ours[member][key] - true) / np.linalg.norm(true))
-                rows.append({"operator": name, "task": index, "member": member, "number": key, "error": error})
+                error = readings.relative_error(ours[member][number], true)
+                rows.append({"operator": name, "task": index, "member": member, "number": number, "error": error})
     return rows
 
 
 def main() -> None:
-    rows = [
-        row
-        for found in in_parallel(measure, [(name, 3 if name == "planning" else TASKS) for name in FAMILIES])
-        for row in found
-    ]
+    rows = [row for found in in_parallel(measure, [(name,) for name in FAMILIES]) for row in found]
     record("gradients", rows)
     lines = []
     for name, member in dict.fromkeys((row["operator"], row["member"]) for row in rows):
@@ -141,7 +146,7 @@ def main() -> None:
         medians = {key: np.median([row["error"] for row in own if row["number"] == key]) for key in FAMILIES[name][1]}
         worst = max(medians, key=medians.__getitem__)
         figures = (f"{value:.1%}" for value in np.quantile([row["error"] for row in own], [0.5, 0.9]))
-        lines.append([f"`{name}`", f"`{member}`", *figures, f"{worst}, {medians[worst]:.1%}"])
+        lines.append([f"`{name}`", member, *figures, f"{worst}, {medians[worst]:.1%}"])
     publish(
         "results",
         "gradients",

@@ -115,8 +115,8 @@ def report(groups: list[list[Row]]) -> None:
         lines = table(header, [_line(rows, way) for rows in groups])
         publish("results", way, f"{lines}\n\n{touches} segments of paths touch a wall.")
     header = ["family, from", "reliable", "`optimal_cost`", "its gradient", "the mean position's", "the fraction's"]
-    lines = [_weighted_line(rows, way) for rows in groups if "near optimum" in rows[0] for way in WAYS]
-    publish("results", "weighted paths", table(header, lines))
+    weighed = [_weighted_line(rows, way) for rows in groups if "near optimum" in rows[0] for way in WAYS]
+    publish("results", "weighted paths", table(header, weighed))
 
 
 def main(*, tasks: int = 16) -> None:

@@ -48,7 +48,7 @@ def differences(function: Callable[[np.ndarray], Any], numbers: np.ndarray, span
     return np.array([np.subtract(function(numbers + step), function(numbers - step)) for step in steps]) / (2 * share)
 
 
-def _hills(x: Any, params: Any) -> Any:
+def hills_at(x: Any, params: Any) -> Any:
     def bump(x0: Any, y0: Any, width: Any) -> Any:
         return jnp.exp(-((x[0] - x0) ** 2 + (x[1] - y0) ** 2) / (2 * width**2))
 
@@ -56,7 +56,7 @@ def _hills(x: Any, params: Any) -> Any:
 
 
 def _hill_cost(x: Any, control: Any, t: Any, population: Any, params: Any) -> Any:
-    return control @ control / 2 + _hills(x, params)
+    return control @ control / 2 + hills_at(x, params)
 
 
 def two_hills() -> Family:
@@ -67,7 +67,7 @@ def two_hills() -> Family:
         return nf.Problem(start, numbers[7], target=end, running_cost=_hill_cost, params=numbers[:3])
 
     def grid(numbers: np.ndarray, fine: bool) -> Any:
-        potential = jax.vmap(lambda x: _hills(x, numbers))
+        potential = jax.vmap(lambda x: hills_at(x, numbers))
         size: Any = {"spacing": 0.07, "steps": 100} if fine else {"spacing": 0.12, "steps": 50}
         return nf.reference.grid_optimum(
             task(numbers), potential=potential, bounds=[(-7, -5), (7, 5)], tolerance=1e-7, **size

@@ -69,7 +69,8 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
     """The excess, the part of it that was the steps' error, and the power from which it was reached."""
     xp, taken = namespace(found.actions), 1 if task.target is None else 2
     ends = xp.stack([found.starts, found.ends][:taken]), phases_for(task)[[0, -1]][:taken].astype(found.ends.dtype)
-    blocks = list(each(lambda end: features_of(task, process, *end, found.actions.size // PATHS_PER_FEATURE), ends))
+    most = found.actions.size // PATHS_PER_FEATURE
+    blocks = list(each(lambda end: features_of(task, process, end[0], end[1], most), ends))
     batches = np.eye(len(found.actions), dtype=found.ends.dtype)[:, 1:].repeat(found.actions.shape[1], axis=0)
     blocks[0] = xp.concatenate([blocks[0], batches], axis=1)
     logs = (found.actions.mean(axis=1, keepdims=True) - found.actions).ravel() / temperature

@@ -15,6 +15,7 @@ from nfist_jax.problems.task import Task
 from nfist_jax.weighting.paths import LEAST_EFFECTIVE, SECOND, WeightedPaths, least_cost_or, weigh
 from nfist_jax.weighting.scope import EVEN_COST, scope_of
 from nfist_jax.weighting.timetable import NODES
+from nfist_jax.weighting.weighing import LEAST_SHARE
 
 LEAST_PATHS = 1024
 # Above this dimension, too few paths are effective to improve on the envelope theorem.
@@ -30,9 +31,9 @@ def _has_solids(task: Task) -> bool:
 def _doubt(found: WeightedPaths, is_trusted: Any) -> str:
     if not is_trusted:
         return "with solids or a mean field they need a solution that has converged; see its report()"
-    if not found.effective >= LEAST_EFFECTIVE:
+    if not found.effective >= max(LEAST_EFFECTIVE, LEAST_SHARE * len(found.weights)):
         count = f"{float(found.effective):,.0f} of {len(found.weights):,}"
-        return f"only {count} are effective; raise paths, improve the solution, or raise gamma"
+        return f"only {count} are effective. If that is over a tenth, raise paths; if not, refine or raise gamma"
     return "the weights could not be fitted to the ends, or the cost is too steep for the steps; raise paths or gamma"
 
 

@@ -114,7 +114,8 @@ def design_for(samples: list[Sampler], tasks: list[Task], network: str, reads_cl
     if network == "default" and all(reading_of(task).is_symmetric() for task in tasks):
         return Design(problems[0], "symmetric", capacity, keeps_proportions=True)
 
-    design = Design(problems[0], network if network in ("streams", "affine") else "general", capacity)
+    name: Any = network if network in ("streams", "affine") else "general"
+    design = Design(problems[0], name, capacity)
     summaries = [design.summary(task)[0] for task in tasks]
     if network == "paper":
         if len({task.initial.dim for task in tasks}) > 1:

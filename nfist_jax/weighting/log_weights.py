@@ -105,7 +105,7 @@ def log_weights(
     def at_node(sums: tuple[Each, Scalar, Each], row: tuple) -> tuple[tuple[Each, Scalar, Each], None]:
         now, duration, haste, agents, x, chord, step, dt, law, key = row
         if law is None:
-            heeded, constant = variation(task, now, jax.tree.map(lambda leaf: leaf[:1], agents), x[0]), 0.0
+            heeded, constant = variation(task, now, jax.tree.map(lambda leaf: leaf[:1], agents), x[0]), 0 * now
         else:
             law = Law(*(each._replace(drifts=haste * each.drifts) for each in law))
             heeded, constant = variation(task, now, law.crowd, law.mean), constant_term(task, now, law)

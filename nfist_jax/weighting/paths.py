@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -94,8 +93,9 @@ def weigh(
     return on_device(WeightedPaths(positions, weights, cost, weighing.effective, reliable))
 
 
+@compiled
 def least_cost_or(fallback: Scalar, task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
-    """Its derivative is the least cost's if the weights are sound, or else the fallback's. It needs a trace."""
-    setting = _setting(task, flow, np.zeros(0, fallback.dtype))[0]
+    """Its derivative is the least cost's if the weights are sound, or else the fallback's."""
+    setting = _setting(task, flow, jnp.zeros(0))[0]
     weighing = weighing_of(setting, key, count, is_mean_field=False, may_resample=False)
     return jax.lax.cond(weighing.is_sound(), lambda: _followed(setting, weighing)[1], lambda: fallback)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points
 from nfist_jax.base.compiling import brief, compiled
-from nfist_jax.base.driving import folded, hosted, scan, while_
+from nfist_jax.base.driving import each, folded, hosted, scan, while_
 from nfist_jax.base.linalg import namespace
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.potentials import among_survivors, features_of, fitted, standardised, tilted
@@ -22,6 +22,8 @@ from nfist_jax.problems.task import Task
 
 # The features of each end of the way so far, by which paths are compared before they are resampled.
 FEATURES = 40
+# Each round heeds this power of the weights, within so many nats. A harsher one leaves no path at some starts or ends.
+POWER, MOST_FAVOUR = 1 / 3, 0.5
 PRIMES = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41)
 
 
@@ -99,7 +101,8 @@ def proposal_of(
     task: Task, process: Process, solids: KeepOut | None, x: Points, steps: Steps, key: PRNGKeyArray, resamples: Any
 ) -> Proposal:
     """Resampling goes by weights that keep the law at the start and at the present, as `gap` does at the ends."""
-    xp, rows = namespace(x), np.arange(len(x), dtype=np.int32)
+    xp = namespace(x)
+    rows = xp.arange(len(x), dtype=np.int32)
     motion = Euler(process, _normals(key, steps, *x.shape))
 
     def through(front: _Front, chunk: Steps) -> tuple[_Front, tuple[Agents, Array]]:
@@ -109,14 +112,15 @@ def proposal_of(
             logs, survivals = hosted(_rough_logs(task, solids, stretch))
             logs, survivals = front.logs + logs, survivals.astype(x.dtype)
             ends = xp.stack([x[front.families], front.y])[:, None], xp.stack([0 * chunk.after[-1], chunk.after[-1]])
-            blocks = scan(lambda _, end: (_, features_of(task, process, *end, FEATURES)), None, ends)[1]
+            blocks = each(lambda end: features_of(task, process, end[0], end[1], FEATURES), ends)
             features = among_survivors(standardised(xp.concatenate(list(blocks), axis=1)), survivals)
             fit = fitted(logs - front.favours, survivals, features, None, None)
-            weights = tilted(fit.power * fit.logs, survivals)[0].astype(x.dtype)
+            gentle = xp.clip(POWER * (fit.logs - xp.median(fit.logs)), -MOST_FAVOUR, MOST_FAVOUR)
+            weights = tilted(gentle, survivals)[0].astype(x.dtype)
             parents = hosted(_systematic(weights, folded(key, -1 - chunk.number[0])))
             favours = front.favours + xp.log(len(x) * weights + 1e-30)
-            kept = (each[parents] for each in (front.y, logs, survivals, favours, front.families))
-            return _Front(*kept, parents, xp.asarray(False))
+            front = _Front(front.y, logs, survivals, favours, front.families, rows, None)
+            return jax.tree.map(lambda leaf: xp.asarray(leaf)[parents], front)._replace(is_due=xp.asarray(False))
 
         is_due = resamples & (chunk.after[-1] < 1)
         later = while_(lambda front: front.is_due, resampled, front._replace(y=hosted(y), parents=rows, is_due=is_due))

@@ -24,9 +24,9 @@ from nfist_jax.weighting.mean_field import laws_at
 from nfist_jax.weighting.proposal import proposal_of
 from nfist_jax.weighting.timetable import Timetable, timetable_for
 
-# Below this share of effective paths, they are drawn again and resampled on the way.
-LEAST_SHARE = 0.05
-# The most that one more step of the fit may change the log-weights, and the most that the time steps may, in nats.
+# Below this share of effective paths, they are drawn again and resampled on the way. Still below it, they are unsound.
+LEAST_SHARE = 0.1
+# The most that the fit's last step may change the log-weights, and the most that the time steps may, in nats.
 MOST_UNREST, MOST_ERROR = 0.05, 0.3
 
 
@@ -96,13 +96,14 @@ def weighing_of(
         weighing = Weighing(table, ends, probing, sample, proposal.favours, found, conditions, balance, xp.zeros(()))
         return weighing._replace(effective=hosted(_effective(weighing.outcome()[0], proposal.families)))
 
-    def again(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Weighing]:
-        passes = state[0]
-        weighing = drawn(passes > 0)
-        return passes + 1, (passes == 0) & (weighing.effective < LEAST_SHARE * count), weighing
+    def again(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Weighing]:
+        """Plainly; resampled, if too few were effective; and plainly once more, if that was the better."""
+        passes, _, before, _ = state
+        weighing = drawn(passes == 1)
+        return passes + 1, (passes < 2) & (weighing.effective < before), weighing.effective, weighing
 
     if not may_resample:
         return drawn(np.False_)
-    # As a loop, a trace compiles both passes once.
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(drawn, np.False_)) if is_tracing() else None
-    return while_(lambda state: state[1], again, (np.int32(0), np.True_, blank))[2]
+    # As a loop, a trace compiles all the passes once.
+    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(drawn, np.False_)) if is_tracing() else None
+    return while_(lambda state: state[1], again, (np.int32(0), np.True_, xp.asarray(LEAST_SHARE * count), blank))[-1]

@@ -92,7 +92,7 @@ def test_the_costs_gradient_is_the_optimums_in_the_ends_gamma_and_params():
     truth = HILLS.slope(numbers)
     assert converged
     assert value == pytest.approx(HILLS.grid(numbers, True).cost, rel=0.02)
-    assert np.linalg.norm(slope * HILLS.spans - truth) < 0.15 * np.linalg.norm(truth)
+    assert np.linalg.norm(slope * HILLS.spans - truth) < 0.07 * np.linalg.norm(truth)
 
 
 @pytest.mark.slow

@@ -84,6 +84,11 @@ def test_the_swarm_that_plans_anew_arrives(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_hidden_hill_is_found(tmp_path):
+    assert np.abs(example("hidden_hill", tmp_path)).max() < 0.1
+
+
+@pytest.mark.slow
 def test_inverse_design_recovers_the_unknowns(tmp_path):
     well, sigma = example("inverse_design", tmp_path, steps=100)
     assert np.abs(well).max() < 0.3

@@ -48,6 +48,7 @@ def interface():
         motion.Paths,
         solution.Cost,
         solution.Gap,
+        solution.WeightedPaths,
         Population,
         main.solve,
         main.train,

@@ -1,0 +1,125 @@
+"""Weighted paths and their derivatives, against closed forms and grids."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nfist_jax as nf
+from experiments import gradients, weighed_terms
+from experiments.gaps import detuned
+from experiments.own_families import differences
+from experiments.weighed_terms import moments
+from tests import tasks
+from tests.tasks import KEY
+
+
+def bridge(n):
+    return nf.Bridge(nf.Gaussian(n[0], std=n[1]), nf.Gaussian(n[2], std=n[3]), n[4], horizon=n[5])
+
+
+def bridges_truth(n):
+    """The last number is the time."""
+    s = n[6] / n[5]
+    variance = ((1 - s) * n[1]) ** 2 + (s * n[3]) ** 2 + 2 * s * (1 - s) * np.hypot(n[1] * n[3], n[4] * n[5])
+    return gradients.least_cost(bridge(n)), (mean := (1 - s) * n[0] + s * n[2]), mean**2 + variance
+
+
+def test_a_poor_flows_paths_are_weighed_to_the_optimal_law():
+    truth, poor = bridges_truth([0, 1, 3, 2, 0.5, 1, 0.5]), detuned(nf.solve(tasks.bridge()), 0.2)
+    found = poor.weighted_paths(KEY, [0.5, 0.0, 1.0])
+    assert found.positions.shape == (3, 8192, 1) and found.reliable
+    assert found.weights.sum() == pytest.approx(1, abs=1e-5)
+    assert poor.cost(KEY).total > 1.03 * truth[0]
+    assert found.optimal_cost == pytest.approx(truth[0], rel=0.01)
+    np.testing.assert_allclose(found.positions[..., 0] @ found.weights, [truth[1], 0, 3], atol=0.03)
+    np.testing.assert_allclose(found.positions[..., 0] ** 2 @ found.weights, [truth[2], 1, 13], rtol=0.03)
+
+
+def test_paths_that_are_too_few_after_resampling_are_not_reliable_and_say_so():
+    with pytest.warns(UserWarning, match="not reliable: only .* of 8,192 are effective"):
+        assert not detuned(nf.solve(tasks.bridge(0.02)), 0.3).weighted_paths(KEY, [0.5, 0.0, 1.0]).reliable
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"running_cost": lambda x, u, *_: u @ u + (u @ u) ** 2}, "the control's cost is not"),
+        ({"running_cost": lambda x, u, *_: (1 + x @ x) * u @ u}, "the control's cost is not"),
+        ({"running_cost": lambda x, u, t, crowd, _: jnp.exp(crowd.log_density_here) * u @ u}, "cost is not"),
+        ({"drift": lambda x, t, crowd, _: x * crowd.mean}, "reads the population"),
+        ({"gamma": 0.0}, "without noise"),
+    ],
+)
+def test_a_task_whose_optimum_no_weights_can_reach_is_refused_by_name(options, message):
+    task = nf.Problem(nf.Gaussian(0.0, std=1.0), **{"gamma": 0.5} | options)
+    with pytest.raises(ValueError, match=message):
+        nf.solve(tasks.bridge())._replace(_task=task).weighted_paths(KEY, [0.5])
+
+
+@pytest.mark.parametrize(
+    ("times", "paths", "message"), [(0.5, 8192, "list"), ([1.5], 8192, "must lie in"), ([0.5], 100, "paths")]
+)
+def test_bad_times_and_counts_are_named(times, paths, message):
+    with pytest.raises(ValueError, match=message):
+        nf.solve(tasks.bridge()).weighted_paths(KEY, times, paths)
+
+
+@pytest.mark.slow
+def test_a_batch_of_bridges_has_the_gradient_in_every_number_and_lowers_for_cuda():
+    numbers = np.array([[0, 1, 2, 1.3, 0.7, 1.2, 0.5], [1, 0.7, -1, 0.8, 1.5, 0.9, 0.6]], "f")
+    traced = jax.jit(jax.vmap(jax.jacrev(lambda n: moments(nf.solve(bridge(n)), n[6], 2**14), has_aux=True))).trace(
+        numbers
+    )
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    for n, found, reliable in zip(numbers, *traced.lower().compile()(numbers), strict=True):
+        truth = differences(bridges_truth, n.astype(float), np.ones(7), 0.005).T
+        assert reliable
+        np.testing.assert_array_less(np.linalg.norm(found - truth, axis=1), 0.06 * np.linalg.norm(truth, axis=1))
+
+
+@pytest.mark.slow
+def test_the_gradient_follows_a_mean_field():
+    case = weighed_terms.systemic_risk()
+    numbers = np.array(case.middle)
+    found = jax.jit(jax.jacrev(lambda n: moments(nf.solve(case.task(n)), case.time, 2**14)[0]))(numbers)
+    np.testing.assert_allclose(found, differences(case.truth, numbers, numbers, 0.01).T / numbers, atol=0.04)
+
+
+@pytest.mark.slow
+def test_the_costs_gradient_is_right_where_the_population_parts_even_through_a_closure():
+    """The truths are from a grid. The envelope theorem alone gave 0.31 for the first, and 0.196 for the second."""
+
+    def task(n):
+        def terminal_cost(end, _):
+            return -jnp.mean(jnp.logaddexp(-((end.points - n[2]) ** 2) / 2, -((end.points + n[2]) ** 2) / 2 - 0.5))
+
+        def running_cost(x, control, *_):
+            return control @ control / 2 + 6 * jnp.exp(-2 * (x[0] - 1) ** 2)
+
+        return nf.Problem(nf.Gaussian(0.0, std=n[0]), n[1], running_cost=running_cost, terminal_cost=terminal_cost)
+
+    numbers = np.array([0.5, 0.3, 2.0])
+    near = nf.solve(task(numbers))
+    slope = jax.jit(jax.grad(lambda n: nf.solve(task(n), near=near).cost(KEY).total))
+    assert slope(numbers)[0] == pytest.approx(0.137, abs=0.02)
+    assert slope(numbers * [1, 1, 3])[1] == pytest.approx(0.406, abs=0.04)
+
+
+@pytest.mark.slow
+def test_second_derivatives_and_a_games_cost_are_refused():
+    def height(gamma):
+        return moments(nf.solve(tasks.bridge(gamma)), 0.5, 1024)[0][2]
+
+    def cost(gamma):
+        return nf.solve(nf.Problem(nf.Gaussian(0.0, std=1.0), gamma), refine=1).cost(KEY).total
+
+    def games_cost(gamma):
+        solution = nf.solve(tasks.bridge())._replace(_task=weighed_terms.herding_game().task([1.0, 1.0, gamma]))
+        return solution.weighted_paths(KEY, [0.5], 1024).optimal_cost
+
+    for function in (height, cost):
+        with pytest.raises(ValueError, match="a second derivative"):
+            jax.jit(jax.grad(jax.grad(function))).trace(0.5)
+    with pytest.raises(ValueError, match="a game's optimal_cost"):
+        jax.jit(jax.grad(games_cost)).trace(0.5)
