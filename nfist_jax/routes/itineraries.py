@@ -95,21 +95,22 @@ def _likely_pairs(scene: Scene, outward: Sequence[Tree]) -> np.ndarray:
     return (1 - spare) * plan + spare * np.outer(rows, columns)
 
 
+def _with_spares(scene: Scene, found: Sequence[list[Route]]) -> list[Route]:
+    """The routes to each end, and its best all the way. Where most stop short of a hill, some may go on."""
+    bests = [each[0] for each in found if each] if scene.survey.task.has_free_end() else []
+    return [*itertools.chain(*found), *(_route(scene, best.ways, goes_all_the_way=True) for best in bests)]
+
+
 def _choices(scene: Scene, outward: Sequence[Tree]) -> Iterator[tuple[float, list[Route]]]:
     """Shares of the population, each with the routes that it chooses among. Without a target it chooses its end too."""
     start, _, end = scene.places
     if scene.survey.task.target is None:
         for row, share in enumerate(start.weights):
-            found = list(filter(None, (_itineraries(scene, outward, row, j) for j in range(len(end.weights)))))
-            # Where most agents stop short of a hill, those that start beyond its brow go on.
-            yield (
-                share,
-                [*itertools.chain(*found), *(_route(scene, each[0].ways, goes_all_the_way=True) for each in found)],
-            )
+            yield share, _with_spares(scene, [_itineraries(scene, outward, row, j) for j in range(len(end.weights))])
     else:
         for (row, column), share in np.ndenumerate(_likely_pairs(scene, outward)):
             if share:
-                yield share, _itineraries(scene, outward, row, column)
+                yield share, _with_spares(scene, [_itineraries(scene, outward, row, column)])
 
 
 def _apart(route: Route, other: Route, phases: np.ndarray = PHASES) -> float:

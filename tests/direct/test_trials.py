@@ -59,11 +59,19 @@ def test_trials_on_a_line_are_solved(is_game):
 
 
 @pytest.mark.slow
-def test_the_short_way_past_a_hill_is_tried_though_a_drift_favours_the_long_one(monkeypatch):
-    monkeypatch.setattr("experiments.protocol.SEED", 2028)
-    trial = trial_number(163)
+@pytest.mark.parametrize(
+    ("seed", "index", "optimum"),
+    [
+        pytest.param(2028, 163, 5.50, id="the short way past a hill, where a drift favours the long one"),
+        pytest.param(2029, 97, 5.13, id="all the way over a hill, to a soft target"),
+    ],
+)
+def test_a_route_that_looks_the_worse_is_tried(monkeypatch, seed, index, optimum):
+    """The optima are the grid's. Without that route, each costs over 14% more."""
+    monkeypatch.setattr("experiments.protocol.SEED", seed)
+    trial = trial_number(index)
     cost = tasks.in_own_units(trial, nf.solve(tasks.task_of(trial)).cost(jax.random.key(0)).total)
-    assert cost == pytest.approx(5.50, rel=0.02)  # By the grid. The long way alone costs 6.5.
+    assert cost == pytest.approx(optimum, rel=0.02)
 
 
 @hypothesis.settings(max_examples=3)
