@@ -51,6 +51,12 @@ class Conditions(NamedTuple):
     response: Float[Array, "features features"]
     is_soft: Bool[Array, " features"]
 
+    def potential_at_draws(self, side: int, coefficients: Array) -> Each:
+        """Kept within its range on the paths, since the fit raises it far at a draw that no path is near."""
+        block = slice(side * self.drawn.shape[-1], (side + 1) * self.drawn.shape[-1])
+        on_paths = self.features[:, block] @ coefficients[block]
+        return (self.drawn[side] @ coefficients[block]).clip(on_paths.min(), on_paths.max())
+
 
 def _stride(count: int) -> int:
     """Between the points that may seed a cell. Were they more, a cell far out might hold draws, but no path."""

@@ -68,7 +68,8 @@ def _followed(setting: Setting, weighing: Weighing) -> tuple[Each, Scalar]:
     found = found._replace(logs=found.logs + starts)
     weights, cost = weighing.tilt(found, coefficients)
     misses = weights @ weighing.conditions.features
-    cost += found.temperature * coefficients @ (shifts + stop_gradient(misses))
+    moved = sum(gains[side] @ weighing.conditions.potential_at_draws(side, coefficients) for side in sides)
+    cost += found.temperature * (moved + coefficients @ stop_gradient(misses))
     return weighing.tilt(found, coefficients - gain @ (_change(misses) - shifts))[0], cost
 
 
