@@ -104,8 +104,9 @@ def parting(index: int) -> Scene:
     def potential(x: Any) -> Any:
         return 300 * jnp.sum(jax.nn.sigmoid((0.8**2 - jnp.sum((x - discs) ** 2, axis=1)) / 0.15))
 
-    bridge = nf.Bridge(initial, target, gamma)
-    optimum = nf.reference.grid_optimum(bridge, potential=jax.vmap(potential), spacing=0.06, steps=150).cost
+    bridge, steps = nf.Bridge(initial, target, gamma), 150
+    spacing = min(0.06, np.sqrt(3 * gamma / steps))  # The grid must resolve the noise of a step.
+    optimum = nf.reference.grid_optimum(bridge, potential=jax.vmap(potential), spacing=spacing, steps=steps).cost
     return Scene(initial, target, gamma, potential, optimum)
 
 
