@@ -56,9 +56,6 @@ def publish(page: str, name: str, text: str) -> None:
     print(f"\n{name}\n\n{text}", flush=True)
     path = ROOT / "docs" / f"{page}.md"
     before, marker, rest = path.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
-    if not marker:
-        print(f"{path.name} has no table named {name!r}, and is left as it was", flush=True)
-        return
     path.write_text(f"{before}{marker}{text}\n{rest[rest.index('<!-- end -->') :]}", encoding="utf-8")
 
 
