@@ -105,9 +105,9 @@ def _by_name(found: Any) -> dict[str, Any]:
 def measure(name: str, tasks: int = TASKS) -> list[dict[str, Any]]:
     """The relative error of each derivative. The reference's are central differences."""
     build, middles = FAMILIES[name]
-    x, rows, key = np.linspace(-1.5, 1.5, 16)[:, None], [], jax.random.key(0)
+    x, rows = np.linspace(-1.5, 1.5, 16)[:, None], []
 
-    def outcomes(numbers: Numbers) -> dict[str, jax.Array]:
+    def outcomes(numbers: Numbers, key: Any) -> dict[str, jax.Array]:
         solution = nf.pretrained(name)(build(numbers))
         found = {"`cost`": solution.cost(key, 2**14).total}
         if name in WEIGHED:
@@ -127,7 +127,7 @@ def measure(name: str, tasks: int = TASKS) -> list[dict[str, Any]]:
     for index in range(tasks):
         random = protocol.generator("gradients", name, index)
         numbers = {number: middle * 1.25 ** random.uniform(-1, 1) for number, middle in middles.items()}
-        ours = slopes(numbers)
+        ours = slopes(numbers, jax.random.key(index))
         for number, value in numbers.items():
             lower, upper = (truths(numbers | {number: value * (1 + sign * STEP)}) for sign in (-1, 1))
             for member in ours:

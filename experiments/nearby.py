@@ -39,7 +39,7 @@ def _true_slopes(family: Family, numbers: np.ndarray, level: float, direct: nf.S
 
 
 def _weighted_slopes(solve: Callable[[Any], nf.Solution]) -> Any:
-    return jax.jit(jax.jacrev(lambda numbers, level: readings.of_paths(solve(numbers), KEY, level), has_aux=True))
+    return jax.jit(jax.jacrev(lambda numbers, *others: readings.of_paths(solve(numbers), *others), has_aux=True))
 
 
 def _cost_slope(solve: Callable[[Any], nf.Solution]) -> Any:
@@ -58,7 +58,7 @@ def measure(name: str, count: int) -> list[Row]:
     slopes = {way: _cost_slope(answer) for way, answer in answers.items()}
     weighted = {way: _weighted_slopes(answer) for way, answer in answers.items()}
 
-    def row_for(numbers: np.ndarray) -> Row:
+    def row_for(index: int, numbers: np.ndarray) -> Row:
         task, level = family.task(numbers), _level(name, numbers)
         direct, grid = timed_solve(task)[0], family.grid and family.grid(numbers, True)
         direct_cost, truth = judged_cost(direct, task)[0], _true_slopes(family, numbers, level, direct)
@@ -73,7 +73,7 @@ def measure(name: str, count: int) -> list[Row]:
             found = {"gap": cost / least - 1, "touches": touches, "converged": bool(solution.converged)}
             found |= {"time": seconds / direct_seconds, "slope": error}
             if grid:
-                ours, (optimum, effective, reliable) = weighted[way](numbers, level)
+                ours, (optimum, effective, reliable) = weighted[way](numbers, jax.random.fold_in(KEY, index), level)
                 ours = ours * family.spans[None]
                 found |= {part: relative_error(ours[rows], truth[rows]) for part, rows in readings.PARTS.items()}
                 found |= {"optimum": abs(float(optimum) / least - 1), "effective": float(effective)}
@@ -82,7 +82,7 @@ def measure(name: str, count: int) -> list[Row]:
         print(row, flush=True)
         return row
 
-    return [row_for(numbers) for numbers in family.unseen(count, f"test {name}")]
+    return [row_for(*each) for each in enumerate(family.unseen(count, f"test {name}"))]
 
 
 def _spread(rows: list[Row], name: str, middle: Any = np.median, digits: int = 1) -> str:

@@ -90,3 +90,16 @@ def only_once(message: str, value: Any) -> Any:
 @conventions
 def _first_derivative(message: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     return primals[0], tangents[0] * (1 + _guarded(message, False, jnp.sum(primals[0])))
+
+
+def is_differentiated(value: Any) -> Any:
+    """Whether a derivative in `value` is being taken."""
+    return _one_if_differentiated(value) > 0
+
+
+@jax.custom_jvp
+def _one_if_differentiated(value: Any) -> Scalar:
+    return jnp.zeros(())
+
+
+_one_if_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))

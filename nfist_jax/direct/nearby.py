@@ -20,7 +20,15 @@ from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.ends import Ties, ties_of
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import MOST_MISFIT, followed, law_at, refitted, uncut
+from nfist_jax.streams.following import (
+    MOST_MISFIT,
+    followed,
+    law_at,
+    refitted,
+    stretched,
+    uncut,
+    with_one_set_of_weights,
+)
 from nfist_jax.streams.product import Product
 from nfist_jax.streams.warped import unwarped
 
@@ -124,7 +132,10 @@ def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tu
     old = near._task
     flow: Any = near._flow
     olds = [law_at(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old.laws())]
-    news = list(map(refitted, olds, task.laws()))
+    firsts = list(map(stretched, olds, task.laws()))
+    if [type(law) for law in (*old.laws(), *task.laws())] == [Cloud] * 4 and not flow.grows:
+        firsts = with_one_set_of_weights(firsts, task.laws())
+    news = list(map(refitted, firsts, task.laws()))
     kept = [
         _thinned(given, len(was.points)) if isinstance(was, Cloud) else new
         for was, given, new in zip(old.laws(), task.laws(), news, strict=True)

@@ -34,7 +34,7 @@ def _doubt(found: WeightedPaths, is_trusted: Any) -> str:
     if not found.effective >= max(LEAST_EFFECTIVE, LEAST_SHARE * len(found.weights)):
         count = f"{float(found.effective):,.0f} of {len(found.weights):,}"
         return f"only {count} are effective. If that is over a tenth, raise paths; if not, refine or raise gamma"
-    return "the weights could not be fitted to the ends, or the cost is too steep for the steps; raise paths or gamma"
+    return "the noise is too low to fit the weights to the ends, or for so steep a cost; raise paths or gamma"
 
 
 def weighted_paths(

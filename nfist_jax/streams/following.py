@@ -23,12 +23,12 @@ from nfist_jax.streams.flow import Streams
 
 # The nats by which streams that have followed a task may miss its laws. That is about twice the misplaced mass.
 MOST_MISFIT = 0.01
-EM_STEPS, NEWTON_STEPS = 3, 12
+EM_STEPS, SHARED_STEPS, NEWTON_STEPS = 3, 12, 12
 # For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and the weights' gain.
 Change = tuple[list[Float[Array, "k b r 1+r"]], Float[Array, " k"]]
 
 
-def refitted(old: Measure, new: Measure) -> Measure:
+def refitted(old: Measure, new: Measure, steps: int = EM_STEPS) -> Measure:
     """`new` itself, or for a cloud, the `old` mixture moved onto it by some steps of EM."""
     if not isinstance(new, Cloud):
         return new
@@ -41,8 +41,29 @@ def refitted(old: Measure, new: Measure) -> Measure:
         return fit._replace(cov=(masses * fit.cov + trust * mixture.covs) / (masses + trust))
 
     first = mixture_of(mixture.shares(), mixture.means - mixture.middle, mixture.covs)
-    fit = improved(first, new.points - centre, shares, EM_STEPS, prior).moved(centre)
+    fit = improved(first, new.points - centre, shares, steps, prior).moved(centre)
     return unchecked(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
+
+
+def stretched(old: Measure, new: Measure) -> Measure:
+    """For a cloud, `old` with its mean and its std on each axis. EM would take many steps to get there."""
+    if not isinstance(new, Cloud) or isinstance(old, Gaussian):
+        return old
+    mixture = as_mixture(old)
+    was, now = mixture.moments(), new.moments()
+    ratios = (now.axis_std() / was.axis_std())[None]
+    means = now.mean[None] + ratios * (mixture.means - was.mean[None])
+    return mixture_of(mixture.shares(), means, mixture.covs * (ratios.T * ratios)[None])
+
+
+def with_one_set_of_weights(olds: Sequence[Measure], clouds: Sequence[Measure]) -> list[Measure]:
+    """For the two ends of the same streams. Where no two share an end, weights cannot follow each cloud apart."""
+
+    def improve(laws: list[Any]) -> list[Any]:
+        first, last = (as_mixture(refitted(law, cloud, 1)) for law, cloud in zip(laws, clouds, strict=True))
+        return [law._replace(weights=(first.weights + last.weights) / 2) for law in (first, last)]
+
+    return linalg.repeated(SHARED_STEPS, jax.checkpoint(improve), list(olds))
 
 
 def law_at(streams: Streams, stop: int) -> Mixture:

@@ -70,7 +70,8 @@ def _patches(z: Points, count: int) -> Features:
 
 def _white(both: Features, masses: Each) -> Float[Array, "2 n f"]:
     """For the paths and then for a law's draws. They have mean zero among those, and are about orthonormal."""
-    xp, both = namespace(both), standardised(both.astype(float))
+    xp = namespace(both)
+    both = xp.nan_to_num(standardised(both.astype(float)))
     spread = both.T @ both / len(both) + 1e-2 * xp.eye(both.shape[-1])
     both = (both @ linalg.inverse(linalg.cholesky(spread)).T).reshape(2, len(masses), -1)
     return (both - masses @ both[1]).astype(masses.dtype)

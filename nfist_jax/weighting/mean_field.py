@@ -37,14 +37,21 @@ class Law(NamedTuple):
         return self.draws.points.mean(axis=0)
 
 
-def law_of(draws: Agents, count: int, key: PRNGKeyArray) -> Law:
+def _standing_for(draws: Agents, count: int, key: PRNGKeyArray) -> Agents:
+    """At most so many of them, with the mean and the spread of all."""
+
     def like(values: Array) -> Array:
         some = values[rows] - values[rows].mean(axis=0)
         return values.mean(axis=0) + some * values.std(axis=0) / (some.std(axis=0) + 1e-30)
 
-    count = min(count, len(draws.points))
+    if count >= len(draws.points):
+        return draws
     rows = ((jnp.arange(count) + jax.random.uniform(key, (count,))) * (len(draws.points) / count)).astype(int)
-    return Law(draws, jax.tree.map(like, draws))
+    return jax.tree.map(like, draws)
+
+
+def law_of(draws: Agents, crowd: int, key: PRNGKeyArray) -> Law:
+    return Law(_standing_for(draws, 4 * DRAWS, key), _standing_for(draws, crowd, key))
 
 
 @compiled
@@ -93,7 +100,7 @@ def constant_term(task: Task, t: Scalar | None, law: Law) -> Scalar:
     return whole - jnp.mean(jax.vmap(variation(task, t, law.crowd, law.mean))(law.draws))
 
 
-def every(tree: Any, count: int) -> Any:
+def _every(tree: Any, count: int) -> Any:
     """At most so many rows, evenly spread. An odd stride does not fall in step with a lattice."""
     return jax.tree.map(lambda leaf: leaf[:: -(-len(leaf) // count) | 1], tree)
 
@@ -107,10 +114,12 @@ def _regression(features: Features) -> Float[Array, "f n"]:
 def response(task: Task, t: Scalar | None, draws: Agents, features: Features, key: PRNGKeyArray) -> Float[Array, "f f"]:
     """How the first variation, as a sum of the `features` of the `draws`, changes with the mean of each.
 
-    One part is between pairs of agents, and the other is through the density at an agent's own place.
+    One part is between pairs of agents, and the other is through the density at an agent's own place. On the way, the
+    last features are of the drift, which that density does not read.
     """
-    (few, few_features), (many, features) = every((draws, features), DRAWS), every((draws, features), LONE_DRAWS)
-    law = law_of(few, CROWD, key)
+    (few, few_features), (many, features) = _every((draws, features), DRAWS), _every((draws, features), LONE_DRAWS)
+    law, of_places = law_of(draws, CROWD, key), features.shape[1] - (t is not None) * draws.points.shape[1]
+    features *= jnp.arange(features.shape[1]) < of_places
 
     def felt(agents: Agents, crowd: Agents = law.crowd, mean: Point = law.mean) -> Array:
         return jax.vmap(variation(task, t, crowd, mean))(agents)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Scalar, Times, on_device
 from nfist_jax.base.compiling import brief, compiled, is_tracing
-from nfist_jax.base.derivatives import only_once, with_derivative_of
+from nfist_jax.base.derivatives import is_differentiated, only_once, with_derivative_of
 from nfist_jax.base.driving import driven, hosted
 from nfist_jax.base.linalg import namespace
 from nfist_jax.flow.base import Flow
@@ -26,6 +26,8 @@ from nfist_jax.weighting.weighing import Setting, Weighing, weighing_of
 
 SECOND = "a second derivative of {} in the task is not known; take differences of the gradient, with one key"
 LEAST_EFFECTIVE = 1000
+# Times that are differentiated must be this share of the horizon from each other and from its ends, or at those.
+NEAREST = 0.04
 
 
 class WeightedPaths(NamedTuple):
@@ -74,8 +76,12 @@ def _followed(setting: Setting, weighing: Weighing) -> tuple[Each, Scalar]:
 
 
 @brief
-def _is_valid(task: Task) -> Bool[Array, ""]:
-    return task._valid()
+def _is_valid(task: Task, asked: Times) -> Bool[Array, ""]:
+    """The derivative in a time is as noisy as one over its distance to the next."""
+    phases = asked / task.horizon
+    is_inside, neighbours = (phases > 0) & (phases < 1 - 1e-6), jnp.append(phases, jnp.array([0.0, 1.0]))
+    is_crowded = is_inside & (jnp.sum(jnp.abs(phases[:, None] - neighbours) < NEAREST, axis=1) > 1)
+    return task._valid() & jnp.all((phases >= 0) & (phases < 1 + 1e-6) & ~(is_crowded & is_differentiated(asked)))
 
 
 @driven
@@ -88,7 +94,8 @@ def weigh(
     if is_tracing():
         changing = with_derivative_of(_followed, (weights, cost), setting, weighing)
         weights, cost = (only_once(SECOND.format("weighted paths"), each) for each in changing)
-    reliable = weighing.is_sound() & (weighing.effective >= LEAST_EFFECTIVE) & hosted(_is_valid(task._only()))
+    reliable = weighing.is_sound() & weighing.can_follow_ends() & (weighing.effective >= LEAST_EFFECTIVE)
+    reliable &= hosted(_is_valid(task._only(), asked))
     positions = origin + weighing.sample.paths.points[weighing.table.shown]
     reliable &= namespace(cost).asarray(hosted(is_trusted)) & flow.pointwise
     return on_device(WeightedPaths(positions, weights, cost, weighing.effective, reliable))

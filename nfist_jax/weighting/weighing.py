@@ -12,11 +12,11 @@ from nfist_jax.base.compiling import brief, is_tracing
 from nfist_jax.base.driving import constant, folded, hosted, while_
 from nfist_jax.base.linalg import namespace
 from nfist_jax.objective.actions import Each
-from nfist_jax.objective.potentials import tilted
+from nfist_jax.objective.potentials import standardised, tilted
 from nfist_jax.objective.process import Process
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
-from nfist_jax.weighting.balance import Balance, balanced
+from nfist_jax.weighting.balance import PRIOR_PATHS, Balance, balanced
 from nfist_jax.weighting.conditions import Conditions, conditions_for
 from nfist_jax.weighting.ends import Ends, ends_of
 from nfist_jax.weighting.log_weights import LogWeights, Sample, log_weights
@@ -28,6 +28,8 @@ from nfist_jax.weighting.timetable import Timetable, timetable_for
 LEAST_SHARE = 0.1
 # The most that the fit's last step may change the log-weights, and the most that the time steps may, in nats.
 MOST_UNREST, MOST_ERROR = 0.05, 0.3
+# The share of a move of the start that the fit may fail to follow.
+MOST_LAG = 0.025
 
 
 class Setting(NamedTuple):
@@ -70,6 +72,13 @@ class Weighing(NamedTuple):
         is_resolved = weights @ found.error < MOST_ERROR * found.temperature
         is_settled = (self.balance.unrest < MOST_UNREST) & namespace(cost).isfinite(cost)
         return is_resolved & is_settled & (self.effective >= LEAST_SHARE * len(weights))
+
+    def can_follow_ends(self) -> Bool[Array, ""]:
+        """At low noise a path's start all but fixes its end, and the fit's prior keeps the two from moving apart."""
+        drawn, masses = self.conditions.drawn[0], self.ends.masses[0]
+        moves, size = (masses * drawn.T) @ standardised(self.ends.points[0]), drawn.shape[-1]
+        lags = PRIOR_PATHS / len(masses) * (moves * (self.balance.gain[:size, :size] @ moves)).sum(axis=0)
+        return lags.max() < MOST_LAG
 
 
 @brief

@@ -180,3 +180,18 @@ def test_a_solution_of_format_1_serves_as_near():
     solution = nf.solve(near._task, near=near)
     assert solution.converged
     assert solution.cost(KEY).total < 1.02 * near.cost(KEY).total
+
+
+@pytest.mark.slow
+def test_both_clouds_of_a_bridge_are_followed_when_one_is_stretched_and_the_other_reweighed():
+    start, is_right = 0.7 * normals(600, 1), np.arange(1000) >= 300
+    end = 0.5 * normals(1000, 1) + np.where(is_right, 2.3, -1.8)[:, None]
+
+    def task(scale, weight):
+        return nf.Bridge(nf.Cloud(scale * start), nf.Cloud(end, weights=1 + weight * is_right), 0.3)
+
+    near = nf.solve(task(1.0, 0.0))
+    solution = jax.jit(lambda *numbers: nf.solve(task(*numbers), near=near))(2.0, -0.5)
+    landed = np.asarray(solution.transport(2 * start, 1.0))
+    assert np.mean(landed > 0.25) == pytest.approx(350 / 650, abs=0.02)
+    assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task(2.0, -0.5)).cost(KEY).total), rel=0.04)

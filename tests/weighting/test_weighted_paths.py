@@ -41,6 +41,12 @@ def test_paths_that_are_too_few_after_resampling_are_not_reliable_and_say_so():
         assert not detuned(nf.solve(tasks.bridge(0.02)), 0.3).weighted_paths(KEY, [0.5, 0.0, 1.0]).reliable
 
 
+def test_a_noise_too_low_for_the_ends_to_move_apart_is_not_reliable():
+    with pytest.warns(UserWarning, match="the noise is too low"):
+        found = nf.solve(tasks.bridge(0.002)).weighted_paths(KEY, [0.5, 0.0, 1.0])
+    assert found.effective > 4000 and not found.reliable
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -72,7 +78,9 @@ def test_a_batch_of_bridges_has_the_gradient_in_every_number_and_lowers_for_cuda
         numbers
     )
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-    for n, found, reliable in zip(numbers, *traced.lower().compile()(numbers), strict=True):
+    slopes, too_late, too_near = traced.lower().compile(), 1.3, 0.89
+    assert not slopes(np.c_[numbers[:, :6], [too_late, too_near]].astype("f"))[1].any()
+    for n, found, reliable in zip(numbers, *slopes(numbers), strict=True):
         truth = differences(bridges_truth, n.astype(float), np.ones(7), 0.005).T
         assert reliable
         np.testing.assert_array_less(np.linalg.norm(found - truth, axis=1), 0.06 * np.linalg.norm(truth, axis=1))
@@ -84,6 +92,22 @@ def test_the_gradient_follows_a_mean_field():
     numbers = np.array(case.middle)
     found = jax.jit(jax.jacrev(lambda n: moments(nf.solve(case.task(n)), case.time, 2**14)[0]))(numbers)
     np.testing.assert_allclose(found, differences(case.truth, numbers, numbers, 0.01).T / numbers, atol=0.04)
+
+
+@pytest.mark.slow
+def test_a_dislike_of_crowds_does_not_change_how_a_games_mean_follows_its_start():
+    """The mean obeys `m'' = 10 m`, and comes to rest. Outside a trace the paths are weighed too."""
+
+    def running_cost(x, control, t, population, _):
+        return control @ control / 2 + x @ (x + 8 * population.mean) + population.log_density_here
+
+    def game(start):
+        return nf.Game(nf.Gaussian(start, std=0.5), 0.3, running_cost=running_cost)
+
+    solution, truth = nf.solve(game(1.0)), np.cosh(0.6 * 10**0.5) / np.cosh(10**0.5)
+    assert moments(solution, 0.4, 8192)[0][1] == pytest.approx(truth, abs=0.01)
+    slope = jax.jit(jax.grad(lambda start: moments(solution._replace(_task=game(start)), 0.4, 8192)[0][1]))(1.0)
+    assert slope == pytest.approx(truth, abs=0.03)
 
 
 @pytest.mark.slow
