@@ -4,7 +4,7 @@ Both are learnt from an agent that joins a small crowd. What its own weight in t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -100,14 +100,17 @@ def constant_term(task: Task, t: Scalar | None, law: Law) -> Scalar:
     return whole - jnp.mean(jax.vmap(variation(task, t, law.crowd, law.mean))(law.draws))
 
 
-def _every(tree: Any, count: int) -> Any:
-    """At most so many rows, evenly spread. An odd stride does not fall in step with a lattice."""
-    return jax.tree.map(lambda leaf: leaf[:: -(-len(leaf) // count) | 1], tree)
+def _some(draws: Agents, features: Features, count: int) -> tuple[Agents, Features, Float[Array, " n"]]:
+    """With their shares of the law. They are picked by leverage, or a regression on them would not know the tails."""
+    odds = jnp.sum(features**2, axis=1) + 1
+    rows = jnp.searchsorted(jnp.cumsum(odds), (jnp.arange(count) + 0.5) / count * odds.sum())
+    some, features, odds = jax.tree.map(lambda leaf: leaf[rows], (draws, features, odds))
+    return some, features, 1 / odds / jnp.sum(1 / odds)
 
 
-def _regression(features: Features) -> Float[Array, "f n"]:
-    features -= features.mean(axis=0)
-    return linalg.inverse(features.T @ features + 1e-4 * len(features) * jnp.eye(features.shape[1])) @ features.T
+def _regression(features: Features, shares: Float[Array, " n"]) -> Float[Array, "f n"]:
+    weighed = (centred := features - shares @ features).T * shares[None]
+    return linalg.inverse(weighed @ centred + 1e-4 * jnp.eye(features.shape[1])) @ weighed
 
 
 @compiled
@@ -117,9 +120,9 @@ def response(task: Task, t: Scalar | None, draws: Agents, features: Features, ke
     One part is between pairs of agents, and the other is through the density at an agent's own place. On the way, the
     last features are of the drift, which that density does not read.
     """
-    (few, few_features), (many, features) = _every((draws, features), DRAWS), _every((draws, features), LONE_DRAWS)
+    (few, *at_few), (many, at_many, shares) = (_some(draws, features, count) for count in (DRAWS, LONE_DRAWS))
     law, of_places = law_of(draws, CROWD, key), features.shape[1] - (t is not None) * draws.points.shape[1]
-    features *= jnp.arange(features.shape[1]) < of_places
+    by_few, by_many = _regression(*at_few), _regression(at_many * (jnp.arange(features.shape[1]) < of_places), shares)
 
     def felt(agents: Agents, crowd: Agents = law.crowd, mean: Point = law.mean) -> Array:
         return jax.vmap(variation(task, t, crowd, mean))(agents)
@@ -127,7 +130,7 @@ def response(task: Task, t: Scalar | None, draws: Agents, features: Features, ke
     def beside(other: Agents) -> Array:
         return _with_own_density(task, lambda other: felt(few, *_joined(law.crowd, law.mean, other)), other)
 
-    logs, by_few, by_many = many.log_density, _regression(few_features), _regression(features)
+    logs = many.log_density
     crowding = jax.jvp(lambda logs: felt(many._replace(log_density=logs)), (logs,), (jnp.ones_like(logs),))[1]
     between = (CROWD + 1) * by_few @ jax.lax.map(beside, few).T @ by_few.T
-    return between + len(logs) * (by_many * crowding) @ by_many.T
+    return between + (by_many * (crowding / shares)[None]) @ by_many.T
