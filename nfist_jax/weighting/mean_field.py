@@ -128,9 +128,15 @@ def response(task: Task, t: Scalar | None, draws: Agents, features: Features, ke
         return jax.vmap(variation(task, t, crowd, mean))(agents)
 
     def beside(other: Agents) -> Array:
-        return _with_own_density(task, lambda other: felt(few, *_joined(law.crowd, law.mean, other)), other)
+        def for_each_share(other: Agents) -> Array:
+            """As the other's share goes to zero, from its joining once and twice."""
+            once = _joined(law.crowd, law.mean, other)
+            twice = _joined(*once, other)
+            return (2 * (CROWD + 1) ** 2 * felt(few, *once) - (CROWD + 2) ** 2 / 2 * felt(few, *twice)) / CROWD
+
+        return _with_own_density(task, for_each_share, other)
 
     logs = many.log_density
     crowding = jax.jvp(lambda logs: felt(many._replace(log_density=logs)), (logs,), (jnp.ones_like(logs),))[1]
-    between = (CROWD + 1) * by_few @ jax.lax.map(beside, few).T @ by_few.T
+    between = by_few @ jax.lax.map(beside, few).T @ by_few.T
     return between + (by_many * (crowding / shares)[None]) @ by_many.T
