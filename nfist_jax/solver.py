@@ -178,8 +178,7 @@ def _one_pass_answer(task: Task, operator: Operator | None, *, is_chosen: bool) 
 def _paired(task: Bridge) -> Solution:
     """A cloud at the other end is read as one Gaussian."""
     summary, losses = task._summary(0)
-    weight = None if task.kl_weight is None else task.kl_weight * task.horizon
-    flow = one_pass(summary.initial, summary.target, task.noise(), weight)
+    flow = one_pass(summary)
     misfits = [*losses.values(), *(end.misfit() for end in (summary.initial, summary.target))]
     assert flow.costs is not None
     is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.costs))

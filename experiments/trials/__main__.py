@@ -1,4 +1,4 @@
-"""Is `converged` right on random tasks? `python -m experiments.trials [--count 300]`."""
+"""Is `converged` right on random tasks? `python -m experiments.trials [--count 300] [--order 2]`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,16 +37,17 @@ def summary(rows: list[Row]) -> str:
     return table(header, [_line(name, [row for row in rows if of(row) == name]) for name, of in groups])
 
 
-def main(*, count: int = 300) -> None:
+def main(*, count: int = 300, order: int = 1) -> None:
     """Solve each trial with default settings, and judge it by a grid.
 
     Args:
         count: How many trials. `NFIST_SEED` chooses which.
+        order: With 2, the agents have momentum.
     """
-    rounds = ([(index,) for index in range(first, min(first + ROUND, count))] for first in range(0, count, ROUND))
+    rounds = ([(index, order) for index in range(first, min(first + ROUND, count))] for first in range(0, count, ROUND))
     rows = [row for jobs in rounds for row in in_parallel(judged, jobs)]
-    record("trials", rows)
-    publish("results", "trials", summary(rows))
+    record(name := "trials" if order == 1 else "trials_with_momentum", rows)
+    publish("results", name.replace("_", " "), summary(rows))
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ import scipy
 from experiments.trials import tasks
 from experiments.trials.tasks import Kind, Numbers, Trial
 
-# The nodes along a side and the steps, on a line and in the plane.
-SIZES = {1: (640, 200), 2: (128, 64)}
+# The nodes along a side and the steps: on a line, in the plane, and on a line with momentum.
+SIZES = {(1, 1): (640, 200), (2, 1): (128, 64), (1, 2): (192, 64)}
 # A population: its density at each time and node, and its mean at each time.
 Crowd = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -50,9 +50,10 @@ class Costs(NamedTuple):
 
 
 def _grid(trial: Trial, side: int, steps: int) -> Grid:
-    (dim, *_), n = trial
-    places = np.vstack([n["starts"], n["ends"][n["end shares"] > 0], n["places"][n["heights"] < 0]])
-    margin = 4 * np.sqrt(n["start std"] ** 2 + n["gamma"]) + 1.5 * trial.kind.has_drift + 0.5
+    dim, n = trial.kind.axes, trial.numbers
+    rewards = np.pad(n["places"][n["heights"] < 0], [(0, 0), (0, dim - trial.kind.dim)])
+    places = np.vstack([n["starts"], n["ends"][n["end shares"] > 0], rewards])
+    margin = 4 * np.sqrt(n["start std"] ** 2 + n["gamma"]) + 1.5 * trial.kind.has_drift + trial.kind.order - 0.5
     half, middle = np.ptp(places, axis=0).max() / 2 + margin, (places.min(axis=0) + places.max(axis=0)) / 2
     axis, spacing = np.linspace(-half, half, side, retstep=True)
     differences = np.diff(np.eye(side), axis=0) / spacing
@@ -61,10 +62,9 @@ def _grid(trial: Trial, side: int, steps: int) -> Grid:
     return Grid(points, spacing, modes * np.exp(-n["gamma"] * rates / (2 * steps)) @ modes.T)
 
 
-def _blurred(grid: Grid, values: Any) -> Any:
-    if grid.points.shape[1] == 1:
-        return grid.blur @ values
-    return (grid.blur @ values.reshape(grid.blur.shape) @ grid.blur).ravel()
+def _blurred(kind: Kind, grid: Grid, values: Any) -> Any:
+    along_last = values.reshape(-1, len(grid.blur)) @ grid.blur
+    return (along_last if kind.dim == 1 else grid.blur @ along_last).ravel()
 
 
 def _read(grid: Grid, values: Any, x: Any, offsets: tuple[int, ...] = (0, 1)) -> Any:
@@ -82,29 +82,29 @@ def _read(grid: Grid, values: Any, x: Any, offsets: tuple[int, ...] = (0, 1)) ->
     return found
 
 
-def _derivatives(grid: Grid, values: Any) -> tuple[list[Any], Any]:
-    slopes: Any = [jnp.gradient(values, grid.spacing, axis=axis) for axis in range(values.ndim)]
-    laplacian: Any = sum(jnp.gradient(slope, grid.spacing, axis=axis) for axis, slope in enumerate(slopes))
+def _derivatives(kind: Kind, grid: Grid, values: Any) -> tuple[list[Any], Any]:
+    """Along the axes that the control moves."""
+    slopes: Any = [jnp.gradient(values, grid.spacing, axis=axis) for axis in range(-kind.dim, 0)]
+    laplacian: Any = sum(jnp.gradient(slope, grid.spacing, axis=axis) for axis, slope in enumerate(slopes, -kind.dim))
     return [slope.ravel() for slope in slopes], laplacian.ravel()
 
 
 def _values(kind: Kind, n: Numbers, grid: Grid, costs: Costs) -> tuple[Any, Any]:
     """The least cost from each node, and the effort there at each step. Controls are constants, as in the envelope."""
-    x, dt, shape = grid.points, 1 / (len(costs.standing) - 1), (len(grid.blur),) * kind.dim
-    drift = jax.vmap(tasks.drift, (0, None))
-
-    here = drift(x, n)
+    x, dt, shape = grid.points, 1 / (len(costs.standing) - 1), (len(grid.blur),) * kind.axes
+    drift = jax.vmap(lambda x: tasks.drift(kind, x, n))
+    here, steered = drift(x), np.eye(kind.axes)[-kind.dim :]
 
     def step(state: tuple[Any, Any], row: Any) -> tuple[Any, Any]:
         (later, u), ((standing, prices), (next_standing, next_prices)) = state, row
-        later = _blurred(grid, later) + dt / 2 * next_standing
-        coasted = x + dt * drift(x + dt / 2 * (u + here), n) if kind.has_drift else x
-        slopes, laplacian = _derivatives(grid, jax.lax.stop_gradient(later).reshape(shape))
+        later = _blurred(kind, grid, later) + dt / 2 * next_standing
+        coasted = x + dt * drift(x + dt / 2 * (u @ steered + here)) if kind.has_drift or kind.order == 2 else x
+        slopes, laplacian = _derivatives(kind, grid, jax.lax.stop_gradient(later).reshape(shape))
         fixed_prices = jax.lax.stop_gradient(prices)
 
         def improved(_: int, u: Any) -> Any:
             """By Newton's method, about."""
-            y = coasted + dt * u
+            y = coasted + dt * u @ steered
             slope = jnp.stack([_read(grid, each, y) for each in slopes], axis=1)
             size = jnp.linalg.norm(slope, axis=1) + 1e-300
             speed, give = jax.jvp(lambda size: tasks.best_speed(kind, size / fixed_prices, n), (size,), (size**0,))
@@ -112,12 +112,12 @@ def _values(kind: Kind, n: Numbers, grid: Grid, costs: Costs) -> tuple[Any, Any]
             return u + (-slope * (speed / size)[:, None] - u) / damping[:, None]
 
         u = jax.lax.fori_loop(0, 4 - kind.dim, improved, u)
-        y, efforts = coasted + dt * u, tasks.effort(kind, jnp.sum(u**2, axis=1), n)
+        y, efforts = coasted + dt * u @ steered, tasks.effort(kind, jnp.sum(u**2, axis=1), n)
         paid = standing + (prices + _read(grid, next_prices, y)) * efforts
-        return (_blurred(grid, dt / 2 * paid + _read(grid, later, y, (-1, 0, 1, 2))), u), efforts
+        return (_blurred(kind, grid, dt / 2 * paid + _read(grid, later, y, (-1, 0, 1, 2))), u), efforts
 
     rows = (costs.standing[:-1], costs.prices[:-1]), (costs.standing[1:], costs.prices[1:])
-    (values, _), efforts = jax.lax.scan(step, (costs.final, 0 * x), rows, reverse=True)
+    (values, _), efforts = jax.lax.scan(step, (costs.final, 0 * x @ steered.T), rows, reverse=True)
     return values, efforts
 
 
@@ -152,7 +152,7 @@ def _optimum(cost: Any, costs: Costs, gradients: Costs) -> Optimum:
 
 def _to_target(trial: Trial, grid: Grid, solved: Any, costs: Costs, first: Any, steps: int) -> tuple[Optimum, Any]:
     """By L-BFGS on the dual, from the final cost `first`, and in a metric that is about its Hessian's."""
-    (dim, *_), n, side = *trial, len(grid.blur)
+    dim, n, side = trial.kind.axes, trial.numbers, len(grid.blur)
     logs, shape = _log_masses(grid, n["end shares"], n["ends"], n["end std"]), (side,) * dim
     squares = functools.reduce(np.add.outer, [(np.arange(side) * np.pi / (side * grid.spacing)) ** 2] * dim)
     scales = np.sqrt((1 / (squares + 0.1) + 2 * n["gamma"]) / grid.spacing**dim)
@@ -197,7 +197,7 @@ def _congested(n: Numbers, grid: Grid, solved: Any, costs: Costs) -> Optimum:
 def _at_resolution(trial: Trial, crowd: Crowd | None, side: int, steps: int, final: Any) -> tuple[Optimum, Any]:
     """With the final cost that it found for a target, which a finer grid starts from."""
     (kind, n), grid, times = trial, _grid(trial, side, steps), np.linspace(0, 1, steps + 1)
-    nobody = np.zeros((steps + 1, len(grid.points))), np.zeros((steps + 1, kind.dim))
+    nobody = np.zeros((steps + 1, len(grid.points))), np.zeros((steps + 1, kind.axes))
     costs = _costs(kind, n, grid.points, times, *(crowd(grid.points, times) if crowd else nobody))
     start = np.exp(_log_masses(grid, n["start shares"], n["starts"], n["start std"]))
     control = kind.control if kind.control in ("quartic", "limited") else "quadratic"
@@ -206,9 +206,9 @@ def _at_resolution(trial: Trial, crowd: Crowd | None, side: int, steps: int, fin
     if kind.end != "free":
         if final is None:
             return _to_target(trial, grid, solved, costs, np.zeros(len(start)), 150 if kind.dim == 1 else 70)
-        coarse = final.reshape((side // 2,) * kind.dim)
+        coarse = final.reshape((side // 2,) * kind.axes)
         first = scipy.ndimage.zoom(coarse, 2, mode="nearest").ravel()
-        return _to_target(trial, grid, solved, costs, first, 60 if kind.dim == 1 else 8)
+        return _to_target(trial, grid, solved, costs, first, 60 if kind.axes == 1 else 8 * kind.order)
     if kind.control == "by density" and not crowd:
         return _congested(n, grid, solved, jax.device_get(costs)), None
     (cost, _), gradients = solved(costs)
@@ -217,7 +217,7 @@ def _at_resolution(trial: Trial, crowd: Crowd | None, side: int, steps: int, fin
 
 def optimum_of(trial: Trial, crowd: Crowd | None = None) -> Optimum:
     """A planner's, or that of one agent among a `crowd` which does not react."""
-    side, steps = SIZES[trial.kind.dim]
+    side, steps = SIZES[trial.kind.dim, trial.kind.order]
     with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
         coarse, final = _at_resolution(trial, crowd, side // 2, steps // 2, None)
         fine, _ = _at_resolution(trial, crowd, side, steps, final)

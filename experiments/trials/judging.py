@@ -13,17 +13,17 @@ from experiments.report import timed_solve
 from experiments.trials import grid, tasks
 
 
-def trial_number(index: int) -> tasks.Trial:
-    return tasks.drawn(protocol.generator("trials", index))
+def trial_number(index: int, order: int = 1) -> tasks.Trial:
+    return tasks.drawn(protocol.generator("trials" if order == 1 else "trials with momentum", index), order)
 
 
 def crowd_of(trial: tasks.Trial, solution: Any) -> grid.Crowd:
-    n = trial.numbers
+    n, unit = trial.numbers, tasks.unit_of_states(*trial)
 
     def crowd(points: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with jax.enable_x64(False):
-            logs = [solution.log_density(n["shift"] + n["length"] * points, n["time"] * t) for t in times]
-        densities = np.exp(np.array(logs, float)) * n["length"] ** trial.kind.dim
+            logs = [solution.log_density(n["shift"] + unit * points, n["time"] * t) for t in times]
+        densities = np.exp(np.array(logs, float)) * unit.prod()
         return densities, densities @ points / densities.sum(axis=1, keepdims=True)
 
     return crowd
@@ -40,9 +40,9 @@ def excess_of(trial: tasks.Trial, solution: Any) -> dict[str, float]:
     }
 
 
-def judged(index: int) -> dict[str, Any]:
+def judged(index: int, order: int = 1) -> dict[str, Any]:
     """A task that is refused counts as flagged, with an infinite excess."""
-    trial = trial_number(index)
+    trial = trial_number(index, order)
     row = {"trial": index, **trial.kind._asdict(), "reward": trial.reward, "gamma": trial.numbers["gamma"]}
     try:
         solution, seconds = timed_solve(tasks.task_of(trial))

@@ -1,7 +1,8 @@
 """A trial: a task whose parts are drawn at random.
 
 It is drawn with a horizon of 1 and a control cost that starts as `|u|^2 / 2`. The solver gets it in other units, at
-another place, and with a constant added to each cost.
+another place, and with a constant added to each cost. With momentum it is on a line, and its state is the place and the
+velocity over `SPEED`.
 """
 
 import functools
@@ -16,6 +17,7 @@ import nfist_jax as nf
 CONTROLS = ("quadratic", "quartic", "limited", "by terrain", "by density")
 ENDS = ("free", "soft", "hard")
 HILLS, REWARDS, MODES = 3, 2, 3
+SPEED = 2.5
 Numbers = dict[str, Any]
 
 
@@ -27,6 +29,11 @@ class Kind(NamedTuple):
     control: str
     end: str
     has_drift: bool
+    order: int = 1
+
+    @property
+    def axes(self) -> int:
+        return self.dim * self.order
 
 
 class Trial(NamedTuple):
@@ -45,8 +52,10 @@ def _bump(x: Any, place: Any, width: Any) -> Any:
     return jnp.exp(-jnp.sum((x - place) ** 2, axis=-1) / (2 * width**2))
 
 
-def drift(x: Any, n: Numbers) -> Any:
-    return n["matrix"] @ x + n["wind"] * jnp.cos(n["waves"] * x[::-1] + n["phases"])
+def drift(kind: Kind, x: Any, n: Numbers) -> Any:
+    """Of the whole state."""
+    own = n["matrix"] @ x + n["wind"] * jnp.cos(n["waves"] * x[::-1] + n["phases"])
+    return own if kind.order == 1 else jnp.stack([SPEED * x[1], own[1]])
 
 
 def effort(kind: Kind, squared_speed: Any, n: Numbers) -> Any:
@@ -70,12 +79,13 @@ def best_speed(kind: Kind, slope: Any, n: Numbers) -> Any:
 
 def price(kind: Kind, x: Any, density: Any, n: Numbers) -> Any:
     if kind.control == "by terrain":
-        return 1 + n["mud"] * _bump(x, n["mud place"], n["mud width"])
+        return 1 + n["mud"] * _bump(x[: kind.dim], n["mud place"], n["mud width"])
     return 1 + n["congestion"] * density if kind.control == "by density" else 1.0
 
 
 def standing_cost(kind: Kind, x: Any, t: Any, density: Any, mean: Any, n: Numbers) -> Any:
     """Hills and rewards. In a game, agents also dislike a crush, and being far from the rest."""
+    x, mean = x[: kind.dim], mean[: kind.dim]
     is_open = jax.nn.sigmoid((t - n["opens"]) / 0.04) * jax.nn.sigmoid((n["closes"] - t) / 0.04)
     cost = (n["heights"] * is_open) @ _bump(x, n["places"], n["widths"])
     return cost + n["crush"] * density + n["herding"] * jnp.sum((x - mean) ** 2) / 2 if kind.is_game else cost
@@ -85,19 +95,24 @@ def final_cost(x: Any, n: Numbers) -> Any:
     return jnp.min(n["pull"] * jnp.sum((x - n["ends"]) ** 2, axis=1) + n["tolls"])
 
 
+def unit_of_states(kind: Kind, n: Numbers) -> Any:
+    xp = jnp if isinstance(n["length"], jax.Array) else np
+    return n["length"] * xp.array([1.0] * kind.dim + [SPEED / n["time"]] * (kind.order - 1))
+
+
 @functools.cache
 def _functions(kind: Kind) -> dict[str, Any]:
     """The same functions in the trial's other units."""
 
     def own(x: Any, n: Numbers) -> Any:
-        return (x - n["shift"]) / n["length"]
+        return (x - n["shift"]) / unit_of_states(kind, n)
 
     def moving(x: Any, t: Any, population: Any, n: Numbers) -> Any:
-        return drift(own(x, n), n) * n["length"] / n["time"]
+        return (drift(kind, own(x, n), n) * unit_of_states(kind, n))[-kind.dim :] / n["time"]
 
     def running(x: Any, control: Any, t: Any, population: Any, n: Numbers) -> Any:
-        x, u = own(x, n), control * n["time"] / n["length"]
-        density = jnp.exp(population.log_density_here + kind.dim * jnp.log(n["length"]))
+        x, u = own(x, n), control * n["time"] / unit_of_states(kind, n)[-1]
+        density = jnp.exp(population.log_density_here + jnp.log(unit_of_states(kind, n)).sum())
         standing = standing_cost(kind, x, t / n["time"], density, own(population.mean, n), n)
         return n["money"] / n["time"] * (price(kind, x, density, n) * effort(kind, u @ u, n) + standing + n["rent"])
 
@@ -113,17 +128,21 @@ def _functions(kind: Kind) -> dict[str, Any]:
 
 def task_of(trial: Trial) -> nf.Problem:
     kind, n = trial
+    unit = unit_of_states(kind, n)
 
     def law(weights: Any, means: Any, std: float) -> Any:
-        means, std = n["shift"] + n["length"] * means[weights > 0], n["length"] * std
-        return nf.Gaussian(means[0], std=std) if len(means) == 1 else nf.Mixture(weights[weights > 0], means, std=std)
+        means = n["shift"] + unit * means[weights > 0]
+        stds = np.tile(unit * std, (len(means), 1))
+        return (
+            nf.Gaussian(means[0], std=stds[0]) if len(means) == 1 else nf.Mixture(weights[weights > 0], means, std=stds)
+        )
 
-    options: dict[str, Any] = _functions(kind) | {"params": n, "horizon": n["time"]}
+    options: dict[str, Any] = _functions(kind) | {"params": n, "horizon": n["time"], "order": kind.order}
     if kind.end != "free":
         options["target"] = law(n["end shares"], n["ends"], n["end std"])
     if kind.end == "soft":
         options["kl_weight"] = n["money"] * n["kl weight"]
-    start, gamma = law(n["start shares"], n["starts"], n["start std"]), n["gamma"] * n["length"] ** 2 / n["time"]
+    start, gamma = law(n["start shares"], n["starts"], n["start std"]), n["gamma"] * unit[-1] ** 2 / n["time"]
     return (nf.Game if kind.is_game else nf.Problem)(start, gamma, **options)
 
 
@@ -143,13 +162,15 @@ def _at_distances(random: np.random.Generator, distances: np.ndarray, dim: int) 
     return distances[:, None] * ways / np.linalg.norm(ways, axis=1, keepdims=True)
 
 
-def _kind(random: np.random.Generator) -> Kind:
-    dim, is_game = int(random.integers(1, 3)), bool(random.random() < 0.3)
+def _kind(random: np.random.Generator, order: int) -> Kind:
+    dim, is_game = int(random.integers(1, 4 - order)), bool(random.random() < 0.3)
     control = str(random.choice(CONTROLS, p=[0.32, 0.17, 0.17, 0.17, 0.17]))
     end = str(random.choice(ENDS, p=[0.55, 0.15, 0.3]))
     # A planner who prices the density has a truth only on a line and with a free end, and a game has no soft target.
-    is_game |= control == "by density" and (dim > 1 or end != "free")
-    return Kind(dim, is_game, control, "hard" if is_game and end == "soft" else end, bool(random.random() < 0.35))
+    is_game |= control == "by density" and (dim * order > 1 or end != "free")
+    return Kind(
+        dim, is_game, control, "hard" if is_game and end == "soft" else end, bool(random.random() < 0.35), order
+    )
 
 
 def _ends(random: np.random.Generator, dim: int) -> Numbers:
@@ -195,20 +216,28 @@ def units(random: np.random.Generator, dim: int) -> Numbers:
     return scales | constants | {"shift": 10 * scales["length"] * random.normal(size=dim)}
 
 
-def drawn(random: np.random.Generator) -> Trial:
-    kind = _kind(random)
+def _with_velocities(random: np.random.Generator, numbers: Numbers) -> Numbers:
+    """Half the modes are at rest."""
+    velocities = 0.6 * random.normal(size=(2, MODES)) * (random.random((2, MODES)) < 0.5)
+    states = {name: np.c_[numbers[name], each] for name, each in zip(("starts", "ends"), velocities, strict=True)}
+    return states | {"shift": np.r_[numbers["shift"], 0]}
+
+
+def drawn(random: np.random.Generator, order: int = 1) -> Trial:
+    kind = _kind(random, order)
     dim, numbers = kind.dim, _ends(random, kind.dim)
     goal, reads_density = numbers["ends"][0], kind.is_game or kind.control == "by density"
     numbers |= _landscape(random, goal) | units(random, dim)
+    numbers |= _with_velocities(random, numbers) if order == 2 else {}
     numbers |= {
         # A grid resolves a density only with enough noise.
-        "gamma": _between(random, 0.1 if reads_density else 0.01, 1),
-        "matrix": kind.has_drift * 0.6 * random.normal(size=(dim, dim)),
-        "wind": kind.has_drift * 1.2 * random.normal(size=dim),
+        "gamma": _between(random, 0.1 if reads_density else 0.01 * order**2, 1),
+        "matrix": kind.has_drift * 0.6 * random.normal(size=(kind.axes, kind.axes)),
+        "wind": kind.has_drift * 1.2 * random.normal(size=kind.axes),
         "waves": 1.0,
-        "phases": random.uniform(0, 2 * np.pi, dim),
+        "phases": random.uniform(0, 2 * np.pi, kind.axes),
         "quartic": _between(random, 0.05, 2),
-        "limit": np.linalg.norm(goal) * random.uniform(0.6, 1.4),
+        "limit": np.linalg.norm(goal) * random.uniform(0.6, 1.4) * (1 if order == 1 else 5 / SPEED),
         "fine": _between(random, 5, 50),
         "congestion": _between(random, 1, 10),
         "crush": _between(random, 0.5, 5) * (random.random() < 0.6),

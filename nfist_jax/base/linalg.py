@@ -18,7 +18,7 @@ from nfist_jax.base.arrays import conventions
 
 Matrices = Float[Array, "*batch d d"]
 # Up to these sizes a formula, and then a loop over the columns of the whole batch, beats a call for each matrix.
-SMALL, MEDIUM = 3, 16
+SMALL, MEDIUM = 4, 16
 # Up to this size, that loop is about as quick for a lone matrix, and has a fifth of the code to compile.
 LONE = 64
 

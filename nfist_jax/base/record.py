@@ -20,8 +20,12 @@ class Rule(NamedTuple):
     value: Any
     holds: Any
     requirement: str
+    advice: str = ""
 
     def complaint(self) -> str:
+        return self._fault() + (self.advice and f"; {self.advice}")
+
+    def _fault(self) -> str:
         if np.ndim(self.holds) == 0:
             return f"{self.name} must be {self.requirement}, but is {np.array2string(self.value, threshold=16)}"
         index = tuple(np.argwhere(~self.holds)[0].tolist())

@@ -23,6 +23,8 @@ def write_results(path: Path, arrays: dict[str, Any]) -> None:
         digits = 17 if arrays["positions"].dtype == np.float64 else 9
         particle, axis = np.indices(arrays["positions"].shape[1:])
         for index, time in enumerate(arrays["times"]):
-            fields = (arrays[name][index] for name in ("positions", "scores", "controls"))
+            *fields, controls = (arrays[name][index] for name in ("positions", "scores", "controls"))
+            # With momentum no control acts on the places.
+            fields.append(np.pad(controls, [(0, 0), (axis.shape[1] - controls.shape[1], 0)]))
             columns = np.broadcast_arrays(time, particle, axis, *fields, arrays["log_density"][index, :, None])
             np.savetxt(file, np.stack(columns, axis=-1).reshape(-1, len(columns)), fmt=f"%.{digits}g", delimiter=",")

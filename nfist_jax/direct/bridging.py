@@ -4,15 +4,17 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
-from nfist_jax.base.arrays import as_array, floats, on_device
+from nfist_jax.base.arrays import as_array, floats, on_device, on_host
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, leaning
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.clusters import law_of, measure_of
 from nfist_jax.pairing import clouds, growth
+from nfist_jax.pairing.inertial import as_read, of_first_order, with_momentum
 from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, stream_count, streams_of
 from nfist_jax.pairing.mixtures import Side, in_pieces, paired, soft_side
 from nfist_jax.problems.bridge import Bridge
@@ -120,6 +122,22 @@ def closed_form(task: Task, hints: Hints) -> Attempt | None:
     """A closed-form bridge for each pair of components, with weights from a transport plan."""
     if not has_closed_form(task):
         return None
+    if task.order == 2:
+        found = _closed_form(of_first_order(exact := _in_float64(task)))
+        task, flow = as_read(on_host(task), found.task), with_momentum(found.flow, exact._dynamics())
+        found = found._replace(task=task, flow=flow)
+    else:
+        found = _closed_form(task)
+    return found._replace(task=on_device(found.task), flow=on_device(found.flow))
+
+
+def _in_float64(task: Task) -> Task:
+    """With mixtures for Gaussians, which then stay on the host."""
+    laws = [law if isinstance(law, Cloud) else law_of(law) for law in task.laws()]
+    return jax.tree.map(floats, task.with_laws(laws))
+
+
+def _closed_form(task: Task) -> Attempt:
     times, samples, masses = task.calendar(), _samples(task), getattr(task, "masses", None)
     stops, noise = (times - times[0]) / np.ptp(times), float(task.gamma) * float(task.horizon)
     counts = [sample.size for sample in samples.values()]
@@ -139,8 +157,7 @@ def closed_form(task: Task, hints: Hints) -> Attempt | None:
             doubt = doubt or orphans
     is_exact = all(len(leg.weights) == 1 for leg in legs) and masses is None
     size = None if is_exact or not samples else stream_count(max(len(leg.weights) for leg in legs), is_coarse=True)
-    streams = on_device(streams_of(legs, layout, stops, noise, size))
-    return Attempt(task, streams, is_exact=is_exact, doubt=doubt)
+    return Attempt(task, streams_of(legs, layout, stops, noise, size), is_exact=is_exact, doubt=doubt)
 
 
 def _growing(task: Any, sides: list[Side], noises: np.ndarray) -> tuple[Task, list[Leg], Doubt | None]:
@@ -159,8 +176,12 @@ def bent_bridge(task: Task, hints: Hints) -> Attempt | None:
     """For descent on a bridge whose closed-form streams are rough. It starts from them, with fewer pieces."""
     if not isinstance(task, Bridge):
         return None
+    given, exact = task, _in_float64(task) if task.order == 2 else task
+    task = of_first_order(exact) if task.order == 2 else task
     task, sides, layout, doubt = _ends(task, _samples(task))
     noise = float(task.gamma) * float(task.horizon)
+    if given.order == 2 and task.initial.dim > MOST_BENT_AXES:
+        return None
     if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES:
         return None
     start, end = in_pieces(sides[0], sides[1], noise, (BENT_PIECES, 0 if task.has_free_end() else BENT_PIECES))
@@ -168,5 +189,7 @@ def bent_bridge(task: Task, hints: Hints) -> Attempt | None:
     index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
     leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
     streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))
-    curves = leaning(as_curves(streams, knots_of(leg, noise, INTERVALS, LAYER)))
-    return attempt_on(task, curves)._replace(doubt=doubt)
+    knots = knots_of(leg, noise, INTERVALS, LAYER)
+    if given.order == 2:
+        task, streams = on_device(as_read(on_host(given), task)), with_momentum(streams, exact._dynamics())
+    return attempt_on(task, leaning(as_curves(streams, knots)))._replace(doubt=doubt)

@@ -9,8 +9,10 @@ import numpy as np
 from nfist_jax.base.arrays import safe_log
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.direct.bridging import has_closed_form
 from nfist_jax.direct.destinations import curvatures_at, settled
 from nfist_jax.direct.method import Attempt, Hints
+from nfist_jax.direct.momentum import following_twins, twin_of
 from nfist_jax.direct.probing import looks_quadratic
 from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Gaussian, Measure
@@ -19,10 +21,11 @@ from nfist_jax.problems.task import Task
 from nfist_jax.routes.hollows import scattered
 from nfist_jax.routes.survey import survey_of
 from nfist_jax.streams.bridges import Normals, optimal_bridges
-from nfist_jax.streams.curves import node_times
 from nfist_jax.streams.flow import Streams
 
 STREAMS, MOST_STREAMS, INTERVALS, LAYER = 24, 96, 48, 0.05
+# With momentum, a lone stream's spread in velocity is linear in each of these.
+LONE_INTERVALS = 96
 # The outermost streams bow by this share of the trip.
 REACH = 0.3
 # A free end is scouted from up to this many of the population's spreads away.
@@ -81,10 +84,9 @@ def _straight(weights: Any, start: Normals, end: Normals, noise: Any, origin: An
     return as_curves(Streams(logits, blocks, None, jnp.array([0.0, 1.0]), noise, origin), knots)
 
 
-def fan(task: Task, *, is_lone: bool = False) -> Streams:
-    """Copies of each pair of components. A cloud counts as one Gaussian, and quadratic costs need no copies."""
+def _fanned(task: Task, size: int) -> tuple[Streams, np.ndarray]:
+    """About so many streams, and the components that they join."""
     origin = task.initial.centre()
-    size = 1 if is_lone or task.is_quadratic() or task.initial.dim > MOST_BENT_AXES else STREAMS
     rows, start = _components(task.initial, origin)
     if task.target is None:
         columns, end = _scouted_ends(task, rows, start, max(size // len(rows), 1), origin)
@@ -92,21 +94,30 @@ def fan(task: Task, *, is_lone: bool = False) -> Streams:
         columns, end = _components(task.target, origin)
 
     copies = max(size // (len(rows) * len(columns)), 1)
-    row, column, _ = np.indices((len(rows), len(columns), copies)).reshape(3, -1)
+    row, column = pairs = np.indices((len(rows), len(columns), copies)).reshape(3, -1)[:2]
     start, end = (Normals(*(leaf[index] for leaf in side)) for side, index in ((start, row), (end, column)))
     streams = _straight(rows[row] * columns[column] / copies, start, end, task.noise(), origin)
-    if len(row) == 1:
-        return streams
-    arch = jnp.sin(np.pi * node_times(streams.time_knots))[1:-1, None, None]
-    return with_nodes(streams, streams.blocks[0].nodes[0].at[1:-1, :, 0, :, 0].add(arch * _bows(start, end, copies)))
+    if len(row) > 1:
+        streams = with_nodes(streams, streams.leg_blocks(0)[0].bowed(_bows(start, end, copies)[:, None]).nodes)
+    return streams, pairs
+
+
+def fan(task: Task, *, is_lone: bool = False) -> Streams:
+    """Copies of each pair of components. A cloud counts as one Gaussian, and quadratic costs need no copies."""
+    size = 1 if is_lone or task.is_quadratic() or task.initial.dim > MOST_BENT_AXES else STREAMS
+    if task.order == 1:
+        return _fanned(task, size)[0]
+    knots = knots_for(LONE_INTERVALS if size == 1 else INTERVALS // 2, LAYER / 5, LAYER / 5)
+    return following_twins(task, *_fanned(twin_of(task), size), jnp.asarray(knots, float))
 
 
 _fan = compiled(fan)
 
 
 def lone_stream(task: Task, hints: Hints) -> Attempt | None:
-    """For a game whose costs test as quadratic, in which a Gaussian stays one."""
+    """For a game or for momentum, if the costs test as quadratic, so that a Gaussian stays one."""
     is_gaussian = all(isinstance(law, Gaussian) for law in task.laws())
-    if not task.is_selfish or not is_gaussian or refusal(task) or not looks_quadratic(task):
+    is_wanted = (task.is_selfish or task.order == 2) and not has_closed_form(task)
+    if not is_wanted or not is_gaussian or refusal(task) or not looks_quadratic(task):
         return None
     return attempt_on(task, _fan(task, is_lone=True))

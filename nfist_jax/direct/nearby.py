@@ -52,6 +52,8 @@ def require_like(task: Task, near: Any) -> None:
         refuse(f"it solves a {type(old).__name__}, and the task is a {type(task).__name__}")
     if old.initial.dim != task.initial.dim:
         refuse(f"its dimension is {old.initial.dim}, and the task's is {task.initial.dim}")
+    if old.order != task.order:
+        refuse(f"its order is {old.order}, and the task's is {task.order}")
     if len(old.laws()) != len(task.laws()):
         refuse(f"it has {len(old.laws())} laws, initial and target among them, and the task has {len(task.laws())}")
     for name, ours in task._fields().items():
@@ -100,11 +102,11 @@ def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measur
 
         def line(streams: Streams, index: Any) -> tuple[Streams, Ties]:
             old, new = ([axis_of(each, index).initial] for each in (before, after))
-            return followed(streams, old, new, stops, task.noise())
+            return followed(streams, old, new, stops, task._dynamics())
 
         lines, ties = jax.vmap(line)(flow.weights, jnp.arange(task.initial.dim))
         return Product(lines), ties
-    streams, ties = followed(flow, olds, news, stops.at[-1].set(1), task.noise())
+    streams, ties = followed(flow, olds, news, stops.at[-1].set(1), task._dynamics())
     if streams.gains is not None:
         grown = jax.nn.logsumexp(streams.log_weights + streams.gains, axis=1)
         streams = streams._replace(gains=streams.gains + (jnp.diff(jnp.log(task.masses)) - grown)[:, None])  # type: ignore[attr-defined]
@@ -174,7 +176,7 @@ def has_strayed(flow: Any, near: Solution) -> Any:
     """Whether the `flow` that followed a task from `near` has left its routes among solids in doubt."""
     if near._homing is None or near._flow.kind != "streams":
         return False
-    now, before = centres_of(flow), centres_of(unwarped(near._flow))
+    now, before = (flow.dynamics().places(centres_of(each)) for each in (flow, unwarped(near._flow)))
     moves = jnp.linalg.norm(now - before, axis=-1)
     lengths = jnp.linalg.norm(jnp.diff(before, axis=0), axis=-1).sum(axis=0)
     return jnp.exp(flow.log_weights[0]) @ (moves[0] + moves[-1] - MOST_STRAYED * lengths) > 0

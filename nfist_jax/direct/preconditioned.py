@@ -17,13 +17,15 @@ from nfist_jax.base.arrays import Scalar, materialised
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.linalg import product
 from nfist_jax.dynamics import Dynamics
+from nfist_jax.objective.inertial import narrowness
 from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sampled
 from nfist_jax.objective.variation import Forces, Terms, Variation, temperature_of, variation_of
 from nfist_jax.obstacles.walls import Walls
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric, metric_of, scattered
+from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric, gathered, scattered
 from nfist_jax.streams.ends import Ties, balanced
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.inertial_curves import InertialCurves, standard_moves
 
 
 class Tuning(NamedTuple):
@@ -34,6 +36,8 @@ class Tuning(NamedTuple):
     momentum: float = 0.5
     # No node of a stream moves by more than this many stds in a plane, since a wall may lie just beyond its draws.
     trust: float = 0.3
+    # With momentum, a change of velocity counts towards that by this share.
+    slack: float = 0.1
     # A node this many times thinner than its neighbours shrinks no further, or that limit would freeze its stream.
     thinnest: float = 5.0
     # The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
@@ -171,14 +175,19 @@ def _curvatures(variation: Variation, index: int, weights: Array, last: Matrices
 
 def _stiffness(terms: Terms, variation: Variation, index: int, shares: Array, curvatures: Matrices | None) -> Matrices:
     """One block's, at its nodes."""
-    horizon, noise, curvature = terms.dynamics.horizon, terms.dynamics.noise, 1
+    horizon, noise, curves = terms.dynamics.horizon, terms.dynamics.noise, terms.streams.leg_blocks(0)[index]
+    means = curvature = jnp.ones(())
+    has_momentum = isinstance(curves, InertialCurves)
     if curvatures is not None:
-        means = jnp.diagonal(curvatures, axis1=-2, axis2=-1).mean(axis=-1)[..., None, None]
-        curvature = (means[1:-2] + means[2:-1]) / 2
-    found = _at_nodes(variation.spans, _block_stiffness(variation.running, index, shares / horizon, noise, curvature))
+        means = terms.dynamics.steered(jnp.diagonal(curvatures, axis1=-2, axis2=-1)).mean(axis=-1)[..., None, None]
+        curvature = gathered(variation.spans / variation.spans.sum(axis=2, keepdims=True), means)
+    found = _block_stiffness(variation.running, index, shares / horizon, noise * (not has_momentum), curvature)
+    found = _at_nodes(variation.spans, found)
+    if has_momentum:
+        found += means * narrowness(curves, noise)
     if variation.last is None:
         return found
-    last_span = jnp.diff(terms.streams.time_knots)[-1] / 6
+    last_span = jnp.diff(curves.times)[-1] / 2
     return found.at[-1].add(_block_stiffness(variation.last, index, shares, 0.0) / last_span)
 
 
@@ -196,9 +205,12 @@ def _kept_open(factors: Matrices, back: Matrices, move: Frames) -> Frames:
 
 def _moved(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Metric) -> tuple[Curves, Frames]:
     move = TUNING.momentum * move - rate * metric.response(force)
-    back = materialised(linalg.factor_inverse(curves.nodes[..., 1:]))
-    move = _kept_open(curves.nodes[..., 1:], back, move)
-    reach = _squared_sizes(product(back, move))
+    if isinstance(curves, InertialCurves):
+        reach = _squared_sizes(standard_moves(curves.nodes, move, TUNING.slack))
+    else:
+        back = materialised(linalg.factor_inverse(curves.nodes[..., 1:]))
+        move = _kept_open(curves.nodes[..., 1:], back, move)
+        reach = _squared_sizes(product(back, move))
     move *= jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach.max(axis=0) * min(2 / curves.shape[-1], 1) + 1e-30))
     return curves._replace(nodes=curves.nodes + move), move
 
@@ -253,7 +265,7 @@ def _block_step(
         curvatures = _curvatures(variation, index, weights, curvatures, jnp.where(curvatures.any(), freshness, 1))
     stiffness = _stiffness(terms, variation, index, shares, curvatures)
     curves = curves._replace(stiffness=curves.stiffness + freshness * (stiffness - curves.stiffness))
-    metric = metric_of(curves, has_free_end=variation.last is not None, curvatures=curvatures)
+    metric = curves.metric(has_free_end=variation.last is not None, curvatures=curvatures)
     curves, move = _moved(curves, state.moves[index], variation.nodes[index] / shares, TUNING.rate * pace, metric)
     return jax.tree.map(lambda leaf: leaf[None], curves), move, curvatures
 

@@ -52,7 +52,7 @@ def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarra
 @brief
 def _form(task: Task) -> Array:
     """Both costs are probed as far out as rewards and exits are sought."""
-    spread = jnp.sqrt(task.initial.moments().axis_std() ** 2 + 2 * task.noise())
+    spread = jnp.sqrt(task.initial.moments().axis_std() ** 2 + task._dynamics().spreading(task.initial.dim))
     count = int(np.clip(MOST_NUMBERS // task.initial.dim, FEWEST_PROBES, MOST_PROBES))
     times, reach = task.horizon * (jnp.arange(count) * 0.618034 % 1), np.geomspace(1, REACH, count)
     return jnp.maximum(_departures(task, times, spread, reach), _departures(task, None, spread, reach))

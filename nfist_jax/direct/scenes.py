@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfist_jax.base.arrays import on_device
 from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.method import Attempt, Hints
+from nfist_jax.direct.momentum import following_twins, knots_between, of_places, twin_of
 from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.clusters import law_of, measure_of
@@ -82,8 +84,8 @@ def _bent(streams: Streams, tracks: np.ndarray, plane: np.ndarray) -> Streams:
     return with_nodes(streams, nodes)
 
 
-def _along_routes(scene: Scene, layout: Layout) -> tuple[Streams, Homing | None]:
-    """Streams between the laws' components, along the routes that the search finds."""
+def _along_routes(scene: Scene, layout: Layout) -> tuple[Streams, np.ndarray, Homing | None]:
+    """Streams along the routes that the search finds, and the components that they join."""
     (routes, copies, weights), survey = find_routes(scene), scene.survey
     homing = homing_of(scene, np.unique([route.end for route in routes]))
     axes = (np.eye(scene.plane.shape[1]) if layout.basis is None else layout.basis)[: layout.rank]
@@ -100,7 +102,7 @@ def _along_routes(scene: Scene, layout: Layout) -> tuple[Streams, Homing | None]
     stride = TUNING.stride * max(np.median(tracks[..., -2]), scene.lattice.spacing)
     knots = knots_of(leg, noise, _intervals(length / stride, len(taken)), TUNING.layer)
     straight = as_curves(streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(taken)), knots)
-    return _bent(straight, tracks, scene.plane @ axes.T), homing
+    return _bent(straight, tracks, scene.plane @ axes.T), np.stack([rows, columns]), homing
 
 
 def places_of(survey: Survey, laws: Sequence[Mixture]) -> Places:
@@ -126,14 +128,29 @@ def _coordinates(survey: Survey, places: Places) -> tuple[Layout, np.ndarray]:
     return layout, search_plane(layout, np.vstack([trips[: 1 + len(visits)], axes]))
 
 
+def _surveyed(task: Task, laws: Sequence[Mixture]) -> tuple[Survey, Places]:
+    """The search knows no momentum, so it is given the task's first-order twin."""
+    if task.order == 2:
+        task, laws = twin_of(task.in_the_open())._replace(whole=task), [*map(of_places, laws)]
+    return (survey := survey_of(task)), places_of(survey, laws)
+
+
 def _guess(task: Task, origin: np.ndarray) -> Attempt | None:
     task, laws = as_mixtures(task, origin)
-    places = places_of(survey := survey_of(task), laws)
-    layout, plane = _coordinates(survey, places)
-    rest = task.initial.dim - layout.rank
-    if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and rest > MOST_BENT_AXES:
+    survey, places = _surveyed(task, laws)
+    (layout, plane), dim = _coordinates(survey, places), places.start.dim
+    layout = layout if task.order == 1 else Layout(None, dim)
+    if (
+        not 0 < task.order * layout.rank <= MOST_BENT_AXES
+        or not layout.is_diagonal
+        and dim - layout.rank > MOST_BENT_AXES
+    ):
         return None
-    return attempt_on(task, *_along_routes(scene_of(survey, places, plane, origin), layout))
+    streams, pairs, homing = _along_routes(scene_of(survey, places, plane, origin), layout)
+    if task.order == 2:
+        knots = knots_between(laws, task, max(len(streams.time_knots) // 2, TUNING.intervals[0] // 2), TUNING.layer)
+        streams = following_twins(task._only(), *on_device((streams, pairs, knots)))
+    return attempt_on(task, streams, homing)
 
 
 def to_target(task: Task, hints: Hints) -> Attempt | None:
@@ -151,10 +168,10 @@ def homing_for(task: Task, origin: np.ndarray) -> Homing | None:
     if not solids_of(task):
         return None
     task, laws = as_mixtures(task, origin)
-    places = places_of(survey := survey_of(task), laws)
-    return homing_of(scene_of(survey, places, np.eye(task.initial.dim)[:2], origin))
+    survey, places = _surveyed(task, laws)
+    return homing_of(scene_of(survey, places, np.eye(places.start.dim)[:2], origin))
 
 
 def only_seemed_quadratic(task: Task, gap: float, tolerance: float) -> bool:
-    """A lone stream is all but exact for a game that is."""
-    return task.is_selfish and gap > tolerance / 5
+    """A lone stream is all but exact for a task that is."""
+    return (task.is_selfish or task.order == 2) and gap > tolerance / 5

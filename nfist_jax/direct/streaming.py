@@ -11,6 +11,7 @@ from nfist_jax.base.compiling import brief, is_tracing
 from nfist_jax.base.driving import hosted, repeat
 from nfist_jax.direct import preconditioned
 from nfist_jax.direct.method import Attempt, Descent
+from nfist_jax.direct.momentum import trip_price, twin_gamma
 from nfist_jax.direct.preconditioned import Schedule, Setting, State
 from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.task_side import control_curvature
@@ -20,9 +21,10 @@ from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces, with_finer_kn
 from nfist_jax.pairing.layout import stream_count
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
-from nfist_jax.streams.curves import curves_along, node_times
+from nfist_jax.streams.curves import curves_along
 from nfist_jax.streams.ends import Ties, balanced, ties_of
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.inertial_curves import inertial_curves_along
 
 # Streams whose dense block is larger than this are too slow to bend, unless there is only one.
 MOST_BENT_AXES, MOST_LONE_AXES = 16, 64
@@ -31,6 +33,8 @@ MOST_STEPS = 1200
 # A descent that goes on from an answer starts at this pace.
 WARM_PACE = 0.5
 FINER_STREAMS = 64
+# With momentum, walls are this much firmer than the twin's: a late swerve costs far more than a step aside.
+FIRMNESS = 40
 
 
 def _rounds(attempt: Attempt, steps: int | None) -> list[Schedule]:
@@ -79,7 +83,8 @@ def exactly_tied(streams: Streams, ties: Ties) -> Streams:
 
 def as_curves(streams: Streams, knots: Any) -> Streams:
     """Closed-form streams of one leg, as curves that follow them."""
-    curves = tuple(curves_along(block, knots, streams.noise) for block in streams.leg_blocks(0))
+    along: Any = curves_along if streams.order == 1 else inertial_curves_along
+    curves = tuple(along(block, knots, streams.noise) for block in streams.leg_blocks(0))
     return streams._replace(blocks=jax.tree.map(lambda leaf: leaf[None], curves), costs=None)
 
 
@@ -95,12 +100,10 @@ def centres_of(streams: Streams) -> Any:
 
 def leaning(streams: Streams) -> Streams:
     """With each stream bowed by a quarter of its std, so that copies can part."""
-    (nodes,), (knots,), _ = streams.blocks[0]
-    bows = (
-        np.random.default_rng(0).normal(size=(*nodes.shape[1:-1], 1))
-        * np.sin(np.pi * node_times(knots))[:, None, None, None, None]
-    )
-    return with_nodes(streams, nodes + nodes[..., 1:] @ bows / 4 * (np.arange(nodes.shape[-1]) == 0))
+    curves = streams.leg_blocks(0)[0]
+    factors = curves.nodes[np.searchsorted(curves.times, 0.5), ..., 1:]
+    ways = factors @ np.random.default_rng(0).normal(size=(*factors.shape[:-1], 1)) / 4
+    return with_nodes(streams, curves.bowed(ways[..., 0]).nodes)
 
 
 def concrete_ties(task: Task, streams: Streams) -> Ties:
@@ -121,7 +124,10 @@ def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | Non
     """The task's solids as a penalty on the raster of `homing`, if it has any."""
     if homing is None:
         return None
-    return _walls_of(streams, homing, task.gamma, task.horizon, control_curvature(task._only("drift", "running")))
+    gamma, curvature = task.gamma, control_curvature(task._only("drift", "running"))
+    if task.order == 2:
+        gamma, curvature = twin_gamma(task := hosted(task)), FIRMNESS * trip_price(task) * hosted(curvature)
+    return _walls_of(streams, homing, gamma, task.horizon, curvature)
 
 
 def attempt_on(

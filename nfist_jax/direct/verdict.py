@@ -173,6 +173,10 @@ def _idling(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt 
     return Doubt(Kind.WORSE_THAN_IDLE, (seen.cost.total, seen.idle_cost), seen.idle_cost < least)
 
 
+def _braking(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
+    return Doubt(Kind.TOO_FAST, (seen.hindrance.too_fast,), seen.hindrance.too_fast > LIMITS.stranded / 2)
+
+
 def _arrival(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
     return Doubt(Kind.STRANDED, (seen.hindrance.stranded,), seen.hindrance.stranded > LIMITS.stranded)
 
@@ -193,6 +197,7 @@ def _settled(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt
 CHECKS: tuple[Callable[[Attempt, Evidence, float | None], Doubt | None], ...] = (
     _finite,
     _convex,
+    _braking,
     _arrival,
     _walls,
     _gap,

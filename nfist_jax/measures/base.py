@@ -9,7 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, as_count, as_key, as_points
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.record import Record, Rule
+from nfist_jax.base.record import Record, Rule, positive
+
+NO_SPREAD = "for what is known exactly, such as a velocity at rest, write the error that you can bear, as a std of 0.05"
 
 
 class Measure(Record):
@@ -103,6 +105,10 @@ def one_spread(std: Any, cov: Any) -> None:
         raise ValueError(f"give exactly one of std and cov, but got {'neither' if std is None else 'both'}")
 
 
+def std_rule(std: Any) -> Rule:
+    return positive("std", std)._replace(advice=NO_SPREAD)
+
+
 def covariance_rule(cov: Any) -> Rule:
     xp = linalg.namespace(cov)
     std = xp.sqrt(abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
@@ -110,7 +116,7 @@ def covariance_rule(cov: Any) -> Rule:
     correlation = xp.nan_to_num(cov / std[..., None] / std[..., None, :], nan=-1.0, posinf=-1.0, neginf=-1.0)
     symmetric = (abs(correlation - xp.swapaxes(correlation, -1, -2)) <= 1e-4).all(axis=(-2, -1))
     definite = (np.linalg if xp is np else linalg).eigh(correlation)[0][..., 0] > 1e-7
-    return Rule("cov", cov, symmetric & definite, "symmetric positive definite")
+    return Rule("cov", cov, symmetric & definite, "symmetric positive definite", NO_SPREAD)
 
 
 def weight_rule(weights: Any) -> Rule:

@@ -65,7 +65,8 @@ class Cloud(Measure):
         yield Rule("the number of points", xp.asarray(used.sum()), used.sum() > self.dim, enough)
         first = self.points[used.argmax()]
         varies = ((self.points != first) & used[:, None]).any(axis=0)
-        yield Rule("each column of points", first, varies, "more than a constant, or the cloud has no volume (drop it)")
+        volume, advice = "more than a constant, or the cloud has no volume", "drop it, or if it is a velocity at rest"
+        yield Rule("each column of points", first, varies, volume, f"{advice}, add noise with a std such as 0.05")
 
     @property
     def dim(self) -> int:

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, as_array, reshaped
-from nfist_jax.base.record import Rule, finite, positive
-from nfist_jax.measures.base import Measure, covariance_rule, one_spread
+from nfist_jax.base.record import Rule, finite
+from nfist_jax.measures.base import Measure, covariance_rule, one_spread, std_rule
 
 
 class Gaussian(Measure):
@@ -50,7 +50,7 @@ class Gaussian(Measure):
 
     def rules(self) -> Iterator[Rule]:
         yield finite("mean", self.mean)
-        yield positive("std", self.std) if self.cov is None else covariance_rule(self.cov)
+        yield std_rule(self.std) if self.cov is None else covariance_rule(self.cov)
 
     @property
     def dim(self) -> int:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Point, Points, as_array, as_rows, is_concrete, safe_log
 from nfist_jax.base.linalg import namespace
-from nfist_jax.base.record import Rule, finite, non_negative, positive
-from nfist_jax.measures.base import Measure, covariance_rule, one_spread, weight_rule
+from nfist_jax.base.record import Rule, finite, non_negative
+from nfist_jax.measures.base import Measure, covariance_rule, one_spread, std_rule, weight_rule
 from nfist_jax.measures.gaussian import Gaussian, unchecked
 
 
@@ -56,7 +56,7 @@ class Mixture(Measure):
         yield non_negative("weights", self.weights)
         yield weight_rule(self.weights)
         yield finite("means", self.means)
-        yield positive("std", self.std) if self.cov is None else covariance_rule(self.cov)
+        yield std_rule(self.std) if self.cov is None else covariance_rule(self.cov)
 
     @property
     def dim(self) -> int:

@@ -68,7 +68,8 @@ class Signed(NamedTuple):
         words = jax.random.bits(key, (-(-len(y) // 32), 1, y.shape[1]), jnp.uint32)
         bits = (words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
         signs = 2 * bits.reshape(-1, y.shape[1])[: len(y)].astype(float) - 1
-        return self.process.agents_at(y, step.before), self.process.dynamics.kick(step.dt, signs)
+        agents, dynamics = self.process.agents_at(y, step.before), self.process.dynamics
+        return agents._replace(drifts=dynamics.over_step(step.dt, agents.drifts)), dynamics.kick(step.dt, signs)
 
 
 def _crowd(agents: Agents, first: Any, count: int, mean: Point) -> Agents:

@@ -18,7 +18,8 @@ NEARLY_NONE = 1e-3
 @brief
 def _is_isotropic(task: Task) -> Array | None:
     """`None` if the Hessian in the control reads anything of the agent or the time, which `vmap` can tell."""
-    way = jnp.asarray(np.random.default_rng(0).normal(size=task.initial.dim), float)
+    way = jnp.asarray(np.random.default_rng(0).normal(size=task.initial.dim // task.order), float)
+    way = task._dynamics().lifted(way)
 
     def along(agent: Agents, t: Scalar) -> Point:
         return hessian_times(joining(task, t, None, agent.points), agent, way)
@@ -41,8 +42,8 @@ def has_one_curvature(task: Task) -> bool:
 @brief
 def is_concave_somewhere(task: Task) -> Array:
     """In the control, for agents about the straight way, with speeds from far below the usual to far above."""
-    start, end = task.initial.moments(), (task.target or task.initial).moments()
-    spread, phases = jnp.sqrt(start.axis_std() ** 2 + 2 * task.noise()), jnp.arange(PROBES) * 0.618 % 1
+    start, end, dynamics = task.initial.moments(), (task.target or task.initial).moments(), task._dynamics()
+    spread, phases = jnp.sqrt(start.axis_std() ** 2 + dynamics.spreading(start.dim)), jnp.arange(PROBES) * 0.618 % 1
     places, paces, ways = jnp.asarray(np.random.default_rng(0).normal(size=(3, PROBES, start.dim)), float)
     points = start.mean + phases[:, None] * (end.mean - start.mean) + spread * places
     drifts = spread * paces * jnp.geomspace(0.03, 30, PROBES)[:, None] / task.horizon
@@ -51,7 +52,7 @@ def is_concave_somewhere(task: Task) -> Array:
         return way @ hessian_times(joining(task, t, None, start.mean), agent, way) / (way @ way)
 
     agents = Agents(points, jnp.full(PROBES, usual_log_density(task)), drifts)
-    found = jax.vmap(along)(agents, ways, task.horizon * phases)
+    found = jax.vmap(along)(agents, dynamics.lifted(dynamics.steered(ways)), task.horizon * phases)
     return jnp.any(found < -1e-3 * jnp.nanmedian(jnp.abs(found)))
 
 
@@ -61,7 +62,8 @@ def effort_and_curvature(
     """What one agent's control costs, without any term that is linear in it; and that cost's curvature along `way`."""
     heeded, alone = joining(task, t, crowd, mean), jax.tree.map(lambda leaf: leaf[None], agent)
     own = task.own_drift(alone.points, outlook_of(alone, mean, crowd), t)[0]
-    control = task._dynamics().control(agent.drifts, own)
+    dynamics = task._dynamics()
+    control, way = map(dynamics.lifted, (dynamics.control(agent.drifts, own), dynamics.steered(way)))
 
     def cost(share: Scalar) -> Scalar:
         return total(heeded(agent._replace(drifts=agent.drifts - (1 - share) * control)))

@@ -80,7 +80,7 @@ def draws_for(streams: Streams, shifts: Float[Array, "pairs 2"], plenty: int = 1
     shapes = [block.shape for block in streams.blocks]
     *own, spare = jnp.split(shifts, np.cumsum(_pairs(streams))[:-1])
     copies, _, axes = shapes[0]
-    share = min(DRAWS_IN_ALL, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * axes) // copies // 2 * 2)
+    share = min(DRAWS_IN_ALL, max(DRAWS_IN_ALL, DRAWS_PER_AXIS * axes // streams.order) // copies // 2 * 2)
     count = plenty * max(DRAWS_EACH, 2 * axes + 2, share)
     first, *rest = (
         _mirrored(each.reshape(k, -1, 2), count)[:, : b * r].reshape(k, b, r, count)
@@ -130,7 +130,7 @@ def on_frames(gradients: Float[Array, "d k*n"], draws: Draws) -> tuple[Frames, .
 
 
 def turned_shifts(streams: Streams, key: PRNGKeyArray, turn: Array | int) -> tuple[Array, Float[Array, "intervals 1"]]:
-    """The lattices' shifts for the end and for each interval, and how far into each interval its time lies."""
-    shifts = jax.random.uniform(key, (len(streams.time_knots), sum(_pairs(streams)), 2))
-    shares = (shifts[1:, -_pairs(streams)[-1], 1:] + turn * STRIDES[0]) % 1
+    """The lattices' shifts for the end and for each time, and how far into each interval its time lies."""
+    shifts = jax.random.uniform(key, (1 + streams.order * (len(streams.time_knots) - 1), sum(_pairs(streams)), 2))
+    shares = (shifts[1 :: streams.order, -_pairs(streams)[-1], 1:] + turn * STRIDES[0]) % 1
     return materialised((shifts + turn * _strides(streams)) % 1), shares

@@ -33,8 +33,9 @@ class Idle(NamedTuple):
 
     def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         agents, draws = _unknown(y), jax.random.normal(key, (len(y) // 2, y.shape[1]))
-        agents = agents._replace(drifts=self.task.own_drift(y, outlook_of(agents), step.t))
-        return agents, self.task._dynamics().kick(step.dt, jnp.concatenate([draws, -draws]))
+        dynamics, own = self.task._dynamics(), self.task.own_drift(y, outlook_of(agents), step.t)
+        agents = agents._replace(drifts=dynamics.over_step(step.dt, dynamics.drift(y, own)))
+        return agents, dynamics.kick(step.dt, jnp.concatenate([draws, -draws]))
 
 
 _starts = brief(balanced_draws)
@@ -57,8 +58,10 @@ def _in_groups(costs: Callable[[Points], Costs], y: Points) -> Array:
 
 @compiled
 def _running(task: Task, points: Array, times: Array, durations: Array) -> Array:
+    steered = task._dynamics().steered
+
     def paid(each: tuple[Points, Scalar]) -> Array:
-        return _in_groups(lambda y: task.running_costs(outlook_of(_unknown(y)), 0 * y, each[1]), each[0])
+        return _in_groups(lambda y: task.running_costs(outlook_of(_unknown(y)), 0 * steered(y), each[1]), each[0])
 
     return durations[:, None] * jax.lax.map(paid, (points, times))
 
@@ -72,7 +75,7 @@ def _terminal(task: Task, ends: Points) -> Array:
 def idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
     """About the most that doing nothing may cost."""
     task = hosted(task)
-    task = task.moved(-task.initial.centre()) or task
+    task = task.moved(-task._centre()) or task
 
     def observe(_: None, stretch: Stretch) -> tuple[None, Array]:
         return None, _running(task._only("running"), stretch.agents.points, stretch.steps.t, stretch.steps.dt)

@@ -75,22 +75,25 @@ def features_of(
     task: Task, process: Process, ends: Float[Array, "batches n d"], phase: Scalar, most: int, stride: int = 1
 ) -> Features:
     """At `most` so many, for a function of one end. The first is the control's own potential, which is all that an
-    exact answer needs."""
-    xp, y = namespace(ends), ends.reshape(-1, ends.shape[-1])
-    z, t, count = standardised(y), phase * hosted(process.dynamics.horizon), min(CELLS, most // 2)
+    exact answer needs. With momentum that leaves out the places, so each cell also has a slope in those."""
+    xp, y, dynamics = namespace(ends), ends.reshape(-1, ends.shape[-1]), hosted(process.dynamics)
+    z, t, unsteered = standardised(y), phase * dynamics.horizon, y.shape[1] - dynamics.steered(y).shape[1]
+    count = min(CELLS, max(most // 2 // (1 + unsteered), min(most // 2, 1)))
     cells = (seed_distances(z, count, stride).argmin(axis=1)[:, None] == np.arange(count)).astype(z.dtype)
     anchors = (cells @ (cells.T @ y / xp.maximum(cells.sum(axis=0), 1)[:, None])).reshape(ends.shape)
     nodes, weights = (xp.asarray(each, y.dtype) for each in np.polynomial.legendre.leggauss(LINE_NODES))
 
     def along(row: tuple[Array, Array]) -> Each:
         batch, node = row
-        way = ends[batch] - anchors[batch]
-        agents = hosted(agents_at(process, anchors[batch] + (node + 1) / 2 * way, phase))
+        way = dynamics.steered(ends[batch] - anchors[batch])
+        agents = hosted(agents_at(process, ends[batch] + (node - 1) / 2 * dynamics.lifted(way), phase))
         control = controls(task, process, t[None], Agents(*(leaf[None] for leaf in agents)))
         return (hosted(control)[0] * way).sum(axis=1)
 
     rows = np.tile(np.arange(len(ends)), LINE_NODES), nodes.repeat(len(ends))
     potential = weights @ each(along, rows).reshape(LINE_NODES, -1)
+    offsets = (y - anchors.reshape(y.shape))[:, :unsteered]
+    cells = xp.concatenate([cells, (cells[..., None] * offsets[:, None]).reshape(len(y), -1)], axis=1)
     return xp.concatenate([potential[:, None], cells, polynomials(z, most - 1 - cells.shape[1])], axis=1)
 
 

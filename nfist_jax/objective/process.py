@@ -50,7 +50,7 @@ def process_of(task: Task, flow: Flow) -> Process:
 def centred(task: Task, flow: Flow) -> tuple[Task, Flow, Point]:
     """Both in the task's own frame, and that frame's origin. Far from zero, float32 would lose every small step."""
     task, flow = hosted((task, flow))
-    origin = constant(task.initial.centre())
+    origin = constant(task._centre())
     near_task, near_flow = task.moved(-origin), flow.moved(-origin)
     return (task, flow, 0 * origin) if near_task is None or near_flow is None else (near_task, near_flow, origin)
 
@@ -78,7 +78,7 @@ def particles_at(process: Process, key: PRNGKeyArray, count: int, phase: Scalar)
 def controls(task: Task, process: Process, times: Times, agents: Agents) -> Float[Array, "m n d"]:
     """Of agents at several times. The mean field comes from the law, never from them."""
     if not task._has_drift():
-        return agents.drifts
+        return process.dynamics.steered(hosted(agents.drifts))
     task, (times, horizon) = task._only("drift"), hosted((times, process.dynamics.horizon))
     return controls_of(
         task, times, agents, populations_at(process, times / horizon) if task._reads_population() else None

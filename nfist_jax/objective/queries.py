@@ -12,10 +12,11 @@ from nfist_jax.base.arrays import Scalar, materialised
 from nfist_jax.base.compiling import compiled
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.draws import Draws, crowd_noise, draws_for, normals_of, placed, turned_shifts
+from nfist_jax.objective.inertial import Pairs, pairs_in
 from nfist_jax.objective.task_side import Agents, Moves, Query, Reply, replies_to
 from nfist_jax.obstacles.walls import Walls
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.curves import Frames, Matrices, gathered, moving, stencil
+from nfist_jax.streams.curves import Frames, Matrices, as_frames, gathered, moving, stencil
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.instant import Columns, Instant, instant_of
 
@@ -54,7 +55,7 @@ class Sample(NamedTuple):
 
 
 class Samples(NamedTuple):
-    times: Quadrature
+    times: Quadrature | Pairs
     rates: tuple[Frames, ...]
     running: Sample
     last: Sample | None
@@ -71,11 +72,6 @@ class Replies(NamedTuple):
     centres: tuple[Float[Array, "m k"], Float[Array, "m k 2"]] | None = None
 
 
-def as_frames(matrices: Matrices) -> Frames:
-    """With a mean of zero."""
-    return jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 1) + [(1, 0)])
-
-
 def _sample(
     streams: Streams, dynamics: Dynamics, t: Scalar | None, frames: tuple[Frames, ...], rates: tuple, shifts: Array
 ) -> tuple[Sample, Query]:
@@ -90,10 +86,28 @@ def _sample(
     if t is None:
         return Sample(now, draws, backs, x, shares, None, None), Query(t, Moves(points, log_density, x, x), mean)
     # A stream's drift, were it alone, is its velocity plus the noise times its score.
-    own = [rate - dynamics.noise * as_frames(back.mT) for rate, back in zip(rates, backs, strict=True)]
-    drifts = now.blend(x, shares, 1, dynamics.noise) / dynamics.horizon, placed(own, draws) / dynamics.horizon
+    noise = streams.on_each_axis(dynamics.noise)
+    own = [rate - as_frames((noise * back).mT) for rate, back in zip(rates, backs, strict=True)]
+    drifts = now.blend(x, shares, 1, noise) / dynamics.horizon, placed(own, draws) / dynamics.horizon
     moves = Moves(points, log_density, *(streams.outer(each).T for each in drifts))
     return Sample(now, draws, backs, x, shares, *drifts), Query(t, moves, mean)
+
+
+def _at_times(streams: Streams, shares: Array) -> tuple[Array, Quadrature | Pairs, tuple, tuple]:
+    """The times that these `shares` of the intervals give, and each block's frames and their rates there."""
+    blocks, knots = streams.leg_blocks(0), streams.time_knots
+    if streams.order == 2:
+        phases, pairs = pairs_in(knots, shares)
+        frame, rate = map(materialised, blocks[0].within(pairs.shares))
+        return phases, pairs, (frame,), (rate,)
+    phases, in_values, in_rates = map(materialised, stencil(knots, shares))
+    times = Quadrature(
+        jnp.diff(knots), in_values, in_rates, jnp.diff(stencil(knots, jnp.array([[0.0, 1.0]]))[1], axis=1)
+    )
+    frames, rates = (
+        tuple(materialised(gathered(each, block.nodes)) for block in blocks) for each in (in_values, in_rates)
+    )
+    return phases[:, 0], times, frames, rates
 
 
 def sampled(
@@ -106,15 +120,10 @@ def sampled(
     is_probed: bool = False,
 ) -> tuple[Samples, Queries]:
     """The `turn`s of one key are spread evenly, so their errors mostly cancel."""
-    nodes, knots = tuple(block.nodes[0] for block in streams.blocks), streams.time_knots
     shifts, shares = turned_shifts(streams, key, turn)
-    phases, in_values, in_rates = map(materialised, stencil(knots, shares))
-    times = Quadrature(
-        jnp.diff(knots), in_values, in_rates, jnp.diff(stencil(knots, jnp.array([[0.0, 1.0]]))[1], axis=1)
-    )
-    frames, rates = (tuple(materialised(gathered(each, block)) for block in nodes) for each in (in_values, in_rates))
-    at, ends = functools.partial(_sample, streams, dynamics), tuple(block[-1] for block in nodes)
-    running, query = jax.vmap(at)(phases[:, 0] * dynamics.horizon, frames, rates, shifts[1:])
+    phases, times, frames, rates = _at_times(streams, shares)
+    at, ends = functools.partial(_sample, streams, dynamics), tuple(block.nodes[0, -1] for block in streams.blocks)
+    running, query = jax.vmap(at)(phases * dynamics.horizon, frames, rates, shifts[1:])
     if is_probed:
         query = query._replace(probes=jax.vmap(lambda draws: streams.outer(normals_of(draws)).T)(running.draws))
     last, last_query = at(None, ends, ends, shifts[0]) if has_free_end else (None, None)
@@ -128,7 +137,7 @@ def _crowd(streams: Streams, dynamics: Dynamics, now: Instant, draws: Draws, cou
     def at(now: Instant, draws: Draws) -> Agents:
         x = now.draws(*crowd_noise(draws, len(streams.origin), count))[0]
         shares, log_density = now.shares(x)
-        drifts = streams.outer(now.blend(x, shares, 1, dynamics.noise)) / dynamics.horizon
+        drifts = streams.outer(now.blend(x, shares, 1, streams.on_each_axis(dynamics.noise))) / dynamics.horizon
         return Agents(streams.origin + streams.outer(x), log_density, drifts)
 
     return (at if draws.odds.ndim == 2 else jax.vmap(at))(now, draws)

@@ -96,8 +96,8 @@ def curvatures(task: Task, offset: Point | float = 0.0, thinning: float = 0.0) -
 
     That agent is at this `offset` from the initial mean, where the log-density is the usual less `thinning`.
     """
-    place, dim = task.initial.centre() + offset, task.initial.dim
-    speed, way = jnp.sqrt(task.gamma / task.horizon + 1e-12), jnp.full(dim, dim**-0.5)
+    place, dim = task.initial.centre() + offset, task.initial.dim // task.order
+    speed, way = jnp.sqrt(task.gamma / task.horizon + 1e-12), task._dynamics().lifted(jnp.full(dim, dim**-0.5))
 
     def gradients(step: Scalar) -> Costs:
         def costs(step: Scalar) -> Costs:

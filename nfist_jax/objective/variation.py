@@ -9,7 +9,7 @@ where `l` is the cost that one more agent heeds. Under a planner the objective's
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,12 @@ from nfist_jax.base.arrays import Scalar, materialised
 from nfist_jax.base.linalg import product
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.draws import Draws, normals_of, on_frames, short_sum
-from nfist_jax.objective.queries import Quadrature, Replies, Sample, Samples, as_frames
+from nfist_jax.objective.inertial import on_inertial_nodes
+from nfist_jax.objective.queries import Quadrature, Replies, Sample, Samples
 from nfist_jax.objective.task_side import Reply
-from nfist_jax.streams.curves import Frames, Matrices, gathered, scattered, steady_rates
+from nfist_jax.streams.curves import Frames, Matrices, as_frames, gathered, scattered, steady_rates
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.inertial_curves import InertialCurves
 
 Each = Float[Array, " k"]
 
@@ -99,11 +101,13 @@ def _at_time(terms: Terms, weights: Each, sample: Sample, reply: Reply) -> tuple
     )
     on_rates = None
     if blended is not None and alone is not None:
+        blended, alone = (terms.dynamics.lifted(terms.dynamics.steered(each.T)).T for each in (blended, alone))
         apart = terms.jitter * (alone - blended)
         values += terms.curvature * short_sum((apart * (alone - blended) - alone**2).T) / 2
         on_blend = materialised((on_blend - terms.curvature * apart) / horizon)
         on_rates = on_frames(materialised(odds * (on_alone + terms.curvature * (apart - alone)) / horizon), draws)
-    on_x += now.pulled_back(x, shares, terms.dynamics.noise, on_blend if on_rates else None, gradients.log_density)
+    noise = streams.on_each_axis(terms.dynamics.noise)
+    on_x += now.pulled_back(x, shares, noise, on_blend if on_rates else None, gradients.log_density)
     on_places = on_frames(materialised(odds * on_x), draws)
     on_rates = on_rates or jax.tree.map(jnp.zeros_like, on_places)
     crowding = short_sum((odds * gradients.log_density).reshape(draws.odds.shape))
@@ -158,6 +162,20 @@ def _on_nodes(
     return found.at[0].add(on_edges[0]).at[-1].add(-on_edges[1])
 
 
+def _of_block(
+    dynamics: Dynamics, block: Any, rate: Frames, forces: BlockForces, times: Any, share: Each
+) -> tuple[Frames, Each, Each]:
+    """The gradient in its nodes; each stream's cost alone; and that without what its spreading saves."""
+    if isinstance(block, InertialCurves):
+        sampled = dynamics.horizon * forces.frames, dynamics.horizon * forces.rates
+        found, alone, holding = on_inertial_nodes(block, times, dynamics.noise, *sampled, share)
+        return found, alone, alone + holding
+    steady = materialised(steady_rates(block.nodes, block.knots))
+    spent, saved = _cost_alone(block.nodes, rate, steady, forces.back, times, dynamics.noise)
+    found = _on_nodes(dynamics, block.nodes, rate, steady, forces, times, share[:, None, None, None])
+    return found, spent - saved, spent
+
+
 def variation_of(terms: Terms, samples: Samples, replies: Replies, weights: Each) -> Variation:
     """Each stream's cost counts by its entry of `weights`."""
     streams, dynamics, times = terms.streams, terms.dynamics, samples.times
@@ -173,11 +191,9 @@ def variation_of(terms: Terms, samples: Samples, replies: Replies, weights: Each
 
     whole, energy, worth = [], jnp.zeros(()), terms.curvature / dynamics.horizon
     for index, (block, rate) in enumerate(zip(streams.leg_blocks(0), samples.rates, strict=True)):
-        steady, forces = materialised(steady_rates(block.nodes, block.knots)), running.of_block(index)
-        spent, saved = _cost_alone(block.nodes, rate, steady, forces.back, times, dynamics.noise)
         share = worth * (weights if index == 0 else weights.sum(keepdims=True))
-        costs, energy = costs + worth * (spent - saved), energy + share @ spent
-        found = _on_nodes(dynamics, block.nodes, rate, steady, forces, times, share[:, None, None, None])
+        found, alone, spent = _of_block(dynamics, block, rate, running.of_block(index), times, share)
+        costs, energy = costs + worth * alone, energy + share @ spent
         whole.append(found if last is None else found.at[-1].add(last.frames[index]))
     return Variation(costs, tuple(whole), running, last, times.spans, energy)
 
@@ -189,5 +205,5 @@ def temperature_of(terms: Terms, variation: Variation) -> Scalar:
     curvature = terms.curvature
     if variation.running.curvatures is not None:
         added = jnp.diagonal(variation.running.curvatures[0], axis1=-2, axis2=-1).sum(axis=1)
-        curvature *= 1 + variation.spans.sum(axis=(1, 2)) @ added.mean(axis=(1, 2))
+        curvature *= 1 + variation.spans.sum(axis=2).ravel() @ terms.dynamics.steered(added).mean(axis=(1, 2))
     return 2 * terms.dynamics.gamma * curvature + crowding + 2e-3 * variation.energy

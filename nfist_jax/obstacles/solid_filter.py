@@ -51,7 +51,7 @@ def _room_and_normal(keep_out: KeepOut, x: Points) -> tuple[Float[Array, " n"], 
     return room[:count], unit(gradients.reshape(dim, -1).T)
 
 
-def _as_far_as_clear(keep_out: KeepOut, x: Points, y: Points, margin: Scalar) -> tuple[Points, Bool[Array, " n"]]:
+def as_far_as_clear(keep_out: KeepOut, x: Points, y: Points, margin: Scalar) -> tuple[Points, Bool[Array, " n"]]:
     """The last point that is proved reachable on the way from `x` to `y`, and whether that is `y`."""
     points = x + jnp.linspace(0, 1, PIECES + 1)[:, None, None] * (y - x)
     room = keep_out.room(points.reshape(-1, x.shape[1])).reshape(PIECES + 1, -1) - margin
@@ -61,6 +61,20 @@ def _as_far_as_clear(keep_out: KeepOut, x: Points, y: Points, margin: Scalar) ->
     is_covered = (at_end > 0) & (at_both > keep_out.length(y - x) / PIECES)
     pieces = jnp.min(jnp.where(is_covered, PIECES, jnp.arange(PIECES)[:, None]), axis=0)
     return x + (pieces / PIECES)[:, None] * (y - x), pieces == PIECES
+
+
+def slid(keep_out: KeepOut, x: Points, proposal: Points, margin: Scalar) -> Points:
+    """The `proposal` if the way there is clear, and otherwise as far as one gets along the wall."""
+    (contact, is_clear), stride = as_far_as_clear(keep_out, x, proposal, margin), keep_out.length(proposal - x)
+
+    def sliding() -> Points:
+        room, normal = jax.lax.stop_gradient(_room_and_normal(keep_out, contact))
+        depth = stride / PIECES + 2 * margin - room - jnp.sum(normal * (proposal - contact), axis=-1)
+        moved = as_far_as_clear(keep_out, x, proposal + jnp.maximum(depth, 0)[:, None] * normal, margin)[0]
+        moved = moved if keep_out.zones else jnp.hstack([moved[:, :2], proposal[:, 2:]])
+        return jnp.where((is_clear | keep_out.contain(x))[:, None], proposal, moved)
+
+    return jax.lax.cond(is_clear.all(), lambda: proposal, sliding)
 
 
 class SolidFilter(NamedTuple):
@@ -84,15 +98,5 @@ class SolidFilter(NamedTuple):
 
     def confine(self, lag: Array, x: Points, proposal: Points) -> tuple[Array, Points]:
         # For rounding: a path must be outside by any way of measuring.
-        keep_out, margin = self.keep_out, 1e-3 * self.homing.spacing
-        (contact, is_clear), stride = _as_far_as_clear(keep_out, x, proposal, margin), keep_out.length(proposal - x)
-
-        def sliding() -> Points:
-            room, normal = jax.lax.stop_gradient(_room_and_normal(keep_out, contact))
-            depth = stride / PIECES + 2 * margin - room - jnp.sum(normal * (proposal - contact), axis=-1)
-            slid = _as_far_as_clear(keep_out, x, proposal + jnp.maximum(depth, 0)[:, None] * normal, margin)[0]
-            slid = slid if keep_out.zones else jnp.hstack([slid[:, :2], proposal[:, 2:]])
-            return jnp.where((is_clear | keep_out.contain(x))[:, None], proposal, slid)
-
-        moved = jax.lax.cond(is_clear.all(), lambda: proposal, sliding)
-        return MEMORY * lag + norm(moved - proposal) / stride, moved
+        moved = slid(self.keep_out, x, proposal, 1e-3 * self.homing.spacing)
+        return MEMORY * lag + norm(moved - proposal) / self.keep_out.length(proposal - x), moved

@@ -18,7 +18,7 @@ class Zones(NamedTuple):
     radius: Scalar
 
     def whitened(self, x: Points) -> Float[Array, "k n d"]:
-        return (x - self.centres[:, None]) @ linalg.inverse(self.factors).mT
+        return (x[:, : self.centres.shape[1]] - self.centres[:, None]) @ linalg.inverse(self.factors).mT
 
     def contain(self, x: Points) -> Bool[Array, " n"]:
         return jnp.any(norm(self.whitened(x)) < self.radius, axis=0)

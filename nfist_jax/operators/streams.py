@@ -16,10 +16,12 @@ from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.operators.layers import NumberReader
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.curves import Curves, metric_of
+from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.following import followed, rebalanced, refitted
+from nfist_jax.streams.inertial_curves import InertialCurves
+from nfist_jax.streams.inertial_metric import Parts, parts_of
 
 # The first guess is kept beside the weights under this name, and is not trained.
 GUESS = "guess"
@@ -51,7 +53,8 @@ def stored_guess(guess: Guess) -> dict[str, Any]:
 
 
 def restored_guess(stored: dict[str, Any]) -> Guess:
-    blocks = tuple(Curves(**stored[name]) for name in sorted(stored) if name.startswith("block_"))
+    kind = InertialCurves if "horizon" in stored["block_0"] else Curves
+    blocks = tuple(kind(**stored[name]) for name in sorted(stored) if name.startswith("block_"))
     laws = tuple(Mixture(**stored[name]) for name in sorted(stored) if name.startswith("law_"))
     unit = jnp.array([0.0, 1.0])
     streams = Streams(stored["log_weights"], blocks, None, unit, unit[1], stored["origin"], stored.get("basis"))
@@ -84,10 +87,22 @@ class StreamsModel(nn.Module):
         return list(map(jnp.reshape, bends, shapes)), WEIGHT_RANGE * jnp.tanh(WEIGHT_SCALE / WEIGHT_RANGE * logits)
 
 
-def _bent(curves: Curves, first: Curves, white: Array, *, has_free_end: bool) -> Curves:
+def _bent_with_momentum(curves: InertialCurves, first: InertialCurves, white: Array, *, has_free_end: bool) -> Any:
+    """The frames' places are bent as much as in first order, and `M` by a share of itself."""
+    place, metric = parts_of(first.nodes).place, first.metric(has_free_end=has_free_end)
+    speed = 48**0.5 * jnp.sqrt(jnp.mean(place[..., 1:] ** 2) * place.shape[-2]) / first.horizon
+    places, velocities, sways = parts_of(metric.coloured(BEND_SCALE * white))
+    growth, factors = sways / 2, parts_of(curves.nodes).sway
+    moves = Parts(speed * places, speed * velocities, product(factors, growth + product(growth, growth) / 2))
+    return curves._replace(nodes=curves.nodes + moves.frames())
+
+
+def _bent(curves: Any, first: Any, white: Array, *, has_free_end: bool) -> Curves:
     """Through the metric of the `first` guess, so that every output costs about as much as any other."""
+    if isinstance(curves, InertialCurves):
+        return _bent_with_momentum(curves, first, white, has_free_end=has_free_end)
     scale = BEND_SCALE * jnp.sqrt(jnp.mean(first.nodes[..., 1:] ** 2) * first.shape[-1])
-    move, factors = metric_of(first, has_free_end=has_free_end).coloured(scale * white), curves.nodes[..., 1:]
+    move, factors = first.metric(has_free_end=has_free_end).coloured(scale * white), curves.nodes[..., 1:]
     # The square keeps a factor from passing through zero.
     second_order = product(move[..., 1:], product(linalg.factor_inverse(factors), move[..., 1:])) / 2
     return curves._replace(nodes=curves.nodes + move.at[..., 1:].add(second_order))
@@ -96,10 +111,12 @@ def _bent(curves: Curves, first: Curves, white: Array, *, has_free_end: bool) ->
 def streams_for(params: dict[str, Any], task: Task, numbers: Array) -> tuple[Task, Streams, Ties]:
     """The task with its clouds as mixtures, and its streams with their ties."""
     guess, is_free = restored_guess(jax.lax.stop_gradient(params[GUESS])), task.has_free_end()
+    if task.order != guess.streams.order:
+        raise ValueError(f"the task's order is {task.order}, but the operator was trained with {guess.streams.order}")
     laws: list[Measure] = list(map(refitted, guess.laws, task.laws()))
     news = task.with_laws(laws).hard_laws()
     olds = guess.laws[: len(news)]
-    streams, ties = followed(guess.streams, olds, news, guess.streams.stops, task.noise(), guess.members)
+    streams, ties = followed(guess.streams, olds, news, guess.streams.stops, task._dynamics(), guess.members)
     answer: Any = StreamsModel().apply({"params": {"numbers": params["numbers"]}}, numbers, streams)
     bends, logits = answer
     each = zip(streams.leg_blocks(0), guess.streams.leg_blocks(0), bends, strict=True)

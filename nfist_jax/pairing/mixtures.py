@@ -11,8 +11,10 @@ import numpy as np
 from nfist_jax.base.arrays import Scalar, safe_log
 from nfist_jax.measures import Measure
 from nfist_jax.measures.mixture import as_mixture
+from nfist_jax.pairing.inertial import of_first_order, with_momentum
 from nfist_jax.pairing.layout import Layout, Leg, picked
 from nfist_jax.pairing.plans import sinkhorn, sparse
+from nfist_jax.problems.task import Task
 from nfist_jax.streams.bridges import Normals, optimal_bridges, softened
 from nfist_jax.streams.flow import Streams
 
@@ -130,8 +132,13 @@ def _traced_side(measure: Measure, origin: jax.Array, *, is_dense: bool) -> tupl
     return safe_log(mixture.shares()), Layout(None, mixture.dim * is_dense).blocks(mixture.moved(-origin))[0]
 
 
-def one_pass(initial: Measure, target: Measure, noise: Scalar, weight: Scalar | None) -> Streams:
-    """Every pair of components, in JAX: feasible, differentiable, and exact for two Gaussians."""
+def one_pass(task: Task) -> Streams:
+    """Every pair of a bridge's components, in JAX: feasible, differentiable, and exact for two Gaussians."""
+    if task.order == 2:
+        origin = jax.lax.stop_gradient(task._centre())
+        return with_momentum(one_pass(of_first_order(task.moved(-origin) or task)), task._dynamics()).moved(origin)
+    (initial, target), noise = task.laws(), task.noise()
+    weight = None if task.kl_weight is None else task.kl_weight * task.horizon
     origin = jax.lax.stop_gradient(initial.centre())
     is_dense = any(getattr(end, "cov", None) is not None for end in (initial, target))
     (rows, start), (columns, end) = (_traced_side(each, origin, is_dense=is_dense) for each in (initial, target))

@@ -28,7 +28,7 @@ def animate(solution: Solution, path: str | os.PathLike[str], *, labels: Sequenc
         >>> nf.plot.animate(solution, folder / "agents.gif")
     """
     view = view_of(solution, labels)
-    times, positions = view.paths(PATHS)
+    times, positions, speeds = view.paths(PATHS)
     if len(view.axes) == 1:
         positions = np.stack(np.broadcast_arrays(times[:, None], positions[..., 0]), axis=-1)
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
@@ -37,6 +37,7 @@ def animate(solution: Solution, path: str | os.PathLike[str], *, labels: Sequenc
     dots, writer = axes.scatter([], [], s=6, linewidths=0, zorder=3), PillowWriter(fps=15)
     with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
         for index in np.linspace(0, len(times) - 1, FRAMES).astype(int):
-            dots.set(offsets=positions[index], color=view.colours(0.15 * times[0] + 0.85 * times[index]))
+            colours = view.colours(0.15 * times[0] + 0.85 * times[index], None if speeds is None else speeds[index])
+            dots.set(offsets=positions[index], color=colours)
             axes.set_title(f"t = {times[index]:.5g}")
             writer.grab_frame()

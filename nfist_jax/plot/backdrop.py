@@ -26,14 +26,11 @@ PIXELS = 160
 
 
 def _ellipse(view: View, law: Gaussian, radius: float, **style: Any) -> patches.Polygon:
-    cov = (
-        (view.axes * np.asarray(law.std) ** 2) @ view.axes.T
-        if law.cov is None
-        else view.axes @ np.asarray(law.cov) @ view.axes.T
-    )
+    axes = view.axes[:, : law.dim]
+    cov = (axes * np.asarray(law.std) ** 2) @ axes.T if law.cov is None else axes @ np.asarray(law.cov) @ axes.T
     angles = np.linspace(0, 2 * np.pi, 80)
     circle = radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    return patches.Polygon(view.project(law.mean) + circle @ np.linalg.cholesky(cov).T, **style)
+    return patches.Polygon(axes @ np.asarray(law.mean) + circle @ np.linalg.cholesky(cov).T, **style)
 
 
 def with_solids(view: View, limits: np.ndarray) -> np.ndarray:
@@ -86,7 +83,7 @@ def _place_costs(task: Task, some: Points, points: Points) -> jax.Array:
 
     def idling(y: Points) -> Agents:
         agents = Agents(y, jnp.full(len(y), -20.0), y)
-        return agents._replace(drifts=task.own_drift(y, outlook_of(agents, None, crowd), t))
+        return agents._replace(drifts=task._dynamics().drift(y, task.own_drift(y, outlook_of(agents, None, crowd), t)))
 
     return jax.vmap(lambda agent: total(joining(task, t, idling(some), some.mean(axis=0))(agent)))(idling(points))
 

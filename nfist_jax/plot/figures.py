@@ -42,6 +42,7 @@ def _height(view: View) -> float:
 def overview(solution: Solution, *, labels: Sequence[str] = ()) -> Figure:
     """The density over time, the flow's trajectories and SDE paths. Above two dimensions they are projected.
 
+    With momentum it shows the places, coloured by speed.
     For `Snapshots` it shows the data beside the predicted law, which is coloured by its growth if it has `masses`.
 
     Args:
@@ -60,7 +61,9 @@ def overview(solution: Solution, *, labels: Sequence[str] = ()) -> Figure:
     figure = Figure(figsize=(12.5, _height(view) + 0.3), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
     panels.density(left, view)
-    panels.lines(middle, view, view.times, view.positions[:, :100])
+    panels.lines(
+        middle, view, view.times, view.positions[:, :100], None if view.speeds is None else view.speeds[:, :100]
+    )
     panels.lines(right, view, *view.paths(40), width=0.5)
     first = "Density" if len(view.axes) == 1 else "Population: start, middle, end"
     for axes, title in zip((left, middle, right), (first, "Flow trajectories", "SDE paths"), strict=True):
@@ -87,6 +90,9 @@ def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), column
         >>> figure = nf.plot.gallery([solution, solution], titles=["one", "the same"])
     """
     views = [view_of(solution) for solution in solutions]
+    # One scale of colours must serve them all.
+    speeds = [view.speeds.ravel() for view in views if view.speeds is not None]
+    views = [view._replace(speeds=np.concatenate(speeds) if len(speeds) == len(views) else None) for view in views]
     columns = min(columns, len(views))
     rows = -(-len(views) // columns)
     figure = Figure(figsize=(4 * columns + 0.5, max(map(_height, views)) * rows + 0.3), layout="constrained")
@@ -104,6 +110,12 @@ def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), column
     return figure
 
 
+def _of_first_order(solution: Solution) -> Solution:
+    if solution._task.order == 2:
+        raise ValueError("the score of agents with momentum has no picture in their places; use overview")
+    return solution
+
+
 def strips(solution: Solution, *, times: int = 5, true_score: Field | None = None) -> Figure:
     """The density and the score of a one-dimensional solution, at equally spaced times.
 
@@ -118,7 +130,7 @@ def strips(solution: Solution, *, times: int = 5, true_score: Field | None = Non
     Example:
         >>> figure = nf.plot.strips(solution, times=3)
     """
-    view = view_of(solution)
+    view = view_of(_of_first_order(solution))
     if solution._task.initial.dim != 1:
         raise ValueError(
             f"strips are for one dimension, but the solution has {solution._task.initial.dim}; use score_slices"
@@ -161,7 +173,7 @@ def score_slices(solution: Solution, *, times: int = 4, true_score: Field | None
         >>> task = nf.Control(nf.Gaussian([0.0, 0.0], std=1.0), [[3.0, 1.0]], gamma=0.5)
         >>> figure = nf.plot.score_slices(nf.solve(task), times=2)
     """
-    view = view_of(solution)
+    view = view_of(_of_first_order(solution))
     if len(view.axes) == 1:
         raise ValueError("score_slices need two or more dimensions; use strips")
     limits = view.limits()

@@ -1,16 +1,20 @@
 """Single panels, drawn on Matplotlib axes."""
 
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from nfist_jax.base.compiling import brief
 from nfist_jax.measures import Cloud, Gaussian, Mixture
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.plot.backdrop import MARK, draw_backdrop, with_solids
-from nfist_jax.plot.view import TIME_COLOURS, View
+from nfist_jax.plot.view import View
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.planning import Planning
 from nfist_jax.problems.snapshots import Snapshots
@@ -28,8 +32,8 @@ def _destinations(view: View) -> tuple[str, np.ndarray]:
 
 
 def time_bar(figure: Figure, view: View, axes: list[Axes] | None = None) -> None:
-    scale = ScalarMappable(Normalize(view.times[0], view.times[-1]), TIME_COLOURS)
-    figure.colorbar(scale, ax=axes or figure.axes, label="time", shrink=0.7, aspect=25, pad=0.015)
+    label, scale = view.scale()
+    figure.colorbar(scale, ax=axes or figure.axes, label=label, shrink=0.7, aspect=25, pad=0.015)
 
 
 def legend(figure: Figure) -> None:
@@ -79,24 +83,48 @@ def scene(axes: Axes, view: View) -> None:
     axes.set_ylabel(labels[1][:60], parse_math=False, usetex=False)
 
 
-def lines(axes: Axes, view: View, times: np.ndarray, positions: np.ndarray, width: float = 0.7) -> None:
-    """One line a particle, coloured by time."""
+def lines(
+    axes: Axes,
+    view: View,
+    times: np.ndarray,
+    positions: np.ndarray,
+    speeds: np.ndarray | None = None,
+    width: float = 0.7,
+) -> None:
+    """One line a particle, coloured by time, or else by its `speeds`."""
     if positions.shape[-1] == 1:
         positions = np.stack(np.broadcast_arrays(times[:, None], positions[..., 0]), axis=-1)
     # One broken line for each step draws far sooner than a line for each segment.
     steps = np.stack([positions[:-1], positions[1:], np.nan * positions[1:]], axis=2).reshape(len(times) - 1, -1, 2)
-    drawn = LineCollection(list(steps), colors=view.colours(times[:-1]), linewidths=width, rasterized=True)
+    pieces = list(steps) if speeds is None else list(steps.reshape(-1, 3, 2)[:, :2])
+    colours = view.colours(times[:-1], None if speeds is None else speeds[:-1].ravel())
+    drawn = LineCollection(pieces, colors=colours, linewidths=width, rasterized=True)
     axes.add_collection(drawn, autolim=False)
+
+
+def _density_on_line(view: View, grid: np.ndarray, t: float) -> np.ndarray:
+    """With momentum it is that of the places alone, which streams give in closed form."""
+    task, flow = view.solution._task, view.solution._flow
+    if task.order == 1:
+        return np.exp(view.solution.log_density(grid, t))
+    weights, means, variances = map(np.asarray, _places_at(flow, t / float(task.horizon)))
+    return scipy.stats.norm.pdf(grid[:, None], means, variances**0.5) @ weights
+
+
+@brief
+def _places_at(streams: Any, phase: Any) -> tuple[Any, Any, Any]:
+    now = streams.at(phase)
+    return jnp.exp(now.log_weights), streams.origin[0] + now.by_stream("means")[:, 0], now.by_stream("covs")[:, 0]
 
 
 def density(axes: Axes, view: View) -> None:
     """The density over time in one dimension, and snapshots of the population in two."""
     if len(view.axes) == 1:
         grid = view.grid(300)
-        values = np.exp(np.stack([view.solution.log_density(grid, t) for t in view.times], axis=1))
+        values = np.stack([_density_on_line(view, grid, t) for t in view.times], axis=1)
         axes.pcolormesh(view.times, grid, values, cmap="Blues", shading="gouraud", norm=Normalize(0), rasterized=True)
         return
     for index in np.linspace(0, len(view.times) - 1, 3).astype(int):
-        colour = view.colours(view.times[index])
+        colour = view.colours(view.times[index], None if view.speeds is None else view.speeds[index])
         x, y = view.positions[index].T
         axes.scatter(x, y, s=3, color=colour, alpha=0.6, linewidths=0, rasterized=True)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 
 from nfist_jax.base.arrays import as_array
 from nfist_jax.base.timeline import moments
@@ -15,12 +17,15 @@ from nfist_jax.solution.members import Solution
 PARTICLES = 1000
 # Fewer paths are cut from this many, so that all pictures share their compiled code.
 FEWEST_PATHS = 64
-TIME_COLOURS = colormaps["viridis"]
+TIME_COLOURS, SPEED_COLOURS = colormaps["viridis"], colormaps["plasma"]
 TIMES = 41
 
 
 class View(NamedTuple):
-    """`axes` are orthonormal rows. `positions` holds the projected particles at `times`."""
+    """`axes` are orthonormal rows. `positions` holds the projected particles at `times`.
+
+    With momentum the axes span places, and the particles have `speeds`.
+    """
 
     solution: Solution
     axes: np.ndarray
@@ -28,16 +33,29 @@ class View(NamedTuple):
     times: np.ndarray
     starts: np.ndarray
     positions: np.ndarray
+    speeds: np.ndarray | None
 
     def project(self, points: Any) -> np.ndarray:
         return np.asarray(points) @ self.axes.T
 
-    def paths(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def paths(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Their times, positions and speeds."""
         paths = self.solution.sample_paths(jax.random.key(1), self.starts[: max(count, FEWEST_PATHS)])
-        return np.asarray(paths.times), self.project(paths.positions)[:, :count]
+        states = np.asarray(paths.positions)[:, :count]
+        return (
+            np.asarray(paths.times),
+            self.project(states),
+            None if self.speeds is None else _speeds(self.solution, states),
+        )
 
-    def colours(self, times: Any) -> np.ndarray:
-        return TIME_COLOURS((np.asarray(times) - self.times[0]) / np.ptp(self.times))
+    def scale(self) -> tuple[str, ScalarMappable]:
+        """What the colours show."""
+        if self.speeds is None:
+            return "time", ScalarMappable(Normalize(self.times[0], self.times[-1]), TIME_COLOURS)
+        return "speed", ScalarMappable(Normalize(0, np.quantile(self.speeds, 0.995)), SPEED_COLOURS)
+
+    def colours(self, times: Any, speeds: Any = None) -> np.ndarray:
+        return self.scale()[1].to_rgba(times if speeds is None else speeds)
 
     def grid(self, count: int, axis: int = 0) -> np.ndarray:
         low, high = self.limits()[axis]
@@ -51,6 +69,11 @@ class View(NamedTuple):
         return np.stack([low - margin, high + margin], axis=1)
 
 
+def _speeds(solution: Solution, states: np.ndarray) -> np.ndarray | None:
+    task = solution._task
+    return np.linalg.norm(task._dynamics().steered(states), axis=-1) if task.order == 2 else None
+
+
 def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
     """Above two dimensions, the plane is the one in which the particles move most, unless solids stand on another."""
     task, dim = solution._task, solution._task.initial.dim
@@ -58,11 +81,14 @@ def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
     times = moments(task.calendar(), TIMES)
     question = question_of(task, solution._flow, task.as_times(times, "times"))
     positions = np.asarray(on_points("positions", task, question, as_array(starts, "starts")))
-    if dim <= 2 or solution._homing is not None:
-        names = (list(labels) if len(labels) == dim else ["x", "y"])[: min(dim, 2)]
-        return View(solution, np.eye(dim)[:2], names, times, starts, positions[..., :2])
-    moves = (positions[TIMES // 4 :: TIMES // 4] - positions[0]).reshape(-1, dim)
-    axes = np.linalg.svd(moves, full_matrices=False)[2][:2]
-    return View(
-        solution, axes, ["main direction of motion", "second direction of motion"], times, starts, positions @ axes.T
-    )
+    count, speeds = dim // task.order, _speeds(solution, positions)
+    if count <= 2 or solution._homing is not None:
+        axes, names = np.eye(count)[:2], (list(labels) if len(labels) in (dim, count) else ["x", "y"])[: min(count, 2)]
+    else:
+        moves = (positions[TIMES // 4 :: TIMES // 4] - positions[0]).reshape(-1, dim)[:, :count]
+        axes, names = (
+            np.linalg.svd(moves, full_matrices=False)[2][:2],
+            [f"{each} direction of motion" for each in ("main", "second")],
+        )
+    axes = np.pad(axes, [(0, 0), (0, dim - count)])
+    return View(solution, axes, names, times, starts, positions @ axes.T.astype(positions.dtype), speeds)

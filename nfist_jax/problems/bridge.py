@@ -3,8 +3,9 @@
 from typing import Any
 
 from nfist_jax.base.arrays import Scalar
+from nfist_jax.base.record import static
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Portable, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Portable, as_measure, as_order, optional_scalar, scalars
 
 
 class Bridge(Portable):
@@ -19,6 +20,7 @@ class Bridge(Portable):
         gamma: The noise, at least 0. At 0 it is optimal transport.
         kl_weight: If given, the end is free, and this times $KL(p_T \| q)$ joins the cost.
         horizon: The length of time, $T$.
+        order: With 2, the control is an acceleration, and a state is its places and then their velocities.
 
     Example:
         >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
@@ -29,16 +31,25 @@ class Bridge(Portable):
     target: Measure
     gamma: Scalar
     kl_weight: Scalar | None
+    order: int = static()
 
     name = "bridge"
 
     def __init__(
-        self, initial: Measure, target: Measure, gamma: Any, *, kl_weight: Any = None, horizon: Any = 1.0
+        self,
+        initial: Measure,
+        target: Measure,
+        gamma: Any,
+        *,
+        kl_weight: Any = None,
+        horizon: Any = 1.0,
+        order: int = 1,
     ) -> None:
         self._set(
             initial=as_measure(initial, "initial"),
             target=as_measure(target, "target", initial),
             kl_weight=optional_scalar(kl_weight, "kl_weight"),
+            order=as_order(order, initial),
             **scalars(gamma=gamma, horizon=horizon),
         )
 

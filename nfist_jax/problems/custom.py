@@ -16,7 +16,7 @@ from nfist_jax.base.frozen import frozen, inputs_read
 from nfist_jax.base.record import Rule, finite, non_negative, static
 from nfist_jax.measures import Measure
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
-from nfist_jax.problems.task import Costs, Outlook, Population, Task, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Costs, Outlook, Population, Task, as_measure, as_order, optional_scalar, scalars
 from nfist_jax.problems.walled import Walled, require_plane
 
 Function = Callable[..., Array] | None
@@ -54,6 +54,8 @@ class Problem(Walled, Task):
         obstacles: A list of solids, each a `Polygon` or an `Occupancy`, which no SDE path enters. They stand on the
             first two axes, and extend along any others.
         clearance: SDE paths stay this far from each solid.
+        order: With 2, the control is an acceleration, and a state is its places and then their velocities.
+            `drift` then returns an acceleration.
 
     Example:
         >>> def drift(x, t, population, params):
@@ -74,6 +76,7 @@ class Problem(Walled, Task):
     running_cost: Function = static()
     interaction: Function = static()
     terminal_cost: Function = static()
+    order: int = static()
 
     name = "problem"
     _signatures = SIGNATURES
@@ -93,6 +96,7 @@ class Problem(Walled, Task):
         horizon: Any = 1.0,
         obstacles: Sequence[Solid] = (),
         clearance: Any = 0.0,
+        order: int = 1,
     ) -> None:
         functions = dict(zip(SIGNATURES, (drift, running_cost, interaction, terminal_cost), strict=True))
         for name, function in functions.items():
@@ -105,12 +109,15 @@ class Problem(Walled, Task):
                 f"obstacles must be a list of Polygon or Occupancy, but is {obstacles!r:.60}; put a soft obstacle's "
                 "cost in running_cost"
             )
-        require_plane(obstacles, as_measure(initial, "initial"))
+        as_measure(initial, "initial")
+        target = None if target is None else as_measure(target, "target", initial)
+        require_plane(obstacles, initial, order := as_order(order, initial))
         self._set(
             initial=initial,
             obstacles=tuple(obstacles),
             clearance=as_scalar(clearance, "clearance") if obstacles else None,
-            target=None if target is None else as_measure(target, "target", initial),
+            target=target,
+            order=order,
             kl_weight=optional_scalar(kl_weight, "kl_weight"),
             params=jax.tree.map(_as_parameter, params),
             _origin=None,
@@ -128,7 +135,8 @@ class Problem(Walled, Task):
 
     def _call(self, name: str, population: Outlook, **given: Any) -> Array:
         """A user's function, in the user's own coordinates and held to its shape at trace time."""
-        shape, (points, log_density, mean) = (self.initial.dim,) if name == "drift" else (), population
+        controls = self.initial.dim // self.order
+        shape, (points, log_density, mean) = (controls,) if name == "drift" else (), population
         x, here = population.agents, population.log_density_here
         if self._origin is not None:
             points, mean, x = (each + self._origin for each in (points, mean, x))
@@ -137,8 +145,9 @@ class Problem(Walled, Task):
             value = jnp.asarray(getattr(self, name)(*arguments, self.params), float)
         except Exception as error:
             raise ValueError(f"{name} failed when JAX called it as {self._signatures[name]}: {error!r:.300}") from error
-        if value.shape != shape and not value.size == self.initial.dim == 1:
-            wanted = f"one agent's velocity, of shape {shape}" if shape else "one number; sum or average it"
+        if value.shape != shape and not value.size == controls == 1:
+            rate = ("velocity", "acceleration")[self.order - 1]
+            wanted = f"one agent's {rate}, of shape {shape}" if shape else "one number; sum or average it"
             raise ValueError(f"{name} returned shape {value.shape}, but must return {wanted}")
         return value.reshape(shape)
 
@@ -160,7 +169,7 @@ class Problem(Walled, Task):
         return jax.vmap(one)(*agents)
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
-        return jnp.zeros_like(x) if self.drift is None else self._for_each("drift", population, t=t)
+        return super().own_drift(x, population, t) if self.drift is None else self._for_each("drift", population, t=t)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         costs = super().running_costs(population, control, t)
@@ -176,11 +185,10 @@ class Problem(Walled, Task):
     def _example(self, name: str) -> tuple[Any, ...]:
         """The shapes of a function's arguments."""
         dim, dtype = self.initial.dim, jnp.result_type(float)
-        t, x, logs, points = (
-            jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (dim,), (PROBE_POINTS,), (PROBE_POINTS, dim)]
-        )
+        shapes = (), (dim,), (dim // self.order,), (PROBE_POINTS,), (PROBE_POINTS, dim)
+        t, x, control, logs, points = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
         params = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.params)
-        return *self._arguments(name, Outlook(points, logs, x, None, t), x=x, control=x, t=t), params
+        return *self._arguments(name, Outlook(points, logs, x, None, t), x=x, control=control, t=t), params
 
     def _functions(self) -> dict[str, Callable[..., Array]]:
         return {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
@@ -230,9 +238,10 @@ class Problem(Walled, Task):
 
     def probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
         """The value of each function on one population."""
-        population = Outlook(points, log_density, points.mean(0))
-        costs = self.running_costs(population, points[::-1] - population.mean, t) | self.terminal_costs(population)
-        drift = jnp.mean(self.own_drift(points, population, t) * jnp.cos(points))
+        population, steered = Outlook(points, log_density, points.mean(0)), self._dynamics().steered
+        costs = self.running_costs(population, steered(points[::-1] - population.mean), t)
+        costs |= self.terminal_costs(population)
+        drift = jnp.mean(self.own_drift(points, population, t) * jnp.cos(steered(points)))
         names = {"running": "running_cost", "interaction": "interaction", "terminal": "terminal_cost"}
         return {"drift": drift} | {name: costs.get(part, jnp.zeros(())) for part, name in names.items()}
 

@@ -31,6 +31,7 @@ class Game(Problem):
         horizon: The length of time, $T$.
         obstacles: A list of solids, as in `Problem`.
         clearance: SDE paths stay this far from each solid.
+        order: With 2, the agents have momentum, as in `Problem`.
 
     Example:
         >>> from nfist_jax import Gaussian
@@ -56,10 +57,11 @@ class Game(Problem):
         horizon: Any = 1.0,
         obstacles: Sequence[Solid] = (),
         clearance: Any = 0.0,
+        order: int = 1,
     ) -> None:
         functions: dict[str, Any] = {"drift": drift, "running_cost": running_cost, "terminal_cost": terminal_cost}
-        solids: dict[str, Any] = {"obstacles": obstacles, "clearance": clearance}
-        super().__init__(initial, gamma, **functions, **solids, target=target, params=params, horizon=horizon)
+        others: dict[str, Any] = {"obstacles": obstacles, "clearance": clearance, "order": order}
+        super().__init__(initial, gamma, **functions, **others, target=target, params=params, horizon=horizon)
 
     def terminal_costs(self, population: Outlook) -> Costs:
         return {} if self.terminal_cost is None else {"terminal": jnp.mean(self._for_each("terminal_cost", population))}

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, floats, is_concrete
 from nfist_jax.base.compiling import brief
-from nfist_jax.base.record import Rule, non_negative
+from nfist_jax.base.record import Rule, non_negative, static
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
 from nfist_jax.obstacles.zones import Zones
-from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, as_order, optional_scalar, scalars
 from nfist_jax.problems.walled import Walled, require_plane
 
 THRESHOLD = 1e-3
@@ -42,6 +42,8 @@ class Planning(Walled, Portable):
         keep_out: SDE paths stay this many standard deviations from each Gaussian. 0 turns that off.
         horizon: The length of time, $T$.
         clearance: SDE paths stay this far from each solid.
+        order: With 2, the control is an acceleration, and a state is its places and then their velocities.
+            Obstacles see the places.
 
     Example:
         >>> ends = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0.5)
@@ -57,6 +59,7 @@ class Planning(Walled, Portable):
     kl_weight: Scalar | None
     keep_out: Scalar
     clearance: Scalar
+    order: int = static()
 
     name = "planning"
 
@@ -73,15 +76,18 @@ class Planning(Walled, Portable):
         keep_out: Any = 3.0,
         horizon: Any = 1.0,
         clearance: Any = 0.0,
+        order: int = 1,
     ) -> None:
         as_measure(initial, "initial")
         if not isinstance(obstacles, Sequence) or not all(isinstance(each, Obstacle) for each in obstacles):
             raise ValueError(f"obstacles must be a list of Gaussian, Polygon or Occupancy, but is {obstacles!r:.60}")
-        require_plane(obstacles, initial)
+        target = as_measure(target, "target", initial)
+        require_plane(obstacles, initial, order := as_order(order, initial))
         self._set(
             initial=initial,
-            target=as_measure(target, "target", initial),
-            obstacles=tuple(_as_obstacle(each, f"obstacles[{index}]", initial) for index, each in enumerate(obstacles)),
+            target=target,
+            order=order,
+            obstacles=tuple(_as_obstacle(each, f"obstacles[{i}]", initial, order) for i, each in enumerate(obstacles)),
             kl_weight=optional_scalar(kl_weight, "kl_weight"),
             **scalars(gamma=gamma, obstacle_weight=obstacle_weight, entropy_weight=entropy_weight),
             **scalars(keep_out=keep_out, clearance=clearance, horizon=horizon),
@@ -116,7 +122,7 @@ class Planning(Walled, Portable):
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         return super().running_costs(population, control, t) | {
-            "obstacles": jnp.mean(self.obstacle_cost(population.points)),
+            "obstacles": jnp.mean(self.obstacle_cost(self._dynamics().places(population.points))),
             "entropy": self.entropy_weight * jnp.mean(population.log_density),
         }
 
@@ -130,7 +136,8 @@ class Planning(Walled, Portable):
         return self._replace(obstacles=self.gaussians())
 
     def moved(self, offset: Point) -> Self:
-        return super().moved(offset)._replace(obstacles=tuple(each.moved(offset) for each in self.obstacles))
+        places = self._dynamics().places(offset)
+        return super().moved(offset)._replace(obstacles=tuple(each.moved(places) for each in self.obstacles))
 
     def is_quadratic(self) -> bool:
         return not self.obstacles
@@ -142,10 +149,13 @@ def _zones(task: Planning) -> Zones:
     return Zones(field.mean, linalg.cholesky(field.cov), task.keep_out)
 
 
-def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure) -> Obstacle:
+def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure, order: int) -> Obstacle:
     if not isinstance(obstacle, Gaussian):
         return obstacle
-    as_measure(obstacle, name, initial)
+    if order == 1:
+        as_measure(obstacle, name, initial)
+    elif 2 * obstacle.dim != initial.dim:
+        raise ValueError(f"{name} has dimension {obstacle.dim}, but sees only the {initial.dim // 2} places of a state")
     if is_concrete(obstacle):
         spread = (
             np.log(floats(obstacle.std)).mean()
@@ -165,7 +175,7 @@ def _centred_within(end: Measure, obstacle: Gaussian, radius: Scalar) -> tuple[A
     """The centre of `end`, and whether it lies in the zone. A law that only surrounds the zone does not count."""
 
     def inside(points: Any) -> Any:
-        offsets: Any = points - obstacle.mean
+        offsets: Any = points[..., : obstacle.dim] - obstacle.mean
         scaled = offsets / obstacle.std**2 if obstacle.std is not None else offsets @ linalg.inverse(obstacle.cov)
         return (offsets * scaled).sum(-1) < radius**2
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Point, Points, Scalar, as_array, as_scalar
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.record import Record, Rule, non_negative, positive
-from nfist_jax.dynamics import Dynamics
+from nfist_jax.dynamics import Dynamics, dynamics_of
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import simplest
 from nfist_jax.obstacles.keep_out import KeepOut
@@ -80,16 +80,18 @@ class Task(Record):
         gamma: Any
         target: Any
         kl_weight: Any
+        order: Any
     else:
         target = kl_weight = None
+        order = 1
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         _under_both_names(cls)
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
-        """How agents at `x` move without control."""
-        return jnp.zeros_like(x)
+        """How agents at `x` move without control, or with momentum, how they accelerate."""
+        return jnp.zeros_like(self._dynamics().steered(x))
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         return {"control": jnp.sum(control**2) / (2 * len(control))}
@@ -197,7 +199,11 @@ class Task(Record):
         return self.target is None or self.kl_weight is not None
 
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self.gamma, self.horizon)
+        return dynamics_of(self.order, self.gamma, self.horizon)
+
+    def _centre(self) -> Point:
+        """A state at the start that can be the origin of a frame."""
+        return self._dynamics().at_rest(self.initial.centre())
 
     def noise(self) -> Scalar:
         """Gamma over a horizon of 1, which is the time that flows run in."""
@@ -232,6 +238,17 @@ def as_measure(value: Any, name: str, initial: Measure | None = None) -> Measure
             f"{initial.dim} (shape ({initial.dim},)); give both the same number of coordinates"
         )
     return value.aligned(initial, name) if isinstance(value, Cloud) and initial is not None else value
+
+
+def as_order(value: Any, initial: Measure) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or value not in (1, 2):
+        raise ValueError(f"order must be 1, for agents that choose a velocity, or 2, but is {value!r:.60}")
+    if value == 2 and initial.dim % 2:
+        raise ValueError(
+            f"with order=2 a state is all its places and then their velocities, but initial has the odd dimension "
+            f"{initial.dim}; for agents at rest at (x, y), write Gaussian([x, y, 0, 0], std=[s, s, 0.05, 0.05])"
+        )
+    return int(value)
 
 
 def scalars(**values: Any) -> dict[str, Scalar]:

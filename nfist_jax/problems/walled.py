@@ -30,10 +30,10 @@ class Walled:
         )
 
 
-def require_plane(obstacles: Sequence[Any], initial: Measure) -> None:
+def require_plane(obstacles: Sequence[Any], initial: Measure, order: int) -> None:
     for index, obstacle in enumerate(obstacles):
-        if isinstance(obstacle, Solid) and not 2 <= initial.dim <= MOST_AXES:
+        if isinstance(obstacle, Solid) and not 2 * order <= initial.dim <= MOST_AXES:
             raise ValueError(
-                f"obstacles[{index}] lies in the plane of the first two axes, and needs 2 to {MOST_AXES} dimensions, "
-                f"but initial has dimension {initial.dim}; use a soft obstacle"
+                f"obstacles[{index}] lies in the plane of the first two axes, and needs {2 * order} to {MOST_AXES} "
+                f"dimensions, but initial has dimension {initial.dim}; use a soft obstacle"
             )

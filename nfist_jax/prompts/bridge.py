@@ -12,7 +12,7 @@ from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned, shape_tr
 
 class BridgeReading(Reading[Bridge]):
     def is_symmetric(self) -> bool:
-        return is_axis_aligned(self.task.initial) and is_axis_aligned(self.task.target)
+        return self.task.order == 1 and is_axis_aligned(self.task.initial) and is_axis_aligned(self.task.target)
 
     def traits(self) -> Traits:
         return end_traits(self.task)

@@ -25,7 +25,7 @@ class PlanningReading(Reading[Planning]):
         return len(self.task.obstacles)
 
     def is_symmetric(self) -> bool:
-        is_plane = self.task.initial.dim == 2 or not self.task.obstacles
+        is_plane = self.task.order == 1 and (self.task.initial.dim == 2 or not self.task.obstacles)
         return is_plane and is_axis_aligned(self.task.initial) and is_axis_aligned(self.task.target)
 
     def slots(self) -> dict[str, Any]:

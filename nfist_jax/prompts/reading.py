@@ -43,6 +43,8 @@ class Reading(Generic[T]):
 
     def refusal(self) -> str | None:
         """Why no operator can read this task, if none can. One that answers with streams is built on its solids."""
+        if self.task.order == 2:
+            return "no operator with couplings can read a task with momentum; solve it by itself, or train one"
         has_solids = getattr(self.task.barriers(), "solids", ())
         return "no operator can read a Polygon or an Occupancy; solve each such task by itself" if has_solids else None
 

@@ -15,7 +15,7 @@ from nfist_jax.reference.metrics import Floats, Trajectories
 
 COVERED = (
     "references exist for Gaussian initial laws: Control with one well or with wells of one width, "
-    "Bridge to a Gaussian without kl_weight, and SystemicRisk"
+    "Bridge to a Gaussian without kl_weight or momentum, and SystemicRisk"
 )
 
 
@@ -29,7 +29,7 @@ def _law(measure: Measure, dense: bool = False) -> tuple[Floats, Floats]:
 def moments(task: Task) -> gaussian.Moments:
     """The true mean and covariance over time, for a task whose population stays Gaussian."""
     horizon, gamma = float(task.horizon), float(task.gamma)
-    if isinstance(task, Bridge) and task.kl_weight is None:
+    if isinstance(task, Bridge) and task.kl_weight is None and task.order == 1:
         dense = any(getattr(end, "cov", None) is not None for end in (task.initial, task.target))
         return gaussian.bridge(_law(task.initial, dense), _law(task.target, dense), gamma, horizon)
     if isinstance(task, SystemicRisk):

@@ -136,9 +136,11 @@ def grid_optimum(
         not all(isinstance(end, Gaussian | Mixture) and end.dim == 2 for end in measures)
         or task.kl_weight is not None
         or isinstance(task, Snapshots)
+        or task.order == 2
     ):
         raise ValueError(
-            "the grid reference needs a Gaussian or a Mixture at each end, in two dimensions, and no kl_weight"
+            "the grid reference needs a Gaussian or a Mixture at each end, in two dimensions, and no kl_weight "
+            "or momentum"
         )
     ends = [law_of(end) for end in measures]
     gamma, dt = float(task.gamma), float(task.horizon) / steps

@@ -40,6 +40,7 @@ class Kind(enum.Enum):
         "its population was still drifting, so the game may have no equilibrium, or one that is very sensitive; weaken "
         "the coupling"
     )
+    TOO_FAST = "{0:.0%} of its agents start too fast to brake before a wall; start them slower, or farther off"
 
 
 class Doubt(NamedTuple):

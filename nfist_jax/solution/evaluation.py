@@ -96,7 +96,7 @@ _steered_whole, _steered_apart = compiled(_steered), driven(_steered)
 
 def _evaluated(name: str, rows: NamedSharding | None, task: Task, question: Question, x: Points) -> Any:
     """Only a control needs the task, and only if that has a drift. One of the library's own needs no seam."""
-    if name not in ("control", "rollout") or not task._has_drift():
+    if name not in ("control", "rollout") or not task._has_drift() and task.order == 1:
         return _member("drift" if name == "control" else name, rows, question, x)
     task = task.frozen()._only("drift")
     return (_steered_whole if is_own(task) else _steered_apart)(name, rows, task, question, x)

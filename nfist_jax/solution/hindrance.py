@@ -23,13 +23,14 @@ CROWD = 64
 
 
 class Hindrance(NamedTuple):
-    """What the filter adds to the cost, and the share of the paths that it makes miss a hard target."""
+    """What the filter adds to the cost, and the shares of the paths that miss a hard target or start too fast."""
 
     cost: Any
     stranded: Any
+    too_fast: Any
 
 
-NONE = Hindrance(np.float32(0), np.float32(0))
+NONE = Hindrance(*np.zeros(3, np.float32))
 
 
 def _seen(agents: Agents) -> tuple[Agents, Array, Agents]:
@@ -61,7 +62,9 @@ def _hindrance(task: Task, flow: Flow, homing: Homing, key: PRNGKeyArray, x: Arr
         return steps.dt @ rates + hosted(_last_cost(course.task._only("terminal"), agents)), last
 
     (hindered, ends), (free, _) = paid(course.guard), paid(None)
-    return Hindrance(hindered - free, course.stranded(ends).mean(dtype=free.dtype))
+    return Hindrance(
+        hindered - free, *(each.mean(dtype=free.dtype) for each in (course.stranded(ends), course.too_fast()))
+    )
 
 
 def hindrance_of(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, paths: int) -> Hindrance:

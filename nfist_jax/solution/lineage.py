@@ -15,9 +15,9 @@ from nfist_jax.pairing.mixtures import one_pass
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.evaluation import Question, question_of
-from nfist_jax.streams.bridges import optimal_bridges
 from nfist_jax.streams.ends import ends_of
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.inertial_bridges import bridges_under
 from nfist_jax.streams.transitions import expected_values
 
 # `fates` uses all of `y` up to this many pairs of points, and beyond it the second number of points for each stream.
@@ -40,10 +40,9 @@ def _streams(task: Task, flow: Any) -> Streams:
             "use sample_paths with start"
         )
     if flow.kind == "streams":  # Bent streams pair their ends much as straight ones would.
-        blocks = tuple(optimal_bridges(*ends_of(block), flow.noise) for block in flow.leg_blocks(0))
+        blocks = tuple(bridges_under(task._dynamics(), *ends_of(block)) for block in flow.leg_blocks(0))
         return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], blocks))
-    weight = None if task.kl_weight is None else task.kl_weight * task.horizon
-    return one_pass(task.initial, task.target, task.noise(), weight)
+    return one_pass(task)
 
 
 @compiled

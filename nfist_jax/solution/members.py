@@ -1,6 +1,5 @@
 """A solved task: the flow, the law that it carries, and the control that realises it."""
 
-import warnings
 from typing import Any, Literal
 
 import jax
@@ -24,8 +23,6 @@ from nfist_jax.solution.motion import USUAL_STEPS, Paths, Rollout
 from nfist_jax.weighting.paths import WeightedPaths
 
 Method = Literal["operator", "flow", "streams"]
-# Paths that end far from the target are reported once they are this share of all.
-MOST_STRANDED = 0.1
 USUAL_SAMPLES = 4096
 UNKNOWN = (
     "the derivative of {} in the task is not known for a solution from near or refine; only that of cost().total is, "
@@ -338,13 +335,9 @@ class Solution(Record):
         ):
             raise ValueError("start is the last time, so the paths have nowhere to go; they run forwards only")
         task = self._task.frozen().padded()
-        paths, stranded = motion.sample_paths(task, self._flow, self._homing, as_key(key), points, start, int(steps))
-        if is_concrete(stranded) and float(stranded) > MOST_STRANDED:
-            warnings.warn(
-                f"{float(stranded):.0%} of the paths end far from the target: steps={steps} may be too few to "
-                "get round the obstacles in time; raise steps",
-                stacklevel=2,
-            )
+        paths, mishaps = motion.sample_paths(task, self._flow, self._homing, as_key(key), points, start, int(steps))
+        if is_concrete(mishaps):
+            motion.warn_of_mishaps(mishaps, steps)
         if epoch := self._task.epoch():
             paths = paths._replace(times=epoch + (floats(paths.times) if is_concrete(paths) else paths.times))
         paths = Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths

@@ -1,5 +1,6 @@
 """Moving particles through a flow: deterministic rollouts, and paths of the SDE."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from nfist_jax.measures.normality import chi_square_bound
 from nfist_jax.objective.process import Process, centred, controls, process_of
 from nfist_jax.objective.simulator import Steps, Stretch, simulate
 from nfist_jax.objective.task_side import Agents
+from nfist_jax.obstacles.braking import Braking
 from nfist_jax.obstacles.keep_out import PathFilter
 from nfist_jax.obstacles.solid_filter import Homing, SolidFilter
 from nfist_jax.obstacles.zone_filter import zone_filter
@@ -27,6 +29,8 @@ from nfist_jax.problems.task import Task
 # A rollout works through blocks of about this many coordinates, which bounds its memory and keeps it in cache.
 BLOCK = 2**17
 USUAL_STEPS = 200
+# Paths that end far from the target are reported once they are this share of all.
+MOST_STRANDED = 0.1
 
 
 class Rollout(NamedTuple):
@@ -45,7 +49,7 @@ class Paths(NamedTuple):
 def _rollout_block(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
     flow, initial, (gamma, horizon) = process.flow, process.initial, process.dynamics
     sweep = flow.sweep(initial, x, times / horizon)
-    drifts = sweep.velocities / horizon + gamma * sweep.scores
+    drifts = sweep.velocities / horizon + gamma * process.dynamics.lifted(process.dynamics.steered(sweep.scores))
     return Rollout(origin + sweep.positions, sweep.scores, drifts, flow.log_start(initial, x) - sweep.log_dets)
 
 
@@ -96,6 +100,8 @@ def _path_filter(task: Task, flow: Flow, homing: Homing | None, x: Points, start
     keep_out = task.barriers()
     if keep_out is None:
         return None
+    if task.order == 2:
+        return Braking(keep_out, homing, task.horizon, dt)
     if homing is not None:
         return SolidFilter(keep_out, homing, task.horizon, dt)
     assert keep_out.zones is not None
@@ -126,6 +132,14 @@ class Course(NamedTuple):
         is_watched = self.guard is not None and not self.task.has_free_end()
         return hosted(_is_stranded(self.task.target, ends)) if is_watched else np.zeros(len(ends), bool)
 
+    def too_fast(self) -> Any:
+        """Which paths start too fast to brake before a wall."""
+        guard = self.guard
+        return hosted(_is_too_fast(guard, self.x)) if isinstance(guard, Braking) else np.zeros(len(self.x), bool)
+
+
+_is_too_fast = brief(Braking.is_too_fast)
+
 
 def course_of(task: Task, flow: Flow, homing: Homing | None, x: Points, start: Scalar | None, steps: int) -> Course:
     (task, flow, origin), (homing, x, start) = centred(task, flow), hosted((homing, x, start))
@@ -145,7 +159,8 @@ def course_of(task: Task, flow: Flow, homing: Homing | None, x: Points, start: S
 def sample_paths(
     task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int
 ) -> tuple[Paths, Any]:
-    """Through the keep-out filter if the task has obstacles. It also gives the share that miss a hard target there."""
+    """Through the keep-out filter if the task has obstacles. It also gives the shares of the paths that miss a hard
+    target there, and that start too fast."""
     course, count = course_of(task, flow, homing, x, start, steps), len(x)
     task, process, guard, x, schedule, times, origin = course
     total = len(schedule.t)
@@ -160,7 +175,23 @@ def sample_paths(
     if total > steps:
         shown = np.arange(steps + 1) * total // steps
         found = Paths(times[shown], found.positions[shown], found.controls[shown[:-1]])
-    return on_device(found), stranded
+    return on_device(found), (stranded, course.too_fast()[:count].mean(dtype=origin.dtype))
+
+
+def warn_of_mishaps(mishaps: tuple[Scalar, Scalar], steps: int) -> None:
+    stranded, too_fast = map(float, mishaps)
+    if too_fast:
+        warnings.warn(
+            f"{100 * too_fast:.2g}% of the paths start too fast to brake before a wall, and are stopped or turned back "
+            "within one step; start them slower or farther off, or raise steps",
+            stacklevel=3,
+        )
+    if stranded > MOST_STRANDED:
+        warnings.warn(
+            f"{stranded:.0%} of the paths end far from the target: steps={steps} may be too few to get round the "
+            "obstacles in time; raise steps",
+            stacklevel=3,
+        )
 
 
 @brief

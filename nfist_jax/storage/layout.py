@@ -21,6 +21,8 @@ from nfist_jax.solution.members import Solution
 from nfist_jax.streams.bridges import Bridges, Normals
 from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.inertial_bridges import InertialBridges
+from nfist_jax.streams.inertial_curves import InertialCurves
 from nfist_jax.streams.product import Product
 from nfist_jax.streams.warped import Warped
 
@@ -43,10 +45,11 @@ LAYOUT = {
         **{name: f"_{name}" for name in ("task", "flow", "homing", "envelope", "findings")},
     ),
     "Findings": _part(Findings, "is_exact cost stderr excess gap is_reliable doubts"),
-    "Bridge": _part(Bridge, "initial horizon target gamma kl_weight"),
+    "Bridge": _part(Bridge, "initial horizon target gamma kl_weight order"),
     "Control": _part(Control, "initial horizon wells gamma well_std"),
     "Planning": _part(
-        Planning, "initial horizon target obstacles gamma obstacle_weight entropy_weight kl_weight keep_out clearance"
+        Planning,
+        "initial horizon target obstacles gamma obstacle_weight entropy_weight kl_weight keep_out clearance order",
     ),
     "Snapshots": _part(
         Snapshots,
@@ -75,6 +78,8 @@ LAYOUT = {
     "Bridges": _part(Bridges, "start end cross"),
     "Normals": _part(Normals, "means covs"),
     "Curves": _part(Curves, "nodes knots stiffness"),
+    "InertialBridges": _part(InertialBridges, "start end cross horizon"),
+    "InertialCurves": _part(InertialCurves, "nodes knots stiffness horizon"),
     "Warped": _part(Warped, "bridges shifts shapes turns knots"),
 }
 NAMES = {part.kind: name for name, part in LAYOUT.items()}

@@ -63,7 +63,11 @@ def from_format_1(node: Any, arrays: Arrays) -> Any:
 
 
 def from_format_2(solution: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
-    """Format 2 did not say what judging the answer had found."""
+    """Format 2 knew no momentum, and did not say what judging the answer had found."""
+    if (task := solution["fields"]["task"]).get("type") in ("Bridge", "Planning"):
+        solution = solution | {
+            "fields": solution["fields"] | {"task": task | {"fields": task["fields"] | {"order": 1}}}
+        }
     batch = arrays[solution["fields"]["steps"]["array"]].shape
     blanks = dict.fromkeys(["cost", "stderr", "excess", "gap"], np.full(batch, np.nan))
     blanks |= dict.fromkeys(["is_exact", "is_reliable"], np.zeros(batch, bool)) | {"doubts": np.zeros((*batch, 4, 5))}

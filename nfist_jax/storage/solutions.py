@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nfist_jax.base.arrays import conventions, first_key, floats, is_concrete
@@ -30,6 +31,7 @@ def _fingerprint(task: Task) -> dict[str, jax.Array]:
         if name.partition(".")[0] not in (*task.named_laws(), "_origin")
     }
     own |= {"clearance": solids.clearance} if isinstance(task, Problem) and (solids := task.barriers()) else {}
+    own |= {"order": jnp.array(task.order)} if task.order > 1 else {}
     return own | reading_of(task).function_traits()
 
 
@@ -59,7 +61,7 @@ def _require_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
 
 
 def _encoded(node: Any, arrays: Arrays) -> Any:
-    if node is None or isinstance(node, str | float):
+    if node is None or isinstance(node, str | float | int):
         return node
     if node is condition:
         return {"function": "the paper's conditioner"}

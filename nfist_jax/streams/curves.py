@@ -4,11 +4,12 @@ A stream's point is `x = mean(t) + factor(t) z`, for a standard normal `z`. A *f
 `(r, 1 + r)`, and the frames at the splines' nodes are the unknowns. The first and last are the stream's two ends.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
@@ -64,16 +65,21 @@ def stencil(knots: Times, shares: Float[Array, "intervals points"]) -> tuple[Arr
 def gathered(weights: Float[Array, "intervals points 4"], nodes: Array) -> Array:
     """Values at a stencil's times, from those at the nodes."""
     count, flat = len(weights), nodes.reshape(len(nodes), 1, -1)
-    values = sum(weights[..., i, None] * flat[i : i + count] for i in range(ORDER))
+    values = sum(weights[..., i, None] * flat[i : i + count] for i in range(weights.shape[-1]))
     return jnp.reshape(values, (-1, *nodes.shape[1:]))
 
 
 def scattered(weights: Float[Array, "intervals points 4"], values: Array) -> Array:
     """The transpose of `gathered`."""
-    flat = values.reshape(*weights.shape[:2], -1)
-    parts = (sum(weights[:, p, i, None] * flat[:, p] for p in range(flat.shape[1])) for i in range(ORDER))
-    nodes = sum(jnp.pad(part, [(i, ORDER - 1 - i), (0, 0)]) for i, part in enumerate(parts))
+    flat, reach = values.reshape(*weights.shape[:2], -1), weights.shape[-1]
+    parts = (sum(weights[:, p, i, None] * flat[:, p] for p in range(flat.shape[1])) for i in range(reach))
+    nodes = sum(jnp.pad(part, [(i, reach - 1 - i), (0, 0)]) for i, part in enumerate(parts))
     return jnp.reshape(nodes, (-1, *values.shape[1:]))
+
+
+def as_frames(matrices: Matrices) -> Frames:
+    """With a mean of zero."""
+    return jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 1) + [(1, 0)])
 
 
 def moving(frames: Frames, rates: Frames) -> Moving:
@@ -96,6 +102,11 @@ class Curves(NamedTuple):
         """The streams, the independent parts, and each part's axes."""
         return self.nodes.shape[-4:-1]
 
+    @property
+    def times(self) -> Times:
+        """Of the nodes."""
+        return node_times(self.knots)
+
     def at(self, t: Scalar, rest: Scalar, noise: Scalar) -> Moving:
         interval, values, rates = basis_at(t, self.knots)
         nodes = jax.lax.dynamic_slice_in_dim(self.nodes, interval, ORDER)
@@ -105,10 +116,28 @@ class Curves(NamedTuple):
 
     def pull_towards(self, moves: Frames) -> Frames:
         """The force on the nodes if the cost's valley were moved by `moves`."""
-        return _links(self.knots)[1][:, None, None, None, None] * product(self.stiffness, moves)
+        return links_between(self.times)[1][:, None, None, None, None] * product(self.stiffness, moves)
+
+    def metric(self, *, has_free_end: bool, curvatures: Matrices | None = None) -> "Metric":
+        return laplacian(self.times, self.stiffness, has_free_end, curvatures)
+
+    def bowed(self, ways: Any) -> Self:
+        """With each stream's mean moved half way through by its entry of `ways`, `(k, b, r)`."""
+        arch = namespace(self.nodes).sin(np.pi * self.times)[:, None, None, None, None]
+        return self._replace(nodes=self.nodes + arch * ways[..., None] * (np.arange(self.nodes.shape[-1]) == 0))
+
+    def halved(self) -> Self:
+        """About the same, with twice the intervals. It takes NumPy's arrays."""
+        knots: Any = np.sort(np.r_[self.knots, (self.knots[1:] + self.knots[:-1]) / 2])
+        nodes = scipy.interpolate.make_interp_spline(self.times, self.nodes, k=1)(node_times(knots))
+        return self._replace(nodes=nodes, knots=knots, stiffness=0 * nodes[..., 1:])
+
+    def retimed(self, horizon: Scalar) -> Self:
+        """Through the same places, in another time."""
+        return self
 
 
-def padded_curves(blocks: tuple[Curves, ...]) -> tuple[Curves, ...]:
+def padded_curves(blocks: tuple[Any, ...]) -> tuple[Any, ...]:
     """For a flow's concrete blocks: with empty intervals after the last, so that all counts of them share a kernel."""
     extra = MOST_INTERVALS + 1 - blocks[0].knots.shape[-1]
     if extra < 0 or sum(block.nodes.size // block.nodes.shape[-5] for block in blocks) > MOST_PADDED:
@@ -117,7 +146,9 @@ def padded_curves(blocks: tuple[Curves, ...]) -> tuple[Curves, ...]:
     def grown(leaf: Any, axis: int) -> np.ndarray:
         return np.take(np.asarray(leaf), np.arange(leaf.shape[axis] + extra), axis, mode="clip")
 
-    return tuple(Curves._make([grown(block.nodes, -5), grown(block.knots, -1), None]) for block in blocks)
+    return tuple(
+        each._replace(nodes=grown(each.nodes, -5), knots=grown(each.knots, -1), stiffness=None) for each in blocks
+    )
 
 
 def curves_along(bridges: Bridges, knots: Any, noise: Any) -> Curves:
@@ -131,9 +162,9 @@ def curves_along(bridges: Bridges, knots: Any, noise: Any) -> Curves:
     return Curves(nodes, knots, xp.zeros_like(factors))
 
 
-def _links(knots: Times) -> tuple[Times, Times]:
+def links_between(times: Times) -> tuple[Times, Times]:
     """The time Laplacian's weight between each node and the next, and the share of the horizon that each stands for."""
-    gaps = jnp.pad(jnp.diff(node_times(knots)), 1)
+    gaps = jnp.pad(jnp.diff(times), 1)
     return 1 / gaps[1:-1], (gaps[1:] + gaps[:-1]) / 2
 
 
@@ -189,9 +220,9 @@ class Metric(NamedTuple):
         return self._up(is_free * product(roots, white))
 
 
-def metric_of(curves: Curves, *, has_free_end: bool, curvatures: Matrices | None = None) -> Metric:
+def laplacian(times: Times, stiffness: Matrices, has_free_end: bool, curvatures: Matrices | None) -> Metric:
     """The Laplacian in time, plus the stiffness. It is weighed by the cost's `curvatures` in each node's control."""
-    (links, spans), eye = _links(curves.knots), jnp.eye(curves.shape[-1])
+    (links, spans), eye = links_between(times), jnp.eye(stiffness.shape[-1])
     if curvatures is not None:
         links = links[:, None, None, None, None] * (curvatures[1:] + curvatures[:-1]) / 2
     before, after = (jnp.concatenate(each) for each in ([0 * links[:1], links], [links, 0 * links[:1]]))
@@ -202,5 +233,5 @@ def metric_of(curves: Curves, *, has_free_end: bool, curvatures: Matrices | None
         own = (before + after) * (1 if before.ndim else eye) + span * stiffness
         return (is_free * linalg.definite_inverse(own - _applied(before, _applied(before, last).mT))[0],) * 2
 
-    rows = curves.stiffness, spans, before, after, jnp.asarray(is_free, float)
-    return Metric(jax.lax.scan(eliminate, jnp.zeros_like(curves.stiffness[0]), rows)[1], after)
+    rows = stiffness, spans, before, after, jnp.asarray(is_free, float)
+    return Metric(jax.lax.scan(eliminate, jnp.zeros_like(stiffness[0]), rows)[1], after)

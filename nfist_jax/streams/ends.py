@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.linalg import namespace, repeated
 from nfist_jax.streams.bridges import Normals
-from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.flow import Streams
 
 # The mass of a group with no streams. Its square must not underflow.
@@ -58,7 +57,7 @@ def balanced(logits: Any, members: Any, shares: Any, steps: int) -> Any:
 
 def ends_of(block: Any) -> tuple[Normals, Normals]:
     """The Gaussians that a block of one leg starts and ends on."""
-    if not isinstance(block, Curves):
+    if not hasattr(block, "nodes"):
         return getattr(block, "bridges", block)[:2]
     first, last = (
         Normals(each[..., 0], each[..., 1:] @ each[..., 1:].mT) for each in (block.nodes[0], block.nodes[-1])

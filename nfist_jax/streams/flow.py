@@ -17,10 +17,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from nfist_jax.base.arrays import BATCH_NUMBERS, Point, Points, Scalar, Times, in_batches
 from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.linalg import namespace
+from nfist_jax.dynamics import Dynamics, dynamics_of
 from nfist_jax.flow.base import Ending, Fields, Flow, Mapped, Request, Survey, Sweep
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.streams.bridges import Bridges
 from nfist_jax.streams.curves import Curves, padded_curves
+from nfist_jax.streams.inertial_bridges import InertialBridges
+from nfist_jax.streams.inertial_curves import InertialCurves
 from nfist_jax.streams.instant import Columns, Instant, balanced_noise, instant_of
 from nfist_jax.streams.integrator import integrate
 
@@ -37,7 +40,8 @@ class Streams(Flow):
     """The streams run through one or more legs, between the times `stops`, and are drawn anew for each.
 
     Their coordinates are from `origin`, along the rows of `basis` if there is one. The `blocks` cover consecutive axes,
-    as `Bridges` or `Curves`, and all but the first are shared by the streams. `noise` is gamma times the horizon.
+    as `Bridges` or `Curves`, and all but the first are shared by the streams. With momentum there is one block, of the
+    inertial kind. `noise` is gamma times the horizon.
     `costs` are those of closed-form streams. A stream's mass grows by the factor `exp(gains)` over its leg.
     """
 
@@ -55,7 +59,19 @@ class Streams(Flow):
 
     @property
     def is_closed_form(self) -> bool:
-        return isinstance(self.blocks[0], Bridges)
+        return isinstance(self.blocks[0], Bridges | InertialBridges)
+
+    @property
+    def order(self) -> int:
+        return 1 + isinstance(self.blocks[0], InertialBridges | InertialCurves)
+
+    def dynamics(self) -> Dynamics:
+        """Those that they were made for, if they have momentum. Otherwise the like over a horizon of 1."""
+        horizon = self.blocks[0].horizon[0] if self.order == 2 else self.stops[-1]
+        return dynamics_of(self.order, self.noise / horizon, horizon)
+
+    def on_each_axis(self, noise: Scalar) -> Any:
+        return noise if self.order == 1 else noise * (np.arange(len(self.origin)) >= len(self.origin) // 2)
 
     @property
     def grows(self) -> bool:
@@ -85,7 +101,7 @@ class Streams(Flow):
         return None
 
     def padded(self) -> Self:
-        if is_tracing() or not isinstance(self.blocks[0], Curves):
+        if is_tracing() or not isinstance(self.blocks[0], Curves | InertialCurves):
             return self
         return self._replace(blocks=padded_curves(self.blocks))
 
@@ -143,7 +159,7 @@ class Streams(Flow):
 
         def some(y: Points) -> Mapped:
             shares, log_density = now.shares(x := self.own(y))
-            return self.outer(now.blend(x, shares, 1, noise)), log_density
+            return self.outer(now.blend(x, shares, 1, self.on_each_axis(noise))), log_density
 
         return in_batches(some, y, self.width)
 
@@ -196,8 +212,11 @@ class Streams(Flow):
     def noisy_step(
         self, initial: Measure, y: Points, leg: Array, before: Scalar, after: Scalar, noise: Scalar, key: PRNGKeyArray
     ) -> tuple[Points, Points, Array]:
-        """Closed-form streams step exactly: a point follows one stream, drawn by its share. So no leg is too long."""
-        if not self.is_closed_form:
+        """Closed-form streams step exactly: a point follows one stream, drawn by its share. So no leg is too long.
+
+        Those with momentum step in the same way, though not exactly.
+        """
+        if not self.is_closed_form and self.order == 1:
             return super().noisy_step(initial, y, leg, before, after, noise, key)
         now, x = self.within(leg, before, 1 - before), self.own(y)
         steps = [block.transition(before, after, self.leg_noise(leg)) for block in self.leg_blocks(leg)]
@@ -220,7 +239,7 @@ class Streams(Flow):
         first = count if is_known and self.log_weights.shape[1] == 1 else 0
         is_even = request.is_even | is_known | (jnp.arange(count + END_ROWS) >= count)
         rows = (each[first:] for each in (jnp.append(request.times, jnp.ones(END_ROWS)), normals, levels, is_even))
-        drawn = self._over_times(functools.partial(self._drawn, request.noise), *rows)
+        drawn = self._over_times(functools.partial(self._drawn, self.on_each_axis(request.noise)), *rows)
         points, log_density, shares = (each[-END_ROWS:] for each in (drawn.points, drawn.log_density, drawn.shares))
         end = Ending(points.reshape(-1, dim), log_density.ravel(), shares.ravel() / END_ROWS)
         if self.costs is None or not is_known:

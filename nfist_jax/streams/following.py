@@ -12,14 +12,16 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, safe_log
 from nfist_jax.base.linalg import product
+from nfist_jax.dynamics import Dynamics
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.em import improved
 from nfist_jax.measures.gaussian import unchecked
 from nfist_jax.measures.mixture import as_mixture, mixture_of
-from nfist_jax.streams.bridges import Normals, optimal_bridges
-from nfist_jax.streams.curves import Curves, metric_of
+from nfist_jax.streams.bridges import Normals
+from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.ends import Ties, balanced, ends_of, ties_of
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.inertial_bridges import bridges_under
 
 # The nats by which streams that have followed a task may miss its laws. That is about twice the misplaced mass.
 MOST_MISFIT = 0.01
@@ -124,14 +126,17 @@ def _change(streams: Streams, end: Normals, old: Measure, new: Measure) -> Chang
     return maps, (after.shares() / jnp.maximum(before.shares(), 1e-30))[parents]
 
 
-def _followed_curves(curves: Curves, maps: Sequence[Array]) -> Curves:
-    """The nodes between give way as cheaply as they can, so a stream keeps to its doors."""
-    moves = [
-        product(each[..., 1:], frame).at[..., 0].add(each[..., 0]) - frame
-        for each, frame in zip(maps, (curves.nodes[0], curves.nodes[-1]), strict=False)
-    ]
-    metric = metric_of(curves, has_free_end=len(maps) == 1)
-    return curves._replace(nodes=curves.nodes + metric.extension(moves[0], moves[-1] * (len(maps) - 1)))
+def onto_ends(curves: Curves, ends: Sequence[Array]) -> Curves:
+    """With these frames at the given ends. The nodes between give way cheaply, so a stream keeps to its doors."""
+    moves = [end - frame for end, frame in zip(ends, (curves.nodes[0], curves.nodes[-1]), strict=False)]
+    metric = curves.metric(has_free_end=len(ends) == 1)
+    return curves._replace(nodes=curves.nodes + metric.extension(moves[0], moves[-1] * (len(ends) - 1)))
+
+
+def _followed_curves(curves: Curves, maps: Sequence[Array], horizon: Scalar) -> Curves:
+    pairs = zip(maps, (curves.nodes[0], curves.nodes[-1]), strict=False)
+    ends = [product(each[..., 1:], frame).at[..., 0].add(each[..., 0]) for each, frame in pairs]
+    return onto_ends(curves.retimed(horizon), ends)
 
 
 def uncut(streams: Streams, laws: Sequence[Measure]) -> Streams:
@@ -140,7 +145,7 @@ def uncut(streams: Streams, laws: Sequence[Measure]) -> Streams:
     for end, law in zip(ends_of(curves), map(as_mixture, laws), strict=True):
         components = _in_blocks(streams, law)[0]
         maps.append(_map(end, Normals(*(leaf[_parents(end, components, law.weights)] for leaf in components))))
-    whole = jax.tree.map(lambda leaf: leaf[None], _followed_curves(curves, maps))
+    whole = jax.tree.map(lambda leaf: leaf[None], _followed_curves(curves, maps, streams.dynamics().horizon))
     return streams._replace(blocks=(whole, *streams.blocks[1:]))
 
 
@@ -151,7 +156,7 @@ def _mapped(end: Normals, change: Array) -> Normals:
 
 
 def _leg(
-    streams: Streams, leg: int, olds: Sequence[Measure], news: Sequence[Measure], noise: Scalar, members: Any
+    streams: Streams, leg: int, olds: Sequence[Measure], news: Sequence[Measure], dynamics: Dynamics, members: Any
 ) -> tuple:
     blocks, logits = streams.leg_blocks(leg), streams.log_weights[leg]
     changes = [_change(streams, *each) for each in zip(ends_of(blocks[0]), olds, news, strict=False)]
@@ -167,10 +172,16 @@ def _leg(
 
     maps = list(zip(*(maps for maps, _ in changes), strict=True))
     if not streams.is_closed_form:
-        return logits, tuple(map(_followed_curves, blocks, maps)), None, gains, ties
+        return (
+            logits,
+            tuple(_followed_curves(*each, dynamics.horizon) for each in zip(blocks, maps, strict=True)),
+            None,
+            gains,
+            ties,
+        )
     ends = ([*map(_mapped, ends_of(block), each), block.end][:2] for block, each in zip(blocks, maps, strict=True))
-    blocks = tuple(optimal_bridges(start, end, noise) for start, end in ends)
-    return logits, blocks, sum(block.costs(noise) for block in blocks), gains, ties
+    blocks = tuple(bridges_under(dynamics, start, end) for start, end in ends)
+    return logits, blocks, sum(block.costs(dynamics.noise) for block in blocks), gains, ties
 
 
 def rebalanced(logits: Array, ties: Ties, steps: int = NEWTON_STEPS) -> Array:
@@ -180,16 +191,23 @@ def rebalanced(logits: Array, ties: Ties, steps: int = NEWTON_STEPS) -> Array:
 
 
 def followed(
-    streams: Streams, olds: Sequence[Measure], news: Sequence[Measure], stops: Array, noise: Scalar, members: Any = None
+    streams: Streams,
+    olds: Sequence[Measure],
+    news: Sequence[Measure],
+    stops: Array,
+    dynamics: Dynamics,
+    members: Any = None,
 ) -> tuple[Streams, Ties]:
     """The streams through the `news` laws, and the ties of their first leg. A free end has no law in either list.
 
     `members` are those of the ties, if they are known already.
     """
-    legs = [
-        _leg(streams, leg, olds[leg : leg + 2], news[leg : leg + 2], noise * (stops[leg + 1] - stops[leg]), members)
-        for leg in range(len(stops) - 1)
-    ]
+    each = (
+        dynamics._replace(horizon=dynamics.horizon * (stops[leg + 1] - stops[leg])) for leg in range(len(stops) - 1)
+    )
+    legs = [_leg(streams, leg, olds[leg : leg + 2], news[leg : leg + 2], own, members) for leg, own in enumerate(each)]
     logits, blocks, costs, gains = jax.tree.map(lambda *each: jnp.stack(each), *(leg[:4] for leg in legs))
-    moved = streams._replace(log_weights=logits, blocks=blocks, costs=costs, gains=gains, stops=stops, noise=noise)
+    moved = streams._replace(
+        log_weights=logits, blocks=blocks, costs=costs, gains=gains, stops=stops, noise=dynamics.noise
+    )
     return moved, legs[0][4]

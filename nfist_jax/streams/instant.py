@@ -50,7 +50,8 @@ def _squares(block: Moving, precisions: Array, x: Piece) -> Each:
         return jnp.sum(offsets * _applied(precisions, offsets), axis=(1, 2))
     rows, means, precisions = list(x[0]), block.means[:, 0], precisions[:, 0]
     apart = [row - mean[:, None] for row, mean in zip(rows, means.T, strict=True)]
-    exact = sum(precisions[:, i, j, None] * a * b for i, a in enumerate(apart) for j, b in enumerate(apart))
+    lower = precisions * np.tril(2 - np.eye(len(rows), dtype=x.dtype))
+    exact = sum(a * sum(lower[:, i, j, None] * b for j, b in enumerate(apart[: i + 1])) for i, a in enumerate(apart))
     # Expanded in powers of x it is one product, with a cheap derivative. That cancels too much to give the value.
     aims = linalg.product(precisions, means[..., None])[..., 0]
     terms = jnp.concatenate([precisions.reshape(len(means), -1), -2 * aims, jnp.sum(aims * means, 1, keepdims=True)], 1)

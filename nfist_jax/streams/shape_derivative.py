@@ -13,7 +13,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, norm
 from nfist_jax.base.derivatives import with_derivative_of
 from nfist_jax.obstacles.keep_out import KeepOut
-from nfist_jax.streams.curves import Curves, Frames, metric_of
+from nfist_jax.streams.curves import Curves, Frames
 
 # Each node feels for walls at these points, in its stds.
 FEELERS = 2 * np.array([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)], np.float32).T
@@ -51,6 +51,6 @@ def giving_way(curves: Curves, origin: Point, keep_out: KeepOut, *, has_free_end
         curves, origin = stop_gradient((curves, origin))
         in_plane = _keeping_room(curves.nodes[..., :2, :], origin, keep_out.in_plane())
         wanted = jnp.zeros_like(curves.nodes).at[..., :2, :].set(in_plane)
-        return metric_of(curves, has_free_end=has_free_end).response(curves.pull_towards(wanted))
+        return curves.metric(has_free_end=has_free_end).response(curves.pull_towards(wanted))
 
     return with_derivative_of(moves, jnp.zeros_like(curves.nodes), curves, origin, keep_out)

@@ -96,7 +96,7 @@ def stays_gaussian(sample: Sampler) -> bool:
     tasks = (sample(jax.random.key(seed)) for seed in range(TESTED_DRAWS))
     return all(
         isinstance(task, Problem)
-        and not (task.is_selfish or task.obstacles)
+        and not (task.is_selfish or task.obstacles or task.order == 2)
         and all(isinstance(law, Gaussian) for law in task.laws())
         and looks_quadratic(task.frozen())
         for task in tasks

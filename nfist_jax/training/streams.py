@@ -37,8 +37,8 @@ GUESSES = bridging.bent_bridge, fan.lone_stream, scenes.to_target, axes.by_axes,
 
 
 def has_routes_or_modes(task: Task) -> bool:
-    """Whether streams suit a family of such tasks better than couplings do. Games and solids have nothing else."""
-    if solids_of(task):
+    """Whether streams suit a family of such tasks better than couplings do. Some kinds have nothing else."""
+    if solids_of(task) or task.order == 2:
         return True
     if task.is_selfish or task.target is None or isinstance(task, Snapshots):
         return task.is_selfish
@@ -57,6 +57,9 @@ def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
     if attempt is None or isinstance(attempt.flow, Product):
         return None
     found = driver.descend(attempt, Budget(key, GUESS_STEPS, False))
+    # With momentum, whole streams pay far more for parting late.
+    if task.order == 2 and found.descent and (finer := found.descent.finer(found)):
+        attempt, found = finer, driver.descend(finer, Budget(key, GUESS_STEPS, False))
     # Half way back to the even weights, since other tasks will want other routes.
     halfway = (floats(attempt.flow.log_weights) + floats(found.flow.log_weights)) / 2
     streams = exactly_tied(found.flow._replace(log_weights=halfway), attempt.setting.ties)

@@ -72,9 +72,9 @@ def train(
 ) -> Operator:
     """Train an operator on the control objective of the tasks that `sample_task(key)` draws.
 
-    A family of games, or with solids, or with a target and routes or modes, gets a network that answers with streams.
-    At the end the operator is checked by `gap` on fresh tasks. If it fails, that is a warning, and its answers are
-    never `converged`.
+    A family of games, or with solids or momentum, or with a target and routes or modes, gets a network that
+    answers with streams. At the end the operator is checked by `gap` on fresh tasks. If it fails, that is a warning,
+    and its answers are never `converged`.
 
     Args:
         sample_task: A family, or a sequence of families of different shapes. Each is traced by JAX.
@@ -198,8 +198,9 @@ def _design_without_couplings(
 
 
 def _couplings_design(samples: list[Sampler], tasks: list[Task], architecture: str, cloud_points: int | None) -> Design:
-    if tasks[0].is_selfish:
-        raise ValueError("a game needs the default architecture, without cloud_points or extend, and few dimensions")
+    if tasks[0].is_selfish or tasks[0].order == 2:
+        kind = "a game" if tasks[0].is_selfish else "momentum"
+        raise ValueError(f"{kind} needs the default architecture, without cloud_points or extend, and few dimensions")
     has_clouds = any(isinstance(law, Cloud) for task in tasks for law in task.named_laws().values())
     return design_for(samples, tasks, architecture, reads_clouds=has_clouds or cloud_points is not None)
 

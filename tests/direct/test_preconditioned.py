@@ -16,7 +16,7 @@ from nfist_jax.objective.cost import cost_of
 from nfist_jax.objective.queries import answered, sampled
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.objective.variation import Terms, variation_of
-from nfist_jax.streams.curves import Curves, metric_of, node_times
+from nfist_jax.streams.curves import Curves, node_times
 from tests.streams.test_streams import streams
 from tests.tasks import KEY, normals
 
@@ -45,7 +45,7 @@ def test_the_metric_solves_the_laplacian_plus_the_stiffness(is_weighed):
     dense = (dense + np.einsum("i,ij,irs->irjs", spans, np.eye(8), stiffness)).reshape(16, 16)
 
     def response(curves, curvatures):
-        return metric_of(curves, has_free_end=True, curvatures=curvatures).response(curves.nodes)
+        return curves.metric(has_free_end=True, curvatures=curvatures).response(curves.nodes)
 
     found = compiled(response)(curves(), curvatures if is_weighed else None)
     truth = np.linalg.solve(dense[2:, 2:], np.asarray(curves().nodes)[1:, 0, 0].reshape(14, 3))
@@ -111,7 +111,7 @@ def test_a_node_that_is_pressed_flat_stays_open_and_its_stream_moves_on():
     force = jnp.zeros_like(frames).at[5, ..., 0, 1].set(1e3).at[8, ..., 1, 0].set(-100)
 
     def pressed(_, state):
-        return preconditioned._moved(*state, force, 0.5, metric_of(curves, has_free_end=False))
+        return preconditioned._moved(*state, force, 0.5, curves.metric(has_free_end=False))
 
     with jax.numpy_rank_promotion("allow"):
         nodes = jax.lax.fori_loop(0, 100, pressed, (curves, 0 * frames))[0].nodes

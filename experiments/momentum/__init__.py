@@ -1,0 +1,1 @@
+"""Agents with momentum, against closed forms, grids and exact geometry."""

@@ -1,0 +1,163 @@
+"""Agents with momentum, against closed forms, Riccati's equation, a grid and exact geometry."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nfist_jax as nf
+from experiments import walls
+from experiments.momentum import __main__ as measured
+from experiments.momentum import tasks, truths
+from nfist_jax.base.arrays import conventions
+from nfist_jax.dynamics import Momentum
+from nfist_jax.objective.inertial import on_inertial_nodes, pairs_in
+from nfist_jax.obstacles.braking import Braking
+from nfist_jax.obstacles.keep_out import KeepOut
+from nfist_jax.obstacles.zones import Zones
+from nfist_jax.streams.bridges import Normals
+from nfist_jax.streams.inertial_bridges import bridges_under
+from nfist_jax.streams.inertial_curves import inertial_curves_along
+from tests.tasks import KEY, normals
+
+GAMMA, HORIZON = 0.3, 2.5
+
+
+def law(seed):
+    factor = 0.3 * normals(4, 4, seed=seed).astype(float)
+    return 2 * normals(4, seed=seed + 9).astype(float), factor @ factor.T + 0.05 * np.eye(4)
+
+
+def bridge(**options):
+    start, end = (nf.Gaussian(mean, cov=cov) for mean, cov in (law(0), law(1)))
+    return nf.Bridge(start, end, GAMMA, horizon=HORIZON, **{"order": 2} | options)
+
+
+def curves(intervals):
+    ends = (Normals(mean[None, None], cov[None, None]) for mean, cov in (law(0), law(1)))
+    bridges = bridges_under(Momentum(np.array(GAMMA), np.array(HORIZON)), *ends)
+    return inertial_curves_along(bridges, np.linspace(0, 1, intervals + 1), GAMMA * HORIZON)
+
+
+def test_a_bridge_between_gaussians_has_the_least_cost_and_its_paths_pay_that_and_arrive():
+    solution, least = nf.solve(bridge()), truths.bridge_cost(law(0), law(1), GAMMA, HORIZON)
+    assert solution.checked and solution.cost(KEY).total == pytest.approx(least, rel=1e-4)
+    paths = jax.device_get(solution.sample_paths(KEY, bridge().initial.sample(KEY, 4096)))
+    assert paths.controls.shape == (200, 4096, 2)
+    assert np.mean(paths.controls**2) * HORIZON == pytest.approx(least, rel=0.02)
+    np.testing.assert_allclose(paths.positions[-1].mean(axis=0), law(1)[0], atol=0.04)
+    np.testing.assert_allclose(np.cov(paths.positions[-1].T), law(1)[1], atol=0.04)
+    places, velocities = np.split(paths.positions, 2, axis=-1)
+    np.testing.assert_allclose(
+        np.diff(places, axis=0) * 200 / HORIZON, (velocities[1:] + velocities[:-1]) / 2, atol=0.15
+    )
+
+
+def test_curves_along_a_bridge_cost_what_it_does_and_their_gradient_is_that_of_their_cost():
+    with jax.enable_x64():
+        along = jax.tree.map(jnp.asarray, curves(40))
+        pairs, blank = pairs_in(along.knots, jnp.full((40, 1), 0.3))[1], jnp.zeros((80, 1, 1, 4, 5))
+
+        @jax.jit
+        @conventions
+        def alone(nodes):
+            return on_inertial_nodes(along._replace(nodes=nodes), pairs, GAMMA * HORIZON, blank, blank, jnp.ones(1))
+
+        gradient, cost, _ = alone(along.nodes)
+        assert cost[0] / HORIZON == pytest.approx(truths.bridge_cost(law(0), law(1), GAMMA, HORIZON), rel=2e-3)
+        way = 1e-6 * normals(*along.nodes.shape).astype(float)
+        change = alone(along.nodes + way)[1][0] - alone(along.nodes - way)[1][0]
+        assert jnp.vdot(gradient, way) == pytest.approx(float(change) / 2, rel=1e-4)
+
+
+def test_the_metric_solves_the_bi_laplacian_in_float32_on_hundreds_of_intervals():
+    """A beam that is clamped at both ends sags by `t^2 (1 - t)^2 / 24` under a unit load."""
+    beam, t = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), curves(768)), np.linspace(0, 1, 769)
+    loads = jnp.zeros_like(beam.nodes).at[..., 0, 0].set(1 / 768)
+    sag = jax.jit(conventions(lambda beam: beam.metric(has_free_end=False).response(loads)))(beam)[:, 0, 0, 0, 0]
+    np.testing.assert_allclose(sag, HORIZON**2 * (t * (1 - t)) ** 2 / 24, atol=2e-5)
+
+
+def test_the_filter_changes_only_velocities_and_no_reckless_agent_enters_a_zone():
+    zone, dt = Zones(jnp.zeros((1, 2)), jnp.eye(2)[None], jnp.array(1.0)), 0.05
+    guard = Braking(KeepOut(zone, (), jnp.zeros(())), None, jnp.array(3.0), jnp.array(dt))
+    starts = jnp.asarray(np.c_[np.full(64, -3.0), np.linspace(-1.2, 1.2, 64), np.full(64, 3.0), np.zeros(64)], float)
+    starts = starts.at[0].set(jnp.array([-1.02, 0, 3, 0]))
+
+    def step(states, _):
+        pushed = states.at[:, 2:].add(-2 * dt * states[:, :2])
+        return (guard.confine(jnp.zeros(64), states, pushed)[1],) * 2
+
+    states = np.r_[starts[None], jax.jit(conventions(lambda: jax.lax.scan(step, starts, length=60)[1]))()]
+    assert np.linalg.norm(np.linspace(states[:-1, :, :2], states[1:, :, :2], 9), axis=-1).min() > 1
+    np.testing.assert_allclose(
+        np.diff(states[..., :2], axis=0), dt * (states[1:] + states[:-1])[..., 2:] / 2, atol=1e-5
+    )
+    assert np.flatnonzero(conventions(guard.is_too_fast)(starts)).tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: bridge(order=3), "order must be 1"),
+        (lambda: nf.Problem(nf.Gaussian([0, 0, 0], std=1), 0.1, order=2), r"odd dimension 3.*write Gaussian"),
+        (lambda: nf.Gaussian([0, 0], std=[1, 0]), "velocity at rest, write"),
+        (lambda: nf.Problem(nf.Cloud(normals(9, 2) * [1, 0]), 0.1, order=2), "velocit.*(add|write)"),
+        (lambda: nf.Planning(*bridge().laws(), [bridge().target], 0.1, order=2), "only the 2 places"),
+        (lambda: nf.solve(nf.Problem(bridge().initial, 0.1, drift=lambda x, *_: x, order=2)), "acceleration"),
+        (lambda: nf.pretrained("bridge")(bridge()), "momentum"),
+        (lambda: nf.reference.trajectories(bridge(), np.zeros((1, 4)), [0.5]), "momentum"),
+        (lambda: nf.solve(bridge()).weighted_paths(KEY, [0.5]), "momentum"),
+        (lambda: nf.solve(bridge(), near=nf.solve(bridge(order=1), refine=0)), "order"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_what_momentum_cannot_take_is_refused_by_name(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+def test_a_task_file_takes_the_order_and_its_solution_is_stored_whole(tmp_path):
+    ends = "initial = { mean = [0, 0], std = 0.4 }\ntarget = { mean = [3, 1], std = 0.3 }"
+    (tmp_path / "task.toml").write_text(f'problem = "bridge"\ngamma = 0.2\norder = 2\n{ends}')
+    nf.save(nf.solve(nf.read_task(tmp_path / "task.toml")), tmp_path / "solution")
+    least = truths.bridge_cost((np.zeros(2), 0.16 * np.eye(2)), (np.array([3, 1]), 0.09 * np.eye(2)), 0.2, 1)
+    assert nf.load(tmp_path / "solution").cost(KEY).total == pytest.approx(least, rel=1e-4)
+
+
+def test_the_grid_agrees_with_the_closed_form():
+    ends = np.zeros(2), np.diag([0.16, 0.09])
+    found = truths.on_a_line(tasks.gate(), lambda x, t: 0 * x * t, steps=25)
+    assert found == pytest.approx(truths.bridge_cost(ends, ends, 0.15, 4), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_drones_follow_riccatis_control():
+    assert measured.drones_error() < 0.005
+
+
+@functools.cache
+def gate():
+    return nf.solve(tasks.gate())
+
+
+@pytest.mark.slow
+def test_the_gate_is_passed_on_both_sides_and_a_like_task_is_followed_under_jit():
+    assert gate().checked and gate().cost(KEY).total == pytest.approx(2.916, rel=0.015)
+    task = tasks.gate()._replace(horizon=jnp.array(4.3), initial=nf.Gaussian([0.2, -0.1], std=[0.4, 0.3]))
+    least = truths.on_a_line(task, functools.partial(measured._hill, task), steps=30)
+    assert jax.jit(lambda task: nf.solve(task, near=gate()).cost(KEY).total)(task) == pytest.approx(least, rel=0.02)
+
+
+@pytest.mark.slow
+def test_carts_round_a_wall_without_a_touch_and_arrive_at_rest():
+    task = tasks.trip((0, 0), (12, 0), [nf.Polygon([(5, -4), (6, -4), (6, 1.5), (5, 1.5)])], 0.2, 0.2)
+    solution, starts = nf.solve(task), np.array(task.initial.sample(KEY, 512))
+    states = np.asarray(solution.sample_paths(KEY, starts).positions)
+    assert solution.converged and walls.touches(task, states[..., :2]) == 0
+    np.testing.assert_allclose(states[-1].mean(axis=0), [12, 0, 0, 0], atol=0.03)
+    starts[0] = 4.7, 0, 3, 0
+    with pytest.warns(UserWarning, match="too fast to brake"):
+        assert walls.touches(task, solution.sample_paths(KEY, starts).positions[..., :2]) == 0
