@@ -94,6 +94,7 @@ class Record:
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in self._fields().items() if value is not None and name[0] != "_"}
+        shown = {name: value for name, value in shown.items() if value is not getattr(type(self), name, None)}
         return f"{type(self).__name__}({', '.join(f'{name}={brief(value)}' for name, value in shown.items())})"
 
     def _fields(self) -> dict[str, Any]:

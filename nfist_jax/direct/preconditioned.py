@@ -22,7 +22,7 @@ from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sam
 from nfist_jax.objective.variation import Forces, Terms, Variation, temperature_of, variation_of
 from nfist_jax.obstacles.walls import Walls
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric, gathered, scattered
+from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric, scattered
 from nfist_jax.streams.ends import Ties, balanced
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import InertialCurves, standard_moves
@@ -180,7 +180,8 @@ def _stiffness(terms: Terms, variation: Variation, index: int, shares: Array, cu
     has_momentum = isinstance(curves, InertialCurves)
     if curvatures is not None:
         means = terms.dynamics.steered(jnp.diagonal(curvatures, axis1=-2, axis2=-1)).mean(axis=-1)[..., None, None]
-        curvature = gathered(variation.spans / variation.spans.sum(axis=2, keepdims=True), means)
+        at_knots = means if has_momentum else means[1:-1]
+        curvature = jnp.repeat((at_knots[1:] + at_knots[:-1]) / 2, variation.spans.shape[1], axis=0)
     found = _block_stiffness(variation.running, index, shares / horizon, noise * (not has_momentum), curvature)
     found = _at_nodes(variation.spans, found)
     if has_momentum:
