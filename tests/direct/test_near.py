@@ -194,4 +194,6 @@ def test_both_clouds_of_a_bridge_are_followed_when_one_is_stretched_and_the_othe
     solution = jax.jit(lambda *numbers: nf.solve(task(*numbers), near=near))(2.0, -0.5)
     landed = np.asarray(solution.transport(2 * start, 1.0))
     assert np.mean(landed > 0.25) == pytest.approx(350 / 650, abs=0.02)
-    assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task(2.0, -0.5)).cost(KEY).total), rel=0.04)
+    # Closed-form streams take no steps, so they keep the pairs of `near`. Their gap must own up to what that costs.
+    ours, fresh = (float(each.cost(KEY).total - each.gap(KEY).excess) for each in (solution, nf.solve(task(2.0, -0.5))))
+    assert ours == pytest.approx(fresh, rel=0.03)
