@@ -174,7 +174,7 @@ def by_axes(task: Task, hints: Hints) -> Attempt | None:
     if task.target or task._wells_law() or task.is_selfish or task.barriers() or task.initial.dim > MOST_AXES:
         return None
     task = task._smoothed()
-    if task.order == 2 or not looks_separable(task):
+    if not looks_separable(task):
         return None
     doubling = law_of(task.initial).variances.min() / (2 * float(task.gamma) * float(task.horizon) + 1e-30)
     knots, drifts = knots_for(INTERVALS, min(doubling, LAYER), LAYER), is_drifting(task)

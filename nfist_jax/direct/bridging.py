@@ -4,17 +4,16 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy
 
-from nfist_jax.base.arrays import as_array, floats, on_device, on_host
+from nfist_jax.base.arrays import as_array, floats, on_device
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, leaning
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.clusters import law_of, measure_of
 from nfist_jax.pairing import clouds, growth
-from nfist_jax.pairing.inertial import as_read, of_first_order, with_momentum
+from nfist_jax.pairing.inertial import in_order_of, of_first_order
 from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, stream_count, streams_of
 from nfist_jax.pairing.mixtures import Side, in_pieces, paired, soft_side
 from nfist_jax.problems.bridge import Bridge
@@ -122,19 +121,9 @@ def closed_form(task: Task, hints: Hints) -> Attempt | None:
     """A closed-form bridge for each pair of components, with weights from a transport plan."""
     if not has_closed_form(task):
         return None
-    if task.order == 2:
-        found = _closed_form(of_first_order(exact := _in_float64(task)))
-        task, flow = as_read(on_host(task), found.task), with_momentum(found.flow, exact._dynamics())
-        found = found._replace(task=task, flow=flow)
-    else:
-        found = _closed_form(task)
-    return found._replace(task=on_device(found.task), flow=on_device(found.flow))
-
-
-def _in_float64(task: Task) -> Task:
-    """With mixtures for Gaussians, which then stay on the host."""
-    laws = [law if isinstance(law, Cloud) else law_of(law) for law in task.laws()]
-    return jax.tree.map(floats, task.with_laws(laws))
+    found = _closed_form(of_first_order(task))
+    task, flow = on_device(in_order_of(task, found.task, found.flow))
+    return found._replace(task=task, flow=flow)
 
 
 def _closed_form(task: Task) -> Attempt:
@@ -174,14 +163,11 @@ def is_rough(task: Task, gap: float, tolerance: float) -> bool:
 
 def bent_bridge(task: Task, hints: Hints) -> Attempt | None:
     """For descent on a bridge whose closed-form streams are rough. It starts from them, with fewer pieces."""
-    if not isinstance(task, Bridge):
+    if not isinstance(task, Bridge) or task.order == 2 and task.initial.dim > MOST_BENT_AXES:
         return None
-    given, exact = task, _in_float64(task) if task.order == 2 else task
-    task = of_first_order(exact) if task.order == 2 else task
+    given, task = task, of_first_order(task)
     task, sides, layout, doubt = _ends(task, _samples(task))
     noise = float(task.gamma) * float(task.horizon)
-    if given.order == 2 and task.initial.dim > MOST_BENT_AXES:
-        return None
     if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES:
         return None
     start, end = in_pieces(sides[0], sides[1], noise, (BENT_PIECES, 0 if task.has_free_end() else BENT_PIECES))
@@ -189,7 +175,5 @@ def bent_bridge(task: Task, hints: Hints) -> Attempt | None:
     index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
     leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
     streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))
-    knots = knots_of(leg, noise, INTERVALS, LAYER)
-    if given.order == 2:
-        task, streams = on_device(as_read(on_host(given), task)), with_momentum(streams, exact._dynamics())
-    return attempt_on(task, leaning(as_curves(streams, knots)))._replace(doubt=doubt)
+    (task, streams), knots = in_order_of(given, task, streams), knots_of(leg, noise, INTERVALS, LAYER)
+    return attempt_on(on_device(task), leaning(as_curves(streams, knots)))._replace(doubt=doubt)

@@ -1,5 +1,6 @@
 """The one driver: it runs a descent's rounds, and goes down the table of methods until an answer is good enough."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,12 @@ from nfist_jax.problems.task import Task
 METHODS = (
     Method(bridging.closed_form),
     Method(bridging.bent_bridge, bridging.is_rough),
-    Method(flows.affine_flow, stands_by=flows.is_quadratic_along),
+    Method(flows.affine_flow, stands_by=flows.is_quadratic_along, orders=(1,)),
     Method(fan.lone_stream),
     Method(scenes.to_target, scenes.only_seemed_quadratic),
-    Method(axes.by_axes),
+    Method(axes.by_axes, orders=(1,)),
     Method(scenes.to_free_end, scenes.only_seemed_quadratic),
-    Method(flows.coupling_flow, flows.is_last_resort),
+    Method(flows.coupling_flow, flows.is_last_resort, orders=(1,)),
 )
 # The steps between two reports of progress.
 CHUNK = 24
@@ -84,13 +85,14 @@ def to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
     attempt, evidence = verdict.attempt, verdict.evidence
     if budget.steps is not None or evidence is None or attempt.descent is None:
         return verdict
-    if finer := _finer(verdict, budget):
-        verdict = further(verdict, budget, finer)
-    for _ in range(MOST_DESCENTS if budget.tolerance else int(evidence.gap.reliable)):
-        if not verdict.gap > (budget.tolerance or attempt.descent.aim * LIMITS.tolerance):
-            break
-        steps = int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS))
-        verdict = further(verdict, budget._replace(steps=steps))
+    with contextlib.suppress(FloatingPointError):  # If one of these diverges, the answer so far stands as judged.
+        if finer := _finer(verdict, budget):
+            verdict = further(verdict, budget, finer)
+        for _ in range(MOST_DESCENTS if budget.tolerance else int(evidence.gap.reliable)):
+            if not verdict.gap > (budget.tolerance or attempt.descent.aim * LIMITS.tolerance):
+                break
+            steps = int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS))
+            verdict = further(verdict, budget._replace(steps=steps))
     return verdict
 
 
@@ -106,6 +108,10 @@ def _solved(method: Method, attempt: Attempt, budget: Budget) -> Verdict | None:
     return to_tolerance(verdict, budget)
 
 
+def methods_for(task: Task) -> list[Method]:
+    return [method for method in METHODS if task.order in method.orders]
+
+
 def _is_wanted(method: Method, best: Verdict | None, budget: Budget) -> bool:
     """Steps that were asked for are spent on one method, and any method may rescue an answer that took none."""
     if best is None:
@@ -119,7 +125,7 @@ def _is_wanted(method: Method, best: Verdict | None, budget: Budget) -> bool:
 def search(task: Task, hints: Hints, budget: Budget) -> Verdict:
     """The best answer of the first method that suits the task, and of any that may rescue a rough one."""
     best = None
-    for method in METHODS:
+    for method in methods_for(task):
         attempt = method.guess(task, hints) if _is_wanted(method, best, budget) else None
         if attempt is None or (verdict := _solved(method, attempt, budget)) is None:
             continue

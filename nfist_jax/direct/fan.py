@@ -35,7 +35,7 @@ SCOUTED = 60.0
 def refusal(task: Task) -> str | None:
     """Why there is no fan for this task, if there is none."""
     counts = [len(as_mixture(law).weights) for law in task.laws()]
-    if getattr(task.barriers(), "solids", ()):
+    if task._walls():
         return "the way among solids needs a search"
     if len(counts) > 2 or getattr(task, "masses", None) is not None or np.prod(counts) > MOST_STREAMS:
         return "its components must be paired by a search"

@@ -225,7 +225,7 @@ def attempt_from(task: Task, flow: Flow, time_nodes: int) -> Attempt:
 def affine_flow(task: Task, hints: Hints) -> Attempt | None:
     """Under quadratic costs a Gaussian stays one, and the objective has no noise. A user's costs are tested."""
     is_open = task.is_quadratic() or task._wells_law() is None and task.barriers() is None
-    if not is_open or task.is_selfish or task.order == 2 or task.initial.dim > 1024:
+    if not is_open or task.is_selfish or task.initial.dim > 1024:
         return None
     task = task._smoothed() if task.target is None else task
     if not all(isinstance(law, Gaussian) for law in task.laws()) or not (task.is_quadratic() or looks_quadratic(task)):
@@ -243,7 +243,7 @@ def is_last_resort(task: Task, gap: float, tolerance: float) -> bool:
 
 def coupling_flow(task: Task, hints: Hints) -> Attempt | None:
     """It starts from an operator's flow, if that has the same shape and beats a blank one."""
-    if task.is_selfish or task.order == 2 or solids_of(task):
+    if task.is_selfish or solids_of(task):
         return None
     task, (blank, time_nodes, offered) = task._smoothed(), hints.couplings
     flow: Flow = full_stack(task, blank(task))

@@ -78,3 +78,5 @@ class Method(NamedTuple):
     rescues: Callable[[Task, float, float], bool] = lambda task, gap, tolerance: False
     # Whether what the guess assumed of the task has held up along the answer.
     stands_by: Callable[[Attempt], bool] = lambda attempt: True
+    # The orders of dynamics that it knows.
+    orders: tuple[int, ...] = (1, 2)

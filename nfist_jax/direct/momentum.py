@@ -73,6 +73,9 @@ class Twin(Task):
     def barriers(self) -> KeepOut | None:
         return self.whole.barriers()
 
+    def _walls(self) -> KeepOut | None:
+        return self.whole._walls()
+
     def in_the_open(self) -> Self:
         return self._replace(whole=self.whole.in_the_open())
 

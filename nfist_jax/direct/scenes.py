@@ -148,7 +148,9 @@ def _guess(task: Task, origin: np.ndarray) -> Attempt | None:
         return None
     streams, pairs, homing = _along_routes(scene_of(survey, places, plane, origin), layout)
     if task.order == 2:
-        knots = knots_between(laws, task, max(len(streams.time_knots) // 2, TUNING.intervals[0] // 2), TUNING.layer)
+        # Splines with velocities need fewer knots, above all in the open.
+        count = max(len(streams.time_knots), TUNING.intervals[0]) // (3 if homing is None else 2)
+        knots = knots_between(laws, task, count, TUNING.layer)
         streams = following_twins(task._only(), *on_device((streams, pairs, knots)))
     return attempt_on(task, streams, homing)
 

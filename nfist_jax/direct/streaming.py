@@ -33,8 +33,6 @@ MOST_STEPS = 1200
 # A descent that goes on from an answer starts at this pace.
 WARM_PACE = 0.5
 FINER_STREAMS = 64
-# With momentum, walls are this much firmer than the twin's: a late swerve costs far more than a step aside.
-FIRMNESS = 40
 
 
 def _rounds(attempt: Attempt, steps: int | None) -> list[Schedule]:
@@ -120,14 +118,18 @@ def _walls_of(streams: Streams, homing: Homing, gamma: Scalar, horizon: Scalar, 
     return walls_along(centres_of(streams)[..., :2], homing, gamma, horizon, curvature)
 
 
+_with_margin = brief(Walls.with_margin)
+
+
 def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | None:
     """The task's solids as a penalty on the raster of `homing`, if it has any."""
     if homing is None:
         return None
-    gamma, curvature = task.gamma, control_curvature(task._only("drift", "running"))
-    if task.order == 2:
-        gamma, curvature = twin_gamma(task := hosted(task)), FIRMNESS * trip_price(task) * hosted(curvature)
-    return _walls_of(streams, homing, gamma, task.horizon, curvature)
+    curvature = control_curvature(task._only("drift", "running"))
+    if task.order == 1:
+        return _walls_of(streams, homing, task.gamma, task.horizon, curvature)
+    task, curvature = hosted((task, curvature))
+    return _with_margin(_walls_of(streams, homing, twin_gamma(task), task.horizon, trip_price(task) * curvature))
 
 
 def attempt_on(

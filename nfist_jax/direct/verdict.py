@@ -78,7 +78,9 @@ class Verdict(NamedTuple):
 
     @property
     def usual_hindrance(self) -> float:
-        """The part of the gap that the filter for solids would add to any answer."""
+        """The part of the gap that solids would add to any answer: by the filter, or with momentum by a margin."""
+        if self.attempt.homing is not None and self.attempt.task.order == 2:
+            return LIMITS.hindered
         return 0.0 if (seen := self.evidence) is None else min(seen.hindrance.cost / seen.yardstick, LIMITS.hindered)
 
     def beats(self, other: "Verdict") -> bool:

@@ -93,8 +93,8 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
 @driven
 def _excess(task: Task, flow: Flow, key: PRNGKeyArray, added: Scalar, batches: int, size: int) -> Excess:
     task, flow, _ = centred(*constant((task, flow)))
-    solids, flow, xp = task.barriers(), flow.padded(), namespace(task.horizon)
-    solids, shares = on_device(solids) if solids and solids.solids else None, xp.diff(flow.leg_ends())
+    solids, flow, xp = on_device(task._walls()), flow.padded(), namespace(task.horizon)
+    shares = xp.diff(flow.leg_ends())
 
     def of_leg(index: Array) -> tuple[Scalar, ...]:
         """Each leg runs on its own clock, since float32 could not resolve a short one on the whole's."""

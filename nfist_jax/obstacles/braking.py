@@ -21,6 +21,8 @@ AHEAD = 4
 SWERVES = np.array([0.03, -0.03, 0.1, -0.1, 0.3, -0.3])
 # A path that is led home goes this many times its mean speed, so that it arrives at rest.
 HASTE = 1.5
+# The shares of a way at which it is checked, if it starts all but on a wall.
+WIDENING = np.r_[0, 1.4 ** np.arange(-31, 1)]
 
 
 def _swerved(ways: Points) -> Array:
@@ -48,6 +50,13 @@ class Braking(NamedTuple):
         starts, ends = (each.reshape(-1, x.shape[-1]) for each in jnp.broadcast_arrays(x, y))
         return as_far_as_clear(self.keep_out, starts, ends, self._margin())[1].reshape(y.shape[:-1])
 
+    def _can_leave(self, x: Points, y: Points) -> Bool[Array, " n"]:
+        """Even pieces are too long to prove a way clear from so near a wall, so these start short."""
+        points = x + jnp.asarray(WIDENING, x.dtype)[:, None, None] * (y - x)
+        room = self.keep_out.room(points.reshape(-1, x.shape[1])).reshape(points.shape[:2])
+        lengths = jnp.asarray(np.diff(WIDENING), x.dtype)[:, None] * self.keep_out.length(y - x)
+        return jnp.all((room[1:] + room[:-1] > lengths) & (room[1:] >= room[0]), axis=0)
+
     def is_too_fast(self, states: Points) -> Bool[Array, " n"]:
         """Whether each would meet a wall within one step."""
         x, v = jnp.split(states, 2, axis=1)
@@ -57,6 +66,8 @@ class Braking(NamedTuple):
         if self.homing is None:
             return lag, drifts
         x, v = jnp.split(states, 2, axis=1)
+        # One that is late cannot make up for it in the last few steps.
+        t = jnp.minimum(t, self.horizon - 2 * AHEAD * self.dt)
         lag, homeward = SolidFilter(self.keep_out, self.homing, self.horizon, self.dt).steer(lag, x, v, t)
         is_led = jnp.isinf(lag)[:, None] & (np.arange(x.shape[1]) < 2)
         pushes = jnp.where(is_led, (HASTE * homeward - v) / (AHEAD * self.dt), drifts[:, x.shape[1] :])
@@ -72,6 +83,7 @@ class Braking(NamedTuple):
         best = jnp.take_along_axis(options, changes.argmin(axis=0)[None, :, None], axis=0)[0]
         # Failing that it stops; and one that started too fast to stop turns back on the spot.
         can_go, can_stop = self._is_clear(x[None], jnp.stack([stop + dt / 2 * best, stop]))
+        can_stop |= self._can_leave(x, stop)
         return jnp.where(can_stop[:, None], jnp.where(can_go[:, None], best, 0), -v)
 
     def confine(self, lag: Array, states: Points, proposal: Points) -> tuple[Array, Points]:

@@ -51,6 +51,13 @@ class Walls(NamedTuple):
         """So steep that the pull of a shorter way cannot drag a stream through a wall."""
         return self.barrier * jnp.maximum(1 - self.room_at(centres) / jnp.maximum(self.depth, self.spacing), 0) ** 2
 
+    def with_margin(self) -> "Walls":
+        """For agents with momentum, whose late swerve costs far more than a step aside.
+
+        They are kept twice as far off, and firmly. That holds their centres too, so the barrier can be lower.
+        """
+        return self._replace(depth=2 * self.depth, stiffness=16 * self.stiffness, barrier=self.barrier / 5)
+
 
 def walls_along(
     tracks: Float[Array, "m k 2"], homing: Homing, gamma: Scalar, horizon: Scalar, curvature: Scalar

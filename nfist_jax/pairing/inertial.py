@@ -6,9 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from nfist_jax.base.arrays import floats, on_host
+from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.linalg import inverse, namespace
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.measures import Cloud, Measure
+from nfist_jax.measures.clusters import law_of
 from nfist_jax.measures.mixture import as_mixture, mixture_of
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.bridges import Bridges, Normals
@@ -24,12 +27,17 @@ def _mapped_law(law: Measure, matrix: Any) -> Measure:
 
 
 def of_first_order(task: Task) -> Task:
-    """The bridge that has the same cost and the same pairs."""
+    """The bridge that has the same cost and the same pairs. Outside a trace it is in float64, on the host."""
+    if task.order == 1:
+        return task
+    if not is_tracing():
+        laws = [law if isinstance(law, Cloud) else law_of(law) for law in task.laws()]
+        task = jax.tree.map(floats, task.with_laws(laws))
     maps = task._dynamics().end_maps(task.initial.dim)
     return task.with_laws([*map(_mapped_law, task.laws(), maps)])._replace(order=1)
 
 
-def as_read(task: Task, read: Task) -> Task:
+def _as_read(task: Task, read: Task) -> Task:
     """With its clouds as they were `read` in `of_first_order`."""
     maps = map(inverse, task._dynamics().end_maps(task.initial.dim))
     laws = zip(task.laws(), read.laws(), maps, strict=True)
@@ -53,3 +61,10 @@ def with_momentum(streams: Streams, dynamics: Dynamics) -> Streams:
     """From the closed-form streams of `of_first_order`."""
     block = jax.tree.map(lambda leaf: leaf[None], unmapped(_as_one_block(streams), dynamics))
     return streams._replace(blocks=(block,), origin=0 * streams.origin, basis=None)
+
+
+def in_order_of(task: Task, read: Task, streams: Streams) -> tuple[Task, Streams]:
+    """The way back from `of_first_order` on the host, for the task as it was `read` there and for its streams."""
+    if task.order == 1:
+        return read, streams
+    return _as_read(on_host(task), read), with_momentum(streams, jax.tree.map(floats, task._dynamics()))

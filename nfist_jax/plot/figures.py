@@ -90,9 +90,9 @@ def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), column
         >>> figure = nf.plot.gallery([solution, solution], titles=["one", "the same"])
     """
     views = [view_of(solution) for solution in solutions]
-    # One scale of colours must serve them all.
+    # One scale of colours must serve all that show speeds.
     speeds = [view.speeds.ravel() for view in views if view.speeds is not None]
-    views = [view._replace(speeds=np.concatenate(speeds) if len(speeds) == len(views) else None) for view in views]
+    views = [view if view.speeds is None else view._replace(speeds=np.concatenate(speeds)) for view in views]
     columns = min(columns, len(views))
     rows = -(-len(views) // columns)
     figure = Figure(figsize=(4 * columns + 0.5, max(map(_height, views)) * rows + 0.3), layout="constrained")
@@ -105,7 +105,9 @@ def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), column
     for axes in figure.axes:
         axes.set(**{name: (limits[:, i].min(), limits[:, i].max()) for i, name in enumerate(("xlim", "ylim"))})
         axes.label_outer()
-    panels.time_bar(figure, views[0])
+    panes = [*figure.axes]
+    for view in {view.speeds is None: view for view in reversed(views)}.values():
+        panels.time_bar(figure, view, panes)
     panels.legend(figure)
     return figure
 

@@ -132,6 +132,11 @@ class Planning(Walled, Portable):
         zones = _zones(self.in_the_open()) if self.gaussians() else None
         return KeepOut(zones, self.solids(), self.clearance)
 
+    def _walls(self) -> KeepOut | None:
+        """With momentum a late swerve is dear, so zones in the plane are walls too."""
+        has_zones = self.order == 2 and self.initial.dim == 4 and (not is_concrete(self.keep_out) or self.keep_out > 0)
+        return self.barriers() if has_zones else super()._walls()
+
     def in_the_open(self) -> Self:
         return self._replace(obstacles=self.gaussians())
 

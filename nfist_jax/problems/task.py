@@ -138,6 +138,11 @@ class Task(Record):
         """Where SDE paths may not go."""
         return None
 
+    def _walls(self) -> KeepOut | None:
+        """The barriers, if the plan itself must keep out of them. Zones alone are left to the paths' filter."""
+        barriers = self.barriers()
+        return barriers if barriers and barriers.solids else None
+
     def in_the_open(self) -> Self:
         """The task without its solids, which cost nothing. So a new map compiles no new cost."""
         return self

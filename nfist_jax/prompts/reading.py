@@ -45,7 +45,7 @@ class Reading(Generic[T]):
         """Why no operator can read this task, if none can. One that answers with streams is built on its solids."""
         if self.task.order == 2:
             return "no operator with couplings can read a task with momentum; solve it by itself, or train one"
-        has_solids = getattr(self.task.barriers(), "solids", ())
+        has_solids = self.task._walls() is not None
         return "no operator can read a Polygon or an Occupancy; solve each such task by itself" if has_solids else None
 
     def function_traits(self) -> Traits:

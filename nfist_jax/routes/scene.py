@@ -56,8 +56,8 @@ class Scene(NamedTuple):
 
 def solids_of(task: Task) -> KeepOut | None:
     """In the plane, and at the usual sizes, so that the search compiles once for all maps."""
-    keep_out = task.padded().barriers()
-    return keep_out.in_plane() if keep_out and keep_out.solids else None
+    walls = task.padded()._walls()
+    return walls and walls.in_plane()
 
 
 def _speed(survey: Survey, laws: Sequence[Mixture]) -> float:

@@ -23,11 +23,6 @@ MOST_WEIGHED_AXES = 3
 IN_A_GAME = "the derivative of a game's optimal_cost in the task is not known; write that cost as a weighted mean"
 
 
-def _has_solids(task: Task) -> bool:
-    barriers = task.barriers()
-    return barriers is not None and bool(barriers.solids)
-
-
 def _doubt(found: WeightedPaths, is_trusted: Any) -> str:
     if not is_trusted:
         return "with solids or a mean field they need a solution that has converged; see its report()"
@@ -48,7 +43,7 @@ def weighted_paths(
         raise ValueError("paths cannot be weighed without noise; give a gamma above 0")
     size = 4 * (NODES + len(times)) * (2 * task.initial.dim + 2) * count
     require_memory(size, "paths x times x dimension", (task, flow, times))
-    is_trusted = converged | (not (scope.is_mean_field or task.is_selfish or _has_solids(task)))
+    is_trusted = converged | (not (scope.is_mean_field or task.is_selfish or task._walls()))
     found = weigh(task, flow, key, times, count, scope.is_mean_field, is_trusted)
     if is_tracing(found):
         cost = found.optimal_cost
@@ -72,7 +67,7 @@ def with_optimal_derivative(total: Scalar, task: Task, flow: Flow, key: PRNGKeyA
 
     def improved(total: Scalar, task: Task, flow: Flow, key: PRNGKeyArray) -> Scalar:
         scope = scope_of(task)
-        if scope.refusal or scope.is_mean_field or _has_solids(task) or task.initial.dim > MOST_WEIGHED_AXES:
+        if scope.refusal or scope.is_mean_field or task._walls() or task.initial.dim > MOST_WEIGHED_AXES:
             return total
         return least_cost_or(total, task, flow, key, max(count, LEAST_PATHS))
 

@@ -142,11 +142,10 @@ def has_critic(task: Task, design: Design) -> TypeGuard[Control]:
 
 
 def _require_fixed_solids(sample: Sampler, design: Design) -> None:
-    keep_out = first_draw(sample).barriers()
-    if keep_out is None or not keep_out.solids:
+    if first_draw(sample)._walls() is None:
         return
     varied = [path for path, values in survey(sample, design.traits, design).items() if np.ptp(values, axis=0).any()]
-    for name in ("obstacles", "clearance"):
+    for name in ("obstacles", "clearance", "keep_out"):
         if any(path.startswith(name) for path in varied):
             raise ValueError(f"the family varies its {name}, but an operator needs fixed solids; use solve with near")
 

@@ -53,7 +53,8 @@ def has_routes_or_modes(task: Task) -> bool:
 def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
     """It is `None` if the task has too many dimensions for streams."""
     task, hints = task.frozen(), Hints(np.zeros(task.initial.dim), key, Couplings(blank_flow, 0))
-    attempt = next(filter(None, (guess(task, hints) for guess in GUESSES)), None)
+    guesses = (method.guess(task, hints) for method in driver.methods_for(task) if method.guess in GUESSES)
+    attempt = next(filter(None, guesses), None)
     if attempt is None or isinstance(attempt.flow, Product):
         return None
     found = driver.descend(attempt, Budget(key, GUESS_STEPS, False))

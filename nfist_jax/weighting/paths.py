@@ -46,8 +46,8 @@ class WeightedPaths(NamedTuple):
 def _setting(task: Task, flow: Flow, asked: Times) -> tuple[Setting, Point]:
     """In the task's own frame, with that frame's origin."""
     task, flow, origin = centred(task, flow)
-    solids = task.barriers()
-    solids = solids._replace(zones=None) if solids and solids.solids else None
+    solids = task._walls()
+    solids = solids and solids._replace(zones=None)
     task = task._only("drift", "running", "terminal")
     return on_device(Setting(task, process_of(task, flow.padded()), solids, asked)), origin
 

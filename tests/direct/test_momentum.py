@@ -97,6 +97,9 @@ def test_the_filter_changes_only_velocities_and_no_reckless_agent_enters_a_zone(
     )
     assert np.flatnonzero(conventions(guard.is_too_fast)(starts)).tolist() == [0]
 
+    leaving = jnp.array([[-1.0001, 0, -1, 1]])
+    assert conventions(guard.confine)(jnp.zeros(1), leaving, leaving)[1][0, 0] < -1.02
+
 
 @pytest.mark.parametrize(
     ("build", "message"),
@@ -161,3 +164,12 @@ def test_carts_round_a_wall_without_a_touch_and_arrive_at_rest():
     starts[0] = 4.7, 0, 3, 0
     with pytest.warns(UserWarning, match="too fast to brake"):
         assert walls.touches(task, solution.sample_paths(KEY, starts).positions[..., :2]) == 0
+
+
+@pytest.mark.slow
+def test_a_plan_with_momentum_keeps_out_of_a_zone_so_its_paths_pay_what_it_says():
+    task = tasks.trip((0, 0), (12, 0), [nf.Gaussian([6, 0.5], std=0.5)], 0.2)._replace(obstacle_weight=jnp.zeros(()))
+    solution = nf.solve(task)
+    paths = solution.sample_paths(KEY, task.initial.sample(KEY, 512))
+    assert np.linalg.norm(paths.positions[..., :2] - np.array([[[6, 0.5]]]), axis=-1).min() > 1.5
+    assert 20 * np.mean(np.sum(paths.controls**2, axis=-1)) == pytest.approx(float(solution.cost(KEY).total), rel=0.05)

@@ -70,6 +70,13 @@ def test_a_crush_fills_the_far_door_and_a_planner_does_better(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_carts_start_and_stop_at_rest(tmp_path):
+    speeds = example("carts", tmp_path)
+    assert max(speeds[0], speeds[-1]) < 0.06
+    assert speeds.max() > 0.7
+
+
+@pytest.mark.slow
 def test_moving_the_dock_lowers_the_bill(tmp_path):
     bills = example("place_a_dock", tmp_path, steps=6)
     assert np.all(np.diff(bills) < 0)
