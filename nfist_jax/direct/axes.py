@@ -147,7 +147,9 @@ def _of_lines(task: Task, lines: Sequence[Streams]) -> Attempt:
     return attempt_by_axes(task, Product(weights), stacked)
 
 
-def _finer(attempt: Attempt) -> Attempt | None:
+def _finer(attempt: Attempt, is_rough: bool) -> Attempt | None:
+    if not is_rough:
+        return None
     lines = [
         jax.tree.map(lambda leaf, i=i: floats(leaf)[i], attempt.flow.weights) for i in range(attempt.task.initial.dim)
     ]

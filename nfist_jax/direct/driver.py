@@ -77,7 +77,7 @@ def further(verdict: Verdict, budget: Budget, start: Attempt | None = None) -> V
 
 def _finer(verdict: Verdict, budget: Budget) -> Attempt | None:
     descent, most = verdict.attempt.descent, budget.tolerance or FINE + verdict.usual_hindrance
-    return descent.finer(verdict.attempt) if descent and verdict.gap > most else None
+    return descent.finer(verdict.attempt, verdict.gap > most) if descent else None
 
 
 def to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:

@@ -48,8 +48,8 @@ class Descent(NamedTuple):
     advance: Callable[..., Any]
     # The attempt after a round, from its last state and its schedule.
     conclude: Callable[["Attempt", Any, Any], "Attempt"]
-    # The attempt in a form that can do better, if there is one.
-    finer: Callable[["Attempt"], "Attempt | None"] = lambda attempt: None
+    # The attempt in a form that can do better, if there is one. It is told whether the gap calls for that.
+    finer: Callable[["Attempt", bool], "Attempt | None"] = lambda attempt, is_rough: None
     # An answer gets a long descent more if its gap is surely over this share of the usual tolerance.
     aim: float = np.inf
 

@@ -19,6 +19,7 @@ from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.obstacles.walls import Walls, walls_along
 from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces, with_finer_knots
 from nfist_jax.pairing.layout import stream_count
+from nfist_jax.pairing.minorities import with_minorities
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
 from nfist_jax.streams.curves import curves_along
@@ -59,9 +60,11 @@ def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
     return attempt._replace(flow=flow, is_settled=has_settled(state, schedule), doubt=doubt)
 
 
-def _finer(attempt: Attempt) -> Attempt | None:
+def _finer(attempt: Attempt, is_rough: bool) -> Attempt | None:
     streams, is_free = jax.tree.map(floats, attempt.flow), attempt.task.has_free_end()
-    if not can_be_cut(streams, FINER_STREAMS, has_free_end=is_free):
+    if streams.order == 2 and (wider := with_minorities(streams, has_free_end=is_free)):
+        streams, is_rough = jax.tree.map(floats, exactly_tied(wider, attempt.setting.ties)), True
+    if not is_rough or not can_be_cut(streams, FINER_STREAMS, has_free_end=is_free):
         return None
     streams = with_finer_knots(in_finer_pieces(streams, FINER_STREAMS, has_free_end=is_free))
     finer = attempt_on(attempt.task, streams, attempt.homing)

@@ -59,7 +59,7 @@ def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
         return None
     found = driver.descend(attempt, Budget(key, GUESS_STEPS, False))
     # With momentum, whole streams pay far more for parting late.
-    if task.order == 2 and found.descent and (finer := found.descent.finer(found)):
+    if task.order == 2 and found.descent and (finer := found.descent.finer(found, True)):
         attempt, found = finer, driver.descend(finer, Budget(key, GUESS_STEPS, False))
     # Half way back to the even weights, since other tasks will want other routes.
     halfway = (floats(attempt.flow.log_weights) + floats(found.flow.log_weights)) / 2

@@ -1,0 +1,54 @@
+"""Routes that only the edge of a population would take.
+
+With momentum a whole stream pays far more for such a route than the agents who are already heading there. So descent
+starves it, no path takes it, and the gap cannot see it. Those agents are counted here, before the ends are cut.
+"""
+
+import numpy as np
+import scipy
+
+from nfist_jax.streams.ends import ends_of, ties_of
+from nfist_jax.streams.flow import Streams
+
+# Streams are on one route if, half way, a chain of them joins the two with links of at most this many stds.
+LINK = 2.5
+# A route is neglected if at least this share of all would take it, and it has under a third of that.
+LEAST_SHARE = 0.005
+
+
+def _routes(means: np.ndarray, covs: np.ndarray, is_alike: np.ndarray) -> np.ndarray:
+    """A row for each, which marks its streams."""
+    apart = means[:, None] - means
+    squares = np.einsum("jki,jki->jk", apart, np.linalg.solve(covs[:, None] + covs, apart[..., None])[..., 0])
+    count, labels = scipy.sparse.csgraph.connected_components(is_alike & (squares < LINK**2))
+    return labels == np.arange(count)[:, None]
+
+
+def with_minorities(streams: Streams, *, has_free_end: bool) -> Streams | None:
+    """With more weight on each neglected route, if there is one. It takes curves of one leg, in float64 on the host.
+
+    A trip is priced by its control alone, through the state that its route has half way. What one route costs more
+    than another is then linear in the trip's ends, and so is normal over the population.
+    """
+    curves, weights, dynamics = streams.leg_blocks(0)[0], np.exp(streams.log_weights[0]), streams.dynamics()
+    frames, members = (
+        curves.nodes[np.searchsorted(curves.times, 0.5), :, 0],
+        ties_of(streams, has_free_end=has_free_end)[0],
+    )
+    is_alike = members.T @ members == 2 - has_free_end
+    routes = _routes(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT, is_alike)
+    masses, firsts = routes @ weights, routes.argmax(axis=1)
+    middles = (routes * weights) @ frames[..., 0] / masses[:, None]
+    mains = np.argmax(is_alike[np.ix_(firsts, firsts)] * masses, axis=1)
+
+    maps = dynamics._replace(horizon=dynamics.horizon / 2).end_maps(curves.shape[-1])
+    extra, spread = np.zeros((2, len(routes)))
+    for (means, covs), near, far in zip(ends_of(curves)[: 2 - has_free_end], maps, maps[::-1], strict=False):
+        squares = np.sum((middles @ far.T - means[firsts, 0] @ near.T) ** 2, axis=1)
+        pulls = (middles - middles[mains]) @ far.T @ near
+        extra += (squares - squares[mains]) / 2
+        spread += np.sqrt(np.einsum("ri,rij,rj->r", pulls, covs[firsts, 0], pulls))
+    shares = masses[mains] * scipy.special.ndtr(-np.abs(extra) / (spread + 1e-300)) / 2
+    is_neglected = (shares > LEAST_SHARE) & (shares > 3 * masses)
+    raised = streams.log_weights + np.log(np.where(is_neglected, shares / masses, 1)) @ routes
+    return streams._replace(log_weights=raised) if is_neglected.any() else None
