@@ -10,17 +10,17 @@ import scipy
 from nfist_jax.streams.ends import ends_of, ties_of
 from nfist_jax.streams.flow import Streams
 
-# Streams are on one route if, half way, a chain of them joins the two with links of at most this many stds.
-LINK = 2.5
-# A route is neglected if at least this share of all would take it, and it has under a third of that.
-LEAST_SHARE = 0.005
+# Streams are on one route if, half way, a chain of them joins the two with links of at most this many of either's stds.
+LINK = 3.5
+# A route is neglected if at least this share of all would take it, and it has under half of that.
+LEAST_SHARE = 0.01
 
 
 def _routes(means: np.ndarray, covs: np.ndarray, is_alike: np.ndarray) -> np.ndarray:
     """A row for each, which marks its streams."""
     apart = means[:, None] - means
-    squares = np.einsum("jki,jki->jk", apart, np.linalg.solve(covs[:, None] + covs, apart[..., None])[..., 0])
-    count, labels = scipy.sparse.csgraph.connected_components(is_alike & (squares < LINK**2))
+    squares = np.einsum("jki,jki->jk", apart, np.linalg.solve(covs, apart[..., None])[..., 0])
+    count, labels = scipy.sparse.csgraph.connected_components(is_alike & (np.maximum(squares, squares.T) < LINK**2))
     return labels == np.arange(count)[:, None]
 
 
@@ -48,7 +48,7 @@ def with_minorities(streams: Streams, *, has_free_end: bool) -> Streams | None:
         pulls = (middles - middles[mains]) @ far.T @ near
         extra += (squares - squares[mains]) / 2
         spread += np.sqrt(np.einsum("ri,rij,rj->r", pulls, covs[firsts, 0], pulls))
-    shares = masses[mains] * scipy.special.ndtr(-np.abs(extra) / (spread + 1e-300)) / 2
-    is_neglected = (shares > LEAST_SHARE) & (shares > 3 * masses)
+    shares = masses[mains] * scipy.special.ndtr(-np.abs(extra) / (spread + 1e-300))
+    is_neglected = (shares > LEAST_SHARE) & (shares > 2 * masses)
     raised = streams.log_weights + np.log(np.where(is_neglected, shares / masses, 1)) @ routes
     return streams._replace(log_weights=raised) if is_neglected.any() else None
