@@ -78,4 +78,7 @@ def on_a_line(task: Any, potential: Callable[..., Any], steps: int = 50) -> floa
 
 
 def _shifted(rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    return np.array([np.roll(row, shift) for row, shift in zip(rows, shifts, strict=True)])
+    """What leaves the grid is lost. To come back in on the other side would be a short cut."""
+    sources = np.arange(rows.shape[1]) - shifts[:, None]
+    is_inside = (sources >= 0) & (sources < rows.shape[1])
+    return is_inside * np.take_along_axis(rows, is_inside * sources, axis=1)

@@ -4,6 +4,8 @@ With momentum a whole stream pays far more for such a route than the agents who 
 starves it, no path takes it, and the gap cannot see it. Those agents are counted here, before the ends are cut.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy
 
@@ -24,31 +26,33 @@ def _routes(means: np.ndarray, covs: np.ndarray, is_alike: np.ndarray) -> np.nda
     return labels == np.arange(count)[:, None]
 
 
+def _efforts(curves: Any) -> np.ndarray:
+    """What the control costs along each stream's mean."""
+    points = np.tile([0.5 - 12**-0.5, 0.5 + 12**-0.5], (len(curves.knots) - 1, 1))
+    accelerations = curves.parts_within(points)[1].velocity[..., 0, :, 0] / curves.horizon
+    return curves.horizon * np.diff(curves.knots) @ np.sum(accelerations**2, axis=-1).mean(axis=1) / 2
+
+
 def with_minorities(streams: Streams, *, has_free_end: bool) -> Streams | None:
     """With more weight on each neglected route, if there is one. It takes curves of one leg, in float64 on the host.
 
-    A trip is priced by its control alone, through the state that its route has half way. What one route costs more
-    than another is then linear in the trip's ends, and so is normal over the population.
+    A trip is priced by its control alone. What one route costs more than another is about linear in the trip's ends,
+    with a slope that their states half way give. So it is normal over the population.
     """
     curves, weights, dynamics = streams.leg_blocks(0)[0], np.exp(streams.log_weights[0]), streams.dynamics()
-    frames, members = (
-        curves.nodes[np.searchsorted(curves.times, 0.5), :, 0],
-        ties_of(streams, has_free_end=has_free_end)[0],
-    )
-    is_alike = members.T @ members == 2 - has_free_end
+    frames, ties = curves.nodes[np.searchsorted(curves.times, 0.5), :, 0], ties_of(streams, has_free_end=has_free_end)
+    is_alike = ties.members.T @ ties.members == 2 - has_free_end
     routes = _routes(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT, is_alike)
     masses, firsts = routes @ weights, routes.argmax(axis=1)
-    middles = (routes * weights) @ frames[..., 0] / masses[:, None]
+    middles, efforts = (routes * weights / masses[:, None] @ each for each in (frames[..., 0], _efforts(curves)))
     mains = np.argmax(is_alike[np.ix_(firsts, firsts)] * masses, axis=1)
 
-    maps = dynamics._replace(horizon=dynamics.horizon / 2).end_maps(curves.shape[-1])
-    extra, spread = np.zeros((2, len(routes)))
-    for (means, covs), near, far in zip(ends_of(curves)[: 2 - has_free_end], maps, maps[::-1], strict=False):
-        squares = np.sum((middles @ far.T - means[firsts, 0] @ near.T) ** 2, axis=1)
-        pulls = (middles - middles[mains]) @ far.T @ near
-        extra += (squares - squares[mains]) / 2
-        spread += np.sqrt(np.einsum("ri,rij,rj->r", pulls, covs[firsts, 0], pulls))
-    shares = masses[mains] * scipy.special.ndtr(-np.abs(extra) / (spread + 1e-300))
+    half = dynamics.horizon / 2
+    maps, spreads = dynamics._replace(horizon=half).end_maps(curves.shape[-1]), np.full(len(routes), 1e-300)
+    for (_, covs), near, far in zip(ends_of(curves)[: 2 - has_free_end], maps, maps[::-1], strict=False):
+        slopes = (middles - middles[mains]) @ far.T @ near / half
+        spreads += np.sqrt(np.einsum("ri,rij,rj->r", slopes, covs[firsts, 0], slopes))
+    shares = masses[mains] * scipy.special.ndtr(-np.abs(efforts - efforts[mains]) / spreads)
     is_neglected = (shares > LEAST_SHARE) & (shares > 2 * masses)
     raised = streams.log_weights + np.log(np.where(is_neglected, shares / masses, 1)) @ routes
     return streams._replace(log_weights=raised) if is_neglected.any() else None

@@ -155,6 +155,14 @@ def test_the_gate_is_passed_on_both_sides_and_a_like_task_is_followed_under_jit(
 
 
 @pytest.mark.slow
+def test_the_few_who_are_heading_for_the_far_side_of_a_hill_pass_it_there():
+    ends = (nf.Gaussian(mean, std=[0.43, 0.37]) for mean in ([-0.4, -0.2], [-0.5, 0.25]))
+    task = tasks.gate().with_laws([*ends])._replace(params=jnp.array([7.2, 0, 0.67, 2.1, 0.37]), gamma=jnp.array(0.27))
+    least = truths.on_a_line(task, functools.partial(measured._hill, task), steps=30)
+    assert nf.solve(task).cost(KEY).total == pytest.approx(least, rel=0.015)
+
+
+@pytest.mark.slow
 def test_carts_round_a_wall_without_a_touch_and_arrive_at_rest():
     task = tasks.trip((0, 0), (12, 0), [nf.Polygon([(5, -4), (6, -4), (6, 1.5), (5, 1.5)])], 0.2, 0.2)
     solution, starts = nf.solve(task), np.array(task.initial.sample(KEY, 512))
