@@ -20,6 +20,7 @@ from nfist_jax.weighting.weighing import LEAST_SHARE
 LEAST_PATHS = 1024
 # Above this dimension, too few paths are effective to improve on the envelope theorem.
 MOST_WEIGHED_AXES = 3
+IN_TIME = "with momentum, the derivative of weighted paths in the horizon or the times is not known; use stop_gradient"
 IN_A_GAME = "the derivative of a game's optimal_cost in the task is not known; write that cost as a weighted mean"
 
 
@@ -45,6 +46,8 @@ def weighted_paths(
     require_memory(size, "paths x times x dimension", (task, flow, times))
     is_trusted = converged | (not (scope.is_mean_field or task.is_selfish or task._walls()))
     found = weigh(task, flow, key, times, count, scope.is_mean_field, is_trusted)
+    if is_tracing(found) and task.order == 2:
+        found = refusing(found, task.horizon + times.sum(), IN_TIME)
     if is_tracing(found):
         cost = found.optimal_cost
         return (
@@ -66,8 +69,7 @@ def with_optimal_derivative(total: Scalar, task: Task, flow: Flow, key: PRNGKeyA
     """
 
     def improved(total: Scalar, task: Task, flow: Flow, key: PRNGKeyArray) -> Scalar:
-        scope = scope_of(task)
-        if scope.refusal or scope.is_mean_field or task._walls() or task.initial.dim > MOST_WEIGHED_AXES:
+        if task.order == 2 or task._walls() or task.initial.dim > MOST_WEIGHED_AXES or any(scope_of(task)):
             return total
         return least_cost_or(total, task, flow, key, max(count, LEAST_PATHS))
 

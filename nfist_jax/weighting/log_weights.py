@@ -5,7 +5,8 @@ With a running cost `W + p . v + c |v|^2 / 2` in the drift `v`, and the temperat
     -(1 / e) [ int (W - gamma div p) dt + int p o dX + terminal cost ] - int v . (dX - v dt / 2) / (2 gamma),
 
 by the trapezoid rule. Only this depends on the task, since the paths are held. But paths of two noises have no density
-over each other, so between two anchors a path's wiggles are scaled with the noise.
+over each other, so between two anchors a path's wiggles are scaled with the noise. With momentum, `X` in those
+integrals is the velocity.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,9 @@ from nfist_jax.objective.actions import Each
 from nfist_jax.objective.task_side import Agents, hessian_times, joining, usual_log_density
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
+from nfist_jax.weighting.anchors import chords_density, wiggles_of
 from nfist_jax.weighting.mean_field import Law, constant_term, variation
 from nfist_jax.weighting.timetable import Timetable, centred_steps
-
-# Between two anchors that are closer than this share of the horizon, rounding would swamp a step.
-SHORTEST = 1e-4
 
 
 class Sample(NamedTuple):
@@ -55,29 +54,14 @@ def _hessian(task: Task) -> Float[Array, "d d"]:
     place = stop_gradient(task.initial.centre())
     agent = Agents(place, stop_gradient(usual_log_density(task)), 0 * place)
     heeded = joining(task, stop_gradient(task.horizon), None, place)
-    return jax.vmap(lambda way: hessian_times(heeded, agent, way))(jnp.eye(len(place)))
+    steered = task._dynamics().steered
+    return jax.vmap(lambda way: steered(hessian_times(heeded, agent, way)))(steered(jnp.eye(len(place))).T)
 
 
 def _growth(positive: Array) -> Array:
     """One, with the derivative of the log. Where the value is zero it has none."""
     logs = safe_log(positive)
     return 1 + (logs - stop_gradient(logs))
-
-
-def _chords(table: Timetable, sample: Sample, noise: Scalar, kicks: Array, widening: Times) -> Each:
-    """Zero, with the derivative of the log-density of the steps from anchor to anchor, as their variance widens."""
-    marks = jnp.sort(jnp.append(table.shown, table.stations))
-    lengths, segments = jnp.diff(table.phases[marks]), jnp.searchsorted(marks, jnp.arange(len(kicks)), side="right") - 1
-
-    def squares(steps: Array) -> Array:
-        return jnp.sum(steps**2, axis=-1) / (2 * noise * jnp.maximum(lengths, SHORTEST))[:, None]
-
-    # The mean of the kicks' own squares is the dimension, but for a sampling error that the chords' squares share.
-    usual = squares(jax.ops.segment_sum(kicks, segments, len(lengths))).mean(axis=1, keepdims=True)
-    surprises = squares(jnp.diff(sample.paths.points[marks], axis=0)) - jnp.where(
-        sample.is_resampled, kicks.shape[-1], usual
-    )
-    return (widening[marks[:-1]] - 1) * (lengths > SHORTEST) @ surprises / 2
 
 
 def _survivals(solids: KeepOut, points: Array, variances: Times) -> Each:
@@ -91,10 +75,11 @@ def _survivals(solids: KeepOut, points: Array, variances: Times) -> Each:
 def log_weights(
     task: Task, solids: KeepOut | None, table: Timetable, asked: Times, sample: Sample, key: PRNGKeyArray
 ) -> LogWeights:
-    (paths, laws, last, _), dim = sample, task.initial.dim
+    (paths, laws, last, _), dim = sample, task.initial.dim // task.order
+    dynamics = stop_gradient(task._dynamics())
     t, hessian = table.times(asked, task.horizon), _hessian(task)
     curvature, spans = jnp.trace(hessian) / dim, t[table.given.right] - t[table.given.left]
-    temperature, wiggles = 2 * task.gamma * curvature, paths.points - table.anchors.line(paths.points)
+    temperature, wiggles = 2 * task.gamma * curvature, wiggles_of(dynamics, table, paths.points)
     # This must be zero, but has a derivative if a number weighs one axis of the control more than the rest.
     uneven = hessian - curvature * jnp.eye(dim)
     temperature = jnp.where((jnp.abs(uneven).max() < 1e-4 * curvature) & (task.gamma > 0), temperature, jnp.nan)
@@ -118,20 +103,21 @@ def log_weights(
             divergence = jax.jvp(lambda x: at_rest(x, probe)[1], (x,), (probe,))[1]
             return duration * (standing - task.gamma * divergence) + work
 
-        probes = jax.random.rademacher(key, x.shape, x.dtype)
+        probes = dynamics.lifted(jax.random.rademacher(key, (len(x), dim), x.dtype))
         costs = jax.vmap(cost)(x, agents.log_density, chord, probes)
         forces = stop_gradient(jax.vmap(jax.grad(heeded))(agents._replace(drifts=0 * x)).points)
-        stride = step - agents.drifts * stop_gradient(dt) / 2
-        costs += jnp.sum(agents.drifts @ uneven * stride, axis=1)
+        forces, pushes, step = map(dynamics.steered, (forces, agents.drifts, step))
+        stride = step - pushes * stop_gradient(dt) / 2
+        costs += jnp.sum(pushes @ uneven * stride, axis=1)
         usual, error = stop_gradient(costs.mean()), duration**3 * jnp.sum(forces**2, axis=1) / (24 * curvature)
-        logs = (usual - costs) / temperature - jnp.sum(agents.drifts * stride, axis=1) / (2 * stop_gradient(task.gamma))
+        logs = (usual - costs) / temperature - jnp.sum(pushes * stride, axis=1) / (2 * dynamics.gamma)
         return (sums[0] + logs, sums[1] + usual + duration * constant, sums[2] + error), None
 
     rows = t, centred_steps(t), 1 / _growth(spans), paths, points, centred_steps(points), steps, durations, laws
     zeros, keys = jnp.zeros(points.shape[1]), jax.random.split(key, len(t))
     logs, constant, error = jax.lax.scan(jax.checkpoint(at_node), (zeros, zeros[0], zeros), (*rows, keys))[0]
     kicks = steps - paths.drifts * stop_gradient(durations)[:, None, None]
-    logs += _chords(table, sample, stop_gradient(task.noise()), kicks, widening)
+    logs += chords_density(dynamics, table, paths.points, kicks, sample.is_resampled, widening)
     if solids is not None:
         logs += _survivals(solids, points, 2 * task.gamma * durations[:-1])
     terminal = zeros

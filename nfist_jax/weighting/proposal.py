@@ -34,7 +34,9 @@ class Euler(NamedTuple):
     normals: Float[Array, "steps n d"]
 
     def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
-        return self.process.agents_at(y, step.before), self.process.dynamics.kick(step.dt, self.normals[step.number])
+        agents, dynamics = self.process.agents_at(y, step.before), self.process.dynamics
+        kick = dynamics.kick(step.dt, dynamics.lifted(self.normals[step.number]))
+        return agents._replace(drifts=dynamics.over_step(step.dt, agents.drifts)), kick
 
 
 @compiled
@@ -103,7 +105,7 @@ def proposal_of(
     """Resampling goes by weights that keep the law at the start and at the present, as `gap` does at the ends."""
     xp = namespace(x)
     rows = xp.arange(len(x), dtype=np.int32)
-    motion = Euler(process, _normals(key, steps, *x.shape))
+    motion = Euler(process, _normals(key, steps, len(x), x.shape[1] // task.order))
 
     def through(front: _Front, chunk: Steps) -> tuple[_Front, tuple[Agents, Array]]:
         y, _, stretch = simulate(motion, front.y, chunk, key, lambda _, stretch: (None, stretch))

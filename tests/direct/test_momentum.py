@@ -112,7 +112,6 @@ def test_the_filter_changes_only_velocities_and_no_reckless_agent_enters_a_zone(
         (lambda: nf.solve(nf.Problem(bridge().initial, 0.1, drift=lambda x, *_: x, order=2)), "acceleration"),
         (lambda: nf.pretrained("bridge")(bridge()), "momentum"),
         (lambda: nf.reference.trajectories(bridge(), np.zeros((1, 4)), [0.5]), "momentum"),
-        (lambda: nf.solve(bridge()).weighted_paths(KEY, [0.5]), "momentum"),
         (lambda: nf.solve(bridge(), near=nf.solve(bridge(order=1), refine=0)), "order"),
     ],
 )
@@ -152,6 +151,27 @@ def test_the_gate_is_passed_on_both_sides_and_a_like_task_is_followed_under_jit(
     task = tasks.gate()._replace(horizon=jnp.array(4.3), initial=nf.Gaussian([0.2, -0.1], std=[0.4, 0.3]))
     least = truths.on_a_line(task, functools.partial(measured._hill, task), steps=30)
     assert jax.jit(lambda task: nf.solve(task, near=gate()).cost(KEY).total)(task) == pytest.approx(least, rel=0.02)
+
+
+@pytest.mark.slow
+def test_weighted_paths_have_the_optimal_cost_and_its_gradient_in_the_noise_and_the_hill():
+    def like_the_gate(numbers):
+        task = tasks.gate()
+        return task._replace(gamma=numbers[0], params=task.params.at[0].set(numbers[1]))
+
+    def truth(numbers):
+        return truths.on_a_line(task := like_the_gate(jnp.array(numbers)), functools.partial(measured._hill, task), 25)
+
+    def weighed(numbers, t=2.0):
+        return solution._replace(_task=like_the_gate(numbers)).weighted_paths(KEY, jnp.array([t])).optimal_cost
+
+    here, solution = np.array([0.15, 12]), gate()
+    with pytest.raises(ValueError, match="in the horizon or the times is not known"):
+        jax.eval_shape(jax.grad(weighed, 1), here, 2.0)
+    cost, gradient = jax.jit(jax.value_and_grad(weighed))(here)
+    assert cost == pytest.approx(2.916, rel=0.003)
+    slopes = [(truth(here + step) - truth(here - step)) / 2 / step.sum() for step in np.diag(here / 10)]
+    np.testing.assert_allclose(gradient, slopes, rtol=0.04)
 
 
 @pytest.mark.slow
