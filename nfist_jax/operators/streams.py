@@ -87,13 +87,20 @@ class StreamsModel(nn.Module):
         return list(map(jnp.reshape, bends, shapes)), WEIGHT_RANGE * jnp.tanh(WEIGHT_SCALE / WEIGHT_RANGE * logits)
 
 
+def _opened(frames: Array, move: Array) -> Array:
+    """The move with a square, which keeps the frames' factors from passing through zero."""
+    square = product(move[..., 1:], product(linalg.factor_inverse(frames[..., 1:]), move[..., 1:]))
+    return move.at[..., 1:].add(square / 2)
+
+
 def _bent_with_momentum(curves: InertialCurves, first: InertialCurves, white: Array, *, has_free_end: bool) -> Any:
     """The frames' places are bent as much as in first order, and `M` by a share of itself."""
     place, metric = parts_of(first.nodes).place, first.metric(has_free_end=has_free_end)
     speed = 48**0.5 * jnp.sqrt(jnp.mean(place[..., 1:] ** 2) * place.shape[-2]) / first.horizon
     places, velocities, sways = parts_of(metric.coloured(BEND_SCALE * white))
-    growth, factors = sways / 2, parts_of(curves.nodes).sway
-    moves = Parts(speed * places, speed * velocities, product(factors, growth + product(growth, growth) / 2))
+    growth, now = sways / 2, parts_of(curves.nodes)
+    opened = jax.jvp(_opened, (now.place, speed * places), (now.velocity, speed * velocities))
+    moves = Parts(*opened, product(now.sway, growth + product(growth, growth) / 2))
     return curves._replace(nodes=curves.nodes + moves.frames())
 
 
@@ -102,10 +109,8 @@ def _bent(curves: Any, first: Any, white: Array, *, has_free_end: bool) -> Curve
     if isinstance(curves, InertialCurves):
         return _bent_with_momentum(curves, first, white, has_free_end=has_free_end)
     scale = BEND_SCALE * jnp.sqrt(jnp.mean(first.nodes[..., 1:] ** 2) * first.shape[-1])
-    move, factors = first.metric(has_free_end=has_free_end).coloured(scale * white), curves.nodes[..., 1:]
-    # The square keeps a factor from passing through zero.
-    second_order = product(move[..., 1:], product(linalg.factor_inverse(factors), move[..., 1:])) / 2
-    return curves._replace(nodes=curves.nodes + move.at[..., 1:].add(second_order))
+    move = first.metric(has_free_end=has_free_end).coloured(scale * white)
+    return curves._replace(nodes=curves.nodes + _opened(curves.nodes, move))
 
 
 def streams_for(params: dict[str, Any], task: Task, numbers: Array) -> tuple[Task, Streams, Ties]:
