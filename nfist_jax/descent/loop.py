@@ -9,13 +9,14 @@ from nfist_jax.descent.progress import progress_bar
 from nfist_jax.descent.step import State
 
 LONGEST_STREAK = 25
+KEPT = "The last good state is kept; check the task's costs, or lower the learning rate"
 
 
-def require_finite(state: State) -> None:
+def require_finite(state: State, remedy: str = KEPT) -> None:
     if (streak := np.asarray(state.streak).max()) >= LONGEST_STREAK:
         raise FloatingPointError(
             f"the objective or its gradient was not finite in the {streak} steps before step {np.max(state.step)}. "
-            "The last good state is kept; check the task's costs, or lower the learning rate"
+            + remedy
         )
 
 

@@ -50,7 +50,7 @@ def _round(attempt: Attempt, descent: Descent, schedule: Any, budget: Budget, re
         count = min(CHUNK, schedule.steps - done)
         state, done = descent.advance(task, setting, state, key, numbers, count), done + count
         report(attempt.steps + done, f"loss {np.asarray(state.loss).sum():.5g}")
-        require_finite(state)
+        require_finite(state, "Check the task's costs and scales")
     return descent.conclude(attempt._replace(steps=attempt.steps + done), state, schedule)
 
 

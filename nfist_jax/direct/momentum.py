@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Point, Points, Scalar
+from nfist_jax.base.arrays import Point, Points, Scalar, floats
 from nfist_jax.base.compiling import compiled
+from nfist_jax.base.driving import hosted
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import knots_for
 from nfist_jax.measures import Measure, Mixture
@@ -73,9 +74,6 @@ class Twin(Task):
     def barriers(self) -> KeepOut | None:
         return self.whole.barriers()
 
-    def _walls(self) -> KeepOut | None:
-        return self.whole._walls()
-
     def in_the_open(self) -> Self:
         return self._replace(whole=self.whole.in_the_open())
 
@@ -95,6 +93,16 @@ def twin_gamma(task: Task) -> Scalar:
 def trip_price(task: Task) -> Scalar:
     """That of a squared velocity, in units of a squared acceleration's."""
     return (3 if task.target is None else 12) / task.horizon**2
+
+
+def surcharges_of(task: Task, laws: Sequence[Mixture]) -> np.ndarray | float:
+    """What the velocities add to the trip between each two components, at the twin's price."""
+    if len(laws) == 1:
+        return 0.0
+    dynamics, (start, end) = jax.tree.map(floats, task._dynamics()), (law.means for law in laws)
+    early, late = dynamics.end_maps(start.shape[1])
+    whole = np.sum((end @ late.T - (start @ early.T)[:, None]) ** 2, axis=-1) / float(trip_price(hosted(task)))
+    return (whole - np.sum(dynamics.places(end - start[:, None]) ** 2, axis=-1)) / (2 * dynamics.horizon)
 
 
 @compiled

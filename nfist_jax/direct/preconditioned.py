@@ -49,6 +49,7 @@ class Tuning(NamedTuple):
     # The share of the way to Gibbs' weights that a step takes, cooled.
     weight_rate: float = 0.4
     # No stream's weight falls below this share of the mean of its ends', so a route that is wanted later survives.
+    # It is less for a stream that costs several times the usual, so that it adds no more than this share to the cost.
     lightest: float = 1e-3
     # The steps between two tests of progress. The weights wait for the first two, so each route is judged at its best.
     window: int = 12
@@ -204,7 +205,7 @@ def _kept_open(factors: Matrices, back: Matrices, move: Frames) -> Frames:
     return materialised(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
 
 
-def _moved(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Metric) -> tuple[Curves, Frames]:
+def _move(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Metric) -> Frames:
     move = TUNING.momentum * move - rate * metric.response(force)
     if isinstance(curves, InertialCurves):
         reach = _squared_sizes(standard_moves(curves.nodes, move, TUNING.slack))
@@ -212,8 +213,8 @@ def _moved(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Me
         back = materialised(linalg.factor_inverse(curves.nodes[..., 1:]))
         move = _kept_open(curves.nodes[..., 1:], back, move)
         reach = _squared_sizes(product(back, move))
-    move *= jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach.max(axis=0) * min(2 / curves.shape[-1], 1) + 1e-30))
-    return curves._replace(nodes=curves.nodes + move), move
+    reach = reach.max(axis=0) * min(2 / curves.shape[-1], 1)
+    return move * jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach + 1e-30))
 
 
 def _reweighed(terms: Terms, variation: Variation, ties: Ties, rate: Scalar) -> tuple[Array, Array]:
@@ -221,7 +222,8 @@ def _reweighed(terms: Terms, variation: Variation, ties: Ties, rate: Scalar) -> 
     logits = terms.streams.log_weights[0]
     weights, temperature = jnp.exp(logits), temperature_of(terms, variation)
     excess = ties.excess(variation.costs, weights)
-    floor = jnp.log(TUNING.lightest * ties.even_weights() + 1e-30)
+    dearness = jnp.maximum(excess / (temperature + variation.energy), 1)
+    floor = jnp.log(TUNING.lightest * ties.even_weights() / dearness + 1e-30)
     wanted = jnp.maximum(logits - rate * jnp.clip(excess / temperature, -3, 3), floor)
     return balanced(wanted, ties.members, ties.shares, 2), excess
 
@@ -267,7 +269,11 @@ def _block_step(
     stiffness = _stiffness(terms, variation, index, shares, curvatures)
     curves = curves._replace(stiffness=curves.stiffness + freshness * (stiffness - curves.stiffness))
     metric = curves.metric(has_free_end=variation.last is not None, curvatures=curvatures)
-    curves, move = _moved(curves, state.moves[index], variation.nodes[index] / shares, TUNING.rate * pace, metric)
+    move = _move(curves, state.moves[index], variation.nodes[index] / shares, TUNING.rate * pace, metric)
+    # A stream that is all but singular at one draw overflows its metric. It waits a step, and forgets its stiffness.
+    is_sound = jnp.isfinite(move.sum(axis=(0, 2, 3, 4), keepdims=True))
+    move, stiffness = (jnp.where(is_sound, each, 0) for each in (move, curves.stiffness))
+    curves = curves._replace(nodes=curves.nodes + move, stiffness=stiffness)
     return jax.tree.map(lambda leaf: leaf[None], curves), move, curvatures
 
 
@@ -309,7 +315,7 @@ def _told(
     paid = state.paid + (jnp.fmin(effort / variation.energy, 1) - state.paid) / TUNING.window
     moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak, curvatures)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
-    is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*moves, logits)))
+    is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*variation.nodes, logits)))
     return jax.lax.cond(is_finite, lambda: moved, lambda: skipped)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from nfist_jax.base.arrays import on_device
 from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.method import Attempt, Hints
-from nfist_jax.direct.momentum import following_twins, knots_between, of_places, twin_of
+from nfist_jax.direct.momentum import following_twins, knots_between, of_places, surcharges_of, twin_of
 from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.clusters import law_of, measure_of
@@ -91,7 +91,7 @@ def _along_routes(scene: Scene, layout: Layout) -> tuple[Streams, np.ndarray, Ho
     axes = (np.eye(scene.plane.shape[1]) if layout.basis is None else layout.basis)[: layout.rank]
     taken = np.repeat(range(len(routes)), copies)
     tracks = np.hstack([tracks_along(scene, route, axes, n) for route, n in zip(routes, copies, strict=True)])
-    (start, _, end), (rows, columns) = scene.places, np.array([route[:2] for route in routes])[taken].T
+    (start, _, end, _), (rows, columns) = scene.places, np.array([route[:2] for route in routes])[taken].T
     firsts, lasts = picked(layout.blocks(start), rows), picked(layout.blocks(end), columns)
     if survey.task.has_free_end():
         stops = np.array([route.path.at(np.ones(())) for route in routes])[taken]
@@ -113,7 +113,7 @@ def places_of(survey: Survey, laws: Sequence[Mixture]) -> Places:
 
 def _coordinates(survey: Survey, places: Places) -> tuple[Layout, np.ndarray]:
     """The streams' layout, and the plane of the search."""
-    (start, visits, end), eye = places, np.eye(places.start.dim)
+    (start, visits, end, _), eye = places, np.eye(places.start.dim)
     if len(eye) <= FEW_AXES or solids_of(survey.task):
         return Layout(None, len(eye)), eye[:2] if solids_of(survey.task) else eye
     spread = np.sqrt(max(law.variances.max() + np.var(law.means, axis=0).max() for law in (start, end)))
@@ -130,9 +130,10 @@ def _coordinates(survey: Survey, places: Places) -> tuple[Layout, np.ndarray]:
 
 def _surveyed(task: Task, laws: Sequence[Mixture]) -> tuple[Survey, Places]:
     """The search knows no momentum, so it is given the task's first-order twin."""
-    if task.order == 2:
-        task, laws = twin_of(task.in_the_open())._replace(whole=task), [*map(of_places, laws)]
-    return (survey := survey_of(task)), places_of(survey, laws)
+    if task.order == 1:
+        return (survey := survey_of(task)), places_of(survey, laws)
+    survey = survey_of(twin_of(task.in_the_open())._replace(whole=task))
+    return survey, places_of(survey, [*map(of_places, laws)])._replace(surcharges=surcharges_of(task, laws))
 
 
 def _guess(task: Task, origin: np.ndarray) -> Attempt | None:

@@ -34,8 +34,7 @@ class KeepOut(NamedTuple):
     def room(self, x: Points) -> Float[Array, " n"]:
         """How far each point may move in any direction. It is not positive where no path may be."""
         rooms = [self.distance(x) - self.clearance] if self.solids else []
-        rooms += [] if self.zones is None else [self.zones.room(x)]
-        return functools.reduce(jnp.minimum, rooms or [jnp.full(len(x), jnp.inf)])
+        return functools.reduce(jnp.minimum, rooms + ([] if self.zones is None else [self.zones.room(x)]))
 
     def length(self, steps: Points) -> Float[Array, " n"]:
         """The most room that each step can use up."""

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Points, Scalar, floats, norm, unit
+from nfist_jax.base.arrays import Points, Scalar, norm, unit
 
 
 class Zones(NamedTuple):
@@ -20,12 +19,6 @@ class Zones(NamedTuple):
 
     def whitened(self, x: Points) -> Float[Array, "k n d"]:
         return (x[:, : self.centres.shape[1]] - self.centres[:, None]) @ linalg.inverse(self.factors).mT
-
-    def bounds(self) -> np.ndarray:
-        """Corners that span them all."""
-        centres, factors, radius = map(floats, self)
-        reach = radius * np.linalg.norm(factors, axis=-1)
-        return np.vstack([centres - reach, centres + reach])
 
     def contain(self, x: Points) -> Bool[Array, " n"]:
         return jnp.any(norm(self.whitened(x)) < self.radius, axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, Scalar, floats, is_concrete
+from nfist_jax.base.arrays import Point, Points, Scalar, floats, is_concrete, norm
 from nfist_jax.base.compiling import brief
 from nfist_jax.base.record import Rule, non_negative, static
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
@@ -20,6 +20,8 @@ from nfist_jax.obstacles.zones import Zones
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, as_order, optional_scalar, scalars
 from nfist_jax.problems.walled import Walled, require_plane
 
+# With momentum, a fence starts this share of a zone's radius outside it, and is this steep.
+MARGIN, FENCE = 0.12, 16.0
 THRESHOLD = 1e-3
 
 Obstacle = Gaussian | Solid
@@ -121,21 +123,33 @@ class Planning(Walled, Portable):
         return self.obstacle_weight * jnp.sum(jnp.maximum(densities - THRESHOLD, 0), axis=0)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
-        return super().running_costs(population, control, t) | {
-            "obstacles": jnp.mean(self.obstacle_cost(self._dynamics().places(population.points))),
+        places = self._dynamics().places(population.points)
+        costs = super().running_costs(population, control, t) | {
+            "obstacles": jnp.mean(self.obstacle_cost(places)),
             "entropy": self.entropy_weight * jnp.mean(population.log_density),
         }
+        is_fenced = self.order == 2 and self.gaussians()
+        return costs | {"keep_out": jnp.mean(self._fence_cost(places, t))} if is_fenced else costs
+
+    def _fence_cost(self, x: Points, t: Scalar) -> Float[Array, " n"]:
+        """With momentum a late swerve is dear, so the plan itself pays for coming near a zone.
+
+        The fence is steep beside the trip's usual squared acceleration. It fades at both ends, where the law is given.
+        """
+        zones, dynamics = _zones(self.in_the_open()), self._dynamics()
+        early, late = dynamics.end_maps(self.initial.dim)
+        trip = jnp.sum((late @ self.target.centre() - early @ self.initial.centre()) ** 2)
+        detour = (self.keep_out / self.horizon) ** 2 * 48 * jnp.sum(zones.factors**2, axis=(1, 2))
+        steepness = jax.lax.stop_gradient(FENCE * (trip + detour + 2 * self.noise()) / self.horizon**2)
+        depths = jnp.maximum((1 + MARGIN) * self.keep_out - norm(zones.whitened(x)), 0)
+        fading = jnp.minimum(10 * jnp.minimum(t, self.horizon - t) / self.horizon, 1) ** 2
+        return fading * steepness @ (depths / jnp.maximum(MARGIN * self.keep_out, 1e-3)) ** 2
 
     def barriers(self) -> KeepOut | None:
         if not self.obstacles:
             return None
         zones = _zones(self.in_the_open()) if self.gaussians() else None
         return KeepOut(zones, self.solids(), self.clearance)
-
-    def _walls(self) -> KeepOut | None:
-        """With momentum a late swerve is dear, so zones in the plane are walls too."""
-        has_zones = self.order == 2 and self.initial.dim == 4 and (not is_concrete(self.keep_out) or self.keep_out > 0)
-        return self.barriers() if has_zones else super()._walls()
 
     def in_the_open(self) -> Self:
         return self._replace(obstacles=self.gaussians())

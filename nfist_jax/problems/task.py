@@ -139,7 +139,7 @@ class Task(Record):
         return None
 
     def _walls(self) -> KeepOut | None:
-        """The barriers, if the plan itself must keep out of them. Zones alone are left to the paths' filter."""
+        """The barriers, if there are solids among them."""
         barriers = self.barriers()
         return barriers if barriers and barriers.solids else None
 

@@ -35,5 +35,6 @@ def require_plane(obstacles: Sequence[Any], initial: Measure, order: int) -> Non
         if isinstance(obstacle, Solid) and not 2 * order <= initial.dim <= MOST_AXES:
             raise ValueError(
                 f"obstacles[{index}] lies in the plane of the first two axes, and needs {2 * order} to {MOST_AXES} "
-                f"dimensions, but initial has dimension {initial.dim}; use a soft obstacle"
+                f"dimensions, but initial has dimension {initial.dim}; "
+                + ("give each state its velocities" if order == 2 and initial.dim == 2 else "use a soft obstacle")
             )

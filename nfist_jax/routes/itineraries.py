@@ -86,7 +86,7 @@ def _likely_pairs(scene: Scene, outward: Sequence[Tree]) -> np.ndarray:
     """A plan between the ends' components. Descent settles it, so it is warm enough to hold every pair that may do."""
     rows, columns, survey = scene.places.start.weights, scene.places.end.weights, scene.survey
     lengths = np.array([tree.costs[scene.nodes[scene.places.first_end :]] for tree in outward[: len(rows)]])
-    costs = (lengths / scene.lattice.slowness.min()) ** 2 / (2 * survey.horizon)
+    costs = (lengths / scene.lattice.slowness.min()) ** 2 / (2 * survey.horizon) + scene.places.surcharges
     temperature = 2 * survey.gamma + 2 * scene.width**2 / survey.horizon + 0.04 * costs.min(axis=0).mean()
     plan = sinkhorn(costs, rows, columns, temperature, rounds=100)
     plan = np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan)
@@ -103,7 +103,7 @@ def _with_spares(scene: Scene, found: Sequence[list[Route]]) -> list[Route]:
 
 def _choices(scene: Scene, outward: Sequence[Tree]) -> Iterator[tuple[float, list[Route]]]:
     """Shares of the population, each with the routes that it chooses among. Without a target it chooses its end too."""
-    start, _, end = scene.places
+    start, end = scene.places.start, scene.places.end
     if scene.survey.task.target is None:
         for row, share in enumerate(start.weights):
             yield share, _with_spares(scene, [_itineraries(scene, outward, row, j) for j in range(len(end.weights))])

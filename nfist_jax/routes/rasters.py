@@ -46,7 +46,7 @@ def _rasters(keep_out: KeepOut, padded: KeepOut, centres: np.ndarray, reach: flo
         )
     else:
         reaches = [centres - reach, centres + reach]
-        corners = np.vstack([*reaches, *(each.bounds() for each in keep_out.solids or [keep_out.zones] if each)])
+        corners = np.vstack([*reaches, *(solid.bounds() for solid in keep_out.solids)])
         # A solid far larger than the trip would leave the raster too coarse for the trip itself.
         trip, middle = np.ptp(np.vstack(reaches), axis=0).max(), np.vstack(reaches).mean(axis=0)
         corners = np.clip(corners, middle - 5 * trip, middle + 5 * trip)

@@ -17,11 +17,15 @@ from nfist_jax.routes.terrain import lattice_around, with_terrain
 
 
 class Places(NamedTuple):
-    """The laws at both ends, and the rewards that may be worth a visit in between."""
+    """The laws at both ends, and the rewards that may be worth a visit in between.
+
+    `surcharges` are what a trip between each two components costs beyond that of its places, for a unit of curvature.
+    """
 
     start: Mixture
     rewards: np.ndarray
     end: Mixture
+    surcharges: np.ndarray | float = 0.0
 
     @property
     def stops(self) -> np.ndarray:
@@ -70,7 +74,7 @@ def _speed(survey: Survey, laws: Sequence[Mixture]) -> float:
 
 def _among_solids(task: Task, places: Places, origin: np.ndarray) -> tuple[Places, Lattice, np.ndarray]:
     """A reward or a free end that lies in a solid, or is cut off, is moved to the nearest place that can be reached."""
-    (start, _, end), stops, padded = places, places.stops, solids_of(task)
+    start, end, stops, padded = places.start, places.end, places.stops, solids_of(task)
     is_fixed = np.arange(len(stops)) < len(start.weights)
     is_fixed[places.first_end :] = task.target is not None
     names = np.where(np.arange(len(stops)) < places.first_end, "initial", "target")
@@ -82,7 +86,7 @@ def _among_solids(task: Task, places: Places, origin: np.ndarray) -> tuple[Place
     reachable = rasters.within_reach(lattice, nodes, nodes[is_fixed])
     stops[reachable != nodes, :2] = lattice.points(reachable[reachable != nodes])
     rewards, ends = np.split(stops, [len(start.weights), places.first_end])[1:]
-    return Places(start, rewards, end._replace(means=ends)), lattice, reachable
+    return places._replace(rewards=rewards, end=end._replace(means=ends)), lattice, reachable
 
 
 def scene_of(survey: Survey, places: Places, plane: np.ndarray, origin: np.ndarray) -> Scene:

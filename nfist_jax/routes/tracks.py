@@ -59,7 +59,7 @@ def tracks_along(scene: Scene, route: Route, axes: np.ndarray, count: int) -> np
     They tile the swarm, one behind another and side by side, so that it can bend round corners and taper into doors.
     The offsets are from the straight way, along the rows of `axes`.
     """
-    (start, _, end), track = scene.places, route.path.at(TIMES[:, 0])
+    start, end, track = scene.places.start, scene.places.end, route.path.at(TIMES[:, 0])
     early, late = np.sqrt([start.variances[route.start].mean(), end.variances[route.end].mean()])
     free = _free_stds(early, late, scene.survey.gamma * scene.survey.horizon)
     parted = TUNING.parted * (1 - 1 / count) * np.tanh(TIMES / TUNING.ramp) * np.tanh((1 - TIMES) / TUNING.ramp)

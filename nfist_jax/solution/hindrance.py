@@ -48,7 +48,7 @@ def _last_cost(task: Task, agents: Agents) -> Scalar:
 
 
 @driven
-def _hindrance(task: Task, flow: Flow, homing: Homing, key: PRNGKeyArray, x: Array) -> Hindrance:
+def _hindrance(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Array) -> Hindrance:
     course = course_of(*constant((task, flow, homing, x)), None, USUAL_STEPS)
     running, process, steps = course.task._only("drift", "running"), course.process, course.steps
 
@@ -68,7 +68,10 @@ def _hindrance(task: Task, flow: Flow, homing: Homing, key: PRNGKeyArray, x: Arr
 
 
 def hindrance_of(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, paths: int) -> Hindrance:
-    """At the steps that `sample_paths` takes by default. A task without solids has no `homing`."""
-    if homing is None:
+    """At the steps that `sample_paths` takes by default. A task without solids has no `homing`.
+
+    In first order, zones alone hinder so little that they are left out.
+    """
+    if homing is None and (task.order == 1 or task.barriers() is None):
         return NONE
     return _hindrance(task.padded(), flow, homing, key, starts(task.initial, flow, key, paths))

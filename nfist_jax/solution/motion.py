@@ -128,8 +128,8 @@ class Course(NamedTuple):
     origin: Point
 
     def stranded(self, ends: Points) -> Any:
-        """Which paths the filter has made miss a hard target."""
-        is_watched = self.guard is not None and not self.task.has_free_end()
+        """Which paths have missed a hard target: by the filter, or with momentum by steps that are too long."""
+        is_watched = (self.guard is not None or self.task.order == 2) and not self.task.has_free_end()
         return hosted(_is_stranded(self.task.target, ends)) if is_watched else np.zeros(len(ends), bool)
 
     def too_fast(self) -> Any:
@@ -188,8 +188,8 @@ def warn_of_mishaps(mishaps: tuple[Scalar, Scalar], steps: int) -> None:
         )
     if stranded > MOST_STRANDED:
         warnings.warn(
-            f"{stranded:.0%} of the paths end far from the target: steps={steps} may be too few to get round the "
-            "obstacles in time; raise steps",
+            f"{stranded:.0%} of the paths end far from the target: steps={steps} may be too few to get round any "
+            "obstacles in time, or to land on so narrow a target; raise steps",
             stacklevel=3,
         )
 

@@ -145,7 +145,7 @@ def _require_fixed_solids(sample: Sampler, design: Design) -> None:
     if first_draw(sample)._walls() is None:
         return
     varied = [path for path, values in survey(sample, design.traits, design).items() if np.ptp(values, axis=0).any()]
-    for name in ("obstacles", "clearance", "keep_out"):
+    for name in ("obstacles", "clearance"):
         if any(path.startswith(name) for path in varied):
             raise ValueError(f"the family varies its {name}, but an operator needs fixed solids; use solve with near")
 
