@@ -8,14 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, floats
-from nfist_jax.base.compiling import compiled
+from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.driving import hosted
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import knots_for
 from nfist_jax.measures import Measure, Mixture
 from nfist_jax.measures.mixture import as_mixture, mixture_of
-from nfist_jax.objective.task_side import Agents, control_curvature, running_costs, terminal_costs, usual_log_density
+from nfist_jax.objective.task_side import (
+    Agents,
+    control_curvature,
+    outlook_of,
+    running_costs,
+    terminal_costs,
+    usual_log_density,
+)
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Costs, Outlook, Task
 from nfist_jax.streams.bridges import Normals
@@ -112,6 +120,20 @@ def twin_of(task: Task) -> Twin:
     coasting = None if end else task._dynamics().steered(task.initial.moments().mean)
     fields: Any = start, task.horizon, twin_gamma(task), task, price, coasting, end[0] if end else None, task.kl_weight
     return Twin(*fields)
+
+
+@brief
+def swings_of(task: Task) -> Scalar:
+    """How often within the horizon a spring or a gyroscopic force in the drift turns an agent near the start round."""
+
+    def own_drift(state: Point) -> Point:
+        agent = Agents(state[None], usual_log_density(task)[None], 0 * state[None])
+        return task.own_drift(agent.points, outlook_of(agent, task.initial.centre()), task.horizon / 3)[0]
+
+    in_places, in_velocities = jnp.split(jnp.nan_to_num(jax.jacfwd(own_drift)(task.initial.centre())), 2, axis=1)
+    turning = (in_velocities - in_velocities.T) / 2
+    squares = linalg.eigh(turning @ turning.T - (in_places + in_places.T) / 2)[0]
+    return task.horizon * jnp.sqrt(jnp.maximum(squares.max(), 0)) / (2 * np.pi)
 
 
 def knots_between(laws: Sequence[Mixture], task: Task, count: int, thickest: float) -> np.ndarray:

@@ -9,9 +9,10 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import on_device
 from nfist_jax.base.compiling import is_tracing
-from nfist_jax.base.driving import hosted, rehearse
+from nfist_jax.base.driving import constant, hosted, rehearse
 from nfist_jax.base.linalg import namespace
 from nfist_jax.direct.method import Attempt
+from nfist_jax.direct.momentum import swings_of
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.control_costs import has_one_curvature, is_concave_somewhere
 from nfist_jax.objective.cost import REPLICATES, Cost, cost_of
@@ -35,6 +36,8 @@ class Limits(NamedTuple):
     held_back: float = 0.15
     # It is unusual for the filter to add more than this, so then it is measured again on more paths.
     hindered: float = 0.03
+    # With momentum, descent follows a drift through about this many swings.
+    swings: float = 2.0
     # Fewer paths and samples judge an answer, unless a tolerance asks for the usual, or the cost is too noisy.
     samples: int = 512
     most_samples: int = 2**14
@@ -179,6 +182,13 @@ def _braking(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt
     return Doubt(Kind.TOO_FAST, (seen.hindrance.too_fast,), seen.hindrance.too_fast > LIMITS.stranded / 2)
 
 
+def _swinging(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
+    if attempt.task.order == 1 or not attempt.task._has_drift():
+        return None
+    swings = hosted(swings_of(constant(attempt.task._only("drift"))))
+    return Doubt(Kind.SWINGING, (swings,), (swings > LIMITS.swings) & ~seen.gap.reliable)
+
+
 def _arrival(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
     return Doubt(Kind.STRANDED, (seen.hindrance.stranded,), seen.hindrance.stranded > LIMITS.stranded)
 
@@ -200,6 +210,7 @@ CHECKS: tuple[Callable[[Attempt, Evidence, float | None], Doubt | None], ...] = 
     _finite,
     _convex,
     _braking,
+    _swinging,
     _arrival,
     _walls,
     _gap,

@@ -41,6 +41,10 @@ class Kind(enum.Enum):
         "the coupling"
     )
     TOO_FAST = "{0:.0%} of its agents start too fast to brake before a wall; start them slower, or farther off"
+    SWINGING = (
+        "its drift swings an agent to and fro about {0:.0f} times, which descent cannot follow, and its gap is not "
+        "reliable; shorten the horizon to two swings, or take the swing out by a change of variables"
+    )
 
 
 class Doubt(NamedTuple):

@@ -34,7 +34,7 @@ class Solution(Record):
     """A pytree that evaluates the answer to one task. It comes from `solve`, an `Operator` or `load`.
 
     Points are `(n, d)`, or one point `(d,)`, whose results then lack that axis. A time lies between the task's first
-    and last.
+    and last. With momentum a point is a whole state, and a control has half as many entries.
 
     Attributes:
         converged: Whether nothing was found against the answer. `report` says what was looked at.

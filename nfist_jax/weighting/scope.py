@@ -60,7 +60,7 @@ def scope_of(task: Task) -> Scope:
     if isinstance(task, Snapshots):
         return Scope("the task is Snapshots; solve a leg of it as a Bridge")
     if task.order == 2 and task._walls():
-        return Scope("the agents have momentum, and there are walls")
+        return Scope("the agents have momentum, and there are solids")
     call, arrays = split(_scope_of, "usual", ((task._only("drift", "running"),), {}))
 
     def traced() -> Scope:

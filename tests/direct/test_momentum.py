@@ -183,6 +183,29 @@ def test_the_few_who_are_heading_for_the_far_side_of_a_hill_pass_it_there():
 
 
 @pytest.mark.slow
+def test_groups_that_coast_past_each_other_are_paired_by_their_velocities_and_no_stray_is_sent_back():
+    start, end = (nf.Mixture([1, 1], [[-x, 4], [x, -4]], std=0.1) for x in (2, -2))
+    task = tasks.gate().with_laws([start, end])._replace(gamma=jnp.array(0.01), horizon=jnp.array(1.0))
+    ends = ((np.array([x, 4]), 0.01 * np.eye(2)) for x in (-2, 2))
+    found = nf.solve(task._replace(params=task.params.at[0].set(0))).cost(KEY).total
+    assert found == pytest.approx(truths.bridge_cost(*ends, 0.01, 1), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_spring_that_swings_many_times_is_flagged():
+    ends = nf.Gaussian([1, 0], std=0.1), nf.Gaussian([0, 0], std=0.1)
+    task = nf.Problem(ends[0], 0.01, target=ends[1], drift=lambda x, *_: -40 * x[:1], horizon=10, order=2)
+    with pytest.warns(UserWarning, match="to and fro about 10 times"):
+        assert not nf.solve(task).converged
+
+
+def test_paths_whose_steps_are_too_long_for_a_narrow_target_come_with_a_warning():
+    task = nf.Bridge(nf.Gaussian([0, 1], std=0.4), nf.Gaussian([6, 0], std=0.01), 1.0, horizon=10, order=2)
+    with pytest.warns(UserWarning, match="so narrow a target; raise steps"):
+        nf.solve(task).sample_paths(KEY, task.initial.sample(KEY, 64))
+
+
+@pytest.mark.slow
 def test_carts_round_a_wall_without_a_touch_and_arrive_at_rest():
     task = tasks.trip((0, 0), (12, 0), [nf.Polygon([(5, -4), (6, -4), (6, 1.5), (5, 1.5)])], 0.2, 0.2)
     solution, starts = nf.solve(task), np.array(task.initial.sample(KEY, 512))
