@@ -64,7 +64,7 @@ def main() -> None:
     with contextlib.chdir(IMAGES):
         exec(cells, {})
 
-    for name in ("countries", "two_doors", "inverse_design", "place_a_dock", "moving_hazard"):
+    for name in ("countries", "carts", "two_doors", "inverse_design", "place_a_dock", "moving_hazard"):
         runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"](IMAGES / f"{name}.png")
 
 

@@ -24,7 +24,7 @@ def as_carts(task):
 def main(picture="carts.png"):
     robots = nf.read_task(Path(__file__).parent / "warehouse" / "task.toml")
     carts = as_carts(robots)
-    # In aisles this tight, the carts' plan is about 7% above the optimum.
+    # In aisles this tight, the carts' plan is about 8% above the optimum.
     solutions = nf.solve(robots), nf.solve(carts, tolerance=0.1)
     print(solutions[1].report())
     paths = solutions[1].sample_paths(jax.random.key(0), carts.initial.points)

@@ -99,8 +99,8 @@ def _bent_with_momentum(curves: InertialCurves, first: InertialCurves, white: Ar
     speed = 48**0.5 * jnp.sqrt(jnp.mean(place[..., 1:] ** 2) * place.shape[-2]) / first.horizon
     places, velocities, sways = parts_of(metric.coloured(BEND_SCALE * white))
     growth, now = sways / 2, parts_of(curves.nodes)
-    opened = jax.jvp(_opened, (now.place, speed * places), (now.velocity, speed * velocities))
-    moves = Parts(*opened, product(now.sway, growth + product(growth, growth) / 2))
+    places, velocities = jax.jvp(_opened, (now.place, speed * places), (now.velocity, speed * velocities))
+    moves = Parts(places, velocities, product(now.sway, growth + product(growth, growth) / 2))
     return curves._replace(nodes=curves.nodes + moves.frames())
 
 

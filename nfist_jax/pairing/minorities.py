@@ -18,7 +18,7 @@ LINK = 3.5
 LEAST_SHARE = 0.01
 
 
-def _routes(means: np.ndarray, covs: np.ndarray, is_alike: np.ndarray) -> np.ndarray:
+def _routes(means: np.ndarray, covs: np.ndarray, is_alike: Any) -> np.ndarray:
     """A row for each, which marks its streams."""
     apart = means[:, None] - means
     squares = np.einsum("jki,jki->jk", apart, np.linalg.solve(covs, apart[..., None])[..., 0])
