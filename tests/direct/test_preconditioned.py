@@ -111,7 +111,8 @@ def test_a_node_that_is_pressed_flat_stays_open_and_its_stream_moves_on():
     force = jnp.zeros_like(frames).at[5, ..., 0, 1].set(1e3).at[8, ..., 1, 0].set(-100)
 
     def pressed(_, state):
-        return preconditioned._moved(*state, force, 0.5, curves.metric(has_free_end=False))
+        move = preconditioned._move(*state, force, 0.5, curves.metric(has_free_end=False))
+        return curves._replace(nodes=state[0].nodes + move), move
 
     with jax.numpy_rank_promotion("allow"):
         nodes = jax.lax.fori_loop(0, 100, pressed, (curves, 0 * frames))[0].nodes
