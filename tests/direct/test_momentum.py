@@ -9,7 +9,7 @@ import pytest
 
 import nfist_jax as nf
 from experiments import walls
-from experiments.momentum import __main__ as measured
+from experiments.momentum import judging as measured
 from experiments.momentum import tasks, truths
 from nfist_jax.base.arrays import conventions
 from nfist_jax.dynamics import Momentum
