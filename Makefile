@@ -27,8 +27,8 @@ results: $(VENV)/.bench
 	for module in tables coverage ranges gradients planning gaps single_tasks nearby weighted weighed_terms games control_costs ablation figures; do \
 		$(BIN)/python -m experiments.$$module || exit 1; done
 	NFIST_SEED=2029 $(BIN)/python -m experiments.trials
-	$(BIN)/python -m experiments.trials --order 2 --count 40
-	$(BIN)/python -m experiments.momentum $(if $(DATA),--maps $(DATA))
+	NFIST_SEED=2028 $(BIN)/python -m experiments.trials --order 2 --count 40
+	NFIST_SEED=2028 $(BIN)/python -m experiments.momentum $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.lineages $(DATA)
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))

@@ -21,6 +21,8 @@ AHEAD = 4
 SWERVES = np.array([0.03, -0.03, 0.1, -0.1, 0.3, -0.3])
 # A path that is led home goes this many times its mean speed, so that it arrives at rest.
 HASTE = 1.5
+# A path that is inside a wall is led only after this share of the horizon.
+GRACE = 0.2
 # The shares of a way at which it is checked, if it starts all but on a wall.
 WIDENING = np.r_[0, 1.4 ** np.arange(-31, 1)]
 
@@ -66,9 +68,12 @@ class Braking(NamedTuple):
         if self.homing is None:
             return lag, drifts
         x, v = jnp.split(states, 2, axis=1)
+        # To be led is dear, and the plan itself soon takes one that starts just inside a wall out of it.
+        is_left = self.keep_out.contain(x) & (t < GRACE * self.horizon)
         # One that is late cannot make up for it in the last few steps.
         t = jnp.minimum(t, self.horizon - 2 * AHEAD * self.dt)
         lag, homeward = SolidFilter(self.keep_out, self.homing, self.horizon, self.dt).steer(lag, x, v, t)
+        lag = jnp.where(is_left, 0, lag)
         is_led = jnp.isinf(lag)[:, None] & (np.arange(x.shape[1]) < 2)
         pushes = jnp.where(is_led, (HASTE * homeward - v) / (AHEAD * self.dt), drifts[:, x.shape[1] :])
         return lag, jnp.hstack([drifts[:, : x.shape[1]], pushes])

@@ -24,6 +24,8 @@ from nfist_jax.streams.curves import Frames, Matrices, links_between, moving
 from nfist_jax.streams.inertial_bridges import InertialBridges, implicit_step
 from nfist_jax.streams.inertial_metric import InertialMetric, Parts, inertial_metric, parts_of
 
+FLATTEST = 2e-6
+
 
 def hermite(first: Parts, last: Parts, span: Any, share: Any, horizon: Any) -> tuple[Parts, Parts]:
     """The parts at this `share` of an interval, and their rates. They are linear in those at its two ends."""
@@ -68,7 +70,9 @@ class InertialCurves(NamedTuple):
         interval = jnp.sum((self.knots[1:-1] <= t) & (self.knots[1:-1] < self.knots[-1]))
         (first, last), (begin, end) = (jax.lax.dynamic_slice_in_dim(each, interval, 2) for each in self[:2])
         found = hermite(parts_of(first), parts_of(last), end - begin, (t - begin) / (end - begin), self.horizon)
-        return moving(*_with_flow(*found, self.horizon))
+        now = moving(*_with_flow(*found, self.horizon))
+        # A stream that a corner has pressed flat must still have a factor in float32.
+        return now._replace(covs=now.covs * (1 + FLATTEST * jnp.eye(self.shape[-1])))
 
     def parts_within(self, shares: Any) -> tuple[Parts, Parts]:
         """With their rates, at these `shares` of each interval, `(intervals, points)`."""

@@ -16,6 +16,7 @@ from nfist_jax.dynamics import Momentum
 from nfist_jax.objective.inertial import on_inertial_nodes, pairs_in
 from nfist_jax.obstacles.braking import Braking
 from nfist_jax.obstacles.keep_out import KeepOut
+from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.obstacles.zones import Zones
 from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.inertial_bridges import bridges_under
@@ -99,6 +100,15 @@ def test_the_filter_changes_only_velocities_and_no_reckless_agent_enters_a_zone(
 
     leaving = jnp.array([[-1.0001, 0, -1, 1]])
     assert conventions(guard.confine)(jnp.zeros(1), leaving, leaving)[1][0, 0] < -1.02
+
+
+def test_a_start_inside_a_wall_follows_the_plan_and_is_led_only_if_it_stays_there():
+    zone, homing = Zones(jnp.zeros((1, 2)), jnp.eye(2)[None], jnp.array(1.0)), jnp.ones((2, 2, 2))
+    homing = Homing(jnp.zeros(2), jnp.array(1.0), homing, homing[0], None)
+    steer = conventions(Braking(KeepOut(zone, (), jnp.zeros(())), homing, jnp.array(3.0), jnp.array(0.05)).steer)
+    inside, drifts = jnp.array([[0.9, 0, 0, 0]]), jnp.array([[0, 0, 0.1, -0.2]])
+    np.testing.assert_array_equal(steer(jnp.zeros(1), inside, drifts, jnp.array(0.0))[1], drifts)
+    assert steer(jnp.zeros(1), inside, drifts, jnp.array(1.0))[1][0, 3] > 1
 
 
 @pytest.mark.parametrize(
