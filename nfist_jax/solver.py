@@ -10,6 +10,7 @@ from nfist_jax.base.arrays import as_count, as_key, as_share, first_key, floats
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.direct import driver, envelope
 from nfist_jax.direct.bridging import has_closed_form
+from nfist_jax.direct.legs import has_drifting_legs
 from nfist_jax.direct.method import Attempt, Budget, Couplings, Hints
 from nfist_jax.direct.nearby import require_like
 from nfist_jax.direct.resuming import from_near, resumed
@@ -99,7 +100,7 @@ def solve(
         solution, doubt = _polished(answer, budget)
     elif refine == 0 and answer is not None:
         solution, doubt = answer, f"{reason}. refine=0 forbids optimising, so this answer is not to be trusted"
-    elif refine == 0 and not is_closed_form:
+    elif refine == 0 and not (is_closed_form or has_drifting_legs(task)):
         raise ValueError(f"{reason}, and refine=0 forbids optimising the task; raise refine, or omit it")
     else:
         _warn(None if is_quiet or refine == 0 else f"{reason}, so the task is optimised directly")
@@ -111,6 +112,10 @@ def solve(
 def _traced(
     task: Task, operator: Operator | None, near: Solution | None, budget: Budget, *, is_chosen: bool
 ) -> Solution:
+    if has_drifting_legs(task):
+        raise ValueError(
+            "Snapshots with a drift cannot be solved under jit, vmap or grad; solve them outside, or a leg as a Problem"
+        )
     if near is None and not budget.steps:
         if budget.tolerance is not None:
             raise ValueError("under jit, vmap or grad, a tolerance can only judge a descent; give refine or near too")

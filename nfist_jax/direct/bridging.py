@@ -65,14 +65,18 @@ def _kept(cloud: Cloud, sample: clouds.Sample) -> Cloud:
     return cloud._replace(points=as_array(points, "points"), weights=as_array(weights, "weights"))
 
 
-def _sides(measures: Sequence[Measure], samples: dict[int, clouds.Sample]) -> tuple[list[Side], Layout]:
-    if len(samples) == len(measures):
-        return clouds.fitted([*samples.values()])
+def _mixtures(measures: Sequence[Measure], samples: dict[int, clouds.Sample]) -> list[Mixture]:
     laws: list[Mixture] = []
     for index, measure in enumerate(measures):
         sides, layout = clouds.fitted([samples[index]]) if index in samples else ([], Layout(None, 0))
         laws.append(clouds.law_from(sides[0], layout) if sides else law_of(measure))
-    layout = layout_for(laws)
+    return laws
+
+
+def _sides(measures: Sequence[Measure], samples: dict[int, clouds.Sample]) -> tuple[list[Side], Layout]:
+    if len(samples) == len(measures):
+        return clouds.fitted([*samples.values()])
+    layout = layout_for(laws := _mixtures(measures, samples))
     return [Side(law.weights, layout.blocks(law)) for law in laws], layout
 
 
@@ -113,8 +117,15 @@ def _ends(task: Task, samples: dict[int, clouds.Sample]) -> Ends:
     return Ends(thinned, [sides[0], soft_side(pieces, sides[1], noise, weight)], layout, doubt)
 
 
+def dense_ends(task: Task) -> Ends:
+    """In the task's own axes, all in one block."""
+    samples, layout = _samples(task), Layout(None, task.initial.dim)
+    sides = [Side(law.weights, layout.blocks(law)) for law in _mixtures(task.laws(), samples)]
+    return Ends(_thinned(task, samples), sides, layout, _fit_doubt(samples, sides, layout))
+
+
 def has_closed_form(task: Task) -> bool:
-    return isinstance(task, Bridge | Snapshots)
+    return isinstance(task, Bridge | Snapshots) and not task._has_drift()
 
 
 def closed_form(task: Task, hints: Hints) -> Attempt | None:

@@ -10,7 +10,7 @@ from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.driving import folded, rehearse
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
-from nfist_jax.direct import axes, bridging, fan, flows, scenes
+from nfist_jax.direct import axes, bridging, fan, flows, legs, scenes
 from nfist_jax.direct.method import Attempt, Budget, Descent, Hints, Method
 from nfist_jax.direct.verdict import LIMITS, Verdict, judge, prepare
 from nfist_jax.flow.base import Flow
@@ -20,6 +20,8 @@ from nfist_jax.problems.task import Task
 METHODS = (
     Method(bridging.closed_form),
     Method(bridging.bent_bridge, bridging.is_rough),
+    Method(legs.linearised),
+    Method(legs.descending, legs.is_rough),
     Method(flows.affine_flow, stands_by=flows.is_quadratic_along, orders=(1,)),
     Method(fan.lone_stream),
     Method(scenes.to_target, scenes.only_seemed_quadratic),

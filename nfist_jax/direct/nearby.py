@@ -16,6 +16,7 @@ from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.ends import Ties, ties_of
@@ -52,12 +53,14 @@ def require_like(task: Task, near: Any) -> None:
         refuse(f"it solves a {type(old).__name__}, and the task is a {type(task).__name__}")
     if old.initial.dim != task.initial.dim:
         refuse(f"its dimension is {old.initial.dim}, and the task's is {task.initial.dim}")
+    if isinstance(task, Snapshots) and old._has_drift() != task._has_drift():
+        refuse("only one of the two has a drift")
     if old.order != task.order:
         refuse(f"its order is {old.order}, and the task's is {task.order}")
     if len(old.laws()) != len(task.laws()):
         refuse(f"it has {len(old.laws())} laws, initial and target among them, and the task has {len(task.laws())}")
     for name, ours in task._fields().items():
-        if name in ("_origin", "_first_time") or name == "growth_length" and ours is None:
+        if name in ("_origin", "_first_time", "_drifting", "_lacks_gamma") or name == "growth_length" and ours is None:
             continue
         theirs = getattr(old, name)
         if callable(ours) and callable(theirs):

@@ -6,6 +6,7 @@ from nfist_jax.base.arrays import first_key
 from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.direct.axes import attempt_by_axes
 from nfist_jax.direct.flows import attempt_from
+from nfist_jax.direct.legs import has_drifting_legs
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.nearby import has_strayed, is_overrun, start_for
 from nfist_jax.direct.scenes import homing_for
@@ -35,7 +36,7 @@ _has_strayed = brief(has_strayed)
 
 def from_near(task: Task, near: Solution, hints: Hints) -> Attempt | None:
     """`None` where a fresh search is the better start: if it needs no descent, or `near` cannot follow the task."""
-    if near._flow.kind != "streams" or near._flow.is_closed_form:
+    if near._flow.kind != "streams" or near._flow.is_closed_form or has_drifting_legs(task):
         return None
     if near._homing is not None and _is_overrun(task, near):
         return None

@@ -99,6 +99,7 @@ def _excess(task: Task, flow: Flow, key: PRNGKeyArray, added: Scalar, batches: i
     def of_leg(index: Array) -> tuple[Scalar, ...]:
         """Each leg runs on its own clock, since float32 could not resolve a short one on the whole's."""
         leg = task._only("drift", "running", "terminal")._replace(horizon=task.horizon * shares[index])
+        leg = leg._delayed(task.horizon * xp.asarray(flow.leg_ends())[index])
         leg, process = on_device((leg, process_of(leg, flow.leg(index, in_any_axes=task.kl_weight is None))))
         found = actions_of(leg, process, solids, folded(key, index), batches, size)
         effort, curvature, give = found.means.mean(axis=0)

@@ -17,6 +17,8 @@ from nfist_jax.objective.task_side import Agents, outlook_of, total
 from nfist_jax.problems.task import Costs, Task
 
 PATHS, GROUPS = 2048, 8
+# The most agents that a drift is shown as the population's points.
+CROWD = 256
 # They crowd towards the start.
 PHASES = np.linspace(0, 1, 13 * CHUNK) ** 1.5
 
@@ -36,6 +38,18 @@ class Idle(NamedTuple):
         dynamics, own = self.task._dynamics(), self.task.own_drift(y, outlook_of(agents), step.t)
         agents = agents._replace(drifts=dynamics.over_step(step.dt, dynamics.drift(y, own)))
         return agents, dynamics.kick(step.dt, jnp.concatenate([draws, -draws]))
+
+
+def heun_drifts(task: Task, y: Points, t: Scalar, dt: Scalar, kicks: Points) -> tuple[Points, Points]:
+    """The own drift at both ends of an Euler step. Their mean makes a step of Heun's, which is of second order."""
+
+    def drifts(y: Points, t: Scalar) -> Points:
+        agents = _unknown(y)
+        crowd = jax.tree.map(lambda leaf: leaf[:: -(-len(y) // CROWD)], agents)
+        return task.own_drift(y, outlook_of(agents, y.mean(axis=0), crowd), t)
+
+    first = drifts(y, t)
+    return first, drifts(y + dt * first + kicks, t + dt)
 
 
 _starts = brief(balanced_draws)

@@ -51,20 +51,22 @@ def pair_costs(start: Side, end: Side, noise: float) -> np.ndarray:
     return np.stack([optimal_bridges(row, end.blocks[0], noise).costs(noise) for row in rows])
 
 
-def partings_of(side: Side, other: Normals, plan: np.ndarray, noise: float, width: float) -> list[np.ndarray]:
-    """For each component, its own axes, as long as its std, along which its points choose between destinations.
+def partings_along(tilts: np.ndarray, masses: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """A component's own axes, as long as its std, along which its points choose between destinations.
 
-    The `plan` sends them to the `other` Gaussians, whose std is about `width`.
+    It sends these `masses` to them, and `tilts` are the gradients of their log-odds in a point's place.
     """
-    means, found = other.means[:, 0], []
-    for cov, row in zip(side.blocks[0].covs[:, 0], plan / plan.sum(axis=1, keepdims=True), strict=True):
-        factor = np.linalg.cholesky(cov)
-        pulls = np.sqrt(row)[:, None] * (means - row @ means) @ factor
-        _, tilts, axes = np.linalg.svd(
-            pulls / (2 * noise + width * np.sqrt(np.trace(cov) / len(cov))), full_matrices=False
-        )
-        found.append(axes[tilts > max(LEAST_TILT, tilts[0] / 4)] @ factor.T)
-    return found
+    factor, shares = np.linalg.cholesky(cov), masses / masses.sum()
+    _, sizes, axes = np.linalg.svd(np.sqrt(shares)[:, None] * (tilts - shares @ tilts) @ factor, full_matrices=False)
+    return axes[sizes > max(LEAST_TILT, sizes[0] / 4)] @ factor.T
+
+
+def partings_of(side: Side, other: Normals, plan: np.ndarray, noise: float, width: float) -> list[np.ndarray]:
+    """Of each component, with no drift. The `plan` sends them to the `other` Gaussians, whose std is about `width`."""
+    return [
+        partings_along(other.means[:, 0] / (2 * noise + width * np.sqrt(np.trace(cov) / len(cov))), row, cov)
+        for cov, row in zip(side.blocks[0].covs[:, 0], plan, strict=True)
+    ]
 
 
 def cut(side: Side, partings: Sequence[np.ndarray], budget: int) -> Side:

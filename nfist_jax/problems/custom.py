@@ -77,6 +77,8 @@ class Problem(Walled, Task):
     interaction: Function = static()
     terminal_cost: Function = static()
     order: int = static()
+    # What the user's functions call its time 0, if it is a leg of `Snapshots`.
+    _began: Scalar | None = None
 
     name = "problem"
     _signatures = SIGNATURES
@@ -121,6 +123,7 @@ class Problem(Walled, Task):
             kl_weight=optional_scalar(kl_weight, "kl_weight"),
             params=jax.tree.map(_as_parameter, params),
             _origin=None,
+            _began=None,
             **functions,
             **scalars(gamma=gamma, horizon=horizon),
         )
@@ -140,6 +143,8 @@ class Problem(Walled, Task):
         x, here = population.agents, population.log_density_here
         if self._origin is not None:
             points, mean, x = (each + self._origin for each in (points, mean, x))
+        if self._began is not None:
+            given["t"] += self._began
         arguments = self._arguments(name, Outlook(points, log_density, mean, None, here), x=x, **given)
         try:
             value = jnp.asarray(getattr(self, name)(*arguments, self.params), float)
@@ -206,7 +211,7 @@ class Problem(Walled, Task):
             return self.in_the_open()
         kept = {function for name in names for function in PARTS[name]} & self._functions().keys()
         dropped = dict.fromkeys(SIGNATURES.keys() - kept)
-        return self.in_the_open()._replace(**dropped, **{} if kept else {"params": None, "_origin": None})
+        return self.in_the_open()._replace(**dropped, **{} if kept else dict.fromkeys(["params", "_origin", "_began"]))
 
     def barriers(self) -> KeepOut | None:
         return None if self.clearance is None else KeepOut(None, self.obstacles, self.clearance)

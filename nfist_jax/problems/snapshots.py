@@ -1,5 +1,6 @@
-"""Snapshots: the cheapest evolution through several laws, with or without growth."""
+"""Snapshots: the cheapest evolution through several laws, with or without growth or a drift."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -8,11 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Scalar, Times, as_array, as_scalar, conventions, floats, is_concrete
+from nfist_jax.base.arrays import Point, Points, Scalar, Times, as_array, as_scalar, conventions, floats, is_concrete, on_device
+from nfist_jax.base.driving import hosted
 from nfist_jax.base.labels import times_of
 from nfist_jax.base.record import Rule, brief, finite, positive, static
-from nfist_jax.measures import Cloud, Measure
-from nfist_jax.problems.task import Costs, Portable, as_measure, optional_scalar
+from nfist_jax.measures import Cloud, Gaussian, Measure
+from nfist_jax.measures.clusters import place_of
+from nfist_jax.problems.custom import Function, Problem
+from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar
 
 # Without a gamma, the noise adds twice this share of the data's variance from one snapshot to the next.
 NOISE_SHARE = 0.05
@@ -25,7 +29,7 @@ class Snapshots(Portable):
     r"""The cheapest evolution of a population through the laws `measures`, at increasing `times`. It minimises
 
     $$\int \frac{m_t}{m_0}\, E\Big[\frac{|v|^2}{2} + \frac{\delta^2 g^2}{2}\Big] dt, \qquad
-    \partial_t \rho + \nabla\cdot(\rho v) = \gamma \Delta \rho + g \rho,$$
+    \partial_t \rho + \nabla\cdot(\rho (f + v)) = \gamma \Delta \rho + g \rho,$$
 
     where $\rho$ has the mass $m_t$. Without `masses`, the rate of growth $g$ is zero.
 
@@ -38,6 +42,9 @@ class Snapshots(Portable):
         masses: The population's size at each time. With them it may grow and shrink locally.
         growth_length: $\delta$, the distance that costs as much as growing by a factor of e. It must exceed the
             distance that a lineage travels between snapshots. `None` chooses it from the data.
+        drift: $f$, as `drift(x, t, population, params)`, of shape `(d,)`, with `t` in the units of `times`. `None` is
+            zero. It cannot be given with `masses`.
+        params: A pytree of arrays for the drift. `fit` learns its floating ones.
 
     Example:
         >>> from nfist_jax import Gaussian
@@ -54,6 +61,10 @@ class Snapshots(Portable):
     masses: Times | None
     growth_length: Scalar | None
     _first_time: float = static(0.0)
+    # With a drift: what all its legs share, as a problem whose ends are stand-ins.
+    _drifting: Problem | None = None
+    # 1 if gamma was left out, and otherwise 0. It is data, so that tasks of both kinds can share a batch.
+    _lacks_gamma: Scalar | None = None
 
     name = "snapshots"
 
@@ -65,6 +76,8 @@ class Snapshots(Portable):
         *,
         masses: Any = None,
         growth_length: Any = None,
+        drift: Function = None,
+        params: Any = None,
     ) -> None:
         if not isinstance(measures, Sequence) or len(measures) < 2:
             raise ValueError(f"measures must be a list of two or more laws, but is {measures!r:.60}")
@@ -77,8 +90,12 @@ class Snapshots(Portable):
                 raise ValueError(f"{name} has shape {each.shape} for {len(laws)} measures; give one {one} each")
         if masses is None and growth_length is not None:
             raise ValueError("growth_length prices growth, but there is none without masses; give masses, or omit it")
+        if drift is None and params is not None:
+            raise ValueError("params are the numbers of a drift, but there is none; give drift, or omit them")
+        if drift is not None and masses is not None:
+            raise ValueError("a drift cannot be given with masses, since growth is only solved without one; omit either")
         moments: Any = np.asarray(elapsed) if is_concrete(elapsed) else elapsed
-        horizon = moments[-1] - moments[0]
+        horizon, lacks_gamma = moments[-1] - moments[0], gamma is None
         if gamma is None:
             variances = map(_variance if masses is None else _lineage_variance, laws)
             gamma = NOISE_SHARE * sum(variances) / len(laws) * (len(laws) - 1) / (abs(horizon) + 1e-30)
@@ -92,7 +109,16 @@ class Snapshots(Portable):
             gamma=as_scalar(gamma, "gamma"),
             masses=masses,
             growth_length=optional_scalar(growth_length, "growth_length"),
+            _drifting=None,
+            _lacks_gamma=as_scalar(float(lacks_gamma), "gamma"),
         )
+        if drift is not None:
+            vars(self).update(vars(self.with_drift(drift, params)))
+
+    def with_drift(self, drift: Function, params: Any) -> Self:
+        anywhere = Gaussian(np.zeros(self.initial.dim), std=1.0)
+        drifting = Problem(anywhere, 1.0, drift=drift, params=params)
+        return self._replace(_drifting=drifting._replace(_began=as_scalar(self._from(self._first_stop()), "times")))
 
     @classmethod
     def from_table(
@@ -105,6 +131,8 @@ class Snapshots(Portable):
         gamma: Any = None,
         masses: Any = None,
         growth_length: Any = None,
+        drift: Function = None,
+        params: Any = None,
     ) -> "Snapshots":
         """The snapshots in one long table, by the rules of task files.
 
@@ -116,6 +144,8 @@ class Snapshots(Portable):
             gamma: The noise.
             masses: One for each time in order, a mapping from times, or `"counts"` for the rows at each time.
             growth_length: As in `Snapshots`.
+            drift: As in `Snapshots`. Its `x` has the coordinates in the order of `columns`.
+            params: As in `Snapshots`.
 
         Returns:
             A task with a `Cloud` for each time, whose points are in the table's order.
@@ -128,7 +158,8 @@ class Snapshots(Portable):
         """
         from nfist_jax.readers.tables import read_points
 
-        return from_points(read_points(table, columns=columns, where=where, time=time), gamma, masses, growth_length)
+        found = read_points(table, columns=columns, where=where, time=time)
+        return from_points(found, gamma, masses, growth_length, drift=drift, params=params)
 
     @property
     def measures(self) -> tuple[Measure, ...]:
@@ -140,11 +171,22 @@ class Snapshots(Portable):
         """The snapshots' times as numbers, `(m,)`. Those that float32 cannot hold are NumPy's float64."""
         return self.calendar() if self._first_time and is_concrete(self._elapsed) else self._from(self._elapsed)
 
+    @property
+    def drift(self) -> Function:
+        """The drift that was given, or `None`."""
+        return None if self._drifting is None else self._drifting.drift
+
+    @property
+    def params(self) -> Any:
+        """The drift's numbers, or `None`."""
+        return None if self._drifting is None else self._drifting.params
+
     def _from(self, elapsed: Times) -> Times:
         return elapsed + self._first_time if self._first_time else elapsed
 
     def __repr__(self) -> str:
         shown = {"times": self.times, "gamma": self.gamma, "masses": self.masses, "growth_length": self.growth_length}
+        shown |= {"drift": self.drift, "params": self.params}
         settings = ", ".join(f"{name}={brief(value)}" for name, value in shown.items() if value is not None)
         return f"Snapshots({brief(self.measures)} of dimension {self.initial.dim}, {settings})"
 
@@ -167,7 +209,39 @@ class Snapshots(Portable):
         return (np.asarray(self._elapsed) if is_concrete(self._elapsed) else self._elapsed)[0]
 
     def _only(self, *names: Any) -> Self:
-        return self._replace(_between=(), _elapsed=None, masses=None, _first_time=0.0)
+        drifting = self._drifting if "drift" in names else None
+        return self._replace(_between=(), _elapsed=None, masses=None, _first_time=0.0, _drifting=drifting)
+
+    def _delayed(self, time: Scalar) -> Self:
+        drifting: Any = self._drifting
+        return self._replace(_drifting=drifting and drifting._replace(_began=drifting._began + time))
+
+    def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
+        return (self._drifting or super()).own_drift(x, population, t)
+
+    def _has_drift(self) -> bool:
+        return self._drifting is not None or type(self).own_drift is not Snapshots.own_drift
+
+    def is_coupled(self, part: str | None = None) -> bool:
+        return self._drifting is not None and self._drifting.is_coupled(part)
+
+    def _reads_population(self) -> bool:
+        return super()._reads_population() if self._drifting is None else self.is_coupled()
+
+    def frozen(self) -> Self:
+        return self._replace(_drifting=self._drifting and self._drifting.frozen(), _lacks_gamma=None)
+
+    def check_functions(self) -> None:
+        if self._drifting is not None and is_concrete(self):
+            for index, (start, end) in enumerate(itertools.pairwise(map(_box, self.measures))):
+                on_device(self.leg(index)._replace(initial=start, target=end)).check_functions()
+
+    def leg(self, index: int) -> Problem:
+        """One leg of a task with a drift, as an ordinary task. Its ends are stand-ins, since streams hold their own."""
+        assert self._drifting is not None
+        stops, began = hosted((self._elapsed, self._drifting._began))
+        times = {"horizon": stops[index + 1] - stops[index], "_began": began + (stops[index] - stops[0])}
+        return self._drifting._replace(target=self._drifting.initial, gamma=self.gamma, **times)
 
     def epoch(self) -> float:
         return self._first_time
@@ -189,7 +263,14 @@ class Snapshots(Portable):
         return self._replace(initial=laws[0], _between=tuple(laws[1:-1]), target=laws[-1])
 
     def moved(self, offset: Point) -> Self:
-        return self.with_laws([law.moved(offset) for law in self.measures])
+        drifting = self._drifting and self._drifting.moved(offset)
+        return self.with_laws([law.moved(offset) for law in self.measures])._replace(_drifting=drifting)
+
+
+def _box(law: Measure) -> Gaussian:
+    """A narrow law at a point within this one. A wider one could leave the region where the drift is defined."""
+    centre, spread = place_of(law)
+    return Gaussian(centre, std=1e-3 * spread + 1e-12)
 
 
 def _from_epoch(times: Any) -> tuple[float, Times]:
@@ -202,7 +283,7 @@ def _from_epoch(times: Any) -> tuple[float, Times]:
     return epoch, as_array(exact - epoch, "times")
 
 
-def from_points(found: Any, gamma: Any = None, masses: Any = None, growth_length: Any = None) -> Snapshots:
+def from_points(found: Any, gamma: Any = None, masses: Any = None, growth_length: Any = None, **dynamics: Any) -> Snapshots:
     """From the points, weights and times that were selected in a long table."""
     times, firsts = np.unique(found.times, return_index=True)
     if not 2 <= len(times) <= MOST_SNAPSHOTS:
@@ -221,7 +302,7 @@ def from_points(found: Any, gamma: Any = None, masses: Any = None, growth_length
         masses = [len(part.points) if part.weights is None else part.weights.sum() for part in parts]
     elif isinstance(masses, Mapping) or hasattr(masses, "to_dict"):
         masses = _in_order(dict(masses), times, list(found.labels[firsts]))
-    return Snapshots(clouds, times, gamma, masses=masses, growth_length=growth_length)
+    return Snapshots(clouds, times, gamma, masses=masses, growth_length=growth_length, **dynamics)
 
 
 def _in_order(masses: dict[Any, Any], times: np.ndarray, labels: list[Any]) -> list[Any]:

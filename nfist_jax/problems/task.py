@@ -163,6 +163,10 @@ class Task(Record):
         """The first of the `stops`."""
         return 0.0
 
+    def _delayed(self, time: Scalar) -> Self:
+        """The task whose functions take this time for its first. Only one with several legs need heed it."""
+        return self
+
     def epoch(self) -> float:
         """What is taken from the user's times while they are still in float64."""
         return 0.0

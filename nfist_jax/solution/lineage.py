@@ -13,6 +13,7 @@ from nfist_jax.base.limits import require_memory
 from nfist_jax.flow.base import Flow
 from nfist_jax.pairing.mixtures import one_pass
 from nfist_jax.problems.bridge import Bridge
+from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.evaluation import Question, question_of
 from nfist_jax.streams.ends import ends_of
@@ -32,7 +33,7 @@ DRAWS = 1024
 
 
 def _streams(task: Task, flow: Any) -> Streams:
-    if flow.is_closed_form:
+    if flow.is_closed_form or isinstance(task, Snapshots):
         return flow
     if not isinstance(task, Bridge):
         raise ValueError(

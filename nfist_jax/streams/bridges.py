@@ -96,7 +96,7 @@ class Bridges(NamedTuple):
         return xp.sum((xp.sum((last - first) ** 2, axis=-1) + reshaping) / 2 - noise * mixing, axis=-1)
 
 
-def _contraction(overlap: Any, noise: Any) -> Any:
+def contraction(overlap: Any, noise: Any) -> Any:
     """The optimal correlation between the whitened ends. The SVD keeps axes of very unlike units."""
     if isinstance(overlap, np.ndarray):
         left, sizes, right = np.linalg.svd(overlap)
@@ -107,7 +107,7 @@ def _contraction(overlap: Any, noise: Any) -> Any:
 
 def optimal_bridges(start: Normals, end: Normals, noise: Any) -> Bridges:
     early, late = linalg.cholesky(start.covs), linalg.cholesky(end.covs)
-    return Bridges(start, end, early @ _contraction(early.mT @ late, noise) @ late.mT)
+    return Bridges(start, end, early @ contraction(early.mT @ late, noise) @ late.mT)
 
 
 def softened(start: Normals, target: Normals, noise: Any, weight: Any) -> tuple[Normals, Any]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import namespace, product
-from nfist_jax.streams.bridges import Bridges, Moving
+from nfist_jax.streams.bridges import ROUNDING, Bridges, Moving, Transition
 
 Frames = Float[Array, "*times k b r 1+r"]
 Matrices = Float[Array, "nodes k b r r"]
@@ -107,12 +107,40 @@ class Curves(NamedTuple):
         """Of the nodes."""
         return node_times(self.knots)
 
-    def at(self, t: Scalar, rest: Scalar, noise: Scalar) -> Moving:
+    def _frames_at(self, t: Scalar) -> tuple[Frames, Frames]:
+        """With their rates."""
         interval, values, rates = basis_at(t, self.knots)
         nodes = jax.lax.dynamic_slice_in_dim(self.nodes, interval, ORDER)
         # From the first of the nodes, so that a short interval far from the origin keeps its rate's digits.
         changes = nodes - nodes[0]
-        return moving(nodes[0] + jnp.tensordot(values, changes, 1), jnp.tensordot(rates, changes, 1))
+        return nodes[0] + jnp.tensordot(values, changes, 1), jnp.tensordot(rates, changes, 1)
+
+    def at(self, t: Scalar, rest: Scalar, noise: Scalar) -> Moving:
+        return moving(*self._frames_at(t))
+
+    def _memory(self, before: Scalar, after: Scalar, noise: Scalar) -> Array:
+        """The correlation of a path's `z` over a short time. It decays at the rate `noise / (factor^T factor)`."""
+        factors = self._frames_at((before + after) / 2)[0][..., 1:]
+        decay = noise * (after - before) * linalg.definite_inverse(product(factors.mT, factors))[0]
+        return linalg.definite_inverse(jnp.eye(decay.shape[-1]) + decay + product(decay, decay) / 2)[0]
+
+    def cross_covariance(self, early: Scalar, late: Scalar, noise: Scalar) -> Array:
+        """Between a point's places at an earlier and a later time."""
+        first, last = (self._frames_at(t)[0][..., 1:] for t in (early, late))
+        times = jnp.clip(self.knots, early, late)
+
+        def onward(index: Array, cross: Array) -> Array:
+            return product(cross, self._memory(times[index], times[index + 1], noise))
+
+        return product(jax.lax.fori_loop(0, len(times) - 1, onward, first), last.mT)
+
+    def transition(self, before: Scalar, after: Scalar, noise: Scalar) -> Transition:
+        """Where a point goes in a step. However long that is, it keeps the stream's law."""
+        (first, _), (last, _), eye = self._frames_at(before), self._frames_at(after), jnp.eye(self.shape[-1])
+        kept, whole = product(last[..., 1:], self._memory(before, after, noise)), product(last[..., 1:], last[..., 1:].mT)
+        covs = whole * (1 + ROUNDING * eye) - product(kept, kept.mT)
+        gains = product(kept, linalg.inverse(first[..., 1:])) - eye
+        return Transition(first[..., 0], last[..., 0] - first[..., 0], gains, covs)
 
     def pull_towards(self, moves: Frames) -> Frames:
         """The force on the nodes if the cost's valley were moved by `moves`."""

@@ -79,12 +79,17 @@ class Streams(Flow):
 
     @property
     def time_knots(self) -> Times:
-        if not self.is_closed_form:
-            return self.blocks[0].knots[0]
         xp = namespace(self.stops)
+        if not self.is_closed_form:
+            knots = self.blocks[0].knots
+            return knots[0] if len(knots) == 1 else self._in_every_leg(knots[:, :-1])
         shares = xp.linspace(0, 1, max(LEG_INTERVALS // (len(self.stops) - 1), 4), endpoint=False)
         # A stream that dies out or is born changes within a small part of its leg.
         shares = xp.sin(np.pi / 2 * xp.arange(LEG_INTERVALS) / LEG_INTERVALS) ** 2 if self.grows else shares
+        return self._in_every_leg(shares)
+
+    def _in_every_leg(self, shares: Array) -> Times:
+        xp = namespace(self.stops)
         return xp.append(self.stops[:-1, None] + shares * xp.diff(self.stops)[:, None], 1)
 
     @property
@@ -101,7 +106,7 @@ class Streams(Flow):
         return None
 
     def padded(self) -> Self:
-        if is_tracing() or not isinstance(self.blocks[0], Curves | InertialCurves):
+        if is_tracing() or len(self.stops) > 2 or not isinstance(self.blocks[0], Curves | InertialCurves):
             return self
         return self._replace(blocks=padded_curves(self.blocks))
 
@@ -214,9 +219,9 @@ class Streams(Flow):
     ) -> tuple[Points, Points, Array]:
         """Closed-form streams step exactly: a point follows one stream, drawn by its share. So no leg is too long.
 
-        Those with momentum step in the same way, though not exactly.
+        Curves with momentum, or of several legs, step in the same way, though not exactly.
         """
-        if not self.is_closed_form and self.order == 1:
+        if not self.is_closed_form and self.order == 1 and len(self.stops) == 2:
             return super().noisy_step(initial, y, leg, before, after, noise, key)
         now, x = self.within(leg, before, 1 - before), self.own(y)
         steps = [block.transition(before, after, self.leg_noise(leg)) for block in self.leg_blocks(leg)]

@@ -1,0 +1,1 @@
+"""Learning a drift and its noise from snapshots."""

@@ -1,0 +1,86 @@
+"""Snapshots made ready for a fit: the points that start each leg, and the windows that its end is seen through."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from nfist_jax.base.arrays import floats, on_device
+from nfist_jax.base.driving import folded
+from nfist_jax.learning.prediction import Comparison
+from nfist_jax.learning.windows import Windows, windows_on
+from nfist_jax.measures import Cloud, Measure
+from nfist_jax.measures.clusters import law_of
+from nfist_jax.pairing.clouds import Sample, sample_of
+from nfist_jax.pairing.layout import stream_count
+from nfist_jax.problems.snapshots import Snapshots
+
+# A law that is given as a formula stands for this many points.
+EXACT_POINTS = 8192
+# The starts in each half of a leg, at least and at most; and between those, the most numbers in their derivatives.
+FEWEST_STARTS, MOST_STARTS, MOST_TANGENTS = 256, 2048, 2**19
+FIRST_STEPS = 4
+
+
+def _with_moments(points: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """The points, moved by the affine map near the identity that gives them these moments."""
+    floor = 1e-9 * np.diag(np.diag(cov)) + 1e-300 * np.eye(len(cov))
+    ours, theirs = (np.linalg.cholesky(each + floor) for each in (np.atleast_2d(np.cov(points.T)), cov))
+    return mean + (points - points.mean(axis=0)) @ np.linalg.solve(ours.T, theirs.T)
+
+
+def sample_from(measure: Measure) -> Sample:
+    if isinstance(measure, Cloud):
+        return sample_of(measure)
+    law, random = law_of(measure), np.random.default_rng(0)
+    counts = np.diff(np.round(np.r_[0, np.cumsum(law.weights)] * EXACT_POINTS)).astype(int)
+    parts = [
+        _with_moments(random.normal(size=(max(count, 4 * law.dim), law.dim)), mean, cov)[:count]
+        for count, mean, cov in zip(counts, law.means, law.covs, strict=True)
+    ]
+    return Sample(random.permutation(np.vstack(parts)), EXACT_POINTS, law.middle)
+
+
+def _half(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """So many starts that stand for the points, and their weights."""
+    if len(points) <= count:
+        rows = np.arange(count) % len(points)
+        return points[rows], 1 / (len(points) * np.bincount(rows)[rows])
+    cov = np.atleast_2d(np.cov(points.T))
+    # Evenly along their longest axis, so that modes keep their shares.
+    rows = np.argsort(points @ np.linalg.eigh(cov)[1][:, -1])[((np.arange(count) + 0.5) / count * len(points)).astype(int)]
+    return _with_moments(points[rows], points.mean(axis=0), cov)[np.random.default_rng(0).permutation(count)], np.full(count, 1 / count)
+
+
+def _halves(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A point that a weighted cloud repeats stays in one half, or the halves would not be independent."""
+    labels = np.unique(sample.points, axis=0, return_inverse=True)[1].ravel()
+    sides = np.random.default_rng(0).permutation(labels.max() + 1)[labels] % 2
+    parts = [sample.points[sides == side] if sides.any() else sample.points for side in (0, 1)]
+    starts, weights = map(np.stack, zip(*(_half(part, count) for part in parts), strict=True))
+    shares = np.array([len(part) for part in parts], float)
+    return starts, weights * (shares / shares.mean())[:, None]
+
+
+def _seen(windows: Windows, points: np.ndarray) -> np.ndarray:
+    parts = np.array_split(points, 1 + len(points) // 512)
+    return sum(windows.features(part).sum(axis=-1) for part in parts) / len(points)
+
+
+def start_count(samples: Sequence[Sample], unknowns: int) -> int:
+    wanted = min(max(sample.size for sample in samples), MOST_TANGENTS / unknowns / len(samples[0].mean))
+    return int(np.clip(2 ** np.ceil(np.log2(wanted)), FEWEST_STARTS, MOST_STARTS))
+
+
+def comparisons(
+    task: Snapshots, samples: Sequence[Sample], windows: Sequence[Windows], count: int, key: PRNGKeyArray
+) -> list[Comparison]:
+    """For each leg, with so many starts in each half. `windows` are those of the samples after the first."""
+    size, found = stream_count(max(len(each.levels) for each in windows)), []
+    for index, (start, end) in enumerate(zip(samples, samples[1:], strict=False)):
+        leg, ours = task.leg(index), windows[index].padded(size)
+        prior = floats((1 + len(end.mean)) / end.size / 4)
+        parts: Any = *_halves(start, count), ours, _seen(ours, end.points), prior
+        found.append(on_device(Comparison(leg, *parts, folded(key, np.int32(index)), np.int32(FIRST_STEPS))))
+    return found
