@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nfist_jax import plot as plot
     from nfist_jax import reference as reference
+    from nfist_jax.fitter import fit
+    from nfist_jax.learning.members import Fit
     from nfist_jax.measures import Cloud, Gaussian, Mixture
     from nfist_jax.obstacles.occupancy import Occupancy
     from nfist_jax.obstacles.polygon import Polygon
@@ -30,6 +32,7 @@ __all__ = [
     "Bridge",
     "Cloud",
     "Control",
+    "Fit",
     "Game",
     "Gaussian",
     "Mixture",
@@ -41,6 +44,7 @@ __all__ = [
     "Snapshots",
     "Solution",
     "SystemicRisk",
+    "fit",
     "load",
     "pretrained",
     "read_task",
@@ -66,6 +70,8 @@ _HOMES = {
     "Problem": "problems.custom",
     "Solution": "solution.members",
     "SystemicRisk": "problems.systemic_risk",
+    "Fit": "learning.members",
+    "fit": "fitter",
     "load": "storage.saving",
     "pretrained": "shipped",
     "save": "storage.saving",

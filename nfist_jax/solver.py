@@ -88,7 +88,7 @@ def solve(
     task.check_functions()
     _warn(coarseness(task))
     if near is not None:
-        solution, doubt = _directly(task, None, near, budget)
+        solution, doubt = directly(task, None, near, budget)
         _warn(doubt)
         return solution
 
@@ -104,7 +104,7 @@ def solve(
         raise ValueError(f"{reason}, and refine=0 forbids optimising the task; raise refine, or omit it")
     else:
         _warn(None if is_quiet or refine == 0 else f"{reason}, so the task is optimised directly")
-        solution, doubt = _directly(task, answer._flow if answer else None, None, budget)
+        solution, doubt = directly(task, answer._flow if answer else None, None, budget)
     _warn(doubt)
     return solution
 
@@ -141,7 +141,7 @@ def _polished(answer: Solution, budget: Budget) -> Result:
     return _result(verdict, origin, in_range=True)
 
 
-def _directly(task: Task, offered: Flow | None, near: Solution | None, budget: Budget) -> Result:
+def directly(task: Task, offered: Flow | None, near: Solution | None, budget: Budget) -> Result:
     """From `near` if there is one, and afresh if there is not or if that is in doubt."""
     origin = driver.own_origin(task)
     task, hints, warm = driver.moved(task, -origin), _hints(task, origin, budget, offered), None

@@ -126,7 +126,10 @@ def _start(attempt: Attempt) -> States:
 def _with_legs(attempt: Attempt, legs: Sequence[Attempt]) -> Attempt:
     parts = on_host([(leg.flow.log_weights, leg.flow.blocks) for leg in legs])
     log_weights, blocks = on_device(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
-    flow, setting = attempt.flow._replace(log_weights=log_weights, blocks=blocks), [(leg.task, leg.setting) for leg in legs]
+    flow, setting = (
+        attempt.flow._replace(log_weights=log_weights, blocks=blocks),
+        [(leg.task, leg.setting) for leg in legs],
+    )
     return attempt._replace(flow=flow, setting=setting, is_settled=all(leg.is_settled for leg in legs))
 
 

@@ -1,5 +1,6 @@
 """Snapshots made ready for a fit: the points that start each leg, and the windows that its end is seen through."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +9,11 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.base.driving import folded
-from nfist_jax.learning.prediction import Comparison
-from nfist_jax.learning.windows import Windows, windows_on
+from nfist_jax.learning.prediction import Comparison, learnt_leaves
+from nfist_jax.learning.windows import Sight, halves_of
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import law_of
 from nfist_jax.pairing.clouds import Sample, sample_of
-from nfist_jax.pairing.layout import stream_count
 from nfist_jax.problems.snapshots import Snapshots
 
 # A law that is given as a formula stands for this many points.
@@ -42,45 +42,39 @@ def sample_from(measure: Measure) -> Sample:
     return Sample(random.permutation(np.vstack(parts)), EXACT_POINTS, law.middle)
 
 
-def _half(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _thinned(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """So many starts that stand for the points, and their weights."""
     if len(points) <= count:
         rows = np.arange(count) % len(points)
         return points[rows], 1 / (len(points) * np.bincount(rows)[rows])
     cov = np.atleast_2d(np.cov(points.T))
     # Evenly along their longest axis, so that modes keep their shares.
-    rows = np.argsort(points @ np.linalg.eigh(cov)[1][:, -1])[((np.arange(count) + 0.5) / count * len(points)).astype(int)]
-    return _with_moments(points[rows], points.mean(axis=0), cov)[np.random.default_rng(0).permutation(count)], np.full(count, 1 / count)
+    rows = np.argsort(points @ np.linalg.eigh(cov)[1][:, -1])[
+        ((np.arange(count) + 0.5) / count * len(points)).astype(int)
+    ]
+    return _with_moments(points[rows], points.mean(axis=0), cov)[np.random.default_rng(0).permutation(count)], np.full(
+        count, 1 / count
+    )
 
 
-def _halves(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A point that a weighted cloud repeats stays in one half, or the halves would not be independent."""
-    labels = np.unique(sample.points, axis=0, return_inverse=True)[1].ravel()
-    sides = np.random.default_rng(0).permutation(labels.max() + 1)[labels] % 2
-    parts = [sample.points[sides == side] if sides.any() else sample.points for side in (0, 1)]
-    starts, weights = map(np.stack, zip(*(_half(part, count) for part in parts), strict=True))
-    shares = np.array([len(part) for part in parts], float)
+def _starts(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
+    halves = halves_of(sample)
+    starts, weights = map(np.stack, zip(*(_thinned(half.points, count) for half in halves), strict=True))
+    shares = floats([len(half.points) for half in halves])
     return starts, weights * (shares / shares.mean())[:, None]
 
 
-def _seen(windows: Windows, points: np.ndarray) -> np.ndarray:
-    parts = np.array_split(points, 1 + len(points) // 512)
-    return sum(windows.features(part).sum(axis=-1) for part in parts) / len(points)
-
-
-def start_count(samples: Sequence[Sample], unknowns: int) -> int:
-    wanted = min(max(sample.size for sample in samples), MOST_TANGENTS / unknowns / len(samples[0].mean))
-    return int(np.clip(2 ** np.ceil(np.log2(wanted)), FEWEST_STARTS, MOST_STARTS))
-
-
 def comparisons(
-    task: Snapshots, samples: Sequence[Sample], windows: Sequence[Windows], count: int, key: PRNGKeyArray
+    task: Snapshots, samples: Sequence[Sample], sights: Sequence[Sight], key: PRNGKeyArray
 ) -> list[Comparison]:
-    """For each leg, with so many starts in each half. `windows` are those of the samples after the first."""
-    size, found = stream_count(max(len(each.levels) for each in windows)), []
-    for index, (start, end) in enumerate(zip(samples, samples[1:], strict=False)):
-        leg, ours = task.leg(index), windows[index].padded(size)
-        prior = floats((1 + len(end.mean)) / end.size / 4)
-        parts: Any = *_halves(start, count), ours, _seen(ours, end.points), prior
-        found.append(on_device(Comparison(leg, *parts, folded(key, np.int32(index)), np.int32(FIRST_STEPS))))
-    return found
+    """One for each leg. The `sights` are of the samples after the first."""
+    unknowns = 1 + sum(leaf.size for leaf in learnt_leaves(task.params).values())
+    wanted = min(max(sample.size for sample in samples), MOST_TANGENTS / unknowns / task.initial.dim)
+    count = int(np.clip(2 ** np.ceil(np.log2(wanted)), FEWEST_STARTS, MOST_STARTS))
+
+    def of_leg(index: int, sight: Sight) -> Comparison:
+        worth = 1 / (1 / samples[index].size + 1 / samples[index + 1].size + 1 / (4 * count))
+        parts: Any = *_starts(samples[index], count), sight, floats(worth), folded(key, np.int32(index))
+        return on_device(Comparison(task.leg(index), *parts, np.int32(FIRST_STEPS)))
+
+    return list(itertools.starmap(of_leg, enumerate(sights)))

@@ -1,6 +1,7 @@
-"""Levenberg and Marquardt's method, on the host, for `sum over legs of size |residuals|^2 / 2 + ridge . unknowns^2 / 2`.
+"""Levenberg and Marquardt's method, on the host, for `(|residuals|^2 + ridge |numbers|^2) / 2`.
 
-A leg's `size` is the number of points that its residuals are worth, so the sum is about a negative log-likelihood.
+A leg's residuals are weighed by the points that they are worth, so the sum is about a negative log-likelihood. The
+*numbers* are all the unknowns but the last, which is the log of gamma.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,80 +9,111 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy
 
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.base.driving import rehearse
-from nfist_jax.learning.prediction import Comparison, jacobians, predicted
+from nfist_jax.learning.prediction import Comparison, Prediction, jacobians, predicted
 
-# The SDE's steps are made shorter until the drift changes by less than this share of a step's length within one.
+# The SDE's steps are made shorter until its drift changes by less than this share of a step's length within one.
 MOST_CHANGE, MOST_STEPS = 0.15, 512
 # It has settled when a step would gain less than this many nats of likelihood, or this share of what is left.
-LEAST_GAIN, LEAST_SHARE = 0.02, 1e-3
-FIRST_DAMPING, MOST_DAMPING = 0.1, 1e6
+LEAST_GAIN, LEAST_SHARE = 0.05, 2e-3
+FIRST_DAMPING, MOST_DAMPING, MOST_ITERATIONS = 0.03, 1e5, 150
+# An unknown that the residuals hardly feel could leap anywhere. It moves by about this many times its size, or 1.
+REACH = 2.0
 
 
 class Estimate(NamedTuple):
-    """The `legs` have as many steps as these unknowns need. Their `residuals` and `halves` are times the root of each one's size."""
+    """The `legs` have the steps that these unknowns need, unless their predictions say otherwise.
 
+    What was `found` has a row for each leg. `halves` are the Jacobians from each half of the starts, `(legs, 2, f, p)`.
+    """
+
+    legs: Sequence[Comparison]
     unknowns: np.ndarray
-    legs: list[Comparison]
-    residuals: np.ndarray
-    halves: np.ndarray | None = None
+    found: Prediction
+    halves: np.ndarray = np.zeros(())
+    halved_gradient: np.ndarray = np.zeros(())
     is_settled: bool = False
 
+    def loss(self, ridge: float = 0.0) -> float:
+        return (np.sum(self.found.residuals**2) + ridge * np.sum(self.unknowns[:-1] ** 2)) / 2
 
-def _steps_for(steps: int, change: float) -> int:
-    wanted = steps * np.nan_to_num(change, nan=4 * MOST_CHANGE).clip(max=4 * MOST_CHANGE) / MOST_CHANGE
-    return steps if wanted <= steps else int(min(1.3 * wanted + 1, MOST_STEPS))
+    def information(self) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss and Newton's Hessian, and the part of it that the starts' sampling noise alone would give."""
+        first, second = (self.halves[:, half].reshape(-1, len(self.unknowns)) / 2 for half in (0, 1))
+        return (first + second).T @ (first + second), (first - second).T @ (first - second)
+
+    def gradient(self) -> np.ndarray:
+        return np.einsum("lhfp,lf->p", self.halves, self.found.residuals) / 2
+
+    def step_lengths(self) -> np.ndarray:
+        return np.array([float(leg.task.horizon) / int(leg.steps) for leg in self.legs])
 
 
-class Objective(NamedTuple):
-    sizes: np.ndarray
-    is_free: np.ndarray
+def _at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
+    there = on_device(unknowns)
+    rows = jax.device_get([predicted(leg, there) for leg in legs])
+    return Estimate(legs, unknowns, Prediction(*map(floats, zip(*rows, strict=True))))
 
-    def at(self, legs, unknowns):
-        there = on_device(unknowns)
-        found = jax.device_get([predicted(leg, there) for leg in legs])
-        return np.sqrt(self.sizes)[:, None] * floats([r for r, _ in found]), [c for _, c in found]
 
-    def resolved(self, legs, unknowns, found=None):
+def _resolved(estimate: Estimate) -> Estimate:
+    """With enough steps in each leg. An unstable step tells little of how many, so they grow fivefold at most."""
+    steps, excess = np.array([int(leg.steps) for leg in estimate.legs]), np.fmin(estimate.found.change / MOST_CHANGE, 4)
+    wanted = np.where(excess > 1, np.minimum(1.25 * excess * steps + 1, MOST_STEPS), steps).astype(np.int32)
+    if (wanted == steps).all():
+        return estimate
+    legs = [leg._replace(steps=count) for leg, count in zip(estimate.legs, wanted, strict=True)]
+    return _resolved(_at(legs, estimate.unknowns))
+
+
+def _with_jacobians(estimate: Estimate, learns_gamma: bool) -> Estimate:
+    there = on_device(estimate.unknowns)
+    halves, gradients = map(floats, zip(*jax.device_get([jacobians(leg, there) for leg in estimate.legs]), strict=True))
+    is_free = np.r_[np.ones(len(there) - 1), learns_gamma]
+    return estimate._replace(halves=is_free * halves, halved_gradient=is_free * gradients.sum(axis=0))
+
+
+def estimate_at(legs: Sequence[Comparison], unknowns: np.ndarray, *, learns_gamma: bool) -> Estimate:
+    for kernel in (predicted, jacobians):
+        rehearse(kernel, legs[0], on_device(unknowns))
+    return _with_jacobians(_resolved(_at(legs, unknowns)), learns_gamma)
+
+
+def minimised(now: Estimate, report: Callable[[Estimate], None], *, learns_gamma: bool, ridge: float = 0.0) -> Estimate:
+    damping, scales = FIRST_DAMPING, np.zeros(len(now.unknowns))
+    ridges = ridge * np.r_[np.ones(len(scales) - 1), 0]
+    for _ in range(MOST_ITERATIONS):
+        report(now)
+        loss, gradient = now.loss(ridge), now.gradient() + ridges * now.unknowns
+        hessian = now.information()[0] + np.diag(ridges)
+        scales, least = np.maximum(scales / 2, np.diag(hessian)), max(LEAST_GAIN, LEAST_SHARE * loss)
+        promised = gradient @ np.linalg.solve(hessian + np.diag(1e-7 * scales + 1e-300), gradient) / 2
+        if promised < least:
+            return now._replace(is_settled=True)
+        restraint = promised / (REACH * np.maximum(np.abs(now.unknowns), 1)) ** 2
+        restraint[-1] = promised / REACH**2
         while True:
-            r, changes = found or self.at(legs, unknowns)
-            finer = [leg._replace(steps=np.int32(_steps_for(int(leg.steps), c))) for leg, c in zip(legs, changes)]
-            if all(a.steps == b.steps for a, b in zip(legs, finer)):
-                return legs, r
-            legs, found = finer, None
+            step = -np.linalg.solve(hessian + np.diag(damping * scales + restraint), gradient)
+            trial = _at(now.legs, now.unknowns + step)
+            if (gain := loss - trial.loss(ridge)) > 0:
+                break
+            if (damping := max(5 * damping, 1e-4)) > MOST_DAMPING:
+                return now._replace(is_settled=True)
+        is_foreseen = gain > -0.6 * (gradient + hessian @ step / 2) @ step
+        now, damping = _with_jacobians(_resolved(trial), learns_gamma), damping / 8 if is_foreseen else damping
+        if gain < least and not is_foreseen:
+            return now._replace(is_settled=True)
+    return now
 
-    def halves(self, legs, unknowns):
-        there = on_device(unknowns)
-        return np.sqrt(self.sizes)[:, None, None, None] * floats(jax.device_get([jacobians(leg, there) for leg in legs]))[..., self.is_free]
 
+def unbiased(now: Estimate) -> Estimate:
+    """Without the bias that the jackknife finds: dynamics that forget the starts' sampling noise seem to fit better.
 
-def minimise(obj, legs, unknowns, ridge, most=100, share=LEAST_SHARE, log=False, damping=FIRST_DAMPING):
-    legs, r = obj.resolved(legs, unknowns)
-    scales = 0
-    free = obj.is_free
-    loss = lambda r, u: (np.sum(r**2) + ridge @ u**2) / 2
-    for it in range(most):
-        H = obj.halves(legs, unknowns); J = H.mean(axis=1).reshape(-1, H.shape[-1])
-        G = J.T @ J + np.diag(ridge[free]); g = J.T @ r.ravel() + (ridge * unknowns)[free]
-        scales = np.maximum(scales * 0.5, np.diag(G)) + 1e-300
-        now = loss(r, unknowns); s = np.sqrt(scales)
-        w, V = np.linalg.eigh(G / s / s[:, None]); w = w.clip(0); c = V.T @ (g / s)
-        least = max(LEAST_GAIN, share * now)
-        if log: print(it, round(now, 2), f"{damping:.1e}", unknowns[-5:].round(3), [int(l.steps) for l in legs])
-        if np.sum(c**2 / (w + 1e-7)) / 2 < least: return Estimate(unknowns, legs, r, H, True), it
-        while damping < MOST_DAMPING:
-            step = -V @ (c / (w + damping)) / s
-            trial = unknowns.copy(); trial[free] += step
-            found = obj.at(legs, trial) if abs(trial[-1] - unknowns[-1]) < 2 else None
-            gain = now - loss(found[0], trial) if found else -1
-            if gain > 0: break
-            damping *= 5
-        else: return Estimate(unknowns, legs, r, H, True), it
-        ratio = gain / (-g @ step - step @ G @ step / 2)
-        damping *= 1 / 8 if ratio > 0.7 else 1 if ratio > .25 else 2
-        unknowns = trial; legs, r = obj.resolved(legs, unknowns, found)
-        if gain < least and ratio < .7: return Estimate(unknowns, legs, r, H, True), it
-    return Estimate(unknowns, legs, r, H, False), it
+    A move that the data would tell from the fit, which only unknowns that they cannot pin down ask for, is not made.
+    """
+    hessian, noise = now.information()
+    firmness = hessian + noise + np.diag(1e-5 * np.diag(hessian) + 1e-300)
+    moved = _at(now.legs, now.unknowns + np.linalg.solve(firmness, now.halved_gradient - 2 * now.gradient()))
+    is_close = moved.loss() < 1.1 * now.loss()
+    return now._replace(unknowns=moved.unknowns, found=moved.found) if is_close else now

@@ -4,6 +4,7 @@ The noise is the same at every call, so the residuals are smooth. The unknowns a
 `params` and then the log of gamma. Each point's derivative in them, `T`, follows `T' = (dX'/dX) T + dX'/d(unknowns)`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +16,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.linalg import namespace, product
-from nfist_jax.learning.windows import Moments, Windows, residuals
+from nfist_jax.learning.windows import Moments, Sight, residuals
 from nfist_jax.objective.idle import heun_drifts
 from nfist_jax.problems.custom import Problem
+from nfist_jax.problems.field import Basis
 
 # Points are carried in batches of this many, unless they feel each other.
 BATCH = 256
@@ -25,7 +27,7 @@ Unknowns = Float[Array, " p"]
 
 
 class Comparison(NamedTuple):
-    """A leg as a task, with its `starts` in two independent halves, and the moments that were `seen` at its end.
+    """A leg as a task, with its `starts` in two independent halves, and the `sight` of its end.
 
     Each start is carried twice, by opposite noise. The `weights` of each half add up to 1.
     """
@@ -33,99 +35,139 @@ class Comparison(NamedTuple):
     task: Problem
     starts: Float[Array, "2 n d"]
     weights: Float[Array, "2 n"]
-    windows: Windows
-    seen: Moments
-    prior: Scalar
+    sight: Sight
+    size: Scalar
     key: PRNGKeyArray
     steps: Any
 
 
 def is_learnt(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, np.floating)
+    return not isinstance(leaf, Basis) and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+
+
+def learnt_leaves(params: Any) -> dict[str, Any]:
+    """By the names that a user would reach them by, in the order of the unknowns."""
+    leaves = jax.tree.leaves_with_path(params, lambda node: isinstance(node, Basis))
+    return {f"params{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves if is_learnt(leaf)}
 
 
 def with_unknowns(task: Problem, unknowns: Any) -> Problem:
     """It takes NumPy's arrays or JAX's."""
-    leaves, structure = jax.tree.flatten(task.params)
-    edges = np.cumsum([0, *(leaf.size * is_learnt(leaf) for leaf in leaves)])
+    leaves, structure = jax.tree.flatten(task.params, lambda node: isinstance(node, Basis))
+    edges = np.cumsum([0, *(leaf.size if is_learnt(leaf) else 0 for leaf in leaves)])
     pieces = zip(leaves, edges, edges[1:], strict=False)
     leaves = [unknowns[first:last].reshape(leaf.shape) if is_learnt(leaf) else leaf for leaf, first, last in pieces]
     return task._replace(params=structure.unflatten(leaves), gamma=namespace(unknowns).exp(unknowns[-1]))
 
 
-def _stepper(leg: Comparison, key: PRNGKeyArray, number: Array, x: Points) -> tuple[Callable[..., Any], Points]:
-    dt = leg.task.horizon / leg.steps
-
-    def step(x: Points, unknowns: Unknowns, draws: Points) -> tuple[Points, Array]:
-        task = with_unknowns(leg.task, unknowns)
-        kicks = task._dynamics().kick(dt, draws)
-        first, last = heun_drifts(task, x, number * dt, dt, kicks)
-        move = dt * (first + last) / 2 + kicks
-        return move, jnp.stack([dt * (last - first), move]) ** 2
-
-    draws = jax.random.normal(jax.random.fold_in(key, number), (len(x) // 2, x.shape[1]))
-    return step, jnp.concatenate([draws, -draws])
+def _moves(leg: Comparison, number: Array, x: Points, unknowns: Unknowns, draws: Points) -> tuple[Points, Points]:
+    """In one of Heun's steps; and how much the drift's part of those changes within it."""
+    task, dt = with_unknowns(leg.task, unknowns), leg.task.horizon / leg.steps
+    kicks = task._dynamics().kick(dt, draws)
+    first, last = heun_drifts(task, x, number * dt, dt, kicks)
+    return dt * (first + last) / 2 + kicks, dt * (last - first)
 
 
-def _batches(leg: Comparison) -> tuple[Array, Array, Array]:
+def _carried(
+    leg: Comparison, advance: Callable[..., Any], blank: Callable[[Points], Array], observe: Callable[..., Any]
+) -> Any:
+    """What `observe(ends, weights, tallies)` finds, summed over each half's batches.
+
+    `advance(number, x, draws, tallies)` gives a step's moves and the new tallies, which have a row for each point.
+    A point that blows up, or leaves the region where the drift is defined, takes its mass with it.
+    """
     count, dim = leg.starts.shape[1:]
     size = count if leg.task.is_coupled() else min(BATCH // 2, count)
     starts, weights = leg.starts.reshape(-1, size, dim), leg.weights.reshape(-1, size) / 2
-    return jnp.tile(starts, (1, 2, 1)), jnp.tile(weights, 2), jax.random.split(leg.key, len(starts))
+
+    def of_batch(batch: tuple[Points, Array, PRNGKeyArray]) -> Any:
+        starts, weights, key = batch
+
+        def step(number: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
+            draws = jax.random.normal(jax.random.fold_in(key, number), (size, dim))
+            moves, tallies = advance(number, starts + state[0], jnp.concatenate([draws, -draws]), state[1])
+            return state[0] + moves, tallies
+
+        found = jax.lax.fori_loop(0, leg.steps, step, (0 * starts, blank(starts)))
+        is_sound = sum(jnp.sum(jnp.abs(part).reshape(len(part), -1), axis=1) for part in found) < 1e30
+        moves, tallies = (jnp.where(is_sound.reshape(-1, *[1] * (part.ndim - 1)), part, 0) for part in found)
+        return observe(starts + moves, is_sound * weights, tallies)
+
+    batches = jnp.tile(starts, (1, 2, 1)), jnp.tile(weights, 2), jax.random.split(leg.key, len(starts))
+    return jax.tree.map(lambda leaf: leaf.reshape(2, -1, *leaf.shape[1:]).sum(axis=1), jax.lax.map(of_batch, batches))
 
 
-def _by_half(values: Array) -> Array:
-    return values.reshape(2, -1, *values.shape[1:]).sum(axis=1)
+def _loss(leg: Comparison, moments: Moments, seen: Moments) -> Scalar:
+    return jnp.sum(residuals(moments, seen, leg.size) ** 2) / 2
+
+
+class Prediction(NamedTuple):
+    """`change` is the share of a step's length by which its drift changes, on the axis where that is most.
+
+    `misfit` is the relative entropy in nats, less the sampling noise that the jackknife finds. `lost` is the share of
+    the points that blew up.
+    """
+
+    residuals: Any
+    change: Any
+    misfit: Any
+    lost: Any
 
 
 @compiled
-def predicted(leg: Comparison, unknowns: Unknowns) -> tuple[Float[Array, " f"], Scalar]:
-    """The residuals; and the share of a step's length by which its drift changes, on the axis where that is most."""
+def predicted(leg: Comparison, unknowns: Unknowns) -> Prediction:
+    def advance(number: Array, x: Points, draws: Points, squares: Array) -> tuple[Points, Array]:
+        moves, changes = _moves(leg, number, x, unknowns, draws)
+        return moves, squares + jnp.stack([changes, moves], axis=1) ** 2
 
-    def of_batch(batch: tuple[Points, Array, PRNGKeyArray]) -> tuple[Moments, Array]:
-        starts, weights, key = batch
+    def observe(ends: Points, weights: Array, squares: Array) -> tuple[Moments, Array, Scalar]:
+        return leg.sight.windows.features(ends) @ weights, jnp.tensordot(weights, squares, 1), weights.sum()
 
-        def advance(number: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
-            step, draws = _stepper(leg, key, number, starts)
-            move, squares = step(starts + state[0], unknowns, draws)
-            return state[0] + move, state[1] + squares
-
-        moves, squares = jax.lax.fori_loop(0, leg.steps, advance, (0 * starts, jnp.zeros((2, *starts.shape))))
-        return leg.windows.features(starts + moves) @ weights, weights @ squares
-
-    moments, (changes, lengths) = (each.sum(axis=0) / 2 for each in jax.lax.map(of_batch, _batches(leg)))
-    return residuals(moments, leg.seen, leg.prior).ravel(), jnp.sqrt(jnp.max(changes / (lengths + 1e-37)))
-
-
-def _tangents_after(step: Callable[..., Any], x: Points, unknowns: Unknowns, draws: Points, tangents: Array, is_coupled: bool) -> tuple[Points, Array]:
-    if is_coupled:
-        move, linear = jax.linearize(lambda x, unknowns: step(x, unknowns, draws)[0], x, unknowns)
-        return move, tangents + jax.vmap(linear, -1, -1)(tangents, jnp.eye(len(unknowns)))
-
-    def alone(x: Array, unknowns: Unknowns, draw: Array) -> tuple[Array, Array]:
-        return (step(x[None], unknowns, draw[None])[0][0],) * 2
-
-    (in_x, in_unknowns), move = jax.vmap(jax.jacrev(alone, (0, 1), has_aux=True), (0, None, 0))(x, unknowns, draws)
-    return move, tangents + product(in_x, tangents) + in_unknowns
+    moments, squares, kept = _carried(leg, advance, lambda x: jnp.zeros((len(x), 2, x.shape[1])), observe)
+    found, (changes, lengths) = residuals(moments.mean(axis=0), leg.sight.seen.mean(axis=0), leg.size), squares.sum(0)
+    halved = jax.vmap(functools.partial(_loss, leg))(moments, leg.sight.seen).mean()
+    change = jnp.sqrt(jnp.max(changes / (lengths + 1e-37)))
+    return Prediction(found, change, (found @ found - halved) / leg.size, 1 - kept.mean())
 
 
 @compiled
-def jacobians(leg: Comparison, unknowns: Unknowns) -> Float[Array, "2 f p"]:
-    """As each half of the starts gives it. Their mean is that of the residuals."""
+def jacobians(leg: Comparison, unknowns: Unknowns) -> tuple[Float[Array, "2 f p"], Unknowns]:
+    """The residuals', as each half of the starts gives it; and the mean gradient of the loss of each half by itself."""
+    dim, seen = leg.starts.shape[-1], leg.sight.seen.mean(axis=0)
 
-    def of_batch(batch: tuple[Points, Array, PRNGKeyArray]) -> tuple[Moments, Array]:
-        starts, weights, key = batch
+    def together(number: Array, x: Points, draws: Points, tangents: Array) -> tuple[Points, Array]:
+        moves, linear = jax.linearize(lambda x, unknowns: _moves(leg, number, x, unknowns, draws)[0], x, unknowns)
+        return moves, tangents + jax.vmap(linear, -1, -1)(tangents, jnp.eye(len(unknowns)))
 
-        def advance(number: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
-            step, draws = _stepper(leg, key, number, starts)
-            move, tangents = _tangents_after(step, starts + state[0], unknowns, draws, state[1], leg.task.is_coupled())
-            return state[0] + move, tangents
+    def singly(number: Array, x: Points, draws: Points, tangents: Array) -> tuple[Points, Array]:
+        """Backwards through each point's step, which for a network is far cheaper."""
 
-        moves, tangents = jax.lax.fori_loop(0, leg.steps, advance, (0 * starts, jnp.zeros((*starts.shape, len(unknowns)))))
-        features, linear = jax.linearize(leg.windows.features, starts + moves)
-        gradients = jax.vmap(lambda way: linear(way + 0 * starts) * weights, out_axes=2)(jnp.eye(starts.shape[1]))
-        return features @ weights, gradients.reshape(*gradients.shape[:2], -1) @ tangents.swapaxes(0, 1).reshape(-1, len(unknowns))
+        def move(x: Array, unknowns: Unknowns, draw: Array) -> tuple[Array, ...]:
+            return (_moves(leg, number, x[None], unknowns, draw[None])[0][0],) * 2
 
-    moments, changes = map(_by_half, jax.lax.map(of_batch, _batches(leg)))
-    linear = jax.linearize(lambda moments: residuals(moments, leg.seen, leg.prior).ravel(), moments.mean(axis=0))[1]
-    return jax.vmap(jax.vmap(linear, -1, -1))(changes)
+        (in_x, direct), moves = jax.vmap(jax.jacrev(move, (0, 1), has_aux=True), (0, None, 0))(x, unknowns, draws)
+        return moves, tangents + product(in_x, tangents) + direct
+
+    def observe(ends: Points, weights: Array, tangents: Array) -> tuple[Moments, Array]:
+        features, linear = jax.linearize(leg.sight.windows.features, ends)
+        gradients = jax.vmap(lambda way: linear(way + 0 * ends) * weights, out_axes=2)(jnp.eye(dim))
+        return features @ weights, jnp.tensordot(gradients, tangents.swapaxes(0, 1), 2)
+
+    advance = together if leg.task.is_coupled() else singly
+    moments, changes = _carried(leg, advance, lambda x: jnp.zeros((*x.shape, len(unknowns))), observe)
+    linear = jax.linearize(lambda moments: residuals(moments, seen, leg.size), moments.mean(axis=0))[1]
+    gradients = jax.vmap(jax.grad(lambda moments: _loss(leg, moments, seen)))(moments)
+    return jax.vmap(jax.vmap(linear, -1, -1))(changes), jnp.tensordot(gradients, changes, 3) / 2
+
+
+@compiled
+def speeds(leg: Comparison, unknowns: Unknowns) -> tuple[Scalar, Unknowns]:
+    """At the starts, the mean square of the drift, and that of its derivative in each unknown."""
+    x, t = leg.starts[0, :BATCH], leg.task.horizon / 2
+
+    def drifts(unknowns: Unknowns) -> Points:
+        return heun_drifts(with_unknowns(leg.task, unknowns), x, t, 0 * t, 0 * x)[0]
+
+    found, linear = jax.linearize(drifts, unknowns)
+    changes = jax.lax.map(lambda way: jnp.nanmean(linear(way) ** 2), jnp.eye(len(unknowns)), batch_size=16)
+    return jnp.nanmean(found**2), changes

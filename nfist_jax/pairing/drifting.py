@@ -55,7 +55,11 @@ def _turning(leg: Crossing, means: np.ndarray, steps: Propagator) -> float:
     """The most that a step turns or stretches the Gaussians, or bends the paths of their means."""
     moves, weights = np.diff(means, axis=0), leg.start.weights
     lengths = np.sum(moves**2, axis=-1) @ weights + np.trace(leg.start.blocks[0].covs[:, 0], 0, 1, 2) @ weights
-    bends = np.sum(np.diff(moves, axis=0) ** 2, axis=-1) @ weights / (np.mean(moves**2) * moves.shape[-1] + 0.01 * lengths.mean())
+    bends = (
+        np.sum(np.diff(moves, axis=0) ** 2, axis=-1)
+        @ weights
+        / (np.mean(moves**2) * moves.shape[-1] + 0.01 * lengths.mean())
+    )
     return max(np.max(np.abs(np.linalg.eigvals(steps.gain) - 1).max(axis=-1) @ weights), np.sqrt(bends.max()))
 
 

@@ -9,7 +9,18 @@ import numpy as np
 from jaxtyping import Array
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, Scalar, Times, as_array, as_scalar, conventions, floats, is_concrete, on_device
+from nfist_jax.base.arrays import (
+    Point,
+    Points,
+    Scalar,
+    Times,
+    as_array,
+    as_scalar,
+    conventions,
+    floats,
+    is_concrete,
+    on_device,
+)
 from nfist_jax.base.driving import hosted
 from nfist_jax.base.labels import times_of
 from nfist_jax.base.record import Rule, brief, finite, positive, static
@@ -93,7 +104,9 @@ class Snapshots(Portable):
         if drift is None and params is not None:
             raise ValueError("params are the numbers of a drift, but there is none; give drift, or omit them")
         if drift is not None and masses is not None:
-            raise ValueError("a drift cannot be given with masses, since growth is only solved without one; omit either")
+            raise ValueError(
+                "a drift cannot be given with masses, since growth is only solved without one; omit either"
+            )
         moments: Any = np.asarray(elapsed) if is_concrete(elapsed) else elapsed
         horizon, lacks_gamma = moments[-1] - moments[0], gamma is None
         if gamma is None:
@@ -283,7 +296,9 @@ def _from_epoch(times: Any) -> tuple[float, Times]:
     return epoch, as_array(exact - epoch, "times")
 
 
-def from_points(found: Any, gamma: Any = None, masses: Any = None, growth_length: Any = None, **dynamics: Any) -> Snapshots:
+def from_points(
+    found: Any, gamma: Any = None, masses: Any = None, growth_length: Any = None, **dynamics: Any
+) -> Snapshots:
     """From the points, weights and times that were selected in a long table."""
     times, firsts = np.unique(found.times, return_index=True)
     if not 2 <= len(times) <= MOST_SNAPSHOTS:

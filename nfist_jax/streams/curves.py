@@ -137,7 +137,10 @@ class Curves(NamedTuple):
     def transition(self, before: Scalar, after: Scalar, noise: Scalar) -> Transition:
         """Where a point goes in a step. However long that is, it keeps the stream's law."""
         (first, _), (last, _), eye = self._frames_at(before), self._frames_at(after), jnp.eye(self.shape[-1])
-        kept, whole = product(last[..., 1:], self._memory(before, after, noise)), product(last[..., 1:], last[..., 1:].mT)
+        kept, whole = (
+            product(last[..., 1:], self._memory(before, after, noise)),
+            product(last[..., 1:], last[..., 1:].mT),
+        )
         covs = whole * (1 + ROUNDING * eye) - product(kept, kept.mT)
         gains = product(kept, linalg.inverse(first[..., 1:])) - eye
         return Transition(first[..., 0], last[..., 0] - first[..., 0], gains, covs)

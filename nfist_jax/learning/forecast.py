@@ -1,0 +1,61 @@
+"""Carrying points by the learnt SDE, and telling whether they leave the region of the data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy
+from jaxtyping import PRNGKeyArray
+
+from nfist_jax.base.arrays import Points, Scalar, floats, on_device
+from nfist_jax.base.driving import driven, hosted
+from nfist_jax.base.linalg import namespace
+from nfist_jax.objective.idle import heun_drifts
+from nfist_jax.objective.simulator import Steps, Stretch, simulate
+from nfist_jax.objective.task_side import Agents
+from nfist_jax.problems.task import Task
+
+# A point has left the data if it is this many of their stds from the nearest, beyond how far they lie from each other.
+MOST_DISTANCE = 1.0
+# So many points, and times on their way, are looked at.
+WATCHED, WATCHED_TIMES = 256, 16
+
+
+class Unsteered(NamedTuple):
+    """The task's own drift, by Heun's steps."""
+
+    task: Task
+
+    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+        kicks = step.dt**0.5 * self.task._dynamics().kick(1.0, jax.random.normal(key, y.shape))
+        first, last = heun_drifts(self.task, y, step.t, step.dt, kicks)
+        return Agents(y, y[:, 0], (first + last) / 2), kicks
+
+
+@driven
+def carried(task: Task, key: PRNGKeyArray, x: Points, start: Scalar, end: Scalar, count: int) -> tuple[Points, Any]:
+    """In so many steps, between two of the task's own times. It also gives some of the points on their way."""
+    (start, end), numbers = hosted((start, end)), np.arange(count)
+    dt = (end - start) / count + namespace(start).zeros(count, start.dtype)
+    steps = Steps(numbers, start + numbers.astype(start.dtype) * dt, dt, 0 * numbers, dt, dt)
+
+    def observe(_: None, stretch: Stretch) -> tuple[None, Points]:
+        return None, hosted(stretch.agents.points)[-1:, :: -(-len(x) // WATCHED)]
+
+    ends, _, seen = simulate(Unsteered(task), x, steps, key, observe)
+    return on_device(ends), seen
+
+
+def share_outside(data: np.ndarray, paths: np.ndarray) -> float:
+    """Of the paths `(times, n, d)`: the most that are far from all the data at one time."""
+    data = np.unique(floats(data), axis=0)
+    scale = data.std(axis=0) + 1e-6 * data.std(axis=0).max()
+    tree, paths = scipy.spatial.KDTree(data / scale), floats(paths)[:: -max(1, len(paths) // WATCHED_TIMES)]
+    usual = np.quantile(tree.query(data[:: 1 + len(data) // WATCHED] / scale, 2)[0][:, 1], 0.95)
+    return float(
+        np.max(
+            np.mean(
+                tree.query(np.nan_to_num(paths / scale, nan=1e30).clip(-1e30, 1e30))[0] > usual + MOST_DISTANCE, axis=1
+            )
+        )
+    )

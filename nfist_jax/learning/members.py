@@ -1,0 +1,188 @@
+"""Learnt dynamics: what `fit` returns."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from nfist_jax.base.arrays import Points, Scalar, as_key, as_points, as_scalar, floats, is_concrete, on_host
+from nfist_jax.base.compiling import compiled, is_tracing
+from nfist_jax.base.driving import hosted
+from nfist_jax.base.record import Record, brief, static
+from nfist_jax.learning.forecast import WATCHED, carried, share_outside
+from nfist_jax.objective.idle import heun_drifts
+from nfist_jax.objective.simulator import CHUNK
+from nfist_jax.problems.task import Task
+from nfist_jax.solution.members import Solution
+
+# A forecast to a traced time takes this many steps, and any other at most the second number.
+TRACED_STEPS, MOST_STEPS = 1000, 10**6
+# A forecast is warned of once this share of its points has left the data.
+MOST_OUTSIDE = 0.1
+
+
+class Fit(Record):
+    """A pytree with the dynamics `dX = drift(X, t) dt + sqrt(2 gamma) dW` that `fit` learnt. It also comes from `load`.
+
+    Attributes:
+        misfit: For each leg, the nats that the dynamics leave unexplained: the relative entropy of the later snapshot
+            from where they carry the earlier one, less its sampling noise. Above 0.5 it comes with a warning.
+
+    Example:
+        >>> learnt.misfit.shape, bool(learnt.misfit.max() < 0.01)
+        ((2,), True)
+    """
+
+    _solution: Solution
+    misfit: Float[Array, " legs"]
+    # The longest step that follows the drift.
+    _step: float = static()
+
+    def __repr__(self) -> str:
+        return f"Fit(params={brief(self.params)}, gamma={brief(self.gamma)}, misfit={brief(self.misfit)})"
+
+    @property
+    def _task(self) -> Any:
+        return self._solution._task
+
+    @property
+    def params(self) -> Any:
+        """The drift's numbers, in the structure that they were given in. Those of a smooth field have no meaning alone.
+
+        Example:
+            >>> round(float(learnt.params), 1)
+            0.7
+        """
+        return self._task.params
+
+    @property
+    def gamma(self) -> Scalar:
+        """The noise, as it was learnt or given.
+
+        Example:
+            >>> round(float(learnt.gamma), 1)
+            0.7
+        """
+        return self._task.gamma
+
+    @property
+    def solution(self) -> Solution:
+        """The evolution through the snapshots under the learnt drift, as `solve` gives it with `refine=0`.
+
+        Outside a trace, one that has not converged comes with a warning.
+
+        Example:
+            >>> learnt.solution.transport([[4.0]], 1.0).round(1).tolist()
+            [[2.0]]
+        """
+        converged = self._solution.converged
+        if is_concrete(converged) and not converged.ndim and not converged:
+            warnings.warn(
+                "the evolution between the snapshots is rough, as its report() explains. The learnt numbers and the "
+                "forecasts do not depend on it. To improve it, solve Snapshots with this drift, params and gamma",
+                stacklevel=2,
+            )
+        return self._solution
+
+    def drift(self, x: ArrayLike, t: Any) -> Array:
+        """The learnt drift. If it reads the population, that is the points `x`.
+
+        Args:
+            x: Points `(n, d)`, or one point `(d,)`.
+            t: Any time, in the units of the task's `times`.
+
+        Returns:
+            A vector at each, `(n, d)`.
+
+        Example:
+            >>> learnt.drift([[1.0], [2.0]], 0.0).round(1).tolist()
+            [[-0.7], [-1.4]]
+        """
+        points, single = self._points(x)
+        found = _drifts(self._task.frozen()._only("drift"), points, self._elapsed(t, "t"))
+        return found[0] if single else found
+
+    def forecast(self, key: PRNGKeyArray, x: ArrayLike, t: Any, *, start: Any = None) -> Array:
+        """Carry points forwards by the learnt SDE. Outside a trace, it warns if they leave the region of the data.
+
+        If the drift reads the population, that is the points themselves. To a traced time it takes 1,000 steps, and
+        gives NaN if those are too few.
+
+        Args:
+            key: The seed of the noise.
+            x: Points `(n, d)` at the time `start`.
+            t: A later time, which may lie past the last snapshot.
+            start: `None` is the last snapshot's time.
+
+        Returns:
+            Their places at `t`, `(n, d)`.
+
+        Example:
+            >>> round(float(learnt.forecast(key, jnp.ones((4000, 1)), 3.0).mean()), 1)
+            0.5
+        """
+        (points, single), key, task = self._points(x), as_key(key), self._task.frozen()
+        first = hosted(task.horizon) if start is None else self._elapsed(start, "start")
+        last, count = self._elapsed(t, "t"), TRACED_STEPS
+        if is_concrete((first, last)):
+            count = self._step_count(float(last) - float(first))
+        ends, way = carried(task._only("drift"), key, points, first, last, count)
+        if is_tracing(ends):
+            ends = jnp.where((first <= last) & (last - first <= 2 * count * self._step), ends, np.nan)
+        else:
+            self._warn_of_leaving(way, ends)
+        return ends[0] if single else ends
+
+    def _points(self, x: Any) -> tuple[Points, bool]:
+        if self.misfit.ndim > 1:
+            raise ValueError(f"this is a batch of fits of shape {self.misfit.shape[:-1]}; evaluate it under jax.vmap")
+        return as_points(x, self._task.initial.dim, "x")
+
+    def _elapsed(self, t: Any, name: str) -> Any:
+        """Since the first snapshot."""
+        time = as_scalar(self._task.as_times(t, name), name)
+        if is_concrete(time) and not np.isfinite(time := np.asarray(time)):
+            raise ValueError(f"{name} must be finite, but is {time}")
+        return time - self._task._first_stop()
+
+    def _step_count(self, duration: float) -> int:
+        if duration < 0:
+            raise ValueError(
+                f"t is {-duration:.7g} before start, but a forecast runs forwards only. start is the last snapshot's "
+                "time unless you give it; to go backwards between snapshots, use solution.transport"
+            )
+        if duration > MOST_STEPS * self._step:
+            raise ValueError(
+                f"t is {duration:.3g} after start, but the drift needs steps of {self._step:.3g}; check its units"
+            )
+        return CHUNK * (1 + int(duration / self._step / CHUNK))
+
+    def _warn_of_leaving(self, way: Any, ends: Points) -> None:
+        ends = floats(ends)
+        paths = np.concatenate([floats(way), ends[None, :: -(-len(ends) // WATCHED)]])
+        if lost := int(np.sum(~np.isfinite(ends).all(axis=1))):
+            warnings.warn(f"{lost} of the {len(ends)} points blew up, and are NaN or infinite", stacklevel=3)
+        elif (share := share_outside(self._region(), paths)) > MOST_OUTSIDE:
+            warnings.warn(
+                f"{share:.0%} of the forecast leaves the region of the data, where nothing has tested the learnt drift",
+                stacklevel=3,
+            )
+
+    def _region(self) -> np.ndarray:
+        """Draws of the population, at the snapshots and between them."""
+        flow, random = on_host(self._solution._flow), np.random.default_rng(0)
+        legs = []
+        for log_weights, nodes in zip(flow.log_weights, flow.blocks[0].nodes[:, :, :, 0], strict=True):
+            weights = np.exp(floats(log_weights))
+            frames = nodes[
+                random.integers(len(nodes), size=1024), random.choice(len(weights), 1024, p=weights / weights.sum())
+            ]
+            legs.append(frames[..., 0] + np.einsum("nij,nj->ni", frames[..., 1:], random.normal(size=frames.shape[:2])))
+        return flow.origin + np.vstack(legs)
+
+
+@compiled
+def _drifts(task: Task, x: Points, t: Scalar) -> Points:
+    return heun_drifts(task, x, t, 0 * t, 0 * x)[0]
