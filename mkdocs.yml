@@ -10,6 +10,7 @@ nav:
   - problems.md
   - jax.md
   - cells.md
+  - dynamics.md
   - command-line.md
   - training.md
   - examples/README.md
@@ -49,5 +50,6 @@ plugins:
             filters:
               - "!^_"
               - "!^(aligned|axis_std|bounds|centre|components|correlation|covariance|covs|distance|field|from_normals|joint|\
-                log_density_at|middle|misfit|moments|outlines|padded|placed|probe|score_at|shares|smooth|trimmed|variances|whiten)$"
+                log_density_at|middle|moments|outlines|padded|placed|probe|score_at|shares|smooth|trimmed|variances|whiten|\
+                leg|non_gaussianity|with_drift|with_params)$"
             docstring_options: { warnings: false }

@@ -14,9 +14,9 @@ from nfist_jax.learning.cautions import cautions
 from nfist_jax.learning.comparisons import sample_from
 from nfist_jax.learning.least_squares import MOST_ITERATIONS, Estimate
 from nfist_jax.learning.members import Fit
-from nfist_jax.learning.prediction import with_unknowns
 from nfist_jax.learning.smoothing import blank_field
 from nfist_jax.learning.stages import learnt
+from nfist_jax.learning.unknowns import with_unknowns
 from nfist_jax.problems.field import smooth_field
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.snapshots import Snapshots
@@ -60,7 +60,7 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
     samples = list(map(sample_from, task.measures))
     if is_field:
         field = blank_field(samples, float(task.horizon) / (len(samples) - 1), float(task.gamma))
-        task = task.with_drift(smooth_field, field).frozen()
+        task = task.with_drift(smooth_field, field)
     with progress_bar("Fitting", MOST_ITERATIONS, progress) as show:
         steps = itertools.count(1)
 
@@ -72,8 +72,6 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
         warnings.warn(caution, stacklevel=2)
 
     leg = on_device(with_unknowns(on_host(found.legs[0].task), found.unknowns))
-    task = task._replace(
-        gamma=leg.gamma if learns_gamma else task.gamma, _drifting=task._drifting._replace(params=leg.params)
-    )
+    task = task.with_params(leg.params)._replace(gamma=leg.gamma if learns_gamma else task.gamma)
     solution = directly(task, None, None, Budget(key, 0, False))[0]
     return Fit(solution, on_device(np.maximum(found.found.misfit, 0)), float(found.step_lengths().min()))

@@ -184,7 +184,7 @@ def _paired(task: Bridge) -> Solution:
     """A cloud at the other end is read as one Gaussian."""
     summary, losses = task._summary(0)
     flow = one_pass(summary)
-    misfits = [*losses.values(), *(end.misfit() for end in (summary.initial, summary.target))]
+    misfits = [*losses.values(), *(end.non_gaussianity() for end in (summary.initial, summary.target))]
     assert flow.costs is not None
     is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.costs))
     return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, unjudged(is_exact), "streams")

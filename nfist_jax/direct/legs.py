@@ -21,7 +21,7 @@ from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Population, Task
 from nfist_jax.streams.flow import Streams
 
-# Up to the given dimension an end has about this many pieces, and a leg twice as many streams. Above it there are fewer.
+# Up to the given dimension an end has about this many pieces, and a leg twice as many streams. Above it, fewer.
 PIECES, CHEAP_AXES = 24, 8
 # A drift that reads the population is shown this many of its points.
 CROWD = 128
@@ -33,7 +33,7 @@ def has_drifting_legs(task: Task) -> bool:
     return isinstance(task, Snapshots) and task._has_drift()
 
 
-def _population(weights: np.ndarray, points: np.ndarray) -> Population:
+def _population(weights: np.ndarray, points: Any) -> Population:
     """At each time. A first guess can bear one rough log-density for all."""
     owners = np.searchsorted(np.cumsum(weights), (np.arange(CROWD) + 0.5) / CROWD * weights.sum())
     crowd = points[:, owners, np.arange(CROWD) % points.shape[2]]
@@ -41,7 +41,7 @@ def _population(weights: np.ndarray, points: np.ndarray) -> Population:
     return Population(crowd, levels + np.zeros(CROWD), weights @ points.mean(axis=2) / weights.sum())
 
 
-def _drifts(leg: Task, weights: np.ndarray, times: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _drifts(leg: Task, weights: np.ndarray, times: Any, points: Any) -> np.ndarray:
     """The points are repeated up to one of a few counts, which share kernels."""
     flat = points.reshape(len(times), -1, points.shape[-1])
     count, crowd = flat.shape[1], _population(weights, points) if leg._reads_population() else None
@@ -96,8 +96,17 @@ class States(NamedTuple):
     def has_cooled(self) -> bool:
         return all(leg.has_cooled for leg in self.legs)
 
-    def __getattr__(self, name: str) -> Any:
-        return np.array([getattr(leg, name) for leg in self.legs])
+    @property
+    def step(self) -> Any:
+        return max(leg.step for leg in self.legs)
+
+    @property
+    def loss(self) -> Any:
+        return sum(float(leg.loss) for leg in self.legs)
+
+    @property
+    def streak(self) -> Any:
+        return max(leg.streak for leg in self.legs)
 
 
 def _advance(
@@ -110,7 +119,7 @@ def _advance(
 
 
 def _legs_of(attempt: Attempt) -> list[Attempt]:
-    flow, task = on_host(attempt.flow), attempt.task
+    flow = on_host(attempt.flow)
     pairs = zip(attempt.setting, (flow.leg(index, in_any_axes=False) for index in itertools.count()), strict=False)
     return [Attempt(task, streams, setting=setting, steps=attempt.steps) for (task, setting), streams in pairs]
 
@@ -126,10 +135,8 @@ def _start(attempt: Attempt) -> States:
 def _with_legs(attempt: Attempt, legs: Sequence[Attempt]) -> Attempt:
     parts = on_host([(leg.flow.log_weights, leg.flow.blocks) for leg in legs])
     log_weights, blocks = on_device(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
-    flow, setting = (
-        attempt.flow._replace(log_weights=log_weights, blocks=blocks),
-        [(leg.task, leg.setting) for leg in legs],
-    )
+    flow = attempt.flow._replace(log_weights=log_weights, blocks=blocks)
+    setting = [(leg.task, leg.setting) for leg in legs]
     return attempt._replace(flow=flow, setting=setting, is_settled=all(leg.is_settled for leg in legs))
 
 

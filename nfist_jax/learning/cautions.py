@@ -7,7 +7,8 @@ import numpy as np
 
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.learning.least_squares import MOST_CHANGE, Estimate
-from nfist_jax.learning.prediction import learnt_leaves, speeds
+from nfist_jax.learning.prediction import speeds
+from nfist_jax.learning.unknowns import learnt_leaves
 
 # The information in a direction counts only beyond this many times what sampling noise alone would give.
 NOISE_MULTIPLE = 4.0
@@ -65,7 +66,8 @@ def cautions(estimate: Estimate, times: np.ndarray, *, learns_gamma: bool, is_fi
             f"forecasts; {remedy}. The noise is the same on every axis, so also check the columns' units"
         )
     if (lost > MOST_LOST).any():
-        yield f"the drift is not finite on some paths {legs(lost > MOST_LOST, lost, '{:.0%}')}; define it wherever noise may lead"
+        where = legs(lost > MOST_LOST, lost, "{:.0%}")
+        yield f"the drift is not finite on some paths {where}; define it wherever noise may lead"
     if (change > 2 * MOST_CHANGE).any():
         steps = np.array([int(leg.steps) for leg in estimate.legs])
         yield (
@@ -77,5 +79,5 @@ def cautions(estimate: Estimate, times: np.ndarray, *, learns_gamma: bool, is_fi
     if not is_field and (names := _loose_names(estimate, learns_gamma)):
         yield (
             f"the snapshots cannot pin down {', '.join(names)}: other values fit as well. Fix some of them, or add "
-            "snapshots from far off the steady state. A network's weights are never pinned down, though its drift may be"
+            "snapshots from far off the steady state. A network's weights are never pinned down, but its drift may be"
         )

@@ -1,6 +1,5 @@
 """Snapshots made ready for a fit: the points that start each leg, and the windows that its end is seen through."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.base.driving import folded
-from nfist_jax.learning.prediction import Comparison, learnt_leaves
+from nfist_jax.learning.prediction import Comparison
+from nfist_jax.learning.unknowns import learnt_leaves
 from nfist_jax.learning.windows import Sight, halves_of
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.clusters import law_of
@@ -20,7 +20,7 @@ from nfist_jax.problems.snapshots import Snapshots
 EXACT_POINTS = 8192
 # The starts in each half of a leg, at least and at most; and between those, the most numbers in their derivatives.
 FEWEST_STARTS, MOST_STARTS, MOST_TANGENTS = 256, 2048, 2**19
-FIRST_STEPS = 4
+FIRST_STEPS = np.int32(4)
 
 
 def _with_moments(points: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
@@ -49,15 +49,12 @@ def _thinned(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         return points[rows], 1 / (len(points) * np.bincount(rows)[rows])
     cov = np.atleast_2d(np.cov(points.T))
     # Evenly along their longest axis, so that modes keep their shares.
-    rows = np.argsort(points @ np.linalg.eigh(cov)[1][:, -1])[
-        ((np.arange(count) + 0.5) / count * len(points)).astype(int)
-    ]
-    return _with_moments(points[rows], points.mean(axis=0), cov)[np.random.default_rng(0).permutation(count)], np.full(
-        count, 1 / count
-    )
+    order, ranks = np.argsort(points @ np.linalg.eigh(cov)[1][:, -1]), np.random.default_rng(0).permutation(count)
+    chosen = points[order[((ranks + 0.5) / count * len(points)).astype(int)]]
+    return _with_moments(chosen, points.mean(axis=0), cov), np.full(count, 1 / count)
 
 
-def _starts(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _starts(sample: Sample, count: int) -> tuple[Any, Any]:
     halves = halves_of(sample)
     starts, weights = map(np.stack, zip(*(_thinned(half.points, count) for half in halves), strict=True))
     shares = floats([len(half.points) for half in halves])
@@ -65,16 +62,17 @@ def _starts(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def comparisons(
-    task: Snapshots, samples: Sequence[Sample], sights: Sequence[Sight], key: PRNGKeyArray
+    task: Snapshots, samples: Sequence[Sample], sights: Sequence[Sight], key: PRNGKeyArray, span: int = 1
 ) -> list[Comparison]:
-    """One for each leg. The `sights` are of the samples after the first."""
+    """From each snapshot to the one that is `span` later. The `sights` are of the samples after the first."""
     unknowns = 1 + sum(leaf.size for leaf in learnt_leaves(task.params).values())
     wanted = min(max(sample.size for sample in samples), MOST_TANGENTS / unknowns / task.initial.dim)
-    count = int(np.clip(2 ** np.ceil(np.log2(wanted)), FEWEST_STARTS, MOST_STARTS))
+    count, stops = int(np.clip(2 ** np.ceil(np.log2(wanted)), FEWEST_STARTS, MOST_STARTS)), floats(task.stops())
 
-    def of_leg(index: int, sight: Sight) -> Comparison:
-        worth = 1 / (1 / samples[index].size + 1 / samples[index + 1].size + 1 / (4 * count))
-        parts: Any = *_starts(samples[index], count), sight, floats(worth), folded(key, np.int32(index))
-        return on_device(Comparison(task.leg(index), *parts, np.int32(FIRST_STEPS)))
+    def starting_at(first: int) -> Comparison:
+        leg, start = task.leg(first)._replace(horizon=stops[first + span] - stops[first]), samples[first]
+        worth: Any = 1 / floats(1 / start.size + 1 / samples[first + span].size + 1 / (4 * count))
+        (starts, weights), sight = _starts(start, count), sights[first + span - 1]
+        return on_device(Comparison(leg, starts, weights, sight, worth, folded(key, np.int32(first)), FIRST_STEPS))
 
-    return list(itertools.starmap(of_leg, enumerate(sights)))
+    return list(map(starting_at, range(len(samples) - span)))

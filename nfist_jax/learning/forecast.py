@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar, floats, on_device
+from nfist_jax.base.arrays import Points, Scalar, floats, on_device, on_host
 from nfist_jax.base.driving import driven, hosted
 from nfist_jax.base.linalg import namespace
 from nfist_jax.objective.idle import heun_drifts
@@ -19,6 +19,8 @@ from nfist_jax.problems.task import Task
 MOST_DISTANCE = 1.0
 # So many points, and times on their way, are looked at.
 WATCHED, WATCHED_TIMES = 256, 16
+# The region of the data is known by so many points in each leg.
+DRAWS = 1024
 
 
 class Unsteered(NamedTuple):
@@ -27,7 +29,7 @@ class Unsteered(NamedTuple):
     task: Task
 
     def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
-        kicks = step.dt**0.5 * self.task._dynamics().kick(1.0, jax.random.normal(key, y.shape))
+        kicks = self.task._dynamics().kick(step.dt, jax.random.normal(key, y.shape))
         first, last = heun_drifts(self.task, y, step.t, step.dt, kicks)
         return Agents(y, y[:, 0], (first + last) / 2), kicks
 
@@ -46,16 +48,25 @@ def carried(task: Task, key: PRNGKeyArray, x: Points, start: Scalar, end: Scalar
     return on_device(ends), seen
 
 
+def region_of(streams: Any) -> np.ndarray:
+    """Draws of the population, at the snapshots and between them."""
+    streams, random, legs = on_host(streams), np.random.default_rng(0), []
+    for log_weights, nodes in zip(streams.log_weights, streams.blocks[0].nodes[:, :, :, 0], strict=True):
+        weights = np.exp(floats(log_weights))
+        times, owners = (
+            random.integers(len(nodes), size=DRAWS),
+            random.choice(len(weights), DRAWS, p=weights / weights.sum()),
+        )
+        means, factors = nodes[times, owners, :, 0], nodes[times, owners, :, 1:]
+        legs.append(means + np.einsum("nij,nj->ni", factors, random.normal(size=means.shape)))
+    return streams.origin + np.vstack(legs)
+
+
 def share_outside(data: np.ndarray, paths: np.ndarray) -> float:
     """Of the paths `(times, n, d)`: the most that are far from all the data at one time."""
     data = np.unique(floats(data), axis=0)
     scale = data.std(axis=0) + 1e-6 * data.std(axis=0).max()
     tree, paths = scipy.spatial.KDTree(data / scale), floats(paths)[:: -max(1, len(paths) // WATCHED_TIMES)]
     usual = np.quantile(tree.query(data[:: 1 + len(data) // WATCHED] / scale, 2)[0][:, 1], 0.95)
-    return float(
-        np.max(
-            np.mean(
-                tree.query(np.nan_to_num(paths / scale, nan=1e30).clip(-1e30, 1e30))[0] > usual + MOST_DISTANCE, axis=1
-            )
-        )
-    )
+    distances = tree.query(np.nan_to_num(paths / scale, nan=1e30).clip(-1e30, 1e30))[0]
+    return float(np.mean(distances > usual + MOST_DISTANCE, axis=1).max())

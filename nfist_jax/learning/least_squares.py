@@ -47,6 +47,11 @@ class Estimate(NamedTuple):
     def gradient(self) -> np.ndarray:
         return np.einsum("lhfp,lf->p", self.halves, self.found.residuals) / 2
 
+    def of_first(self, count: int) -> "Estimate":
+        """Of so many legs."""
+        found = Prediction(*(each[:count] for each in self.found))
+        return Estimate(self.legs[:count], self.unknowns, found, self.halves[:count])
+
     def step_lengths(self) -> np.ndarray:
         return np.array([float(leg.task.horizon) / int(leg.steps) for leg in self.legs])
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar, as_key, as_points, as_scalar, floats, is_concrete, on_host
+from nfist_jax.base.arrays import Points, Scalar, as_key, as_points, as_scalar, floats, is_concrete
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.base.driving import hosted
 from nfist_jax.base.record import Record, brief, static
-from nfist_jax.learning.forecast import WATCHED, carried, share_outside
+from nfist_jax.learning.forecast import WATCHED, carried, region_of, share_outside
 from nfist_jax.objective.idle import heun_drifts
 from nfist_jax.objective.simulator import CHUNK
 from nfist_jax.problems.task import Task
@@ -132,7 +132,7 @@ class Fit(Record):
         if is_tracing(ends):
             ends = jnp.where((first <= last) & (last - first <= 2 * count * self._step), ends, np.nan)
         else:
-            self._warn_of_leaving(way, ends)
+            self._warn_of_leaving(floats(way), floats(ends))
         return ends[0] if single else ends
 
     def _points(self, x: Any) -> tuple[Points, bool]:
@@ -142,7 +142,7 @@ class Fit(Record):
 
     def _elapsed(self, t: Any, name: str) -> Any:
         """Since the first snapshot."""
-        time = as_scalar(self._task.as_times(t, name), name)
+        time: Any = as_scalar(self._task.as_times(t, name), name)
         if is_concrete(time) and not np.isfinite(time := np.asarray(time)):
             raise ValueError(f"{name} must be finite, but is {time}")
         return time - self._task._first_stop()
@@ -159,28 +159,15 @@ class Fit(Record):
             )
         return CHUNK * (1 + int(duration / self._step / CHUNK))
 
-    def _warn_of_leaving(self, way: Any, ends: Points) -> None:
-        ends = floats(ends)
-        paths = np.concatenate([floats(way), ends[None, :: -(-len(ends) // WATCHED)]])
+    def _warn_of_leaving(self, way: np.ndarray, ends: np.ndarray) -> None:
+        paths = np.concatenate([way, ends[None, :: -(-len(ends) // WATCHED)]])
         if lost := int(np.sum(~np.isfinite(ends).all(axis=1))):
             warnings.warn(f"{lost} of the {len(ends)} points blew up, and are NaN or infinite", stacklevel=3)
-        elif (share := share_outside(self._region(), paths)) > MOST_OUTSIDE:
+        elif (share := share_outside(region_of(self._solution._flow), paths)) > MOST_OUTSIDE:
             warnings.warn(
                 f"{share:.0%} of the forecast leaves the region of the data, where nothing has tested the learnt drift",
                 stacklevel=3,
             )
-
-    def _region(self) -> np.ndarray:
-        """Draws of the population, at the snapshots and between them."""
-        flow, random = on_host(self._solution._flow), np.random.default_rng(0)
-        legs = []
-        for log_weights, nodes in zip(flow.log_weights, flow.blocks[0].nodes[:, :, :, 0], strict=True):
-            weights = np.exp(floats(log_weights))
-            frames = nodes[
-                random.integers(len(nodes), size=1024), random.choice(len(weights), 1024, p=weights / weights.sum())
-            ]
-            legs.append(frames[..., 0] + np.einsum("nij,nj->ni", frames[..., 1:], random.normal(size=frames.shape[:2])))
-        return flow.origin + np.vstack(legs)
 
 
 @compiled

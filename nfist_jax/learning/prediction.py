@@ -1,7 +1,7 @@
 """One leg's residuals, and their Jacobian in the unknowns: a snapshot is carried to the next one's time, and compared.
 
-The noise is the same at every call, so the residuals are smooth. The unknowns are the floating numbers of the drift's
-`params` and then the log of gamma. Each point's derivative in them, `T`, follows `T' = (dX'/dX) T + dX'/d(unknowns)`.
+The noise is the same at every call, so the residuals are smooth. Each point's derivative in the unknowns, `T`,
+follows it through each step from `X` to `X'`, as `T' = (dX'/dX) T + dX'/d(unknowns)`.
 """
 
 import functools
@@ -10,20 +10,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.linalg import namespace, product
+from nfist_jax.base.linalg import product
+from nfist_jax.learning.unknowns import Unknowns, with_unknowns
 from nfist_jax.learning.windows import Moments, Sight, residuals
 from nfist_jax.objective.idle import heun_drifts
 from nfist_jax.problems.custom import Problem
-from nfist_jax.problems.field import Basis
 
 # Points are carried in batches of this many, unless they feel each other.
 BATCH = 256
-Unknowns = Float[Array, " p"]
 
 
 class Comparison(NamedTuple):
@@ -39,25 +37,6 @@ class Comparison(NamedTuple):
     size: Scalar
     key: PRNGKeyArray
     steps: Any
-
-
-def is_learnt(leaf: Any) -> bool:
-    return not isinstance(leaf, Basis) and jax.dtypes.issubdtype(leaf.dtype, np.floating)
-
-
-def learnt_leaves(params: Any) -> dict[str, Any]:
-    """By the names that a user would reach them by, in the order of the unknowns."""
-    leaves = jax.tree.leaves_with_path(params, lambda node: isinstance(node, Basis))
-    return {f"params{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves if is_learnt(leaf)}
-
-
-def with_unknowns(task: Problem, unknowns: Any) -> Problem:
-    """It takes NumPy's arrays or JAX's."""
-    leaves, structure = jax.tree.flatten(task.params, lambda node: isinstance(node, Basis))
-    edges = np.cumsum([0, *(leaf.size if is_learnt(leaf) else 0 for leaf in leaves)])
-    pieces = zip(leaves, edges, edges[1:], strict=False)
-    leaves = [unknowns[first:last].reshape(leaf.shape) if is_learnt(leaf) else leaf for leaf, first, last in pieces]
-    return task._replace(params=structure.unflatten(leaves), gamma=namespace(unknowns).exp(unknowns[-1]))
 
 
 def _moves(leg: Comparison, number: Array, x: Points, unknowns: Unknowns, draws: Points) -> tuple[Points, Points]:
@@ -89,7 +68,7 @@ def _carried(
             return state[0] + moves, tallies
 
         found = jax.lax.fori_loop(0, leg.steps, step, (0 * starts, blank(starts)))
-        is_sound = sum(jnp.sum(jnp.abs(part).reshape(len(part), -1), axis=1) for part in found) < 1e30
+        is_sound: Any = sum(jnp.sum(jnp.abs(part).reshape(len(part), -1), axis=1) for part in found) < 1e30
         moves, tallies = (jnp.where(is_sound.reshape(-1, *[1] * (part.ndim - 1)), part, 0) for part in found)
         return observe(starts + moves, is_sound * weights, tallies)
 

@@ -3,15 +3,15 @@
 Near a fit the residuals are linear in the weights, so a fit without one snapshot's legs is one linear solve.
 """
 
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 import scipy
 
 from nfist_jax.base.arrays import floats, on_device
-from nfist_jax.learning.least_squares import Estimate, estimate_at
+from nfist_jax.learning.least_squares import Estimate, estimate_at, minimised
+from nfist_jax.learning.prediction import Comparison
 from nfist_jax.pairing.clouds import Sample
 from nfist_jax.problems.field import Basis, Field, features_of
 
@@ -19,6 +19,13 @@ MOST_AXES, BUMPS = 6, 32
 # Over the typical distance of a point from the data's mean.
 WIDTHS = (2.0, 1.0, 0.5)
 RIDGES = np.geomspace(1e6, 1e-3, 19)
+# With two snapshots, this is the ridge.
+PLAIN_RIDGE = 10.0
+# So many snapshots are left out in turn, beside the last. The choice is made again while the fit gains much by it.
+MOST_HIDDEN, MOST_CHOICES = 3, 4
+# A miss of fewer nats does not matter.
+NEGLIGIBLE = 0.05
+# The points that the field's axes and bumps are taken from.
 POOLED = 4000
 
 
@@ -46,48 +53,64 @@ def _with_width(basis: Basis, share: float) -> Basis:
     return basis._replace(width=np.array(width), mixing=axes / np.sqrt(sizes + 1e-4))
 
 
-def _at_width(estimate: Estimate, share: float, learns_gamma: bool) -> Estimate:
-    """With about the same field, among the data, from bumps of another width."""
+def _at_width(estimate: Estimate, share: float) -> Field:
+    """About the same field, among the data, from bumps of another width."""
     old = jax.tree.map(floats, estimate.legs[0].task.params.basis)
     new, points = _with_width(old, share), np.vstack([floats(leg.starts)[0, :128] for leg in estimate.legs])
     before, after = (features_of(basis, (points - old.centre) @ old.axes.T) for basis in (old, new))
     values = before @ estimate.unknowns[:-1].reshape(before.shape[1], -1)
-    weights = np.linalg.solve(after.T @ after + 1e-6 * len(after) * np.eye(after.shape[1]), after.T @ values)
-    field = on_device(Field(new, weights))
-    legs = [leg._replace(task=leg.task._replace(params=field)) for leg in estimate.legs]
-    return estimate_at(legs, np.r_[weights.ravel(), estimate.unknowns[-1]], learns_gamma=learns_gamma)
+    firmness = after.T @ after + 1e-6 * len(after) * np.eye(after.shape[1])
+    return Field(new, np.linalg.solve(firmness, after.T @ values))
 
 
-def _held_out(estimate: Estimate) -> np.ndarray:
-    """For each ridge and each snapshot, the nats by which a fit without it misses the legs on either side of it."""
-    jacobians = estimate.halves.mean(axis=1)[..., :-1]
+def _held_out(estimate: Estimate, hidden: np.ndarray) -> np.ndarray:
+    """For each hidden snapshot and each ridge, the nats by which a fit without it misses the legs beside it.
+
+    The estimate's last legs pass over the `hidden` snapshots. The last snapshot is left out too, as a forecast.
+    """
+    jacobians, count = estimate.halves.mean(axis=1)[..., :-1], len(estimate.legs) - len(hidden)
     targets = jacobians @ estimate.unknowns[:-1] - estimate.found.residuals
     hessians, pulls = jacobians.mT @ jacobians, np.einsum("lfp,lf->lp", jacobians, targets)
-    hessian, pull, misses = hessians.sum(axis=0), pulls.sum(axis=0), []
-    sizes = np.array([float(leg.size) for leg in estimate.legs])
-    for snapshot in range(len(targets) + 1):
-        legs = slice(max(snapshot - 1, 0), snapshot + 1)
-        values, vectors = np.linalg.eigh(hessian - hessians[legs].sum(axis=0))
-        fits = vectors @ ((vectors.T @ (pull - pulls[legs].sum(axis=0)))[:, None] / (values.clip(0)[:, None] + RIDGES))
-        misses.append(
-            np.mean(np.sum((jacobians[legs] @ fits - targets[legs, :, None]) ** 2, axis=1) / sizes[legs, None], axis=0)
-            / 2
-        )
-    return np.transpose(misses)
+    sizes = floats([leg.size for leg in estimate.legs])
+
+    def misses(dropped: list[int], added: list[int]) -> np.ndarray:
+        kept = [leg for leg in range(count) if leg not in dropped] + added
+        values, vectors = np.linalg.eigh(hessians[kept].sum(axis=0))
+        fits = vectors @ ((vectors.T @ pulls[kept].sum(axis=0))[:, None] / (values.clip(0)[:, None] + RIDGES))
+        squares = np.sum((jacobians[dropped] @ fits - targets[dropped, :, None]) ** 2, axis=1)
+        return np.mean(squares / sizes[dropped, None], axis=0) / 2
+
+    inner = [misses([snapshot - 1, snapshot], [count + number]) for number, snapshot in enumerate(hidden)]
+    return np.array([*inner, misses([count - 1], [])])
 
 
-def smoothest(estimate: Estimate, *, learns_gamma: bool) -> tuple[Estimate, float]:
-    """At the width, and with the ridge, that foretell the snapshots best."""
-    trials = [_at_width(estimate, share, learns_gamma) for share in WIDTHS]
-    scores = np.array([np.log(0.05 + _held_out(trial)).mean(axis=1) for trial in trials])
-    width, ridge = np.unravel_index(scores.argmin(), scores.shape)
-    if os.environ.get("V"):
-        print(
-            WIDTHS[width],
-            RIDGES[ridge],
-            scores.min(1).round(2),
-            scores[0, 0].round(2),
-            np.exp(estimate.unknowns[-1]),
-            estimate.found.misfit.round(2),
-        )
-    return trials[width], RIDGES[ridge]
+def _choice(now: Estimate, leaps: Sequence[Comparison], learns_gamma: bool) -> tuple[Estimate, float]:
+    """The estimate at the width that foretells the snapshots best, and the ridge that does."""
+    chosen = np.unique((np.arange(MOST_HIDDEN) + 0.5) * len(leaps) // MOST_HIDDEN).astype(int)
+    hidden, legs = 1 + chosen, [*now.legs, *(leaps[index] for index in chosen)]
+    trials, scores = [], []
+    for share in WIDTHS:
+        field = _at_width(now, share)
+        unknowns, field = np.r_[field.weights.ravel(), now.unknowns[-1]], on_device(field)
+        legs = [leg._replace(task=leg.task._replace(params=field)) for leg in legs]
+        trials.append(estimate_at(legs, unknowns, learns_gamma=learns_gamma))
+        legs = list(trials[-1].legs)
+        scores.append(np.log(NEGLIGIBLE + _held_out(trials[-1], hidden)).mean(axis=0))
+    width, ridge = np.unravel_index(np.argmin(scores), np.shape(scores))
+    return trials[width].of_first(len(now.legs)), RIDGES[ridge]
+
+
+def smoothed(
+    now: Estimate, leaps: Sequence[Comparison], report: Callable[[Estimate], None], *, learns_gamma: bool
+) -> Estimate:
+    """`leaps` go from each snapshot to the next but one. Without any, nothing can be left out."""
+    if not leaps:
+        return minimised(now, report, learns_gamma=learns_gamma, ridge=PLAIN_RIDGE)
+    if not now.unknowns[:-1].any():  # The first choice needs a gamma that covers the snapshots' moves.
+        now = minimised(now, report, learns_gamma=learns_gamma, ridge=RIDGES[0])
+    for _ in range(MOST_CHOICES):
+        before, (now, ridge) = now.found.misfit.clip(0).mean(), _choice(now, leaps, learns_gamma)
+        now = minimised(now, report, learns_gamma=learns_gamma, ridge=ridge)
+        if now.found.misfit.clip(0).mean() + NEGLIGIBLE > before / 2:
+            break
+    return now

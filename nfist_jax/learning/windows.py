@@ -2,8 +2,8 @@
 
 The windows `r_k` are the shares of a mixture that was fitted to the snapshot. With `z_k` whitened by component `k`, a
 law has the moments `S_k = E[r_k(x) [1, z_k] [1, z_k]^T]`, which give it a mass and a Gaussian in each window. Half the
-sum of the squared residuals is about the relative entropy between two such laws, in nats. It is zero between equal laws,
-however poor the mixture is.
+sum of the squared residuals is about the relative entropy between two such laws, in nats. It is zero between equal
+laws, however poor the mixture is.
 """
 
 from collections.abc import Sequence
@@ -25,20 +25,18 @@ Moments = Float[Array, "windows moments"]
 
 
 class Windows(NamedTuple):
-    """Some sets of `k` windows. `maps` take `[1, x]` to `[1, z]`. A window that only pads a set has a level of -1e30."""
+    """Some sets of `k` windows. `maps` take `[1, x]` to `[1, z]`. One that only pads a set has a level of -1e30."""
 
-    levels: Float[Array, "sets k"]
-    maps: Float[Array, "sets k 1+d 1+d"]
+    levels: Float[Any, "sets k"]
+    maps: Float[Any, "sets k 1+d 1+d"]
 
     def features(self, x: Any) -> Float[Array, "windows moments n"]:
         """Of points `(n, d)`, as NumPy's arrays or JAX's. Each set has an equal share of every point."""
         xp, z = namespace(x), self.maps[..., :1] + self.maps[..., 1:] @ x.T
         logs = self.levels[..., None] - xp.sum(z**2, axis=2) / 2
         shares = xp.exp(logs - logs.max(axis=1, keepdims=True))
-        shares, z = (
-            (shares / shares.sum(axis=1, keepdims=True) / len(z)).reshape(-1, 1, len(x)),
-            z.reshape(-1, *z.shape[2:]),
-        )
+        shares = (shares / shares.sum(axis=1, keepdims=True) / len(z)).reshape(-1, 1, len(x))
+        z = z.reshape(-1, *z.shape[2:])
         rows, columns = np.tril_indices(z.shape[1])
         return shares * z[:, rows] * z[:, columns]
 
@@ -47,7 +45,7 @@ class Sight(NamedTuple):
     """A snapshot as it is `seen` through its windows, in two independent halves."""
 
     windows: Windows
-    seen: Float[Array, "2 windows moments"]
+    seen: Float[Any, "2 windows moments"]
 
 
 def halves_of(sample: Sample) -> list[Sample]:
@@ -74,7 +72,7 @@ def _mixture(sample: Sample, most: int) -> Mixture:
 def _sight(laws: Sequence[Mixture], samples: Sequence[Sample], count: int) -> Sight:
     """Each law's windows look at its own sample."""
 
-    def seen(windows: Windows, sample: Sample) -> list[np.ndarray]:
+    def seen(windows: Windows, sample: Sample) -> list[Any]:
         halves = [half.points for half in halves_of(sample)]
         parts = [np.array_split(points, 1 + len(points) // 512) for points in halves]
         scale = 2 / sum(map(len, halves)) / len(laws)

@@ -81,7 +81,7 @@ class Measure(Record):
         """The `Gaussian` with this measure's mean and spread."""
         raise NotImplementedError
 
-    def misfit(self) -> Array:
+    def non_gaussianity(self) -> Array:
         """Zero if `moments` is the measure itself, and one if not."""
         raise NotImplementedError
 

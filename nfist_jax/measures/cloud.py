@@ -102,7 +102,7 @@ class Cloud(Measure):
     def moments(self) -> Gaussian:
         return axis_gaussian(self.points, self.shares())
 
-    def misfit(self) -> Array:
+    def non_gaussianity(self) -> Array:
         return 1 - is_axis_gaussian(self.points, self.shares()).astype(float)
 
     def smooth(self) -> Mixture:

@@ -84,7 +84,7 @@ class Gaussian(Measure):
     def moments(self) -> "Gaussian":
         return self
 
-    def misfit(self) -> Array:
+    def non_gaussianity(self) -> Array:
         return jnp.zeros(())
 
     def correlation(self) -> Array:

@@ -109,7 +109,7 @@ class Mixture(Measure):
         shares, offsets = self.shares(), self.means - self.middle
         return unchecked(self.middle, cov=jnp.tensordot(shares, self.covs, 1) + (offsets.T * shares) @ offsets)
 
-    def misfit(self) -> Array:
+    def non_gaussianity(self) -> Array:
         return (jnp.sum(self.weights > 0) > 1).astype(float)
 
     def trimmed(self) -> "Mixture":

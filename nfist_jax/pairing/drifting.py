@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -54,13 +54,11 @@ def _plan(leg: Crossing, whole: Propagator) -> np.ndarray:
 def _turning(leg: Crossing, means: np.ndarray, steps: Propagator) -> float:
     """The most that a step turns or stretches the Gaussians, or bends the paths of their means."""
     moves, weights = np.diff(means, axis=0), leg.start.weights
-    lengths = np.sum(moves**2, axis=-1) @ weights + np.trace(leg.start.blocks[0].covs[:, 0], 0, 1, 2) @ weights
-    bends = (
-        np.sum(np.diff(moves, axis=0) ** 2, axis=-1)
-        @ weights
-        / (np.mean(moves**2) * moves.shape[-1] + 0.01 * lengths.mean())
-    )
-    return max(np.max(np.abs(np.linalg.eigvals(steps.gain) - 1).max(axis=-1) @ weights), np.sqrt(bends.max()))
+    stretches = np.abs(np.linalg.eigvals(steps.gain) - 1).max(axis=-1) @ weights
+    bends = np.sum(np.diff(moves, axis=0) ** 2, axis=-1) @ weights
+    # A bend does not matter in a step that is far shorter than the Gaussians are wide.
+    lengths = np.sum(moves**2, axis=-1).mean() + 0.01 * np.trace(_normals(leg.start).covs, 0, 1, 2) @ weights
+    return max(stretches.max(), np.sqrt(bends.max() / lengths))
 
 
 def in_pieces_under(leg: Crossing, budget: int) -> tuple[Crossing, int]:
@@ -81,7 +79,7 @@ def paired_under(leg: Crossing, intervals: int, most: int) -> tuple[np.ndarray, 
     """About `most` streams at most, with their weights."""
     _, start, end, gamma, horizon = leg
     thinnest = (np.linalg.eigvalsh(side.blocks[0].covs).min() for side in (start, end))
-    knots = knots_for(intervals, *(variance / (2 * gamma * horizon + 1e-300) for variance in thinnest))
+    knots: Any = knots_for(intervals, *(variance / (2 * gamma * horizon + 1e-300) for variance in thinnest))
     shares = node_times(knots)
     laws, _, whole = unsteered(leg.drift_for(start.weights), horizon * shares, _normals(start), gamma)
     plan = sparse(_plan(leg, whole), start.weights, end.weights, most)

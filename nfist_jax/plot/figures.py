@@ -8,8 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nfist_jax.base.files import replacing
+from nfist_jax.learning.members import Fit
 from nfist_jax.plot import panels
 from nfist_jax.plot.backdrop import with_solids
+from nfist_jax.plot.fits import fit_overview
 from nfist_jax.plot.snapshots import through_time
 from nfist_jax.plot.view import View, view_of
 from nfist_jax.problems.snapshots import Snapshots
@@ -39,11 +41,12 @@ def _height(view: View) -> float:
     return 3.0 if len(sides) == 1 else 0.6 + 3.3 * float(np.clip(sides[1] / sides[0], 0.45, 1.1))
 
 
-def overview(solution: Solution, *, labels: Sequence[str] = ()) -> Figure:
+def overview(solution: Solution | Fit, *, labels: Sequence[str] = ()) -> Figure:
     """The density over time, the flow's trajectories and SDE paths. Above two dimensions they are projected.
 
     With momentum it shows the places, coloured by speed.
     For `Snapshots` it shows the data beside the predicted law, which is coloured by its growth if it has `masses`.
+    For a `Fit` it shows the snapshots, the learnt drift, and a forecast one leg ahead.
 
     Args:
         solution: What to draw.
@@ -55,6 +58,8 @@ def overview(solution: Solution, *, labels: Sequence[str] = ()) -> Figure:
     Example:
         >>> figure = nf.plot.overview(solution, labels=["size"])
     """
+    if isinstance(solution, Fit):
+        return fit_overview(solution, labels)
     view = view_of(solution, labels)
     if isinstance(solution._task, Snapshots):
         return through_time(view, solution._task)

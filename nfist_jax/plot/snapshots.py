@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from nfist_jax.measures import Cloud
+from nfist_jax.measures import Cloud, Measure
 from nfist_jax.plot import panels
 from nfist_jax.plot.view import View
 from nfist_jax.problems.snapshots import Snapshots
@@ -17,14 +17,11 @@ MOST_PANELS = 7
 POINTS = 600
 
 
-def _data(view: View, task: Snapshots, index: int) -> np.ndarray:
-    law = task.measures[index]
-    points = (
-        np.asarray(law.points)[np.asarray(law.weights) > 0]
-        if isinstance(law, Cloud)
-        else law.sample(jax.random.key(2), POINTS)
-    )
-    return view.project(points[:POINTS])
+def points_of(law: Measure) -> np.ndarray:
+    """Some of a cloud's points, or draws of any other law."""
+    if isinstance(law, Cloud):
+        return np.asarray(law.points)[np.asarray(law.weights) > 0][:POINTS]
+    return np.asarray(law.sample(jax.random.key(2), POINTS))
 
 
 def _growth_scale(view: View, task: Snapshots) -> ScalarMappable | None:
@@ -73,7 +70,11 @@ def through_time(view: View, task: Snapshots) -> Figure:
         predicted, colours = _predicted(view, t, growth)
         layers: list[tuple[np.ndarray, str, Any]] = [
             (predicted, "predicted", colours),
-            *([(_data(view, task, int(place)), "data", "black" if growth else "#c0392b")] if place % 1 == 0 else []),
+            *(
+                [(view.project(points_of(task.measures[int(place)])), "data", "black" if growth else "#c0392b")]
+                if place % 1 == 0
+                else []
+            ),
         ]
         for points, label, colour in layers:
             if len(view.axes) == 1:

@@ -2,13 +2,13 @@
 
     f(x) = [1, z, psi(z)] @ weights @ speeds + pull (x - centre),    z = axes (x - centre)
 
-`z` has the data's leading axes, standardised. `psi` are Gaussian bumps, mixed so that the weights' squares add up to the
-field's norm under a Gaussian kernel. `pull` holds the data's other axes at their spread, if there are any.
+`z` has the data's leading axes, standardised. `psi` are Gaussian bumps, mixed so that the weights' squares add up to
+the field's norm under a Gaussian kernel. `pull` holds the data's other axes at their spread, if there are any.
 """
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from nfist_jax.base.arrays import Point, Scalar
 from nfist_jax.base.linalg import namespace
@@ -18,17 +18,17 @@ class Basis(NamedTuple):
     """What is fixed before the weights are learnt."""
 
     centre: Point
-    axes: Float[Array, "r d"]
-    speeds: Float[Array, "r d"]
-    pull: Float[Array, "d d"]
-    bumps: Float[Array, "m r"]
-    width: Scalar
-    mixing: Float[Array, "m m"]
+    axes: Float[Any, "r d"]
+    speeds: Float[Any, "r d"]
+    pull: Float[Any, "d d"]
+    bumps: Float[Any, "m r"]
+    width: Float[Any, ""]
+    mixing: Float[Any, "m m"]
 
 
 class Field(NamedTuple):
     basis: Basis
-    weights: Float[Array, "1+r+m r"]
+    weights: Float[Any, "1+r+m r"]
 
 
 def features_of(basis: Basis, z: Any) -> Any:

@@ -27,6 +27,7 @@ from nfist_jax.base.record import Rule, brief, finite, positive, static
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.clusters import place_of
 from nfist_jax.problems.custom import Function, Problem
+from nfist_jax.problems.field import smooth_field
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar
 
 # Without a gamma, the noise adds twice this share of the data's variance from one snapshot to the next.
@@ -133,6 +134,10 @@ class Snapshots(Portable):
         drifting = Problem(anywhere, 1.0, drift=drift, params=params)
         return self._replace(_drifting=drifting._replace(_began=as_scalar(self._from(self._first_stop()), "times")))
 
+    def with_params(self, params: Any) -> Self:
+        assert self._drifting is not None
+        return self._replace(_drifting=self._drifting._replace(params=params))
+
     @classmethod
     def from_table(
         cls,
@@ -230,7 +235,9 @@ class Snapshots(Portable):
         return self._replace(_drifting=drifting and drifting._replace(_began=drifting._began + time))
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
-        return (self._drifting or super()).own_drift(x, population, t)
+        if self._drifting is None:
+            return super().own_drift(x, population, t)
+        return self._drifting.own_drift(x, population, t)
 
     def _has_drift(self) -> bool:
         return self._drifting is not None or type(self).own_drift is not Snapshots.own_drift
@@ -242,7 +249,8 @@ class Snapshots(Portable):
         return super()._reads_population() if self._drifting is None else self.is_coupled()
 
     def frozen(self) -> Self:
-        return self._replace(_drifting=self._drifting and self._drifting.frozen(), _lacks_gamma=None)
+        drifting = self._drifting.frozen() if self._drifting and self.drift is not smooth_field else self._drifting
+        return self._replace(_drifting=drifting, _lacks_gamma=None)
 
     def check_functions(self) -> None:
         if self._drifting is not None and is_concrete(self):
@@ -251,7 +259,9 @@ class Snapshots(Portable):
 
     def leg(self, index: int) -> Problem:
         """One leg of a task with a drift, as an ordinary task. Its ends are stand-ins, since streams hold their own."""
-        assert self._drifting is not None
+        if self._drifting is None:
+            raise ValueError("Snapshots cannot take a drift from a subclass's own_drift; give it as drift")
+        assert self._drifting._began is not None
         stops, began = hosted((self._elapsed, self._drifting._began))
         times = {"horizon": stops[index + 1] - stops[index], "_began": began + (stops[index] - stops[0])}
         return self._drifting._replace(target=self._drifting.initial, gamma=self.gamma, **times)

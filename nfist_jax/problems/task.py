@@ -127,7 +127,7 @@ class Task(Record):
     def _summary(self, capacity: int) -> tuple[Self, dict[str, Array]]:
         """The task with each cloud as one Gaussian, or as at most `capacity` wells, and flags for what that loses."""
         clouds = {name: measure for name, measure in self.named_laws().items() if isinstance(measure, Cloud)}
-        losses = {f"the {name} cloud is not one Gaussian": cloud.misfit() for name, cloud in clouds.items()}
+        losses = {f"the {name} cloud is not one Gaussian": cloud.non_gaussianity() for name, cloud in clouds.items()}
         return self._replace(**{name: cloud.moments() for name, cloud in clouds.items()}), losses
 
     def _smoothed(self) -> Self:

@@ -87,6 +87,6 @@ def is_axis_aligned(measure: Measure) -> bool:
 def shape_traits(name: str, measure: Measure) -> Traits:
     """How far a measure is from a Gaussian with independent axes."""
     return {
-        f"the {name} law is not one Gaussian": measure.misfit(),
+        f"the {name} law is not one Gaussian": measure.non_gaussianity(),
         f"the correlation between the {name} law's axes": measure.moments().correlation(),
     }

@@ -20,7 +20,7 @@ import numpy as np
 
 from nfist_jax.base.files import as_path, flush, replacing
 
-FORMATS = {"operator": 1, "checkpoint": 1, "solution": 3}
+FORMATS = {"operator": 1, "checkpoint": 1, "solution": 3, "fit": 1}
 MANIFEST = "nfist.json"
 LARGEST_MANIFEST = 2**24
 ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")

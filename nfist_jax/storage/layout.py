@@ -1,4 +1,4 @@
-"""The stored layout of a solution, format 3: each kind of part, and the name under which each of its arrays is kept.
+"""The stored layout of a solution, format 3, and of a fit, format 1: each kind of part, and the names of its arrays.
 
 The stored names never change. If a class or a field is renamed, only its side of this table does.
 """
@@ -6,6 +6,7 @@ The stored names never change. If a class or a field is renamed, only its side o
 from typing import Any, NamedTuple
 
 from nfist_jax.flow import couplings, curves, geometry, ridge, stack
+from nfist_jax.learning.members import Fit
 from nfist_jax.measures import Cloud, Gaussian, Mixture
 from nfist_jax.measures.mixture import Wells
 from nfist_jax.obstacles.occupancy import Occupancy
@@ -13,6 +14,7 @@ from nfist_jax.obstacles.polygon import Polygon
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.control import Control
+from nfist_jax.problems.field import Basis, Field
 from nfist_jax.problems.planning import Planning
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.systemic_risk import SystemicRisk
@@ -44,6 +46,9 @@ LAYOUT = {
         "in_range steps converged method",
         **{name: f"_{name}" for name in ("task", "flow", "homing", "envelope", "findings")},
     ),
+    "Fit": _part(Fit, "misfit", solution="_solution", step="_step"),
+    "Field": _part(Field, "basis weights"),
+    "Basis": _part(Basis, "centre axes speeds pull bumps width mixing"),
     "Findings": _part(Findings, "is_exact cost stderr excess gap is_reliable doubts"),
     "Bridge": _part(Bridge, "initial horizon target gamma kl_weight order"),
     "Control": _part(Control, "initial horizon wells gamma well_std"),

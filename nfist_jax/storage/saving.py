@@ -7,35 +7,37 @@ from typing import Any
 import jax
 
 from nfist_jax.base.devices import wait_for_all
+from nfist_jax.learning.members import Fit
 from nfist_jax.operators.operator import Operator, require_task
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.storage import folders
+from nfist_jax.storage.migrations import migrated
 from nfist_jax.storage.operators import restored_operator, stored_operator
-from nfist_jax.storage.solutions import restored_solution, stored_solution
+from nfist_jax.storage.solutions import restored, stored
 
 
-def save(operator: Operator | Solution, path: str | os.PathLike[str]) -> None:
-    """Write an operator, or a solution with its task, to a folder with a format version and no pickle.
+def save(operator: Operator | Solution | Fit, path: str | os.PathLike[str]) -> None:
+    """Write an operator, or a solution or a fit with its task, to a folder with a format version and no pickle.
 
     An older one of the same kind there is replaced whole, and other files beside it stay. Any other folder that is
     not empty is refused. On several hosts, every process calls it, and it returns once the folder is there for all.
 
     Args:
-        operator: An `Operator` or a `Solution`.
+        operator: An `Operator`, a `Solution` or a `Fit`.
         path: The folder.
 
     Example:
         >>> nf.save(solution, folder / "bridge")
     """
-    if not isinstance(operator, Operator | Solution):
-        raise ValueError(f"save takes an operator or a solution, but was given {operator!r:.60}")
+    if not isinstance(operator, Operator | Solution | Fit):
+        raise ValueError(f"save takes an operator or a solution, or a fit, but was given {operator!r:.60}")
     try:
         if jax.process_index() == 0 and isinstance(operator, Operator):
             folders.write(path, "operator", *stored_operator(operator))
-        elif jax.process_index() == 0 and isinstance(operator, Solution):
-            folders.write(path, "solution", *stored_solution(operator))
+        elif jax.process_index() == 0 and not isinstance(operator, Operator):
+            folders.write(path, "fit" if isinstance(operator, Fit) else "solution", *stored(operator))
     finally:
         wait_for_all("nfist save")
 
@@ -45,21 +47,26 @@ def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:
 
     Args:
         path: The folder.
-        task: For the solution of a `Problem` or a `Game`, the task again, since its functions are not stored.
+        task: The task again, if it has functions of yours, since those are not stored. For `Snapshots` with a drift,
+            the stored `params` take the place of the task's.
 
     Returns:
-        The `Operator` or the `Solution`.
+        The `Operator`, the `Solution` or the `Fit`.
 
     Example:
         >>> nf.save(nf.pretrained("bridge"), folder / "operator")
         >>> type(nf.load(folder / "operator")).__name__
         'Operator'
     """
-    if folders.kind_at(path) != "solution":
+    if (kind := folders.kind_at(path)) not in ("solution", "fit"):
         return restored_operator(*folders.read(path, "operator"))
     if task is not None:
         require_task(task)
-    solution = restored_solution(*folders.read(path, "solution"), task, folders.listed(path, "format"))
+    description, arrays = folders.read(path, kind)
+    if kind == "fit":
+        return restored(description, arrays, task)
+    visited, version = description.get("visited"), folders.listed(path, "format")
+    solution = restored({"visited": visited} | migrated(description, arrays, version), arrays, task)
     if not solution.in_range.ndim and (fault := coarseness(solution._task)):
         warnings.warn(fault, stacklevel=2)
     return solution

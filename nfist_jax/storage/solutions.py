@@ -1,4 +1,4 @@
-"""A solution as a plain description and named arrays. The description names only the parts in `layout.py`."""
+"""A solution or a fit as a plain description and named arrays. It names only the parts in `layout.py`."""
 
 from typing import Any
 
@@ -10,17 +10,20 @@ from nfist_jax.base.arrays import conventions, first_key, floats, is_concrete
 from nfist_jax.base.compiling import brief
 from nfist_jax.base.driving import each
 from nfist_jax.base.record import Record
+from nfist_jax.learning.members import Fit
+from nfist_jax.learning.unknowns import learnt_leaves, with_leaves
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.process import particles_at, process_of
 from nfist_jax.operators.paper import condition
 from nfist_jax.problems.custom import PROBE_POINTS, Problem
+from nfist_jax.problems.field import Field, smooth_field
+from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import named_numbers
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.members import Solution
 from nfist_jax.storage.folders import Arrays
 from nfist_jax.storage.layout import LAYOUT, NAMES
-from nfist_jax.storage.migrations import migrated
 
 
 def _fingerprint(task: Task) -> dict[str, jax.Array]:
@@ -43,14 +46,21 @@ def _probed(task: Problem, phases: Any, points: Any, log_density: Any) -> dict[s
     return jax.vmap(task.probe)(points, log_density, phases * task.horizon)
 
 
+def _with_functions(task: Task) -> Any:
+    """The part of a task that holds the user's functions, as a `Problem`; or else `None`."""
+    if isinstance(task, Snapshots) and task._drifting is not None and task.drift is not smooth_field:
+        return task._drifting._replace(horizon=task.horizon)
+    return task if isinstance(task, Problem) else None
+
+
 def _visited(solution: Solution) -> tuple[Any, ...] | None:
-    """Places where the population goes, and the values of a `Problem`'s functions there."""
+    """Places where the population goes, and the values of the user's functions there."""
     task, phases = solution._task, np.linspace(0, 1, 33, dtype=solution._task.horizon.dtype)
-    if not isinstance(task, Problem) or solution.in_range.ndim:
+    if (functions := _with_functions(task)) is None or solution.in_range.ndim:
         return None
     process = process_of(task, solution._flow.padded())
     points, log_density, _ = each(lambda phase: particles_at(process, first_key(), PROBE_POINTS, phase), phases)
-    return phases, points, log_density, _probed(task.frozen(), phases, points, log_density)
+    return phases, points, log_density, _probed(functions.frozen(), phases, points, log_density)
 
 
 def _require_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
@@ -77,10 +87,10 @@ def _encoded(node: Any, arrays: Arrays) -> Any:
     if type(node) not in NAMES:
         return {"own problem": node.name, "parts": _encoded((node.named_laws(), fingerprint(node)), arrays)}
     fields = LAYOUT[NAMES[type(node)]].fields
-    return {
-        "type": NAMES[type(node)],
-        "fields": {name: _encoded(getattr(node, each), arrays) for name, each in fields.items()},
-    }
+    found = {name: _encoded(getattr(node, each), arrays) for name, each in fields.items()}
+    if isinstance(node, Snapshots) and node.drift is not None:
+        found["drift"] = _encoded(node.params if node.drift is smooth_field else learnt_leaves(node.params), arrays)
+    return {"type": NAMES[type(node)], "fields": found}
 
 
 def _decoded(node: Any, arrays: Arrays, task: Task | None) -> Any:
@@ -100,12 +110,24 @@ def _decoded(node: Any, arrays: Arrays, task: Task | None) -> Any:
     if "table" in node:
         return fields
     kind, names = LAYOUT[node["type"]]
-    fields = {field: fields[name] for name, field in names.items()}
+    fields, drift = {field: fields[name] for name, field in names.items()}, fields.get("drift")
     if not issubclass(kind, Record):
         return kind(**fields)
     record = object.__new__(kind)
     vars(record).update(fields)
-    return record
+    return record if drift is None else _with_drift(record, drift, task)
+
+
+def _with_drift(snapshots: Any, numbers: Any, task: Any) -> Snapshots:
+    """The caller's drift with the stored numbers, which a fit has changed. A smooth field needs no function."""
+    if isinstance(numbers, Field):
+        return snapshots.with_drift(smooth_field, numbers)
+    if not isinstance(task, Snapshots) or task.drift is None:
+        raise ValueError("these Snapshots have a drift, whose code is not stored; give them as load(path, task=task)")
+    ours, theirs = ({name: leaf.shape for name, leaf in each.items()} for each in (numbers, learnt_leaves(task.params)))
+    if ours != theirs:
+        raise ValueError(f"task differs from the stored one, whose params have the shapes {ours}; give that one")
+    return snapshots.with_drift(task.drift, with_leaves(task.params, [numbers[name] for name in theirs])).frozen()
 
 
 @conventions
@@ -126,18 +148,22 @@ def _own_task(name: str, task: Task | None, measures: dict[str, Any], saved: dic
     return task._replace(**measures)
 
 
-def stored_solution(solution: Solution) -> tuple[Any, Arrays]:
-    if not is_concrete(solution):
-        raise ValueError("a solution cannot be saved under jit, vmap or grad; return it first")
+def stored(answer: Solution | Fit) -> tuple[Any, Arrays]:
+    if not is_concrete(answer):
+        raise ValueError("a solution or a fit cannot be saved under jit, vmap or grad; return it first")
     arrays: Arrays = {}
-    return _encoded(solution, arrays) | {"visited": _encoded(_visited(solution), arrays)}, arrays
+    solution = answer._solution if isinstance(answer, Fit) else answer
+    if solution.in_range.ndim and getattr(solution._task, "_drifting", None):
+        raise ValueError("a batch of Snapshots with drifts cannot be saved as one; save each by itself")
+    return _encoded(answer, arrays) | {"visited": _encoded(_visited(solution), arrays)}, arrays
 
 
-def restored_solution(description: Any, arrays: Arrays, task: Task | None, version: int) -> Solution:
-    solution = _decoded(migrated(description, arrays, version), arrays, task)
-    if task is not None and task.name != solution._task.name:
-        raise ValueError(f"this solution is of a {solution._task.name!r} task, but task is {task.name!r}; omit task")
+def restored(description: Any, arrays: Arrays, task: Task | None) -> Any:
+    """From a description in today's format."""
+    answer = _decoded(description, arrays, task)
+    if task is not None and task.name != answer._task.name:
+        raise ValueError(f"this solution is of a {answer._task.name!r} task, but task is {task.name!r}; omit task")
     if visited := _decoded(description.get("visited"), arrays, None):
         *places, values = visited
-        _require_same(*jax.tree.map(np.nan_to_num, (values, _probed(solution._task, *places))))
-    return solution
+        _require_same(*jax.tree.map(np.nan_to_num, (values, _probed(_with_functions(answer._task), *places))))
+    return answer

@@ -185,6 +185,6 @@ def test_far_obstacles_count_once_the_noise_reaches_them():
 
 def test_equal_columns_are_noticed_on_any_axis():
     points = normals(1024, 300)
-    assert compiled(nf.Cloud.misfit)(nf.Cloud(points)) == 0
+    assert compiled(nf.Cloud.non_gaussianity)(nf.Cloud(points)) == 0
     points[:, 299] = points[:, 298]
-    assert compiled(nf.Cloud.misfit)(nf.Cloud(points)) == 1
+    assert compiled(nf.Cloud.non_gaussianity)(nf.Cloud(points)) == 1

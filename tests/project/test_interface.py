@@ -36,7 +36,7 @@ def interface():
     for module in (nf, nf.plot, nf.reference):
         for name in module.__all__:
             thing = getattr(module, name)
-            yield name if name in ("Operator", "Solution") else described(f"{module.__name__}.{name}", thing)
+            yield name if name in ("Fit", "Operator", "Solution") else described(f"{module.__name__}.{name}", thing)
             if isinstance(thing, type) and not issubclass(thing, tuple):
                 for member in sorted({*dir(thing), *thing.__dataclass_fields__}):
                     if is_public(member) and not (issubclass(thing, Task) and member in HOOKS):
