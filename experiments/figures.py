@@ -59,10 +59,10 @@ def main() -> None:
     warehouse.axes[1].set_ylabel("seconds")
     plot.save(warehouse, IMAGES / "warehouse.png")
 
-    page = (ROOT / "docs" / "cells.md").read_text(encoding="utf-8")
-    cells = "".join(re.findall(r"```python\n(?!import cellrank)(.*?)```", page, re.DOTALL))
-    with contextlib.chdir(IMAGES):
-        exec(cells, {})
+    for name in ("cells", "dynamics"):
+        page = (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+        with contextlib.chdir(IMAGES):
+            exec("".join(re.findall(r"```python\n(?!import cellrank)(.*?)```", page, re.DOTALL)), {})
 
     for name in ("countries", "carts", "two_doors", "inverse_design", "place_a_dock", "moving_hazard"):
         runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"](IMAGES / f"{name}.png")

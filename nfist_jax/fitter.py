@@ -6,18 +6,15 @@ import warnings
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import as_key, first_key, on_device, on_host
+from nfist_jax.base.arrays import as_key, first_key, on_device
 from nfist_jax.base.compiling import is_tracing
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct.method import Budget
-from nfist_jax.learning.cautions import cautions
+from nfist_jax.learning.cautions import cautions, whole_numbers
 from nfist_jax.learning.comparisons import sample_from
 from nfist_jax.learning.least_squares import MOST_ITERATIONS, Estimate
 from nfist_jax.learning.members import Fit
-from nfist_jax.learning.smoothing import blank_field
-from nfist_jax.learning.stages import learnt
-from nfist_jax.learning.unknowns import with_unknowns
-from nfist_jax.problems.field import smooth_field
+from nfist_jax.learning.stages import learnt, learnt_field
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.solver import directly
@@ -49,29 +46,25 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
         raise ValueError(f"fit learns from Snapshots, but was given {task!r:.60}")
     if task.masses is not None:
         raise ValueError("fit cannot learn growth, and would take it for motion; omit masses if the shares are steady")
-    learns_gamma, is_field, task = bool(is_tracing(task) or task._lacks_gamma), task.drift is None, task.frozen()
     if is_tracing((task, key)):
         raise ValueError("fit cannot run under jit, vmap or grad; fit outside, and pass the result in")
+    learns_gamma, task = bool(task._lacks_gamma), task.frozen()
     task._check()
     task.check_functions()
-    if fault := coarseness(task):
+    if task._drifting is not None and task._drifting._population_read("drift").log_density:
+        raise ValueError("fit cannot learn a drift that reads a log-density; let it read population.points or mean")
+    for fault in filter(None, (coarseness(task), whole_numbers(task.params))):
         warnings.warn(fault, stacklevel=2)
 
-    samples = list(map(sample_from, task.measures))
-    if is_field:
-        field = blank_field(samples, float(task.horizon) / (len(samples) - 1), float(task.gamma))
-        task = task.with_drift(smooth_field, field)
     with progress_bar("Fitting", MOST_ITERATIONS, progress) as show:
         steps = itertools.count(1)
 
         def report(now: Estimate) -> None:
             show(min(next(steps), MOST_ITERATIONS), f"misfit {now.found.misfit.mean():.3g} nats a leg")
 
-        found = learnt(task, samples, key, report, learns_gamma=learns_gamma)
-    for caution in cautions(found, task.calendar(), learns_gamma=learns_gamma, is_field=is_field):
+        learn = learnt_field if task.drift is None else learnt
+        found = learn(task, list(map(sample_from, task.measures)), key, report, learns_gamma)
+    for caution in cautions(found):
         warnings.warn(caution, stacklevel=2)
-
-    leg = on_device(with_unknowns(on_host(found.legs[0].task), found.unknowns))
-    task = task.with_params(leg.params)._replace(gamma=leg.gamma if learns_gamma else task.gamma)
-    solution = directly(task, None, None, Budget(key, 0, False))[0]
-    return Fit(solution, on_device(np.maximum(found.found.misfit, 0)), float(found.step_lengths().min()))
+    solution = directly(found.task, None, None, Budget(key, 0, False))[0]
+    return Fit(solution, on_device(np.maximum(found.misfit, 0)), found.step)

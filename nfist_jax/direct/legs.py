@@ -41,10 +41,10 @@ def _population(weights: np.ndarray, points: Any) -> Population:
     return Population(crowd, levels + np.zeros(CROWD), weights @ points.mean(axis=2) / weights.sum())
 
 
-def _drifts(leg: Task, weights: np.ndarray, times: Any, points: Any) -> np.ndarray:
+def _drifts(leg: Task, is_coupled: bool, weights: np.ndarray, times: Any, points: Any) -> np.ndarray:
     """The points are repeated up to one of a few counts, which share kernels."""
     flat = points.reshape(len(times), -1, points.shape[-1])
-    count, crowd = flat.shape[1], _population(weights, points) if leg._reads_population() else None
+    count, crowd = flat.shape[1], _population(weights, points) if is_coupled else None
     rows = flat[:, np.arange(512 * 4 ** int(np.ceil(np.log2(max(count / 512, 1)) / 2))) % count]
     agents = Agents(rows, 0 * rows[..., 0] + (0 if crowd is None else crowd.log_density[:, :1]), 0 * rows)
     found = -floats(controls_of(leg, *on_device((times, agents, crowd))))[:, :count]
@@ -73,7 +73,9 @@ def _guess(task: Any, fewest: int) -> Attempt:
     pieces, crossings = int(PIECES * min(CHEAP_AXES / dim, 1) ** 2), []
     for index, ends in enumerate(itertools.pairwise(sides)):
         leg = on_device(task.leg(index))
-        crossing = Crossing(functools.partial(_drifts, leg), *ends, float(task.gamma), float(leg.horizon))
+        crossing = Crossing(
+            functools.partial(_drifts, leg, task.is_coupled()), *ends, float(task.gamma), float(leg.horizon)
+        )
         crossings.append(in_pieces_under(crossing, pieces))
     intervals = max(count for _, count in crossings)
     legs = [paired_under(crossing, intervals, max(2 * pieces, 1)) for crossing, _ in crossings]

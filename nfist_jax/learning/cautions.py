@@ -1,6 +1,7 @@
 """What a fit must own up to, in words: numbers that the data cannot pin down, and legs that it fits badly."""
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,76 +9,114 @@ import numpy as np
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.learning.least_squares import MOST_CHANGE, Estimate
 from nfist_jax.learning.prediction import speeds
+from nfist_jax.learning.stages import Learnt
 from nfist_jax.learning.unknowns import learnt_leaves
+from nfist_jax.problems.field import Field
 
 # The information in a direction counts only beyond this many times what sampling noise alone would give.
 NOISE_MULTIPLE = 4.0
 # A number is loose if its standard error is over this share of its scale.
 MOST_ERROR = 0.2
 # A leg is fitted badly above this many nats, or if this share of its points is lost.
-MOST_MISFIT, MOST_LOST = 0.5, 0.02
+MOST_MISFIT, MOST_LOST = 0.3, 0.02
 MOST_NAMED = 12
 
 
-def _scales(estimate: Estimate) -> np.ndarray:
+class Speeds(NamedTuple):
+    """What `speeds` finds, with a row for each leg."""
+
+    drift: np.ndarray
+    changes: np.ndarray
+    jacobian: np.ndarray
+
+
+def whole_numbers(params: Any) -> str | None:
+    leaves = jax.tree.leaves_with_path(params)
+    names = [
+        f"params{jax.tree_util.keystr(path)}" for path, leaf in leaves if jax.dtypes.issubdtype(leaf.dtype, np.integer)
+    ]
+    return (
+        f"integers are not learnt, so {', '.join(names)} will stay as given; to learn 1, write 1.0" if names else None
+    )
+
+
+def _scales(estimate: Estimate, seen: Speeds) -> np.ndarray:
     """For each number, the change that would alter the drift by the agents' whole speed; up to four times that, if the
     number itself is larger. For the log of gamma it is 1."""
-    there = on_device(estimate.unknowns)
-    found = jax.device_get([speeds(leg, there) for leg in estimate.legs])
-    drift, changes = (floats(each).mean(axis=0) for each in zip(*found, strict=True))
     spread = np.mean([floats(leg.starts).var(axis=1).mean() for leg in estimate.legs])
     duration, gamma = np.mean([float(leg.task.horizon) for leg in estimate.legs]), np.exp(estimate.unknowns[-1])
-    units = np.sqrt((drift + gamma**2 / (spread + gamma * duration)) / (changes + 1e-200))
+    speed = seen.drift.mean() + gamma**2 / (spread + gamma * duration)
+    units = np.sqrt(speed / (seen.changes.mean(axis=0) + 1e-200))
     return np.r_[np.clip(np.abs(estimate.unknowns), units, 4 * units)[:-1], 1]
 
 
-def relative_errors(estimate: Estimate) -> np.ndarray:
+def _relative_errors(estimate: Estimate, scales: np.ndarray) -> np.ndarray:
     """Each unknown's standard error over its scale. It is 1 for one that the data say nothing of."""
-    (hessian, noise), scales = estimate.information(), _scales(estimate)
-    values, vectors = np.linalg.eigh(scales * (hessian - NOISE_MULTIPLE * noise) * scales[:, None])
+    hessian, noise = estimate.information()
+    values, vectors = np.linalg.eigh(np.nan_to_num(scales * (hessian - NOISE_MULTIPLE * noise) * scales[:, None]))
     return np.sqrt(vectors**2 @ (1 / (1 + values.clip(0))))
 
 
-def _loose_names(estimate: Estimate, learns_gamma: bool) -> list[str]:
-    """An array is named whole if all of it is loose, or too much of it to list."""
-    is_loose, names = relative_errors(estimate) > MOST_ERROR, []
-    for name, leaf in learnt_leaves(estimate.legs[0].task.params).items():
-        own, is_loose = is_loose[: leaf.size].reshape(leaf.shape), is_loose[leaf.size :]
-        if own.sum() > MOST_NAMED:
-            names.append(f"{own.sum()} of the {own.size} entries of {name}")
-        else:
-            names += [name + (str(index.tolist()) if leaf.ndim else "") for index in np.argwhere(own)]
-    return names + ["gamma"] * bool(learns_gamma and is_loose[-1])
+def _of_numbers(found: Learnt) -> Iterator[str]:
+    estimate, there = found.estimate, on_device(found.estimate.unknowns)
+    seen = Speeds(*map(floats, zip(*jax.device_get([speeds(leg, there) for leg in estimate.legs]), strict=True)))
+    is_loose = _relative_errors(estimate, _scales(estimate, seen)) > MOST_ERROR
+    leaves = learnt_leaves(found.task.params).items()
+    names = [f"{name}{list(index) or ''}" for name, leaf in leaves for index in np.ndindex(leaf.shape)]
+    loose = [name for name, flag in zip(names, is_loose, strict=False) if flag]
+    aside = ". That is usual for a network's weights, whose drift may still be right" * (len(loose) > MOST_NAMED)
+    loose = [f"{len(loose)} of the {len(names)} numbers in params"] if aside else loose
+    if loose := loose + ["gamma"] * bool(found.prior.learns_gamma and is_loose[-1]):
+        yield (
+            f"the snapshots cannot pin down {', '.join(loose)}: other values fit as well. Give some of them, or add "
+            f"snapshots from far off the steady state{aside}"
+        )
+    durations = np.diff(found.task.calendar())
+    angles = np.abs(np.linalg.eigvals(np.nan_to_num(seen.jacobian)).imag).max(axis=1) * durations
+    if names and np.median(angles) > np.pi and np.ptp(durations) < 0.05 * durations.mean():
+        yield (
+            f"the learnt drift makes {np.median(angles) / 2 / np.pi:.2g} turns from one snapshot to the next, so a "
+            "slower one may fit as well; start params from slower rates, or add a snapshot at an uneven time"
+        )
 
 
-def cautions(estimate: Estimate, times: np.ndarray, *, learns_gamma: bool, is_field: bool) -> Iterator[str]:
-    def legs(is_named: np.ndarray, figures: np.ndarray, form: str) -> str:
-        named = [
-            f"from t = {times[i]:.10g} to {times[i + 1]:.10g} ({form.format(figures[i])})"
-            for i in np.flatnonzero(is_named)
-        ]
-        return ", ".join(named[:MOST_NAMED]) + (f" and {len(named) - MOST_NAMED} more" if named[MOST_NAMED:] else "")
+def _of_field(found: Learnt) -> Iterator[str]:
+    estimate, prior = found.estimate, found.prior
+    if len(estimate.legs) == 1:
+        yield "two snapshots cannot pin down a field or its noise, so this is only one that joins them; add a snapshot"
+    elif prior.learns_gamma:
+        hessian = estimate.information()[0] + np.diag(prior.precisions(estimate.unknowns))
+        if np.linalg.inv(hessian)[-1, -1] > (2 * MOST_ERROR) ** 2:
+            yield "the snapshots cannot pin down gamma: other values fit as well, with another field. Give gamma"
 
-    _, change, misfit, lost = estimate.found
-    if (is_bad := ~(misfit < MOST_MISFIT)).any():
+
+def _of_legs(found: Learnt) -> Iterator[str]:
+    times, (_, change, _, lost) = found.task.calendar(), found.estimate.found
+
+    def named(is_named: np.ndarray, figures: np.ndarray, form: str) -> str:
+        places = np.flatnonzero(is_named)
+        legs = [f"from t = {times[i]:.10g} to {times[i + 1]:.10g} ({form.format(figures[i])})" for i in places]
+        return ", ".join(legs[:MOST_NAMED]) + (f" and {len(legs) - MOST_NAMED} more" if legs[MOST_NAMED:] else "")
+
+    if (is_bad := ~(found.misfit < MOST_MISFIT)).any():
+        is_field = isinstance(found.task.params, Field)
         remedy = "give a drift" if is_field else "check the drift's form, or start params nearer their true values"
         yield (
-            f"the learnt dynamics fit badly {legs(is_bad, misfit, '{:.2g} nats')}, so do not trust their numbers or "
-            f"forecasts; {remedy}. The noise is the same on every axis, so also check the columns' units"
+            f"the learnt dynamics fit badly {named(is_bad, found.misfit, '{:.2g} nats')}, so do not trust their "
+            f"numbers or forecasts; {remedy}. The noise is the same on every axis, so also check the columns' units"
         )
-    if (lost > MOST_LOST).any():
-        where = legs(lost > MOST_LOST, lost, "{:.0%}")
-        yield f"the drift is not finite on some paths {where}; define it wherever noise may lead"
-    if (change > 2 * MOST_CHANGE).any():
-        steps = np.array([int(leg.steps) for leg in estimate.legs])
+    if (is_lost := lost > MOST_LOST).any():
+        yield f"the drift is not finite on some paths {named(is_lost, lost, '{:.0%}')}; define it everywhere"
+    if (is_fast := change > 2 * MOST_CHANGE).any():
+        steps = np.array([int(leg.steps) for leg in found.estimate.legs])
         yield (
-            f"the drift changes too fast to be followed {legs(change > 2 * MOST_CHANGE, steps, '{} steps')}, so the "
-            "numbers may be off; eliminate its fastest variables"
+            f"the drift changes too fast to be followed {named(is_fast, steps, '{} steps')}, so the numbers may be "
+            "off; eliminate its fastest variables"
         )
-    if not estimate.is_settled:
+
+
+def cautions(found: Learnt) -> Iterator[str]:
+    yield from _of_legs(found)
+    if not found.estimate.is_settled:
         yield "the fit was still improving when it stopped; fit again from its params"
-    if not is_field and (names := _loose_names(estimate, learns_gamma)):
-        yield (
-            f"the snapshots cannot pin down {', '.join(names)}: other values fit as well. Fix some of them, or add "
-            "snapshots from far off the steady state. A network's weights are never pinned down, but its drift may be"
-        )
+    yield from _of_field(found) if isinstance(found.task.params, Field) else _of_numbers(found)

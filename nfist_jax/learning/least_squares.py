@@ -1,4 +1,4 @@
-"""Levenberg and Marquardt's method, on the host, for `(|residuals|^2 + ridge |numbers|^2) / 2`.
+"""Levenberg and Marquardt's method, on the host, for half the sum of the squared residuals, plus a prior's loss.
 
 A leg's residuals are weighed by the points that they are worth, so the sum is about a negative log-likelihood. The
 *numbers* are all the unknowns but the last, which is the log of gamma.
@@ -13,6 +13,7 @@ import numpy as np
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.base.driving import rehearse
 from nfist_jax.learning.prediction import Comparison, Prediction, jacobians, predicted
+from nfist_jax.learning.priors import Prior
 
 # The SDE's steps are made shorter until its drift changes by less than this share of a step's length within one.
 MOST_CHANGE, MOST_STEPS = 0.15, 512
@@ -36,8 +37,8 @@ class Estimate(NamedTuple):
     halved_gradient: np.ndarray = np.zeros(())
     is_settled: bool = False
 
-    def loss(self, ridge: float = 0.0) -> float:
-        return (np.sum(self.found.residuals**2) + ridge * np.sum(self.unknowns[:-1] ** 2)) / 2
+    def loss(self, prior: Prior) -> float:
+        return np.sum(self.found.residuals**2) / 2 + prior.loss(self.unknowns)
 
     def information(self) -> tuple[np.ndarray, np.ndarray]:
         """Gauss and Newton's Hessian, and the part of it that the starts' sampling noise alone would give."""
@@ -52,8 +53,8 @@ class Estimate(NamedTuple):
         found = Prediction(*(each[:count] for each in self.found))
         return Estimate(self.legs[:count], self.unknowns, found, self.halves[:count])
 
-    def step_lengths(self) -> np.ndarray:
-        return np.array([float(leg.task.horizon) / int(leg.steps) for leg in self.legs])
+    def shortest_step(self) -> float:
+        return min(float(leg.task.horizon) / int(leg.steps) for leg in self.legs)
 
 
 def _at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
@@ -72,26 +73,30 @@ def _resolved(estimate: Estimate) -> Estimate:
     return _resolved(_at(legs, estimate.unknowns))
 
 
-def _with_jacobians(estimate: Estimate, learns_gamma: bool) -> Estimate:
+def _with_jacobians(estimate: Estimate, prior: Prior) -> Estimate:
     there = on_device(estimate.unknowns)
     halves, gradients = map(floats, zip(*jax.device_get([jacobians(leg, there) for leg in estimate.legs]), strict=True))
-    is_free = np.r_[np.ones(len(there) - 1), learns_gamma]
+    is_free = np.r_[np.ones(len(there) - 1), prior.learns_gamma]
     return estimate._replace(halves=is_free * halves, halved_gradient=is_free * gradients.sum(axis=0))
 
 
-def estimate_at(legs: Sequence[Comparison], unknowns: np.ndarray, *, learns_gamma: bool) -> Estimate:
+def predicted_at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
+    """Without Jacobians."""
+    return _resolved(_at(legs, unknowns))
+
+
+def estimate_at(legs: Sequence[Comparison], unknowns: np.ndarray, prior: Prior) -> Estimate:
     for kernel in (predicted, jacobians):
         rehearse(kernel, legs[0], on_device(unknowns))
-    return _with_jacobians(_resolved(_at(legs, unknowns)), learns_gamma)
+    return _with_jacobians(predicted_at(legs, unknowns), prior)
 
 
-def minimised(now: Estimate, report: Callable[[Estimate], None], *, learns_gamma: bool, ridge: float = 0.0) -> Estimate:
+def minimised(now: Estimate, prior: Prior, report: Callable[[Estimate], None]) -> Estimate:
     damping, scales = FIRST_DAMPING, np.zeros(len(now.unknowns))
-    ridges = ridge * np.r_[np.ones(len(scales) - 1), 0]
     for _ in range(MOST_ITERATIONS):
         report(now)
-        loss, gradient = now.loss(ridge), now.gradient() + ridges * now.unknowns
-        hessian = now.information()[0] + np.diag(ridges)
+        loss, gradient = now.loss(prior), now.gradient() + prior.gradient(now.unknowns)
+        hessian = now.information()[0] + np.diag(prior.precisions(now.unknowns))
         scales, least = np.maximum(scales / 2, np.diag(hessian)), max(LEAST_GAIN, LEAST_SHARE * loss)
         promised = gradient @ np.linalg.solve(hessian + np.diag(1e-7 * scales + 1e-300), gradient) / 2
         if promised < least:
@@ -101,24 +106,25 @@ def minimised(now: Estimate, report: Callable[[Estimate], None], *, learns_gamma
         while True:
             step = -np.linalg.solve(hessian + np.diag(damping * scales + restraint), gradient)
             trial = _at(now.legs, now.unknowns + step)
-            if (gain := loss - trial.loss(ridge)) > 0:
+            if (gain := loss - trial.loss(prior)) > 0:
                 break
             if (damping := max(5 * damping, 1e-4)) > MOST_DAMPING:
                 return now._replace(is_settled=True)
         is_foreseen = gain > -0.6 * (gradient + hessian @ step / 2) @ step
-        now, damping = _with_jacobians(_resolved(trial), learns_gamma), damping / 8 if is_foreseen else damping
+        now, damping = _with_jacobians(_resolved(trial), prior), damping / 8 if is_foreseen else damping
         if gain < least and not is_foreseen:
             return now._replace(is_settled=True)
     return now
 
 
-def unbiased(now: Estimate) -> Estimate:
+def unbiased(now: Estimate, prior: Prior) -> Estimate:
     """Without the bias that the jackknife finds: dynamics that forget the starts' sampling noise seem to fit better.
 
     A move that the data would tell from the fit, which only unknowns that they cannot pin down ask for, is not made.
     """
     hessian, noise = now.information()
-    firmness = hessian + noise + np.diag(1e-5 * np.diag(hessian) + 1e-300)
-    moved = _at(now.legs, now.unknowns + np.linalg.solve(firmness, now.halved_gradient - 2 * now.gradient()))
-    is_close = moved.loss() < 1.1 * now.loss()
+    firmness = hessian + noise + np.diag(1e-5 * np.diag(hessian) + prior.precisions(now.unknowns) + 1e-300)
+    gradient = 2 * now.gradient() - now.halved_gradient + prior.gradient(now.unknowns)
+    moved = _at(now.legs, now.unknowns - np.linalg.solve(firmness, gradient))
+    is_close = moved.loss(prior) < 1.1 * now.loss(prior)
     return now._replace(unknowns=moved.unknowns, found=moved.found) if is_close else now

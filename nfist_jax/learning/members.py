@@ -3,17 +3,18 @@
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar, as_key, as_points, as_scalar, floats, is_concrete
 from nfist_jax.base.compiling import compiled, is_tracing
-from nfist_jax.base.driving import hosted
 from nfist_jax.base.record import Record, brief, static
 from nfist_jax.learning.forecast import WATCHED, carried, region_of, share_outside
 from nfist_jax.objective.idle import heun_drifts
 from nfist_jax.objective.simulator import CHUNK
+from nfist_jax.problems.field import Field
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 
@@ -28,7 +29,7 @@ class Fit(Record):
 
     Attributes:
         misfit: For each leg, the nats that the dynamics leave unexplained: the relative entropy of the later snapshot
-            from where they carry the earlier one, less its sampling noise. Above 0.5 it comes with a warning.
+            from where they carry the earlier one, less its sampling noise. Above 0.3 it comes with a warning.
 
     Example:
         >>> learnt.misfit.shape, bool(learnt.misfit.max() < 0.01)
@@ -41,7 +42,10 @@ class Fit(Record):
     _step: float = static()
 
     def __repr__(self) -> str:
-        return f"Fit(params={brief(self.params)}, gamma={brief(self.gamma)}, misfit={brief(self.misfit)})"
+        leaves = jax.tree.leaves(self.params)
+        params = str(jax.tree.map(brief, self.params)).replace("'", "") if len(leaves) <= 8 else brief(self.params)
+        params = "<a smooth field>" if isinstance(self.params, Field) else params
+        return f"Fit(params={params}, gamma={brief(self.gamma)}, misfit={brief(self.misfit)})"
 
     @property
     def _task(self) -> Any:
@@ -124,7 +128,7 @@ class Fit(Record):
             0.5
         """
         (points, single), key, task = self._points(x), as_key(key), self._task.frozen()
-        first = hosted(task.horizon) if start is None else self._elapsed(start, "start")
+        first = task.horizon if start is None else self._elapsed(start, "start")
         last, count = self._elapsed(t, "t"), TRACED_STEPS
         if is_concrete((first, last)):
             count = self._step_count(float(last) - float(first))

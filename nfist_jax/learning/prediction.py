@@ -140,13 +140,14 @@ def jacobians(leg: Comparison, unknowns: Unknowns) -> tuple[Float[Array, "2 f p"
 
 
 @compiled
-def speeds(leg: Comparison, unknowns: Unknowns) -> tuple[Scalar, Unknowns]:
-    """At the starts, the mean square of the drift, and that of its derivative in each unknown."""
+def speeds(leg: Comparison, unknowns: Unknowns) -> tuple[Scalar, Unknowns, Float[Array, "d d"]]:
+    """At the starts: the mean square of the drift, that of its derivative in each unknown, and its mean Jacobian."""
     x, t = leg.starts[0, :BATCH], leg.task.horizon / 2
 
-    def drifts(unknowns: Unknowns) -> Points:
+    def drifts(unknowns: Unknowns, x: Points = x) -> Points:
         return heun_drifts(with_unknowns(leg.task, unknowns), x, t, 0 * t, 0 * x)[0]
 
     found, linear = jax.linearize(drifts, unknowns)
     changes = jax.lax.map(lambda way: jnp.nanmean(linear(way) ** 2), jnp.eye(len(unknowns)), batch_size=16)
-    return jnp.nanmean(found**2), changes
+    jacobian = jax.jacfwd(lambda shift: jnp.nanmean(drifts(unknowns, x + shift), axis=0))(0 * x[0])
+    return jnp.nanmean(found**2), changes, jacobian

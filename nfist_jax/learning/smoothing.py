@@ -4,6 +4,7 @@ Near a fit the residuals are linear in the weights, so a fit without one snapsho
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +13,13 @@ import scipy
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.learning.least_squares import Estimate, estimate_at, minimised
 from nfist_jax.learning.prediction import Comparison
+from nfist_jax.learning.priors import Prior
 from nfist_jax.pairing.clouds import Sample
 from nfist_jax.problems.field import Basis, Field, features_of
 
 MOST_AXES, BUMPS = 6, 32
+# The least variance of any other axis, over that of the last leading one.
+THINNEST = 0.02
 # Over the typical distance of a point from the data's mean.
 WIDTHS = (2.0, 1.0, 0.5)
 RIDGES = np.geomspace(1e6, 1e-3, 19)
@@ -25,6 +29,8 @@ PLAIN_RIDGE = 10.0
 MOST_HIDDEN, MOST_CHOICES = 3, 4
 # A miss of fewer nats does not matter.
 NEGLIGIBLE = 0.05
+# A ridge may miss by this share more than one that is ten times smaller.
+THRIFT = 0.03
 # The points that the field's axes and bumps are taken from.
 POOLED = 4000
 
@@ -33,17 +39,42 @@ def _pooled(samples: Sequence[Sample]) -> np.ndarray:
     return np.vstack([sample.points[np.arange(POOLED // len(samples) + 1) % len(sample.points)] for sample in samples])
 
 
-def blank_field(samples: Sequence[Sample], duration: float, gamma: float) -> Field:
+class Axes(NamedTuple):
+    """Orthonormal rows about a centre: the `leading` ones, and the `rest` with the data's `variances` along them."""
+
+    centre: np.ndarray
+    leading: np.ndarray
+    rest: np.ndarray
+    variances: np.ndarray
+
+    def project(self, sample: Sample) -> Sample:
+        points, mean = ((each - self.centre) @ self.leading.T for each in (sample.points, sample.mean))
+        return Sample(points, sample.size, mean)
+
+    def lift(self, field: Field, gamma: float) -> Field:
+        """From the leading axes to all of them. Under this noise, the rest keep their variances."""
+        basis, pull = field.basis, -gamma * self.rest.T / self.variances @ self.rest
+        centre, axes, speeds = (each @ self.leading for each in (basis.centre, basis.axes, basis.speeds))
+        return field._replace(basis=basis._replace(centre=self.centre + centre, axes=axes, speeds=speeds, pull=pull))
+
+
+def leading_axes(samples: Sequence[Sample]) -> Axes:
+    points = _pooled(samples)
+    dim = points.shape[1]
+    variances, axes = (points.var(axis=0), np.eye(dim)) if dim <= MOST_AXES else np.linalg.eigh(np.cov(points.T))
+    # A far thinner axis would need far shorter steps.
+    variances = np.maximum(variances, THINNEST * variances[-MOST_AXES:].min())
+    return Axes(points.mean(axis=0), axes.T[-MOST_AXES:], axes.T[:-MOST_AXES], variances[:-MOST_AXES])
+
+
+def blank_field(samples: Sequence[Sample], duration: float) -> Field:
     """A weight of 1 moves a point by the data's std in this `duration`."""
     points = _pooled(samples)
-    centre, dim = points.mean(axis=0), points.shape[1]
-    variances, axes = (points.var(axis=0), np.eye(dim)) if dim <= MOST_AXES else np.linalg.eigh(np.cov(points.T))
-    stds = np.sqrt(variances + 1e-10 * variances.max())[:, None]
-    whitener, speeds = axes.T / stds, axes.T * stds / duration
-    leading, rest = whitener[-MOST_AXES:], whitener[:-MOST_AXES]
-    bumps = (points[np.linspace(0, len(points) - 1, BUMPS).astype(int)] - centre) @ leading.T
-    basis = Basis(centre, leading, speeds[-MOST_AXES:], -gamma * rest.T @ rest, bumps, np.ones(()), np.eye(BUMPS))
-    return Field(_with_width(basis, WIDTHS[1]), np.zeros((1 + len(leading) + BUMPS, len(leading))))
+    centre, variances, dim = points.mean(axis=0), points.var(axis=0), points.shape[1]
+    stds = np.sqrt(variances + 1e-10 * variances.max())
+    bumps = (points[np.linspace(0, len(points) - 1, BUMPS).astype(int)] - centre) / stds
+    basis = Basis(centre, np.diag(1 / stds), np.diag(stds / duration), np.zeros((dim, dim)), bumps, None, None)
+    return Field(_with_width(basis, WIDTHS[1]), np.zeros((1 + dim + BUMPS, dim)))
 
 
 def _with_width(basis: Basis, share: float) -> Basis:
@@ -66,25 +97,28 @@ def _at_width(estimate: Estimate, share: float) -> Field:
 def _held_out(estimate: Estimate, hidden: np.ndarray) -> np.ndarray:
     """For each hidden snapshot and each ridge, the nats by which a fit without it misses the legs beside it.
 
-    The estimate's last legs pass over the `hidden` snapshots. The last snapshot is left out too, as a forecast.
+    The estimate's last legs pass over the `hidden` snapshots. The last snapshot is left out too, as a forecast. So is
+    none: among few snapshots no field foretells well, and one that explains nothing would win.
     """
     jacobians, count = estimate.halves.mean(axis=1)[..., :-1], len(estimate.legs) - len(hidden)
     targets = jacobians @ estimate.unknowns[:-1] - estimate.found.residuals
     hessians, pulls = jacobians.mT @ jacobians, np.einsum("lfp,lf->lp", jacobians, targets)
     sizes = floats([leg.size for leg in estimate.legs])
 
-    def misses(dropped: list[int], added: list[int]) -> np.ndarray:
-        kept = [leg for leg in range(count) if leg not in dropped] + added
+    def misses(judged: list[int], kept: list[int]) -> np.ndarray:
         values, vectors = np.linalg.eigh(hessians[kept].sum(axis=0))
         fits = vectors @ ((vectors.T @ pulls[kept].sum(axis=0))[:, None] / (values.clip(0)[:, None] + RIDGES))
-        squares = np.sum((jacobians[dropped] @ fits - targets[dropped, :, None]) ** 2, axis=1)
-        return np.mean(squares / sizes[dropped, None], axis=0) / 2
+        squares = np.sum((jacobians[judged] @ fits - targets[judged, :, None]) ** 2, axis=1)
+        return np.mean(squares / sizes[judged, None], axis=0) / 2
 
-    inner = [misses([snapshot - 1, snapshot], [count + number]) for number, snapshot in enumerate(hidden)]
-    return np.array([*inner, misses([count - 1], [])])
+    legs = list(range(count))
+    inner = [
+        misses(legs[i - 1 : i + 1], [*legs[: i - 1], *legs[i + 1 :], count + leap]) for leap, i in enumerate(hidden)
+    ]
+    return np.array([*inner, misses(legs[-1:], legs[:-1]), misses(legs, legs)])
 
 
-def _choice(now: Estimate, leaps: Sequence[Comparison], learns_gamma: bool) -> tuple[Estimate, float]:
+def _choice(now: Estimate, leaps: Sequence[Comparison], prior: Prior) -> tuple[Estimate, Prior]:
     """The estimate at the width that foretells the snapshots best, and the ridge that does."""
     chosen = np.unique((np.arange(MOST_HIDDEN) + 0.5) * len(leaps) // MOST_HIDDEN).astype(int)
     hidden, legs = 1 + chosen, [*now.legs, *(leaps[index] for index in chosen)]
@@ -93,24 +127,25 @@ def _choice(now: Estimate, leaps: Sequence[Comparison], learns_gamma: bool) -> t
         field = _at_width(now, share)
         unknowns, field = np.r_[field.weights.ravel(), now.unknowns[-1]], on_device(field)
         legs = [leg._replace(task=leg.task._replace(params=field)) for leg in legs]
-        trials.append(estimate_at(legs, unknowns, learns_gamma=learns_gamma))
+        trials.append(estimate_at(legs, unknowns, prior))
         legs = list(trials[-1].legs)
-        scores.append(np.log(NEGLIGIBLE + _held_out(trials[-1], hidden)).mean(axis=0))
+        scores.append(np.log(NEGLIGIBLE + _held_out(trials[-1], hidden)).mean(axis=0) - THRIFT * np.log10(RIDGES))
     width, ridge = np.unravel_index(np.argmin(scores), np.shape(scores))
-    return trials[width].of_first(len(now.legs)), RIDGES[ridge]
+    return trials[width].of_first(len(now.legs)), prior._replace(ridges=RIDGES[ridge])
 
 
 def smoothed(
-    now: Estimate, leaps: Sequence[Comparison], report: Callable[[Estimate], None], *, learns_gamma: bool
-) -> Estimate:
+    now: Estimate, leaps: Sequence[Comparison], prior: Prior, report: Callable[[Estimate], None]
+) -> tuple[Estimate, Prior]:
     """`leaps` go from each snapshot to the next but one. Without any, nothing can be left out."""
     if not leaps:
-        return minimised(now, report, learns_gamma=learns_gamma, ridge=PLAIN_RIDGE)
+        prior = prior._replace(ridges=PLAIN_RIDGE)
+        return minimised(now, prior, report), prior
     if not now.unknowns[:-1].any():  # The first choice needs a gamma that covers the snapshots' moves.
-        now = minimised(now, report, learns_gamma=learns_gamma, ridge=RIDGES[0])
+        now = minimised(now, prior._replace(ridges=RIDGES[0]), report)
     for _ in range(MOST_CHOICES):
-        before, (now, ridge) = now.found.misfit.clip(0).mean(), _choice(now, leaps, learns_gamma)
-        now = minimised(now, report, learns_gamma=learns_gamma, ridge=ridge)
+        before, (now, prior) = now.found.misfit.clip(0).mean(), _choice(now, leaps, prior)
+        now = minimised(now, prior, report)
         if now.found.misfit.clip(0).mean() + NEGLIGIBLE > before / 2:
             break
-    return now
+    return now, prior

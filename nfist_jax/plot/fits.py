@@ -23,10 +23,12 @@ class Plane(NamedTuple):
 
     axes: np.ndarray
     labels: list[str]
+    # On a line, each snapshot is spread over this much time, so that its density shows.
+    jitter: float = 0.0
 
     def scatter(self, panel: Axes, points: np.ndarray, t: float, **style: Any) -> None:
         shown = points @ self.axes.T
-        across = shown[:, 0] if len(self.axes) == 2 else np.full(len(shown), t)
+        across = shown[:, 0] if len(self.axes) == 2 else t + self.jitter * np.linspace(-0.5, 0.5, len(shown))
         panel.scatter(across, shown[:, -1], s=7, alpha=0.6, linewidths=0, rasterized=True, **style)
 
 
@@ -39,17 +41,17 @@ def _plane(points: np.ndarray, labels: Sequence[str]) -> Plane:
     return Plane(np.eye(dim), ["t", *names][-2:])
 
 
-def _drift(panel: Axes, fit: Fit, plane: Plane, clouds: list[np.ndarray], times: np.ndarray) -> None:
+def _drift(panel: Axes, fit: Fit, plane: Plane, clouds: list[np.ndarray], times: np.ndarray, beside: Axes) -> None:
     """In a plane it has streamlines, at the last time. Otherwise it is shown at each snapshot's own points and time."""
     pooled = np.vstack(clouds)
     if pooled.shape[1] == 2 and not fit._task.is_coupled():
-        low, high = np.quantile(pooled.astype(float), [0.002, 0.998], axis=0)
-        x, y = np.linspace(low - (high - low) / 12, high + (high - low) / 12, 32).T
+        x, y = (np.linspace(float(low), float(high), 32) for low, high in (beside.get_xlim(), beside.get_ylim()))
         u, v = np.asarray(fit.drift(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), times[-1])).T.reshape(
             2, 32, 32
         )
         plane.scatter(panel, pooled, 0, color=FAINT)
         panel.streamplot(x, y, u, v, color="0.15", linewidth=0.7, density=0.9)
+        panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
         return
     count = -(-ARROWS // len(clouds))
     drifts = [np.asarray(fit.drift(cloud, t))[:count] for cloud, t in zip(clouds, times, strict=True)]
@@ -67,7 +69,8 @@ def fit_overview(fit: Fit, labels: Sequence[str]) -> Figure:
     """The forecast reaches as far past the last snapshot as that lies past the one before."""
     times, clouds = fit._task.calendar(), [points_of(law) for law in fit._task.measures]
     plane, later = _plane(np.vstack(clouds), labels), 2 * times[-1] - times[-2]
-    figure = Figure(figsize=(12.5, 4), layout="constrained")
+    plane = plane._replace(jitter=np.diff(times).min() / 3)
+    figure = Figure(figsize=(12.5, 4.2), layout="constrained")
     data, drift, ahead = panels = figure.subplots(1, 3, sharex=len(plane.axes) == 2, sharey=len(plane.axes) == 2)
     for panel in panels:
         panel.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
@@ -75,13 +78,13 @@ def fit_overview(fit: Fit, labels: Sequence[str]) -> Figure:
     for cloud, t in zip(clouds, times, strict=True):
         plane.scatter(data, cloud, t, color=scale.to_rgba(t))
         plane.scatter(ahead, cloud, t, color=FAINT)
-    _drift(drift, fit, plane, clouds, times)
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
         forecast = np.asarray(fit.forecast(jax.random.key(0), clouds[-1], later))
     plane.scatter(ahead, clouds[-1], times[-1], color="0.15", label=f"the last snapshot, t = {times[-1]:.6g}")
     plane.scatter(ahead, forecast, later, color=FORECAST_COLOUR, label=f"forecast, t = {later:.6g}")
-    ahead.legend(markerscale=2, fontsize="small")
+    _drift(drift, fit, plane, clouds, times, ahead)
+    figure.legend(markerscale=2, fontsize="small", ncols=2, loc="outside lower right", frameon=False)
     titles = "Snapshots", "Learnt drift", "Forecast, which leaves the data" if doubts else "Forecast"
     for panel, title in zip(panels, titles, strict=True):
         panel.set_title(title)

@@ -225,16 +225,17 @@ class Problem(Walled, Task):
     def _reads_population(self) -> bool:
         return self.is_coupled() or self._is_subclassed()
 
-    def is_coupled(self, part: str | None = None) -> bool:
-        def reads_population(name: str) -> bool:
-            first = self._signatures[name].partition("population")[0].count(",")
-            reads = inputs_read(getattr(self, name), functools.partial(self._example, name))
-            return any(reads[first : first + len(Population._fields)])
+    def _population_read(self, name: str) -> Population:
+        """Whether one of the user's functions reads each part of the population."""
+        first = self._signatures[name].partition("population")[0].count(",")
+        reads = inputs_read(getattr(self, name), functools.partial(self._example, name))
+        return Population._make(reads[first : first + len(Population._fields)])
 
+    def is_coupled(self, part: str | None = None) -> bool:
         if part == "terminal":
             return self.terminal_cost is not None
-        own = [name for name in ("drift", "running_cost") if name in self._functions()]
-        return part in (None, "interaction") and self.interaction is not None or any(map(reads_population, own))
+        own = [self._population_read(name) for name in ("drift", "running_cost") if name in self._functions()]
+        return part in (None, "interaction") and self.interaction is not None or any(map(any, own))
 
     def moved(self, offset: Point) -> Self:
         measures = {name: measure.moved(offset) for name, measure in self.named_laws().items()}

@@ -243,7 +243,7 @@ class Snapshots(Portable):
         return self._drifting is not None or type(self).own_drift is not Snapshots.own_drift
 
     def is_coupled(self, part: str | None = None) -> bool:
-        return self._drifting is not None and self._drifting.is_coupled(part)
+        return self._drifting is not None and self.drift is not smooth_field and self._drifting.is_coupled(part)
 
     def _reads_population(self) -> bool:
         return super()._reads_population() if self._drifting is None else self.is_coupled()
