@@ -31,10 +31,12 @@ results: $(VENV)/.bench
 	NFIST_SEED=2028 $(BIN)/python -m experiments.momentum $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.lineages $(DATA)
+	$(BIN)/python -m experiments.dynamics $(DATA)
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
 
 bench: $(VENV)/.bench
 	for module in inference versions data peers couplings training scaling; do $(BIN)/python -m benchmarks.$$module || exit 1; done
+	$(BIN)/python -m benchmarks.fits $(DATA)
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

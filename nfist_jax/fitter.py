@@ -51,7 +51,7 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
     learns_gamma, task = bool(task._lacks_gamma), task.frozen()
     task._check()
     task.check_functions()
-    if task._drifting is not None and task._drifting._population_read("drift").log_density:
+    if task._drifting is not None and task._drifting._drift_reads_density():
         raise ValueError("fit cannot learn a drift that reads a log-density; let it read population.points or mean")
     for fault in filter(None, (coarseness(task), whole_numbers(task.params))):
         warnings.warn(fault, stacklevel=2)

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import nfist_jax as nf
 from experiments import protocol
+from experiments.dynamics.likelihood import likeliest_matrix
 from experiments.dynamics.systems import PUBLISHED, SPLITTING, linear_system, varied
 from experiments.report import timed_solve
 
@@ -82,10 +83,12 @@ def splitting_row(name: str, draw: int) -> dict[str, Any]:
     return {"system": name, "d": clouds[0].shape[1], "draw": draw} | jax.tree.map(float, errors) | run
 
 
-def linear_row(draw: int) -> dict[str, Any]:
-    """From a matrix of zeros. The error is in Frobenius's norm."""
+def linear_row(draw: int, count: int) -> dict[str, Any]:
+    """The errors in Frobenius's norm. The fit starts from a matrix of zeros."""
     system = linear_system(random := protocol.generator("linear", draw))
-    fit, run = timed_fit(system.task(system.snapshots(random, POINTS), 0 * system.rates))
-    error = np.linalg.norm(fit.params - system.rates) / np.linalg.norm(system.rates)
-    errors = {"rates": float(error), "gamma": float(abs(fit.gamma / system.gamma - 1))}
-    return {"system": "linear", "d": len(system.rates), "draw": draw} | errors | run
+    clouds = system.snapshots(random, count)
+    fit, run = timed_fit(system.task(clouds, 0 * system.rates))
+    found = {"fit": fit.params, "likeliest": likeliest_matrix(clouds, system.times[1], system.rates, system.gamma)}
+    return {
+        name: float(np.linalg.norm(each - system.rates) / np.linalg.norm(system.rates)) for name, each in found.items()
+    } | run

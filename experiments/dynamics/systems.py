@@ -116,7 +116,7 @@ SPLITTING = {
 
 
 def varied(system: System, random: np.random.Generator) -> System:
-    """With its time scaled, so that it still parts evenly, and its noise scaled by up to 1.5 either way."""
+    """With its rates scaled together by up to 1.25 either way, and its noise by up to 1.5."""
     speed = random.uniform(0.8, 1.25)
     return system._replace(rates=speed * system.rates, gamma=system.gamma * 1.5 ** random.uniform(-1, 1))
 

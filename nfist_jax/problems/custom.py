@@ -225,11 +225,16 @@ class Problem(Walled, Task):
     def _reads_population(self) -> bool:
         return self.is_coupled() or self._is_subclassed()
 
-    def _population_read(self, name: str) -> Population:
-        """Whether one of the user's functions reads each part of the population."""
+    def _population_read(self, name: str) -> Outlook:
+        """Whether a function of one agent reads each part of the population."""
         first = self._signatures[name].partition("population")[0].count(",")
         reads = inputs_read(getattr(self, name), functools.partial(self._example, name))
-        return Population._make(reads[first : first + len(Population._fields)])
+        points, log_density, mean, here = reads[first : first + 4]
+        return Outlook(points, log_density, mean, None, here)
+
+    def _drift_reads_density(self) -> bool:
+        reads = self._population_read("drift")
+        return bool(reads.log_density or reads.log_density_here)
 
     def is_coupled(self, part: str | None = None) -> bool:
         if part == "terminal":

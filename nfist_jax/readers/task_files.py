@@ -31,6 +31,8 @@ from nfist_jax.readers.tables import read_points
 
 TABLE_KEYS = ["points", "columns", "weights", "where", "sheet"]
 SNAPSHOT_KEYS = ["gamma", "masses", "growth_length"]
+# The arguments that belong to a function, which no file can give.
+CODE = ("drift", "params")
 RANGES = ("uniform", "log_uniform")
 CONVERSIONS = {
     "sigma": "give gamma = sigma^2 / 2 instead",
@@ -112,7 +114,9 @@ class TaskFile:
             return _build(self._call, levels)
 
     def _parse_call(self, where: str, constructor: Callable[..., Any], table: dict[str, Any]) -> Call:
-        parameters = inspect.signature(constructor).parameters
+        parameters = {
+            name: each for name, each in inspect.signature(constructor).parameters.items() if name not in CODE
+        }
         with _located(where):
             _require_keys(table, parameters)
             for name, parameter in parameters.items():

@@ -67,6 +67,25 @@ def fields(solution):
     return np.c_[solution.control(x, 0.6), solution.log_density(x, 0.6)]
 
 
+def decaying():
+    laws = [nf.Gaussian([mean, 0.0], std=0.5) for mean in (4.0, 2.0, 1.0)]
+    return nf.Snapshots(
+        laws, [0, 1, 2], drift=lambda x, t, population, rates: -rates["decay"] * x, params={"decay": 0.1}
+    )
+
+
+def learnt_outputs(fit):
+    x = np.linspace(0, 3, 8).reshape(4, 2) * [1, 0.1]
+    return np.c_[fit.drift(x, 0.6), fit.solution.transport(x, 2.0, start=1.5), np.full(4, fit.gamma)]
+
+
+@pytest.mark.parametrize("name", ["rates", "field"])
+def test_a_stored_fit_gives_its_stored_outputs(name):
+    folder = FIXTURES.with_name("fit-1")
+    fit = nf.load(folder / name, task=decaying() if name == "rates" else None)
+    np.testing.assert_allclose(learnt_outputs(fit), np.loadtxt(folder / f"{name}.txt"), rtol=1e-3, atol=1e-3)
+
+
 SOLUTIONS = {1: ["operator", "snapshots", "walls", "axes", "flow"], 2: ["snapshots", "walls", "axes"], 3: ["axes"]}
 
 
