@@ -66,5 +66,8 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
         found = learn(task, list(map(sample_from, task.measures)), key, report, learns_gamma)
     for caution in cautions(found):
         warnings.warn(caution, stacklevel=2)
-    solution = directly(found.task, None, None, Budget(key, 0, False))[0]
+    try:
+        solution = directly(found.task, None, None, Budget(key, 0, False))[0]
+    except FloatingPointError as error:
+        raise FloatingPointError(f"{error}. The fit had ended at the params {found.task.params!s:.400}") from None
     return Fit(solution, on_device(np.maximum(found.misfit, 0)), found.step)

@@ -86,7 +86,13 @@ def _guess(task: Any, fewest: int) -> Attempt:
 
 def linearised(task: Task, hints: Hints) -> Attempt | None:
     """Bridges under the drift's linear fit along each, which are exact for a linear drift between Gaussians."""
-    return _guess(task, 1) if has_drifting_legs(task) else None
+    if not has_drifting_legs(task):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            return _guess(task, 1)
+    except np.linalg.LinAlgError:
+        raise FloatingPointError("the drift blows up between two snapshots; check it, and the units of times") from None
 
 
 class States(NamedTuple):

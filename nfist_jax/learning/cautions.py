@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.learning.least_squares import MOST_CHANGE, Estimate
@@ -19,6 +20,8 @@ NOISE_MULTIPLE = 4.0
 MOST_ERROR = 0.2
 # A leg is fitted badly above this many nats, or if this share of its points is lost.
 MOST_MISFIT, MOST_LOST = 0.3, 0.02
+# Unequal noise is reported if it moves a number by this share of its scale, and chance would show it this rarely.
+MOST_BIAS, FALSE_ALARMS = 0.1, 0.005
 MOST_NAMED = 12
 
 
@@ -57,19 +60,45 @@ def _relative_errors(estimate: Estimate, scales: np.ndarray) -> np.ndarray:
     return np.sqrt(vectors**2 @ (1 / (1 + values.clip(0))))
 
 
+def _shifts_by_axis(found: Learnt) -> np.ndarray:
+    """How far the numbers would move if each axis had its own gamma. They stay unless the data call for that."""
+    estimate, dim = found.estimate, found.estimate.by_axis.shape[-1]
+    jacobian = np.concatenate([estimate.halves.mean(axis=1), estimate.by_axis], axis=-1)
+    jacobian, count = jacobian.reshape(-1, jacobian.shape[-1]), len(estimate.unknowns)
+    hessian = jacobian.T @ jacobian + np.diag(np.r_[found.prior.precisions(estimate.unknowns), np.ones(dim)])
+    hessian += np.diag(1e-7 * np.diag(hessian) + 1e-300)
+    gradient = jacobian.T @ estimate.found.residuals.ravel() + np.r_[found.prior.gradient(estimate.unknowns), [0] * dim]
+    free, tied = (-np.linalg.solve(hessian[:size, :size], gradient[:size]) for size in (count + dim, count))
+    is_called_for = gradient[:count] @ tied - gradient @ free > scipy.stats.chi2.isf(FALSE_ALARMS, dim)
+    return is_called_for * (free[:count] - tied)[:-1]
+
+
+def _listed(names: list[str], flags: np.ndarray) -> list[str]:
+    chosen = [name for name, flag in zip(names, flags, strict=True) if flag]
+    return chosen if len(chosen) <= MOST_NAMED else [f"{len(chosen)} of the {len(names)} numbers in params"]
+
+
 def _of_numbers(found: Learnt) -> Iterator[str]:
     estimate, there = found.estimate, on_device(found.estimate.unknowns)
     seen = Speeds(*map(floats, zip(*jax.device_get([speeds(leg, there) for leg in estimate.legs]), strict=True)))
-    is_loose = _relative_errors(estimate, _scales(estimate, seen)) > MOST_ERROR
+    scales = _scales(estimate, seen)
+    is_loose = _relative_errors(estimate, scales) > MOST_ERROR
     leaves = learnt_leaves(found.task.params).items()
     names = [f"{name}{list(index) or ''}" for name, leaf in leaves for index in np.ndindex(leaf.shape)]
-    loose = [name for name, flag in zip(names, is_loose, strict=False) if flag]
-    aside = ". That is usual for a network's weights, whose drift may still be right" * (len(loose) > MOST_NAMED)
-    loose = [f"{len(loose)} of the {len(names)} numbers in params"] if aside else loose
-    if loose := loose + ["gamma"] * bool(found.prior.learns_gamma and is_loose[-1]):
+    aside = ". That is usual for a network's weights, whose drift may still be right" * bool(
+        is_loose[:-1].sum() > MOST_NAMED
+    )
+    if loose := _listed(names, is_loose[:-1]) + ["gamma"] * bool(found.prior.learns_gamma and is_loose[-1]):
         yield (
             f"the snapshots cannot pin down {', '.join(loose)}: other values fit as well. Give some of them, or add "
             f"snapshots from far off the steady state{aside}"
+        )
+    if estimate.by_axis.shape[-1] > 1 and (
+        biased := _listed(names, abs(_shifts_by_axis(found)) > MOST_BIAS * scales[:-1])
+    ):
+        yield (
+            f"the noise differs between the axes, but the fit has one gamma, which biases {', '.join(biased)}; "
+            "rescale the columns until their noise is alike"
         )
     durations = np.diff(found.task.calendar())
     angles = np.abs(np.linalg.eigvals(np.nan_to_num(seen.jacobian)).imag).max(axis=1) * durations
@@ -103,7 +132,7 @@ def _of_legs(found: Learnt) -> Iterator[str]:
         remedy = "give a drift" if is_field else "check the drift's form, or start params nearer their true values"
         yield (
             f"the learnt dynamics fit badly {named(is_bad, found.misfit, '{:.2g} nats')}, so do not trust their "
-            f"numbers or forecasts; {remedy}. The noise is the same on every axis, so also check the columns' units"
+            f"numbers or forecasts; {remedy}. Also look for outliers, and for columns of unlike units"
         )
     if (is_lost := lost > MOST_LOST).any():
         yield f"the drift is not finite on some paths {named(is_lost, lost, '{:.0%}')}; define it everywhere"

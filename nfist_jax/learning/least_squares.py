@@ -5,7 +5,7 @@ A leg's residuals are weighed by the points that they are worth, so the sum is a
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,14 +20,18 @@ MOST_CHANGE, MOST_STEPS = 0.15, 512
 # It has settled when a step would gain less than this many nats of likelihood, or this share of what is left.
 LEAST_GAIN, LEAST_SHARE = 0.05, 2e-3
 FIRST_DAMPING, MOST_DAMPING, MOST_ITERATIONS = 0.03, 1e5, 150
+MOST_NEWLY_LOST = 0.1
 # An unknown that the residuals hardly feel could leap anywhere. It moves by about this many times its size, or 1.
 REACH = 2.0
+# Unless that would leave a step under this share of its gain, as for a number that starts at zero in large units.
+LEAST_PROMISE = 0.1
 
 
 class Estimate(NamedTuple):
     """The `legs` have the steps that these unknowns need, unless their predictions say otherwise.
 
     What was `found` has a row for each leg. `halves` are the Jacobians from each half of the starts, `(legs, 2, f, p)`.
+    `by_axis` is that in the log of each axis's own gamma, `(legs, f, d)`.
     """
 
     legs: Sequence[Comparison]
@@ -35,6 +39,7 @@ class Estimate(NamedTuple):
     found: Prediction
     halves: np.ndarray = np.zeros(())
     halved_gradient: np.ndarray = np.zeros(())
+    by_axis: np.ndarray = np.zeros(())
     is_settled: bool = False
 
     def loss(self, prior: Prior) -> float:
@@ -51,7 +56,7 @@ class Estimate(NamedTuple):
     def of_first(self, count: int) -> "Estimate":
         """Of so many legs."""
         found = Prediction(*(each[:count] for each in self.found))
-        return Estimate(self.legs[:count], self.unknowns, found, self.halves[:count])
+        return Estimate(self.legs[:count], self.unknowns, found, self.halves[:count], by_axis=self.by_axis[:count])
 
     def shortest_step(self) -> float:
         return min(float(leg.task.horizon) / int(leg.steps) for leg in self.legs)
@@ -65,7 +70,8 @@ def _at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
 
 def _resolved(estimate: Estimate) -> Estimate:
     """With enough steps in each leg. An unstable step tells little of how many, so they grow fivefold at most."""
-    steps, excess = np.array([int(leg.steps) for leg in estimate.legs]), np.fmin(estimate.found.change / MOST_CHANGE, 4)
+    steps, (_, change, _, lost) = np.array([int(leg.steps) for leg in estimate.legs]), estimate.found
+    excess = np.where(lost > 0.5, 4, np.fmin(change / MOST_CHANGE, 4))
     wanted = np.where(excess > 1, np.minimum(1.25 * excess * steps + 1, MOST_STEPS), steps).astype(np.int32)
     if (wanted == steps).all():
         return estimate
@@ -76,8 +82,9 @@ def _resolved(estimate: Estimate) -> Estimate:
 def _with_jacobians(estimate: Estimate, prior: Prior) -> Estimate:
     there = on_device(estimate.unknowns)
     halves, gradients = map(floats, zip(*jax.device_get([jacobians(leg, there) for leg in estimate.legs]), strict=True))
-    is_free = np.r_[np.ones(len(there) - 1), prior.learns_gamma]
-    return estimate._replace(halves=is_free * halves, halved_gradient=is_free * gradients.sum(axis=0))
+    is_free, (halves, by_axis) = np.r_[np.ones(len(there) - 1), prior.learns_gamma], np.split(halves, [len(there)], -1)
+    gradient = is_free * gradients.sum(axis=0)[: len(there)]
+    return estimate._replace(halves=is_free * halves, halved_gradient=gradient, by_axis=by_axis.mean(axis=1))
 
 
 def predicted_at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
@@ -91,6 +98,19 @@ def estimate_at(legs: Sequence[Comparison], unknowns: np.ndarray, prior: Prior) 
     return _with_jacobians(predicted_at(legs, unknowns), prior)
 
 
+def _restraint(unknowns: np.ndarray, hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """What to add to the Hessian's diagonal. It gives way once little else is left to gain."""
+
+    def promised(restraint: Any) -> float:
+        return gradient @ np.linalg.solve(hessian + np.diag(restraint), gradient) / 2
+
+    most, sizes = promised(0 * unknowns), np.r_[np.maximum(np.abs(unknowns[:-1]), 1), 1]
+    restraint = most / (REACH * sizes) ** 2
+    while promised(restraint) < LEAST_PROMISE * most:
+        restraint /= 10
+    return restraint
+
+
 def minimised(now: Estimate, prior: Prior, report: Callable[[Estimate], None]) -> Estimate:
     damping, scales = FIRST_DAMPING, np.zeros(len(now.unknowns))
     for _ in range(MOST_ITERATIONS):
@@ -101,12 +121,12 @@ def minimised(now: Estimate, prior: Prior, report: Callable[[Estimate], None]) -
         promised = gradient @ np.linalg.solve(hessian + np.diag(1e-7 * scales + 1e-300), gradient) / 2
         if promised < least:
             return now._replace(is_settled=True)
-        restraint = promised / (REACH * np.maximum(np.abs(now.unknowns), 1)) ** 2
-        restraint[-1] = promised / REACH**2
+        restraint = _restraint(now.unknowns, hessian + np.diag(damping * scales + 1e-300), gradient)
         while True:
             step = -np.linalg.solve(hessian + np.diag(damping * scales + restraint), gradient)
             trial = _at(now.legs, now.unknowns + step)
-            if (gain := loss - trial.loss(prior)) > 0:
+            # A leg whose paths are all lost may miss by less than a poor prediction of it.
+            if (gain := loss - trial.loss(prior)) > 0 and (trial.found.lost < now.found.lost + MOST_NEWLY_LOST).all():
                 break
             if (damping := max(5 * damping, 1e-4)) > MOST_DAMPING:
                 return now._replace(is_settled=True)

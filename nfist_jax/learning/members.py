@@ -20,6 +20,9 @@ from nfist_jax.solution.members import Solution
 
 # A forecast to a traced time takes this many steps, and any other at most the second number.
 TRACED_STEPS, MOST_STEPS = 1000, 10**6
+# Errors add up over a long forecast, so its steps are shorter than the fit's. A drift that reads the time may do
+# anything later, and is followed in at least the second number of them.
+FINER, TIMED_STEPS = 4, 4000
 # A forecast is warned of once this share of its points has left the data.
 MOST_OUTSIDE = 0.1
 
@@ -111,8 +114,8 @@ class Fit(Record):
     def forecast(self, key: PRNGKeyArray, x: ArrayLike, t: Any, *, start: Any = None) -> Array:
         """Carry points forwards by the learnt SDE. Outside a trace, it warns if they leave the region of the data.
 
-        If the drift reads the population, that is the points themselves. To a traced time it takes 1,000 steps, and
-        gives NaN if those are too few.
+        If the drift reads the population, that is the points themselves. If it reads the time, it is followed in at
+        least 4,000 steps. To a traced time there are 1,000, and the result is NaN if those are too few.
 
         Args:
             key: The seed of the noise.
@@ -161,7 +164,8 @@ class Fit(Record):
             raise ValueError(
                 f"t is {duration:.3g} after start, but the drift needs steps of {self._step:.3g}; check its units"
             )
-        return CHUNK * (1 + int(duration / self._step / CHUNK))
+        fewest = TIMED_STEPS if self._task._drifting._drift_reads_time() else 0
+        return CHUNK * (1 + int(max(FINER * duration / self._step, fewest) / CHUNK))
 
     def _warn_of_leaving(self, way: np.ndarray, ends: np.ndarray) -> None:
         paths = np.concatenate([way, ends[None, :: -(-len(ends) // WATCHED)]])

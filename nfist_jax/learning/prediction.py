@@ -110,19 +110,26 @@ def predicted(leg: Comparison, unknowns: Unknowns) -> Prediction:
 
 
 @compiled
-def jacobians(leg: Comparison, unknowns: Unknowns) -> tuple[Float[Array, "2 f p"], Unknowns]:
-    """The residuals', as each half of the starts gives it; and the mean gradient of the loss of each half by itself."""
+def jacobians(leg: Comparison, unknowns: Unknowns) -> tuple[Float[Array, "2 f p+d"], Unknowns]:
+    """The residuals', as each half of the starts gives it; and the mean gradient of the loss of each half by itself.
+
+    After the unknowns come the logs of a factor on each axis's gamma, which tell whether one gamma suits them all.
+    """
     dim, seen = leg.starts.shape[-1], leg.sight.seen.mean(axis=0)
+    unknowns = jnp.append(unknowns, jnp.zeros(dim))
+
+    def moves_of(number: Array, x: Points, unknowns: Unknowns, draws: Points) -> Points:
+        return _moves(leg, number, x, unknowns[:-dim], draws * jnp.exp(unknowns[None, -dim:] / 2))[0]
 
     def together(number: Array, x: Points, draws: Points, tangents: Array) -> tuple[Points, Array]:
-        moves, linear = jax.linearize(lambda x, unknowns: _moves(leg, number, x, unknowns, draws)[0], x, unknowns)
+        moves, linear = jax.linearize(lambda x, unknowns: moves_of(number, x, unknowns, draws), x, unknowns)
         return moves, tangents + jax.vmap(linear, -1, -1)(tangents, jnp.eye(len(unknowns)))
 
     def singly(number: Array, x: Points, draws: Points, tangents: Array) -> tuple[Points, Array]:
         """Backwards through each point's step, which for a network is far cheaper."""
 
         def move(x: Array, unknowns: Unknowns, draw: Array) -> tuple[Array, ...]:
-            return (_moves(leg, number, x[None], unknowns, draw[None])[0][0],) * 2
+            return (moves_of(number, x[None], unknowns, draw[None])[0],) * 2
 
         (in_x, direct), moves = jax.vmap(jax.jacrev(move, (0, 1), has_aux=True), (0, None, 0))(x, unknowns, draws)
         return moves, tangents + product(in_x, tangents) + direct

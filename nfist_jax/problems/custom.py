@@ -232,6 +232,9 @@ class Problem(Walled, Task):
         points, log_density, mean, here = reads[first : first + 4]
         return Outlook(points, log_density, mean, None, here)
 
+    def _drift_reads_time(self) -> bool:
+        return self.drift is not None and inputs_read(self.drift, functools.partial(self._example, "drift"))[1]
+
     def _drift_reads_density(self) -> bool:
         reads = self._population_read("drift")
         return bool(reads.log_density or reads.log_density_here)

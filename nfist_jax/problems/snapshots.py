@@ -35,6 +35,8 @@ NOISE_SHARE = 0.05
 MOST_SNAPSHOTS = 200
 # Times are counted from the first if float32 would round them by more than this share of the shortest gap.
 MOST_ROUNDING = 1e-4
+# A drift is given the times as they are, so for one that reads them this share is the limit.
+COARSEST_TIME = 3e-3
 
 
 class Snapshots(Portable):
@@ -253,9 +255,14 @@ class Snapshots(Portable):
         return self._replace(_drifting=drifting, _lacks_gamma=None)
 
     def check_functions(self) -> None:
-        if self._drifting is not None and is_concrete(self):
-            for index, (start, end) in enumerate(itertools.pairwise(map(_box, self.measures))):
-                on_device(self.leg(index)._replace(initial=start, target=end)).check_functions()
+        if self._drifting is None or not is_concrete(self):
+            return
+        times = self.calendar()
+        rounding = np.spacing(np.abs(times).max().astype(self.horizon.dtype))
+        if rounding > COARSEST_TIME * np.diff(times).min() and self._drifting._drift_reads_time():
+            raise ValueError(f"the drift reads t, which would be rounded by {rounding:.2g}; count times from the first")
+        for index, (start, end) in enumerate(itertools.pairwise(map(_box, self.measures))):
+            on_device(self.leg(index)._replace(initial=start, target=end)).check_functions()
 
     def leg(self, index: int) -> Problem:
         """One leg of a task with a drift, as an ordinary task. Its ends are stand-ins, since streams hold their own."""

@@ -19,6 +19,7 @@ from nfist_jax.solution.evaluation import Question, question_of
 from nfist_jax.streams.ends import ends_of
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_bridges import bridges_under
+from nfist_jax.streams.switching import simulated_values
 from nfist_jax.streams.transitions import expected_values
 
 # `fates` uses all of `y` up to this many pairs of points, and beyond it the second number of points for each stream.
@@ -51,7 +52,8 @@ def _expected(task: Task, question: Question, x: Points, y: Points, values: Any,
     streams = _streams(task, question.process.flow)
     assert question.start is not None
     start, end = question.phase(question.start), question.phase(question.times)
-    return expected_values(streams, streams.own(x).T, streams.own(y).T, values, start, end, most)
+    means = expected_values if streams.is_closed_form or streams.log_weights.shape[1] == 1 else simulated_values
+    return means(streams, streams.own(x).T, streams.own(y).T, values, start, end, most)
 
 
 @compiled

@@ -121,7 +121,7 @@ class Curves(NamedTuple):
     def _memory(self, before: Scalar, after: Scalar, noise: Scalar) -> Array:
         """The correlation of a path's `z` over a short time. It decays at the rate `noise / (factor^T factor)`."""
         factors = self._frames_at((before + after) / 2)[0][..., 1:]
-        decay = noise * (after - before) * linalg.definite_inverse(product(factors.mT, factors))[0]
+        decay = noise * jnp.abs(after - before) * linalg.definite_inverse(product(factors.mT, factors))[0]
         return linalg.definite_inverse(jnp.eye(decay.shape[-1]) + decay + product(decay, decay) / 2)[0]
 
     def cross_covariance(self, early: Scalar, late: Scalar, noise: Scalar) -> Array:
@@ -137,10 +137,8 @@ class Curves(NamedTuple):
     def transition(self, before: Scalar, after: Scalar, noise: Scalar) -> Transition:
         """Where a point goes in a step. However long that is, it keeps the stream's law."""
         (first, _), (last, _), eye = self._frames_at(before), self._frames_at(after), jnp.eye(self.shape[-1])
-        kept, whole = (
-            product(last[..., 1:], self._memory(before, after, noise)),
-            product(last[..., 1:], last[..., 1:].mT),
-        )
+        kept = product(last[..., 1:], self._memory(before, after, noise))
+        whole = product(last[..., 1:], last[..., 1:].mT)
         covs = whole * (1 + ROUNDING * eye) - product(kept, kept.mT)
         gains = product(kept, linalg.inverse(first[..., 1:])) - eye
         return Transition(first[..., 0], last[..., 0] - first[..., 0], gains, covs)

@@ -223,6 +223,12 @@ class Streams(Flow):
         """
         if not self.is_closed_form and self.order == 1 and len(self.stops) == 2:
             return super().noisy_step(initial, y, leg, before, after, noise, key)
+        return self.step_along_one(y, leg, before, after, noise, key)
+
+    def step_along_one(
+        self, y: Points, leg: Array, before: Scalar, after: Scalar, noise: Scalar, key: PRNGKeyArray
+    ) -> tuple[Points, Points, Array]:
+        """Each point follows a stream that is drawn by its share there."""
         now, x = self.within(leg, before, 1 - before), self.own(y)
         steps = [block.transition(before, after, self.leg_noise(leg)) for block in self.leg_blocks(leg)]
         draws, (shares, log_density) = jax.random.normal(key, (len(y), len(x) + 1)).T, now.shares(x)

@@ -118,7 +118,7 @@ def _landmarks(streams: Streams, leg: Array, share: Scalar) -> Float[Array, "k m
     )
 
 
-def _last_stage(streams: Streams, stage: Stage, x: Array, y: Array, values: Values | None, most: int) -> Values:
+def last_stage(streams: Streams, stage: Stage, x: Array, y: Array, values: Values | None, most: int) -> Values:
     """Onto the sample `y`, of which each stream takes at most `most` points, drawn by its share of them."""
     now, count = _instant(streams, stage.leg, stage.after), streams.log_weights.shape[1]
     shares = in_batches(lambda y: now.shares(y.T)[0].T, y, streams.width).T + 1e-30
@@ -156,7 +156,7 @@ def expected_values(
         return Stage(leg, *jnp.clip(shares, 0, 1))
 
     if len(inner) == 0:
-        return _last_stage(streams, stage_in(last), x, y, values, most)
+        return last_stage(streams, stage_in(last), x, y, values, most)
 
     def landmarks(leg: Array) -> Array:
         return _landmarks(streams, leg, stage_in(leg).after)
@@ -171,7 +171,7 @@ def expected_values(
             z = landmarks(leg - way).reshape(-1, x.shape[1])
             return jax.lax.cond(way * (leg - first) > 0, lambda: through(leg, z, ahead), lambda: ahead), None
 
-        ahead = _last_stage(streams, stage_in(last), landmarks(last - way).reshape(-1, x.shape[1]), y, values, most)
+        ahead = last_stage(streams, stage_in(last), landmarks(last - way).reshape(-1, x.shape[1]), y, values, most)
         return through(first, x, jax.lax.scan(back, ahead, jnp.arange(1, len(inner)))[0])
 
-    return jax.lax.cond(first == last, lambda: _last_stage(streams, stage_in(last), x, y, values, most), chained)
+    return jax.lax.cond(first == last, lambda: last_stage(streams, stage_in(last), x, y, values, most), chained)
