@@ -5,7 +5,8 @@ of JAX's operations would be one more compilation.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -14,9 +15,11 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import on_host
 from nfist_jax.base.compiling import brief, compiled, is_tracing, rehearsing, remembered, shapes_of, split
+from nfist_jax.base.store import cores
 
 P = ParamSpec("P")
 R = TypeVar("R")
+MOST_THREADS = 4
 
 
 def rehearse(function: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
@@ -49,6 +52,18 @@ def driven(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return call
+
+
+def side_by_side(kernel: Callable[..., R], jobs: Sequence[tuple[Any, ...]]) -> list[R]:
+    """A compiled kernel's results on the host. A small one uses one core, and one thread's calls run in turn."""
+    has_x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def run(job: tuple[Any, ...]) -> R:
+        with jax.enable_x64(has_x64), jax.default_device(device):
+            return jax.device_get(kernel(*job))
+
+    with ThreadPoolExecutor(min(cores(), MOST_THREADS)) as pool:
+        return list(pool.map(run, jobs))
 
 
 def hosted(tree: R) -> R:

@@ -7,11 +7,10 @@ A leg's residuals are weighed by the points that they are worth, so the sum is a
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from nfist_jax.base.arrays import floats, on_device
-from nfist_jax.base.driving import rehearse
+from nfist_jax.base.driving import rehearse, side_by_side
 from nfist_jax.learning.prediction import Comparison, Prediction, jacobians, predicted
 from nfist_jax.learning.priors import Prior
 
@@ -64,7 +63,7 @@ class Estimate(NamedTuple):
 
 def _at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
     there = on_device(unknowns)
-    rows = jax.device_get([predicted(leg, there) for leg in legs])
+    rows = side_by_side(predicted, [(leg, there) for leg in legs])
     return Estimate(legs, unknowns, Prediction(*map(floats, zip(*rows, strict=True))))
 
 
@@ -81,7 +80,8 @@ def _resolved(estimate: Estimate) -> Estimate:
 
 def _with_jacobians(estimate: Estimate, prior: Prior) -> Estimate:
     there = on_device(estimate.unknowns)
-    halves, gradients = map(floats, zip(*jax.device_get([jacobians(leg, there) for leg in estimate.legs]), strict=True))
+    rows = side_by_side(jacobians, [(leg, there) for leg in estimate.legs])
+    halves, gradients = map(floats, zip(*rows, strict=True))
     is_free, (halves, by_axis) = np.r_[np.ones(len(there) - 1), prior.learns_gamma], np.split(halves, [len(there)], -1)
     gradient = is_free * gradients.sum(axis=0)[: len(there)]
     return estimate._replace(halves=is_free * halves, halved_gradient=gradient, by_axis=by_axis.mean(axis=1))
@@ -89,12 +89,12 @@ def _with_jacobians(estimate: Estimate, prior: Prior) -> Estimate:
 
 def predicted_at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
     """Without Jacobians."""
+    rehearse(predicted, legs[0], on_device(unknowns))
     return _resolved(_at(legs, unknowns))
 
 
 def estimate_at(legs: Sequence[Comparison], unknowns: np.ndarray, prior: Prior) -> Estimate:
-    for kernel in (predicted, jacobians):
-        rehearse(kernel, legs[0], on_device(unknowns))
+    rehearse(jacobians, legs[0], on_device(unknowns))
     return _with_jacobians(predicted_at(legs, unknowns), prior)
 
 

@@ -104,8 +104,8 @@ class Fit(Record):
             A vector at each, `(n, d)`.
 
         Example:
-            >>> learnt.drift([[1.0], [2.0]], 0.0).round(1).tolist()
-            [[-0.7], [-1.4]]
+            >>> learnt.drift([[10.0], [20.0]], 0.0).round().tolist()
+            [[-7.0], [-14.0]]
         """
         points, single = self._points(x)
         found = _drifts(self._task.frozen()._only("drift"), points, self._elapsed(t, "t"))

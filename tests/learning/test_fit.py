@@ -55,6 +55,42 @@ def test_the_units_of_space_and_time_change_nothing(fit):
     np.testing.assert_allclose(other.gamma * 3600 / 1e6, fit.gamma, rtol=0.01)
 
 
+def settling(x, t, population, p):
+    return p["rates"] * (p["level"] - x)
+
+
+def settling_task(times, scale=(1, 1), level=0.0):
+    points = clouds(times, 800, start=(np.array([3.0, 3]), np.eye(2) / 4), matrix=np.diag([-1, -0.5]))
+    guess = {"rates": np.full(2, 0.3), "level": np.zeros(2)}
+    return snapshots([(each + level) * scale for each in points], times, drift=settling, params=guess)
+
+
+def test_a_number_that_starts_at_zero_reaches_a_value_in_large_units():
+    fit = nf.fit(settling_task(TIMES, 1e6, level=1.0))
+    np.testing.assert_allclose(fit.params["level"], 1e6, rtol=0.2)
+    np.testing.assert_allclose(fit.params["rates"], [1, 0.5], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_leg_far_longer_than_the_others_is_followed():
+    task = settling_task([0, 0.5, 1, 15])
+    fit = nf.fit(nf.Snapshots(task.measures, [0, 0.5, 1, 100], drift=settling, params=task.params))
+    np.testing.assert_allclose([*fit.params["rates"], fit.gamma], [1, 0.5, GAMMA], rtol=0.12)
+
+
+def test_noise_that_differs_between_the_axes_is_warned_of():
+    assert "the noise differs between the axes" in said_of(settling_task(TIMES, np.array([1, 3])))
+
+
+def test_a_forecast_feels_a_short_dose_after_the_last_snapshot():
+    laws = [nf.Gaussian(2 * np.exp(-t), std=0.5) for t in range(3)]
+    task = nf.Snapshots(
+        laws, range(3), drift=lambda x, t, _, rate: 5 * (jnp.abs(t - 3.53) < 0.02) - rate * x, params=0.5
+    )
+    ends = nf.fit(task).forecast(KEY, np.zeros((4000, 1)), 4)
+    np.testing.assert_allclose(ends.mean(), 0.2 * np.exp(-0.47), atol=0.025)
+
+
 def test_a_given_gamma_is_kept():
     assert nf.fit(snapshots(clouds(), TIMES, 0.125, drift=spiral, params={"decay": 0.2, "spin": 0.5})).gamma == 0.125
 
@@ -66,9 +102,9 @@ def test_the_jacobian_matches_finite_differences():
     sides = [
         [predicted(leg, on_device(unknowns + way)).residuals for way in size * np.eye(3)] for size in (0.01, -0.01)
     ]
-    np.testing.assert_allclose(
-        jacobians(leg, on_device(unknowns))[0].mean(axis=0).T, np.subtract(*sides) / 0.02, atol=0.1
-    )
+    columns = jacobians(leg, on_device(unknowns))[0].mean(axis=0).T
+    np.testing.assert_allclose(columns[:3], np.subtract(*sides) / 0.02, atol=0.1)
+    np.testing.assert_allclose(columns[3:].sum(axis=0), columns[2], atol=1e-3)
 
 
 def test_the_misfit_is_the_relative_entropy_that_is_left():
@@ -129,6 +165,7 @@ def test_a_whole_number_that_will_not_be_learnt_is_named():
         (lambda: snapshots(clouds(), masses=[1, 2, 3, 4]), "cannot learn growth"),
         (lambda: snapshots(clouds(), drift=lambda x, t, crowd, _: x * crowd.log_density.mean()), "log-density"),
         (lambda: snapshots(clouds(), drift=lambda x, t, crowd, _: x * crowd.log_density_here), "log-density"),
+        (lambda: snapshots(clouds(), 1.7e9 + 60 * TIMES, drift=lambda x, t, *_: x * jnp.sin(t)), "count times from"),
         (lambda: spiral_task(clouds(), decay=1e5), "start them nearer"),
     ],
 )

@@ -5,7 +5,7 @@ import pytest
 import scipy
 
 import nfist_jax as nf
-from tests.learning.truths import GAMMA, SPIRAL, clouds, law_at, propagator, spiral
+from tests.learning.truths import GAMMA, SPIRAL, clouds, double_well_kernel, law_at, propagator, spiral
 
 KEY, RATES = jax.random.key(0), {"decay": 0.5, "spin": 1.0}
 
@@ -47,20 +47,33 @@ def test_each_leg_feels_the_drift_of_its_own_time():
 
 
 @pytest.mark.slow
-def test_a_double_well_costs_what_sinkhorn_on_a_grid_finds():
+def test_a_double_well_has_the_cost_and_the_fates_that_sinkhorn_finds_on_a_grid():
     gamma, grid = 0.25, np.linspace(-3, 3, 301)
     laws = [nf.Gaussian(-1.0, std=0.3), nf.Mixture([0.5, 0.5], [[-1.0], [1.0]], std=0.3), nf.Gaussian(1.0, std=0.3)]
     solution = nf.solve(nf.Snapshots(laws, [0, 1, 3], gamma, drift=lambda x, t, population, _: x - x**3))
-    rises = np.diff(grid**4 / 4 - grid**2 / 2) / (2 * gamma)
-    jumps = gamma / 0.02**2 * (np.diag(np.exp(-rises), 1) + np.diag(np.exp(rises), -1))
     masses, truth = [scipy.special.softmax(np.asarray(law.log_density(grid[:, None]), float)) for law in laws], 0
     for start, end, duration in zip(masses, masses[1:], (1, 2), strict=False):
-        kernel, late = scipy.linalg.expm(duration * (jumps - np.diag(jumps.sum(axis=1)))).clip(1e-200), 1 + 0 * grid
+        kernel, late = double_well_kernel(grid, gamma, duration), 1 + 0 * grid
         for _ in range(500):
             late = end / (start / (kernel @ late) @ kernel)
         truth += 2 * gamma * (end @ np.log(late) - start @ np.log(kernel @ late))
     assert solution.converged
     assert 0.99 < solution.cost(KEY).total / truth < 1.06
+    ends = solution.fates(grid[[100, 200], None], y := laws[2].sample(KEY, 4000), y[:, 0], start=1, end=3)
+    np.testing.assert_allclose(ends, (kernel @ (late * grid) / (kernel @ late))[[100, 200]], atol=0.05)
+
+
+@pytest.mark.slow
+def test_fates_count_the_paths_that_change_wells_in_both_directions_of_time():
+    """At the steady state no control is needed, and the process is the same backwards."""
+    gamma, grid, random = 0.4, np.linspace(-3, 3, 301), np.random.default_rng(0)
+    steady = scipy.special.softmax((grid**2 / 2 - grid**4 / 4) / gamma)
+    x, y = random.choice(grid, (2, 3000, 1), p=steady) + random.uniform(-0.01, 0.01, (2, 3000, 1))
+    task = nf.Snapshots([nf.Cloud(x), nf.Cloud(y)], [0, 2], gamma, drift=lambda x, t, population, _: x - x**3)
+    truth, solution = (double_well_kernel(grid, gamma, 2) @ (grid > 0))[[100, 200]], nf.solve(task)
+    for sample, start, end in ((y, 0, 2), (x, 2, 0)):
+        found = solution.fates([[-1.0], [1.0]], sample, sample[:, 0] > 0, start=start, end=end)
+        np.testing.assert_allclose(found, truth, atol=0.05)
 
 
 @pytest.mark.parametrize(

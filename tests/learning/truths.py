@@ -1,4 +1,4 @@
-"""Linear SDEs, whose laws are known in closed form."""
+"""SDEs whose laws are known: linear ones in closed form, and a double well on a grid."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,13 @@ def propagator(matrix, gamma, t):
 def law_at(t, start=START, matrix=SPIRAL, gamma=GAMMA):
     gain, noise = propagator(matrix, gamma, t)
     return gain @ start[0], gain @ start[1] @ gain.T + noise
+
+
+def double_well_kernel(grid, gamma, t):
+    """The chances of each move under the drift `x - x^3`, as a chain of jumps between neighbours."""
+    rises = np.diff(grid**4 / 4 - grid**2 / 2) / (2 * gamma)
+    jumps = gamma / (grid[1] - grid[0]) ** 2 * (np.diag(np.exp(-rises), 1) + np.diag(np.exp(rises), -1))
+    return scipy.linalg.expm(t * (jumps - np.diag(jumps.sum(axis=1)))).clip(1e-200)
 
 
 def clouds(times=TIMES, count=600, seed=0, **system):
