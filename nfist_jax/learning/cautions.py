@@ -34,13 +34,9 @@ class Speeds(NamedTuple):
 
 
 def whole_numbers(params: Any) -> str | None:
-    leaves = jax.tree.leaves_with_path(params)
-    names = [
-        f"params{jax.tree_util.keystr(path)}" for path, leaf in leaves if jax.dtypes.issubdtype(leaf.dtype, np.integer)
-    ]
-    return (
-        f"integers are not learnt, so {', '.join(names)} will stay as given; to learn 1, write 1.0" if names else None
-    )
+    paths = [path for path, leaf in jax.tree.leaves_with_path(params) if jax.dtypes.issubdtype(leaf.dtype, np.integer)]
+    names = ", ".join(f"params{jax.tree_util.keystr(path)}" for path in paths)
+    return f"integers are not learnt, so {names} will stay as given; to learn 1, write 1.0" if paths else None
 
 
 def _scales(estimate: Estimate, seen: Speeds) -> np.ndarray:
@@ -73,39 +69,36 @@ def _shifts_by_axis(found: Learnt) -> np.ndarray:
     return is_called_for * (free[:count] - tied)[:-1]
 
 
-def _listed(names: list[str], flags: np.ndarray) -> list[str]:
+def _named(params: Any, flags: np.ndarray) -> list[str]:
+    leaves = learnt_leaves(params).items()
+    names = [f"{name}{list(index) or ''}" for name, leaf in leaves for index in np.ndindex(leaf.shape)]
     chosen = [name for name, flag in zip(names, flags, strict=True) if flag]
     return chosen if len(chosen) <= MOST_NAMED else [f"{len(chosen)} of the {len(names)} numbers in params"]
 
 
 def _of_numbers(found: Learnt) -> Iterator[str]:
-    estimate, there = found.estimate, on_device(found.estimate.unknowns)
+    estimate, params, there = found.estimate, found.task.params, on_device(found.estimate.unknowns)
     seen = Speeds(*map(floats, zip(*jax.device_get([speeds(leg, there) for leg in estimate.legs]), strict=True)))
     scales = _scales(estimate, seen)
     is_loose = _relative_errors(estimate, scales) > MOST_ERROR
-    leaves = learnt_leaves(found.task.params).items()
-    names = [f"{name}{list(index) or ''}" for name, leaf in leaves for index in np.ndindex(leaf.shape)]
-    aside = ". That is usual for a network's weights, whose drift may still be right" * bool(
-        is_loose[:-1].sum() > MOST_NAMED
-    )
-    if loose := _listed(names, is_loose[:-1]) + ["gamma"] * bool(found.prior.learns_gamma and is_loose[-1]):
+    if loose := _named(params, is_loose[:-1]) + (["gamma"] if found.prior.learns_gamma and is_loose[-1] else []):
+        aside = ". That is usual for a network's weights, whose drift may still be right"
         yield (
             f"the snapshots cannot pin down {', '.join(loose)}: other values fit as well. Give some of them, or add "
-            f"snapshots from far off the steady state{aside}"
+            f"snapshots from far off the steady state{aside if is_loose[:-1].sum() > MOST_NAMED else ''}"
         )
-    if estimate.by_axis.shape[-1] > 1 and (
-        biased := _listed(names, abs(_shifts_by_axis(found)) > MOST_BIAS * scales[:-1])
-    ):
+    biased = _named(params, np.abs(_shifts_by_axis(found)) > MOST_BIAS * scales[:-1])
+    if biased and found.task.initial.dim > 1:
         yield (
             f"the noise differs between the axes, but the fit has one gamma, which biases {', '.join(biased)}; "
             "rescale the columns until their noise is alike"
         )
     durations = np.diff(found.task.calendar())
-    angles = np.abs(np.linalg.eigvals(np.nan_to_num(seen.jacobian)).imag).max(axis=1) * durations
-    if names and np.median(angles) > np.pi and np.ptp(durations) < 0.05 * durations.mean():
+    turns = np.median(np.abs(np.linalg.eigvals(np.nan_to_num(seen.jacobian)).imag).max(axis=1) * durations) / 2 / np.pi
+    if learnt_leaves(params) and turns > 0.5 and np.ptp(durations) < 0.05 * durations.mean():
         yield (
-            f"the learnt drift makes {np.median(angles) / 2 / np.pi:.2g} turns from one snapshot to the next, so a "
-            "slower one may fit as well; start params from slower rates, or add a snapshot at an uneven time"
+            f"the learnt drift makes {turns:.2g} turns from one snapshot to the next, so a slower one may fit as well; "
+            "start params from slower rates, or add a snapshot at an uneven time"
         )
 
 

@@ -19,6 +19,7 @@ MOST_CHANGE, MOST_STEPS = 0.15, 512
 # It has settled when a step would gain less than this many nats of likelihood, or this share of what is left.
 LEAST_GAIN, LEAST_SHARE = 0.05, 2e-3
 FIRST_DAMPING, MOST_DAMPING, MOST_ITERATIONS = 0.03, 1e5, 150
+# A step may lose this share of a leg's paths. With all of them lost, it could miss by less than a poor prediction.
 MOST_NEWLY_LOST = 0.1
 # An unknown that the residuals hardly feel could leap anywhere. It moves by about this many times its size, or 1.
 REACH = 2.0
@@ -105,10 +106,8 @@ def _restraint(unknowns: np.ndarray, hessian: np.ndarray, gradient: np.ndarray) 
         return gradient @ np.linalg.solve(hessian + np.diag(restraint), gradient) / 2
 
     most, sizes = promised(0 * unknowns), np.r_[np.maximum(np.abs(unknowns[:-1]), 1), 1]
-    restraint = most / (REACH * sizes) ** 2
-    while promised(restraint) < LEAST_PROMISE * most:
-        restraint /= 10
-    return restraint
+    ladder = (abs(most) / (REACH * sizes) ** 2 / 10.0**rung for rung in range(40))
+    return next((restraint for restraint in ladder if promised(restraint) >= LEAST_PROMISE * most), 0 * unknowns)
 
 
 def minimised(now: Estimate, prior: Prior, report: Callable[[Estimate], None]) -> Estimate:
@@ -125,7 +124,6 @@ def minimised(now: Estimate, prior: Prior, report: Callable[[Estimate], None]) -
         while True:
             step = -np.linalg.solve(hessian + np.diag(damping * scales + restraint), gradient)
             trial = _at(now.legs, now.unknowns + step)
-            # A leg whose paths are all lost may miss by less than a poor prediction of it.
             if (gain := loss - trial.loss(prior)) > 0 and (trial.found.lost < now.found.lost + MOST_NEWLY_LOST).all():
                 break
             if (damping := max(5 * damping, 1e-4)) > MOST_DAMPING:

@@ -16,7 +16,6 @@ from nfist_jax.base.arrays import (
     Times,
     as_array,
     as_scalar,
-    conventions,
     floats,
     is_concrete,
     on_device,
@@ -29,9 +28,8 @@ from nfist_jax.measures.clusters import place_of
 from nfist_jax.problems.custom import Function, Problem
 from nfist_jax.problems.field import smooth_field
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar
+from nfist_jax.problems.usual_noise import usual_gamma
 
-# Without a gamma, the noise adds twice this share of the data's variance from one snapshot to the next.
-NOISE_SHARE = 0.05
 MOST_SNAPSHOTS = 200
 # Times are counted from the first if float32 would round them by more than this share of the shortest gap.
 MOST_ROUNDING = 1e-4
@@ -113,8 +111,7 @@ class Snapshots(Portable):
         moments: Any = np.asarray(elapsed) if is_concrete(elapsed) else elapsed
         horizon, lacks_gamma = moments[-1] - moments[0], gamma is None
         if gamma is None:
-            variances = map(_variance if masses is None else _lineage_variance, laws)
-            gamma = NOISE_SHARE * sum(variances) / len(laws) * (len(laws) - 1) / (abs(horizon) + 1e-30)
+            gamma = usual_gamma(laws, horizon, grows=masses is not None)
         self._set(
             initial=first,
             _between=tuple(laws[1:-1]),
@@ -350,22 +347,3 @@ def _in_order(masses: dict[Any, Any], times: np.ndarray, labels: list[Any]) -> l
             f"masses must have one entry for the time {labels[index]}, but its keys are {list(masses)!s:.200}"
         )
     return [list(masses.values())[index] for index in matches.argmax(axis=1)]
-
-
-def _lineage_variance(law: Measure) -> Any:
-    """That among the closest tenth of a cloud's pairs. Noise as wide as the whole cloud would mix its lineages."""
-    from scipy.spatial.distance import pdist  # Only tasks with growth should wait for it.
-
-    if not (isinstance(law, Cloud) and is_concrete(law)):
-        return _variance(law)
-    points = floats(law.points)[:: 1 + len(law.points) // 400]
-    squares = pdist(points, "sqeuclidean")
-    return np.quantile(squares[squares > 0], 0.1) / (2 * law.dim) if squares.any() else _variance(law)
-
-
-@conventions
-def _variance(law: Measure) -> Any:
-    if isinstance(law, Cloud) and is_concrete(law):
-        points, weights = floats(law.points), floats(law.weights)
-        return np.average((points - np.average(points, 0, weights)) ** 2, 0, weights).mean()
-    return (law.moments().axis_std() ** 2).mean()
