@@ -27,6 +27,7 @@ def _published(folder: Path | None) -> None:
         (folder, name, draw, True) for name in PUBLISHED for draw in [None] * bool(folder) + [*range(DRAWS)]
     ]
     jobs += [(folder, name, None, False) for name in ("gulf", *PUBLISHED) if folder]
+    jobs += [(folder, "predators", draw, False) for draw in range(DRAWS)]
     rows, lines = in_parallel(published_row, jobs), []
     for (data, drift, is_fresh), group in itertools.groupby(
         rows, lambda row: (row["data"], row["drift"], row["draw"] != "published")

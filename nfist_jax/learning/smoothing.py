@@ -25,12 +25,17 @@ WIDTHS = (2.0, 1.0, 0.5)
 RIDGES = np.geomspace(1e6, 1e-3, 19)
 # With two snapshots, this is the ridge.
 PLAIN_RIDGE = 10.0
-# So many snapshots are left out in turn, beside the last. The choice is made again while the fit gains much by it.
-MOST_HIDDEN, MOST_CHOICES = 3, 4
+# So many snapshots are left out in turn, beside the last.
+MOST_HIDDEN = 3
+# The choice is made again while it halves the misfit, until it was made at a fit within this many nats.
+MOST_CHOICES, NEAR = 4, 1.0
 # A miss of fewer nats does not matter.
 NEGLIGIBLE = 0.05
 # A ridge may miss by this share more than one that is ten times smaller.
 THRIFT = 0.03
+# Among few snapshots no field foretells well, and none at all could win. So a ridge may cost this many nats at
+# most, or half the misfit while that is large.
+MOST_UNEXPLAINED = 0.5
 # The points that the field's axes and bumps are taken from.
 POOLED = 4000
 
@@ -97,8 +102,8 @@ def _at_width(estimate: Estimate, share: float) -> Field:
 def _held_out(estimate: Estimate, hidden: np.ndarray) -> np.ndarray:
     """For each hidden snapshot and each ridge, the nats by which a fit without it misses the legs beside it.
 
-    The estimate's last legs pass over the `hidden` snapshots. The last snapshot is left out too, as a forecast. So is
-    none: among few snapshots no field foretells well, and one that explains nothing would win.
+    The estimate's last legs pass over the `hidden` snapshots. The last snapshot is left out too, as a forecast. The
+    last row is with none left out.
     """
     jacobians, count = estimate.halves.mean(axis=1)[..., :-1], len(estimate.legs) - len(hidden)
     targets = jacobians @ estimate.unknowns[:-1] - estimate.found.residuals
@@ -122,14 +127,16 @@ def _choice(now: Estimate, leaps: Sequence[Comparison], prior: Prior) -> tuple[E
     """The estimate at the width that foretells the snapshots best, and the ridge that does."""
     chosen = np.unique((np.arange(MOST_HIDDEN) + 0.5) * len(leaps) // MOST_HIDDEN).astype(int)
     hidden, legs = 1 + chosen, [*now.legs, *(leaps[index] for index in chosen)]
-    trials, scores = [], []
+    trials, scores, allowed = [], [], max(MOST_UNEXPLAINED, now.found.misfit.mean() / 2)
     for share in WIDTHS:
         field = _at_width(now, share)
         unknowns, field = np.r_[field.weights.ravel(), now.unknowns[-1]], on_device(field)
         legs = [leg._replace(task=leg.task._replace(params=field)) for leg in legs]
         trials.append(estimate_at(legs, unknowns, prior))
         legs = list(trials[-1].legs)
-        scores.append(np.log(NEGLIGIBLE + _held_out(trials[-1], hidden)).mean(axis=0) - THRIFT * np.log10(RIDGES))
+        *foretold, seen = _held_out(trials[-1], hidden)
+        score = np.log(NEGLIGIBLE + np.array(foretold)).mean(axis=0) - THRIFT * np.log10(RIDGES)
+        scores.append(np.where(seen < seen.min() + allowed, score, np.inf))
     width, ridge = np.unravel_index(np.argmin(scores), np.shape(scores))
     return trials[width].of_first(len(now.legs)), prior._replace(ridges=RIDGES[ridge])
 
@@ -146,6 +153,6 @@ def smoothed(
     for _ in range(MOST_CHOICES):
         before, (now, prior) = now.found.misfit.clip(0).mean(), _choice(now, leaps, prior)
         now = minimised(now, prior, report)
-        if now.found.misfit.clip(0).mean() + NEGLIGIBLE > before / 2:
+        if before < NEAR or now.found.misfit.clip(0).mean() > before / 2:
             break
     return now, prior
