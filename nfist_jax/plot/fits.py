@@ -46,9 +46,8 @@ def _drift(panel: Axes, fit: Fit, plane: Plane, clouds: list[np.ndarray], times:
     pooled = np.vstack(clouds)
     if pooled.shape[1] == 2 and not fit._task.is_coupled():
         x, y = (np.linspace(float(low), float(high), 32) for low, high in (beside.get_xlim(), beside.get_ylim()))
-        u, v = np.asarray(fit.drift(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), times[-1])).T.reshape(
-            2, 32, 32
-        )
+        grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+        u, v = np.asarray(fit.drift(grid, times[-1])).T.reshape(2, len(y), len(x))
         plane.scatter(panel, pooled, 0, color=FAINT)
         panel.streamplot(x, y, u, v, color="0.15", linewidth=0.7, density=0.9)
         panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])

@@ -68,14 +68,10 @@ def through_time(view: View, task: Snapshots) -> Figure:
     for axes, place in zip(panes, places, strict=True):
         t = float(np.interp(place, np.arange(len(times)), times))
         predicted, colours = _predicted(view, t, growth)
-        layers: list[tuple[np.ndarray, str, Any]] = [
-            (predicted, "predicted", colours),
-            *(
-                [(view.project(points_of(task.measures[int(place)])), "data", "black" if growth else "#c0392b")]
-                if place % 1 == 0
-                else []
-            ),
-        ]
+        layers: list[tuple[np.ndarray, str, Any]] = [(predicted, "predicted", colours)]
+        if place % 1 == 0:
+            data = view.project(points_of(task.measures[int(place)]))
+            layers.append((data, "data", "black" if growth else "#c0392b"))
         for points, label, colour in layers:
             if len(view.axes) == 1:
                 axes.hist(

@@ -225,15 +225,17 @@ class Problem(Walled, Task):
     def _reads_population(self) -> bool:
         return self.is_coupled() or self._is_subclassed()
 
+    def _inputs_read(self, name: str) -> list[bool]:
+        return inputs_read(getattr(self, name), functools.partial(self._example, name))
+
     def _population_read(self, name: str) -> Outlook:
         """Whether a function of one agent reads each part of the population."""
         first = self._signatures[name].partition("population")[0].count(",")
-        reads = inputs_read(getattr(self, name), functools.partial(self._example, name))
-        points, log_density, mean, here = reads[first : first + 4]
+        points, log_density, mean, here = self._inputs_read(name)[first : first + 4]
         return Outlook(points, log_density, mean, None, here)
 
     def _drift_reads_time(self) -> bool:
-        return self.drift is not None and inputs_read(self.drift, functools.partial(self._example, "drift"))[1]
+        return self.drift is not None and self._inputs_read("drift")[1]
 
     def _drift_reads_density(self) -> bool:
         reads = self._population_read("drift")
