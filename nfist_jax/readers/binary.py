@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nfist_jax.measures.columns import column_names
+from nfist_jax.readers import hdf5
 from nfist_jax.readers.cells import Table
 from nfist_jax.readers.selection import Selection, position
 from nfist_jax.readers.text import require_unpacked_size
@@ -43,6 +44,19 @@ def _typed(series: Any) -> np.ndarray:
     )
 
 
+def _dense_columns(matrix: Any, columns: list[int]) -> np.ndarray:
+    """A block of rows at a time, unless the matrix is stored by columns, when any row would load the whole of it."""
+    if getattr(matrix, "format", None) == "csc":
+        return matrix[:, columns].toarray()
+    count, width = (*matrix.shape, 1)[:2]
+    step = max(1, ENTRIES_AT_ONCE // width)
+
+    def chosen(block: Any) -> np.ndarray:
+        return block[:, columns].toarray() if hasattr(block, "toarray") else block.reshape(-1, width)[:, columns]
+
+    return np.concatenate([chosen(matrix[first : first + step]) for first in range(0, count, step)])
+
+
 def _with_matrix(matrix: Any, names: list[str], others: Table | None = None) -> Table:
     """A matrix of points, dense or sparse and in memory or not, and further columns after it."""
     if np.dtype(matrix.dtype).kind not in "iuf" or len(matrix.shape) not in (1, 2) or 0 in matrix.shape:
@@ -50,14 +64,10 @@ def _with_matrix(matrix: Any, names: list[str], others: Table | None = None) -> 
     count, width = (*matrix.shape, 1)[:2]
 
     def read(columns: list[int]) -> list[np.ndarray]:
-        own, step = [index for index in columns if index < width], max(1, ENTRIES_AT_ONCE // width)
+        own = [index for index in columns if index < width]
         require_unpacked_size(8 * count * len(own), LARGEST_ARRAY_MB)
-        parts = (matrix[first : first + step] for first in range(0, count if own else 0, step))
-        blocks = [
-            part[:, own].toarray() if hasattr(part, "toarray") else part.reshape(-1, width)[:, own] for part in parts
-        ]
         rest = others.read([index - width for index in columns[len(own) :]]) if others else []
-        return [*(np.concatenate(blocks).T if own else ()), *rest]
+        return [*(_dense_columns(matrix, own).T if own else ()), *rest]
 
     return Table([*(names or [""] * width), *(others.names if others else ())], read, range(width))
 
@@ -95,43 +105,51 @@ def _require_embedding(wanted: Selection, embeddings: list[str], has_matrix: boo
         raise ValueError(f"it holds no matrix X; give columns, one of the embeddings {embeddings!s:.200}")
 
 
-def _cells(matrix: Any, genes: Any, obs: Any, wanted: Selection) -> Table:
-    others = frame_table(obs, wanted._replace(columns=[]))
+def _cells(matrix: Any, genes: Any, obs: Table) -> Table:
     if matrix is None:
-        return others
+        return obs
     names = list(column_names(matrix)) or list(map(str, genes))
-    return _with_matrix(matrix.to_numpy(float) if hasattr(matrix, "columns") else matrix, names, others)
+    return _with_matrix(matrix.to_numpy(float) if hasattr(matrix, "columns") else matrix, names, obs)
 
 
 def anndata_table(data: Any, wanted: Selection) -> Table:
     """`X`, or the embedding that `columns` names, and then `obs`."""
     _require_embedding(wanted, list(data.obsm), data.X is not None)
+    obs = frame_table(data.obs, wanted._replace(columns=[]))
     if wanted.columns in list(data.obsm):
-        return _cells(data.obsm[wanted.columns], (), data.obs, wanted)
-    return _cells(data.X, data.var_names, data.obs, wanted)
+        return _cells(data.obsm[wanted.columns], (), obs)
+    return _cells(data.X, data.var_names, obs)
+
+
+def _stored_frame(frame: Any) -> Table:
+    index, names = hdf5.index_and_columns(frame)
+    aside = {} if index in ("_index", *names) else {len(names): "a row index"}
+    names += [index] if aside else []
+
+    def read(columns: list[int]) -> list[np.ndarray]:
+        require_unpacked_size(sum(hdf5.unpacked_size(frame, names[each]) for each in columns), LARGEST_ARRAY_MB)
+        return [_typed(hdf5.column(frame, names[each])) for each in columns]
+
+    return Table(names, read, (), aside)
 
 
 def h5ad(path: Path, wanted: Selection) -> Table:
+    """As `anndata_table`. What is not used stays on disk, so the file may be of any size."""
     anndata, h5py = library("anndata", path), library("h5py", path)
     file = h5py.File(path, "r")  # It closes once the table is dropped.
 
-    def read(name: str) -> Any:
-        sizes = [getattr(file[name], "nbytes", 0)]
-        if isinstance(file[name], h5py.Group):
-            file[name].visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-        require_unpacked_size(sum(sizes), LARGEST_ARRAY_MB)
-        return anndata.read_h5ad(path) if name == "/" else anndata.io.read_elem(file[name])
+    def read(parent: Any, name: str) -> Any:
+        require_unpacked_size(hdf5.unpacked_size(parent, name), LARGEST_ARRAY_MB)
+        return hdf5.element(parent, name)
 
     if "obs" not in file:
         raise ValueError("it holds no AnnData, since it has no obs")
-    if isinstance(file["obs"], h5py.Dataset):  # The layout before anndata 0.7.
-        return anndata_table(read("/"), wanted)
-    embeddings = list(file.get("obsm", ()))
+    obs, embeddings = _stored_frame(file["obs"]), hdf5.names_in(file.get("obsm", ()))
     _require_embedding(wanted, embeddings, "X" in file)
     if wanted.columns in embeddings:
-        return _cells(read(f"obsm/{wanted.columns}"), (), read("obs"), wanted)
+        return _cells(read(file["obsm"], wanted.columns), (), obs)
     matrix = anndata.io.sparse_dataset(file["X"]) if isinstance(file.get("X"), h5py.Group) else file.get("X")
-    return _cells(matrix, read("var").index, read("obs"), wanted)
+    return _cells(matrix, read(file["var"], hdf5.index_and_columns(file["var"])[0]), obs)
 
 
 def mapped_array(path: Path) -> np.ndarray:

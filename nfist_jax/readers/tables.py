@@ -12,7 +12,7 @@ from nfist_jax.readers.cells import Table
 from nfist_jax.readers.delimited import delimited
 from nfist_jax.readers.selection import Points, Selection, select
 from nfist_jax.readers.sheets import sheet_table
-from nfist_jax.readers.text import gunzipped, read_text, require_size
+from nfist_jax.readers.text import gunzipped, read_text, require_file, require_size
 
 LARGEST_TEXT_MB = 256
 TOO_LARGE = "save the points as .npy, or use fewer"
@@ -24,9 +24,10 @@ def _opened(source: Any, wanted: Selection) -> Table:
             raise ValueError(f"it must be an AnnData, a data frame or a path, but is {source!r:.60}")
         return (binary.anndata_table if hasattr(source, "obsm") else binary.frame_table)(source, wanted)
     suffix = source.suffix.lower()
-    require_size(source, binary.LARGEST_ARRAY_MB if suffix in binary.READERS else LARGEST_TEXT_MB, TOO_LARGE)
     if suffix in binary.READERS:
+        require_file(source)
         return binary.READERS[suffix](source, wanted)
+    require_size(source, LARGEST_TEXT_MB, TOO_LARGE)
     if suffix == ".xlsx":
         return sheet_table(source, wanted, LARGEST_TEXT_MB)
     raw = gunzipped(source, LARGEST_TEXT_MB, TOO_LARGE) if suffix == ".gz" else None

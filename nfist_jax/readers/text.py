@@ -26,9 +26,13 @@ FOREIGN = {
 }
 
 
-def require_size(path: Path, megabytes: int, remedy: str) -> None:
+def require_file(path: Path) -> None:
     if not path.is_file():
         raise ValueError(f"{path} is not a file" if path.exists() else f"{path} does not exist")
+
+
+def require_size(path: Path, megabytes: int, remedy: str) -> None:
+    require_file(path)
     if path.stat().st_size > megabytes * 2**20:
         raise ValueError(
             f"{path} is {path.stat().st_size / 2**20:,.0f} MB, beyond the limit of {megabytes} MB; {remedy}"
