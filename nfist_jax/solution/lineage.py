@@ -4,10 +4,12 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, is_concrete, padded, size_class
+from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, floats, is_concrete, padded, reshaped, size_class
+from nfist_jax.base.categories import are_labels, indicators
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.base.limits import require_memory
 from nfist_jax.flow.base import Flow
@@ -20,7 +22,7 @@ from nfist_jax.streams.ends import ends_of
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_bridges import bridges_under
 from nfist_jax.streams.switching import simulated_values
-from nfist_jax.streams.transitions import expected_values
+from nfist_jax.streams.transitions import Sample, summed_values
 
 # `fates` uses all of `y` up to this many pairs of points, and beyond it the second number of points for each stream.
 MOST_PAIRS, THINNED = 2**24, 1024
@@ -31,6 +33,8 @@ STRAY_SPREADS, STRAY_NATS = 12.0, 40.0
 # it is far from every stream.
 MOST_SHIFT, MOST_STRAYS = 0.25, 0.2
 DRAWS = 1024
+# A point with less than this share of the mean number of descendants has none.
+FEWEST_DESCENDANTS, DEAD_END = 0.01, "leave no descendants"
 
 
 def _streams(task: Task, flow: Any) -> Streams:
@@ -48,12 +52,18 @@ def _streams(task: Task, flow: Any) -> Streams:
 
 
 @compiled
-def _expected(task: Task, question: Question, x: Points, y: Points, values: Any, most: int) -> Array:
+def _expected(task: Task, question: Question, x: Points, sample: Sample, most: int) -> tuple[Array, Array]:
+    """The mean values of each point's descendants, and how many it has, beside the population's mean."""
     streams = _streams(task, question.process.flow)
     assert question.start is not None
     start, end = question.phase(question.start), question.phase(question.times)
-    means = expected_values if streams.is_closed_form or streams.log_weights.shape[1] == 1 else simulated_values
-    return means(streams, streams.own(x).T, streams.own(y).T, values, start, end, most)
+    summed = summed_values if streams.is_closed_form or streams.log_weights.shape[1] == 1 else simulated_values
+    values = None if sample.values is None else jnp.pad(sample.values, [(0, 0), (0, 1)], constant_values=1)
+    sums = summed(
+        streams, streams.own(x).T, Sample(streams.own(sample.points).T, sample.weights, values), start, end, most
+    )
+    sums, counts = (sums, sums.sum(axis=1)) if values is None else (sums[:, :-1], sums[:, -1])
+    return sums / counts[:, None], counts
 
 
 @compiled
@@ -82,38 +92,64 @@ def warn_of_strays(question: Question, x: Points) -> None:
         )
 
 
-def _warn_of_other_sample(question: Question, y: Any) -> None:
-    is_stray, draws = _strays(question, y)
-    spread, some = np.sqrt(draws.var(axis=0).sum()), y[:: max(1, len(y) // DRAWS)]
-    shift = np.linalg.norm(y.mean(axis=0) - draws.mean(axis=0)) / spread - 3 * np.sqrt(1 / len(y) + 1 / DRAWS)
-    ratio = np.log(np.sqrt(y.var(axis=0).sum()) / spread + 1e-30) if len(some) > 30 else 0.0
-    if is_stray.mean() > MOST_STRAYS or shift > MOST_SHIFT or abs(ratio) > 2 * MOST_SHIFT:
+def _warn_of_other_sample(question: Question, sample: Sample) -> None:
+    y, shares = floats(sample.points), floats(sample.weights) / floats(sample.weights).sum()
+    is_stray, draws = _strays(question, sample.points)
+    spread, mean, count = np.sqrt(draws.var(axis=0).sum()), shares @ y, 1 / np.sum(shares**2)
+    shift = np.linalg.norm(mean - draws.mean(axis=0)) / spread - 3 * np.sqrt(1 / count + 1 / DRAWS)
+    ratio = np.log(np.sqrt(np.sum(shares @ (y - mean) ** 2)) / spread + 1e-30) if count > 30 else 0.0
+    if shares @ is_stray > MOST_STRAYS or shift > MOST_SHIFT or abs(ratio) > 2 * MOST_SHIFT:
         warnings.warn(
             f"y is not a sample of the population at the time end: its mean is {max(shift, 0):.0%} of the spread off, "
-            f"its spread is {np.exp(ratio):.2g} times as wide, and {is_stray.mean():.0%} of it lies far from every "
-            "stream. Give all the points of that time, and select among them with values",
+            f"its spread is {np.exp(ratio):.2g} times as wide, and {shares @ is_stray:.0%} of it lies far from every "
+            "stream. Give all the points of that time, as a Cloud if they have weights, and select among them with "
+            "values",
             stacklevel=5,
         )
 
 
-def expected(task: Task, flow: Flow, x: Points, y: Points, values: Any, start: Scalar, end: Scalar) -> Array:
-    """The matrix of transitions if `values` is `None`, and otherwise its product with them."""
-    count, table = len(x), None if values is None else as_array(values, "values")
-    if table is None:
-        require_memory(3 * len(x) * len(y), "transitions of n x m points (fates needs no such matrix)", (flow, x, y))
-    elif table.ndim not in (1, 2) or len(table) != len(y):
-        raise ValueError(f"values has shape {table.shape} but y has {len(y)} points; give a row for each")
-    elif is_concrete(table) and not np.isfinite(np.asarray(table)).all():
+def _warn_of_dead_ends(counts: np.ndarray) -> None:
+    if (rows := np.flatnonzero(counts < FEWEST_DESCENDANTS)).size:
+        warnings.warn(
+            f"{len(rows)} of the {len(counts)} points, row {rows[0]} first, {DEAD_END}, so their fates mean nothing; "
+            "weigh each point's result by its descendants",
+            stacklevel=5,
+        )
+
+
+def _table_of(values: Any, count: int) -> Array:
+    if are_labels(values):
+        values = indicators(values)[1]
+        if (unlabelled := ~values.any(axis=1)).any():
+            warnings.warn(
+                f"{unlabelled.sum()} of the {len(values)} points of y have no label, so fates sum to less than 1; the "
+                "rest is the chance of becoming one of those",
+                stacklevel=5,
+            )
+    table = as_array(values, "values")
+    if table.ndim not in (1, 2) or len(table) != count:
+        raise ValueError(f"values has shape {table.shape} but y has {count} points; give a row for each")
+    if is_concrete(table) and not np.isfinite(np.asarray(table)).all():
         raise ValueError("values must be finite, but holds NaN or infinity")
-    if is_plain := not is_tracing((task, flow, x, y, table, start, end)):
+    return table
+
+
+def expected(task: Task, flow: Flow, x: Points, later: Sample, start: Scalar, end: Scalar) -> Array:
+    """The matrix of transitions if the sample has no values, and otherwise its product with them."""
+    count, size = len(x), len(later.points)
+    table = None if later.values is None else _table_of(later.values, size)
+    if table is None:
+        require_memory(3 * count * size, "transitions of n x m points (fates needs no such matrix)", (flow, x, later))
+    sample = later._replace(values=None if table is None else reshaped(table, size, -1))
+    if is_plain := not is_tracing((task, flow, x, sample, start, end)):
         if start == end:
             raise ValueError("start and end are the same time; give two different ones")
         warn_of_strays(question_of(task, flow, start), x)
-        _warn_of_other_sample(question_of(task, flow, end), np.asarray(y))
-    most = len(y) if count * len(y) <= MOST_PAIRS else THINNED
-    columns = None if table is None else table.reshape(len(y), -1)
-    found = _expected(
-        task._only(), question_of(task, flow, end, start), _padded(x) if is_plain else x, y, columns, most
-    )
-    found = jax.device_put(np.asarray(found)[:count]) if is_plain else found
+        _warn_of_other_sample(question_of(task, flow, end), sample)
+    most = size if count * size <= MOST_PAIRS else THINNED
+    question = question_of(task, flow, end, start)
+    found, descendants = _expected(task._only(), question, _padded(x) if is_plain else x, sample, most)
+    if is_plain:
+        _warn_of_dead_ends(np.asarray(descendants)[:count])
+        found = jax.device_put(np.asarray(found)[:count])
     return found[:, 0] if table is not None and table.ndim == 1 else found

@@ -3,14 +3,16 @@
 from typing import Any, Literal
 
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar, as_count, as_key, as_points, as_scalar, floats, is_concrete
+from nfist_jax.base.arrays import Points, Scalar, as_array, as_count, as_key, as_points, as_scalar, floats, is_concrete
 from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.derivatives import refusing
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.record import Record, static
 from nfist_jax.flow.base import Flow
+from nfist_jax.measures import Cloud
 from nfist_jax.objective.cost import Cost, cost_of
 from nfist_jax.objective.gap import Gap, gap_of
 from nfist_jax.obstacles.solid_filter import Homing
@@ -20,6 +22,7 @@ from nfist_jax.solution.evaluation import question_of
 from nfist_jax.solution.findings import Findings, report_of
 from nfist_jax.solution.hindrance import hindrance_of
 from nfist_jax.solution.motion import USUAL_STEPS, Paths, Rollout
+from nfist_jax.streams.transitions import Sample
 from nfist_jax.weighting.paths import WeightedPaths
 
 Method = Literal["operator", "flow", "streams"]
@@ -251,17 +254,18 @@ class Solution(Record):
         """
         return self._evaluate("descendants", x, t, start)
 
-    def transitions(self, x: ArrayLike, y: ArrayLike, *, start: Any, end: Any) -> Array:
+    def transitions(self, x: ArrayLike, y: ArrayLike | Cloud, *, start: Any, end: Any) -> Array:
         """Which points become which, for a `Bridge` or `Snapshots`.
 
         Args:
             x: Any points `(n, d)`, at the time `start`.
-            y: A sample `(m, d)` of the population at the time `end`.
+            y: A sample `(m, d)` of the population at the time `end`, or a `Cloud` if it has weights.
             start: A time.
             end: Another. If it is the earlier, the result gives ancestors.
 
         Returns:
-            `(n, m)`, with rows that sum to 1: the chance that `x[i]` becomes `y[j]`.
+            `(n, m)`, with rows that sum to 1: the chance that `x[i]` becomes `y[j]`. It is blurred as far as is needed
+            for every point of `y` to get its share from a like sample `x`.
 
         Example:
             >>> y = doubling.transport(np.random.default_rng(0).normal(size=(50, 1)), 1.0)
@@ -270,13 +274,14 @@ class Solution(Record):
         """
         return self._lineage("transitions", x, y, None, start, end)
 
-    def fates(self, x: ArrayLike, y: ArrayLike, values: ArrayLike, *, start: Any, end: Any) -> Array:
+    def fates(self, x: ArrayLike, y: ArrayLike | Cloud, values: Any, *, start: Any, end: Any) -> Array:
         """`transitions(x, y, ...) @ values`, without forming the matrix. A large `y` is thinned within each stream.
 
         Args:
             x: Any points `(n, d)`, at the time `start`.
-            y: A sample `(m, d)` of the population at the time `end`.
-            values: `(m, c)` or `(m,)`, such as a column of ones and zeros for each kind of cell.
+            y: A sample `(m, d)` of the population at the time `end`, or a `Cloud` if it has weights.
+            values: Numbers, `(m, c)` or `(m,)`; or labels `(m,)`, which are text or categorical. Labels give a column
+                for each category, in the categories' order, or else sorted.
             start: A time.
             end: Another, later or earlier.
 
@@ -285,8 +290,8 @@ class Solution(Record):
 
         Example:
             >>> y = doubling.transport(np.random.default_rng(0).normal(size=(200, 1)), 1.0)
-            >>> doubling.fates([[-2.0], [2.0]], y, y > 3, start=0, end=1).round().tolist()
-            [[0.0], [1.0]]
+            >>> doubling.fates([[-2.0], [2.0]], y, np.where(y[:, 0] > 3, "b", "a"), start=0, end=1).round().tolist()
+            [[1.0, 0.0], [0.0, 1.0]]
         """
         return self._lineage("fates", x, y, values, start, end)
 
@@ -463,7 +468,8 @@ class Solution(Record):
         return self._guarded(member, result[0] if single else result)
 
     def _lineage(self, member: str, x: Any, y: Any, values: Any, start: Any, end: Any) -> Array:
-        (points, single), sample = self._points(x, "x"), self._points(y, "y")[0]
+        (points, single), later = self._points(x, "x"), self._points(y.points if isinstance(y, Cloud) else y, "y")[0]
+        sample = Sample(later, y.weights if isinstance(y, Cloud) else as_array(np.ones(len(later)), "y"), values)
         times = (as_scalar(self._times(each, name), name) for each, name in ((start, "start"), (end, "end")))
-        result = lineage.expected(self._task, self._flow, points, sample, values, *times)
+        result = lineage.expected(self._task, self._flow, points, sample, *times)
         return self._guarded(member, result[0] if single else result)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.transitions import Stage, Values, last_stage
+from nfist_jax.streams.transitions import Sample, Stage, Values, last_stage
 
 # A leg has this many steps for each interval of its curves, which are as short as the drift is fast.
 STEPS_AN_INTERVAL = 2
@@ -44,10 +44,8 @@ def _carried(streams: Streams, x: Points, start: Scalar, end: Scalar, key: PRNGK
     return jax.lax.scan(step, x, jnp.where(is_forward, cells, cells[::-1]))[0]
 
 
-def simulated_values(
-    streams: Streams, x: Points, y: Points, values: Values | None, start: Scalar, end: Scalar, most: int
-) -> Values:
-    """As `expected_values`."""
+def simulated_values(streams: Streams, x: Points, sample: Sample, start: Scalar, end: Scalar, most: int) -> Values:
+    """As `summed_values`."""
     streams = streams._replace(origin=0 * streams.origin, basis=None)
     start, end = jnp.interp(jnp.stack([start, end]), streams.stops, jnp.arange(len(streams.stops), dtype=x.dtype))
     # The way's last leg. Rounding must not put an end on a stop into the leg beyond it.
@@ -57,10 +55,8 @@ def simulated_values(
     rounds = -(-max(FEWEST_PATHS, ALL_PATHS // len(x)) // copies)
 
     def add(total: Values, key: PRNGKeyArray) -> tuple[Values, None]:
-        found = last_stage(
-            streams, stage, _carried(streams, jnp.tile(x, (copies, 1)), start, near, key), y, values, most
-        )
+        found = last_stage(streams, stage, _carried(streams, jnp.tile(x, (copies, 1)), start, near, key), sample, most)
         return total + found.reshape(copies, len(x), -1).mean(axis=0) / rounds, None
 
-    blank = jnp.zeros((len(x), len(y) if values is None else values.shape[1]))
+    blank = jnp.zeros((len(x), len(sample.points) if sample.values is None else sample.values.shape[1]))
     return jax.lax.scan(add, blank, jax.random.split(jax.random.key(0), rounds))[0]

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, in_batches
 from nfist_jax.base.linalg import product
+from nfist_jax.streams.bridges import Moving
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.instant import Instant
 
@@ -22,7 +23,31 @@ from nfist_jax.streams.instant import Instant
 LANDMARKS, FEWEST_LANDMARKS = 4096, 48
 # The kernel is never narrower than this share of its stream's variance, so that it is finite without noise.
 FINEST = 1e-4
+# A point is to have about this many partners, even if its pairs are this many stds more particular than the mean.
+PARTNERS, COVERED = 4.0, 1.5
+# The blurs that are tried, as shares of a stream's largest variance. The last leaves only the choice of stream.
+BLURS = np.r_[0, 2 ** np.arange(-16, 6, 0.25), 1e4]
+BALANCING_ROUNDS = 8
+# A stream with less than this share of each point of a batch is passed over.
+NEGLIGIBLE = 1e-7
 Values = Float[Array, "n c"]
+
+
+class Sample(NamedTuple):
+    """Of the population at one time. Without `values`, each point is a column of the result."""
+
+    points: Float[Array, "m d"]
+    weights: Float[Array, " m"]
+    values: Float[Array, "m c"] | None
+
+
+class Pools(NamedTuple):
+    """Each stream's points, which stand for it by their `log_odds`, and are worth `sizes` points of a sample."""
+
+    points: Float[Array, "k m d"]
+    values: Float[Array, "k m c"] | None
+    log_odds: Float[Array, "k m"]
+    sizes: Float[Array, " k"] | None = None
 
 
 class Stage(NamedTuple):
@@ -48,18 +73,51 @@ def _applied(matrices: Float[Array, "k b r s"], x: Float[Array, "k n b s"]) -> F
     return jnp.einsum("kbrs,knbs->knbr", jnp.broadcast_to(matrices, (len(x), *matrices.shape[1:])), x)
 
 
-def _kernel(streams: Streams, stage: Stage, y: Float[Array, "k m d"]) -> tuple[Array, Array]:
-    """The log of `p(y | x) / p(y)` within each stream, as `x . pull(y) + level(y)` and a term in `x` alone."""
+def _blur(variances: Float[Array, "k d"], explained: Float[Array, "k d"], sizes: Float[Array, " k"]) -> Array:
+    """The least variance by which `y` must be blurred, if each of `sizes` points is to have several partners.
+
+    Along each axis, `x` explains this share of the variance of `y`. The log of the kernel then has the mean
+    `-sum log(1 - explained) / 2` and the variance `sum explained`, and a sample covers it up to the log of its size.
+    """
+    blurs = BLURS[:, None] * variances.max(axis=1)
+    kept = jnp.clip(explained, 0, 1 - FINEST) * (variances / (variances + blurs[..., None])) ** 2
+    needed = -jnp.log1p(-kept).sum(axis=-1) / 2 + COVERED * jnp.sqrt(kept.sum(axis=-1))
+    is_too_fine = needed[:-1] > jnp.log(sizes / PARTNERS)
+    return blurs[is_too_fine.sum(axis=0), jnp.arange(len(sizes))]
+
+
+def _spectrum(here: Moving, there: Moving, cross: Array, count: int) -> Float[Array, "2 k axes"]:
+    """The variances of `y` along its principal axes, and the share of each that `x` explains."""
+    variances, axes = linalg.eigh(there.covs)
+    along = product(cross, axes)
+    explained = jnp.sum(along * product(linalg.definite_inverse(here.covs)[0], along), axis=-2) / variances
+    both = jnp.stack([variances, explained]).reshape(2, len(variances), -1)
+    return jnp.broadcast_to(both, (2, count, both.shape[-1]))
+
+
+def _kernel(streams: Streams, stage: Stage, y: Float[Array, "k m d"], sizes: Array | None) -> tuple[Array, Array]:
+    """The log of `p(y | x) / p(y)` within each stream, as `x . pull(y) + level(y)` and a term in `x` alone.
+
+    With `sizes`, it is no finer than samples of that many points can carry.
+    """
     leg, before, after = stage
     early, late, noise = jnp.minimum(before, after), jnp.maximum(before, after), streams.leg_noise(leg)
-    means, pulls, levels = [], [], jnp.zeros(y.shape[:2])
-    for block, piece in zip(streams.leg_blocks(leg), _cut(streams, y), strict=True):
-        here, there = (block.at(share, 1 - share, noise) for share in (before, after))
+    pairs = []
+    for block in streams.leg_blocks(leg):
         cross = block.cross_covariance(early, late, noise)
-        cross = jnp.where(before <= after, cross, cross.mT)
+        here, there = (block.at(share, 1 - share, noise) for share in (before, after))
+        pairs.append((here, there, jnp.where(before <= after, cross, cross.mT)))
+    blur = jnp.zeros(1)
+    if sizes is not None:
+        spectra = [_spectrum(*jax.lax.stop_gradient(pair), len(y)) for pair in pairs]
+        blur = _blur(*jnp.concatenate(spectra, axis=-1), sizes)
+
+    means, pulls, levels = [], [], jnp.zeros(y.shape[:2])
+    for (here, there, cross), piece in zip(pairs, _cut(streams, y), strict=True):
         # By Bayes' rule the ratio is `p(x | y) / p(x)`, and `x` given `y` is Gaussian.
-        gain = product(cross, linalg.definite_inverse(there.covs)[0])
-        doubt = here.covs * (1 + FINEST) - product(gain, cross.mT)
+        blurred = there.covs + blur[:, None, None, None] * jnp.eye(cross.shape[-1])
+        gain = product(cross, linalg.definite_inverse(blurred)[0])
+        doubt = here.covs * (1 + FINEST) - product(product(gain, there.covs), gain.mT)
         aims = _applied(gain, piece - there.means[:, None])
         pull = _applied(linalg.definite_inverse((doubt + doubt.mT) / 2)[0], aims)
         levels -= jnp.sum(aims * pull, axis=(2, 3)) / 2
@@ -69,20 +127,20 @@ def _kernel(streams: Streams, stage: Stage, y: Float[Array, "k m d"]) -> tuple[A
     return pull, levels - jnp.einsum("kmd,kd->km", pull, jnp.concatenate(means, axis=-1))
 
 
-def _expected(streams: Streams, stage: Stage, x: Array, y: Array, log_odds: Array, values: Array | None) -> Values:
-    """Of `values` `(k, m, c)` at each stream's points `y`, which stand for it by their `log_odds`.
+def _growth(streams: Streams, stage: Stage) -> Float[Array, "k 1"] | float:
+    """Of each stream over the stage, beside that of the whole population. Ancestors are not counted by it."""
+    if streams.gains is None:
+        return 1.0
+    gains = jnp.maximum(stage.after - stage.before, 0) * streams.gains[stage.leg]
+    return jnp.exp(gains - jax.nn.logsumexp(_instant(streams, stage.leg, stage.before).log_weights + gains))[:, None]
 
-    Without values, the streams have the same points, and the result is the chance of each.
-    """
-    (pulls, levels), now = _kernel(streams, stage, y), _instant(streams, stage.leg, stage.before)
-    # A stream that grows makes more of a point's descendants.
-    gains = (
-        0 if streams.gains is None else jnp.maximum(stage.after - stage.before, 0) * streams.gains[stage.leg, :, None]
-    )
+
+def _summed(streams: Streams, stage: Stage, x: Array, pools: Pools) -> Values:
+    """The sum of the pools' values over what each of `x` becomes. Without values, it is how much of it each point gets."""
+    (pulls, levels), now = _kernel(streams, stage, pools.points, pools.sizes), _instant(streams, *stage[:2])
+    values, size = pools.values, pools.points.shape[1]
 
     def some(x: Array) -> Values:
-        shares = now.shares(x.T)[0] * jnp.exp(gains)
-
         def add(total: Values, stream: tuple) -> tuple[Values, None]:
             pull, level, share, value = stream
 
@@ -90,14 +148,15 @@ def _expected(streams: Streams, stage: Stage, x: Array, y: Array, log_odds: Arra
                 chances = share[:, None] * jax.nn.softmax(x @ pull.T + level, axis=1)
                 return total + (chances if value is None else chances @ value)
 
-            return jax.lax.cond(share.max() > 1e-7, part, lambda: total), None
+            return jax.lax.cond((share > NEGLIGIBLE * shares.sum(axis=0)).any(), part, lambda: total), None
 
-        blank = jnp.zeros((len(x), y.shape[1] if values is None else values.shape[-1]))
-        return jax.lax.scan(add, blank, (pulls, levels + log_odds, shares / shares.sum(axis=0), values))[0]
+        shares = now.shares(x.T)[0] * _growth(streams, stage)
+        blank = jnp.zeros((len(x), size if values is None else values.shape[-1]))
+        return jax.lax.scan(add, blank, (pulls, levels + pools.log_odds, shares, values))[0]
 
     # Points of one stream are taken together, so that most streams can be passed over for each batch.
     order = jnp.argsort(in_batches(lambda x: jnp.argmax(now.shares(x.T)[0], axis=0), x, streams.width))
-    return in_batches(some, x[order], 4 * y.shape[1])[jnp.argsort(order)]
+    return in_batches(some, x[order], 4 * size)[jnp.argsort(order)]
 
 
 def _landmarks(streams: Streams, leg: Array, share: Scalar) -> Float[Array, "k m d"]:
@@ -118,28 +177,39 @@ def _landmarks(streams: Streams, leg: Array, share: Scalar) -> Float[Array, "k m
     )
 
 
-def last_stage(streams: Streams, stage: Stage, x: Array, y: Array, values: Values | None, most: int) -> Values:
-    """Onto the sample `y`, of which each stream takes at most `most` points, drawn by its share of them."""
-    now, count = _instant(streams, stage.leg, stage.after), streams.log_weights.shape[1]
+def _pools(streams: Streams, stage: Stage, sample: Sample, most: int) -> Pools:
+    """Each stream takes at most `most` of the sample's points, drawn by its share of them."""
+    (y, weights, values), now = sample, _instant(streams, stage.leg, stage.after)
     shares = in_batches(lambda y: now.shares(y.T)[0].T, y, streams.width).T + 1e-30
+    wanted = jnp.exp(now.log_weights)[:, None] * weights.sum()
+
+    def balanced(_: Array, shares: Array) -> Array:
+        shares *= jnp.clip(wanted / (shares @ weights)[:, None], 1 / 2, 2)
+        return shares / shares.sum(axis=0) + 1e-30
+
+    # Real tails are heavier than the fit's, and a light stream at the edge would be left to serve them all.
+    shares = jax.lax.fori_loop(0, BALANCING_ROUNDS, balanced, shares) * (weights / weights.mean() + 1e-6)
     # A stream that the sample has missed takes the points nearest to it.
-    means = now.by_stream("means")
-    distances = jnp.sum(y**2, axis=1) - 2 * means @ y.T
+    distances = jnp.where(weights > 0, jnp.sum(y**2, axis=1) - 2 * now.by_stream("means") @ y.T, jnp.inf)
     shares += 1e-3 * (distances == distances.min(axis=1, keepdims=True)) * (shares.sum(axis=1, keepdims=True) < 1e-3)
+    shares /= shares.sum(axis=1, keepdims=True)
+    sizes = 1 / jnp.sum(shares**2, axis=1)
     if values is None or len(y) <= most:
-        values = None if values is None else jnp.broadcast_to(values, (count, *values.shape))
-        return _expected(streams, stage, x, jnp.broadcast_to(y, (count, *y.shape)), jnp.log(shares), values)
-    edges = jnp.cumsum(shares / shares.sum(axis=1, keepdims=True), axis=1)
-    rows = jax.vmap(jnp.searchsorted, (0, None))(edges, (jnp.arange(most) + 0.5) / most).clip(max=len(y) - 1)
-    return _expected(streams, stage, x, y[rows], jnp.zeros(rows.shape), values[rows])
+        y, values = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(shares), *leaf.shape)), (y, values))
+        return Pools(y, values, jnp.log(shares + 1e-37), sizes)
+    levels = (jnp.arange(most) + 0.5) / most
+    rows = jax.vmap(jnp.searchsorted, (0, None))(jnp.cumsum(shares, axis=1), levels).clip(max=len(y) - 1)
+    return Pools(y[rows], values[rows], jnp.zeros(rows.shape), sizes)
 
 
-def expected_values(
-    streams: Streams, x: Array, y: Array, values: Values | None, start: Scalar, end: Scalar, most: int
-) -> Values:
-    """For each of `x` at `start`, the mean of `values` over what it becomes in the sample `y` at `end`.
+def last_stage(streams: Streams, stage: Stage, x: Array, sample: Sample, most: int) -> Values:
+    return _summed(streams, stage, x, _pools(streams, stage, sample, most))
 
-    The points are rows, in the streams' own coordinates. Without values it gives the chance of each of `y`.
+
+def summed_values(streams: Streams, x: Array, sample: Sample, start: Scalar, end: Scalar, most: int) -> Values:
+    """For each of `x` at `start`, the sum of the values of what it becomes in the `sample` at `end`.
+
+    A point that grows as the whole population does counts once. The points are rows, in the streams' own coordinates.
     """
     inner, is_forward = streams.stops[1:-1], start <= end
 
@@ -156,14 +226,14 @@ def expected_values(
         return Stage(leg, *jnp.clip(shares, 0, 1))
 
     if len(inner) == 0:
-        return last_stage(streams, stage_in(last), x, y, values, most)
+        return last_stage(streams, stage_in(last), x, sample, most)
 
     def landmarks(leg: Array) -> Array:
         return _landmarks(streams, leg, stage_in(leg).after)
 
     def through(leg: Array, x: Array, ahead: Values) -> Values:
         z = landmarks(leg)
-        return _expected(streams, stage_in(leg), x, z, jnp.zeros(z.shape[:2]), ahead.reshape(*z.shape[:2], -1))
+        return _summed(streams, stage_in(leg), x, Pools(z, ahead.reshape(*z.shape[:2], -1), jnp.zeros(z.shape[:2])))
 
     def chained() -> Values:
         def back(ahead: Values, step: Array) -> tuple[Values, None]:
@@ -171,7 +241,7 @@ def expected_values(
             z = landmarks(leg - way).reshape(-1, x.shape[1])
             return jax.lax.cond(way * (leg - first) > 0, lambda: through(leg, z, ahead), lambda: ahead), None
 
-        ahead = last_stage(streams, stage_in(last), landmarks(last - way).reshape(-1, x.shape[1]), y, values, most)
+        ahead = last_stage(streams, stage_in(last), landmarks(last - way).reshape(-1, x.shape[1]), sample, most)
         return through(first, x, jax.lax.scan(back, ahead, jnp.arange(1, len(inner)))[0])
 
-    return jax.lax.cond(first == last, lambda: last_stage(streams, stage_in(last), x, y, values, most), chained)
+    return jax.lax.cond(first == last, lambda: last_stage(streams, stage_in(last), x, sample, most), chained)
