@@ -2,7 +2,6 @@
 
 import gc
 import json
-import re
 import sys
 import textwrap
 import warnings
@@ -14,6 +13,8 @@ import cyclopts
 from cyclopts import Parameter
 
 from nfist_jax import __version__
+from nfist_jax.cli.causes import cause_of, is_out_of_memory
+from nfist_jax.cli.request import Request
 
 # Importing and tracing make many objects that last. At Python's 700, a tenth of a short run goes to scanning them.
 COLLECT_EVERY = 200_000
@@ -66,11 +67,15 @@ def solve(
     """
     from nfist_jax.cli import solving
 
-    request = solving.Request(
-        task, out, plot, operator, refine, particles, times, paths, seed, tolerance, gap, save, fates
-    )
-    summary = solving.run(request)
-    print(json.dumps(summary) if as_json else solving.describe(summary))
+    request = Request(task, out, plot, operator, refine, particles, times, paths, seed, tolerance, gap, save, fates)
+    summary, failure = solving.run(request)
+    try:
+        if summary:
+            print(json.dumps(summary) if as_json else solving.describe(summary), flush=True)
+    finally:
+        # It names where the solution is, which matters more than a summary that cannot be printed.
+        if failure:
+            raise failure
     return 0 if summary["converged"] or refine == 0 and tolerance is None else 1
 
 
@@ -117,7 +122,7 @@ def _say(kind: str, message: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status is 0 when solved, 2 for bad input, and 1 for a numerical failure."""
+    """The exit status is 0 when solved, 2 for bad input or a failed write, and 1 for a numerical failure."""
     gc.set_threshold(COLLECT_EVERY)
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
@@ -133,9 +138,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say("error", error)
             return 2
         except (MemoryError, RuntimeError) as error:
-            if not isinstance(error, MemoryError) and not re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory", str(error)):
+            if not is_out_of_memory(error):
                 raise
-            _say("error", "out of memory; use fewer points, --particles, --times or --paths")
+            _say("error", cause_of(error))
             return 2
         except FloatingPointError as error:
             _say("numerical failure", error)

@@ -10,6 +10,15 @@ from nfist_jax.base.files import replacing
 
 RESULT_SUFFIXES = (".npz", ".csv", ".h5ad")
 COLUMNS = "time,particle,axis,position,score,control,log_density"
+# A row of a table is longer, unless most of its numbers are round.
+ROW_BYTES = 40
+
+
+def result_size(path: Path, times: int, particles: int, path_points: int, dim: int, itemsize: int) -> int:
+    """In bytes, and on the low side."""
+    if path.suffix.lower() == ".csv":
+        return ROW_BYTES * times * particles * dim
+    return itemsize * (times * particles * (2 * dim + dim // 2 + 1) + path_points * dim)
 
 
 def write_results(path: Path, arrays: dict[str, Any]) -> None:

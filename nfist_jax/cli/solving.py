@@ -3,7 +3,7 @@
 import time
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import as_count
 from nfist_jax.base.compiling import brief
-from nfist_jax.base.files import as_path, require_apart, require_creatable, require_destination
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.timeline import moments
-from nfist_jax.cli.cells import cell_kinds, write_cells
-from nfist_jax.cli.results import RESULT_SUFFIXES, write_results
+from nfist_jax.cli.cells import cells_of, write_cells
+from nfist_jax.cli.delivery import Delivery
+from nfist_jax.cli.rehearsal import rehearse
+from nfist_jax.cli.request import Request
+from nfist_jax.cli.results import write_results
 from nfist_jax.measures import Cloud
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
@@ -25,52 +27,34 @@ from nfist_jax.routes.rasters import room_at
 from nfist_jax.solution.members import Solution
 from nfist_jax.solution.motion import USUAL_STEPS
 from nfist_jax.solver import solve
-from nfist_jax.storage.folders import read, require_writable
+from nfist_jax.storage.folders import read
 from nfist_jax.storage.operators import restored_operator
 from nfist_jax.storage.saving import save
 
-PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".gif")
 PARTICLES = 1000
 DRAWN_PATHS = 64
 # Float32 may round positions by this share of a law's std.
 FINEST_ROUNDING = 1e-3
 
 
-class Request(NamedTuple):
-    task: Path
-    out: Path | None
-    plot: Path | None
-    operator: Path | None
-    refine: int | None
-    particles: int | None
-    times: int
-    paths: int
-    seed: int
-    tolerance: float | None
-    gap: bool
-    save: Path | None
-    fates: str | None
+def run(request: Request) -> tuple[dict[str, Any], Exception | None]:
+    """The summary, which is empty if it could not be made, and what failed after the solve.
 
-
-def run(request: Request) -> dict[str, Any]:
-    """A task that float32 cannot hold, such as one in map coordinates, is solved in float64."""
+    A task that float32 cannot hold, such as one in map coordinates, is solved in float64.
+    """
     began, file = time.perf_counter(), TaskFile(request.task)
     with jax.enable_x64(True):
         task = file.task()
     with jax.enable_x64(jnp.result_type(float) == np.float64 or bool(coarseness(task, np.float32, FINEST_ROUNDING))):
         task = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), task)
         task._check()
-        return _run(request, file, task) | {"seconds": round(time.perf_counter() - began, 2)}
+        summary, failure = _run(request, file, task)
+    if summary:
+        summary["seconds"] = round(time.perf_counter() - began, 2)
+    return summary, failure
 
 
-def _particle_count(request: Request, file: TaskFile, task: Task) -> int:
-    """Everything that can be refused is refused here, before the solving starts."""
-    require_destination(request.out, "--out", RESULT_SUFFIXES, file.sources)
-    require_destination(request.plot, "--plot", PICTURE_SUFFIXES, file.sources)
-    require_apart({"--out": request.out, "--plot": request.plot, "--save": request.save}, "--save")
-    if request.save:
-        require_creatable(as_path(request.save), "--save")
-        require_writable(as_path(request.save), "solution")
+def _particle_count(request: Request, task: Task) -> int:
     usual = len(task.initial.points) if isinstance(task.initial, Cloud) else PARTICLES
     count, dim = as_count(usual if request.particles is None else request.particles, "--particles"), task.initial.dim
     require_memory(4 * count * as_count(request.times, "--times", least=2) * dim, "--particles x --times x dimension")
@@ -78,22 +62,50 @@ def _particle_count(request: Request, file: TaskFile, task: Task) -> int:
     return count
 
 
-def _run(request: Request, file: TaskFile, task: Task) -> dict[str, Any]:
-    count, kinds = _particle_count(request, file, task), cell_kinds(file, request.out, request.fates)
+def _run(request: Request, file: TaskFile, task: Task) -> tuple[dict[str, Any], Exception | None]:
+    """All that can be refused is refused before the solve, and nothing that fails after it loses the solution."""
+    count, cells = _particle_count(request, task), cells_of(request, file)
     solve_key, draw_key, cost_key, start_key, path_key = _keys(as_seed(request.seed))
     operator = None if request.operator is None else restored_operator(*read(request.operator, "operator"))
+    rehearse(request, file, task, count, cells)
     solution = solve(
         task, operator=operator, refine=request.refine, key=solve_key, progress=True, tolerance=request.tolerance
     )
 
-    own = task.initial if isinstance(task.initial, Cloud) and request.particles is None else None
-    x = np.asarray(solution._starts(draw_key, count) if own is None else own.points)
-    starts = x[: request.paths] if request.paths <= count else np.asarray(solution._starts(start_key, request.paths))
-    cost = jax.device_get(solution.cost(cost_key))
-    gap = jax.device_get(solution.gap(solve_key)) if request.gap or request.tolerance is not None else None
-    _write(request, solution, x, starts, path_key, cost.total, file, kinds)
+    delivery, summary = Delivery(request, solution), {}
+    # First, since the other outputs may go into its folder.
+    if request.save:
+        with delivery.attempt("--save"):
+            save(solution, request.save)
+    with delivery.attempt("the summary"):
+        own = task.initial if isinstance(task.initial, Cloud) and request.particles is None else None
+        x = np.asarray(solution._starts(draw_key, count) if own is None else own.points)
+        starts = np.asarray(
+            x[: request.paths] if request.paths <= count else solution._starts(start_key, request.paths)
+        )
+        cost = jax.device_get(solution.cost(cost_key))
+        _require_finite({"cost": cost.total})
+        gap = jax.device_get(solution.gap(solve_key)) if request.gap or request.tolerance is not None else None
+        summary = _summary(file, task, solution, cost, gap, starts if request.paths else x)
+    if not summary:
+        return summary, delivery.failure()
+
+    if request.out:
+        with delivery.attempt("--out"):
+            if cells:
+                write_cells(request.out, cells, solution)
+            else:
+                arrays = _particles(solution, x, request.times, starts, path_key)
+                write_results(request.out, arrays | {"cost": cost.total})
+    if request.plot:
+        with delivery.attempt("--plot"):
+            _draw(solution, request.plot, file.labels)
+    return summary | {"files": delivery.written()}, delivery.failure()
+
+
+def _summary(file: TaskFile, task: Task, solution: Solution, cost: Any, gap: Any, starts: np.ndarray) -> dict[str, Any]:
     keep_out = task.padded().barriers()
-    inside = int(np.sum(room_at(keep_out, starts if request.paths else x) <= 0)) if keep_out else 0
+    inside = int(np.sum(room_at(keep_out, starts) <= 0)) if keep_out else 0
     if inside:
         warnings.warn(f"{inside} particles start inside a keep-out zone; SDE paths steer them out", stacklevel=1)
     return {
@@ -115,7 +127,6 @@ def _run(request: Request, file: TaskFile, task: Task) -> dict[str, Any]:
         "terminal_kl": None if cost.terminal_kl is None else float(cost.terminal_kl),
         "gap": gap and {name: value.item() if np.isfinite(value) else None for name, value in gap._asdict().items()},
         "started_inside": inside,
-        "files": [str(as_path(path)) for path in (request.out, request.plot, request.save) if path],
     }
 
 
@@ -124,41 +135,31 @@ def _keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
     return tuple(jax.random.split(key, 5))
 
 
-def _write(
-    request: Request,
-    solution: Solution,
-    x: np.ndarray,
-    starts: np.ndarray,
-    key: PRNGKeyArray,
-    cost: Any,
-    file: TaskFile,
-    kinds: dict[str, np.ndarray],
-) -> None:
-    task, is_cells = solution._task, request.out is not None and request.out.suffix.lower() == ".h5ad"
-    times = moments(task.calendar(), request.times)
-    arrays = {"times": times} | solution.rollout(x, times)._asdict() if request.out and not is_cells else {}
-    arrays["cost"] = cost
-    if request.paths:
-        # A picture draws this many paths too, so that the two share their compiled code.
-        paths = solution.sample_paths(key, starts[np.arange(max(len(starts), DRAWN_PATHS)) % len(starts)])
-        arrays |= {"paths": np.asarray(paths.positions)[:, : len(starts)], "path_times": paths.times}
+def _require_finite(arrays: dict[str, Any]) -> None:
     for name, values in arrays.items():
         if not np.isfinite(values).all():
             raise FloatingPointError(f"the solution's {name} came out as NaN or infinity; rescale the task's numbers")
-    # First, since the other outputs may go into its folder.
-    if request.save:
-        save(solution, request.save)
-    if request.out and is_cells:
-        write_cells(request.out, file, solution, kinds)
-    elif request.out:
-        write_results(request.out, jax.device_get(arrays))
-    if request.plot:
-        from nfist_jax import plot
 
-        if request.plot.suffix.lower() == ".gif":
-            plot.animate(solution, request.plot, labels=file.labels)
-        else:
-            plot.save(plot.overview(solution, labels=file.labels), request.plot)
+
+def _particles(solution: Solution, x: np.ndarray, count: int, starts: np.ndarray, key: PRNGKeyArray) -> dict[str, Any]:
+    """The flow from `x` at `count` times, and SDE paths from `starts`."""
+    times = moments(solution._task.calendar(), count)
+    arrays = {"times": times} | solution.rollout(x, times)._asdict()
+    if len(starts):
+        # A picture draws this many paths too, so that the two share their compiled code.
+        paths = solution.sample_paths(key, starts[np.arange(max(len(starts), DRAWN_PATHS)) % len(starts)])
+        arrays |= {"paths": np.asarray(paths.positions)[:, : len(starts)], "path_times": paths.times}
+    _require_finite(arrays)
+    return jax.device_get(arrays)
+
+
+def _draw(solution: Solution, path: Path, labels: list[str]) -> None:
+    from nfist_jax import plot
+
+    if path.suffix.lower() == ".gif":
+        plot.animate(solution, path, labels=labels)
+    else:
+        plot.save(plot.overview(solution, labels=labels), path)
 
 
 def _gap_in_words(gap: dict[str, Any]) -> str:
