@@ -1,13 +1,15 @@
 """Growth and fates: `python -m experiments.lineages [FOLDER]`, where the folder holds the public data."""
 
 import itertools
+import re
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cyclopts
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 import nfist_jax as nf
 from experiments import protocol
@@ -37,6 +39,54 @@ def invented(random: np.random.Generator, dim: int, count: int = 3000, times: in
         nf.Cloud(here[each] + random.normal(size=(len(each), dim))) for here, each in zip(centres, labels, strict=True)
     ]
     return Cells(nf.Snapshots(clouds, np.arange(times), masses=list(map(len, labels))), labels, centres)
+
+
+class Drawn(NamedTuple):
+    """Each lineage's rows of the first snapshot, and its true descendants a cell at the last."""
+
+    task: nf.Snapshots
+    labels: list[np.ndarray]
+    descendants: np.ndarray
+
+
+def drawn(random: np.random.Generator, dim: int, *, apart: float = 8.0) -> Drawn:
+    """Two to six lineages of std 0.5, with 0.5% to 50% of the cells, that rest or move by up to 3, and grow or die.
+
+    No two come nearer than `apart` at one time.
+    """
+    count, times, cells = random.integers(2, 7), random.integers(2, 5), random.choice([1000, 2000, 4000])
+    shares = np.r_[0.5, np.exp(random.uniform(np.log(0.005), np.log(0.5), count - 1))]
+    growth = np.where(random.random(count) < 0.4, 1, np.exp(random.uniform(np.log(0.5), np.log(2), count)))
+    growth[1:] *= random.random(count - 1) > 0.25
+    steps = protocol.on_sphere(random, count, dim)
+    steps *= (random.uniform(0.5, 3, count) * (random.random(count) < 0.7) / np.linalg.norm(steps, axis=1))[:, None]
+    while True:
+        starts = random.normal(size=(count, dim)) * 1.3 * apart / dim**0.5
+        centres = starts + np.arange(times)[:, None, None] * steps
+        if min(pdist(each).min() for each in centres) > apart:
+            break
+    sizes = np.round(cells * shares * growth ** np.arange(times)[:, None]).astype(int)
+    labels = [np.repeat(range(count), each) for each in sizes]
+    clouds = [
+        nf.Cloud(here[each] + 0.5 * random.normal(size=(len(each), dim)))
+        for here, each in zip(centres, labels, strict=True)
+    ]
+    return Drawn(nf.Snapshots(clouds, np.arange(times), masses=sizes.sum(axis=1)), labels, sizes[-1] / sizes[0])
+
+
+def outcomes(cells: Drawn) -> tuple[np.ndarray, np.ndarray]:
+    """For each lineage, the error in its descendants, and whether a warning of `solve` names it.
+
+    One that dies out is judged against one descendant a cell.
+    """
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        solution = nf.solve(cells.task)
+    rows = re.findall(r"at time (\d+); its rows (\d+)", " ".join(str(each.message) for each in caught))
+    named = [cells.labels[int(time)][int(row)] for time, row in rows]
+    first: Any = cells.task.initial
+    found = np.bincount(cells.labels[0], solution.descendants(first.points, cells.task.times[-1]))
+    errors = np.abs(found / np.bincount(cells.labels[0]) - cells.descendants)
+    return errors / np.where(cells.descendants, cells.descendants, 1), np.isin(range(len(errors)), named)
 
 
 def judged(solution: nf.Solution, cells: Cells) -> tuple[float, float]:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from nfist_jax.base.arrays import as_array, floats, on_device
+from nfist_jax.base.arrays import as_array, on_device
+from nfist_jax.direct.growing import growing_legs
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, leaning
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.clusters import law_of, measure_of
-from nfist_jax.pairing import clouds, growth
+from nfist_jax.pairing import clouds
 from nfist_jax.pairing.inertial import in_order_of, of_first_order
 from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, stream_count, streams_of
 from nfist_jax.pairing.mixtures import Side, in_pieces, paired, soft_side
@@ -35,8 +36,6 @@ FEWEST_BENT, INTERVALS, LAYER = 24, 24, 0.01
 ROUGH, SOFT_ROUGH = 0.04, 0.005
 # Each step compares every stream with every other, so there are at most about this many, from this many pieces an end.
 MOST_BENT_STREAMS, BENT_PIECES = 44, 16
-# This share of a snapshot may lack an ancestor within reach.
-MOST_ORPHANS = 0.02
 
 
 def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout: Layout) -> float:
@@ -147,25 +146,17 @@ def _closed_form(task: Task) -> Attempt:
         doubt = _fit_doubt(samples, [Side(leg.weights, leg.starts), Side(leg.weights, leg.ends)], layout)
         task, legs = _thinned(task, samples), [leg]
     else:
-        task, sides, layout, doubt = _ends(task, samples)
+        given, (task, sides, layout, doubt) = task, _ends(task, samples)
         if masses is None:
             pieces = [CLOUD_PIECES if index in samples else None for index in range(len(sides))]
             pairs = zip(itertools.pairwise(sides), itertools.pairwise(pieces), noise * np.diff(stops), strict=True)
             legs = [paired(*in_pieces(*pair, spread, budgets), spread)[0] for pair, budgets, spread in pairs]
         else:
-            task, legs, orphans = _growing(task, sides, noise * np.diff(stops))
-            doubt = doubt or orphans
+            legs, length, orphans = growing_legs(given, sides, layout, noise * np.diff(stops))
+            task, doubt = task._replace(growth_length=length), doubt or orphans
     is_exact = all(len(leg.weights) == 1 for leg in legs) and masses is None
     size = None if is_exact or not samples else stream_count(max(len(leg.weights) for leg in legs), is_coarse=True)
     return Attempt(task, streams_of(legs, layout, stops, noise, size), is_exact=is_exact, doubt=doubt)
-
-
-def _growing(task: Any, sides: list[Side], noises: np.ndarray) -> tuple[Task, list[Leg], Doubt | None]:
-    """The task with the growth length that was used, its legs, and any doubt of that length."""
-    length = growth.usual_length(sides) if task.growth_length is None else float(task.growth_length)
-    legs, orphans = growth.growing_legs(sides, floats(task.masses), length, noises)
-    doubt = Doubt(Kind.ORPHANS, (max(orphans), np.argmax(orphans) + 2, length)) if max(orphans) > MOST_ORPHANS else None
-    return task._replace(growth_length=as_array(length, "growth_length")), legs, doubt
 
 
 def is_rough(task: Task, gap: float, tolerance: float) -> bool:

@@ -26,6 +26,7 @@ from nfist_jax.objective.potentials import (
     features_of,
     fitted,
     local_misses,
+    sharpness,
     standardised,
 )
 from nfist_jax.objective.process import Process, centred, process_of
@@ -70,7 +71,12 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
     xp, taken = namespace(found.actions), 1 if task.target is None else 2
     ends = xp.stack([found.starts, found.ends][:taken]), phases_for(task)[[0, -1]][:taken].astype(found.ends.dtype)
     most = found.actions.size // PATHS_PER_FEATURE
-    blocks = list(each(lambda end: features_of(task, process, end[0], end[1], most), ends))
+
+    def features_at(end: tuple[Array, Scalar]) -> Array:
+        points, phase = end
+        return features_of(task, process, points, phase, most, stretch=sharpness(process, points[0], phase))
+
+    blocks = list(each(features_at, ends))
     batches = np.eye(len(found.actions), dtype=found.ends.dtype)[:, 1:].repeat(found.actions.shape[1], axis=0)
     blocks[0] = xp.concatenate([blocks[0], batches], axis=1)
     logs = (found.actions.mean(axis=1, keepdims=True) - found.actions).ravel() / temperature

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.arrays import Point, Points, Scalar, on_device
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.driving import each, hosted, scan
 from nfist_jax.base.linalg import namespace
@@ -71,15 +71,34 @@ def polynomials(z: Points, most: int) -> Features:
     return xp.concatenate([z, z**2], axis=1) if 2 * dim <= most else z[:, :most]
 
 
+def sharpness(process: Process, y: Points, phase: Scalar) -> Point:
+    """Along each axis, how many times narrower the law's modes are than the whole, by its Fisher information."""
+    dynamics, variances = hosted(process.dynamics), y.var(axis=0)
+    # The drift is the velocity plus gamma times the score, so its kernel gives the score too.
+    added = variances.mean() / dynamics.horizon
+    noisier = process._replace(dynamics=on_device(dynamics._replace(gamma=dynamics.gamma + added)))
+    usual, changed = (hosted(agents_at(each, y, phase)).drifts for each in (process, noisier))
+    return namespace(y).fmax(1, (((changed - usual) / added).var(axis=0) * variances) ** 0.5)
+
+
 def features_of(
-    task: Task, process: Process, ends: Float[Array, "batches n d"], phase: Scalar, most: int, stride: int = 1
+    task: Task,
+    process: Process,
+    ends: Float[Array, "batches n d"],
+    phase: Scalar,
+    most: int,
+    stride: int = 1,
+    stretch: Any = 1,
 ) -> Features:
     """At `most` so many, for a function of one end. The first is the control's own potential, which is all that an
-    exact answer needs. With momentum that leaves out the places, so each cell also has a slope in those."""
+    exact answer needs. With momentum that leaves out the places, so each cell also has a slope in those.
+
+    The cells are drawn after a `stretch` of the standardised axes, so that none straddles two modes.
+    """
     xp, y, dynamics = namespace(ends), ends.reshape(-1, ends.shape[-1]), hosted(process.dynamics)
     z, t, unsteered = standardised(y), phase * dynamics.horizon, y.shape[1] - dynamics.steered(y).shape[1]
     count = min(CELLS, max(most // 2 // (1 + unsteered), min(most // 2, 1)))
-    cells = (seed_distances(z, count, stride).argmin(axis=1)[:, None] == np.arange(count)).astype(z.dtype)
+    cells = (seed_distances(stretch * z, count, stride).argmin(axis=1)[:, None] == np.arange(count)).astype(z.dtype)
     anchors = (cells @ (cells.T @ y / xp.maximum(cells.sum(axis=0), 1)[:, None])).reshape(ends.shape)
     nodes, weights = (xp.asarray(each, y.dtype) for each in np.polynomial.legendre.leggauss(LINE_NODES))
 

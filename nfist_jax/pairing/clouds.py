@@ -12,14 +12,15 @@ from nfist_jax.base.arrays import floats
 from nfist_jax.measures import Cloud, Mixture
 from nfist_jax.measures.clusters import VARIANCE_FLOOR, cluster
 from nfist_jax.measures.em import moments, shrunk
+from nfist_jax.measures.islands import apart, islands
 from nfist_jax.measures.mixture import mixture_of
 from nfist_jax.pairing.layout import Layout, Leg, completed, extended
 from nfist_jax.pairing.mixtures import Side
 from nfist_jax.pairing.plans import sinkhorn
 from nfist_jax.streams.bridges import Normals
 
-# A larger cloud is thinned to this many points. Its mean still comes from all of them.
-MOST_POINTS = 24_000
+# A larger cloud is thinned to this many points, evenly from this many cells. Its mean still comes from all of them.
+MOST_POINTS, STRATA = 24_000, 128
 LANDMARKS = 1200
 FEWEST_PAIRS = 6000
 # Up to the first dimension every axis gets the mixture. Above it, at most the second number of axes do.
@@ -51,6 +52,8 @@ def sample_of(cloud: Cloud) -> Sample:
     used = np.flatnonzero(weights > 0)
     used = used[np.argsort(points[used] @ np.cos(1 + 2.4 * np.arange(cloud.dim)), kind="stable")]
     count, is_even = weights.sum() ** 2 / np.sum(weights**2), np.ptp(weights[used]) == 0
+    if len(used) > MOST_POINTS:  # Thinned cell by cell, each kind keeps its share.
+        used = used[np.argsort(_nearest(points[used], points[used[:: len(used) // STRATA]]), kind="stable")]
     chosen = used[_systematic(weights[used], min(len(used) * (1 if is_even else 4), MOST_POINTS))]
     mean = np.einsum("n,nd->d", weights / weights.sum(), points)
     return Sample(floats(points[np.random.default_rng(0).permutation(chosen)]), min(count, len(chosen)), mean)
@@ -164,6 +167,7 @@ def fitted(samples: Sequence[Sample], most: int = 24) -> tuple[list[Side], Layou
     members = [
         cluster(each[:, : layout.rank], sample.size, most, PRICE) for each, sample in zip(points, samples, strict=True)
     ]
+    members = [apart(each, islands(z[:, : layout.rank], each)) for z, each in zip(points, members, strict=True)]
     return _sides(points, members, samples, layout)
 
 
@@ -172,11 +176,14 @@ def _squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.sum(x**2, axis=1)[:, None] - 2 * x @ y.T + np.sum(y**2, axis=1)
 
 
+def _nearest(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    parts, centre = np.array_split(points, 1 + len(points) // 2000), landmarks.mean(axis=0)
+    return np.concatenate([_squared_distances(part - centre, landmarks - centre).argmin(axis=1) for part in parts])
+
+
 def _cells(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of some landmarks each point is nearest to, and those cells' means."""
-    parts = np.array_split(points, 1 + len(points) // 2000)
-    labels = np.concatenate([_squared_distances(part, points[:LANDMARKS]).argmin(axis=1) for part in parts])
-    labels = np.unique(labels, return_inverse=True)[1]
+    labels = np.unique(_nearest(points, points[:LANDMARKS]), return_inverse=True)[1]
     return labels, np.stack([np.bincount(labels, column) for column in points.T], axis=1) / np.bincount(labels)[:, None]
 
 
@@ -215,7 +222,8 @@ def joint_fit(samples: Sequence[Sample], noise: float) -> tuple[Leg, Layout]:
     rows = _pairs(points[0][:, : layout.rank], points[1][:, : layout.rank], noise)
     pairs = np.hstack([each[row, : layout.rank] for each, row in zip(points, rows, strict=True)])
     members = cluster(pairs, min(sample.size for sample in samples), MOST_COMPONENTS, PRICE)
-    members = _evened(members, rows)
+    early, late = (islands(side, members) for side in np.hsplit(pairs, 2))
+    members = _evened(apart(members, early * len(pairs) + late), rows)
     (start, end), layout = _sides(
         [each[row] for each, row in zip(points, rows, strict=True)], [members] * 2, samples, layout
     )

@@ -2,82 +2,80 @@
 
 A pair of components at distance `D` costs `-2 log cos(D / (2 delta))`, and both marginals of the plan are held by a
 divergence. The plan's rows, scaled to the earlier masses, are the streams' first weights, and its columns their last.
+A factor on all the masses of one side does not change them, so both sides are taken as probabilities.
 """
 
-import itertools
-from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nfist_jax.pairing.layout import Leg, picked
-from nfist_jax.pairing.mixtures import MOST_STREAMS, Side, pair_costs
+from nfist_jax.pairing.lineages import Kinship
+from nfist_jax.pairing.mixtures import MOST_STREAMS, Side
 from nfist_jax.pairing.plans import sinkhorn
 from nfist_jax.streams.bridges import Normals
 
-# The usual growth length is this many times the distance within which this share of every snapshot has an ancestor.
-LENGTH, REACHED = 1.5, 0.9
 # A pair is dropped if it carries less than this share of both of its ends.
 LEAST_SHARE = 0.02
+# A component has no partner if its pairs carry less than this share of it.
+UNPAIRED = 1e-3
 # What is left of a component with no descendant. It stays where it is, so that its points do too.
 REMNANT = 1e-4
 # The least temperature of the plan, which keeps Sinkhorn's rounds few.
 COLDEST = 4e-3
 
 
-def _distances(start: Side, end: Side) -> np.ndarray:
-    """Wasserstein's, in the axes in which the components differ."""
-    return np.sqrt(np.maximum(2 * pair_costs(start, end, 0.0), 0))
+class Ancestry(NamedTuple):
+    """For each pair of components, what `leaves` the earlier one and what `arrives` at the later one."""
+
+    leaves: np.ndarray
+    arrives: np.ndarray
+
+    @property
+    def dead(self) -> np.ndarray:
+        return np.flatnonzero(~self.leaves.any(axis=1))
+
+    @property
+    def born(self) -> np.ndarray:
+        return np.flatnonzero(~self.leaves.any(axis=0))
 
 
-def usual_length(sides: Sequence[Side]) -> float:
-    """Long enough for a lineage to travel rather than die and be born, and no longer, or lineages would trade cells."""
-    reaches = []
-    for start, end in itertools.pairwise(sides):
-        width = np.sqrt(end.weights @ np.linalg.eigvalsh(end.blocks[0].covs[:, 0])[:, -1])
-        nearest = _distances(start, end).min(axis=0)
-        reaches.append(max(np.quantile(nearest, REACHED, weights=end.weights, method="inverted_cdf"), width))
-    return LENGTH * float(max(reaches))
-
-
-def _plan(angles: np.ndarray, early: np.ndarray, late: np.ndarray, temperature: float) -> np.ndarray:
-    """With only the pairs that matter to one of their ends. Those out of reach are zero."""
-    is_near = angles < np.pi / 2
-    costs = -2 * np.log(np.cos(np.where(is_near, angles, np.pi / 2 - 1e-4)))
-    plan = is_near * sinkhorn(costs, early, late, max(temperature, COLDEST), rounds=400, firmness=(1.0, 1.0))
+def _sparse(plan: np.ndarray) -> np.ndarray:
+    """With only the pairs that matter to one of their ends."""
     worth = np.maximum(*(plan / (plan.sum(axis=axis, keepdims=True) + 1e-300) for axis in (0, 1)))
     is_best = (plan == plan.max(axis=0)) | (plan == plan.max(axis=1, keepdims=True))
     least = max(LEAST_SHARE, np.sort(worth, axis=None)[-min(MOST_STREAMS // 2, worth.size)])
     return np.where(is_best | (worth >= least), plan, 0)
 
 
-def _leg(start: Side, end: Side, ratio: float, length: float, noise: float) -> tuple[Leg, Side, float]:
-    """The streams; the later side, with the remnants of what died; and the share of it that has no ancestor."""
-    angles, early, late = _distances(start, end) / (2 * length), start.weights, ratio * end.weights
-    plan = _plan(angles, early, late, 4 * noise / (2 * length) ** 2)
-    # A component whose pairs carry next to nothing of it has no partner, and dies or is born where it stands.
-    dead, born = np.flatnonzero(plan.sum(axis=1) < 1e-3 * early), np.flatnonzero(plan.sum(axis=0) < 1e-3 * late)
-    plan[dead], plan[:, born] = 0, 0
-    dead, born = np.flatnonzero(~plan.any(axis=1)), np.flatnonzero(~plan.any(axis=0))
-    rows, columns = np.nonzero(plan)
-    first = np.r_[plan[rows, columns] / plan.sum(axis=1)[rows] * early[rows], early[dead], REMNANT * late[born]]
-    last = np.r_[plan[rows, columns] / plan.sum(axis=0)[columns] * late[columns], REMNANT * early[dead], late[born]]
+def ancestry_of(kinship: Kinship, lengths: Any, noise: float) -> Ancestry:
+    """At one growth length, or one for each pair. A pair whose length is zero is out of reach."""
+    early, late = kinship.early.weights, kinship.late.weights
+    is_near = kinship.distances < np.pi * lengths
+    angles = np.where(is_near, kinship.distances / (2 * lengths + 1e-30), np.pi / 2)
+    costs = -2 * np.log(np.cos(np.minimum(angles, np.pi / 2 - 1e-4)))
+    temperature = max(noise / np.min(lengths, where=lengths > 0, initial=np.inf) ** 2, COLDEST)
+    plan = _sparse(is_near * sinkhorn(costs, early, late, temperature, rounds=400, firmness=(1.0, 1.0)))
+    plan *= (plan.sum(axis=1) >= UNPAIRED * early)[:, None] & (plan.sum(axis=0) >= UNPAIRED * late)
+    return Ancestry(
+        plan / (plan.sum(axis=1, keepdims=True) + 1e-300) * early[:, None], plan / (plan.sum(axis=0) + 1e-300) * late
+    )
 
-    both, count = Normals(*map(np.concatenate, zip(start.blocks[0], end.blocks[0], strict=True))), len(early)
+
+def growing_leg(start: Side, end: Side, ancestry: Ancestry, ratio: float) -> tuple[Leg, Side]:
+    """The streams, whose mass grows by `ratio` in all; and the later side, with the remnants of what died.
+
+    A component without a partner dies, or is born, where it stands.
+    """
+    (rows, columns), dead, born = np.nonzero(ancestry.leaves), ancestry.dead, ancestry.born
+    remnants, count = REMNANT * min(1, 1 / ratio) * start.weights[dead], len(start.weights)
+    first = np.r_[ancestry.leaves[rows, columns], start.weights[dead], REMNANT * min(1, ratio) * end.weights[born]]
+    last = np.r_[ancestry.arrives[rows, columns], remnants, end.weights[born]]
+
+    both = Normals(*map(np.concatenate, zip(start.blocks[0], end.blocks[0], strict=True)))
     starts = picked((both, *start.blocks[1:]), np.r_[rows, dead, count + born])
     ends = picked((both, *end.blocks[1:]), np.r_[count + columns, dead, count + born])
-    left = np.r_[late, np.maximum(REMNANT * early[dead], 1e-12)]
-    after = Side(left / left.sum(), picked((both, *end.blocks[1:]), np.r_[count + np.arange(len(late)), dead]))
+    left = np.r_[end.weights, np.maximum(remnants, 1e-12)]
+    after = Side(left / left.sum(), picked((both, *end.blocks[1:]), np.r_[count + np.arange(len(end.weights)), dead]))
     gains = np.log(last / first + 1e-300) + np.log(first.sum() * ratio / last.sum())
-    return Leg(first, starts, ends, gains), after, float(end.weights[born].sum())
-
-
-def growing_legs(
-    sides: Sequence[Side], masses: np.ndarray, length: float, noises: np.ndarray
-) -> tuple[list[Leg], list[float]]:
-    """A leg between each two snapshots, and the share of its later one that has no ancestor within reach."""
-    start, orphans = sides[0], list[float]()
-    legs: list[Leg] = []
-    for end, ratio, noise in zip(sides[1:], masses[1:] / masses[:-1], noises, strict=True):
-        leg, start, orphaned = _leg(start, end, ratio, length, noise)
-        legs, orphans = [*legs, leg], [*orphans, orphaned]
-    return legs, orphans
+    return Leg(first, starts, ends, gains), after

@@ -136,7 +136,7 @@ def _growth(streams: Streams, stage: Stage) -> Float[Array, "k 1"] | float:
 
 
 def _summed(streams: Streams, stage: Stage, x: Array, pools: Pools) -> Values:
-    """The sum of the pools' values over what each of `x` becomes. Without values, it is how much of it each point gets."""
+    """The sum of the pools' values over what each of `x` becomes. Without values, what each point gets of it."""
     (pulls, levels), now = _kernel(streams, stage, pools.points, pools.sizes), _instant(streams, *stage[:2])
     values, size = pools.values, pools.points.shape[1]
 

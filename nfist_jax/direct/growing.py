@@ -1,0 +1,94 @@
+"""The legs of `Snapshots` with masses, and a warning that names each lineage whose ancestry is in doubt."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from nfist_jax.base.arrays import as_array, floats
+from nfist_jax.measures import Cloud
+from nfist_jax.pairing.growth import Ancestry, ancestry_of, growing_leg
+from nfist_jax.pairing.layout import Layout, Leg
+from nfist_jax.pairing.lineages import Kinship, kinship_of
+from nfist_jax.pairing.mixtures import Side
+from nfist_jax.solution.doubts import Doubt, Kind
+
+# This share of a snapshot may lack an ancestor within reach.
+MOST_ORPHANS = 0.02
+# A lineage is named if it holds this share of its snapshot, and a longer growth length would change its descendants by
+# the second share.
+RAREST, MOST_CHANGE = 1e-3, 0.1
+MOST_NAMED = 12
+# It takes a mask of a snapshot's components.
+Namer = Callable[[np.ndarray], str]
+
+
+def _namer(law: Any, time: float, side: Side, layout: Layout) -> Namer:
+    def name(is_member: np.ndarray) -> str:
+        share = f"{side.weights @ is_member:.1%} of the snapshot at time {time:.10g}"
+        if not isinstance(law, Cloud):
+            return share
+        points, means = layout.turned(floats(law.points))[:, : layout.rank], side.blocks[0].means[:, 0]
+        rows = np.flatnonzero(is_member[np.argmin(np.sum(means**2, axis=1) - 2 * points @ means.T, axis=1)])
+        return f"{len(rows)} points ({share}; its rows {', '.join(map(str, rows[:3]))}{', ...' * (len(rows) > 3)})"
+
+    return name
+
+
+def _unsure(
+    kinship: Kinship, ancestry: Ancestry, lengths: np.ndarray, noise: float, ratio: float, name: Namer
+) -> Iterator[str]:
+    """The earlier lineages whose descendants would change if cells travelled farther, and between any two lineages."""
+    early, late = kinship.early, kinship.late
+    longer = np.maximum(2 * lengths, lengths[late.shares[late.labels] > RAREST].max())
+    counts, others = (
+        early.members @ each.arrives.sum(axis=1) / early.shares
+        for each in (ancestry, ancestry_of(kinship, longer, noise))
+    )
+    is_unsure = np.abs(others - counts) > MOST_CHANGE * np.where(counts > 0, counts, 1)
+    for index in np.flatnonzero(is_unsure & (early.shares > RAREST) & (len(counts) > 1)):
+        yield (
+            f"{name(early.members[index])} get {ratio * counts[index]:.2g} descendants each by the next snapshot, but "
+            f"{ratio * others[index]:.2g} at a growth_length of {longer.max():.3g}"
+        )
+
+
+def _newborn(kinship: Kinship, ancestry: Ancestry, name: Namer) -> Iterator[str]:
+    late = kinship.late
+    for is_member in late.members[(late.shares > RAREST) & ~(late.members @ ancestry.arrives.any(axis=0))]:
+        nearest = kinship.distances[:, is_member].min()
+        yield f"{name(is_member)} grow from nothing, since the nearest earlier points are {nearest:.3g} away"
+
+
+def growing_legs(
+    task: Any, sides: list[Side], layout: Layout, noises: np.ndarray
+) -> tuple[list[Leg], Any, Doubt | None]:
+    """A leg between each two snapshots; the growth length of most of the population; and any doubt of that length."""
+    is_given, masses, laws, times = task.growth_length is not None, floats(task.masses), task.laws(), task.calendar()
+    length = (
+        float(task.growth_length) if is_given else max(kinship_of(*pair).length() for pair in itertools.pairwise(sides))
+    )
+    start, legs, orphans, notes = sides[0], [], [], list[str]()
+    for index, (end, ratio, noise) in enumerate(zip(sides[1:], masses[1:] / masses[:-1], noises, strict=True)):
+        kinship = kinship_of(start, end)
+        if is_given:
+            ancestry = ancestry_of(kinship, length, noise)
+        else:
+            lengths = kinship.lengths(length)
+            ancestry = ancestry_of(kinship, lengths * kinship.are_kin(), noise)
+            notes += _unsure(kinship, ancestry, lengths, noise, ratio, _namer(laws[index], times[index], start, layout))
+        notes += _newborn(kinship, ancestry, _namer(laws[index + 1], times[index + 1], end, layout))
+        leg, start = growing_leg(start, end, ancestry, ratio)
+        legs.append(leg)
+        orphans.append(end.weights[ancestry.born].sum())
+    if notes:
+        more = f"; and {len(notes) - MOST_NAMED} more" * (len(notes) > MOST_NAMED)
+        warnings.warn(
+            f"the ancestry of some lineages is in doubt: {'; '.join(notes[:MOST_NAMED])}{more}. Give a growth_length "
+            "above the distance that cells travel between two snapshots, and well under that between lineages",
+            stacklevel=2,
+        )
+    doubt = Doubt(Kind.ORPHANS, (max(orphans), np.argmax(orphans) + 2, length)) if max(orphans) > MOST_ORPHANS else None
+    return legs, as_array(length, "growth_length"), doubt
