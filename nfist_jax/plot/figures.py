@@ -42,8 +42,10 @@ def _height(view: View) -> float:
 
 
 def overview(solution: Solution | Fit, *, labels: Sequence[str] = ()) -> Figure:
-    """The density over time, the flow's trajectories and SDE paths. Above two dimensions they are projected.
+    """The density over time, the flow's trajectories and SDE paths.
 
+    In three dimensions it shows the two coordinates that change most. Above three it shows the plane of most motion,
+    and each axis's label gives its weights.
     With momentum it shows the places, coloured by speed.
     For `Snapshots` it shows the data beside the predicted law, which is coloured by its growth if it has `masses`.
     For a `Fit` it shows the snapshots, the learnt drift, and a forecast one leg ahead.
@@ -107,9 +109,11 @@ def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), column
         panels.scene(axes, view)
         axes.set_title(titles[index] if titles else "", parse_math=False, fontsize="medium")
     limits = np.array([(axes.get_xlim(), axes.get_ylim()) for axes in figure.axes])
+    share_axes = all(view.labels == views[0].labels for view in views)
     for axes in figure.axes:
         axes.set(**{name: (limits[:, i].min(), limits[:, i].max()) for i, name in enumerate(("xlim", "ylim"))})
-        axes.label_outer()
+        if share_axes:
+            axes.label_outer()
     panes = [*figure.axes]
     for view in {view.speeds is None: view for view in reversed(views)}.values():
         panels.time_bar(figure, view, panes)

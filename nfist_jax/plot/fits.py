@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from nfist_jax.learning.members import Fit
+from nfist_jax.plot.planes import coordinate_names, plane_of
 from nfist_jax.plot.snapshots import points_of
 from nfist_jax.plot.view import TIME_COLOURS
 
@@ -34,11 +35,9 @@ class Plane(NamedTuple):
 
 def _plane(points: np.ndarray, labels: Sequence[str]) -> Plane:
     dim = points.shape[1]
-    if dim > 2:
-        axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][:2]
-        return Plane(axes, ["first principal axis", "second principal axis"])
-    names = list(labels) if len(labels) == dim else ["x", "y"][:dim]
-    return Plane(np.eye(dim), ["t", *names][-2:])
+    names = coordinate_names(dim, list(labels) if len(labels) == dim else ())
+    axes, names = plane_of(points - points.mean(axis=0), names, ["first principal axis", "second principal axis"])
+    return Plane(axes, ["t", *names][-2:])
 
 
 def _drift(panel: Axes, fit: Fit, plane: Plane, clouds: list[np.ndarray], times: np.ndarray, beside: Axes) -> None:

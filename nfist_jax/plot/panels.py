@@ -79,8 +79,8 @@ def scene(axes: Axes, view: View) -> None:
         )
     axes.set(xlim=limits[0], ylim=limits[1])
     # A label may come from a user's file, so dollar signs in it are not mathematics.
-    axes.set_xlabel(labels[0][:60], parse_math=False, usetex=False)
-    axes.set_ylabel(labels[1][:60], parse_math=False, usetex=False)
+    axes.set_xlabel(labels[0][:70], parse_math=False, usetex=False)
+    axes.set_ylabel(labels[1][:70], parse_math=False, usetex=False)
 
 
 def lines(

@@ -11,6 +11,8 @@ from matplotlib.colors import Normalize
 
 from nfist_jax.base.arrays import as_array
 from nfist_jax.base.timeline import moments
+from nfist_jax.plot.planes import coordinate_names, plane_of
+from nfist_jax.problems.walled import Walled
 from nfist_jax.solution.evaluation import on_points, question_of
 from nfist_jax.solution.members import Solution
 
@@ -82,13 +84,11 @@ def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
     question = question_of(task, solution._flow, task.as_times(times, "times"))
     positions = np.asarray(on_points("positions", task, question, as_array(starts, "starts")))
     count, speeds = dim // task.order, _speeds(solution, positions)
-    if count <= 2 or solution._homing is not None:
-        axes, names = np.eye(count)[:2], (list(labels) if len(labels) in (dim, count) else ["x", "y"])[: min(count, 2)]
+    names = coordinate_names(count, list(labels) if len(labels) in (dim, count) else ())
+    if isinstance(task, Walled) and task.solids():
+        axes, names = np.eye(count)[:2], names[:2]
     else:
         moves = (positions[TIMES // 4 :: TIMES // 4] - positions[0]).reshape(-1, dim)[:, :count]
-        axes, names = (
-            np.linalg.svd(moves, full_matrices=False)[2][:2],
-            [f"{each} direction of motion" for each in ("main", "second")],
-        )
+        axes, names = plane_of(moves, names, ["main direction of motion", "second direction of motion"])
     axes = np.pad(axes, [(0, 0), (0, dim - count)])
     return View(solution, axes, names, times, starts, positions @ axes.T.astype(positions.dtype), speeds)
