@@ -2,19 +2,30 @@
 
 import contextlib
 import datetime
-import numbers
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from nfist_jax.base.numerals import NUMERAL, comma_votes, number_in
+
 DAY = datetime.timedelta(days=1)
 CLOCK = re.compile(r"(?:(-?\d{1,6}) days?,? \+?)?(\d{1,6}):(\d\d)(?::(\d\d(?:\.\d+)?))?")
+HALF_DAY = re.compile(r"(0?[1-9]|1[0-2])(:[\d:.]+)\s*([ap])\.?m\.?", re.IGNORECASE)
 DATE = re.compile(r"(\d{1,4})([-./])(\d{1,2})\2(\d{1,4})(?:,?[ T](.+))?")
 # A hyphen after a letter is read as a sign only if the labels would otherwise differ, as D-1 and D0 do.
-LABELS = [re.compile(rf"(\D*?)({sign}\d+(?:[.,]\d+)?)(\D*)") for sign in (r"(?:(?<!\w)-)?", "-?")]
+LABELS = [re.compile(rf"(\D*?)({sign}{NUMERAL})(\D*)") for sign in (r"(?:(?<!\w)-)?", "-?")]
 ADVICE = "give numbers, dates, or labels that differ only in one number, such as 'day 3' and 'day 10'"
+
+
+def _clock(text: str) -> str:
+    """A time of day in 24 hours, with two digits for the hour."""
+    if parts := HALF_DAY.fullmatch(text):
+        hour, rest, half = parts.groups()
+        return f"{int(hour) % 12 + 12 * (half in 'pP'):02}{rest}"
+    return f"0{text}" if text[1:2] == ":" else text
 
 
 def date_of(cell: Any, *, day_first: bool | None = None) -> datetime.datetime | None:
@@ -29,7 +40,7 @@ def date_of(cell: Any, *, day_first: bool | None = None) -> datetime.datetime | 
         day, month = (first, second) if is_day_first else (second, first)
         year, month, day = (first, second, third) if len(first) == 4 else (third, month, day)
         with contextlib.suppress(ValueError):
-            cell = datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2} {(clock or '00:00').zfill(5)}")
+            cell = datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2} {_clock(clock or '00:00')}")
     if isinstance(cell, datetime.datetime):
         return cell.astimezone(datetime.UTC).replace(tzinfo=None) if cell.tzinfo else cell
     return datetime.datetime(cell.year, cell.month, cell.day) if isinstance(cell, datetime.date) else None
@@ -39,7 +50,7 @@ def duration_of(cell: Any) -> datetime.timedelta | None:
     """The length of time that a cell names, if it names one. A time of day counts from midnight."""
     if isinstance(cell, np.timedelta64):
         cell = cell.astype("m8[us]").item()
-    if isinstance(cell, str | datetime.time) and (parts := CLOCK.fullmatch(str(cell).strip())):
+    if isinstance(cell, str | datetime.time) and (parts := CLOCK.fullmatch(_clock(str(cell).strip()))):
         days, hours, minutes, seconds = (float(each or 0) for each in parts.groups())
         return datetime.timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)
     return cell if isinstance(cell, datetime.timedelta) else None
@@ -53,39 +64,108 @@ def _dates(cells: Sequence[Any]) -> list[Any] | None:
     return whole[0] if whole else None
 
 
-def _numbers_in(labels: list[str]) -> list[float]:
+def _numerals_in(labels: list[str], *, is_whole: bool) -> list[str]:
+    """The part of each label that is a number. The rest must be the same in all."""
     for pattern in LABELS:
-        found = {label: pattern.fullmatch(label.strip().replace("−", "-")) for label in labels}
-        # Neither case, spaces nor a plural make another unit.
-        texts = {
-            re.sub(r"\s|(?<=[a-z]{3})s\b", "", f"{parts[1]}|{parts[3]}".casefold()): label
-            for label, parts in found.items()
-            if parts
-        }
-        for label in (label for label, parts in found.items() if not parts):
-            raise ValueError(f"the time {label!r:.40} does not hold one number; {ADVICE}")
-        if len(texts) == 1:
-            return [float(parts[2].replace(",", ".")) for parts in map(found.get, labels) if parts]
-    one, other, *_ = texts.values()
+        numerals, units = [], {}
+        for label in labels:
+            parts = pattern.fullmatch(re.sub(r"^[-−–]\s*|[−–]", "-", label.strip()))
+            # A sign such as ½ or ² would go on with the number.
+            if not parts or number_in(parts[2]) is None or parts[3].lstrip()[:1].isnumeric():
+                raise ValueError(f"the time {label!r:.40} does not hold one number; {ADVICE}")
+            numerals.append(parts[2])
+            # Neither case, spaces nor a plural make another unit.
+            units[re.sub(r"\s|(?<=[a-z]{3})s\b", "", f"{parts[1]}|{parts[3]}".casefold())] = label
+        if len(units) == 1:
+            ((unit, label),) = units.items()
+            if not is_whole and re.search(r"\w-\|", unit):
+                raise ValueError(f"the hyphen in {label!r:.40} may or may not be a sign; give the time as a number")
+            if is_whole and "12" in numerals and re.fullmatch(r"\|[ap]\.?m\.?", unit):
+                raise ValueError("12 AM and 12 PM come before 1; write times of day as 12:00 PM or as 13:00")
+            return numerals
+    one, other, *_ = units.values()
     raise ValueError(f"the times {one!r:.40} and {other!r:.40} are in different units; {ADVICE}")
 
 
-def times_of(cells: Sequence[Any], *, is_whole: bool = True) -> np.ndarray:
+def _ambiguous(numeral: str) -> ValueError:
+    whole, decimal = (re.sub("[.,]", mark, numeral.strip()) for mark in ("", "."))
+    return ValueError(
+        f"the time {numeral.strip()!r} is ambiguous, since its mark may be a decimal one or group thousands; write it "
+        f"as {whole}, or as {decimal}0"
+    )
+
+
+def _as_decimals(numerals: list[str], unsure: list[str], *, has_decimal_commas: bool) -> list[float | None]:
+    """Where nothing settles it, 1.250 is a decimal, but not if the order of the times hangs on that."""
+    for numeral in unsure:
+        if "," in numeral and not has_decimal_commas:
+            raise _ambiguous(numeral)
+    decimals = [number_in(each.replace(",", ".") if each in unsure else each) for each in numerals]
+    thousands = [number_in(re.sub("[.,]", "", each) if each in unsure else each) for each in numerals]
+    small, large = np.array(decimals), np.array(thousands)
+    if np.any(np.diff(large[np.argsort(small)]) < 0):
+        # Who writes 500 without decimals does not write one and a half as 1.500.
+        for numeral in unsure:
+            if numeral.rstrip().endswith("0") and np.abs(small).max() >= 100:
+                raise _ambiguous(numeral)
+        warnings.warn(
+            f"the time {unsure[0]!r} is read as a decimal; if its mark groups thousands, the times are out of order, "
+            "so write them without it",
+            stacklevel=1,
+        )
+    return decimals
+
+
+def _from_texts(texts: list[str], known: list[float], *, is_whole: bool, has_decimal_commas: bool) -> list[Any]:
+    """The numbers that plain numerals or labels write. A reading is settled if it gives times that are `known`."""
+    are_plain = all(number_in(text) is not None for text in texts)
+    numerals = texts if are_plain else _numerals_in([*texts, *map(str, known)], is_whole=is_whole)
+    votes, unsure = comma_votes(numerals)
+    fitting = [marks for marks in (".,", ",.") if all(number_in(each, marks) in known for each in unsure)]
+    if fitting:
+        return [number_in(each, fitting[0]) for each in numerals]
+    # A time that is asked of a solution comes without the others that settled it in the table. E1.250 may still be
+    # asked, because a label's lone point is never read as thousands.
+    if not is_whole and (are_plain or any("," in each for each in unsure)):
+        raise _ambiguous(unsure[0])
+    for numeral in unsure:
+        if "." in numeral and votes > 0 and not are_plain:
+            raise _ambiguous(numeral)
+    if votes:
+        return [number_in(each, ",." if votes > 0 else ".,") for each in numerals]
+    return _as_decimals(numerals, unsure, has_decimal_commas=has_decimal_commas)
+
+
+def _typed_number(cell: Any) -> float | None:
+    if isinstance(cell, str | np.timedelta64 | np.datetime64):
+        return None
+    with contextlib.suppress(TypeError, ValueError):
+        return float(cell)
+    return None
+
+
+def times_of(cells: Sequence[Any], *, is_whole: bool = True, has_decimal_commas: bool = False) -> np.ndarray:
     """Numbers stay as they are, a label gives its number, and dates and durations become days from the earliest.
 
-    So those are refused unless the cells are the whole of the times.
+    So those are refused unless the cells are the whole of the times. `has_decimal_commas` says that 1,250 is a decimal
+    unless the cells show otherwise.
 
     >>> times_of(["E10.5", "E7.5"]).tolist(), times_of(["2024-03-08", "2024-03-03"]).tolist()
     ([10.5, 7.5], [5.0, 0.0])
     """
-    if all(isinstance(cell, numbers.Real) and not isinstance(cell, np.timedelta64) for cell in cells):
-        return np.array(cells, float)
+    cells = [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in cells]
+    if 0 < sum(isinstance(cell, bool | np.bool_) for cell in cells) < len(cells):
+        raise ValueError(f"true and false are no times; {ADVICE}")
+    typed = [_typed_number(cell) for cell in cells]
+    if None not in typed:
+        return np.array(typed, float)
     moments: Any = _dates(cells) or [duration_of(cell) for cell in cells]
     if None not in moments:
         if not is_whole:
             raise ValueError(f"a solution takes times as numbers, not as {cells[0]!s:.40}; give days from the first")
         first = min(moments)
         return np.array([(moment - first) / DAY for moment in moments])
-    with contextlib.suppress(ValueError, TypeError):
-        return np.array([float(cell) for cell in cells])
-    return np.array(_numbers_in([str(cell) for cell in cells]))
+    texts = [str(cell) for cell, number in zip(cells, typed, strict=True) if number is None]
+    known = [number for number in typed if number is not None]
+    read = iter(_from_texts(texts, known, is_whole=is_whole, has_decimal_commas=has_decimal_commas))
+    return np.array([next(read) if number is None else number for number in typed], float)

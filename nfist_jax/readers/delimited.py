@@ -3,14 +3,17 @@
 import csv
 import itertools
 import re
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from nfist_jax.readers.cells import SAMPLE_ROWS, TEXT, Table, looks_numeric
+from nfist_jax.base.numerals import SPACES, number_in
+from nfist_jax.readers.cells import SAMPLE_ROWS, TEXT, Table, is_missing, looks_numeric
 from nfist_jax.readers.headers import MOST_COLUMNS, Row, find_header, usual_width
 
 CELLS_AT_ONCE = 200_000
+SPACED = re.compile(rf"\d[{SPACES}'’]\d")
 
 
 def _records(text: str, delimiter: str) -> Iterator[Row]:
@@ -30,11 +33,43 @@ def _head(text: str, delimiter: str) -> list[Row]:
     return list(itertools.islice(_records(text[: text.find("\n", 2**21) + 1 or None], delimiter), SAMPLE_ROWS))
 
 
+def _is_spaced_column(text: str) -> bool:
+    """Whether each row is one number such as 1 250,5, so that neither its space nor its comma separates cells."""
+    lines = [";".join(row.cells).strip() for row in _head(text, ";")]
+    first = next((index for index, line in enumerate(lines) if number_in(line) is not None), len(lines))
+    header, body = lines[first - 1] if first else "", [line for line in lines[first:] if not is_missing(line)]
+    if "," in header or not any(map(SPACED.search, body)) or any(number_in(line) is None for line in body):
+        return False
+    are_split = [" " in line for line in body]
+    has_one_name, has_commas = len(header.split()) == 1, any("," in line for line in body)
+    if has_one_name and all(are_split) and not has_commas:
+        warnings.warn(f"{body[0]!r} is read as several columns; if it is one number, remove its spaces", stacklevel=1)
+        return False
+    return has_one_name or not any(are_split) or has_commas and not all(are_split)
+
+
+def _require_header_for_spaces(rows: list[Row]) -> None:
+    """Split at its commas, 1,5 250,5 would be three numbers. Only a header shows that it is meant so."""
+    width = usual_width(rows)
+    if any(len(cells) >= width and all(number_in(cell) is None for cell in cells) for _, cells in rows):
+        return
+    for line, cells in rows:
+        if any(re.search(r"\d \d", cell) and "," not in cell and number_in(cell) is not None for cell in cells):
+            raise ValueError(
+                f"row {line}, {','.join(cells)!r:.40}, is ambiguous, since its spaces or its commas may separate the "
+                "columns; separate them by semicolons, or remove the spaces"
+            )
+
+
 def _delimiter(text: str) -> str:
+    if _is_spaced_column(text):
+        return ";"
     for delimiter in "\t;|, ":
         rows = _head(text, delimiter)
         if usual_width(rows) < 2 or not any(looks_numeric(cell) for row in rows for cell in row.cells):
             continue
+        if delimiter == ",":
+            _require_header_for_spaces(rows)
         pairs = [row for row in rows if re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", ",".join(row.cells).strip())]
         others = [row for row in rows if any(looks_numeric(cell) for cell in row.cells) and len(row.cells) > 1]
         before = [row.cells for row in rows if pairs and row.line < pairs[0].line and not looks_numeric(row.cells[0])]

@@ -25,6 +25,10 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0].strip())
 
 
+def _is_no_name(cell: str) -> bool:
+    return cell.casefold() in {*MISSING, "true", "false"} or SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
 def usual_width(rows: list[Row]) -> int:
     """The usual number of cells outside comments. Titles come first, so later rows win a tie."""
     counts = collections.Counter(len(row.cells) for row in reversed(rows) if not _is_comment(row.cells))
@@ -66,7 +70,7 @@ def find_header(rows: list[Row], wanted: list[str]) -> tuple[list[str], int]:
     if first is None:
         raise ValueError("found no row of numbers")
     # A row of data with no number in it must not pass for the header above it.
-    while first > 1 and all(padded[first - 1].cells[column].strip().casefold() in MISSING for column in numeric):
+    while first > 1 and all(_is_no_name(padded[first - 1].cells[column].strip()) for column in numeric):
         if not all(padded[first - 2].cells[column].strip() for column in numeric):
             break
         first -= 1

@@ -9,12 +9,14 @@ import numpy as np
 
 from nfist_jax.base.files import as_path
 from nfist_jax.obstacles.occupancy import require_map_size
-from nfist_jax.readers.binary import mapped_array
+from nfist_jax.readers.arrays import mapped_array
 from nfist_jax.readers.text import read_text, require_size
 
 LARGEST_MB = 256
 # ROS's usual threshold. The grey that its maps use for the unknown lies just above it.
-FREE_BELOW, UNKNOWN = 0.196, 205 / 255
+FREE_BELOW, UNKNOWN = 0.196, 205
+# Nav2 takes a colour's luma, by ITU-R BT.601. A bare picture weighs the colours alike, so that yellow ink is no floor.
+LUMA, ALIKE = np.array([0.299, 0.587, 0.114]), np.full(3, 1 / 3)
 ROS_KEYS = ("image", "resolution", "origin")
 
 
@@ -26,7 +28,7 @@ def read_map(path: Path) -> tuple[dict[str, Any], list[Path]]:
         if suffix in (".yaml", ".yml"):
             return _ros(path)
         reader = {".map": _moving_ai, ".npy": mapped_array}.get(suffix)
-        return {"blocked": reader(path) if reader else ~(1 - _shades(path) < FREE_BELOW)}, [path]
+        return {"blocked": reader(path) if reader else ~(1 - _shades(path, ALIKE) / 255 < FREE_BELOW)}, [path]
     except ValueError as error:
         raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
 
@@ -48,8 +50,8 @@ def _moving_ai(path: Path) -> np.ndarray:
     return ~np.isin(letters, list(b".GS"))
 
 
-def _shades(path: Path) -> np.ndarray:
-    """From 0 for black to 1 for white, and NaN where transparent. The picture's bottom row is the map's first."""
+def _shades(path: Path, weights: np.ndarray) -> np.ndarray:
+    """From 0 for black to 255 for white, and NaN where transparent. The picture's bottom row is the map's first."""
     from PIL import Image
 
     try:
@@ -59,12 +61,12 @@ def _shades(path: Path) -> np.ndarray:
         ):
             require_map_size(image.height, image.width)
             if image.mode.startswith("I"):
-                grey, is_opaque = np.asarray(image) / 65535, np.True_
+                grey, is_opaque = np.asarray(image) / 257, np.True_
             elif image.mode == "F":
                 raise ValueError("it is an image of floats; save it with 8 bits a pixel, or as .npy")
             else:
                 colours = np.asarray(image.convert("RGBA"))
-                grey, is_opaque = colours[..., :3].mean(axis=-1) / 255, colours[..., 3] == 255
+                grey, is_opaque = np.einsum("ijk,k", colours[..., :3], weights), colours[..., 3] == 255
     except Image.DecompressionBombError:
         raise ValueError("the map is beyond the limit of 4,096 x 4,096 cells; use coarser cells") from None
     except (OSError, SyntaxError, EOFError) as error:
@@ -109,7 +111,7 @@ def _ros(path: Path) -> tuple[dict[str, Any], list[Path]]:
     image = as_path(path.parent / settings["image"].replace("\\", "/"))
     require_size(image, LARGEST_MB, "use coarser cells")
     frame = {"cell": _number(settings["resolution"], "resolution"), "origin": [x, y], "yaw": yaw * (abs(yaw) > 1e-9)}
-    return {"blocked": ~_free_cells(_shades(image), settings, image.name)} | frame, [path, image]
+    return {"blocked": ~_free_cells(np.round(_shades(image, LUMA)), settings, image.name)} | frame, [path, image]
 
 
 def _free_cells(shades: np.ndarray, settings: dict[str, Any], name: str) -> np.ndarray:
@@ -120,9 +122,9 @@ def _free_cells(shades: np.ndarray, settings: dict[str, Any], name: str) -> np.n
     )
     if not 0 <= free <= 1:
         raise ValueError(f"free_thresh must be from 0 to 1, but is {free:g}")
-    occupancy = shades if negate else 1 - shades
-    is_free = ((occupancy < free) | (occupancy == 0)) & (occupancy <= occupied)
-    is_unknown = is_free & (np.abs(1 - occupancy - UNKNOWN) < 1e-3) & (str(settings.get("mode")).lower() != "scale")
+    lightness = 255 - shades if negate else shades
+    is_free = (255 - lightness) / 255 <= min(free, occupied)
+    is_unknown = is_free & (lightness == UNKNOWN) & (str(settings.get("mode")).lower() != "scale")
     if is_unknown.any():
         warnings.warn(
             f"{name}: {is_unknown.sum():,} cells have the grey of unexplored space, and are blocked although "

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nfist_jax.base.labels import date_of, duration_of, times_of
+from nfist_jax.base.numerals import comma_votes
 from nfist_jax.measures.columns import plain
 from nfist_jax.readers import cells
 from nfist_jax.readers.cells import SAMPLE_ROWS, Table, is_missing
+from nfist_jax.readers.summaries import require_no_summary
 
 IDENTIFIER = re.compile(r"|#|frame|unnamed: ?\d+|__index_level_\d+__|(.*[\W_])?(id|idx|index)|id[\W_].*", re.IGNORECASE)
 ROW_NUMBER = re.compile(r"no\.?|nr\.?|row|.*[a-z]I[Dd]|No\.?|Nr\.?|Row")
-TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 
 
 class Points(NamedTuple):
@@ -25,7 +26,7 @@ class Points(NamedTuple):
     rows: np.ndarray
     weights: np.ndarray | None = None
     times: np.ndarray | None = None
-    # The times as the table writes them.
+    # The times as the table writes them, or as numbers if it takes the other columns to tell what they mean.
     labels: np.ndarray | None = None
 
     def at(self, time: float) -> "Points":
@@ -58,16 +59,35 @@ class Selection(NamedTuple):
 
 
 def position(wanted: Any, names: Sequence[str]) -> int:
-    found = [index for index, name in enumerate(names) if name == wanted]
-    found = found or [i for i, name in enumerate(names) if isinstance(wanted, str) and plain(name) == plain(wanted)]
-    if not found and re.fullmatch(r"[0-9]{1,9}", str(wanted)) and int(wanted) < len(names):
-        return int(wanted)
+    """Text is a name before it is a position, and a whole number is a position before it is a name."""
+    text = str(wanted)
+    found = [index for index, name in enumerate(names) if name == text]
+    found = found or [index for index, name in enumerate(names) if plain(name) == plain(text)]
+    if not isinstance(wanted, str):
+        found = found or [index for index, name in enumerate(names) if name == f"{text}.0"]
+    if re.fullmatch(r"[0-9]{1,9}", text) and int(text) < len(names) and not (found and isinstance(wanted, str)):
+        if found and int(text) not in found:
+            warnings.warn(
+                f"{text} is taken as a position, counted from 0, and so means {names[int(text)]!r:.40}; for the one "
+                f'called {text}, write "{names[found[0]]}" in quotes',
+                stacklevel=1,
+            )
+        return int(text)
     if len(found) != 1:
         offered = (
             f"the header is {list(names)!r:.200}" if any(names) else "there is no header, so give positions from 0"
         )
         raise ValueError(f"{'several columns are' if found else 'no column is'} called {wanted!r:.60}; {offered}")
     return found[0]
+
+
+def _positions(wanted: list[Any], names: Sequence[str]) -> list[int]:
+    """If one of several numbers can only be a name, and all are names, then all are meant as names."""
+    numbers = [each for each in wanted if isinstance(each, int | np.integer)]
+    labelled = {cells.number(name): name for name in names if re.fullmatch(r"-?[0-9]+(\.0)?", name)}
+    if any(not 0 <= each < len(names) for each in numbers) and all(each in labelled for each in numbers):
+        wanted = [labelled[int(each)] if each in numbers else each for each in wanted]
+    return [position(each, names) for each in wanted]
 
 
 def _matches(cell: Any, value: Any, marks: str) -> bool:
@@ -78,7 +98,8 @@ def _matches(cell: Any, value: Any, marks: str) -> bool:
         return True
     if any(kind(cell) is not None and kind(cell) == kind(value) for kind in (date_of, duration_of)):
         return True
-    ours, theirs = cells.number(cell, marks), cells.number(value, ".")
+    ours = float(cell) if isinstance(cell, bool) else cells.number(cell, marks)
+    theirs = float(value) if isinstance(value, bool) else cells.number(value, ".")
     if ours is None or theirs is None or isinstance(cell, str) and isinstance(value, str):
         return False
     return abs(ours - theirs) <= (0 if ours % 1 == 0 else 2e-7 * abs(theirs))
@@ -88,7 +109,7 @@ def _kept_rows(where: dict[Any, Any], columns: list[np.ndarray], count: int) -> 
     is_kept = np.ones(count, bool)
     for (name, wanted), column in zip(where.items(), columns, strict=True):
         (seen, places), values = cells.distinct(column), wanted if isinstance(wanted, list | tuple) else [wanted]
-        marks = ",." if cells.comma_votes(column)[0] > 0 else ".,"
+        marks = ",." if comma_votes(cells.sampled_text(column))[0] > 0 else ".,"
         is_kept &= np.array([any(_matches(cell, value, marks) for value in values) for cell in seen], bool)[places]
         if not is_kept.any():
             held = sorted(str(cell).strip() for cell in seen if not is_missing(cell))[:12]
@@ -115,7 +136,7 @@ def _kind(table: Table, index: int, column: np.ndarray) -> str:
         return "blank"
     if shown and all(date_of(cell, day_first=True) or duration_of(cell) is not None for cell in shown):
         return "dates or durations"
-    found = sum(cells.number(cell) is not None and not isinstance(cell, bool) for cell in shown)
+    found = sum(cells.number(cell) is not None for cell in shown)
     is_numeric = 2 * found >= len(shown) or all(isinstance(cell, str) and cells.looks_numeric(cell) for cell in shown)
     return "numbers" if is_numeric else "text"
 
@@ -136,7 +157,7 @@ def _coordinates(table: Table, read: dict[int, np.ndarray], taken: list[int]) ->
 
 def _decimal_marks(table: Table, used: dict[int, np.ndarray]) -> dict[int, str]:
     """Each column's own cells decide. Only where they cannot do the other columns in use have a say."""
-    votes = {index: cells.comma_votes(column) for index, column in used.items()}
+    votes = {index: comma_votes(cells.sampled_text(column)) for index, column in used.items()}
     overall, marks = sum(own for own, _ in votes.values()), {}
     for index, (own, unsure) in votes.items():
         has_commas = any("," in cell for cell in unsure)
@@ -158,13 +179,11 @@ def _decimal_marks(table: Table, used: dict[int, np.ndarray]) -> dict[int, str]:
     return marks
 
 
-def _finite(table: Table, index: int, column: np.ndarray, rows: np.ndarray, mark: str) -> np.ndarray:
-    values = cells.numbers(column[rows], mark)
+def _require_finite(table: Table, index: int, column: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
     for row in rows[~(np.abs(values) <= np.finfo(np.float32).max)][:1]:
         text = "" if column[row] is None else str(column[row]).strip()
         fault = f"{text!r:.40}, not a {'finite' if is_missing(text) else 'plain'} number" if text else "empty"
         raise ValueError(f"{table.place(row, index)} is {fault}; correct it, delete the row, or give other columns")
-    return values
 
 
 def _times(table: Table, index: int, column: np.ndarray, rows: np.ndarray, mark: str) -> np.ndarray:
@@ -173,7 +192,7 @@ def _times(table: Table, index: int, column: np.ndarray, rows: np.ndarray, mark:
         raise ValueError(f"{table.place(row, index)} is empty, but every row needs a time; give it one, or delete it")
     found = [cells.number(cell, mark) for cell in seen]
     try:
-        return times_of(seen if None in found else found)[places]
+        return times_of(seen if None in found else found, has_decimal_commas=mark == ",")[places]
     except ValueError as error:
         raise ValueError(f"in {table.label(index)}, {error}") from None
 
@@ -190,14 +209,12 @@ def _require_whole_rows(table: Table, rows: np.ndarray, last_column: int) -> Non
 
 def select(table: Table, wanted: Selection) -> Points:
     """The points of a table, with their weights and times."""
-    roles = {role: getattr(wanted, role) for role in ("weights", "time")}
-    roles = {role: position(name, table.names) for role, name in roles.items() if name is not None}
-    filters = [position(name, table.names) for name in wanted.where or ()]
+    given = {role: name for role in ("weights", "time") if (name := getattr(wanted, role)) is not None}
+    listed = wanted.columns if isinstance(wanted.columns, list) else []
+    places = iter(_positions([*given.values(), *(wanted.where or ()), *listed], table.names))
+    roles, filters = {role: next(places) for role in given}, [next(places) for _ in wanted.where or ()]
     taken = [*roles.values(), *filters]
-    if isinstance(wanted.columns, list):
-        chosen = [position(name, table.names) for name in wanted.columns]
-    else:
-        chosen = [index for index in table.coordinates if index not in taken]
+    chosen = list(places) if isinstance(wanted.columns, list) else [i for i in table.coordinates if i not in taken]
     if len({*chosen, *roles.values()}) < len(chosen) + len(roles):
         raise ValueError("columns, weights and time name one column twice")
 
@@ -209,15 +226,20 @@ def select(table: Table, wanted: Selection) -> Points:
         raise ValueError("found no column of numbers")
     rows = _kept_rows(wanted.where or {}, [read[index] for index in filters], count)
     _require_whole_rows(table, rows, max(*chosen, *roles.values(), 0))
-    if table.lines is not None and count > 1:
-        last = [column[rows[-1]] for column in table.read(list(set(range(len(table.names))) - set(table.aside)))]
-        if any(plain(str(cell)).rstrip(":") in TOTALS for cell in last):
-            raise ValueError(f"row {table.lines[rows[-1]]} looks like a total, not a point; delete it")
 
     marks = _decimal_marks(table, {index: read[index] for index in [*chosen, *roles.values()]})
-    points = np.stack([_finite(table, index, read[index], rows, marks[index]) for index in chosen], axis=1)
-    readers = {"weights": _finite, "time": _times}
-    extras = {role: readers[role](table, index, read[index], rows, marks[index]) for role, index in roles.items()}
+    points = np.stack([cells.numbers(read[index][rows], marks[index]) for index in chosen], axis=1)
+    if table.lines is not None and count > 1:
+        require_no_summary(table, rows, points, sorted(set(range(len(table.names))) - {*table.aside, *filters}))
+    for index, values in zip(chosen, points.T, strict=True):
+        _require_finite(table, index, read[index], rows, values)
+    weights = times = labels = None
+    if (column := roles.get("weights")) is not None:
+        weights = cells.numbers(read[column][rows], marks[column])
+        _require_finite(table, column, read[column], rows, weights)
+    if (column := roles.get("time")) is not None:
+        times = _times(table, column, read[column], rows, marks[column])
+        _, unsure = comma_votes(cells.sampled_text(read[column]))
+        labels = times if unsure else read[column][rows]
     names = [table.names[index] for index in chosen]
-    labels = read[roles["time"]][rows] if "time" in roles else None
-    return Points(points, names if all(names) else [], rows, extras.get("weights"), extras.get("time"), labels)
+    return Points(points, names if all(names) else [], rows, weights, times, labels)

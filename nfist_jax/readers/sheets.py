@@ -1,11 +1,13 @@
 """An Excel sheet as a table: what its user sees, with each cell's own type."""
 
+import datetime
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nfist_jax.measures.columns import plain
 from nfist_jax.readers.binary import library, require_zip_size
 from nfist_jax.readers.cells import SAMPLE_ROWS, Table
 from nfist_jax.readers.headers import MOST_COLUMNS, Row, find_header
@@ -24,12 +26,25 @@ def _parsed(sheet: Any, *, values: bool) -> tuple[Any, dict[tuple[int, int], Any
         return parser, {(cell["row"], cell["column"] - 1): cell for _, row in parser.parse() for cell in row}
 
 
+def _with_durations(cells: dict[tuple[int, int], Any], epoch: datetime.datetime) -> dict[tuple[int, int], Any]:
+    """Times of day that run on past midnight come as dates in the first year of Excel's calendar."""
+    from openpyxl.utils.datetime import to_excel
+
+    clocks = {column for (_, column), cell in cells.items() if isinstance(cell, datetime.time)}
+    return cells | {
+        place: datetime.timedelta(days=to_excel(cell, epoch))
+        for place, cell in cells.items()
+        if place[1] in clocks and isinstance(cell, datetime.datetime) and (cell - epoch).days <= 366
+    }
+
+
 def _table(sheet: Any, wanted: Selection, megabytes: int) -> Table:
     parser, cells = _parsed(sheet, values=True)
     blank = [place for place, cell in cells.items() if cell["value"] is None and cell["data_type"] == "n"]
     written = _parsed(sheet, values=False)[1] if blank else {}
     unsaved = {place: 0.0 for place in blank if written[place]["data_type"] == "f"}
     cells = {at: cell["value"] for at, cell in cells.items() if cell["value"] not in (None, "", " ")} | unsaved
+    cells = _with_durations(cells, sheet.parent.epoch)
     lines, width = sorted({line for line, _ in cells}), 1 + max((column for _, column in cells), default=0)
     require_unpacked_size(8 * len(lines) * width if width <= MOST_COLUMNS else 2**40, megabytes)
     grid, rows = np.full((len(lines), width), None), {line: row for row, line in enumerate(lines)}
@@ -50,8 +65,9 @@ def _table(sheet: Any, wanted: Selection, megabytes: int) -> Table:
     grid, shown = grid[is_shown], np.array(lines, int)[is_shown]
     head = [["" if cell is None else str(cell) for cell in row] for row in grid[:SAMPLE_ROWS]]
     names, first = find_header(list(map(Row, shown.tolist(), head)), wanted.names())
+    used = {plain(str(each)) for each in [*(wanted.columns or ()), *(wanted.where or ()), wanted.weights, wanted.time]}
     for line, column in unsaved:
-        if column not in aside and (not wanted.columns or {column, names[column]} & {*wanted.columns, *wanted.names()}):
+        if column not in aside and (not wanted.columns or {str(column), plain(names[column])} & used):
             raise LookupError(
                 f"row {line}, column {column + 1} is a formula whose value was never saved; open the file in a "
                 "spreadsheet program and save it again"
@@ -62,10 +78,10 @@ def _table(sheet: Any, wanted: Selection, megabytes: int) -> Table:
 def sheet_table(path: Path, wanted: Selection, megabytes: int) -> Table:
     """The sheet that is named, or else the first visible one that holds a table with the wanted columns."""
     require_zip_size(path, megabytes)
-    book = library("openpyxl", path).load_workbook(path, read_only=True, data_only=True)
+    book = library("openpyxl", "xlsx").load_workbook(path, read_only=True, data_only=True)
     try:
         titles, faults = [sheet.title for sheet in book.worksheets], []
-        if wanted.sheet is not None and wanted.sheet not in (*titles, *range(len(titles))):
+        if wanted.sheet is not None and str(wanted.sheet) not in titles and wanted.sheet not in range(len(titles)):
             raise ValueError(f"it has no sheet {wanted.sheet!r:.60}; its sheets are {titles!s:.200}")
         shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         for sheet in shown if wanted.sheet is None else [book.worksheets[position(wanted.sheet, titles)]]:

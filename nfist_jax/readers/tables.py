@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from nfist_jax.base.files import as_path
-from nfist_jax.readers import binary
+from nfist_jax.readers import arrays, binary
 from nfist_jax.readers.cells import Table
 from nfist_jax.readers.delimited import delimited
+from nfist_jax.readers.parquet import parquet
 from nfist_jax.readers.selection import Points, Selection, select
 from nfist_jax.readers.sheets import sheet_table
 from nfist_jax.readers.text import gunzipped, read_text, require_file, require_size
 
 LARGEST_TEXT_MB = 256
 TOO_LARGE = "save the points as .npy, or use fewer"
+READERS = {".npy": arrays.npy, ".npz": arrays.npz, ".parquet": parquet, ".h5ad": binary.h5ad}
 
 
 def _opened(source: Any, wanted: Selection) -> Table:
@@ -24,9 +26,11 @@ def _opened(source: Any, wanted: Selection) -> Table:
             raise ValueError(f"it must be an AnnData, a data frame or a path, but is {source!r:.60}")
         return (binary.anndata_table if hasattr(source, "obsm") else binary.frame_table)(source, wanted)
     suffix = source.suffix.lower()
-    if suffix in binary.READERS:
+    if source.is_dir() and (suffix == ".parquet" or any(source.rglob("*.parquet"))):
+        return parquet(source, wanted)
+    if suffix in READERS:
         require_file(source)
-        return binary.READERS[suffix](source, wanted)
+        return READERS[suffix](source, wanted)
     require_size(source, LARGEST_TEXT_MB, TOO_LARGE)
     if suffix == ".xlsx":
         return sheet_table(source, wanted, LARGEST_TEXT_MB)

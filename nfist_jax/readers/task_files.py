@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax import problems
@@ -22,8 +23,9 @@ from nfist_jax.measures import Cloud, Gaussian, Mixture
 from nfist_jax.measures.columns import plain
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.polygon import Polygon
-from nfist_jax.problems.snapshots import Snapshots, from_points
+from nfist_jax.problems.snapshots import MOST_SNAPSHOTS, Snapshots, from_points
 from nfist_jax.problems.task import Portable, Task
+from nfist_jax.readers.arrays import SNAPSHOT
 from nfist_jax.readers.documents import read_document
 from nfist_jax.readers.maps import read_map
 from nfist_jax.readers.selection import Points, Selection
@@ -100,8 +102,9 @@ class TaskFile:
                     f"problem must be one of {', '.join(kinds)}, but is {'missing' if name is None else repr(name):.60}"
                 )
             table = {key: document[key] for key in document if key != "problem"}
-            is_long = kinds[name] is Snapshots and not {"measures", "times"} & table.keys()
-            self._call = self._parse_long_table(table) if is_long else self._parse_call("", kinds[name], table)
+            self._call = (
+                self._parse_snapshots(table) if kinds[name] is Snapshots else self._parse_call("", kinds[name], table)
+            )
 
     def task(self) -> Task:
         if self._ranges:
@@ -132,6 +135,8 @@ class TaskFile:
             return value
         if where == "masses" and not isinstance(value, list):
             return value
+        if where == "measures" and isinstance(value, str | dict):
+            return self._parse_stack({"points": value} if isinstance(value, str) else value)
         if isinstance(value, list):
             return [self._parse(f"{where}[{index}]", entry) for index, entry in enumerate(value)]
         if not isinstance(value, dict):
@@ -193,6 +198,31 @@ class TaskFile:
                 return self._parse_call(where, Cloud, table)
             found, name = self._read_table(where, table)
         return Call(f"{where} ({name})", Cloud, {"points": found, "weights": found.weights})
+
+    def _parse_snapshots(self, table: dict[str, Any]) -> Call:
+        if not {"measures", "times"} & table.keys():
+            return self._parse_long_table(table)
+        if "points" in table and "measures" not in table:
+            if "time" in table or isinstance(table["times"], str):
+                raise ValueError("with points, give either time, which names their column of times, or a list of times")
+            stack = {key: table[key] for key in TABLE_KEYS if key in table}
+            table = {key: table[key] for key in table if key not in stack} | {"measures": stack}
+        return self._parse_call("", Snapshots, table)
+
+    def _parse_stack(self, table: dict[str, Any]) -> list[Call]:
+        """One array of shape (times, points, d), as a cloud for each time."""
+        _require_keys(table, TABLE_KEYS)
+        if self._beside(table.get("points"), "points").suffix.lower() not in (".npy", ".npz"):
+            raise ValueError(
+                "only a .npy or .npz array of shape (times, points, d) holds a snapshot for each of times; for a "
+                "table, give points and time, which names its column of times"
+            )
+        found, name = self._read_table("", table | {"time": SNAPSHOT})
+        snapshots = np.unique(np.asarray(found.times))
+        if len(snapshots) > MOST_SNAPSHOTS:
+            raise ValueError(f"{name} holds {len(snapshots):,} snapshots, beyond the limit of {MOST_SNAPSHOTS}")
+        parts = {f"{name}[{snapshot:g}]": found.at(snapshot) for snapshot in snapshots}
+        return [Call(where, Cloud, {"points": part, "weights": part.weights}) for where, part in parts.items()]
 
     def _parse_long_table(self, table: dict[str, Any]) -> Call:
         """One table whose `time` column says which snapshot each row belongs to."""

@@ -167,3 +167,22 @@ def test_a_map_turns_about_its_origin(yaw, place, maps):
     np.testing.assert_allclose(floor.placed([2.5, 0.5]), place, atol=1e-6)
     inside, outside = compiled(nf.Occupancy.distance)(floor, np.array([place, floor.placed([0.5, 2.5])], "f"))
     assert inside < 0 < outside
+
+
+@pytest.mark.parametrize("mode", ["RGB", "RGBA", "P"])
+def test_a_ros_map_is_read_by_luma_and_a_bare_picture_keeps_yellow_as_ink(mode, maps):
+    yellow, pink, white = (255, 255, 0), (255, 100, 255), (254, 254, 254)
+    picture = Image.fromarray(np.array([[yellow, pink, white]] * 2, np.uint8))
+    picture.convert(mode, palette=Image.Palette.ADAPTIVE).save(maps / "floor.png")
+    (maps / "floor.yaml").write_text(ROS.replace("pgm", "png").replace("0.196", "0.25"))
+    assert solid(maps, 'map = "floor.yaml"').blocked[0].tolist() == [False, True, False]
+    assert solid(maps, 'map = "floor.png", cell = 1').blocked[0].tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("negate", [0, 1])
+@pytest.mark.parametrize(("threshold", "grey"), [(0.2, 204), (0.4, 153), (0.6, 102)])
+def test_a_cell_that_equals_the_free_threshold_is_free(threshold, grey, negate, maps):
+    greys = np.array([[grey, grey - 1]] * 2, np.uint8)
+    Image.fromarray(255 - greys if negate else greys).save(maps / "floor.pgm")
+    (maps / "floor.yaml").write_text(ROS.replace("0.196", str(threshold)).replace("negate: 0", f"negate: {negate}"))
+    assert solid(maps, 'map = "floor.yaml"').blocked[0].tolist() == [False, True]

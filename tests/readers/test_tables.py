@@ -30,10 +30,13 @@ SAME = {
     "a title": "Survey of 2024, raw\n\n" + CLEAN,
     "a padded title": "Survey,\n,\n" + CLEAN,
     "a title with a number": "Run,3\n" + CLEAN,
+    "a title with thousands": "Run 1,2 500\n" + CLEAN,
+    "a column called inf": CLEAN.replace("x,y", "sus,inf"),
     "blank rows": CLEAN.replace("\n", "\n\n") + ",\n",
     "no header": "\n".join(ROWS),
     "NumPy's text": "# x y\n" + "\n".join(f" {x:.8e}  {y:.8e}" for x, y in POINTS),
     "trailing separators": CLEAN.replace("\n", ",\n"),
+    "wide digits and signs": CLEAN.replace("-1.25", "－１．２５"),
     "a typographic minus": CLEAN.replace("-", "−"),
 }
 NOTED = {
@@ -61,6 +64,7 @@ REFUSED = {
     r"row 2, column 2 \('y'\) is empty": "x,y\n1.5,\n2.5,\n",
     "looks like a total": "name,x\na,1.5\nb,2.5\nTotal,4.0\n",
     "row 2, column 1.*#DIV/0!": CLEAN.replace("\n0.5", "\n#DIV/0!"),
+    "row 2, column 1.*#REF!": "x\n#REF!\n1.5\n2.5\n",
     "Matrix Market": "%%MatrixMarket matrix coordinate integer general\n2 2 1\n1 2 4\n",
     "HDF5": b"\x89HDF\r\n",
     "is empty": "",
