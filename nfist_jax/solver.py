@@ -19,7 +19,7 @@ from nfist_jax.flow.base import Flow
 from nfist_jax.operators.operator import Operator, may_cover, offer
 from nfist_jax.pairing.mixtures import one_pass
 from nfist_jax.problems.bridge import Bridge
-from nfist_jax.problems.precision import coarseness
+from nfist_jax.problems.precision import coarseness, flat_column
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.blank import blank_flow
 from nfist_jax.prompts.table import reading_of
@@ -86,10 +86,10 @@ def solve(
     task = task.frozen()
     task._check()
     task.check_functions()
-    _warn(coarseness(task))
+    _warn(coarseness(task), task)
     if near is not None:
         solution, doubt = directly(task, None, near, budget)
-        _warn(doubt)
+        _warn(doubt, task)
         return solution
 
     is_closed_form = has_closed_form(task)
@@ -105,7 +105,7 @@ def solve(
     else:
         _warn(None if is_quiet or refine == 0 else f"{reason}, so the task is optimised directly")
         solution, doubt = directly(task, answer._flow if answer else None, None, budget)
-    _warn(doubt)
+    _warn(doubt, task)
     return solution
 
 
@@ -163,9 +163,11 @@ def _result(verdict: Verdict, origin: np.ndarray, *, in_range: bool = False) -> 
     return solution_of(verdict, in_range=in_range), doubt and warning_of(doubt, verdict.attempt.steps)
 
 
-def _warn(message: str | None) -> None:
+def _warn(message: str | None, task: Task | None = None) -> None:
+    """A `task` is searched for a likelier cause, which is then said first."""
     if message:
-        warnings.warn(message, stacklevel=3)
+        cause = None if task is None else flat_column(task)
+        warnings.warn(message if cause is None else f"{cause}. As it stands, {message}", stacklevel=3)
 
 
 def _one_pass_answer(task: Task, operator: Operator | None, *, is_chosen: bool) -> Solution:

@@ -64,9 +64,9 @@ def _dates(cells: Sequence[Any]) -> list[Any] | None:
     return whole[0] if whole else None
 
 
-def _numerals_in(labels: list[str], *, is_whole: bool) -> list[str]:
+def _numerals_in(labels: list[str], patterns: list[re.Pattern[str]] = LABELS) -> list[str]:
     """The part of each label that is a number. The rest must be the same in all."""
-    for pattern in LABELS:
+    for pattern in patterns:
         numerals, units = [], {}
         for label in labels:
             parts = pattern.fullmatch(re.sub(r"^[-−–]\s*|[−–]", "-", label.strip()))
@@ -77,10 +77,7 @@ def _numerals_in(labels: list[str], *, is_whole: bool) -> list[str]:
             # Neither case, spaces nor a plural make another unit.
             units[re.sub(r"\s|(?<=[a-z]{3})s\b", "", f"{parts[1]}|{parts[3]}".casefold())] = label
         if len(units) == 1:
-            ((unit, label),) = units.items()
-            if not is_whole and re.search(r"\w-\|", unit):
-                raise ValueError(f"the hyphen in {label!r:.40} may or may not be a sign; give the time as a number")
-            if is_whole and "12" in numerals and re.fullmatch(r"\|[ap]\.?m\.?", unit):
+            if len(labels) > 1 and "12" in numerals and re.fullmatch(r"\|[ap]\.?m\.?", *units):
                 raise ValueError("12 AM and 12 PM come before 1; write times of day as 12:00 PM or as 13:00")
             return numerals
     one, other, *_ = units.values()
@@ -116,18 +113,14 @@ def _as_decimals(numerals: list[str], unsure: list[str], *, has_decimal_commas: 
     return decimals
 
 
-def _from_texts(texts: list[str], known: list[float], *, is_whole: bool, has_decimal_commas: bool) -> list[Any]:
+def _from_texts(texts: list[str], known: list[float], *, has_decimal_commas: bool) -> list[Any]:
     """The numbers that plain numerals or labels write. A reading is settled if it gives times that are `known`."""
     are_plain = all(number_in(text) is not None for text in texts)
-    numerals = texts if are_plain else _numerals_in([*texts, *map(str, known)], is_whole=is_whole)
+    numerals = texts if are_plain else _numerals_in([*texts, *map(str, known)])
     votes, unsure = comma_votes(numerals)
     fitting = [marks for marks in (".,", ",.") if all(number_in(each, marks) in known for each in unsure)]
     if fitting:
         return [number_in(each, fitting[0]) for each in numerals]
-    # A time that is asked of a solution comes without the others that settled it in the table. E1.250 may still be
-    # asked, because a label's lone point is never read as thousands.
-    if not is_whole and (are_plain or any("," in each for each in unsure)):
-        raise _ambiguous(unsure[0])
     for numeral in unsure:
         if "." in numeral and votes > 0 and not are_plain:
             raise _ambiguous(numeral)
@@ -144,11 +137,10 @@ def _typed_number(cell: Any) -> float | None:
     return None
 
 
-def times_of(cells: Sequence[Any], *, is_whole: bool = True, has_decimal_commas: bool = False) -> np.ndarray:
+def times_of(cells: Sequence[Any], *, has_decimal_commas: bool = False) -> np.ndarray:
     """Numbers stay as they are, a label gives its number, and dates and durations become days from the earliest.
 
-    So those are refused unless the cells are the whole of the times. `has_decimal_commas` says that 1,250 is a decimal
-    unless the cells show otherwise.
+    `has_decimal_commas` says that 1,250 is a decimal unless the cells show otherwise.
 
     >>> times_of(["E10.5", "E7.5"]).tolist(), times_of(["2024-03-08", "2024-03-03"]).tolist()
     ([10.5, 7.5], [5.0, 0.0])
@@ -161,11 +153,38 @@ def times_of(cells: Sequence[Any], *, is_whole: bool = True, has_decimal_commas:
         return np.array(typed, float)
     moments: Any = _dates(cells) or [duration_of(cell) for cell in cells]
     if None not in moments:
-        if not is_whole:
-            raise ValueError(f"a solution takes times as numbers, not as {cells[0]!s:.40}; give days from the first")
         first = min(moments)
         return np.array([(moment - first) / DAY for moment in moments])
     texts = [str(cell) for cell, number in zip(cells, typed, strict=True) if number is None]
     known = [number for number in typed if number is not None]
-    read = iter(_from_texts(texts, known, is_whole=is_whole, has_decimal_commas=has_decimal_commas))
+    read = iter(_from_texts(texts, known, has_decimal_commas=has_decimal_commas))
     return np.array([next(read) if number is None else number for number in typed], float)
+
+
+def time_among(cell: Any, times: np.ndarray) -> float:
+    """One time, without the other labels that would settle its marks. The snapshots' `times` settle them instead.
+
+    >>> time_among("1,000 h", np.array([500, 2000])), time_among("day-3", np.array([0, 7]))
+    (1000.0, 3.0)
+    """
+    if (number := _typed_number(cell)) is not None and not isinstance(cell, bytes):
+        return number
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+    if date_of(text, day_first=True) or duration_of(text) is not None:
+        raise ValueError(f"a solution takes times as numbers, not as {text!s:.40}; give days from the first")
+    is_plain = number_in(text := str(text)) is not None
+    numerals = [text] if is_plain else [_numerals_in([text], [pattern])[0] for pattern in LABELS]
+    readings = np.unique([each for one in numerals for mark in ".," if (each := number_in(one, mark)) is not None])
+    is_snapshot = np.isclose(readings[:, None], times, rtol=1e-6, atol=0).any(axis=1)
+    for is_likely in (
+        is_snapshot,
+        (readings >= times[0]) & (readings <= times[-1]),
+        readings >= times[0],
+        readings == readings[-1],
+    ):
+        if is_likely.sum() > 1:
+            one, other, *_ = readings[is_likely]
+            raise ValueError(f"the time {text!r:.40} is ambiguous, since it may be {one:g} or {other:g}; give a number")
+        if is_likely.any():
+            break
+    return float(readings[is_likely][0])

@@ -15,6 +15,7 @@ from nfist_jax.cli.patch import Patch
 from nfist_jax.cli.request import Request
 from nfist_jax.measures import Cloud
 from nfist_jax.readers import hdf5
+from nfist_jax.readers.cells import is_missing
 from nfist_jax.readers.selection import Points, position
 from nfist_jax.readers.task_files import TaskFile
 from nfist_jax.solution.members import Solution
@@ -78,7 +79,7 @@ def _kinds(obs: Any, column: str, last: Points) -> tuple[list[str], np.ndarray]:
     except ValueError as error:
         raise ValueError(f"--fates must name a column of obs, but {error}") from None
     labels = hdf5.column(obs, name).iloc[last.rows].astype("category").cat.remove_unused_categories()
-    labels = labels.cat.remove_categories([each for each in labels.cat.categories if each == ""])
+    labels = labels.cat.remove_categories([each for each in labels.cat.categories if is_missing(each)])
     if not 0 < (count := len(labels.cat.categories)) <= MOST_KINDS:
         raise ValueError(
             f"--fates needs 1 to {MOST_KINDS} kinds of cell in the last snapshot, but {column!r} has {count}"

@@ -121,9 +121,21 @@ def _say(kind: str, message: Any) -> None:
     print(f"{kind}: {text}", file=sys.stderr)
 
 
+def _spare_address_space() -> None:
+    """glibc reserves 64 MB for each thread, which under a cluster's `ulimit -v` leaves the compiler no room."""
+    if sys.platform == "linux":
+        import ctypes
+        import resource
+
+        libc, arena_max = ctypes.CDLL(None), -8
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY and hasattr(libc, "mallopt"):
+            libc.mallopt(arena_max, 2)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0 when solved, 2 for bad input or a failed write, and 1 for a numerical failure."""
     gc.set_threshold(COLLECT_EVERY)
+    _spare_address_space()
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
         _say("warning", message)

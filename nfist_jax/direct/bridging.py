@@ -38,10 +38,14 @@ ROUGH, SOFT_ROUGH = 0.04, 0.005
 MOST_BENT_STREAMS, BENT_PIECES = 44, 16
 
 
-def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout: Layout) -> float:
-    """The largest distance between the cloud's law and the fit's, along some axes and random directions."""
+def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout: Layout) -> tuple[float, int]:
+    """The largest distance between the cloud's law and the fit's, along some axes and random directions.
+
+    With it comes that axis, counted from 1, or 0 for another direction.
+    """
     dim, random = len(sample.mean), np.random.default_rng(0)
-    ways = np.vstack([np.eye(dim)[random.permutation(dim)[:48]], random.normal(size=(16, dim))])
+    axes = random.permutation(dim)[:48]
+    ways = np.vstack([np.eye(dim)[axes], random.normal(size=(16, dim))])
     values = np.sort(sample.points[:2000] @ ways.T, axis=0)
     pieces = np.split(layout.turned(ways), [layout.rank], axis=1)
     pieces = [piece.reshape(len(ways), *block.means.shape[1:]) for piece, block in zip(pieces, blocks, strict=False)]
@@ -55,7 +59,9 @@ def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout
     fitted = np.tensordot(weights, scipy.special.ndtr((places - means[:, None]) / np.sqrt(variances)[:, None]), 1)
     misses = np.abs(fitted - levels[:, None])
     distances = np.trapezoid(misses, places, axis=0) / values.std(axis=0)
-    return float(np.max(distances) - 3 / np.sqrt(min(sample.size, len(values))))
+    distances -= 3 / np.sqrt(min(sample.size, len(values)))
+    worst = distances[: len(axes)].argmax()
+    return float(distances.max()), int(axes[worst] + 1) if distances[worst] > MOST_MISFIT else 0
 
 
 def _kept(cloud: Cloud, sample: clouds.Sample) -> Cloud:
@@ -80,9 +86,11 @@ def _sides(measures: Sequence[Measure], samples: dict[int, clouds.Sample]) -> tu
 
 
 def _fit_doubt(samples: dict[int, clouds.Sample], sides: Sequence[Side], layout: Layout) -> Doubt | None:
-    misfits = ((index, _misfit(sample, *sides[index][:2], layout)) for index, sample in samples.items())
-    doubts = (Doubt(Kind.MISFIT, (index + 1, len(sides), misfit)) for index, misfit in misfits if misfit > MOST_MISFIT)
-    return next(doubts, None)
+    for index, sample in samples.items():
+        misfit, axis = _misfit(sample, *sides[index][:2], layout)
+        if misfit > MOST_MISFIT:
+            return Doubt(Kind.MISFIT, (index + 1, len(sides), misfit, axis))
+    return None
 
 
 class Ends(NamedTuple):

@@ -17,8 +17,8 @@ from nfist_jax.solution.doubts import Doubt, Kind
 
 # This share of a snapshot may lack an ancestor within reach.
 MOST_ORPHANS = 0.02
-# A lineage is named if it holds this share of its snapshot, and a longer growth length would change its descendants by
-# the second share.
+# A lineage is named if it holds this share of its snapshot, and another reading of the data would change its
+# descendants by the second share.
 RAREST, MOST_CHANGE = 1e-3, 0.1
 MOST_NAMED = 12
 # It takes a mask of a snapshot's components.
@@ -40,18 +40,20 @@ def _namer(law: Any, time: float, side: Side, layout: Layout) -> Namer:
 def _unsure(
     kinship: Kinship, ancestry: Ancestry, lengths: np.ndarray, noise: float, ratio: float, name: Namer
 ) -> Iterator[str]:
-    """The earlier lineages whose descendants would change if cells travelled farther, and between any two lineages."""
+    """The earlier lineages whose descendants would change if cells travelled farther, or only from the nearest."""
     early, late = kinship.early, kinship.late
+    if len(early.members) == 1:
+        return
     longer = np.maximum(2 * lengths, lengths[late.shares[late.labels] > RAREST].max())
-    counts, others = (
-        early.members @ each.arrives.sum(axis=1) / early.shares
-        for each in (ancestry, ancestry_of(kinship, longer, noise))
-    )
-    is_unsure = np.abs(others - counts) > MOST_CHANGE * np.where(counts > 0, counts, 1)
-    for index in np.flatnonzero(is_unsure & (early.shares > RAREST) & (len(counts) > 1)):
+    rivals = (ancestry_of(kinship, each, noise) for each in (longer, lengths * kinship.are_kin(rival=1)))
+    counts, *others = (ratio * early.members @ each.arrives.sum(axis=1) / early.shares for each in (ancestry, *rivals))
+    changes = np.abs(np.array(others) - counts) / np.where(counts > 0, counts, ratio)
+    reasons = f"at a growth_length of {longer.max():.3g}", "if each later lineage comes from the nearest alone"
+    for index in np.flatnonzero((changes.max(axis=0) > MOST_CHANGE) & (early.shares > RAREST)):
+        other = changes[:, index].argmax()
         yield (
-            f"{name(early.members[index])} get {ratio * counts[index]:.2g} descendants each by the next snapshot, but "
-            f"{ratio * others[index]:.2g} at a growth_length of {longer.max():.3g}"
+            f"{name(early.members[index])} get {counts[index]:.2g} descendants each by the next snapshot, but "
+            f"{others[other][index]:.2g} {reasons[other]}"
         )
 
 

@@ -52,10 +52,10 @@ class Kinship(NamedTuple):
         """The growth length for each later component, which is that of its lineage."""
         return np.maximum([self.length(each) for each in self.late.members], least)[self.late.labels]
 
-    def are_kin(self) -> np.ndarray:
+    def are_kin(self, rival: float = RIVAL) -> np.ndarray:
         """For each pair of components. Of a lineage that spans several earlier ones, each part has its own nearest."""
         trips = np.stack([self.distances[each].min(axis=0) for each in self.early.members])
-        is_near = trips <= RIVAL * np.maximum(trips.min(axis=0), self.width)
+        is_near = trips <= rival * np.maximum(trips.min(axis=0), self.width)
         return (is_near @ self.late.members.T)[self.early.labels[:, None], self.late.labels]
 
 

@@ -1,5 +1,6 @@
 """The flow between groups of points from each snapshot to the next, as an alluvial plot."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -9,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from nfist_jax.solution.lineage import DEAD_END
 from nfist_jax.solution.members import Solution
 
 BAR_WIDTH, GAP = 0.12, 0.02
@@ -47,7 +49,9 @@ def alluvial(solution: Solution, points: Sequence[Any], groups: Sequence[Any]) -
     figure = Figure(figsize=(2 * len(times) + 2, 4.5), layout="constrained")
     axes, u = figure.subplots(), np.linspace(0, 1, 40)
     for index, (start, end) in enumerate(pairwise(times)):
-        fates = solution.fates(points[index], points[index + 1], members[index + 1], start=start, end=end)
+        with warnings.catch_warnings():  # The band of a group that dies narrows to nothing, which says as much.
+            warnings.filterwarnings("ignore", f".*{DEAD_END}")
+            fates = solution.fates(points[index], points[index + 1], members[index + 1], start=start, end=end)
         offspring = np.asarray(solution.descendants(points[index], end, start=start))[:, None]
         leaving, arriving = (members[index].T @ (weights * np.asarray(fates)) for weights in (1, offspring))
         leaving *= heights[index][:, None] / (leaving.sum(axis=1, keepdims=True) + 1e-30)

@@ -1,15 +1,35 @@
-"""Whether float32 is fine enough for where a task lies."""
+"""Whether float32 is fine enough for where a task lies, and for how little a column varies."""
 
 from typing import Any
 
 import numpy as np
 
+from nfist_jax.base.arrays import floats
+from nfist_jax.measures import Cloud
 from nfist_jax.measures.clusters import place_of
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 
 # Positions may be rounded by this share of a law's std.
 MOST_ROUNDING = 0.005
+# A column is almost constant if its std is under this share both of its own size and of the other columns' stds.
+FLAT = 0.02
+
+
+def flat_column(task: Task) -> str | None:
+    """Advice on a column that is almost constant in all of a task's clouds."""
+    clouds = [law for law in task.laws() if isinstance(law, Cloud)]
+    if not clouds or task.initial.dim == 1:
+        return None
+    points = np.concatenate([floats(cloud.points)[:: 1 + len(cloud.points) // 256] for cloud in clouds])
+    means, stds = points.mean(axis=0), points.std(axis=0)
+    for axis in np.flatnonzero(stds < FLAT * np.minimum(np.abs(means), np.median(stds)))[:1]:
+        name = f" ({clouds[0]._columns[axis]!r})" if clouds[0]._columns else ""
+        return (
+            f"column {axis}{name}, counting from 0, is almost constant, at {means[axis]:.4g} with a std of "
+            f"{stds[axis]:.2g}. Drop it if it says nothing, as the first of a diffusion map does; or else rescale it"
+        )
+    return None
 
 
 def coarseness(task: Task, dtype: Any = None, most: float = MOST_ROUNDING) -> str | None:

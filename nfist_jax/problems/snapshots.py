@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import (
@@ -21,7 +21,7 @@ from nfist_jax.base.arrays import (
     on_device,
 )
 from nfist_jax.base.driving import hosted
-from nfist_jax.base.labels import times_of
+from nfist_jax.base.labels import time_among, times_of
 from nfist_jax.base.record import Rule, brief, finite, positive, static
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.clusters import place_of
@@ -46,7 +46,7 @@ class Snapshots(Portable):
     where $\rho$ has the mass $m_t$. Without `masses`, the rate of growth $g$ is zero.
 
     Args:
-        measures: Two or more laws, of one dimension.
+        measures: Two or more laws of one dimension, or an array of points `(times, n, d)`.
         times: One for each: numbers, labels such as `"E7.5"`, or dates, which become days from the first. The
             solution takes `t` in these units.
         gamma: The noise. `None` is 0.05 times the variance within a snapshot, over the mean time between snapshots.
@@ -82,7 +82,7 @@ class Snapshots(Portable):
 
     def __init__(
         self,
-        measures: Sequence[Measure],
+        measures: Sequence[Measure] | ArrayLike,
         times: Any,
         gamma: Any = None,
         *,
@@ -91,6 +91,8 @@ class Snapshots(Portable):
         drift: Function = None,
         params: Any = None,
     ) -> None:
+        if getattr(measures, "ndim", None) == 3:
+            measures = [Cloud(points) for points in (np.asarray(measures) if is_concrete(measures) else measures)]
         if not isinstance(measures, Sequence) or len(measures) < 2:
             raise ValueError(f"measures must be a list of two or more laws, but is {measures!r:.60}")
         first = as_measure(measures[0], "measures[0]")
@@ -280,7 +282,8 @@ class Snapshots(Portable):
         if not is_concrete(value):
             return as_array(value, name) - self._first_time
         if np.asarray(value).dtype.kind in "USOMm":
-            value = np.reshape(times_of(list(np.ravel(value)), is_whole=False), np.shape(value))
+            times = self.calendar() if is_concrete(self._elapsed) else np.array([-np.inf, np.inf])
+            value = np.reshape([time_among(cell, times) for cell in np.ravel(value)], np.shape(value))
         return as_array(floats(value) - self._first_time if self._first_time else value, name)
 
     def laws(self) -> tuple[Measure, ...]:
@@ -315,16 +318,23 @@ def from_points(
 ) -> Snapshots:
     """From the points, weights and times that were selected in a long table."""
     times, firsts = np.unique(found.times, return_index=True)
+    advice = (
+        "; if it is a pseudotime, or varies from row to row, bin it first, as pandas.qcut(time, 5, labels=False) does"
+    )
     if not 2 <= len(times) <= MOST_SNAPSHOTS:
         raise ValueError(
             f"time must take 2 to {MOST_SNAPSHOTS} values, one for each snapshot, but takes {len(times):,}"
+            + advice * (len(times) > 1)
         )
     parts, clouds = [found.at(time) for time in times], []
     for time, part in zip(times, parts, strict=True):
         try:
             clouds.append(Cloud(part, part.weights))
         except ValueError as error:
-            raise ValueError(f"at time {time:.10g}: {error}") from None
+            is_sparse = len(part.points) <= part.points.shape[1]
+            raise ValueError(
+                f"at time {time:.10g}: {error}{f'. Time takes {len(times)} values{advice}' * is_sparse}"
+            ) from None
     if isinstance(masses, str):
         if masses != "counts":
             raise ValueError(f'masses must be numbers, a mapping from times or "counts", but is {masses!r:.60}')

@@ -8,8 +8,8 @@ class Kind(enum.Enum):
     """Each one's value is its sentence. Solutions store its place in this list, so a new one goes last."""
 
     MISFIT = (
-        "cloud {0:.0f} of {1:.0f} is not fitted well: along one direction it is off by {2:.0%} of its std. Take logs "
-        "of skewed columns, keep fewer columns, or give a Mixture"
+        "cloud {0:.0f} of {1:.0f} is not fitted well: along {3} it is off by {2:.0%} of its std. Take logs of "
+        "skewed columns, drop any that are almost constant, keep fewer columns, or give a Mixture"
     )
     ORPHANS = (
         "{0:.0%} of snapshot {1:.0f} lies beyond the reach of any ancestor at a growth_length of {2:.3g}, and grows "
@@ -64,6 +64,9 @@ def in_words(doubt: Doubt, steps: int) -> str:
         is_reliable, gap, tolerance, is_of_cost = figures
         basis = "its cost" if is_of_cost else "its control's cost"
         figures = "about" if is_reliable else "a roughly estimated", gap, tolerance, basis
+    if doubt.kind is Kind.MISFIT:
+        axis = figures[3]
+        figures = *figures[:3], f"column {axis - 1:.0f} (counting from 0)" if axis else "one direction"
     return doubt.kind.value.format(*figures, remedy=remedy)
 
 

@@ -24,7 +24,7 @@ LANDMARKS, FEWEST_LANDMARKS = 4096, 48
 # The kernel is never narrower than this share of its stream's variance, so that it is finite without noise.
 FINEST = 1e-4
 # A point is to have about this many partners, even if its pairs are this many stds more particular than the mean.
-PARTNERS, COVERED = 4.0, 1.5
+PARTNERS, COVERED = 3.0, 1.2
 # The blurs that are tried, as shares of a stream's largest variance. The last leaves only the choice of stream.
 BLURS = np.r_[0, 2 ** np.arange(-16, 6, 0.25), 1e4]
 BALANCING_ROUNDS = 8

@@ -91,8 +91,8 @@ def test_labels_mean_the_same_in_a_table_in_python_as_keys_and_alone(labels, tim
     np.testing.assert_allclose([task.times, nf.Snapshots(LAWS, labels).times], [times, times], rtol=1e-6)
     assert task.masses.tolist() == [1, 2, 3]
     for label, time in zip(labels, times, strict=True):
-        if label in ("1,000 h", "1,125 h", "1.000", "1.500") or label.startswith(("D-", "t-")):
-            with pytest.raises(ValueError, match=r"ambiguous|may or may not be a sign"):
+        if -time in times and time and label.startswith(("D-", "t-")):
+            with pytest.raises(ValueError, match="ambiguous, since it may be -1 or 1"):
                 task.as_times(label, "t")
         else:
             assert task.as_times(label, "t") + task.epoch() == pytest.approx(time)
