@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint docs results bench
+.PHONY: demo test test-all test-cellrank lint docs results bench
 
 demo: $(VENV)/.core
 	$(BIN)/python -m experiments.demo
@@ -12,6 +12,12 @@ test: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# CellRank's pins get an environment of their own.
+test-cellrank:
+	$(MAKE) VENV=$(VENV)-cellrank $(VENV)-cellrank/.dev
+	$(VENV)-cellrank/bin/python -m pip install --quiet cellrank
+	$(VENV)-cellrank/bin/python -m pytest tests/project/test_docs.py -k cells.md
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,11 +37,12 @@ results: $(VENV)/.bench
 	NFIST_SEED=2028 $(BIN)/python -m experiments.momentum $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
 	$(BIN)/python -m experiments.lineages $(DATA)
+	$(BIN)/python -m experiments.transitions $(DATA)
 	$(BIN)/python -m experiments.dynamics $(DATA)
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
 
 bench: $(VENV)/.bench
-	for module in inference versions data peers couplings training scaling; do $(BIN)/python -m benchmarks.$$module || exit 1; done
+	for module in inference versions data peers couplings training scaling copies; do $(BIN)/python -m benchmarks.$$module || exit 1; done
 	$(BIN)/python -m benchmarks.fits $(DATA)
 
 $(VENV)/.core: pyproject.toml

@@ -1,7 +1,6 @@
 """The memory of `nfist solve --out copy.h5ad --fates kind` beside a large unused matrix: `python -m benchmarks.copies`.
 
-It runs on Linux, and needs twice the matrix's size in the temporary folder. Each thread's arena counts against a cap
-on address space, which may therefore need `MALLOC_ARENA_MAX=2`.
+It runs on Linux, and needs twice the matrix's size in the temporary folder.
 """
 
 import os

@@ -1,6 +1,5 @@
 """Growth and fates: `python -m experiments.lineages [FOLDER]`, where the folder holds the public data."""
 
-import itertools
 import re
 import warnings
 from pathlib import Path
@@ -8,7 +7,6 @@ from typing import Any, NamedTuple
 
 import cyclopts
 import numpy as np
-from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist, pdist
 
 import nfist_jax as nf
@@ -42,7 +40,7 @@ def invented(random: np.random.Generator, dim: int, count: int = 3000, times: in
 
 
 class Drawn(NamedTuple):
-    """Each lineage's rows of the first snapshot, and its true descendants a cell at the last."""
+    """Each cell's lineage in each snapshot, and each lineage's true descendants a cell at the last."""
 
     task: nf.Snapshots
     labels: list[np.ndarray]
@@ -125,25 +123,14 @@ def gene_network(folder: Path, length: float | None) -> list[Any]:
     return [used, f"{distance:.4f}", f"{mass:.4f}", f"{np.max(rows, axis=0)[2]:.1%}"]
 
 
-def against_sinkhorn(folder: Path) -> list[list[Any]]:
-    """The table of transitions between ten clusters of the embryoid body, in mean total variation by row."""
-    import ot
-
-    points, times = (np.load(folder / f"embryoid_{name}.npy") for name in ("points", "times"))
-    kinds = np.eye(10)[kmeans2(points, 10, minit="++", rng=0)[1]]
-    task = nf.Snapshots([nf.Cloud(points[times == t]) for t in range(5)], range(5))
-    solution, rows = timed_solve(task)[0], []
-    for start, end in itertools.pairwise(range(5)):
-        (x, early), (y, late) = ((points[times == t], kinds[times == t]) for t in (start, end))
-        costs = np.minimum(cdist(x, y, "sqeuclidean") / (4 * float(task.gamma)), 300)  # Denormal numbers are slow.
-        plan = ot.sinkhorn([], [], costs, 1.0, numItermax=600, stopThr=1e-4)
-        chances = plan / plan.sum(axis=1, keepdims=True) @ late - solution.fates(x, y, late, start=start, end=end)
-        counts = early.sum(axis=0)
-        distances = np.abs(early.T @ chances).sum(axis=1)[counts > 0] / counts[counts > 0] / 2
-        rows.append(
-            [f"{start} to {end}", f"{distances.mean():.3f}", f"{np.average(distances, weights=counts[counts > 0]):.3f}"]
-        )
-    return rows
+def rare_lineages() -> str:
+    rows = []
+    for dim, apart in ((2, 8), (10, 8), (30, 8), (2, 4)):
+        cases = (drawn(protocol.generator("rare", dim, apart, index), dim, apart=apart) for index in range(50))
+        errors, is_named = map(np.concatenate, zip(*map(outcomes, cases), strict=True))
+        is_wrong = errors > 0.15
+        rows.append([dim, apart, len(errors), is_named.sum(), is_wrong.sum(), np.sum(is_wrong & ~is_named)])
+    return table(["d", "least distance", "lineages", "named in a warning", "errors", "errors not named"], rows)
 
 
 def main(folder: Path | None = None, /) -> None:
@@ -158,14 +145,10 @@ def main(folder: Path | None = None, /) -> None:
         "lineages",
         table(["d", "worst error in a lineage's descendants", "least share that stays in its lineage"], rows),
     )
+    publish("results", "rare", rare_lineages())
     if folder is not None:
         rows = [gene_network(folder, length) for length in (1.5, None)]
         publish("results", "genes", table(["`growth_length`", "W1", "mass error", "resting cells that leave"], rows))
-        publish(
-            "results",
-            "transitions",
-            table(["snapshots", "mean over rows", "weighed by cells"], against_sinkhorn(folder)),
-        )
 
 
 if __name__ == "__main__":
