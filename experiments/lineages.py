@@ -52,7 +52,7 @@ def drawn(random: np.random.Generator, dim: int, *, apart: float = 8.0) -> Drawn
 
     No two come nearer than `apart` at one time.
     """
-    count, times, cells = random.integers(2, 7), random.integers(2, 5), random.choice([1000, 2000, 4000])
+    count, times, cells = int(random.integers(2, 7)), random.integers(2, 5), random.choice([1000, 2000, 4000])
     shares = np.r_[0.5, np.exp(random.uniform(np.log(0.005), np.log(0.5), count - 1))]
     growth = np.where(random.random(count) < 0.4, 1, np.exp(random.uniform(np.log(0.5), np.log(2), count)))
     growth[1:] *= random.random(count - 1) > 0.25

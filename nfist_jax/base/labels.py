@@ -77,7 +77,7 @@ def _numerals_in(labels: list[str], patterns: list[re.Pattern[str]] = LABELS) ->
             # Neither case, spaces nor a plural make another unit.
             units[re.sub(r"\s|(?<=[a-z]{3})s\b", "", f"{parts[1]}|{parts[3]}".casefold())] = label
         if len(units) == 1:
-            if len(labels) > 1 and "12" in numerals and re.fullmatch(r"\|[ap]\.?m\.?", *units):
+            if len(labels) > 1 and "12" in numerals and re.fullmatch(r"\|[ap]\.?m\.?", next(iter(units))):
                 raise ValueError("12 AM and 12 PM come before 1; write times of day as 12:00 PM or as 13:00")
             return numerals
     one, other, *_ = units.values()

@@ -157,5 +157,5 @@ def own_origin(task: Task, flow: Flow | None = None) -> np.ndarray:
     """Zero, unless the task lies so far out that float32 needs a frame of its own."""
     centre, spread = place_of(task.initial)
     centre = task._dynamics().at_rest(centre)
-    is_far = np.any(np.abs(centre) > FAR * spread) and task.moved(task.initial.centre()) is not None
+    is_far = np.any(np.abs(centre) > FAR * spread) and on_host(task).moved(centre) is not None
     return (centre * (is_far and (flow is None or flow.pointwise))).astype(task.horizon.dtype)

@@ -15,7 +15,7 @@ CELLS = 128
 GAP = 3.5
 # This share of the points, those nearest to their components' means, gives the shape of a component.
 CORE = 0.8
-# A component that is strewn over more islands than this is merely wider than the others.
+# A component that is strewn over more islands of its own than this has a wide or a heavy tail, and keeps them.
 MOST_PARTS = 8
 
 
@@ -32,9 +32,7 @@ def _whitened(points: np.ndarray, members: np.ndarray) -> np.ndarray:
     return (points - points.mean(axis=0)) @ whitener / scale
 
 
-def islands(points: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """A label for each point. `members` `(k, n)` are those of a mixture, which sets the scale."""
-    z = _whitened(points, members)
+def _connected(z: np.ndarray) -> np.ndarray:
     lengths = np.sum(z**2, axis=1)
     nearest, cells = np.full(len(z), np.inf), np.zeros(len(z), int)
     for cell in range(CELLS):
@@ -47,15 +45,31 @@ def islands(points: np.ndarray, members: np.ndarray) -> np.ndarray:
     return scipy.sparse.csgraph.connected_components(is_joined)[1][cells]
 
 
+def _counts(members: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """How many of each component's own points lie on each island."""
+    counts = np.zeros((len(members), labels.max() + 1), int)
+    np.add.at(counts, (members.argmax(axis=0), labels), 1)
+    return counts
+
+
+def islands(points: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """A label for each point. `members` `(k, n)` are those of a mixture, which sets the scale."""
+    labels, owners = _connected(_whitened(points, members)), members.argmax(axis=0)
+    counts = _counts(members, labels)
+    homes = counts.argmax(axis=1)
+    is_outlying = ~np.isin(np.arange(counts.shape[1]), homes[counts.any(axis=1)])
+    is_diffuse = np.count_nonzero(counts[:, is_outlying], axis=1) > MOST_PARTS
+    return np.where(is_outlying[labels] & is_diffuse[owners], homes[owners], labels)
+
+
 def apart(members: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Memberships in which each component keeps to one island. An island that is left without gets a new one."""
-    owners, is_on = members.argmax(axis=0), labels == np.unique(labels)[:, None]
-    counts = np.stack([np.bincount(owners[each], minlength=len(members)) for each in is_on], axis=1)
-    is_diffuse, parts = np.count_nonzero(counts, axis=1) > MOST_PARTS, counts > 0
-    if np.all(is_diffuse | (parts.sum(axis=1) <= 1)):
+    labels = np.unique(labels, return_inverse=True)[1]
+    counts = _counts(members, labels)
+    if np.count_nonzero(counts, axis=1).max() == 1:
         return members
-    is_home = is_diffuse[:, None] | (np.arange(len(is_on)) == (members @ is_on.T).argmax(axis=1)[:, None])
-    is_served = (is_home & parts).any(axis=0)
-    kept = np.vstack([members * (is_home & is_served)[:, is_on.argmax(axis=0)], is_on[~is_served]])
-    kept = kept / kept.sum(axis=0)
-    return kept[kept.sum(axis=1) > 0.1].astype(members.dtype)
+    is_used, homes = counts.any(axis=1), counts.argmax(axis=1)
+    homes = np.r_[homes[is_used], np.setdiff1d(labels, homes[is_used])]
+    kept = np.pad(members[is_used] + 1e-20, [(0, len(homes) - is_used.sum()), (0, 0)], constant_values=1)
+    kept *= homes[:, None] == labels
+    return kept / kept.sum(axis=0)

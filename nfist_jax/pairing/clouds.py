@@ -199,7 +199,7 @@ def _pairs(start: np.ndarray, end: np.ndarray, noise: float) -> tuple[np.ndarray
     """The rows of pairs drawn from the entropic plan between the two clouds' cells."""
     (early, sources), (late, sinks) = (_cells(points - points.mean(axis=0)) for points in (start, end))
     sent, met = (np.bincount(labels) / len(labels) for labels in (early, late))
-    plan = sinkhorn(_squared_distances(sources, sinks) / 2, sent, met, 2 * noise)
+    plan = sinkhorn(_squared_distances(sources, sinks) / 2, sent, met, 2 * noise, tolerance=1 / len(start))
     count, random = max(len(start), len(end)), np.random.default_rng(0)
     count *= -(-min(FEWEST_PAIRS, 8 * count) // count)
     # Each start is used equally often, and its ends are spread evenly over its row of the plan.

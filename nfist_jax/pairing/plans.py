@@ -9,15 +9,25 @@ from nfist_jax.base.linalg import namespace, repeated
 
 # The plan is cooled in stages, since a cold start converges slowly; and never below this share of the costs' spread.
 STAGES, COLDEST = 6, 2e-3
+# To meet a tolerance, a stage's rounds are repeated at most so often.
+MOST_REPEATS = 12
 
 
 def sinkhorn(
-    costs: Any, rows: Any, columns: Any, temperature: Any, rounds: int = 25, firmness: tuple[Any, Any] = (None, None)
+    costs: Any,
+    rows: Any,
+    columns: Any,
+    temperature: Any,
+    rounds: int = 25,
+    firmness: tuple[Any, Any] = (None, None),
+    *,
+    tolerance: float | None = None,
 ) -> Any:
     """The entropic plan between the masses `rows` and `columns`. It takes NumPy's arrays or JAX's.
 
     A marginal with a `firmness` is not exact, but pays that much for each nat of its divergence. A soft target is one
-    such marginal, and growth is two.
+    such marginal, and growth is two. With a `tolerance`, for NumPy alone, each stage goes on until the rows miss
+    no more than that mass. Clusters far apart need it, since the potentials must drift far before any mass crosses.
     """
     xp = namespace(costs)
     rows, columns = rows.astype(costs.dtype) + 1e-30, columns.astype(costs.dtype) + 1e-30
@@ -49,6 +59,10 @@ def sinkhorn(
             return left, scaling(g, (rows * left) @ kernel, firmness[1], stage)
 
         left, right = repeated(rounds * (3 if index == stages - 1 else 1), scale, (xp.ones_like(f), xp.ones_like(g)))
+        for _ in range(MOST_REPEATS if tolerance else 0):
+            if rows @ np.abs(left * (kernel @ (columns * right)) - 1) < tolerance:
+                break
+            left, right = repeated(rounds, scale, (left, right))
         g = g + stage * xp.log(right)
     return kernel * (rows * left)[:, None] * (columns * right)
 

@@ -92,7 +92,8 @@ class Snapshots(Portable):
         params: Any = None,
     ) -> None:
         if getattr(measures, "ndim", None) == 3:
-            measures = [Cloud(points) for points in (np.asarray(measures) if is_concrete(measures) else measures)]
+            stack: Any = np.asarray(measures) if is_concrete(measures) else measures
+            measures = list(map(Cloud, stack))
         if not isinstance(measures, Sequence) or len(measures) < 2:
             raise ValueError(f"measures must be a list of two or more laws, but is {measures!r:.60}")
         first = as_measure(measures[0], "measures[0]")

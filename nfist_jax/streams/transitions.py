@@ -110,7 +110,8 @@ def _kernel(streams: Streams, stage: Stage, y: Float[Array, "k m d"], sizes: Arr
     blur = jnp.zeros(1)
     if sizes is not None:
         spectra = [_spectrum(*jax.lax.stop_gradient(pair), len(y)) for pair in pairs]
-        blur = _blur(*jnp.concatenate(spectra, axis=-1), sizes)
+        variances, explained = jnp.concatenate(spectra, axis=-1)
+        blur = _blur(variances, explained, sizes)
 
     means, pulls, levels = [], [], jnp.zeros(y.shape[:2])
     for (here, there, cross), piece in zip(pairs, _cut(streams, y), strict=True):
