@@ -1,7 +1,7 @@
 """Snapshots: the cheapest evolution through several laws, with or without growth or a drift."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -30,7 +30,6 @@ from nfist_jax.problems.field import smooth_field
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar
 from nfist_jax.problems.usual_noise import usual_gamma
 
-MOST_SNAPSHOTS = 200
 # Times are counted from the first if float32 would round them by more than this share of the shortest gap.
 MOST_ROUNDING = 1e-4
 # A drift is given the times as they are, so for one that reads them this share is the limit.
@@ -176,10 +175,10 @@ class Snapshots(Portable):
             >>> Snapshots.from_table(table, time="stage", masses="counts").masses.tolist()
             [3.0, 4.0]
         """
-        from nfist_jax.readers.tables import read_points
+        from nfist_jax.readers.long_tables import read_snapshots
 
-        found = read_points(table, columns=columns, where=where, time=time)
-        return from_points(found, gamma, masses, growth_length, drift=drift, params=params)
+        settings = {"gamma": gamma, "masses": masses, "growth_length": growth_length, "drift": drift, "params": params}
+        return read_snapshots(table, time=time, columns=columns, where=where, **settings)
 
     @property
     def measures(self) -> tuple[Measure, ...]:
@@ -312,49 +311,3 @@ def _from_epoch(times: Any) -> tuple[float, Times]:
     is_coarse = np.spacing(np.float32(np.abs(exact).max())) > MOST_ROUNDING * np.diff(exact).min()
     epoch = float(exact[0]) if is_coarse and np.isfinite(exact).all() else 0.0
     return epoch, as_array(exact - epoch, "times")
-
-
-def from_points(
-    found: Any, gamma: Any = None, masses: Any = None, growth_length: Any = None, **dynamics: Any
-) -> Snapshots:
-    """From the points, weights and times that were selected in a long table."""
-    times, firsts = np.unique(found.times, return_index=True)
-    advice = (
-        "; if it is a pseudotime, or varies from row to row, bin it first, as pandas.qcut(time, 5, labels=False) does"
-    )
-    if not 2 <= len(times) <= MOST_SNAPSHOTS:
-        raise ValueError(
-            f"time must take 2 to {MOST_SNAPSHOTS} values, one for each snapshot, but takes {len(times):,}"
-            + advice * (len(times) > 1)
-        )
-    parts, clouds = [found.at(time) for time in times], []
-    for time, part in zip(times, parts, strict=True):
-        try:
-            clouds.append(Cloud(part, part.weights))
-        except ValueError as error:
-            is_sparse = len(part.points) <= part.points.shape[1]
-            raise ValueError(
-                f"at time {time:.10g}: {error}{f'. Time takes {len(times)} values{advice}' * is_sparse}"
-            ) from None
-    if isinstance(masses, str):
-        if masses != "counts":
-            raise ValueError(f'masses must be numbers, a mapping from times or "counts", but is {masses!r:.60}')
-        masses = [len(part.points) if part.weights is None else part.weights.sum() for part in parts]
-    elif isinstance(masses, Mapping) or hasattr(masses, "to_dict"):
-        masses = _in_order(dict(masses), times, list(found.labels[firsts]))
-    return Snapshots(clouds, times, gamma, masses=masses, growth_length=growth_length, **dynamics)
-
-
-def _in_order(masses: dict[Any, Any], times: np.ndarray, labels: list[Any]) -> list[Any]:
-    """The keys may be the times as the table writes them, or as numbers."""
-    try:
-        both = times_of([*labels, *masses])
-        wanted, given = both[: len(labels)], both[len(labels) :]
-    except ValueError:
-        wanted, given = times, times_of(list(masses))
-    matches = np.abs(wanted[:, None] - given) <= 1e-5 * np.diff(wanted).min()
-    for index in np.flatnonzero(matches.sum(axis=1) != 1)[:1]:
-        raise ValueError(
-            f"masses must have one entry for the time {labels[index]}, but its keys are {list(masses)!s:.200}"
-        )
-    return [list(masses.values())[index] for index in matches.argmax(axis=1)]

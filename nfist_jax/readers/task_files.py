@@ -23,10 +23,11 @@ from nfist_jax.measures import Cloud, Gaussian, Mixture
 from nfist_jax.measures.columns import plain
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.polygon import Polygon
-from nfist_jax.problems.snapshots import MOST_SNAPSHOTS, Snapshots, from_points
+from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Portable, Task
 from nfist_jax.readers.arrays import SNAPSHOT
 from nfist_jax.readers.documents import read_document
+from nfist_jax.readers.long_tables import MOST_SNAPSHOTS, from_points
 from nfist_jax.readers.maps import read_map
 from nfist_jax.readers.selection import Points, Selection
 from nfist_jax.readers.tables import read_points
