@@ -15,6 +15,7 @@ DAY = datetime.timedelta(days=1)
 CLOCK = re.compile(r"(?:(-?\d{1,6}) days?,? \+?)?(\d{1,6}):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 HALF_DAY = re.compile(r"(0?[1-9]|1[0-2])(:[\d:.]+)\s*([ap])\.?m\.?", re.IGNORECASE)
 DATE = re.compile(r"(\d{1,4})([-./])(\d{1,2})\2(\d{1,4})(?:,?[ T](.+))?")
+COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 # A hyphen after a letter is read as a sign only if the labels would otherwise differ, as D-1 and D0 do.
 LABELS = [re.compile(rf"(\D*?)({sign}{NUMERAL})(\D*)") for sign in (r"(?:(?<!\w)-)?", "-?")]
 ADVICE = "give numbers, dates, or labels that differ only in one number, such as 'day 3' and 'day 10'"
@@ -79,6 +80,13 @@ def _numerals_in(labels: list[str], patterns: list[re.Pattern[str]] = LABELS) ->
         if len(units) == 1:
             if len(labels) > 1 and "12" in numerals and re.fullmatch(r"\|[ap]\.?m\.?", next(iter(units))):
                 raise ValueError("12 AM and 12 PM come before 1; write times of day as 12:00 PM or as 13:00")
+            values = np.array([number_in(each) for each in numerals], float)
+            if len(labels) > 1 and re.search(r"\w-\|", next(iter(units))) and np.all(np.diff(values) < 0):
+                warnings.warn(
+                    f"the hyphen in {labels[0]!r:.40} is not read as a minus, since every label has one, so the times "
+                    "run against their order here; if it is a minus, give the times as numbers",
+                    stacklevel=1,
+                )
             return numerals
     one, other, *_ = units.values()
     raise ValueError(f"the times {one!r:.40} and {other!r:.40} are in different units; {ADVICE}")
@@ -150,6 +158,8 @@ def times_of(cells: Sequence[Any], *, has_decimal_commas: bool = False) -> np.nd
         raise ValueError(f"true and false are no times; {ADVICE}")
     typed = [_typed_number(cell) for cell in cells]
     if None not in typed:
+        if typed and all(re.fullmatch(COMPACT_DATE, f"{number:.10g}") for number in typed):
+            warnings.warn(f"the time {typed[0]:.0f} is read as a number; write a date as 2024-12-31", stacklevel=1)
         return np.array(typed, float)
     moments: Any = _dates(cells) or [duration_of(cell) for cell in cells]
     if None not in moments:

@@ -44,7 +44,7 @@ def _unsure(
     early, late = kinship.early, kinship.late
     if len(early.members) == 1:
         return
-    longer = np.maximum(2 * lengths, lengths[late.shares[late.labels] > RAREST].max())
+    longer = 2 * np.minimum(lengths, lengths[~late.members[kinship.are_strangers(lengths.min())].any(axis=0)].max())
     rivals = (ancestry_of(kinship, each, noise) for each in (longer, lengths * kinship.are_kin(rival=1)))
     counts, *others = (ratio * early.members @ each.arrives.sum(axis=1) / early.shares for each in (ancestry, *rivals))
     changes = np.abs(np.array(others) - counts) / np.where(counts > 0, counts, ratio)
@@ -54,6 +54,15 @@ def _unsure(
         yield (
             f"{name(early.members[index])} get {counts[index]:.2g} descendants each by the next snapshot, but "
             f"{others[other][index]:.2g} {reasons[other]}"
+        )
+
+
+def _strangers(kinship: Kinship, length: float, earlier: Namer, later: Namer) -> Iterator[str]:
+    early, late, trips = kinship.early, kinship.late, kinship.trips()
+    for index in np.flatnonzero(kinship.are_strangers(length) & (late.shares > RAREST)):
+        yield (
+            f"{later(late.members[index])} may be new, but are taken to have come {trips[:, index].min():.3g}, much "
+            f"farther than most cells, from {earlier(early.members[trips[:, index].argmin()])}"
         )
 
 
@@ -75,21 +84,24 @@ def growing_legs(
     start, legs, orphans, notes = sides[0], [], [], list[str]()
     for index, (end, ratio, noise) in enumerate(zip(sides[1:], masses[1:] / masses[:-1], noises, strict=True)):
         kinship = kinship_of(start, end)
+        earlier, later = (_namer(laws[at], times[at], side, layout) for at, side in enumerate((start, end), index))
         if is_given:
             ancestry = ancestry_of(kinship, length, noise)
         else:
             lengths = kinship.lengths(length)
             ancestry = ancestry_of(kinship, lengths * kinship.are_kin(), noise)
-            notes += _unsure(kinship, ancestry, lengths, noise, ratio, _namer(laws[index], times[index], start, layout))
-        notes += _newborn(kinship, ancestry, _namer(laws[index + 1], times[index + 1], end, layout))
+            notes += _unsure(kinship, ancestry, lengths, noise, ratio, earlier)
+            notes += _strangers(kinship, length, earlier, later)
+        notes += _newborn(kinship, ancestry, later)
         leg, start = growing_leg(start, end, ancestry, ratio)
         legs.append(leg)
         orphans.append(end.weights[ancestry.born].sum())
     if notes:
         more = f"; and {len(notes) - MOST_NAMED} more" * (len(notes) > MOST_NAMED)
         warnings.warn(
-            f"the ancestry of some lineages is in doubt: {'; '.join(notes[:MOST_NAMED])}{more}. Give a growth_length "
-            "above the distance that cells travel between two snapshots, and well under that between lineages",
+            f"the ancestry of some lineages is in doubt: {'; '.join(notes[:MOST_NAMED])}{more}. If that is wrong, "
+            "give a growth_length above the distance that cells travel between two snapshots, and well under that "
+            f"between lineages; most cells have {length:.3g}",
             stacklevel=2,
         )
     doubt = Doubt(Kind.ORPHANS, (max(orphans), np.argmax(orphans) + 2, length)) if max(orphans) > MOST_ORPHANS else None

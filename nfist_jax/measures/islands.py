@@ -4,6 +4,8 @@ A mixture that is chosen by its likelihood may stretch one component over a rare
 then share one fate.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
@@ -15,8 +17,8 @@ CELLS = 128
 GAP = 3.5
 # This share of the points, those nearest to their components' means, gives the shape of a component.
 CORE = 0.8
-# A component that is strewn over more islands of its own than this has a wide or a heavy tail, and keeps them.
-MOST_PARTS = 8
+# Fewer points than this are stragglers, and this many stragglers make a heavy tail.
+FEWEST = 2.5
 
 
 def _whitened(points: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -32,7 +34,8 @@ def _whitened(points: np.ndarray, members: np.ndarray) -> np.ndarray:
     return (points - points.mean(axis=0)) @ whitener / scale
 
 
-def _connected(z: np.ndarray) -> np.ndarray:
+def _cells(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which cell each point is in, and the distances between the cells' means."""
     lengths = np.sum(z**2, axis=1)
     nearest, cells = np.full(len(z), np.inf), np.zeros(len(z), int)
     for cell in range(CELLS):
@@ -41,35 +44,31 @@ def _connected(z: np.ndarray) -> np.ndarray:
         cells, nearest = np.where(squares < nearest, cell, cells), np.minimum(squares, nearest)
     cells = np.unique(cells, return_inverse=True)[1]
     means = np.stack([np.bincount(cells, column) for column in z.T], axis=1) / np.bincount(cells)[:, None]
-    is_joined = np.linalg.norm(means[:, None] - means, axis=2) < np.sqrt(z.shape[1]) + GAP
-    return scipy.sparse.csgraph.connected_components(is_joined)[1][cells]
+    return cells, np.linalg.norm(means[:, None] - means, axis=2)
 
 
-def _counts(members: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """How many of each component's own points lie on each island."""
-    counts = np.zeros((len(members), labels.max() + 1), int)
-    np.add.at(counts, (members.argmax(axis=0), labels), 1)
-    return counts
+def islands(points: np.ndarray, members: np.ndarray, count: float) -> np.ndarray:
+    """A label for each of the points, which are worth `count`. `members` `(k, n)` are a mixture's, and set the scale.
+
+    A straggler joins the nearest island, unless it is very far out in a cloud that has no heavy tail.
+    """
+    (cells, distances), reach = _cells(_whitened(points, members)), np.sqrt(points.shape[1]) + GAP
+    labels = scipy.sparse.csgraph.connected_components(distances < reach)[1]
+    sizes = np.bincount(labels[cells]) * count / len(points)
+    is_settled = (sizes >= min(FEWEST, sizes.max()))[labels]
+    gaps, nearest = distances[:, is_settled].min(axis=1), labels[is_settled][distances[:, is_settled].argmin(axis=1)]
+    is_tail = ~is_settled & (gaps < 2 * reach)
+    return np.where(is_tail | (is_tail.sum() >= FEWEST), nearest, labels)[cells]
 
 
-def islands(points: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """A label for each point. `members` `(k, n)` are those of a mixture, which sets the scale."""
-    labels, owners = _connected(_whitened(points, members)), members.argmax(axis=0)
-    counts = _counts(members, labels)
-    homes = counts.argmax(axis=1)
-    is_outlying = ~np.isin(np.arange(counts.shape[1]), homes[counts.any(axis=1)])
-    is_diffuse = np.count_nonzero(counts[:, is_outlying], axis=1) > MOST_PARTS
-    return np.where(is_outlying[labels] & is_diffuse[owners], homes[owners], labels)
-
-
-def apart(members: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Memberships in which each component keeps to one island. An island that is left without gets a new one."""
-    labels = np.unique(labels, return_inverse=True)[1]
-    counts = _counts(members, labels)
-    if np.count_nonzero(counts, axis=1).max() == 1:
+def apart(members: np.ndarray, labels: np.ndarray, refit: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Memberships in which each component keeps to one island. `refit` gives those of the points under a mask."""
+    owners = members.argmax(axis=0)
+    if np.unique([owners, labels], axis=1).shape[1] == len(np.unique(owners)):
         return members
-    is_used, homes = counts.any(axis=1), counts.argmax(axis=1)
-    homes = np.r_[homes[is_used], np.setdiff1d(labels, homes[is_used])]
-    kept = np.pad(members[is_used] + 1e-20, [(0, len(homes) - is_used.sum()), (0, 0)], constant_values=1)
-    kept *= homes[:, None] == labels
-    return kept / kept.sum(axis=0)
+    blocks = []
+    for is_on in labels == np.unique(labels)[:, None]:
+        own = refit(is_on)
+        blocks.append(np.zeros((len(own), len(labels)), members.dtype))
+        blocks[-1][:, is_on] = own
+    return np.vstack(blocks)

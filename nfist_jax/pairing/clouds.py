@@ -125,9 +125,8 @@ def _in_full(side: Side, points: np.ndarray, members: np.ndarray, count: float) 
     offsets = law.means - law.middle + blocks.middle - blocks.means
     distances = np.einsum("kd,kd->k", offsets, np.linalg.solve(blocks.covs, offsets[..., None])[..., 0])
     means = blocks.means + offsets * np.clip(1 - points.shape[1] / (sizes * distances + 1e-30), 0, 1)[:, None]
-    return Side(
-        law.weights, (Normals(means[:, None], covs[:, None] + 1e-3 * blocks.covs[:, None]),)
-    ), law.weights @ noise
+    covs += np.maximum((1 + sizes) ** -1.5, 1e-3)[:, None, None] * blocks.covs
+    return Side(law.weights, (Normals(means[:, None], covs[:, None]),)), law.weights @ noise
 
 
 def law_from(side: Side, layout: Layout) -> Mixture:
@@ -160,14 +159,27 @@ def _sides(
     )
 
 
+def _members(ends: Sequence[np.ndarray], count: float, most: int) -> np.ndarray:
+    """Of a mixture on points, or on pairs if there are two `ends`. No component spans two islands at either."""
+    points = np.hstack(ends)
+    members = cluster(points, count, most, PRICE)
+    labels = np.unique([islands(end, members, count) for end in ends], axis=1, return_inverse=True)[1].ravel()
+
+    def refit(is_on: np.ndarray) -> np.ndarray:
+        share = is_on.mean()
+        is_one = share * count < 2 * (points.shape[1] + 4)
+        return (
+            np.ones((1, is_on.sum())) if is_one else cluster(points[is_on], share * count, 2 + int(share * most), PRICE)
+        )
+
+    return apart(members, labels, refit)
+
+
 def fitted(samples: Sequence[Sample], most: int = 24) -> tuple[list[Side], Layout]:
     """A mixture for each cloud by itself."""
     layout = cloud_layout(samples)
     points = [layout.turned(sample.points) for sample in samples]
-    members = [
-        cluster(each[:, : layout.rank], sample.size, most, PRICE) for each, sample in zip(points, samples, strict=True)
-    ]
-    members = [apart(each, islands(z[:, : layout.rank], each)) for z, each in zip(points, members, strict=True)]
+    members = [_members([z[:, : layout.rank]], sample.size, most) for z, sample in zip(points, samples, strict=True)]
     return _sides(points, members, samples, layout)
 
 
@@ -220,10 +232,8 @@ def joint_fit(samples: Sequence[Sample], noise: float) -> tuple[Leg, Layout]:
     layout = cloud_layout(samples)
     points = [layout.turned(sample.points) for sample in samples]
     rows = _pairs(points[0][:, : layout.rank], points[1][:, : layout.rank], noise)
-    pairs = np.hstack([each[row, : layout.rank] for each, row in zip(points, rows, strict=True)])
-    members = cluster(pairs, min(sample.size for sample in samples), MOST_COMPONENTS, PRICE)
-    early, late = (islands(side, members) for side in np.hsplit(pairs, 2))
-    members = _evened(apart(members, early * len(pairs) + late), rows)
+    ends = [each[row, : layout.rank] for each, row in zip(points, rows, strict=True)]
+    members = _evened(_members(ends, min(sample.size for sample in samples), MOST_COMPONENTS), rows)
     (start, end), layout = _sides(
         [each[row] for each, row in zip(points, rows, strict=True)], [members] * 2, samples, layout
     )

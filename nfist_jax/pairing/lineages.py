@@ -18,6 +18,8 @@ LINK = 6.0
 LENGTH, REACHED = 1.5, 0.9
 # A lineage may descend from any that is at most this many times as far as the nearest.
 RIVAL = 2.0
+# A far ancestor is beyond doubt if any other is this many times as far.
+CLEARLY = 3.0
 
 
 class Lineages(NamedTuple):
@@ -51,6 +53,16 @@ class Kinship(NamedTuple):
     def lengths(self, least: float) -> np.ndarray:
         """The growth length for each later component, which is that of its lineage."""
         return np.maximum([self.length(each) for each in self.late.members], least)[self.late.labels]
+
+    def trips(self) -> np.ndarray:
+        """The least distance from each earlier lineage to each later one."""
+        rows = [self.distances[each].min(axis=0) for each in self.early.members]
+        return np.array([[row[each].min() for each in self.late.members] for row in rows])
+
+    def are_strangers(self, length: float) -> np.ndarray:
+        """For each later lineage: whether it is out of reach at that length, and no earlier one is clearly its own."""
+        nearest, *others = np.sort(self.trips(), axis=0)
+        return (nearest > np.pi * length) & (CLEARLY * nearest > (others[0] if others else 0))
 
     def are_kin(self, rival: float = RIVAL) -> np.ndarray:
         """For each pair of components. Of a lineage that spans several earlier ones, each part has its own nearest."""

@@ -113,6 +113,7 @@ def parquet(path: Path, wanted: Selection) -> Table:
             raise ValueError(f"its files give one column different types: {error!s:.200}") from None
 
     aside = {index: "a list" for index, field in enumerate(first.schema) if field.type.num_fields}
+    aside |= {first.names.index(name): "a partition" for name in first.keys.keys() - {*first.schema.names}}
     table = Table(first.names, lambda indices: list(map(_from_arrow, columns(indices))), (), aside)
     if isinstance(wanted.columns, str):
         (lists,) = columns([position(wanted.columns, first.names)])

@@ -127,3 +127,12 @@ def test_masses_find_times_that_only_the_other_columns_settle(keys, tmp_path):
     path = long_table(tmp_path, ["500", "1.000", "1.500"], ",")
     task = nf.Snapshots.from_table(path, time="time", masses=dict(zip(keys, [1, 2, 3], strict=True)))
     assert (task.times.tolist(), task.masses.tolist()) == ([500, 1000, 1500], [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [(["D-7", "D-3", "D-1"], "not read as a minus"), (["20240130", "20240131", "20240201"], "write a date as")],
+)
+def test_a_reading_of_the_times_that_is_unlikely_is_told(labels, message, tmp_path):
+    with pytest.warns(UserWarning, match=message):
+        nf.Snapshots.from_table(long_table(tmp_path, labels), time="time")

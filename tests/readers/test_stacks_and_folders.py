@@ -78,6 +78,13 @@ def test_a_parquet_folder_gives_its_partitions_as_columns(name, keys, tmp_path):
     np.testing.assert_array_equal([cloud.points for cloud in task.measures], STACK[:, ::2])
 
 
+def test_a_partition_is_no_coordinate_unless_it_is_named(tmp_path):
+    pd.DataFrame({"x": [0.5, 1.5], "repeat": [1, 2]}).to_parquet(tmp_path, partition_cols=["repeat"])
+    with pytest.warns(UserWarning, match="is a partition, and is left out"):
+        assert read_points(tmp_path).points.tolist() == [[0.5], [1.5]]
+    assert read_points(tmp_path, columns=["x", "repeat"]).points.tolist() == [[0.5, 1], [1.5, 2]]
+
+
 def test_the_files_of_a_folder_are_read_in_order_and_must_be_one_table(tmp_path, monkeypatch):
     for part in range(12):
         pd.DataFrame({"x": [part + 0.5 if part else 0] * 12_000}).to_parquet(tmp_path / f"part-{part}.parquet")

@@ -110,6 +110,7 @@ Y = np.repeat(np.random.default_rng(0).normal(size=50), 4)
         (pd.Series(["7", "0", "7", "7"] * 50, dtype="string"), [0.25, 0.75]),
         (pd.Categorical(["7", "0", "7", "7"] * 50, ["7", "0"]), [0.75, 0.25]),
         (pd.Series([7, 0, 7, 7] * 50, dtype="category"), [0.25, 0.75]),
+        (pd.DataFrame({"leiden": [7, 0, 7, 7] * 50}, dtype="category"), [0.25, 0.75]),
         (np.array([7, 0, 7, 7] * 50), 5.25),
     ],
 )
@@ -160,3 +161,28 @@ def test_a_pseudotime_is_to_be_binned(count):
 def test_an_array_of_snapshots_is_a_cloud_for_each_time():
     points = blobs((60, 0)).reshape(3, 20, 2)
     np.testing.assert_allclose([each.points for each in nf.Snapshots(points, [0, 1, 2]).measures], points, rtol=1e-6)
+
+
+def test_heavy_tails_stay_with_their_own_lineage():
+    random = np.random.default_rng(2)
+    counts, places = np.array([[800, 600, 14], [800, 1200, 56]]), np.pad([[0, 0], [20, 0], [0, 15]], [(0, 0), (0, 18)])
+    days = [np.repeat(places, each, axis=0) + _heavy(random, each.sum()) for each in counts]
+    found = np.bincount(np.repeat(range(3), counts[0]), growing(*days).descendants(days[0], 1))
+    np.testing.assert_allclose(found, counts[1], rtol=0.03)
+
+
+def _heavy(random, count):
+    return 0.7 * np.arange(1, 21) ** -0.35 * random.normal(size=(count, 20)) / random.gamma(2.5, 0.4, (count, 1)) ** 0.5
+
+
+def test_a_lineage_that_appears_far_from_all_is_named():
+    with pytest.warns(UserWarning, match=r"30 points \(.* at time 1; its rows 970, .* may be new"):
+        growing(blobs((500, 0), (500, 20)), blobs((500, 0), (470, 20), (30, 0, 15)))
+
+
+def test_two_clouds_whose_kinds_change_their_shares_keep_both_their_laws():
+    counts = [800, 600, 400, 200], [780, 630, 410, 180]
+    days = [blobs(*zip(each, [0, 6, 0, 6], [0, 0, 6, 6], strict=True), dim=8) for each in counts]
+    leg = clouds.joint_fit([clouds.sample_of(nf.Cloud(day)) for day in days], 0.05)[0]
+    for (end,), each in zip((leg.starts, leg.ends), counts, strict=True):
+        np.testing.assert_allclose(2000 * np.bincount((end.means[:, 0, :2] > 3) @ [1, 2], leg.weights), each, atol=3)
