@@ -44,7 +44,9 @@ def _unsure(
     early, late = kinship.early, kinship.late
     if len(early.members) == 1:
         return
-    longer = 2 * np.minimum(lengths, lengths[~late.members[kinship.are_strangers(lengths.min())].any(axis=0)].max())
+    # A stranger is named by itself, and its long trip must not put every other lineage in doubt.
+    is_stranger = kinship.are_strangers(lengths.min())[late.labels]
+    longer = 2 * np.minimum(lengths, lengths[~is_stranger].max())
     rivals = (ancestry_of(kinship, each, noise) for each in (longer, lengths * kinship.are_kin(rival=1)))
     counts, *others = (ratio * early.members @ each.arrives.sum(axis=1) / early.shares for each in (ancestry, *rivals))
     changes = np.abs(np.array(others) - counts) / np.where(counts > 0, counts, ratio)

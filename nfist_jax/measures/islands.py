@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from nfist_jax.measures.clusters import VARIANCE_FLOOR
 from nfist_jax.measures.normality import chi_square_bound
 
 # The points are summed up by this many cells, whose seeds are as far apart as can be.
@@ -25,13 +26,19 @@ def _whitened(points: np.ndarray, members: np.ndarray) -> np.ndarray:
     """In units of a usual component's spread, which a few far points do not change."""
     means = members @ points / (members.sum(axis=1, keepdims=True) + 1e-30)
     offsets, is_core = points - means[members.argmax(axis=0)], np.ones(len(points), bool)
-    floor = 1e-5 * np.diag(points.var(axis=0) + 1e-30)
+    floor = VARIANCE_FLOOR * np.diag(points.var(axis=0) + 1e-30)
     for _ in range(3):
         whitener = np.linalg.inv(np.linalg.cholesky(offsets[is_core].T @ offsets[is_core] / is_core.sum() + floor)).T
         squares = np.sum((offsets @ whitener) ** 2, axis=1)
         is_core = squares <= np.quantile(squares, CORE)
     scale = np.sqrt(max(np.median(squares) / chi_square_bound(points.shape[1], 0), 1))
     return (points - points.mean(axis=0)) @ whitener / scale
+
+
+def cell_means(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's cell, numbered without the empty ones, and each cell's mean."""
+    cells = np.unique(cells, return_inverse=True)[1]
+    return cells, np.stack([np.bincount(cells, column) for column in points.T], axis=1) / np.bincount(cells)[:, None]
 
 
 def _cells(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,8 +49,7 @@ def _cells(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         seed = nearest.argmax()
         squares = lengths - 2 * z @ z[seed] + lengths[seed]
         cells, nearest = np.where(squares < nearest, cell, cells), np.minimum(squares, nearest)
-    cells = np.unique(cells, return_inverse=True)[1]
-    means = np.stack([np.bincount(cells, column) for column in z.T], axis=1) / np.bincount(cells)[:, None]
+    cells, means = cell_means(z, cells)
     return cells, np.linalg.norm(means[:, None] - means, axis=2)
 
 

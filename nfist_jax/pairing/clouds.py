@@ -12,7 +12,7 @@ from nfist_jax.base.arrays import floats
 from nfist_jax.measures import Cloud, Mixture
 from nfist_jax.measures.clusters import VARIANCE_FLOOR, cluster
 from nfist_jax.measures.em import moments, shrunk
-from nfist_jax.measures.islands import apart, islands
+from nfist_jax.measures.islands import apart, cell_means, islands
 from nfist_jax.measures.mixture import mixture_of
 from nfist_jax.pairing.layout import Layout, Leg, completed, extended
 from nfist_jax.pairing.mixtures import Side
@@ -195,8 +195,7 @@ def _nearest(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
 
 def _cells(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of some landmarks each point is nearest to, and those cells' means."""
-    labels = np.unique(_nearest(points, points[:LANDMARKS]), return_inverse=True)[1]
-    return labels, np.stack([np.bincount(labels, column) for column in points.T], axis=1) / np.bincount(labels)[:, None]
+    return cell_means(points, _nearest(points, points[:LANDMARKS]))
 
 
 def _in_turn(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:

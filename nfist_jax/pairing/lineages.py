@@ -54,10 +54,13 @@ class Kinship(NamedTuple):
         """The growth length for each later component, which is that of its lineage."""
         return np.maximum([self.length(each) for each in self.late.members], least)[self.late.labels]
 
+    def _to_components(self) -> np.ndarray:
+        """The least distance from each earlier lineage to each later component."""
+        return np.stack([self.distances[each].min(axis=0) for each in self.early.members])
+
     def trips(self) -> np.ndarray:
         """The least distance from each earlier lineage to each later one."""
-        rows = [self.distances[each].min(axis=0) for each in self.early.members]
-        return np.array([[row[each].min() for each in self.late.members] for row in rows])
+        return np.array([[row[each].min() for each in self.late.members] for row in self._to_components()])
 
     def are_strangers(self, length: float) -> np.ndarray:
         """For each later lineage: whether it is out of reach at that length, and no earlier one is clearly its own."""
@@ -66,7 +69,7 @@ class Kinship(NamedTuple):
 
     def are_kin(self, rival: float = RIVAL) -> np.ndarray:
         """For each pair of components. Of a lineage that spans several earlier ones, each part has its own nearest."""
-        trips = np.stack([self.distances[each].min(axis=0) for each in self.early.members])
+        trips = self._to_components()
         is_near = trips <= rival * np.maximum(trips.min(axis=0), self.width)
         return (is_near @ self.late.members.T)[self.early.labels[:, None], self.late.labels]
 
