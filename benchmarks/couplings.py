@@ -33,8 +33,8 @@ def sinkhorn(count: int, threshold: float, start: Any, end: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0)
 def low_rank(rank: int, start: Any, end: Any) -> Any:
-    found = linear.solve(PointCloud(start, end, scale_cost="mean"), rank=rank, max_iterations=100)
-    return len(start) * (found.q[:JUDGED] / found.g) @ (found.r.T @ end)  # type: ignore[union-attr]
+    found: Any = linear.solve(PointCloud(start, end, scale_cost="mean"), rank=rank, max_iterations=100)
+    return len(start) * (found.q[:JUDGED] / found.g) @ (found.r.T @ end)
 
 
 WAYS: dict[str, Callable[[Any, Any], Any]] = {

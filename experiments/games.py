@@ -33,8 +33,9 @@ def _everyones_last(population: Any, params: Any) -> Any:
 def linear_quadratic(c: Any, matrix: Any = ((1.0,),), *, is_planned: bool = False) -> Any:
     """Laurière's example (arXiv 2106.06231), with any drift matrix."""
     start, params = nf.Gaussian(np.ones(len(matrix)), std=SPREAD), {"c": c, "matrix": np.array(matrix, float)}
-    kind, last = (nf.Problem, _everyones_last) if is_planned else (nf.Game, _last)
-    return kind(start, 0.5, drift=_pull, running_cost=_effort, terminal_cost=last, params=params)  # type: ignore[arg-type]
+    if is_planned:
+        return nf.Problem(start, 0.5, drift=_pull, running_cost=_effort, terminal_cost=_everyones_last, params=params)
+    return nf.Game(start, 0.5, drift=_pull, running_cost=_effort, terminal_cost=_last, params=params)
 
 
 def equilibrium(c: float, matrix: Any = ((1.0,),)) -> tuple[float, np.ndarray, np.ndarray]:
@@ -80,11 +81,11 @@ def errors(solution: nf.Solution, c: float, matrix: Any = ((1.0,),)) -> tuple[fl
     """In the cost, and at worst in the mean and the std as shares of the spread."""
     (cost, means, stds), eye = equilibrium(c, matrix), np.eye(len(matrix))
     points = np.asarray(solution.rollout(1 + SPREAD * len(eye) ** 0.5 * np.r_[eye, -eye], TIMES[::10]).positions)
-    misses = (
-        np.abs(ours - truth[::10]) / stds[::10]
+    mean_error, std_error = (
+        float(np.max(np.abs(ours - truth[::10]) / stds[::10]))
         for ours, truth in ((points.mean(axis=1), means), (points.std(axis=1), stds))
     )
-    return abs(float(solution.cost(KEY, 2**15).total) / cost - 1), *(float(each.max()) for each in misses)  # type: ignore[return-value]
+    return abs(float(solution.cost(KEY, 2**15).total) / cost - 1), mean_error, std_error
 
 
 def wall(x: Any) -> Any:

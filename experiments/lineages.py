@@ -18,7 +18,7 @@ SHARES, GROWTH = np.array([0.3, 0.3, 0.2, 0.19, 0.01]), np.array([1.6, 1.0, 0.6,
 
 
 class Cells(NamedTuple):
-    task: nf.Snapshots
+    task: Any
     labels: list[np.ndarray]
     centres: np.ndarray
 
@@ -92,7 +92,7 @@ def judged(solution: nf.Solution, cells: Cells) -> tuple[float, float]:
 
     A lineage that dies out is judged against one descendant a cell.
     """
-    first, end, labels = cells.task.initial.points, cells.task.times[-1], cells.labels[0]  # type: ignore[attr-defined]
+    first, end, labels = cells.task.initial.points, cells.task.times[-1], cells.labels[0]
     counts, truth = np.bincount(labels), np.bincount(cells.labels[-1], minlength=5)
     found = np.bincount(labels, solution.descendants(first, end))
     stays = cdist(solution.transport(first, end), cells.centres[-1]).argmin(axis=1) == labels
@@ -105,10 +105,10 @@ def gene_network(folder: Path, length: float | None) -> list[Any]:
     """The first snapshot's cells, moved through all the others and weighed by their descendants."""
     import ot
 
-    task = nf.Snapshots.from_table(
+    task: Any = nf.Snapshots.from_table(
         folder / "simulation_gene.csv", time="samples", masses="counts", growth_length=length
     )
-    solution, clouds = timed_solve(task)[0], [np.asarray(each.points, np.float64) for each in task.measures]  # type: ignore[attr-defined]
+    solution, clouds = timed_solve(task)[0], [np.asarray(each.points, np.float64) for each in task.measures]
     rows, is_resting = [], clouds[0][:, 0] < 1.2
     for time, cloud in zip(task.times[1:], clouds[1:], strict=True):
         moved, weights = (
@@ -119,7 +119,7 @@ def gene_network(folder: Path, length: float | None) -> list[Any]:
             [ot.emd2(weights / weights.sum(), [], cdist(moved, cloud)), abs(weights.sum() / len(cloud) - 1), left]
         )
     distance, mass, _ = np.mean(rows, axis=0)
-    used = f"{float(solution._task.growth_length):.2g}{'' if length else ', chosen from the data'}"  # type: ignore[attr-defined]
+    used = f"{float(solution._task.growth_length):.2g}{'' if length else ', chosen from the data'}"
     return [used, f"{distance:.4f}", f"{mass:.4f}", f"{np.max(rows, axis=0)[2]:.1%}"]
 
 

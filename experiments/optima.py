@@ -1,6 +1,7 @@
 """The optima that `scenes.py` and `single_tasks.py` hold as numbers: `python -m experiments.optima [MAPS]`."""
 
 from pathlib import Path
+from typing import Any
 
 import cyclopts
 import jax
@@ -32,8 +33,8 @@ def main(maps: Path | None = None, /) -> None:
     for name, (spacing, steps) in (GRIDS | (MAP_GRIDS if maps else {})).items():
         scene = getattr(scenes, name)(*[maps] * (name in MAP_GRIDS))
         bounds = [(-1, -1), (33, 33)] if name in MAP_GRIDS else None
-        settings = {"spacing": spacing, "steps": steps, "bounds": bounds, "tolerance": 1e-4}
-        found = nf.reference.grid_optimum(scene.task(), potential=jax.vmap(scene.potential), **settings).cost  # type: ignore[arg-type]
+        settings: dict[str, Any] = {"spacing": spacing, "steps": steps, "bounds": bounds, "tolerance": 1e-4}
+        found = nf.reference.grid_optimum(scene.task(), potential=jax.vmap(scene.potential), **settings).cost
         print(f"{name}: {found:.4g}, against {scene.optimum}", flush=True)
 
 

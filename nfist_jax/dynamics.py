@@ -6,7 +6,7 @@
 A *state* is `X`, or `[X, V]`, along the last axis of an array. A *drift* is the rate of a whole state.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,18 +14,29 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.record import Record
 
 
-class Dynamics(NamedTuple):
+class Dynamics(Record):
     """First order: the control is a velocity, and the noise is the same on every axis."""
 
     gamma: Scalar
     horizon: Scalar
 
     @property
-    def noise(self) -> Scalar:
-        """Gamma over a horizon of 1, which is the time that flows run in."""
-        return self.gamma * self.horizon
+    def is_standard(self) -> bool:
+        """Whether it is one of the two that closed forms, streams, operators, `gap` and weighted paths assume."""
+        return type(self) in (Dynamics, Momentum)
+
+    @property
+    def diffusion(self) -> Array:
+        """Half the variance that the noise adds in a unit of time: one number, or one for each steered axis."""
+        return self.gamma
+
+    @property
+    def noise(self) -> Array:
+        """The diffusion over a horizon of 1, which is the time that flows run in."""
+        return self.diffusion * self.horizon
 
     def places(self, states: Any) -> Any:
         return states
@@ -42,7 +53,7 @@ class Dynamics(NamedTuple):
         """Only such a state may be the origin of a frame."""
         return states
 
-    def control(self, drift: Array, own: Array) -> Array:
+    def control(self, drift: Array, own: Array | int) -> Array:
         """What an agent must choose to move with this drift, if its `own` is `f`."""
         return self.steered(drift) - own
 
@@ -56,7 +67,7 @@ class Dynamics(NamedTuple):
 
     def kick(self, dt: Scalar, draws: Array) -> Array:
         """A step's noise, from a state's worth of draws of mean 0 and variance 1."""
-        return jnp.sqrt(2 * self.gamma * dt) * draws
+        return jnp.sqrt(2 * self.diffusion * dt) * draws
 
     def spreading(self, dim: int) -> Any:
         """The variance that the noise alone adds to each axis by the horizon."""
@@ -69,8 +80,6 @@ class Dynamics(NamedTuple):
 
 class Momentum(Dynamics):
     """Second order: the control is an acceleration, and the noise acts on the velocity."""
-
-    __slots__ = ()
 
     def places(self, states: Any) -> Any:
         return states[..., : states.shape[-1] // 2]
@@ -106,6 +115,11 @@ class Momentum(Dynamics):
 
 def _joined(places: Any, velocities: Any) -> Any:
     return namespace(places).concatenate([places, velocities], axis=-1)
+
+
+def require_standard(dynamics: Dynamics, user: str) -> None:
+    if not dynamics.is_standard:
+        raise ValueError(f"{user} cannot be used with {type(dynamics).__name__} dynamics; solve the task directly")
 
 
 def dynamics_of(order: int, gamma: Scalar, horizon: Scalar) -> Dynamics:

@@ -15,6 +15,7 @@ from nfist_jax.direct.method import Attempt, Budget, Couplings, Hints
 from nfist_jax.direct.nearby import require_like
 from nfist_jax.direct.resuming import from_near, resumed
 from nfist_jax.direct.verdict import Verdict, judge, solution_of
+from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
 from nfist_jax.operators.operator import Operator, may_cover, offer
 from nfist_jax.pairing.mixtures import one_pass
@@ -112,6 +113,7 @@ def solve(
 def _traced(
     task: Task, operator: Operator | None, near: Solution | None, budget: Budget, *, is_chosen: bool
 ) -> Solution:
+    require_standard(task._dynamics(), "jit, vmap and grad")
     if has_drifting_legs(task):
         raise ValueError(
             "Snapshots with a drift cannot be solved under jit, vmap or grad; solve them outside, or a leg as a Problem"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, dataclass_transform
 
@@ -73,7 +74,9 @@ class Record:
         __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
-        as_dataclass = dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))
+        # One that adds no field keeps its parent's constructor, and so its checks.
+        needs_constructor = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
+        as_dataclass = dataclasses.dataclass(frozen=True, eq=False, repr=False, init=needs_constructor)
         fields = dataclasses.fields(as_dataclass(cls))
         fixed = [field.name for field in fields if field.metadata.get("static")]
         data = [field.name for field in fields if field.name not in fixed]

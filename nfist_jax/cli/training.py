@@ -17,8 +17,15 @@ def run(family: Path, out: Path, steps: int, architecture: str, seed: int) -> st
     require_writable(out, "operator")
     checkpoints = out.with_name(f"{out.name}.checkpoints")
     every = 20 if architecture == "paper" else 500
-    settings = {"architecture": architecture, "checkpoints": checkpoints, "checkpoint_every": every, "progress": True}
-    operator = train(file.sample, key=as_seed(seed), steps=steps, **settings)  # type: ignore[arg-type]
+    operator = train(
+        file.sample,
+        key=as_seed(seed),
+        steps=steps,
+        architecture=architecture,
+        checkpoints=checkpoints,
+        checkpoint_every=every,
+        progress=True,
+    )
     save(operator, out)
     for entry in checkpoints.glob("step-*"):
         if STEP.fullmatch(entry.name):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, floats, on_device
 from nfist_jax.base.driving import each, hosted
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.tuning import COMPONENTS, THIN_LAYER, TIME_NODES
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import Schedule, Setting, State
 from nfist_jax.direct.probing import looks_separable
@@ -32,9 +33,6 @@ from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.product import Product
 
-STREAMS, INTERVALS = 24, 32
-# The thickest layer that the splines resolve at each end. Under a stiff drift, the control acts only at the last.
-LAYER = 0.01
 # Each axis has a descent of its own, so more than this would take too long.
 MOST_AXES = 32
 
@@ -88,7 +86,7 @@ def _detours(axis: Axis, means: np.ndarray, stds: np.ndarray, phases: np.ndarray
     Under a drift only every other stream goes, and only on routes that no agent would take unsteered.
     """
     places = places_of(survey := survey_of(axis), [law_of(axis.initial)])
-    going = np.arange(0, STREAMS, 1 + drifts)
+    going = np.arange(0, COMPONENTS, 1 + drifts)
     routes, copies, _ = find_routes(scene_of(survey, places, np.eye(1), np.zeros(1)), len(going))
     tracks = np.array([route.path.at(phases)[:, 0] for route in routes])
     is_beyond = np.any(np.clip(tracks, (means - stds).min(axis=0), (means + stds).max(axis=0)) != tracks, axis=1)
@@ -105,7 +103,7 @@ def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, drifts: bool) -> 
     phases, paths = PHASES[1:], floats(idle_paths(axis, key))
     still = first + np.sqrt(early) * np.random.default_rng(0).normal(size=paths.shape[:2])
     paths = paths[..., 0] if np.isfinite(paths).all() else still
-    slices = np.array_split(np.sort(paths, axis=1), STREAMS, axis=1)
+    slices = np.array_split(np.sort(paths, axis=1), COMPONENTS, axis=1)
     centre, spread = paths.mean(axis=1), paths.var(axis=1)
     # The streams start as one, and part as the law spreads.
     parted = np.clip(np.maximum(1 - early / spread, phases / 2), 0, 0.99)
@@ -114,9 +112,9 @@ def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, drifts: bool) -> 
     means += _detours(axis, means, stds, np.r_[0, phases], drifts=drifts)
     frames = [[np.interp(node_times(knots), np.r_[0, phases], row) for row in rows] for rows in (means, stds)]
     nodes = np.transpose(frames)[None, :, :, None, None]
-    parts: Any = np.array([0.0, 1.0]), np.array(noise), np.zeros(1), None
     curves = Curves._make([nodes, knots[None], 0 * nodes[..., 1:]])
-    return Streams(np.full((1, STREAMS), -np.log(STREAMS)), (curves,), None, *parts)  # type: ignore[arg-type]
+    log_weights = np.full((1, COMPONENTS), -np.log(COMPONENTS))
+    return Streams(log_weights, (curves,), None, np.array([0.0, 1.0]), np.array(noise), np.zeros(1))
 
 
 def _start(attempt: Attempt) -> State:
@@ -179,7 +177,7 @@ def by_axes(task: Task, hints: Hints) -> Attempt | None:
     if not looks_separable(task):
         return None
     doubling = law_of(task.initial).variances.min() / (2 * float(task.gamma) * float(task.horizon) + 1e-30)
-    knots, drifts = knots_for(INTERVALS, min(doubling, LAYER), LAYER), is_drifting(task)
+    knots, drifts = knots_for(TIME_NODES, min(doubling, THIN_LAYER), THIN_LAYER), is_drifting(task)
     lines = [
         _line(axis_of(task, np.int32(index)), hints.key, knots, drifts=drifts) for index in range(task.initial.dim)
     ]

@@ -8,9 +8,10 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.arrays import as_array, on_device
+from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES, DRAWS, INTERVALS, THIN_LAYER
 from nfist_jax.direct.growing import growing_legs
 from nfist_jax.direct.method import Attempt, Hints
-from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, leaning
+from nfist_jax.direct.streaming import as_curves, attempt_on, leaning
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.clusters import law_of, measure_of
 from nfist_jax.pairing import clouds
@@ -24,14 +25,8 @@ from nfist_jax.solution.doubts import Doubt, Kind
 
 # A joint fit needs enough points at both ends. Otherwise the smaller cloud would limit the larger one's detail.
 FEWEST_JOINT, MOST_UNEVEN = 100, 20
-# A solution keeps this many points of each cloud, for its pictures.
-KEPT_POINTS = 1024
-# A cloud's law is itself an estimate, so it may be cut into fewer and coarser pieces.
-CLOUD_PIECES = 48
 # A fit is doubted if, along some direction, its quantiles are off by this share of the std beyond sampling noise.
 MOST_MISFIT = 0.12
-# Descent on a bridge starts from at least this many streams, on splines that resolve thin layers at the ends.
-FEWEST_BENT, INTERVALS, LAYER = 24, 24, 0.01
 # Descent is tried above this gap. Its end is all that a soft target leaves to guess, so there it nearly always gains.
 ROUGH, SOFT_ROUGH = 0.04, 0.005
 # Each step compares every stream with every other, so there are at most about this many, from this many pieces an end.
@@ -65,8 +60,8 @@ def _misfit(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout
 
 
 def _kept(cloud: Cloud, sample: clouds.Sample) -> Cloud:
-    points = sample.points[np.arange(KEPT_POINTS) % len(sample.points)]
-    weights = np.arange(KEPT_POINTS) < len(sample.points)
+    points = sample.points[np.arange(DRAWS) % len(sample.points)]
+    weights = np.arange(DRAWS) < len(sample.points)
     return cloud._replace(points=as_array(points, "points"), weights=as_array(weights, "weights"))
 
 
@@ -132,7 +127,7 @@ def dense_ends(task: Task) -> Ends:
 
 
 def has_closed_form(task: Task) -> bool:
-    return isinstance(task, Bridge | Snapshots) and not task._has_drift()
+    return isinstance(task, Bridge | Snapshots) and not task._has_drift() and task._dynamics().is_standard
 
 
 def closed_form(task: Task, hints: Hints) -> Attempt | None:
@@ -156,7 +151,7 @@ def _closed_form(task: Task) -> Attempt:
     else:
         given, (task, sides, layout, doubt) = task, _ends(task, samples)
         if masses is None:
-            pieces = [CLOUD_PIECES if index in samples else None for index in range(len(sides))]
+            pieces = [2 * COMPONENTS if index in samples else None for index in range(len(sides))]
             pairs = zip(itertools.pairwise(sides), itertools.pairwise(pieces), noise * np.diff(stops), strict=True)
             legs = [paired(*in_pieces(*pair, spread, budgets), spread)[0] for pair, budgets, spread in pairs]
         else:
@@ -173,17 +168,17 @@ def is_rough(task: Task, gap: float, tolerance: float) -> bool:
 
 def bent_bridge(task: Task, hints: Hints) -> Attempt | None:
     """For descent on a bridge whose closed-form streams are rough. It starts from them, with fewer pieces."""
-    if not isinstance(task, Bridge) or task.order == 2 and task.initial.dim > MOST_BENT_AXES:
+    if not isinstance(task, Bridge) or task.order == 2 and task.initial.dim > DENSE_AXES:
         return None
     given, task = task, of_first_order(task)
     task, sides, layout, doubt = _ends(task, _samples(task))
     noise = float(task.gamma) * float(task.horizon)
-    if not 0 < layout.rank <= MOST_BENT_AXES or not layout.is_diagonal and task.initial.dim > 2 * MOST_BENT_AXES:
+    if not 0 < layout.rank <= DENSE_AXES or not layout.is_diagonal and task.initial.dim > 2 * DENSE_AXES:
         return None
     start, end = in_pieces(sides[0], sides[1], noise, (BENT_PIECES, 0 if task.has_free_end() else BENT_PIECES))
     leg = paired(start, end, noise, most=MOST_BENT_STREAMS)[0]
-    index = np.argsort(-leg.weights)[np.arange(stream_count(max(FEWEST_BENT, len(leg.weights)))) % len(leg.weights)]
+    index = np.argsort(-leg.weights)[np.arange(stream_count(max(COMPONENTS, len(leg.weights)))) % len(leg.weights)]
     leg = Leg((leg.weights / np.bincount(index))[index], picked(leg.starts, index), picked(leg.ends, index))
     streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(index))
-    (task, streams), knots = in_order_of(given, task, streams), knots_of(leg, noise, INTERVALS, LAYER)
+    (task, streams), knots = in_order_of(given, task, streams), knots_of(leg, noise, INTERVALS // 2, THIN_LAYER)
     return attempt_on(on_device(task), leaning(as_curves(streams, knots)))._replace(doubt=doubt)

@@ -9,6 +9,7 @@ import numpy as np
 from nfist_jax.base.arrays import Scalar, first_key, floats
 from nfist_jax.base.compiling import brief
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import COMPONENTS
 from nfist_jax.direct.unsteered import is_drifting
 from nfist_jax.measures import Mixture
 from nfist_jax.measures.mixture import mixture_of
@@ -21,7 +22,7 @@ from nfist_jax.routes.itineraries import UNLIKELY
 from nfist_jax.routes.scene import solids_of
 from nfist_jax.routes.survey import Survey, spread_of
 
-MOST_DESTINATIONS, MOST_BASINS = 24, 4
+MOST_BASINS = 4
 # The share of a straggler's cost for the trip that counts here. So a destination lies beyond the best place to stop,
 # from wherever the agent sets out, and a route may stop short of it.
 TRIP_SHARE = 0.25
@@ -92,7 +93,7 @@ def destinations(survey: Survey, start: Mixture, rewards: np.ndarray) -> Mixture
     allowances = UNLIKELY * (2 * survey.gamma + np.sqrt(variance) * apart / survey.horizon) + tolls[:, None]
 
     left, kept = np.flatnonzero(np.any(excess <= allowances, axis=0)), list[int]()
-    while len(left) and len(kept) < MOST_DESTINATIONS:
+    while len(left) and len(kept) < COMPONENTS:
         kept.append(left[excess[:, left].min(axis=0).argmin()])
         left = left[np.sum((places[left] - places[kept[-1]]) ** 2, axis=1) > variance / 4]
     curvature = np.median(curvatures_at(survey, places[kept]))

@@ -11,8 +11,10 @@ from nfist_jax.base.driving import folded, rehearse
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct import axes, bridging, fan, flows, legs, scenes
+from nfist_jax.direct.checks import TOLERANCE
+from nfist_jax.direct.evidence import prepare
 from nfist_jax.direct.method import Attempt, Budget, Descent, Hints, Method
-from nfist_jax.direct.verdict import LIMITS, Verdict, judge, prepare
+from nfist_jax.direct.verdict import Verdict, judge
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures.clusters import place_of
 from nfist_jax.problems.task import Task
@@ -22,12 +24,12 @@ METHODS = (
     Method(bridging.bent_bridge, bridging.is_rough),
     Method(legs.linearised),
     Method(legs.descending, legs.is_rough),
-    Method(flows.affine_flow, stands_by=flows.is_quadratic_along, orders=(1,)),
+    Method(flows.affine_flow, stands_by=flows.is_quadratic_along, orders=(1,), is_general=True),
     Method(fan.lone_stream),
     Method(scenes.to_target, scenes.only_seemed_quadratic),
     Method(axes.by_axes, orders=(1,)),
     Method(scenes.to_free_end, scenes.only_seemed_quadratic),
-    Method(flows.coupling_flow, flows.is_last_resort, orders=(1,)),
+    Method(flows.coupling_flow, flows.is_last_resort, orders=(1,), is_general=True),
 )
 # The steps between two reports of progress.
 CHUNK = 24
@@ -91,7 +93,7 @@ def to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
         if finer := _finer(verdict, budget):
             verdict = further(verdict, budget, finer)
         for _ in range(MOST_DESCENTS if budget.tolerance else int(evidence.gap.reliable)):
-            if not verdict.gap > (budget.tolerance or attempt.descent.aim * LIMITS.tolerance):
+            if not verdict.gap > (budget.tolerance or attempt.descent.aim * TOLERANCE):
                 break
             steps = int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS))
             verdict = further(verdict, budget._replace(steps=steps))
@@ -111,7 +113,7 @@ def _solved(method: Method, attempt: Attempt, budget: Budget) -> Verdict | None:
 
 
 def methods_for(task: Task) -> list[Method]:
-    return [method for method in METHODS if task.order in method.orders]
+    return [method for method in METHODS if method.knows(task)]
 
 
 def _is_wanted(method: Method, best: Verdict | None, budget: Budget) -> bool:
@@ -121,7 +123,7 @@ def _is_wanted(method: Method, best: Verdict | None, budget: Budget) -> bool:
     if best.evidence is None or best.attempt.steps == budget.steps:
         return False
     gap = best.gap if budget.steps is None and np.isfinite(best.evidence.cost.total) else np.inf
-    return method.rescues(best.attempt.task, gap, budget.tolerance or LIMITS.tolerance)
+    return method.rescues(best.attempt.task, gap, budget.tolerance or TOLERANCE)
 
 
 def search(task: Task, hints: Hints, budget: Budget) -> Verdict:
@@ -136,7 +138,8 @@ def search(task: Task, hints: Hints, budget: Budget) -> Verdict:
         elif budget.steps:
             best = best._replace(attempt=best.attempt._replace(steps=budget.steps))
     if best is None:
-        raise ValueError(f"no method can solve this {type(task).__name__} in {task.initial.dim} dimensions")
+        unusual = "" if task._dynamics().is_standard else f", with {type(task._dynamics()).__name__} dynamics"
+        raise ValueError(f"no method can solve this {type(task).__name__} in {task.initial.dim} dimensions{unusual}")
     return best
 
 

@@ -9,12 +9,13 @@ import numpy as np
 from nfist_jax.base.arrays import safe_log
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES, INTERVALS, LAYER, LONE_AXES, THIN_LAYER
 from nfist_jax.direct.bridging import has_closed_form
 from nfist_jax.direct.destinations import curvatures_at, settled
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.momentum import following_twins, twin_of
 from nfist_jax.direct.probing import looks_quadratic
-from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, as_curves, attempt_on, with_nodes
+from nfist_jax.direct.streaming import as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.problems.task import Task
@@ -23,9 +24,6 @@ from nfist_jax.routes.survey import survey_of
 from nfist_jax.streams.bridges import Normals, optimal_bridges
 from nfist_jax.streams.flow import Streams
 
-STREAMS, MOST_STREAMS, INTERVALS, LAYER = 24, 96, 48, 0.05
-# With momentum, a lone stream's spread in velocity is linear in each of these.
-LONE_INTERVALS = 96
 # The outermost streams bow by this share of the trip.
 REACH = 0.3
 # A free end is scouted from up to this many of the population's spreads away.
@@ -37,9 +35,9 @@ def refusal(task: Task) -> str | None:
     counts = [len(as_mixture(law).weights) for law in task.laws()]
     if task._walls():
         return "the way among solids needs a search"
-    if len(counts) > 2 or getattr(task, "masses", None) is not None or np.prod(counts) > MOST_STREAMS:
+    if len(counts) > 2 or getattr(task, "masses", None) is not None or np.prod(counts) > 4 * COMPONENTS:
         return "its components must be paired by a search"
-    most = MOST_BENT_AXES if np.prod(counts) > 1 else MOST_LONE_AXES
+    most = DENSE_AXES if np.prod(counts) > 1 else LONE_AXES
     return f"it has more than {most} dimensions" if task.initial.dim > most else None
 
 
@@ -104,10 +102,10 @@ def _fanned(task: Task, size: int) -> tuple[Streams, np.ndarray]:
 
 def fan(task: Task, *, is_lone: bool = False) -> Streams:
     """Copies of each pair of components. A cloud counts as one Gaussian, and quadratic costs need no copies."""
-    size = 1 if is_lone or task.is_quadratic() or task.initial.dim > MOST_BENT_AXES else STREAMS
+    size = 1 if is_lone or task.is_quadratic() or task.initial.dim > DENSE_AXES else COMPONENTS
     if task.order == 1:
         return _fanned(task, size)[0]
-    knots = knots_for(LONE_INTERVALS if size == 1 else INTERVALS // 2, LAYER / 5, LAYER / 5)
+    knots = knots_for(2 * INTERVALS if size == 1 else INTERVALS // 2, THIN_LAYER, THIN_LAYER)
     return following_twins(task, *_fanned(twin_of(task), size), jnp.asarray(knots, float))
 
 

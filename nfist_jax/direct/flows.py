@@ -12,6 +12,7 @@ from nfist_jax.base.arrays import Scalar, first_key, floats
 from nfist_jax.base.compiling import brief, compiled, is_own
 from nfist_jax.base.driving import driven, each, folded
 from nfist_jax.base.record import Record, static
+from nfist_jax.base.tuning import FEW_DRAWS, QUICK_DRAWS
 from nfist_jax.descent import step as descent
 from nfist_jax.descent.soap import soap
 from nfist_jax.descent.step import State
@@ -30,7 +31,6 @@ from nfist_jax.problems.task import Task
 from nfist_jax.routes.scene import solids_of
 from nfist_jax.solution.doubts import Doubt, Kind
 
-PARTICLES = 64
 FEWEST_STEPS = 40
 # The work that a task may take by default, in microseconds of `_work`'s estimate. Counting steps keeps it repeatable.
 WORK = 60e6
@@ -40,8 +40,6 @@ ROUNDS = ((0.08, 1.0), (0.12, 1.0), (0.68, 1.0), (0.12, 0.15))
 SETTLED = {"exact": 1e-5, "random": 5e-3}
 # A target that is not reached by construction must be reached to this many nats, as the mean of both divergences.
 TARGET_KL = 0.25
-# The sets of draws that judge a round. A costly tear that they all miss carries under 1e-4 of the population.
-REPLICATES = 256
 # With more axes, a quadratic cost's matrices would take longer to apply than the task's own functions.
 MOST_EXPANDED_AXES = 32
 
@@ -88,7 +86,7 @@ def _appraisals(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, 
     def once(index: Array) -> tuple[Appraisal, Scalar]:
         return _appraised(task._only(), *loss(task, flow, folded(first_key(), index), sampling, PENALTY))
 
-    return each(once, np.arange(1 if sampling.scheme == "exact" else REPLICATES, dtype=np.int32))
+    return each(once, np.arange(1 if sampling.scheme == "exact" else FEW_DRAWS, dtype=np.int32))
 
 
 def appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, float]:
@@ -98,7 +96,7 @@ def appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, flo
 
 
 def _sampling(flow: Flow, time_nodes: int) -> Sampling:
-    return Sampling(PARTICLES, time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
+    return Sampling(QUICK_DRAWS, time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
 
 
 @brief
@@ -231,7 +229,7 @@ def affine_flow(task: Task, hints: Hints) -> Attempt | None:
     if not all(isinstance(law, Gaussian) for law in task.laws()) or not (task.is_quadratic() or looks_quadratic(task)):
         return None
     flow, stand_in = affine_stack(task, hints.couplings.blank(task)), None
-    if not is_own(task) and task.initial.dim <= MOST_EXPANDED_AXES:
+    if not is_own(task) and task._dynamics().is_standard and task.initial.dim <= MOST_EXPANDED_AXES:
         stand_in = as_quadratic(task, _exact_times(flow, noiseless(task)))
     return Attempt(task, flow, ON_FLOW, Setting(flow, noiseless(task), stand_in))
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nfist_jax.base.arrays import as_array, floats
+from nfist_jax.base.tuning import LARGE_FRACTION, MOST_NAMED, NEGLIGIBLE_FRACTION, SMALL_FRACTION
 from nfist_jax.measures import Cloud
 from nfist_jax.pairing.growth import Ancestry, ancestry_of, growing_leg
 from nfist_jax.pairing.layout import Layout, Leg
@@ -15,12 +16,6 @@ from nfist_jax.pairing.lineages import Kinship, kinship_of
 from nfist_jax.pairing.mixtures import Side
 from nfist_jax.solution.doubts import Doubt, Kind
 
-# This share of a snapshot may lack an ancestor within reach.
-MOST_ORPHANS = 0.02
-# A lineage is named if it holds this share of its snapshot, and another reading of the data would change its
-# descendants by the second share.
-RAREST, MOST_CHANGE = 1e-3, 0.1
-MOST_NAMED = 12
 # It takes a mask of a snapshot's components.
 Namer = Callable[[np.ndarray], str]
 
@@ -51,7 +46,7 @@ def _unsure(
     counts, *others = (ratio * early.members @ each.arrives.sum(axis=1) / early.shares for each in (ancestry, *rivals))
     changes = np.abs(np.array(others) - counts) / np.where(counts > 0, counts, ratio)
     reasons = f"at a growth_length of {longer.max():.3g}", "if each later lineage comes from the nearest alone"
-    for index in np.flatnonzero((changes.max(axis=0) > MOST_CHANGE) & (early.shares > RAREST)):
+    for index in np.flatnonzero((changes.max(axis=0) > LARGE_FRACTION) & (early.shares > NEGLIGIBLE_FRACTION)):
         other = changes[:, index].argmax()
         yield (
             f"{name(early.members[index])} get {counts[index]:.2g} descendants each by the next snapshot, but "
@@ -61,7 +56,7 @@ def _unsure(
 
 def _strangers(kinship: Kinship, length: float, earlier: Namer, later: Namer) -> Iterator[str]:
     early, late, trips = kinship.early, kinship.late, kinship.trips()
-    for index in np.flatnonzero(kinship.are_strangers(length) & (late.shares > RAREST)):
+    for index in np.flatnonzero(kinship.are_strangers(length) & (late.shares > NEGLIGIBLE_FRACTION)):
         yield (
             f"{later(late.members[index])} may be new, but are taken to have come {trips[:, index].min():.3g}, much "
             f"farther than most cells, from {earlier(early.members[trips[:, index].argmin()])}"
@@ -70,7 +65,7 @@ def _strangers(kinship: Kinship, length: float, earlier: Namer, later: Namer) ->
 
 def _newborn(kinship: Kinship, ancestry: Ancestry, name: Namer) -> Iterator[str]:
     late = kinship.late
-    for is_member in late.members[(late.shares > RAREST) & ~(late.members @ ancestry.arrives.any(axis=0))]:
+    for is_member in late.members[(late.shares > NEGLIGIBLE_FRACTION) & ~(late.members @ ancestry.arrives.any(axis=0))]:
         nearest = kinship.distances[:, is_member].min()
         yield f"{name(is_member)} grow from nothing, since the nearest earlier points are {nearest:.3g} away"
 
@@ -106,5 +101,7 @@ def growing_legs(
             f"between lineages; most cells have {length:.3g}",
             stacklevel=2,
         )
-    doubt = Doubt(Kind.ORPHANS, (max(orphans), np.argmax(orphans) + 2, length)) if max(orphans) > MOST_ORPHANS else None
+    doubt = (
+        Doubt(Kind.ORPHANS, (max(orphans), np.argmax(orphans) + 2, length)) if max(orphans) > SMALL_FRACTION else None
+    )
     return legs, as_array(length, "growth_length"), doubt

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nfist_jax.base.tuning import THINNEST_LAYER, TIME_NODES
 from nfist_jax.flow.affine import blank_affine
 from nfist_jax.flow.curves import Clock, clock_for
 from nfist_jax.flow.stack import Stack, Weights
@@ -9,17 +10,16 @@ from nfist_jax.measures.clusters import law_of
 from nfist_jax.problems.task import Task
 
 # An objective without noise can afford the thinnest layers in time, and the curves to resolve them.
-THINNEST, EXACT_TERMS, EXACT_INTERVALS = 1e-3, 24, 32
+EXACT_TERMS = 24
 # A law that doubles its variance within this share of the horizon gets a clock that is fast at the start.
 FAST_START = 0.05
-SAMPLED_TERMS, SAMPLED_INTERVALS = 12, 16
 
 
 def _clock(task: Task, count: int, first: float, last: float) -> Clock:
     """With a first layer as thin as the time in which the noise doubles the variance, within what a fit can resolve."""
     noise = float(task.gamma) * float(task.horizon)
     doubling = law_of(task.initial).variances.min() / (2 * noise + 1e-30)
-    return clock_for(count, np.clip(doubling, THINNEST, first), last, noise if doubling < FAST_START else None)
+    return clock_for(count, np.clip(doubling, THINNEST_LAYER, first), last, noise if doubling < FAST_START else None)
 
 
 def _with_clock(flow: Stack, clock: Clock, terms: int) -> Stack:
@@ -27,15 +27,15 @@ def _with_clock(flow: Stack, clock: Clock, terms: int) -> Stack:
 
 
 def full_stack(task: Task, blank: Stack) -> Stack:
-    clock = _clock(task, SAMPLED_INTERVALS, 1.0, 1.0)
-    return blank if clock.noise is None else _with_clock(blank, clock, SAMPLED_TERMS)
+    clock = _clock(task, TIME_NODES // 2, 1.0, 1.0)
+    return blank if clock.noise is None else _with_clock(blank, clock, EXACT_TERMS // 2)
 
 
 def affine_stack(task: Task, stack: Stack) -> Stack:
     """For costs that are quadratic. Many axes leave room for fewer curves."""
     is_large = stack.weights.affine[..., 0].size > 200 and stack.frame.start_spread.ndim == 2
-    layer = 0.1 if is_large else THINNEST
-    clock = _clock(task, EXACT_INTERVALS // (1 + is_large), layer, layer)
+    layer = 0.1 if is_large else THINNEST_LAYER
+    clock = _clock(task, TIME_NODES // (1 + is_large), layer, layer)
     return _with_clock(
         Stack(Weights(stack.weights.affine, None), stack.frame, None), clock, EXACT_TERMS // (1 + is_large)
     )

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import floats, on_device, on_host
+from nfist_jax.base.tuning import CHEAP_AXES, COMPONENTS, DENSE_AXES, LARGE_CROWD, LONE_AXES
 from nfist_jax.direct.bridging import dense_ends
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import Schedule, State
-from nfist_jax.direct.streaming import MOST_BENT_AXES, MOST_LONE_AXES, ON_STREAMS, attempt_on, leaning
+from nfist_jax.direct.streaming import ON_STREAMS, attempt_on, leaning
 from nfist_jax.objective.task_side import Agents, controls_of
 from nfist_jax.pairing.drifting import Crossing, in_pieces_under, paired_under
 from nfist_jax.pairing.layout import stream_count
@@ -21,12 +22,8 @@ from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Population, Task
 from nfist_jax.streams.flow import Streams
 
-# Up to the given dimension an end has about this many pieces, and a leg twice as many streams. Above it, fewer.
-PIECES, CHEAP_AXES = 24, 8
-# A drift that reads the population is shown this many of its points.
-CROWD = 128
 # Descent has at least this many streams in each leg, and takes at most this many steps unless it is asked for more.
-FEWEST_STREAMS, MOST_STEPS = 24, 192
+MOST_STEPS = 192
 
 
 def has_drifting_legs(task: Task) -> bool:
@@ -35,10 +32,10 @@ def has_drifting_legs(task: Task) -> bool:
 
 def _population(weights: np.ndarray, points: Any) -> Population:
     """At each time. A first guess can bear one rough log-density for all."""
-    owners = np.searchsorted(np.cumsum(weights), (np.arange(CROWD) + 0.5) / CROWD * weights.sum())
-    crowd = points[:, owners, np.arange(CROWD) % points.shape[2]]
+    owners = np.searchsorted(np.cumsum(weights), (np.arange(LARGE_CROWD) + 0.5) / LARGE_CROWD * weights.sum())
+    crowd = points[:, owners, np.arange(LARGE_CROWD) % points.shape[2]]
     levels = -np.log(2 * np.pi * np.e * crowd.var(axis=1)).sum(axis=1, keepdims=True) / 2
-    return Population(crowd, levels + np.zeros(CROWD), weights @ points.mean(axis=2) / weights.sum())
+    return Population(crowd, levels + np.zeros(LARGE_CROWD), weights @ points.mean(axis=2) / weights.sum())
 
 
 def _drifts(leg: Task, is_coupled: bool, weights: np.ndarray, times: Any, points: Any) -> np.ndarray:
@@ -62,15 +59,15 @@ def _joined(legs: Sequence[tuple[np.ndarray, Any]], times: np.ndarray, gamma: fl
         return np.log(weights / np.bincount(index))[index], curves._replace(nodes=nodes, stiffness=0 * nodes[..., 1:])
 
     log_weights, curves = jax.tree.map(lambda *leaves: np.stack(leaves), *itertools.starmap(filled, legs))
-    parts: Any = (times - times[0]) / np.ptp(times), np.array(gamma * np.ptp(times)), np.zeros(curves.shape[-1])
-    return Streams(log_weights, (curves,), None, *parts)
+    stops, noise = (times - times[0]) / np.ptp(times), np.array(gamma * np.ptp(times))
+    return Streams(log_weights, (curves,), None, stops, noise, np.zeros(curves.shape[-1]))
 
 
 def _guess(task: Any, fewest: int) -> Attempt:
-    if (dim := task.initial.dim) > MOST_LONE_AXES:
-        raise ValueError(f"Snapshots with a drift may have {MOST_LONE_AXES} dimensions at most, but have {dim}")
+    if (dim := task.initial.dim) > LONE_AXES:
+        raise ValueError(f"Snapshots with a drift may have {LONE_AXES} dimensions at most, but have {dim}")
     task, sides, _, doubt = dense_ends(task)
-    pieces, crossings = int(PIECES * min(CHEAP_AXES / dim, 1) ** 2), []
+    pieces, crossings = int(COMPONENTS * min(CHEAP_AXES / dim, 1) ** 2), []
     for index, ends in enumerate(itertools.pairwise(sides)):
         leg = on_device(task.leg(index))
         crossing = Crossing(
@@ -158,9 +155,9 @@ BY_LEGS = Descent(_rounds, _start, _advance, _conclude)
 
 def descending(task: Task, hints: Hints) -> Attempt | None:
     """For descent on each leg, where the linearised bridges are rough."""
-    if not has_drifting_legs(task) or task.initial.dim > MOST_BENT_AXES:
+    if not has_drifting_legs(task) or task.initial.dim > DENSE_AXES:
         return None
-    guess: Any = _guess(task, FEWEST_STREAMS)
+    guess: Any = _guess(task, COMPONENTS)
     flow, legs = on_host(guess.flow), range(len(guess.task.laws()) - 1)
     tasks = [on_device(guess.task.leg(index)) for index in legs]
     found = [attempt_on(tasks[index], leaning(flow.leg(index, in_any_axes=False))) for index in legs]

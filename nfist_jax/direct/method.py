@@ -80,3 +80,8 @@ class Method(NamedTuple):
     stands_by: Callable[[Attempt], bool] = lambda attempt: True
     # The orders of dynamics that it knows.
     orders: tuple[int, ...] = (1, 2)
+    # Whether it asks the dynamics for all that it needs, and so also serves those that are not standard.
+    is_general: bool = False
+
+    def knows(self, task: Task) -> bool:
+        return task.order in self.orders and (self.is_general or task._dynamics().is_standard)

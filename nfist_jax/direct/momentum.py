@@ -14,6 +14,7 @@ from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.driving import hosted
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.tuning import LAYER, THINNEST_LAYER
 from nfist_jax.measures import Measure, Mixture
 from nfist_jax.measures.mixture import as_mixture, mixture_of
 from nfist_jax.objective.task_side import (
@@ -35,9 +36,7 @@ from nfist_jax.streams.inertial_curves import InertialCurves, inertial_curves_al
 from nfist_jax.streams.inertial_metric import Parts, parts_of
 
 # A track is smoothed over the time in which it runs this many of its stds, and at most over this share of the horizon.
-SMOOTHED_STDS, SMOOTHEST = 2.0, 0.1
-# Float32 cannot give the acceleration within a thinner layer than this share of the horizon.
-THINNEST = 1e-3
+SMOOTHED_STDS = 2.0
 
 
 class Twin(Task):
@@ -142,7 +141,7 @@ def knots_between(laws: Sequence[Mixture], task: Task, count: int, thickest: flo
     for law in (laws[0], laws[-1]):
         places, velocities = np.split(law.variances, 2, axis=-1)
         times = velocities / (2 * noise), np.sqrt(places / velocities) / horizon, np.cbrt(places / noise / horizon**2)
-        layers.append(np.clip(np.min(times), THINNEST, thickest))
+        layers.append(np.clip(np.min(times), THINNEST_LAYER, thickest))
     return knots_for(count, *layers)
 
 
@@ -169,7 +168,7 @@ def _smoothed(straight: InertialCurves, twins: Curves, weights: Array) -> Inerti
 
     variances = jnp.trace(tracks.covs, axis1=-2, axis2=-1)[..., None, None]
     shares = jnp.sqrt(jnp.minimum(variances / jnp.sum(place[..., 1:] ** 2, axis=(-2, -1), keepdims=True), 1))
-    widths = jnp.minimum(SMOOTHED_STDS * jnp.sqrt(variances / place.shape[-2]) / length, SMOOTHEST)
+    widths = jnp.minimum(SMOOTHED_STDS * jnp.sqrt(variances / place.shape[-2]) / length, LAYER)
     on_places = jnp.eye(place.shape[-2]) / (widths**4 * horizon**2)
     drawn = straight._replace(stiffness=Parts(on_places, 0 * on_places, 0 * on_places).frames())
     wanted = jnp.concatenate([tracks.means[..., None], shares * place[..., 1:]], axis=-1) - place

@@ -9,9 +9,11 @@ import numpy as np
 from nfist_jax.base.arrays import first_key
 from nfist_jax.base.frozen import is_same_function
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.tuning import COMPONENTS, INTERVALS, LAYER
 from nfist_jax.direct import fan
 from nfist_jax.direct.axes import axis_of
 from nfist_jax.direct.streaming import FINER_STREAMS, as_curves, centres_of
+from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.mixture import as_mixture
@@ -44,6 +46,7 @@ def require_like(task: Task, near: Any) -> None:
     if not isinstance(near, Solution):
         raise ValueError(f"near must be a solution, but is {near!r:.60}")
     near._require_one()
+    require_standard(task._dynamics(), "near")
     old = near._task
 
     def refuse(difference: str) -> None:
@@ -110,9 +113,9 @@ def tied_to(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measur
         lines, ties = jax.vmap(line)(flow.weights, jnp.arange(task.initial.dim))
         return Product(lines), ties
     streams, ties = followed(flow, olds, news, stops.at[-1].set(1), task._dynamics())
-    if streams.gains is not None:
+    if isinstance(task, Snapshots) and task.masses is not None and streams.gains is not None:
         grown = jax.nn.logsumexp(streams.log_weights + streams.gains, axis=1)
-        streams = streams._replace(gains=streams.gains + (jnp.diff(jnp.log(task.masses)) - grown)[:, None])  # type: ignore[attr-defined]
+        streams = streams._replace(gains=streams.gains + (jnp.diff(jnp.log(task.masses)) - grown)[:, None])
     return streams, ties
 
 
@@ -147,8 +150,8 @@ def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tu
     ]
     others = {name: each for name, each in task.named_laws().items() if name not in ("initial", "target")}
     task = task.with_laws(kept)._replace(**{name: refitted(getattr(old, name), each) for name, each in others.items()})
-    if getattr(old, "growth_length", None) is not None and task.growth_length is None:  # type: ignore[attr-defined]
-        task = task._replace(growth_length=old.growth_length)  # type: ignore[attr-defined]
+    if isinstance(old, Snapshots) and isinstance(task, Snapshots) and task.growth_length is None:
+        task = task._replace(growth_length=old.growth_length)
     count = len(task.hard_laws())
     return task, tuple(olds[:count]), tuple(news[:count])
 
@@ -177,7 +180,7 @@ def is_overrun(task: Task, near: Solution) -> Any:
 
 def has_strayed(flow: Any, near: Solution) -> Any:
     """Whether the `flow` that followed a task from `near` has left its routes among solids in doubt."""
-    if near._homing is None or near._flow.kind != "streams":
+    if near._homing is None:
         return False
     now, before = (flow.dynamics().places(centres_of(each)) for each in (flow, unwarped(near._flow)))
     moves = jnp.linalg.norm(now - before, axis=-1)
@@ -192,11 +195,11 @@ def start_for(task: Task, near: Solution | None) -> Start:
             raise ValueError(
                 f"{reason}, so a traced solve has no first guess; solve a like task first, and give it as near"
             )
-        task = task._summary(fan.STREAMS)[0]
+        task = task._summary(COMPONENTS)[0]
         streams = fan.fan(jax.lax.stop_gradient(task), is_lone=near is not None and near._flow.is_affine)
         return Start(task, streams, ties_of(streams, has_free_end=task.has_free_end()), task.hard_laws())
     task, olds, news = read_like(task, jax.lax.stop_gradient(near))
     flow: Any = unwarped(near._flow)
     if flow.is_closed_form and task.has_free_end():
-        flow = as_curves(flow, jnp.asarray(knots_for(fan.INTERVALS // 2, fan.LAYER, fan.LAYER), float))
+        flow = as_curves(flow, jnp.asarray(knots_for(INTERVALS // 2, LAYER, LAYER), float))
     return Start(task, *_carried(*jax.lax.stop_gradient((task, flow, olds, news))), news)

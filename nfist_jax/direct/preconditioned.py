@@ -16,6 +16,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, materialised
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.linalg import product
+from nfist_jax.base.tuning import NEGLIGIBLE_FRACTION
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.inertial import narrowness
 from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sampled
@@ -27,42 +28,32 @@ from nfist_jax.streams.ends import Ties, balanced
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import InertialCurves, standard_moves
 
-
-class Tuning(NamedTuple):
-    """The step's tuned numbers. None has a unit, and those marked as cooled fall with the pace."""
-
-    # The share of a Newton step that is taken, cooled; and the share of the last move that is taken again.
-    rate: float = 0.5
-    momentum: float = 0.5
-    # No node of a stream moves by more than this many stds in a plane, since a wall may lie just beyond its draws.
-    trust: float = 0.3
-    # With momentum, a change of velocity counts towards that by this share.
-    slack: float = 0.1
-    # A node this many times thinner than its neighbours shrinks no further, or that limit would freeze its stream.
-    thinnest: float = 5.0
-    # The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
-    freshness: float = 0.2
-    # The least curvature in the control that the metric assumes, over that of a slow agent at the start.
-    flattest: float = 0.01
-    # See `Terms`. It biases the answer, so it is cooled, and kept in proportion to the cost.
-    jitter: float = 0.04
-    # The share of the way to Gibbs' weights that a step takes, cooled.
-    weight_rate: float = 0.4
-    # No stream's weight falls below this share of the mean of its ends', so a route that is wanted later survives.
-    # It is less for a stream that costs several times the usual, so that it adds no more than this share to the cost.
-    lightest: float = 1e-3
-    # The steps between two tests of progress. The weights wait for the first two, so each route is judged at its best.
-    window: int = 12
-    # A window that gains less than this share of the energy halves the pace, and below `coldest` descent has settled.
-    least_gain: float = 2e-4
-    coldest: float = 0.04
-    # In a game that energy counts for at most this many nats. A population that runs away would inflate it.
-    game_nats: float = 10.0
-    # A descent of a given length is steady if a window at full pace would gain less than this share.
-    most_left: float = 0.02
-
-
-TUNING = Tuning()
+# The share of a Newton step that is taken, cooled; and the share of the last move that is taken again.
+RATE = 0.5
+MOMENTUM = 0.5
+# No node of a stream moves by more than this many stds in a plane, since a wall may lie just beyond its draws.
+TRUST = 0.3
+# With momentum, a change of velocity counts towards that by this share.
+SLACK = 0.1
+# A node this many times thinner than its neighbours shrinks no further, or that limit would freeze its stream.
+THINNEST = 5.0
+# The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
+FRESHNESS = 0.2
+# The least curvature in the control that the metric assumes, over that of a slow agent at the start.
+FLATTEST = 0.01
+# See `Terms`. It biases the answer, so it is cooled, and kept in proportion to the cost.
+JITTER = 0.04
+# The share of the way to Gibbs' weights that a step takes, cooled.
+WEIGHT_RATE = 0.4
+# The steps between two tests of progress. The weights wait for the first two, so each route is judged at its best.
+WINDOW = 12
+# A window that gains less than this share of the energy halves the pace, and below `coldest` descent has settled.
+LEAST_GAIN = 2e-4
+COLDEST = 0.04
+# In a game that energy counts for at most this many nats. A population that runs away would inflate it.
+GAME_NATS = 10.0
+# A descent of a given length is steady if a window at full pace would gain less than this share.
+MOST_LEFT = 0.02
 
 
 class Setting(NamedTuple):
@@ -120,7 +111,7 @@ class State(NamedTuple):
 
     @property
     def has_cooled(self) -> bool:
-        return bool(np.all(np.asarray(self.pace) < TUNING.coldest))
+        return bool(np.all(np.asarray(self.pace) < COLDEST))
 
 
 def _unknowns(streams: Streams) -> Unknowns:
@@ -171,7 +162,7 @@ def _curvatures(variation: Variation, index: int, weights: Array, last: Matrices
     """One block's, at its nodes. They are remembered for some steps, since one step's draws often miss a limit."""
     assert variation.running.curvatures is not None
     eye, added = jnp.eye(last.shape[-1]), _at_nodes(variation.spans, variation.running.curvatures[index] / weights)
-    return last + freshness * (_absolute(eye + added) + TUNING.flattest * eye - last)
+    return last + freshness * (_absolute(eye + added) + FLATTEST * eye - last)
 
 
 def _stiffness(terms: Terms, variation: Variation, index: int, shares: Array, curvatures: Matrices | None) -> Matrices:
@@ -200,21 +191,21 @@ def _squared_sizes(matrices: Array) -> Array:
 def _kept_open(factors: Matrices, back: Matrices, move: Frames) -> Frames:
     """The move, without the shrinking of any node that is already too thin. `back` is the inverse of `factors`."""
     around = (jnp.concatenate([factors[:1], factors[:-1]]) + jnp.concatenate([factors[1:], factors[-1:]])) / 2
-    is_thin = _squared_sizes(product(back, around)) > TUNING.thinnest**2 * back.shape[-1]
+    is_thin = _squared_sizes(product(back, around)) > THINNEST**2 * back.shape[-1]
     is_shrinking = jnp.sum(back.mT * move[..., 1:], axis=(-2, -1), keepdims=True) < 0
     return materialised(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
 
 
 def _move(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Metric) -> Frames:
-    move = TUNING.momentum * move - rate * metric.response(force)
+    move = MOMENTUM * move - rate * metric.response(force)
     if isinstance(curves, InertialCurves):
-        reach = _squared_sizes(standard_moves(curves.nodes, move, TUNING.slack))
+        reach = _squared_sizes(standard_moves(curves.nodes, move, SLACK))
     else:
         back = materialised(linalg.factor_inverse(curves.nodes[..., 1:]))
         move = _kept_open(curves.nodes[..., 1:], back, move)
         reach = _squared_sizes(product(back, move))
     reach = reach.max(axis=0) * min(2 / curves.shape[-1], 1)
-    return move * jnp.minimum(1, TUNING.trust * jax.lax.rsqrt(reach + 1e-30))
+    return move * jnp.minimum(1, TRUST * jax.lax.rsqrt(reach + 1e-30))
 
 
 def _reweighed(terms: Terms, variation: Variation, ties: Ties, rate: Scalar) -> tuple[Array, Array]:
@@ -223,7 +214,7 @@ def _reweighed(terms: Terms, variation: Variation, ties: Ties, rate: Scalar) -> 
     weights, temperature = jnp.exp(logits), temperature_of(terms, variation)
     excess = ties.excess(variation.costs, weights)
     dearness = jnp.maximum(excess / (temperature + variation.energy), 1)
-    floor = jnp.log(TUNING.lightest * ties.even_weights() / dearness + 1e-30)
+    floor = jnp.log(NEGLIGIBLE_FRACTION * ties.even_weights() / dearness + 1e-30)
     wanted = jnp.maximum(logits - rate * jnp.clip(excess / temperature, -3, 3), floor)
     return balanced(wanted, ties.members, ties.shares, 2), excess
 
@@ -236,10 +227,10 @@ def _tested(
     Noise alone points against it.
     """
     mark, change, gain, left = state.progress
-    gain -= sum(map(jnp.vdot, jax.tree.leaves(variation), jax.tree.leaves(change))) / TUNING.window
-    is_over = (state.step + 1) % TUNING.window == 0
-    has_stalled = is_over & (state.step >= 3 * TUNING.window) & (gain < TUNING.least_gain * scale)
-    still_left = jnp.where(state.step < TUNING.window, 1, gain / (energy * pace))
+    gain -= sum(map(jnp.vdot, jax.tree.leaves(variation), jax.tree.leaves(change))) / WINDOW
+    is_over = (state.step + 1) % WINDOW == 0
+    has_stalled = is_over & (state.step >= 3 * WINDOW) & (gain < LEAST_GAIN * scale)
+    still_left = jnp.where(state.step < WINDOW, 1, gain / (energy * pace))
     fresh = Progress(now, jax.tree.map(jnp.subtract, now, mark), 0 * gain, still_left)
     progress = jax.tree.map(lambda new, old: jnp.where(is_over, new, old), fresh, Progress(mark, change, gain, left))
     return progress, jnp.where(has_stalled, state.pace / 2, state.pace)
@@ -247,12 +238,12 @@ def _tested(
 
 def is_steady(progress: Progress) -> Any:
     """Whether a descent of a given length had stopped gaining."""
-    return (progress.left < TUNING.most_left).all()
+    return (progress.left < MOST_LEFT).all()
 
 
 def _pace(state: State, schedule: Schedule) -> Scalar:
     """A descent of a given length keeps its first pace for three tenths of it, and then cools geometrically."""
-    cooled = (TUNING.coldest / schedule.first_pace) ** (jnp.clip(state.step / schedule.steps - 0.3, 0) / 0.7)
+    cooled = (COLDEST / schedule.first_pace) ** (jnp.clip(state.step / schedule.steps - 0.3, 0) / 0.7)
     return schedule.first_pace * jnp.where(schedule.is_counted, cooled, state.pace)
 
 
@@ -263,13 +254,13 @@ def _block_step(
     curves, curvatures = terms.streams.leg_blocks(0)[index], state.curvatures[index]
     weights = (weights if index == 0 else jnp.ones(1))[:, None, None, None]
     shares = weights * terms.curvature / terms.dynamics.horizon
-    freshness = jnp.where(jnp.any(curves.stiffness > 0), TUNING.freshness * jnp.sqrt(pace), 1)
+    freshness = jnp.where(jnp.any(curves.stiffness > 0), FRESHNESS * jnp.sqrt(pace), 1)
     if curvatures is not None:
         curvatures = _curvatures(variation, index, weights, curvatures, jnp.where(curvatures.any(), freshness, 1))
     stiffness = _stiffness(terms, variation, index, shares, curvatures)
     curves = curves._replace(stiffness=curves.stiffness + freshness * (stiffness - curves.stiffness))
     metric = curves.metric(has_free_end=variation.last is not None, curvatures=curvatures)
-    move = _move(curves, state.moves[index], variation.nodes[index] / shares, TUNING.rate * pace, metric)
+    move = _move(curves, state.moves[index], variation.nodes[index] / shares, RATE * pace, metric)
     # A stream that is all but singular at one draw overflows its metric. It waits a step, and forgets its stiffness.
     is_sound = jnp.isfinite(move.sum(axis=(0, 2, 3, 4), keepdims=True))
     move, stiffness = (jnp.where(is_sound, each, 0) for each in (move, curves.stiffness))
@@ -281,7 +272,7 @@ def _block_step(
 def _asked(
     streams: Streams, dynamics: Dynamics, key: PRNGKeyArray, step: Array, has_free_end: bool, is_probed: bool
 ) -> tuple[Samples, Queries]:
-    cycle, turn = jnp.divmod(step, 2 * TUNING.window)
+    cycle, turn = jnp.divmod(step, 2 * WINDOW)
     key = jax.random.fold_in(key, cycle)
     return sampled(streams, dynamics, key, turn, has_free_end=has_free_end, is_probed=is_probed)
 
@@ -298,21 +289,21 @@ def _told(
     most_nats: float,
 ) -> State:
     pace, weights = _pace(state, schedule), jnp.exp(state.streams.log_weights[0]) + 1e-9
-    terms = Terms(state.streams, dynamics, curvature, TUNING.jitter * state.paid * jnp.sqrt(pace))
+    terms = Terms(state.streams, dynamics, curvature, JITTER * state.paid * jnp.sqrt(pace))
     variation = variation_of(terms, samples, replies, weights)
 
     stepped = [_block_step(terms, variation, state, index, weights, pace) for index in range(len(state.moves))]
     blocks, moves, curvatures = zip(*stepped, strict=True)
-    is_waiting = (state.step < 2 * TUNING.window) & (schedule.first_pace == 1) & (4 * state.step < schedule.steps)
-    logits, excess = _reweighed(terms, variation, ties, TUNING.weight_rate * pace / schedule.first_pace * ~is_waiting)
+    is_waiting = (state.step < 2 * WINDOW) & (schedule.first_pace == 1) & (4 * state.step < schedule.steps)
+    logits, excess = _reweighed(terms, variation, ties, WEIGHT_RATE * pace / schedule.first_pace * ~is_waiting)
     streams = state.streams._replace(blocks=blocks, log_weights=logits[None])
 
-    before = _pace(state._replace(step=state.step - 1.5 * TUNING.window), schedule)
+    before = _pace(state._replace(step=state.step - 1.5 * WINDOW), schedule)
     most = jnp.where(dynamics.gamma > 0, 2 * dynamics.gamma * curvature * most_nats, np.inf)
     gradients, scale = Unknowns(variation.nodes, weights * excess), jnp.minimum(state.paid * variation.energy, most)
     progress, pace = _tested(state, _unknowns(streams), gradients, variation.energy, scale, before)
     loss, effort = weights @ variation.costs, dynamics.horizon * samples.times.durations @ variation.running.effort
-    paid = state.paid + (jnp.fmin(effort / variation.energy, 1) - state.paid) / TUNING.window
+    paid = state.paid + (jnp.fmin(effort / variation.energy, 1) - state.paid) / WINDOW
     moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak, curvatures)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
     is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*variation.nodes, logits)))
@@ -324,5 +315,5 @@ def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule
     is_probed = state.curvatures[0] is not None
     samples, queries = _asked(state.streams, task._dynamics(), key, state.step, task.has_free_end(), is_probed)
     replies = answered(task, setting.walls, state.streams, samples, queries)
-    most_nats = TUNING.game_nats if task.is_selfish else np.inf
+    most_nats = GAME_NATS if task.is_selfish else np.inf
     return _told(state, task._dynamics(), setting.curvature, setting.ties, schedule, samples, replies, most_nats)

@@ -10,13 +10,14 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Point, Scalar
 from nfist_jax.base.compiling import brief
+from nfist_jax.base.tuning import FEW_DRAWS, MANY_DRAWS
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.task_side import Agents, joining, total
 from nfist_jax.problems.task import Task
 from nfist_jax.routes.hollows import REACH
 
 # The most probes, the fewest, and the most numbers in them all.
-MOST_PROBES, FEWEST_PROBES, MOST_NUMBERS = 4096, 256, 2**16
+MOST_NUMBERS = 2**16
 # Beyond rounding, as shares of the gradient: how far it may be from linear, and how much other axes may change it.
 MOST_NONLINEAR, MOST_TIED = 1e-4, 1e-5
 
@@ -53,7 +54,7 @@ def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarra
 def _form(task: Task) -> Array:
     """Both costs are probed as far out as rewards and exits are sought."""
     spread = jnp.sqrt(task.initial.moments().axis_std() ** 2 + task._dynamics().spreading(task.initial.dim))
-    count = int(np.clip(MOST_NUMBERS // task.initial.dim, FEWEST_PROBES, MOST_PROBES))
+    count = int(np.clip(MOST_NUMBERS // task.initial.dim, FEW_DRAWS, 2 * MANY_DRAWS))
     times, reach = task.horizon * (jnp.arange(count) * 0.618034 % 1), np.geomspace(1, REACH, count)
     return jnp.maximum(_departures(task, times, spread, reach), _departures(task, None, spread, reach))
 

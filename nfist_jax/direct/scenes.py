@@ -1,21 +1,21 @@
 """Streams for a task with costs on the way: its ends as mixtures, joined by the routes that a graph search finds."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from nfist_jax.base.arrays import on_device
+from nfist_jax.base.tuning import DENSE_AXES, FEW_AXES, INTERVALS, LAYER
 from nfist_jax.direct.destinations import destinations
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.momentum import following_twins, knots_between, of_places, surcharges_of, twin_of
-from nfist_jax.direct.streaming import MOST_BENT_AXES, as_curves, attempt_on, with_nodes
+from nfist_jax.direct.streaming import as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.clusters import law_of, measure_of
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.pairing.clouds import fitted, law_from, sample_of
-from nfist_jax.pairing.layout import FEW_AXES, Layout, Leg, knots_of, layout_for, picked, streams_of
+from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, streams_of
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
@@ -26,22 +26,13 @@ from nfist_jax.routes.scene import Places, Scene, homing_of, scene_of, solids_of
 from nfist_jax.routes.survey import Survey, survey_of
 from nfist_jax.routes.terrain import bent_axes, involved_axes, probes_around, search_plane
 from nfist_jax.routes.tracks import SAMPLES, read_at, tracks_along
-from nfist_jax.streams.curves import node_times
+from nfist_jax.streams.curves import MOST_INTERVALS, node_times
 from nfist_jax.streams.flow import Streams
 
-
-class Tuning(NamedTuple):
-    # Every pair of components may need its own routes, so a cloud gets few.
-    cloud_components: int = 8
-    # The splines' fewest and most intervals; many streams get half the fewest.
-    # Between those, each spans this many of the streams' stds.
-    intervals: tuple[int, int] = (48, 768)
-    stride: float = 5.0
-    # The thickest layer that the splines resolve at each end, as a share of the horizon.
-    layer: float = 0.1
-
-
-TUNING = Tuning()
+# Every pair of components may need its own routes, so a cloud gets few.
+CLOUD_COMPONENTS = 8
+# An interval of a spline spans at most this many of the streams' stds, or they would cut corners.
+STRIDE = 5.0
 
 
 def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarray) -> Mixture:
@@ -56,7 +47,7 @@ def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarr
         and np.mean(is_inside := rasters.room_at(keep_out._replace(zones=None), sample.points[:, :2]) <= 0) > 0.5
     ):
         rasters.require_free(keep_out, name, sample.points[is_inside], origin)
-    (side,), layout = fitted([sample], TUNING.cloud_components)
+    (side,), layout = fitted([sample], CLOUD_COMPONENTS)
     return law_from(side, layout)
 
 
@@ -70,8 +61,8 @@ def as_mixtures(task: Task, origin: np.ndarray) -> tuple[Task, list[Mixture]]:
 
 def _intervals(strides: float, streams: int) -> int:
     """The fewest, doubled until each is at most one stride."""
-    fewest, most = TUNING.intervals[0] // (1 + (streams > 32)), TUNING.intervals[1]
-    return int(min(fewest * 2 ** np.ceil(np.log2(max(strides / fewest, 1))), most))
+    fewest = INTERVALS // (1 + (streams > 32))
+    return int(min(fewest * 2 ** np.ceil(np.log2(max(strides / fewest, 1))), MOST_INTERVALS))
 
 
 def _bent(streams: Streams, tracks: np.ndarray, plane: np.ndarray) -> Streams:
@@ -99,8 +90,8 @@ def _along_routes(scene: Scene, layout: Layout) -> tuple[Streams, np.ndarray, Ho
     leg = Leg((weights / copies)[taken], firsts, lasts)
 
     length, noise = weights @ [route.path.length for route in routes], survey.gamma * survey.horizon
-    stride = TUNING.stride * max(np.median(tracks[..., -2]), scene.lattice.spacing)
-    knots = knots_of(leg, noise, _intervals(length / stride, len(taken)), TUNING.layer)
+    stride = STRIDE * max(np.median(tracks[..., -2]), scene.lattice.spacing)
+    knots = knots_of(leg, noise, _intervals(length / stride, len(taken)), LAYER)
     straight = as_curves(streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(taken)), knots)
     return _bent(straight, tracks, scene.plane @ axes.T), np.stack([rows, columns]), homing
 
@@ -124,7 +115,7 @@ def _coordinates(survey: Survey, places: Places) -> tuple[Layout, np.ndarray]:
     layout = layout_for([start, end], needed if len(needed) else eye[:1])
     if survey.task.is_coupled("terminal") and len(bent := bent_axes(survey, probes)):
         wider = layout_for([start, end], np.vstack([needed, bent]))
-        layout = wider if wider.rank <= MOST_BENT_AXES else layout
+        layout = wider if wider.rank <= DENSE_AXES else layout
     return layout, search_plane(layout, np.vstack([trips[: 1 + len(visits)], axes]))
 
 
@@ -141,17 +132,13 @@ def _guess(task: Task, origin: np.ndarray) -> Attempt | None:
     survey, places = _surveyed(task, laws)
     (layout, plane), dim = _coordinates(survey, places), places.start.dim
     layout = layout if task.order == 1 else Layout(None, dim)
-    if (
-        not 0 < task.order * layout.rank <= MOST_BENT_AXES
-        or not layout.is_diagonal
-        and dim - layout.rank > MOST_BENT_AXES
-    ):
+    if not 0 < task.order * layout.rank <= DENSE_AXES or not layout.is_diagonal and dim - layout.rank > DENSE_AXES:
         return None
     streams, pairs, homing = _along_routes(scene_of(survey, places, plane, origin), layout)
     if task.order == 2:
         # Splines with velocities need fewer knots, above all in the open.
-        count = max(len(streams.time_knots), TUNING.intervals[0]) // (3 if homing is None else 2)
-        knots = knots_between(laws, task, count, TUNING.layer)
+        count = max(len(streams.time_knots), INTERVALS) // (3 if homing is None else 2)
+        knots = knots_between(laws, task, count, LAYER)
         streams = following_twins(task._only(), *on_device((streams, pairs, knots)))
     return attempt_on(task, streams, homing)
 

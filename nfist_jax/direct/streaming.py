@@ -27,8 +27,6 @@ from nfist_jax.streams.ends import Ties, balanced, ties_of
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import inertial_curves_along
 
-# Streams whose dense block is larger than this are too slow to bend, unless there is only one.
-MOST_BENT_AXES, MOST_LONE_AXES = 16, 64
 # A descent that has not settled by then is given up.
 MOST_STEPS = 1200
 # A descent that goes on from an answer starts at this pace.

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.tuning import QUICK_DRAWS, TIME_NODES
 from nfist_jax.descent import step
 from nfist_jax.descent.soap import soap
 from nfist_jax.flow.base import Flow
@@ -23,7 +24,6 @@ from nfist_jax.objective.task_side import Agents, outlook_of
 from nfist_jax.problems.task import Task
 
 STEPS, RATE = 600, 0.02
-TIMES, POINTS = 12, 64
 
 
 @brief
@@ -47,10 +47,10 @@ def _fitted(initial: Measure, flow: Flow, paths: Array, key: PRNGKeyArray) -> Fl
     phases = jnp.asarray(PHASES[1:], float)
 
     def surprise(weights: Any, key: PRNGKeyArray) -> Scalar:
-        levels = stratified_times(key, TIMES)
+        levels = stratified_times(key, TIME_NODES // 2)
         times, first = (levels * len(phases)).astype(int), (levels[0] * 1e5).astype(int)
         # Each path comes with its mirror image, which lies half the paths further on.
-        rows = (first + jnp.arange(POINTS) * (paths.shape[1] // POINTS)) % paths.shape[1]
+        rows = (first + jnp.arange(QUICK_DRAWS) * (paths.shape[1] // QUICK_DRAWS)) % paths.shape[1]
         at = jax.vmap(functools.partial(flow._replace(weights=weights).log_density, initial))
         return -jnp.mean(at(paths[times[:, None], rows], phases[times]))
 

@@ -207,11 +207,13 @@ class Flow(Record):
 def survey_along(initial: Measure, x: Points, sweep: Sweep, request: Request) -> Survey:
     """From particles that start at `x`, at the requested times and then at time 1."""
     path, end = jax.tree.map(lambda leaf: leaf[:-1], sweep), jax.tree.map(lambda leaf: leaf[-1], sweep)
-    log_start, trip = initial.log_density_at(x), end.positions - x
-    # Two terms of mean zero, which swap noisy time integrals in `|velocity + noise score|^2 / 2` for their end values.
-    steady = jax.lax.stop_gradient(trip)
-    sampled = request.durations @ jnp.sum(path.velocities * (request.noise * path.scores + steady), axis=-1)
-    energy = jnp.mean(jnp.sum(steady * trip, axis=-1) - request.noise * end.log_dets - sampled)
+    log_start, energy = initial.log_density_at(x), None
+    if jnp.ndim(request.noise) == 0:
+        # Two terms of mean zero, which swap noisy integrals in `|velocity + noise score|^2 / 2` for their end values.
+        trip = end.positions - x
+        steady = jax.lax.stop_gradient(trip)
+        sampled = request.durations @ jnp.sum(path.velocities * (request.noise * path.scores + steady), axis=-1)
+        energy = jnp.mean(jnp.sum(steady * trip, axis=-1) - request.noise * end.log_dets - sampled)
     ending = Ending(end.positions, log_start - end.log_dets, sweep=end)
     drifts = path.velocities + request.noise * path.scores
     return Survey(path.positions, log_start - path.log_dets, drifts, None, energy, ending)

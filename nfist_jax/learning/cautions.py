@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.arrays import floats, on_device
+from nfist_jax.base.tuning import MOST_NAMED, SMALL_FRACTION
 from nfist_jax.learning.least_squares import MOST_CHANGE, Estimate
 from nfist_jax.learning.prediction import speeds
 from nfist_jax.learning.stages import Learnt
@@ -19,10 +20,9 @@ NOISE_MULTIPLE = 4.0
 # A number is loose if its standard error is over this share of its scale.
 MOST_ERROR = 0.2
 # A leg is fitted badly above this many nats, or if this share of its points is lost.
-MOST_MISFIT, MOST_LOST = 0.3, 0.02
+MOST_MISFIT = 0.3
 # Unequal noise is reported if it moves a number by this share of its scale, and chance would show it this rarely.
-MOST_BIAS, FALSE_ALARMS = 0.1, 0.005
-MOST_NAMED = 12
+FALSE_ALARMS = 0.005
 
 
 class Speeds(NamedTuple):
@@ -87,7 +87,7 @@ def _of_numbers(found: Learnt) -> Iterator[str]:
             f"the snapshots cannot pin down {', '.join(loose)}: other values fit as well. Give some of them, or add "
             f"snapshots from far off the steady state{aside if is_loose[:-1].sum() > MOST_NAMED else ''}"
         )
-    biased = _named(params, np.abs(_shifts_by_axis(found)) > MOST_BIAS * scales[:-1])
+    biased = _named(params, np.abs(_shifts_by_axis(found)) > MOST_ERROR / 2 * scales[:-1])
     if biased and found.task.initial.dim > 1:
         yield (
             f"the noise differs between the axes, but the fit has one gamma, which biases {', '.join(biased)}; "
@@ -127,7 +127,7 @@ def _of_legs(found: Learnt) -> Iterator[str]:
             f"the learnt dynamics fit badly {named(is_bad, found.misfit, '{:.2g} nats')}, so do not trust their "
             f"numbers or forecasts; {remedy}. Also look for outliers, and for columns of unlike units"
         )
-    if (is_lost := lost > MOST_LOST).any():
+    if (is_lost := lost > SMALL_FRACTION).any():
         yield f"the drift is not finite on some paths {named(is_lost, lost, '{:.0%}')}; define it everywhere"
     if (is_fast := change > 2 * MOST_CHANGE).any():
         steps = np.array([int(leg.steps) for leg in found.estimate.legs])

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.base.driving import folded
+from nfist_jax.base.tuning import FEW_DRAWS, FITTED_POINTS, MANY_DRAWS
 from nfist_jax.learning.prediction import Comparison
 from nfist_jax.learning.unknowns import learnt_leaves
 from nfist_jax.learning.windows import Sight, halves_of
@@ -16,10 +17,8 @@ from nfist_jax.measures.clusters import law_of
 from nfist_jax.pairing.clouds import Sample, sample_of
 from nfist_jax.problems.snapshots import Snapshots
 
-# A law that is given as a formula stands for this many points.
-EXACT_POINTS = 8192
 # The starts in each half of a leg, at least and at most; and between those, the most numbers in their derivatives.
-FEWEST_STARTS, MOST_STARTS, MOST_TANGENTS = 256, 2048, 2**19
+MOST_TANGENTS = 2**19
 FIRST_STEPS = np.int32(4)
 
 
@@ -34,12 +33,12 @@ def sample_from(measure: Measure) -> Sample:
     if isinstance(measure, Cloud):
         return sample_of(measure)
     law, random = law_of(measure), np.random.default_rng(0)
-    counts = np.diff(np.round(np.r_[0, np.cumsum(law.weights)] * EXACT_POINTS)).astype(int)
+    counts = np.diff(np.round(np.r_[0, np.cumsum(law.weights)] * FITTED_POINTS)).astype(int)
     parts = [
         _with_moments(random.normal(size=(max(count, 4 * law.dim), law.dim)), mean, cov)[:count]
         for count, mean, cov in zip(counts, law.means, law.covs, strict=True)
     ]
-    return Sample(random.permutation(np.vstack(parts)), EXACT_POINTS, law.middle)
+    return Sample(random.permutation(np.vstack(parts)), FITTED_POINTS, law.middle)
 
 
 def _thinned(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +66,7 @@ def comparisons(
     """From each snapshot to the one that is `span` later. The `sights` are of the samples after the first."""
     unknowns = 1 + sum(leaf.size for leaf in learnt_leaves(task.params).values())
     wanted = min(max(sample.size for sample in samples), MOST_TANGENTS / unknowns / task.initial.dim)
-    count, stops = int(np.clip(2 ** np.ceil(np.log2(wanted)), FEWEST_STARTS, MOST_STARTS)), floats(task.stops())
+    count, stops = int(np.clip(2 ** np.ceil(np.log2(wanted)), FEW_DRAWS, MANY_DRAWS)), floats(task.stops())
 
     def starting_at(first: int) -> Comparison:
         leg, start = task.leg(first)._replace(horizon=stops[first + span] - stops[first]), samples[first]

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, floats, on_device, on_host
 from nfist_jax.base.driving import driven, hosted
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import DRAWS, FEW_DRAWS, TIME_NODES
 from nfist_jax.objective.idle import heun_drifts
 from nfist_jax.objective.simulator import Steps, Stretch, simulate
 from nfist_jax.objective.task_side import Agents
@@ -17,10 +18,6 @@ from nfist_jax.problems.task import Task
 
 # A point has left the data if it is this many of their stds from the nearest, beyond how far they lie from each other.
 MOST_DISTANCE = 1.0
-# So many points, and times on their way, are looked at.
-WATCHED, WATCHED_TIMES = 256, 16
-# The region of the data is known by so many points in each leg.
-DRAWS = 1024
 
 
 class Unsteered(NamedTuple):
@@ -42,7 +39,7 @@ def carried(task: Task, key: PRNGKeyArray, x: Points, start: Scalar, end: Scalar
     steps = Steps(numbers, start + numbers.astype(start.dtype) * dt, dt, 0 * numbers, dt, dt)
 
     def observe(_: None, stretch: Stretch) -> tuple[None, Points]:
-        return None, hosted(stretch.agents.points)[-1:, :: -(-len(x) // WATCHED)]
+        return None, hosted(stretch.agents.points)[-1:, :: -(-len(x) // FEW_DRAWS)]
 
     ends, _, seen = simulate(Unsteered(task), x, steps, key, observe)
     return on_device(ends), seen
@@ -66,7 +63,7 @@ def share_outside(data: np.ndarray, paths: np.ndarray) -> float:
     """Of the paths `(times, n, d)`: the most that are far from all the data at one time."""
     data = np.unique(floats(data), axis=0)
     scale = data.std(axis=0) + 1e-6 * data.std(axis=0).max()
-    tree, paths = scipy.spatial.KDTree(data / scale), floats(paths)[:: -max(1, len(paths) // WATCHED_TIMES)]
-    usual = np.quantile(tree.query(data[:: 1 + len(data) // WATCHED] / scale, 2)[0][:, 1], 0.95)
+    tree, paths = scipy.spatial.KDTree(data / scale), floats(paths)[:: -max(1, len(paths) // TIME_NODES)]
+    usual = np.quantile(tree.query(data[:: 1 + len(data) // FEW_DRAWS] / scale, 2)[0][:, 1], 0.95)
     distances = tree.query(np.nan_to_num(paths / scale, nan=1e30).clip(-1e30, 1e30))[0]
     return float(np.mean(distances > usual + MOST_DISTANCE, axis=1).max())

@@ -11,6 +11,7 @@ import numpy as np
 
 from nfist_jax.base.arrays import floats, on_device
 from nfist_jax.base.driving import rehearse, side_by_side
+from nfist_jax.base.tuning import LARGE_FRACTION
 from nfist_jax.learning.prediction import Comparison, Prediction, jacobians, predicted
 from nfist_jax.learning.priors import Prior
 
@@ -19,8 +20,6 @@ MOST_CHANGE, MOST_STEPS = 0.15, 512
 # It has settled when a step would gain less than this many nats of likelihood, or this share of what is left.
 LEAST_GAIN, LEAST_SHARE = 0.05, 2e-3
 FIRST_DAMPING, MOST_DAMPING, MOST_ITERATIONS = 0.03, 1e5, 150
-# A step may lose this share of a leg's paths. With all of them lost, it could miss by less than a poor prediction.
-MOST_NEWLY_LOST = 0.1
 # An unknown that the residuals hardly feel could leap anywhere. It moves by about this many times its size, or 1.
 REACH = 2.0
 # Unless that would leave a step under this share of its gain, as for a number that starts at zero in large units.
@@ -124,7 +123,7 @@ def minimised(now: Estimate, prior: Prior, report: Callable[[Estimate], None]) -
         while True:
             step = -np.linalg.solve(hessian + np.diag(damping * scales + restraint), gradient)
             trial = _at(now.legs, now.unknowns + step)
-            if (gain := loss - trial.loss(prior)) > 0 and (trial.found.lost < now.found.lost + MOST_NEWLY_LOST).all():
+            if (gain := loss - trial.loss(prior)) > 0 and (trial.found.lost < now.found.lost + LARGE_FRACTION).all():
                 break
             if (damping := max(5 * damping, 1e-4)) > MOST_DAMPING:
                 return now._replace(is_settled=True)

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, as_key, as_points, as_scalar, floats, is_concrete
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.base.record import Record, brief, static
-from nfist_jax.learning.forecast import WATCHED, carried, region_of, share_outside
+from nfist_jax.base.tuning import FEW_DRAWS, LARGE_FRACTION
+from nfist_jax.learning.forecast import carried, region_of, share_outside
 from nfist_jax.objective.idle import heun_drifts
 from nfist_jax.objective.simulator import CHUNK
 from nfist_jax.problems.field import Field
@@ -22,9 +23,7 @@ from nfist_jax.solution.members import Solution
 TRACED_STEPS, MOST_STEPS = 1000, 10**6
 # Errors add up over a long forecast, so its steps are shorter than the fit's. A drift that reads the time may do
 # anything later, and is followed in at least the second number of them.
-FINER, TIMED_STEPS = 4, 4000
-# A forecast is warned of once this share of its points has left the data.
-MOST_OUTSIDE = 0.1
+FINER = 4
 
 
 class Fit(Record):
@@ -164,14 +163,14 @@ class Fit(Record):
             raise ValueError(
                 f"t is {duration:.3g} after start, but the drift needs steps of {self._step:.3g}; check its units"
             )
-        fewest = TIMED_STEPS if self._task._drifting._drift_reads_time() else 0
+        fewest = FINER * TRACED_STEPS if self._task._drifting._drift_reads_time() else 0
         return CHUNK * (1 + int(max(FINER * duration / self._step, fewest) / CHUNK))
 
     def _warn_of_leaving(self, way: np.ndarray, ends: np.ndarray) -> None:
-        paths = np.concatenate([way, ends[None, :: -(-len(ends) // WATCHED)]])
+        paths = np.concatenate([way, ends[None, :: -(-len(ends) // FEW_DRAWS)]])
         if lost := int(np.sum(~np.isfinite(ends).all(axis=1))):
             warnings.warn(f"{lost} of the {len(ends)} points blew up, and are NaN or infinite", stacklevel=3)
-        elif (share := share_outside(region_of(self._solution._flow), paths)) > MOST_OUTSIDE:
+        elif (share := share_outside(region_of(self._solution._flow), paths)) > LARGE_FRACTION:
             warnings.warn(
                 f"{share:.0%} of the forecast leaves the region of the data, where nothing has tested the learnt drift",
                 stacklevel=3,

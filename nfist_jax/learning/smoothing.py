@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.arrays import floats, on_device
+from nfist_jax.base.tuning import FITTED_POINTS
 from nfist_jax.learning.least_squares import Estimate, estimate_at, minimised
 from nfist_jax.learning.prediction import Comparison
 from nfist_jax.learning.priors import Prior
@@ -36,12 +37,12 @@ THRIFT = 0.03
 # Among few snapshots no field foretells well, and none at all could win. So a ridge may cost this many nats at
 # most, or half the misfit while that is large.
 MOST_UNEXPLAINED = 0.5
-# The points that the field's axes and bumps are taken from.
-POOLED = 4000
 
 
 def _pooled(samples: Sequence[Sample]) -> np.ndarray:
-    return np.vstack([sample.points[np.arange(POOLED // len(samples) + 1) % len(sample.points)] for sample in samples])
+    return np.vstack(
+        [sample.points[np.arange(FITTED_POINTS // len(samples) + 1) % len(sample.points)] for sample in samples]
+    )
 
 
 class Axes(NamedTuple):

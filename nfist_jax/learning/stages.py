@@ -10,16 +10,13 @@ from nfist_jax.base.arrays import on_device, on_host
 from nfist_jax.learning.comparisons import comparisons
 from nfist_jax.learning.least_squares import Estimate, estimate_at, minimised, predicted_at, unbiased
 from nfist_jax.learning.priors import Prior, by_evidence
-from nfist_jax.learning.smoothing import blank_field, leading_axes, smoothed
+from nfist_jax.learning.smoothing import MOST_CHOICES, blank_field, leading_axes, smoothed
 from nfist_jax.learning.unknowns import unknowns_of, with_unknowns
 from nfist_jax.learning.windows import detailed_sights, whole_sights
 from nfist_jax.measures import Gaussian
 from nfist_jax.pairing.clouds import Sample
 from nfist_jax.problems.field import Field, smooth_field
 from nfist_jax.problems.snapshots import Snapshots
-
-# Large arrays get new ridges at most so many times in a stage.
-MOST_SHRINKINGS = 3
 
 
 class Learnt(NamedTuple):
@@ -34,7 +31,7 @@ class Learnt(NamedTuple):
 
 def _shrunk(now: Estimate, prior: Prior, report: Callable[[Estimate], None]) -> tuple[Estimate, Prior]:
     now = minimised(now, prior, report)
-    for _ in range(MOST_SHRINKINGS):
+    for _ in range(MOST_CHOICES):
         chosen = by_evidence(prior, now.legs[0].task.params, now.unknowns, now.information()[0], now.gradient())
         if np.allclose(chosen.ridges, prior.ridges, rtol=0.5, atol=0):
             break

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import COMPONENTS
 from nfist_jax.measures import Mixture
 from nfist_jax.pairing.clouds import Sample, fitted, law_from
 from nfist_jax.pairing.layout import stream_count
 
-MOST_WINDOWS = 12
 # Moments are packed as the lower triangle of each window's matrix.
 Moments = Float[Array, "windows moments"]
 
@@ -94,7 +94,7 @@ def detailed_sights(samples: Sequence[Sample]) -> list[Sight] | None:
     It is `None` if every snapshot looks like one Gaussian.
     """
     halves = list(map(halves_of, samples))
-    laws = [[_mixture(half, MOST_WINDOWS) for half in both] for both in halves]
+    laws = [[_mixture(half, COMPONENTS // 2) for half in both] for both in halves]
     count = stream_count(max(len(law.weights) for both in laws for law in both))
     return None if count == 1 else [_sight(own, both[::-1], count) for own, both in zip(laws, halves, strict=True)]
 

@@ -5,11 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from nfist_jax.base.arrays import Points, Scalar, safe_log
+from nfist_jax.base.tuning import EM_STEPS, PATIENCE
 from nfist_jax.measures.mixture import Wells
 from nfist_jax.measures.normality import Shares, effective_count
-
-EM_STEPS = 8
-PATIENCE = 2
 
 Slots = tuple[Float[Array, " k"], Float[Array, "k d"]]
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from nfist_jax.base.arrays import floats
+from nfist_jax.base.tuning import EM_STEPS, PATIENCE
 from nfist_jax.measures.base import Measure
 from nfist_jax.measures.cloud import Cloud
 from nfist_jax.measures.em import improved, memberships
@@ -13,9 +14,6 @@ from nfist_jax.measures.gaussian import Gaussian
 from nfist_jax.measures.mixture import Mixture, mixture_of
 
 SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
-EM_STEPS = 10
-# The search ends after this many sizes in a row that are no better.
-PATIENCE = 2
 # Added to each variance, in units of the cloud's own, so that flat or repeated points keep a density.
 VARIANCE_FLOOR = 1e-5
 

@@ -10,14 +10,11 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, generic_order
 from nfist_jax.base.compiling import compiled
+from nfist_jax.base.tuning import COMPONENTS, EM_STEPS, FITTED_POINTS, PATIENCE
 from nfist_jax.measures.em import improved, moments, shrunk
 from nfist_jax.measures.mixture import Mixture
 from nfist_jax.measures.normality import Shares, axis_gaussian, effective_count, is_axis_gaussian
 
-MOST_COMPONENTS = 24
-SEARCH_POINTS = 10_000
-EM_STEPS = 30
-PATIENCE = 4
 # Added to each variance, in units of the cloud's own, so that flat or repeated points keep a density.
 VARIANCE_FLOOR = 1e-4
 
@@ -60,13 +57,13 @@ class _Search(NamedTuple):
 def _search(points: Points, shares: Shares, slots: int) -> Mixture:
     # Sorted, with weightless points last, so that neither the order nor such points change what is held out.
     order = generic_order(points)
-    order = order[jnp.argsort(shares[order] == 0, stable=True)][:: -(-len(points) // SEARCH_POINTS)]
+    order = order[jnp.argsort(shares[order] == 0, stable=True)][:: -(-len(points) // FITTED_POINTS)]
     points, shares = points[order], shares[order]
     held_out = jnp.arange(len(points)) % 4 == 1
     fitting, judging = (shares * part / jnp.sum(shares * part) for part in (~held_out, held_out))
 
     def grow(search: _Search) -> _Search:
-        mixture = _improve(_split(search.current, search.size), points, fitting, EM_STEPS)
+        mixture = _improve(_split(search.current, search.size), points, fitting, 3 * EM_STEPS)
         fit = mixture.log_density_at(points)
         gain = fit - search.best_fit
         error = jnp.sqrt(judging @ (gain - judging @ gain) ** 2 / effective_count(judging))
@@ -75,7 +72,7 @@ def _search(points: Points, shares: Shares, slots: int) -> Mixture:
         return _Search(size, mixture, *best)
 
     def promising(search: _Search) -> Array:
-        return (search.size < slots) & (search.size < search.best_size + PATIENCE)
+        return (search.size < slots) & (search.size < search.best_size + 2 * PATIENCE)
 
     members = jnp.zeros((slots, len(points))).at[0].set(fitting)
     first = _regular(fitting, moments(points, members), members)
@@ -87,7 +84,7 @@ def _search(points: Points, shares: Shares, slots: int) -> Mixture:
 def estimate(points: Points, weights: Shares) -> Mixture:
     """The simplest density that the points support. Unused components have weight zero."""
     dim, shares = points.shape[1], weights / weights.sum()
-    slots = max(1, min(MOST_COMPONENTS, 800 // dim, len(points) // 4))
+    slots = max(1, min(COMPONENTS, 800 // dim, len(points) // 4))
     gaussian = axis_gaussian(points, shares)
     scale = gaussian.axis_std()
     z = (points - gaussian.mean) / scale
@@ -98,7 +95,7 @@ def estimate(points: Points, weights: Shares) -> Mixture:
 
     def grown() -> Mixture:
         fixed = jax.lax.stop_gradient((z, shares))
-        found = _improve(_search(*fixed, slots), *fixed, steps=max(2, min(EM_STEPS, 10**8 // (z.size * dim))))
+        found = _improve(_search(*fixed, slots), *fixed, steps=max(2, min(3 * EM_STEPS, 10**8 // (z.size * dim))))
         return _improve(found, z, shares, steps=1)
 
     fit = jax.lax.cond(is_axis_gaussian(points, shares), simple, grown)

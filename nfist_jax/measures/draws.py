@@ -7,9 +7,8 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Times
+from nfist_jax.base.tuning import FEW_AXES
 from nfist_jax.measures import Gaussian, Measure
-
-LATTICE_AXES = 3
 
 
 def stratified_times(key: PRNGKeyArray, count: int) -> Times:
@@ -31,7 +30,7 @@ def balanced_draws(measure: Measure, key: PRNGKeyArray, count: int) -> Points:
     """`count` draws, or one more to make it even: a shifted lattice in few dimensions, mirrored pairs in many."""
     normal_key, level_key = jax.random.split(key)
     half, dim = -(-count // 2), measure.dim
-    if dim <= LATTICE_AXES and isinstance(measure, Gaussian):
+    if dim <= FEW_AXES and isinstance(measure, Gaussian):
         return measure.from_normals(
             ndtri(lattice(jax.random.uniform(normal_key, (dim,)), 2 * half))[:, ::-1], jnp.zeros(2 * half)
         )

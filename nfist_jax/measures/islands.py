@@ -9,13 +9,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from nfist_jax.base.tuning import SEPARATION
 from nfist_jax.measures.clusters import VARIANCE_FLOOR
 from nfist_jax.measures.normality import chi_square_bound
 
 # The points are summed up by this many cells, whose seeds are as far apart as can be.
 CELLS = 128
-# Two cells are joined if they are nearer than a usual point is to its component's mean, plus this many stds.
-GAP = 3.5
 # This share of the points, those nearest to their components' means, gives the shape of a component.
 CORE = 0.8
 # Fewer points than this are stragglers, and this many stragglers make a heavy tail.
@@ -58,7 +57,7 @@ def islands(points: np.ndarray, members: np.ndarray, count: float) -> np.ndarray
 
     A straggler joins the nearest island, unless it is very far out in a cloud that has no heavy tail.
     """
-    (cells, distances), reach = _cells(_whitened(points, members)), np.sqrt(points.shape[1]) + GAP
+    (cells, distances), reach = _cells(_whitened(points, members)), np.sqrt(points.shape[1]) + SEPARATION
     labels = scipy.sparse.csgraph.connected_components(distances < reach)[1]
     sizes = np.bincount(labels[cells]) * count / len(points)
     is_settled = (sizes >= min(FEWEST, sizes.max()))[labels]

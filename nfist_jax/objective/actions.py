@@ -17,6 +17,7 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.driving import batched, each, folded, hosted
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.tuning import CROWD, LARGE_CROWD, QUICK_DRAWS
 from nfist_jax.objective.control_costs import effort_and_curvature
 from nfist_jax.objective.process import Process, means_at, particles_at
 from nfist_jax.objective.simulator import CHUNK, Steps, Stretch, simulate, steps_through
@@ -31,11 +32,6 @@ TIMES = 13 * CHUNK
 # last: the pull of a narrow law is too stiff there, and a control that is optimal is optimal between any two times.
 LAYER = 2e-3
 STIFFEST = 1.5
-# The agents that each path joins, to learn what it adds to a mean-field cost. One that only looks at them, or that
-# joins them only at the end, can afford more.
-CROWD, LARGE_CROWD = 16, 128
-# The paths of a batch on which the control's cost and curvature are measured.
-PROBED = 64
 
 
 class Actions(NamedTuple):
@@ -88,7 +84,7 @@ def _variations(task: Task, stretch: Stretch, means: Points | None) -> tuple[Arr
         mean, size = agents.points.mean(axis=0) if mean is None else mean, LARGE_CROWD if task.is_selfish else CROWD
         crowd = _crowd(agents, step.number, size, mean) if task.is_coupled() else None
         costs, gradients = jax.vmap(first_variation(task, step.t, crowd, mean))(agents)
-        some = jax.tree.map(lambda leaf: leaf[:: len(leaf) // PROBED], (agents, jnp.where(kicks < 0, -1.0, 1.0)))
+        some = jax.tree.map(lambda leaf: leaf[:: len(leaf) // QUICK_DRAWS], (agents, jnp.where(kicks < 0, -1.0, 1.0)))
         efforts, curvatures = jax.vmap(functools.partial(effort_and_curvature, task, step.t, crowd, mean))(*some)
         return costs, gradients.drifts, jnp.stack([efforts, curvatures, 1 / curvatures]).mean(axis=1)
 

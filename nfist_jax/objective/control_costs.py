@@ -7,10 +7,10 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Point, Scalar
 from nfist_jax.base.compiling import brief, is_tracing
+from nfist_jax.base.tuning import FEW_DRAWS
 from nfist_jax.objective.task_side import Agents, hessian_times, joining, outlook_of, total, usual_log_density
 from nfist_jax.problems.task import Task
 
-PROBES = 256
 # A control this much smaller stands for none, since a norm has no gradient at zero.
 NEARLY_NONE = 1e-3
 
@@ -33,7 +33,7 @@ def _is_isotropic(task: Task) -> Array | None:
 
 def has_one_curvature(task: Task) -> bool:
     """Whether the control costs `c |u|^2 / 2` for all agents. A trace cannot tell if `c` differs between the axes."""
-    if type(task).running_costs is Task.running_costs:
+    if type(task).running_costs is Task.running_costs and task._dynamics().is_standard:
         return True
     found = _is_isotropic(task._only("drift", "running"))
     return found is not None and (is_tracing() or bool(found))
@@ -43,15 +43,15 @@ def has_one_curvature(task: Task) -> bool:
 def is_concave_somewhere(task: Task) -> Array:
     """In the control, for agents about the straight way, with speeds from far below the usual to far above."""
     start, end, dynamics = task.initial.moments(), (task.target or task.initial).moments(), task._dynamics()
-    spread, phases = jnp.sqrt(start.axis_std() ** 2 + dynamics.spreading(start.dim)), jnp.arange(PROBES) * 0.618 % 1
-    places, paces, ways = jnp.asarray(np.random.default_rng(0).normal(size=(3, PROBES, start.dim)), float)
+    spread, phases = jnp.sqrt(start.axis_std() ** 2 + dynamics.spreading(start.dim)), jnp.arange(FEW_DRAWS) * 0.618 % 1
+    places, paces, ways = jnp.asarray(np.random.default_rng(0).normal(size=(3, FEW_DRAWS, start.dim)), float)
     points = start.mean + phases[:, None] * (end.mean - start.mean) + spread * places
-    drifts = spread * paces * jnp.geomspace(0.03, 30, PROBES)[:, None] / task.horizon
+    drifts = spread * paces * jnp.geomspace(0.03, 30, FEW_DRAWS)[:, None] / task.horizon
 
     def along(agent: Agents, way: Point, t: Scalar) -> Scalar:
         return way @ hessian_times(joining(task, t, None, start.mean), agent, way) / (way @ way)
 
-    agents = Agents(points, jnp.full(PROBES, usual_log_density(task)), drifts)
+    agents = Agents(points, jnp.full(FEW_DRAWS, usual_log_density(task)), drifts)
     found = jax.vmap(along)(agents, dynamics.lifted(dynamics.steered(ways)), task.horizon * phases)
     return jnp.any(found < -1e-3 * jnp.nanmedian(jnp.abs(found)))
 

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import Scalar, on_device
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.base.driving import constant, driven, each
+from nfist_jax.base.tuning import INTERVALS, TIME_NODES
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.estimate import Estimate, Sampling, Turn, estimate, exact_sampling
 from nfist_jax.objective.process import centred
@@ -18,8 +19,6 @@ from nfist_jax.problems.task import Task
 REPLICATES = 8
 # The particles at each time of one estimate. More samples are more estimates, unless the agents feel each other.
 PARTICLES = 512
-# The times of one estimate for a flow without knots, and the most. A flow with knots gets two times between each two.
-NODES, MOST_NODES = 32, 96
 
 
 class Cost(NamedTuple):
@@ -50,8 +49,8 @@ def _exact(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Cos
 @driven
 def _sampled(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicates: int) -> Cost:
     task, flow, _ = centred(task, flow)
-    nodes = NODES if flow.time_knots is None else 2 * (len(flow.time_knots) - 1)
-    turns, sampling = -(-nodes // MOST_NODES), Sampling(particles, min(nodes, MOST_NODES))
+    nodes = TIME_NODES if flow.time_knots is None else 2 * (len(flow.time_knots) - 1)
+    turns, sampling = -(-nodes // (2 * INTERVALS)), Sampling(particles, min(nodes, 2 * INTERVALS))
     task, flow = on_device((task, flow.padded()))
 
     def once(index: Any) -> Estimate:

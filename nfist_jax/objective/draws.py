@@ -1,5 +1,6 @@
 """The draws of a step of descent: randomly shifted lattices of normals, widened so that they meet stiff walls."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -116,7 +117,7 @@ def placed(frames: Sequence[Frames], draws: Draws) -> Float[Array, "d k*n"]:
 
 def short_sum(values: Array) -> Array:
     """Over the last axis. XLA's own sums are slow on short ones."""
-    return sum(jnp.unstack(values, axis=-1)) if values.shape[-1] <= 16 else values.sum(axis=-1)  # type: ignore[return-value]
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=-1)) if values.shape[-1] <= 16 else values.sum(axis=-1)
 
 
 def on_frames(gradients: Float[Array, "d k*n"], draws: Draws) -> tuple[Frames, ...]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.derivatives import with_derivative_of
+from nfist_jax.base.tuning import CROWD, TIME_NODES
 from nfist_jax.flow.base import Ending, Flow, Request, Survey, Sweep, survey_along
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.draws import stratified_times, whitened_draws
@@ -26,10 +27,6 @@ from nfist_jax.objective.task_side import (
     total,
 )
 from nfist_jax.problems.task import Costs, Task
-
-GAUSS_NODES = 32
-# The agents that one more joins, to learn what it adds to a mean-field cost.
-CROWD = 8
 
 
 class Sampling(NamedTuple):
@@ -61,7 +58,7 @@ class Estimate(NamedTuple):
 
 def noiseless(task: Task) -> Sampling:
     """Exact for an affine flow of a Gaussian, under quadratic costs."""
-    return Sampling(2 * task.initial.dim, GAUSS_NODES, "exact")
+    return Sampling(2 * task.initial.dim, TIME_NODES, "exact")
 
 
 def exact_sampling(task: Task, flow: Flow) -> Sampling | None:

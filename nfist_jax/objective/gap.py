@@ -124,10 +124,12 @@ def _excess(task: Task, flow: Flow, key: PRNGKeyArray, added: Scalar, batches: i
 def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, added: Any = 0.0) -> Excess:
     """From at least so many paths, with what is `added` to the flow's cost when it is applied.
 
-    The bound holds for motion alone, so it is NaN for a population that grows.
+    The bound holds for motion alone, under standard dynamics. Otherwise it is NaN.
     """
     size = min(BATCH, 1 << (paths - 1).bit_length())
-    return UNKNOWN if flow.grows else _excess(task.padded(), flow, key, added, -(-paths // size), size)
+    if flow.grows or not task._dynamics().is_standard:
+        return UNKNOWN
+    return _excess(task.padded(), flow, key, added, -(-paths // size), size)
 
 
 def gap_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, cost: Cost, added: Any = 0.0) -> Gap:

@@ -11,14 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.driving import driven, hosted
+from nfist_jax.base.tuning import FEW_DRAWS, MANY_DRAWS
 from nfist_jax.measures.draws import balanced_draws
+from nfist_jax.objective.cost import REPLICATES
 from nfist_jax.objective.simulator import CHUNK, Steps, Stretch, simulate, steps_through
 from nfist_jax.objective.task_side import Agents, outlook_of, total
 from nfist_jax.problems.task import Costs, Task
 
-PATHS, GROUPS = 2048, 8
-# The most agents that a drift is shown as the population's points.
-CROWD = 256
 # They crowd towards the start.
 PHASES = np.linspace(0, 1, 13 * CHUNK) ** 1.5
 
@@ -45,7 +44,7 @@ def heun_drifts(task: Task, y: Points, t: Scalar, dt: Scalar, kicks: Points) -> 
 
     def drifts(y: Points, t: Scalar) -> Points:
         agents = _unknown(y)
-        crowd = jax.tree.map(lambda leaf: leaf[:: -(-len(y) // CROWD)], agents)
+        crowd = jax.tree.map(lambda leaf: leaf[:: -(-len(y) // FEW_DRAWS)], agents)
         return task.own_drift(y, outlook_of(agents, y.mean(axis=0), crowd), t)
 
     first = drifts(y, t)
@@ -56,7 +55,7 @@ _starts = brief(balanced_draws)
 
 
 def _simulated(task: Task, key: PRNGKeyArray, observe: Any, seen: Any = None) -> tuple[Points, Any, Any]:
-    x = _starts(task.initial, key, PATHS if task.initial.dim <= 32 else PATHS // 8)
+    x = _starts(task.initial, key, MANY_DRAWS if task.initial.dim <= 32 else MANY_DRAWS // 8)
     return simulate(Idle(task._only("drift")), x, steps_through(PHASES, hosted(task.horizon)), key, observe, seen)
 
 
@@ -67,7 +66,7 @@ def idle_paths(task: Task, key: PRNGKeyArray) -> Float[Array, "m n d"]:
 
 
 def _in_groups(costs: Callable[[Points], Costs], y: Points) -> Array:
-    return jax.vmap(lambda y: total(costs(y)))(y.reshape(-1, GROUPS, y.shape[1]).swapaxes(0, 1))
+    return jax.vmap(lambda y: total(costs(y)))(y.reshape(-1, REPLICATES, y.shape[1]).swapaxes(0, 1))
 
 
 @compiled
@@ -96,4 +95,4 @@ def idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
 
     ends, _, paid = _simulated(task, key, observe)
     totals = paid.sum(axis=0) + hosted(_terminal(task._only("terminal"), ends))
-    return totals.mean() + 3 * totals.std(ddof=1) / GROUPS**0.5
+    return totals.mean() + 3 * totals.std(ddof=1) / REPLICATES**0.5

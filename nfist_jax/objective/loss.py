@@ -12,14 +12,13 @@ from nfist_jax.flow.base import Ending, Flow
 from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.measures.draws import balanced_draws
 from nfist_jax.objective.estimate import Sampling, costs_of, divergence_from, survey_for
+from nfist_jax.objective.queries import END_DRAWS
 from nfist_jax.objective.task_side import total
 from nfist_jax.problems.task import Task
 
 PAPER_KL_WEIGHT = 100.0
 # The price of a nat of divergence from a hard target, in units of `energy_unit`.
 PENALTY = 3.0
-# The draws for `divergences`, for each particle. They visit one time only, so they are cheap.
-DIVERGENCE_DRAWS = 8
 
 
 def needs_penalty(task: Task, flow: Flow) -> bool:
@@ -74,7 +73,7 @@ def target_loss(
     """A soft target's cost, or `penalty` times the divergence from a hard one that the flow cannot reach exactly."""
     if task.target is None:
         return jnp.zeros(())
-    divergence, draws = divergence_from(task.target, end), DIVERGENCE_DRAWS * sampling.particles
+    divergence, draws = divergence_from(task.target, end), END_DRAWS * sampling.particles
     weight = 0.0 if task.kl_weight is None else task.kl_weight
     if sampling.scheme != "random":
         is_papers = sampling.scheme == "differences" and needs_penalty(task, flow)

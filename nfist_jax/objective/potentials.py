@@ -20,6 +20,7 @@ from nfist_jax.base.arrays import Point, Points, Scalar, on_device
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.driving import each, hosted, scan
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import COMPONENTS, EFFECTIVE_FRACTION, MANY_DRAWS
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.process import Process, agents_at, controls
 from nfist_jax.objective.task_side import Agents
@@ -27,16 +28,14 @@ from nfist_jax.problems.task import Task
 
 Features = Float[Array, "n features"]
 
-# An end is cut into this many cells, each with its own constant. So modes far apart need no polynomial between them.
-CELLS = 24
 # Each end has at most one feature for this many paths, or the fit would explain the gap away.
 PATHS_PER_FEATURE = 16
 LINE_NODES = 6
 # Without a target, each path also learns from this many that start nearest to it, among at most the second number.
-NEIGHBOURS, MOST_SEARCHED = 6, 2048
+NEIGHBOURS = 6
 START_STEPS, NEWTON_STEPS = 5, 16
 # The power is the highest of these that leaves this share of the paths effective.
-POWERS, EFFECTIVE = 2 ** -np.arange(0, 8, 0.25), 0.1
+POWERS = 2 ** -np.arange(0, 8, 0.25)
 
 
 def among_survivors(features: Features, survivals: Each) -> Features:
@@ -97,7 +96,7 @@ def features_of(
     """
     xp, y, dynamics = namespace(ends), ends.reshape(-1, ends.shape[-1]), hosted(process.dynamics)
     z, t, unsteered = standardised(y), phase * dynamics.horizon, y.shape[1] - dynamics.steered(y).shape[1]
-    count = min(CELLS, max(most // 2 // (1 + unsteered), min(most // 2, 1)))
+    count = min(COMPONENTS, max(most // 2 // (1 + unsteered), min(most // 2, 1)))
     cells = (seed_distances(stretch * z, count, stride).argmin(axis=1)[:, None] == np.arange(count)).astype(z.dtype)
     anchors = (cells @ (cells.T @ y / xp.maximum(cells.sum(axis=0), 1)[:, None])).reshape(ends.shape)
     nodes, weights = (xp.asarray(each, y.dtype) for each in np.polynomial.legendre.leggauss(LINE_NODES))
@@ -130,7 +129,7 @@ def local_misses(starts: Float[Array, "batches n d"], logs: Each, features: Feat
     z, ridge = standardised(starts.reshape(len(logs), -1)), 1e-4 * len(logs) * namespace(logs).eye(features.shape[1])
     misses = logs - features @ (linalg.inverse(features.T @ features + ridge) @ (features.T @ logs))
     rows = z.reshape(starts.shape), np.arange(len(z)).reshape(starts.shape[:2])
-    nearest = each(lambda batch: _neighbours(z[:MOST_SEARCHED], *batch), rows)
+    nearest = each(lambda batch: _neighbours(z[:MANY_DRAWS], *batch), rows)
     return misses[nearest].mean(axis=-1).ravel()
 
 
@@ -152,7 +151,7 @@ def _extrapolated(logs: Each, power: Scalar, survivals: Any = 1.0) -> Scalar:
 def _power(logs: Each, survivals: Each) -> Scalar:
     powers = namespace(logs).asarray(POWERS, logs.dtype)
     effective = 1 / (tilted(powers[:, None] * logs, survivals)[0] ** 2).sum(axis=1)
-    return ((effective >= EFFECTIVE * survivals.sum()) * powers).max(initial=POWERS[-1])
+    return ((effective >= EFFECTIVE_FRACTION * survivals.sum()) * powers).max(initial=POWERS[-1])
 
 
 class Fit(NamedTuple):

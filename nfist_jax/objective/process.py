@@ -9,14 +9,13 @@ from nfist_jax.base.arrays import Point, Points, Scalar, Times, first_key
 from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.driving import constant, hosted
 from nfist_jax.base.record import Record, static
+from nfist_jax.base.tuning import DRAWS
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Gaussian
 from nfist_jax.measures.draws import whitened_draws
 from nfist_jax.objective.task_side import Agents, controls_of
 from nfist_jax.problems.task import Population, Task
-
-POPULATION = 1024
 
 
 class Process(Record):
@@ -38,12 +37,12 @@ class Process(Record):
             points, log_det = self.flow.forward(x, phase)
             log_density = self.initial.log_density_at(x) - log_det
         else:
-            points, log_density = self.flow.particles(self.initial, first_key(), POPULATION, phase)
+            points, log_density = self.flow.particles(self.initial, first_key(), DRAWS, phase)
         return Population(points, log_density, points.mean(axis=0))
 
 
 def process_of(task: Task, flow: Flow) -> Process:
-    is_gaussian = flow.is_affine and isinstance(task.initial, Gaussian) and task.initial.dim <= POPULATION
+    is_gaussian = flow.is_affine and isinstance(task.initial, Gaussian) and task.initial.dim <= DRAWS
     return Process(flow, flow.needs(task.initial), task._dynamics(), is_gaussian and task.is_quadratic())
 
 
@@ -78,7 +77,7 @@ def particles_at(process: Process, key: PRNGKeyArray, count: int, phase: Scalar)
 def controls(task: Task, process: Process, times: Times, agents: Agents) -> Float[Array, "m n d"]:
     """Of agents at several times. The mean field comes from the law, never from them."""
     if not task._has_drift():
-        return process.dynamics.steered(hosted(agents.drifts))
+        return hosted(process.dynamics).control(hosted(agents.drifts), 0)
     task, (times, horizon) = task._only("drift"), hosted((times, process.dynamics.horizon))
     return controls_of(
         task, times, agents, populations_at(process, times / horizon) if task._reads_population() else None

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, materialised
 from nfist_jax.base.compiling import compiled
+from nfist_jax.base.tuning import CROWD, QUICK_DRAWS
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.draws import Draws, crowd_noise, draws_for, normals_of, placed, turned_shifts
 from nfist_jax.objective.inertial import Pairs, pairs_in
@@ -22,8 +23,6 @@ from nfist_jax.streams.instant import Columns, Instant, instant_of
 
 # The end is one time among many, so it can afford this many times the draws.
 END_DRAWS = 8
-# The agents that one more joins under a planner, and those that it looks at in a game, which is cheaper.
-CROWD, SELFISH_CROWD = 12, 64
 
 
 class Quadrature(NamedTuple):
@@ -159,7 +158,7 @@ def _with_walls(walls: Walls, origin: Array, means: Array, points: Array, reply:
 
 def answered(task: Task, walls: Walls | None, streams: Streams, samples: Samples, queries: Queries) -> Replies:
     """By the task, which gets a crowd if it needs one, and by the walls."""
-    (query, last), count = queries, SELFISH_CROWD if task.is_selfish else CROWD
+    (query, last), count = queries, QUICK_DRAWS if task.is_selfish else CROWD
     if task.is_coupled():
         query = query._replace(crowd=_crowd(streams, task._dynamics(), *samples.running[:2], count))
     if last and samples.last and task.is_coupled("terminal"):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from nfist_jax.base.arrays import is_concrete, on_host
 from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.record import Record, static
+from nfist_jax.dynamics import require_standard
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.mixture import Wells
 from nfist_jax.measures.normality import is_bell_shaped, is_uncorrelated
@@ -97,6 +98,7 @@ class Operator(Record):
 
     def _require_own(self, task: Task) -> None:
         require_task(task)
+        require_standard(task._dynamics(), "an operator")
         if task.name != self._design.problem:
             raise ValueError(
                 f"the operator was trained for the problem {self._design.problem!r}, but the task is {task.name!r}; "

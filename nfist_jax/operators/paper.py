@@ -65,7 +65,7 @@ def _rows(measure: Measure) -> Array:
     """A row for each component: its mean, its spread and, among several, its weight."""
     mixture = as_mixture(measure)
     parts = mixture.components()
-    spreads = (parts.cov if parts.std is None else parts.std).reshape(len(mixture.means), -1)  # type: ignore[union-attr]
+    spreads = (mixture.cov if parts.std is None else parts.std).reshape(len(mixture.means), -1)
     weights = [] if isinstance(measure, Gaussian) else [mixture.weights[:, None]]
     return jnp.concatenate([mixture.means, spreads, *weights], axis=1)
 

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nfist_jax.base.arrays import floats
+from nfist_jax.base.tuning import CHEAP_AXES, COMPONENTS, DENSE_AXES, FITTED_POINTS, LONE_AXES
 from nfist_jax.measures import Cloud, Mixture
 from nfist_jax.measures.clusters import VARIANCE_FLOOR, cluster
 from nfist_jax.measures.em import moments, shrunk
-from nfist_jax.measures.islands import apart, cell_means, islands
+from nfist_jax.measures.islands import CELLS, apart, cell_means, islands
 from nfist_jax.measures.mixture import mixture_of
 from nfist_jax.pairing.layout import Layout, Leg, completed, extended
 from nfist_jax.pairing.mixtures import Side
@@ -20,14 +21,10 @@ from nfist_jax.pairing.plans import sinkhorn
 from nfist_jax.streams.bridges import Normals
 
 # A larger cloud is thinned to this many points, evenly from this many cells. Its mean still comes from all of them.
-MOST_POINTS, STRATA = 24_000, 128
+MOST_POINTS = 24_000
 LANDMARKS = 1200
-FEWEST_PAIRS = 6000
-# Up to the first dimension every axis gets the mixture. Above it, at most the second number of axes do.
-ALL_AXES, MOST_AXES = 8, 16
 # Up to this dimension each stream may have its own full covariance, and up to the next the shared rest may.
-OWN_AXES, DENSE_AXES = 64, 256
-MOST_COMPONENTS = 48
+SHARED_DENSE_AXES = 256
 # The nats that each parameter must gain.
 PRICE = 1.2
 
@@ -53,7 +50,7 @@ def sample_of(cloud: Cloud) -> Sample:
     used = used[np.argsort(points[used] @ np.cos(1 + 2.4 * np.arange(cloud.dim)), kind="stable")]
     count, is_even = weights.sum() ** 2 / np.sum(weights**2), np.ptp(weights[used]) == 0
     if len(used) > MOST_POINTS:  # Thinned cell by cell, each kind keeps its share.
-        used = used[np.argsort(_nearest(points[used], points[used[:: len(used) // STRATA]]), kind="stable")]
+        used = used[np.argsort(_nearest(points[used], points[used[:: len(used) // CELLS]]), kind="stable")]
     chosen = used[_systematic(weights[used], min(len(used) * (1 if is_even else 4), MOST_POINTS))]
     mean = np.einsum("n,nd->d", weights / weights.sum(), points)
     return Sample(floats(points[np.random.default_rng(0).permutation(chosen)]), min(count, len(chosen)), mean)
@@ -81,13 +78,15 @@ def _structure(sample: Sample) -> list[tuple[float, np.ndarray]]:
 
 def cloud_layout(samples: Sequence[Sample]) -> Layout:
     dim = len(samples[0].mean)
-    if dim <= ALL_AXES:
+    if dim <= CHEAP_AXES:
         return Layout(None, dim)
     found = [way * np.sqrt(variance) for sample in samples for variance, way in _structure(sample)]
     pooled = np.sum([_covariance(sample.points) for sample in samples], axis=0)
     ways = np.array(found) if found else np.linalg.eigh(pooled)[1].T[-1:]
-    rows = extended(np.zeros((0, dim)), ways, 0.3 * np.linalg.norm(ways, axis=1).min())[:MOST_AXES]
-    return Layout(None, dim) if len(rows) == dim else Layout(completed(rows, pooled), len(rows), dim > DENSE_AXES)
+    rows = extended(np.zeros((0, dim)), ways, 0.3 * np.linalg.norm(ways, axis=1).min())[:DENSE_AXES]
+    return (
+        Layout(None, dim) if len(rows) == dim else Layout(completed(rows, pooled), len(rows), dim > SHARED_DENSE_AXES)
+    )
 
 
 def _simplest(cov: np.ndarray, count: float) -> np.ndarray:
@@ -149,7 +148,7 @@ def _sides(
     """The layout widens to one dense block where the data show more than its blocks can hold."""
     sides = [_components(*each, layout) for each in zip(points, members, samples, strict=True)]
     dim = len(samples[0].mean)
-    if layout.rank == dim or dim > (OWN_AXES if max(map(len, members)) > 1 else DENSE_AXES):
+    if layout.rank == dim or dim > (LONE_AXES if max(map(len, members)) > 1 else SHARED_DENSE_AXES):
         return sides, layout
     full = list(map(_in_full, sides, points, members, [sample.size for sample in samples]))
     return (
@@ -175,7 +174,7 @@ def _members(ends: Sequence[np.ndarray], count: float, most: int) -> np.ndarray:
     return apart(members, labels, refit)
 
 
-def fitted(samples: Sequence[Sample], most: int = 24) -> tuple[list[Side], Layout]:
+def fitted(samples: Sequence[Sample], most: int = COMPONENTS) -> tuple[list[Side], Layout]:
     """A mixture for each cloud by itself."""
     layout = cloud_layout(samples)
     points = [layout.turned(sample.points) for sample in samples]
@@ -212,7 +211,7 @@ def _pairs(start: np.ndarray, end: np.ndarray, noise: float) -> tuple[np.ndarray
     sent, met = (np.bincount(labels) / len(labels) for labels in (early, late))
     plan = sinkhorn(_squared_distances(sources, sinks) / 2, sent, met, 2 * noise, tolerance=1 / len(start))
     count, random = max(len(start), len(end)), np.random.default_rng(0)
-    count *= -(-min(FEWEST_PAIRS, 8 * count) // count)
+    count *= -(-min(FITTED_POINTS, 8 * count) // count)
     # Each start is used equally often, and its ends are spread evenly over its row of the plan.
     rows = early[np.arange(count) % len(start)]
     edges = np.cumsum(plan / plan.sum(axis=1, keepdims=True), dtype=float)
@@ -232,7 +231,7 @@ def joint_fit(samples: Sequence[Sample], noise: float) -> tuple[Leg, Layout]:
     points = [layout.turned(sample.points) for sample in samples]
     rows = _pairs(points[0][:, : layout.rank], points[1][:, : layout.rank], noise)
     ends = [each[row, : layout.rank] for each, row in zip(points, rows, strict=True)]
-    members = _evened(_members(ends, min(sample.size for sample in samples), MOST_COMPONENTS), rows)
+    members = _evened(_members(ends, min(sample.size for sample in samples), 2 * COMPONENTS), rows)
     (start, end), layout = _sides(
         [each[row] for each, row in zip(points, rows, strict=True)], [members] * 2, samples, layout
     )

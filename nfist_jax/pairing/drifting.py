@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.tuning import INTERVALS
 from nfist_jax.pairing.linearised import (
     Drift,
     Propagator,
@@ -21,10 +22,10 @@ from nfist_jax.pairing.linearised import (
 from nfist_jax.pairing.mixtures import COOLING, Side, cut, partings_along
 from nfist_jax.pairing.plans import sinkhorn, sparse
 from nfist_jax.streams.bridges import Normals
-from nfist_jax.streams.curves import Curves, node_times
+from nfist_jax.streams.curves import MOST_INTERVALS, Curves, node_times
 
 # A leg has at least and at most so many intervals. Between those, the drift turns a path by this angle in each.
-FEWEST_INTERVALS, MOST_INTERVALS, MOST_TURN = 24, 384, 0.2
+MOST_TURN = 0.2
 # Each turn fits the drift along the bridges, and moves them this share of the way to those under that fit.
 TURNS, RELAXATION = 5, 0.7
 
@@ -63,7 +64,7 @@ def _turning(leg: Crossing, means: np.ndarray, steps: Propagator) -> float:
 
 def in_pieces_under(leg: Crossing, budget: int) -> tuple[Crossing, int]:
     """With each wide component cut by where its parts go; and the intervals that its curves need."""
-    early, late, times = _normals(leg.start), _normals(leg.end), np.linspace(0, leg.horizon, FEWEST_INTERVALS + 1)
+    early, late, times = _normals(leg.start), _normals(leg.end), np.linspace(0, leg.horizon, INTERVALS // 2 + 1)
     laws, steps, whole = unsteered(leg.drift_for(leg.start.weights), times, early, leg.gamma)
     plan, blur = _plan(leg, whole), (laws.covs[-1][:, None] + late.covs) / 2 + leg.gamma * whole.gramian[:, None]
     # The gradient of each pair's log-odds, in the place of its end and in that of its start.
@@ -72,7 +73,7 @@ def in_pieces_under(leg: Crossing, budget: int) -> tuple[Crossing, int]:
     start = cut(leg.start, list(map(partings_along, at_start, plan, early.covs)), budget)
     end = cut(leg.end, list(map(partings_along, at_end.swapaxes(0, 1), plan.T, late.covs)), budget)
     doublings = np.ceil(np.log2(max(_turning(leg, laws.means, steps) / MOST_TURN, 1)))
-    return leg._replace(start=start, end=end), int(min(FEWEST_INTERVALS * 2**doublings, MOST_INTERVALS))
+    return leg._replace(start=start, end=end), int(min((INTERVALS // 2) * 2**doublings, MOST_INTERVALS))
 
 
 def paired_under(leg: Crossing, intervals: int, most: int) -> tuple[np.ndarray, Curves]:

@@ -9,16 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nfist_jax.base.tuning import NEGLIGIBLE_FRACTION, SMALL_FRACTION
 from nfist_jax.pairing.layout import Leg, picked
 from nfist_jax.pairing.lineages import Kinship
 from nfist_jax.pairing.mixtures import MOST_STREAMS, Side
 from nfist_jax.pairing.plans import sinkhorn
 from nfist_jax.streams.bridges import Normals
 
-# A pair is dropped if it carries less than this share of both of its ends.
-LEAST_SHARE = 0.02
-# A component has no partner if its pairs carry less than this share of it.
-UNPAIRED = 1e-3
 # What is left of a component with no descendant. It stays where it is, so that its points do too.
 REMNANT = 1e-4
 # The least temperature of the plan, which keeps Sinkhorn's rounds few.
@@ -44,7 +41,7 @@ def _sparse(plan: np.ndarray) -> np.ndarray:
     """With only the pairs that matter to one of their ends."""
     worth = np.maximum(*(plan / (plan.sum(axis=axis, keepdims=True) + 1e-300) for axis in (0, 1)))
     is_best = (plan == plan.max(axis=0)) | (plan == plan.max(axis=1, keepdims=True))
-    least = max(LEAST_SHARE, np.sort(worth, axis=None)[-min(MOST_STREAMS // 2, worth.size)])
+    least = max(SMALL_FRACTION, np.sort(worth, axis=None)[-min(MOST_STREAMS // 2, worth.size)])
     return np.where(is_best | (worth >= least), plan, 0)
 
 
@@ -56,7 +53,9 @@ def ancestry_of(kinship: Kinship, lengths: Any, noise: float) -> Ancestry:
     costs = -2 * np.log(np.cos(np.minimum(angles, np.pi / 2 - 1e-4)))
     temperature = max(noise / np.min(lengths, where=lengths > 0, initial=np.inf) ** 2, COLDEST)
     plan = _sparse(is_near * sinkhorn(costs, early, late, temperature, rounds=400, firmness=(1.0, 1.0)))
-    plan *= (plan.sum(axis=1) >= UNPAIRED * early)[:, None] & (plan.sum(axis=0) >= UNPAIRED * late)
+    plan *= (plan.sum(axis=1) >= NEGLIGIBLE_FRACTION * early)[:, None] & (
+        plan.sum(axis=0) >= NEGLIGIBLE_FRACTION * late
+    )
     return Ancestry(
         plan / (plan.sum(axis=1, keepdims=True) + 1e-300) * early[:, None], plan / (plan.sum(axis=0) + 1e-300) * late
     )

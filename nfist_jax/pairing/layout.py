@@ -7,14 +7,10 @@ import jax
 import numpy as np
 
 from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.tuning import FEW_AXES, ROUNDING
 from nfist_jax.measures import Mixture
 from nfist_jax.streams.bridges import Normals, optimal_bridges
 from nfist_jax.streams.flow import Streams
-
-# Up to this dimension, finding a smaller block saves nothing.
-FEW_AXES = 3
-# Relative differences below this are float32's rounding of the task.
-ROUNDING = 1e-5
 
 
 class Layout(NamedTuple):
@@ -124,8 +120,7 @@ def streams_of(
         built.append((log_weights, blocks, costs, None if gains is None else gains[index]))
     log_weights, blocks, costs, gains = jax.tree.map(lambda *leaves: np.stack(leaves), *built)
     dim = sum(block.means[0].size for block in legs[0].starts)
-    parts: Any = log_weights, blocks, costs, stops, np.array(noise), np.zeros(dim), layout.basis, gains
-    return Streams(*parts)
+    return Streams(log_weights, blocks, costs, stops, np.array(noise), np.zeros(dim), layout.basis, gains)
 
 
 def knots_of(leg: Leg, noise: float, count: int, sharpest: float = 1.0) -> np.ndarray:

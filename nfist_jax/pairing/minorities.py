@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import scipy
 
+from nfist_jax.base.tuning import SEPARATION
 from nfist_jax.streams.ends import ends_of, ties_of
 from nfist_jax.streams.flow import Streams
 
-# Streams are on one route if, half way, a chain of them joins the two with links of at most this many of either's stds.
-LINK = 3.5
 # A route is neglected if at least this share of all would take it, and it has under half of that.
 LEAST_SHARE = 0.01
 
@@ -22,7 +21,9 @@ def _routes(means: np.ndarray, covs: np.ndarray, is_alike: Any) -> np.ndarray:
     """A row for each, which marks its streams."""
     apart = means[:, None] - means
     squares = np.einsum("jki,jki->jk", apart, np.linalg.solve(covs, apart[..., None])[..., 0])
-    count, labels = scipy.sparse.csgraph.connected_components(is_alike & (np.maximum(squares, squares.T) < LINK**2))
+    count, labels = scipy.sparse.csgraph.connected_components(
+        is_alike & (np.maximum(squares, squares.T) < SEPARATION**2)
+    )
     return labels == np.arange(count)[:, None]
 
 

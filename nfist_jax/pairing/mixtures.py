@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nfist_jax.base.arrays import Scalar, safe_log
+from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES
 from nfist_jax.measures import Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.pairing.inertial import of_first_order, with_momentum
@@ -19,10 +20,6 @@ from nfist_jax.streams.bridges import Normals, optimal_bridges, softened
 from nfist_jax.streams.flow import Streams
 
 MOST_STREAMS = 224
-# The most pieces that an end is cut into, and that one axis of a component is.
-MOST_PIECES, MOST_NODES = 110, 24
-# A stream's work grows as the square of its block's size. Beyond this size, fewer pieces keep the total level.
-CHEAP_RANK = 16
 # With n Gauss-Hermite nodes, the pieces' spread over their width is n times this. Their sum is then the whole to 1e-6.
 FINENESS = 0.15
 # A component is cut along an axis if the odds of its destinations change by this much over one standard deviation.
@@ -72,7 +69,7 @@ def partings_of(side: Side, other: Normals, plan: np.ndarray, noise: float, widt
 def cut(side: Side, partings: Sequence[np.ndarray], budget: int) -> Side:
     """The same law in narrower pieces, on a Gauss–Hermite lattice. A piece can then go its own way."""
     cuts = [len(axes) for axes in partings]
-    count = next((n for n in range(MOST_NODES, 3, -1) if sum(n**each for each in cuts) <= budget), 0)
+    count = next((n for n in range(COMPONENTS, 3, -1) if sum(n**each for each in cuts) <= budget), 0)
     if not count:
         return side if max(cuts) <= 1 else cut(side, [axes[: max(cuts) - 1] for axes in partings], budget)
     nodes, masses = np.polynomial.hermite_e.hermegauss(count)
@@ -96,8 +93,8 @@ def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None
     ):
         return start, end
     plan = sinkhorn(pair_costs(start, end, noise), start.weights, end.weights, 2 * noise)
-    thrift = min(1, (CHEAP_RANK / start.blocks[0].means.shape[2]) ** 2)
-    early, late = (int(thrift * (MOST_PIECES if budget is None else budget)) for budget in budgets)
+    thrift = min(1, (DENSE_AXES / start.blocks[0].means.shape[2]) ** 2)
+    early, late = (int(thrift * (MOST_STREAMS // 2 if budget is None else budget)) for budget in budgets)
 
     def towards(side: Side, other: Normals, plan: np.ndarray, budget: int) -> Side:
         return cut(side, partings_of(side, other, plan, noise, np.sqrt(np.linalg.eigvalsh(other.covs).mean())), budget)

@@ -14,6 +14,7 @@ from nfist_jax.base.arrays import Point, Points, Scalar, as_array, as_scalar, is
 from nfist_jax.base.compiling import brief
 from nfist_jax.base.frozen import frozen, inputs_read
 from nfist_jax.base.record import Rule, finite, non_negative, static
+from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.measures import Measure
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
 from nfist_jax.problems.task import Costs, Outlook, Population, Task, as_measure, as_order, optional_scalar, scalars
@@ -28,7 +29,6 @@ SIGNATURES = {
     "terminal_cost": "terminal_cost(population, params)",
 }
 PARTS = {"drift": ["drift"], "running": ["running_cost", "interaction"], "terminal": ["terminal_cost"]}
-PROBE_POINTS = 64
 
 
 class Problem(Walled, Task):
@@ -190,7 +190,7 @@ class Problem(Walled, Task):
     def _example(self, name: str) -> tuple[Any, ...]:
         """The shapes of a function's arguments."""
         dim, dtype = self.initial.dim, jnp.result_type(float)
-        shapes = (), (dim,), (dim // self.order,), (PROBE_POINTS,), (PROBE_POINTS, dim)
+        shapes = (), (dim,), (dim // self.order,), (QUICK_DRAWS,), (QUICK_DRAWS, dim)
         t, x, control, logs, points = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
         params = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.params)
         return *self._arguments(name, Outlook(points, logs, x, None, t), x=x, control=control, t=t), params
@@ -275,7 +275,7 @@ class Problem(Walled, Task):
 def _trials(task: Problem) -> tuple[Costs, Costs]:
     """Each function, and its gradient, on the straight way from the initial law to the target."""
     start, end = task.initial.moments(), (task.target or task.initial).moments()
-    normals = jnp.asarray(np.random.default_rng(0).normal(size=(PROBE_POINTS, start.dim)), float)
+    normals = jnp.asarray(np.random.default_rng(0).normal(size=(QUICK_DRAWS, start.dim)), float)
     x = start.from_normals(normals, normals[:, 0])
 
     def trial(phase: Scalar) -> tuple[Costs, Costs]:

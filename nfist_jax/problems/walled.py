@@ -5,12 +5,10 @@ from typing import Any, Self
 
 from nfist_jax.base.arrays import is_concrete
 from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.tuning import DENSE_AXES
 from nfist_jax.measures import Measure
 from nfist_jax.obstacles.keep_out import Solid
 from nfist_jax.obstacles.occupancy import Occupancy
-
-# Among solids, the streams are dense on every axis.
-MOST_AXES = 16
 
 
 class Walled:
@@ -32,9 +30,9 @@ class Walled:
 
 def require_plane(obstacles: Sequence[Any], initial: Measure, order: int) -> None:
     for index, obstacle in enumerate(obstacles):
-        if isinstance(obstacle, Solid) and not 2 * order <= initial.dim <= MOST_AXES:
+        if isinstance(obstacle, Solid) and not 2 * order <= initial.dim <= DENSE_AXES:
             raise ValueError(
-                f"obstacles[{index}] lies in the plane of the first two axes, and needs {2 * order} to {MOST_AXES} "
+                f"obstacles[{index}] lies in the plane of the first two axes, and needs {2 * order} to {DENSE_AXES} "
                 f"dimensions, but initial has dimension {initial.dim}; "
                 + ("give each state its velocities" if order == 2 and initial.dim == 2 else "use a soft obstacle")
             )

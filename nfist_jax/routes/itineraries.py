@@ -7,16 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfist_jax.base.tuning import COMPONENTS, NEGLIGIBLE_FRACTION
 from nfist_jax.pairing.layout import stream_count
 from nfist_jax.pairing.plans import sinkhorn, sparse
 from nfist_jax.routes.scene import Scene
 from nfist_jax.routes.search import Tree, Way, cheapest_way, other_ways, outward_trees
 from nfist_jax.routes.timing import Timed, timed
 
-# Copies of a route let the swarm take a shape that is not Gaussian. More gain little.
-FEWEST_STREAMS = 24
-# Where there are few pairs of components, each keeps this share of its chance weight. A like task may need it.
-SPARE = 1e-3
 # A route's cost may be off by about this share of its effort.
 DOUBT = 0.06
 # A route is unlikely beyond this many nats from the best. Some get a stream all the same, since the search is blind to
@@ -91,7 +88,7 @@ def _likely_pairs(scene: Scene, outward: Sequence[Tree]) -> np.ndarray:
     plan = sinkhorn(costs, rows, columns, temperature, rounds=100)
     plan = np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan)
     plan = sparse(plan, rows, columns, 2 * (len(rows) + len(columns)))
-    spare = SPARE * (2 * plan.size <= FEWEST_STREAMS)
+    spare = NEGLIGIBLE_FRACTION * (2 * plan.size <= COMPONENTS)
     return (1 - spare) * plan + spare * np.outer(rows, columns)
 
 
@@ -155,7 +152,7 @@ def find_routes(scene: Scene, streams: int | None = None) -> tuple[list[Route], 
     members = np.repeat(range(len(groups)), [len(group) for group in groups])
     shares = np.array([share for share, _ in choices])[members]
 
-    size = streams or stream_count(max(FEWEST_STREAMS, len(groups), int(np.sum(shares * np.exp(-nats) > 0.01))))
+    size = streams or stream_count(max(COMPONENTS, len(groups), int(np.sum(shares * np.exp(-nats) > 0.01))))
     order = np.argsort(nats - np.log(shares) * (nats > 0), kind="stable")
     is_unlikely = nats[order] > UNLIKELY
     kept = np.sort(order[~is_unlikely | (np.cumsum(is_unlikely) <= size // 4)][:size])

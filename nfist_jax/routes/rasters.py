@@ -16,7 +16,7 @@ from nfist_jax.routes.lattice import Lattice, traced_back
 
 # The nodes along a side of the first raster that is tried, and of the finest.
 FIRST_NODES, FINEST_NODES = 512, 4096
-POLYGON_NODES, FINEST_POLYGON_NODES = 320, 1280
+POLYGON_NODES = 320
 # A cell of a map needs no more nodes than this along a side.
 NODES_PER_CELL = 8
 NUMBERS_AT_ONCE = 2**15
@@ -52,7 +52,7 @@ def _rasters(keep_out: KeepOut, padded: KeepOut, centres: np.ndarray, reach: flo
         corners = np.clip(corners, middle - 5 * trip, middle + 5 * trip)
         half = 0.58 * np.ptp(corners, axis=0).max() + 2 * float(keep_out.clearance)
         low, high = ((corners.min(axis=0) + corners.max(axis=0)) / 2 + sign * half for sign in (-1, 1))
-        spacing, finest = 2 * half / POLYGON_NODES, 2 * half / FINEST_POLYGON_NODES
+        spacing, finest = 2 * half / POLYGON_NODES, 2 * half / (4 * POLYGON_NODES)
     while True:
         corner = low - (min(spacing, cell) if maps else spacing) / 2
         blank = Lattice(corner, spacing, np.ones(np.ceil((high - low) / spacing - 1e-6).astype(int) + 2, np.float32))

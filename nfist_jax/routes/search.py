@@ -9,21 +9,16 @@ import scipy
 from nfist_jax.routes.lattice import Lattice, traced_back
 from nfist_jax.routes.scene import Scene
 
-
-class Tuning(NamedTuple):
-    # Other ways are sought on this many fronts between the ends, through at most so many passes, and so many are kept.
-    fronts: int = 7
-    most_passes: int = 60
-    other_ways: int = 3
-    # A way is tried if its cost is within this share of the cheapest, and the cosine of its turn at its pass is this.
-    # The share is generous, since a crush on the cheapest way sends agents far round.
-    dearer: float = 1.0
-    straightness: float = 0.7
-    # A ridge between two ways is this much slower than they are.
-    ridge: float = 1.1
-
-
-TUNING = Tuning()
+# Other ways are sought on this many fronts between the ends, through at most so many passes, and so many are kept.
+FRONTS = 7
+MOST_PASSES = 60
+OTHER_WAYS = 3
+# A way is tried if its cost is within this share of the cheapest, and the cosine of its turn at its pass is this.
+# The share is generous, since a crush on the cheapest way sends agents far round.
+DEARER = 1.0
+STRAIGHTNESS = 0.7
+# A ridge between two ways is this much slower than they are.
+RIDGE = 1.1
 
 
 class Way(NamedTuple):
@@ -63,7 +58,7 @@ def _passes(scene: Scene, there: np.ndarray, back: np.ndarray, most: float) -> n
     totals, lattice, found = there + back, scene.lattice, []
     nodes = np.flatnonzero(totals < most)
     reach = lattice.spacing * lattice.slowness.ravel()[nodes]
-    for share in (np.arange(TUNING.fronts) + 0.5) / TUNING.fronts:
+    for share in (np.arange(FRONTS) + 0.5) / FRONTS:
         front = nodes[np.abs(there[nodes] - share * totals[nodes]) < reach]
         near = scipy.spatial.KDTree(lattice.points(front)).query_pairs(3 * lattice.spacing, output_type="ndarray")
         dearer = np.where(totals[front[near[:, 0]]] > totals[front[near[:, 1]]], near[:, 0], near[:, 1])
@@ -80,24 +75,24 @@ def _parts_from(scene: Scene, way: Way, other: Way) -> bool:
     # From both, since all of a short way may be nearest to the two ends of a long one.
     sides = np.vstack([ours, theirs]), np.vstack([theirs[distances.argmin(axis=1)], ours[distances.argmin(axis=0)]])
     across = lattice.slowness.ravel()[lattice.nodes(np.linspace(*sides, 32))]
-    return bool(np.any(across.max(axis=0) > TUNING.ridge * np.maximum(across[0], across[-1])))
+    return bool(np.any(across.max(axis=0) > RIDGE * np.maximum(across[0], across[-1])))
 
 
 def _dearest(scene: Scene, least: float) -> float:
-    return (1 + TUNING.dearer) * least + 8 * scene.survey.gamma
+    return (1 + DEARER) * least + 8 * scene.survey.gamma
 
 
 def _others(scene: Scene, best: Way, there: Tree, back: Tree) -> list[Way]:
     """Through the passes that the cheapest does not take. A way that turns sharply there is only a detour."""
     ways = [best]
-    for node in _passes(scene, there.costs, back.costs, _dearest(scene, best.cost))[: TUNING.most_passes]:
-        if len(ways) > TUNING.other_ways or any(node in way.nodes for way in ways):
+    for node in _passes(scene, there.costs, back.costs, _dearest(scene, best.cost))[:MOST_PASSES]:
+        if len(ways) > OTHER_WAYS or any(node in way.nodes for way in ways):
             continue
         before, after = traced_back(there.previous, node), traced_back(back.previous, node)[::-1]
         way = best._replace(nodes=np.r_[before, after[1:]], cost=there.costs[node] + back.costs[node])
         around = way.nodes.take(len(before) - 1 + np.array([-4, 4]), mode="clip")
         behind, ahead = scene.lattice.points(around) - scene.lattice.points(node)
-        is_smooth = -behind @ ahead > TUNING.straightness * np.linalg.norm(behind) * np.linalg.norm(ahead)
+        is_smooth = -behind @ ahead > STRAIGHTNESS * np.linalg.norm(behind) * np.linalg.norm(ahead)
         ways += [way] * bool(is_smooth and all(_parts_from(scene, way, other) for other in ways))
     return ways[1:]
 

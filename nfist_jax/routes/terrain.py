@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nfist_jax.base.tuning import MANY_DRAWS
 from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.pairing.layout import Layout, extended
 from nfist_jax.routes.lattice import Lattice
@@ -12,7 +13,6 @@ from nfist_jax.routes.timing import interpolated
 
 # The nodes along a side, for one, two and three axes. A finer raster is surveyed at about as many.
 NODES = (512, 224, 48)
-PROBES = 2048
 # A cost that changes with time is searched at its mean over these shares of the horizon.
 PHASES = (0.25, 0.5, 0.75)
 
@@ -33,7 +33,7 @@ def _prices(survey: Survey, points: np.ndarray, velocity: np.ndarray, standing: 
 def probes_around(corners: np.ndarray, spread: float) -> np.ndarray:
     """Points about a polyline."""
     random = np.random.default_rng(0)
-    phases, widths = random.uniform(size=(2, PROBES))
+    phases, widths = random.uniform(size=(2, MANY_DRAWS))
     points = interpolated(phases, np.linspace(0, 1, len(corners)), corners)
     return points + 3 * widths[:, None] * spread * random.normal(size=points.shape)
 

@@ -1,7 +1,5 @@
 """A swarm along a route: its width where the way is tight, and the streams that tile it."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy
 
@@ -9,16 +7,13 @@ from nfist_jax.routes.itineraries import Route
 from nfist_jax.routes.scene import Scene
 from nfist_jax.routes.timing import interpolated
 
-
-class Tuning(NamedTuple):
-    # Copies of a route start with this share of the swarm's variance between them, which they reach over this share of
-    # the horizon. Sideways they part a little less, since a wall may be there.
-    parted: float = 0.8
-    ramp: float = 0.15
-    sideways: float = 0.7
+# Copies of a route start with this share of the swarm's variance between them, which they reach over this share of
+# the horizon. Sideways they part a little less, since a wall may be there.
+PARTED = 0.8
+RAMP = 0.15
+SIDEWAYS = 0.7
 
 
-TUNING = Tuning()
 SAMPLES = 1024
 TIMES = np.linspace(0, 1, SAMPLES)[:, None]
 
@@ -62,7 +57,7 @@ def tracks_along(scene: Scene, route: Route, axes: np.ndarray, count: int) -> np
     start, end, track = scene.places.start, scene.places.end, route.path.at(TIMES[:, 0])
     early, late = np.sqrt([start.variances[route.start].mean(), end.variances[route.end].mean()])
     free = _free_stds(early, late, scene.survey.gamma * scene.survey.horizon)
-    parted = TUNING.parted * (1 - 1 / count) * np.tanh(TIMES / TUNING.ramp) * np.tanh((1 - TIMES) / TUNING.ramp)
+    parted = PARTED * (1 - 1 / count) * np.tanh(TIMES / RAMP) * np.tanh((1 - TIMES) / RAMP)
     shares = _fitting_shares(scene, track @ scene.plane.T, free[:, 0])[:, None] * np.sqrt(1 - parted)
 
     ranks = scipy.special.ndtri((np.arange(count) + 0.5) / count)
@@ -71,5 +66,5 @@ def tracks_along(scene: Scene, route: Route, axes: np.ndarray, count: int) -> np
     track, shares = read_at(TIMES + leads, track @ axes.T), read_at(TIMES + leads, shares)
 
     beside = np.random.default_rng(0).normal(size=(count, len(scene.plane))).clip(-2, 2) @ scene.plane @ axes.T
-    aside = TUNING.sideways * (free * np.sqrt(parted / (1 - parted)))[:, None] * shares * (beside - beside.mean(axis=0))
+    aside = SIDEWAYS * (free * np.sqrt(parted / (1 - parted)))[:, None] * shares * (beside - beside.mean(axis=0))
     return np.concatenate([track + aside - straight[:, None], free[:, None] * shares, shares], axis=-1)

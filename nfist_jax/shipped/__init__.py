@@ -52,4 +52,5 @@ def operator_for(task: Task, chosen: Operator | None) -> Operator | None:
     require_task(task)
     if chosen is not None and not isinstance(chosen, Operator):
         raise ValueError(f"operator must come from pretrained, train or load, but is {chosen!r:.60}")
-    return pretrained(task.name) if chosen is None and task.name in NAMES else chosen
+    is_shipped = task.name in NAMES and task._dynamics().is_standard
+    return pretrained(task.name) if chosen is None and is_shipped else chosen

@@ -12,6 +12,7 @@ from nfist_jax.base.arrays import Points, Scalar, on_device, on_host, padded, si
 from nfist_jax.base.compiling import compiled, is_own, is_tracing
 from nfist_jax.base.devices import by_rows, is_unplaced, row_sharding, spread_out
 from nfist_jax.base.driving import driven, hosted
+from nfist_jax.dynamics import Dynamics
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.process import Process, controls, process_of
 from nfist_jax.objective.task_side import Agents
@@ -96,7 +97,7 @@ _steered_whole, _steered_apart = compiled(_steered), driven(_steered)
 
 def _evaluated(name: str, rows: NamedSharding | None, task: Task, question: Question, x: Points) -> Any:
     """Only a control needs the task, and only if that has a drift. One of the library's own needs no seam."""
-    if name not in ("control", "rollout") or not task._has_drift() and task.order == 1:
+    if name not in ("control", "rollout") or (type(question.process.dynamics) is Dynamics and not task._has_drift()):
         return _member("drift" if name == "control" else name, rows, question, x)
     task = task.frozen()._only("drift")
     return (_steered_whole if is_own(task) else _steered_apart)(name, rows, task, question, x)

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.driving import constant, driven, hosted
+from nfist_jax.base.tuning import LARGE_CROWD
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.process import agents_at
 from nfist_jax.objective.simulator import Stretch, simulate
@@ -17,9 +18,6 @@ from nfist_jax.obstacles.keep_out import PathFilter
 from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.motion import USUAL_STEPS, Sampled, course_of, starts
-
-# The agents that stand for the population in a mean-field cost.
-CROWD = 64
 
 
 class Hindrance(NamedTuple):
@@ -34,7 +32,7 @@ NONE = Hindrance(*np.zeros(3, np.float32))
 
 
 def _seen(agents: Agents) -> tuple[Agents, Array, Agents]:
-    return agents, agents.points.mean(axis=0), jax.tree.map(lambda leaf: leaf[:CROWD], agents)
+    return agents, agents.points.mean(axis=0), jax.tree.map(lambda leaf: leaf[:LARGE_CROWD], agents)
 
 
 @compiled

@@ -12,6 +12,8 @@ from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, floats, i
 from nfist_jax.base.categories import are_labels, indicators
 from nfist_jax.base.compiling import compiled, is_tracing
 from nfist_jax.base.limits import require_memory
+from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
+from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
 from nfist_jax.pairing.mixtures import one_pass
 from nfist_jax.problems.bridge import Bridge
@@ -25,19 +27,19 @@ from nfist_jax.streams.switching import simulated_values
 from nfist_jax.streams.transitions import Sample, summed_values
 
 # `fates` uses all of `y` up to this many pairs of points, and beyond it the second number of points for each stream.
-MOST_PAIRS, THINNED = 2**24, 1024
+MOST_PAIRS = 2**24
 # A point is far from every stream if its log-density is below the population's median by this many of its spreads,
 # and by this many nats. Real data have heavier tails than their fit, so neither is tight.
 STRAY_SPREADS, STRAY_NATS = 12.0, 40.0
 # A sample is not of the population if its mean is off by this share of the spread, beyond noise; or if this share of
 # it is far from every stream.
-MOST_SHIFT, MOST_STRAYS = 0.25, 0.2
-DRAWS = 1024
+MOST_SHIFT = 0.25
 # A point with less than this share of the mean number of descendants has none.
 FEWEST_DESCENDANTS, DEAD_END = 0.01, "leave no descendants"
 
 
 def _streams(task: Task, flow: Any) -> Streams:
+    require_standard(task._dynamics(), "transitions and fates")
     if flow.is_closed_form or isinstance(task, Snapshots):
         return flow
     if not isinstance(task, Bridge):
@@ -45,7 +47,7 @@ def _streams(task: Task, flow: Any) -> Streams:
             f"transitions and fates are for a Bridge or Snapshots, but this solves a {type(task).__name__}; "
             "use sample_paths with start"
         )
-    if flow.kind == "streams":  # Bent streams pair their ends much as straight ones would.
+    if isinstance(flow, Streams):  # Bent streams pair their ends much as straight ones would.
         blocks = tuple(bridges_under(task._dynamics(), *ends_of(block)) for block in flow.leg_blocks(0))
         return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], blocks))
     return one_pass(task)
@@ -98,7 +100,7 @@ def _warn_of_other_sample(question: Question, sample: Sample) -> None:
     spread, mean, count = np.sqrt(draws.var(axis=0).sum()), shares @ y, 1 / np.sum(shares**2)
     shift = np.linalg.norm(mean - draws.mean(axis=0)) / spread - 3 * np.sqrt(1 / count + 1 / DRAWS)
     ratio = np.log(np.sqrt(np.sum(shares @ (y - mean) ** 2)) / spread + 1e-30) if count > 30 else 0.0
-    if shares @ is_stray > MOST_STRAYS or shift > MOST_SHIFT or abs(ratio) > 2 * MOST_SHIFT:
+    if shares @ is_stray > 2 * LARGE_FRACTION or shift > MOST_SHIFT or abs(ratio) > 2 * MOST_SHIFT:
         warnings.warn(
             f"y is not a sample of the population at the time end: its mean is {max(shift, 0):.0%} of the spread off, "
             f"its spread is {np.exp(ratio):.2g} times as wide, and {shares @ is_stray:.0%} of it lies far from every "
@@ -146,7 +148,7 @@ def expected(task: Task, flow: Flow, x: Points, later: Sample, start: Scalar, en
             raise ValueError("start and end are the same time; give two different ones")
         warn_of_strays(question_of(task, flow, start), x)
         _warn_of_other_sample(question_of(task, flow, end), sample)
-    most = size if count * size <= MOST_PAIRS else THINNED
+    most = size if count * size <= MOST_PAIRS else DRAWS
     question = question_of(task, flow, end, start)
     found, descendants = _expected(task._only(), question, _padded(x) if is_plain else x, sample, most)
     if is_plain:

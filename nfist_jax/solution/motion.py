@@ -13,6 +13,7 @@ from nfist_jax.base.compiling import brief, compiled, is_tracing
 from nfist_jax.base.driving import driven, hosted
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import at_shares, leg_steps
+from nfist_jax.base.tuning import LARGE_FRACTION
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.mixture import as_mixture
@@ -29,8 +30,6 @@ from nfist_jax.problems.task import Task
 # A rollout works through blocks of about this many coordinates, which bounds its memory and keeps it in cache.
 BLOCK = 2**17
 USUAL_STEPS = 200
-# Paths that end far from the target are reported once they are this share of all.
-MOST_STRANDED = 0.1
 
 
 class Rollout(NamedTuple):
@@ -47,9 +46,9 @@ class Paths(NamedTuple):
 
 
 def _rollout_block(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
-    flow, initial, (gamma, horizon) = process.flow, process.initial, process.dynamics
+    flow, initial, dynamics, horizon = process.flow, process.initial, process.dynamics, process.dynamics.horizon
     sweep = flow.sweep(initial, x, times / horizon)
-    drifts = sweep.velocities / horizon + gamma * process.dynamics.lifted(process.dynamics.steered(sweep.scores))
+    drifts = sweep.velocities / horizon + dynamics.lifted(dynamics.diffusion * dynamics.steered(sweep.scores))
     return Rollout(origin + sweep.positions, sweep.scores, drifts, flow.log_start(initial, x) - sweep.log_dets)
 
 
@@ -186,7 +185,7 @@ def warn_of_mishaps(mishaps: tuple[Scalar, Scalar], steps: int) -> None:
             "within one step; start them slower or farther off, or raise steps",
             stacklevel=3,
         )
-    if stranded > MOST_STRANDED:
+    if stranded > LARGE_FRACTION:
         warnings.warn(
             f"{stranded:.0%} of the paths end far from the target: steps={steps} may be too few to get round any "
             "obstacles in time, or to land on so narrow a target; raise steps",

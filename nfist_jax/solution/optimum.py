@@ -10,16 +10,14 @@ from nfist_jax.base.arrays import Scalar, Times, floats, is_concrete
 from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.derivatives import only_once, refusing, with_derivative_of
 from nfist_jax.base.limits import require_memory
+from nfist_jax.base.tuning import EFFECTIVE_FRACTION, FEW_AXES
 from nfist_jax.flow.base import Flow
 from nfist_jax.problems.task import Task
 from nfist_jax.weighting.paths import LEAST_EFFECTIVE, SECOND, WeightedPaths, least_cost_or, weigh
 from nfist_jax.weighting.scope import EVEN_COST, scope_of
 from nfist_jax.weighting.timetable import NODES
-from nfist_jax.weighting.weighing import LEAST_SHARE
 
 LEAST_PATHS = 1024
-# Above this dimension, too few paths are effective to improve on the envelope theorem.
-MOST_WEIGHED_AXES = 3
 IN_TIME = "with momentum, the derivative of weighted paths in the horizon or the times is not known; use stop_gradient"
 IN_A_GAME = "the derivative of a game's optimal_cost in the task is not known; write that cost as a weighted mean"
 
@@ -27,7 +25,7 @@ IN_A_GAME = "the derivative of a game's optimal_cost in the task is not known; w
 def _doubt(found: WeightedPaths, is_trusted: Any) -> str:
     if not is_trusted:
         return "with solids or a mean field they need a solution that has converged; see its report()"
-    if not found.effective >= max(LEAST_EFFECTIVE, LEAST_SHARE * len(found.weights)):
+    if not found.effective >= max(LEAST_EFFECTIVE, EFFECTIVE_FRACTION * len(found.weights)):
         count = f"{float(found.effective):,.0f} of {len(found.weights):,}"
         return f"only {count} are effective. If that is over a tenth, raise paths; if not, refine or raise gamma"
     return "the noise is too low to fit the weights to the ends, or for so steep a cost; raise paths or gamma"
@@ -69,7 +67,7 @@ def with_optimal_derivative(total: Scalar, task: Task, flow: Flow, key: PRNGKeyA
     """
 
     def improved(total: Scalar, task: Task, flow: Flow, key: PRNGKeyArray) -> Scalar:
-        if task.order == 2 or task._walls() or task.initial.dim > MOST_WEIGHED_AXES or any(scope_of(task)):
+        if task.order == 2 or task._walls() or task.initial.dim > FEW_AXES or any(scope_of(task)):
             return total
         return least_cost_or(total, task, flow, key, max(count, LEAST_PATHS))
 

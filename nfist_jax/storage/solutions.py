@@ -10,12 +10,13 @@ from nfist_jax.base.arrays import conventions, first_key, floats, is_concrete
 from nfist_jax.base.compiling import brief
 from nfist_jax.base.driving import each
 from nfist_jax.base.record import Record
+from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.learning.members import Fit
 from nfist_jax.learning.unknowns import learnt_leaves, with_leaves
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.process import particles_at, process_of
 from nfist_jax.operators.paper import condition
-from nfist_jax.problems.custom import PROBE_POINTS, Problem
+from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.field import Field, smooth_field
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
@@ -59,7 +60,7 @@ def _visited(solution: Solution) -> tuple[Any, ...] | None:
     if (functions := _with_functions(task)) is None or solution.in_range.ndim:
         return None
     process = process_of(task, solution._flow.padded())
-    points, log_density, _ = each(lambda phase: particles_at(process, first_key(), PROBE_POINTS, phase), phases)
+    points, log_density, _ = each(lambda phase: particles_at(process, first_key(), QUICK_DRAWS, phase), phases)
     return phases, points, log_density, _probed(functions.frozen(), phases, points, log_density)
 
 

@@ -13,9 +13,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.linalg import namespace
-
-# The share of a variance that float32 may lose in a difference of covariances.
-ROUNDING = 2e-5
+from nfist_jax.base.tuning import ROUNDING
 
 
 class Normals(NamedTuple):

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import namespace, product
-from nfist_jax.streams.bridges import ROUNDING, Bridges, Moving, Transition
+from nfist_jax.base.tuning import ROUNDING
+from nfist_jax.streams.bridges import Bridges, Moving, Transition
 
 Frames = Float[Array, "*times k b r 1+r"]
 Matrices = Float[Array, "nodes k b r r"]

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from nfist_jax.base.arrays import BATCH_NUMBERS, Point, Points, Scalar, Times, in_batches
 from nfist_jax.base.compiling import is_tracing
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import FEW_DRAWS, TIME_NODES
 from nfist_jax.dynamics import Dynamics, dynamics_of
 from nfist_jax.flow.base import Ending, Fields, Flow, Mapped, Request, Survey, Sweep
 from nfist_jax.measures import Cloud, Measure
@@ -29,11 +30,8 @@ from nfist_jax.streams.integrator import integrate
 
 # One step's error, as a share of the streams' stds.
 TOLERANCE = 2e-5
-# A closed-form leg's cost is sampled in this many intervals, or in fewer if there are many legs.
-LEG_INTERVALS = 16
 # The end is one time among many, so it can afford the draws of this many.
 END_ROWS = 4
-MISFIT_DRAWS = 256
 
 
 class Streams(Flow):
@@ -45,14 +43,15 @@ class Streams(Flow):
     `costs` are those of closed-form streams. A stream's mass grows by the factor `exp(gains)` over its leg.
     """
 
-    log_weights: Float[Array, "legs k"]
+    # They are JAX's arrays in a solution, and NumPy's in float64 while a first guess is made on the host.
+    log_weights: Float[Any, "legs k"]
     blocks: tuple[Any, ...]
-    costs: Float[Array, "legs k"] | None
-    stops: Float[Array, " legs+1"]
-    noise: Scalar
-    origin: Point
-    basis: Float[Array, "d d"] | None = None
-    gains: Float[Array, "legs k"] | None = None
+    costs: Float[Any, "legs k"] | None
+    stops: Float[Any, " legs+1"]
+    noise: Float[Any, ""]
+    origin: Float[Any, " d"]
+    basis: Float[Any, "d d"] | None = None
+    gains: Float[Any, "legs k"] | None = None
 
     pins_gaussians = True
     kind = "streams"
@@ -83,9 +82,9 @@ class Streams(Flow):
         if not self.is_closed_form:
             knots = self.blocks[0].knots
             return knots[0] if len(knots) == 1 else self._in_every_leg(knots[:, :-1])
-        shares = xp.linspace(0, 1, max(LEG_INTERVALS // (len(self.stops) - 1), 4), endpoint=False)
+        shares = xp.linspace(0, 1, max((TIME_NODES // 2) // (len(self.stops) - 1), 4), endpoint=False)
         # A stream that dies out or is born changes within a small part of its leg.
-        shares = xp.sin(np.pi / 2 * xp.arange(LEG_INTERVALS) / LEG_INTERVALS) ** 2 if self.grows else shares
+        shares = xp.sin(np.pi / 2 * xp.arange(TIME_NODES // 2) / (TIME_NODES // 2)) ** 2 if self.grows else shares
         return self._in_every_leg(shares)
 
     def _in_every_leg(self, shares: Array) -> Times:
@@ -205,11 +204,11 @@ class Streams(Flow):
         """A cloud is allowed its sampling noise, and what a mixture's fit misses of it."""
 
         def at_stop(law: Measure, t: Scalar) -> Scalar:
-            points, ours = self.particles(None, key, MISFIT_DRAWS, t)
+            points, ours = self.particles(None, key, FEW_DRAWS, t)
             if not isinstance(law, Cloud):
                 return jnp.mean(jnp.abs(ours - law.log_density_at(points)))
             miss = jnp.abs(law.shares() @ self.log_density(None, law.points, t) - ours.mean())
-            noise = ours.std() * jnp.sqrt(jnp.sum(law.shares() ** 2) + 1 / MISFIT_DRAWS)
+            noise = ours.std() * jnp.sqrt(jnp.sum(law.shares() ** 2) + 1 / FEW_DRAWS)
             return miss - 4 * noise - 0.05 * (law.dim + 1)
 
         return jnp.max(jnp.array(list(map(at_stop, laws, self.stops))))

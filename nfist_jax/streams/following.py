@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, safe_log
 from nfist_jax.base.linalg import product
+from nfist_jax.base.tuning import EM_STEPS, NEWTON_STEPS
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.em import improved
@@ -25,12 +26,12 @@ from nfist_jax.streams.inertial_bridges import bridges_under
 
 # The nats by which streams that have followed a task may miss its laws. That is about twice the misplaced mass.
 MOST_MISFIT = 0.01
-EM_STEPS, SHARED_STEPS, NEWTON_STEPS = 3, 12, 12
+REFIT_STEPS = 3
 # For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and the weights' gain.
 Change = tuple[list[Float[Array, "k b r 1+r"]], Float[Array, " k"]]
 
 
-def refitted(old: Measure, new: Measure, steps: int = EM_STEPS) -> Measure:
+def refitted(old: Measure, new: Measure, steps: int = REFIT_STEPS) -> Measure:
     """`new` itself, or for a cloud, the `old` mixture moved onto it by some steps of EM."""
     if not isinstance(new, Cloud):
         return new
@@ -65,7 +66,7 @@ def with_one_set_of_weights(olds: Sequence[Measure], clouds: Sequence[Measure]) 
         first, last = (as_mixture(refitted(law, cloud, 1)) for law, cloud in zip(laws, clouds, strict=True))
         return [law._replace(weights=(first.weights + last.weights) / 2) for law in (first, last)]
 
-    return linalg.repeated(SHARED_STEPS, jax.checkpoint(improve), list(olds))
+    return linalg.repeated(EM_STEPS, jax.checkpoint(improve), list(olds))
 
 
 def law_at(streams: Streams, stop: int) -> Mixture:

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import conventions, materialised
-from nfist_jax.measures.draws import LATTICE_AXES, lattice
+from nfist_jax.base.tuning import FEW_AXES
+from nfist_jax.measures.draws import lattice
 from nfist_jax.streams.bridges import Moving, Transition
 
 Columns = Float[Array, "d n"]
@@ -159,7 +160,7 @@ def instant_of(log_weights: Array, blocks: tuple[Moving, ...]) -> Instant:
 def balanced_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tuple[Array, Array]:
     """For `Instant.draws`: mirrored pairs of normals, at evenly spaced levels. On few axes, a batch is lattices."""
     half = -(-count // 2)
-    if batch and dim <= LATTICE_AXES:
+    if batch and dim <= FEW_AXES:
         uniform = lattice(jax.random.uniform(key, (*batch, dim + 1)), half).mT
     else:
         uniform = jax.random.uniform(key, (*batch, dim + 1, half), minval=1e-7)

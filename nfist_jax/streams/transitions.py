@@ -15,12 +15,13 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, in_batches
 from nfist_jax.base.linalg import product
+from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.streams.bridges import Moving
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.instant import Instant
 
 # At a stop on the way the streams have about this many draws between them, and each at least the second number.
-LANDMARKS, FEWEST_LANDMARKS = 4096, 48
+LANDMARKS = 4096
 # The kernel is never narrower than this share of its stream's variance, so that it is finite without noise.
 FINEST = 1e-4
 # A point is to have about this many partners, even if its pairs are this many stds more particular than the mean.
@@ -163,7 +164,7 @@ def _summed(streams: Streams, stage: Stage, x: Array, pools: Pools) -> Values:
 def _landmarks(streams: Streams, leg: Array, share: Scalar) -> Float[Array, "k m d"]:
     """Fixed draws of each stream, in opposite pairs."""
     now, count = _instant(streams, leg, share), streams.log_weights.shape[1]
-    half = np.random.default_rng(0).normal(size=(max(LANDMARKS // count, FEWEST_LANDMARKS) // 2, len(streams.origin)))
+    half = np.random.default_rng(0).normal(size=(max(LANDMARKS // count, QUICK_DRAWS) // 2, len(streams.origin)))
     z = jnp.asarray(
         np.broadcast_to(np.r_[half, -half] / np.sqrt(np.mean(half**2, axis=0)), (count, 2 * len(half), half.shape[1])),
         float,

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.compiling import compiled
-from nfist_jax.direct.verdict import LIMITS
+from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
+from nfist_jax.direct.checks import TOLERANCE
+from nfist_jax.objective.cost import PARTICLES
 from nfist_jax.objective.gap import gap_of
 from nfist_jax.operators.operator import UNBOUNDED, Check, Operator
 from nfist_jax.problems.task import Task
 
 TASKS = 16
-# An operator fails if more than this share of a family's tasks is beyond the usual tolerance.
-MOST_BEYOND = 0.1
 
 
 def _gaps(operator: Operator, sample: Callable[[PRNGKeyArray], Task], key: PRNGKeyArray) -> np.ndarray:
@@ -24,8 +24,8 @@ def _gaps(operator: Operator, sample: Callable[[PRNGKeyArray], Task], key: PRNGK
 
     def gap(operator: Operator, key: PRNGKeyArray) -> tuple[jax.Array, jax.Array]:
         answer = operator(sample(key))
-        cost = answer.cost(key, LIMITS.samples)
-        return cost.total, gap_of(answer._task, answer._flow, key, LIMITS.paths, cost).relative
+        cost = answer.cost(key, PARTICLES)
+        return cost.total, gap_of(answer._task, answer._flow, key, DRAWS, cost).relative
 
     measure = compiled(gap)
     totals, gaps = np.transpose([jax.device_get(measure(operator, each)) for each in jax.random.split(key, TASKS)])
@@ -39,13 +39,13 @@ def checked(
     each = [gaps[~np.isnan(gaps)] for sample in samples if not np.isnan(gaps := _gaps(operator, sample, key)).all()]
     if not each:
         return operator
-    gaps, has_passed = np.concatenate(each), all(np.mean(gaps > LIMITS.tolerance) <= MOST_BEYOND for gaps in each)
+    gaps, has_passed = np.concatenate(each), all(np.mean(gaps > TOLERANCE) <= LARGE_FRACTION for gaps in each)
     check = Check(
         has_passed, len(gaps), *(float(f"{min(value, UNBOUNDED):.3g}") for value in (gaps.mean(), gaps.max()))
     )
     if not has_passed:
         advice = "Its answers will not be called converged; train it for more steps, or on a narrower family"
-        warnings.warn(f"the operator {check}, against a tolerance of {LIMITS.tolerance:.0%}. {advice}", stacklevel=5)
+        warnings.warn(f"the operator {check}, against a tolerance of {TOLERANCE:.0%}. {advice}", stacklevel=5)
     elif shown:
         print(f"The operator {check}", file=sys.stderr)
     return operator._replace(_check_result=check)

@@ -13,6 +13,7 @@ from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.devices import shared_out
 from nfist_jax.direct.probing import looks_quadratic
+from nfist_jax.dynamics import require_standard
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.estimate import Sampling, exact_sampling
 from nfist_jax.objective.loss import PENALTY, loss
@@ -108,8 +109,10 @@ def design_for(samples: list[Sampler], tasks: list[Task], network: str, reads_cl
     problems = sorted({task.name for task in tasks})
     if len(problems) > 1:
         raise ValueError(f"the families must share one problem, but they draw {' and '.join(problems)}")
-    for task in tasks if network != "streams" else ():
-        require_readable(task)
+    for task in tasks:
+        require_standard(task._dynamics(), "an operator")
+        if network != "streams":
+            require_readable(task)
     capacity = max(reading_of(task).site_count() for task in tasks)
     if network == "default" and all(reading_of(task).is_symmetric() for task in tasks):
         return Design(problems[0], "symmetric", capacity, keeps_proportions=True)

@@ -16,6 +16,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.driving import constant, each, folded, hosted
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import FEW_DRAWS
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.potentials import (
     PATHS_PER_FEATURE,
@@ -31,7 +32,7 @@ from nfist_jax.objective.task_side import Agents
 from nfist_jax.problems.task import Task
 from nfist_jax.weighting.ends import Ends
 from nfist_jax.weighting.log_weights import LogWeights, Sample
-from nfist_jax.weighting.mean_field import DRAWS, response
+from nfist_jax.weighting.mean_field import response
 from nfist_jax.weighting.timetable import Timetable
 
 # At most so many features of an end, and of the law at a station.
@@ -60,7 +61,7 @@ class Conditions(NamedTuple):
 
 def _stride(count: int) -> int:
     """Between the points that may seed a cell. Were they more, a cell far out might hold draws, but no path."""
-    return max(count // DRAWS, 64) | 1
+    return max(count // FEW_DRAWS, 64) | 1
 
 
 def _patches(z: Points, count: int) -> Features:

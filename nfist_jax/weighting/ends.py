@@ -10,6 +10,7 @@ from nfist_jax.base.arrays import Points, Times
 from nfist_jax.base.compiling import brief, compiled
 from nfist_jax.base.driving import constant, folded, hosted
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import LARGE_CROWD
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.draws import balanced_draws
 from nfist_jax.objective.actions import Each
@@ -17,7 +18,7 @@ from nfist_jax.objective.process import Process, agents_at
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
-from nfist_jax.weighting.mean_field import LAST_CROWD, Law, law_of, variation
+from nfist_jax.weighting.mean_field import Law, law_of, variation
 
 
 class FreeEnd(NamedTuple):
@@ -62,7 +63,7 @@ def _masses(solids: KeepOut | None, points: Points) -> Each:
 
 @compiled
 def _free_end(task: Task, draws: Agents, key: PRNGKeyArray) -> FreeEnd:
-    law = law_of(draws, LAST_CROWD, key)
+    law = law_of(draws, LARGE_CROWD, key)
     costs = jax.lax.map(variation(task, None, law.crowd, law.mean), draws, batch_size=256)
     return FreeEnd(draws, law, costs - costs.mean())
 

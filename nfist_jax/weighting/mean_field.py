@@ -13,17 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Scalar, Times
 from nfist_jax.base.compiling import compiled
+from nfist_jax.base.tuning import CROWD, FEW_DRAWS, FITTED_POINTS
 from nfist_jax.objective.potentials import Features
 from nfist_jax.objective.process import Process
 from nfist_jax.objective.task_side import Agents, joining, running_costs, terminal_costs, total
 from nfist_jax.problems.task import Task
-
-# The agents that one more joins on the way, and at the end, where it does so only once.
-CROWD, LAST_CROWD = 12, 128
-# The draws that stand for the law at each node, and between which the second variation is measured.
-DRAWS = 256
-# Those at which it is measured for an agent alone.
-LONE_DRAWS = 8192
 
 
 class Law(NamedTuple):
@@ -51,13 +45,13 @@ def _standing_for(draws: Agents, count: int, key: PRNGKeyArray) -> Agents:
 
 
 def law_of(draws: Agents, crowd: int, key: PRNGKeyArray) -> Law:
-    return Law(_standing_for(draws, 4 * DRAWS, key), _standing_for(draws, crowd, key))
+    return Law(_standing_for(draws, 4 * FEW_DRAWS, key), _standing_for(draws, crowd, key))
 
 
 @compiled
 def laws_at(process: Process, key: PRNGKeyArray, phases: Times) -> Law:
     def at(phase: Scalar, key: PRNGKeyArray) -> Law:
-        points, _ = process.flow.particles(process.initial, key, DRAWS, phase)
+        points, _ = process.flow.particles(process.initial, key, FEW_DRAWS, phase)
         return law_of(process.agents_at(points, phase), CROWD, key)
 
     return jax.lax.map(lambda row: at(*row), (phases, jax.random.split(key, len(phases))))
@@ -120,7 +114,7 @@ def response(task: Task, t: Scalar | None, draws: Agents, features: Features, ke
     One part is between pairs of agents, and the other is through the density at an agent's own place. On the way, the
     last features are of the drift, which that density does not read.
     """
-    (few, *at_few), (many, at_many, shares) = (_some(draws, features, count) for count in (DRAWS, LONE_DRAWS))
+    (few, *at_few), (many, at_many, shares) = (_some(draws, features, count) for count in (FEW_DRAWS, FITTED_POINTS))
     law, of_places = law_of(draws, CROWD, key), features.shape[1] - (t is not None) * draws.points.shape[1]
     by_few, by_many = _regression(*at_few), _regression(at_many * (jnp.arange(features.shape[1]) < of_places), shares)
 

@@ -59,6 +59,8 @@ def _scope_of(task: Task) -> Scope:
 def scope_of(task: Task) -> Scope:
     if isinstance(task, Snapshots):
         return Scope("the task is Snapshots; solve a leg of it as a Bridge")
+    if not task._dynamics().is_standard:
+        return Scope(f"the task has {type(task._dynamics()).__name__} dynamics")
     if task.order == 2 and task._walls():
         return Scope("the agents have momentum, and there are solids")
     call, arrays = split(_scope_of, "usual", ((task._only("drift", "running"),), {}))

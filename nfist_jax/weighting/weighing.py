@@ -11,6 +11,7 @@ from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.compiling import brief, is_tracing
 from nfist_jax.base.driving import constant, folded, hosted, while_
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import EFFECTIVE_FRACTION
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.potentials import standardised, tilted
 from nfist_jax.objective.process import Process
@@ -24,8 +25,6 @@ from nfist_jax.weighting.mean_field import laws_at
 from nfist_jax.weighting.proposal import proposal_of
 from nfist_jax.weighting.timetable import Timetable, timetable_for
 
-# Below this share of effective paths, they are drawn again and resampled on the way. Still below it, they are unsound.
-LEAST_SHARE = 0.1
 # The most that the fit's last step may change the log-weights, and the most that the time steps may, in nats.
 MOST_UNREST, MOST_ERROR = 0.05, 0.3
 # The share of a move of the start that the fit may fail to follow.
@@ -71,7 +70,7 @@ class Weighing(NamedTuple):
         (weights, cost), found = self.outcome(), self.found
         is_resolved = weights @ found.error < MOST_ERROR * found.temperature
         is_settled = (self.balance.unrest < MOST_UNREST) & namespace(cost).isfinite(cost)
-        return is_resolved & is_settled & (self.effective >= LEAST_SHARE * len(weights))
+        return is_resolved & is_settled & (self.effective >= EFFECTIVE_FRACTION * len(weights))
 
     def can_follow_ends(self) -> Bool[Array, ""]:
         """At low noise a path's start all but fixes its end, and the fit's prior keeps the two from moving apart."""
@@ -115,4 +114,6 @@ def weighing_of(
         return drawn(np.False_)
     # As a loop, a trace compiles all the passes once.
     blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(drawn, np.False_)) if is_tracing() else None
-    return while_(lambda state: state[1], again, (np.int32(0), np.True_, xp.asarray(LEAST_SHARE * count), blank))[-1]
+    return while_(
+        lambda state: state[1], again, (np.int32(0), np.True_, xp.asarray(EFFECTIVE_FRACTION * count), blank)
+    )[-1]
