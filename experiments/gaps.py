@@ -39,7 +39,7 @@ def detuned(solution: nf.Solution, size: float, seed: int = 0) -> nf.Solution:
         return solution._replace(_flow=_bowed(flow, 12 * size, np.random.default_rng(seed)))
     shape = flow.weights.affine.shape
     noise = size * np.random.default_rng(seed).normal(size=shape) * np.pad([1, 4, 4], (0, shape[-1] - 3))
-    noise[:, 0] /= 4 if flow.frame.start_spread.ndim == 1 else 1
+    noise[:, 0] /= 4 if flow.interpolant.start_scale.ndim == 1 else 1
     return solution._replace(_flow=flow._replace(weights=flow.weights._replace(affine=flow.weights.affine + noise)))
 
 

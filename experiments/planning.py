@@ -8,7 +8,7 @@ import numpy as np
 import nfist_jax as nf
 from experiments import protocol
 from experiments.report import in_parallel, publish, table, timed_solve
-from nfist_jax.base.arrays import conventions
+from nfist_jax.base.arrays import with_numpy_semantics
 
 SCENES = 16
 TOLERANCE = 0.005
@@ -27,7 +27,7 @@ def path_cost(solution: nf.Solution, task: Any, paths: Any) -> float:
         if task.entropy_weight
         else 0.0
     )
-    obstacles = conventions(task.obstacle_cost)(x.reshape(-1, x.shape[-1])).sum() / x.shape[1]
+    obstacles = with_numpy_semantics(task.obstacle_cost)(x.reshape(-1, x.shape[-1])).sum() / x.shape[1]
     return (
         float(np.sum(np.mean(np.square(paths.controls), axis=1)) / 2 + obstacles + task.entropy_weight * entropy) * dt
     )

@@ -68,7 +68,7 @@ def solid_shapes(task: nf.Planning) -> list[Any]:
         if isinstance(solid, nf.Polygon):
             shapes.append(shapely.Polygon(np.asarray(solid.vertices, float)))
         else:
-            shapes += list(shapely.polygons(solid.outlines()))
+            shapes += list(shapely.polygons(solid.cell_corners()))
     return shapes
 
 

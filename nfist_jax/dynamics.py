@@ -3,7 +3,8 @@
     first order:     dX = (f + u) dt + sqrt(2 gamma) dW
     second order:    dX = V dt,    dV = (f + u) dt + sqrt(2 gamma) dW
 
-A *state* is `X`, or `[X, V]`, along the last axis of an array. A *drift* is the rate of a whole state.
+Here f is the task's own drift, u the control, and W a Brownian motion. A *state* is `X`, or `[X, V]`, along the last
+axis of an array. A *drift* is the time derivative of a whole state, without the noise.
 """
 
 from typing import Any
@@ -18,7 +19,7 @@ from nfist_jax.base.record import Record
 
 
 class Dynamics(Record):
-    """First order: the control is a velocity, and the noise is the same on every axis."""
+    """First-order dynamics: the control is a velocity, and the noise is the same on every axis."""
 
     gamma: Scalar
     horizon: Scalar
@@ -30,7 +31,7 @@ class Dynamics(Record):
 
     @property
     def diffusion(self) -> Array:
-        """Half the variance that the noise adds in a unit of time: one number, or one for each steered axis."""
+        """Half the variance that the noise adds in a unit of time: one number, or one for each controlled axis."""
         return self.gamma
 
     @property
@@ -38,89 +39,89 @@ class Dynamics(Record):
         """The diffusion over a horizon of 1, which is the time that flows run in."""
         return self.diffusion * self.horizon
 
-    def places(self, states: Any) -> Any:
+    def positions(self, states: Any) -> Any:
         return states
 
-    def steered(self, states: Any) -> Any:
-        """The axes on which the control and the noise act."""
+    def controlled_part(self, states: Any) -> Any:
+        """Return the coordinates on which the control and the noise act."""
         return states
 
-    def lifted(self, controls: Any) -> Any:
-        """As a change in the drift."""
+    def as_drift(self, controls: Any) -> Any:
+        """Return the change in a state's drift that these controls make."""
         return controls
 
     def at_rest(self, states: Any) -> Any:
-        """Only such a state may be the origin of a frame."""
+        """Return the states with zero velocity. Only such a state may be the origin of local coordinates."""
         return states
 
-    def control(self, drift: Array, own: Array | int) -> Array:
-        """What an agent must choose to move with this drift, if its `own` is `f`."""
-        return self.steered(drift) - own
+    def control(self, drift: Array, own_drift: Array | int) -> Array:
+        """Return the control `u` that gives this drift to an agent whose own drift is `f`."""
+        return self.controlled_part(drift) - own_drift
 
-    def drift(self, states: Array, pushes: Array) -> Array:
-        """Of agents whose `f + u` are these `pushes`."""
-        return pushes
+    def drift(self, states: Array, forcing: Array) -> Array:
+        """Return the drift of agents whose `f + u` is `forcing`."""
+        return forcing
 
-    def over_step(self, dt: Scalar, drifts: Array) -> Array:
-        """The mean drift in a step that starts with these, and holds its push."""
+    def mean_drift(self, dt: Scalar, drifts: Array) -> Array:
+        """Return the mean drift over a step that starts with `drifts`, and keeps `f + u` constant."""
         return drifts
 
-    def kick(self, dt: Scalar, draws: Array) -> Array:
-        """A step's noise, from a state's worth of draws of mean 0 and variance 1."""
+    def noise_increment(self, dt: Scalar, draws: Array) -> Array:
+        """Return the noise of one step, from `draws` of mean 0 and variance 1 that are shaped like the states."""
         return jnp.sqrt(2 * self.diffusion * dt) * draws
 
-    def spreading(self, dim: int) -> Any:
-        """The variance that the noise alone adds to each axis by the horizon."""
+    def diffused_variance(self, dim: int) -> Any:
+        """Return the variance that the noise alone adds to each axis by the horizon."""
         return 2 * self.noise
 
-    def end_maps(self, dim: int) -> tuple[Any, Any]:
-        """Matrices `A` and `B`, for which going from the state `a` to `b` costs at least `|B b - A a|^2 / 2 T`."""
+    def endpoint_matrices(self, dim: int) -> tuple[Any, Any]:
+        """Return `A` and `B`: going from the state `a` to `b` in time `T` costs at least `|B b - A a|^2 / 2 T`."""
         return np.eye(dim), np.eye(dim)
 
 
 class Momentum(Dynamics):
-    """Second order: the control is an acceleration, and the noise acts on the velocity."""
+    """Second-order dynamics: the control is an acceleration, and the noise acts on the velocity."""
 
-    def places(self, states: Any) -> Any:
+    def positions(self, states: Any) -> Any:
         return states[..., : states.shape[-1] // 2]
 
-    def steered(self, states: Any) -> Any:
+    def controlled_part(self, states: Any) -> Any:
         return states[..., states.shape[-1] // 2 :]
 
-    def lifted(self, controls: Any) -> Any:
-        return _joined(0 * controls, controls)
+    def as_drift(self, controls: Any) -> Any:
+        return _state_of(0 * controls, controls)
 
     def at_rest(self, states: Any) -> Any:
-        return _joined(self.places(states), 0 * self.steered(states))
+        return _state_of(self.positions(states), 0 * self.controlled_part(states))
 
-    def drift(self, states: Array, pushes: Array) -> Array:
-        return _joined(self.steered(states), pushes)
+    def drift(self, states: Array, forcing: Array) -> Array:
+        return _state_of(self.controlled_part(states), forcing)
 
-    def over_step(self, dt: Scalar, drifts: Array) -> Array:
-        return drifts + _joined(dt / 2 * self.steered(drifts), 0 * self.steered(drifts))
+    def mean_drift(self, dt: Scalar, drifts: Array) -> Array:
+        return drifts + _state_of(dt / 2 * self.controlled_part(drifts), 0 * self.controlled_part(drifts))
 
-    def kick(self, dt: Scalar, draws: Array) -> Array:
-        return self.over_step(dt, self.lifted(super().kick(dt, self.steered(draws))))
+    def noise_increment(self, dt: Scalar, draws: Array) -> Array:
+        return self.mean_drift(dt, self.as_drift(super().noise_increment(dt, self.controlled_part(draws))))
 
-    def spreading(self, dim: int) -> Any:
+    def diffused_variance(self, dim: int) -> Any:
         ones = np.ones(dim // 2, self.horizon.dtype)
-        return 2 * self.noise * _joined(self.horizon**2 / 3 * ones, 0 * self.horizon + ones)
+        return 2 * self.noise * _state_of(self.horizon**2 / 3 * ones, 0 * self.horizon + ones)
 
-    def end_maps(self, dim: int) -> tuple[Any, Any]:
-        """They whiten the controllability Gramian."""
+    def endpoint_matrices(self, dim: int) -> tuple[Any, Any]:
+        """Return the matrices that whiten the controllability Gramian of the double integrator."""
         xp, root = namespace(self.horizon), 12**0.5
-        early, late = (xp.array([[root / self.horizon, sign * root / 2], [0, 1]]) for sign in (1, -1))
-        return xp.kron(early, xp.eye(dim // 2)), xp.kron(late, xp.eye(dim // 2))
+        at_start, at_end = (xp.array([[root / self.horizon, sign * root / 2], [0, 1]]) for sign in (1, -1))
+        return xp.kron(at_start, xp.eye(dim // 2)), xp.kron(at_end, xp.eye(dim // 2))
 
 
-def _joined(places: Any, velocities: Any) -> Any:
-    return namespace(places).concatenate([places, velocities], axis=-1)
+def _state_of(positions: Any, velocities: Any) -> Any:
+    return namespace(positions).concatenate([positions, velocities], axis=-1)
 
 
-def require_standard(dynamics: Dynamics, user: str) -> None:
+def require_standard(dynamics: Dynamics, feature: str) -> None:
     if not dynamics.is_standard:
-        raise ValueError(f"{user} cannot be used with {type(dynamics).__name__} dynamics; solve the task directly")
+        raise ValueError(f"{feature} cannot be used with {type(dynamics).__name__} dynamics; solve the task directly")
 
 
 def dynamics_of(order: int, gamma: Scalar, horizon: Scalar) -> Dynamics:
-    return (Dynamics, Momentum)[order - 1](gamma, horizon)
+    return Momentum(gamma, horizon) if order == 2 else Dynamics(gamma, horizon)

@@ -6,8 +6,9 @@ import warnings
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import as_key, first_key, on_device
-from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.arrays import fixed_key, on_device
+from nfist_jax.base.inputs import as_key
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct.method import Budget
 from nfist_jax.learning.cautions import cautions, whole_numbers
@@ -41,7 +42,7 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
         >>> round(float(nf.fit(task).params), 1)
         0.7
     """
-    key = as_key(first_key() if key is None else key)
+    key = as_key(fixed_key() if key is None else key)
     if not isinstance(task, Snapshots):
         raise ValueError(f"fit learns from Snapshots, but was given {task!r:.60}")
     if task.masses is not None:

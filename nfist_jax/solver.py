@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import as_count, as_key, as_share, first_key, floats
-from nfist_jax.base.compiling import compiled, is_tracing
+from nfist_jax.base.arrays import as_float64, fixed_key
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.inputs import as_count, as_fraction, as_key
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.direct import driver, envelope
 from nfist_jax.direct.bridging import has_closed_form
 from nfist_jax.direct.legs import has_drifting_legs
@@ -71,10 +73,10 @@ def solve(
         5.0
     """
     budget = Budget(
-        as_key(first_key() if key is None else key),
+        as_key(fixed_key() if key is None else key),
         None if refine is None else as_count(refine, "refine", 0),
         progress,
-        None if tolerance is None else as_share(tolerance, "tolerance"),
+        None if tolerance is None else as_fraction(tolerance, "tolerance"),
     )
     is_chosen, operator = operator is not None, operator_for(task, operator)
     if near is not None:
@@ -129,7 +131,7 @@ def _traced(
 
 
 def _hints(task: Task, origin: np.ndarray, budget: Budget, offered: Flow | None = None) -> Hints:
-    return Hints(floats(origin), budget.key, Couplings(blank_flow, reading_of(task).time_nodes, offered))
+    return Hints(as_float64(origin), budget.key, Couplings(blank_flow, reading_of(task).time_nodes, offered))
 
 
 def _polished(answer: Solution, budget: Budget) -> Result:

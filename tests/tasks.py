@@ -98,8 +98,8 @@ def compilations():
     logger.addHandler(handler)
     try:
         with jax.log_compiles(), pytest.MonkeyPatch.context() as patch:
-            built = compiling._built
-            patch.setattr(compiling, "_built", lambda call, shapes: seen.append(call) or built(call, shapes))
+            built = compiling._build
+            patch.setattr(compiling, "_build", lambda call, shapes: seen.append(call) or built(call, shapes))
             yield seen
     finally:
         logger.removeHandler(handler)

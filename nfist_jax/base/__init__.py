@@ -1,1 +1,1 @@
-"""Arrays, records, jit, factorisations, devices, limits and atomic files."""
+"""Arrays, checked pytrees, compilation, control flow, factorisations, devices, limits and atomic files."""

@@ -1,4 +1,4 @@
-"""Labels, such as kinds of cell, as a column of ones and zeros for each category."""
+"""Categorical labels, such as kinds of cell, and their one-hot encoding."""
 
 from typing import Any
 
@@ -8,7 +8,8 @@ from nfist_jax.base.arrays import is_concrete
 
 
 def _columns(labels: Any) -> list[Any]:
-    return [column for _, column in labels.items()] if hasattr(labels, "iloc") and labels.ndim == 2 else [labels]
+    is_data_frame = hasattr(labels, "iloc") and labels.ndim == 2
+    return [column for _, column in labels.items()] if is_data_frame else [labels]
 
 
 def _categories(labels: Any) -> Any:
@@ -16,13 +17,15 @@ def _categories(labels: Any) -> Any:
 
 
 def are_labels(values: Any) -> bool:
-    """Text is, even if it spells numbers, and so is anything categorical."""
+    """Return whether the values are categorical or text. Text counts even if it spells numbers."""
     if not is_concrete(values):
         return False
     if any(_categories(column) is not None for column in _columns(values)):
         return True
     cells = np.asarray(values, None if hasattr(values, "dtype") else object)
-    return cells.dtype.kind in "UST" or cells.dtype == object and any(isinstance(each, str) for each in cells.flat)
+    if cells.dtype == object:
+        return any(isinstance(cell, str) for cell in cells.flat)
+    return cells.dtype.kind in "UST"
 
 
 def _is_missing(label: Any) -> bool:
@@ -30,10 +33,12 @@ def _is_missing(label: Any) -> bool:
     return label is None or type(label).__name__ == "NAType" or label != label or label == ""
 
 
-def indicators(labels: Any) -> tuple[list[str], np.ndarray]:
-    """The categories' names, in their own order or else sorted, and a row for each label. A missing one's is zero.
+def one_hot(labels: Any) -> tuple[list[str], np.ndarray]:
+    """Return the categories' names, and a one-hot row for each label. A missing label gets a row of zeros.
 
-    >>> names, rows = indicators(["b", None, "a"])
+    The categories keep their own order if they have one, and are otherwise sorted.
+
+    >>> names, rows = one_hot(["b", None, "a"])
     >>> names, rows.tolist()
     (['a', 'b'], [[0.0, 1.0], [0.0, 0.0], [1.0, 0.0]])
     """
@@ -44,6 +49,6 @@ def indicators(labels: Any) -> tuple[list[str], np.ndarray]:
     cells[[_is_missing(cell) for cell in cells]] = None
     if categories is None:
         categories = sorted(set(cells) - {None}, key=lambda label: (isinstance(label, str), label))
-    places = {label: place for place, label in enumerate(categories)}
-    rows = np.array([places.get(cell, -1) for cell in cells])[:, None] == np.arange(len(places))
-    return list(map(str, places)), rows.astype(np.float32)
+    column_of = {label: column for column, label in enumerate(categories)}
+    rows = np.array([column_of.get(cell, -1) for cell in cells])[:, None] == np.arange(len(column_of))
+    return list(map(str, column_of)), rows.astype(np.float32)

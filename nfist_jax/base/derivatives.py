@@ -1,4 +1,4 @@
-"""Derivatives that are not those of the arithmetic: one that is lent to a value, and one that is refused."""
+"""Custom derivatives: one that a value borrows from another function, and ones that raise an error if they are used."""
 
 import functools
 from collections.abc import Callable
@@ -9,91 +9,96 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from nfist_jax.base.arrays import Scalar, conventions
-from nfist_jax.base.compiling import reads_tracers
+from nfist_jax.base.arrays import Scalar, with_numpy_semantics
+from nfist_jax.base.tracing import reads_tracers
 
 R = TypeVar("R")
 
 
 def with_derivative_of(function: Callable[..., R], value: R, *arguments: Any) -> R:
-    """`value`, with the derivative of `function(*arguments)`. That runs only if the derivative is asked for.
+    """Return `value`, with the derivative of `function(*arguments)`, which runs only if that derivative is needed.
 
     A rule for a derivative cannot see the traced values that a task's functions close over, so then it runs at once.
     """
     if reads_tracers(arguments):
-        function, arguments = lambda result: result, (function(*arguments),)
-    return _valued(function, jax.lax.stop_gradient(value), arguments)
+        result = function(*arguments)
+        return _with_borrowed_jvp(lambda x: x, jax.lax.stop_gradient(value), (result,))
+    return _with_borrowed_jvp(function, jax.lax.stop_gradient(value), arguments)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _valued(function: Callable[..., Any], value: Any, arguments: tuple[Any, ...]) -> Any:
+def _with_borrowed_jvp(function: Callable[..., Any], value: Any, arguments: tuple[Any, ...]) -> Any:
     return value
 
 
-@_valued.defjvp
-@conventions
-def _derivative(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return _valued(function, *primals), jax.jvp(function, primals[1], tangents[1])[1]
+@_with_borrowed_jvp.defjvp
+@with_numpy_semantics
+def _borrowed_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return _with_borrowed_jvp(function, *primals), jax.jvp(function, primals[1], tangents[1])[1]
 
 
 # A tangent that raises once it is used. So a value that is only returned beside the gradient does no harm.
-_unknown = Primitive("unknown_derivative")
+_forbidden_tangent = Primitive("unknown_derivative")
 
 
-def _evaluated(tangent: Any, *, message: str, is_bystander: bool) -> Any:
-    if not is_bystander:
+def _evaluate_tangent(tangent: Any, *, message: str, nan_in_forward_mode: bool) -> Any:
+    if not nan_in_forward_mode:
         raise ValueError(message)
     return tangent * jnp.nan
 
 
-def _transposed(cotangent: Any, _: Any, *, message: str, is_bystander: bool) -> list[Any]:
+def _transpose_tangent(cotangent: Any, _: Any, *, message: str, nan_in_forward_mode: bool) -> list[Any]:
     if type(cotangent) is not ad.Zero:
         raise ValueError(message)
     return [None]
 
 
-_unknown.def_impl(_evaluated)
-_unknown.def_abstract_eval(lambda tangent, **_: tangent)
-ad.deflinear2(_unknown, _transposed)
-batching.defvectorized(_unknown)
-mlir.register_lowering(_unknown, mlir.lower_fun(_evaluated, multiple_results=False))
+_forbidden_tangent.def_impl(_evaluate_tangent)
+_forbidden_tangent.def_abstract_eval(lambda tangent, **_: tangent)
+ad.deflinear2(_forbidden_tangent, _transpose_tangent)
+batching.defvectorized(_forbidden_tangent)
+mlir.register_lowering(_forbidden_tangent, mlir.lower_fun(_evaluate_tangent, multiple_results=False))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _guarded(message: str, is_bystander: bool, cause: Scalar) -> Scalar:
+def _guarded_zero(message: str, nan_in_forward_mode: bool, cause: Scalar) -> Scalar:
+    """Return a zero whose derivative in `cause` is the forbidden tangent."""
     return jnp.zeros_like(cause)
 
 
-@_guarded.defjvp
-def _refusal(
-    message: str, is_bystander: bool, primals: tuple[Scalar], tangents: tuple[Scalar]
+@_guarded_zero.defjvp
+def _guarded_zero_jvp(
+    message: str, nan_in_forward_mode: bool, primals: tuple[Scalar], tangents: tuple[Scalar]
 ) -> tuple[Scalar, Scalar]:
-    return jnp.zeros_like(*primals), _unknown.bind(*tangents, message=message, is_bystander=is_bystander)
+    return jnp.zeros_like(*primals), _forbidden_tangent.bind(
+        *tangents, message=message, nan_in_forward_mode=nan_in_forward_mode
+    )
 
 
-def refusing(tree: Any, cause: Scalar, message: str, *, is_bystander: bool = False) -> Any:
-    """`tree`, but a derivative of it in anything that `cause` depends on raises `message` while it is traced.
+def forbid_derivative(tree: Any, cause: Scalar, message: str, *, nan_in_forward_mode: bool = False) -> Any:
+    """Return `tree`, whose derivative in anything that `cause` depends on raises `message` while it is traced.
 
-    Forward mode cannot tell whether a bystander's derivative is wanted, and gives it as NaN.
+    Forward mode cannot tell whether a value is only returned beside the one whose derivative is wanted. With
+    `nan_in_forward_mode`, it gives NaN for the derivative instead of raising.
     """
-    zero = _guarded(message, is_bystander, cause)
+    zero = _guarded_zero(message, nan_in_forward_mode, cause)
     return jax.tree.map(lambda leaf: leaf + zero if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def only_once(message: str, value: Any) -> Any:
-    """`value`, whose first derivative is its own, and whose second raises `message` while it is traced."""
+def forbid_second_derivative(message: str, value: Any) -> Any:
+    """Return `value`, whose first derivative is unchanged, and whose second raises `message` while it is traced."""
     return value
 
 
-@only_once.defjvp
-@conventions
+@forbid_second_derivative.defjvp
+@with_numpy_semantics
 def _first_derivative(message: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    return primals[0], tangents[0] * (1 + _guarded(message, False, jnp.sum(primals[0])))
+    return primals[0], tangents[0] * (1 + _guarded_zero(message, False, jnp.sum(primals[0])))
 
 
 def is_differentiated(value: Any) -> Any:
-    """Whether a derivative in `value` is being taken."""
+    """Return whether a derivative in `value` is being taken."""
     return _one_if_differentiated(value) > 0
 
 

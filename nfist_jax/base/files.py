@@ -1,14 +1,10 @@
 """Paths as users give them, and files that are replaced whole or not at all."""
 
 import contextlib
-import itertools
 import os
-import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-
-TRIAL_BYTES = 4096
 
 
 def as_path(location: str | os.PathLike[str]) -> Path:
@@ -16,13 +12,14 @@ def as_path(location: str | os.PathLike[str]) -> Path:
 
 
 def flush(file: Path) -> None:
+    """Wait until the file's content is on the disk."""
     with file.open("rb+") as handle:
         os.fsync(handle.fileno())
 
 
 @contextlib.contextmanager
-def replacing(location: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yields a path to write to, with the same suffix. It takes the place of `location` if the block ends well."""
+def atomic_replacement(location: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a path to write to, with the same suffix. It replaces `location` if the block ends without an error."""
     path = as_path(location)
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex[:8]}.partial{path.suffix}")
@@ -32,72 +29,3 @@ def replacing(location: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def require_destination(location: Path | None, option: str, suffixes: tuple[str, ...], inputs: list[Path]) -> None:
-    """Refuse a file of the wrong kind, or one that would replace a folder or an input."""
-    if location is None:
-        return
-    path = as_path(location)
-    if location.suffix.lower() not in suffixes:
-        raise ValueError(f"{option} must end in {' or '.join(suffixes)}, but is {location.name!r}")
-    if path.is_dir() or path.exists() and any(path.samefile(each) for each in inputs):
-        raise ValueError(
-            f"{option} {path} is {'a folder' if path.is_dir() else 'an input of this task'}; choose another name"
-        )
-
-
-def _nearest_existing(path: Path) -> Path:
-    return next(folder for folder in path.parents if folder.exists())
-
-
-@contextlib.contextmanager
-def rehearsing(path: Path, option: str) -> Iterator[Path]:
-    """Yields a stand-in for `path`, on its disk and with its names, of which nothing is left. A failure refuses `path`.
-
-    The folders that `path` lacks are made under a hidden one. Made in place and removed, they could vanish under
-    another process that writes there.
-    """
-    parent = _nearest_existing(path)
-    if not parent.is_dir() or not os.access(parent, os.W_OK):
-        raise ValueError(f"{option} {path} cannot be written, since {parent} is not a writable folder")
-    hidden = parent / f".{uuid.uuid4().hex[:8]}.partial"
-    stand_in = hidden / path.relative_to(parent)
-    try:
-        stand_in.parent.mkdir(parents=True)
-        yield stand_in
-    except OSError as error:
-        raise ValueError(f"{option} {path} cannot be written: {error.strerror or error.__cause__ or error}") from None
-    finally:
-        shutil.rmtree(hidden, ignore_errors=True)
-
-
-def require_creatable(path: Path, option: str, size: int = 0) -> None:
-    """Really make a file, since permissions say nothing of quotas, or of limits on a name's length or a file's size."""
-    with rehearsing(path, option) as stand_in:
-        stand_in.write_bytes(os.urandom(TRIAL_BYTES))
-        flush(stand_in)
-        os.truncate(stand_in, size)
-
-
-def require_room(outputs: dict[str, tuple[Path, int]]) -> None:
-    """Refuse outputs, each with its size in bytes, that do not fit on their disks together."""
-    needed: dict[int, int] = {}
-    for option, (path, size) in outputs.items():
-        parent = _nearest_existing(path)
-        device, disk = parent.stat().st_dev, shutil.disk_usage(parent)
-        needed[device] = needed.get(device, 0) + size
-        # Some network file systems report no size at all.
-        if disk.total and needed[device] > disk.free:
-            raise ValueError(
-                f"{option} {path} cannot be written: the outputs need {needed[device] / 1e6:,.2f} MB on its disk, "
-                f"which has {disk.free / 1e6:,.2f} MB free; make room, or choose another place"
-            )
-        require_creatable(path, option, size)
-
-
-def require_apart(outputs: dict[str, Path], folder: str) -> None:
-    """Refuse outputs of which one would stand where another must. Only the `folder` may hold the others."""
-    for (one, outer), (other, inner) in itertools.permutations(outputs.items(), 2):
-        if inner == outer or one != folder and inner.is_relative_to(outer):
-            raise ValueError(f"{one} and {other} both need {outer}; give them different names")

@@ -15,109 +15,128 @@ from typing import Any
 import jax
 import numpy as np
 
-from nfist_jax.base.arrays import conventions, is_concrete
-from nfist_jax.base.compiling import is_transformed
+from nfist_jax.base.arrays import is_concrete, with_numpy_semantics
+from nfist_jax.base.tracing import is_transformed
 
-# Their functions and objects do not change between calls, and are too many to copy.
+# These libraries' functions and objects do not change between calls, and are too many to copy.
 LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "flax", "optax", "pandas", "nfist_jax", *sys.stdlib_module_names}
-# Where a frozen function, a partial one and a decorated one keep the function inside them.
-WRAPPED = ("function", "func", "__wrapped__")
+# The attributes in which a frozen function, a partial one and a decorated one keep the function that they wrap.
+WRAPPER_ATTRIBUTES = ("function", "func", "__wrapped__")
 
 
-def _names(code: types.CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names(each) for each in code.co_consts if isinstance(each, types.CodeType)))
+def _global_names(code: types.CodeType) -> set[str]:
+    """Return the global and attribute names that the code uses, with those of the functions nested in it."""
+    return set(code.co_names).union(
+        *(_global_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
+    )
 
 
-def _copied_function(function: types.FunctionType, seen: dict[int, Any]) -> types.FunctionType:
+def _copy_function(function: types.FunctionType, copies: dict[int, Any]) -> types.FunctionType:
+    """Copy a function with the globals that it names, its closure and its defaults."""
     scope, cells = dict(function.__globals__), function.__closure__ or ()
-    new = seen[id(function)] = types.FunctionType(
+    duplicate = copies[id(function)] = types.FunctionType(
         function.__code__, scope, closure=tuple(types.CellType() for _ in cells)
     )
-    scope.update({name: _copied(scope[name], seen) for name in _names(function.__code__) & scope.keys()})
-    for cell, old in zip(new.__closure__ or (), cells, strict=True):
-        if old != types.CellType():
-            cell.cell_contents = _copied(old.cell_contents, seen)
-    new.__defaults__, new.__kwdefaults__ = _copied((function.__defaults__, function.__kwdefaults__), seen)
-    return new
+    scope.update({name: _deep_copy(scope[name], copies) for name in _global_names(function.__code__) & scope.keys()})
+    for cell, original in zip(duplicate.__closure__ or (), cells, strict=True):
+        if original != types.CellType():
+            cell.cell_contents = _deep_copy(original.cell_contents, copies)
+    duplicate.__defaults__, duplicate.__kwdefaults__ = _deep_copy(
+        (function.__defaults__, function.__kwdefaults__), copies
+    )
+    return duplicate
 
 
-def _copied(value: Any, seen: dict[int, Any]) -> Any:
-    """A copy of all in `value` that could change. Modules and classes are shared."""
-    if id(value) in seen:
-        return seen[id(value)]
+def _deep_copy(value: Any, copies: dict[int, Any]) -> Any:
+    """Copy all in `value` that could change. Modules and classes are shared. `copies` holds those made, by `id`."""
+    if id(value) in copies:
+        return copies[id(value)]
     if isinstance(value, np.ndarray):
         return value.copy()
     if isinstance(value, types.MethodType):
-        return types.MethodType(_copied(value.__func__, seen), _copied(value.__self__, seen))
+        return types.MethodType(_deep_copy(value.__func__, copies), _deep_copy(value.__self__, copies))
     if isinstance(value, functools.partial):
-        return functools.partial(_copied(value.func, seen), *_copied(value.args, seen), **_copied(value.keywords, seen))
+        return functools.partial(
+            _deep_copy(value.func, copies), *_deep_copy(value.args, copies), **_deep_copy(value.keywords, copies)
+        )
     if type(value) in (list, tuple, dict):
-        seen[id(value)] = value  # In case it holds itself.
-        entries = [_copied(each, seen) for each in (value.values() if type(value) is dict else value)]
-        seen[id(value)] = dict(zip(value, entries, strict=True)) if type(value) is dict else type(value)(entries)
-        return seen[id(value)]
-    home = value if isinstance(value, types.FunctionType) else type(value)
-    if str(home.__module__).partition(".")[0] in LIBRARIES and not isinstance(value, types.SimpleNamespace):
+        copies[id(value)] = value  # In case it holds itself.
+        entries = [_deep_copy(entry, copies) for entry in (value.values() if type(value) is dict else value)]
+        copies[id(value)] = dict(zip(value, entries, strict=True)) if type(value) is dict else type(value)(entries)
+        return copies[id(value)]
+    definition = value if isinstance(value, types.FunctionType) else type(value)
+    if str(definition.__module__).partition(".")[0] in LIBRARIES and not isinstance(value, types.SimpleNamespace):
         return value
     if isinstance(value, types.FunctionType):
-        return _copied_function(value, seen)
+        return _copy_function(value, copies)
     if isinstance(value, type) or not hasattr(value, "__dict__"):
         return value
     try:
-        new = seen[id(value)] = copy.copy(value)
+        duplicate = copies[id(value)] = copy.copy(value)
     except (TypeError, copy.Error):
         return value
-    vars(new).update({name: _copied(each, seen) for name, each in vars(value).items()})
-    return new
+    vars(duplicate).update({name: _deep_copy(entry, copies) for name, entry in vars(value).items()})
+    return duplicate
 
 
-def _differentiated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Its value, and a derivative in all its floating arguments."""
+def _value_and_tangent(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return the function's value, and a directional derivative in all its floating arguments."""
     leaves, structure = jax.tree.flatten(arguments)
-    moving = {place: leaf for place, leaf in enumerate(leaves) if jax.dtypes.issubdtype(leaf.dtype, np.floating)}
+    floating = {index: leaf for index, leaf in enumerate(leaves) if jax.dtypes.issubdtype(leaf.dtype, np.floating)}
 
-    def call(moving: dict[int, Any]) -> Any:
-        return function(*jax.tree.unflatten(structure, [moving.get(place, leaf) for place, leaf in enumerate(leaves)]))
+    def call(floating: dict[int, Any]) -> Any:
+        return function(
+            *jax.tree.unflatten(structure, [floating.get(index, leaf) for index, leaf in enumerate(leaves)])
+        )
 
-    return jax.jvp(call, (moving,), (moving,))
+    return jax.jvp(call, (floating,), (floating,))
 
 
-@conventions
+@with_numpy_semantics
 def _digest(function: Callable[..., Any], example: tuple[Any, ...]) -> str:
-    """The same under any mesh. Two functions with the same values may have other rules for their derivatives."""
+    """Return a hash of the program that the function lowers to, which is the same under any mesh.
+
+    It includes the derivative, since two functions with the same values may have different rules for that.
+    """
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         try:
-            lowered = jax.jit(lambda *given: _differentiated(function, *given), keep_unused=True).lower(*example)
+            lowered = jax.jit(lambda *arguments: _value_and_tangent(function, *arguments), keep_unused=True).lower(
+                *example
+            )
         except Exception:  # It need not have a derivative in the time, or in its parameters.
-            lowered = jax.jit(lambda *given: function(*given), keep_unused=True).lower(*example)
+            lowered = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*example)
     # The first line counts the devices.
     return hashlib.sha256(lowered.as_text().partition("\n")[2].encode()).hexdigest()
 
 
 def inputs_read(function: Callable[..., Any], example: Callable[[], tuple[Any, ...]]) -> list[bool]:
-    """For each array of `example`, whether the function's result depends on it."""
-    if isinstance(function, Frozen):
+    """Return for each array of `example()` whether the function's result depends on it."""
+    if isinstance(function, FrozenFunction):
         return function.reads
     program = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example()).jaxpr
     used = set(map(id, program.outvars))
-    for step in reversed(program.eqns):
-        if used.intersection(map(id, step.outvars)):
-            used.update(map(id, step.invars))
-    return [id(each) in used for each in program.invars]
+    for equation in reversed(program.eqns):
+        if used.intersection(map(id, equation.outvars)):
+            used.update(map(id, equation.invars))
+    return [id(variable) in used for variable in program.invars]
 
 
-class Frozen:
-    """Two are equal if they compute the same on arguments shaped like `example`.
+class FrozenFunction:
+    """A copy of a function. Two are equal if they compute the same on arguments shaped like `example`.
 
-    A module's or a class's attributes are not copied. So unless it `is_checked`, a call first makes sure of those.
+    A module's or a class's attributes are not copied. So unless it `is_checked`, a call first makes sure that those
+    have not changed.
     """
 
     def __init__(self, function: Callable[..., Any], example: tuple[Any, ...]) -> None:
-        self.function, self.example, self.digest = _copied(function, {}), example, _digest(function, example)
-        self.reads, self.is_checked = inputs_read(function, lambda: example), False
+        self.function = _deep_copy(function, {})
+        self.example = example
+        self.digest = _digest(function, example)
+        self.reads = inputs_read(function, lambda: example)
+        self.is_checked = False
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self.digest == other.digest
+        return isinstance(other, FrozenFunction) and self.digest == other.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -129,32 +148,38 @@ class Frozen:
         return self.function(*arguments)
 
 
-@conventions
-def frozen(function: Callable[..., Any], example: Callable[[], tuple[Any, ...]]) -> Callable[..., Any]:
-    """For one public call. A function that reads traced values lives for one trace, and is only made distinct."""
-    if isinstance(function, Frozen):
+@with_numpy_semantics
+def freeze(function: Callable[..., Any], example: Callable[[], tuple[Any, ...]]) -> Callable[..., Any]:
+    """Freeze a function for one public call.
+
+    A function that reads traced values lives for one trace, so it is only wrapped, which gives it a new identity.
+    """
+    if isinstance(function, FrozenFunction):
         function.is_checked = False
         return function
     if getattr(function, "reads_tracers", False):
         return function
 
-    def fresh(*arguments: Any) -> Any:
+    def wrapper(*arguments: Any) -> Any:
         return function(*arguments)
 
-    vars(fresh)["function"] = function
+    vars(wrapper)["function"] = function
     try:
-        vars(fresh)["reads_tracers"] = is_transformed() and not is_concrete(jax.make_jaxpr(fresh)(*example()).consts)
-        return fresh if vars(fresh)["reads_tracers"] else Frozen(function, example())
+        vars(wrapper)["reads_tracers"] = is_transformed() and not is_concrete(
+            jax.make_jaxpr(wrapper)(*example()).consts
+        )
+        return wrapper if vars(wrapper)["reads_tracers"] else FrozenFunction(function, example())
     except Exception:  # The caller reports a faulty function by name, when it calls it.
-        return fresh
+        return wrapper
 
 
 def is_same_function(one: Any, other: Any) -> bool:
-    """Whether two frozen functions compute the same, or are the same code with other numbers around it."""
+    """Return whether two frozen functions compute the same, or are the same code with other numbers around it."""
+    return one == other or _innermost_code(one) == _innermost_code(other)
 
-    def code(function: Any) -> Any:
-        while inner := next(filter(None, (getattr(function, name, None) for name in WRAPPED)), None):
-            function = inner
-        return getattr(function, "__code__", type(function))
 
-    return one == other or code(one) == code(other)
+def _innermost_code(function: Any) -> Any:
+    for name in WRAPPER_ATTRIBUTES:
+        if inner := getattr(function, name, None):
+            return _innermost_code(inner)
+    return getattr(function, "__code__", type(function))

@@ -1,4 +1,4 @@
-"""Refuse work that cannot fit in memory, before anything is allocated."""
+"""The machine's cores and memory. Work that cannot fit in memory is refused before anything is allocated."""
 
 import functools
 import os
@@ -10,13 +10,13 @@ import jax
 
 from nfist_jax.base.arrays import is_concrete
 
-# Versions 2 and 1 of Linux's control groups.
+# The files that hold a container's memory limit, in versions 2 and 1 of Linux's control groups.
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @functools.cache
 def memory_limit() -> int:
-    """The bytes that the default device, the machine, a container and `ulimit` all allow."""
+    """Return the most bytes that the default device, the machine, a container and `ulimit` all allow."""
     limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", sys.maxsize)]
     if sys.platform != "win32":
         import resource
@@ -30,10 +30,18 @@ def memory_limit() -> int:
 
 
 def require_memory(numbers: int, what: str, inputs: Any = None) -> None:
-    """Traced `inputs` pass, since the caller's jit may drop outputs that it does not use."""
+    """Refuse to hold so many floats if they cannot fit.
+
+    Traced `inputs` pass, since the caller's `jit` may drop outputs that it does not use.
+    """
     size = numbers * jax.dtypes.canonicalize_dtype(float).itemsize
     if size > memory_limit() and is_concrete(inputs):
         raise ValueError(
             f"{what} needs {size / 1e9:,.1f} GB, beyond the memory limit of {memory_limit() / 1e9:,.1f} GB; "
             "lower one of them, or work in parts"
         )
+
+
+def core_count() -> int:
+    """Return how many cores this process may use. A kernel's work is shared among as many threads."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

@@ -7,39 +7,42 @@ import re
 from collections.abc import Iterable
 
 SPACES = " \u00a0\u2000-\u200a\u202f\u205f\u3000"
-# Of a text with no other characters, Python's `float` accepts just what the rule does.
+# Of a text with no other characters, Python's `float` accepts just what `parse_number` does.
 PLAIN_CHARACTERS = "0123456789+-.eE "
 # The typographic minus, and the wide signs of East Asian keyboards.
-NARROWED = str.maketrans("−－＋．", "--+.")
+TO_ASCII = str.maketrans("−－＋．", "--+.")
 
 
-def _syntax(mark: str, other: str) -> re.Pattern[str]:
-    grouped = (rf"[1-9]\d{{0,2}}(?:[{gap}]\d{{3}})+" for gap in (other, SPACES, "'’"))
+def _syntax(mark: str, other_mark: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark. Its groups are sign, whole part, fraction and exponent."""
+    grouped = (rf"[1-9]\d{{0,2}}(?:[{separator}]\d{{3}})+" for separator in (other_mark, SPACES, "'’"))
     whole = "|".join([r"\d*", *grouped])
     return re.compile(rf"([+-]?)(?=[{mark}]?\d)({whole})(?:[{mark}](\d*))?(?:[eE]([+-]?\d+))?")
 
 
 SYNTAX = {".": _syntax(".", ","), ",": _syntax(",", ".")}
-# Where a number stands in a longer text. A mark after a letter, as in R's Day.5, is no part of it.
+# This finds a number in a longer text. A mark after a letter, as in R's Day.5, is no part of it.
 NUMERAL = rf"(?:(?<![^\s=-])[.,])?\d+(?:[.,'’{SPACES}]\d+)*"
 
 
-def number_in(text: str, marks: str = ".,") -> float | None:
-    """The number that the whole text writes, read with the first of the decimal `marks` that fits.
+def parse_number(text: str, marks: str = ".,") -> float | None:
+    """Return the number that the whole text writes, read with the first of the decimal `marks` that fits.
 
-    >>> number_in("1 250,5"), number_in("1,250", "."), number_in("1,250", ","), number_in("12_5")
+    >>> parse_number("1 250,5"), parse_number("1,250", "."), parse_number("1,250", ","), parse_number("12_5")
     (1250.5, 1250.0, 1.25, None)
     """
     for mark in marks:
-        if parts := SYNTAX[mark].fullmatch(text.strip().translate(NARROWED)):
-            sign, whole, fraction, exponent = parts.groups("")
+        if match := SYNTAX[mark].fullmatch(text.strip().translate(TO_ASCII)):
+            sign, whole, fraction, exponent = match.groups("")
             digits = "".join(filter(str.isdecimal, whole))
             return float(f"{sign}{digits}.{fraction}e{exponent or 0}")
     return None
 
 
-def comma_votes(texts: Iterable[str]) -> tuple[int, list[str]]:
-    """How many more texts need a decimal comma than need a point, and those that either would fit, such as 1,250."""
-    readings = [(text, number_in(text, "."), number_in(text, ",")) for text in texts]
-    unsure = [text for text, point, comma in readings if None not in (point, comma) and point != comma]
-    return sum((point is None) - (comma is None) for _, point, comma in readings), unsure
+def decimal_comma_votes(texts: Iterable[str]) -> tuple[int, list[str]]:
+    """Return how many more texts need a decimal comma than a point, and the ambiguous ones, such as 1,250."""
+    readings = [(text, parse_number(text, "."), parse_number(text, ",")) for text in texts]
+    ambiguous = [text for text, point, comma in readings if None not in (point, comma) and point != comma]
+    failures_with_point = sum(point is None for _, point, _ in readings)
+    failures_with_comma = sum(comma is None for _, _, comma in readings)
+    return failures_with_point - failures_with_comma, ambiguous

@@ -1,4 +1,4 @@
-"""Immutable pytrees whose rules are errors on concrete values and a boolean under tracing."""
+"""Immutable pytrees with rules for their values. A broken rule is an error if concrete, and a false flag if traced."""
 
 import dataclasses
 import functools
@@ -15,7 +15,7 @@ from nfist_jax.base.arrays import is_concrete, is_key, on_host
 
 
 class Rule(NamedTuple):
-    """`holds` is true for each entry of `value` that meets the `requirement`."""
+    """A check of one value. `holds` is true for each entry of `value` that meets the `requirement`."""
 
     name: str
     value: Any
@@ -23,8 +23,8 @@ class Rule(NamedTuple):
     requirement: str
     advice: str = ""
 
-    def complaint(self) -> str:
-        return self._fault() + (self.advice and f"; {self.advice}")
+    def message(self) -> str:
+        return f"{self._fault()}; {self.advice}" if self.advice else self._fault()
 
     def _fault(self) -> str:
         if np.ndim(self.holds) == 0:
@@ -47,22 +47,22 @@ def non_negative(name: str, value: Any) -> Rule:
     return Rule(name, value, (value >= 0) & (value < np.inf), "finite and not negative")
 
 
-def brief(value: Any) -> str:
-    """A few numbers as they are, and anything longer by its shape or its length."""
+def short_repr(value: Any) -> str:
+    """Show a few numbers as they are, and anything longer by its shape or its length."""
     if isinstance(value, jax.Array | np.ndarray):
-        is_short = value.size <= 4 and value.ndim <= 1 and is_concrete(value) and not is_key(value)
-        text = (
-            np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format}) if is_short else ""
-        )
-        return text or f"<{' x '.join(map(str, value.shape)) or 'one number'}>"
-    if isinstance(value, tuple | list | dict):
-        kinds = {type(each).__name__ for each in value} if not isinstance(value, dict) else {"entries"}
+        if value.size <= 4 and value.ndim <= 1 and is_concrete(value) and not is_key(value):
+            return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})
+        return f"<{' x '.join(map(str, value.shape)) or 'one number'}>"
+    if isinstance(value, dict):
+        return f"<{len(value)} entries>"
+    if isinstance(value, tuple | list):
+        kinds = {type(entry).__name__ for entry in value}
         return f"<{len(value)} {' or '.join(sorted(kinds))}>"
     return repr(value) if isinstance(value, Record) else f"{getattr(value, '__name__', value)!s:.40}"
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """Marks a field as part of the tree's structure: it is hashable, and a new value recompiles."""
+    """Mark a field as part of the tree's structure: it is hashable, and a new value recompiles."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -74,31 +74,31 @@ class Record:
         __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
-        # One that adds no field keeps its parent's constructor, and so its checks.
+        # A subclass that adds no field keeps its parent's constructor, and so its checks.
         needs_constructor = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
         as_dataclass = dataclasses.dataclass(frozen=True, eq=False, repr=False, init=needs_constructor)
         fields = dataclasses.fields(as_dataclass(cls))
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        data = [field.name for field in fields if field.name not in fixed]
+        static_names = [field.name for field in fields if field.metadata.get("static")]
+        data_names = [field.name for field in fields if field.name not in static_names]
 
         def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(record, name) for name in data], tuple(getattr(record, name) for name in fixed)
+            return [getattr(record, name) for name in data_names], tuple(getattr(record, name) for name in static_names)
 
-        def with_keys(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(record)
-            return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
+            return list(zip(map(jax.tree_util.GetAttrKey, data_names), children, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Record:
             record = object.__new__(cls)
-            vars(record).update(zip(fixed + data, (*structure, *children), strict=True))
+            vars(record).update(zip(static_names + data_names, (*structure, *children), strict=True))
             return record
 
-        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in self._fields().items() if value is not None and name[0] != "_"}
         shown = {name: value for name, value in shown.items() if value is not getattr(type(self), name, None)}
-        return f"{type(self).__name__}({', '.join(f'{name}={brief(value)}' for name, value in shown.items())})"
+        return f"{type(self).__name__}({', '.join(f'{name}={short_repr(value)}' for name, value in shown.items())})"
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -109,7 +109,7 @@ class Record:
         return record
 
     def rules(self) -> Iterator[Rule]:
-        """What the values must obey, written to work on NumPy and JAX arrays alike."""
+        """Yield the rules that the values must obey, written to work on NumPy and JAX arrays alike."""
         yield from ()
 
     def _set(self, **values: Any) -> None:
@@ -122,12 +122,13 @@ class Record:
             with np.errstate(all="ignore"):
                 for rule in on_host(self).rules():
                     if not np.asarray(rule.holds).all():
-                        raise ValueError(rule.complaint())
+                        raise ValueError(rule.message())
 
-    def _parts(self) -> list["Record"]:
+    def _child_records(self) -> list["Record"]:
         leaves = jax.tree.leaves(self._fields(), is_leaf=lambda node: isinstance(node, Record))
         return [leaf for leaf in leaves if isinstance(leaf, Record)]
 
     def _valid(self) -> Bool[Array, ""]:
-        verdicts = [jnp.all(rule.holds) for rule in self.rules()] + [part._valid() for part in self._parts()]
-        return functools.reduce(jnp.logical_and, verdicts, jnp.array(True))
+        """Return whether all the rules hold, here and in every record within. Unlike `_check`, it can be traced."""
+        flags = [jnp.all(rule.holds) for rule in self.rules()] + [child._valid() for child in self._child_records()]
+        return functools.reduce(jnp.logical_and, flags, jnp.array(True))

@@ -1,5 +1,7 @@
 """The tuned numbers that several parts of the library share. One that a single module needs stands in that module."""
 
+from typing import Final
+
 # Draws that stand for a law. The few serve wherever they are taken at every time or step, the usual give moments to a
 # few percent, and the many find a feature that holds a thousandth of the mass.
 FEW_DRAWS, DRAWS, MANY_DRAWS = 256, 1024, 2048
@@ -37,10 +39,10 @@ NEWTON_STEPS = 12
 # answer means.
 NEGLIGIBLE_FRACTION, SMALL_FRACTION, LARGE_FRACTION = 1e-3, 0.02, 0.1
 # A warning lists at most this many things by name, so that it can still be read.
-MOST_NAMED = 12
+MOST_NAMED: Final = 12
 # Importance weights are trusted while this fraction of the paths is effective.
 EFFECTIVE_FRACTION = 0.1
 # Gaussians that lie more stds apart than this overlap by under a tenth, and count as separate.
 SEPARATION = 3.5
 # The relative error that float32 leaves in a covariance after a few products.
-ROUNDING = 2e-5
+ROUNDING: Final = 2e-5

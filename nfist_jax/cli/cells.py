@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfist_jax.base.categories import indicators
-from nfist_jax.base.files import as_path, replacing
+from nfist_jax.base.categories import one_hot
+from nfist_jax.base.files import as_path, atomic_replacement
 from nfist_jax.cli.copies import patched
 from nfist_jax.cli.patch import Patch
 from nfist_jax.cli.request import Request
@@ -84,7 +84,7 @@ def _kinds(obs: Any, column: str, last: Points) -> tuple[list[str], np.ndarray]:
         raise ValueError(
             f"--fates needs 1 to {MOST_KINDS} kinds of cell in the last snapshot, but {column!r} has {count}"
         )
-    kinds, membership = indicators(labels)
+    kinds, membership = one_hot(labels)
     if (is_unlabelled := ~membership.any(axis=1)).any():
         warnings.warn(
             f"{is_unlabelled.sum():,} of the last snapshot's {len(labels):,} cells, or "
@@ -158,7 +158,7 @@ def write_cells(path: Path, cells: Cells, solution: Solution) -> None:
             with _warning_at(time):
                 found = solution.fates(snapshot.points, sample, cells.membership, start=time, end=times[-1])
             fates[snapshot.rows] = found
-    with replacing(path) as draft:
+    with atomic_replacement(path) as draft:
         _require_unchanged(cells)
         # The rehearsal has given these warnings.
         with warnings.catch_warnings(action="ignore"), _patched(path, cells, velocity, growth, fates) as patch:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nfist_jax.base.files import rehearsing, require_apart, require_destination, require_room
+from nfist_jax.base.destinations import dry_run, require_destination, require_disk_space, require_distinct_paths
 from nfist_jax.cli.causes import cause_of
 from nfist_jax.cli.cells import Cells, rehearse_cells
 from nfist_jax.cli.request import Request
@@ -24,7 +24,7 @@ def rehearse(request: Request, file: TaskFile, task: Task, particles: int, cells
     outputs = request.outputs()
     require_destination(request.out, "--out", RESULT_SUFFIXES, file.sources)
     require_destination(request.plot, "--plot", PICTURE_SUFFIXES, file.sources)
-    require_apart(outputs, "--save")
+    require_distinct_paths(outputs, "--save")
     sizes = {}
     for option, path in outputs.items():
         try:
@@ -40,13 +40,13 @@ def rehearse(request: Request, file: TaskFile, task: Task, particles: int, cells
         except Exception as error:  # Each library has its own types, and may fail even to be imported.
             cause = cause_of(error)
             raise ValueError(cause if str(path) in cause else f"{option} {path} cannot be written: {cause}") from None
-    require_room({option: (outputs[option], size) for option, size in sizes.items()})
+    require_disk_space({option: (outputs[option], size) for option, size in sizes.items()})
 
 
 def _rehearse_saving(path: Path, task: Task) -> int:
     """Gives the size of the task, which is a part of the saved solution."""
     folders.require_writable(path, "solution")
-    with rehearsing(path / folders.MANIFEST if path.is_dir() else path, "--save") as stand_in:
+    with dry_run(path / folders.MANIFEST if path.is_dir() else path, "--save") as stand_in:
         folders.write(stand_in, "solution", {}, {"blank": np.zeros(1)})
     return sum(leaf.nbytes for leaf in jax.tree.leaves(task))
 
@@ -58,6 +58,6 @@ def _rehearse_picture(path: Path) -> int:
 
     figure = Figure(figsize=(1, 1))
     figure.suptitle("t")
-    with rehearsing(path, "--plot") as stand_in:
+    with dry_run(path, "--plot") as stand_in:
         plot.save(figure, stand_in)
     return SMALL_PICTURE_BYTES

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.files import replacing
+from nfist_jax.base.files import atomic_replacement
 
 RESULT_SUFFIXES = (".npz", ".csv", ".h5ad")
 COLUMNS = "time,particle,axis,position,score,control,log_density"
@@ -22,7 +22,7 @@ def result_size(path: Path, times: int, particles: int, path_points: int, dim: i
 
 
 def write_results(path: Path, arrays: dict[str, Any]) -> None:
-    with replacing(path) as draft, draft.open("wb") as file:
+    with atomic_replacement(path) as draft, draft.open("wb") as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, **arrays)
             return

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import as_count
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.compiling import quickly_compiled
+from nfist_jax.base.inputs import as_count
 from nfist_jax.base.limits import require_memory
-from nfist_jax.base.timeline import moments
+from nfist_jax.base.timeline import display_times
 from nfist_jax.cli.cells import cells_of, write_cells
 from nfist_jax.cli.delivery import Delivery
 from nfist_jax.cli.rehearsal import rehearse
@@ -130,7 +130,7 @@ def _summary(file: TaskFile, task: Task, solution: Solution, cost: Any, gap: Any
     }
 
 
-@brief
+@quickly_compiled
 def _keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
     return tuple(jax.random.split(key, 5))
 
@@ -143,7 +143,7 @@ def _require_finite(arrays: dict[str, Any]) -> None:
 
 def _particles(solution: Solution, x: np.ndarray, count: int, starts: np.ndarray, key: PRNGKeyArray) -> dict[str, Any]:
     """The flow from `x` at `count` times, and SDE paths from `starts`."""
-    times = moments(solution._task.calendar(), count)
+    times = display_times(solution._task.calendar(), count)
     arrays = {"times": times} | solution.rollout(x, times)._asdict()
     if len(starts):
         # A picture draws this many paths too, so that the two share their compiled code.

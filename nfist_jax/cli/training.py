@@ -3,7 +3,8 @@
 import contextlib
 from pathlib import Path
 
-from nfist_jax.base.files import as_path, require_creatable
+from nfist_jax.base.destinations import require_creatable
+from nfist_jax.base.files import as_path
 from nfist_jax.readers.task_files import TaskFile, as_seed
 from nfist_jax.storage.checkpoints import STEP
 from nfist_jax.storage.folders import remove, require_writable

@@ -1,1 +1,1 @@
-"""SOAP, a pure step, the chunked loop and progress. It knows nothing of tasks."""
+"""Stochastic gradient descent: the SOAP optimiser, a pure step, the host's loop, and a progress bar."""

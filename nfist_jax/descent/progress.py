@@ -11,10 +11,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 @contextlib.contextmanager
 def progress_bar(title: str, total: int, shown: bool | None) -> Iterator[Callable[[int, str], None]]:
-    """Yields `report(done, note)`. `shown=None` shows it in a terminal or notebook. A log file gets a line a tenth."""
+    """Yield `report(done, note)`. With `shown=None` the bar appears only in a terminal or a notebook.
+
+    A log file gets one line for each tenth of the steps instead.
+    """
     console = Console(stderr=True)
-    live = console.is_jupyter or sys.stderr.isatty()
-    shown = (live if shown is None else shown) and jax.process_index() == 0
+    is_interactive = console.is_jupyter or sys.stderr.isatty()
+    shown = (is_interactive if shown is None else shown) and jax.process_index() == 0
     columns = (
         TextColumn(title),
         BarColumn(),
@@ -26,9 +29,10 @@ def progress_bar(title: str, total: int, shown: bool | None) -> Iterator[Callabl
     line = bar.add_task("compiling", total=total)
 
     def report(done: int, note: str) -> None:
-        if shown and not live and 10 * done // total > 10 * bar.tasks[0].completed // total:
+        is_logged = shown and not is_interactive
+        if is_logged and 10 * done // total > 10 * bar.tasks[0].completed // total:
             print(f"{title}: step {done} of {total}, {note}", file=sys.stderr, flush=True)
         bar.update(line, completed=done, description=note)
 
-    with bar if shown and live else contextlib.nullcontext():
+    with bar if shown and is_interactive else contextlib.nullcontext():
         yield report

@@ -1,4 +1,14 @@
-"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances."""
+"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances.
+
+For a matrix with gradient G, and with U and V the eigenvectors of L and R, a step is
+
+    L <- b2 L + (1 - b2) G G^T,    R <- b2 R + (1 - b2) G^T G
+    M <- b1 M + (1 - b1) G,        S <- b2 S + (1 - b2) (U^T G V)^2
+    direction = U ((U^T M V) / sqrt(S)) V^T
+
+where the square, the root and the quotient are elementwise, and M and S have Adam's correction for bias. Vectors get
+plain Adam. Checkpoints store the states below by their fields' names.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,17 +20,24 @@ from jaxtyping import Array
 
 from nfist_jax.base import linalg
 
-MOMENTUM = 0.95
-MEMORY = 0.99
+# The decay of the gradient's mean. It averages about 20 steps: fewer leave more noise, and more lag behind the descent.
+BETA_1 = 0.95
+# The decay of the second moments. They average about 100 steps, since a covariance needs more draws than a mean.
+BETA_2 = 0.99
+# The steps between eigendecompositions. These are costly, and the covariances change little in a quarter of their
+# memory.
 REFRESH_EVERY = 25
-# A longer side keeps its own axes: its eigenvectors would cost more than they save.
+# A side of a matrix that is longer than this is not rotated: its eigenvectors would cost more than they save.
 LONGEST_SIDE = 128
-# A gradient is clipped only at this multiple of its usual size: tight clipping hides rare, costly events.
-CLIP = 6.0
+# A gradient is clipped only at this multiple of its mean norm: tight clipping hides rare, costly events.
+CLIP_FACTOR = 6.0
 
 
-class Moments(NamedTuple):
-    """The state for a stack of matrices. `first` is in their own axes and `second` in the rotated ones."""
+class MatrixMoments(NamedTuple):
+    """Adam's moments for a stack of matrices. `first` is in their own axes and `second` in the rotated ones.
+
+    `covariances` and `bases` have an entry for each side, which is `None` if that side is not rotated.
+    """
 
     first: Array
     second: Array
@@ -29,36 +46,39 @@ class Moments(NamedTuple):
 
 
 class SoapState(NamedTuple):
+    """`usual` is the running mean of the clipped gradient's norm. `moments` has an entry for each stack."""
+
     count: Any
     usual: Array
-    moments: dict[str, Moments]
+    moments: dict[str, MatrixMoments]
 
 
-def _kind(leaf: Array) -> str:
+def _stack_name(leaf: Array) -> str:
     return f"{math.prod(leaf.shape[:-1])}x{leaf.shape[-1]}" if leaf.ndim > 1 else "vectors"
 
 
-def _stacks(tree: Any) -> dict[str, Array]:
-    """Matrices of one shape are stacked, and all vectors joined, which leaves few kernels to compile and launch."""
+def _stack_by_shape(tree: Any) -> dict[str, Array]:
+    """Stack the matrices of each shape and join all the vectors, which leaves few operations to compile and launch."""
     stacks = {}
-    for kind in sorted(set(map(_kind, jax.tree.leaves(tree)))):
-        leaves = [leaf for leaf in jax.tree.leaves(tree) if _kind(leaf) == kind]
-        is_vector = kind == "vectors"
-        stacks[kind] = (
-            jnp.concatenate(leaves) if is_vector else jnp.stack([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])
-        )
+    for name in sorted(set(map(_stack_name, jax.tree.leaves(tree)))):
+        leaves = [leaf for leaf in jax.tree.leaves(tree) if _stack_name(leaf) == name]
+        if name == "vectors":
+            stacks[name] = jnp.concatenate(leaves)
+        else:
+            stacks[name] = jnp.stack([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])
     return stacks
 
 
-def _unstacked(stacks: dict[str, Array], like: Any) -> Any:
+def _unstack(stacks: dict[str, Array], like: Any) -> Any:
+    """Undo `_stack_by_shape`, for a tree shaped as `like`."""
     used = dict.fromkeys(stacks, 0)
 
-    def cut(leaf: Array) -> Array:
-        kind = _kind(leaf)
-        used[kind] += leaf.size
-        return stacks[kind].ravel()[used[kind] - leaf.size : used[kind]].reshape(leaf.shape)
+    def take(leaf: Array) -> Array:
+        name = _stack_name(leaf)
+        used[name] += leaf.size
+        return stacks[name].ravel()[used[name] - leaf.size : used[name]].reshape(leaf.shape)
 
-    return jax.tree.map(cut, like)
+    return jax.tree.map(take, like)
 
 
 def _rotate(matrices: Array, left: Array | None = None, right: Array | None = None) -> Array:
@@ -66,7 +86,9 @@ def _rotate(matrices: Array, left: Array | None = None, right: Array | None = No
     return matrices if right is None else matrices @ right
 
 
-def _refreshed(moments: Moments) -> Moments:
+def _refresh_bases(moments: MatrixMoments) -> MatrixMoments:
+    """Compute the eigenvectors again, and carry the second moments over by the squared overlaps of the two bases."""
+
     def basis(covariances: Array) -> Array:
         return linalg.eigh(1e8 * covariances + 1e-16 * jnp.eye(covariances.shape[-1]))[1]
 
@@ -75,61 +97,62 @@ def _refreshed(moments: Moments) -> Moments:
     return moments._replace(second=_rotate(moments.second, *overlaps), bases=bases)
 
 
-def _observe(moments: Moments, gradient: Array) -> Moments:
+def _update_moments(moments: MatrixMoments, gradient: Array) -> MatrixMoments:
     sides = (gradient, gradient.mT) if moments.bases else ()
     covariances = tuple(
-        None if old is None else MEMORY * old + (1 - MEMORY) * (side @ side.mT)
-        for old, side in zip(moments.covariances, sides, strict=True)
+        None if old is None else BETA_2 * old + (1 - BETA_2) * (matrix @ matrix.mT)
+        for old, matrix in zip(moments.covariances, sides, strict=True)
     )
-    first = MOMENTUM * moments.first + (1 - MOMENTUM) * gradient
-    second = MEMORY * moments.second + (1 - MEMORY) * _rotate(gradient, *moments.bases) ** 2
-    return Moments(first, second, covariances, moments.bases)
+    first = BETA_1 * moments.first + (1 - BETA_1) * gradient
+    second = BETA_2 * moments.second + (1 - BETA_2) * _rotate(gradient, *moments.bases) ** 2
+    return MatrixMoments(first, second, covariances, moments.bases)
 
 
-def _direction(moments: Moments, count: Array) -> Array:
-    first = _rotate(moments.first, *moments.bases) / (1 - MOMENTUM**count)
-    step = first / (jnp.sqrt(moments.second / (1 - MEMORY**count)) + 1e-12)
+def _adam_direction(moments: MatrixMoments, count: Array) -> Array:
+    first = _rotate(moments.first, *moments.bases) / (1 - BETA_1**count)
+    step = first / (jnp.sqrt(moments.second / (1 - BETA_2**count)) + 1e-12)
     return _rotate(step, *jax.tree.map(jnp.matrix_transpose, moments.bases))
 
 
-def scale_by_soap() -> optax.GradientTransformation:
-    def init(params: Any) -> SoapState:
-        def blank(stack: Array) -> Moments:
-            eyes = (
-                jnp.tile(jnp.eye(n), (len(stack), 1, 1)) if 1 < n <= LONGEST_SIDE else None for n in stack.shape[1:]
-            )
-            bases = tuple(eyes)
-            return Moments(jnp.zeros_like(stack), jnp.zeros_like(stack), jax.tree.map(jnp.zeros_like, bases), bases)
+def _initial_moments(stack: Array) -> MatrixMoments:
+    bases = tuple(jnp.tile(jnp.eye(n), (len(stack), 1, 1)) if 1 < n <= LONGEST_SIDE else None for n in stack.shape[1:])
+    return MatrixMoments(jnp.zeros_like(stack), jnp.zeros_like(stack), jax.tree.map(jnp.zeros_like, bases), bases)
 
-        return SoapState(jnp.zeros((), jnp.int32), jnp.zeros(()), jax.tree.map(blank, _stacks(params)))
+
+def scale_by_soap() -> optax.GradientTransformation:
+    """Return the transformation that clips a gradient and turns it into SOAP's direction."""
+
+    def init(params: Any) -> SoapState:
+        return SoapState(
+            jnp.zeros((), jnp.int32), jnp.zeros(()), jax.tree.map(_initial_moments, _stack_by_shape(params))
+        )
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:
-        gradients, count = _stacks(updates), state.count + 1
-        length = jnp.sqrt(sum(jnp.vdot(gradient, gradient) for gradient in gradients.values()))
-        scale = jnp.where(
-            (count > 20) & (length > CLIP * state.usual + 1e-12), (CLIP * state.usual + 1e-12) / length, 1
-        )
-        usual = state.usual + (scale * length - state.usual) / jnp.minimum(count, 50)
+        gradients = _stack_by_shape(updates)
+        count = state.count + 1
+        norm = jnp.sqrt(sum(jnp.vdot(gradient, gradient) for gradient in gradients.values()))
+        is_clipped = (count > 20) & (norm > CLIP_FACTOR * state.usual + 1e-12)
+        scale = jnp.where(is_clipped, (CLIP_FACTOR * state.usual + 1e-12) / norm, 1)
+        mean_norm = state.usual + (scale * norm - state.usual) / jnp.minimum(count, 50)
 
-        moments = {kind: _observe(each, scale * gradients[kind]) for kind, each in state.moments.items()}
-        steps = {kind: _direction(each, count) for kind, each in moments.items()}
+        moments = {name: _update_moments(old, scale * gradients[name]) for name, old in state.moments.items()}
+        directions = {name: _adam_direction(new, count) for name, new in moments.items()}
         refreshed = jax.lax.cond(
             count % REFRESH_EVERY == 1,
-            lambda: {kind: _refreshed(each) for kind, each in moments.items()},
+            lambda: {name: _refresh_bases(new) for name, new in moments.items()},
             lambda: moments,
         )
-        return _unstacked(steps, updates), SoapState(count, usual, refreshed)
+        return _unstack(directions, updates), SoapState(count, mean_norm, refreshed)
 
     return optax.GradientTransformation(init, update)
 
 
-def soap(rate: Array | float, steps: Array | int) -> optax.GradientTransformation:
-    """SOAP with a short warm-up, then a rate that falls to nothing at `steps`."""
+def soap(learning_rate: Array | float, steps: Array | int) -> optax.GradientTransformation:
+    """Return SOAP with a short warm-up, and then a learning rate that decays to zero at `steps`."""
 
     def schedule(count: Any) -> Array:
-        left = 1 - count / jnp.maximum(steps, 1)
-        return (
-            rate * jnp.minimum((count + 1) / (jnp.minimum(100, steps // 10) + 1), 1) * jnp.clip(left / 0.8, 0, 1) ** 1.5
-        )
+        fraction_left = 1 - count / jnp.maximum(steps, 1)
+        warm_up = jnp.minimum((count + 1) / (jnp.minimum(100, steps // 10) + 1), 1)
+        return learning_rate * warm_up * jnp.clip(fraction_left / 0.8, 0, 1) ** 1.5
 
     return optax.chain(scale_by_soap(), optax.scale_by_learning_rate(schedule))

@@ -1,4 +1,4 @@
-"""One pure step of descent, for an operator's weights or for a single flow's."""
+"""One pure step of stochastic gradient descent, for an operator's weights or for a single flow's."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,8 +14,12 @@ from nfist_jax.base.arrays import Scalar
 Objective = Callable[[Any, PRNGKeyArray], Scalar]
 
 
-class State(NamedTuple):
-    """`skipped` counts the steps that were not finite, and `streak` those since the last good one."""
+class TrainState(NamedTuple):
+    """The state of a descent. Checkpoints store it by these fields' names.
+
+    `loss` is a running mean. `skipped` counts the steps that were not finite, and `streak` those since the last good
+    one.
+    """
 
     step: Int[Array, ""]
     params: Any
@@ -25,43 +29,52 @@ class State(NamedTuple):
     streak: Int[Array, ""]
 
     @property
-    def has_cooled(self) -> bool:
-        """Its rate follows a schedule, which never ends early."""
+    def has_annealed(self) -> bool:
+        """Whether the step size has decayed so far that descent may stop early. A fixed schedule never does."""
         return False
 
 
-def init(params: Any, optimiser: optax.GradientTransformation) -> State:
+def init(params: Any, optimiser: optax.GradientTransformation) -> TrainState:
     zero = jnp.zeros((), jnp.int32)
-    state = State(zero, params, optimiser.init(params), jnp.zeros(()), zero, zero)
+    state = TrainState(zero, params, optimiser.init(params), jnp.zeros(()), zero, zero)
     # Without weak types, a restored state compiles to the same program as a fresh one.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def step(state: State, objective: Objective, optimiser: optax.GradientTransformation, key: PRNGKeyArray) -> State:
-    """The draws depend on the step's number alone, so a resumed run repeats an unbroken one."""
+def step(
+    state: TrainState, objective: Objective, optimiser: optax.GradientTransformation, key: PRNGKeyArray
+) -> TrainState:
+    """Take one step, or skip it if the loss or its gradient is not finite.
+
+    The draws depend on the step's number alone, so a resumed run repeats an unbroken one.
+    """
     loss, gradient = jax.value_and_grad(objective)(state.params, jax.random.fold_in(key, state.step))
 
-    flat = ravel_pytree(gradient)[0]
+    flat_gradient = ravel_pytree(gradient)[0]
 
-    def descend() -> State:
-        updates, moments = optax.with_extra_args_support(optimiser).update(
+    def descend() -> TrainState:
+        updates, optimiser_state = optax.with_extra_args_support(optimiser).update(
             gradient, state.optimiser, state.params, value=loss
         )
-        smooth = state.loss + (loss - state.loss) / jnp.minimum(state.step - state.skipped + 1, 100)
-        return State(
-            state.step + 1, optax.apply_updates(state.params, updates), moments, smooth, state.skipped, 0 * state.streak
+        mean_loss = state.loss + (loss - state.loss) / jnp.minimum(state.step - state.skipped + 1, 100)
+        return state._replace(
+            step=state.step + 1,
+            params=optax.apply_updates(state.params, updates),
+            optimiser=optimiser_state,
+            loss=mean_loss,
+            streak=0 * state.streak,
         )
 
-    def skip() -> State:
+    def skip() -> TrainState:
         return state._replace(step=state.step + 1, skipped=state.skipped + 1, streak=state.streak + 1)
 
-    return jax.lax.cond(jnp.isfinite(loss + jnp.vdot(flat, flat)), descend, skip)
+    return jax.lax.cond(jnp.isfinite(loss + jnp.vdot(flat_gradient, flat_gradient)), descend, skip)
 
 
 def run_to(
-    stop: Array, state: State, objective: Objective, optimiser: optax.GradientTransformation, key: PRNGKeyArray
-) -> State:
-    """A chunk of steps on the device. Its length is data, so that every chunk shares one compilation."""
+    stop: Array, state: TrainState, objective: Objective, optimiser: optax.GradientTransformation, key: PRNGKeyArray
+) -> TrainState:
+    """Step on the device until step number `stop`. That is data, so chunks of every length share one compilation."""
     return jax.lax.while_loop(
         lambda state: state.step < stop, lambda state: step(state, objective, optimiser, key), state
     )

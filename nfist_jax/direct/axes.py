@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar, floats, on_device
-from nfist_jax.base.driving import each, hosted
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.arrays import Points, Scalar, as_float64, on_device
+from nfist_jax.base.control_flow import map_rows, numpy_if_eager
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import COMPONENTS, THIN_LAYER, TIME_NODES
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import Schedule, Setting, State
@@ -18,8 +18,8 @@ from nfist_jax.direct.probing import looks_separable
 from nfist_jax.direct.scenes import places_of
 from nfist_jax.direct.streaming import FINER_STREAMS, ON_STREAMS, concrete_ties, has_settled
 from nfist_jax.direct.unsteered import is_drifting
-from nfist_jax.measures.clusters import law_of
-from nfist_jax.measures.gaussian import unchecked
+from nfist_jax.measures.gaussian import unchecked_gaussian
+from nfist_jax.measures.host import host_mixture
 from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.idle import PHASES, idle_paths
 from nfist_jax.objective.task_side import control_curvature
@@ -48,14 +48,16 @@ class Axis(Task):
         return jnp.where(jnp.arange(self.whole.initial.dim) == self.index, x, others)
 
     def _everyone(self, population: Outlook) -> Outlook:
-        rest = self.whole.initial.centre()
+        rest = self.whole.initial.reference_point()
         points, mean, agents = (
             self._lifted(some, rest) for some in (population.points, population.mean, population.agents)
         )
         return Outlook(points, population.log_density, mean, agents, population.log_density_here)
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
-        drift = self.whole.own_drift(self._lifted(x, self.whole.initial.centre()), self._everyone(population), t)
+        drift = self.whole.own_drift(
+            self._lifted(x, self.whole.initial.reference_point()), self._everyone(population), t
+        )
         return jnp.sum(self._lifted(drift, 0.0), axis=1, keepdims=True)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
@@ -75,9 +77,9 @@ class Axis(Task):
 
 
 def axis_of(task: Any, index: Any) -> Axis:
-    initial = hosted(task.initial)
+    initial = numpy_if_eager(task.initial)
     mean, std = initial.mean, initial.std + 0 * initial.mean
-    return Axis(unchecked(mean[index][None], std=std[index]), task.horizon, task.gamma, task, index)  # type: ignore[call-arg]
+    return Axis(unchecked_gaussian(mean[index][None], std=std[index]), task.horizon, task.gamma, task, index)  # type: ignore[call-arg]
 
 
 def _detours(axis: Axis, means: np.ndarray, stds: np.ndarray, phases: np.ndarray, *, drifts: bool) -> np.ndarray:
@@ -85,7 +87,7 @@ def _detours(axis: Axis, means: np.ndarray, stds: np.ndarray, phases: np.ndarray
 
     Under a drift only every other stream goes, and only on routes that no agent would take unsteered.
     """
-    places = places_of(survey := survey_of(axis), [law_of(axis.initial)])
+    places = places_of(survey := survey_of(axis), [host_mixture(axis.initial)])
     going = np.arange(0, COMPONENTS, 1 + drifts)
     routes, copies, _ = find_routes(scene_of(survey, places, np.eye(1), np.zeros(1)), len(going))
     tracks = np.array([route.path.at(phases)[:, 0] for route in routes])
@@ -98,9 +100,9 @@ def _detours(axis: Axis, means: np.ndarray, stds: np.ndarray, phases: np.ndarray
 
 def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, drifts: bool) -> Streams:
     """Each stream follows one slice of the population as it moves unsteered, so each basin of a drift has some."""
-    law = law_of(axis.initial)
+    law = host_mixture(axis.initial)
     (first,), (early,), noise = law.means, law.variances, float(axis.gamma) * float(axis.horizon)
-    phases, paths = PHASES[1:], floats(idle_paths(axis, key))
+    phases, paths = PHASES[1:], as_float64(idle_paths(axis, key))
     still = first + np.sqrt(early) * np.random.default_rng(0).normal(size=paths.shape[:2])
     paths = paths[..., 0] if np.isfinite(paths).all() else still
     slices = np.array_split(np.sort(paths, axis=1), COMPONENTS, axis=1)
@@ -118,7 +120,7 @@ def _line(axis: Axis, key: PRNGKeyArray, knots: np.ndarray, *, drifts: bool) -> 
 
 
 def _start(attempt: Attempt) -> State:
-    return each(lambda line: ON_STREAMS.start(attempt._replace(flow=line)), attempt.flow.weights)
+    return map_rows(lambda line: ON_STREAMS.start(attempt._replace(flow=line)), attempt.flow.weights)
 
 
 def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule, count: int) -> State:
@@ -126,7 +128,7 @@ def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, sche
         axis, own = on_device((axis_of(task, row[0]), setting._replace(curvature=row[1], ties=row[2])))
         return ON_STREAMS.advance(axis, own, row[3], key, schedule, count)
 
-    return each(along, (np.arange(task.initial.dim, dtype=np.int32), setting.curvature, setting.ties, state))
+    return map_rows(along, (np.arange(task.initial.dim, dtype=np.int32), setting.curvature, setting.ties, state))
 
 
 def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
@@ -149,7 +151,8 @@ def _finer(attempt: Attempt, is_rough: bool) -> Attempt | None:
     if not is_rough:
         return None
     lines = [
-        jax.tree.map(lambda leaf, i=i: floats(leaf)[i], attempt.flow.weights) for i in range(attempt.task.initial.dim)
+        jax.tree.map(lambda leaf, i=i: as_float64(leaf)[i], attempt.flow.weights)
+        for i in range(attempt.task.initial.dim)
     ]
     if not any(can_be_cut(line, FINER_STREAMS, has_free_end=True) for line in lines):
         return None
@@ -163,7 +166,7 @@ ON_AXES = Descent(ON_STREAMS.rounds, _start, _advance, _conclude, _finer, aim=0.
 
 def attempt_by_axes(task: Task, flow: Product, ties: Ties, *, is_warm: bool = False) -> Attempt:
     running, indices = task._only("drift", "running"), np.arange(task.initial.dim, dtype=np.int32)
-    curvatures = each(lambda index: control_curvature(axis_of(running, index)), indices)
+    curvatures = map_rows(lambda index: control_curvature(axis_of(running, index)), indices)
     return Attempt(
         task, on_device(flow), ON_AXES, Setting(on_device(ties), None, curvatures, has_one_curvature(task), is_warm)
     )
@@ -176,8 +179,8 @@ def by_axes(task: Task, hints: Hints) -> Attempt | None:
     task = task._smoothed()
     if not looks_separable(task):
         return None
-    doubling = law_of(task.initial).variances.min() / (2 * float(task.gamma) * float(task.horizon) + 1e-30)
-    knots, drifts = knots_for(TIME_NODES, min(doubling, THIN_LAYER), THIN_LAYER), is_drifting(task)
+    doubling = host_mixture(task.initial).variances.min() / (2 * float(task.gamma) * float(task.horizon) + 1e-30)
+    knots, drifts = graded_knots(TIME_NODES, min(doubling, THIN_LAYER), THIN_LAYER), is_drifting(task)
     lines = [
         _line(axis_of(task, np.int32(index)), hints.key, knots, drifts=drifts) for index in range(task.initial.dim)
     ]

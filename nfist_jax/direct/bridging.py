@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from nfist_jax.base.arrays import as_array, on_device
+from nfist_jax.base.arrays import on_device
+from nfist_jax.base.inputs import as_array
 from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES, DRAWS, INTERVALS, THIN_LAYER
 from nfist_jax.direct.growing import growing_legs
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import as_curves, attempt_on, leaning
 from nfist_jax.measures import Cloud, Measure, Mixture
-from nfist_jax.measures.clusters import law_of, measure_of
+from nfist_jax.measures.host import checked_measure, host_mixture
 from nfist_jax.pairing import clouds
 from nfist_jax.pairing.inertial import in_order_of, of_first_order
 from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, stream_count, streams_of
@@ -69,7 +70,7 @@ def _mixtures(measures: Sequence[Measure], samples: dict[int, clouds.Sample]) ->
     laws: list[Mixture] = []
     for index, measure in enumerate(measures):
         sides, layout = clouds.fitted([samples[index]]) if index in samples else ([], Layout(None, 0))
-        laws.append(clouds.law_from(sides[0], layout) if sides else law_of(measure))
+        laws.append(clouds.law_from(sides[0], layout) if sides else host_mixture(measure))
     return laws
 
 
@@ -112,7 +113,7 @@ def _ends(task: Task, samples: dict[int, clouds.Sample]) -> Ends:
     if task.kl_weight is None:
         return Ends(thinned, sides, layout, doubt)
     if 1 in samples:
-        thinned = thinned._replace(target=measure_of(clouds.law_from(sides[1], layout)))
+        thinned = thinned._replace(target=checked_measure(clouds.law_from(sides[1], layout)))
     noise, weight = (float(each) * float(task.horizon) for each in (task.gamma, task.kl_weight))
     # Each piece of the start leans to the mode that is nearest to it, which the start as a whole would not show.
     pieces = in_pieces(sides[0], sides[1], noise, (None, 0))[0]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nfist_jax.base.driving import constant, hosted
+from nfist_jax.base.control_flow import numpy_if_eager, without_gradient
 from nfist_jax.base.tuning import LARGE_FRACTION
 from nfist_jax.direct.evidence import MOST_STDERR, Evidence
 from nfist_jax.direct.method import Attempt
@@ -52,7 +52,7 @@ def _braking(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt
 def _swinging(attempt: Attempt, seen: Evidence, tolerance: float | None) -> Doubt | None:
     if attempt.task.order == 1 or not attempt.task._has_drift():
         return None
-    swings = hosted(swings_of(constant(attempt.task._only("drift"))))
+    swings = numpy_if_eager(swings_of(without_gradient(attempt.task._only("drift"))))
     return Doubt(Kind.SWINGING, (swings,), (swings > MOST_SWINGS) & ~seen.gap.reliable)
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nfist_jax.base.arrays import Scalar, first_key, floats
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.arrays import Scalar, as_float64, fixed_key
+from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import COMPONENTS
 from nfist_jax.direct.unsteered import is_drifting
 from nfist_jax.measures import Mixture
-from nfist_jax.measures.mixture import mixture_of
+from nfist_jax.measures.mixture import unchecked_mixture
 from nfist_jax.objective.idle import idle_paths
 from nfist_jax.objective.task_side import curvatures, total
 from nfist_jax.pairing.clouds import Sample, fitted, law_from
@@ -42,7 +42,7 @@ def curvatures_at(survey: Survey, x: Any) -> Any:
     return xp.clip(1 + xp.nan_to_num(bends * survey.horizon / (0.3 * survey.spread) ** 2), 1, 100)
 
 
-@brief
+@quickly_compiled
 def _lone_curvature(task: Task) -> Scalar:
     """The control's, for a straggler that is out of any crush, and of any bad ground at the start."""
     offsets = spread_of(task) * jnp.asarray(scattered(16, task.initial.dim, 4), float)
@@ -51,9 +51,9 @@ def _lone_curvature(task: Task) -> Scalar:
 
 def _unsteered_ends(survey: Survey, start: Mixture) -> np.ndarray:
     """A drift may part the population among several basins."""
-    ends = floats(idle_paths(survey.task, first_key())[-1, ::4]) if is_drifting(survey.task) else None
+    ends = as_float64(idle_paths(survey.task, fixed_key())[-1, ::4]) if is_drifting(survey.task) else None
     if ends is None or not np.isfinite(ends).all():
-        return start.middle[None]
+        return start.overall_mean[None]
     (side,), layout = fitted([Sample(ends, len(ends), ends.mean(axis=0))], MOST_BASINS)
     return law_from(side, layout).means
 
@@ -62,7 +62,7 @@ def _minima(survey: Survey, homes: np.ndarray, trip_share: float) -> np.ndarray:
     """Half the scouts first slide down the terminal cost alone, where no slope of the trip's hides a narrow well."""
     homes = homes[np.random.default_rng(0).integers(len(homes), size=survey.batch)]
     if (wells := survey.task._wells_law()) is not None:
-        x = np.resize(floats(getattr(wells, "means", wells.centre())), homes.shape)
+        x = np.resize(as_float64(getattr(wells, "means", wells.reference_point())), homes.shape)
     else:
         x = scouts_for(lambda x: survey.ending(x).gradients, homes, survey.spread)
         x[::2] = settled(survey, x, homes, 0)[::2]
@@ -98,4 +98,4 @@ def destinations(survey: Survey, start: Mixture, rewards: np.ndarray) -> Mixture
         left = left[np.sum((places[left] - places[kept[-1]]) ** 2, axis=1) > variance / 4]
     curvature = np.median(curvatures_at(survey, places[kept]))
     variances = start.weights @ start.variances / curvature**2 + 2 * survey.gamma * survey.horizon / curvature
-    return mixture_of(np.full(len(kept), 1 / len(kept)), places[kept], np.tile(variances, (len(kept), 1)))
+    return unchecked_mixture(np.full(len(kept), 1 / len(kept)), places[kept], np.tile(variances, (len(kept), 1)))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from nfist_jax.base.arrays import on_device, on_host
-from nfist_jax.base.compiling import is_tracing
-from nfist_jax.base.driving import folded, rehearse
+from nfist_jax.base.control_flow import fold_in, precompile
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct import axes, bridging, fan, flows, legs, scenes
@@ -16,7 +16,7 @@ from nfist_jax.direct.evidence import prepare
 from nfist_jax.direct.method import Attempt, Budget, Descent, Hints, Method
 from nfist_jax.direct.verdict import Verdict, judge
 from nfist_jax.flow.base import Flow
-from nfist_jax.measures.clusters import place_of
+from nfist_jax.measures.host import position_and_stds
 from nfist_jax.problems.task import Task
 
 METHODS = (
@@ -44,13 +44,13 @@ GROWTH, MOST_DESCENTS, FEWEST_STEPS, MOST_STEPS = 2, 3, 1000, 12_000
 def _round(attempt: Attempt, descent: Descent, schedule: Any, budget: Budget, report: Any) -> Attempt:
     """A trace takes all the steps in one loop. The host takes them in chunks, and looks at each."""
     task, setting, state, done = attempt.task.in_the_open(), attempt.setting, descent.start(attempt), 0
-    key, numbers = folded(budget.key, np.int32(attempt.steps)), on_device(schedule._make(map(np.asarray, schedule)))
+    key, numbers = fold_in(budget.key, np.int32(attempt.steps)), on_device(schedule._make(map(np.asarray, schedule)))
     if is_tracing():
         state, done = descent.advance(task, setting, state, key, numbers, schedule.steps), schedule.steps
     else:
-        rehearse(descent.advance, task, setting, state, key, numbers, 1)
+        precompile(descent.advance, task, setting, state, key, numbers, 1)
         prepare(attempt, budget.key, budget.tolerance)
-    while done < schedule.steps and not (budget.steps is None and state.has_cooled):
+    while done < schedule.steps and not (budget.steps is None and state.has_annealed):
         count = min(CHUNK, schedule.steps - done)
         state, done = descent.advance(task, setting, state, key, numbers, count), done + count
         report(attempt.steps + done, f"loss {np.asarray(state.loss).sum():.5g}")
@@ -158,7 +158,7 @@ def reframed(attempt: Attempt, offset: np.ndarray) -> Attempt:
 
 def own_origin(task: Task, flow: Flow | None = None) -> np.ndarray:
     """Zero, unless the task lies so far out that float32 needs a frame of its own."""
-    centre, spread = place_of(task.initial)
+    centre, spread = position_and_stds(task.initial)
     centre = task._dynamics().at_rest(centre)
     is_far = np.any(np.abs(centre) > FAR * spread) and on_host(task).moved(centre) is not None
     return (centre * (is_far and (flow is None or flow.pointwise))).astype(task.horizon.dtype)

@@ -17,7 +17,7 @@ from nfist_jax.direct.streaming import attempt_on, with_nodes
 from nfist_jax.direct.verdict import findings_of, judge
 from nfist_jax.measures import Measure
 from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
 from nfist_jax.solution.members import Solution
@@ -27,7 +27,7 @@ from nfist_jax.streams.product import Product
 from nfist_jax.streams.shape_derivative import giving_way
 
 
-def _descended(start: Start, homing: Homing | None, budget: Budget, *, is_warm: bool) -> Attempt:
+def _descended(start: Start, homing: NavigationField | None, budget: Budget, *, is_warm: bool) -> Attempt:
     """Closed-form streams have nothing to descend on."""
     task, flow, ties, _ = start
     if isinstance(flow, Product):
@@ -56,7 +56,7 @@ def _following_solids(task: Task, flow: Streams, fixed: Streams) -> Streams:
 
 def _costs_somewhere(task: Task) -> tuple[Any, Any]:
     """They depend on all that the task's functions read."""
-    agent = Agents(task.initial.centre()[None], jnp.zeros(1), jnp.ones((1, task.initial.dim)))
+    agent = Agents(task.initial.reference_point()[None], jnp.zeros(1), jnp.ones((1, task.initial.dim)))
     return running_costs(task, task.horizon / 3, agent), terminal_costs(task, agent)
 
 

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.compiling import is_tracing
-from nfist_jax.base.driving import hosted, rehearse
+from nfist_jax.base.control_flow import numpy_if_eager, precompile
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import DRAWS, QUICK_DRAWS
 from nfist_jax.direct.method import Attempt
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.cost import PARTICLES, REPLICATES, Cost, cost_of
 from nfist_jax.objective.gap import UNKNOWN, Excess, Gap, excess_of
 from nfist_jax.objective.idle import idle_cost
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.hindrance import Hindrance, hindrance_of
 from nfist_jax.solution.members import USUAL_SAMPLES
@@ -54,16 +54,19 @@ def _cost(task: Task, flow: Flow, key: PRNGKeyArray, excess: Excess, *, is_thoro
         samples, replicates = USUAL_SAMPLES if is_thorough else PARTICLES, REPLICATES
     else:
         samples, replicates = USUAL_SAMPLES // 2, REPLICATES // 2
-    cost = hosted(cost_of(task, flow, key, samples, replicates))
+    cost = numpy_if_eager(cost_of(task, flow, key, samples, replicates))
     if is_tracing():  # It cannot draw again, so it judges what `cost(key)` would show.
         return cost._replace(stderr=cost.stderr * (samples / USUAL_SAMPLES) ** 0.5)
     is_noisy = cost.stderr > MOST_STDERR * _yardstick(excess, cost)
-    return hosted(cost_of(task, flow, key, MOST_SAMPLES)) if is_noisy else cost
+    return numpy_if_eager(cost_of(task, flow, key, MOST_SAMPLES)) if is_noisy else cost
 
 
-def _evidence(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, is_thorough: bool) -> Evidence:
+def _evidence(task: Task, flow: Flow, homing: NavigationField | None, key: PRNGKeyArray, is_thorough: bool) -> Evidence:
     nothing: Any = np.float32(np.nan)
-    is_dear, is_still = flow.width > WIDE_FLOW or is_tracing(), not is_tracing() and not float(task.gamma) > 0
+    is_dear, is_still = (
+        flow.numbers_per_point > WIDE_FLOW or is_tracing(),
+        not is_tracing() and not float(task.gamma) > 0,
+    )
     paths = 2 * DRAWS if is_thorough else DRAWS // (1 + is_dear)
     for count in (QUICK_DRAWS, DRAWS):
         hindrance = hindrance_of(task, flow, homing, key, count)
@@ -74,12 +77,12 @@ def _evidence(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, 
     gap, yardstick = excess.as_gap(cost), _yardstick(excess, cost)
     idling = idle_cost(task, key) if task.target is None and not task.is_selfish else nothing
     judged = gap.relative if is_thorough else gap.excess / yardstick
-    return hosted(Evidence(cost, yardstick, gap, judged, idling, hindrance))
+    return numpy_if_eager(Evidence(cost, yardstick, gap, judged, idling, hindrance))
 
 
 def prepare(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> None:
     """Have the kernels that will judge it compiled meanwhile."""
-    rehearse(_evidence, attempt.task.padded(), attempt.flow, attempt.homing, key, tolerance is not None)
+    precompile(_evidence, attempt.task.padded(), attempt.flow, attempt.homing, key, tolerance is not None)
 
 
 def evidence_for(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> Evidence:

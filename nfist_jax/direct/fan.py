@@ -8,7 +8,7 @@ import numpy as np
 
 from nfist_jax.base.arrays import safe_log
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES, INTERVALS, LAYER, LONE_AXES, THIN_LAYER
 from nfist_jax.direct.bridging import has_closed_form
 from nfist_jax.direct.destinations import curvatures_at, settled
@@ -43,7 +43,7 @@ def refusal(task: Task) -> str | None:
 
 def _components(law: Measure, origin: Any) -> tuple[Any, Normals]:
     mixture = as_mixture(law)
-    return mixture.shares(), Normals((mixture.means - origin)[:, None], mixture.covs[:, None])
+    return mixture.normalised_weights(), Normals((mixture.means - origin)[:, None], mixture.covs[:, None])
 
 
 def _scouted_ends(task: Task, shares: Any, start: Normals, count: int, origin: Any) -> tuple[Any, Normals]:
@@ -78,13 +78,13 @@ def _bows(start: Normals, end: Normals, copies: int) -> Any:
 def _straight(weights: Any, start: Normals, end: Normals, noise: Any, origin: Any) -> Streams:
     """Curves along the free bridges."""
     logits, blocks = jax.tree.map(lambda leaf: leaf[None], (safe_log(weights), (optimal_bridges(start, end, noise),)))
-    knots = jnp.asarray(knots_for(INTERVALS, LAYER, LAYER), float)
+    knots = jnp.asarray(graded_knots(INTERVALS, LAYER, LAYER), float)
     return as_curves(Streams(logits, blocks, None, jnp.array([0.0, 1.0]), noise, origin), knots)
 
 
 def _fanned(task: Task, size: int) -> tuple[Streams, np.ndarray]:
     """About so many streams, and the components that they join."""
-    origin = task.initial.centre()
+    origin = task.initial.reference_point()
     rows, start = _components(task.initial, origin)
     if task.target is None:
         columns, end = _scouted_ends(task, rows, start, max(size // len(rows), 1), origin)
@@ -105,7 +105,7 @@ def fan(task: Task, *, is_lone: bool = False) -> Streams:
     size = 1 if is_lone or task.is_quadratic() or task.initial.dim > DENSE_AXES else COMPONENTS
     if task.order == 1:
         return _fanned(task, size)[0]
-    knots = knots_for(2 * INTERVALS if size == 1 else INTERVALS // 2, THIN_LAYER, THIN_LAYER)
+    knots = graded_knots(2 * INTERVALS if size == 1 else INTERVALS // 2, THIN_LAYER, THIN_LAYER)
     return following_twins(task, *_fanned(twin_of(task), size), jnp.asarray(knots, float))
 
 

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar, first_key, floats
-from nfist_jax.base.compiling import brief, compiled, is_own
-from nfist_jax.base.driving import driven, each, folded
+from nfist_jax.base.arrays import Scalar, as_float64, fixed_key
+from nfist_jax.base.compiling import compiled, is_storable, quickly_compiled
+from nfist_jax.base.control_flow import fold_in, host_driven, map_rows
 from nfist_jax.base.record import Record, static
 from nfist_jax.base.tuning import FEW_DRAWS, QUICK_DRAWS
 from nfist_jax.descent import step as descent
 from nfist_jax.descent.soap import soap
-from nfist_jax.descent.step import State
+from nfist_jax.descent.step import TrainState
 from nfist_jax.direct.initial_flows import affine_stack, full_stack
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.probing import looks_quadratic
 from nfist_jax.direct.quadratic import as_quadratic
 from nfist_jax.direct.unsteered import following, is_drifting
-from nfist_jax.flow.base import Ending, Flow
-from nfist_jax.flow.stack import Stack
+from nfist_jax.flow.base import Flow, TerminalSample
+from nfist_jax.flow.stack import CouplingStack
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.estimate import ONLY_TURN, Sampling, noiseless, quadrature
@@ -72,8 +72,8 @@ class Setting(Record):
     stand_in: Task | None = None
 
 
-@brief
-def _appraised(task: Task, own: Scalar, target: Scalar, end: Ending) -> tuple[Appraisal, Scalar]:
+@quickly_compiled
+def _appraised(task: Task, own: Scalar, target: Scalar, end: TerminalSample) -> tuple[Appraisal, Scalar]:
     trip, unit = (
         jnp.sum((end.points.mean(0) - task.initial.moments().mean) ** 2) / (2 * task.horizon),
         energy_unit(task),
@@ -81,27 +81,27 @@ def _appraised(task: Task, own: Scalar, target: Scalar, end: Ending) -> tuple[Ap
     return Appraisal(own + target, target / (2 * PENALTY * unit), trip), unit
 
 
-@driven
+@host_driven
 def _appraisals(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, Array]:
     def once(index: Array) -> tuple[Appraisal, Scalar]:
-        return _appraised(task._only(), *loss(task, flow, folded(first_key(), index), sampling, PENALTY))
+        return _appraised(task._only(), *loss(task, flow, fold_in(fixed_key(), index), sampling, PENALTY))
 
-    return each(once, np.arange(1 if sampling.scheme == "exact" else FEW_DRAWS, dtype=np.int32))
+    return map_rows(once, np.arange(1 if sampling.scheme == "exact" else FEW_DRAWS, dtype=np.int32))
 
 
 def appraise(task: Task, flow: Flow, sampling: Sampling) -> tuple[Appraisal, float]:
     """With the task's unit of cost."""
     found, units = _appraisals(task, flow, sampling)
-    return Appraisal(*map(floats, found)), float(units[0])
+    return Appraisal(*map(as_float64, found)), float(units[0])
 
 
 def _sampling(flow: Flow, time_nodes: int) -> Sampling:
     return Sampling(QUICK_DRAWS, time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
 
 
-@brief
+@quickly_compiled
 def _exact_times(flow: Flow, sampling: Sampling) -> Array:
-    return quadrature(first_key(), sampling, flow.time_knots, ONLY_TURN)[0]
+    return quadrature(fixed_key(), sampling, flow.time_knots, ONLY_TURN)[0]
 
 
 def is_quadratic_along(attempt: Attempt) -> bool:
@@ -118,18 +118,18 @@ def is_quadratic_along(attempt: Attempt) -> bool:
 def _work(task: Task, flow: Flow, sampling: Sampling) -> float:
     """Roughly the microseconds of one step, as fitted to timings on two cores."""
     dim, times = task.initial.dim, sampling.nodes + 1 + 4 * draws_divergences(task, flow)
-    if not isinstance(flow, Stack):
+    if not isinstance(flow, CouplingStack):
         return 1e6
     point, ridges = 0.3 + 0.02 * dim, flow.weights.ridges
     if ridges is not None:
         point += ridges.tilt[..., 0].size * (0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32)))
-    dense = (flow.frame.start_spread.ndim == 2) * (60 + dim**2 / 4 + dim**3 / 1000)
+    dense = (flow.interpolant.start_scale.ndim == 2) * (60 + dim**2 / 4 + dim**3 / 1000)
     return times * (sampling.particles * point + dense) + 2000
 
 
 def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
     """The noisier the gradient, the lower."""
-    if not isinstance(flow, Stack):
+    if not isinstance(flow, CouplingStack):
         return 1e-4
     return 0.03 if sampling.scheme == "exact" else 0.0025 if draws_divergences(task, flow) else 0.006
 
@@ -165,14 +165,16 @@ def _change(new: Appraisal, old: Appraisal, unit: float) -> tuple[float, float]:
     return (abs(gains.mean()) - noise - 3e-7 * abs(old.losses.mean())) / avoidable, noise / avoidable
 
 
-@brief
-def _initial_state(weights: Any) -> State:
+@quickly_compiled
+def _initial_state(weights: Any) -> TrainState:
     return descent.init(weights, soap(1.0, 1))
 
 
 @compiled
-def _descended(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, count: Any) -> State:
-    def step(_: Array, state: State) -> State:
+def _descended(
+    task: Task, setting: Setting, state: TrainState, key: PRNGKeyArray, schedule: Round, count: Any
+) -> TrainState:
+    def step(_: Array, state: TrainState) -> TrainState:
         penalty = PENALTY * (schedule.first_penalty / PENALTY) ** (1 - state.step / schedule.steps)
 
         def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
@@ -184,12 +186,14 @@ def _descended(task: Task, setting: Setting, state: State, key: PRNGKeyArray, sc
     return jax.lax.fori_loop(0, count, step, state)
 
 
-def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Round, count: int) -> State:
+def _advance(
+    task: Task, setting: Setting, state: TrainState, key: PRNGKeyArray, schedule: Round, count: int
+) -> TrainState:
     """Asking the task at each of so many steps would take longer than compiling it with the flow."""
     return _descended(setting.stand_in or task, setting, state, key, schedule, np.int32(count))
 
 
-def _conclude(attempt: Attempt, state: State, schedule: Round) -> Attempt:
+def _conclude(attempt: Attempt, state: TrainState, schedule: Round) -> Attempt:
     """On fixed draws, a round's result is no worse than its start."""
     task, sampling, trial = attempt.task, attempt.setting.sampling, attempt.flow._replace(weights=state.params)
     (old, unit), (new, _) = (appraise(task, flow, sampling) for flow in (attempt.flow, trial))
@@ -229,7 +233,7 @@ def affine_flow(task: Task, hints: Hints) -> Attempt | None:
     if not all(isinstance(law, Gaussian) for law in task.laws()) or not (task.is_quadratic() or looks_quadratic(task)):
         return None
     flow, stand_in = affine_stack(task, hints.couplings.blank(task)), None
-    if not is_own(task) and task._dynamics().is_standard and task.initial.dim <= MOST_EXPANDED_AXES:
+    if not is_storable(task) and task._dynamics().is_standard and task.initial.dim <= MOST_EXPANDED_AXES:
         stand_in = as_quadratic(task, _exact_times(flow, noiseless(task)))
     return Attempt(task, flow, ON_FLOW, Setting(flow, noiseless(task), stand_in))
 

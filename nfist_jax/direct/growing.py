@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.arrays import as_array, floats
+from nfist_jax.base.arrays import as_float64
+from nfist_jax.base.inputs import as_array
 from nfist_jax.base.tuning import LARGE_FRACTION, MOST_NAMED, NEGLIGIBLE_FRACTION, SMALL_FRACTION
 from nfist_jax.measures import Cloud
 from nfist_jax.pairing.growth import Ancestry, ancestry_of, growing_leg
@@ -25,7 +26,7 @@ def _namer(law: Any, time: float, side: Side, layout: Layout) -> Namer:
         share = f"{side.weights @ is_member:.1%} of the snapshot at time {time:.10g}"
         if not isinstance(law, Cloud):
             return share
-        points, means = layout.turned(floats(law.points))[:, : layout.rank], side.blocks[0].means[:, 0]
+        points, means = layout.turned(as_float64(law.points))[:, : layout.rank], side.blocks[0].means[:, 0]
         rows = np.flatnonzero(is_member[np.argmin(np.sum(means**2, axis=1) - 2 * points @ means.T, axis=1)])
         return f"{len(rows)} points ({share}; its rows {', '.join(map(str, rows[:3]))}{', ...' * (len(rows) > 3)})"
 
@@ -74,7 +75,12 @@ def growing_legs(
     task: Any, sides: list[Side], layout: Layout, noises: np.ndarray
 ) -> tuple[list[Leg], Any, Doubt | None]:
     """A leg between each two snapshots; the growth length of most of the population; and any doubt of that length."""
-    is_given, masses, laws, times = task.growth_length is not None, floats(task.masses), task.laws(), task.calendar()
+    is_given, masses, laws, times = (
+        task.growth_length is not None,
+        as_float64(task.masses),
+        task.laws(),
+        task.calendar(),
+    )
     length = (
         float(task.growth_length) if is_given else max(kinship_of(*pair).length() for pair in itertools.pairwise(sides))
     )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import floats, on_device, on_host
+from nfist_jax.base.arrays import as_float64, on_device, on_host
 from nfist_jax.base.tuning import CHEAP_AXES, COMPONENTS, DENSE_AXES, LARGE_CROWD, LONE_AXES
 from nfist_jax.direct.bridging import dense_ends
 from nfist_jax.direct.method import Attempt, Descent, Hints
@@ -44,7 +44,7 @@ def _drifts(leg: Task, is_coupled: bool, weights: np.ndarray, times: Any, points
     count, crowd = flat.shape[1], _population(weights, points) if is_coupled else None
     rows = flat[:, np.arange(512 * 4 ** int(np.ceil(np.log2(max(count / 512, 1)) / 2))) % count]
     agents = Agents(rows, 0 * rows[..., 0] + (0 if crowd is None else crowd.log_density[:, :1]), 0 * rows)
-    found = -floats(controls_of(leg, *on_device((times, agents, crowd))))[:, :count]
+    found = -as_float64(controls_of(leg, *on_device((times, agents, crowd))))[:, :count]
     if not np.isfinite(found).all():
         raise FloatingPointError("drift returned NaN or infinity on the way between two snapshots; make it finite")
     return found.reshape(points.shape)
@@ -98,8 +98,8 @@ class States(NamedTuple):
     legs: tuple[State, ...]
 
     @property
-    def has_cooled(self) -> bool:
-        return all(leg.has_cooled for leg in self.legs)
+    def has_annealed(self) -> bool:
+        return all(leg.has_annealed for leg in self.legs)
 
     @property
     def step(self) -> Any:

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.flow.base import Flow
-from nfist_jax.flow.stack import Stack
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.flow.stack import CouplingStack
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt
 
@@ -25,7 +25,7 @@ class Budget(NamedTuple):
 class Couplings(NamedTuple):
     """For a method on a coupling flow: what makes an untrained one, its times for each step, and an operator's."""
 
-    blank: Callable[[Task], Stack]
+    blank: Callable[[Task], CouplingStack]
     time_nodes: int
     offered: Flow | None = None
 
@@ -39,7 +39,7 @@ class Hints(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """How one form of flow is improved. A state has a `step`, a `loss`, a `streak` of bad steps, and `has_cooled`."""
+    """How one form of flow is improved. A state has a `step`, a `loss`, a `streak` of bad steps, and `has_annealed`."""
 
     # A schedule for each round, with its most `steps`. They add up to exactly the steps that were asked for.
     rounds: Callable[["Attempt", int | None], Sequence[Any]]
@@ -67,7 +67,7 @@ class Attempt(NamedTuple):
     steps: int = 0
     is_settled: Any = True
     is_exact: bool = False
-    homing: Homing | None = None
+    homing: NavigationField | None = None
     doubt: Doubt | None = None
 
 

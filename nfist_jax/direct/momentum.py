@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, Scalar, floats
-from nfist_jax.base.compiling import brief, compiled
-from nfist_jax.base.driving import hosted
+from nfist_jax.base.arrays import Point, Points, Scalar, as_float64
+from nfist_jax.base.compiling import compiled, quickly_compiled
+from nfist_jax.base.control_flow import numpy_if_eager
 from nfist_jax.base.linalg import namespace
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import LAYER, THINNEST_LAYER
 from nfist_jax.measures import Measure, Mixture
-from nfist_jax.measures.mixture import as_mixture, mixture_of
+from nfist_jax.measures.mixture import as_mixture, unchecked_mixture
 from nfist_jax.objective.task_side import (
     Agents,
     control_curvature,
@@ -90,7 +90,7 @@ class Twin(Task):
 
 def of_places(law: Mixture) -> Mixture:
     half = law.dim // 2
-    return mixture_of(law.weights, law.means[:, :half], law.covs[:, :half, :half])
+    return unchecked_mixture(law.weights, law.means[:, :half], law.covs[:, :half, :half])
 
 
 def twin_gamma(task: Task) -> Scalar:
@@ -106,30 +106,32 @@ def surcharges_of(task: Task, laws: Sequence[Mixture]) -> np.ndarray | float:
     """What the velocities add to the trip between each two components, at the twin's price."""
     if len(laws) == 1:
         return 0.0
-    dynamics, (start, end) = jax.tree.map(floats, task._dynamics()), (law.means for law in laws)
-    early, late = dynamics.end_maps(start.shape[1])
-    whole = np.sum((end @ late.T - (start @ early.T)[:, None]) ** 2, axis=-1) / float(trip_price(hosted(task)))
-    return (whole - np.sum(dynamics.places(end - start[:, None]) ** 2, axis=-1)) / (2 * dynamics.horizon)
+    dynamics, (start, end) = jax.tree.map(as_float64, task._dynamics()), (law.means for law in laws)
+    early, late = dynamics.endpoint_matrices(start.shape[1])
+    whole = np.sum((end @ late.T - (start @ early.T)[:, None]) ** 2, axis=-1) / float(trip_price(numpy_if_eager(task)))
+    return (whole - np.sum(dynamics.positions(end - start[:, None]) ** 2, axis=-1)) / (2 * dynamics.horizon)
 
 
 @compiled
 def twin_of(task: Task) -> Twin:
     start, *end = (of_places(as_mixture(law)) for law in task.laws())
     price = trip_price(task) * control_curvature(task)
-    coasting = None if end else task._dynamics().steered(task.initial.moments().mean)
+    coasting = None if end else task._dynamics().controlled_part(task.initial.moments().mean)
     fields: Any = start, task.horizon, twin_gamma(task), task, price, coasting, end[0] if end else None, task.kl_weight
     return Twin(*fields)
 
 
-@brief
+@quickly_compiled
 def swings_of(task: Task) -> Scalar:
     """How often within the horizon a spring or a gyroscopic force in the drift turns an agent near the start round."""
 
     def own_drift(state: Point) -> Point:
         agent = Agents(state[None], usual_log_density(task)[None], 0 * state[None])
-        return task.own_drift(agent.points, outlook_of(agent, task.initial.centre()), task.horizon / 3)[0]
+        return task.own_drift(agent.points, outlook_of(agent, task.initial.reference_point()), task.horizon / 3)[0]
 
-    in_places, in_velocities = jnp.split(jnp.nan_to_num(jax.jacfwd(own_drift)(task.initial.centre())), 2, axis=1)
+    in_places, in_velocities = jnp.split(
+        jnp.nan_to_num(jax.jacfwd(own_drift)(task.initial.reference_point())), 2, axis=1
+    )
     turning = (in_velocities - in_velocities.T) / 2
     squares = linalg.eigh(turning @ turning.T - (in_places + in_places.T) / 2)[0]
     return task.horizon * jnp.sqrt(jnp.maximum(squares.max(), 0)) / (2 * np.pi)
@@ -142,7 +144,7 @@ def knots_between(laws: Sequence[Mixture], task: Task, count: int, thickest: flo
         places, velocities = np.split(law.variances, 2, axis=-1)
         times = velocities / (2 * noise), np.sqrt(places / velocities) / horizon, np.cbrt(places / noise / horizon**2)
         layers.append(np.clip(np.min(times), THINNEST_LAYER, thickest))
-    return knots_for(count, *layers)
+    return graded_knots(count, *layers)
 
 
 def _ends(task: Task, twins: Streams, pairs: Array) -> tuple[Normals, Normals]:
@@ -153,7 +155,7 @@ def _ends(task: Task, twins: Streams, pairs: Array) -> tuple[Normals, Normals]:
     if not task.has_free_end():
         return ends[0], ends[1]
     (means, covs), last, half = ends[0], ends_of(twins.leg_blocks(0)[0])[1], len(twins.origin)
-    velocities = 1.5 * (last.means - dynamics.places(means)) / task.horizon - dynamics.steered(means) / 2
+    velocities = 1.5 * (last.means - dynamics.positions(means)) / task.horizon - dynamics.controlled_part(means) / 2
     sway = covs[..., half:, half:] + task.noise() * jnp.eye(half)
     return ends[0], Normals(jnp.concatenate([last.means, velocities], -1), Parts(last.covs, 0 * sway, sway).frames())
 

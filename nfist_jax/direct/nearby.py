@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nfist_jax.base.arrays import first_key
+from nfist_jax.base.arrays import fixed_key
 from nfist_jax.base.frozen import is_same_function
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import COMPONENTS, INTERVALS, LAYER
 from nfist_jax.direct import fan
 from nfist_jax.direct.axes import axis_of
@@ -17,7 +17,7 @@ from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.mixture import as_mixture
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
@@ -131,7 +131,7 @@ def _carried(task: Task, flow: Any, olds: tuple[Measure, ...], news: tuple[Measu
 
 def _thinned(cloud: Any, count: int) -> Cloud:
     levels = (jnp.arange(count) + 0.5) / count
-    rows = jnp.minimum(jnp.searchsorted(jnp.cumsum(cloud.shares()), levels), len(cloud.points) - 1)
+    rows = jnp.minimum(jnp.searchsorted(jnp.cumsum(cloud.normalised_weights()), levels), len(cloud.points) - 1)
     return cloud._replace(points=cloud.points[rows], weights=jnp.ones(count))
 
 
@@ -141,7 +141,7 @@ def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tu
     flow: Any = near._flow
     olds = [law_at(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old.laws())]
     firsts = list(map(stretched, olds, task.laws()))
-    if [type(law) for law in (*old.laws(), *task.laws())] == [Cloud] * 4 and not flow.grows:
+    if [type(law) for law in (*old.laws(), *task.laws())] == [Cloud] * 4 and not flow.has_growth:
         firsts = with_one_set_of_weights(firsts, task.laws())
     news = list(map(refitted, firsts, task.laws()))
     kept = [
@@ -156,7 +156,7 @@ def read_like(task: Task, near: Solution) -> tuple[Task, tuple[Measure, ...], tu
     return task, tuple(olds[:count]), tuple(news[:count])
 
 
-def inherited_homing(task: Task, near: Solution) -> Homing | None:
+def inherited_homing(task: Task, near: Solution) -> NavigationField | None:
     """That of `near`, with the room measured again if the solids have changed."""
     homing, now, before = near._homing, task.barriers(), near._task.barriers()
     if homing is None or now is None:
@@ -173,7 +173,7 @@ def is_overrun(task: Task, near: Solution) -> Any:
     if near._homing is None or flow.time_knots is None:
         return False
     times = jnp.linspace(0, 1, 4 * len(flow.time_knots))
-    points = jax.vmap(lambda t: flow.particles(task.initial, first_key(), 32, t)[0])(times)
+    points = jax.vmap(lambda t: flow.particles(task.initial, fixed_key(), 32, t)[0])(times)
     now, before = (jax.lax.map(each.room, points) < 0 for each in solids if each is not None)
     return jnp.max(jnp.mean(now & ~before, axis=1)) > MOST_OVERRUN
 
@@ -182,7 +182,7 @@ def has_strayed(flow: Any, near: Solution) -> Any:
     """Whether the `flow` that followed a task from `near` has left its routes among solids in doubt."""
     if near._homing is None:
         return False
-    now, before = (flow.dynamics().places(centres_of(each)) for each in (flow, unwarped(near._flow)))
+    now, before = (flow.dynamics().positions(centres_of(each)) for each in (flow, unwarped(near._flow)))
     moves = jnp.linalg.norm(now - before, axis=-1)
     lengths = jnp.linalg.norm(jnp.diff(before, axis=0), axis=-1).sum(axis=0)
     return jnp.exp(flow.log_weights[0]) @ (moves[0] + moves[-1] - MOST_STRAYED * lengths) > 0
@@ -201,5 +201,5 @@ def start_for(task: Task, near: Solution | None) -> Start:
     task, olds, news = read_like(task, jax.lax.stop_gradient(near))
     flow: Any = unwarped(near._flow)
     if flow.is_closed_form and task.has_free_end():
-        flow = as_curves(flow, jnp.asarray(knots_for(INTERVALS // 2, LAYER, LAYER), float))
+        flow = as_curves(flow, jnp.asarray(graded_knots(INTERVALS // 2, LAYER, LAYER), float))
     return Start(task, *_carried(*jax.lax.stop_gradient((task, flow, olds, news))), news)

@@ -13,15 +13,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Scalar, materialised
+from nfist_jax.base.arrays import Scalar, computed_once
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.linalg import product
+from nfist_jax.base.linalg import matmul
 from nfist_jax.base.tuning import NEGLIGIBLE_FRACTION
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.inertial import narrowness
 from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sampled
 from nfist_jax.objective.variation import Forces, Terms, Variation, temperature_of, variation_of
-from nfist_jax.obstacles.walls import Walls
+from nfist_jax.obstacles.wall_penalty import WallPenalty
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric, scattered
 from nfist_jax.streams.ends import Ties, balanced
@@ -60,7 +60,7 @@ class Setting(NamedTuple):
     """What stays the same throughout a descent."""
 
     ties: Ties
-    walls: Walls | None
+    walls: WallPenalty | None
     curvature: Scalar
     has_one_curvature: bool
     # Whether the streams start from an answer, and not from a guess.
@@ -110,7 +110,7 @@ class State(NamedTuple):
     curvatures: tuple[Matrices | None, ...]
 
     @property
-    def has_cooled(self) -> bool:
+    def has_annealed(self) -> bool:
         return bool(np.all(np.asarray(self.pace) < COLDEST))
 
 
@@ -131,13 +131,13 @@ def _absolute(matrices: Array) -> Array:
     """The symmetric part, with its eigenvalues made positive, by Newton and Schulz's iteration for their signs."""
     symmetric, eye = (matrices + matrices.mT) / 2, jnp.eye(matrices.shape[-1])
     if len(eye) <= 2:  # The square root of a 2 x 2 matrix has a formula.
-        square, diagonal = product(symmetric, symmetric), symmetric[..., :1, :1] * symmetric[..., -1:, -1:]
+        square, diagonal = matmul(symmetric, symmetric), symmetric[..., :1, :1] * symmetric[..., -1:, -1:]
         volume = jnp.abs(diagonal - (len(eye) - 1) * symmetric[..., :1, -1:] ** 2)
         trace = square[..., :1, :1] + square[..., -1:, -1:]
         return (square + volume * eye) * jax.lax.rsqrt(trace + 2 * volume + 1e-30)
     size = jnp.max(jnp.abs(symmetric), axis=(-2, -1), keepdims=True) * len(eye) + 1e-30
-    signs = jax.lax.fori_loop(0, 10, lambda _, x: product(x, 1.5 * eye - product(x, x) / 2), 1.5 * symmetric / size)
-    return product(signs, symmetric)
+    signs = jax.lax.fori_loop(0, 10, lambda _, x: matmul(x, 1.5 * eye - matmul(x, x) / 2), 1.5 * symmetric / size)
+    return matmul(signs, symmetric)
 
 
 def _block_stiffness(forces: Forces, index: int, shares: Array, noise: Scalar | float, curvature: Any = 1) -> Matrices:
@@ -146,16 +146,16 @@ def _block_stiffness(forces: Forces, index: int, shares: Array, noise: Scalar | 
     The terms are the cost's Hessian; that of working against a drift; and those of holding a narrow stream together.
     """
     *gradients, back = forces.of_block(index)
-    hessian, drag = (materialised(product(each[..., 1:], back) / shares) for each in gradients)
+    hessian, drag = (computed_once(matmul(each[..., 1:], back) / shares) for each in gradients)
     crowding = jnp.abs(forces.crowding if index == 0 else forces.crowding.sum(axis=-1, keepdims=True))
-    precision = materialised(product(back.mT, back))
+    precision = computed_once(matmul(back.mT, back))
     spreading = curvature * noise + 2 * crowding[..., None, None, None] / shares
-    narrowness = spreading * precision + 2 * curvature * noise**2 * product(precision, precision)
-    return materialised(_absolute(hessian) + product(drag.mT, drag) / curvature + narrowness)
+    narrowness = spreading * precision + 2 * curvature * noise**2 * matmul(precision, precision)
+    return computed_once(_absolute(hessian) + matmul(drag.mT, drag) / curvature + narrowness)
 
 
 def _at_nodes(spans: Array, values: Matrices) -> Matrices:
-    return scattered(spans, values) / materialised(scattered(spans, jnp.ones((len(values), 1, 1, 1, 1))))
+    return scattered(spans, values) / computed_once(scattered(spans, jnp.ones((len(values), 1, 1, 1, 1))))
 
 
 def _curvatures(variation: Variation, index: int, weights: Array, last: Matrices, freshness: Scalar) -> Matrices:
@@ -171,7 +171,9 @@ def _stiffness(terms: Terms, variation: Variation, index: int, shares: Array, cu
     means = curvature = jnp.ones(())
     has_momentum = isinstance(curves, InertialCurves)
     if curvatures is not None:
-        means = terms.dynamics.steered(jnp.diagonal(curvatures, axis1=-2, axis2=-1)).mean(axis=-1)[..., None, None]
+        means = terms.dynamics.controlled_part(jnp.diagonal(curvatures, axis1=-2, axis2=-1)).mean(axis=-1)[
+            ..., None, None
+        ]
         at_knots = means if has_momentum else means[1:-1]
         curvature = jnp.repeat((at_knots[1:] + at_knots[:-1]) / 2, variation.spans.shape[1], axis=0)
     found = _block_stiffness(variation.running, index, shares / horizon, noise * (not has_momentum), curvature)
@@ -191,9 +193,9 @@ def _squared_sizes(matrices: Array) -> Array:
 def _kept_open(factors: Matrices, back: Matrices, move: Frames) -> Frames:
     """The move, without the shrinking of any node that is already too thin. `back` is the inverse of `factors`."""
     around = (jnp.concatenate([factors[:1], factors[:-1]]) + jnp.concatenate([factors[1:], factors[-1:]])) / 2
-    is_thin = _squared_sizes(product(back, around)) > THINNEST**2 * back.shape[-1]
+    is_thin = _squared_sizes(matmul(back, around)) > THINNEST**2 * back.shape[-1]
     is_shrinking = jnp.sum(back.mT * move[..., 1:], axis=(-2, -1), keepdims=True) < 0
-    return materialised(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
+    return computed_once(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
 
 
 def _move(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Metric) -> Frames:
@@ -201,9 +203,9 @@ def _move(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Met
     if isinstance(curves, InertialCurves):
         reach = _squared_sizes(standard_moves(curves.nodes, move, SLACK))
     else:
-        back = materialised(linalg.factor_inverse(curves.nodes[..., 1:]))
+        back = computed_once(linalg.factor_inverse(curves.nodes[..., 1:]))
         move = _kept_open(curves.nodes[..., 1:], back, move)
-        reach = _squared_sizes(product(back, move))
+        reach = _squared_sizes(matmul(back, move))
     reach = reach.max(axis=0) * min(2 / curves.shape[-1], 1)
     return move * jnp.minimum(1, TRUST * jax.lax.rsqrt(reach + 1e-30))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nfist_jax.base.arrays import Point, Scalar
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.tuning import FEW_DRAWS, MANY_DRAWS
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.task_side import Agents, joining, total
@@ -50,10 +50,10 @@ def _departures(task: Task, times: Array | None, spread: Point, reach: np.ndarra
     return jnp.nanmax(misses / (jnp.max(jnp.abs(here) + jnp.abs(there), axis=-1) + 1e-30), axis=-1)
 
 
-@brief
+@quickly_compiled
 def _form(task: Task) -> Array:
     """Both costs are probed as far out as rewards and exits are sought."""
-    spread = jnp.sqrt(task.initial.moments().axis_std() ** 2 + task._dynamics().spreading(task.initial.dim))
+    spread = jnp.sqrt(task.initial.moments().axis_std() ** 2 + task._dynamics().diffused_variance(task.initial.dim))
     count = int(np.clip(MOST_NUMBERS // task.initial.dim, FEW_DRAWS, 2 * MANY_DRAWS))
     times, reach = task.horizon * (jnp.arange(count) * 0.618034 % 1), np.geomspace(1, REACH, count)
     return jnp.maximum(_departures(task, times, spread, reach), _departures(task, None, spread, reach))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Points, Scalar, Times
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.measures import Measure
 from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs, total
 from nfist_jax.problems.task import Costs, Outlook, Task
@@ -43,7 +43,7 @@ class Quadratic(Task):
     kl_weight: Scalar | None
 
     def _states(self, population: Outlook, drifts: Points) -> Float[Array, "n z"]:
-        return jnp.column_stack([population.points - self.initial.centre(), drifts, population.log_density])
+        return jnp.column_stack([population.points - self.initial.reference_point(), drifts, population.log_density])
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         form = jax.tree.map(lambda leaf: leaf[jnp.argmin(jnp.abs(self.times - t))], self.running)
@@ -66,10 +66,10 @@ def _form(costs: Callable[[Agents], Costs], origin: Array) -> Form:
     return Form(cost(still), gradient[0], hessian[0, :, 0], hessian[1, :, 1])
 
 
-@brief
+@quickly_compiled
 def as_quadratic(task: Task, phases: Times) -> Quadratic:
     """Its expansion about the initial mean, at these shares of the horizon."""
-    origin, times = task.initial.centre(), phases * task.horizon
+    origin, times = task.initial.reference_point(), phases * task.horizon
     running = jax.vmap(lambda t: _form(functools.partial(running_costs, task, t), origin))(times)
     terminal = _form(functools.partial(terminal_costs, task), origin)
     fields: Any = task.initial, task.horizon, task.gamma, times, running, terminal, task.target, task.kl_weight

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from nfist_jax.base.arrays import first_key
-from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.arrays import fixed_key
+from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.direct.axes import attempt_by_axes
 from nfist_jax.direct.flows import attempt_from
 from nfist_jax.direct.legs import has_drifting_legs
@@ -27,11 +27,11 @@ def resumed(task: Task, flow: Any, hints: Hints) -> Attempt:
 @compiled
 def _followed(task: Task, near: Solution) -> tuple:
     start = start_for(task, near)
-    return start, start.flow.misfit(task.hard_laws(), first_key())
+    return start, start.flow.misfit(task.hard_laws(), fixed_key())
 
 
-_is_overrun = brief(is_overrun)
-_has_strayed = brief(has_strayed)
+_is_overrun = quickly_compiled(is_overrun)
+_has_strayed = quickly_compiled(has_strayed)
 
 
 def from_near(task: Task, near: Solution, hints: Hints) -> Attempt | None:

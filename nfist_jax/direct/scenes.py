@@ -11,9 +11,9 @@ from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.momentum import following_twins, knots_between, of_places, surcharges_of, twin_of
 from nfist_jax.direct.streaming import as_curves, attempt_on, with_nodes
 from nfist_jax.measures import Cloud, Measure, Mixture
-from nfist_jax.measures.clusters import law_of, measure_of
+from nfist_jax.measures.host import checked_measure, host_mixture
 from nfist_jax.obstacles.keep_out import KeepOut
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.pairing.clouds import fitted, law_from, sample_of
 from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, streams_of
 from nfist_jax.problems.bridge import Bridge
@@ -37,7 +37,7 @@ STRIDE = 5.0
 
 def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarray) -> Mixture:
     if not isinstance(measure, Cloud):
-        law = law_of(measure)
+        law = host_mixture(measure)
         if keep_out:
             rasters.require_free(keep_out, name, law.means, origin)
         return law
@@ -55,7 +55,7 @@ def as_mixtures(task: Task, origin: np.ndarray) -> tuple[Task, list[Mixture]]:
     """The task with a mixture in place of each cloud, and its laws."""
     keep_out, given = solids_of(task), task.laws()
     laws = [_law(measure, name, keep_out, origin) for measure, name in zip(given, ("initial", "target"), strict=False)]
-    mixtures = [measure_of(new) if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
+    mixtures = [checked_measure(new) if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
     return task.with_laws(mixtures), laws
 
 
@@ -75,7 +75,7 @@ def _bent(streams: Streams, tracks: np.ndarray, plane: np.ndarray) -> Streams:
     return with_nodes(streams, nodes)
 
 
-def _along_routes(scene: Scene, layout: Layout) -> tuple[Streams, np.ndarray, Homing | None]:
+def _along_routes(scene: Scene, layout: Layout) -> tuple[Streams, np.ndarray, NavigationField | None]:
     """Streams along the routes that the search finds, and the components that they join."""
     (routes, copies, weights), survey = find_routes(scene), scene.survey
     homing = homing_of(scene, np.unique([route.end for route in routes]))
@@ -108,8 +108,10 @@ def _coordinates(survey: Survey, places: Places) -> tuple[Layout, np.ndarray]:
     if len(eye) <= FEW_AXES or solids_of(survey.task):
         return Layout(None, len(eye)), eye[:2] if solids_of(survey.task) else eye
     spread = np.sqrt(max(law.variances.max() + np.var(law.means, axis=0).max() for law in (start, end)))
-    axes = involved_axes(survey, probes := probes_around(np.vstack([start.middle, visits, end.middle]), spread))
-    trips = np.vstack([end.middle, visits, end.means]) - start.middle
+    axes = involved_axes(
+        survey, probes := probes_around(np.vstack([start.overall_mean, visits, end.overall_mean]), spread)
+    )
+    trips = np.vstack([end.overall_mean, visits, end.means]) - start.overall_mean
     trips /= np.linalg.norm(trips, axis=1, keepdims=True) + 1e-30
     needed = np.vstack([axes, trips[1 : None if survey.task.has_free_end() else 1 + len(visits)]])
     layout = layout_for([start, end], needed if len(needed) else eye[:1])
@@ -153,7 +155,7 @@ def to_free_end(task: Task, hints: Hints) -> Attempt | None:
     return _guess(task._smoothed(), hints.origin) if task.target is None else None
 
 
-def homing_for(task: Task, origin: np.ndarray) -> Homing | None:
+def homing_for(task: Task, origin: np.ndarray) -> NavigationField | None:
     """The way home for the paths of a task that has solids."""
     if not solids_of(task):
         return None

@@ -6,17 +6,18 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar, floats, on_device, on_host
-from nfist_jax.base.compiling import brief, is_tracing
-from nfist_jax.base.driving import hosted, repeat
+from nfist_jax.base.arrays import Scalar, as_float64, on_device, on_host
+from nfist_jax.base.compiling import quickly_compiled
+from nfist_jax.base.control_flow import numpy_if_eager, repeat
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.direct import preconditioned
 from nfist_jax.direct.method import Attempt, Descent
 from nfist_jax.direct.momentum import trip_price, twin_gamma
 from nfist_jax.direct.preconditioned import Schedule, Setting, State
 from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.task_side import control_curvature
-from nfist_jax.obstacles.solid_filter import Homing
-from nfist_jax.obstacles.walls import Walls, walls_along
+from nfist_jax.obstacles.navigation import NavigationField
+from nfist_jax.obstacles.wall_penalty import WallPenalty, wall_penalty_along
 from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces, with_finer_knots
 from nfist_jax.pairing.layout import stream_count
 from nfist_jax.pairing.minorities import with_minorities
@@ -40,7 +41,7 @@ def _rounds(attempt: Attempt, steps: int | None) -> list[Schedule]:
 
 
 def _start(attempt: Attempt) -> State:
-    return on_device(preconditioned.start(hosted(attempt.flow), attempt.setting))
+    return on_device(preconditioned.start(numpy_if_eager(attempt.flow), attempt.setting))
 
 
 def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule, count: int) -> State:
@@ -48,20 +49,20 @@ def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, sche
 
 
 def has_settled(state: State, schedule: Schedule) -> Any:
-    return preconditioned.is_steady(hosted(state.progress)) if schedule.is_counted else state.has_cooled
+    return preconditioned.is_steady(numpy_if_eager(state.progress)) if schedule.is_counted else state.has_annealed
 
 
 def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
     flow = exactly_tied(state.streams, attempt.setting.ties)
-    is_drifting = attempt.task.is_selfish and not (schedule.is_counted or state.has_cooled)
+    is_drifting = attempt.task.is_selfish and not (schedule.is_counted or state.has_annealed)
     doubt = Doubt(Kind.DRIFTING) if is_drifting else attempt.doubt
     return attempt._replace(flow=flow, is_settled=has_settled(state, schedule), doubt=doubt)
 
 
 def _finer(attempt: Attempt, is_rough: bool) -> Attempt | None:
-    streams, is_free = jax.tree.map(floats, attempt.flow), attempt.task.has_free_end()
+    streams, is_free = jax.tree.map(as_float64, attempt.flow), attempt.task.has_free_end()
     if streams.order == 2 and (wider := with_minorities(streams, has_free_end=is_free)):
-        streams, is_rough = jax.tree.map(floats, exactly_tied(wider, attempt.setting.ties)), True
+        streams, is_rough = jax.tree.map(as_float64, exactly_tied(wider, attempt.setting.ties)), True
     if not is_rough or not can_be_cut(streams, FINER_STREAMS, has_free_end=is_free):
         return None
     streams = with_finer_knots(in_finer_pieces(streams, FINER_STREAMS, has_free_end=is_free))
@@ -74,7 +75,7 @@ ON_STREAMS = Descent(_rounds, _start, _advance, _conclude, _finer, aim=1.0)
 
 def exactly_tied(streams: Streams, ties: Ties) -> Streams:
     """With weights that give each end its share, to float64's precision on the host."""
-    logits, members, shares = (each if is_tracing() else floats(each) for each in (streams.log_weights, *ties))
+    logits, members, shares = (each if is_tracing() else as_float64(each) for each in (streams.log_weights, *ties))
     return streams._replace(
         log_weights=on_device(balanced(logits[0], members, shares, 2 if is_tracing() else 20)[None])
     )
@@ -114,27 +115,34 @@ def concrete_ties(task: Task, streams: Streams) -> Ties:
     return Ties(members[kept], shares[kept])
 
 
-@brief
-def _walls_of(streams: Streams, homing: Homing, gamma: Scalar, horizon: Scalar, curvature: Scalar) -> Walls:
-    return walls_along(centres_of(streams)[..., :2], homing, gamma, horizon, curvature)
+@quickly_compiled
+def _walls_of(
+    streams: Streams, homing: NavigationField, gamma: Scalar, horizon: Scalar, curvature: Scalar
+) -> WallPenalty:
+    return wall_penalty_along(centres_of(streams)[..., :2], homing, gamma, horizon, curvature)
 
 
-_with_margin = brief(Walls.with_margin)
+_with_margin = quickly_compiled(WallPenalty.with_margin)
 
 
-def walls_of(task: Task, streams: Streams, homing: Homing | None) -> Walls | None:
+def walls_of(task: Task, streams: Streams, homing: NavigationField | None) -> WallPenalty | None:
     """The task's solids as a penalty on the raster of `homing`, if it has any."""
     if homing is None:
         return None
     curvature = control_curvature(task._only("drift", "running"))
     if task.order == 1:
         return _walls_of(streams, homing, task.gamma, task.horizon, curvature)
-    task, curvature = hosted((task, curvature))
+    task, curvature = numpy_if_eager((task, curvature))
     return _with_margin(_walls_of(streams, homing, twin_gamma(task), task.horizon, trip_price(task) * curvature))
 
 
 def attempt_on(
-    task: Task, streams: Streams, homing: Homing | None = None, ties: Ties | None = None, *, is_warm: bool = False
+    task: Task,
+    streams: Streams,
+    homing: NavigationField | None = None,
+    ties: Ties | None = None,
+    *,
+    is_warm: bool = False,
 ) -> Attempt:
     ties, (streams, homing) = on_device(ties or concrete_ties(task, streams)), on_device((streams, homing))
     curvature = control_curvature(task._only("drift", "running"))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
-from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.base.tuning import QUICK_DRAWS, TIME_NODES
 from nfist_jax.descent import step
 from nfist_jax.descent.soap import soap
@@ -26,7 +26,7 @@ from nfist_jax.problems.task import Task
 STEPS, RATE = 600, 0.02
 
 
-@brief
+@quickly_compiled
 def _moves(task: Task) -> Array:
     x = task.initial.sample(jax.random.key(0), 16)
     return jnp.any(task.own_drift(x, outlook_of(Agents(x, task.initial.log_density_at(x), x)), task.horizon / 3) != 0)
@@ -42,7 +42,7 @@ def following(task: Task, flow: Flow, key: PRNGKeyArray) -> Flow:
     return _fitted(task.initial, flow, idle_paths(task, key), key)
 
 
-@functools.partial(compiled, use="long")
+@functools.partial(compiled, run_length="long")
 def _fitted(initial: Measure, flow: Flow, paths: Array, key: PRNGKeyArray) -> Flow:
     phases = jnp.asarray(PHASES[1:], float)
 

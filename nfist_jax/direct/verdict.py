@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import on_device
-from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.direct.checks import CHECKS
 from nfist_jax.direct.evidence import USUAL_HINDRANCE, Evidence, evidence_for
 from nfist_jax.direct.method import Attempt

@@ -1,1 +1,4 @@
-"""Ways to carry a law through time. They know no problem."""
+"""Normalising flows that carry a law through time. They know no problem.
+
+Stored networks and solutions depend on the constants in this folder, so those cannot change.
+"""

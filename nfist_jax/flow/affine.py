@@ -1,68 +1,92 @@
-"""The affine layer: from whitened coordinates to the population's place and spread at a time."""
+"""The affine layer, which takes whitened coordinates z to the population's position and scale at a time t.
 
-from typing import NamedTuple
+    x = origin + shift(t) + scale(t) z
+
+It corrects the base interpolant, which moves by a displacement D from the scale S0 to S1. With learnt curves p, g, b, L
+and R of time, which change nothing at t = 0,
+
+    diagonal:    shift = (t + p) D,     scale = S0^(1 - t) S1^t exp(g)
+    dense:       shift = t D + b,       scale = ((1 - t) S0 + t S1) L R
+
+where L is lower triangular, and R is a rotation from the Cayley transform.
+"""
+
+from typing import Final, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar
-from nfist_jax.flow.curves import Clock, end_basis
-from nfist_jax.flow.geometry import Frame
+from nfist_jax.flow.curves import TimeChange, end_basis
+from nfist_jax.flow.geometry import Interpolant
 
-AXIS_TERMS = 14
-DENSE_TERMS = 8
+# The number of basis functions of time in each curve, for a diagonal scale and for a dense one.
+AXIS_TERMS: Final = 14
+DENSE_TERMS: Final = 8
 
 
 class Affine(NamedTuple):
-    """`x -> origin + shift + spread x`, where the spread is a matrix or its diagonal."""
+    """The map `z -> origin + shift + scale z`, where the scale is a matrix or its diagonal."""
 
     shift: Point
-    spread: Float[Array, "axes *d"]
+    scale: Float[Array, "axes *d"]
 
-    def stretch(self, x: Points) -> Points:
-        return x * self.spread if self.spread.ndim == 1 else x @ self.spread.T
+    def multiply(self, x: Points) -> Points:
+        """Multiply each row by the scale."""
+        return x * self.scale if self.scale.ndim == 1 else x @ self.scale.T
 
-    def shrink(self, x: Points) -> Points:
-        return x / self.spread if self.spread.ndim == 1 else x @ linalg.inverse(self.spread).T
+    def solve(self, x: Points) -> Points:
+        """Multiply each row by the inverse of the scale."""
+        return x / self.scale if self.scale.ndim == 1 else x @ linalg.inverse(self.scale).T
 
     def transposed(self) -> "Affine":
-        return self._replace(spread=self.spread.T)
+        return self._replace(scale=self.scale.T)
 
     def log_det(self) -> Scalar:
-        if self.spread.ndim == 1:
-            return len(self.shift) * jnp.mean(jnp.log(self.spread))
-        return linalg.log_det(self.spread)
+        if self.scale.ndim == 1:
+            return len(self.shift) * jnp.mean(jnp.log(self.scale))
+        return linalg.log_det(self.scale)
 
 
-def blank_affine(frame: Frame, terms: int | None = None) -> Array:
-    """The coefficients that leave the frame as it is."""
-    axes = len(frame.start_spread)
-    return jnp.zeros(
-        (axes, 2, terms or AXIS_TERMS) if frame.start_spread.ndim == 1 else (axes, axes + 1, terms or DENSE_TERMS)
+def zero_affine_weights(interpolant: Interpolant, terms: int | None = None) -> Array:
+    """Return the coefficients that leave the interpolant as it is."""
+    axes = len(interpolant.start_scale)
+    if interpolant.start_scale.ndim == 1:
+        return jnp.zeros((axes, 2, terms or AXIS_TERMS))
+    return jnp.zeros((axes, axes + 1, terms or DENSE_TERMS))
+
+
+def affine_at(interpolant: Interpolant, coefficients: Array, t: Scalar, time_change: TimeChange | None) -> Affine:
+    """Return the layer at `t`. The interpolant runs in `t`, and its corrections in the changed time if there is one."""
+    start_scale, end_scale, displacement = interpolant.start_scale, interpolant.end_scale, interpolant.displacement
+    phase = t if time_change is None else time_change.apply(t)
+    # A correction is a sum of curves that vanish at both ends, and of a linear term that moves the final law.
+    interior = coefficients[..., 1:] @ end_basis(
+        phase, coefficients.shape[-1] - 1, is_stretched=time_change is not None
     )
+    linear = phase * coefficients[..., 0]
+    allowed_linear = interpolant.slack[:, None] * linear
+    noise_variance = None
+    if time_change is not None and time_change.noise is not None:
+        noise_variance = 2 * time_change.noise * t * (1 - t * (1 - interpolant.slack))
 
-
-def affine_at(frame: Frame, coefficients: Array, t: Scalar, clock: Clock | None) -> Affine:
-    """The frame runs in `t`, and its corrections by the `clock` if there is one."""
-    phase = t if clock is None else clock.read(t)
-    values = coefficients[..., 1:] @ end_basis(phase, coefficients.shape[-1] - 1, is_stretched=clock is not None)
-    free = phase * coefficients[..., 0]
-    ends = frame.slack[:, None] * free
-    diffused = None if clock is None or clock.noise is None else 2 * clock.noise * t * (1 - t * (1 - frame.slack))
-    if frame.start_spread.ndim == 1:
-        progress, growth = (values + ends).T
-        plain = frame.start_spread * jnp.exp(t * jnp.log(frame.end_spread / frame.start_spread))
-        plain = plain if diffused is None else jnp.sqrt(plain**2 + diffused)
-        return Affine((t + progress) * frame.travel, plain * jnp.exp(growth))
+    if start_scale.ndim == 1:
+        progress, log_scale = (interior + allowed_linear).T
+        scale = start_scale * jnp.exp(t * jnp.log(end_scale / start_scale))
+        if noise_variance is not None:
+            scale = jnp.sqrt(scale**2 + noise_variance)
+        return Affine((t + progress) * displacement, scale * jnp.exp(log_scale))
 
     # A triangular factor reshapes the law. A rotation keeps it, and so stays free when the end is pinned.
-    dim = len(frame.origin)
-    shape, eye = (values + ends)[:, :dim], jnp.eye(dim)
-    factor = jnp.tril(shape, -1) + jnp.diag(jnp.exp(jnp.diagonal(shape)))
-    turn = jnp.triu((values + free)[:, :dim], 1) / 2
-    rotation = 2 * linalg.inverse(eye - turn + turn.T) - eye
-    spread = (1 - t) * frame.start_spread + t * frame.end_spread
-    spread = spread if diffused is None else linalg.symmetric_root(spread @ spread + diffused * eye)
-    reach = jnp.sqrt(jnp.sum(spread**2, axis=1) + jnp.mean(frame.travel**2) / 4)
-    return Affine(t * frame.travel + 2 * reach * (values + ends)[:, dim], spread @ factor @ rotation)
+    dim = len(interpolant.origin)
+    raw_factor = (interior + allowed_linear)[:, :dim]
+    eye = jnp.eye(dim)
+    factor = jnp.tril(raw_factor, -1) + jnp.diag(jnp.exp(jnp.diagonal(raw_factor)))
+    generator = jnp.triu((interior + linear)[:, :dim], 1) / 2
+    rotation = 2 * linalg.inverse(eye - generator + generator.T) - eye
+    scale = (1 - t) * start_scale + t * end_scale
+    if noise_variance is not None:
+        scale = linalg.symmetric_root(scale @ scale + noise_variance * eye)
+    shift_unit = jnp.sqrt(jnp.sum(scale**2, axis=1) + jnp.mean(displacement**2) / 4)
+    return Affine(t * displacement + 2 * shift_unit * (interior + allowed_linear)[:, dim], scale @ factor @ rotation)

@@ -1,4 +1,4 @@
-"""What a coupling stack is built on: the frame that it corrects, and the sites at which it parts the population."""
+"""What a coupling stack is built on: the interpolant that it corrects, and the sites where it splits the population."""
 
 from typing import NamedTuple
 
@@ -10,45 +10,48 @@ from nfist_jax.base.linalg import symmetric_root
 from nfist_jax.measures import Gaussian
 
 
-class Frame(NamedTuple):
-    """The affine interpolation that the flow corrects.
+class Interpolant(NamedTuple):
+    """The base interpolant: an affine path from the initial law's mean and scale to those of a guessed final law.
 
-    A spread is a std for each axis (one entry if they share it), or the symmetric root of a covariance.
-    `slack` scales how far the flow may leave the frame at the final time: zero pins it there.
+    A scale is a std for each axis (one entry if they share it), or the symmetric root of a covariance. `slack` scales
+    how far the flow may leave the interpolant at the final time: zero pins it there.
     """
 
     origin: Point
-    travel: Point
-    start_spread: Float[Array, "axes *d"]
-    end_spread: Float[Array, "axes *d"]
+    displacement: Point
+    start_scale: Float[Array, "axes *d"]
+    end_scale: Float[Array, "axes *d"]
     slack: Float[Array, " axes"]
 
 
 class Sites(NamedTuple):
-    """Places where the population may part, in the whitened coordinates of the initial law. Each gets ridge couplings.
+    """Positions where the population may split, in the initial law's whitened coordinates. Each gets ridge couplings.
 
-    A ridge moves points along its `direction`, and parts them near `offset + lean * logsumexp(keys @ x + key_offsets)`.
-    Its coefficients resolve time most finely within `window` of `moment`. If there is a `basis`, the vectors are
-    coordinates in its orthonormal rows.
+    A ridge moves points along its `direction`. It splits them where their coordinate along that is near
+
+        offset + logsumexp_weight * logsumexp(keys @ x + key_offsets).
+
+    Its coefficients resolve time most finely within `focus_width` of `focus_phase`. If there is a `basis`, the vectors
+    are coordinates in its orthonormal rows.
     """
 
     active: Float[Array, " k"]
     directions: Float[Array, "k r"]
     offsets: Float[Array, " k"]
-    lean: Float[Array, " k"]
-    moments: Float[Array, " k"]
-    windows: Float[Array, " k"]
+    logsumexp_weights: Float[Array, " k"]
+    focus_phases: Float[Array, " k"]
+    focus_widths: Float[Array, " k"]
     keys: Float[Array, "k m r"]
     key_offsets: Float[Array, "k m"]
     key_active: Float[Array, "k m"]
     basis: Float[Array, "r d"] | None = None
 
 
-def axis_frame(start: Gaussian, end: Gaussian, slack: Array | float) -> Frame:
-    spreads = jnp.broadcast_arrays(start.axis_std(), end.axis_std(), jnp.asarray(slack, float))
-    return Frame(start.mean, end.mean - start.mean, *spreads)
+def diagonal_interpolant(start: Gaussian, end: Gaussian, slack: Array | float) -> Interpolant:
+    scales_and_slack = jnp.broadcast_arrays(start.axis_std(), end.axis_std(), jnp.asarray(slack, float))
+    return Interpolant(start.mean, end.mean - start.mean, *scales_and_slack)
 
 
-def dense_frame(start: Gaussian, end: Gaussian, slack: Scalar | float) -> Frame:
+def dense_interpolant(start: Gaussian, end: Gaussian, slack: Scalar | float) -> Interpolant:
     roots = symmetric_root(start.covariance()), symmetric_root(end.covariance())
-    return Frame(start.mean, end.mean - start.mean, *roots, jnp.full(1, slack, float))
+    return Interpolant(start.mean, end.mean - start.mean, *roots, jnp.full(1, slack, float))

@@ -1,4 +1,11 @@
-"""Ridge couplings: each moves points along one direction, by a split that attends to keys across that direction.
+"""Ridge couplings: each moves points along one direction, by a split whose parameters depend on the other directions.
+
+For a unit direction e, and keys K that are orthogonal to it,
+
+    logits = K x + biases,    raw = values softmax(logits) + logsumexp_weights logsumexp(logits)
+    x -> x + (split(e . x; raw) - e . x) e.
+
+The move does not change the logits. So the inverse is explicit, and the Jacobian's determinant is the split's slope.
 
 Points are stored as `(times, coordinates, particles)`, so that every elementwise operation runs along the particles.
 Every sum over coordinates, keys or parameters is a matrix product: XLA's CPU reductions over short axes are slow.
@@ -7,25 +14,25 @@ Every sum over coordinates, keys or parameters is a matrix product: XLA's CPU re
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Times, materialised, unit
+from nfist_jax.base.arrays import Times, computed_once, unit_vectors
 from nfist_jax.flow import split
 from nfist_jax.flow.curves import window_basis
 from nfist_jax.flow.geometry import Sites
 from nfist_jax.flow.split import Split
 
 Columns = Float[Array, "times r n"]
-Each = Float[Array, "times n"]
-PARAMETERS = len(Split._fields)
-# These vanish where the flow must be the identity.
-GATED = ("opening", "growth", "shift")
+PerParticle = Float[Array, "times n"]
+SPLIT_PARAMETERS: Final = len(Split._fields)
+# These parameters of a split vanish where the flow must be the identity.
+GATED = ("opening", "log_scale", "shift")
 # The logit of a key that is not there.
-ABSENT = -1e9
+ABSENT_LOGIT: Final = -1e9
 
 
 class RidgeWeights(NamedTuple):
@@ -43,161 +50,183 @@ class Ridge(NamedTuple):
     keys: Float[Array, "times m r"]
     biases: Float[Array, "times m 1"]
     values: Float[Array, "times 5 m"]
-    lean: Float[Array, "times 5 1"]
+    logsumexp_weights: Float[Array, "times 5 1"]
 
 
-def blank_ridges(sites: Sites, rounds: int, terms: int) -> RidgeWeights:
+def zero_ridge_weights(sites: Sites, rounds: int, terms: int) -> RidgeWeights:
     count, keys = sites.key_active.shape
     return RidgeWeights(
         jnp.zeros((rounds, count, keys)),
-        jnp.zeros((rounds, count, 2 * PARAMETERS, terms)),
-        jnp.zeros((rounds, count, keys, 2 + PARAMETERS, terms)),
+        jnp.zeros((rounds, count, 2 * SPLIT_PARAMETERS, terms)),
+        jnp.zeros((rounds, count, keys, 2 + SPLIT_PARAMETERS, terms)),
     )
 
 
-def _aimed(sites: Sites, tilt: Array) -> tuple[Float[Array, "rounds k r"], Float[Array, "rounds k m r"]]:
-    """Each site's direction, tilted towards its keys, and the keys made orthogonal to that."""
-    keys, ways = sites.keys * sites.key_active[..., None], sites.directions[None]
-    pull = jnp.einsum("lkm,kmr->lkr", tilt, keys)
-    directions = unit(ways + (pull - jnp.sum(pull * ways, axis=-1, keepdims=True) * ways))
+def _directions_and_keys(sites: Sites, tilt: Array) -> tuple[Float[Array, "rounds k r"], Float[Array, "rounds k m r"]]:
+    """Return each site's direction, tilted towards its keys, and the keys made orthogonal to that."""
+    keys, untilted = sites.keys * sites.key_active[..., None], sites.directions[None]
+    tilts = jnp.einsum("lkm,kmr->lkr", tilt, keys)
+    directions = unit_vectors(untilted + (tilts - jnp.sum(tilts * untilted, axis=-1, keepdims=True) * untilted))
     return directions, keys[None] - jnp.einsum("kmr,lkr->lkm", keys, directions)[..., None] * directions[:, :, None]
 
 
 def _gates(sites: Sites, slack: Array, times: Times) -> Float[Array, "k times 5"]:
-    """They open from zero at the start, and shut again at the end unless there is `slack`."""
+    """Return factors for a split's parameters. They are zero at the start, and at the end if there is no `slack`."""
     opened = jnp.outer(sites.active, times * (slack + 3 * (1 - slack) * (1 - times)))
     return jnp.where(jnp.array([[[name in GATED for name in Split._fields]]]), opened[..., None], 1.0)
 
 
 def ridges_at(sites: Sites, weights: RidgeWeights, slack: Array, times: Times) -> Ridge:
-    """All the couplings, stacked in the order in which they apply."""
-    directions, keys = _aimed(sites, weights.tilt)
-    basis = window_basis(times[None], sites.moments[:, None], sites.windows[:, None], weights.shared.shape[-1])
-    common, lean = jnp.split(jnp.einsum("lkpc,ktc->lktp", weights.shared, basis), 2, axis=-1)
+    """Return all the couplings at these times, stacked in the order in which they apply."""
+    directions, keys = _directions_and_keys(sites, weights.tilt)
+    basis = window_basis(
+        times[None], sites.focus_phases[:, None], sites.focus_widths[:, None], weights.shared.shape[-1]
+    )
+    common, logsumexp_weights = jnp.split(jnp.einsum("lkpc,ktc->lktp", weights.shared, basis), 2, axis=-1)
     keyed = jnp.einsum("lkmpc,ktc->lktpm", weights.keyed, basis)
-    sharpening, bias, own = keyed[..., 0, :], keyed[..., 1, :], keyed[..., 2:, :]
+    sharpening, bias, key_values = keyed[..., 0, :], keyed[..., 1, :], keyed[..., 2:, :]
 
     # Zero weights leave the site's own geometry, which sets where the split lies.
-    gates, is_theta = _gates(sites, slack, times)[None], jnp.eye(1, PARAMETERS)[None, None]
-    common = gates * common + is_theta * sites.offsets[None, :, None, None]
-    lean = gates * lean / 2 + is_theta * sites.lean[None, :, None, None]
-    biases = jnp.where(sites.key_active[None, :, None] > 0, sites.key_offsets[None, :, None] + 2 * bias, ABSENT)
+    gates, is_location = _gates(sites, slack, times)[None], jnp.eye(1, SPLIT_PARAMETERS)[None, None]
+    common = gates * common + is_location * sites.offsets[None, :, None, None]
+    logsumexp_weights = gates * logsumexp_weights / 2 + is_location * sites.logsumexp_weights[None, :, None, None]
+    biases = jnp.where(sites.key_active[None, :, None] > 0, sites.key_offsets[None, :, None] + 2 * bias, ABSENT_LOGIT)
     ridges = Ridge(
         jnp.repeat(directions[:, :, None, None], len(times), axis=2),
         (1 + sharpening[..., None]) * keys[:, :, None],
         biases[..., None],
-        common[..., None] + gates[..., None] * own,
-        lean[..., None],
+        common[..., None] + gates[..., None] * key_values,
+        logsumexp_weights[..., None],
     )
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), ridges)
 
 
-class Attended(NamedTuple):
-    """`powers * scale` is the attention, `level` its log-partition, and `read` the values that it mixes."""
+class KeyAttention(NamedTuple):
+    """Softmax attention over the keys, with weights `exponentials * inverse_total`. `outputs` are the mixed values."""
 
-    powers: Columns
-    scale: Each
-    level: Each
-    read: list[Each]
+    exponentials: Columns
+    inverse_total: PerParticle
+    logsumexp: PerParticle
+    outputs: list[PerParticle]
 
 
-def _rows(columns: Columns) -> tuple[Each, ...]:
+def _rows(columns: Columns) -> tuple[PerParticle, ...]:
     return jnp.unstack(columns, axis=1)
 
 
 def _with_ones(values: Array) -> Array:
+    """Append a row of ones, so that a product with `values` also gives a plain sum."""
     return jnp.pad(values, [(0, 0), (0, 1), (0, 0)], constant_values=1)
 
 
 def _products(x: Columns, *matrices: Array) -> list[Columns]:
-    """Each matrix times `x`, in one kernel."""
-    ends = list(itertools.accumulate(each.shape[1] for each in matrices))
+    """Return each matrix times `x`, from one matrix product."""
+    ends = list(itertools.accumulate(matrix.shape[1] for matrix in matrices))
     return jnp.split(jnp.matmul(jnp.concatenate(matrices, axis=1), x), ends[:-1], axis=1)
 
 
-def _attend(ridge: Ridge, matches: Columns, *others: Array) -> tuple[Attended, Split, list[Columns]]:
-    """From the keys' products with the points: the attention, the split's raw parameters, and `others @ powers`."""
-    logits = matches + ridge.biases
+def _attend(ridge: Ridge, key_products: Columns, *others: Array) -> tuple[KeyAttention, Split, list[Columns]]:
+    """Return the attention, the split's raw parameters, and each of `others` times the attention's exponentials."""
+    logits = key_products + ridge.biases
     top = jax.lax.stop_gradient(logits).max(axis=1)
-    powers = jnp.exp(logits - top[:, None])
-    mixed, *rest = _products(powers, _with_ones(ridge.values), *others)
+    exponentials = jnp.exp(logits - top[:, None])
+    mixed, *other_products = _products(exponentials, _with_ones(ridge.values), *others)
     *sums, total = _rows(mixed)
-    scale, level = 1 / total, top + jnp.log(total)
-    read = [each * scale for each in sums]
-    raw = Split(*(each + lean * level for each, lean in zip(read, _rows(ridge.lean), strict=True)))
-    return Attended(powers, scale, level, read), raw, rest
+    inverse_total = 1 / total
+    logsumexp = top + jnp.log(total)
+    outputs = [value_sum * inverse_total for value_sum in sums]
+    weights = _rows(ridge.logsumexp_weights)
+    raw = Split(*(output + weight * logsumexp for output, weight in zip(outputs, weights, strict=True)))
+    return KeyAttention(exponentials, inverse_total, logsumexp, outputs), raw, other_products
 
 
-def _moved(ridge: Ridge, x: Columns, distance: Each) -> Columns:
-    return x + jnp.matmul(ridge.direction.mT, materialised(distance)[:, None])
+def _move_along(ridge: Ridge, x: Columns, distance: PerParticle) -> Columns:
+    return x + jnp.matmul(ridge.direction.mT, computed_once(distance)[:, None])
 
 
-def _dot(first: Iterable[Each], second: Iterable[Each]) -> Each:
+def _dot(first: Iterable[PerParticle], second: Iterable[PerParticle]) -> PerParticle:
     return functools.reduce(jnp.add, map(jnp.multiply, first, second))
 
 
-def transport(ridges: Ridge, x: Columns, *, backward: bool) -> tuple[Columns, Each]:
-    """Through the stack or back through it, with the log-determinant."""
+def apply_ridges(ridges: Ridge, x: Columns, *, backward: bool) -> tuple[Columns, PerParticle]:
+    """Take points through all the ridges, or back through them. Also return the log-determinant."""
 
     @jax.checkpoint
     def step(state: tuple[Array, Array], ridge: Ridge) -> tuple[tuple[Array, Array], None]:
         x, log_det = state
-        along, matches = _products(x, ridge.direction, ridge.keys)
-        z, raw = along[:, 0], _attend(ridge, matches)[1]
+        along, key_products = _products(x, ridge.direction, ridge.keys)
+        z, raw = along[:, 0], _attend(ridge, key_products)[1]
         y, log_slope = (split.inverse if backward else split.forward)(z, split.constrain(raw))
-        return (_moved(ridge, x, y - z), log_det + log_slope), None
+        return (_move_along(ridge, x, y - z), log_det + log_slope), None
 
     return jax.lax.scan(step, (x, jnp.zeros_like(x[:, 0])), ridges, reverse=backward)[0]
 
 
-class Carried(NamedTuple):
+class RidgeState(NamedTuple):
     positions: Columns
-    log_dets: Each
+    log_dets: PerParticle
     velocities: Columns
     scores: Columns
 
 
-def _raw_rates(ridge: Ridge, rate: Ridge, seen: Attended, logit_rates: Columns, by_values: Columns) -> list[Each]:
-    """How fast the split's raw parameters change along each particle's way."""
-    *sums, total_rate = _rows(jnp.matmul(_with_ones(ridge.values), seen.powers * logit_rates))
-    parts = zip(sums, _rows(by_values), seen.read, _rows(ridge.lean), _rows(rate.lean), strict=True)
+def _raw_rates(
+    ridge: Ridge, rate: Ridge, attention: KeyAttention, logit_rates: Columns, value_rate_sums: Columns
+) -> list[PerParticle]:
+    """Return the time derivatives of the split's raw parameters along each particle's path."""
+    *sums, total_rate = _rows(jnp.matmul(_with_ones(ridge.values), attention.exponentials * logit_rates))
+    terms = zip(
+        sums,
+        _rows(value_rate_sums),
+        attention.outputs,
+        _rows(ridge.logsumexp_weights),
+        _rows(rate.logsumexp_weights),
+        strict=True,
+    )
     return [
-        (by_attention + by_value + (lean - read) * total_rate) * seen.scale + lean_rate * seen.level
-        for by_attention, by_value, read, lean, lean_rate in parts
+        (from_logits + from_values + (weight - output) * total_rate) * attention.inverse_total
+        + weight_rate * attention.logsumexp
+        for from_logits, from_values, output, weight, weight_rate in terms
     ]
 
 
-def _pulled_back(ridge: Ridge, seen: Attended, pull: list[Each]) -> Columns:
-    """The gradient in the points of `pull . raw`, which acts through the attention and so lies across the ridge."""
-    common = _dot(pull, [lean - read for lean, read in zip(_rows(ridge.lean), seen.read, strict=True)])
-    per_key = jnp.matmul(
-        materialised(_with_ones(ridge.values).mT), jnp.stack([each * seen.scale for each in (*pull, common)], axis=1)
-    )
-    return jnp.matmul(materialised(ridge.keys.mT), seen.powers * per_key)
+def _pull_back(ridge: Ridge, attention: KeyAttention, cotangents: list[PerParticle]) -> Columns:
+    """Return the gradient of `cotangents . raw` in the points. It acts through the keys, so lies across the ridge."""
+    weights = _rows(ridge.logsumexp_weights)
+    common = _dot(cotangents, [weight - output for weight, output in zip(weights, attention.outputs, strict=True)])
+    values = computed_once(_with_ones(ridge.values).mT)
+    per_key = jnp.matmul(values, jnp.stack([row * attention.inverse_total for row in (*cotangents, common)], axis=1))
+    return jnp.matmul(computed_once(ridge.keys.mT), attention.exponentials * per_key)
 
 
-def advance(ridges: Ridge, rates: Ridge, start: Carried) -> Carried:
-    """Positions, log-determinants, velocities and scores in one forward pass. `rates` are the ridges' in time."""
+def push_forward(ridges: Ridge, rates: Ridge, start: RidgeState) -> RidgeState:
+    """Take positions, log-determinants, velocities and scores through all the ridges in one forward pass.
+
+    `rates` are the ridges' time derivatives.
+    """
 
     @jax.checkpoint
-    def step(state: Carried, layer: tuple[Ridge, Ridge]) -> tuple[Carried, None]:
+    def step(state: RidgeState, layer: tuple[Ridge, Ridge]) -> tuple[RidgeState, None]:
         ridge, rate = layer
-        along, matches, by_keys = _products(state.positions, ridge.direction, ridge.keys, rate.keys)
-        along_rate, by_motion = _products(state.velocities, ridge.direction, ridge.keys)
+        along, key_products, from_key_rates = _products(state.positions, ridge.direction, ridge.keys, rate.keys)
+        along_rate, from_velocities = _products(state.velocities, ridge.direction, ridge.keys)
         z, z_rate, z_score = along[:, 0], along_rate[:, 0], jnp.matmul(ridge.direction, state.scores)[:, 0]
-        seen, raw, (by_values,) = _attend(ridge, matches, rate.values)
-        parameters, gains = split.constrain(raw), split.gains(raw)
-        (y, slope, y_by), (log_slope, bend, log_slope_by) = split.derivatives(z, parameters)
+        attention, raw, (value_rate_sums,) = _attend(ridge, key_products, rate.values)
+        parameters, raw_slopes = split.constrain(raw), split.constraint_derivatives(raw)
+        (y, slope, y_partials), (log_slope, log_slope_dz, log_slope_partials) = split.derivatives(z, parameters)
 
-        raw_rates = _raw_rates(ridge, rate, seen, by_keys + by_motion + rate.biases, by_values)
-        y_rate = slope * z_rate + _dot(map(jnp.multiply, gains, y_by), raw_rates)
-        y_score = (z_score - bend) / slope
-        pull = [gain * (a + y_score * b) for gain, a, b in zip(gains, log_slope_by, y_by, strict=True)]
-        return Carried(
-            _moved(ridge, state.positions, y - z),
+        logit_rates = from_key_rates + from_velocities + rate.biases
+        raw_rates = _raw_rates(ridge, rate, attention, logit_rates, value_rate_sums)
+        y_rate = slope * z_rate + _dot(map(jnp.multiply, raw_slopes, y_partials), raw_rates)
+        y_score = (z_score - log_slope_dz) / slope
+        cotangents = [
+            raw_slope * (log_slope_partial + y_score * y_partial)
+            for raw_slope, log_slope_partial, y_partial in zip(raw_slopes, log_slope_partials, y_partials, strict=True)
+        ]
+        return RidgeState(
+            _move_along(ridge, state.positions, y - z),
             state.log_dets + log_slope,
-            _moved(ridge, state.velocities, y_rate - z_rate),
-            _moved(ridge, state.scores, y_score - z_score) - _pulled_back(ridge, seen, pull),
+            _move_along(ridge, state.velocities, y_rate - z_rate),
+            _move_along(ridge, state.scores, y_score - z_score) - _pull_back(ridge, attention, cotangents),
         ), None
 
     return jax.lax.scan(step, start, (ridges, rates))[0]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy
 
-from nfist_jax.base.arrays import floats, on_device
+from nfist_jax.base.arrays import as_float64, on_device
 from nfist_jax.base.tuning import MOST_NAMED, SMALL_FRACTION
 from nfist_jax.learning.least_squares import MOST_CHANGE, Estimate
 from nfist_jax.learning.prediction import speeds
@@ -42,7 +42,7 @@ def whole_numbers(params: Any) -> str | None:
 def _scales(estimate: Estimate, seen: Speeds) -> np.ndarray:
     """For each number, the change that would alter the drift by the agents' whole speed; up to four times that, if the
     number itself is larger. For the log of gamma it is 1."""
-    spread = np.mean([floats(leg.starts).var(axis=1).mean() for leg in estimate.legs])
+    spread = np.mean([as_float64(leg.starts).var(axis=1).mean() for leg in estimate.legs])
     duration, gamma = np.mean([float(leg.task.horizon) for leg in estimate.legs]), np.exp(estimate.unknowns[-1])
     speed = seen.drift.mean() + gamma**2 / (spread + gamma * duration)
     units = np.sqrt(speed / (seen.changes.mean(axis=0) + 1e-200))
@@ -78,7 +78,7 @@ def _named(params: Any, flags: np.ndarray) -> list[str]:
 
 def _of_numbers(found: Learnt) -> Iterator[str]:
     estimate, params, there = found.estimate, found.task.params, on_device(found.estimate.unknowns)
-    seen = Speeds(*map(floats, zip(*jax.device_get([speeds(leg, there) for leg in estimate.legs]), strict=True)))
+    seen = Speeds(*map(as_float64, zip(*jax.device_get([speeds(leg, there) for leg in estimate.legs]), strict=True)))
     scales = _scales(estimate, seen)
     is_loose = _relative_errors(estimate, scales) > MOST_ERROR
     if loose := _named(params, is_loose[:-1]) + (["gamma"] if found.prior.learns_gamma and is_loose[-1] else []):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfist_jax.base.arrays import floats, on_device
-from nfist_jax.base.driving import rehearse, side_by_side
+from nfist_jax.base.arrays import as_float64, on_device
+from nfist_jax.base.control_flow import precompile, run_in_threads
 from nfist_jax.base.tuning import LARGE_FRACTION
 from nfist_jax.learning.prediction import Comparison, Prediction, jacobians, predicted
 from nfist_jax.learning.priors import Prior
@@ -63,8 +63,8 @@ class Estimate(NamedTuple):
 
 def _at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
     there = on_device(unknowns)
-    rows = side_by_side(predicted, [(leg, there) for leg in legs])
-    return Estimate(legs, unknowns, Prediction(*map(floats, zip(*rows, strict=True))))
+    rows = run_in_threads(predicted, [(leg, there) for leg in legs])
+    return Estimate(legs, unknowns, Prediction(*map(as_float64, zip(*rows, strict=True))))
 
 
 def _resolved(estimate: Estimate) -> Estimate:
@@ -80,8 +80,8 @@ def _resolved(estimate: Estimate) -> Estimate:
 
 def _with_jacobians(estimate: Estimate, prior: Prior) -> Estimate:
     there = on_device(estimate.unknowns)
-    rows = side_by_side(jacobians, [(leg, there) for leg in estimate.legs])
-    halves, gradients = map(floats, zip(*rows, strict=True))
+    rows = run_in_threads(jacobians, [(leg, there) for leg in estimate.legs])
+    halves, gradients = map(as_float64, zip(*rows, strict=True))
     is_free, (halves, by_axis) = np.r_[np.ones(len(there) - 1), prior.learns_gamma], np.split(halves, [len(there)], -1)
     gradient = is_free * gradients.sum(axis=0)[: len(there)]
     return estimate._replace(halves=is_free * halves, halved_gradient=gradient, by_axis=by_axis.mean(axis=1))
@@ -89,12 +89,12 @@ def _with_jacobians(estimate: Estimate, prior: Prior) -> Estimate:
 
 def predicted_at(legs: Sequence[Comparison], unknowns: np.ndarray) -> Estimate:
     """Without Jacobians."""
-    rehearse(predicted, legs[0], on_device(unknowns))
+    precompile(predicted, legs[0], on_device(unknowns))
     return _resolved(_at(legs, unknowns))
 
 
 def estimate_at(legs: Sequence[Comparison], unknowns: np.ndarray, prior: Prior) -> Estimate:
-    rehearse(jacobians, legs[0], on_device(unknowns))
+    precompile(jacobians, legs[0], on_device(unknowns))
     return _with_jacobians(predicted_at(legs, unknowns), prior)
 
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar, as_key, as_points, as_scalar, floats, is_concrete
-from nfist_jax.base.compiling import compiled, is_tracing
-from nfist_jax.base.record import Record, brief, static
+from nfist_jax.base.arrays import Points, Scalar, as_float64, is_concrete
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.inputs import as_key, as_points, as_scalar
+from nfist_jax.base.record import Record, short_repr, static
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import FEW_DRAWS, LARGE_FRACTION
 from nfist_jax.learning.forecast import carried, region_of, share_outside
 from nfist_jax.objective.idle import heun_drifts
@@ -45,9 +47,11 @@ class Fit(Record):
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self.params)
-        params = str(jax.tree.map(brief, self.params)).replace("'", "") if len(leaves) <= 8 else brief(self.params)
+        params = (
+            str(jax.tree.map(short_repr, self.params)).replace("'", "") if len(leaves) <= 8 else short_repr(self.params)
+        )
         params = "<a smooth field>" if isinstance(self.params, Field) else params
-        return f"Fit(params={params}, gamma={brief(self.gamma)}, misfit={brief(self.misfit)})"
+        return f"Fit(params={params}, gamma={short_repr(self.gamma)}, misfit={short_repr(self.misfit)})"
 
     @property
     def _task(self) -> Any:
@@ -138,7 +142,7 @@ class Fit(Record):
         if is_tracing(ends):
             ends = jnp.where((first <= last) & (last - first <= 2 * count * self._step), ends, np.nan)
         else:
-            self._warn_of_leaving(floats(way), floats(ends))
+            self._warn_of_leaving(as_float64(way), as_float64(ends))
         return ends[0] if single else ends
 
     def _points(self, x: Any) -> tuple[Points, bool]:

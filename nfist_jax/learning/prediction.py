@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.linalg import product
+from nfist_jax.base.linalg import matmul
 from nfist_jax.learning.unknowns import Unknowns, with_unknowns
 from nfist_jax.learning.windows import Moments, Sight, residuals
 from nfist_jax.objective.idle import heun_drifts
@@ -42,7 +42,7 @@ class Comparison(NamedTuple):
 def _moves(leg: Comparison, number: Array, x: Points, unknowns: Unknowns, draws: Points) -> tuple[Points, Points]:
     """In one of Heun's steps; and how much the drift's part of those changes within it."""
     task, dt = with_unknowns(leg.task, unknowns), leg.task.horizon / leg.steps
-    kicks = task._dynamics().kick(dt, draws)
+    kicks = task._dynamics().noise_increment(dt, draws)
     first, last = heun_drifts(task, x, number * dt, dt, kicks)
     return dt * (first + last) / 2 + kicks, dt * (last - first)
 
@@ -132,7 +132,7 @@ def jacobians(leg: Comparison, unknowns: Unknowns) -> tuple[Float[Array, "2 f p+
             return (moves_of(number, x[None], unknowns, draw[None])[0],) * 2
 
         (in_x, direct), moves = jax.vmap(jax.jacrev(move, (0, 1), has_aux=True), (0, None, 0))(x, unknowns, draws)
-        return moves, tangents + product(in_x, tangents) + direct
+        return moves, tangents + matmul(in_x, tangents) + direct
 
     def observe(ends: Points, weights: Array, tangents: Array) -> tuple[Moments, Array]:
         features, linear = jax.linearize(leg.sight.windows.features, ends)

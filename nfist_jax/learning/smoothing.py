@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import scipy
 
-from nfist_jax.base.arrays import floats, on_device
+from nfist_jax.base.arrays import as_float64, on_device
 from nfist_jax.base.tuning import FITTED_POINTS
 from nfist_jax.learning.least_squares import Estimate, estimate_at, minimised
 from nfist_jax.learning.prediction import Comparison
@@ -92,8 +92,8 @@ def _with_width(basis: Basis, share: float) -> Basis:
 
 def _at_width(estimate: Estimate, share: float) -> Field:
     """About the same field, among the data, from bumps of another width."""
-    old = jax.tree.map(floats, estimate.legs[0].task.params.basis)
-    new, points = _with_width(old, share), np.vstack([floats(leg.starts)[0, :128] for leg in estimate.legs])
+    old = jax.tree.map(as_float64, estimate.legs[0].task.params.basis)
+    new, points = _with_width(old, share), np.vstack([as_float64(leg.starts)[0, :128] for leg in estimate.legs])
     before, after = (features_of(basis, (points - old.centre) @ old.axes.T) for basis in (old, new))
     values = before @ estimate.unknowns[:-1].reshape(before.shape[1], -1)
     firmness = after.T @ after + 1e-6 * len(after) * np.eye(after.shape[1])
@@ -109,7 +109,7 @@ def _held_out(estimate: Estimate, hidden: np.ndarray) -> np.ndarray:
     jacobians, count = estimate.halves.mean(axis=1)[..., :-1], len(estimate.legs) - len(hidden)
     targets = jacobians @ estimate.unknowns[:-1] - estimate.found.residuals
     hessians, pulls = jacobians.mT @ jacobians, np.einsum("lfp,lf->lp", jacobians, targets)
-    sizes = floats([leg.size for leg in estimate.legs])
+    sizes = as_float64([leg.size for leg in estimate.legs])
 
     def misses(judged: list[int], kept: list[int]) -> np.ndarray:
         values, vectors = np.linalg.eigh(hessians[kept].sum(axis=0))

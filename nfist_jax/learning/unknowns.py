@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from nfist_jax.base.arrays import floats
+from nfist_jax.base.arrays import as_float64
 from nfist_jax.base.linalg import namespace
 from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.field import Basis
@@ -38,7 +38,7 @@ def with_leaves(params: Any, leaves: Sequence[Any]) -> Any:
 
 
 def unknowns_of(params: Any, gamma: Any) -> np.ndarray:
-    numbers = [floats(leaf).ravel() for leaf in learnt_leaves(params).values()]
+    numbers = [as_float64(leaf).ravel() for leaf in learnt_leaves(params).values()]
     return np.concatenate([*numbers, [np.log(max(float(gamma), LEAST_GAMMA))]])
 
 

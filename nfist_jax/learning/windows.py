@@ -121,7 +121,7 @@ def residuals(predicted: Moments, seen: Moments, size: Any) -> Float[Array, " f"
     """Times the root of `size`, the points that the comparison is worth."""
     (ours, factor), (theirs, wanted) = (_mass_and_factor(each, size) for each in (predicted, seen))
     rows, columns = np.tril_indices(factor.shape[-1])
-    ratios = linalg.product(linalg.definite_inverse(factor)[0], wanted)[:, rows, columns]
+    ratios = linalg.matmul(linalg.definite_inverse(factor)[0], wanted)[:, rows, columns]
     shapes = jnp.where(rows == columns, _spread_miss(jnp.where(rows == columns, ratios, 1)), ratios)
     found = (jnp.sqrt(theirs)[:, None] * shapes).at[:, 0].set(2 * (jnp.sqrt(theirs) - jnp.sqrt(ours)))
     return jnp.sqrt(size) * found.ravel()

@@ -9,14 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, as_array, as_rows, is_concrete, size_class
+from nfist_jax.base.arrays import Point, Points, is_concrete, padded_size
+from nfist_jax.base.inputs import as_array, as_rows
 from nfist_jax.base.record import Rule, finite, non_negative
 from nfist_jax.measures.base import Measure, weight_rule
-from nfist_jax.measures.columns import column_names, matched, stray_rows
-from nfist_jax.measures.density import estimate
+from nfist_jax.measures.columns import column_names, column_order
+from nfist_jax.measures.density import estimate_density
 from nfist_jax.measures.gaussian import Gaussian
 from nfist_jax.measures.mixture import Mixture
-from nfist_jax.measures.normality import Shares, axis_gaussian, is_axis_gaussian
+from nfist_jax.measures.normality import PointWeights, diagonal_gaussian, is_diagonal_gaussian
+from nfist_jax.measures.outliers import outlier_rows
 
 
 class Cloud(Measure):
@@ -34,7 +36,7 @@ class Cloud(Measure):
     points: Points
     weights: Float[Array, " n"]
 
-    _place = "points"
+    _position_field = "points"
     # The names of a data frame's columns. They are no part of the pytree, so they never cause a compilation.
     _columns: ClassVar[Any] = ()
 
@@ -45,7 +47,10 @@ class Cloud(Measure):
         if weights.shape != points.shape[:1]:
             raise ValueError(f"weights has shape {weights.shape} but points has shape {points.shape}; give one a point")
         self._set(points=points, weights=weights, _columns=names)
-        if is_concrete(self) and (rows := stray_rows(np.asarray(points), np.asarray(weights))).size:
+        if not is_concrete(self):
+            return
+        rows = outlier_rows(np.asarray(points), np.asarray(weights))
+        if rows.size:
             listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
             warnings.warn(
                 f"row {listed} of points (counting from 0) lies far from all the rest, at "
@@ -60,21 +65,21 @@ class Cloud(Measure):
         yield finite("points", self.points)
         yield non_negative("weights", self.weights)
         yield weight_rule(self.weights)
-        used = self.weights > 0
+        is_used = self.weights > 0
         enough = f"more than the dimension, {self.dim}, or the cloud has no volume; add points or drop columns"
-        yield Rule("the number of points", xp.asarray(used.sum()), used.sum() > self.dim, enough)
-        first = self.points[used.argmax()]
-        varies = ((self.points != first) & used[:, None]).any(axis=0)
-        volume, advice = "more than a constant, or the cloud has no volume", "drop it, or if it is a velocity at rest"
-        yield Rule("each column of points", first, varies, volume, f"{advice}, add noise with a std such as 0.05")
+        yield Rule("the number of points", xp.asarray(is_used.sum()), is_used.sum() > self.dim, enough)
+        first = self.points[is_used.argmax()]
+        varies = ((self.points != first) & is_used[:, None]).any(axis=0)
+        advice = "drop it, or if it is a velocity at rest, add noise with a std such as 0.05"
+        yield Rule("each column of points", first, varies, "more than a constant, or the cloud has no volume", advice)
 
     @property
     def dim(self) -> int:
         return self.points.shape[-1]
 
-    def aligned(self, other: Measure, name: str) -> "Cloud":
-        """With its columns in the order of another cloud's, if both have names."""
-        order = matched(self._columns, getattr(other, "_columns", ()), name)
+    def with_columns_like(self, other: Measure, name: str) -> "Cloud":
+        """Return the cloud with its columns in the order of another cloud's, if both have names for them."""
+        order = column_order(self._columns, getattr(other, "_columns", ()), name)
         if order is None:
             return self
         cloud = self._replace(points=as_array(np.asarray(self.points)[:, order], name))
@@ -82,9 +87,11 @@ class Cloud(Measure):
         return cloud
 
     def padded(self, size: int | None = None) -> "Cloud":
-        """With weightless points up to a usual size, if it is concrete."""
+        """Add points of weight zero up to `size`, or to a size that shares kernels. A traced cloud stays as it is."""
         count = len(self.points)
-        extra = (size or (size_class(count) if 100 < count <= 2**17 else count)) - count
+        if not size:
+            size = padded_size(count) if 100 < count <= 2**17 else count
+        extra = size - count
         if extra <= 0 or not is_concrete(self):
             return self
         points, weights = np.asarray(self.points), np.asarray(self.weights)
@@ -93,22 +100,22 @@ class Cloud(Measure):
             points=as_array(points, "points"), weights=as_array(np.pad(weights, (0, extra)), "weights")
         )
 
-    def centre(self) -> Point:
+    def reference_point(self) -> Point:
         return self.points[self.weights.argmax()]
 
-    def shares(self) -> Shares:
+    def normalised_weights(self) -> PointWeights:
         return self.weights / self.weights.sum()
 
     def moments(self) -> Gaussian:
-        return axis_gaussian(self.points, self.shares())
+        return diagonal_gaussian(self.points, self.normalised_weights())
 
     def non_gaussianity(self) -> Array:
-        return 1 - is_axis_gaussian(self.points, self.shares()).astype(float)
+        return 1 - is_diagonal_gaussian(self.points, self.normalised_weights()).astype(float)
 
-    def smooth(self) -> Mixture:
+    def with_density(self) -> Mixture:
         if "_estimate" in vars(self):
             return vars(self)["_estimate"]
-        fit = estimate(*jax.tree.leaves(self.padded()))
+        fit = estimate_density(*jax.tree.leaves(self.padded()))
         if is_concrete(fit):
-            fit = vars(self)["_estimate"] = jax.block_until_ready(fit).trimmed()
+            fit = vars(self)["_estimate"] = jax.block_until_ready(fit).without_empty_components()
         return fit

@@ -1,4 +1,7 @@
-"""The Gaussian measure."""
+"""The Gaussian measure, with mean m and covariance C = L L^T in d dimensions.
+
+log p(x) = -|L^-1 (x - m)|^2 / 2 - log det L - d log(2 pi) / 2
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, as_array, reshaped
+from nfist_jax.base.arrays import Point, Points
+from nfist_jax.base.inputs import as_array, reshaped
 from nfist_jax.base.record import Rule, finite
-from nfist_jax.measures.base import Measure, covariance_rule, one_spread, std_rule
+from nfist_jax.measures.base import Measure, covariance_rule, require_std_or_cov, std_rule
 
 
 class Gaussian(Measure):
@@ -29,10 +33,10 @@ class Gaussian(Measure):
     std: Float[Array, "*d"] | None
     cov: Float[Array, "d d"] | None
 
-    _place = "mean"
+    _position_field = "mean"
 
     def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
-        one_spread(std, cov)
+        require_std_or_cov(std, cov)
         mean = as_array(mean, "mean")
         if mean.ndim > 1 or mean.size == 0:
             raise ValueError(f"mean must be a number or have shape (d,), but has shape {mean.shape}")
@@ -43,7 +47,8 @@ class Gaussian(Measure):
                 raise ValueError(f"std has shape {std.shape} but mean has shape {(dim,)}; give one std, or {dim}")
         else:
             cov = as_array(cov, "cov")
-            if cov.shape != (dim, dim) and not cov.size == dim == 1:
+            is_one_variance = dim == 1 and cov.size == 1
+            if cov.shape != (dim, dim) and not is_one_variance:
                 raise ValueError(f"cov has shape {cov.shape} but mean has shape {(dim,)}; give shape {(dim, dim)}")
             cov = reshaped(cov, dim, dim)
         self._set(mean=reshaped(mean, dim), std=std, cov=cov)
@@ -57,14 +62,14 @@ class Gaussian(Measure):
         return self.mean.shape[-1]
 
     def axis_std(self) -> Float[Array, " axes"]:
-        """The std of each axis; a single entry if all axes share it."""
+        """Return the std of each axis, or a single entry if all axes share it."""
         return jnp.atleast_1d(self.std) if self.std is not None else jnp.sqrt(jnp.diagonal(self.covariance()))
 
     def covariance(self) -> Float[Array, "d d"]:
         return self.cov if self.cov is not None else jnp.eye(self.dim) * self.axis_std()[None] ** 2
 
     def whiten(self, x: Points) -> tuple[Points, Array]:
-        """Standard coordinates of the points, and the log-determinant of the map back from them."""
+        """Return the points in standard coordinates, and the log-determinant of the map back from those."""
         if self.cov is None:
             std = self.axis_std()
             return (x - self.mean) / std, self.dim * jnp.mean(jnp.log(std))
@@ -87,16 +92,16 @@ class Gaussian(Measure):
     def non_gaussianity(self) -> Array:
         return jnp.zeros(())
 
-    def correlation(self) -> Array:
-        """The largest correlation between two axes."""
+    def largest_correlation(self) -> Array:
+        """Return the largest absolute correlation between two axes."""
         if self.cov is None:
             return jnp.zeros(())
         std = self.axis_std()
         return jnp.max(jnp.abs(self.cov / jnp.outer(std, std)) * (1 - jnp.eye(self.dim)))
 
 
-def unchecked(mean: Array, std: Array | None = None, cov: Array | None = None) -> Gaussian:
-    """A Gaussian from arrays as they are, which may be a batch of them."""
+def unchecked_gaussian(mean: Array, std: Array | None = None, cov: Array | None = None) -> Gaussian:
+    """Make a Gaussian, or a batch of them, from arrays that are neither converted nor checked."""
     gaussian = object.__new__(Gaussian)
     vars(gaussian).update(mean=mean, std=std, cov=cov)
     return gaussian

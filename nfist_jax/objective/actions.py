@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.driving import batched, each, folded, hosted
+from nfist_jax.base.control_flow import fold_in, map_in_batches, map_rows, numpy_if_eager
 from nfist_jax.base.linalg import namespace
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import CROWD, LARGE_CROWD, QUICK_DRAWS
 from nfist_jax.objective.control_costs import effort_and_curvature
 from nfist_jax.objective.process import Process, means_at, particles_at
@@ -52,7 +52,9 @@ class Actions(NamedTuple):
 
 def phases_for(task: Task) -> np.ndarray:
     is_pinned = not task.has_free_end()
-    return LAYER + knots_for(TIMES - 1, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (1 - LAYER - LAYER * is_pinned)
+    return LAYER + graded_knots(TIMES - 1, 2 * LAYER, 2 * LAYER if is_pinned else LAYER) * (
+        1 - LAYER - LAYER * is_pinned
+    )
 
 
 class Signed(NamedTuple):
@@ -65,7 +67,9 @@ class Signed(NamedTuple):
         bits = (words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
         signs = 2 * bits.reshape(-1, y.shape[1])[: len(y)].astype(float) - 1
         agents, dynamics = self.process.agents_at(y, step.before), self.process.dynamics
-        return agents._replace(drifts=dynamics.over_step(step.dt, agents.drifts)), dynamics.kick(step.dt, signs)
+        return agents._replace(drifts=dynamics.mean_drift(step.dt, agents.drifts)), dynamics.noise_increment(
+            step.dt, signs
+        )
 
 
 def _crowd(agents: Agents, first: Any, count: int, mean: Point) -> Agents:
@@ -140,8 +144,15 @@ def actions_of(
     task: Task, process: Process, solids: KeepOut | None, key: PRNGKeyArray, batches: int, size: int
 ) -> Actions:
     """Of so many batches of paths through one leg."""
-    steps, running = steps_through(phases_for(task), hosted(process.dynamics.horizon)), task._only("drift", "running")
-    means = batched(lambda phases: means_at(process, phases), steps.before, CHUNK) if task._reads_population() else None
+    steps, running = (
+        steps_through(phases_for(task), numpy_if_eager(process.dynamics.horizon)),
+        task._only("drift", "running"),
+    )
+    means = (
+        map_in_batches(lambda phases: means_at(process, phases), steps.before, CHUNK)
+        if task._reads_population()
+        else None
+    )
 
     xp = namespace(steps.t)
 
@@ -151,7 +162,7 @@ def actions_of(
         return _tallied(tally, stretch, costs, momenta), (figures, solids and _is_clear(solids, stretch.agents.points))
 
     def of_batch(index: Array) -> Actions:
-        start_key, end_key, path_key = (folded(key, 3 * index + each) for each in range(3))
+        start_key, end_key, path_key = (fold_in(key, 3 * index + each) for each in range(3))
         x = particles_at(process, start_key, size, steps.before[0]).points
         still, zeros, zero = (xp.zeros(shape, x.dtype) for shape in (x.shape, len(x), ()))
         blank = _Tally(zeros, zero, zero, Agents(still, zeros, still), still, still, zeros)
@@ -159,9 +170,9 @@ def actions_of(
         ending = zeros, zeros
         if task.has_free_end():
             others = particles_at(process, end_key, size, steps.before[-1])
-            ending = hosted(_terminal_costs(task._only("terminal"), tally.agents._replace(drifts=y), others))
+            ending = numpy_if_eager(_terminal_costs(task._only("terminal"), tally.agents._replace(drifts=y), others))
         survivals = zeros + (is_clear is None or is_clear.all(axis=0))
-        actions = hosted(tally.actions) + ending[0]
+        actions = numpy_if_eager(tally.actions) + ending[0]
         return Actions(x, y, ending[1], actions, tally.error, survivals, steps.dt @ figures / steps.dt.sum())
 
-    return each(of_batch, np.arange(batches))
+    return map_rows(of_batch, np.arange(batches))

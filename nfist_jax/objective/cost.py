@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, on_device
-from nfist_jax.base.compiling import compiled, is_tracing
-from nfist_jax.base.driving import constant, driven, each
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.control_flow import host_driven, map_rows, without_gradient
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import INTERVALS, TIME_NODES
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.estimate import Estimate, Sampling, Turn, estimate, exact_sampling
@@ -46,7 +47,7 @@ def _exact(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Cos
     return Cost(found.total, jnp.zeros(()), found.parts, found.terminal_kl)
 
 
-@driven
+@host_driven
 def _sampled(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicates: int) -> Cost:
     task, flow, _ = centred(task, flow)
     nodes = TIME_NODES if flow.time_knots is None else 2 * (len(flow.time_knots) - 1)
@@ -57,9 +58,9 @@ def _sampled(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicat
         return estimate(task, flow, key, sampling, Turn(index, np.int32(replicates * turns)))
 
     # A derivative then needs one loop, and the memory of one estimate.
-    estimates = each(jax.checkpoint(once) if is_tracing() else once, np.arange(replicates * turns))
+    estimates = map_rows(jax.checkpoint(once) if is_tracing() else once, np.arange(replicates * turns))
     parts, terminal_kl = jax.tree.map(lambda leaf: leaf.mean(), estimates)
-    total, totals = estimates.total.mean(), constant(estimates.total).reshape(turns, replicates).mean(axis=0)
+    total, totals = estimates.total.mean(), without_gradient(estimates.total).reshape(turns, replicates).mean(axis=0)
     # Each replicate's times are a little later than the last one's. The trend that this leaves cancels in their mean.
     order = np.linspace(-1, 1, replicates, dtype=totals.dtype)
     misses = (totals - totals[0]) - order * (order @ (totals - totals[0])) / (order @ order)

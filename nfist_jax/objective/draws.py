@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import materialised
-from nfist_jax.base.linalg import product
+from nfist_jax.base.arrays import computed_once
+from nfist_jax.base.linalg import matmul
 from nfist_jax.streams.curves import Frames
 from nfist_jax.streams.flow import Streams
 
@@ -38,9 +38,9 @@ def _mirrored(shifts: Float[Array, "... pairs 2"], count: int) -> Float[Array, "
     half, pairs = np.arange(count // 2), shifts.shape[-2]
     # Each pair of axes runs through the lattice in an order of its own.
     orders = np.stack([half, *(np.random.default_rng(pair).permutation(half) for pair in range(1, pairs))])
-    radii = materialised(jnp.sqrt(-2 * jnp.log((orders + 1 - shifts[..., :1]) / len(half))))
+    radii = computed_once(jnp.sqrt(-2 * jnp.log((orders + 1 - shifts[..., :1]) / len(half))))
     angles = 2 * np.pi * (shifts[..., 1:] + orders * (5**0.5 - 1) / 4)
-    normals = materialised(jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)], axis=-2))
+    normals = computed_once(jnp.concatenate([radii * jnp.cos(angles), radii * jnp.sin(angles)], axis=-2))
     return jnp.concatenate([normals, -normals], axis=-1)
 
 
@@ -61,15 +61,19 @@ def _strides(streams: Streams) -> Float[np.ndarray, "pairs 2"]:
 
 def _over_draws(left: Float[Array, "k b r n"], right: Float[Array, "k b s n"]) -> Float[Array, "k b r s"]:
     """`left @ right.mT`. For the smallest blocks a sum is quicker."""
-    return short_sum(left[..., None, :] * right[:, :, None]) if left.shape[2] <= linalg.SMALL else left @ right.mT
+    return (
+        short_sum(left[..., None, :] * right[:, :, None])
+        if left.shape[2] <= linalg.LARGEST_UNROLLED
+        else left @ right.mT
+    )
 
 
 def _whitened(normals: Float[Array, "k b r n"], odds: Float[Array, "k n"]) -> tuple[Array, Array]:
     """With exactly a unit mass and covariance. Errors in those slow descent, and on many axes make it diverge."""
-    odds = materialised(odds * materialised(1 / short_sum(odds))[:, None])
-    covariances = materialised(_over_draws(normals * odds[:, None, None], normals))
+    odds = computed_once(odds * computed_once(1 / short_sum(odds))[:, None])
+    covariances = computed_once(_over_draws(normals * odds[:, None, None], normals))
     covariances += 1e-5 * np.eye(normals.shape[2], dtype=np.float32)
-    return materialised(product(materialised(linalg.factor_inverse(linalg.cholesky(covariances))), normals)), odds
+    return computed_once(matmul(computed_once(linalg.factor_inverse(linalg.cholesky(covariances))), normals)), odds
 
 
 def _squares(normals: Float[Array, "k b r n"]) -> Float[Array, "k n"]:
@@ -89,7 +93,7 @@ def draws_for(streams: Streams, shifts: Float[Array, "pairs 2"], plenty: int = 1
     )
     size = first[0, ..., 0].size
     widening = 1 + 1 / max(size, 2)
-    odds = materialised(jnp.exp(size * np.log(widening) - _squares(first) * (widening**2 - 1) / 2) / count)
+    odds = computed_once(jnp.exp(size * np.log(widening) - _squares(first) * (widening**2 - 1) / 2) / count)
     first, odds = _whitened(widening * first, odds)
     return Draws((first, *rest), odds, _squares(first), spare)
 
@@ -112,7 +116,7 @@ def normals_of(draws: Draws) -> Float[Array, "d k*n"]:
 def placed(frames: Sequence[Frames], draws: Draws) -> Float[Array, "d k*n"]:
     """Each stream's draws, through its frames."""
     pairs = zip(frames, draws.normals, strict=True)
-    return _as_columns([frame[..., :1] + product(frame[..., 1:], z) for frame, z in pairs], draws)
+    return _as_columns([frame[..., :1] + matmul(frame[..., 1:], z) for frame, z in pairs], draws)
 
 
 def short_sum(values: Array) -> Array:
@@ -134,4 +138,4 @@ def turned_shifts(streams: Streams, key: PRNGKeyArray, turn: Array | int) -> tup
     """The lattices' shifts for the end and for each time, and how far into each interval its time lies."""
     shifts = jax.random.uniform(key, (1 + streams.order * (len(streams.time_knots) - 1), sum(_pairs(streams)), 2))
     shares = (shifts[1 :: streams.order, -_pairs(streams)[-1], 1:] + turn * STRIDES[0]) % 1
-    return materialised((shifts + turn * _strides(streams)) % 1), shares
+    return computed_once((shifts + turn * _strides(streams)) % 1), shares

@@ -10,22 +10,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar, Times
-from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.base.derivatives import with_derivative_of
 from nfist_jax.base.tuning import CROWD, TIME_NODES
-from nfist_jax.flow.base import Ending, Flow, Request, Survey, Sweep, survey_along
+from nfist_jax.flow.base import CostSample, Flow, ParticlePaths, SampleRequest, TerminalSample, cost_sample_along
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.draws import stratified_times, whitened_draws
 from nfist_jax.objective.process import Process, process_of
-from nfist_jax.objective.task_side import (
-    Agents,
-    curvatures,
-    joining,
-    outlook_of,
-    running_costs,
-    terminal_costs,
-    total,
-)
+from nfist_jax.objective.task_side import Agents, curvatures, joining, outlook_of, running_costs, terminal_costs, total
 from nfist_jax.problems.task import Costs, Task
 
 
@@ -94,26 +86,26 @@ def gauss_nodes(knots: Times, count: int) -> tuple[Times, Times]:
     return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
 
 
-def _differenced(initial: Measure, flow: Flow, x: Points, request: Request) -> Survey:
+def _differenced(initial: Measure, flow: Flow, x: Points, request: SampleRequest) -> CostSample:
     """The paper's Algorithm 1: velocities by finite differences, and the rest averaged over each interval."""
     times = jnp.linspace(0, 1, len(request.times) + 1)
     positions, log_dets = jax.vmap(lambda t: flow.forward(x, t))(times)
     scores = jax.vmap(lambda y, t: flow.score(initial, y, t))(positions, times)
-    grid = Sweep(positions, log_dets, jnp.zeros_like(positions), scores)
+    grid = ParticlePaths(positions, log_dets, jnp.zeros_like(positions), scores)
     path = jax.tree.map(lambda leaf: (leaf[1:] + leaf[:-1]) / 2, grid)
     path = path._replace(velocities=jnp.diff(positions, axis=0) * len(request.times))
     sweep = jax.tree.map(lambda middles, nodes: jnp.concatenate([middles, nodes[-1:]]), path, grid)
-    return survey_along(initial, x, sweep, request)._replace(energy=None)
+    return cost_sample_along(initial, x, sweep, request)._replace(energy_correction=None)
 
 
-def _survey(initial: Measure, flow: Flow, request: Request, scheme: str) -> Survey:
+def _survey(initial: Measure, flow: Flow, request: SampleRequest, scheme: str) -> CostSample:
     if scheme == "random":
-        return flow.survey(initial, request)
+        return flow.cost_sample(initial, request)
     if scheme == "differences":
         return _differenced(initial, flow, initial.sample(request.key, request.draws), request)
     x = whitened_draws(initial, request.draws)
-    sweep = flow.sweep(initial, x, jnp.append(request.times, 1.0))
-    return survey_along(initial, x, sweep, request)._replace(energy=None)
+    sweep = flow.particle_paths(initial, x, jnp.append(request.times, 1.0))
+    return cost_sample_along(initial, x, sweep, request)._replace(energy_correction=None)
 
 
 def _reweighted(part: str, task: Task, t: Scalar | None, agents: Agents, shares: Array) -> Scalar:
@@ -140,7 +132,7 @@ def _mean_costs(task: Task, t: Scalar | None, agents: Agents, shares: Array | No
 class Surveyed(NamedTuple):
     """A survey of a flow, its times, and the shares of the horizon that they stand for."""
 
-    survey: Survey
+    survey: CostSample
     times: Times
     durations: Times
 
@@ -150,40 +142,40 @@ def surveyed(process: Process, key: PRNGKeyArray, sampling: Sampling, is_even: A
     """The library's side of an estimate."""
     draw_key, time_key = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, turn.number), jnp.arange(2))
     times, durations = quadrature(time_key, sampling, process.flow.time_knots, turn)
-    request = Request(draw_key, sampling.particles, times, durations, process.dynamics.noise, is_even)
+    request = SampleRequest(draw_key, sampling.particles, times, durations, process.dynamics.noise, is_even)
     return Surveyed(_survey(process.initial, process.flow, request, sampling.scheme), times, durations)
 
 
 @compiled
 def costs_of(task: Task, found: Surveyed) -> Costs:
     """The task's side of an estimate: all the parts of the cost but that of a soft target."""
-    (survey, times, durations), end = found, found.survey.end
+    (survey, times, durations), end = found, found.survey.terminal
     agents = Agents(survey.points, survey.log_density, survey.drifts / task.horizon)
-    running = jax.vmap(partial(_mean_costs, task))(times * task.horizon, agents, survey.shares)
-    if survey.growth is not None and survey.shares is not None:
+    running = jax.vmap(partial(_mean_costs, task))(times * task.horizon, agents, survey.weights)
+    if survey.growth is not None and survey.weights is not None:
         growing = task.growth_costs(survey.growth / task.horizon)
-        running |= {name: jnp.sum(survey.shares * costs, axis=1) for name, costs in growing.items()}
+        running |= {name: jnp.sum(survey.weights * costs, axis=1) for name, costs in growing.items()}
     parts = {name: task.horizon * (durations * survey.masses) @ costs for name, costs in running.items()}
     last = Agents(end.points, end.log_density, end.points)
-    if survey.energy is not None:
+    if survey.energy_correction is not None:
         # Under a drift the control is a small difference, and the flow's help would add more noise than it takes.
         is_undriven = not task._has_drift() or jnp.all(
             task.own_drift(end.points, outlook_of(last), task.horizon / 3) == 0
         )
-        known = is_undriven * survey.energy / task.horizon
+        known = is_undriven * survey.energy_correction / task.horizon
         parts |= {name: parts[name] + curvature * known for name, curvature in curvatures(task).items()}
-    return parts | _mean_costs(task, None, last, end.shares)
+    return parts | _mean_costs(task, None, last, end.weights)
 
 
-def divergence_from(target: Measure, end: Ending) -> Scalar:
+def divergence_from(target: Measure, end: TerminalSample) -> Scalar:
     """A cloud is known only by the law that was fitted to it."""
     if isinstance(target, Cloud):
         return jnp.zeros(())
-    return jnp.average(end.log_density - target.log_density_at(end.points), weights=end.shares)
+    return jnp.average(end.log_density - target.log_density_at(end.points), weights=end.weights)
 
 
-@brief
-def _at_target(target: Measure, weight: Scalar | None, end: Ending) -> Estimate:
+@quickly_compiled
+def _at_target(target: Measure, weight: Scalar | None, end: TerminalSample) -> Estimate:
     divergence = divergence_from(target, end)
     return Estimate({} if weight is None or isinstance(target, Cloud) else {"target": weight * divergence}, divergence)
 
@@ -198,5 +190,5 @@ def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn
     parts = costs_of(task._only("drift", "running", "terminal"), found)
     if task.target is None:
         return Estimate(parts, None)
-    missed, divergence = _at_target(task.target, task.kl_weight, found.survey.end)
+    missed, divergence = _at_target(task.target, task.kl_weight, found.survey.terminal)
     return Estimate(parts | missed, divergence)

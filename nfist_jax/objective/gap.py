@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, on_device
-from nfist_jax.base.compiling import brief
-from nfist_jax.base.driving import constant, driven, each, folded, hosted
+from nfist_jax.base.compiling import quickly_compiled
+from nfist_jax.base.control_flow import fold_in, host_driven, map_rows, numpy_if_eager, without_gradient
 from nfist_jax.base.linalg import namespace
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.actions import Actions, actions_of, phases_for
@@ -59,7 +59,7 @@ class Excess(NamedTuple):
     reliable: Any
 
     def as_gap(self, cost: Cost) -> Gap:
-        size = constant(sum(map(abs, cost.parts.values())))
+        size = without_gradient(sum(map(abs, cost.parts.values())))
         return Gap(self.estimate, self.estimate / (size + 1e-30), self.reliable)
 
 
@@ -76,7 +76,7 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
         points, phase = end
         return features_of(task, process, points, phase, most, stretch=sharpness(process, points[0], phase))
 
-    blocks = list(each(features_at, ends))
+    blocks = list(map_rows(features_at, ends))
     batches = np.eye(len(found.actions), dtype=found.ends.dtype)[:, 1:].repeat(found.actions.shape[1], axis=0)
     blocks[0] = xp.concatenate([blocks[0], batches], axis=1)
     logs = (found.actions.mean(axis=1, keepdims=True) - found.actions).ravel() / temperature
@@ -87,7 +87,7 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
     features, charged, softness = standardised(xp.concatenate(blocks, axis=1).astype(float)), None, None
     if task.kl_weight is not None:
         charged = features * (np.arange(features.shape[1]) >= blocks[0].shape[1])
-        softness = temperature / hosted(task.kl_weight)
+        softness = temperature / numpy_if_eager(task.kl_weight)
 
     survivals = found.survivals.ravel()
     bound, power, *_ = fitted(logs, survivals, among_survivors(features, survivals), charged, softness)
@@ -96,9 +96,9 @@ def _leg_gap(task: Task, process: Process, found: Actions, temperature: Scalar) 
     return temperature * bound, found.error.mean() / (2 * temperature), power
 
 
-@driven
+@host_driven
 def _excess(task: Task, flow: Flow, key: PRNGKeyArray, added: Scalar, batches: int, size: int) -> Excess:
-    task, flow, _ = centred(*constant((task, flow)))
+    task, flow, _ = centred(*without_gradient((task, flow)))
     solids, flow, xp = on_device(task._walls()), flow.padded(), namespace(task.horizon)
     shares = xp.diff(flow.leg_ends())
 
@@ -107,15 +107,15 @@ def _excess(task: Task, flow: Flow, key: PRNGKeyArray, added: Scalar, batches: i
         leg = task._only("drift", "running", "terminal")._replace(horizon=task.horizon * shares[index])
         leg = leg._delayed(task.horizon * xp.asarray(flow.leg_ends())[index])
         leg, process = on_device((leg, process_of(leg, flow.leg(index, in_any_axes=task.kl_weight is None))))
-        found = actions_of(leg, process, solids, folded(key, index), batches, size)
+        found = actions_of(leg, process, solids, fold_in(key, index), batches, size)
         effort, curvature, give = found.means.mean(axis=0)
         temperature = xp.where((task.gamma > 0) & (curvature > 0), 2 * task.gamma * curvature, np.nan)
         yardstick = effort * task.horizon * shares[index] + 2 * task.gamma / give
         return *_leg_gap(leg, process, found, temperature), yardstick
 
-    bounds, errors, powers, yardsticks = each(of_leg, np.arange(len(shares)))
+    bounds, errors, powers, yardsticks = map_rows(of_leg, np.arange(len(shares)))
     error, yardstick = errors.sum(), yardsticks.sum()
-    estimate = xp.maximum(bounds.sum() - error + hosted(added), 0)
+    estimate = xp.maximum(bounds.sum() - error + numpy_if_eager(added), 0)
     is_resolved = (error < 2 * estimate + 2 * NEGLIGIBLE * yardstick) & xp.isfinite(estimate)
     # The paper's flow moves each particle by its batch-mates.
     return Excess(estimate, yardstick, (powers.min() >= LEAST_POWER) & is_resolved & flow.pointwise)
@@ -127,7 +127,7 @@ def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, added: Any 
     The bound holds for motion alone, under standard dynamics. Otherwise it is NaN.
     """
     size = min(BATCH, 1 << (paths - 1).bit_length())
-    if flow.grows or not task._dynamics().is_standard:
+    if flow.has_growth or not task._dynamics().is_standard:
         return UNKNOWN
     return _excess(task.padded(), flow, key, added, -(-paths // size), size)
 
@@ -136,4 +136,4 @@ def gap_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, cost: Cost, ad
     return _as_gap(excess_of(task, flow, key, paths, added), cost)
 
 
-_as_gap = brief(Excess.as_gap)
+_as_gap = quickly_compiled(Excess.as_gap)

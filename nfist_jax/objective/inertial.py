@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Scalar, Times, materialised
-from nfist_jax.base.linalg import product
+from nfist_jax.base.arrays import Scalar, Times, computed_once
+from nfist_jax.base.linalg import matmul
 from nfist_jax.streams.curves import Frames, Matrices, as_frames
 from nfist_jax.streams.inertial_curves import InertialCurves
 from nfist_jax.streams.inertial_metric import Parts, parts_of
@@ -54,12 +54,12 @@ def on_inertial_nodes(
     points = jnp.hstack([times.shares, jnp.tile((places + 1) / 2, (len(times.shares), 1))])
     durations = jnp.diff(curves.knots)[:, None] * jnp.append(jnp.zeros(2), weights / 2)
     found, on_nodes = jax.vjp(lambda nodes: curves._replace(nodes=nodes).parts_within(points), curves.nodes)
-    (place, velocity, sway), rates = jax.tree.map(materialised, found)
+    (place, velocity, sway), rates = jax.tree.map(computed_once, found)
 
-    back, sway_back = (materialised(linalg.factor_inverse(each)) for each in (place[..., 1:], sway))
-    turning, holding = materialised(curves.horizon * product(back, sway)), noise * sway_back.mT
-    first = materialised(rates.velocity - as_frames(product(sway, turning.mT)))
-    second = materialised(rates.sway + product(velocity[..., 1:], turning) - holding)
+    back, sway_back = (computed_once(linalg.factor_inverse(each)) for each in (place[..., 1:], sway))
+    turning, holding = computed_once(curves.horizon * matmul(back, sway)), noise * sway_back.mT
+    first = computed_once(rates.velocity - as_frames(matmul(sway, turning.mT)))
+    second = computed_once(rates.sway + matmul(velocity[..., 1:], turning) - holding)
 
     def sampled(forces: Frames) -> Parts:
         forces = (times.durations[:, None, None, None, None] * forces).reshape(-1, 2, *forces.shape[1:])
@@ -70,17 +70,17 @@ def on_inertial_nodes(
         sampled(on_drifts),
         (durations[..., None] * shares)[..., None, None, None],
     )
-    on_first, on_second = materialised(pushes.velocity + own * first), materialised(pushes.sway + own * second)
-    on_turning = product(velocity[..., 1:].mT, on_second) - product(on_first[..., 1:].mT, sway)
-    through_back = materialised(product(back.mT, materialised(on_turning)))
-    on_sway = curves.horizon * through_back - product(on_first[..., 1:], turning)
-    on_sway += product(holding, materialised(product(on_second.mT, sway_back.mT)))
+    on_first, on_second = computed_once(pushes.velocity + own * first), computed_once(pushes.sway + own * second)
+    on_turning = matmul(velocity[..., 1:].mT, on_second) - matmul(on_first[..., 1:].mT, sway)
+    through_back = computed_once(matmul(back.mT, computed_once(on_turning)))
+    on_sway = curves.horizon * through_back - matmul(on_first[..., 1:], turning)
+    on_sway += matmul(holding, computed_once(matmul(on_second.mT, sway_back.mT)))
     on_parts = Parts(
-        on_parts.place - as_frames(product(through_back, turning.mT)),
-        on_parts.velocity + as_frames(product(on_second, turning.mT)),
+        on_parts.place - as_frames(matmul(through_back, turning.mT)),
+        on_parts.velocity + as_frames(matmul(on_second, turning.mT)),
         on_parts.sway + on_sway,
     )
-    (gradient,) = on_nodes(jax.tree.map(materialised, (on_parts, Parts(0 * on_first, on_first, on_second))))
+    (gradient,) = on_nodes(jax.tree.map(computed_once, (on_parts, Parts(0 * on_first, on_first, on_second))))
     alone, held = (
         jnp.tensordot(durations, each, 2) / 2 for each in (_squares(first) + _squares(second), _squares(holding))
     )
@@ -91,8 +91,8 @@ def narrowness(curves: InertialCurves, noise: Scalar) -> Matrices:
     """About the Hessian of a stream's cost alone in its frames, beyond the bi-Laplacian."""
     (place, velocity, sway), horizon = parts_of(curves.nodes), curves.horizon
     back, sway_back = linalg.factor_inverse(place[..., 1:]), linalg.factor_inverse(sway)
-    turning, opening = (horizon * product(each, back) for each in (sway, velocity[..., 1:]))
-    squared, damping = product(turning.mT, turning), noise * product(sway_back.mT, sway_back)
-    on_places = 3 * product(squared, squared) / horizon**2
-    on_velocities = 4 * product(turning, turning.mT) + 2 * product(damping, damping) + product(opening.mT, opening)
+    turning, opening = (horizon * matmul(each, back) for each in (sway, velocity[..., 1:]))
+    squared, damping = matmul(turning.mT, turning), noise * matmul(sway_back.mT, sway_back)
+    on_places = 3 * matmul(squared, squared) / horizon**2
+    on_velocities = 4 * matmul(turning, turning.mT) + 2 * matmul(damping, damping) + matmul(opening.mT, opening)
     return Parts(on_places, 0 * on_places, on_velocities).frames()

@@ -7,8 +7,8 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.driving import hosted
-from nfist_jax.flow.base import Ending, Flow
+from nfist_jax.base.control_flow import numpy_if_eager
+from nfist_jax.flow.base import Flow, TerminalSample
 from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.measures.draws import balanced_draws
 from nfist_jax.objective.estimate import Sampling, costs_of, divergence_from, survey_for
@@ -24,7 +24,7 @@ PENALTY = 3.0
 def needs_penalty(task: Task, flow: Flow) -> bool:
     """Whether a hard target can only be approached."""
     gaussian = isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian)
-    return task.target is not None and task.kl_weight is None and not (flow.pins_gaussians and gaussian)
+    return task.target is not None and task.kl_weight is None and not (flow.matches_gaussian_target and gaussian)
 
 
 def draws_divergences(task: Task, flow: Flow) -> bool:
@@ -68,7 +68,7 @@ def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[
 
 @compiled
 def target_loss(
-    task: Task, flow: Flow, end: Ending, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
+    task: Task, flow: Flow, end: TerminalSample, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
 ) -> Scalar:
     """A soft target's cost, or `penalty` times the divergence from a hard one that the flow cannot reach exactly."""
     if task.target is None:
@@ -84,15 +84,15 @@ def target_loss(
         return jnp.zeros(())
     if draws_divergences(task, flow):
         return weight * divergences(task, flow, key, draws)[0]
-    assert end.sweep is not None
-    return weight * _steered(divergence, end.points, end.sweep.scores - task.target.score_at(end.points))
+    assert end.particles is not None
+    return weight * _steered(divergence, end.points, end.particles.scores - task.target.score_at(end.points))
 
 
 def loss(
     task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
-) -> tuple[Scalar, Scalar, Ending]:
+) -> tuple[Scalar, Scalar, TerminalSample]:
     """The two parts of what descent minimises: the task's own costs, and its target's. Then the draws at the end."""
     found = survey_for(task, flow, key, sampling)
-    own = total(hosted(costs_of(task._only("drift", "running", "terminal"), found)))
-    end = found.survey.end
+    own = total(numpy_if_eager(costs_of(task._only("drift", "running", "terminal"), found)))
+    end = found.survey.terminal
     return own, target_loss(task._only(), flow, end, key, sampling, penalty), end

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, on_device
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.driving import each, hosted, scan
+from nfist_jax.base.control_flow import map_rows, numpy_if_eager, scan
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import COMPONENTS, EFFECTIVE_FRACTION, MANY_DRAWS
 from nfist_jax.objective.actions import Each
@@ -72,11 +72,11 @@ def polynomials(z: Points, most: int) -> Features:
 
 def sharpness(process: Process, y: Points, phase: Scalar) -> Point:
     """Along each axis, how many times narrower the law's modes are than the whole, by its Fisher information."""
-    dynamics, variances = hosted(process.dynamics), y.var(axis=0)
+    dynamics, variances = numpy_if_eager(process.dynamics), y.var(axis=0)
     # The drift is the velocity plus gamma times the score, so its kernel gives the score too.
     added = variances.mean() / dynamics.horizon
     noisier = process._replace(dynamics=on_device(dynamics._replace(gamma=dynamics.gamma + added)))
-    usual, changed = (hosted(agents_at(each, y, phase)).drifts for each in (process, noisier))
+    usual, changed = (numpy_if_eager(agents_at(each, y, phase)).drifts for each in (process, noisier))
     return namespace(y).fmax(1, (((changed - usual) / added).var(axis=0) * variances) ** 0.5)
 
 
@@ -94,8 +94,8 @@ def features_of(
 
     The cells are drawn after a `stretch` of the standardised axes, so that none straddles two modes.
     """
-    xp, y, dynamics = namespace(ends), ends.reshape(-1, ends.shape[-1]), hosted(process.dynamics)
-    z, t, unsteered = standardised(y), phase * dynamics.horizon, y.shape[1] - dynamics.steered(y).shape[1]
+    xp, y, dynamics = namespace(ends), ends.reshape(-1, ends.shape[-1]), numpy_if_eager(process.dynamics)
+    z, t, unsteered = standardised(y), phase * dynamics.horizon, y.shape[1] - dynamics.controlled_part(y).shape[1]
     count = min(COMPONENTS, max(most // 2 // (1 + unsteered), min(most // 2, 1)))
     cells = (seed_distances(stretch * z, count, stride).argmin(axis=1)[:, None] == np.arange(count)).astype(z.dtype)
     anchors = (cells @ (cells.T @ y / xp.maximum(cells.sum(axis=0), 1)[:, None])).reshape(ends.shape)
@@ -103,13 +103,13 @@ def features_of(
 
     def along(row: tuple[Array, Array]) -> Each:
         batch, node = row
-        way = dynamics.steered(ends[batch] - anchors[batch])
-        agents = hosted(agents_at(process, ends[batch] + (node - 1) / 2 * dynamics.lifted(way), phase))
+        way = dynamics.controlled_part(ends[batch] - anchors[batch])
+        agents = numpy_if_eager(agents_at(process, ends[batch] + (node - 1) / 2 * dynamics.as_drift(way), phase))
         control = controls(task, process, t[None], Agents(*(leaf[None] for leaf in agents)))
-        return (hosted(control)[0] * way).sum(axis=1)
+        return (numpy_if_eager(control)[0] * way).sum(axis=1)
 
     rows = np.tile(np.arange(len(ends)), LINE_NODES), nodes.repeat(len(ends))
-    potential = weights @ each(along, rows).reshape(LINE_NODES, -1)
+    potential = weights @ map_rows(along, rows).reshape(LINE_NODES, -1)
     offsets = (y - anchors.reshape(y.shape))[:, :unsteered]
     cells = xp.concatenate([cells, (cells[..., None] * offsets[:, None]).reshape(len(y), -1)], axis=1)
     return xp.concatenate([potential[:, None], cells, polynomials(z, most - 1 - cells.shape[1])], axis=1)
@@ -129,7 +129,7 @@ def local_misses(starts: Float[Array, "batches n d"], logs: Each, features: Feat
     z, ridge = standardised(starts.reshape(len(logs), -1)), 1e-4 * len(logs) * namespace(logs).eye(features.shape[1])
     misses = logs - features @ (linalg.inverse(features.T @ features + ridge) @ (features.T @ logs))
     rows = z.reshape(starts.shape), np.arange(len(z)).reshape(starts.shape[:2])
-    nearest = each(lambda batch: _neighbours(z[:MANY_DRAWS], *batch), rows)
+    nearest = map_rows(lambda batch: _neighbours(z[:MANY_DRAWS], *batch), rows)
     return misses[nearest].mean(axis=-1).ravel()
 
 

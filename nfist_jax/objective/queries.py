@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Scalar, materialised
+from nfist_jax.base.arrays import Scalar, computed_once
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.tuning import CROWD, QUICK_DRAWS
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.draws import Draws, crowd_noise, draws_for, normals_of, placed, turned_shifts
 from nfist_jax.objective.inertial import Pairs, pairs_in
 from nfist_jax.objective.task_side import Agents, Moves, Query, Reply, replies_to
-from nfist_jax.obstacles.walls import Walls
+from nfist_jax.obstacles.wall_penalty import WallPenalty
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Frames, Matrices, as_frames, gathered, moving, stencil
 from nfist_jax.streams.flow import Streams
@@ -76,8 +76,8 @@ def _sample(
 ) -> tuple[Sample, Query]:
     draws = draws_for(streams, shifts, END_DRAWS if t is None else 1)
     now = instant_of(streams.log_weights[0], tuple(map(moving, frames, rates)))
-    backs = tuple(materialised(linalg.factor_inverse(frame[..., 1:])) for frame in frames)
-    x = materialised(placed(frames, draws))
+    backs = tuple(computed_once(linalg.factor_inverse(frame[..., 1:])) for frame in frames)
+    x = computed_once(placed(frames, draws))
     # A draw's own stream gives about its density, which saves the search for the greatest.
     shares, log_density = now.shares(x, ((now.log_weights - now.log_dets[0] / 2)[:, None] - draws.squares / 2).ravel())
     points = streams.origin[:, None] + streams.outer(x).T
@@ -97,14 +97,14 @@ def _at_times(streams: Streams, shares: Array) -> tuple[Array, Quadrature | Pair
     blocks, knots = streams.leg_blocks(0), streams.time_knots
     if streams.order == 2:
         phases, pairs = pairs_in(knots, shares)
-        frame, rate = map(materialised, blocks[0].within(pairs.shares))
+        frame, rate = map(computed_once, blocks[0].within(pairs.shares))
         return phases, pairs, (frame,), (rate,)
-    phases, in_values, in_rates = map(materialised, stencil(knots, shares))
+    phases, in_values, in_rates = map(computed_once, stencil(knots, shares))
     times = Quadrature(
         jnp.diff(knots), in_values, in_rates, jnp.diff(stencil(knots, jnp.array([[0.0, 1.0]]))[1], axis=1)
     )
     frames, rates = (
-        tuple(materialised(gathered(each, block.nodes)) for block in blocks) for each in (in_values, in_rates)
+        tuple(computed_once(gathered(each, block.nodes)) for block in blocks) for each in (in_values, in_rates)
     )
     return phases[:, 0], times, frames, rates
 
@@ -143,12 +143,12 @@ def _crowd(streams: Streams, dynamics: Dynamics, now: Instant, draws: Draws, cou
 
 
 @compiled
-def _with_walls(walls: Walls, origin: Array, means: Array, points: Array, reply: Reply) -> tuple[Reply, tuple]:
+def _with_walls(walls: WallPenalty, origin: Array, means: Array, points: Array, reply: Reply) -> tuple[Reply, tuple]:
     def at(means: Array, points: Columns) -> tuple:
         centres = (origin + means[:, 0])[:, :2]
         homes = jnp.repeat(centres, points.shape[1] // len(centres), axis=0)
-        costs, on_points = jax.vjp(lambda points: walls.on_agents(points[:2].T, homes), points)
-        barriers, on_centres = jax.vjp(walls.on_centres, centres)
+        costs, on_points = jax.vjp(lambda points: walls.agent_costs(points[:2].T, homes), points)
+        barriers, on_centres = jax.vjp(walls.centre_costs, centres)
         return costs, *on_points(jnp.ones_like(costs)), (barriers, *on_centres(jnp.ones_like(barriers)))
 
     costs, gradients, centres = jax.vmap(at)(means, points)
@@ -156,7 +156,7 @@ def _with_walls(walls: Walls, origin: Array, means: Array, points: Array, reply:
     return reply._replace(costs=reply.costs + costs, gradients=gradients), centres
 
 
-def answered(task: Task, walls: Walls | None, streams: Streams, samples: Samples, queries: Queries) -> Replies:
+def answered(task: Task, walls: WallPenalty | None, streams: Streams, samples: Samples, queries: Queries) -> Replies:
     """By the task, which gets a crowd if it needs one, and by the walls."""
     (query, last), count = queries, QUICK_DRAWS if task.is_selfish else CROWD
     if task.is_coupled():

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points
-from nfist_jax.base.compiling import compiled, is_tracing
-from nfist_jax.base.driving import scan
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.control_flow import scan
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.obstacles.keep_out import PathFilter
 

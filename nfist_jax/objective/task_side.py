@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times
-from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.problems.task import Costs, Outlook, Population, Task
 
 
@@ -80,7 +80,7 @@ def first_variation(
     return variation
 
 
-@brief
+@quickly_compiled
 def control_curvature(task: Task) -> Scalar:
     """The whole running cost's. It is positive, so that it can be a unit."""
     return jnp.maximum(total(curvatures(task)), 1e-6)
@@ -96,8 +96,8 @@ def curvatures(task: Task, offset: Point | float = 0.0, thinning: float = 0.0) -
 
     That agent is at this `offset` from the initial mean, where the log-density is the usual less `thinning`.
     """
-    place, dim = task.initial.centre() + offset, task.initial.dim // task.order
-    speed, way = jnp.sqrt(task.gamma / task.horizon + 1e-12), task._dynamics().lifted(jnp.full(dim, dim**-0.5))
+    place, dim = task.initial.reference_point() + offset, task.initial.dim // task.order
+    speed, way = jnp.sqrt(task.gamma / task.horizon + 1e-12), task._dynamics().as_drift(jnp.full(dim, dim**-0.5))
 
     def gradients(step: Scalar) -> Costs:
         def costs(step: Scalar) -> Costs:

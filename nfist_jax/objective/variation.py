@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Scalar, materialised
-from nfist_jax.base.linalg import product
+from nfist_jax.base.arrays import Scalar, computed_once
+from nfist_jax.base.linalg import matmul
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.draws import Draws, normals_of, on_frames, short_sum
 from nfist_jax.objective.inertial import on_inertial_nodes
@@ -87,7 +87,7 @@ class Variation(NamedTuple):
 def _curvatures(terms: Terms, probed: Array, odds: Array, draws: Draws) -> tuple[Matrices, ...]:
     """By Hutchinson's estimate, `E H z z^T`. Each agent's probe is its own normal draw `z`."""
     probed = probed if terms.streams.basis is None else terms.streams.basis @ probed
-    found = on_frames(materialised(odds * (probed / terms.curvature - normals_of(draws))), draws)
+    found = on_frames(computed_once(odds * (probed / terms.curvature - normals_of(draws))), draws)
     return tuple(each[..., 1:] for each in found)
 
 
@@ -101,14 +101,16 @@ def _at_time(terms: Terms, weights: Each, sample: Sample, reply: Reply) -> tuple
     )
     on_rates = None
     if blended is not None and alone is not None:
-        blended, alone = (terms.dynamics.lifted(terms.dynamics.steered(each.T)).T for each in (blended, alone))
+        blended, alone = (
+            terms.dynamics.as_drift(terms.dynamics.controlled_part(each.T)).T for each in (blended, alone)
+        )
         apart = terms.jitter * (alone - blended)
         values += terms.curvature * short_sum((apart * (alone - blended) - alone**2).T) / 2
-        on_blend = materialised((on_blend - terms.curvature * apart) / horizon)
-        on_rates = on_frames(materialised(odds * (on_alone + terms.curvature * (apart - alone)) / horizon), draws)
+        on_blend = computed_once((on_blend - terms.curvature * apart) / horizon)
+        on_rates = on_frames(computed_once(odds * (on_alone + terms.curvature * (apart - alone)) / horizon), draws)
     noise = streams.on_each_axis(terms.dynamics.noise)
     on_x += now.pulled_back(x, shares, noise, on_blend if on_rates else None, gradients.log_density)
-    on_places = on_frames(materialised(odds * on_x), draws)
+    on_places = on_frames(computed_once(odds * on_x), draws)
     on_rates = on_rates or jax.tree.map(jnp.zeros_like, on_places)
     crowding = short_sum((odds * gradients.log_density).reshape(draws.odds.shape))
     effort = short_sum(on_alone.T**2) @ odds / (2 * terms.curvature)
@@ -138,7 +140,7 @@ def _cost_alone(
     """
     motion = times.durations @ _dot(rate, rate / 2 - steady) + _dot(steady, gathered(times.crossings, nodes)).sum(0)
     holding = noise**2 * times.durations @ _dot(back, back) / 2
-    log_dets = linalg.definite_inverse(product(_edges(nodes), _edges(nodes).mT))[1]
+    log_dets = linalg.definite_inverse(matmul(_edges(nodes), _edges(nodes).mT))[1]
     return motion + holding, noise * jnp.diff(log_dets, axis=0)[0].sum(axis=1) / 2
 
 
@@ -153,10 +155,10 @@ def _on_nodes(
 ) -> Frames:
     """The gradient in one block's nodes: its sampled `forces`, and `share` times that of `_cost_alone`."""
     noise, back, on_rates = dynamics.noise, forces.back, dynamics.horizon * forces.rates
-    on_scores = materialised(product(back.mT, on_rates[..., 1:].mT - noise * share * back))
-    on_places = dynamics.horizon * forces.frames + as_frames(noise * product(on_scores, back.mT))
-    found = scattered(times.spans, materialised(on_places))
-    found += scattered(times.durations[:, None, None] * times.rates, materialised(on_rates + share * (rate - steady)))
+    on_scores = computed_once(matmul(back.mT, on_rates[..., 1:].mT - noise * share * back))
+    on_places = dynamics.horizon * forces.frames + as_frames(noise * matmul(on_scores, back.mT))
+    found = scattered(times.spans, computed_once(on_places))
+    found += scattered(times.durations[:, None, None] * times.rates, computed_once(on_rates + share * (rate - steady)))
     found += share * scattered(times.crossings, steady)
     on_edges = noise * share * as_frames(linalg.factor_inverse(_edges(nodes)).mT)
     return found.at[0].add(on_edges[0]).at[-1].add(-on_edges[1])
@@ -170,7 +172,7 @@ def _of_block(
         sampled = dynamics.horizon * forces.frames, dynamics.horizon * forces.rates
         found, alone, holding = on_inertial_nodes(block, times, dynamics.noise, *sampled, share)
         return found, alone, alone + holding
-    steady = materialised(steady_rates(block.nodes, block.knots))
+    steady = computed_once(steady_rates(block.nodes, block.knots))
     spent, saved = _cost_alone(block.nodes, rate, steady, forces.back, times, dynamics.noise)
     found = _on_nodes(dynamics, block.nodes, rate, steady, forces, times, share[:, None, None, None])
     return found, spent - saved, spent
@@ -205,5 +207,5 @@ def temperature_of(terms: Terms, variation: Variation) -> Scalar:
     curvature = terms.curvature
     if variation.running.curvatures is not None:
         added = jnp.diagonal(variation.running.curvatures[0], axis1=-2, axis2=-1).sum(axis=1)
-        curvature *= 1 + variation.spans.sum(axis=2).ravel() @ terms.dynamics.steered(added).mean(axis=(1, 2))
+        curvature *= 1 + variation.spans.sum(axis=2).ravel() @ terms.dynamics.controlled_part(added).mean(axis=(1, 2))
     return 2 * terms.dynamics.gamma * curvature + crowding + 2e-3 * variation.energy

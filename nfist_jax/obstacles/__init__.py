@@ -1,1 +1,1 @@
-"""What paths must keep out of, and the filter that keeps them out."""
+"""What paths must keep out of, and the safety filters that keep them out."""

@@ -1,19 +1,21 @@
-"""A solid polygon."""
+"""A solid polygon. Its signed distance is that to the nearest edge, with the sign from the winding number."""
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, Final, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Point, Points, as_array, floats, in_batches, is_concrete
+from nfist_jax.base.arrays import Point, Points, as_float64, in_batches, is_concrete
+from nfist_jax.base.inputs import as_array
 from nfist_jax.base.record import Record, Rule, finite
 
-MOST_VERTICES = 10_000
-# Rounding may move a vertex by this share of the polygon's size.
-MOST_ROUNDING = 0.01
+MOST_VERTICES: Final = 10_000
+# There is a warning if rounding moves a vertex by more than this fraction of the polygon's size. Less hardly changes
+# the shape, and much more could close a gap or open one unnoticed.
+MOST_VERTEX_ROUNDING = 0.01
 
 
 class Polygon(Record):
@@ -35,8 +37,10 @@ class Polygon(Record):
             raise ValueError(f"vertices must be 3 to {MOST_VERTICES:,} points (x, y), but have shape {vertices.shape}")
         self._set(vertices=vertices)
         if is_concrete(vertices):
-            _require_simple(exact := floats(given))
-            if (rounding := np.abs(floats(vertices) - exact).max()) > MOST_ROUNDING * np.ptp(exact, axis=0).max():
+            exact = as_float64(given)
+            _require_simple(exact)
+            rounding = np.abs(as_float64(vertices) - exact).max()
+            if rounding > MOST_VERTEX_ROUNDING * np.ptp(exact, axis=0).max():
                 warnings.warn(
                     f"{vertices.dtype} moves these vertices by up to {rounding:.2g}. Re-centre the coordinates, or "
                     'switch x64 on with jax.config.update("jax_enable_x64", True)',
@@ -50,7 +54,8 @@ class Polygon(Record):
         return self._replace(vertices=self.vertices + offset[:2])
 
     def bounds(self) -> np.ndarray:
-        return np.stack([floats(self.vertices).min(0), floats(self.vertices).max(0)])
+        """Return the lower and the upper corner of the bounding box."""
+        return np.stack([as_float64(self.vertices).min(0), as_float64(self.vertices).max(0)])
 
 
 def _require_simple(vertices: np.ndarray) -> None:
@@ -58,31 +63,32 @@ def _require_simple(vertices: np.ndarray) -> None:
 
     if shapely.MultiPoint(vertices - vertices[0]).convex_hull.area == 0:
         raise ValueError("vertices lie on one line, so the polygon has no area; give a wall some thickness")
-    if not shapely.is_valid(shape := shapely.Polygon(vertices)):
+    shape = shapely.Polygon(vertices)
+    if not shapely.is_valid(shape):
         raise ValueError(
             f"the polygon crosses itself ({shapely.is_valid_reason(shape)}); list its vertices in order round its edge"
         )
 
 
 def _edges(polygon: Polygon) -> Float[Array, "5 v"]:
-    """Each edge's two ends, and the polygon's sense."""
+    """Return each edge's two ends, and the polygon's orientation, which is 1 if anticlockwise."""
     start = polygon.vertices
     step, local = jnp.roll(start, -1, axis=0) - start, start - start[0]
-    sense = jnp.sign(jnp.sum(local[:, 0] * step[:, 1] - local[:, 1] * step[:, 0]))
-    return jnp.concatenate([start.T, jnp.roll(start, -1, axis=0).T, jnp.full((1, len(start)), sense)])
+    orientation = jnp.sign(jnp.sum(local[:, 0] * step[:, 1] - local[:, 1] * step[:, 0]))
+    return jnp.concatenate([start.T, jnp.roll(start, -1, axis=0).T, jnp.full((1, len(start)), orientation)])
 
 
 def distance_to_polygons(polygons: Sequence[Polygon], points: Points) -> Float[Array, " n"]:
-    """The distance to the nearest edge, which is negative inside any polygon."""
-    x0, y0, x1, y1, sense = jnp.concatenate([_edges(polygon) for polygon in polygons], axis=1)[..., None]
+    """Return the distance to the nearest edge, which is negative inside any polygon."""
+    x0, y0, x1, y1, orientation = jnp.concatenate([_edges(polygon) for polygon in polygons], axis=1)[..., None]
     dx, dy = x1 - x0, y1 - y0
 
-    def some(points: Points) -> Array:
+    def signed_distances(points: Points) -> Array:
         x, y = points[:, 0] - x0, points[:, 1] - y0
         along = jnp.clip((x * dx + y * dy) / (dx**2 + dy**2 + 1e-30), 0, 1)
         nearest = jnp.min((x - along * dx) ** 2 + (y - along * dy) ** 2, axis=0)
-        rises = (y0 <= points[:, 1]).astype(float) - (y1 <= points[:, 1])
-        winding = jnp.sum(jnp.where(rises * (dx * y - dy * x) > 0, rises * sense, 0), axis=0)
+        crossings = (y0 <= points[:, 1]).astype(float) - (y1 <= points[:, 1])
+        winding = jnp.sum(jnp.where(crossings * (dx * y - dy * x) > 0, crossings * orientation, 0), axis=0)
         return jnp.where(winding > 0, -1, 1) * jnp.sqrt(nearest + 1e-30)
 
-    return in_batches(some, points, len(x0))
+    return in_batches(signed_distances, points, len(x0))

@@ -3,7 +3,7 @@
 import flax.linen as nn
 from jax.flatten_util import ravel_pytree
 
-from nfist_jax.flow.stack import Stack, Weights
+from nfist_jax.flow.stack import CouplingStack, StackWeights
 from nfist_jax.operators.layers import NumberReader
 from nfist_jax.operators.sites import SiteReader
 from nfist_jax.problems.task import Task
@@ -18,7 +18,7 @@ class SymmetricModel(nn.Module):
     keeps_proportions: bool
 
     @nn.compact
-    def __call__(self, task: Task) -> Stack:
+    def __call__(self, task: Task) -> CouplingStack:
         prompt = reading_of(task).prompt()
         if not self.has_sites:
             prompt = prompt._replace(sites=None)
@@ -29,7 +29,7 @@ class SymmetricModel(nn.Module):
         blank = flow.weights.affine
         affine = NumberReader(blank[0].size, name="axes")(prompt.axis_features).reshape(blank.shape)
         return flow._replace(
-            weights=Weights(affine, None if prompt.sites is None else SiteReader(name="sites")(prompt))
+            weights=StackWeights(affine, None if prompt.sites is None else SiteReader(name="sites")(prompt))
         )
 
 
@@ -40,7 +40,7 @@ class GeneralModel(nn.Module):
     has_couplings: bool
 
     @nn.compact
-    def __call__(self, task: Task) -> Stack:
+    def __call__(self, task: Task) -> CouplingStack:
         flow = general_prompt(task, has_couplings=self.has_couplings).blank_flow()
         blank, unravel = ravel_pytree(flow.weights)
         numbers = varying_numbers(task, self.varying)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from nfist_jax.base.arrays import first_key
+from nfist_jax.base.arrays import fixed_key
 from nfist_jax.flow.base import Flow
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.operators.default import GeneralModel, SymmetricModel
 from nfist_jax.operators.paper import PaperModel
 from nfist_jax.operators.streams import GUESS, outlined, restored_guess, streams_for
@@ -52,12 +52,12 @@ class Design(NamedTuple):
         summary, losses = task._summary(self.capacity)
         return (outlined(summary), {}) if self.network == "streams" else (summary, losses)
 
-    def answer(self, params: Any, task: Task, summary: Task) -> tuple[Task, Flow, Homing | None, Traits]:
+    def answer(self, params: Any, task: Task, summary: Task) -> tuple[Task, Flow, NavigationField | None, Traits]:
         """The task as the flow reads it, the flow, the way home among solids, and what the flow could not follow."""
         if self.network != "streams":
             return summary, self.flow(params, task, summary), None, {}
         read, flow, _ = streams_for(params, task, varying_numbers(self.reading(task, summary), self.varying))
-        loose = stop_gradient(flow).misfit(stop_gradient(task).hard_laws(), first_key())
+        loose = stop_gradient(flow).misfit(stop_gradient(task).hard_laws(), fixed_key())
         return read, flow, restored_guess(params[GUESS]).homing, {LOOSE: 1.0 - (loose < MOST_MISFIT)}
 
     def reading(self, task: Task, summary: Task) -> Task:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from nfist_jax.base.arrays import is_concrete, on_host
-from nfist_jax.base.compiling import brief, compiled
+from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.base.record import Record, static
 from nfist_jax.dynamics import require_standard
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.mixture import Wells
-from nfist_jax.measures.normality import is_bell_shaped, is_uncorrelated
+from nfist_jax.measures.normality import is_uncorrelated, looks_normal
 from nfist_jax.operators.coverage import Box, complaints, covers
 from nfist_jax.operators.design import LOOSE, Design
 from nfist_jax.operators.streams import outlined
@@ -87,7 +87,11 @@ class Operator(Record):
             clouds = {name: each.padded(size) for name, each in clouds.items()}
         summary, losses = _summary(task._replace(**clouds), self._design.capacity)
         if self._design.network == "symmetric" and is_concrete(summary):
-            found = {name: each.trimmed() for name, each in summary.named_laws().items() if isinstance(each, Wells)}
+            found = {
+                name: each.without_empty_components()
+                for name, each in summary.named_laws().items()
+                if isinstance(each, Wells)
+            }
             summary = summary._replace(**found)
         return summary, losses
 
@@ -139,7 +143,7 @@ def _may_be_gaussian(cloud: Cloud) -> bool:
     """By some of its points, on the host."""
     points, weights = (leaf[:: -(-len(leaf) // GLANCE)] for leaf in on_host((cloud.points, cloud.weights)))
     shares = weights / (weights.sum() + 1e-30)
-    return not weights.any() or bool(is_uncorrelated(points, shares) and is_bell_shaped(points, shares))
+    return not weights.any() or bool(is_uncorrelated(points, shares) and looks_normal(points, shares))
 
 
 def require_task(task: Any) -> None:
@@ -158,7 +162,7 @@ def _summary(task: Task, capacity: int) -> tuple[Task, Traits]:
     return summary, losses | {"the task is not valid": 1.0 - task._valid()}
 
 
-@brief
+@quickly_compiled
 def _traits(design: Design, summary: Task) -> tuple[Traits, Traits]:
     return design.traits(summary), reading_of(summary).doubts() if design.network == "symmetric" else {}
 
@@ -174,4 +178,4 @@ def _applied(operator: Operator, task: Task, losses: Traits) -> Solution:
 
 
 # Streams are too much work for code that is compiled in haste.
-_apply, _apply_streams = brief(_applied), compiled(_applied)
+_apply, _apply_streams = quickly_compiled(_applied), compiled(_applied)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nfist_jax.base.arrays import Points, Scalar, safe_log
-from nfist_jax.flow.couplings import Couplings
+from nfist_jax.flow.couplings import AffineCouplingFlow
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.operators.layers import HEADS, dense, silent
@@ -74,7 +74,7 @@ class PaperModel(nn.Module):
     reads_clouds: bool
 
     @nn.compact
-    def __call__(self, task: Task) -> Couplings:
+    def __call__(self, task: Task) -> AffineCouplingFlow:
         tokens = []
         for name, slot in reading_of(task).slots().items():
             if isinstance(slot, Cloud):
@@ -91,4 +91,4 @@ class PaperModel(nn.Module):
                 jax.random.split(key, LAYERS)
             )
 
-        return Couplings(self.param("couplings", stacked), prompt, condition)
+        return AffineCouplingFlow(self.param("couplings", stacked), prompt, condition)

@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nfist_jax.flow.ridge import RidgeWeights, blank_ridges
+from nfist_jax.flow.ridge import RidgeWeights, zero_ridge_weights
 from nfist_jax.operators.layers import HEADS, dense, normalised, silent
 from nfist_jax.prompts.prompt import Prompt
 
@@ -56,7 +56,7 @@ class SiteReader(nn.Module):
             coefficients = jnp.moveaxis(flat.reshape(*flat.shape[:-1], len(blank), -1), -2, 0)
             return coefficients.reshape(len(blank), len(flat), *blank.shape[2:]) / 4
 
-        blank = blank_ridges(prompt.sites, prompt.rounds, prompt.terms)
+        blank = zero_ridge_weights(prompt.sites, prompt.rounds, prompt.terms)
         return RidgeWeights(
             emit("tilt", keys, blank.tilt), emit("shared", sites, blank.shared), emit("keyed", keys, blank.keyed)
         )

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from nfist_jax.base import linalg
-from nfist_jax.base.linalg import product
+from nfist_jax.base.linalg import matmul
 from nfist_jax.measures import Measure, Mixture
 from nfist_jax.measures.mixture import as_mixture
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.occupancy import Occupancy
-from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.operators.layers import NumberReader
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Curves
@@ -37,7 +37,7 @@ class Guess(NamedTuple):
     streams: Streams
     laws: tuple[Mixture, ...]
     members: Array
-    homing: Homing | None
+    homing: NavigationField | None
 
 
 def stored_guess(guess: Guess) -> dict[str, Any]:
@@ -58,7 +58,7 @@ def restored_guess(stored: dict[str, Any]) -> Guess:
     laws = tuple(Mixture(**stored[name]) for name in sorted(stored) if name.startswith("law_"))
     unit = jnp.array([0.0, 1.0])
     streams = Streams(stored["log_weights"], blocks, None, unit, unit[1], stored["origin"], stored.get("basis"))
-    return Guess(streams, laws, stored["members"], Homing(**stored["homing"]) if "homing" in stored else None)
+    return Guess(streams, laws, stored["members"], NavigationField(**stored["homing"]) if "homing" in stored else None)
 
 
 def outlined(task: Any) -> Task:
@@ -89,7 +89,7 @@ class StreamsModel(nn.Module):
 
 def _opened(frames: Array, move: Array) -> Array:
     """The move with a square, which keeps the frames' factors from passing through zero."""
-    square = product(move[..., 1:], product(linalg.factor_inverse(frames[..., 1:]), move[..., 1:]))
+    square = matmul(move[..., 1:], matmul(linalg.factor_inverse(frames[..., 1:]), move[..., 1:]))
     return move.at[..., 1:].add(square / 2)
 
 
@@ -100,7 +100,7 @@ def _bent_with_momentum(curves: InertialCurves, first: InertialCurves, white: Ar
     places, velocities, sways = parts_of(metric.coloured(BEND_SCALE * white))
     growth, now = sways / 2, parts_of(curves.nodes)
     places, velocities = jax.jvp(_opened, (now.place, speed * places), (now.velocity, speed * velocities))
-    moves = Parts(places, velocities, product(now.sway, growth + product(growth, growth) / 2))
+    moves = Parts(places, velocities, matmul(now.sway, growth + matmul(growth, growth) / 2))
     return curves._replace(nodes=curves.nodes + moves.frames())
 
 

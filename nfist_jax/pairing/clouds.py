@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfist_jax.base.arrays import floats
+from nfist_jax.base.arrays import as_float64
 from nfist_jax.base.tuning import CHEAP_AXES, COMPONENTS, DENSE_AXES, FITTED_POINTS, LONE_AXES
 from nfist_jax.measures import Cloud, Mixture
-from nfist_jax.measures.clusters import VARIANCE_FLOOR, cluster
-from nfist_jax.measures.em import moments, shrunk
-from nfist_jax.measures.islands import CELLS, apart, cell_means, islands
-from nfist_jax.measures.mixture import mixture_of
+from nfist_jax.measures.clusters import CLUSTER_VARIANCE_FLOOR, cluster_responsibilities
+from nfist_jax.measures.em import m_step, shrink_covariances
+from nfist_jax.measures.islands import SUMMARY_CELLS, cell_means, island_labels, split_by_island
+from nfist_jax.measures.mixture import unchecked_mixture
 from nfist_jax.pairing.layout import Layout, Leg, completed, extended
 from nfist_jax.pairing.mixtures import Side
 from nfist_jax.pairing.plans import sinkhorn
@@ -45,15 +45,15 @@ def _systematic(weights: np.ndarray, count: int) -> np.ndarray:
 
 def sample_of(cloud: Cloud) -> Sample:
     """The points are sorted first, so that their order in the cloud changes nothing."""
-    points, weights = np.asarray(cloud.points), floats(cloud.weights)
+    points, weights = np.asarray(cloud.points), as_float64(cloud.weights)
     used = np.flatnonzero(weights > 0)
     used = used[np.argsort(points[used] @ np.cos(1 + 2.4 * np.arange(cloud.dim)), kind="stable")]
     count, is_even = weights.sum() ** 2 / np.sum(weights**2), np.ptp(weights[used]) == 0
     if len(used) > MOST_POINTS:  # Thinned cell by cell, each kind keeps its share.
-        used = used[np.argsort(_nearest(points[used], points[used[:: len(used) // CELLS]]), kind="stable")]
+        used = used[np.argsort(_nearest(points[used], points[used[:: len(used) // SUMMARY_CELLS]]), kind="stable")]
     chosen = used[_systematic(weights[used], min(len(used) * (1 if is_even else 4), MOST_POINTS))]
     mean = np.einsum("n,nd->d", weights / weights.sum(), points)
-    return Sample(floats(points[np.random.default_rng(0).permutation(chosen)]), min(count, len(chosen)), mean)
+    return Sample(as_float64(points[np.random.default_rng(0).permutation(chosen)]), min(count, len(chosen)), mean)
 
 
 def _covariance(points: np.ndarray) -> np.ndarray:
@@ -92,25 +92,28 @@ def cloud_layout(samples: Sequence[Sample]) -> Layout:
 def _simplest(cov: np.ndarray, count: float) -> np.ndarray:
     """A covariance, moved towards a sphere as far as sampling noise explains."""
     dim, variances = len(cov), np.diag(cov)
-    sphere, floor = np.eye(dim) * variances.mean(), VARIANCE_FLOOR * np.diag(variances)
+    sphere, floor = np.eye(dim) * variances.mean(), CLUSTER_VARIANCE_FLOOR * np.diag(variances)
     # Axes of unlike units are not pooled, since even a trace of a wide one would swamp a thin one.
     towards = sphere if np.ptp(np.log(variances)) < 3 else np.diag(variances)
-    return shrunk(cov[None], towards[None], np.array([count]))[0][0] * count / (count - 1) + floor
+    return shrink_covariances(cov[None], towards[None], np.array([count]))[0][0] * count / (count - 1) + floor
 
 
 def _components(points: np.ndarray, members: np.ndarray, sample: Sample, layout: Layout) -> Side:
     """The Gaussian of each row of `members`, in the layout's axes and about the cloud's own mean."""
-    rank, mean, law = layout.rank, layout.turned(sample.mean), moments(points[:, : layout.rank], members)
-    sizes, floor = sample.size * law.weights, VARIANCE_FLOOR * np.diag(points[:, :rank].var(axis=0) + 1e-30)
+    rank, mean, law = layout.rank, layout.turned(sample.mean), m_step(points[:, : layout.rank], members)
+    sizes, floor = sample.size * law.weights, CLUSTER_VARIANCE_FLOOR * np.diag(points[:, :rank].var(axis=0) + 1e-30)
     covs = pooled = _simplest(np.tensordot(law.weights, law.covs, 1) + floor, sample.size)[None]
     if len(sizes) > 1:
         volumes = np.maximum(np.trace(np.linalg.solve(pooled, law.covs), axis1=1, axis2=2) / rank, 1 / (1 + sizes))
-        covs = shrunk(law.covs, volumes[:, None, None] * pooled, sizes)[0] + pooled / (1 + sizes[:, None, None]) ** 1.5
-    first = Normals((law.means - law.middle + mean[:rank])[:, None], covs[:, None])
+        covs = (
+            shrink_covariances(law.covs, volumes[:, None, None] * pooled, sizes)[0]
+            + pooled / (1 + sizes[:, None, None]) ** 1.5
+        )
+    first = Normals((law.means - law.overall_mean + mean[:rank])[:, None], covs[:, None])
     if rank == len(mean):
         return Side(law.weights, (first,))
     rest = _covariance(layout.turned(sample.points)[:, rank:])
-    rest = _simplest(rest + VARIANCE_FLOOR**2 * np.trace(pooled[0]) * np.eye(len(rest)), sample.size)
+    rest = _simplest(rest + CLUSTER_VARIANCE_FLOOR**2 * np.trace(pooled[0]) * np.eye(len(rest)), sample.size)
     if layout.is_diagonal:
         return Side(law.weights, (first, Normals(mean[None, rank:, None], np.diag(rest)[None, :, None, None])))
     return Side(law.weights, (first, Normals(mean[None, None, rank:], rest[None, None])))
@@ -118,10 +121,10 @@ def _components(points: np.ndarray, members: np.ndarray, sample: Sample, layout:
 
 def _in_full(side: Side, points: np.ndarray, members: np.ndarray, count: float) -> tuple[Side, float]:
     """With each stream's own mean and covariance on every axis, and the share of that which is sampling noise."""
-    blocks, law = law_from(side, Layout(None, 0)), moments(points, members)
+    blocks, law = law_from(side, Layout(None, 0)), m_step(points, members)
     sizes = count * law.weights
-    covs, noise = shrunk(law.covs, blocks.covs, sizes)
-    offsets = law.means - law.middle + blocks.middle - blocks.means
+    covs, noise = shrink_covariances(law.covs, blocks.covs, sizes)
+    offsets = law.means - law.overall_mean + blocks.overall_mean - blocks.means
     distances = np.einsum("kd,kd->k", offsets, np.linalg.solve(blocks.covs, offsets[..., None])[..., 0])
     means = blocks.means + offsets * np.clip(1 - points.shape[1] / (sizes * distances + 1e-30), 0, 1)[:, None]
     covs += np.maximum((1 + sizes) ** -1.5, 1e-3)[:, None, None] * blocks.covs
@@ -139,7 +142,9 @@ def law_from(side: Side, layout: Layout) -> Mixture:
     for _, (rest,) in side.blocks[1:]:
         covs[:, rank:, rank:] = rest[0] if len(rest) == 1 else np.diag(rest[:, 0, 0])
     basis = layout.basis
-    return mixture_of(side.weights, *((means, covs) if basis is None else (means @ basis, basis.T @ covs @ basis)))
+    return unchecked_mixture(
+        side.weights, *((means, covs) if basis is None else (means @ basis, basis.T @ covs @ basis))
+    )
 
 
 def _sides(
@@ -161,17 +166,19 @@ def _sides(
 def _members(ends: Sequence[np.ndarray], count: float, most: int) -> np.ndarray:
     """Of a mixture on points, or on pairs if there are two `ends`. No component spans two islands at either."""
     points = np.hstack(ends)
-    members = cluster(points, count, most, PRICE)
-    labels = np.unique([islands(end, members, count) for end in ends], axis=1, return_inverse=True)[1].ravel()
+    members = cluster_responsibilities(points, count, most, PRICE)
+    labels = np.unique([island_labels(end, members, count) for end in ends], axis=1, return_inverse=True)[1].ravel()
 
     def refit(is_on: np.ndarray) -> np.ndarray:
         share = is_on.mean()
         is_one = share * count < 2 * (points.shape[1] + 4)
         return (
-            np.ones((1, is_on.sum())) if is_one else cluster(points[is_on], share * count, 2 + int(share * most), PRICE)
+            np.ones((1, is_on.sum()))
+            if is_one
+            else cluster_responsibilities(points[is_on], share * count, 2 + int(share * most), PRICE)
         )
 
-    return apart(members, labels, refit)
+    return split_by_island(members, labels, refit)
 
 
 def fitted(samples: Sequence[Sample], most: int = COMPONENTS) -> tuple[list[Side], Layout]:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nfist_jax.base.arrays import floats, on_device
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.arrays import as_float64, on_device
+from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.pairing.layout import picked
 from nfist_jax.pairing.mixtures import Side, cut, partings_of
 from nfist_jax.pairing.plans import cheapest
@@ -35,7 +35,7 @@ def _cut(streams: Streams, is_last: bool, members: np.ndarray, budget: int) -> C
     """
     curves, weights, groups = streams.leg_blocks(0)[0], np.exp(streams.log_weights[0]), members[members.any(axis=1)]
     frames, dynamics = curves.nodes[np.searchsorted(curves.times, 0.5)], streams.dynamics()
-    maps = dynamics._replace(horizon=dynamics.horizon / 2).end_maps(curves.shape[-1])
+    maps = dynamics._replace(horizon=dynamics.horizon / 2).endpoint_matrices(curves.shape[-1])
     ends = mapped(ends_of(curves)[is_last], maps[is_last])
     away = mapped(Normals(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT), maps[not is_last])
     whole = Side(groups @ weights, picked((ends,), groups.argmax(axis=1)))
@@ -74,7 +74,7 @@ def _faded(curves: Any, ends: list[Normals], bows: np.ndarray) -> Any:
     return curves._replace(nodes=nodes + nodes[..., 1:] @ added)
 
 
-_onto_ends = brief(onto_ends)
+_onto_ends = quickly_compiled(onto_ends)
 
 
 def _extended(curves: Any, ends: list[Normals], bows: np.ndarray) -> Any:
@@ -86,7 +86,7 @@ def _extended(curves: Any, ends: list[Normals], bows: np.ndarray) -> Any:
             np.concatenate([end.means[..., None], factors @ np.linalg.cholesky(back @ end.covs @ back.mT)], -1)
         )
     ways = curves.nodes[np.searchsorted(curves.times, 0.5), ..., 1:] @ bows
-    return jax.tree.map(floats, _onto_ends(*on_device((curves.bowed(ways[..., 0]), frames))))
+    return jax.tree.map(as_float64, _onto_ends(*on_device((curves.bowed(ways[..., 0]), frames))))
 
 
 def _cuts(streams: Streams, size: int, has_free_end: bool) -> list[Cut]:
@@ -130,7 +130,7 @@ def in_finer_pieces(streams: Streams, size: int, *, has_free_end: bool) -> Strea
 
 def with_finer_knots(streams: Streams) -> Streams:
     """With each interval halved, if in one of them the streams go farther than they are wide at their narrowest."""
-    curves, places = streams.leg_blocks(0)[0], streams.dynamics().places
+    curves, places = streams.leg_blocks(0)[0], streams.dynamics().positions
     frames = places(curves.nodes[..., 0, :, :].mT)
     strides = np.linalg.norm(np.diff(frames[..., 0, :], axis=0), axis=-1).mean(axis=0) / streams.order
     widths = 2 * np.linalg.svd(frames[..., 1:, :], compute_uv=False).min(axis=(0, -1))

@@ -7,18 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import INTERVALS
-from nfist_jax.pairing.linearised import (
-    Drift,
-    Propagator,
-    applied,
-    coupled,
-    frames_of,
-    steered,
-    taken,
-    unsteered,
-)
+from nfist_jax.pairing.linearised import Drift, Propagator, applied, coupled, frames_of, steered, taken, unsteered
 from nfist_jax.pairing.mixtures import COOLING, Side, cut, partings_along
 from nfist_jax.pairing.plans import sinkhorn, sparse
 from nfist_jax.streams.bridges import Normals
@@ -80,7 +71,7 @@ def paired_under(leg: Crossing, intervals: int, most: int) -> tuple[np.ndarray, 
     """About `most` streams at most, with their weights."""
     _, start, end, gamma, horizon = leg
     thinnest = (np.linalg.eigvalsh(side.blocks[0].covs).min() for side in (start, end))
-    knots: Any = knots_for(intervals, *(variance / (2 * gamma * horizon + 1e-300) for variance in thinnest))
+    knots: Any = graded_knots(intervals, *(variance / (2 * gamma * horizon + 1e-300) for variance in thinnest))
     shares = node_times(knots)
     laws, _, whole = unsteered(leg.drift_for(start.weights), horizon * shares, _normals(start), gamma)
     plan = sparse(_plan(leg, whole), start.weights, end.weights, most)

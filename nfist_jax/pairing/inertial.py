@@ -1,4 +1,4 @@
-"""A bridge with momentum pairs its ends as a first-order one does, once those are in the axes of its `end_maps`."""
+"""A bridge with momentum pairs its ends as a first-order one does, in the axes of its `endpoint_matrices`."""
 
 import functools
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from nfist_jax.base.arrays import floats, on_host
-from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.arrays import as_float64, on_host
 from nfist_jax.base.linalg import inverse, namespace
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.measures import Cloud, Measure
-from nfist_jax.measures.clusters import law_of
-from nfist_jax.measures.mixture import as_mixture, mixture_of
+from nfist_jax.measures.host import host_mixture
+from nfist_jax.measures.mixture import as_mixture, unchecked_mixture
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.bridges import Bridges, Normals
 from nfist_jax.streams.flow import Streams
@@ -23,7 +23,7 @@ def _mapped_law(law: Measure, matrix: Any) -> Measure:
     if isinstance(law, Cloud):
         return law._replace(points=law.points @ matrix.T)
     mixture = as_mixture(law)
-    return mixture_of(mixture.weights, *mapped(Normals(mixture.means, mixture.covs), matrix))
+    return unchecked_mixture(mixture.weights, *mapped(Normals(mixture.means, mixture.covs), matrix))
 
 
 def of_first_order(task: Task) -> Task:
@@ -31,15 +31,15 @@ def of_first_order(task: Task) -> Task:
     if task.order == 1:
         return task
     if not is_tracing():
-        laws = [law if isinstance(law, Cloud) else law_of(law) for law in task.laws()]
-        task = jax.tree.map(floats, task.with_laws(laws))
-    maps = task._dynamics().end_maps(task.initial.dim)
+        laws = [law if isinstance(law, Cloud) else host_mixture(law) for law in task.laws()]
+        task = jax.tree.map(as_float64, task.with_laws(laws))
+    maps = task._dynamics().endpoint_matrices(task.initial.dim)
     return task.with_laws([*map(_mapped_law, task.laws(), maps)])._replace(order=1)
 
 
 def _as_read(task: Task, read: Task) -> Task:
     """With its clouds as they were `read` in `of_first_order`."""
-    maps = map(inverse, task._dynamics().end_maps(task.initial.dim))
+    maps = map(inverse, task._dynamics().endpoint_matrices(task.initial.dim))
     laws = zip(task.laws(), read.laws(), maps, strict=True)
     return task.with_laws([_mapped_law(*new) if isinstance(old, Cloud) else old for old, *new in laws])
 
@@ -67,4 +67,4 @@ def in_order_of(task: Task, read: Task, streams: Streams) -> tuple[Task, Streams
     """The way back from `of_first_order` on the host, for the task as it was `read` there and for its streams."""
     if task.order == 1:
         return read, streams
-    return _as_read(on_host(task), read), with_momentum(streams, jax.tree.map(floats, task._dynamics()))
+    return _as_read(on_host(task), read), with_momentum(streams, jax.tree.map(as_float64, task._dynamics()))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import FEW_AXES, ROUNDING
 from nfist_jax.measures import Mixture
 from nfist_jax.streams.bridges import Normals, optimal_bridges
@@ -60,7 +60,7 @@ def layout_for(laws: Sequence[Mixture], directions: np.ndarray | None = None) ->
     scale = np.sqrt(max(law.variances.max() for law in laws))
     # A generic probe of each difference between covariances finds its range, a few directions at a time.
     probes = np.random.default_rng(0).normal(size=(min(dim, 34), dim)) / np.sqrt(dim)
-    needed = [(law.means - law.middle) / scale for law in laws] + ([] if directions is None else [directions])
+    needed = [(law.means - law.overall_mean) / scale for law in laws] + ([] if directions is None else [directions])
     needed += [(_applied(law, probes) - _applied(law, probes)[:1]).reshape(-1, dim) / scale**2 for law in laws]
     rows, size = extended(np.zeros((0, dim)), np.vstack(needed), 10 * ROUNDING), -1
     while size < len(rows) < min(dim, 33):
@@ -126,4 +126,4 @@ def streams_of(
 def knots_of(leg: Leg, noise: float, count: int, sharpest: float = 1.0) -> np.ndarray:
     """Knots that resolve the time in which the noise doubles each end's variance, or `sharpest` if that is less."""
     variances = (np.diagonal(end[0].covs, axis1=2, axis2=3).min() for end in (leg.starts, leg.ends))
-    return knots_for(count, *(min(variance / (2 * noise + 1e-30), sharpest) for variance in variances))
+    return graded_knots(count, *(min(variance / (2 * noise + 1e-30), sharpest) for variance in variances))

@@ -49,7 +49,7 @@ def with_minorities(streams: Streams, *, has_free_end: bool) -> Streams | None:
     mains = np.argmax(is_alike[np.ix_(firsts, firsts)] * masses, axis=1)
 
     half = dynamics.horizon / 2
-    maps, spreads = dynamics._replace(horizon=half).end_maps(curves.shape[-1]), np.full(len(routes), 1e-300)
+    maps, spreads = dynamics._replace(horizon=half).endpoint_matrices(curves.shape[-1]), np.full(len(routes), 1e-300)
     for (_, covs), near, far in zip(ends_of(curves)[: 2 - has_free_end], maps, maps[::-1], strict=False):
         slopes = (middles - middles[mains]) @ far.T @ near / half
         spreads += np.sqrt(np.einsum("ri,rij,rj->r", slopes, covs[firsts, 0], slopes))

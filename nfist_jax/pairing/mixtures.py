@@ -128,7 +128,9 @@ def soft_side(start: Side, end: Side, noise: float, weight: float) -> Side:
 
 def _traced_side(measure: Measure, origin: jax.Array, *, is_dense: bool) -> tuple[jax.Array, Normals]:
     mixture = as_mixture(measure)
-    return safe_log(mixture.shares()), Layout(None, mixture.dim * is_dense).blocks(mixture.moved(-origin))[0]
+    return safe_log(mixture.normalised_weights()), Layout(None, mixture.dim * is_dense).blocks(mixture.moved(-origin))[
+        0
+    ]
 
 
 def one_pass(task: Task) -> Streams:
@@ -138,7 +140,7 @@ def one_pass(task: Task) -> Streams:
         return with_momentum(one_pass(of_first_order(task.moved(-origin) or task)), task._dynamics()).moved(origin)
     (initial, target), noise = task.laws(), task.noise()
     weight = None if task.kl_weight is None else task.kl_weight * task.horizon
-    origin = jax.lax.stop_gradient(initial.centre())
+    origin = jax.lax.stop_gradient(initial.reference_point())
     is_dense = any(getattr(end, "cov", None) is not None for end in (initial, target))
     (rows, start), (columns, end) = (_traced_side(each, origin, is_dense=is_dense) for each in (initial, target))
     early, late = (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from nfist_jax.base.linalg import namespace, repeated
+from nfist_jax.base.linalg import iterate, namespace
 
 # The plan is cooled in stages, since a cold start converges slowly; and never below this share of the costs' spread.
 STAGES, COLDEST = 6, 2e-3
@@ -58,11 +58,11 @@ def sinkhorn(
             left = scaling(f, kernel @ (columns * both[1]), firmness[0], stage)
             return left, scaling(g, (rows * left) @ kernel, firmness[1], stage)
 
-        left, right = repeated(rounds * (3 if index == stages - 1 else 1), scale, (xp.ones_like(f), xp.ones_like(g)))
+        left, right = iterate(rounds * (3 if index == stages - 1 else 1), scale, (xp.ones_like(f), xp.ones_like(g)))
         for _ in range(MOST_REPEATS if tolerance else 0):
             if rows @ np.abs(left * (kernel @ (columns * right)) - 1) < tolerance:
                 break
-            left, right = repeated(rounds, scale, (left, right))
+            left, right = iterate(rounds, scale, (left, right))
         g = g + stage * xp.log(right)
     return kernel * (rows * left)[:, None] * (columns * right)
 

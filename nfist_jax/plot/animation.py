@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from nfist_jax.base.files import replacing
+from nfist_jax.base.files import atomic_replacement
 from nfist_jax.plot import panels
 from nfist_jax.plot.view import view_of
 from nfist_jax.solution.members import Solution
@@ -35,7 +35,7 @@ def animate(solution: Solution, path: str | os.PathLike[str], *, labels: Sequenc
     axes = figure.subplots()
     panels.scene(axes, view)
     dots, writer = axes.scatter([], [], s=6, linewidths=0, zorder=3), PillowWriter(fps=15)
-    with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
+    with atomic_replacement(path) as draft, writer.saving(figure, draft, dpi=90):
         for index in np.linspace(0, len(times) - 1, FRAMES).astype(int):
             colours = view.colours(0.15 * times[0] + 0.85 * times[index], None if speeds is None else speeds[index])
             dots.set(offsets=positions[index], color=colours)

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.transforms import Affine2D
 
 from nfist_jax.base.arrays import Points
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.task_side import Agents, joining, outlook_of, total
 from nfist_jax.obstacles.polygon import Polygon
@@ -76,7 +76,7 @@ def _solids(axes: Axes, task: Walled) -> None:
             axes.add_patch(patches.Rectangle((0, 0), columns, rows, fill=False, color=WALL, **style))
 
 
-@brief
+@quickly_compiled
 def _place_costs(task: Task, some: Points, points: Points) -> jax.Array:
     """What an agent that does not steer pays at each point, halfway through, were nobody else there."""
     t, crowd = task.horizon / 2, Agents(some, jnp.full(len(some), -20.0), some)

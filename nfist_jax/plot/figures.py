@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nfist_jax.base.files import replacing
+from nfist_jax.base.files import atomic_replacement
 from nfist_jax.learning.members import Fit
 from nfist_jax.plot import panels
 from nfist_jax.plot.backdrop import with_solids
@@ -31,7 +31,7 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     Example:
         >>> nf.plot.save(nf.plot.strips(solution), folder / "strips.png")
     """
-    with replacing(path) as draft:
+    with atomic_replacement(path) as draft:
         figure.savefig(draft, dpi=110, bbox_inches="tight")
 
 

@@ -10,9 +10,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.measures import Cloud, Gaussian, Mixture
-from nfist_jax.measures.clusters import law_of
+from nfist_jax.measures.host import host_mixture
 from nfist_jax.plot.backdrop import MARK, draw_backdrop, with_solids
 from nfist_jax.plot.view import View
 from nfist_jax.problems.control import Control
@@ -28,7 +28,7 @@ def _destinations(view: View) -> tuple[str, np.ndarray]:
         return "well", view.project(potential.means)[np.asarray(potential.weights) > 0]
     if isinstance(task, Snapshots) or not isinstance(task.target, Gaussian | Mixture):
         return "", none
-    return "target", view.project(law_of(task.target).means)
+    return "target", view.project(host_mixture(task.target).means)
 
 
 def time_bar(figure: Figure, view: View, axes: list[Axes] | None = None) -> None:
@@ -111,7 +111,7 @@ def _density_on_line(view: View, grid: np.ndarray, t: float) -> np.ndarray:
     return scipy.stats.norm.pdf(grid[:, None], means, variances**0.5) @ weights
 
 
-@brief
+@quickly_compiled
 def _places_at(streams: Any, phase: Any) -> tuple[Any, Any, Any]:
     now = streams.at(phase)
     return jnp.exp(now.log_weights), streams.origin[0] + now.by_stream("means")[:, 0], now.by_stream("covs")[:, 0]

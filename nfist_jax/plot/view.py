@@ -9,8 +9,8 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from nfist_jax.base.arrays import as_array
-from nfist_jax.base.timeline import moments
+from nfist_jax.base.inputs import as_array
+from nfist_jax.base.timeline import display_times
 from nfist_jax.plot.planes import coordinate_names, plane_of
 from nfist_jax.problems.walled import Walled
 from nfist_jax.solution.evaluation import on_points, question_of
@@ -73,14 +73,14 @@ class View(NamedTuple):
 
 def _speeds(solution: Solution, states: np.ndarray) -> np.ndarray | None:
     task = solution._task
-    return np.linalg.norm(task._dynamics().steered(states), axis=-1) if task.order == 2 else None
+    return np.linalg.norm(task._dynamics().controlled_part(states), axis=-1) if task.order == 2 else None
 
 
 def view_of(solution: Solution, labels: Sequence[str] = ()) -> View:
     """Above two dimensions, the plane is the one in which the particles move most, unless solids stand on another."""
     task, dim = solution._task, solution._task.initial.dim
     starts = np.asarray(solution._starts(jax.random.key(0), int(np.clip(2**20 // dim, 16, PARTICLES))))
-    times = moments(task.calendar(), TIMES)
+    times = display_times(task.calendar(), TIMES)
     question = question_of(task, solution._flow, task.as_times(times, "times"))
     positions = np.asarray(on_points("positions", task, question, as_array(starts, "starts")))
     count, speeds = dim // task.order, _speeds(solution, positions)

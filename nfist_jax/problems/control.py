@@ -6,12 +6,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Point, Points, Scalar, as_array, reshaped
+from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.base.compiling import compiled
+from nfist_jax.base.inputs import as_array, reshaped
 from nfist_jax.base.record import Rule, finite, positive
 from nfist_jax.measures import Cloud, Measure, Mixture
-from nfist_jax.measures.centres import find_wells
 from nfist_jax.measures.mixture import Wells, as_mixture
+from nfist_jax.measures.well_search import find_wells
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar, scalars
 
 PAPER_WELL_STD = 0.5**0.5
@@ -81,7 +82,7 @@ class Control(Portable):
         cloud, std, most = self.wells, self.well_std, max(capacity, 1)
         if not isinstance(cloud, Cloud) or std is None:
             return super()._summary(capacity)
-        wells, explained = find_wells(cloud.points, cloud.shares(), std, most)
+        wells, explained = find_wells(cloud.points, cloud.normalised_weights(), std, most)
         task, losses = self._replace(wells=wells)._summary(capacity)
         return task, losses | {f"the wells cloud is not {most} or fewer wells of width well_std": 1.0 - explained}
 
@@ -112,4 +113,4 @@ class Control(Portable):
 
 @compiled
 def _find_wells(cloud: Cloud, std: Scalar, most: int) -> tuple[Wells, Array]:
-    return find_wells(cloud.points, cloud.shares(), std, most)
+    return find_wells(cloud.points, cloud.normalised_weights(), std, most)

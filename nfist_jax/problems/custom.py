@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Point, Points, Scalar, as_array, as_scalar, is_concrete, is_key
-from nfist_jax.base.compiling import brief
-from nfist_jax.base.frozen import frozen, inputs_read
+from nfist_jax.base.arrays import Point, Points, Scalar, is_concrete, is_key
+from nfist_jax.base.compiling import quickly_compiled
+from nfist_jax.base.frozen import freeze, inputs_read
+from nfist_jax.base.inputs import as_array, as_scalar
 from nfist_jax.base.record import Rule, finite, non_negative, static
 from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.measures import Measure
@@ -200,7 +201,7 @@ class Problem(Walled, Task):
 
     def frozen(self) -> Self:
         examples = {name: functools.partial(self._example, name) for name in SIGNATURES}
-        return self._replace(**{name: frozen(each, examples[name]) for name, each in self._functions().items()})
+        return self._replace(**{name: freeze(each, examples[name]) for name, each in self._functions().items()})
 
     def _is_subclassed(self) -> bool:
         """A user's subclass may have overridden the hooks, so its functions do not tell all that it reads."""
@@ -254,7 +255,7 @@ class Problem(Walled, Task):
 
     def probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
         """The value of each function on one population."""
-        population, steered = Outlook(points, log_density, points.mean(0)), self._dynamics().steered
+        population, steered = Outlook(points, log_density, points.mean(0)), self._dynamics().controlled_part
         costs = self.running_costs(population, steered(points[::-1] - population.mean), t)
         costs |= self.terminal_costs(population)
         drift = jnp.mean(self.own_drift(points, population, t) * jnp.cos(steered(points)))
@@ -271,7 +272,7 @@ class Problem(Walled, Task):
                     raise ValueError(f"{name} {fault} at points that the population visits; make it smooth and finite")
 
 
-@brief
+@quickly_compiled
 def _trials(task: Problem) -> tuple[Costs, Costs]:
     """Each function, and its gradient, on the straight way from the initial law to the target."""
     start, end = task.initial.moments(), (task.target or task.initial).moments()

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, Scalar, floats, is_concrete, norm
-from nfist_jax.base.compiling import brief
+from nfist_jax.base.arrays import Point, Points, Scalar, as_float64, is_concrete, safe_norm
+from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.record import Rule, non_negative, static
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
-from nfist_jax.measures.gaussian import unchecked
+from nfist_jax.measures.gaussian import unchecked_gaussian
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
 from nfist_jax.obstacles.zones import Zones
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, as_order, optional_scalar, scalars
@@ -114,7 +114,7 @@ class Planning(Walled, Portable):
     def field(self) -> Gaussian:
         """The Gaussian obstacles as one batch."""
         means, covs = zip(*((each.mean, each.covariance()) for each in self.gaussians()), strict=True)
-        return unchecked(jnp.stack(means), cov=jnp.stack(covs))
+        return unchecked_gaussian(jnp.stack(means), cov=jnp.stack(covs))
 
     def obstacle_cost(self, x: Points) -> Float[Array, " n"]:
         if not self.gaussians():
@@ -123,7 +123,7 @@ class Planning(Walled, Portable):
         return self.obstacle_weight * jnp.sum(jnp.maximum(densities - THRESHOLD, 0), axis=0)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
-        places = self._dynamics().places(population.points)
+        places = self._dynamics().positions(population.points)
         costs = super().running_costs(population, control, t) | {
             "obstacles": jnp.mean(self.obstacle_cost(places)),
             "entropy": self.entropy_weight * jnp.mean(population.log_density),
@@ -137,11 +137,11 @@ class Planning(Walled, Portable):
         The fence is steep beside the trip's usual squared acceleration. It fades at both ends, where the law is given.
         """
         zones, dynamics = _zones(self.in_the_open()), self._dynamics()
-        early, late = dynamics.end_maps(self.initial.dim)
-        trip = jnp.sum((late @ self.target.centre() - early @ self.initial.centre()) ** 2)
+        early, late = dynamics.endpoint_matrices(self.initial.dim)
+        trip = jnp.sum((late @ self.target.reference_point() - early @ self.initial.reference_point()) ** 2)
         detour = (self.keep_out / self.horizon) ** 2 * 48 * jnp.sum(zones.factors**2, axis=(1, 2))
         steepness = jax.lax.stop_gradient(FENCE * (trip + detour + 2 * self.noise()) / self.horizon**2)
-        depths = jnp.maximum((1 + MARGIN) * self.keep_out - norm(zones.whitened(x)), 0)
+        depths = jnp.maximum((1 + MARGIN) * self.keep_out - safe_norm(zones.whitened(x)), 0)
         fading = jnp.minimum(10 * jnp.minimum(t, self.horizon - t) / self.horizon, 1) ** 2
         return fading * steepness @ (depths / jnp.maximum(MARGIN * self.keep_out, 1e-3)) ** 2
 
@@ -155,14 +155,14 @@ class Planning(Walled, Portable):
         return self._replace(obstacles=self.gaussians())
 
     def moved(self, offset: Point) -> Self:
-        places = self._dynamics().places(offset)
+        places = self._dynamics().positions(offset)
         return super().moved(offset)._replace(obstacles=tuple(each.moved(places) for each in self.obstacles))
 
     def is_quadratic(self) -> bool:
         return not self.obstacles
 
 
-@brief
+@quickly_compiled
 def _zones(task: Planning) -> Zones:
     field = task.field()
     return Zones(field.mean, linalg.cholesky(field.cov), task.keep_out)
@@ -177,9 +177,9 @@ def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure, order: int) ->
         raise ValueError(f"{name} has dimension {obstacle.dim}, but sees only the {initial.dim // 2} places of a state")
     if is_concrete(obstacle):
         spread = (
-            np.log(floats(obstacle.std)).mean()
+            np.log(as_float64(obstacle.std)).mean()
             if obstacle.cov is None
-            else linalg.log_det(floats(obstacle.cov)) / 2 / obstacle.dim
+            else linalg.log_det(as_float64(obstacle.cov)) / 2 / obstacle.dim
         )
         if (peak := np.exp(-obstacle.dim * (spread + np.log(2 * np.pi) / 2))) <= THRESHOLD:
             warnings.warn(

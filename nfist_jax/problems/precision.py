@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.arrays import floats
+from nfist_jax.base.arrays import as_float64
 from nfist_jax.measures import Cloud
-from nfist_jax.measures.clusters import place_of
+from nfist_jax.measures.host import position_and_stds
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 
@@ -21,7 +21,7 @@ def flat_column(task: Task) -> str | None:
     clouds = [law for law in task.laws() if isinstance(law, Cloud)]
     if not clouds or task.initial.dim == 1:
         return None
-    points = np.concatenate([floats(cloud.points)[:: 1 + len(cloud.points) // 256] for cloud in clouds])
+    points = np.concatenate([as_float64(cloud.points)[:: 1 + len(cloud.points) // 256] for cloud in clouds])
     means, stds = points.mean(axis=0), points.std(axis=0)
     for axis in np.flatnonzero(stds < FLAT * np.minimum(np.abs(means), np.median(stds)))[:1]:
         name = f" ({clouds[0]._columns[axis]!r})" if clouds[0]._columns else ""
@@ -42,7 +42,7 @@ def coarseness(task: Task, dtype: Any = None, most: float = MOST_ROUNDING) -> st
             cause = f"{dtype} rounds these times by {rounding:.2g}, against a gap of {np.diff(times).min():.2g}"
             return f"{cause}. Drop a snapshot, {remedy}"
     for name, measure in task.named_laws().items():
-        centre, spread = place_of(measure)
+        centre, spread = position_and_stds(measure)
         rounding = np.spacing(np.abs(centre).astype(dtype))
         for axis in ((rounding > most * spread) & (spread > 0)).nonzero()[0][:1]:
             return (

@@ -9,22 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import (
-    Point,
-    Points,
-    Scalar,
-    Times,
-    as_array,
-    as_scalar,
-    floats,
-    is_concrete,
-    on_device,
-)
-from nfist_jax.base.driving import hosted
-from nfist_jax.base.labels import time_among, times_of
-from nfist_jax.base.record import Rule, brief, finite, positive, static
+from nfist_jax.base.arrays import Point, Points, Scalar, Times, as_float64, is_concrete, on_device
+from nfist_jax.base.control_flow import numpy_if_eager
+from nfist_jax.base.inputs import as_array, as_scalar
+from nfist_jax.base.record import Rule, finite, positive, short_repr, static
+from nfist_jax.base.time_labels import parse_time_among, parse_times
 from nfist_jax.measures import Cloud, Gaussian, Measure
-from nfist_jax.measures.clusters import place_of
+from nfist_jax.measures.host import position_and_stds
 from nfist_jax.problems.custom import Function, Problem
 from nfist_jax.problems.field import smooth_field
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar
@@ -206,8 +197,8 @@ class Snapshots(Portable):
     def __repr__(self) -> str:
         shown = {"times": self.times, "gamma": self.gamma, "masses": self.masses, "growth_length": self.growth_length}
         shown |= {"drift": self.drift, "params": self.params}
-        settings = ", ".join(f"{name}={brief(value)}" for name, value in shown.items() if value is not None)
-        return f"Snapshots({brief(self.measures)} of dimension {self.initial.dim}, {settings})"
+        settings = ", ".join(f"{name}={short_repr(value)}" for name, value in shown.items() if value is not None)
+        return f"Snapshots({short_repr(self.measures)} of dimension {self.initial.dim}, {settings})"
 
     def rules(self) -> Iterator[Rule]:
         yield finite("times", self._elapsed)
@@ -268,7 +259,7 @@ class Snapshots(Portable):
         if self._drifting is None:
             raise ValueError("Snapshots cannot take a drift from a subclass's own_drift; give it as drift")
         assert self._drifting._began is not None
-        stops, began = hosted((self._elapsed, self._drifting._began))
+        stops, began = numpy_if_eager((self._elapsed, self._drifting._began))
         times = {"horizon": stops[index + 1] - stops[index], "_began": began + (stops[index] - stops[0])}
         return self._drifting._replace(target=self._drifting.initial, gamma=self.gamma, **times)
 
@@ -276,15 +267,15 @@ class Snapshots(Portable):
         return self._first_time
 
     def calendar(self) -> np.ndarray:
-        return self._first_time + floats(self._elapsed)
+        return self._first_time + as_float64(self._elapsed)
 
     def as_times(self, value: Any, name: str) -> Array:
         if not is_concrete(value):
             return as_array(value, name) - self._first_time
         if np.asarray(value).dtype.kind in "USOMm":
             times = self.calendar() if is_concrete(self._elapsed) else np.array([-np.inf, np.inf])
-            value = np.reshape([time_among(cell, times) for cell in np.ravel(value)], np.shape(value))
-        return as_array(floats(value) - self._first_time if self._first_time else value, name)
+            value = np.reshape([parse_time_among(cell, times) for cell in np.ravel(value)], np.shape(value))
+        return as_array(as_float64(value) - self._first_time if self._first_time else value, name)
 
     def laws(self) -> tuple[Measure, ...]:
         return self.measures
@@ -299,7 +290,7 @@ class Snapshots(Portable):
 
 def _box(law: Measure) -> Gaussian:
     """A narrow law at a point within this one. A wider one could leave the region where the drift is defined."""
-    centre, spread = place_of(law)
+    centre, spread = position_and_stds(law)
     return Gaussian(centre, std=1e-3 * spread + 1e-12)
 
 
@@ -307,7 +298,7 @@ def _from_epoch(times: Any) -> tuple[float, Times]:
     """A time to count from, which is zero unless float32 needs another, and the times from it."""
     if not is_concrete(times) or isinstance(times, jax.Array) or np.ndim(times) != 1 or len(times) < 2:
         return 0.0, as_array(times, "times")
-    exact = times_of(list(times))
+    exact = parse_times(list(times))
     is_coarse = np.spacing(np.float32(np.abs(exact).max())) > MOST_ROUNDING * np.diff(exact).min()
     epoch = float(exact[0]) if is_coarse and np.isfinite(exact).all() else 0.0
     return epoch, as_array(exact - epoch, "times")

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Point, Points, Scalar, as_array, as_scalar
+from nfist_jax.base.arrays import Point, Points, Scalar
+from nfist_jax.base.inputs import as_array, as_scalar
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.record import Record, Rule, non_negative, positive
 from nfist_jax.dynamics import Dynamics, dynamics_of
 from nfist_jax.measures import Cloud, Measure
-from nfist_jax.measures.clusters import simplest
+from nfist_jax.measures.host import simplest_measure
 from nfist_jax.obstacles.keep_out import KeepOut
 
 Costs = dict[str, Scalar]
@@ -91,7 +92,7 @@ class Task(Record):
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         """How agents at `x` move without control, or with momentum, how they accelerate."""
-        return jnp.zeros_like(self._dynamics().steered(x))
+        return jnp.zeros_like(self._dynamics().controlled_part(x))
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         return {"control": jnp.sum(control**2) / (2 * len(control))}
@@ -132,7 +133,7 @@ class Task(Record):
 
     def _smoothed(self) -> Self:
         """The concrete task with each measure in its simplest form, and clouds replaced by their densities."""
-        return self._replace(**{name: simplest(measure) for name, measure in self.named_laws().items()})
+        return self._replace(**{name: simplest_measure(measure) for name, measure in self.named_laws().items()})
 
     def barriers(self) -> KeepOut | None:
         """Where SDE paths may not go."""
@@ -212,7 +213,7 @@ class Task(Record):
 
     def _centre(self) -> Point:
         """A state at the start that can be the origin of a frame."""
-        return self._dynamics().at_rest(self.initial.centre())
+        return self._dynamics().at_rest(self.initial.reference_point())
 
     def noise(self) -> Scalar:
         """Gamma over a horizon of 1, which is the time that flows run in."""
@@ -246,7 +247,7 @@ def as_measure(value: Any, name: str, initial: Measure | None = None) -> Measure
             f"{name} has dimension {value.dim} (points of shape ({value.dim},)) but initial has dimension "
             f"{initial.dim} (shape ({initial.dim},)); give both the same number of coordinates"
         )
-    return value.aligned(initial, name) if isinstance(value, Cloud) and initial is not None else value
+    return value.with_columns_like(initial, name) if isinstance(value, Cloud) and initial is not None else value
 
 
 def as_order(value: Any, initial: Measure) -> int:

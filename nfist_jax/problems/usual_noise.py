@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.arrays import conventions, floats, is_concrete
+from nfist_jax.base.arrays import as_float64, is_concrete, with_numpy_semantics
 from nfist_jax.measures import Cloud, Measure
 
 # The noise adds twice this share of the data's variance from one snapshot to the next.
@@ -23,14 +23,14 @@ def _lineage_variance(law: Measure) -> Any:
 
     if not (isinstance(law, Cloud) and is_concrete(law)):
         return _variance(law)
-    points = floats(law.points)[:: 1 + len(law.points) // 400]
+    points = as_float64(law.points)[:: 1 + len(law.points) // 400]
     squares = pdist(points, "sqeuclidean")
     return np.quantile(squares[squares > 0], 0.1) / (2 * law.dim) if squares.any() else _variance(law)
 
 
-@conventions
+@with_numpy_semantics
 def _variance(law: Measure) -> Any:
     if isinstance(law, Cloud) and is_concrete(law):
-        points, weights = floats(law.points), floats(law.weights)
+        points, weights = as_float64(law.points), as_float64(law.weights)
         return np.average((points - np.average(points, 0, weights)) ** 2, 0, weights).mean()
     return (law.moments().axis_std() ** 2).mean()

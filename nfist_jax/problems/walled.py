@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from nfist_jax.base.arrays import is_concrete
-from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import DENSE_AXES
 from nfist_jax.measures import Measure
 from nfist_jax.obstacles.keep_out import Solid

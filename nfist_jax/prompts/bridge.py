@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nfist_jax.flow.geometry import axis_frame
+from nfist_jax.flow.geometry import diagonal_interpolant
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.prompt import Prompt, stack
@@ -45,5 +45,5 @@ def end_prompt(task: Task, *further: Array) -> Prompt:
     # The end's freedom shrinks as the penalty stiffens, which keeps the objective well conditioned.
     slack = jnp.tanh(softness)
     axes = stack(jnp.log(growth), jnp.arcsinh(2 * noise) / 1.5 - 1, 2 * jnp.arcsinh(softness) - 1, *further)
-    frame = axis_frame(task.initial.moments(), task.target.moments(), jnp.broadcast_to(slack, axes.shape[:1]))
+    frame = diagonal_interpolant(task.initial.moments(), task.target.moments(), jnp.broadcast_to(slack, axes.shape[:1]))
     return Prompt(frame, axes)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, Scalar, norm, safe_log
-from nfist_jax.flow.geometry import Frame, Sites
-from nfist_jax.flow.sites import bisectors, cell_sites, parting_order, span_basis
+from nfist_jax.base.arrays import Point, Points, Scalar, safe_log, safe_norm
+from nfist_jax.flow.geometry import Interpolant, Sites
+from nfist_jax.flow.sites import bisectors, cell_sites, span_basis, splitting_order
 from nfist_jax.measures import Gaussian, Measure, Mixture
 from nfist_jax.problems.control import PAPER_WELL_STD, Control
 from nfist_jax.prompts.prompt import Features, Prompt, stack
@@ -52,14 +52,15 @@ class ControlReading(Reading[Control]):
         std = self.task.initial.moments().axis_std()
         widths = jax.vmap(Gaussian.axis_std)(potential.components())
         widths = jnp.where(present[:, None], widths, widths[first])
-        distances = norm(potential.means - self.task.initial.moments().mean)
+        distances = safe_norm(potential.means - self.task.initial.moments().mean)
         return shape_traits("initial", self.task.initial) | {
             "the number of wells": jnp.sum(present),
             "gamma": self.task.gamma,
             SHARPNESS: several * self.sharpness(),
             "the initial std / sqrt(horizon)": std / length,
             "the wells' std / sqrt(horizon)": widths / length,
-            "the correlation between a well's axes": jax.vmap(Gaussian.correlation)(potential.components()) * present,
+            "the correlation between a well's axes": jax.vmap(Gaussian.largest_correlation)(potential.components())
+            * present,
             # A single well is solved axis by axis, and its distance only scales the answer.
             STD_RATIO: jnp.where(several, std.max() / std.min(), 1),
             "the ratio of the wells' weights": potential.weights.max()
@@ -75,7 +76,7 @@ class ControlReading(Reading[Control]):
         task, potential, start = self.task, self.task.potential(), self.task.initial.moments()
         present = (potential.weights > 0).astype(float)
         wells = present[:, None] * (potential.means - start.mean) / jnp.sqrt(task.horizon)
-        width = jax.vmap(Gaussian.axis_std)(potential.components()).mean(axis=1) @ potential.shares()
+        width = jax.vmap(Gaussian.axis_std)(potential.components()).mean(axis=1) @ potential.normalised_weights()
         emphasis, logs = self.emphasis(), jnp.broadcast_to(jnp.log(start.axis_std()), start.mean.shape)
         width, std = (each / jnp.sqrt(task.horizon) for each in (width, jnp.exp(emphasis @ logs)))
         unevenness = jnp.sqrt(emphasis @ (logs - emphasis @ logs) ** 2)
@@ -101,10 +102,10 @@ class ControlReading(Reading[Control]):
         centroid = jnp.exp(nearness) @ wells
 
         std = start.axis_std() / length
-        width = potential.shares() @ jax.vmap(Gaussian.axis_std)(potential.components()) / length
+        width = potential.normalised_weights() @ jax.vmap(Gaussian.axis_std)(potential.components()) / length
         axes = stack(2 * jnp.log(std), 3 * jnp.log(width) + 1, jnp.log(self.task.gamma + 0.02) / 1.5 + 1)
         spread = jnp.broadcast_to(start.axis_std(), axes.shape[:1])
-        frame = Frame(start.mean, centroid * length, spread, spread, jnp.ones_like(spread))
+        frame = Interpolant(start.mean, centroid * length, spread, spread, jnp.ones_like(spread))
         if len(wells) == 1:
             return Prompt(frame, axes)
 
@@ -113,7 +114,7 @@ class ControlReading(Reading[Control]):
         return Prompt(frame, axes, scene, layout.sites, _well_tokens(layout), _pair_tokens(layout), encores=ENCORES)
 
     def proportioned(self, prompt: Prompt) -> Prompt:
-        if prompt.sites is None or len(prompt.frame.start_spread) == 1:
+        if prompt.sites is None or len(prompt.frame.start_scale) == 1:
             return prompt
         assert prompt.axis_features is not None and prompt.scene_features is not None
         emphasis = self.emphasis()
@@ -142,14 +143,14 @@ class Layout(NamedTuple):
 
 
 def _lay_out(wells: Points, active: Array, nearness: Array, centroid: Point) -> Layout:
-    order = parting_order(wells, active)
+    order = splitting_order(wells, active)
     wells, active, nearness = wells[order], active[order], jnp.maximum(nearness[order], LEAST_NEARNESS)
     walls, offsets = bisectors(wells), (wells - centroid) * active[:, None]
     basis = span_basis(offsets) if len(centroid) > max(SPAN_ABOVE, len(wells)) else None
     if basis is not None:
         offsets, centroid = offsets @ basis.T, basis @ centroid
     sites = cell_sites(offsets, active, walls)._replace(basis=basis)
-    return Layout(sites, jnp.sum(active), norm(wells), nearness, walls, offsets, centroid)
+    return Layout(sites, jnp.sum(active), safe_norm(wells), nearness, walls, offsets, centroid)
 
 
 def _well_tokens(layout: Layout) -> Features:
@@ -162,7 +163,7 @@ def _well_tokens(layout: Layout) -> Features:
         extra_trip / 10,
         nearness / 2 + 1,
         shares * 3 - 1,
-        norm(offsets) / 2 - 1.5,
+        safe_norm(offsets) / 2 - 1.5,
         outward / 2 - 1.5,
         sites.directions @ centroid / 2,
         2 * rank / number - 1,
@@ -174,7 +175,7 @@ def _well_tokens(layout: Layout) -> Features:
 def _pair_tokens(layout: Layout) -> Features:
     """Entry `[j, i]` is how well `i` looks from well `j`."""
     directions, offsets, rank = layout.sites.directions, layout.offsets, jnp.arange(len(layout.radii))
-    distances = norm(offsets[:, None] - offsets)
+    distances = safe_norm(offsets[:, None] - offsets)
     facing = -jnp.einsum("jir,jr->ji", layout.sites.keys, directions)
     return stack(
         distances / 2 - 2.5,

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, is_key
-from nfist_jax.flow.geometry import Frame, Sites, dense_frame
-from nfist_jax.flow.sites import bisectors, cell_sites, generic_sites, join, parting_order
+from nfist_jax.flow.geometry import Interpolant, Sites, dense_interpolant
+from nfist_jax.flow.sites import bisectors, cell_sites, generic_sites, join_sites, splitting_order
 from nfist_jax.measures import Gaussian, Measure, Mixture
-from nfist_jax.measures.gaussian import unchecked
+from nfist_jax.measures.gaussian import unchecked_gaussian
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.prompt import Prompt
 from nfist_jax.prompts.table import reading_of
@@ -59,25 +59,25 @@ def _has_modes(measure: Measure | None) -> TypeGuard[Mixture]:
 def _mode_sites(mixture: Mixture) -> Sites:
     """A site for each component, in the mixture's own whitened coordinates."""
     whole = mixture.moments()
-    centres = (mixture.means - whole.mean) @ linalg.inverse(dense_frame(whole, whole, 0.0).start_spread).T
+    centres = (mixture.means - whole.mean) @ linalg.inverse(dense_interpolant(whole, whole, 0.0).start_scale).T
     active = (mixture.weights > 0).astype(float)
-    order = parting_order(centres, active)
+    order = splitting_order(centres, active)
     return cell_sites(MODE_SCALE * centres[order], active[order], bisectors(centres[order]))
 
 
-def _frame(task: Task, destination: Measure | None) -> Frame:
+def _frame(task: Task, destination: Measure | None) -> Interpolant:
     start = task.initial.moments()
     end = start if destination is None else destination.moments()
     if task.target is None:
-        end = unchecked(end.mean, cov=start.covariance())
+        end = unchecked_gaussian(end.mean, cov=start.covariance())
     is_pinned = task.kl_weight is None and isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian)
-    return dense_frame(start, end, slack=float(not is_pinned))
+    return dense_interpolant(start, end, slack=float(not is_pinned))
 
 
-def _crosswise(frame: Frame) -> Points:
+def _crosswise(frame: Interpolant) -> Points:
     """Directions across the line of travel, where a crowd parts to pass things; the line itself; and across again."""
     dim = len(frame.origin)
-    candidates = jnp.concatenate([frame.travel[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1)
+    candidates = jnp.concatenate([frame.displacement[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1)
     ways = jnp.linalg.qr(candidates)[0].T[::-1]
     return jnp.concatenate([ways, ways[:-1], ways[:-1]])[: MOST_GENERIC_SITES - 1]
 
@@ -93,7 +93,7 @@ def general_prompt(task: Task, *, has_couplings: bool = True) -> Prompt:
     underway = reading.landmarks(frame)
     if not has_modes or dim <= MOST_GENERIC_AXES:
         underway.insert(0, generic_sites(dim, 2 if underway or dim == 1 else MOST_GENERIC_SITES, _crosswise(frame)))
-    sites = join(leaving + underway + arriving)
+    sites = join_sites(leaving + underway + arriving)
     # Fewer sites get more rounds, which keeps the depth near 20 couplings. Modes part smoothly, and need fewer terms.
     rounds = 3 if len(sites.active) <= 6 else 2 if len(sites.active) <= 20 else 1
     return Prompt(frame, sites=sites, rounds=rounds, terms=5 if has_modes else 8)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nfist_jax.base import linalg
-from nfist_jax.flow.geometry import Frame, Sites
+from nfist_jax.flow.geometry import Interpolant, Sites
 from nfist_jax.problems.planning import Planning
 from nfist_jax.prompts import route
 from nfist_jax.prompts.bridge import end_prompt, end_traits
@@ -103,5 +103,5 @@ class PlanningReading(Reading[Planning]):
         )
         return route.with_sites(prompt, self.survey(), numbers)
 
-    def landmarks(self, frame: Frame) -> list[Sites]:
+    def landmarks(self, frame: Interpolant) -> list[Sites]:
         return [route.general_sites(frame, self.task.field().mean)] if self.task.obstacles else []

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nfist_jax.flow.geometry import Frame, Sites
-from nfist_jax.flow.stack import Stack, blank_stack
+from nfist_jax.flow.geometry import Interpolant, Sites
+from nfist_jax.flow.stack import CouplingStack, initial_stack
 
 Features = Float[Array, "*tokens features"]
 
@@ -19,7 +19,7 @@ class Prompt(NamedTuple):
     round ends by repeating the first `encores` sites, which gives depth where there are few. `emphasis` is the flow's.
     """
 
-    frame: Frame
+    frame: Interpolant
     axis_features: Features | None = None
     scene_features: Features | None = None
     sites: Sites | None = None
@@ -31,8 +31,8 @@ class Prompt(NamedTuple):
     encores: int = 0
     emphasis: Float[Array, " d"] | None = None
 
-    def blank_flow(self) -> Stack:
-        return blank_stack(self.frame, self.visits(), self.rounds, self.terms)._replace(emphasis=self.emphasis)
+    def blank_flow(self) -> CouplingStack:
+        return initial_stack(self.frame, self.visits(), self.rounds, self.terms)._replace(axis_weights=self.emphasis)
 
     def visits(self) -> Sites | None:
         """The sites of one round."""

@@ -5,7 +5,7 @@ from typing import Any, Generic, TypeVar
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from nfist_jax.flow.geometry import Frame, Sites
+from nfist_jax.flow.geometry import Interpolant, Sites
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.prompt import Prompt
@@ -60,7 +60,7 @@ class Reading(Generic[T]):
         """Where a general flow should head before it has learnt anything."""
         return self.task.target or self.task._wells_law()
 
-    def landmarks(self, frame: Frame) -> list[Sites]:
+    def landmarks(self, frame: Interpolant) -> list[Sites]:
         """Sites that a general flow needs beside those for the modes at both ends."""
         return []
 
@@ -88,5 +88,5 @@ def shape_traits(name: str, measure: Measure) -> Traits:
     """How far a measure is from a Gaussian with independent axes."""
     return {
         f"the {name} law is not one Gaussian": measure.non_gaussianity(),
-        f"the correlation between the {name} law's axes": measure.moments().correlation(),
+        f"the correlation between the {name} law's axes": measure.moments().largest_correlation(),
     }

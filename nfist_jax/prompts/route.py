@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, Points, Scalar, generic_order, norm, unit
-from nfist_jax.flow.geometry import Frame, Sites
+from nfist_jax.base.arrays import Point, Points, Scalar, canonical_order, safe_norm, unit_vectors
+from nfist_jax.flow.geometry import Interpolant, Sites
 from nfist_jax.measures import Gaussian
 from nfist_jax.prompts.prompt import Features, Prompt, stack
 
@@ -37,13 +37,13 @@ class Route(NamedTuple):
 
 def survey(start: Gaussian, end: Gaussian, field: Gaussian) -> Route:
     assert field.cov is not None
-    heading, length = unit(end.mean - start.mean), norm(end.mean - start.mean)
+    heading, length = unit_vectors(end.mean - start.mean), safe_norm(end.mean - start.mean)
     offsets = field.mean - start.mean
     ahead = offsets @ heading
-    distances = norm(offsets - jnp.clip(ahead, 0, length)[:, None] * heading)
+    distances = safe_norm(offsets - jnp.clip(ahead, 0, length)[:, None] * heading)
     room = jnp.maximum(ROOM, 3 * jnp.maximum(start.axis_std().max(), end.axis_std().max()))
     near = distances < room + 3 * jnp.sqrt(jnp.trace(field.cov, axis1=1, axis2=2))
-    order = generic_order(offsets)
+    order = canonical_order(offsets)
     order = order[jnp.argsort(jnp.where(near, ahead, jnp.inf)[order], stable=True)]
     return Route(heading, length, near[order].astype(float), ahead[order], offsets[order], field.cov[order])
 
@@ -74,7 +74,7 @@ def blockage(route: Route, ends: Float[Array, " 2"], weight: Scalar) -> Scalar:
 def _sites(directions: Points, sideways: Points, offsets: Each, moments: Each, windows: Each, active: Each) -> Sites:
     keys = jnp.array(KEY_SLOPES)[:, None] * sideways[:, None]
     blank = jnp.zeros(keys.shape[:2])
-    return Sites(active, unit(directions), offsets, 0 * offsets, moments, windows, keys, blank, blank + 1)
+    return Sites(active, unit_vectors(directions), offsets, 0 * offsets, moments, windows, keys, blank, blank + 1)
 
 
 class Passing(NamedTuple):
@@ -148,10 +148,10 @@ def _pair_tokens(passing: Passing, own: Features) -> Features:
 def with_sites(prompt: Prompt, route: Route, numbers: tuple[Scalar, ...]) -> Prompt:
     """In the plane: a site across the route for each obstacle, and a last one along it, which changes the pace."""
     frame, count, along, across = prompt.frame, len(route.near), route.heading, _across(route)
-    stds = [norm(spread * way) for spread in (frame.start_spread, frame.end_spread) for way in (across, along)]
+    stds = [safe_norm(spread * way) for spread in (frame.start_scale, frame.end_scale) for way in (across, along)]
     passing = _passing(route, across, first_width=stds[0], last_width=stds[2])
     sites = _sites(
-        directions=_with_last(jnp.tile(across, (count, 1)), along) / frame.start_spread,
+        directions=_with_last(jnp.tile(across, (count, 1)), along) / frame.start_scale,
         sideways=_with_last(jnp.tile(along, (count, 1)), across),
         offsets=_with_last(passing.aside / passing.spread, 0.0),
         moments=_with_last(passing.moments, 0.5),
@@ -170,25 +170,27 @@ def with_sites(prompt: Prompt, route: Route, numbers: tuple[Scalar, ...]) -> Pro
     )
 
 
-def general_sites(frame: Frame, centres: Points) -> Sites:
+def general_sites(frame: Interpolant, centres: Points) -> Sites:
     """In any dimension: for each obstacle, sites across the route, towards the obstacle and to its side."""
-    dim, heading = len(frame.origin), unit(frame.travel)
-    centres = centres[generic_order(centres)]
-    moments = jnp.clip((centres - frame.origin) @ heading / jnp.maximum(norm(frame.travel), 1e-6), 0.02, 0.98)
+    dim, heading = len(frame.origin), unit_vectors(frame.displacement)
+    centres = centres[canonical_order(centres)]
+    moments = jnp.clip(
+        (centres - frame.origin) @ heading / jnp.maximum(safe_norm(frame.displacement), 1e-6), 0.02, 0.98
+    )
     order = jnp.argsort(moments, stable=True)
-    moments, offsets = moments[order], (centres - frame.origin - moments[:, None] * frame.travel)[order]
-    spreads = (1 - moments[:, None, None]) * frame.start_spread + moments[:, None, None] * frame.end_spread
+    moments, offsets = moments[order], (centres - frame.origin - moments[:, None] * frame.displacement)[order]
+    spreads = (1 - moments[:, None, None]) * frame.start_scale + moments[:, None, None] * frame.end_scale
     places, headings = ((linalg.inverse(spreads) @ way[..., None])[..., 0] for way in (offsets, heading + 0 * offsets))
 
-    taken, directions = [unit(headings)] if dim > 1 else [], list[Array]()
+    taken, directions = [unit_vectors(headings)] if dim > 1 else [], list[Array]()
     for index in range(min(max(dim - 1, 1), 2)):
         # The nudge settles the direction for an obstacle that lies exactly on the route.
         way = (index == 0) * places + 1e-2 * jnp.cos(1.0 + index + 2.4 * jnp.arange(dim) ** 2)
         for other in taken + directions:
             way = way - jnp.sum(way * other, axis=1, keepdims=True) * other
-        directions.append(unit(way))
+        directions.append(unit_vectors(way))
     ways = jnp.stack(directions, axis=1)
-    sideways = jnp.stack([unit(headings), directions[0]], axis=1)[:, : len(directions)]
+    sideways = jnp.stack([unit_vectors(headings), directions[0]], axis=1)[:, : len(directions)]
     moments = jnp.repeat(moments, len(directions))
     depths = jnp.sum(ways * places[:, None], axis=-1).ravel()
     return _sites(

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from nfist_jax.flow.geometry import axis_frame
+from nfist_jax.flow.geometry import diagonal_interpolant
 from nfist_jax.problems.systemic_risk import SystemicRisk
 from nfist_jax.prompts.prompt import Prompt, stack
 from nfist_jax.prompts.reading import Reading, Traits, is_axis_aligned, shape_traits
@@ -40,4 +40,6 @@ class RiskReading(Reading[SystemicRisk]):
 
     def prompt(self) -> Prompt:
         start = self.task.initial.moments()
-        return Prompt(axis_frame(start, start, 1.0), stack(*(jnp.arcsinh(2 * n) - 1 for n in self.numbers().values())))
+        return Prompt(
+            diagonal_interpolant(start, start, 1.0), stack(*(jnp.arcsinh(2 * n) - 1 for n in self.numbers().values()))
+        )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfist_jax.base.numerals import PLAIN_CHARACTERS, SPACES, number_in
+from nfist_jax.base.numerals import PLAIN_CHARACTERS, SPACES, parse_number
 
 TEXT = np.dtypes.StringDType()
 MISSING = {"", "na", "n/a", "#n/a", "nat", "null", "none", "-", "?"}
@@ -60,7 +60,7 @@ def is_missing(cell: Any) -> bool:
 def number(cell: Any, marks: str = ".,") -> float | None:
     """A cell's number, if it holds one. Text is read with the first of the decimal `marks` that fits."""
     if isinstance(cell, str):
-        return number_in(cell, marks)
+        return parse_number(cell, marks)
     is_number = isinstance(cell, int | float | decimal.Decimal | np.integer | np.floating)
     return float(cell) if is_number and not isinstance(cell, bool | np.timedelta64) else None
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nfist_jax.base.numerals import SPACES, number_in
+from nfist_jax.base.numerals import SPACES, parse_number
 from nfist_jax.readers.cells import SAMPLE_ROWS, TEXT, Table, is_missing, looks_numeric
 from nfist_jax.readers.headers import MOST_COLUMNS, Row, find_header, usual_width
 
@@ -36,9 +36,9 @@ def _head(text: str, delimiter: str) -> list[Row]:
 def _is_spaced_column(text: str) -> bool:
     """Whether each row is one number such as 1 250,5, so that neither its space nor its comma separates cells."""
     lines = [";".join(row.cells).strip() for row in _head(text, ";")]
-    first = next((index for index, line in enumerate(lines) if number_in(line) is not None), len(lines))
+    first = next((index for index, line in enumerate(lines) if parse_number(line) is not None), len(lines))
     header, body = lines[first - 1] if first else "", [line for line in lines[first:] if not is_missing(line)]
-    if "," in header or not any(map(SPACED.search, body)) or any(number_in(line) is None for line in body):
+    if "," in header or not any(map(SPACED.search, body)) or any(parse_number(line) is None for line in body):
         return False
     are_split = [" " in line for line in body]
     has_one_name, has_commas = len(header.split()) == 1, any("," in line for line in body)
@@ -51,10 +51,10 @@ def _is_spaced_column(text: str) -> bool:
 def _require_header_for_spaces(rows: list[Row]) -> None:
     """Split at its commas, 1,5 250,5 would be three numbers. Only a header shows that it is meant so."""
     width = usual_width(rows)
-    if any(len(cells) >= width and all(number_in(cell) is None for cell in cells) for _, cells in rows):
+    if any(len(cells) >= width and all(parse_number(cell) is None for cell in cells) for _, cells in rows):
         return
     for line, cells in rows:
-        if any(re.search(r"\d \d", cell) and "," not in cell and number_in(cell) is not None for cell in cells):
+        if any(re.search(r"\d \d", cell) and "," not in cell and parse_number(cell) is not None for cell in cells):
             raise ValueError(
                 f"row {line}, {','.join(cells)!r:.40}, is ambiguous, since its spaces or its commas may separate the "
                 "columns; separate them by semicolons, or remove the spaces"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.labels import times_of
+from nfist_jax.base.time_labels import parse_times
 from nfist_jax.measures import Cloud
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.readers.tables import read_points
@@ -51,10 +51,10 @@ def from_points(
 def _in_order(masses: dict[Any, Any], times: np.ndarray, labels: list[Any]) -> list[Any]:
     """The keys may be the times as the table writes them, or as numbers."""
     try:
-        both = times_of([*labels, *masses])
+        both = parse_times([*labels, *masses])
         wanted, given = both[: len(labels)], both[len(labels) :]
     except ValueError:
-        wanted, given = times, times_of(list(masses))
+        wanted, given = times, parse_times(list(masses))
     matches = np.abs(wanted[:, None] - given) <= 1e-5 * np.diff(wanted).min()
     for index in np.flatnonzero(matches.sum(axis=1) != 1)[:1]:
         raise ValueError(

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfist_jax.base.labels import date_of, duration_of, times_of
-from nfist_jax.base.numerals import comma_votes
-from nfist_jax.measures.columns import plain
+from nfist_jax.base.numerals import decimal_comma_votes
+from nfist_jax.base.time_labels import parse_date, parse_duration, parse_times
+from nfist_jax.measures.columns import normalised_name
 from nfist_jax.readers import cells
 from nfist_jax.readers.cells import SAMPLE_ROWS, Table, is_missing
 from nfist_jax.readers.summaries import require_no_summary
@@ -62,7 +62,7 @@ def position(wanted: Any, names: Sequence[str]) -> int:
     """Text is a name before it is a position, and a whole number is a position before it is a name."""
     text = str(wanted)
     found = [index for index, name in enumerate(names) if name == text]
-    found = found or [index for index, name in enumerate(names) if plain(name) == plain(text)]
+    found = found or [index for index, name in enumerate(names) if normalised_name(name) == normalised_name(text)]
     if not isinstance(wanted, str):
         found = found or [index for index, name in enumerate(names) if name == f"{text}.0"]
     if re.fullmatch(r"[0-9]{1,9}", text) and int(text) < len(names) and not (found and isinstance(wanted, str)):
@@ -94,9 +94,9 @@ def _matches(cell: Any, value: Any, marks: str) -> bool:
     """Text is compared without its case and spaces, and numbers to float32's precision. Nothing matches no value."""
     if cell is None or cell != cell:
         return False
-    if plain(str(cell)) == plain(str(value)):
+    if normalised_name(str(cell)) == normalised_name(str(value)):
         return True
-    if any(kind(cell) is not None and kind(cell) == kind(value) for kind in (date_of, duration_of)):
+    if any(kind(cell) is not None and kind(cell) == kind(value) for kind in (parse_date, parse_duration)):
         return True
     ours = float(cell) if isinstance(cell, bool) else cells.number(cell, marks)
     theirs = float(value) if isinstance(value, bool) else cells.number(value, ".")
@@ -109,7 +109,7 @@ def _kept_rows(where: dict[Any, Any], columns: list[np.ndarray], count: int) -> 
     is_kept = np.ones(count, bool)
     for (name, wanted), column in zip(where.items(), columns, strict=True):
         (seen, places), values = cells.distinct(column), wanted if isinstance(wanted, list | tuple) else [wanted]
-        marks = ",." if comma_votes(cells.sampled_text(column))[0] > 0 else ".,"
+        marks = ",." if decimal_comma_votes(cells.sampled_text(column))[0] > 0 else ".,"
         is_kept &= np.array([any(_matches(cell, value, marks) for value in values) for cell in seen], bool)[places]
         if not is_kept.any():
             held = sorted(str(cell).strip() for cell in seen if not is_missing(cell))[:12]
@@ -134,7 +134,7 @@ def _kind(table: Table, index: int, column: np.ndarray) -> str:
     shown = [cell for cell in (sample if sample.dtype.kind in "mM" else sample.tolist()) if not is_missing(cell)]
     if not shown and not table.names[index]:
         return "blank"
-    if shown and all(date_of(cell, day_first=True) or duration_of(cell) is not None for cell in shown):
+    if shown and all(parse_date(cell, day_first=True) or parse_duration(cell) is not None for cell in shown):
         return "dates or durations"
     found = sum(cells.number(cell) is not None for cell in shown)
     is_numeric = 2 * found >= len(shown) or all(isinstance(cell, str) and cells.looks_numeric(cell) for cell in shown)
@@ -157,7 +157,7 @@ def _coordinates(table: Table, read: dict[int, np.ndarray], taken: list[int]) ->
 
 def _decimal_marks(table: Table, used: dict[int, np.ndarray]) -> dict[int, str]:
     """Each column's own cells decide. Only where they cannot do the other columns in use have a say."""
-    votes = {index: comma_votes(cells.sampled_text(column)) for index, column in used.items()}
+    votes = {index: decimal_comma_votes(cells.sampled_text(column)) for index, column in used.items()}
     overall, marks = sum(own for own, _ in votes.values()), {}
     for index, (own, unsure) in votes.items():
         has_commas = any("," in cell for cell in unsure)
@@ -192,7 +192,7 @@ def _times(table: Table, index: int, column: np.ndarray, rows: np.ndarray, mark:
         raise ValueError(f"{table.place(row, index)} is empty, but every row needs a time; give it one, or delete it")
     found = [cells.number(cell, mark) for cell in seen]
     try:
-        return times_of(seen if None in found else found, has_decimal_commas=mark == ",")[places]
+        return parse_times(seen if None in found else found, has_decimal_commas=mark == ",")[places]
     except ValueError as error:
         raise ValueError(f"in {table.label(index)}, {error}") from None
 
@@ -239,7 +239,7 @@ def select(table: Table, wanted: Selection) -> Points:
         _require_finite(table, column, read[column], rows, weights)
     if (column := roles.get("time")) is not None:
         times = _times(table, column, read[column], rows, marks[column])
-        _, unsure = comma_votes(cells.sampled_text(read[column]))
+        _, unsure = decimal_comma_votes(cells.sampled_text(read[column]))
         labels = times if unsure else read[column][rows]
     names = [table.names[index] for index in chosen]
     return Points(points, names if all(names) else [], rows, weights, times, labels)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.measures.columns import plain
+from nfist_jax.measures.columns import normalised_name
 from nfist_jax.readers.binary import library, require_zip_size
 from nfist_jax.readers.cells import SAMPLE_ROWS, Table
 from nfist_jax.readers.headers import MOST_COLUMNS, Row, find_header
@@ -65,9 +65,12 @@ def _table(sheet: Any, wanted: Selection, megabytes: int) -> Table:
     grid, shown = grid[is_shown], np.array(lines, int)[is_shown]
     head = [["" if cell is None else str(cell) for cell in row] for row in grid[:SAMPLE_ROWS]]
     names, first = find_header(list(map(Row, shown.tolist(), head)), wanted.names())
-    used = {plain(str(each)) for each in [*(wanted.columns or ()), *(wanted.where or ()), wanted.weights, wanted.time]}
+    used = {
+        normalised_name(str(each))
+        for each in [*(wanted.columns or ()), *(wanted.where or ()), wanted.weights, wanted.time]
+    }
     for line, column in unsaved:
-        if column not in aside and (not wanted.columns or {str(column), plain(names[column])} & used):
+        if column not in aside and (not wanted.columns or {str(column), normalised_name(names[column])} & used):
             raise LookupError(
                 f"row {line}, column {column + 1} is a formula whose value was never saved; open the file in a "
                 "spreadsheet program and save it again"

@@ -20,7 +20,7 @@ from jaxtyping import Array, PRNGKeyArray
 from nfist_jax import problems
 from nfist_jax.base.files import as_path
 from nfist_jax.measures import Cloud, Gaussian, Mixture
-from nfist_jax.measures.columns import plain
+from nfist_jax.measures.columns import normalised_name
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.polygon import Polygon
 from nfist_jax.problems.snapshots import Snapshots
@@ -187,7 +187,11 @@ class TaskFile:
         is_chosen = isinstance(table.get("columns"), list)
         if not self.labels:
             self.labels, self._are_chosen = found.names, is_chosen
-        elif is_chosen and self._are_chosen and sorted(map(plain, found.names)) != sorted(map(plain, self.labels)):
+        elif (
+            is_chosen
+            and self._are_chosen
+            and sorted(map(normalised_name, found.names)) != sorted(map(normalised_name, self.labels))
+        ):
             # Two lists of unlike columns are paired on purpose.
             found = found._replace(names=[])
         return found, path.name

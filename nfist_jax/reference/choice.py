@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.arrays import conventions, floats
+from nfist_jax.base.arrays import as_float64, with_numpy_semantics
 from nfist_jax.measures import Gaussian, Measure, Mixture
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.control import Control
@@ -22,10 +22,10 @@ COVERED = (
 def _law(measure: Measure, dense: bool = False) -> tuple[Floats, Floats]:
     if not isinstance(measure, Gaussian) or measure.cov is not None and measure.dim > 1 and not dense:
         raise ValueError(f"there is no reference for this {type(measure).__name__}; {COVERED}")
-    return floats(measure.mean), floats(measure.covariance()) if dense else floats(measure.axis_std()) ** 2
+    return as_float64(measure.mean), as_float64(measure.covariance()) if dense else as_float64(measure.axis_std()) ** 2
 
 
-@conventions
+@with_numpy_semantics
 def moments(task: Task) -> gaussian.Moments:
     """The true mean and covariance over time, for a task whose population stays Gaussian."""
     horizon, gamma = float(task.horizon), float(task.gamma)
@@ -39,7 +39,7 @@ def moments(task: Task) -> gaussian.Moments:
         return gaussian.single_well(*_law(task.initial), *_law(task.wells), gamma, horizon)
     if isinstance(task, Control) and not isinstance(task.wells, Measure) and len(task.wells) == 1:
         return gaussian.single_well(
-            *_law(task.initial), floats(task.wells)[0], floats(task.well_std) ** 2, gamma, horizon
+            *_law(task.initial), as_float64(task.wells)[0], as_float64(task.well_std) ** 2, gamma, horizon
         )
     raise ValueError(f"there is no reference for this {type(task).__name__}; {COVERED}")
 
@@ -47,14 +47,14 @@ def moments(task: Task) -> gaussian.Moments:
 def wells_task(task: Control) -> wells.WellsTask:
     mean, variances = _law(task.initial)
     potential = task.potential() if isinstance(task.wells, Mixture) or not isinstance(task.wells, Measure) else None
-    if potential is None or potential.std is None or np.ptp(floats(potential.std)) or task.gamma <= 0:
+    if potential is None or potential.std is None or np.ptp(as_float64(potential.std)) or task.gamma <= 0:
         raise ValueError(f"a reference for several wells needs noise, and one width for all of them; {COVERED}")
-    weights = floats(potential.weights)
-    numbers = float(floats(potential.std).max()), float(task.gamma), float(task.horizon)
+    weights = as_float64(potential.weights)
+    numbers = float(as_float64(potential.std).max()), float(task.gamma), float(task.horizon)
     return wells.WellsTask(
         mean,
         variances**0.5 if np.ptp(variances) else float(variances[0] ** 0.5),
-        floats(potential.means)[weights > 0],
+        as_float64(potential.means)[weights > 0],
         *numbers,
         np.log(weights[weights > 0] / weights.max()),
     )
@@ -78,8 +78,8 @@ def trajectories(task: Task, x: Any, times: Any, *, at: Any = None) -> Trajector
         >>> nf.reference.trajectories(task, [1.0], [1.0]).positions.round(6).tolist()
         [[[5.0]]]
     """
-    x, times = floats(x).reshape(-1, task.initial.dim), floats(times)
-    at = None if at is None else floats(at)
+    x, times = as_float64(x).reshape(-1, task.initial.dim), as_float64(times)
+    at = None if at is None else as_float64(at)
     if isinstance(task, Control) and not task.is_quadratic():
         return wells.follow(wells_task(task), x, times, at)
     return gaussian.follow(moments(task), x, times, at)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import solve_sylvester, sqrtm
 
-from nfist_jax.base.arrays import floats
+from nfist_jax.base.arrays import as_float64
 from nfist_jax.reference.metrics import Floats, Trajectories
 
 # The mean and the covariance at a time. Independent axes give a vector of variances instead.
@@ -16,7 +16,7 @@ Moments = Callable[[float], tuple[Floats, Floats]]
 
 def integrate(rate: Callable[[float, Floats], Any], span: tuple[float, float], start: Any) -> Callable[[Any], Floats]:
     return solve_ivp(
-        rate, span, np.ravel(floats(start)), method="DOP853", rtol=1e-10, atol=1e-12, dense_output=True
+        rate, span, np.ravel(as_float64(start)), method="DOP853", rtol=1e-10, atol=1e-12, dense_output=True
     ).sol
 
 
@@ -34,7 +34,7 @@ def single_well(mean: Floats, var: Floats, well: Floats, well_var: Floats, gamma
 def bridge(start: tuple[Floats, Floats], end: tuple[Floats, Floats], gamma: float, horizon: float) -> Moments:
     (mean_a, a), (mean_b, b), noise = start, end, gamma * horizon
     if a.ndim == 1:
-        eye, cross = floats(1.0), np.sqrt(a * b + noise**2) - noise
+        eye, cross = as_float64(1.0), np.sqrt(a * b + noise**2) - noise
     else:
         eye, root = np.eye(len(a)), sqrtm(a).real
         cross = root @ sqrtm(root @ b @ root + noise**2 * eye).real @ np.linalg.inv(root) - noise * eye

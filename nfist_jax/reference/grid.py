@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import xlogy
 from scipy.stats import multivariate_normal
 
-from nfist_jax.base.arrays import conventions, floats
+from nfist_jax.base.arrays import as_float64, with_numpy_semantics
 from nfist_jax.measures import Gaussian, Mixture
-from nfist_jax.measures.clusters import law_of
+from nfist_jax.measures.host import host_mixture
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
@@ -67,11 +67,11 @@ def _is_free(task: Task, points: Floats, spacing: float) -> np.ndarray:
         return is_free
     for solid in keep_out.solids:
         if isinstance(solid, Occupancy):
-            shapes, (rows, columns) = shapely.polygons(solid.outlines()), solid.blocked.shape
-            frame = shapely.Polygon(solid.placed([(0, 0), (columns, 0), (columns, rows), (0, rows)]))
+            shapes, (rows, columns) = shapely.polygons(solid.cell_corners()), solid.blocked.shape
+            frame = shapely.Polygon(solid.cell_positions([(0, 0), (columns, 0), (columns, rows), (0, rows)]))
             is_free &= shapely.contains_xy(frame, points[..., 0], points[..., 1])
         else:
-            shape = shapely.Polygon(floats(solid.vertices))
+            shape = shapely.Polygon(as_float64(solid.vertices))
             shapes = [shape.buffer(max(spacing / 2 - shape.area / shape.length, 0))]
         nodes = shapely.points(points.reshape(-1, 2))
         near = shapely.STRtree(shapes).query(nodes, "dwithin", float(keep_out.clearance))[0]
@@ -142,7 +142,7 @@ def grid_optimum(
             "the grid reference needs a Gaussian or a Mixture at each end, in two dimensions, and no kl_weight "
             "or momentum"
         )
-    ends = [law_of(end) for end in measures]
+    ends = [host_mixture(end) for end in measures]
     gamma, dt = float(task.gamma), float(task.horizon) / steps
     if 2 * gamma * dt < 0.6 * spacing**2:
         raise ValueError(
@@ -151,10 +151,10 @@ def grid_optimum(
     weight = float(getattr(task, "entropy_weight", 0.0) if entropy_weight is None else entropy_weight)
     potential = potential or getattr(task, "obstacle_cost", lambda points: np.zeros(len(points)))
 
-    corners = _extent(task, ends) if bounds is None else floats(bounds)
+    corners = _extent(task, ends) if bounds is None else as_float64(bounds)
     x, y = (np.arange(low + spacing / 2, high, spacing) for low, high in corners.T)
     points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
-    field = floats(conventions(potential)(points.reshape(-1, 2))).reshape(points.shape[:2])
+    field = as_float64(with_numpy_semantics(potential)(points.reshape(-1, 2))).reshape(points.shape[:2])
     is_free = _is_free(task, points, spacing)
     field = np.where(is_free, field, np.inf)
     start, end = (_mass(law, points, is_free) for law in ends)
@@ -189,5 +189,7 @@ def grid_optimum(
             crowding += 0.6 * (log_density - crowding)
             survival = np.exp(-durations * (field + weight * crowding) / (2 * gamma))
         if miss < 300 * tolerance and abs(cost - previous) < tolerance * abs(cost):
-            return GridOptimum(float(cost), floats(np.arange(steps + 1) * dt), x, y, forward * backward / spacing**2)
+            return GridOptimum(
+                float(cost), as_float64(np.arange(steps + 1) * dt), x, y, forward * backward / spacing**2
+            )
     raise FloatingPointError(f"the grid reference did not converge in {MOST_SWEEPS} sweeps")

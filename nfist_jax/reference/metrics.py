@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nfist_jax.base.arrays import floats
+from nfist_jax.base.arrays import as_float64
 
 Floats = NDArray[np.float64]
 
@@ -64,9 +64,9 @@ def errors(predicted: Any, truth: Trajectories) -> Errors:
         >>> nf.reference.errors(nf.solve(task).rollout(x, times), truth).score < 0.01
         True
     """
-    miss = floats(predicted.positions) - truth.positions
+    miss = as_float64(predicted.positions) - truth.positions
     return Errors(
         relative_error(miss, truth.positions),
-        relative_error(floats(predicted.scores) - truth.scores, truth.scores),
+        relative_error(as_float64(predicted.scores) - truth.scores, truth.scores),
         relative_error(miss, truth.positions - truth.positions.mean(axis=1, keepdims=True)),
     )

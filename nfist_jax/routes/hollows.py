@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.driving import repeat
+from nfist_jax.base.control_flow import repeat
 from nfist_jax.base.linalg import namespace
 from nfist_jax.pairing.layout import extended
 from nfist_jax.routes.survey import Survey

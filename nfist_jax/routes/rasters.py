@@ -8,10 +8,10 @@ import scipy
 from scipy.sparse import csr_matrix
 
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.driving import batched
+from nfist_jax.base.control_flow import map_in_batches
 from nfist_jax.obstacles.keep_out import KeepOut
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.occupancy import Occupancy
-from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.routes.lattice import Lattice, traced_back
 
 # The nodes along a side of the first raster that is tried, and of the finest.
@@ -26,7 +26,7 @@ _room = compiled(KeepOut.room)
 
 def room_at(keep_out: KeepOut, points: np.ndarray) -> np.ndarray:
     """In batches of one size, which compile once."""
-    return batched(lambda some: _room(keep_out, some), points, NUMBERS_AT_ONCE // points.shape[1])
+    return map_in_batches(lambda some: _room(keep_out, some), points, NUMBERS_AT_ONCE // points.shape[1])
 
 
 def _rasters(keep_out: KeepOut, padded: KeepOut, centres: np.ndarray, reach: float) -> Iterator[Lattice]:
@@ -155,7 +155,7 @@ def confinement(lattice: Lattice, gamma: float, speed: float) -> np.ndarray:
     return (squeeze**2 / 2).astype(np.float32)
 
 
-def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> Homing:
+def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> NavigationField:
     """A node with no way home, such as one inside a solid, leads to the nearest that has one.
 
     It is padded to a usual size, so that scenes share their compiled code.
@@ -180,4 +180,4 @@ def homing_for(lattice: Lattice, graph: csr_matrix, goals: np.ndarray) -> Homing
         np.pad(each, margins + [(0, 0)] * (np.ndim(each) - 2), mode="edge")
         for each in (waypoints, lengths[nexts].reshape(shape), np.asarray(lattice.room))
     )
-    return Homing._make([lattice.corner, np.float64(lattice.spacing), waypoints, lengths, room])
+    return NavigationField._make([lattice.corner, np.float64(lattice.spacing), waypoints, lengths, room])

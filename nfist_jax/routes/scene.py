@@ -8,7 +8,7 @@ from scipy.sparse import csr_matrix
 
 from nfist_jax.measures import Mixture
 from nfist_jax.obstacles.keep_out import KeepOut
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
 from nfist_jax.routes import rasters
 from nfist_jax.routes.lattice import Lattice
@@ -103,7 +103,7 @@ def scene_of(survey: Survey, places: Places, plane: np.ndarray, origin: np.ndarr
     return Scene(survey, places, plane, lattice, lattice.graph(), nodes, tolls.ravel())
 
 
-def homing_of(scene: Scene, ends: np.ndarray | slice = slice(None)) -> Homing | None:
+def homing_of(scene: Scene, ends: np.ndarray | slice = slice(None)) -> NavigationField | None:
     """The way to the nearest of these `ends` for paths, if the scene has solids."""
     goals = scene.nodes[scene.places.first_end :][ends]
     return None if scene.lattice.room is None else rasters.homing_for(scene.lattice, scene.graph, goals)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Point, Points, Scalar, floats
-from nfist_jax.base.compiling import brief, compiled, is_tracing
-from nfist_jax.base.driving import batched
+from nfist_jax.base.arrays import Point, Points, Scalar, as_float64
+from nfist_jax.base.compiling import compiled, quickly_compiled
+from nfist_jax.base.control_flow import map_in_batches
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.objective.task_side import (
     Agents,
     control_curvature,
@@ -35,7 +36,7 @@ class Paid(NamedTuple):
     currents: Any
 
 
-@brief
+@quickly_compiled
 def spread_of(task: Task) -> Scalar:
     """The std along one axis that the population would reach by its noise alone."""
     return jnp.sqrt(jnp.mean(task.initial.moments().axis_std() ** 2) + 2 * task.noise())
@@ -69,8 +70,8 @@ class Survey(NamedTuple):
 
     def _asked(self, task: Task, *rows: Any) -> Paid:
         rows = jax.tree.map(lambda leaf: leaf.astype(task.horizon.dtype), rows)
-        found = batched(lambda some: _paid(task, *some), rows, self.batch)
-        return Paid(*((each if is_tracing() else floats(each)) / self.unit for each in found))
+        found = map_in_batches(lambda some: _paid(task, *some), rows, self.batch)
+        return Paid(*((each if is_tracing() else as_float64(each)) / self.unit for each in found))
 
     def running(self, x: Any, phases: Any, velocities: Any = 0.0) -> Paid:
         """Per unit of time, at these shares of the horizon."""

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nfist_jax.base.compiling import SHIPPED
-from nfist_jax.base.files import replacing
+from nfist_jax.base.compiling import SHIPPED_VALUES
+from nfist_jax.base.files import atomic_replacement
 from nfist_jax.operators.operator import Operator, require_task
 from nfist_jax.problems.task import Task
 from nfist_jax.storage.operators import restored_operator, stored_operator
@@ -34,16 +34,16 @@ def pretrained(name: str) -> Operator:
         raise ValueError(f"name must be one of {', '.join(map(repr, NAMES))}, but is {name!r}")
     with np.load(FOLDER / f"{name}.npz") as arrays:
         operator = restored_operator(json.loads((FOLDER / f"{name}.json").read_bytes()), dict(arrays))
-    SHIPPED.extend(each for each in (operator._design, operator._coverage, operator._check_result) if each)
+    SHIPPED_VALUES.extend(each for each in (operator._design, operator._coverage, operator._check_result) if each)
     return operator
 
 
 def ship(operator: Operator, name: str) -> None:
     """Replace a shipped operator."""
     description, arrays = stored_operator(operator)
-    with replacing(FOLDER / f"{name}.npz") as file:
+    with atomic_replacement(FOLDER / f"{name}.npz") as file:
         np.savez(file, allow_pickle=False, **arrays)
-    with replacing(FOLDER / f"{name}.json") as file:
+    with atomic_replacement(FOLDER / f"{name}.json") as file:
         file.write_text(json.dumps(description) + "\n", encoding="utf-8")
 
 

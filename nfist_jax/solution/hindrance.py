@@ -8,14 +8,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.driving import constant, driven, hosted
+from nfist_jax.base.control_flow import host_driven, numpy_if_eager, without_gradient
 from nfist_jax.base.tuning import LARGE_CROWD
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.process import agents_at
 from nfist_jax.objective.simulator import Stretch, simulate
 from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs, total
 from nfist_jax.obstacles.keep_out import PathFilter
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.motion import USUAL_STEPS, Sampled, course_of, starts
 
@@ -45,9 +45,9 @@ def _last_cost(task: Task, agents: Agents) -> Scalar:
     return total(terminal_costs(task, *_seen(agents)))
 
 
-@driven
-def _hindrance(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Array) -> Hindrance:
-    course = course_of(*constant((task, flow, homing, x)), None, USUAL_STEPS)
+@host_driven
+def _hindrance(task: Task, flow: Flow, homing: NavigationField | None, key: PRNGKeyArray, x: Array) -> Hindrance:
+    course = course_of(*without_gradient((task, flow, homing, x)), None, USUAL_STEPS)
     running, process, steps = course.task._only("drift", "running"), course.process, course.steps
 
     def paid(guard: PathFilter | None) -> tuple[Any, Array]:
@@ -57,7 +57,7 @@ def _hindrance(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray,
         if not task.is_coupled("terminal"):
             return steps.dt @ rates, last
         agents = agents_at(process, last, steps.after[-1])
-        return steps.dt @ rates + hosted(_last_cost(course.task._only("terminal"), agents)), last
+        return steps.dt @ rates + numpy_if_eager(_last_cost(course.task._only("terminal"), agents)), last
 
     (hindered, ends), (free, _) = paid(course.guard), paid(None)
     return Hindrance(
@@ -65,7 +65,7 @@ def _hindrance(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray,
     )
 
 
-def hindrance_of(task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, paths: int) -> Hindrance:
+def hindrance_of(task: Task, flow: Flow, homing: NavigationField | None, key: PRNGKeyArray, paths: int) -> Hindrance:
     """At the steps that `sample_paths` takes by default. A task without solids has no `homing`.
 
     In first order, zones alone hinder so little that they are left out.

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Points, Scalar, as_array, first_key, floats, is_concrete, padded, reshaped, size_class
-from nfist_jax.base.categories import are_labels, indicators
-from nfist_jax.base.compiling import compiled, is_tracing
+from nfist_jax.base.arrays import Points, Scalar, as_float64, fixed_key, is_concrete, padded_rows, padded_size
+from nfist_jax.base.categories import are_labels, one_hot
+from nfist_jax.base.compiling import compiled
+from nfist_jax.base.inputs import as_array, reshaped
 from nfist_jax.base.limits import require_memory
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
 from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
@@ -72,11 +74,11 @@ def _expected(task: Task, question: Question, x: Points, sample: Sample, most: i
 def _survey(question: Question, x: Points) -> tuple[Array, ...]:
     """The log-density at the points, and draws of the population with theirs."""
     flow, initial, phase = question.process.flow, question.process.initial, question.phase(question.times)
-    return flow.log_density(initial, x, phase), *flow.particles(initial, first_key(), DRAWS, phase)
+    return flow.log_density(initial, x, phase), *flow.particles(initial, fixed_key(), DRAWS, phase)
 
 
 def _padded(x: Any) -> Any:
-    return padded(x, size_class(len(x)))
+    return padded_rows(x, padded_size(len(x)))
 
 
 def _strays(question: Question, x: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +97,7 @@ def warn_of_strays(question: Question, x: Points) -> None:
 
 
 def _warn_of_other_sample(question: Question, sample: Sample) -> None:
-    y, shares = floats(sample.points), floats(sample.weights) / floats(sample.weights).sum()
+    y, shares = as_float64(sample.points), as_float64(sample.weights) / as_float64(sample.weights).sum()
     is_stray, draws = _strays(question, sample.points)
     spread, mean, count = np.sqrt(draws.var(axis=0).sum()), shares @ y, 1 / np.sum(shares**2)
     shift = np.linalg.norm(mean - draws.mean(axis=0)) / spread - 3 * np.sqrt(1 / count + 1 / DRAWS)
@@ -121,7 +123,7 @@ def _warn_of_dead_ends(counts: np.ndarray) -> None:
 
 def _table_of(values: Any, count: int) -> Array:
     if are_labels(values):
-        values = indicators(values)[1]
+        values = one_hot(values)[1]
         if (unlabelled := ~values.any(axis=1)).any():
             warnings.warn(
                 f"{unlabelled.sum()} of the {len(values)} points of y have no label, so fates sum to less than 1; the "

@@ -6,16 +6,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar, as_array, as_count, as_key, as_points, as_scalar, floats, is_concrete
-from nfist_jax.base.compiling import is_tracing
-from nfist_jax.base.derivatives import refusing
+from nfist_jax.base.arrays import Points, Scalar, as_float64, is_concrete
+from nfist_jax.base.derivatives import forbid_derivative
+from nfist_jax.base.inputs import as_array, as_count, as_key, as_points, as_scalar
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.record import Record, static
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud
 from nfist_jax.objective.cost import Cost, cost_of
 from nfist_jax.objective.gap import Gap, gap_of
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
 from nfist_jax.solution import evaluation, lineage, motion, optimum
 from nfist_jax.solution.evaluation import question_of
@@ -57,7 +58,7 @@ class Solution(Record):
     converged: Bool[Array, ""]
     _findings: Findings
     method: Method = static(default="operator")
-    _homing: Homing | None = None
+    _homing: NavigationField | None = None
     # Zero. After a traced descent it alone depends on the task, and has the optimal cost's derivative.
     _envelope: Scalar | None = None
 
@@ -344,7 +345,7 @@ class Solution(Record):
         if is_concrete(mishaps):
             motion.warn_of_mishaps(mishaps, steps)
         if epoch := self._task.epoch():
-            paths = paths._replace(times=epoch + (floats(paths.times) if is_concrete(paths) else paths.times))
+            paths = paths._replace(times=epoch + (as_float64(paths.times) if is_concrete(paths) else paths.times))
         paths = Paths(paths.times, paths.positions[:, 0], paths.controls[:, 0]) if single else paths
         return self._guarded("sample_paths", paths)
 
@@ -397,7 +398,9 @@ class Solution(Record):
             total = self._guarded("a game's cost", cost.total)
         else:
             total = optimum.with_optimal_derivative(cost.total + self._envelope, task, self._flow, key, int(samples))
-        return refusing(cost, self._envelope, UNKNOWN.format("cost().parts"), is_bystander=True)._replace(total=total)
+        return forbid_derivative(
+            cost, self._envelope, UNKNOWN.format("cost().parts"), nan_in_forward_mode=True
+        )._replace(total=total)
 
     def gap(self, key: PRNGKeyArray, paths: int = 2048) -> Gap:
         """Estimate how far the cost is above the optimum, with no reference. In a game it is the exploitability.
@@ -429,7 +432,7 @@ class Solution(Record):
     def _guarded(self, name: str, result: Any) -> Any:
         if self._envelope is None or is_concrete(self._envelope):
             return result
-        return refusing(result, self._envelope, UNKNOWN.format(name))
+        return forbid_derivative(result, self._envelope, UNKNOWN.format(name))
 
     def _require_one(self) -> None:
         if self.in_range.ndim:
@@ -442,7 +445,7 @@ class Solution(Record):
     def _times(self, value: Any, name: str) -> Array:
         times, epoch = self._task.as_times(value, name), self._task.epoch()
         if is_concrete((times, self._task.horizon)) and is_concrete(self._task):
-            values, (first, *_, last) = floats(times).ravel(), self._task.calendar() - epoch
+            values, (first, *_, last) = as_float64(times).ravel(), self._task.calendar() - epoch
             rounding = 1e-6 * max(abs(first), abs(last))
             for stray in values[~((values >= first - rounding) & (values <= last + rounding))][:1]:
                 span = f"[{first + epoch:.10g}, {last + epoch:.10g}]"
@@ -461,7 +464,7 @@ class Solution(Record):
     def _evaluate(self, member: str, value: Any, t: Any, start: Any = None) -> Array:
         points, single = self._points(value, "the array of points")
         question = question_of(self._task, self._flow, self._time(t, "t"), self._time(start, "start"))
-        if self._flow.grows and member in ("growth", "descendants") and not is_tracing((question, points)):
+        if self._flow.has_growth and member in ("growth", "descendants") and not is_tracing((question, points)):
             when: Any = question.times if member == "growth" else question.first if start is None else question.start
             lineage.warn_of_strays(question._replace(times=when, start=None), points)
         result = evaluation.on_points(member, self._task, question, points)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Point, Points, Scalar, Times, on_device, padded, size_class
-from nfist_jax.base.compiling import brief, compiled, is_tracing
-from nfist_jax.base.driving import driven, hosted
+from nfist_jax.base.arrays import Point, Points, Scalar, Times, on_device, padded_rows, padded_size
+from nfist_jax.base.compiling import compiled, quickly_compiled
+from nfist_jax.base.control_flow import host_driven, numpy_if_eager
 from nfist_jax.base.linalg import namespace
-from nfist_jax.base.timeline import at_shares, leg_steps
+from nfist_jax.base.timeline import leg_steps, times_in_legs
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import LARGE_FRACTION
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
@@ -21,9 +22,10 @@ from nfist_jax.measures.normality import chi_square_bound
 from nfist_jax.objective.process import Process, centred, controls, process_of
 from nfist_jax.objective.simulator import Steps, Stretch, simulate
 from nfist_jax.objective.task_side import Agents
-from nfist_jax.obstacles.braking import Braking
+from nfist_jax.obstacles.braking_filter import BrakingFilter
 from nfist_jax.obstacles.keep_out import PathFilter
-from nfist_jax.obstacles.solid_filter import Homing, SolidFilter
+from nfist_jax.obstacles.navigation import NavigationField
+from nfist_jax.obstacles.solid_filter import SolidFilter
 from nfist_jax.obstacles.zone_filter import zone_filter
 from nfist_jax.problems.task import Task
 
@@ -47,9 +49,11 @@ class Paths(NamedTuple):
 
 def _rollout_block(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
     flow, initial, dynamics, horizon = process.flow, process.initial, process.dynamics, process.dynamics.horizon
-    sweep = flow.sweep(initial, x, times / horizon)
-    drifts = sweep.velocities / horizon + dynamics.lifted(dynamics.diffusion * dynamics.steered(sweep.scores))
-    return Rollout(origin + sweep.positions, sweep.scores, drifts, flow.log_start(initial, x) - sweep.log_dets)
+    sweep = flow.particle_paths(initial, x, times / horizon)
+    drifts = sweep.velocities / horizon + dynamics.as_drift(dynamics.diffusion * dynamics.controlled_part(sweep.scores))
+    return Rollout(
+        origin + sweep.positions, sweep.scores, drifts, flow.initial_log_density(initial, x) - sweep.log_dets
+    )
 
 
 def _block_size(x: Points, times: Times) -> int:
@@ -92,15 +96,17 @@ class Sampled(NamedTuple):
 
 @compiled
 def _ends(flow: Flow, x: Points, start: Scalar | None) -> Points:
-    return (flow.forward(x, jnp.ones(())) if start is None else flow.carry(x, start, jnp.ones(())))[0]
+    return (flow.forward(x, jnp.ones(())) if start is None else flow.transport(x, start, jnp.ones(())))[0]
 
 
-def _path_filter(task: Task, flow: Flow, homing: Homing | None, x: Points, start: Any, dt: Scalar) -> PathFilter | None:
+def _path_filter(
+    task: Task, flow: Flow, homing: NavigationField | None, x: Points, start: Any, dt: Scalar
+) -> PathFilter | None:
     keep_out = task.barriers()
     if keep_out is None:
         return None
     if task.order == 2:
-        return Braking(keep_out, homing, task.horizon, dt)
+        return BrakingFilter(keep_out, homing, task.horizon, dt)
     if homing is not None:
         return SolidFilter(keep_out, homing, task.horizon, dt)
     assert keep_out.zones is not None
@@ -129,24 +135,30 @@ class Course(NamedTuple):
     def stranded(self, ends: Points) -> Any:
         """Which paths have missed a hard target: by the filter, or with momentum by steps that are too long."""
         is_watched = (self.guard is not None or self.task.order == 2) and not self.task.has_free_end()
-        return hosted(_is_stranded(self.task.target, ends)) if is_watched else np.zeros(len(ends), bool)
+        return numpy_if_eager(_is_stranded(self.task.target, ends)) if is_watched else np.zeros(len(ends), bool)
 
     def too_fast(self) -> Any:
         """Which paths start too fast to brake before a wall."""
         guard = self.guard
-        return hosted(_is_too_fast(guard, self.x)) if isinstance(guard, Braking) else np.zeros(len(self.x), bool)
+        return (
+            numpy_if_eager(_is_too_fast(guard, self.x))
+            if isinstance(guard, BrakingFilter)
+            else np.zeros(len(self.x), bool)
+        )
 
 
-_is_too_fast = brief(Braking.is_too_fast)
+_is_too_fast = quickly_compiled(BrakingFilter.is_too_fast)
 
 
-def course_of(task: Task, flow: Flow, homing: Homing | None, x: Points, start: Scalar | None, steps: int) -> Course:
-    (task, flow, origin), (homing, x, start) = centred(task, flow), hosted((homing, x, start))
+def course_of(
+    task: Task, flow: Flow, homing: NavigationField | None, x: Points, start: Scalar | None, steps: int
+) -> Course:
+    (task, flow, origin), (homing, x, start) = centred(task, flow), numpy_if_eager((homing, x, start))
     xp, stops = namespace(origin), task.stops()
-    x = (padded(x, size_class(len(x))) if flow.pointwise and not is_tracing() else x) - origin
+    x = (padded_rows(x, padded_size(len(x))) if flow.pointwise and not is_tracing() else x) - origin
     first, total = stops[0] if start is None else xp.clip(start, stops[0], stops[-1]), max(steps, len(stops) - 1)
     legs, before, after = leg_steps(stops, total, first)
-    times, durations = xp.append(first, at_shares(stops, legs, after)), (after - before) * xp.diff(stops)[legs]
+    times, durations = xp.append(first, times_in_legs(stops, legs, after)), (after - before) * xp.diff(stops)[legs]
     schedule = Steps(np.arange(total), times[:-1] - stops[0], xp.maximum(durations, 1e-30), legs, before, after)
     guard = _path_filter(
         task, flow, homing and homing.moved(-origin), x, None if start is None else before[0], durations[0]
@@ -154,9 +166,15 @@ def course_of(task: Task, flow: Flow, homing: Homing | None, x: Points, start: S
     return Course(task, *on_device((process_of(task, flow.padded()), guard)), x, schedule, times, origin)
 
 
-@driven
+@host_driven
 def sample_paths(
-    task: Task, flow: Flow, homing: Homing | None, key: PRNGKeyArray, x: Points, start: Scalar | None, steps: int
+    task: Task,
+    flow: Flow,
+    homing: NavigationField | None,
+    key: PRNGKeyArray,
+    x: Points,
+    start: Scalar | None,
+    steps: int,
 ) -> tuple[Paths, Any]:
     """Through the keep-out filter if the task has obstacles. It also gives the shares of the paths that miss a hard
     target there, and that start too fast."""
@@ -168,7 +186,7 @@ def sample_paths(
         return None, (stretch.agents.points, controls(task, process, stretch.steps.t, stretch.agents))
 
     last, _, (positions, applied) = simulate(Sampled(process), x, schedule, key, observe, guard=guard)
-    positions = namespace(origin).concatenate([positions, hosted(last)[None]])[: total + 1]
+    positions = namespace(origin).concatenate([positions, numpy_if_eager(last)[None]])[: total + 1]
     stranded = course.stranded(positions[-1])[:count].mean(dtype=origin.dtype)
     found = Paths(times, origin + positions[:, :count], applied[:total, :count])
     if total > steps:
@@ -193,12 +211,12 @@ def warn_of_mishaps(mishaps: tuple[Scalar, Scalar], steps: int) -> None:
         )
 
 
-@brief
+@quickly_compiled
 def _own_starts(flow: Any, key: PRNGKeyArray, count: int) -> Points:
     return flow.starts(key, count)
 
 
 def starts(initial: Measure, flow: Flow, key: PRNGKeyArray, count: int) -> Points:
     """Independent draws of the law that the flow starts from."""
-    is_read = isinstance(initial, Cloud) and flow.needs(initial) is None
+    is_read = isinstance(initial, Cloud) and flow.required_initial(initial) is None
     return _own_starts(flow.padded(), key, count) if is_read else initial.sample(key, count)

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar, Times, floats, is_concrete
-from nfist_jax.base.compiling import is_tracing
-from nfist_jax.base.derivatives import only_once, refusing, with_derivative_of
+from nfist_jax.base.arrays import Scalar, Times, as_float64, is_concrete
+from nfist_jax.base.derivatives import forbid_derivative, forbid_second_derivative, with_derivative_of
 from nfist_jax.base.limits import require_memory
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import EFFECTIVE_FRACTION, FEW_AXES
 from nfist_jax.flow.base import Flow
 from nfist_jax.problems.task import Task
@@ -38,18 +38,18 @@ def weighted_paths(
     scope = scope_of(task)
     if scope.refusal:
         raise ValueError(f"paths cannot be weighed, since {scope.refusal}")
-    if is_concrete(task.gamma) and not floats(task.gamma) > 0:
+    if is_concrete(task.gamma) and not as_float64(task.gamma) > 0:
         raise ValueError("paths cannot be weighed without noise; give a gamma above 0")
     size = 4 * (NODES + len(times)) * (2 * task.initial.dim + 2) * count
     require_memory(size, "paths x times x dimension", (task, flow, times))
     is_trusted = converged | (not (scope.is_mean_field or task.is_selfish or task._walls()))
     found = weigh(task, flow, key, times, count, scope.is_mean_field, is_trusted)
     if is_tracing(found) and task.order == 2:
-        found = refusing(found, task.horizon + times.sum(), IN_TIME)
+        found = forbid_derivative(found, task.horizon + times.sum(), IN_TIME)
     if is_tracing(found):
         cost = found.optimal_cost
         return (
-            found._replace(optimal_cost=refusing(cost, cost, IN_A_GAME, is_bystander=True))
+            found._replace(optimal_cost=forbid_derivative(cost, cost, IN_A_GAME, nan_in_forward_mode=True))
             if task.is_selfish
             else found
         )
@@ -71,6 +71,6 @@ def with_optimal_derivative(total: Scalar, task: Task, flow: Flow, key: PRNGKeyA
             return total
         return least_cost_or(total, task, flow, key, max(count, LEAST_PATHS))
 
-    return only_once(
+    return forbid_second_derivative(
         SECOND.format("the cost from near or refine"), with_derivative_of(improved, total, total, task, flow, key)
     )

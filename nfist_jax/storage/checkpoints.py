@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from nfist_jax.base.files import as_path
-from nfist_jax.descent.step import State
+from nfist_jax.descent.step import TrainState
 from nfist_jax.storage import folders
 
 STEP = re.compile(r"step-\d{9}")
@@ -33,7 +33,7 @@ class Checkpoints:
     def _entries(self, pattern: re.Pattern[str]) -> list[Path]:
         return sorted(entry for entry in self.folder.iterdir() if pattern.fullmatch(entry.name)) if self.folder else []
 
-    def restore(self, fresh: State) -> State:
+    def restore(self, fresh: TrainState) -> TrainState:
         """The newest state that can be read whole, or `fresh` if there is none yet."""
         saved = self._entries(STEP)
         for entry in reversed(saved):
@@ -67,7 +67,7 @@ class Checkpoints:
                     f"{difference[1]!s:.120} now. Resume with the same settings, or use a new folder"
                 )
 
-    def save(self, state: State) -> None:
+    def save(self, state: TrainState) -> None:
         if self.folder is None or jax.process_index() != 0:
             return
         newest = self.folder / f"step-{int(state.step):09d}"

@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nfist_jax.base.files import as_path, flush, replacing
+from nfist_jax.base.files import as_path, atomic_replacement, flush
 
 FORMATS = {"operator": 1, "checkpoint": 1, "solution": 3, "fit": 1}
 MANIFEST = "nfist.json"
@@ -153,7 +153,7 @@ def write(location: str | os.PathLike[str], kind: str, description: Any, arrays:
         _write_arrays(folder / name, arrays)
         if checksum(_read_arrays(folder / name), description) != manifest["sha256"]:
             raise ValueError("the arrays did not read back as they were written")
-        with replacing(folder / MANIFEST) as file:
+        with atomic_replacement(folder / MANIFEST) as file:
             file.write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
         if is_new:
             if path.exists():

@@ -9,9 +9,9 @@ from nfist_jax.flow import couplings, curves, geometry, ridge, stack
 from nfist_jax.learning.members import Fit
 from nfist_jax.measures import Cloud, Gaussian, Mixture
 from nfist_jax.measures.mixture import Wells
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.polygon import Polygon
-from nfist_jax.obstacles.solid_filter import Homing
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.field import Basis, Field
@@ -36,8 +36,9 @@ class Part(NamedTuple):
     fields: dict[str, str]
 
 
-def _part(kind: Any, same: str, **renamed: str) -> Part:
-    return Part(kind, {name: name for name in same.split()} | renamed)
+def _part(kind: Any, stored: str, **renamed: str) -> Part:
+    """A name in both `stored` and `renamed` keeps its position in `stored`."""
+    return Part(kind, {name: name for name in stored.split()} | renamed)
 
 
 LAYOUT = {
@@ -70,14 +71,32 @@ LAYOUT = {
     "Wells": _part(Wells, "weights means std cov"),
     "Occupancy": _part(Occupancy, "blocked cell origin yaw", squares="_squares"),
     "Polygon": _part(Polygon, "vertices"),
-    "Homing": _part(Homing, "corner spacing waypoints lengths room"),
-    "Stack": _part(stack.Stack, "weights frame sites clock emphasis"),
-    "Weights": _part(stack.Weights, "affine ridges"),
+    "Homing": _part(NavigationField, "corner spacing waypoints lengths room"),
+    "Stack": _part(
+        stack.CouplingStack,
+        "weights frame sites clock emphasis",
+        frame="interpolant",
+        clock="time_change",
+        emphasis="axis_weights",
+    ),
+    "Weights": _part(stack.StackWeights, "affine ridges"),
     "RidgeWeights": _part(ridge.RidgeWeights, "tilt shared keyed"),
-    "Frame": _part(geometry.Frame, "origin travel start_spread end_spread slack"),
-    "Sites": _part(geometry.Sites, "active directions offsets lean moments windows keys key_offsets key_active basis"),
-    "Clock": _part(curves.Clock, "first last knots noise"),
-    "Couplings": _part(couplings.Couplings, "weights tokens conditioner"),
+    "Frame": _part(
+        geometry.Interpolant,
+        "origin travel start_spread end_spread slack",
+        travel="displacement",
+        start_spread="start_scale",
+        end_spread="end_scale",
+    ),
+    "Sites": _part(
+        geometry.Sites,
+        "active directions offsets lean moments windows keys key_offsets key_active basis",
+        lean="logsumexp_weights",
+        moments="focus_phases",
+        windows="focus_widths",
+    ),
+    "Clock": _part(curves.TimeChange, "first last knots noise", first="start_layer", last="end_layer"),
+    "Couplings": _part(couplings.AffineCouplingFlow, "weights tokens conditioner"),
     "Product": _part(Product, "", lines="weights"),
     "Streams": _part(Streams, "log_weights blocks stops noise origin basis gains", prices="costs"),
     "Bridges": _part(Bridges, "start end cross"),

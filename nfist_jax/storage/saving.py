@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from nfist_jax.base.devices import wait_for_all
+from nfist_jax.base.devices import wait_for_all_processes
 from nfist_jax.learning.members import Fit
 from nfist_jax.operators.operator import Operator, require_task
 from nfist_jax.problems.precision import coarseness
@@ -39,7 +39,7 @@ def save(operator: Operator | Solution | Fit, path: str | os.PathLike[str]) -> N
         elif jax.process_index() == 0 and not isinstance(operator, Operator):
             folders.write(path, "fit" if isinstance(operator, Fit) else "solution", *stored(operator))
     finally:
-        wait_for_all("nfist save")
+        wait_for_all_processes("nfist save")
 
 
 def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nfist_jax.base.arrays import conventions, first_key, floats, is_concrete
-from nfist_jax.base.compiling import brief
-from nfist_jax.base.driving import each
+from nfist_jax.base.arrays import as_float64, fixed_key, is_concrete, with_numpy_semantics
+from nfist_jax.base.compiling import quickly_compiled
+from nfist_jax.base.control_flow import map_rows
 from nfist_jax.base.record import Record
 from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.learning.members import Fit
@@ -39,10 +39,10 @@ def _fingerprint(task: Task) -> dict[str, jax.Array]:
     return own | reading_of(task).function_traits()
 
 
-fingerprint = brief(_fingerprint)
+fingerprint = quickly_compiled(_fingerprint)
 
 
-@brief
+@quickly_compiled
 def _probed(task: Problem, phases: Any, points: Any, log_density: Any) -> dict[str, jax.Array]:
     return jax.vmap(task.probe)(points, log_density, phases * task.horizon)
 
@@ -60,13 +60,13 @@ def _visited(solution: Solution) -> tuple[Any, ...] | None:
     if (functions := _with_functions(task)) is None or solution.in_range.ndim:
         return None
     process = process_of(task, solution._flow.padded())
-    points, log_density, _ = each(lambda phase: particles_at(process, first_key(), QUICK_DRAWS, phase), phases)
+    points, log_density, _ = map_rows(lambda phase: particles_at(process, fixed_key(), QUICK_DRAWS, phase), phases)
     return phases, points, log_density, _probed(functions.frozen(), phases, points, log_density)
 
 
 def _require_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
     for part in saved | given:
-        old, new = (floats(values.get(part, np.nan)) for values in (saved, given))
+        old, new = (as_float64(values.get(part, np.nan)) for values in (saved, given))
         if old.shape != new.shape or not np.allclose(old, new, rtol=1e-3, atol=1e-5 * np.abs(old).max(initial=0)):
             raise ValueError(f"task differs from the one that was solved, in {part}; give that one, or solve again")
 
@@ -131,7 +131,7 @@ def _with_drift(snapshots: Any, numbers: Any, task: Any) -> Snapshots:
     return snapshots.with_drift(task.drift, with_leaves(task.params, [numbers[name] for name in theirs])).frozen()
 
 
-@conventions
+@with_numpy_semantics
 def _own_task(name: str, task: Task | None, measures: dict[str, Any], saved: dict[str, Any]) -> Task:
     """The caller's task, with the laws as the flow read them."""
     if task is None:

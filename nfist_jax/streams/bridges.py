@@ -78,8 +78,8 @@ class Bridges(NamedTuple):
         """Where a point goes from one time to a later one. It heads for its own end, as a Brownian bridge does."""
         now, eye = self.at(before, 1 - before, noise), jnp.eye(self.cross.shape[-1])
         with_end = (1 - before) * self.cross.mT + before * self.end.covs
-        aim = linalg.product(with_end, linalg.definite_inverse(now.covs)[0])
-        doubt = self.end.covs - linalg.product(aim, with_end.mT)
+        aim = linalg.matmul(with_end, linalg.definite_inverse(now.covs)[0])
+        doubt = self.end.covs - linalg.matmul(aim, with_end.mT)
         share = (after - before) / jnp.maximum(1 - before, 1e-30)
         covs = share**2 * (doubt + doubt.mT) / 2 + 2 * noise * share * (1 - after) * eye
         # Without noise the step is certain, and rounding must not leave its variance below zero.

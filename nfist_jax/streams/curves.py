@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
-from nfist_jax.base.linalg import namespace, product
+from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.base.tuning import ROUNDING
 from nfist_jax.streams.bridges import Bridges, Moving, Transition
 
@@ -85,7 +85,7 @@ def as_frames(matrices: Matrices) -> Frames:
 
 def moving(frames: Frames, rates: Frames) -> Moving:
     factors = frames[..., 1:]
-    return Moving(frames[..., 0], product(factors, factors.mT), rates[..., 0], product(rates[..., 1:], factors.mT))
+    return Moving(frames[..., 0], matmul(factors, factors.mT), rates[..., 0], matmul(rates[..., 1:], factors.mT))
 
 
 class Curves(NamedTuple):
@@ -122,8 +122,8 @@ class Curves(NamedTuple):
     def _memory(self, before: Scalar, after: Scalar, noise: Scalar) -> Array:
         """The correlation of a path's `z` over a short time. It decays at the rate `noise / (factor^T factor)`."""
         factors = self._frames_at((before + after) / 2)[0][..., 1:]
-        decay = noise * jnp.abs(after - before) * linalg.definite_inverse(product(factors.mT, factors))[0]
-        return linalg.definite_inverse(jnp.eye(decay.shape[-1]) + decay + product(decay, decay) / 2)[0]
+        decay = noise * jnp.abs(after - before) * linalg.definite_inverse(matmul(factors.mT, factors))[0]
+        return linalg.definite_inverse(jnp.eye(decay.shape[-1]) + decay + matmul(decay, decay) / 2)[0]
 
     def cross_covariance(self, early: Scalar, late: Scalar, noise: Scalar) -> Array:
         """Between a point's places at an earlier and a later time."""
@@ -131,22 +131,22 @@ class Curves(NamedTuple):
         times = jnp.clip(self.knots, early, late)
 
         def onward(index: Array, cross: Array) -> Array:
-            return product(cross, self._memory(times[index], times[index + 1], noise))
+            return matmul(cross, self._memory(times[index], times[index + 1], noise))
 
-        return product(jax.lax.fori_loop(0, len(times) - 1, onward, first), last.mT)
+        return matmul(jax.lax.fori_loop(0, len(times) - 1, onward, first), last.mT)
 
     def transition(self, before: Scalar, after: Scalar, noise: Scalar) -> Transition:
         """Where a point goes in a step. However long that is, it keeps the stream's law."""
         (first, _), (last, _), eye = self._frames_at(before), self._frames_at(after), jnp.eye(self.shape[-1])
-        kept = product(last[..., 1:], self._memory(before, after, noise))
-        whole = product(last[..., 1:], last[..., 1:].mT)
-        covs = whole * (1 + ROUNDING * eye) - product(kept, kept.mT)
-        gains = product(kept, linalg.inverse(first[..., 1:])) - eye
+        kept = matmul(last[..., 1:], self._memory(before, after, noise))
+        whole = matmul(last[..., 1:], last[..., 1:].mT)
+        covs = whole * (1 + ROUNDING * eye) - matmul(kept, kept.mT)
+        gains = matmul(kept, linalg.inverse(first[..., 1:])) - eye
         return Transition(first[..., 0], last[..., 0] - first[..., 0], gains, covs)
 
     def pull_towards(self, moves: Frames) -> Frames:
         """The force on the nodes if the cost's valley were moved by `moves`."""
-        return links_between(self.times)[1][:, None, None, None, None] * product(self.stiffness, moves)
+        return links_between(self.times)[1][:, None, None, None, None] * matmul(self.stiffness, moves)
 
     def metric(self, *, has_free_end: bool, curvatures: Matrices | None = None) -> "Metric":
         return laplacian(self.times, self.stiffness, has_free_end, curvatures)
@@ -207,7 +207,7 @@ def steady_rates(nodes: Frames, knots: Times) -> Frames:
 
 
 def _applied(link: Array, moves: Array) -> Array:
-    return product(link, moves) if link.ndim else link * moves
+    return matmul(link, moves) if link.ndim else link * moves
 
 
 class Metric(NamedTuple):
@@ -222,7 +222,7 @@ class Metric(NamedTuple):
     def _down(self, forces: Frames) -> Frames:
         def down(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             inverse, link, force = row
-            move = product(inverse, force + carried)
+            move = matmul(inverse, force + carried)
             return _applied(link, move), move
 
         return jax.lax.scan(down, jnp.zeros_like(forces[0]), (self.inverses, self.links, forces))[1]
@@ -230,7 +230,7 @@ class Metric(NamedTuple):
     def _up(self, moves: Frames) -> Frames:
         def up(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             inverse, link, move = row
-            return (move + product(inverse, _applied(link, later)),) * 2
+            return (move + matmul(inverse, _applied(link, later)),) * 2
 
         return jax.lax.scan(up, jnp.zeros_like(moves[0]), (self.inverses, self.links, moves), reverse=True)[1]
 
@@ -247,7 +247,7 @@ class Metric(NamedTuple):
         """A move of the nodes that costs about half the square of `white`."""
         is_free = self.inverses[..., :1, :1] > 0
         roots = linalg.cholesky(jnp.where(is_free, self.inverses, np.eye(white.shape[-2])))
-        return self._up(is_free * product(roots, white))
+        return self._up(is_free * matmul(roots, white))
 
 
 def laplacian(times: Times, stiffness: Matrices, has_free_end: bool, curvatures: Matrices | None) -> Metric:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.linalg import namespace, repeated
+from nfist_jax.base.linalg import iterate, namespace
 from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.flow import Streams
 
@@ -52,7 +52,7 @@ def balanced(logits: Any, members: Any, shares: Any, steps: int) -> Any:
         masses = members @ weights + EMPTY
         return logits + xp.clip(shift_for(members, weights, masses * (xp.log(shares + EMPTY) - xp.log(masses))), -1, 1)
 
-    return repeated(steps, improve, logits)
+    return iterate(steps, improve, logits)
 
 
 def ends_of(block: Any) -> tuple[Normals, Normals]:

@@ -14,12 +14,12 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from nfist_jax.base.arrays import BATCH_NUMBERS, Point, Points, Scalar, Times, in_batches
-from nfist_jax.base.compiling import is_tracing
+from nfist_jax.base.arrays import NUMBERS_PER_BATCH, Point, Points, Scalar, Times, in_batches
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import FEW_DRAWS, TIME_NODES
 from nfist_jax.dynamics import Dynamics, dynamics_of
-from nfist_jax.flow.base import Ending, Fields, Flow, Mapped, Request, Survey, Sweep
+from nfist_jax.flow.base import CostSample, Fields, Flow, Mapped, ParticlePaths, SampleRequest, TerminalSample
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.streams.bridges import Bridges
 from nfist_jax.streams.curves import Curves, padded_curves
@@ -53,7 +53,7 @@ class Streams(Flow):
     basis: Float[Any, "d d"] | None = None
     gains: Float[Any, "legs k"] | None = None
 
-    pins_gaussians = True
+    matches_gaussian_target = True
     kind = "streams"
 
     @property
@@ -73,7 +73,7 @@ class Streams(Flow):
         return noise if self.order == 1 else noise * (np.arange(len(self.origin)) >= len(self.origin) // 2)
 
     @property
-    def grows(self) -> bool:
+    def has_growth(self) -> bool:
         return self.gains is not None
 
     @property
@@ -84,7 +84,7 @@ class Streams(Flow):
             return knots[0] if len(knots) == 1 else self._in_every_leg(knots[:, :-1])
         shares = xp.linspace(0, 1, max((TIME_NODES // 2) // (len(self.stops) - 1), 4), endpoint=False)
         # A stream that dies out or is born changes within a small part of its leg.
-        shares = xp.sin(np.pi / 2 * xp.arange(TIME_NODES // 2) / (TIME_NODES // 2)) ** 2 if self.grows else shares
+        shares = xp.sin(np.pi / 2 * xp.arange(TIME_NODES // 2) / (TIME_NODES // 2)) ** 2 if self.has_growth else shares
         return self._in_every_leg(shares)
 
     def _in_every_leg(self, shares: Array) -> Times:
@@ -92,7 +92,7 @@ class Streams(Flow):
         return xp.append(self.stops[:-1, None] + shares * xp.diff(self.stops)[:, None], 1)
 
     @property
-    def width(self) -> int:
+    def numbers_per_point(self) -> int:
         return sum(count * parts * rank for count, parts, rank in (block.shape for block in self.blocks))
 
     def leg_ends(self) -> Times:
@@ -101,7 +101,7 @@ class Streams(Flow):
     def moved(self, offset: Point) -> Self:
         return self._replace(origin=self.origin + offset)
 
-    def needs(self, initial: Measure) -> None:
+    def required_initial(self, initial: Measure) -> None:
         return None
 
     def padded(self) -> Self:
@@ -156,7 +156,7 @@ class Streams(Flow):
             shares, log_density = now.shares(x := self.own(y))
             return Fields(self.outer(now.blend(x, shares, 1, 0)), self.outer(now.blend(x, shares, 0, 1)), log_density)
 
-        return in_batches(some, y, self.width)
+        return in_batches(some, y, self.numbers_per_point)
 
     def drift(self, initial: Measure | None, y: Points, t: Scalar, noise: Scalar) -> Mapped:
         now = self.at(t)
@@ -165,7 +165,7 @@ class Streams(Flow):
             shares, log_density = now.shares(x := self.own(y))
             return self.outer(now.blend(x, shares, 1, self.on_each_axis(noise))), log_density
 
-        return in_batches(some, y, self.width)
+        return in_batches(some, y, self.numbers_per_point)
 
     def log_density(self, initial: Measure | None, y: Points, t: Scalar) -> Float[Array, " n"]:
         return self.fields(initial, y, t).log_density
@@ -173,7 +173,7 @@ class Streams(Flow):
     def score(self, initial: Measure | None, y: Points, t: Scalar) -> Points:
         return self.fields(initial, y, t).scores
 
-    def log_start(self, initial: Measure | None, x: Points) -> Float[Array, " n"]:
+    def initial_log_density(self, initial: Measure | None, x: Points) -> Float[Array, " n"]:
         return self.log_density(initial, x, jnp.zeros(()))
 
     def growth(self, y: Points, t: Scalar) -> Float[Array, " n"]:
@@ -181,7 +181,7 @@ class Streams(Flow):
             return jnp.zeros(len(y))
         now, leg = self.at(t), self.leg_at(t)[0]
         rates = self.gains[leg] / (self.stops[leg + 1] - self.stops[leg])
-        return in_batches(lambda y: rates @ now.shares(self.own(y))[0], y, self.width)
+        return in_batches(lambda y: rates @ now.shares(self.own(y))[0], y, self.numbers_per_point)
 
     def log_mass(self, t: Scalar) -> Scalar:
         """Of the whole population, over its first."""
@@ -207,8 +207,8 @@ class Streams(Flow):
             points, ours = self.particles(None, key, FEW_DRAWS, t)
             if not isinstance(law, Cloud):
                 return jnp.mean(jnp.abs(ours - law.log_density_at(points)))
-            miss = jnp.abs(law.shares() @ self.log_density(None, law.points, t) - ours.mean())
-            noise = ours.std() * jnp.sqrt(jnp.sum(law.shares() ** 2) + 1 / FEW_DRAWS)
+            miss = jnp.abs(law.normalised_weights() @ self.log_density(None, law.points, t) - ours.mean())
+            noise = ours.std() * jnp.sqrt(jnp.sum(law.normalised_weights() ** 2) + 1 / FEW_DRAWS)
             return miss - 4 * noise - 0.05 * (law.dim + 1)
 
         return jnp.max(jnp.array(list(map(at_stop, laws, self.stops))))
@@ -240,27 +240,27 @@ class Streams(Flow):
             kick += (noise > 0) * stop_gradient(followed[0] + followed[1] - drift - kick)
         return self.outer(drift), (noise > 0) * self.outer(kick), log_density
 
-    def survey(self, initial: Measure | None, request: Request) -> Survey:
+    def cost_sample(self, initial: Measure | None, request: SampleRequest) -> CostSample:
         """The law can be drawn from at any time, so nothing is integrated."""
         count, dim = len(request.times), len(self.origin)
         normals, levels = balanced_noise(request.key, dim, request.draws, count + END_ROWS)
         # Only a plain bridge has closed-form costs. They are all in the energy, and a lone stream's need no draws.
-        is_known = self.costs is not None and not self.grows
+        is_known = self.costs is not None and not self.has_growth
         first = count if is_known and self.log_weights.shape[1] == 1 else 0
-        is_even = request.is_even | is_known | (jnp.arange(count + END_ROWS) >= count)
+        is_even = request.needs_equal_weights | is_known | (jnp.arange(count + END_ROWS) >= count)
         rows = (each[first:] for each in (jnp.append(request.times, jnp.ones(END_ROWS)), normals, levels, is_even))
         drawn = self._over_times(functools.partial(self._drawn, self.on_each_axis(request.noise)), *rows)
-        points, log_density, shares = (each[-END_ROWS:] for each in (drawn.points, drawn.log_density, drawn.shares))
-        end = Ending(points.reshape(-1, dim), log_density.ravel(), shares.ravel() / END_ROWS)
+        points, log_density, shares = (each[-END_ROWS:] for each in (drawn.points, drawn.log_density, drawn.weights))
+        end = TerminalSample(points.reshape(-1, dim), log_density.ravel(), shares.ravel() / END_ROWS)
         if self.costs is None or not is_known:
-            return jax.tree.map(lambda leaf: leaf[:count], drawn)._replace(energy=None, end=end)
+            return jax.tree.map(lambda leaf: leaf[:count], drawn)._replace(energy_correction=None, terminal=end)
         energy = jnp.sum(jnp.exp(self.log_weights) * self.costs, axis=1) @ (1 / jnp.diff(self.stops))
-        energy += 0 if first else request.durations @ drawn.energy[:count]
+        energy += 0 if first else request.durations @ drawn.energy_correction[:count]
         points = jnp.broadcast_to(self.origin, (count, 1, dim))
-        return Survey(points, jnp.zeros(points.shape[:2]), jnp.zeros_like(points), None, energy, end)
+        return CostSample(points, jnp.zeros(points.shape[:2]), jnp.zeros_like(points), None, energy, end)
 
     def _over_times(self, function: Any, *inputs: Array) -> Any:
-        size = max(1, 2 * BATCH_NUMBERS // (self.width * inputs[1].shape[-1]))
+        size = max(1, 2 * NUMBERS_PER_BATCH // (self.numbers_per_point * inputs[1].shape[-1]))
         size = max(each for each in range(1, size + 1) if len(inputs[0]) % each == 0)
         return jax.lax.map(jax.checkpoint(lambda each: function(*each)), inputs, batch_size=size)
 
@@ -276,13 +276,13 @@ class Streams(Flow):
         odds *= jnp.exp(now.log_weights - chances) @ members
         shares, log_density = now.shares(x)
         points, drifts = self.origin + self.outer(x), now.blend(x, shares, 1, noise)
-        growth, mass = self.growth(points, t) if self.grows else None, jnp.exp(self.log_mass(t))
+        growth, mass = self.growth(points, t) if self.has_growth else None, jnp.exp(self.log_mass(t))
         odds /= odds.sum()
         saved = None if self.costs is None else jnp.sum((now.blend(x, members, 1, noise) - drifts) ** 2, axis=0) @ odds
         energy = None if saved is None else -saved / 2
-        return Survey(points, log_density, self.outer(drifts), odds, energy, None, mass, growth)  # type: ignore[arg-type]
+        return CostSample(points, log_density, self.outer(drifts), odds, energy, None, mass, growth)  # type: ignore[arg-type]
 
-    def carry(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
+    def transport(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
         """Through each leg's part of the way, which may be empty."""
 
         def through(state: Columns, leg: Array) -> tuple[Columns, None]:
@@ -292,15 +292,15 @@ class Streams(Flow):
 
         def some(y: Points) -> Mapped:
             own, legs = self.own(y), jnp.arange(len(self.stops) - 1)
-            state = jnp.pad(own, [(0, int(self.grows)), (0, 0)])
+            state = jnp.pad(own, [(0, int(self.has_growth)), (0, 0)])
             state = jax.lax.scan(through, state, jnp.where(end < start, legs[::-1], legs))[0]
-            return y + self.outer(state[: len(own)] - own), state[-1] if self.grows else jnp.zeros(len(y))
+            return y + self.outer(state[: len(own)] - own), state[-1] if self.has_growth else jnp.zeros(len(y))
 
-        return in_batches(some, x, self.width)
+        return in_batches(some, x, self.numbers_per_point)
 
     def _mapped(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
         """The log-determinant is the ratio of densities, beside what has grown on the way."""
-        y, grown = self.carry(x, start, end)
+        y, grown = self.transport(x, start, end)
 
         def level(points: Points, t: Scalar) -> Array:
             return self.log_density(None, points, t) + self.log_mass(t)
@@ -314,14 +314,14 @@ class Streams(Flow):
     def inverse(self, y: Points, t: Scalar) -> Mapped:
         return self._mapped(y, t, jnp.zeros(()))
 
-    def sweep(self, initial: Measure | None, x: Points, times: Times) -> Sweep:
+    def particle_paths(self, initial: Measure | None, x: Points, times: Times) -> ParticlePaths:
         """One integration passes through all the times, in order. Its `log_dets` are the fall in the log-density."""
-        order, log_start = jnp.argsort(times), self.log_start(initial, x)
+        order, log_start = jnp.argsort(times), self.initial_log_density(initial, x)
 
-        def onward(state: tuple[Points, Scalar], t: Scalar) -> tuple[tuple[Points, Scalar], Sweep]:
-            y = self.carry(*state, t)[0]
+        def onward(state: tuple[Points, Scalar], t: Scalar) -> tuple[tuple[Points, Scalar], ParticlePaths]:
+            y = self.transport(*state, t)[0]
             now = self.fields(initial, y, t)
-            return (y, t), Sweep(y, log_start - now.log_density, now.velocities, now.scores)
+            return (y, t), ParticlePaths(y, log_start - now.log_density, now.velocities, now.scores)
 
         found = jax.lax.scan(onward, (x, jnp.zeros(())), times[order])[1]
         return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], found)

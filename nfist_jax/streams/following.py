@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, safe_log
-from nfist_jax.base.linalg import product
+from nfist_jax.base.linalg import matmul
 from nfist_jax.base.tuning import EM_STEPS, NEWTON_STEPS
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
-from nfist_jax.measures.em import improved
-from nfist_jax.measures.gaussian import unchecked
-from nfist_jax.measures.mixture import as_mixture, mixture_of
+from nfist_jax.measures.em import run_em
+from nfist_jax.measures.gaussian import unchecked_gaussian
+from nfist_jax.measures.mixture import as_mixture, unchecked_mixture
 from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.ends import Ties, balanced, ends_of, ties_of
@@ -35,7 +35,7 @@ def refitted(old: Measure, new: Measure, steps: int = REFIT_STEPS) -> Measure:
     """`new` itself, or for a cloud, the `old` mixture moved onto it by some steps of EM."""
     if not isinstance(new, Cloud):
         return new
-    mixture, shares, count = as_mixture(old), new.shares(), 1 / jnp.sum(new.shares() ** 2)
+    mixture, shares, count = as_mixture(old), new.normalised_weights(), 1 / jnp.sum(new.normalised_weights() ** 2)
     centre, trust = shares @ new.points, (new.dim + 2) / count
 
     def prior(fit: Mixture, _: Array) -> Mixture:
@@ -43,9 +43,9 @@ def refitted(old: Measure, new: Measure, steps: int = REFIT_STEPS) -> Measure:
         masses = fit.weights[:, None, None]
         return fit._replace(cov=(masses * fit.cov + trust * mixture.covs) / (masses + trust))
 
-    first = mixture_of(mixture.shares(), mixture.means - mixture.middle, mixture.covs)
-    fit = improved(first, new.points - centre, shares, steps, prior).moved(centre)
-    return unchecked(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
+    first = unchecked_mixture(mixture.normalised_weights(), mixture.means - mixture.overall_mean, mixture.covs)
+    fit = run_em(first, new.points - centre, shares, steps, prior).moved(centre)
+    return unchecked_gaussian(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
 
 
 def stretched(old: Measure, new: Measure) -> Measure:
@@ -56,7 +56,7 @@ def stretched(old: Measure, new: Measure) -> Measure:
     was, now = mixture.moments(), new.moments()
     ratios = (now.axis_std() / was.axis_std())[None]
     means = now.mean[None] + ratios * (mixture.means - was.mean[None])
-    return mixture_of(mixture.shares(), means, mixture.covs * (ratios.T * ratios)[None])
+    return unchecked_mixture(mixture.normalised_weights(), means, mixture.covs * (ratios.T * ratios)[None])
 
 
 def with_one_set_of_weights(olds: Sequence[Measure], clouds: Sequence[Measure]) -> list[Measure]:
@@ -66,7 +66,7 @@ def with_one_set_of_weights(olds: Sequence[Measure], clouds: Sequence[Measure]) 
         first, last = (as_mixture(refitted(law, cloud, 1)) for law, cloud in zip(laws, clouds, strict=True))
         return [law._replace(weights=(first.weights + last.weights) / 2) for law in (first, last)]
 
-    return linalg.repeated(EM_STEPS, jax.checkpoint(improve), list(olds))
+    return linalg.iterate(EM_STEPS, jax.checkpoint(improve), list(olds))
 
 
 def law_at(streams: Streams, stop: int) -> Mixture:
@@ -82,7 +82,7 @@ def law_at(streams: Streams, stop: int) -> Mixture:
     covs = jax.vmap(jax.scipy.linalg.block_diag)(*squares)
     covs = covs if streams.basis is None else streams.basis.T @ covs @ streams.basis
     logs = streams.log_weights[leg] + (side * streams.gains[leg] if streams.gains is not None else 0)
-    return mixture_of(jax.nn.softmax(logs), streams.origin + streams.outer(means.T), covs)
+    return unchecked_mixture(jax.nn.softmax(logs), streams.origin + streams.outer(means.T), covs)
 
 
 def _in_blocks(streams: Streams, law: Mixture) -> list[Normals]:
@@ -103,15 +103,15 @@ def _in_blocks(streams: Streams, law: Mixture) -> list[Normals]:
 def _parents(end: Normals, components: Normals, weights: Array) -> Array:
     """The component that each stream's `end` is, or is a piece of."""
     back = linalg.factor_inverse(linalg.cholesky(components.covs))
-    offsets = product(back, (end.means[:, None] - components.means)[..., None])
-    shapes = product(product(back, end.covs[:, None]), back.mT) - jnp.eye(back.shape[-1])
+    offsets = matmul(back, (end.means[:, None] - components.means)[..., None])
+    shapes = matmul(matmul(back, end.covs[:, None]), back.mT) - jnp.eye(back.shape[-1])
     distances = jnp.sum(offsets**2, axis=(2, 3, 4)) + jnp.sum(shapes**2, axis=(2, 3, 4))
     return jnp.argmin(jnp.where(weights > 0, distances, jnp.inf), axis=1)
 
 
 def _map(was: Normals, now: Normals) -> Array:
-    matrices = product(linalg.cholesky(now.covs), linalg.factor_inverse(linalg.cholesky(was.covs)))
-    return jnp.concatenate([now.means[..., None] - product(matrices, was.means[..., None]), matrices], axis=-1)
+    matrices = matmul(linalg.cholesky(now.covs), linalg.factor_inverse(linalg.cholesky(was.covs)))
+    return jnp.concatenate([now.means[..., None] - matmul(matrices, was.means[..., None]), matrices], axis=-1)
 
 
 def _change(streams: Streams, end: Normals, old: Measure, new: Measure) -> Change:
@@ -123,8 +123,8 @@ def _change(streams: Streams, end: Normals, old: Measure, new: Measure) -> Chang
     maps = []
     for index, (was, now) in enumerate(zip(olds, news, strict=True)):
         each = _map(was, now)
-        maps.append(each[parents] if index == 0 else jnp.tensordot(before.shares(), each, 1)[None])
-    return maps, (after.shares() / jnp.maximum(before.shares(), 1e-30))[parents]
+        maps.append(each[parents] if index == 0 else jnp.tensordot(before.normalised_weights(), each, 1)[None])
+    return maps, (after.normalised_weights() / jnp.maximum(before.normalised_weights(), 1e-30))[parents]
 
 
 def onto_ends(curves: Curves, ends: Sequence[Array]) -> Curves:
@@ -136,7 +136,7 @@ def onto_ends(curves: Curves, ends: Sequence[Array]) -> Curves:
 
 def _followed_curves(curves: Curves, maps: Sequence[Array], horizon: Scalar) -> Curves:
     pairs = zip(maps, (curves.nodes[0], curves.nodes[-1]), strict=False)
-    ends = [product(each[..., 1:], frame).at[..., 0].add(each[..., 0]) for each, frame in pairs]
+    ends = [matmul(each[..., 1:], frame).at[..., 0].add(each[..., 0]) for each, frame in pairs]
     return onto_ends(curves.retimed(horizon), ends)
 
 
@@ -152,8 +152,8 @@ def uncut(streams: Streams, laws: Sequence[Measure]) -> Streams:
 
 def _mapped(end: Normals, change: Array) -> Normals:
     matrices = change[..., 1:]
-    means = change[..., 0] + product(matrices, end.means[..., None])[..., 0]
-    return Normals(means, product(product(matrices, end.covs), matrices.mT))
+    means = change[..., 0] + matmul(matrices, end.means[..., None])[..., 0]
+    return Normals(means, matmul(matmul(matrices, end.covs), matrices.mT))
 
 
 def _leg(

@@ -1,7 +1,7 @@
 """The Schrödinger bridge between Gaussians, for agents with momentum.
 
-In the axes of `Momentum.end_maps` it pairs its ends as a first-order bridge does. Between them a path is the cubic of
-least acceleration, plus an integrated Brownian motion whose place and velocity are pinned at both ends.
+In the axes of `Momentum.endpoint_matrices` it pairs its ends as a first-order bridge does. Between them a path is
+the cubic of least acceleration, plus an integrated Brownian motion whose place and velocity are pinned at both ends.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
-from nfist_jax.base.linalg import namespace, product
+from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.dynamics import Dynamics, Momentum
 from nfist_jax.streams.bridges import Bridges, Moving, Normals, Transition, optimal_bridges
 
@@ -80,7 +80,7 @@ class InertialBridges(NamedTuple):
 
     def costs(self, noise: Any) -> Any:
         """The control's cost, times the horizon."""
-        maps = Momentum(noise / self.horizon, self.horizon).end_maps(self.shape[-1])
+        maps = Momentum(noise / self.horizon, self.horizon).endpoint_matrices(self.shape[-1])
         return Bridges(*_mapped_ends(self, *maps)).costs(noise)
 
 
@@ -93,8 +93,8 @@ def _mapped_ends(bridges: Any, early: Any, late: Any) -> tuple[Normals, Normals,
 
 
 def unmapped(bridges: Bridges, dynamics: Dynamics) -> InertialBridges:
-    """From first-order ones in the axes of the dynamics' `end_maps`."""
-    maps = map(linalg.inverse, dynamics.end_maps(bridges.shape[-1]))
+    """From first-order ones in the axes of the dynamics' `endpoint_matrices`."""
+    maps = map(linalg.inverse, dynamics.endpoint_matrices(bridges.shape[-1]))
     return InertialBridges(*_mapped_ends(bridges, *maps), dynamics.horizon)
 
 
@@ -102,7 +102,7 @@ def bridges_under(dynamics: Dynamics, start: Normals, end: Normals) -> Bridges |
     """The optimal ones, of either order."""
     if not isinstance(dynamics, Momentum):
         return optimal_bridges(start, end, dynamics.noise)
-    early, late = dynamics.end_maps(start.means.shape[-1])
+    early, late = dynamics.endpoint_matrices(start.means.shape[-1])
     found = unmapped(optimal_bridges(mapped(start, early), mapped(end, late), dynamics.noise), dynamics)
     return found._replace(start=start, end=end)
 
@@ -112,8 +112,8 @@ def implicit_step(block: Any, before: Scalar, after: Scalar, noise: Scalar) -> T
     times, span, dim = jnp.stack([before, (before + after) / 2, after]), after - before, block.shape[-1]
     means, covs, _, fluxes = jax.vmap(lambda t: block.at(t, 1 - t, noise))(times)
     eye, is_velocity = jnp.eye(dim), np.arange(dim) >= dim // 2
-    gains = span * product(fluxes[1] - noise * is_velocity * eye, linalg.definite_inverse(covs[1])[0])
+    gains = span * matmul(fluxes[1] - noise * is_velocity * eye, linalg.definite_inverse(covs[1])[0])
     back = linalg.definite_inverse(eye - gains / 2)[0]
     kicks = 2 * noise * span * jnp.where(is_velocity, 1, (span * block.horizon) ** 2 / 12)
-    covs = product(back * kicks, back.mT) + 1e-30 * eye
-    return Transition(means[0], means[2] - means[0], product(back, gains), covs)
+    covs = matmul(back * kicks, back.mT) + 1e-30 * eye
+    return Transition(means[0], means[2] - means[0], matmul(back, gains), covs)

@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
-from nfist_jax.base.linalg import namespace, product
+from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.streams.bridges import Moving, Transition
 from nfist_jax.streams.curves import Frames, Matrices, links_between, moving
 from nfist_jax.streams.inertial_bridges import InertialBridges, implicit_step
@@ -40,9 +40,9 @@ def hermite(first: Parts, last: Parts, span: Any, share: Any, horizon: Any) -> t
 def _with_flow(parts: Parts, rates: Parts, horizon: Any) -> tuple[Frames, Frames]:
     """The frames, and the velocity of the probability flow as a map of `[1, z]`, in which `z` turns too."""
     place, velocity, sway = parts
-    turning = horizon * product(_inverse(place[..., 1:]), sway)
-    pressure = namespace(place).concatenate([0 * place[..., :1], product(sway, turning.mT)], axis=-1)
-    flow = Parts(rates.place, rates.velocity - pressure, rates.sway + product(velocity[..., 1:], turning))
+    turning = horizon * matmul(_inverse(place[..., 1:]), sway)
+    pressure = namespace(place).concatenate([0 * place[..., :1], matmul(sway, turning.mT)], axis=-1)
+    flow = Parts(rates.place, rates.velocity - pressure, rates.sway + matmul(velocity[..., 1:], turning))
     return parts.frames(), flow.frames(horizon * sway)
 
 
@@ -92,7 +92,7 @@ class InertialCurves(NamedTuple):
         return inertial_metric(self.knots, self.horizon, self.stiffness, has_free_end, curvatures)
 
     def pull_towards(self, moves: Frames) -> Frames:
-        return links_between(self.knots)[1][:, None, None, None, None] * product(self.stiffness, moves)
+        return links_between(self.knots)[1][:, None, None, None, None] * matmul(self.stiffness, moves)
 
     def bowed(self, ways: Any) -> Self:
         """With each stream's mean moved half way through by its place in `ways`, `(k, b, r)`."""
@@ -142,5 +142,5 @@ def standard_moves(nodes: Frames, moves: Frames, slack: float) -> Array:
     """In the streams' own stds. The velocity that goes with a change of place counts only by the share `slack`."""
     (place, _, sway), (places, velocities, sways) = parts_of(nodes), parts_of(moves)
     in_places, in_velocities = _inverse(place[..., 1:]), _inverse(sway)
-    found = product(in_places, places), slack * product(in_velocities, velocities), product(in_velocities, sways)
+    found = matmul(in_places, places), slack * matmul(in_velocities, velocities), matmul(in_velocities, sways)
     return Parts(*found).frames()

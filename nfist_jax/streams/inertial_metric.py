@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
-from nfist_jax.base.linalg import namespace, product
+from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.streams.curves import Frames, Matrices, Metric, laplacian, links_between
 
 
@@ -54,14 +54,14 @@ class Smoother(NamedTuple):
     def filtered(self, first: Array, forces: Array) -> Array:
         def onward(state: Array, row: tuple[Smoother, Array]) -> tuple[Array, Array]:
             step, force = row
-            return (product(step.covs, product(step.priors, _coasted(state, step.durations)) + force),) * 2
+            return (matmul(step.covs, matmul(step.priors, _coasted(state, step.durations)) + force),) * 2
 
         return jnp.concatenate([first[None], jax.lax.scan(onward, first, (self, forces[1:]))[1]])
 
     def smoothed(self, filtered: Array, last: Array, kicks: Array | None = None) -> Array:
         def back(later: Array, row: tuple[Smoother, Array, Array | None]) -> tuple[Array, Array]:
             step, state, kick = row
-            push = product(step.gramians, product(step.priors, later - _coasted(state, step.durations)))
+            push = matmul(step.gramians, matmul(step.priors, later - _coasted(state, step.durations)))
             return (_coasted(later - (push if kick is None else push + kick), -step.durations),) * 2
 
         rows = jax.tree.map(lambda leaf: leaf[1:], (self, filtered[:-1], kicks))
@@ -101,8 +101,8 @@ class InertialMetric(NamedTuple):
 
     def coloured(self, white: Frames) -> Frames:
         states, sway = _halves(white)
-        still, kicks = jnp.zeros_like(states), product(linalg.cholesky(self.smoother.gramians), states[:-1])
-        last = self.has_free_end * product(linalg.cholesky(self.smoother.covs[-1]), states[-1])
+        still, kicks = jnp.zeros_like(states), matmul(linalg.cholesky(self.smoother.gramians), states[:-1])
+        last = self.has_free_end * matmul(linalg.cholesky(self.smoother.covs[-1]), states[-1])
         return _whole(self.smoother.smoothed(still, last, kicks), self.of_sway.coloured(sway))
 
 

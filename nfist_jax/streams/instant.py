@@ -11,9 +11,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import conventions, materialised
+from nfist_jax.base.arrays import computed_once, with_numpy_semantics
 from nfist_jax.base.tuning import FEW_AXES
-from nfist_jax.measures.draws import lattice
+from nfist_jax.measures.draws import shifted_lattice
 from nfist_jax.streams.bridges import Moving, Transition
 
 Columns = Float[Array, "d n"]
@@ -54,7 +54,7 @@ def _squares(block: Moving, precisions: Array, x: Piece) -> Each:
     lower = precisions * np.tril(2 - np.eye(len(rows), dtype=x.dtype))
     exact = sum(a * sum(lower[:, i, j, None] * b for j, b in enumerate(apart[: i + 1])) for i, a in enumerate(apart))
     # Expanded in powers of x it is one product, with a cheap derivative. That cancels too much to give the value.
-    aims = linalg.product(precisions, means[..., None])[..., 0]
+    aims = linalg.matmul(precisions, means[..., None])[..., 0]
     terms = jnp.concatenate([precisions.reshape(len(means), -1), -2 * aims, jnp.sum(aims * means, 1, keepdims=True)], 1)
     powers = jnp.stack([*(a * b for a in rows for b in rows), *rows, jnp.ones_like(rows[0])])
     return _valued(stop_gradient(exact), terms, powers)
@@ -68,8 +68,8 @@ def _valued(value: Array, left: Array, right: Array) -> Array:
 
 _valued.defjvps(
     None,
-    conventions(lambda change, _, value, left, right: change @ right),
-    conventions(lambda change, _, value, left, right: left @ change),
+    with_numpy_semantics(lambda change, _, value, left, right: change @ right),
+    with_numpy_semantics(lambda change, _, value, left, right: left @ change),
 )
 
 
@@ -94,18 +94,18 @@ class Instant(NamedTuple):
         parts = zip(self.blocks, self.precisions, self.log_dets, self._cut(x), strict=True)
         each = [-(_squares(block, inverse, piece) + log_det[:, None]) / 2 for block, inverse, log_det, piece in parts]
         logs, shared = self.log_weights[:, None] + each[0], sum(one[0] for one in each[1:])
-        top = stop_gradient(logs).max(axis=0) if level is None else materialised(level)
+        top = stop_gradient(logs).max(axis=0) if level is None else computed_once(level)
         powers = jnp.exp(logs - top if level is None else logs - top - stop_gradient(jnp.maximum(logs - top - 40, 0)))
         total = powers.sum(axis=0)
-        return powers * materialised(1 / total), top + jnp.log(total) + shared - len(x) * np.log(2 * np.pi) / 2
+        return powers * computed_once(1 / total), top + jnp.log(total) + shared - len(x) * np.log(2 * np.pi) / 2
 
     def _blends(self, x: Columns, shares: Each, motion: float, noise: Array | float) -> list[Columns]:
         blended = []
         for block, precisions, piece in zip(self.blocks, self.precisions, self._cut(x), strict=True):
             # About the block's own centre, so that a narrow law far from the origin keeps its digits.
             centre = stop_gradient(block.means[jnp.argmax(self.log_weights) if len(block.means) > 1 else 0])
-            gains = linalg.product(motion * block.fluxes - noise * jnp.eye(centre.shape[-1]), precisions)
-            offsets = motion * block.velocities - linalg.product(gains, (block.means - centre)[..., None])[..., 0]
+            gains = linalg.matmul(motion * block.fluxes - noise * jnp.eye(centre.shape[-1]), precisions)
+            offsets = motion * block.velocities - linalg.matmul(gains, (block.means - centre)[..., None])[..., 0]
             blended.append(_mixed(block, shares, gains, offsets, piece - centre[..., None]))
         return blended
 
@@ -121,7 +121,7 @@ class Instant(NamedTuple):
             return on_density * self.blend(x, shares, 0, 1)
         on_x, on_shares = jax.vjp(lambda x, shares: self.blend(x, shares, 1, noise), x, shares)[1](on_drifts)
         # The gradient in each stream's log-density, whose own in `x` is that stream's score.
-        on_logs = shares * (on_shares + materialised(on_density - jnp.sum(shares * on_shares, axis=0)))
+        on_logs = shares * (on_shares + computed_once(on_density - jnp.sum(shares * on_shares, axis=0)))
         scores = zip(self.blocks, self._blends(x, on_logs, 0, 1), strict=True)
         return on_x + jnp.concatenate([each if len(block.means) > 1 else each * on_density for block, each in scores])
 
@@ -139,7 +139,7 @@ class Instant(NamedTuple):
         """The mean over the streams of the drift in a step from `x`, and of the noise that standard `normals` give."""
         drifts, kicks = [], []
         for block, step, piece, z in zip(self.blocks, steps, self._cut(x), self._cut(normals), strict=True):
-            offsets = step.shifts - linalg.product(step.gains, step.means[..., None])[..., 0]
+            offsets = step.shifts - linalg.matmul(step.gains, step.means[..., None])[..., 0]
             drifts.append(_mixed(block, shares, step.gains, offsets, piece))
             kicks.append(_mixed(block, shares, linalg.cholesky(step.covs), 0 * offsets, z))
         return jnp.concatenate(drifts), jnp.concatenate(kicks)
@@ -153,15 +153,15 @@ class Instant(NamedTuple):
 
 def instant_of(log_weights: Array, blocks: tuple[Moving, ...]) -> Instant:
     inverted = [linalg.definite_inverse(block.covs) for block in blocks]
-    precisions = tuple(materialised(inverse) for inverse, _ in inverted)
-    return Instant(log_weights, blocks, precisions, tuple(materialised(each.sum(axis=1)) for _, each in inverted))
+    precisions = tuple(computed_once(inverse) for inverse, _ in inverted)
+    return Instant(log_weights, blocks, precisions, tuple(computed_once(each.sum(axis=1)) for _, each in inverted))
 
 
 def balanced_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tuple[Array, Array]:
     """For `Instant.draws`: mirrored pairs of normals, at evenly spaced levels. On few axes, a batch is lattices."""
     half = -(-count // 2)
     if batch and dim <= FEW_AXES:
-        uniform = lattice(jax.random.uniform(key, (*batch, dim + 1)), half).mT
+        uniform = shifted_lattice(jax.random.uniform(key, (*batch, dim + 1)), half).mT
     else:
         uniform = jax.random.uniform(key, (*batch, dim + 1, half), minval=1e-7)
     normals, levels = jax.scipy.special.ndtri(uniform[..., 1:, :]), (jnp.arange(half) + uniform[..., 0, :1]) / half

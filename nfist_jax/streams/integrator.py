@@ -10,7 +10,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Scalar, conventions
+from nfist_jax.base.arrays import Scalar, with_numpy_semantics
 
 # Gives the rate at `(parameters, y, u)`, and the error that one step may make there.
 Rate = Callable[[Any, Array, Scalar], tuple[Array, Array]]
@@ -99,6 +99,6 @@ def _in_bounded_loops(rate: Rate, parameters: Any, y: Array, start: Scalar, end:
 
 
 @integrate.defjvp
-@conventions
+@with_numpy_semantics
 def _change(rate: Rate, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     return jax.jvp(functools.partial(_in_bounded_loops, rate), primals, tangents)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times
-from nfist_jax.flow.base import Ending, Fields, Flow, Mapped, Request, Survey, Sweep
+from nfist_jax.flow.base import CostSample, Fields, Flow, Mapped, ParticlePaths, SampleRequest, TerminalSample
 from nfist_jax.measures import Measure
 from nfist_jax.streams.flow import Streams
 
@@ -31,10 +31,10 @@ class Product(Flow):
     def moved(self, offset: Point) -> Self:
         return self._replace(weights=self.weights.moved(offset[:, None]))
 
-    def needs(self, initial: Measure) -> None:
+    def required_initial(self, initial: Measure) -> None:
         return None
 
-    def log_start(self, initial: Measure, x: Points) -> Float[Array, " n"]:
+    def initial_log_density(self, initial: Measure, x: Points) -> Float[Array, " n"]:
         return self.log_density(initial, x, jnp.zeros(()))
 
     def _each(self, member: Callable[[Streams, Points], Any], x: Points) -> Any:
@@ -66,22 +66,24 @@ class Product(Flow):
         orders = np.random.default_rng(0).permuted(np.indices(logs.shape)[0], axis=0)
         return jnp.take_along_axis(y[:, 0], orders, axis=0), jnp.take_along_axis(logs, orders, axis=0).sum(axis=-1)
 
-    def survey(self, initial: Measure, request: Request) -> Survey:
+    def cost_sample(self, initial: Measure, request: SampleRequest) -> CostSample:
         lines, keys = self.weights, jax.random.split(request.key, len(self.weights.noise))
-        found = jax.vmap(lambda line, key: line.survey(None, request._replace(key=key, is_even=True)))(lines, keys)
+        found = jax.vmap(lambda line, key: line.cost_sample(None, request._replace(key=key, needs_equal_weights=True)))(
+            lines, keys
+        )
 
         def joined(values: Float[Array, "d *m n"]) -> Array:
             """Each axis's draws come in the order of its streams, which must not tie the axes together."""
             orders = np.random.default_rng(0).permuted(np.indices((len(values), values.shape[-1]))[1], axis=1)
             return jax.vmap(lambda line, order: line[..., order], out_axes=-1)(values, orders)
 
-        end = Ending(joined(found.end.points[..., 0]), joined(found.end.log_density).sum(axis=-1))
+        end = TerminalSample(joined(found.terminal.points[..., 0]), joined(found.terminal.log_density).sum(axis=-1))
         points, drifts = (joined(each[..., 0]) for each in (found.points, found.drifts))
-        return Survey(points, joined(found.log_density).sum(axis=-1), drifts, None, None, end)
+        return CostSample(points, joined(found.log_density).sum(axis=-1), drifts, None, None, end)
 
-    def carry(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
-        return self._each(lambda line, x: line.carry(x, start, end)[0], x)[:, 0], jnp.zeros(len(x))
+    def transport(self, x: Points, start: Scalar, end: Scalar) -> Mapped:
+        return self._each(lambda line, x: line.transport(x, start, end)[0], x)[:, 0], jnp.zeros(len(x))
 
-    def sweep(self, initial: Measure, x: Points, times: Times) -> Sweep:
-        positions, log_dets, velocities, scores = self._each(lambda line, x: line.sweep(None, x, times), x)
-        return Sweep(positions[:, :, 0], log_dets.sum(axis=-1), velocities[:, :, 0], scores[:, :, 0])
+    def particle_paths(self, initial: Measure, x: Points, times: Times) -> ParticlePaths:
+        positions, log_dets, velocities, scores = self._each(lambda line, x: line.particle_paths(None, x, times), x)
+        return ParticlePaths(positions[:, :, 0], log_dets.sum(axis=-1), velocities[:, :, 0], scores[:, :, 0])

@@ -10,7 +10,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Point, norm
+from nfist_jax.base.arrays import Point, safe_norm
 from nfist_jax.base.derivatives import with_derivative_of
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.streams.curves import Curves, Frames
@@ -34,8 +34,8 @@ def _keeping_room(frames: Frames, origin: Point, keep_out: KeepOut) -> Frames:
 
     # Each wall is taken as flat. It lies `heights` stds from the mean, and is touched at the `contacts`.
     gradients = normals @ factors
-    heights = (stop_gradient(room) - jnp.sum(normals * offsets, axis=-1)) / norm(gradients)
-    contacts = -(jnp.clip(heights, 0, 6) / norm(gradients))[..., None] * gradients
+    heights = (stop_gradient(room) - jnp.sum(normals * offsets, axis=-1)) / safe_norm(gradients)
+    contacts = -(jnp.clip(heights, 0, 6) / safe_norm(gradients))[..., None] * gradients
     pressures = jax.nn.softmax(-(jnp.clip(heights, -1e3, 1e3) ** 2) / 2, axis=-1)
 
     effects = (normals[..., None] * jnp.insert(contacts, 0, 1, axis=-1)[..., None, :]).reshape(*room.shape, -1)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, in_batches
-from nfist_jax.base.linalg import product
+from nfist_jax.base.linalg import matmul
 from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.streams.bridges import Moving
 from nfist_jax.streams.flow import Streams
@@ -90,8 +90,8 @@ def _blur(variances: Float[Array, "k d"], explained: Float[Array, "k d"], sizes:
 def _spectrum(here: Moving, there: Moving, cross: Array, count: int) -> Float[Array, "2 k axes"]:
     """The variances of `y` along its principal axes, and the share of each that `x` explains."""
     variances, axes = linalg.eigh(there.covs)
-    along = product(cross, axes)
-    explained = jnp.sum(along * product(linalg.definite_inverse(here.covs)[0], along), axis=-2) / variances
+    along = matmul(cross, axes)
+    explained = jnp.sum(along * matmul(linalg.definite_inverse(here.covs)[0], along), axis=-2) / variances
     both = jnp.stack([variances, explained]).reshape(2, len(variances), -1)
     return jnp.broadcast_to(both, (2, count, both.shape[-1]))
 
@@ -118,8 +118,8 @@ def _kernel(streams: Streams, stage: Stage, y: Float[Array, "k m d"], sizes: Arr
     for (here, there, cross), piece in zip(pairs, _cut(streams, y), strict=True):
         # By Bayes' rule the ratio is `p(x | y) / p(x)`, and `x` given `y` is Gaussian.
         blurred = there.covs + blur[:, None, None, None] * jnp.eye(cross.shape[-1])
-        gain = product(cross, linalg.definite_inverse(blurred)[0])
-        doubt = here.covs * (1 + FINEST) - product(product(gain, there.covs), gain.mT)
+        gain = matmul(cross, linalg.definite_inverse(blurred)[0])
+        doubt = here.covs * (1 + FINEST) - matmul(matmul(gain, there.covs), gain.mT)
         aims = _applied(gain, piece - there.means[:, None])
         pull = _applied(linalg.definite_inverse((doubt + doubt.mT) / 2)[0], aims)
         levels -= jnp.sum(aims * pull, axis=(2, 3)) / 2
@@ -157,7 +157,7 @@ def _summed(streams: Streams, stage: Stage, x: Array, pools: Pools) -> Values:
         return jax.lax.scan(add, blank, (pulls, levels + pools.log_odds, shares, values))[0]
 
     # Points of one stream are taken together, so that most streams can be passed over for each batch.
-    order = jnp.argsort(in_batches(lambda x: jnp.argmax(now.shares(x.T)[0], axis=0), x, streams.width))
+    order = jnp.argsort(in_batches(lambda x: jnp.argmax(now.shares(x.T)[0], axis=0), x, streams.numbers_per_point))
     return in_batches(some, x[order], 4 * size)[jnp.argsort(order)]
 
 
@@ -182,7 +182,7 @@ def _landmarks(streams: Streams, leg: Array, share: Scalar) -> Float[Array, "k m
 def _pools(streams: Streams, stage: Stage, sample: Sample, most: int) -> Pools:
     """Each stream takes at most `most` of the sample's points, drawn by its share of them."""
     (y, weights, values), now = sample, _instant(streams, stage.leg, stage.after)
-    shares = in_batches(lambda y: now.shares(y.T)[0].T, y, streams.width).T + 1e-30
+    shares = in_batches(lambda y: now.shares(y.T)[0].T, y, streams.numbers_per_point).T + 1e-30
     wanted = jnp.exp(now.log_weights)[:, None] * weights.sum()
 
     def balanced(_: Array, shares: Array) -> Array:

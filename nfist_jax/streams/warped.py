@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Scalar, Times
-from nfist_jax.base.linalg import cholesky, definite_inverse, product
+from nfist_jax.base.linalg import cholesky, definite_inverse, matmul
 from nfist_jax.streams.bridges import Bridges, Moving
 from nfist_jax.streams.curves import ORDER, Curves, basis_at, node_times
 from nfist_jax.streams.product import Product
@@ -35,8 +35,8 @@ class Warped(NamedTuple):
         scale, growth = jnp.exp(jnp.sum(shape * eye, axis=-1))[..., None], jnp.sum(shape_rate * eye, axis=-1)[..., None]
         warp = scale * (eye + jnp.tril(shape, -1))
         warp_rate = growth * warp + scale * jnp.tril(shape_rate, -1)
-        covs = product(product(warp, plain.covs), warp.mT)
-        flux = product(product(warp_rate, plain.covs) + product(warp, plain.fluxes), warp.mT)
+        covs = matmul(matmul(warp, plain.covs), warp.mT)
+        flux = matmul(matmul(warp_rate, plain.covs) + matmul(warp, plain.fluxes), warp.mT)
         stds = jnp.sqrt(jnp.sum(covs * eye, axis=-1))
         turn = jnp.tril(self.turns @ basis, -1) * stds[..., None] * stds[..., None, :]
         means, velocities = plain.means + self.shifts @ basis, plain.velocities + self.shifts @ rates
@@ -54,7 +54,7 @@ def unwarped(flow: Any) -> Any:
         now = jax.vmap(lambda t: block.at(t, 1 - t, flow.noise))(node_times(block.knots))
         factors = cholesky(now.covs)
         precisions = definite_inverse(now.covs)[0]
-        stiffness = flow.noise**2 * product(precisions, precisions) + precisions * 1e-6
+        stiffness = flow.noise**2 * matmul(precisions, precisions) + precisions * 1e-6
         return Curves(jnp.concatenate([now.means[..., None], factors], axis=-1), block.knots, stiffness)
 
     return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], tuple(map(curves, flow.leg_blocks(0)))))

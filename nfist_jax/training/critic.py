@@ -48,7 +48,7 @@ def _copies(critic: Critic, task: Control, phases: Times) -> tuple[Float[Array, 
 def _guess(critic: Critic, task: Control, y: Columns, phases: Times) -> tuple[Array, Columns, Array]:
     """`phi`, its gradient, and its drift without control: `(d/dt + gamma laplacian) phi`."""
     potential = task.potential()
-    centre = potential.shares() @ potential.means
+    centre = potential.normalised_weights() @ potential.means
     wells, y = potential.means - centre, y - centre[:, None]
     (sizes, precisions), (size_rates, precision_rates) = jax.jvp(
         lambda phases: _copies(critic, task, phases), (phases,), (jnp.ones_like(phases) / task.horizon,)
@@ -76,7 +76,7 @@ def quiet_cost(critic: Critic, task: Control, flow: Flow, key: PRNGKeyArray, par
     # Times crowd towards the end, where `phi` has sharp creases between the wells.
     roots = stratified_times(time_key, nodes)
     phases, weights = 1 - roots**2, 2 * roots / nodes * task.horizon
-    sweep = flow.sweep(task.initial, x, phases)
+    sweep = flow.particle_paths(task.initial, x, phases)
     y, control = sweep.positions.mT, (sweep.velocities / task.horizon + task.gamma * sweep.scores).mT
 
     def running(critic: Critic, y: Columns, control: Columns) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.devices import shared_out
+from nfist_jax.base.devices import shard_batch
 from nfist_jax.direct.probing import looks_quadratic
 from nfist_jax.dynamics import require_standard
 from nfist_jax.measures import Gaussian
@@ -65,7 +65,7 @@ def survey(sample: Sampler, read: Callable[[Task], Any], design: Design) -> Any:
         summary, losses = design.summary(task)
         return read(summary), task._valid(), losses
 
-    readings, valid, losses = jax.device_get(compiled(jax.vmap(inspect), use="brief")(keys))
+    readings, valid, losses = jax.device_get(compiled(jax.vmap(inspect), run_length="brief")(keys))
     if not valid.all():
         try:
             sample(keys[np.argmin(valid)])._check()
@@ -176,11 +176,11 @@ def mean_objective(
         if has_critic(task, design):
             return quiet_cost(params[CRITIC], task, flow, loss_key, family.sampling.particles, family.sampling.nodes)
         own, target, end = loss(task, flow, loss_key, exact_sampling(task, flow) or family.sampling, PENALTY)
-        assert end.sweep is not None
-        return own + target + (LOG_DET_WEIGHT * jnp.var(end.sweep.log_dets) if design.reads_clouds else 0)
+        assert end.particles is not None
+        return own + target + (LOG_DET_WEIGHT * jnp.var(end.particles.log_dets) if design.reads_clouds else 0)
 
     total = jnp.zeros(())
     for index, family in enumerate(families):
-        keys = shared_out(jax.random.split(jax.random.fold_in(key, index), family.batch))
+        keys = shard_batch(jax.random.split(jax.random.fold_in(key, index), family.batch))
         total += jnp.sum(jax.vmap(functools.partial(family_loss, family))(keys))
     return total / sum(family.batch for family in families)

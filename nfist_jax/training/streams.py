@@ -5,7 +5,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar, floats
+from nfist_jax.base.arrays import Scalar, as_float64
 from nfist_jax.direct import axes, bridging, driver, fan, scenes
 from nfist_jax.direct.method import Budget, Couplings, Hints
 from nfist_jax.direct.probing import looks_quadratic
@@ -14,7 +14,7 @@ from nfist_jax.measures import Cloud, Mixture
 from nfist_jax.objective.queries import answered, sampled
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.objective.variation import Terms, temperature_of, variation_of
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.operators.streams import Guess
 from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.snapshots import Snapshots
@@ -62,13 +62,15 @@ def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
     if task.order == 2 and found.descent and (finer := found.descent.finer(found, True)):
         attempt, found = finer, driver.descend(finer, Budget(key, GUESS_STEPS, False))
     # Half way back to the even weights, since other tasks will want other routes.
-    halfway = (floats(attempt.flow.log_weights) + floats(found.flow.log_weights)) / 2
+    halfway = (as_float64(attempt.flow.log_weights) + as_float64(found.flow.log_weights)) / 2
     streams = exactly_tied(found.flow._replace(log_weights=halfway), attempt.setting.ties)
     laws = tuple(law_at(streams, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(found.task.laws()))
     return Guess(streams, laws, attempt.setting.ties.members, attempt.homing)  # type: ignore[arg-type]
 
 
-def streams_objective(task: Task, streams: Streams, ties: Ties, homing: Homing | None, key: PRNGKeyArray) -> Scalar:
+def streams_objective(
+    task: Task, streams: Streams, ties: Ties, homing: NavigationField | None, key: PRNGKeyArray
+) -> Scalar:
     """The streams' mean cost. Its gradient is each stream's own, and mirror descent's in the weights."""
     task, fixed = stop_gradient((task.in_the_open(), streams))
     weights = jnp.exp(fixed.log_weights[0])

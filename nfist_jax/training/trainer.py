@@ -11,9 +11,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from nfist_jax.base.arrays import as_count, as_key, conventions
+from nfist_jax.base.arrays import with_numpy_semantics
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.devices import replicated
+from nfist_jax.base.inputs import as_count, as_key
 from nfist_jax.descent import loop, step
 from nfist_jax.descent.soap import soap
 from nfist_jax.measures import Cloud
@@ -54,7 +55,7 @@ NAMED = "streams", "affine"
 SITES = "sites"
 
 
-@conventions
+@with_numpy_semantics
 def train(
     sample_task: Sampler | Sequence[Sampler],
     *,
@@ -161,7 +162,7 @@ def train(
     store = Checkpoints(checkpoints, settings)
     state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))
 
-    def advance(constants: tuple[Any, Array], state: step.State, stop: Any) -> step.State:
+    def advance(constants: tuple[Any, Array], state: step.TrainState, stop: Any) -> step.TrainState:
         frozen, seed = constants
 
         def objective(params: Any, key: PRNGKeyArray) -> Array:
@@ -169,7 +170,7 @@ def train(
 
         return step.run_to(stop, state, objective, optimiser, jax.random.wrap_key_data(seed))
 
-    chunk = compiled(advance, use="long" if guess is None else "usual")
+    chunk = compiled(advance, run_length="long" if guess is None else "usual")
     constants = replicated(jax.device_get((kept, jax.random.key_data(jax.random.fold_in(key, 1)))))
     state = loop.run(
         lambda state, stop: chunk(constants, state, np.int32(stop)),

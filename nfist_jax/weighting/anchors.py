@@ -18,7 +18,7 @@ def wiggles_of(dynamics: Dynamics, table: Timetable, points: Array) -> Array:
     wiggles, (left, right, share) = points - table.anchors.line(points), table.anchors
     if not isinstance(dynamics, Momentum):
         return wiggles
-    x, v, share = dynamics.places(points), dynamics.steered(points), share[:, None, None]
+    x, v, share = dynamics.positions(points), dynamics.controlled_part(points), share[:, None, None]
     spans = dynamics.horizon * jnp.maximum(table.phases[right] - table.phases[left], SHORTEST)[:, None, None]
     bend, arch = (x[right] - x[left]) / spans - (v[right] + v[left]) / 2, share * (1 - share)
     return wiggles - jnp.concatenate(
@@ -32,17 +32,23 @@ def chords_density(
     """Zero, with the derivative of the log-density of the steps from anchor to anchor, as their variance widens."""
     marks = jnp.sort(jnp.append(table.shown, table.stations))
     lengths, segments = jnp.diff(table.phases[marks]), jnp.searchsorted(marks, jnp.arange(len(kicks)), side="right") - 1
-    states, spans, count = points[marks], jnp.maximum(lengths, SHORTEST)[:, None], dynamics.steered(kicks).shape[-1]
+    states, spans, count = (
+        points[marks],
+        jnp.maximum(lengths, SHORTEST)[:, None],
+        dynamics.controlled_part(kicks).shape[-1],
+    )
 
     def squares(steps: Array) -> Array:
         return jnp.sum(steps**2, axis=-1) / (2 * dynamics.noise * spans)
 
     # The mean of the kicks' own squares is the dimension, but for a sampling error that the chords' squares share.
-    usual = squares(jax.ops.segment_sum(dynamics.steered(kicks), segments, len(lengths))).mean(axis=1, keepdims=True)
-    surprises = squares(jnp.diff(dynamics.steered(states), axis=0)) - jnp.where(is_resampled, count, usual)
+    usual = squares(jax.ops.segment_sum(dynamics.controlled_part(kicks), segments, len(lengths))).mean(
+        axis=1, keepdims=True
+    )
+    surprises = squares(jnp.diff(dynamics.controlled_part(states), axis=0)) - jnp.where(is_resampled, count, usual)
     if isinstance(dynamics, Momentum):
         # The place is independent of that, beyond the mean of the two velocities. A single step leaves it no freedom.
-        x, v, steps = dynamics.places(states), dynamics.steered(states), jnp.diff(table.phases, append=1)
+        x, v, steps = dynamics.positions(states), dynamics.controlled_part(states), jnp.diff(table.phases, append=1)
         bends = jnp.diff(x, axis=0) / (dynamics.horizon * spans[..., None]) - (v[1:] + v[:-1]) / 2
         freedom = 1 - jax.ops.segment_sum(steps**3, segments, len(lengths))[:, None] / spans**3
         surprises += jnp.where(freedom > 0.1, 12 * squares(bends) / jnp.maximum(freedom, 0.1) - count, 0)

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
-from nfist_jax.base.driving import scan
+from nfist_jax.base.control_flow import scan
 from nfist_jax.base.linalg import namespace
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.potentials import among_survivors, fitted, tilted

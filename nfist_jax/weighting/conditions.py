@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, Scalar
-from nfist_jax.base.driving import constant, each, folded, hosted
+from nfist_jax.base.control_flow import fold_in, map_rows, numpy_if_eager, without_gradient
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import FEW_DRAWS
 from nfist_jax.objective.actions import Each
@@ -85,7 +85,7 @@ def _end_features(task: Task, process: Process, points: Array, phase: Scalar, ma
     """
     xp, (_, count, dim) = namespace(points), points.shape
     most = min(END_FEATURES, count // PATHS_PER_FEATURE)
-    drifts = standardised(each(lambda y: agents_at(process, y, phase).drifts, points).reshape(-1, dim))
+    drifts = standardised(map_rows(lambda y: agents_at(process, y, phase).drifts, points).reshape(-1, dim))
     plain = features_of(task, process, points, phase, most, _stride(2 * count))
     creased = polynomials(drifts, most // 8), _patches(drifts, min(PATCHES, most // 4))
     return _white(xp.concatenate([plain, *creased, *(each[:, None] for each in more)], axis=1), masses)
@@ -103,11 +103,15 @@ def _station_features(agents: Agents) -> Array:
 
 def _stations(task: Task, process: Process, table: Timetable, paths: Agents, key: PRNGKeyArray) -> tuple[Array, Array]:
     """Their features and responses. A drift is the mean velocity from the station before to the next."""
-    xp, phases, horizon = namespace(paths.points), table.phases[table.stations], hosted(process.dynamics.horizon)
+    xp, phases, horizon = (
+        namespace(paths.points),
+        table.phases[table.stations],
+        numpy_if_eager(process.dynamics.horizon),
+    )
     count, rows = paths.points.shape[1], np.arange(len(phases))
     before, after = np.maximum(rows - 1, 0), np.minimum(rows + 1, rows[-1])
     spans, ours = horizon * (phases[after] - phases[before]), jax.tree.map(lambda leaf: leaf[table.stations], paths)
-    laws = each(lambda phase: particles_at(process, key, count + count % 2, phase), phases)
+    laws = map_rows(lambda phase: particles_at(process, key, count + count % 2, phase), phases)
     laws = jax.tree.map(lambda leaf: leaf[:, :count], laws)
     velocities, means = (ours.points[after] - ours.points[before]) / spans[:, None, None], laws.points.mean(axis=1)
     usual = (means[after] - means[before]) / spans[:, None]
@@ -115,9 +119,9 @@ def _stations(task: Task, process: Process, table: Timetable, paths: Agents, key
 
     def at(row: tuple[Agents, Agents, Scalar, Scalar]) -> tuple[Array, Array]:
         features = _station_features(jax.tree.map(lambda *both: xp.stack(both), *row[:2]))
-        return features[0], row[3] / 2 * hosted(response(task, row[2], row[1], features[1], key))
+        return features[0], row[3] / 2 * numpy_if_eager(response(task, row[2], row[1], features[1], key))
 
-    return each(at, (ours._replace(drifts=velocities), laws, horizon * phases, spans))
+    return map_rows(at, (ours._replace(drifts=velocities), laws, horizon * phases, spans))
 
 
 def _block_diagonal(blocks: list[Array]) -> Array:
@@ -134,14 +138,16 @@ def conditions_for(
     if ends.free is not None:
         costs = xp.concatenate([found.terminal, ends.free.costs])
         rows.append(xp.stack([0 * costs, costs]))
-    both = constant(each(lambda row: _end_features(task, process, *row), rows))
+    both = without_gradient(map_rows(lambda row: _end_features(task, process, *row), rows))
     size = both.shape[-1]
     features, responses = list(both[:, 0]), [xp.zeros((size, size))] * 2
     if ends.free is not None:
-        responses[1] = hosted(response(task._only("terminal"), None, ends.free.draws, both[1, 1], folded(key, 0)))
+        responses[1] = numpy_if_eager(
+            response(task._only("terminal"), None, ends.free.draws, both[1, 1], fold_in(key, 0))
+        )
     if sample.laws is not None:
-        on_the_way = _stations(task, process, table, sample.paths, folded(key, 1))
+        on_the_way = _stations(task, process, table, sample.paths, fold_in(key, 1))
         features, responses = [*features, *on_the_way[0]], [*responses, *on_the_way[1]]
     scaled = _block_diagonal(responses) / found.temperature
     is_soft = xp.arange(len(scaled)) >= size * len(task.hard_laws())
-    return constant(Conditions(xp.concatenate(features, axis=1), both[:, 1], scaled, is_soft))
+    return without_gradient(Conditions(xp.concatenate(features, axis=1), both[:, 1], scaled, is_soft))

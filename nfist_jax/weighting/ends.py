@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Times
-from nfist_jax.base.compiling import brief, compiled
-from nfist_jax.base.driving import constant, folded, hosted
+from nfist_jax.base.compiling import compiled, quickly_compiled
+from nfist_jax.base.control_flow import fold_in, numpy_if_eager, without_gradient
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import LARGE_CROWD
 from nfist_jax.measures import Cloud
@@ -42,20 +42,20 @@ def _is_the_flows(task: Task, process: Process, side: int) -> bool:
     return side == len(task.hard_laws()) or isinstance(task.laws()[side], Cloud) and process.initial is None
 
 
-@brief
+@quickly_compiled
 def _draws(task: Task, process: Process, side: int, key: PRNGKeyArray, count: int) -> Points:
     if _is_the_flows(task, process, side):
         return process.flow.particles(process.initial, key, count + count % 2, jnp.array(float(side)))[0][:count]
-    return balanced_draws(task.laws()[side].smooth(), key, count)[:count]
+    return balanced_draws(task.laws()[side].with_density(), key, count)[:count]
 
 
 def log_density_at(task: Task, process: Process, side: int, points: Points) -> Each:
     if _is_the_flows(task, process, side):
         return process.flow.log_density(process.initial, points, jnp.array(float(side)))
-    return task.laws()[side].smooth().log_density_at(points)
+    return task.laws()[side].with_density().log_density_at(points)
 
 
-@brief
+@quickly_compiled
 def _masses(solids: KeepOut | None, points: Points) -> Each:
     is_clear = jnp.ones(len(points)) if solids is None else solids.room(points) > 0
     return is_clear / is_clear.sum()
@@ -69,8 +69,10 @@ def _free_end(task: Task, draws: Agents, key: PRNGKeyArray) -> FreeEnd:
 
 
 def ends_of(task: Task, process: Process, solids: KeepOut | None, phases: Times, key: PRNGKeyArray, count: int) -> Ends:
-    points = [hosted(_draws(task._only(), process, side, folded(key, side), count)) for side in range(2)]
-    xp, masses, free = namespace(points[0]), [hosted(_masses(solids, each)) for each in points], None
+    points = [numpy_if_eager(_draws(task._only(), process, side, fold_in(key, side), count)) for side in range(2)]
+    xp, masses, free = namespace(points[0]), [numpy_if_eager(_masses(solids, each)) for each in points], None
     if task.has_free_end():
-        free = hosted(_free_end(task._only("terminal"), agents_at(process, points[1], phases[-1]), folded(key, 2)))
-    return constant(Ends(xp.stack(points), xp.stack(masses), free))
+        free = numpy_if_eager(
+            _free_end(task._only("terminal"), agents_at(process, points[1], phases[-1]), fold_in(key, 2))
+        )
+    return without_gradient(Ends(xp.stack(points), xp.stack(masses), free))

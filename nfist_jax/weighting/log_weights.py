@@ -51,10 +51,10 @@ class LogWeights(NamedTuple):
 
 def _hessian(task: Task) -> Float[Array, "d d"]:
     """Of the running cost in the control."""
-    place = stop_gradient(task.initial.centre())
+    place = stop_gradient(task.initial.reference_point())
     agent = Agents(place, stop_gradient(usual_log_density(task)), 0 * place)
     heeded = joining(task, stop_gradient(task.horizon), None, place)
-    steered = task._dynamics().steered
+    steered = task._dynamics().controlled_part
     return jax.vmap(lambda way: steered(hessian_times(heeded, agent, way)))(steered(jnp.eye(len(place))).T)
 
 
@@ -103,10 +103,10 @@ def log_weights(
             divergence = jax.jvp(lambda x: at_rest(x, probe)[1], (x,), (probe,))[1]
             return duration * (standing - task.gamma * divergence) + work
 
-        probes = dynamics.lifted(jax.random.rademacher(key, (len(x), dim), x.dtype))
+        probes = dynamics.as_drift(jax.random.rademacher(key, (len(x), dim), x.dtype))
         costs = jax.vmap(cost)(x, agents.log_density, chord, probes)
         forces = stop_gradient(jax.vmap(jax.grad(heeded))(agents._replace(drifts=0 * x)).points)
-        forces, pushes, step = map(dynamics.steered, (forces, agents.drifts, step))
+        forces, pushes, step = map(dynamics.controlled_part, (forces, agents.drifts, step))
         stride = step - pushes * stop_gradient(dt) / 2
         costs += jnp.sum(pushes @ uneven * stride, axis=1)
         usual, error = stop_gradient(costs.mean()), duration**3 * jnp.sum(forces**2, axis=1) / (24 * curvature)

@@ -12,10 +12,11 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Scalar, Times, on_device
-from nfist_jax.base.compiling import brief, compiled, is_tracing
-from nfist_jax.base.derivatives import is_differentiated, only_once, with_derivative_of
-from nfist_jax.base.driving import driven, hosted
+from nfist_jax.base.compiling import compiled, quickly_compiled
+from nfist_jax.base.control_flow import host_driven, numpy_if_eager
+from nfist_jax.base.derivatives import forbid_second_derivative, is_differentiated, with_derivative_of
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.process import centred, process_of
@@ -75,7 +76,7 @@ def _followed(setting: Setting, weighing: Weighing) -> tuple[Each, Scalar]:
     return weighing.tilt(found, coefficients - gain @ (_change(misses) - shifts))[0], cost
 
 
-@brief
+@quickly_compiled
 def _is_valid(task: Task, asked: Times) -> Bool[Array, ""]:
     """The derivative in a time is as noisy as one over its distance to the next."""
     phases = asked / task.horizon
@@ -84,20 +85,20 @@ def _is_valid(task: Task, asked: Times) -> Bool[Array, ""]:
     return task._valid() & jnp.all((phases >= 0) & (phases < 1 + 1e-6) & ~(is_crowded & is_differentiated(asked)))
 
 
-@driven
+@host_driven
 def weigh(
     task: Task, flow: Flow, key: PRNGKeyArray, asked: Times, count: int, is_mean_field: bool, is_trusted: Any
 ) -> WeightedPaths:
-    setting, origin = _setting(task, flow, hosted(asked))
+    setting, origin = _setting(task, flow, numpy_if_eager(asked))
     weighing = weighing_of(setting, key, count, is_mean_field=is_mean_field, may_resample=True)
     weights, cost = weighing.outcome()
     if is_tracing():
         changing = with_derivative_of(_followed, (weights, cost), setting, weighing)
-        weights, cost = (only_once(SECOND.format("weighted paths"), each) for each in changing)
+        weights, cost = (forbid_second_derivative(SECOND.format("weighted paths"), each) for each in changing)
     reliable = weighing.is_sound() & weighing.can_follow_ends() & (weighing.effective >= LEAST_EFFECTIVE)
-    reliable &= hosted(_is_valid(task._only(), asked))
+    reliable &= numpy_if_eager(_is_valid(task._only(), asked))
     positions = origin + weighing.sample.paths.points[weighing.table.shown]
-    reliable &= namespace(cost).asarray(hosted(is_trusted)) & flow.pointwise
+    reliable &= namespace(cost).asarray(numpy_if_eager(is_trusted)) & flow.pointwise
     return on_device(WeightedPaths(positions, weights, cost, weighing.effective, reliable))
 
 

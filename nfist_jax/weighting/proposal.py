@@ -9,8 +9,8 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points
-from nfist_jax.base.compiling import brief, compiled
-from nfist_jax.base.driving import each, folded, hosted, scan, while_
+from nfist_jax.base.compiling import compiled, quickly_compiled
+from nfist_jax.base.control_flow import fold_in, map_rows, numpy_if_eager, scan, while_loop
 from nfist_jax.base.linalg import namespace
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.potentials import among_survivors, features_of, fitted, standardised, tilted
@@ -35,8 +35,8 @@ class Euler(NamedTuple):
 
     def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         agents, dynamics = self.process.agents_at(y, step.before), self.process.dynamics
-        kick = dynamics.kick(step.dt, dynamics.lifted(self.normals[step.number]))
-        return agents._replace(drifts=dynamics.over_step(step.dt, agents.drifts)), kick
+        kick = dynamics.noise_increment(step.dt, dynamics.as_drift(self.normals[step.number]))
+        return agents._replace(drifts=dynamics.mean_drift(step.dt, agents.drifts)), kick
 
 
 @compiled
@@ -91,7 +91,7 @@ def _rough_logs(task: Task, solids: KeepOut | None, stretch: Stretch) -> tuple[E
     return -actions.sum(axis=0) / (2 * task.gamma * control_curvature(task)), is_clear.all(axis=0)
 
 
-@brief
+@quickly_compiled
 def _systematic(weights: Each, key: PRNGKeyArray) -> Array:
     edges, count = jnp.cumsum(weights), len(weights)
     return jnp.searchsorted(edges, (jnp.arange(count) + jax.random.uniform(key)) / count * edges[-1]).clip(
@@ -111,21 +111,23 @@ def proposal_of(
         y, _, stretch = simulate(motion, front.y, chunk, key, lambda _, stretch: (None, stretch))
 
         def resampled(front: _Front) -> _Front:
-            logs, survivals = hosted(_rough_logs(task, solids, stretch))
+            logs, survivals = numpy_if_eager(_rough_logs(task, solids, stretch))
             logs, survivals = front.logs + logs, survivals.astype(x.dtype)
             ends = xp.stack([x[front.families], front.y])[:, None], xp.stack([0 * chunk.after[-1], chunk.after[-1]])
-            blocks = each(lambda end: features_of(task, process, end[0], end[1], FEATURES), ends)
+            blocks = map_rows(lambda end: features_of(task, process, end[0], end[1], FEATURES), ends)
             features = among_survivors(standardised(xp.concatenate(list(blocks), axis=1)), survivals)
             fit = fitted(logs - front.favours, survivals, features, None, None)
             gentle = xp.clip(POWER * (fit.logs - xp.median(fit.logs)), -MOST_FAVOUR, MOST_FAVOUR)
             weights = tilted(gentle, survivals)[0].astype(x.dtype)
-            parents = hosted(_systematic(weights, folded(key, -1 - chunk.number[0])))
+            parents = numpy_if_eager(_systematic(weights, fold_in(key, -1 - chunk.number[0])))
             favours = front.favours + xp.log(len(x) * weights + 1e-30)
             front = _Front(front.y, logs, survivals, favours, front.families, rows, None)
             return jax.tree.map(lambda leaf: xp.asarray(leaf)[parents], front)._replace(is_due=xp.asarray(False))
 
         is_due = resamples & (chunk.after[-1] < 1)
-        later = while_(lambda front: front.is_due, resampled, front._replace(y=hosted(y), parents=rows, is_due=is_due))
+        later = while_loop(
+            lambda front: front.is_due, resampled, front._replace(y=numpy_if_eager(y), parents=rows, is_due=is_due)
+        )
         return later, (stretch.agents, front.parents)
 
     def back(line: Array, row: tuple[Agents, Array]) -> tuple[Array, Agents]:

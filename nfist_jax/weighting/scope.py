@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nfist_jax.base.arrays import Point, conventions
-from nfist_jax.base.compiling import remembered, split
+from nfist_jax.base.arrays import Point, with_numpy_semantics
+from nfist_jax.base.compiling import memoised, split_call
 from nfist_jax.objective.task_side import Agents, running_costs, total
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
@@ -63,11 +63,11 @@ def scope_of(task: Task) -> Scope:
         return Scope(f"the task has {type(task._dynamics()).__name__} dynamics")
     if task.order == 2 and task._walls():
         return Scope("the agents have momentum, and there are solids")
-    call, arrays = split(_scope_of, "usual", ((task._only("drift", "running"),), {}))
+    call, arrays = split_call(_scope_of, "usual", ((task._only("drift", "running"),), {}))
 
     def traced() -> Scope:
         found = []
-        jax.eval_shape(conventions(lambda *arrays: found.append(call.on_arrays()(*arrays))), *arrays)
+        jax.eval_shape(with_numpy_semantics(lambda *arrays: found.append(call.on_arrays()(*arrays))), *arrays)
         return found[0]
 
-    return remembered(("scope", call, *map(jnp.shape, arrays)), traced)
+    return memoised(("scope", call, *map(jnp.shape, arrays)), traced)

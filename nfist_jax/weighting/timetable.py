@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nfist_jax.base.arrays import Scalar, Times
-from nfist_jax.base.compiling import brief
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.compiling import quickly_compiled
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.objective.simulator import CHUNK, Steps
 
 # The least number of nodes, and the share of the horizon at each end in which they crowd.
@@ -58,10 +58,10 @@ def _between(phases: Times, marked: Array) -> Between:
     return Between(left, right, (phases - phases[left]) / jnp.maximum(phases[right] - phases[left], 1e-30))
 
 
-@brief
+@quickly_compiled
 def timetable_for(asked: Times, horizon: Scalar) -> tuple[Timetable, Steps]:
     """With its steps, of which the last has no length."""
-    usual = knots_for(-(-(NODES + len(asked)) // CHUNK) * CHUNK - len(asked) - 1, LAYER, LAYER)
+    usual = graded_knots(-(-(NODES + len(asked)) // CHUNK) * CHUNK - len(asked) - 1, LAYER, LAYER)
     phases = jnp.append(jnp.asarray(usual, float), jnp.where(asked < (1 - 1e-6) * horizon, asked / horizon, 1).clip(0))
     order = jnp.argsort(phases)
     phases, places = phases[order], jnp.argsort(order)

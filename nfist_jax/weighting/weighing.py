@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, Times
-from nfist_jax.base.compiling import brief, is_tracing
-from nfist_jax.base.driving import constant, folded, hosted, while_
+from nfist_jax.base.compiling import quickly_compiled
+from nfist_jax.base.control_flow import fold_in, numpy_if_eager, while_loop, without_gradient
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import EFFECTIVE_FRACTION
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.potentials import standardised, tilted
@@ -80,7 +81,7 @@ class Weighing(NamedTuple):
         return lags.max() < MOST_LAG
 
 
-@brief
+@quickly_compiled
 def _effective(weights: Each, families: Array) -> Float[Array, ""]:
     """Paths that resampling made from one count as one."""
     return 1 / jnp.sum(jnp.bincount(families, weights, length=len(weights)) ** 2)
@@ -89,20 +90,22 @@ def _effective(weights: Each, families: Array) -> Float[Array, ""]:
 def weighing_of(
     setting: Setting, key: PRNGKeyArray, count: int, *, is_mean_field: bool, may_resample: bool
 ) -> Weighing:
-    task, process, solids, asked = constant(setting)
-    table, steps = hosted(timetable_for(asked, task.horizon))
-    ends, probing = ends_of(task, process, solids, table.phases, folded(key, 0), count), folded(key, 1)
-    laws = laws_at(process, folded(key, 2), table.phases) if is_mean_field else None
+    task, process, solids, asked = without_gradient(setting)
+    table, steps = numpy_if_eager(timetable_for(asked, task.horizon))
+    ends, probing = ends_of(task, process, solids, table.phases, fold_in(key, 0), count), fold_in(key, 1)
+    laws = laws_at(process, fold_in(key, 2), table.phases) if is_mean_field else None
     xp = namespace(ends.points)
 
     def drawn(resamples: Any) -> Weighing:
-        proposal = constant(proposal_of(task, process, solids, ends.points[0], steps, folded(key, 3), resamples))
+        proposal = without_gradient(
+            proposal_of(task, process, solids, ends.points[0], steps, fold_in(key, 3), resamples)
+        )
         sample = Sample(proposal.paths, laws, ends.free and ends.free.law, resamples)
-        found = hosted(constant(log_weights(task, solids, table, asked, sample, probing)))
-        conditions = conditions_for(task, process, table, ends, sample, found, folded(key, 4))
+        found = numpy_if_eager(without_gradient(log_weights(task, solids, table, asked, sample, probing)))
+        conditions = conditions_for(task, process, table, ends, sample, found, fold_in(key, 4))
         balance = balanced(found.logs - proposal.favours, conditions)
         weighing = Weighing(table, ends, probing, sample, proposal.favours, found, conditions, balance, xp.zeros(()))
-        return weighing._replace(effective=hosted(_effective(weighing.outcome()[0], proposal.families)))
+        return weighing._replace(effective=numpy_if_eager(_effective(weighing.outcome()[0], proposal.families)))
 
     def again(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Weighing]:
         """Plainly; resampled, if too few were effective; and plainly once more, if that was the better."""
@@ -114,6 +117,6 @@ def weighing_of(
         return drawn(np.False_)
     # As a loop, a trace compiles all the passes once.
     blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(drawn, np.False_)) if is_tracing() else None
-    return while_(
+    return while_loop(
         lambda state: state[1], again, (np.int32(0), np.True_, xp.asarray(EFFECTIVE_FRACTION * count), blank)
     )[-1]

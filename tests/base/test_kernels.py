@@ -19,8 +19,8 @@ START, TARGET = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0
 def built_by(call, *arguments):
     """The calls that needed a new kernel, whether or not the store had it."""
     with pytest.MonkeyPatch.context() as patch:
-        calls, built = [], compiling._built
-        patch.setattr(compiling, "_built", lambda call, shapes: calls.append(call) or built(call, shapes))
+        calls, built = [], compiling._build
+        patch.setattr(compiling, "_build", lambda call, shapes: calls.append(call) or built(call, shapes))
         call(*arguments)
     return calls
 
@@ -39,14 +39,14 @@ def test_an_edit_compiles_only_the_tasks_side_and_other_counts_compile_nothing()
     assert visit(hill(50.0)) > visit(hill(40.0)) + 0.2
     calls = built_by(visit, hill(45.0))
     assert 0 < len(calls) <= 8
-    assert not any(call.own_name() for call in calls)
+    assert not any(call.library_name() for call in calls)
     assert not built_by(visit, hill(45.0), 83, 7000, 1500)
 
 
 def test_a_descent_on_quadratic_costs_is_the_librarys_own():
     task = nf.Problem(START, 0.3, target=TARGET, running_cost=lambda x, u, *_: u @ u / 2 + 0.37 * x[1] ** 2)
     descents = [call for call in built_by(nf.solve, task) if call.function.__name__ == "_descended"]
-    assert [bool(call.own_name()) for call in descents] == [True]
+    assert [bool(call.library_name()) for call in descents] == [True]
 
 
 @pytest.mark.slow

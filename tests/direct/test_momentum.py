@@ -11,12 +11,12 @@ import nfist_jax as nf
 from experiments import walls
 from experiments.momentum import judging as measured
 from experiments.momentum import tasks, truths
-from nfist_jax.base.arrays import conventions
+from nfist_jax.base.arrays import with_numpy_semantics
 from nfist_jax.dynamics import Momentum
 from nfist_jax.objective.inertial import on_inertial_nodes, pairs_in
-from nfist_jax.obstacles.braking import Braking
+from nfist_jax.obstacles.braking_filter import BrakingFilter
 from nfist_jax.obstacles.keep_out import KeepOut
-from nfist_jax.obstacles.solid_filter import Homing
+from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.zones import Zones
 from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.inertial_bridges import bridges_under
@@ -62,7 +62,7 @@ def test_curves_along_a_bridge_cost_what_it_does_and_their_gradient_is_that_of_t
         pairs, blank = pairs_in(along.knots, jnp.full((40, 1), 0.3))[1], jnp.zeros((80, 1, 1, 4, 5))
 
         @jax.jit
-        @conventions
+        @with_numpy_semantics
         def alone(nodes):
             return on_inertial_nodes(along._replace(nodes=nodes), pairs, GAMMA * HORIZON, blank, blank, jnp.ones(1))
 
@@ -77,13 +77,15 @@ def test_the_metric_solves_the_bi_laplacian_in_float32_on_hundreds_of_intervals(
     """A beam that is clamped at both ends sags by `t^2 (1 - t)^2 / 24` under a unit load."""
     beam, t = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), curves(768)), np.linspace(0, 1, 769)
     loads = jnp.zeros_like(beam.nodes).at[..., 0, 0].set(1 / 768)
-    sag = jax.jit(conventions(lambda beam: beam.metric(has_free_end=False).response(loads)))(beam)[:, 0, 0, 0, 0]
+    sag = jax.jit(with_numpy_semantics(lambda beam: beam.metric(has_free_end=False).response(loads)))(beam)[
+        :, 0, 0, 0, 0
+    ]
     np.testing.assert_allclose(sag, HORIZON**2 * (t * (1 - t)) ** 2 / 24, atol=2e-5)
 
 
 def test_the_filter_changes_only_velocities_and_no_reckless_agent_enters_a_zone():
     zone, dt = Zones(jnp.zeros((1, 2)), jnp.eye(2)[None], jnp.array(1.0)), 0.05
-    guard = Braking(KeepOut(zone, (), jnp.zeros(())), None, jnp.array(3.0), jnp.array(dt))
+    guard = BrakingFilter(KeepOut(zone, (), jnp.zeros(())), None, jnp.array(3.0), jnp.array(dt))
     starts = jnp.asarray(np.c_[np.full(64, -3.0), np.linspace(-1.2, 1.2, 64), np.full(64, 3.0), np.zeros(64)], float)
     starts = starts.at[0].set(jnp.array([-1.02, 0, 3, 0]))
 
@@ -91,21 +93,23 @@ def test_the_filter_changes_only_velocities_and_no_reckless_agent_enters_a_zone(
         pushed = states.at[:, 2:].add(-2 * dt * states[:, :2])
         return (guard.confine(jnp.zeros(64), states, pushed)[1],) * 2
 
-    states = np.r_[starts[None], jax.jit(conventions(lambda: jax.lax.scan(step, starts, length=60)[1]))()]
+    states = np.r_[starts[None], jax.jit(with_numpy_semantics(lambda: jax.lax.scan(step, starts, length=60)[1]))()]
     assert np.linalg.norm(np.linspace(states[:-1, :, :2], states[1:, :, :2], 9), axis=-1).min() > 1
     np.testing.assert_allclose(
         np.diff(states[..., :2], axis=0), dt * (states[1:] + states[:-1])[..., 2:] / 2, atol=1e-5
     )
-    assert np.flatnonzero(conventions(guard.is_too_fast)(starts)).tolist() == [0]
+    assert np.flatnonzero(with_numpy_semantics(guard.is_too_fast)(starts)).tolist() == [0]
 
     leaving = jnp.array([[-1.0001, 0, -1, 1]])
-    assert conventions(guard.confine)(jnp.zeros(1), leaving, leaving)[1][0, 0] < -1.02
+    assert with_numpy_semantics(guard.confine)(jnp.zeros(1), leaving, leaving)[1][0, 0] < -1.02
 
 
 def test_a_start_inside_a_wall_follows_the_plan_and_is_led_only_if_it_stays_there():
     zone, homing = Zones(jnp.zeros((1, 2)), jnp.eye(2)[None], jnp.array(1.0)), jnp.ones((2, 2, 2))
-    homing = Homing(jnp.zeros(2), jnp.array(1.0), homing, homing[0], None)
-    steer = conventions(Braking(KeepOut(zone, (), jnp.zeros(())), homing, jnp.array(3.0), jnp.array(0.05)).steer)
+    homing = NavigationField(jnp.zeros(2), jnp.array(1.0), homing, homing[0], None)
+    steer = with_numpy_semantics(
+        BrakingFilter(KeepOut(zone, (), jnp.zeros(())), homing, jnp.array(3.0), jnp.array(0.05)).steer
+    )
     inside, drifts = jnp.array([[0.9, 0, 0, 0]]), jnp.array([[0, 0, 0.1, -0.2]])
     np.testing.assert_array_equal(steer(jnp.zeros(1), inside, drifts, jnp.array(0.0))[1], drifts)
     assert steer(jnp.zeros(1), inside, drifts, jnp.array(1.0))[1][0, 3] > 1

@@ -21,8 +21,8 @@ class Uneven(Dynamics):
     def diffusion(self):
         return self.gamma * FACTORS
 
-    def control(self, drift, own):
-        return (drift - own) / GAINS
+    def control(self, drift, own_drift):
+        return (drift - own_drift) / GAINS
 
 
 class UnevenProblem(nf.Problem):

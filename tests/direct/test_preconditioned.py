@@ -10,7 +10,7 @@ import nfist_jax as nf
 from experiments import own_families
 from nfist_jax.base.arrays import on_device
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.direct import preconditioned
 from nfist_jax.objective.cost import cost_of
 from nfist_jax.objective.queries import answered, sampled
@@ -20,7 +20,7 @@ from nfist_jax.streams.curves import Curves, node_times
 from tests.streams.test_streams import streams
 from tests.tasks import KEY, normals
 
-KNOTS = knots_for(5, 0.1, 0.3)
+KNOTS = graded_knots(5, 0.1, 0.3)
 
 
 def curves():

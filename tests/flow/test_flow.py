@@ -79,7 +79,7 @@ def test_log_det_and_velocity_match_the_dense_jacobian_and_the_fast_score_matche
         )
         return jnp.linalg.slogdet(jacobians)[1], velocities, flow.score(task.initial, flow.forward(x, t)[0], t)
 
-    sweep = compiled(lambda flow, x: flow.sweep(task.initial, x, t[None]))(flow, x)
+    sweep = compiled(lambda flow, x: flow.particle_paths(task.initial, x, t[None]))(flow, x)
     log_dets, velocities, scores = by_autodiff(flow, x)
     np.testing.assert_allclose(forward(flow, x, t)[1], log_dets, atol=2e-4)
     np.testing.assert_allclose(sweep.log_dets[0], log_dets, atol=2e-4)

@@ -4,8 +4,8 @@ from scipy import optimize, stats
 
 import nfist_jax as nf
 from experiments import planning
-from nfist_jax.base.arrays import conventions
-from nfist_jax.obstacles.zone_filter import least_change
+from nfist_jax.base.arrays import with_numpy_semantics
+from nfist_jax.obstacles.zone_filter import project_onto_half_spaces
 from tests import tasks
 from tests.tasks import KEY, normals
 
@@ -14,15 +14,15 @@ POCKET = [([-0.2, 1.1], ROUND), ([0.8, 0.1], ROUND), ([-0.2, -0.9], ROUND)]
 ASIDE = [([-0.2, 2.1], ROUND), ([2.2, 2.0], ROUND), ([-1.8, -2.2], ROUND)]
 
 
-@conventions
+@with_numpy_semantics
 def inside(task, x):
-    return conventions(lambda: task.barriers().contain(x))()
+    return with_numpy_semantics(lambda: task.barriers().contains(x))()
 
 
 def test_obstacle_cost_is_the_thresholded_density():
     x = 1.5 * normals(50, 2)
     expected = 50 * sum(np.maximum(stats.multivariate_normal(*each).pdf(x) - 1e-3, 0) for each in tasks.OBSTACLES)
-    np.testing.assert_allclose(conventions(tasks.swarm().obstacle_cost)(x), expected, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(with_numpy_semantics(tasks.swarm().obstacle_cost)(x), expected, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -75,7 +75,9 @@ def test_the_qp_matches_a_general_solver():
         lambda v: np.sum((v - wanted) ** 2), wanted, constraints=optimize.LinearConstraint(walls, floors)
     ).x
     np.testing.assert_allclose(
-        conventions(least_change)(wanted[None], walls[:, None], floors[:, None])[0], expected, atol=5e-3
+        with_numpy_semantics(project_onto_half_spaces)(wanted[None], walls[:, None], floors[:, None])[0],
+        expected,
+        atol=5e-3,
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import nfist_jax as nf
 from experiments import families
-from nfist_jax.base.arrays import conventions
+from nfist_jax.base.arrays import with_numpy_semantics
 from nfist_jax.descent import step
 from nfist_jax.descent.soap import soap
 from nfist_jax.objective.estimate import Sampling
@@ -51,7 +51,7 @@ def test_training_step_lowers_for_cuda(architecture, scheme):
         mean_objective, operator._design, [Family(families.multi_well, 2, Sampling(8, 4, scheme))], None
     )
     check_lowering(
-        conventions(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)),
+        with_numpy_semantics(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)),
         operator.params | {CRITIC: blank_critic()},
     )
 

@@ -164,8 +164,8 @@ def test_a_threshold_of_zero_frees_pure_white_and_a_swamp_is_passable(maps):
 def test_a_map_turns_about_its_origin(yaw, place, maps):
     (maps / "floor.yaml").write_text(ROS.replace("0.0]", f"{yaw}]"))
     floor = solid(maps, 'map = "floor.yaml"')
-    np.testing.assert_allclose(floor.placed([2.5, 0.5]), place, atol=1e-6)
-    inside, outside = compiled(nf.Occupancy.distance)(floor, np.array([place, floor.placed([0.5, 2.5])], "f"))
+    np.testing.assert_allclose(floor.cell_positions([2.5, 0.5]), place, atol=1e-6)
+    inside, outside = compiled(nf.Occupancy.distance)(floor, np.array([place, floor.cell_positions([0.5, 2.5])], "f"))
     assert inside < 0 < outside
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import nfist_jax as nf
-from nfist_jax.base.labels import times_of
-from nfist_jax.base.numerals import PLAIN_CHARACTERS, number_in
+from nfist_jax.base.numerals import PLAIN_CHARACTERS, parse_number
+from nfist_jax.base.time_labels import parse_times
 from nfist_jax.readers.cells import TEXT, numbers
 from nfist_jax.readers.tables import read_points
 from tests.readers.test_tables import written
@@ -38,7 +38,7 @@ def test_the_fast_path_for_plain_columns_agrees_with_the_rule():
     assert set("1+-.e ") < set(PLAIN_CHARACTERS)
     for letters in itertools.product("1+-.e ", repeat=5):
         text = "".join(letters)
-        np.testing.assert_equal(numbers(np.array([text], TEXT), ".")[0], np.float64(number_in(text, ".")), text)
+        np.testing.assert_equal(numbers(np.array([text], TEXT), ".")[0], np.float64(parse_number(text, ".")), text)
 
 
 @pytest.mark.parametrize("gap", GAPS)
@@ -56,7 +56,7 @@ def test_the_fast_path_for_plain_columns_agrees_with_the_rule():
 def test_any_space_groups_thousands(text, gap, tmp_path):
     points = read_points(written(tmp_path, text.replace("_", gap))).points
     assert points[:, 0].tolist() == [1250.5, 980.25, -2e6]
-    assert times_of([f"1{gap}250,5 h", "980 h"]).tolist() == [1250.5, 980]
+    assert parse_times([f"1{gap}250,5 h", "980 h"]).tolist() == [1250.5, 980]
 
 
 def test_a_space_that_may_separate_columns_is_not_taken_for_thousands_in_silence(tmp_path):
@@ -118,7 +118,7 @@ def test_labels_that_could_be_in_another_order_are_refused(labels, message, mark
 
 def test_a_decimal_on_which_the_order_hangs_is_told():
     with pytest.warns(UserWarning, match="read as a decimal"):
-        assert times_of(["1.125 h", "24 h"]).tolist() == [1.125, 24]
+        assert parse_times(["1.125 h", "24 h"]).tolist() == [1.125, 24]
 
 
 @pytest.mark.filterwarnings("ignore:.*groups thousands")

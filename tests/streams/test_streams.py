@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 from nfist_jax.base.arrays import on_device
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.timeline import knots_for
+from nfist_jax.base.timeline import graded_knots
 from nfist_jax.direct.streaming import as_curves
 from nfist_jax.pairing.layout import Layout, Leg, streams_of
 from nfist_jax.streams.bridges import Normals
@@ -34,7 +34,7 @@ def streams(kind):
             streams_of([Leg(weights, *ends[:2]), Leg(weights, *ends[1:])], layout, np.array([0, 0.4, 1]), 0.3)
         )
     plain = streams_of([Leg(weights, *ends[:2])], layout, np.array([0.0, 1]), 0.3)
-    curves = as_curves(plain, knots_for(4, 1, 1))
+    curves = as_curves(plain, graded_knots(4, 1, 1))
     bent = tuple(block._replace(nodes=block.nodes + normals(*block.nodes.shape) / 10) for block in curves.blocks)
     return on_device(curves._replace(blocks=bent))
 

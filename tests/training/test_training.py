@@ -9,7 +9,7 @@ import pytest
 
 import nfist_jax as nf
 from experiments.recipes import planning
-from nfist_jax.base.arrays import conventions
+from nfist_jax.base.arrays import with_numpy_semantics
 from nfist_jax.descent import loop, step
 from nfist_jax.descent.soap import soap
 from nfist_jax.prompts.table import reading_of
@@ -165,7 +165,7 @@ def test_the_papers_architecture_learns(family, cloud_points, tmp_path):
 
     @jax.jit
     def penalised(operator, key):
-        task = conventions(family)(key)
+        task = with_numpy_semantics(family)(key)
         cost = operator(reading_of(task).sampled(key, cloud_points) if cloud_points else task).cost(key, 64)
         return cost.total + (0 if cost.terminal_kl is None else 100 * cost.terminal_kl)
 
