@@ -1,23 +1,44 @@
 PYTHON ?= python3
+# The newest Python that JAX supports.
+NEWEST_PYTHON ?= python3.14
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-all test-cellrank lint docs results bench
+.PHONY: demo test test-all test-oldest test-newest test-cellrank device lint docs results bench
 
 demo: $(VENV)/.core
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow"
 
 test-all: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python $(PYTEST)
 
-# CellRank's pins get an environment of their own.
+# Each of the next three makes an environment of its own. TESTS="" adds the slow tests to the first two.
+TESTS ?= not slow
+
+test-oldest:
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	sed -nE '/^dependencies/,/^]/s/^ +"([a-z-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml > $(VENV)-oldest/bounds.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet -r $(VENV)-oldest/bounds.txt -e ".[test]"
+	$(VENV)-oldest/bin/python $(PYTEST) -m "$(TESTS)"
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet -e ".[test]"
+	$(VENV)-newest/bin/python $(PYTEST) -m "$(TESTS)"
+
 test-cellrank:
-	$(MAKE) VENV=$(VENV)-cellrank $(VENV)-cellrank/.dev
-	$(VENV)-cellrank/bin/python -m pip install --quiet cellrank
+	$(PYTHON) -m venv --clear $(VENV)-cellrank
+	$(VENV)-cellrank/bin/python -m pip install --quiet -e ".[test]" cellrank moscot
+	$(VENV)-cellrank/bin/python -c "import cellrank, moscot.problems"
 	$(VENV)-cellrank/bin/python -m pytest tests/project/test_docs.py -k cells.md
+
+# For a GPU, give EXTRA=cuda13, or EXTRA=cuda for CUDA 12.
+device: $(VENV)/.$(or $(EXTRA),core)
+	$(BIN)/python -m benchmarks.device
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -50,6 +71,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(VENV)/.core
+$(addprefix $(VENV)/.,dev bench docs cuda cuda13): $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
 	touch $@

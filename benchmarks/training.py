@@ -9,8 +9,7 @@ import jax
 import nfist_jax as nf
 from experiments import families
 from experiments.report import publish, short, table
-from experiments.rows import Case, measure
-from experiments.tables import case_of, paper_errors, paper_rows
+from experiments.rows import Case, case_of, measure, paper_errors, paper_rows
 
 # The family, the paper's row, and the steps.
 RUNS: dict[str, tuple[Any, Case, int]] = {

@@ -1,6 +1,8 @@
 """Measure rows of the paper's tables. Each function gives, for each setting, the errors on each of its tasks."""
 
+import csv
 from collections import defaultdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,8 @@ from experiments import protocol
 from experiments.protocol import PARTICLES, TIMES, WELL_STD
 from nfist_jax import reference
 from nfist_jax.reference.choice import moments
+
+Row = dict[str, str]
 
 CLOUD_POINTS = 100
 OPERATORS = {"single-well": "control", "multi-well": "control", "bridge": "bridge", "systemic-risk": "systemic-risk"}
@@ -31,6 +35,19 @@ class Case(NamedTuple):
     @property
     def tasks(self) -> int:
         return 8 if self.experiment == "multi-well" and self.dim > 2 else 32
+
+
+def paper_rows() -> list[Row]:
+    with Path(__file__).with_name("paper_results.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def case_of(row: Row) -> Case:
+    return Case(row["experiment"], int(row["dim"]), float(row["gamma"]) if row["gamma"] else None, row["swept"])
+
+
+def paper_errors(row: Row) -> np.ndarray:
+    return np.array([float(row["trajectory_error"]), float(row["score_error"])])
 
 
 def _fitted(points: np.ndarray) -> nf.Gaussian:

@@ -1,30 +1,14 @@
 """The paper's 51 rows beside ours: `python -m experiments.tables [single-well multi-well bridge systemic-risk]`."""
 
-import csv
-from pathlib import Path
 from typing import Any, Literal
 
 import cyclopts
 import numpy as np
 
 from experiments.report import in_parallel, publish, publish_card, record, short, table
-from experiments.rows import OPERATORS, Case, measure
+from experiments.rows import OPERATORS, Row, case_of, measure, paper_errors, paper_rows
 
-Row = dict[str, str]
 Results = dict[str, np.ndarray]
-
-
-def paper_rows() -> list[Row]:
-    with Path(__file__).with_name("paper_results.csv").open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
-def case_of(row: Row) -> Case:
-    return Case(row["experiment"], int(row["dim"]), float(row["gamma"]) if row["gamma"] else None, row["swept"])
-
-
-def paper_errors(row: Row) -> np.ndarray:
-    return np.array([float(row["trajectory_error"]), float(row["score_error"])])
 
 
 def _full_record(row: Row, results: Results) -> dict[str, Any]:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from nfist_jax.storage.saving import load, save
     from nfist_jax.training.trainer import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bridge",

@@ -44,7 +44,7 @@ def test_an_h5ad_of_any_size_gives_its_embedding_and_nothing_else_is_loaded(tmp_
 
 
 def test_two_genes_of_a_matrix_stored_by_columns_load_no_others(tmp_path, loaded):
-    matrix = sparse.random(12, 500, 0.9, "csc", rng=0)
+    matrix = sparse.random(12, 500, 0.9, "csc", random_state=0)
     anndata.AnnData(matrix).write_h5ad(tmp_path / "a.h5ad")
     np.testing.assert_array_equal(read_points(tmp_path / "a.h5ad", ["7", "3"]).points, matrix[:, [7, 3]].toarray())
     assert 0 < loaded["/X/data"] <= 2 * 12 * 8

@@ -152,7 +152,7 @@ def test_a_limit_counts_the_values_that_are_read(tmp_path, monkeypatch):
     assert read_points(tmp_path / "a.parquet", ["x"]).points.shape == (12, 1)
     with pytest.raises(ValueError, match="unpacks to"):
         read_points(tmp_path / "a.parquet", "v")
-    matrix = sparse.random(300, 2000, 0.002, "csr", rng=0)
+    matrix = sparse.random(300, 2000, 0.002, "csr", random_state=0)
     anndata.AnnData(matrix).write_h5ad(tmp_path / "a.h5ad")
     np.testing.assert_array_equal(read_points(tmp_path / "a.h5ad", ["7", "3"]).points, matrix[:, [7, 3]].toarray())
 
