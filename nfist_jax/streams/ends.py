@@ -1,79 +1,111 @@
-"""How streams are tied to the laws at their ends."""
+"""The marginal constraints on the streams' weights w, as in optimal transport between the components of the two ends.
+
+    A w = a
+
+A row of the 0/1 matrix A marks a *group* of streams that share an end, and its entry of a is that end's marginal. The
+KL projection of weights w0 onto the constraints is log w = log w0 + A^T y. Newton's method finds the multipliers y,
+with the Hessian A diag(w) A^T.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.linalg import iterate, namespace
+from nfist_jax.base.tuning import NEWTON_STEPS
 from nfist_jax.streams.bridges import Normals
+from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.inertial_curves import InertialCurves
+from nfist_jax.streams.warped import Warped
 
-# The mass of a group with no streams. Its square must not underflow.
-EMPTY = 1e-15
+# The mass of a group with no streams. It must be negligible beside real masses, yet its square must not underflow.
+EMPTY_GROUP_MASS = 1e-15
+# Two streams share an end if its moments agree to this fraction of its stds. That is well above float32's rounding,
+# and well below the difference between two components of a law.
+SAME_END_TOLERANCE = 1e-3
 
 
 class Ties(NamedTuple):
-    """Each row of `members` marks streams that share an end, and whose weights must add up to its entry of `shares`."""
+    """The constraints `A w = a`: for each group, which streams belong to it, and what their weights must add up to."""
 
     members: Float[Array, "groups k"]
     shares: Float[Array, " groups"]
 
     def even_weights(self) -> Float[Array, " k"]:
-        """What each stream would weigh, at most, if those that share an end weighed the same."""
-        each = self.shares / jnp.maximum(self.members.sum(axis=1), 1)
-        return jnp.min(jnp.where(self.members > 0, each[:, None], 1), axis=0)
+        """Return what each stream would weigh, at most, if those that share an end weighed the same."""
+        per_stream = self.shares / jnp.maximum(self.members.sum(axis=1), 1)
+        return jnp.min(jnp.where(self.members > 0, per_stream[:, None], 1), axis=0)
 
     def excess(self, costs: Float[Array, " k"], weights: Float[Array, " k"]) -> Float[Array, " k"]:
-        """The costs, less their best fit by a sum of one number for each end: the multipliers of the ties."""
-        costs = costs - weights @ costs / weights.sum()
-        return costs - shift_for(self.members, weights, self.members @ (weights * costs))
+        """Return the reduced costs, `costs - A^T y`, where the multipliers `y` are a weighted least-squares fit."""
+        centred = costs - weights @ costs / weights.sum()
+        return centred - _log_weight_step(self.members, weights, self.members @ (weights * centred))
 
 
-def shift_for(members: Any, weights: Any, changes: Any) -> Any:
-    """The least change of the log-weights that changes each group's mass by `changes`, to first order."""
+def _log_weight_step(memberships: Any, weights: Any, mass_changes: Any) -> Any:
+    """Return the least change of the log-weights that changes each group's mass as given, to first order."""
     xp = namespace(weights)
-    roots = xp.sqrt(members @ weights + EMPTY)
-    curvature = (members * weights) @ members.T / xp.outer(roots, roots)
-    # The groups' constraints overlap, so the curvature is singular without a little damping.
-    damped = curvature + (1e-9 if xp is np else 1e-4) * xp.eye(len(roots))
+    scales = xp.sqrt(memberships @ weights + EMPTY_GROUP_MASS)
+    hessian = (memberships * weights) @ memberships.T / xp.outer(scales, scales)
+    # The groups' constraints are redundant, so the Hessian is singular without a little damping.
+    damping = 1e-9 if xp is np else 1e-4
+    damped = hessian + damping * xp.eye(len(scales))
     inverse = np.linalg.inv(damped) if xp is np else linalg.definite_inverse(damped)[0]
-    return (inverse @ (changes / roots) / roots) @ members
+    multipliers = inverse @ (mass_changes / scales) / scales
+    return multipliers @ memberships
 
 
-def balanced(logits: Any, members: Any, shares: Any, steps: int) -> Any:
-    """Log-weights near `logits` that give each group its share, by Newton's method."""
-    xp = namespace(logits)
+def balanced(log_weights: Any, memberships: Any, marginals: Any, steps: int) -> Any:
+    """Return log-weights near the given ones that give each group its marginal, by Newton's method."""
+    xp = namespace(log_weights)
 
-    def improve(logits: Any) -> Any:
-        weights = xp.exp(logits)
-        masses = members @ weights + EMPTY
-        return logits + xp.clip(shift_for(members, weights, masses * (xp.log(shares + EMPTY) - xp.log(masses))), -1, 1)
+    def newton_step(log_weights: Any) -> Any:
+        weights = xp.exp(log_weights)
+        masses = memberships @ weights + EMPTY_GROUP_MASS
+        mass_changes = masses * (xp.log(marginals + EMPTY_GROUP_MASS) - xp.log(masses))
+        return log_weights + xp.clip(_log_weight_step(memberships, weights, mass_changes), -1, 1)
 
-    return iterate(steps, improve, logits)
+    return iterate(steps, newton_step, log_weights)
+
+
+def rebalanced(log_weights: Array, constraints: Ties) -> Array:
+    """Return the nearest log-weights that meet the constraints. Only the last Newton step is differentiated."""
+    projected = balanced(*stop_gradient((log_weights, *constraints)), NEWTON_STEPS)
+    return balanced(log_weights + stop_gradient(projected - log_weights), *constraints, 1)
 
 
 def ends_of(block: Any) -> tuple[Normals, Normals]:
-    """The Gaussians that a block of one leg starts and ends on."""
-    if not hasattr(block, "nodes"):
-        return getattr(block, "bridges", block)[:2]
-    first, last = (
-        Normals(each[..., 0], each[..., 1:] @ each[..., 1:].mT) for each in (block.nodes[0], block.nodes[-1])
-    )
-    return first, last
+    """Return the Gaussians that a block of one leg starts and ends on."""
+
+    def gaussians_of(frames: Array) -> Normals:
+        return Normals(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT)
+
+    if isinstance(block, Curves | InertialCurves):
+        first, last = block.nodes[0], block.nodes[-1]
+        return gaussians_of(first), gaussians_of(last)
+    bridges = block.bridges if isinstance(block, Warped) else block
+    return bridges.start, bridges.end
 
 
 def ties_of(streams: Streams, *, has_free_end: bool, leg: int = 0) -> Ties:
-    """Streams are tied where their ends are the same. It takes NumPy's arrays or JAX's."""
-    xp, rows = namespace(streams.log_weights), []
+    """Return the constraints that keep the mass of each distinct end as it is. It takes NumPy's arrays or JAX's.
+
+    Each constrained end has a row for every stream. A row is empty unless that stream is the first of its group.
+    """
+    xp = namespace(streams.log_weights)
     weights = xp.exp(streams.log_weights[leg])
-    for means, covs in ends_of(streams.leg_blocks(leg)[0])[: 2 - has_free_end]:
+    start, end = ends_of(streams.leg_blocks(leg)[0])
+    rows = []
+    for means, covs in [start] if has_free_end else [start, end]:
         stds = xp.sqrt(xp.diagonal(covs, axis1=-2, axis2=-1))
-        is_near = xp.abs(means[:, None] - means) <= 1e-3 * stds + 1e-6 * xp.abs(means)
-        is_alike = xp.abs(covs[:, None] - covs) <= 1e-3 * stds[..., None] * stds[..., None, :]
-        is_same = is_near.all(axis=(2, 3)) & is_alike.all(axis=(2, 3, 4))
+        has_same_mean = xp.abs(means[:, None] - means) <= SAME_END_TOLERANCE * stds + 1e-6 * xp.abs(means)
+        has_same_cov = xp.abs(covs[:, None] - covs) <= SAME_END_TOLERANCE * stds[..., None] * stds[..., None, :]
+        is_same = has_same_mean.all(axis=(2, 3)) & has_same_cov.all(axis=(2, 3, 4))
         rows.append(xp.arange(len(means))[:, None] == xp.argmax(is_same, axis=0))
-    members = xp.concatenate(rows).astype(weights.dtype)
-    return Ties(members, members @ weights / weights.sum())
+    memberships = xp.concatenate(rows).astype(weights.dtype)
+    return Ties(memberships, memberships @ weights / weights.sum())

@@ -1,214 +1,220 @@
-"""How streams follow a task's laws when those change. It is pure, and differentiable in the new laws."""
+"""Move streams onto a task's laws when those change. It is pure, and differentiable in the new laws.
+
+Each end of a stream is a component of the old law, or a piece of one. It is moved by its component's affine map,
+
+    x -> m_new + L_new L_old^-1 (x - m_old),
+
+where m is the component's mean and L its Cholesky factor. Closed-form streams are then solved again between their new
+ends, and curves move their other nodes as little as their metric allows. Last, the weights are projected onto the new
+marginal constraints.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, safe_log
 from nfist_jax.base.linalg import matmul
-from nfist_jax.base.tuning import EM_STEPS, NEWTON_STEPS
 from nfist_jax.dynamics import Dynamics
-from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
-from nfist_jax.measures.em import run_em
-from nfist_jax.measures.gaussian import unchecked_gaussian
+from nfist_jax.measures import Measure, Mixture
 from nfist_jax.measures.mixture import as_mixture, unchecked_mixture
 from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.curves import Curves
-from nfist_jax.streams.ends import Ties, balanced, ends_of, ties_of
+from nfist_jax.streams.ends import Ties, ends_of, ties_of
+from nfist_jax.streams.ends import rebalanced as rebalanced
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_bridges import bridges_under
+from nfist_jax.streams.refitting import refitted as refitted
+from nfist_jax.streams.refitting import stretched as stretched
+from nfist_jax.streams.refitting import with_one_set_of_weights as with_one_set_of_weights
 
-# The nats by which streams that have followed a task may miss its laws. That is about twice the misplaced mass.
+# The nats by which streams that have been moved onto a task may miss its laws. That is about twice the misplaced mass,
+# so half a percent of the population may be misplaced. Much less would refuse streams for their rounding.
 MOST_MISFIT = 0.01
-REFIT_STEPS = 3
-# For each block, the maps `[shift | matrix]` that take the streams' old ends to their new ones; and the weights' gain.
-Change = tuple[list[Float[Array, "k b r 1+r"]], Float[Array, " k"]]
+# An affine map for each stream, as `[shift | matrix]`.
+AffineMaps = Float[Array, "k b r 1+r"]
 
 
-def refitted(old: Measure, new: Measure, steps: int = REFIT_STEPS) -> Measure:
-    """`new` itself, or for a cloud, the `old` mixture moved onto it by some steps of EM."""
-    if not isinstance(new, Cloud):
-        return new
-    mixture, shares, count = as_mixture(old), new.normalised_weights(), 1 / jnp.sum(new.normalised_weights() ** 2)
-    centre, trust = shares @ new.points, (new.dim + 2) / count
+class _EndChange(NamedTuple):
+    """How one end of the streams changes: each block's maps, and each parent component's new weight over its old."""
 
-    def prior(fit: Mixture, _: Array) -> Mixture:
-        """Each covariance also counts some points' worth of its old self."""
-        masses = fit.weights[:, None, None]
-        return fit._replace(cov=(masses * fit.cov + trust * mixture.covs) / (masses + trust))
-
-    first = unchecked_mixture(mixture.normalised_weights(), mixture.means - mixture.overall_mean, mixture.covs)
-    fit = run_em(first, new.points - centre, shares, steps, prior).moved(centre)
-    return unchecked_gaussian(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
-
-
-def stretched(old: Measure, new: Measure) -> Measure:
-    """For a cloud, `old` with its mean and its std on each axis. EM would take many steps to get there."""
-    if not isinstance(new, Cloud) or isinstance(old, Gaussian):
-        return old
-    mixture = as_mixture(old)
-    was, now = mixture.moments(), new.moments()
-    ratios = (now.axis_std() / was.axis_std())[None]
-    means = now.mean[None] + ratios * (mixture.means - was.mean[None])
-    return unchecked_mixture(mixture.normalised_weights(), means, mixture.covs * (ratios.T * ratios)[None])
-
-
-def with_one_set_of_weights(olds: Sequence[Measure], clouds: Sequence[Measure]) -> list[Measure]:
-    """For the two ends of the same streams. Where no two share an end, weights cannot follow each cloud apart."""
-
-    def improve(laws: list[Any]) -> list[Any]:
-        first, last = (as_mixture(refitted(law, cloud, 1)) for law, cloud in zip(laws, clouds, strict=True))
-        return [law._replace(weights=(first.weights + last.weights) / 2) for law in (first, last)]
-
-    return linalg.iterate(EM_STEPS, jax.checkpoint(improve), list(olds))
+    maps: list[AffineMaps]
+    weight_ratios: Float[Array, " k"]
 
 
 def law_at(streams: Streams, stop: int) -> Mixture:
-    """The streams themselves at one of their stops, as a mixture in the task's axes."""
-    leg, side = (stop, 0) if stop == 0 else (stop - 1, 1)
-    ends, count = [ends_of(block)[side] for block in streams.leg_blocks(leg)], streams.log_weights.shape[1]
+    """Return the streams at one of their stops, as a mixture in the task's axes."""
+    leg, side = (0, 0) if stop == 0 else (stop - 1, 1)
+    count = streams.log_weights.shape[1]
+    ends = [ends_of(block)[side] for block in streams.leg_blocks(leg)]
     means = jnp.hstack([jnp.broadcast_to(end.means, (count, *end.means.shape[1:])).reshape(count, -1) for end in ends])
-    parts = [jnp.einsum("kbrs,bc->kbrcs", end.covs, jnp.eye(end.covs.shape[1])) for end in ends]
-    squares = [
-        jnp.broadcast_to(part.reshape(len(part), end.means[0].size, -1), (count, *[end.means[0].size] * 2))
-        for part, end in zip(parts, ends, strict=True)
-    ]
-    covs = jax.vmap(jax.scipy.linalg.block_diag)(*squares)
-    covs = covs if streams.basis is None else streams.basis.T @ covs @ streams.basis
-    logs = streams.log_weights[leg] + (side * streams.gains[leg] if streams.gains is not None else 0)
-    return unchecked_mixture(jax.nn.softmax(logs), streams.origin + streams.outer(means.T), covs)
+
+    def dense_covs(end: Normals) -> Array:
+        size = end.means[0].size
+        block_diagonal = jnp.einsum("kbrs,bc->kbrcs", end.covs, jnp.eye(end.covs.shape[1]))
+        return jnp.broadcast_to(block_diagonal.reshape(-1, size, size), (count, size, size))
+
+    covs = jax.vmap(jax.scipy.linalg.block_diag)(*map(dense_covs, ends))
+    if streams.basis is not None:
+        covs = streams.basis.T @ covs @ streams.basis
+    log_weights = streams.log_weights[leg]
+    if stop > 0 and streams.gains is not None:
+        log_weights = log_weights + streams.gains[leg]
+    return unchecked_mixture(jax.nn.softmax(log_weights), streams.origin + streams.outer(means.T), covs)
 
 
-def _in_blocks(streams: Streams, law: Mixture) -> list[Normals]:
-    """A law's components in the streams' blocks. What those cannot hold is dropped."""
-    means, first = streams.own(law.means).T, 0
-    found: list[Any] = []
-    for _, count, rank in (block.shape for block in streams.blocks):
-        axes = first + np.arange(count * rank).reshape(count, rank)
-        if rank == 1 and streams.basis is None:
+def _components_by_block(streams: Streams, law: Mixture) -> list[Normals]:
+    """Return a law's components in each of the streams' blocks. Correlations that the blocks lack are dropped."""
+    means = streams.own(law.means).T
+    components = []
+    first_axis = 0
+    for block in streams.blocks:
+        _, groups, group_size = block.shape
+        axes = first_axis + np.arange(groups * group_size).reshape(groups, group_size)
+        if group_size == 1 and streams.basis is None:
             covs = law.variances[:, axes, None]
         else:
             rows = (jnp.eye(law.dim) if streams.basis is None else streams.basis)[axes]
             covs = jnp.einsum("bri,cij,bsj->cbrs", rows, law.covs, rows)
-        found, first = [*found, Normals(means[:, axes], covs)], first + axes.size
-    return found
+        components.append(Normals(means[:, axes], covs))
+        first_axis += axes.size
+    return components
 
 
-def _parents(end: Normals, components: Normals, weights: Array) -> Array:
-    """The component that each stream's `end` is, or is a piece of."""
-    back = linalg.factor_inverse(linalg.cholesky(components.covs))
-    offsets = matmul(back, (end.means[:, None] - components.means)[..., None])
-    shapes = matmul(matmul(back, end.covs[:, None]), back.mT) - jnp.eye(back.shape[-1])
-    distances = jnp.sum(offsets**2, axis=(2, 3, 4)) + jnp.sum(shapes**2, axis=(2, 3, 4))
+def _parent_components(end: Normals, components: Normals, weights: Array) -> Array:
+    """Return the index of the component that each stream's `end` is, or is a piece of."""
+    whitening = linalg.factor_inverse(linalg.cholesky(components.covs))
+    mean_errors = matmul(whitening, (end.means[:, None] - components.means)[..., None])
+    cov_errors = matmul(matmul(whitening, end.covs[:, None]), whitening.mT) - jnp.eye(whitening.shape[-1])
+    distances = jnp.sum(mean_errors**2, axis=(2, 3, 4)) + jnp.sum(cov_errors**2, axis=(2, 3, 4))
     return jnp.argmin(jnp.where(weights > 0, distances, jnp.inf), axis=1)
 
 
-def _map(was: Normals, now: Normals) -> Array:
-    matrices = matmul(linalg.cholesky(now.covs), linalg.factor_inverse(linalg.cholesky(was.covs)))
-    return jnp.concatenate([now.means[..., None] - matmul(matrices, was.means[..., None]), matrices], axis=-1)
+def _maps_between(old: Normals, new: Normals) -> AffineMaps:
+    """Return the triangular maps that take the `old` Gaussians to the `new` ones."""
+    matrices = matmul(linalg.cholesky(new.covs), linalg.factor_inverse(linalg.cholesky(old.covs)))
+    return jnp.concatenate([new.means[..., None] - matmul(matrices, old.means[..., None]), matrices], axis=-1)
 
 
-def _change(streams: Streams, end: Normals, old: Measure, new: Measure) -> Change:
-    """Each stream's `end` is a component of the `old` law, or a piece of one, and is mapped as that component is."""
-    before, after = as_mixture(old), as_mixture(new)
-    olds, news = _in_blocks(streams, before), _in_blocks(streams, after)
-    parents = _parents(end, olds[0], before.weights)
-
-    maps = []
-    for index, (was, now) in enumerate(zip(olds, news, strict=True)):
-        each = _map(was, now)
-        maps.append(each[parents] if index == 0 else jnp.tensordot(before.normalised_weights(), each, 1)[None])
-    return maps, (after.normalised_weights() / jnp.maximum(before.normalised_weights(), 1e-30))[parents]
+def _apply_maps(gaussians: Normals, maps: AffineMaps) -> Normals:
+    matrices = maps[..., 1:]
+    means = maps[..., 0] + matmul(matrices, gaussians.means[..., None])[..., 0]
+    return Normals(means, matmul(matmul(matrices, gaussians.covs), matrices.mT))
 
 
-def onto_ends(curves: Curves, ends: Sequence[Array]) -> Curves:
-    """With these frames at the given ends. The nodes between give way cheaply, so a stream keeps to its doors."""
-    moves = [end - frame for end, frame in zip(ends, (curves.nodes[0], curves.nodes[-1]), strict=False)]
-    metric = curves.metric(has_free_end=len(ends) == 1)
-    return curves._replace(nodes=curves.nodes + metric.extension(moves[0], moves[-1] * (len(ends) - 1)))
+def _end_change(streams: Streams, end: Normals, old_law: Measure, new_law: Measure) -> _EndChange:
+    """Return how the streams change at an end. In the first block, that end is `end`."""
+    old, new = as_mixture(old_law), as_mixture(new_law)
+    old_blocks, new_blocks = _components_by_block(streams, old), _components_by_block(streams, new)
+    parents = _parent_components(end, old_blocks[0], old.weights)
+
+    maps = [_maps_between(old_blocks[0], new_blocks[0])[parents]]
+    # A block that all the streams share takes the mean of the components' maps.
+    for old_block, new_block in zip(old_blocks[1:], new_blocks[1:], strict=True):
+        component_maps = _maps_between(old_block, new_block)
+        maps.append(jnp.tensordot(old.normalised_weights(), component_maps, 1)[None])
+    return _EndChange(maps, (new.normalised_weights() / jnp.maximum(old.normalised_weights(), 1e-30))[parents])
 
 
-def _followed_curves(curves: Curves, maps: Sequence[Array], horizon: Scalar) -> Curves:
-    pairs = zip(maps, (curves.nodes[0], curves.nodes[-1]), strict=False)
-    ends = [matmul(each[..., 1:], frame).at[..., 0].add(each[..., 0]) for each, frame in pairs]
-    return onto_ends(curves.retimed(horizon), ends)
+def onto_ends(curves: Curves, end_frames: Sequence[Array]) -> Curves:
+    """Return curves with these frames at their start, and at their end if two are given.
+
+    The nodes between move as cheaply as they can, so a stream still passes through the same openings.
+    """
+    moves = [new - old for new, old in zip(end_frames, (curves.nodes[0], curves.nodes[-1]), strict=False)]
+    has_free_end = len(end_frames) == 1
+    metric = curves.metric(has_free_end=has_free_end)
+    last_move = 0 * moves[0] if has_free_end else moves[1]
+    return curves._replace(nodes=curves.nodes + metric.extend_from_ends(moves[0], last_move))
+
+
+def _map_curve_ends(curves: Curves, end_maps: Sequence[AffineMaps], horizon: Scalar) -> Curves:
+    """Apply a map to the curves' start, and one to their end if two are given."""
+    pairs = zip(end_maps, (curves.nodes[0], curves.nodes[-1]), strict=False)
+    end_frames = [matmul(maps[..., 1:], frames).at[..., 0].add(maps[..., 0]) for maps, frames in pairs]
+    return onto_ends(curves.with_horizon(horizon), end_frames)
+
+
+def _map_bridge_ends(bridges: Any, end_maps: Sequence[AffineMaps], dynamics: Dynamics) -> Any:
+    """Apply a map to the bridges' start, and one to their end if two are given, and solve them again."""
+    start = _apply_maps(bridges.start, end_maps[0])
+    end = _apply_maps(bridges.end, end_maps[1]) if len(end_maps) == 2 else bridges.end
+    return bridges_under(dynamics, start, end)
 
 
 def uncut(streams: Streams, laws: Sequence[Measure]) -> Streams:
-    """Curves of one leg, with whole components of the `laws` at their ends, in place of pieces."""
-    curves, maps = streams.leg_blocks(0)[0], []
+    """Return curves of one leg with whole components of the `laws` at their ends, instead of pieces of components."""
+    curves = streams.leg_blocks(0)[0]
+    end_maps = []
     for end, law in zip(ends_of(curves), map(as_mixture, laws), strict=True):
-        components = _in_blocks(streams, law)[0]
-        maps.append(_map(end, Normals(*(leaf[_parents(end, components, law.weights)] for leaf in components))))
-    whole = jax.tree.map(lambda leaf: leaf[None], _followed_curves(curves, maps, streams.dynamics().horizon))
-    return streams._replace(blocks=(whole, *streams.blocks[1:]))
+        components = _components_by_block(streams, law)[0]
+        parents = _parent_components(end, components, law.weights)
+        end_maps.append(_maps_between(end, Normals(components.means[parents], components.covs[parents])))
+    curves = _map_curve_ends(curves, end_maps, streams.dynamics().horizon)
+    return streams._replace(blocks=(jax.tree.map(lambda leaf: leaf[None], curves), *streams.blocks[1:]))
 
 
-def _mapped(end: Normals, change: Array) -> Normals:
-    matrices = change[..., 1:]
-    means = change[..., 0] + matmul(matrices, end.means[..., None])[..., 0]
-    return Normals(means, matmul(matmul(matrices, end.covs), matrices.mT))
+def _retarget_leg(
+    streams: Streams,
+    leg: int,
+    old_laws: Sequence[Measure],
+    new_laws: Sequence[Measure],
+    dynamics: Dynamics,
+    memberships: Array | None,
+) -> tuple[tuple[Any, ...], Ties]:
+    """Return one leg's new log-weights, blocks, costs and log-growths, and its marginal constraints."""
+    blocks, log_weights = streams.leg_blocks(leg), streams.log_weights[leg]
+    ends = zip(ends_of(blocks[0]), old_laws, new_laws, strict=False)
+    changes = [_end_change(streams, end, old, new) for end, old, new in ends]
 
-
-def _leg(
-    streams: Streams, leg: int, olds: Sequence[Measure], news: Sequence[Measure], dynamics: Dynamics, members: Any
-) -> tuple:
-    blocks, logits = streams.leg_blocks(leg), streams.log_weights[leg]
-    changes = [_change(streams, *each) for each in zip(ends_of(blocks[0]), olds, news, strict=False)]
-    members = ties_of(streams, has_free_end=len(olds) == 1, leg=leg).members if members is None else members
-    sides = zip(jnp.split(members, len(changes)), changes, strict=True)
-    wanted = [each @ (jnp.exp(logits) * gains) for each, (_, gains) in sides]
-    ties = Ties(members, jnp.concatenate([each / each.sum() for each in wanted]))
+    if memberships is None:
+        memberships = ties_of(streams, has_free_end=len(old_laws) == 1, leg=leg).members
+    groups_by_end = zip(jnp.split(memberships, len(changes)), changes, strict=True)
+    masses_by_end = [groups @ (jnp.exp(log_weights) * change.weight_ratios) for groups, change in groups_by_end]
+    constraints = Ties(memberships, jnp.concatenate([masses / masses.sum() for masses in masses_by_end]))
     if streams.gains is None:
-        logits, gains = rebalanced(logits, ties), None
+        log_weights = rebalanced(log_weights, constraints)
+        log_growths = None
     else:
-        early, late = (safe_log(each) for _, each in changes)
-        logits, gains = jax.nn.log_softmax(logits + early), streams.gains[leg] + late - early
+        # Streams that grow can meet each end separately: their weights meet the start, and their growth the end.
+        at_start, at_end = (safe_log(change.weight_ratios) for change in changes)
+        log_weights = jax.nn.log_softmax(log_weights + at_start)
+        log_growths = streams.gains[leg] + at_end - at_start
 
-    maps = list(zip(*(maps for maps, _ in changes), strict=True))
-    if not streams.is_closed_form:
-        return (
-            logits,
-            tuple(_followed_curves(*each, dynamics.horizon) for each in zip(blocks, maps, strict=True)),
-            None,
-            gains,
-            ties,
-        )
-    ends = ([*map(_mapped, ends_of(block), each), block.end][:2] for block, each in zip(blocks, maps, strict=True))
-    blocks = tuple(bridges_under(dynamics, start, end) for start, end in ends)
-    return logits, blocks, sum(block.costs(dynamics.noise) for block in blocks), gains, ties
-
-
-def rebalanced(logits: Array, ties: Ties, steps: int = NEWTON_STEPS) -> Array:
-    """The nearest log-weights that give each end its share. Only the last step of Newton's is differentiated."""
-    near = balanced(*stop_gradient((logits, *ties)), steps)
-    return balanced(logits + stop_gradient(near - logits), *ties, 1)
+    with_maps = [(block, [change.maps[index] for change in changes]) for index, block in enumerate(blocks)]
+    if streams.is_closed_form:
+        blocks = tuple(_map_bridge_ends(block, end_maps, dynamics) for block, end_maps in with_maps)
+        costs = sum(block.costs(dynamics.noise) for block in blocks)
+    else:
+        blocks = tuple(_map_curve_ends(block, end_maps, dynamics.horizon) for block, end_maps in with_maps)
+        costs = None
+    return (log_weights, blocks, costs, log_growths), constraints
 
 
 def followed(
     streams: Streams,
-    olds: Sequence[Measure],
-    news: Sequence[Measure],
+    old_laws: Sequence[Measure],
+    new_laws: Sequence[Measure],
     stops: Array,
     dynamics: Dynamics,
-    members: Any = None,
+    memberships: Array | None = None,
 ) -> tuple[Streams, Ties]:
-    """The streams through the `news` laws, and the ties of their first leg. A free end has no law in either list.
+    """Return the streams moved from the old laws onto the new ones, and the marginal constraints of their first leg.
 
-    `members` are those of the ties, if they are known already.
+    A free end has no law in either list. `memberships` are those of the constraints, if they are known already.
     """
-    each = (
-        dynamics._replace(horizon=dynamics.horizon * (stops[leg + 1] - stops[leg])) for leg in range(len(stops) - 1)
-    )
-    legs = [_leg(streams, leg, olds[leg : leg + 2], news[leg : leg + 2], own, members) for leg, own in enumerate(each)]
-    logits, blocks, costs, gains = jax.tree.map(lambda *each: jnp.stack(each), *(leg[:4] for leg in legs))
-    moved = streams._replace(
-        log_weights=logits, blocks=blocks, costs=costs, gains=gains, stops=stops, noise=dynamics.noise
-    )
-    return moved, legs[0][4]
+    legs, constraints = [], []
+    for leg in range(len(stops) - 1):
+        leg_dynamics = dynamics._replace(horizon=dynamics.horizon * (stops[leg + 1] - stops[leg]))
+        ends = slice(leg, leg + 2)
+        arrays, leg_constraints = _retarget_leg(streams, leg, old_laws[ends], new_laws[ends], leg_dynamics, memberships)
+        legs.append(arrays)
+        constraints.append(leg_constraints)
+    log_weights, blocks, costs, log_growths = jax.tree.map(lambda *leaves: jnp.stack(leaves), *legs)
+    moved = Streams(log_weights, blocks, costs, stops, dynamics.noise, streams.origin, streams.basis, log_growths)
+    return moved, constraints[0]

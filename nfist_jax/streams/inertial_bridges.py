@@ -1,7 +1,13 @@
-"""The Schrödinger bridge between Gaussians, for agents with momentum.
+"""The Schrödinger bridge between Gaussians, for agents with momentum: dX = V dt, dV = u dt + sqrt(2 gamma) dW.
 
-In the axes of `Momentum.endpoint_matrices` it pairs its ends as a first-order bridge does. Between them a path is
-the cubic of least acceleration, plus an integrated Brownian motion whose place and velocity are pinned at both ends.
+In the axes of `Momentum.endpoint_matrices` it pairs its ends as a first-order bridge does. Between them a path is the
+cubic of least acceleration, plus an integrated Brownian motion whose position and velocity are pinned at both ends:
+
+    state(t) = H(t) [state(0), state(1)] + pinned(t).
+
+H is the cubic Hermite basis. Over the horizon T, the pinned positions at the phases s <= t have the covariance
+
+    2 noise T^2 s^2 (1 - t)^2 (3 t - s - 2 s t) / 6.
 """
 
 from typing import Any, NamedTuple
@@ -14,26 +20,40 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.dynamics import Dynamics, Momentum
-from nfist_jax.streams.bridges import Bridges, Moving, Normals, Transition, optimal_bridges
+from nfist_jax.streams.bridges import Bridges, GaussianTransition, MovingGaussians, Normals, optimal_bridges
 
 
-def _on_each_axis(rows: list[list[Any]], dim: int) -> Any:
-    """The matrix that applies these entries to each axis's place and velocity. They may be a batch."""
+def _kron_with_identity(rows: list[list[Any]], dim: int) -> Any:
+    """Return the matrix that applies these entries to each axis's position and velocity. They may be a batch."""
     xp = namespace(rows[0][0])
     eye = xp.eye(dim // 2)
     return xp.concatenate([xp.concatenate([entry * eye for entry in row], axis=-1) for row in rows], axis=-2)
 
 
-def _cubics(t: Any, rest: Any, horizon: Any, dim: int) -> tuple[Any, Any]:
-    """From both ends' states, side by side, to the state on the way; and to its rate."""
-    place = [rest**2 * (1 + 2 * t), horizon * t * rest**2, t**2 * (1 + 2 * rest), -horizon * t**2 * rest]
-    velocity = [-6 * t * rest / horizon, rest * (rest - 2 * t), 6 * t * rest / horizon, t * (t - 2 * rest)]
-    rate = [6 * (t - rest) / horizon, 2 * t - 4 * rest, 6 * (rest - t) / horizon, 4 * t - 2 * rest]
-    return _on_each_axis([place, velocity], dim), _on_each_axis([[horizon * each for each in velocity], rate], dim)
+def _hermite_basis(t: Any, remaining: Any, horizon: Any, dim: int) -> tuple[Any, Any]:
+    """Return `H(t)`, which maps the two ends' stacked states to the state at the phase `t`, and its derivative."""
+    s = remaining
+    position = [s**2 * (1 + 2 * t), horizon * t * s**2, t**2 * (1 + 2 * s), -horizon * t**2 * s]
+    velocity = [-6 * t * s / horizon, s * (s - 2 * t), 6 * t * s / horizon, t * (t - 2 * s)]
+    velocity_rate = [6 * (t - s) / horizon, 2 * t - 4 * s, 6 * (s - t) / horizon, 4 * t - 2 * s]
+    basis = _kron_with_identity([position, velocity], dim)
+    position_rate = [horizon * entry for entry in velocity]
+    return basis, _kron_with_identity([position_rate, velocity_rate], dim)
+
+
+def _pinned_covs_and_fluxes(t: Any, remaining: Any, horizon: Any, dim: int) -> tuple[Any, Any]:
+    """Return the covariance and the flux of the pinned integrated Brownian motion, for a `2 * noise` of 1."""
+    product, difference = t * remaining, remaining - t
+    cross = horizon * product**2 * difference / 2
+    velocity_variance = product * (1 - 3 * product)
+    covs = _kron_with_identity([[horizon**2 * product**3 / 3, cross], [cross, velocity_variance]], dim)
+    position_fluxes = [horizon * cross, horizon * velocity_variance]
+    velocity_fluxes = [-2 * horizon * product**2, difference * (1 - 6 * product) / 2]
+    return covs, _kron_with_identity([position_fluxes, velocity_fluxes], dim)
 
 
 class InertialBridges(NamedTuple):
-    """Bridges between Gaussian laws of states, whose cross-covariance is `cross`."""
+    """Bridges between Gaussian laws of states, whose cross-covariance is `cross`. It has the methods of `Bridges`."""
 
     start: Normals
     end: Normals
@@ -44,76 +64,84 @@ class InertialBridges(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.start.means.shape[-3:]
 
-    def _both_ends(self) -> tuple[Any, Any]:
-        """Their means, as a column, and their covariance."""
-        xp, rows = namespace(self.cross), [[self.start.covs, self.cross], [self.cross.mT, self.end.covs]]
+    def _joint_moments(self) -> tuple[Any, Any]:
+        """Return the mean of the two ends' stacked states, as a column, and their covariance."""
+        xp = namespace(self.cross)
+        rows = [[self.start.covs, self.cross], [self.cross.mT, self.end.covs]]
         covs = xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=-2)
         return xp.concatenate([self.start.means, self.end.means], axis=-1)[..., None], covs
 
-    def at(self, t: Any, rest: Any, noise: Any) -> Moving:
-        (means, covs), horizon, dim = self._both_ends(), self.horizon, self.shape[-1]
-        (values, rates), both, lead = _cubics(t, rest, horizon, dim), t * rest, rest - t
-        linked, swaying = horizon * both**2 * lead / 2, both * (1 - 3 * both)
-        pinned = _on_each_axis([[horizon**2 * both**3 / 3, linked], [linked, swaying]], dim)
-        fluxes = [[horizon * linked, horizon * swaying], [-2 * horizon * both**2, lead * (1 - 6 * both) / 2]]
-        covs, fluxes = (
-            each @ covs @ values.mT + 2 * noise * added
-            for each, added in ((values, pinned), (rates, _on_each_axis(fluxes, dim)))
-        )
-        return Moving((values @ means)[..., 0], covs, (rates @ means)[..., 0], fluxes)
+    def at(self, t: Any, remaining: Any, noise: Any) -> MovingGaussians:
+        """Return the Gaussians at the phase `t`, with their motion."""
+        dim = self.shape[-1]
+        joint_means, joint_covs = self._joint_moments()
+        basis, basis_rate = _hermite_basis(t, remaining, self.horizon, dim)
+        pinned_covs, pinned_fluxes = _pinned_covs_and_fluxes(t, remaining, self.horizon, dim)
+        covs = basis @ joint_covs @ basis.mT + 2 * noise * pinned_covs
+        fluxes = basis_rate @ joint_covs @ basis.mT + 2 * noise * pinned_fluxes
+        return MovingGaussians((basis @ joint_means)[..., 0], covs, (basis_rate @ joint_means)[..., 0], fluxes)
 
     def cross_covariance(self, early: Scalar, late: Scalar, noise: Scalar) -> Any:
-        """Between a point's states at an earlier and a later time."""
+        """Return the covariance between a path's states at an earlier and a later phase."""
 
-        def of_places(times: Any) -> Scalar:
-            s, t = times
+        def position_cov(phases: Any) -> Scalar:
+            s, t = phases
             return s**2 * (1 - t) ** 2 * (3 * t - s - 2 * s * t) / 6
 
-        times, horizon, dim = jnp.stack([early, late]), self.horizon, self.shape[-1]
-        slopes, twist = horizon * jax.grad(of_places)(times), jax.hessian(of_places)(times)[0, 1]
-        pinned = _on_each_axis([[horizon**2 * of_places(times), slopes[1]], [slopes[0], twist]], dim)
-        first, last = (_cubics(t, 1 - t, horizon, dim)[0] for t in times)
-        return first @ self._both_ends()[1] @ last.mT + 2 * noise * pinned
+        horizon, dim = self.horizon, self.shape[-1]
+        phases = jnp.stack([early, late])
+        # The velocities' covariances are derivatives of the positions'.
+        mixed_covs = horizon * jax.grad(position_cov)(phases)
+        velocity_cov = jax.hessian(position_cov)(phases)[0, 1]
+        rows = [[horizon**2 * position_cov(phases), mixed_covs[1]], [mixed_covs[0], velocity_cov]]
+        pinned = _kron_with_identity(rows, dim)
+        early_basis, late_basis = (_hermite_basis(t, 1 - t, horizon, dim)[0] for t in phases)
+        return early_basis @ self._joint_moments()[1] @ late_basis.mT + 2 * noise * pinned
 
-    def transition(self, before: Scalar, after: Scalar, noise: Scalar) -> Transition:
-        return implicit_step(self, before, after, noise)
+    def transition(self, before: Scalar, after: Scalar, noise: Scalar) -> GaussianTransition:
+        return implicit_midpoint_transition(self, before, after, noise)
 
     def costs(self, noise: Any) -> Any:
-        """The control's cost, times the horizon."""
-        maps = Momentum(noise / self.horizon, self.horizon).endpoint_matrices(self.shape[-1])
-        return Bridges(*_mapped_ends(self, *maps)).costs(noise)
+        """Return each stream's control cost, times the horizon."""
+        matrices = Momentum(noise / self.horizon, self.horizon).endpoint_matrices(self.shape[-1])
+        return _transform_ends(self, *matrices).costs(noise)
 
 
-def mapped(normals: Normals, matrix: Any) -> Normals:
-    return Normals(normals.means @ matrix.T, matrix @ normals.covs @ matrix.T)
+def mapped(gaussians: Normals, matrix: Any) -> Normals:
+    """Return the law of `matrix @ x`, for `x` from each of the `gaussians`."""
+    return Normals(gaussians.means @ matrix.T, matrix @ gaussians.covs @ matrix.T)
 
 
-def _mapped_ends(bridges: Any, early: Any, late: Any) -> tuple[Normals, Normals, Any]:
-    return mapped(bridges.start, early), mapped(bridges.end, late), early @ bridges.cross @ late.T
+def _transform_ends(bridges: Bridges | InertialBridges, at_start: Any, at_end: Any) -> Bridges:
+    """Return the same coupling of the ends, after each has been multiplied by its own matrix."""
+    return Bridges(mapped(bridges.start, at_start), mapped(bridges.end, at_end), at_start @ bridges.cross @ at_end.T)
 
 
 def unmapped(bridges: Bridges, dynamics: Dynamics) -> InertialBridges:
-    """From first-order ones in the axes of the dynamics' `endpoint_matrices`."""
-    maps = map(linalg.inverse, dynamics.endpoint_matrices(bridges.shape[-1]))
-    return InertialBridges(*_mapped_ends(bridges, *maps), dynamics.horizon)
+    """Return bridges with momentum, from first-order ones in the axes of the dynamics' `endpoint_matrices`."""
+    inverses = map(linalg.inverse, dynamics.endpoint_matrices(bridges.shape[-1]))
+    return InertialBridges(*_transform_ends(bridges, *inverses), dynamics.horizon)
 
 
 def bridges_under(dynamics: Dynamics, start: Normals, end: Normals) -> Bridges | InertialBridges:
-    """The optimal ones, of either order."""
+    """Return the Schrödinger bridges from `start` to `end`, under dynamics of either order."""
     if not isinstance(dynamics, Momentum):
         return optimal_bridges(start, end, dynamics.noise)
-    early, late = dynamics.endpoint_matrices(start.means.shape[-1])
-    found = unmapped(optimal_bridges(mapped(start, early), mapped(end, late), dynamics.noise), dynamics)
-    return found._replace(start=start, end=end)
+    at_start, at_end = dynamics.endpoint_matrices(start.means.shape[-1])
+    first_order = optimal_bridges(mapped(start, at_start), mapped(end, at_end), dynamics.noise)
+    return unmapped(first_order, dynamics)._replace(start=start, end=end)
 
 
-def implicit_step(block: Any, before: Scalar, after: Scalar, noise: Scalar) -> Transition:
-    """By the implicit midpoint rule, for each stream's linear SDE. An explicit step would overshoot a narrow end."""
-    times, span, dim = jnp.stack([before, (before + after) / 2, after]), after - before, block.shape[-1]
-    means, covs, _, fluxes = jax.vmap(lambda t: block.at(t, 1 - t, noise))(times)
-    eye, is_velocity = jnp.eye(dim), np.arange(dim) >= dim // 2
-    gains = span * matmul(fluxes[1] - noise * is_velocity * eye, linalg.definite_inverse(covs[1])[0])
-    back = linalg.definite_inverse(eye - gains / 2)[0]
-    kicks = 2 * noise * span * jnp.where(is_velocity, 1, (span * block.horizon) ** 2 / 12)
-    covs = matmul(back * kicks, back.mT) + 1e-30 * eye
-    return Transition(means[0], means[2] - means[0], matmul(back, gains), covs)
+def implicit_midpoint_transition(block: Any, before: Scalar, after: Scalar, noise: Scalar) -> GaussianTransition:
+    """Step each stream's linear SDE by the implicit midpoint rule. An explicit step would overshoot a narrow end."""
+    dim = block.shape[-1]
+    phases = jnp.stack([before, (before + after) / 2, after])
+    step = after - before
+    means, covs, _, fluxes = jax.vmap(lambda t: block.at(t, 1 - t, noise))(phases)
+    eye = jnp.eye(dim)
+    is_velocity = np.arange(dim) >= dim // 2
+    explicit_gains = step * matmul(fluxes[1] - noise * is_velocity * eye, linalg.definite_inverse(covs[1])[0])
+    resolvent = linalg.definite_inverse(eye - explicit_gains / 2)[0]
+    noise_variances = 2 * noise * step * jnp.where(is_velocity, 1, (step * block.horizon) ** 2 / 12)
+    step_covs = matmul(resolvent * noise_variances, resolvent.mT) + 1e-30 * eye
+    return GaussianTransition(means[0], means[2] - means[0], matmul(resolvent, explicit_gains), step_covs)

@@ -1,10 +1,15 @@
-"""The metric of descent with momentum: the bi-Laplacian in time, plus the stiffness.
+"""The metric that preconditions descent with momentum: the bi-Laplacian in time, plus the stiffness.
 
-Its matrix is too ill-conditioned to factorise in float32. But it is also the precision of an integrated Brownian motion
-that is observed with the stiffness, so a Kalman smoother solves it.
+For a move e = [x, v] of a column of the frames, with x' = horizon v,
+
+    e^T H e = integral of (v'^T C v' + e^T K e) dt,
+
+where C is the cost's curvature in the control, and K is the stiffness. H is too ill-conditioned to factorise in
+float32. But it is also the precision of an integrated Brownian motion that is observed with the precision K, so a
+Kalman (Rauch–Tung–Striebel) smoother solves it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,118 +18,129 @@ from jaxtyping import Array
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
-from nfist_jax.base.linalg import matmul, namespace
-from nfist_jax.streams.curves import Frames, Matrices, Metric, laplacian, links_between
+from nfist_jax.base.linalg import matmul
+from nfist_jax.streams.frames import Frames, Matrices
+from nfist_jax.streams.frames import Parts as Parts
+from nfist_jax.streams.frames import parts_of as parts_of
+from nfist_jax.streams.metric import Metric, laplacian_metric, links_and_spans
 
 
-class Parts(NamedTuple):
-    """Of a triangular frame: `[m | L]`, `[m' | L']` and `M`."""
-
-    place: Any
-    velocity: Any
-    sway: Any
-
-    def frames(self, corner: Any = None) -> Frames:
-        xp, rows = namespace(self.place), [[self.place, 0 * self.sway if corner is None else corner], self[1:]]
-        return xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=-2)
+def _coast(states: Array, duration: Scalar) -> Array:
+    """Move each column's position by its velocity, with no acceleration."""
+    positions, velocities = jnp.split(states, 2, axis=-2)
+    return jnp.concatenate([positions + duration * velocities, velocities], axis=-2)
 
 
-def parts_of(frames: Frames) -> Parts:
-    half = frames.shape[-2] // 2
-    return Parts(frames[..., :half, : 1 + half], frames[..., half:, : 1 + half], frames[..., half:, 1 + half :])
+class KalmanSmoother(NamedTuple):
+    """The smoother's matrices for each interval. The `gramians` are the covariances of the process noise.
 
-
-def _coasted(states: Array, duration: Scalar) -> Array:
-    """Each column's place, moved by its velocity."""
-    places, velocities = jnp.split(states, 2, axis=-2)
-    return jnp.concatenate([places + duration * velocities, velocities], axis=-2)
-
-
-class Smoother(NamedTuple):
-    """For each interval: its duration, the Gramian, and the precision before its last node is observed.
-
-    `covs` are the covariances after that.
+    `prior_precisions` hold before the interval's last node is observed, and `posterior_covs` after that.
     """
 
     durations: Times
     gramians: Matrices
-    priors: Matrices
-    covs: Matrices
+    prior_precisions: Matrices
+    posterior_covs: Matrices
 
-    def filtered(self, first: Array, forces: Array) -> Array:
-        def onward(state: Array, row: tuple[Smoother, Array]) -> tuple[Array, Array]:
-            step, force = row
-            return (matmul(step.covs, matmul(step.priors, _coasted(state, step.durations)) + force),) * 2
+    def filter(self, first: Array, gradients: Array) -> Array:
+        """Return the filtered means from the state `first`. The `gradients` are observations in information form."""
 
-        return jnp.concatenate([first[None], jax.lax.scan(onward, first, (self, forces[1:]))[1]])
+        def step(state: Array, row: tuple[KalmanSmoother, Array]) -> tuple[Array, Array]:
+            interval, gradient = row
+            information = matmul(interval.prior_precisions, _coast(state, interval.durations)) + gradient
+            state = matmul(interval.posterior_covs, information)
+            return state, state
 
-    def smoothed(self, filtered: Array, last: Array, kicks: Array | None = None) -> Array:
-        def back(later: Array, row: tuple[Smoother, Array, Array | None]) -> tuple[Array, Array]:
-            step, state, kick = row
-            push = matmul(step.gramians, matmul(step.priors, later - _coasted(state, step.durations)))
-            return (_coasted(later - (push if kick is None else push + kick), -step.durations),) * 2
+        return jnp.concatenate([first[None], jax.lax.scan(step, first, (self, gradients[1:]))[1]])
 
-        rows = jax.tree.map(lambda leaf: leaf[1:], (self, filtered[:-1], kicks))
-        return jnp.concatenate([filtered[:1], jax.lax.scan(back, last, rows, reverse=True)[1], last[None]])
+    def smooth(self, filtered: Array, last: Array, increments: Array | None = None) -> Array:
+        """Return the smoothed means, backwards from the state `last`. Any `increments` add to the process noise."""
+
+        def step(later: Array, row: tuple[KalmanSmoother, Array, Array | None]) -> tuple[Array, Array]:
+            interval, state, increment = row
+            residual = later - _coast(state, interval.durations)
+            process_noise = matmul(interval.gramians, matmul(interval.prior_precisions, residual))
+            if increment is not None:
+                process_noise += increment
+            state = _coast(later - process_noise, -interval.durations)
+            return state, state
+
+        rows = jax.tree.map(lambda leaf: leaf[1:], (self, filtered[:-1], increments))
+        return jnp.concatenate([filtered[:1], jax.lax.scan(step, last, rows, reverse=True)[1], last[None]])
 
 
-def _halves(frames: Frames) -> tuple[Array, Array]:
-    """The columns that have a place, and `M`."""
+def _split_off_conditional(frames: Frames) -> tuple[Array, Array]:
+    """Return the columns that have both a position and a velocity, and `M`."""
     return frames[..., : 1 + frames.shape[-2] // 2], parts_of(frames).sway
 
 
-def _whole(states: Array, sway: Array) -> Frames:
-    place, velocity = jnp.split(states, 2, axis=-2)
-    return Parts(place, velocity, sway).frames()
+def _join_conditional(states: Array, conditional: Array) -> Frames:
+    position, velocity = jnp.split(states, 2, axis=-2)
+    return Parts(position, velocity, conditional).frames()
 
 
 class InertialMetric(NamedTuple):
-    """It answers as a `Metric` does. `M` has no place, so its own is that of first order."""
+    """The factorised `H`, with the methods of `Metric`. `M` has no position, so its metric is first-order."""
 
-    smoother: Smoother
-    of_sway: Metric
+    smoother: KalmanSmoother
+    conditional_metric: Metric
     has_free_end: bool
 
-    def _solved(self, first: Array, forces: Array, last: Array, kicks: Array | None = None) -> Array:
-        filtered = self.smoother.filtered(first, forces)
-        return self.smoother.smoothed(filtered, last + filtered[-1] if self.has_free_end else last, kicks)
+    def _solve_states(self, first: Array, gradients: Array, last: Array) -> Array:
+        filtered = self.smoother.filter(first, gradients)
+        return self.smoother.smooth(filtered, last + filtered[-1] if self.has_free_end else last)
 
-    def response(self, forces: Frames) -> Frames:
-        states, sway = _halves(forces)
-        still = jnp.zeros_like(states[0])
-        return _whole(self._solved(still, states, still), self.of_sway.response(sway))
+    def response(self, gradients: Frames) -> Frames:
+        """Return `H^-1 gradients`, which is zero at the pinned ends."""
+        in_states, in_conditional = _split_off_conditional(gradients)
+        pinned = jnp.zeros_like(in_states[0])
+        states = self._solve_states(pinned, in_states, pinned)
+        return _join_conditional(states, self.conditional_metric.response(in_conditional))
 
-    def extension(self, first: Array, last: Array) -> Frames:
-        (first, first_sway), (last, last_sway) = _halves(first), _halves(last)
-        blank = jnp.zeros((len(self.of_sway.links), *first.shape))
-        return _whole(self._solved(first, blank, last), self.of_sway.extension(first_sway, last_sway))
+    def extend_from_ends(self, first: Array, last: Array) -> Frames:
+        """Return the cheapest move of all the nodes in which the pinned ends move by `first` and `last`."""
+        first_state, first_conditional = _split_off_conditional(first)
+        last_state, last_conditional = _split_off_conditional(last)
+        no_gradients = jnp.zeros((len(self.conditional_metric.links), *first_state.shape))
+        states = self._solve_states(first_state, no_gradients, last_state)
+        return _join_conditional(states, self.conditional_metric.extend_from_ends(first_conditional, last_conditional))
 
     def coloured(self, white: Frames) -> Frames:
-        states, sway = _halves(white)
-        still, kicks = jnp.zeros_like(states), matmul(linalg.cholesky(self.smoother.gramians), states[:-1])
-        last = self.has_free_end * matmul(linalg.cholesky(self.smoother.covs[-1]), states[-1])
-        return _whole(self.smoother.smoothed(still, last, kicks), self.of_sway.coloured(sway))
+        """Return a move `e` of the nodes with `e^T H e` of about `|white|^2`."""
+        white_states, white_conditional = _split_off_conditional(white)
+        filtered = jnp.zeros_like(white_states)
+        increments = matmul(linalg.cholesky(self.smoother.gramians), white_states[:-1])
+        last = matmul(linalg.cholesky(self.smoother.posterior_covs[-1]), white_states[-1])
+        if not self.has_free_end:
+            last = 0 * last
+        states = self.smoother.smooth(filtered, last, increments)
+        return _join_conditional(states, self.conditional_metric.coloured(white_conditional))
 
 
 def inertial_metric(
     knots: Times, horizon: Scalar, stiffness: Matrices, has_free_end: bool, curvatures: Matrices | None
 ) -> InertialMetric:
-    half, spans = stiffness.shape[-1] // 2, jnp.diff(knots)
-    give = jnp.broadcast_to(np.eye(half, dtype=stiffness.dtype), (len(spans), *stiffness.shape[1:-2], half, half))
+    """Factorise `H`. The `curvatures` hold `C` at each knot, which is the identity if they are not given."""
+    half = stiffness.shape[-1] // 2
+    steps = jnp.diff(knots)
+    shape = (len(steps), *stiffness.shape[1:-2], half, half)
+    inverse_curvatures = jnp.broadcast_to(np.eye(half, dtype=stiffness.dtype), shape)
     if curvatures is not None:
         curvatures = curvatures[..., half:, half:]
-        give = linalg.definite_inverse((curvatures[1:] + curvatures[:-1]) / 2)[0]
-    give, duration = spans[:, None, None, None, None] * give, horizon * spans[:, None, None, None, None]
-    gramians = jnp.block([[duration**2 / 3 * give, duration / 2 * give], [duration / 2 * give, give]])
+        inverse_curvatures = linalg.definite_inverse((curvatures[1:] + curvatures[:-1]) / 2)[0]
+    velocity_covs = steps[:, None, None, None, None] * inverse_curvatures
+    dt = horizon * steps[:, None, None, None, None]
+    gramians = jnp.block([[dt**2 / 3 * velocity_covs, dt / 2 * velocity_covs], [dt / 2 * velocity_covs, velocity_covs]])
 
-    def observe(cov: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def predict_and_observe(cov: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         duration, gramian, stiffness, span = row
-        prior = linalg.definite_inverse(_coasted(_coasted(cov, duration).mT, duration) + gramian)[0]
-        cov = linalg.definite_inverse(prior + span * stiffness)[0]
-        return cov, (prior, cov)
+        prior_precision = linalg.definite_inverse(_coast(_coast(cov, duration).mT, duration) + gramian)[0]
+        cov = linalg.definite_inverse(prior_precision + span * stiffness)[0]
+        return cov, (prior_precision, cov)
 
-    rows = horizon * spans, gramians, stiffness[1:], links_between(knots)[1][1:]
-    smoother = Smoother(*rows[:2], *jax.lax.scan(observe, jnp.zeros_like(stiffness[0]), rows)[1])
-    return InertialMetric(
-        smoother, laplacian(knots, stiffness[..., half:, half:], has_free_end, curvatures), has_free_end
-    )
+    durations = horizon * steps
+    rows = durations, gramians, stiffness[1:], links_and_spans(knots)[1][1:]
+    priors_and_posteriors = jax.lax.scan(predict_and_observe, jnp.zeros_like(stiffness[0]), rows)[1]
+    smoother = KalmanSmoother(durations, gramians, *priors_and_posteriors)
+    conditional_metric = laplacian_metric(knots, stiffness[..., half:, half:], has_free_end, curvatures)
+    return InertialMetric(smoother, conditional_metric, has_free_end)

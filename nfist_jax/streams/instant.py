@@ -1,8 +1,15 @@
-"""Streams at one time: a Gaussian mixture with a velocity. Points are columns, so that arithmetic runs along them."""
+"""Streams at one time: a Gaussian mixture with a velocity.
+
+    p(x) = sum_k w_k N(x; m_k, S_k),        r_k(x) = w_k N(x; m_k, S_k) / p(x),
+    score(x) = -sum_k r_k(x) S_k^-1 (x - m_k),    velocity(x) = sum_k r_k(x) (m_k' + F_k S_k^-1 (x - m_k)).
+
+Here w are the streams' weights, r their responsibilities and F their fluxes. Points are columns, so that arithmetic
+runs along them.
+"""
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,155 +21,211 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import computed_once, with_numpy_semantics
 from nfist_jax.base.tuning import FEW_AXES
 from nfist_jax.measures.draws import shifted_lattice
-from nfist_jax.streams.bridges import Moving, Transition
+from nfist_jax.streams.bridges import GaussianTransition, MovingGaussians
 
 Columns = Float[Array, "d n"]
-Piece = Float[Array, "b r n"]
-Each = Float[Array, "k n"]
-SMALL_BLOCK = 5
+BlockColumns = Float[Array, "b r n"]
+PerStream = Float[Array, "k n"]
+# The arithmetic of a dense block with up to this many axes is unrolled.
+LARGEST_UNROLLED_BLOCK: Final = 5
 
 
-def _is_small(block: Moving) -> bool:
-    """Whether it is cheaper to mix the streams' coefficients than their values at the points."""
-    return len(block.means) > 1 and block.means.shape[1] == 1 and block.means.shape[2] <= SMALL_BLOCK
+def _is_unrolled(block: MovingGaussians) -> bool:
+    """Return whether it is cheaper to mix the streams' coefficients than their values at the points."""
+    streams, groups, axes = block.means.shape
+    return streams > 1 and groups == 1 and axes <= LARGEST_UNROLLED_BLOCK
 
 
-def _applied(matrices: Array, x: Array) -> Array:
-    """A batched product of 1 x 1 matrices would be a hundred times slower than this."""
+def _apply_matrices(matrices: Array, x: Array) -> Array:
+    """Return `matrices @ x`. For 1 x 1 matrices, a batched product would be a hundred times slower than this."""
     return matrices * x if matrices.shape[-1] == 1 else matrices @ x
 
 
-def _mixed(block: Moving, shares: Each, gains: Array, offsets: Array, x: Piece) -> Columns:
-    """The mean over the streams of `offset + gain @ x`. A block that all the streams share has one entry."""
-    if _is_small(block):
+def _mix_affine_maps(
+    block: MovingGaussians, weights: PerStream, gains: Array, offsets: Array, x: BlockColumns
+) -> Columns:
+    """Return the weighted sum of `offset + gain @ x` over the streams. A block that they all share is not weighted."""
+    if _is_unrolled(block):
         maps = jnp.concatenate([gains, offsets[..., None]], axis=-1)[:, 0]
-        *columns, level = jnp.split(maps.T.reshape(-1, len(maps)) @ shares, x.shape[1] + 1)
-        return functools.reduce(jnp.add, map(jnp.multiply, columns, jnp.unstack(x[0])), level)
+        *gain_columns, offset = jnp.split(maps.T.reshape(-1, len(maps)) @ weights, x.shape[1] + 1)
+        return functools.reduce(jnp.add, map(jnp.multiply, gain_columns, jnp.unstack(x[0])), offset)
     if len(gains) > 1 and x.shape[1] == 1:
-        return gains[..., 0, 0].T @ shares * x[:, 0] + offsets[..., 0].T @ shares
-    values = (offsets[..., None] + _applied(gains, x)).reshape(len(gains), -1, x.shape[-1])
-    return values[0] if len(values) == 1 else jnp.sum(shares[:, None] * values, axis=0)
+        return gains[..., 0, 0].T @ weights * x[:, 0] + offsets[..., 0].T @ weights
+    values = (offsets[..., None] + _apply_matrices(gains, x)).reshape(len(gains), -1, x.shape[-1])
+    return values[0] if len(values) == 1 else jnp.sum(weights[:, None] * values, axis=0)
 
 
-def _squares(block: Moving, precisions: Array, x: Piece) -> Each:
-    """Each point's squared Mahalanobis distance from each stream."""
-    if not _is_small(block):
-        offsets = x - block.means[..., None]
-        return jnp.sum(offsets * _applied(precisions, offsets), axis=(1, 2))
-    rows, means, precisions = list(x[0]), block.means[:, 0], precisions[:, 0]
-    apart = [row - mean[:, None] for row, mean in zip(rows, means.T, strict=True)]
+def _squared_distances(block: MovingGaussians, precisions: Array, x: BlockColumns) -> PerStream:
+    """Return each point's squared Mahalanobis distance from each stream."""
+    if not _is_unrolled(block):
+        centred = x - block.means[..., None]
+        return jnp.sum(centred * _apply_matrices(precisions, centred), axis=(1, 2))
+    rows = list(x[0])
+    means, precisions = block.means[:, 0], precisions[:, 0]
+    offsets = [row - mean[:, None] for row, mean in zip(rows, means.T, strict=True)]
     lower = precisions * np.tril(2 - np.eye(len(rows), dtype=x.dtype))
-    exact = sum(a * sum(lower[:, i, j, None] * b for j, b in enumerate(apart[: i + 1])) for i, a in enumerate(apart))
+    axes = range(len(rows))
+    exact = sum(offsets[i] * sum(lower[:, i, j, None] * offsets[j] for j in range(i + 1)) for i in axes)
+
     # Expanded in powers of x it is one product, with a cheap derivative. That cancels too much to give the value.
-    aims = linalg.matmul(precisions, means[..., None])[..., 0]
-    terms = jnp.concatenate([precisions.reshape(len(means), -1), -2 * aims, jnp.sum(aims * means, 1, keepdims=True)], 1)
-    powers = jnp.stack([*(a * b for a in rows for b in rows), *rows, jnp.ones_like(rows[0])])
-    return _valued(stop_gradient(exact), terms, powers)
+    linear = linalg.matmul(precisions, means[..., None])[..., 0]
+    coefficients = jnp.concatenate(
+        [precisions.reshape(len(means), -1), -2 * linear, jnp.sum(linear * means, axis=1, keepdims=True)], axis=1
+    )
+    monomials = jnp.stack([*(a * b for a in rows for b in rows), *rows, jnp.ones_like(rows[0])])
+    return _with_product_derivative(stop_gradient(exact), coefficients, monomials)
 
 
 @jax.custom_jvp
-def _valued(value: Array, left: Array, right: Array) -> Array:
-    """`value`, with the derivative of `left @ right`."""
+def _with_product_derivative(value: Array, left: Array, right: Array) -> Array:
+    """Return `value`, with the derivative of `left @ right`."""
     return value
 
 
-_valued.defjvps(
+_with_product_derivative.defjvps(
     None,
-    with_numpy_semantics(lambda change, _, value, left, right: change @ right),
-    with_numpy_semantics(lambda change, _, value, left, right: left @ change),
+    with_numpy_semantics(lambda tangent, _, value, left, right: tangent @ right),
+    with_numpy_semantics(lambda tangent, _, value, left, right: left @ tangent),
 )
 
 
 class Instant(NamedTuple):
-    """The `blocks` cover consecutive axes. Their covariances have these inverses and log-determinants."""
+    """The mixture at one time. Its `blocks` cover consecutive axes, and all but the first are shared by the streams.
+
+    `precisions` and `log_dets` are the inverses and the log-determinants of each block's covariances.
+    """
 
     log_weights: Float[Array, " k"]
-    blocks: tuple[Moving, ...]
+    blocks: tuple[MovingGaussians, ...]
     precisions: tuple[Float[Array, "k b r r"], ...]
     log_dets: tuple[Float[Array, " k"], ...]
 
-    def _cut(self, x: Columns) -> list[Piece]:
-        stops = [sum(block.means[0].size for block in self.blocks[:index]) for index in range(1, len(self.blocks))]
-        pieces = zip(jnp.split(x, stops), self.blocks, strict=True)
-        return [piece.reshape(*block.means.shape[1:], -1) for piece, block in pieces]
+    def _split_by_block(self, x: Columns) -> list[BlockColumns]:
+        sizes = [block.means[0].size for block in self.blocks[:-1]]
+        pieces = jnp.split(x, np.cumsum(sizes).tolist())
+        return [piece.reshape(*block.means.shape[1:], -1) for piece, block in zip(pieces, self.blocks, strict=True)]
 
-    def shares(self, x: Columns, level: Array | None = None) -> tuple[Each, Float[Array, " n"]]:
-        """Each stream's share of the density at each point, and the log-density.
+    def shares(self, x: Columns, log_scale: Array | None = None) -> tuple[PerStream, Float[Array, " n"]]:
+        """Return each stream's responsibility for each point, and the log-density there.
 
-        `level` is roughly the log of the first block's density, but for its constant, if the caller knows that.
+        `log_scale` is roughly the first block's log-density without its constant, if the caller knows that. It saves
+        the search for the largest term of the log-sum-exp.
         """
-        parts = zip(self.blocks, self.precisions, self.log_dets, self._cut(x), strict=True)
-        each = [-(_squares(block, inverse, piece) + log_det[:, None]) / 2 for block, inverse, log_det, piece in parts]
-        logs, shared = self.log_weights[:, None] + each[0], sum(one[0] for one in each[1:])
-        top = stop_gradient(logs).max(axis=0) if level is None else computed_once(level)
-        powers = jnp.exp(logs - top if level is None else logs - top - stop_gradient(jnp.maximum(logs - top - 40, 0)))
-        total = powers.sum(axis=0)
-        return powers * computed_once(1 / total), top + jnp.log(total) + shared - len(x) * np.log(2 * np.pi) / 2
+        blocks = zip(self.blocks, self.precisions, self.log_dets, self._split_by_block(x), strict=True)
+        first_block, *shared_blocks = [
+            -(_squared_distances(block, precisions, piece) + log_dets[:, None]) / 2
+            for block, precisions, log_dets, piece in blocks
+        ]
+        log_terms = self.log_weights[:, None] + first_block
+        shared = sum(log_density[0] for log_density in shared_blocks)
+        if log_scale is None:
+            shift = stop_gradient(log_terms).max(axis=0)
+            terms = jnp.exp(log_terms - shift)
+        else:
+            shift = computed_once(log_scale)
+            # The exponent is capped, so that a poor guess cannot overflow.
+            terms = jnp.exp(log_terms - shift - stop_gradient(jnp.maximum(log_terms - shift - 40, 0)))
+        total = terms.sum(axis=0)
+        responsibilities = terms * computed_once(1 / total)
+        return responsibilities, shift + jnp.log(total) + shared - len(x) * np.log(2 * np.pi) / 2
 
-    def _blends(self, x: Columns, shares: Each, motion: float, noise: Array | float) -> list[Columns]:
-        blended = []
-        for block, precisions, piece in zip(self.blocks, self.precisions, self._cut(x), strict=True):
-            # About the block's own centre, so that a narrow law far from the origin keeps its digits.
+    def _fields_by_block(
+        self, x: Columns, weights: PerStream, velocity_weight: float, score_weight: Array | float
+    ) -> list[Columns]:
+        fields = []
+        for block, precisions, piece in zip(self.blocks, self.precisions, self._split_by_block(x), strict=True):
+            # Points are measured from the heaviest stream, so that a narrow law far from the origin keeps its digits.
             centre = stop_gradient(block.means[jnp.argmax(self.log_weights) if len(block.means) > 1 else 0])
-            gains = linalg.matmul(motion * block.fluxes - noise * jnp.eye(centre.shape[-1]), precisions)
-            offsets = motion * block.velocities - linalg.matmul(gains, (block.means - centre)[..., None])[..., 0]
-            blended.append(_mixed(block, shares, gains, offsets, piece - centre[..., None]))
-        return blended
+            gains = linalg.matmul(velocity_weight * block.fluxes - score_weight * jnp.eye(centre.shape[-1]), precisions)
+            at_means = velocity_weight * block.velocities
+            at_centre = at_means - linalg.matmul(gains, (block.means - centre)[..., None])[..., 0]
+            fields.append(_mix_affine_maps(block, weights, gains, at_centre, piece - centre[..., None]))
+        return fields
 
-    def blend(self, x: Columns, shares: Each, motion: float, noise: Array | float) -> Columns:
-        """The mean over the streams of `motion` times the velocity plus `noise` times the score."""
-        return jnp.concatenate(self._blends(x, shares, motion, noise))
+    def blend(
+        self, x: Columns, responsibilities: PerStream, velocity_weight: float, score_weight: Array | float
+    ) -> Columns:
+        """Return a weighted sum of the velocity and the score at `x`. Weights of 1 and the noise give the drift."""
+        return jnp.concatenate(self._fields_by_block(x, responsibilities, velocity_weight, score_weight))
+
+    def velocity(self, x: Columns, responsibilities: PerStream) -> Columns:
+        return self.blend(x, responsibilities, 1, 0)
+
+    def score(self, x: Columns, responsibilities: PerStream) -> Columns:
+        return self.blend(x, responsibilities, 0, 1)
+
+    def drift(self, x: Columns, responsibilities: PerStream, noise: Array) -> Columns:
+        return self.blend(x, responsibilities, 1, noise)
 
     def pulled_back(
-        self, x: Columns, shares: Each, noise: Array, on_drifts: Columns | None, on_density: Array
+        self, x: Columns, responsibilities: PerStream, noise: Array, in_drift: Columns | None, in_log_density: Array
     ) -> Columns:
-        """The gradient in `x` of a function whose gradients in the drift and the log-density there are given."""
-        if on_drifts is None:
-            return on_density * self.blend(x, shares, 0, 1)
-        on_x, on_shares = jax.vjp(lambda x, shares: self.blend(x, shares, 1, noise), x, shares)[1](on_drifts)
-        # The gradient in each stream's log-density, whose own in `x` is that stream's score.
-        on_logs = shares * (on_shares + computed_once(on_density - jnp.sum(shares * on_shares, axis=0)))
-        scores = zip(self.blocks, self._blends(x, on_logs, 0, 1), strict=True)
-        return on_x + jnp.concatenate([each if len(block.means) > 1 else each * on_density for block, each in scores])
+        """Return the gradient in `x` of a function, given its gradients in the drift and in the log-density there."""
+        if in_drift is None:
+            return in_log_density * self.score(x, responsibilities)
+        _, pull_back = jax.vjp(functools.partial(self.drift, noise=noise), x, responsibilities)
+        in_x, in_responsibilities = pull_back(in_drift)
+        # This is the gradient in each stream's log-density, whose own gradient in `x` is that stream's score.
+        common = computed_once(in_log_density - jnp.sum(responsibilities * in_responsibilities, axis=0))
+        in_stream_logs = responsibilities * (in_responsibilities + common)
+        scores = zip(self.blocks, self._fields_by_block(x, in_stream_logs, 0, 1), strict=True)
+        weighted_scores = [score if len(block.means) > 1 else score * in_log_density for block, score in scores]
+        return in_x + jnp.concatenate(weighted_scores)
 
-    def draws(self, normals: Columns, levels: Float[Array, " n"]) -> tuple[Columns, Each]:
-        """Points from standard normals and uniform levels, and which stream each belongs to."""
-        # A running maximum, since sums that are rounded apart need not rise.
-        edges = jax.lax.cummax(jnp.cumsum(jnp.exp(stop_gradient(self.log_weights))))
-        edges, levels = jnp.pad(edges, (1, 0))[:, None], levels * edges[-1] * (1 - 1e-6)
-        members = ((edges[:-1] <= levels) & (levels < edges[1:])).astype(float)
-        pieces = zip(self.blocks, self._cut(normals), strict=True)
-        points = [_mixed(block, members, linalg.cholesky(block.covs), block.means, z) for block, z in pieces]
-        return jnp.concatenate(points), members
+    def draws(self, normals: Columns, uniforms: Float[Array, " n"]) -> tuple[Columns, PerStream]:
+        """Return draws of the mixture and their one-hot memberships. The `uniforms` choose the streams."""
+        # A running maximum is needed, since partial sums that are rounded separately need not rise.
+        cumulative = jax.lax.cummax(jnp.cumsum(jnp.exp(stop_gradient(self.log_weights))))
+        edges = jnp.pad(cumulative, (1, 0))[:, None]
+        levels = uniforms * cumulative[-1] * (1 - 1e-6)
+        memberships = ((edges[:-1] <= levels) & (levels < edges[1:])).astype(float)
+        points = [
+            _mix_affine_maps(block, memberships, linalg.cholesky(block.covs), block.means, z)
+            for block, z in zip(self.blocks, self._split_by_block(normals), strict=True)
+        ]
+        return jnp.concatenate(points), memberships
 
-    def stepped(self, x: Columns, shares: Each, steps: Sequence[Transition], normals: Columns) -> tuple[Columns, ...]:
-        """The mean over the streams of the drift in a step from `x`, and of the noise that standard `normals` give."""
-        drifts, kicks = [], []
-        for block, step, piece, z in zip(self.blocks, steps, self._cut(x), self._cut(normals), strict=True):
+    def mean_step(
+        self, x: Columns, responsibilities: PerStream, transitions: Sequence[GaussianTransition], normals: Columns
+    ) -> tuple[Columns, Columns]:
+        """Return the displacement by the drift and the noise increment of a step, each averaged over the streams."""
+        displacements, increments = [], []
+        blocks = zip(self.blocks, transitions, self._split_by_block(x), self._split_by_block(normals), strict=True)
+        for block, step, piece, z in blocks:
             offsets = step.shifts - linalg.matmul(step.gains, step.means[..., None])[..., 0]
-            drifts.append(_mixed(block, shares, step.gains, offsets, piece))
-            kicks.append(_mixed(block, shares, linalg.cholesky(step.covs), 0 * offsets, z))
-        return jnp.concatenate(drifts), jnp.concatenate(kicks)
+            displacements.append(_mix_affine_maps(block, responsibilities, step.gains, offsets, piece))
+            increments.append(_mix_affine_maps(block, responsibilities, linalg.cholesky(step.covs), 0 * offsets, z))
+        return jnp.concatenate(displacements), jnp.concatenate(increments)
 
-    def by_stream(self, name: str) -> Float[Array, "k d"]:
-        """Each stream's `means` or `velocities`, or the diagonal of its `covs`."""
-        blocks = (getattr(block, name) for block in self.blocks)
-        rows = (each if each.ndim == 3 else jnp.diagonal(each, axis1=2, axis2=3) for each in blocks)
-        return jnp.concatenate([jnp.zeros((len(self.log_weights), 1)) + row.reshape(len(row), -1) for row in rows], 1)
+    def by_stream(self, field: str) -> Float[Array, "k d"]:
+        """Return each stream's `means` or `velocities`, or the diagonal of its `covs`, on all the axes."""
+        columns = []
+        for block in self.blocks:
+            values = getattr(block, field)
+            if values.ndim > 3:
+                values = jnp.diagonal(values, axis1=2, axis2=3)
+            columns.append(jnp.zeros((len(self.log_weights), 1)) + values.reshape(len(values), -1))
+        return jnp.concatenate(columns, axis=1)
 
 
-def instant_of(log_weights: Array, blocks: tuple[Moving, ...]) -> Instant:
+def instant_of(log_weights: Array, blocks: tuple[MovingGaussians, ...]) -> Instant:
+    """Return the mixture of these blocks, with their covariances inverted once."""
     inverted = [linalg.definite_inverse(block.covs) for block in blocks]
     precisions = tuple(computed_once(inverse) for inverse, _ in inverted)
-    return Instant(log_weights, blocks, precisions, tuple(computed_once(each.sum(axis=1)) for _, each in inverted))
+    log_dets = tuple(computed_once(group_log_dets.sum(axis=1)) for _, group_log_dets in inverted)
+    return Instant(log_weights, blocks, precisions, log_dets)
 
 
-def balanced_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tuple[Array, Array]:
-    """For `Instant.draws`: mirrored pairs of normals, at evenly spaced levels. On few axes, a batch is lattices."""
-    half = -(-count // 2)
+def antithetic_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tuple[Array, Array]:
+    """Return opposite pairs of normals, and evenly spaced uniforms, from which a mixture makes its draws.
+
+    On few axes, the normals of each entry of a batch come from a randomly shifted lattice.
+    """
+    pairs = -(-count // 2)
     if batch and dim <= FEW_AXES:
-        uniform = shifted_lattice(jax.random.uniform(key, (*batch, dim + 1)), half).mT
+        cube = shifted_lattice(jax.random.uniform(key, (*batch, dim + 1)), pairs).mT
     else:
-        uniform = jax.random.uniform(key, (*batch, dim + 1, half), minval=1e-7)
-    normals, levels = jax.scipy.special.ndtri(uniform[..., 1:, :]), (jnp.arange(half) + uniform[..., 0, :1]) / half
-    return jnp.concatenate([normals, -normals], axis=-1), jnp.concatenate([levels, levels], axis=-1)
+        cube = jax.random.uniform(key, (*batch, dim + 1, pairs), minval=1e-7)
+    normals = jax.scipy.special.ndtri(cube[..., 1:, :])
+    uniforms = (jnp.arange(pairs) + cube[..., 0, :1]) / pairs
+    return jnp.concatenate([normals, -normals], axis=-1), jnp.concatenate([uniforms, uniforms], axis=-1)

@@ -1,8 +1,16 @@
-"""An adaptive Runge–Kutta integrator (Cash and Karp's pair) that works under `jit`, `vmap` and both kinds of `grad`."""
+"""An adaptive Runge–Kutta integrator (Cash and Karp's pair) that works under `jit`, `vmap` and both kinds of `grad`.
+
+A step of size h for dy/du = f(y, u) has the stages
+
+    k_i = f(y + h sum_j a_ij k_j, u + h sum_j a_ij),
+
+and adds h sum_i b_i k_i to y, with the fifth-order weights b. Its difference from the fourth-order step estimates the
+error, which decides whether the step is accepted, and the size of the next.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +20,10 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Scalar, with_numpy_semantics
 
-# Gives the rate at `(parameters, y, u)`, and the error that one step may make there.
-Rate = Callable[[Any, Array, Scalar], tuple[Array, Array]]
+# It takes `(parameters, y, u)`, and returns `dy/du` and the error that one step may make there.
+VectorField = Callable[[Any, Array, Scalar], tuple[Array, Array]]
 
-STAGES = np.array(
+CASH_KARP_TABLEAU: Final = np.array(
     [
         [0, 0, 0, 0, 0, 0],
         [1 / 5, 0, 0, 0, 0, 0],
@@ -25,80 +33,90 @@ STAGES = np.array(
         [1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096, 0],
     ]
 )
-FIFTH = np.array([37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771])
-FOURTH = np.array([2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4])
-# Longer steps could pass over a brief encounter between streams unseen.
-LONGEST_STEP = 1 / 12
-# The most steps is this, squared. A derivative stores this many states, twice.
-GROUP = 40
+FIFTH_ORDER_WEIGHTS: Final = np.array([37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771])
+FOURTH_ORDER_WEIGHTS: Final = np.array([2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4])
+# The longest step. Longer ones could pass over a brief encounter between streams, and shorter ones waste work.
+LONGEST_ODE_STEP = 1 / 12
+# The most steps is the square of this. Fewer would fail on a stiff flow. A derivative stores twice this many states.
+STEPS_PER_CHECKPOINT = 40
 
 
-class Progress(NamedTuple):
+class RungeKuttaState(NamedTuple):
+    """The solution `y` at the time `u`, the size of the next step, and how many steps have been attempted."""
+
     y: Array
     u: Scalar
-    size: Scalar
+    step_size: Scalar
     attempts: Array
 
 
-def _attempt(rate: Rate, parameters: Any, state: Progress, end: Scalar) -> Progress:
-    is_last = jnp.abs(end - state.u) <= state.size
-    size = jnp.where(is_last, end - state.u, stop_gradient(jnp.sign(end - state.u) * state.size))
+def _attempt_step(field: VectorField, parameters: Any, state: RungeKuttaState, end: Scalar) -> RungeKuttaState:
+    """Take one step towards `end` if its error is small enough, and adapt the step size in any case."""
+    is_last = jnp.abs(end - state.u) <= state.step_size
+    step = jnp.where(is_last, end - state.u, stop_gradient(jnp.sign(end - state.u) * state.step_size))
 
-    def stage(slopes: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_stage(stages: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         index, row = inputs
-        slope, allowed = rate(parameters, state.y + size * jnp.tensordot(row, slopes, 1), state.u + size * row.sum())
-        return slopes.at[index].set(slope), allowed
+        y = state.y + step * jnp.tensordot(row, stages, 1)
+        stage, tolerance = field(parameters, y, state.u + step * row.sum())
+        return stages.at[index].set(stage), tolerance
 
-    rows = jnp.arange(len(STAGES)), jnp.asarray(STAGES, float)
-    slopes, allowed = jax.lax.scan(stage, jnp.zeros((len(STAGES), *state.y.shape)), rows)
-    change, error = size * jnp.tensordot(jnp.asarray([FIFTH, FIFTH - FOURTH], float), slopes, 1)
+    count = len(CASH_KARP_TABLEAU)
+    rows = jnp.arange(count), jnp.asarray(CASH_KARP_TABLEAU, float)
+    stages, tolerances = jax.lax.scan(add_stage, jnp.zeros((count, *state.y.shape)), rows)
+    weights = jnp.asarray([FIFTH_ORDER_WEIGHTS, FIFTH_ORDER_WEIGHTS - FOURTH_ORDER_WEIGHTS], float)
+    change, error = step * jnp.tensordot(weights, stages, 1)
+
     rounding = 2 * jnp.finfo(change.dtype).eps * jnp.abs(state.y)
-    excess = stop_gradient(jnp.max(jnp.nan_to_num(jnp.abs(error) / (allowed.min(0) + rounding), nan=1e9), initial=0))
+    error_ratios = jnp.nan_to_num(jnp.abs(error) / (tolerances.min(0) + rounding), nan=1e9)
+    error_ratio = stop_gradient(jnp.max(error_ratios, initial=0))
     # Float32 cannot tell shorter steps apart.
     shortest = 1e-6 * state.u + 1e-9
-    is_kept = (excess <= 1) | (state.size <= shortest)
-    wanted = jnp.abs(size) * jnp.clip(0.85 * (excess + 1e-9) ** -0.2, 0.1, 5)
-    return Progress(
-        jnp.where(is_kept, state.y + change, state.y),
-        jnp.where(is_kept, jnp.where(is_last, end, state.u + size), state.u),
-        stop_gradient(jnp.clip(wanted, shortest, LONGEST_STEP)),
+    is_accepted = (error_ratio <= 1) | (state.step_size <= shortest)
+    next_size = jnp.abs(step) * jnp.clip(0.85 * (error_ratio + 1e-9) ** -0.2, 0.1, 5)
+    return RungeKuttaState(
+        jnp.where(is_accepted, state.y + change, state.y),
+        jnp.where(is_accepted, jnp.where(is_last, end, state.u + step), state.u),
+        stop_gradient(jnp.clip(next_size, shortest, LONGEST_ODE_STEP)),
         state.attempts + 1,
     )
 
 
-def _begin(y: Array, start: Scalar) -> Progress:
-    return Progress(y, start, jnp.full((), LONGEST_STEP, float), jnp.zeros((), int))
+def _initial_state(y: Array, start: Scalar) -> RungeKuttaState:
+    return RungeKuttaState(y, start, jnp.full((), LONGEST_ODE_STEP, float), jnp.zeros((), int))
 
 
-def _arrived(state: Progress, end: Scalar) -> Array:
+def _result_or_nan(state: RungeKuttaState, end: Scalar) -> Array:
     return jnp.where(state.u == end, state.y, jnp.nan)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def integrate(rate: Rate, parameters: Any, y: Array, start: Scalar, end: Scalar) -> Array:
-    """`y`, carried from `start` to `end` within `[0, 1]`. It is NaN if the steps run out."""
+def integrate(field: VectorField, parameters: Any, y: Array, start: Scalar, end: Scalar) -> Array:
+    """Return `y`, carried from `start` to `end` within `[0, 1]`. It is NaN if the steps run out."""
     state = jax.lax.while_loop(
-        lambda state: (jnp.abs(end - state.u) > 0) & (state.attempts < GROUP**2),
-        lambda state: _attempt(rate, parameters, state, end),
-        _begin(y, start),
+        lambda state: (jnp.abs(end - state.u) > 0) & (state.attempts < STEPS_PER_CHECKPOINT**2),
+        lambda state: _attempt_step(field, parameters, state, end),
+        _initial_state(y, start),
     )
-    return _arrived(state, end)
+    return _result_or_nan(state, end)
 
 
-def _in_bounded_loops(rate: Rate, parameters: Any, y: Array, start: Scalar, end: Scalar) -> Array:
-    """The same steps, in loops of a fixed length, which reverse mode needs."""
+def _integrate_in_bounded_loops(field: VectorField, parameters: Any, y: Array, start: Scalar, end: Scalar) -> Array:
+    """Take the steps of `integrate` in two nested loops of a fixed length, which reverse mode needs."""
+    Update = Callable[[RungeKuttaState], RungeKuttaState]
 
-    def repeated(body: Callable[[Progress], Progress]) -> Callable[[Progress], Progress]:
+    def repeated(update: Update) -> Update:
         @jax.checkpoint
-        def unless_there(state: Progress, _: None) -> tuple[Progress, None]:
-            return jax.lax.cond((state.u != end) | (state.attempts == 0), body, lambda state: state, state), None
+        def unless_finished(state: RungeKuttaState, _: None) -> tuple[RungeKuttaState, None]:
+            return jax.lax.cond((state.u != end) | (state.attempts == 0), update, lambda state: state, state), None
 
-        return lambda state: jax.lax.scan(unless_there, state, length=GROUP)[0]
+        return lambda state: jax.lax.scan(unless_finished, state, length=STEPS_PER_CHECKPOINT)[0]
 
-    return _arrived(repeated(repeated(lambda state: _attempt(rate, parameters, state, end)))(_begin(y, start)), end)
+    all_steps = repeated(repeated(lambda state: _attempt_step(field, parameters, state, end)))
+    return _result_or_nan(all_steps(_initial_state(y, start)), end)
 
 
 @integrate.defjvp
 @with_numpy_semantics
-def _change(rate: Rate, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    return jax.jvp(functools.partial(_in_bounded_loops, rate), primals, tangents)
+def _integrate_jvp(field: VectorField, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    return jax.jvp(functools.partial(_integrate_in_bounded_loops, field), primals, tangents)

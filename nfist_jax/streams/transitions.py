@@ -1,8 +1,12 @@
 """Which points become which, under closed-form streams.
 
-Within a leg, a point follows one stream, drawn by its share of the density, and that stream's two times are jointly
-Gaussian. So the chance that `x` becomes one of a sample `y` is a sum over the streams of a Gaussian kernel. At each
-stop on the way, draws of the streams stand in for the population. The work is linear in the points.
+Within a leg, a point x follows one stream k, drawn by its responsibility r_k(x). So the probability that x becomes the
+point y_j of a sample is a sum over the streams of a Gaussian transition density p_k, normalised on the sample:
+
+    P(y_j | x) = sum_k r_k(x) softmax_j(log p_k(y_j | x) / p_k(y_j) + log q_kj),
+
+where q_kj is the weight with which y_j stands for the stream k. At each stop on the way, fixed draws of the streams
+(*landmarks*) stand in for the population, and values are passed back through them. The work is linear in the points.
 """
 
 from typing import NamedTuple
@@ -13,237 +17,186 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Scalar, in_batches
-from nfist_jax.base.linalg import matmul
+from nfist_jax.base.arrays import Points, Scalar, in_batches
 from nfist_jax.base.tuning import QUICK_DRAWS
-from nfist_jax.streams.bridges import Moving
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.instant import Instant
+from nfist_jax.streams.transition_density import LegSegment, apply_per_stream, log_transition_ratio, split_rows_by_block
 
-# At a stop on the way the streams have about this many draws between them, and each at least the second number.
-LANDMARKS = 4096
-# The kernel is never narrower than this share of its stream's variance, so that it is finite without noise.
-FINEST = 1e-4
-# A point is to have about this many partners, even if its pairs are this many stds more particular than the mean.
-PARTNERS, COVERED = 3.0, 1.2
-# The blurs that are tried, as shares of a stream's largest variance. The last leaves only the choice of stream.
-BLURS = np.r_[0, 2 ** np.arange(-16, 6, 0.25), 1e4]
-BALANCING_ROUNDS = 8
-# A stream with less than this share of each point of a batch is passed over.
-NEGLIGIBLE = 1e-7
-Values = Float[Array, "n c"]
+# At a stop on the way, the streams have about this many landmarks in all, and each has at least `QUICK_DRAWS`. Fewer
+# make the result noisy, and the work between two stops is quadratic in them.
+STOP_LANDMARKS = 4096
+# Rounds of Sinkhorn's scaling, which give each stream its weight's worth of the sample. A round scales a stream by at
+# most 2, so these can correct a factor of 256, and more would force far points onto a stream that the sample missed.
+POOL_BALANCING_ROUNDS = 8
+# A stream is skipped for a batch if its responsibility for every point is below this, which float32 would round away.
+SKIPPED_RESPONSIBILITY = 1e-7
+PointValues = Float[Array, "n c"]
 
 
 class Sample(NamedTuple):
-    """Of the population at one time. Without `values`, each point is a column of the result."""
+    """A sample of the population at one time, with values. Without `values`, each point is a column of the result."""
 
     points: Float[Array, "m d"]
     weights: Float[Array, " m"]
     values: Float[Array, "m c"] | None
 
 
-class Pools(NamedTuple):
-    """Each stream's points, which stand for it by their `log_odds`, and are worth `sizes` points of a sample."""
+class StreamPools(NamedTuple):
+    """For each stream, the weighted points that stand for it, their values, and their effective sample size."""
 
     points: Float[Array, "k m d"]
     values: Float[Array, "k m c"] | None
-    log_odds: Float[Array, "k m"]
-    sizes: Float[Array, " k"] | None = None
+    log_weights: Float[Array, "k m"]
+    effective_sizes: Float[Array, " k"] | None = None
 
 
-class Stage(NamedTuple):
-    """One leg's part of the way, from the share `before` of it to the share `after`, in either order."""
-
-    leg: Array
-    before: Scalar
-    after: Scalar
-
-
-def _instant(streams: Streams, leg: Array, share: Scalar) -> Instant:
-    return streams.within(leg, share, 1 - share)
-
-
-def _cut(streams: Streams, x: Float[Array, "... d"]) -> list[Float[Array, "... b r"]]:
-    shapes = [block.shape[1:] for block in streams.blocks]
-    pieces = jnp.split(x, np.cumsum([np.prod(shape) for shape in shapes])[:-1], axis=-1)
-    return [piece.reshape(*x.shape[:-1], *shape) for piece, shape in zip(pieces, shapes, strict=True)]
-
-
-def _applied(matrices: Float[Array, "k b r s"], x: Float[Array, "k n b s"]) -> Float[Array, "k n b r"]:
-    """A block that all the streams share has one matrix."""
-    return jnp.einsum("kbrs,knbs->knbr", jnp.broadcast_to(matrices, (len(x), *matrices.shape[1:])), x)
-
-
-def _blur(variances: Float[Array, "k d"], explained: Float[Array, "k d"], sizes: Float[Array, " k"]) -> Array:
-    """The least variance by which `y` must be blurred, if each of `sizes` points is to have several partners.
-
-    Along each axis, `x` explains this share of the variance of `y`. The log of the kernel then has the mean
-    `-sum log(1 - explained) / 2` and the variance `sum explained`, and a sample covers it up to the log of its size.
-    """
-    blurs = BLURS[:, None] * variances.max(axis=1)
-    kept = jnp.clip(explained, 0, 1 - FINEST) * (variances / (variances + blurs[..., None])) ** 2
-    needed = -jnp.log1p(-kept).sum(axis=-1) / 2 + COVERED * jnp.sqrt(kept.sum(axis=-1))
-    is_too_fine = needed[:-1] > jnp.log(sizes / PARTNERS)
-    return blurs[is_too_fine.sum(axis=0), jnp.arange(len(sizes))]
-
-
-def _spectrum(here: Moving, there: Moving, cross: Array, count: int) -> Float[Array, "2 k axes"]:
-    """The variances of `y` along its principal axes, and the share of each that `x` explains."""
-    variances, axes = linalg.eigh(there.covs)
-    along = matmul(cross, axes)
-    explained = jnp.sum(along * matmul(linalg.definite_inverse(here.covs)[0], along), axis=-2) / variances
-    both = jnp.stack([variances, explained]).reshape(2, len(variances), -1)
-    return jnp.broadcast_to(both, (2, count, both.shape[-1]))
-
-
-def _kernel(streams: Streams, stage: Stage, y: Float[Array, "k m d"], sizes: Array | None) -> tuple[Array, Array]:
-    """The log of `p(y | x) / p(y)` within each stream, as `x . pull(y) + level(y)` and a term in `x` alone.
-
-    With `sizes`, it is no finer than samples of that many points can carry.
-    """
-    leg, before, after = stage
-    early, late, noise = jnp.minimum(before, after), jnp.maximum(before, after), streams.leg_noise(leg)
-    pairs = []
-    for block in streams.leg_blocks(leg):
-        cross = block.cross_covariance(early, late, noise)
-        here, there = (block.at(share, 1 - share, noise) for share in (before, after))
-        pairs.append((here, there, jnp.where(before <= after, cross, cross.mT)))
-    blur = jnp.zeros(1)
-    if sizes is not None:
-        spectra = [_spectrum(*jax.lax.stop_gradient(pair), len(y)) for pair in pairs]
-        variances, explained = jnp.concatenate(spectra, axis=-1)
-        blur = _blur(variances, explained, sizes)
-
-    means, pulls, levels = [], [], jnp.zeros(y.shape[:2])
-    for (here, there, cross), piece in zip(pairs, _cut(streams, y), strict=True):
-        # By Bayes' rule the ratio is `p(x | y) / p(x)`, and `x` given `y` is Gaussian.
-        blurred = there.covs + blur[:, None, None, None] * jnp.eye(cross.shape[-1])
-        gain = matmul(cross, linalg.definite_inverse(blurred)[0])
-        doubt = here.covs * (1 + FINEST) - matmul(matmul(gain, there.covs), gain.mT)
-        aims = _applied(gain, piece - there.means[:, None])
-        pull = _applied(linalg.definite_inverse((doubt + doubt.mT) / 2)[0], aims)
-        levels -= jnp.sum(aims * pull, axis=(2, 3)) / 2
-        means.append(jnp.broadcast_to(here.means, (len(y), *here.means.shape[1:])).reshape(len(y), -1))
-        pulls.append(pull.reshape(*y.shape[:2], -1))
-    pull = jnp.concatenate(pulls, axis=-1)
-    return pull, levels - jnp.einsum("kmd,kd->km", pull, jnp.concatenate(means, axis=-1))
-
-
-def _growth(streams: Streams, stage: Stage) -> Float[Array, "k 1"] | float:
-    """Of each stream over the stage, beside that of the whole population. Ancestors are not counted by it."""
+def _relative_growth(streams: Streams, segment: LegSegment) -> Float[Array, "k 1"] | float:
+    """Return each stream's growth over a segment, relative to the whole population's. It is 1 backwards in time."""
     if streams.gains is None:
         return 1.0
-    gains = jnp.maximum(stage.after - stage.before, 0) * streams.gains[stage.leg]
-    return jnp.exp(gains - jax.nn.logsumexp(_instant(streams, stage.leg, stage.before).log_weights + gains))[:, None]
+    log_growths = jnp.maximum(segment.after - segment.before, 0) * streams.gains[segment.leg]
+    log_weights = streams.at_leg_phase(segment.leg, segment.before).log_weights
+    return jnp.exp(log_growths - jax.nn.logsumexp(log_weights + log_growths))[:, None]
 
 
-def _summed(streams: Streams, stage: Stage, x: Array, pools: Pools) -> Values:
-    """The sum of the pools' values over what each of `x` becomes. Without values, what each point gets of it."""
-    (pulls, levels), now = _kernel(streams, stage, pools.points, pools.sizes), _instant(streams, *stage[:2])
-    values, size = pools.values, pools.points.shape[1]
+def _sum_over_pools(streams: Streams, segment: LegSegment, x: Points, pools: StreamPools) -> PointValues:
+    """Return the sum of the pools' values over what each of `x` becomes, or without values, the mass on each point."""
+    coefficients, intercepts = log_transition_ratio(streams, segment, pools.points, pools.effective_sizes)
+    mixture = streams.at_leg_phase(segment.leg, segment.before)
+    pool_size = pools.points.shape[1]
+    columns = pool_size if pools.values is None else pools.values.shape[-1]
 
-    def some(x: Array) -> Values:
-        def add(total: Values, stream: tuple) -> tuple[Values, None]:
-            pull, level, share, value = stream
+    def on_batch(x: Points) -> PointValues:
+        masses = mixture.shares(x.T)[0] * _relative_growth(streams, segment)
 
-            def part() -> Values:
-                chances = share[:, None] * jax.nn.softmax(x @ pull.T + level, axis=1)
-                return total + (chances if value is None else chances @ value)
+        def add_stream(total: PointValues, stream: tuple) -> tuple[PointValues, None]:
+            coefficient, intercept, mass, values = stream
 
-            return jax.lax.cond((share > NEGLIGIBLE * shares.sum(axis=0)).any(), part, lambda: total), None
+            def with_stream() -> PointValues:
+                transferred = mass[:, None] * jax.nn.softmax(x @ coefficient.T + intercept, axis=1)
+                return total + (transferred if values is None else transferred @ values)
 
-        shares = now.shares(x.T)[0] * _growth(streams, stage)
-        blank = jnp.zeros((len(x), size if values is None else values.shape[-1]))
-        return jax.lax.scan(add, blank, (pulls, levels + pools.log_odds, shares, values))[0]
+            is_needed = (mass > SKIPPED_RESPONSIBILITY * masses.sum(axis=0)).any()
+            return jax.lax.cond(is_needed, with_stream, lambda: total), None
 
-    # Points of one stream are taken together, so that most streams can be passed over for each batch.
-    order = jnp.argsort(in_batches(lambda x: jnp.argmax(now.shares(x.T)[0], axis=0), x, streams.numbers_per_point))
-    return in_batches(some, x[order], 4 * size)[jnp.argsort(order)]
+        zeros = jnp.zeros((len(x), columns))
+        return jax.lax.scan(add_stream, zeros, (coefficients, intercepts + pools.log_weights, masses, pools.values))[0]
 
-
-def _landmarks(streams: Streams, leg: Array, share: Scalar) -> Float[Array, "k m d"]:
-    """Fixed draws of each stream, in opposite pairs."""
-    now, count = _instant(streams, leg, share), streams.log_weights.shape[1]
-    half = np.random.default_rng(0).normal(size=(max(LANDMARKS // count, QUICK_DRAWS) // 2, len(streams.origin)))
-    z = jnp.asarray(
-        np.broadcast_to(np.r_[half, -half] / np.sqrt(np.mean(half**2, axis=0)), (count, 2 * len(half), half.shape[1])),
-        float,
-    )
-    pieces = zip(now.blocks, _cut(streams, z), strict=True)
-    return jnp.concatenate(
-        [
-            (block.means[:, None] + _applied(linalg.cholesky(block.covs), each)).reshape(*z.shape[:2], -1)
-            for block, each in pieces
-        ],
-        axis=-1,
-    )
+    # The points of one stream are taken together, so that most streams can be skipped for each batch.
+    likeliest = in_batches(lambda x: jnp.argmax(mixture.shares(x.T)[0], axis=0), x, streams.numbers_per_point)
+    order = jnp.argsort(likeliest)
+    return in_batches(on_batch, x[order], 4 * pool_size)[jnp.argsort(order)]
 
 
-def _pools(streams: Streams, stage: Stage, sample: Sample, most: int) -> Pools:
-    """Each stream takes at most `most` of the sample's points, drawn by its share of them."""
-    (y, weights, values), now = sample, _instant(streams, stage.leg, stage.after)
-    shares = in_batches(lambda y: now.shares(y.T)[0].T, y, streams.numbers_per_point).T + 1e-30
-    wanted = jnp.exp(now.log_weights)[:, None] * weights.sum()
+def _landmarks(streams: Streams, leg: Array, phase: Scalar) -> Float[Array, "k m d"]:
+    """Return fixed draws of each stream, in opposite pairs."""
+    mixture = streams.at_leg_phase(leg, phase)
+    count = streams.log_weights.shape[1]
+    pairs = max(STOP_LANDMARKS // count, QUICK_DRAWS) // 2
+    half = np.random.default_rng(0).normal(size=(pairs, len(streams.origin)))
+    standardised = np.r_[half, -half] / np.sqrt(np.mean(half**2, axis=0))
+    normals = jnp.asarray(np.broadcast_to(standardised, (count, *standardised.shape)), float)
+    pieces = [
+        (block.means[:, None] + apply_per_stream(linalg.cholesky(block.covs), z)).reshape(count, 2 * pairs, -1)
+        for block, z in zip(mixture.blocks, split_rows_by_block(streams, normals), strict=True)
+    ]
+    return jnp.concatenate(pieces, axis=-1)
 
-    def balanced(_: Array, shares: Array) -> Array:
-        shares *= jnp.clip(wanted / (shares @ weights)[:, None], 1 / 2, 2)
-        return shares / shares.sum(axis=0) + 1e-30
+
+def _pool_weights(streams: Streams, segment: LegSegment, sample: Sample) -> Float[Array, "k m"]:
+    """Return `q`: for each stream, the normalised weights with which the sample's points stand for it."""
+    y, point_weights, _ = sample
+    mixture = streams.at_leg_phase(segment.leg, segment.after)
+    responsibilities = in_batches(lambda y: mixture.shares(y.T)[0].T, y, streams.numbers_per_point).T + 1e-30
+    stream_masses = jnp.exp(mixture.log_weights)[:, None] * point_weights.sum()
+
+    def sinkhorn_round(_: Array, responsibilities: Array) -> Array:
+        responsibilities *= jnp.clip(stream_masses / (responsibilities @ point_weights)[:, None], 1 / 2, 2)
+        return responsibilities / responsibilities.sum(axis=0) + 1e-30
 
     # Real tails are heavier than the fit's, and a light stream at the edge would be left to serve them all.
-    shares = jax.lax.fori_loop(0, BALANCING_ROUNDS, balanced, shares) * (weights / weights.mean() + 1e-6)
+    responsibilities = jax.lax.fori_loop(0, POOL_BALANCING_ROUNDS, sinkhorn_round, responsibilities)
+    weights = responsibilities * (point_weights / point_weights.mean() + 1e-6)
     # A stream that the sample has missed takes the points nearest to it.
-    distances = jnp.where(weights > 0, jnp.sum(y**2, axis=1) - 2 * now.by_stream("means") @ y.T, jnp.inf)
-    shares += 1e-3 * (distances == distances.min(axis=1, keepdims=True)) * (shares.sum(axis=1, keepdims=True) < 1e-3)
-    shares /= shares.sum(axis=1, keepdims=True)
-    sizes = 1 / jnp.sum(shares**2, axis=1)
-    if values is None or len(y) <= most:
-        y, values = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(shares), *leaf.shape)), (y, values))
-        return Pools(y, values, jnp.log(shares + 1e-37), sizes)
-    levels = (jnp.arange(most) + 0.5) / most
-    rows = jax.vmap(jnp.searchsorted, (0, None))(jnp.cumsum(shares, axis=1), levels).clip(max=len(y) - 1)
-    return Pools(y[rows], values[rows], jnp.zeros(rows.shape), sizes)
+    distances = jnp.where(point_weights > 0, jnp.sum(y**2, axis=1) - 2 * mixture.by_stream("means") @ y.T, jnp.inf)
+    is_nearest = distances == distances.min(axis=1, keepdims=True)
+    weights += 1e-3 * is_nearest * (weights.sum(axis=1, keepdims=True) < 1e-3)
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
-def last_stage(streams: Streams, stage: Stage, x: Array, sample: Sample, most: int) -> Values:
-    return _summed(streams, stage, x, _pools(streams, stage, sample, most))
+def _pools_from_sample(streams: Streams, segment: LegSegment, sample: Sample, pool_size: int) -> StreamPools:
+    """Give each stream the whole sample, or if that is large and has values, a systematic resample of `pool_size`."""
+    y, _, values = sample
+    weights = _pool_weights(streams, segment, sample)
+    effective_sizes = 1 / jnp.sum(weights**2, axis=1)
+    if values is None or len(y) <= pool_size:
+        y, values = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(weights), *leaf.shape)), (y, values))
+        return StreamPools(y, values, jnp.log(weights + 1e-37), effective_sizes)
+    levels = (jnp.arange(pool_size) + 0.5) / pool_size
+    rows = jax.vmap(jnp.searchsorted, (0, None))(jnp.cumsum(weights, axis=1), levels).clip(max=len(y) - 1)
+    return StreamPools(y[rows], values[rows], jnp.zeros(rows.shape), effective_sizes)
 
 
-def summed_values(streams: Streams, x: Array, sample: Sample, start: Scalar, end: Scalar, most: int) -> Values:
-    """For each of `x` at `start`, the sum of the values of what it becomes in the `sample` at `end`.
+def sum_over_last_segment(
+    streams: Streams, segment: LegSegment, x: Points, sample: Sample, pool_size: int
+) -> PointValues:
+    """Return the sum of the values of what each of `x` becomes, over a segment that ends on the `sample`."""
+    return _sum_over_pools(streams, segment, x, _pools_from_sample(streams, segment, sample, pool_size))
 
-    A point that grows as the whole population does counts once. The points are rows, in the streams' own coordinates.
+
+def summed_values(
+    streams: Streams, x: Points, sample: Sample, start: Scalar, end: Scalar, pool_size: int
+) -> PointValues:
+    """For each of `x` at `start`, return the sum of the values of what it becomes in the `sample` at `end`.
+
+    A point that grows as the whole population does counts once. The points are rows, in the streams' coordinates. Each
+    stream uses at most `pool_size` points of a sample that has values.
     """
-    inner, is_forward = streams.stops[1:-1], start <= end
+    inner_stops = streams.stops[1:-1]
+    is_forward = start <= end
 
-    def leg_of(t: Scalar, is_leaving_forwards: Array) -> Array:
-        """A time on a stop belongs to the leg that the way runs through. Rounding must not put it in the other."""
-        slack = 1e-6 * jnp.where(is_leaving_forwards, 1, -1) * inner
-        return jnp.sum(inner <= t + slack)
+    def leg_of(t: Scalar, prefers_later: Array) -> Array:
+        """Return the leg that holds `t`. A time on a stop belongs to the leg that is crossed, despite rounding."""
+        margin = 1e-6 * jnp.where(prefers_later, 1, -1) * inner_stops
+        return jnp.sum(inner_stops <= t + margin)
 
-    first, last, way = leg_of(start, is_forward), leg_of(end, ~is_forward), jnp.where(is_forward, 1, -1)
-    last = jnp.where(way * (last - first) < 0, first, last)
+    first_leg, last_leg = leg_of(start, is_forward), leg_of(end, ~is_forward)
+    direction = jnp.where(is_forward, 1, -1)
+    last_leg = jnp.where(direction * (last_leg - first_leg) < 0, first_leg, last_leg)
 
-    def stage_in(leg: Array) -> Stage:
-        shares = (jnp.stack([start, end]) - streams.stops[leg]) / (streams.stops[leg + 1] - streams.stops[leg])
-        return Stage(leg, *jnp.clip(shares, 0, 1))
+    def segment_in(leg: Array) -> LegSegment:
+        phases = (jnp.stack([start, end]) - streams.stops[leg]) / streams.leg_duration(leg)
+        return LegSegment(leg, *jnp.clip(phases, 0, 1))
 
-    if len(inner) == 0:
-        return last_stage(streams, stage_in(last), x, sample, most)
+    def within_one_leg() -> PointValues:
+        return sum_over_last_segment(streams, segment_in(last_leg), x, sample, pool_size)
 
-    def landmarks(leg: Array) -> Array:
-        return _landmarks(streams, leg, stage_in(leg).after)
+    if len(inner_stops) == 0:
+        return within_one_leg()
 
-    def through(leg: Array, x: Array, ahead: Values) -> Values:
-        z = landmarks(leg)
-        return _summed(streams, stage_in(leg), x, Pools(z, ahead.reshape(*z.shape[:2], -1), jnp.zeros(z.shape[:2])))
+    def landmarks_after(leg: Array) -> Array:
+        return _landmarks(streams, leg, segment_in(leg).after)
 
-    def chained() -> Values:
-        def back(ahead: Values, step: Array) -> tuple[Values, None]:
-            leg = last - way * step
-            z = landmarks(leg - way).reshape(-1, x.shape[1])
-            return jax.lax.cond(way * (leg - first) > 0, lambda: through(leg, z, ahead), lambda: ahead), None
+    def landmarks_before(leg: Array) -> Points:
+        return landmarks_after(leg - direction).reshape(-1, x.shape[1])
 
-        ahead = last_stage(streams, stage_in(last), landmarks(last - way).reshape(-1, x.shape[1]), sample, most)
-        return through(first, x, jax.lax.scan(back, ahead, jnp.arange(1, len(inner)))[0])
+    def through_leg(leg: Array, points: Points, later_values: PointValues) -> PointValues:
+        """Return the values of `points` as they enter a leg, from those of the landmarks where they leave it."""
+        landmarks = landmarks_after(leg)
+        segment = segment_in(leg)
+        shape = landmarks.shape[:2]
+        pools = StreamPools(landmarks, later_values.reshape(*shape, -1), jnp.zeros(shape))
+        return _sum_over_pools(streams, segment, points, pools)
 
-    return jax.lax.cond(first == last, lambda: last_stage(streams, stage_in(last), x, sample, most), chained)
+    def step_back(values: PointValues, legs_from_last: Array) -> tuple[PointValues, None]:
+        leg = last_leg - direction * legs_from_last
+        points = landmarks_before(leg)
+        is_inner_leg = direction * (leg - first_leg) > 0
+        return jax.lax.cond(is_inner_leg, lambda: through_leg(leg, points, values), lambda: values), None
+
+    def across_legs() -> PointValues:
+        values = sum_over_last_segment(streams, segment_in(last_leg), landmarks_before(last_leg), sample, pool_size)
+        values = jax.lax.scan(step_back, values, jnp.arange(1, len(inner_stops)))[0]
+        return through_leg(first_leg, x, values)
+
+    return jax.lax.cond(first_leg == last_leg, within_one_leg, across_legs)

@@ -1,4 +1,11 @@
-"""Bridges with spline warps on top. Nothing makes these now, but solutions of format 1 hold them."""
+"""Bridges with spline warps on top. Nothing makes these now, but solutions of format 1 hold them.
+
+A point x of a bridge with the mean m becomes
+
+    m + shift(t) + A(t) (x - m),    A = exp(diagonal of shape(t)) (I + strictly lower part of shape(t)).
+
+An antisymmetric term in the flux also rotates the points, which leaves their law as it is.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,13 +15,17 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import cholesky, definite_inverse, matmul
-from nfist_jax.streams.bridges import Bridges, Moving
-from nfist_jax.streams.curves import ORDER, Curves, basis_at, node_times
+from nfist_jax.streams.bridges import Bridges, MovingGaussians
+from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.product import Product
+from nfist_jax.streams.splines import SPLINE_ORDER, basis_at, node_times
 
 
 class Warped(NamedTuple):
-    """Spline coefficients, zero at time 0: `shifts` move a mean, `shapes` reshape a covariance, and `turns` swirl."""
+    """Bridges, with the coefficients of splines that are zero at time 0.
+
+    `shifts` move a mean, `shapes` reshape a covariance, and `turns` rotate the points.
+    """
 
     bridges: Bridges
     shifts: Float[Array, "k b r terms"]
@@ -26,35 +37,46 @@ class Warped(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.bridges.shape
 
-    def at(self, t: Scalar, rest: Scalar, noise: Scalar) -> Moving:
-        """Each Gaussian's points are mapped by a shear, and then by a scale for each axis."""
-        plain, (interval, *local) = self.bridges.at(t, rest, noise), basis_at(t, self.knots)
-        blank, eye = jnp.zeros(len(self.knots) + ORDER - 2), jnp.eye(self.shape[-1])
-        basis, rates = (jax.lax.dynamic_update_slice_in_dim(blank, each, interval, 0)[1:] for each in local)
+    def _basis_and_rates(self, t: Scalar) -> tuple[Array, Array]:
+        """Return every B-spline but the first at `t`, and their time derivatives."""
+        interval, *nonzero = basis_at(t, self.knots)
+        zeros = jnp.zeros(len(self.knots) + SPLINE_ORDER - 2)
+        basis, rates = (jax.lax.dynamic_update_slice_in_dim(zeros, weights, interval, 0)[1:] for weights in nonzero)
+        return basis, rates
+
+    def at(self, t: Scalar, remaining: Scalar, noise: Scalar) -> MovingGaussians:
+        """Return the warped Gaussians at the phase `t`, with their motion."""
+        bridge = self.bridges.at(t, remaining, noise)
+        basis, rates = self._basis_and_rates(t)
+        eye = jnp.eye(self.shape[-1])
         shape, shape_rate = self.shapes @ basis, self.shapes @ rates
-        scale, growth = jnp.exp(jnp.sum(shape * eye, axis=-1))[..., None], jnp.sum(shape_rate * eye, axis=-1)[..., None]
+        scale = jnp.exp(jnp.sum(shape * eye, axis=-1))[..., None]
+        log_scale_rate = jnp.sum(shape_rate * eye, axis=-1)[..., None]
         warp = scale * (eye + jnp.tril(shape, -1))
-        warp_rate = growth * warp + scale * jnp.tril(shape_rate, -1)
-        covs = matmul(matmul(warp, plain.covs), warp.mT)
-        flux = matmul(matmul(warp_rate, plain.covs) + matmul(warp, plain.fluxes), warp.mT)
+        warp_rate = log_scale_rate * warp + scale * jnp.tril(shape_rate, -1)
+
+        covs = matmul(matmul(warp, bridge.covs), warp.mT)
+        fluxes = matmul(matmul(warp_rate, bridge.covs) + matmul(warp, bridge.fluxes), warp.mT)
         stds = jnp.sqrt(jnp.sum(covs * eye, axis=-1))
-        turn = jnp.tril(self.turns @ basis, -1) * stds[..., None] * stds[..., None, :]
-        means, velocities = plain.means + self.shifts @ basis, plain.velocities + self.shifts @ rates
-        return Moving(means, covs, velocities, flux + turn - turn.mT)
+        rotation = jnp.tril(self.turns @ basis, -1) * stds[..., None] * stds[..., None, :]
+        means = bridge.means + self.shifts @ basis
+        velocities = bridge.velocities + self.shifts @ rates
+        return MovingGaussians(means, covs, velocities, fluxes + rotation - rotation.mT)
 
 
 def unwarped(flow: Any) -> Any:
-    """A flow of warped streams as curves that nearly follow them, which descent can go on from. Any other as it is."""
+    """Replace warped bridges by curves that nearly follow them, so that descent can go on. Other streams stay."""
     if isinstance(flow, Product):
         return Product(jax.vmap(unwarped)(flow.weights))
     if not isinstance(flow.blocks[0], Warped):
         return flow
 
-    def curves(block: Warped) -> Curves:
-        now = jax.vmap(lambda t: block.at(t, 1 - t, flow.noise))(node_times(block.knots))
-        factors = cholesky(now.covs)
-        precisions = definite_inverse(now.covs)[0]
+    def as_curves(block: Warped) -> Curves:
+        at_nodes = jax.vmap(lambda t: block.at(t, 1 - t, flow.noise))(node_times(block.knots))
+        factors = cholesky(at_nodes.covs)
+        precisions = definite_inverse(at_nodes.covs)[0]
         stiffness = flow.noise**2 * matmul(precisions, precisions) + precisions * 1e-6
-        return Curves(jnp.concatenate([now.means[..., None], factors], axis=-1), block.knots, stiffness)
+        return Curves(jnp.concatenate([at_nodes.means[..., None], factors], axis=-1), block.knots, stiffness)
 
-    return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], tuple(map(curves, flow.leg_blocks(0)))))
+    blocks = tuple(map(as_curves, flow.leg_blocks(0)))
+    return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], blocks))
