@@ -1,1 +1,1 @@
-"""What a flow costs on a task, and how far that is from the least."""
+"""What a flow costs on a task, the gradient of that cost, and how far it is above the optimum."""

@@ -1,11 +1,17 @@
-"""The cost as it is reported: the mean of several estimates, with its standard error."""
+"""The cost as it is reported: the mean of R replicate estimates J_r, with its standard error.
 
-from typing import Any, NamedTuple
+    total = mean of J_r,    stderr^2 = sum of e_r^2 / (R (R - 2)),
+
+where e_r are the residuals of the J_r about a straight line in r. Each replicate's times are a little later than the
+previous one's. That leaves a trend in the J_r, which cancels in their mean, and so is no part of the error.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, on_device
 from nfist_jax.base.compiling import compiled
@@ -13,12 +19,15 @@ from nfist_jax.base.control_flow import host_driven, map_rows, without_gradient
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import INTERVALS, TIME_NODES
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.estimate import Estimate, Sampling, Turn, estimate, exact_sampling
+from nfist_jax.objective.estimate import CostEstimate, Sampling, ShiftIndex, estimate, exact_sampling
 from nfist_jax.objective.process import centred
 from nfist_jax.problems.task import Task
 
+# The replicates that a standard error is taken from. Fewer would leave it few degrees of freedom, and more would leave
+# each replicate few particles.
 REPLICATES = 8
-# The particles at each time of one estimate. More samples are more estimates, unless the agents feel each other.
+# The most particles at each time of one replicate, which bounds its memory and lets all large samples share a kernel.
+# More samples make more replicates, unless the agents interact.
 PARTICLES = 512
 
 
@@ -32,36 +41,52 @@ class Cost(NamedTuple):
 
 
 def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int, replicates: int = REPLICATES) -> Cost:
-    """From at least so many particles at each time, in about so many replicates."""
-    if exact := exact_sampling(task, flow):
-        return _exact(task, flow, key, exact)
-    particles = max(2, 1 << (-(-samples // replicates) - 1).bit_length())
+    """Estimate the cost from at least `samples` particles at each time, in about so many `replicates`."""
+    sampling = exact_sampling(task, flow)
+    if sampling is not None:
+        return _exact_cost(task, flow, key, sampling)
+    least_particles = -(-samples // replicates)
+    # A power of two, so that similar sizes share a kernel.
+    particles = max(2, 1 << (least_particles - 1).bit_length())
     if particles > PARTICLES and not (task.is_coupled() or task.is_coupled("terminal")):
         particles = PARTICLES
-    return _sampled(task, flow, key, particles, max(-(-samples // particles), 3))
+    # The line through the replicates takes two degrees of freedom.
+    replicates = max(-(-samples // particles), 3)
+    return _sampled_cost(task, flow, key, particles, replicates)
 
 
 @compiled
-def _exact(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Cost:
-    found = estimate(*centred(task, flow)[:2], key, sampling)
-    return Cost(found.total, jnp.zeros(()), found.parts, found.terminal_kl)
+def _exact_cost(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Cost:
+    task, flow, _ = centred(task, flow)
+    exact = estimate(task, flow, key, sampling)
+    return Cost(exact.total, jnp.zeros(()), exact.parts, exact.terminal_kl)
 
 
 @host_driven
-def _sampled(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicates: int) -> Cost:
+def _sampled_cost(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicates: int) -> Cost:
     task, flow, _ = centred(task, flow)
     nodes = TIME_NODES if flow.time_knots is None else 2 * (len(flow.time_knots) - 1)
-    turns, sampling = -(-nodes // (2 * INTERVALS)), Sampling(particles, min(nodes, 2 * INTERVALS))
+    # A replicate that needs more times than one estimate takes is the mean of several, whose times interleave.
+    most_nodes = 2 * INTERVALS
+    estimates_per_replicate = -(-nodes // most_nodes)
+    estimate_count = replicates * estimates_per_replicate
+    sampling = Sampling(particles, min(nodes, most_nodes))
     task, flow = on_device((task, flow.padded()))
 
-    def once(index: Any) -> Estimate:
-        return estimate(task, flow, key, sampling, Turn(index, np.int32(replicates * turns)))
+    def estimate_at(index: Array) -> CostEstimate:
+        return estimate(task, flow, key, sampling, ShiftIndex(index, np.int32(estimate_count)))
 
-    # A derivative then needs one loop, and the memory of one estimate.
-    estimates = map_rows(jax.checkpoint(once) if is_tracing() else once, np.arange(replicates * turns))
+    # With checkpointing, a derivative needs one loop, and the memory of one estimate.
+    estimates = map_rows(jax.checkpoint(estimate_at) if is_tracing() else estimate_at, np.arange(estimate_count))
     parts, terminal_kl = jax.tree.map(lambda leaf: leaf.mean(), estimates)
-    total, totals = estimates.total.mean(), without_gradient(estimates.total).reshape(turns, replicates).mean(axis=0)
-    # Each replicate's times are a little later than the last one's. The trend that this leaves cancels in their mean.
-    order = np.linspace(-1, 1, replicates, dtype=totals.dtype)
-    misses = (totals - totals[0]) - order * (order @ (totals - totals[0])) / (order @ order)
-    return on_device(Cost(total, misses.std(ddof=2) / replicates**0.5, parts, terminal_kl))
+    mean_total = estimates.total.mean()
+    totals = without_gradient(estimates.total).reshape(estimates_per_replicate, replicates).mean(axis=0)
+    return on_device(Cost(mean_total, _detrended_stderr(totals), parts, terminal_kl))
+
+
+def _detrended_stderr(totals: Array) -> Scalar:
+    """Return the standard error of the mean of `totals`, from their scatter about a least-squares line."""
+    ramp = np.linspace(-1, 1, len(totals), dtype=totals.dtype)
+    deviations = totals - totals[0]
+    residuals = deviations - ramp * (ramp @ deviations) / (ramp @ ramp)
+    return residuals.std(ddof=2) / len(totals) ** 0.5

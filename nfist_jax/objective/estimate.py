@@ -1,4 +1,10 @@
-"""The control objective of a task under a flow, estimated by particles. It is all that training ever sees."""
+"""One Monte Carlo estimate of a task's objective under a flow, which is what training and descent on a flow minimise.
+
+    J = T integral over s in [0, 1] of E[ running cost at time s T ] + E[ terminal cost ] + kl_weight KL(p_T || target)
+
+Here T is the horizon, and p_T the final law. The expectations are over particles of the flow, and the integral is a
+quadrature. The last term is there only for a soft target.
+"""
 
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -22,24 +28,29 @@ from nfist_jax.problems.task import Costs, Task
 
 
 class Sampling(NamedTuple):
-    """How to estimate. `exact` has no noise for quadratic costs and an affine flow; `differences` is the paper's."""
+    """How many particles and time nodes an estimate takes, and how it chooses them.
+
+    The scheme "exact" has no noise for quadratic costs and an affine flow. The scheme "differences" is the paper's.
+    """
 
     particles: int
     nodes: int
     scheme: Literal["random", "exact", "differences"] = "random"
 
 
-class Turn(NamedTuple):
-    """The `number` of an estimate, among so many from one key. Their times lie evenly between each other's."""
+class ShiftIndex(NamedTuple):
+    """The `number` of one estimate among `total_count` from the same key, whose times interleave evenly."""
 
     number: Any = 0
-    of: Any = 1
+    total_count: Any = 1
 
 
-ONLY_TURN = Turn()
+ONLY_TURN = ShiftIndex()
 
 
-class Estimate(NamedTuple):
+class CostEstimate(NamedTuple):
+    """The named parts of the cost, and `KL(p_T || target)` if there is a target."""
+
     parts: Costs
     terminal_kl: Scalar | None
 
@@ -48,147 +59,165 @@ class Estimate(NamedTuple):
         return total(self.parts)
 
 
+class TimedSample(NamedTuple):
+    """A flow's cost sample, with its phases and the fractions of the horizon that they stand for."""
+
+    sample: CostSample
+    phases: Times
+    durations: Times
+
+
 def noiseless(task: Task) -> Sampling:
-    """Exact for an affine flow of a Gaussian, under quadratic costs."""
+    """Return the rule that has no noise for an affine flow of a Gaussian, under quadratic costs."""
     return Sampling(2 * task.initial.dim, TIME_NODES, "exact")
 
 
 def exact_sampling(task: Task, flow: Flow) -> Sampling | None:
-    """The noiseless rule, if this task and flow have one."""
-    gaussian = isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian | None)
-    if flow.is_affine and gaussian and task.is_quadratic() and task.initial.dim <= 1024:
+    """Return the noiseless rule if it applies to this task and flow, and otherwise `None`."""
+    has_gaussian_ends = isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian | None)
+    if flow.is_affine and has_gaussian_ends and task.is_quadratic() and task.initial.dim <= 1024:
         return noiseless(task)
     return None
 
 
-def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None, turn: Turn) -> tuple[Times, Times]:
-    """Times and their weights. With `knots`, each interval between two gets as many as any other."""
+def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None, shift: ShiftIndex) -> tuple[Times, Times]:
+    """Return phases and their quadrature weights. Each interval between two `knots` gets as many as any other."""
     if sampling.scheme == "differences":
         count = sampling.nodes - 1
         return (jnp.arange(count) + 0.5) / count, jnp.full(count, 1 / count)
     if sampling.scheme == "exact":
-        return gauss_nodes(jnp.array([0.0, 1.0]), sampling.nodes) if knots is None else gauss_nodes(knots, 3)
-    # Random times: on fixed nodes a free network learns to pause there.
+        return _gauss_legendre(jnp.array([0.0, 1.0]), sampling.nodes) if knots is None else _gauss_legendre(knots, 3)
+    # The times are random, since on fixed nodes a free network learns to pause there.
     if knots is None:
         return stratified_times(key, sampling.nodes), jnp.full(sampling.nodes, 1 / sampling.nodes)
-    # One shift for all the times integrates a sharp peak far better than one each.
-    shift = jnp.where(turn.of > 1, (turn.number + 0.5) / turn.of, jax.random.uniform(key))
-    used = jnp.sum(knots < knots[-1])
-    places = (jnp.arange(sampling.nodes) + shift) / sampling.nodes * used
-    intervals = jnp.minimum(places.astype(int), used - 1)
+    # One offset for all the times integrates a sharp peak far better than one for each.
+    offset = jnp.where(shift.total_count > 1, (shift.number + 0.5) / shift.total_count, jax.random.uniform(key))
+    # A padded flow repeats its last knot.
+    interval_count = jnp.sum(knots < knots[-1])
+    positions = (jnp.arange(sampling.nodes) + offset) / sampling.nodes * interval_count
+    intervals = jnp.minimum(positions.astype(int), interval_count - 1)
     widths = jnp.diff(knots)[intervals]
-    return knots[intervals] + (places - intervals) * widths, widths * used / sampling.nodes
+    return knots[intervals] + (positions - intervals) * widths, widths * interval_count / sampling.nodes
 
 
-def gauss_nodes(knots: Times, count: int) -> tuple[Times, Times]:
-    nodes, weights = (jnp.asarray(each, float) for each in np.polynomial.legendre.leggauss(count))
-    halves = jnp.diff(knots)[:, None] / 2
-    return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+def _gauss_legendre(knots: Times, count: int) -> tuple[Times, Times]:
+    """Return the nodes and weights of the composite Gauss–Legendre rule with `count` nodes between each two knots."""
+    nodes, weights = (jnp.asarray(array, float) for array in np.polynomial.legendre.leggauss(count))
+    half_widths = jnp.diff(knots)[:, None] / 2
+    return (knots[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()
 
 
-def _differenced(initial: Measure, flow: Flow, x: Points, request: SampleRequest) -> CostSample:
-    """The paper's Algorithm 1: velocities by finite differences, and the rest averaged over each interval."""
-    times = jnp.linspace(0, 1, len(request.times) + 1)
-    positions, log_dets = jax.vmap(lambda t: flow.forward(x, t))(times)
-    scores = jax.vmap(lambda y, t: flow.score(initial, y, t))(positions, times)
-    grid = ParticlePaths(positions, log_dets, jnp.zeros_like(positions), scores)
-    path = jax.tree.map(lambda leaf: (leaf[1:] + leaf[:-1]) / 2, grid)
-    path = path._replace(velocities=jnp.diff(positions, axis=0) * len(request.times))
-    sweep = jax.tree.map(lambda middles, nodes: jnp.concatenate([middles, nodes[-1:]]), path, grid)
-    return cost_sample_along(initial, x, sweep, request)._replace(energy_correction=None)
+def _finite_difference_sample(initial: Measure, flow: Flow, x: Points, request: SampleRequest) -> CostSample:
+    """Follow the paper's Algorithm 1: velocities are finite differences, and the rest is averaged over each step."""
+    phases = jnp.linspace(0, 1, len(request.times) + 1)
+    positions, log_dets = jax.vmap(lambda t: flow.forward(x, t))(phases)
+    scores = jax.vmap(lambda y, t: flow.score(initial, y, t))(positions, phases)
+    at_nodes = ParticlePaths(positions, log_dets, jnp.zeros_like(positions), scores)
+    at_midpoints = jax.tree.map(lambda leaf: (leaf[1:] + leaf[:-1]) / 2, at_nodes)
+    at_midpoints = at_midpoints._replace(velocities=jnp.diff(positions, axis=0) * len(request.times))
+    paths = jax.tree.map(lambda midpoints, nodes: jnp.concatenate([midpoints, nodes[-1:]]), at_midpoints, at_nodes)
+    return cost_sample_along(initial, x, paths, request)._replace(energy_correction=None)
 
 
-def _survey(initial: Measure, flow: Flow, request: SampleRequest, scheme: str) -> CostSample:
+def _sample_by_scheme(initial: Measure, flow: Flow, request: SampleRequest, scheme: str) -> CostSample:
     if scheme == "random":
         return flow.cost_sample(initial, request)
     if scheme == "differences":
-        return _differenced(initial, flow, initial.sample(request.key, request.draws), request)
+        return _finite_difference_sample(initial, flow, initial.sample(request.key, request.draws), request)
     x = whitened_draws(initial, request.draws)
-    sweep = flow.particle_paths(initial, x, jnp.append(request.times, 1.0))
-    return cost_sample_along(initial, x, sweep, request)._replace(energy_correction=None)
+    paths = flow.particle_paths(initial, x, jnp.append(request.times, 1.0))
+    return cost_sample_along(initial, x, paths, request)._replace(energy_correction=None)
 
 
-def _reweighted(part: str, task: Task, t: Scalar | None, agents: Agents, shares: Array) -> Scalar:
-    """Its derivative is that of one part of the population's cost in the shares of equally likely draws."""
+@compiled
+def _sample_process(
+    process: Process, key: PRNGKeyArray, sampling: Sampling, needs_equal_weights: np.bool_, shift: ShiftIndex
+) -> TimedSample:
+    key = jax.random.fold_in(key, shift.number)
+    draw_key, time_key = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(2))
+    phases, durations = quadrature(time_key, sampling, process.flow.time_knots, shift)
+    noise = process.dynamics.noise
+    request = SampleRequest(draw_key, sampling.particles, phases, durations, noise, needs_equal_weights)
+    return TimedSample(_sample_by_scheme(process.initial, process.flow, request, sampling.scheme), phases, durations)
+
+
+def sample_flow(
+    task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, shift: ShiftIndex = ONLY_TURN
+) -> TimedSample:
+    """Draw the times and the particles of one estimate. This is the library's side, which calls no task function."""
+    return _sample_process(process_of(task, flow), key, sampling, np.bool_(task.is_coupled()), shift)
+
+
+def _linearised_in_weights(part: str, task: Task, t: Scalar | None, agents: Agents, weights: Array) -> Scalar:
+    """Return a function of the `weights` of equally likely draws that has the derivative of one `part` of the cost."""
     task, t, agents = stop_gradient((task, t, agents))
-    crowd = jax.tree.map(lambda leaf: leaf[:: max(1, len(leaf) // CROWD) | 1], agents)
-    return shares @ jax.vmap(joining(task, t, crowd, agents.points.mean(axis=0)))(agents)[part]
+    odd_stride = max(1, len(agents.points) // CROWD) | 1
+    crowd = jax.tree.map(lambda leaf: leaf[::odd_stride], agents)
+    return weights @ jax.vmap(joining(task, t, crowd, agents.points.mean(axis=0)))(agents)[part]
 
 
-def _mean_costs(task: Task, t: Scalar | None, agents: Agents, shares: Array | None) -> Costs:
-    """Over the population, at time `t` or else at the horizon."""
-    if shares is not None and not task.is_coupled("terminal" if t is None else None):
-        each = jax.vmap(joining(task, t, None, shares @ agents.points))(agents)
-        return {name: shares @ costs for name, costs in each.items()}
+def _mean_costs(task: Task, t: Scalar | None, agents: Agents, weights: Array | None) -> Costs:
+    """Return the population's running costs at time `t`, or its terminal costs if `t` is `None`."""
+    if weights is not None and not task.is_coupled("terminal" if t is None else None):
+        agent_costs = jax.vmap(joining(task, t, None, weights @ agents.points))(agents)
+        return {name: weights @ costs for name, costs in agent_costs.items()}
     costs = terminal_costs(task, agents) if t is None else running_costs(task, t, agents)
-    if shares is None:
+    if weights is None:
         return costs
+    # A cost of the whole law takes equally weighted draws, so the weights enter only through their derivative.
     return {
-        name: cost + with_derivative_of(partial(_reweighted, name), jnp.zeros(()), task, t, agents, shares)
+        name: cost + with_derivative_of(partial(_linearised_in_weights, name), jnp.zeros(()), task, t, agents, weights)
         for name, cost in costs.items()
     }
 
 
-class Surveyed(NamedTuple):
-    """A survey of a flow, its times, and the shares of the horizon that they stand for."""
-
-    survey: CostSample
-    times: Times
-    durations: Times
-
-
 @compiled
-def surveyed(process: Process, key: PRNGKeyArray, sampling: Sampling, is_even: Any, turn: Turn) -> Surveyed:
-    """The library's side of an estimate."""
-    draw_key, time_key = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, turn.number), jnp.arange(2))
-    times, durations = quadrature(time_key, sampling, process.flow.time_knots, turn)
-    request = SampleRequest(draw_key, sampling.particles, times, durations, process.dynamics.noise, is_even)
-    return Surveyed(_survey(process.initial, process.flow, request, sampling.scheme), times, durations)
+def costs_on_sample(task: Task, timed_sample: TimedSample) -> Costs:
+    """Return all the parts of the cost but that of a soft target. This is the task's side of an estimate."""
+    sample, phases, durations = timed_sample
+    agents = Agents(sample.points, sample.log_density, sample.drifts / task.horizon)
+    running = jax.vmap(partial(_mean_costs, task))(phases * task.horizon, agents, sample.weights)
+    if sample.growth is not None and sample.weights is not None:
+        growth_costs = task.growth_costs(sample.growth / task.horizon)
+        running |= {name: jnp.sum(sample.weights * costs, axis=1) for name, costs in growth_costs.items()}
+    parts = {name: task.horizon * (durations * sample.masses) @ costs for name, costs in running.items()}
+
+    end = sample.terminal
+    final_agents = Agents(end.points, end.log_density, end.points)
+    if sample.energy_correction is not None:
+        # Under a drift the control is a small difference, and the flow's control variate would add more noise than it
+        # removes.
+        is_drift_free: Array | bool = True
+        if task._has_drift():
+            is_drift_free = jnp.all(task.own_drift(end.points, outlook_of(final_agents), task.horizon / 3) == 0)
+        correction = is_drift_free * sample.energy_correction / task.horizon
+        parts |= {name: parts[name] + curvature * correction for name, curvature in curvatures(task).items()}
+    return parts | _mean_costs(task, None, final_agents, end.weights)
 
 
-@compiled
-def costs_of(task: Task, found: Surveyed) -> Costs:
-    """The task's side of an estimate: all the parts of the cost but that of a soft target."""
-    (survey, times, durations), end = found, found.survey.terminal
-    agents = Agents(survey.points, survey.log_density, survey.drifts / task.horizon)
-    running = jax.vmap(partial(_mean_costs, task))(times * task.horizon, agents, survey.weights)
-    if survey.growth is not None and survey.weights is not None:
-        growing = task.growth_costs(survey.growth / task.horizon)
-        running |= {name: jnp.sum(survey.weights * costs, axis=1) for name, costs in growing.items()}
-    parts = {name: task.horizon * (durations * survey.masses) @ costs for name, costs in running.items()}
-    last = Agents(end.points, end.log_density, end.points)
-    if survey.energy_correction is not None:
-        # Under a drift the control is a small difference, and the flow's help would add more noise than it takes.
-        is_undriven = not task._has_drift() or jnp.all(
-            task.own_drift(end.points, outlook_of(last), task.horizon / 3) == 0
-        )
-        known = is_undriven * survey.energy_correction / task.horizon
-        parts |= {name: parts[name] + curvature * known for name, curvature in curvatures(task).items()}
-    return parts | _mean_costs(task, None, last, end.weights)
-
-
-def divergence_from(target: Measure, end: TerminalSample) -> Scalar:
-    """A cloud is known only by the law that was fitted to it."""
+def kl_to_target(target: Measure, end: TerminalSample) -> Scalar:
+    """Estimate `KL(p_T || target)`. It is zero for a cloud, which is known only by the law that was fitted to it."""
     if isinstance(target, Cloud):
         return jnp.zeros(())
     return jnp.average(end.log_density - target.log_density_at(end.points), weights=end.weights)
 
 
 @quickly_compiled
-def _at_target(target: Measure, weight: Scalar | None, end: TerminalSample) -> Estimate:
-    divergence = divergence_from(target, end)
-    return Estimate({} if weight is None or isinstance(target, Cloud) else {"target": weight * divergence}, divergence)
+def _target_estimate(target: Measure, kl_weight: Scalar | None, end: TerminalSample) -> CostEstimate:
+    """Return the divergence from the target, and its cost if the target is soft."""
+    divergence = kl_to_target(target, end)
+    if kl_weight is None or isinstance(target, Cloud):
+        return CostEstimate({}, divergence)
+    return CostEstimate({"target": kl_weight * divergence}, divergence)
 
 
-def survey_for(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn: Turn = ONLY_TURN) -> Surveyed:
-    return surveyed(process_of(task, flow), key, sampling, np.bool_(task.is_coupled()), turn)
-
-
-def estimate(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, turn: Turn = ONLY_TURN) -> Estimate:
-    """The cost's parts, from one survey of the flow."""
-    found = survey_for(task, flow, key, sampling, turn)
-    parts = costs_of(task._only("drift", "running", "terminal"), found)
+def estimate(
+    task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, shift: ShiftIndex = ONLY_TURN
+) -> CostEstimate:
+    """Estimate the parts of the cost from one cost sample of the flow."""
+    timed_sample = sample_flow(task, flow, key, sampling, shift)
+    parts = costs_on_sample(task._only("drift", "running", "terminal"), timed_sample)
     if task.target is None:
-        return Estimate(parts, None)
-    missed, divergence = _at_target(task.target, task.kl_weight, found.survey.terminal)
-    return Estimate(parts | missed, divergence)
+        return CostEstimate(parts, None)
+    target_parts, divergence = _target_estimate(task.target, task.kl_weight, timed_sample.sample.terminal)
+    return CostEstimate(parts | target_parts, divergence)

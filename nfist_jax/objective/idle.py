@@ -1,4 +1,10 @@
-"""The population with no control at all."""
+"""The paths and the cost of the uncontrolled population, which follows the task's own drift f alone.
+
+    dX = f(X, t, population) dt + sqrt(2 gamma) dW
+
+With momentum, f and the noise act on the velocity. The paths are simulated by the Euler–Maruyama method, as interacting
+particles that stand for the population themselves.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,93 +14,113 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.base.control_flow import host_driven, numpy_if_eager
 from nfist_jax.base.tuning import FEW_DRAWS, MANY_DRAWS
 from nfist_jax.measures.draws import balanced_draws
 from nfist_jax.objective.cost import REPLICATES
-from nfist_jax.objective.simulator import CHUNK, Steps, Stretch, simulate, steps_through
+from nfist_jax.objective.simulator import SIMULATED_TIMES, Steps, Stretch, simulate, steps_through
 from nfist_jax.objective.task_side import Agents, outlook_of, total
 from nfist_jax.problems.task import Costs, Task
 
-# They crowd towards the start.
-PHASES = np.linspace(0, 1, 13 * CHUNK) ** 1.5
+# The phases of the steps. They crowd towards the start, where the law may be narrow or far from the drift's rest
+# points. A higher power would lengthen the last steps in proportion.
+PHASES = np.linspace(0, 1, SIMULATED_TIMES) ** 1.5
 
 
-def _unknown(y: Points) -> Agents:
-    """Simulated paths have no density, so a function that reads it gives NaN."""
+def _agents_without_density(y: Points) -> Agents:
+    """Return simulated points as agents. They have no density, so a function that reads it gives NaN."""
     return Agents(y, jnp.full(len(y), jnp.nan), y)
 
 
-class Idle(NamedTuple):
-    """The task's own drift, with kicks in opposite pairs."""
+class _OwnDriftMotion(NamedTuple):
+    """The task's own drift, with noise increments in antithetic pairs."""
 
     task: Task
 
     def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
-        agents, draws = _unknown(y), jax.random.normal(key, (len(y) // 2, y.shape[1]))
-        dynamics, own = self.task._dynamics(), self.task.own_drift(y, outlook_of(agents), step.t)
-        agents = agents._replace(drifts=dynamics.mean_drift(step.dt, dynamics.drift(y, own)))
-        return agents, dynamics.noise_increment(step.dt, jnp.concatenate([draws, -draws]))
+        agents = _agents_without_density(y)
+        normals = jax.random.normal(key, (len(y) // 2, y.shape[1]))
+        dynamics = self.task._dynamics()
+        own_drift = self.task.own_drift(y, outlook_of(agents), step.t)
+        agents = agents._replace(drifts=dynamics.mean_drift(step.dt, dynamics.drift(y, own_drift)))
+        return agents, dynamics.noise_increment(step.dt, jnp.concatenate([normals, -normals]))
 
 
-def heun_drifts(task: Task, y: Points, t: Scalar, dt: Scalar, kicks: Points) -> tuple[Points, Points]:
-    """The own drift at both ends of an Euler step. Their mean makes a step of Heun's, which is of second order."""
+def heun_drifts(task: Task, y: Points, t: Scalar, dt: Scalar, increments: Points) -> tuple[Points, Points]:
+    """Return the own drift at both ends of an Euler step with these noise `increments`.
 
-    def drifts(y: Points, t: Scalar) -> Points:
-        agents = _unknown(y)
-        crowd = jax.tree.map(lambda leaf: leaf[:: -(-len(y) // FEW_DRAWS)], agents)
+    The mean of the two gives a step of Heun's method, which is of second order.
+    """
+
+    def drifts_at(y: Points, t: Scalar) -> Points:
+        agents = _agents_without_density(y)
+        stride = -(-len(y) // FEW_DRAWS)
+        crowd = jax.tree.map(lambda leaf: leaf[::stride], agents)
         return task.own_drift(y, outlook_of(agents, y.mean(axis=0), crowd), t)
 
-    first = drifts(y, t)
-    return first, drifts(y + dt * first + kicks, t + dt)
+    start_drifts = drifts_at(y, t)
+    return start_drifts, drifts_at(y + dt * start_drifts + increments, t + dt)
 
 
-_starts = quickly_compiled(balanced_draws)
+_draw_starts = quickly_compiled(balanced_draws)
 
 
-def _simulated(task: Task, key: PRNGKeyArray, observe: Any, seen: Any = None) -> tuple[Points, Any, Any]:
-    x = _starts(task.initial, key, MANY_DRAWS if task.initial.dim <= 32 else MANY_DRAWS // 8)
-    return simulate(
-        Idle(task._only("drift")), x, steps_through(PHASES, numpy_if_eager(task.horizon)), key, observe, seen
-    )
+def _simulate_own_drift(task: Task, key: PRNGKeyArray, observe: Callable[[Stretch], Array]) -> tuple[Points, Any]:
+    """Return where the uncontrolled paths end, and the row that `observe` gives for each step."""
+    starts = _draw_starts(task.initial, key, MANY_DRAWS if task.initial.dim <= 32 else MANY_DRAWS // 8)
+    motion = _OwnDriftMotion(task._only("drift"))
+    steps = steps_through(PHASES, numpy_if_eager(task.horizon))
+    ends, _, rows = simulate(motion, starts, steps, key, lambda _, chunk: (None, observe(chunk)))
+    return ends, rows
 
 
 @host_driven
 def idle_paths(task: Task, key: PRNGKeyArray) -> Float[Array, "m n d"]:
-    """At each of the `PHASES` but the first."""
-    return _simulated(task, key, lambda _, stretch: (None, stretch.agents.points))[2][1:]
+    """Return the uncontrolled particles at each of the `UNCONTROLLED_PHASES` but the first."""
+    _, points = _simulate_own_drift(task, key, lambda chunk: chunk.agents.points)
+    return points[1:]
 
 
-def _in_groups(costs: Callable[[Points], Costs], y: Points) -> Array:
-    return jax.vmap(lambda y: total(costs(y)))(y.reshape(-1, REPLICATES, y.shape[1]).swapaxes(0, 1))
+def _replicate_totals(costs_of_points: Callable[[Points], Costs], y: Points) -> Float[Array, " replicates"]:
+    """Deal the points out into replicates, and return the total cost of each as a population of its own."""
+    replicates = y.reshape(-1, REPLICATES, y.shape[1]).swapaxes(0, 1)
+    return jax.vmap(lambda points: total(costs_of_points(points)))(replicates)
 
 
 @compiled
-def _running(task: Task, points: Array, times: Array, durations: Array) -> Array:
-    steered = task._dynamics().controlled_part
+def _step_costs(task: Task, points: Array, times: Times, durations: Times) -> Float[Array, "m replicates"]:
+    """Return each replicate's running cost over each step, with zero control."""
 
-    def paid(each: tuple[Points, Scalar]) -> Array:
-        return _in_groups(lambda y: task.running_costs(outlook_of(_unknown(y)), 0 * steered(y), each[1]), each[0])
+    def cost_rates(row: tuple[Points, Scalar]) -> Array:
+        step_points, t = row
 
-    return durations[:, None] * jax.lax.map(paid, (points, times))
+        def costs(y: Points) -> Costs:
+            population = outlook_of(_agents_without_density(y))
+            return task.running_costs(population, 0 * task._dynamics().controlled_part(y), t)
+
+        return _replicate_totals(costs, step_points)
+
+    return durations[:, None] * jax.lax.map(cost_rates, (points, times))
 
 
 @quickly_compiled
-def _terminal(task: Task, ends: Points) -> Array:
-    return _in_groups(lambda y: task.terminal_costs(outlook_of(_unknown(y))), ends)
+def _end_costs(task: Task, ends: Points) -> Float[Array, " replicates"]:
+    return _replicate_totals(lambda y: task.terminal_costs(outlook_of(_agents_without_density(y))), ends)
 
 
 @host_driven
 def idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
-    """About the most that doing nothing may cost."""
+    """Return an upper confidence bound on the cost of applying no control: its mean plus three standard errors."""
     task = numpy_if_eager(task)
-    task = task.moved(-task._centre()) or task
+    local_task = task.moved(-task._centre())
+    if local_task is not None:
+        task = local_task
 
-    def observe(_: None, stretch: Stretch) -> tuple[None, Array]:
-        return None, _running(task._only("running"), stretch.agents.points, stretch.steps.t, stretch.steps.dt)
+    def observe(chunk: Stretch) -> Array:
+        return _step_costs(task._only("running"), chunk.agents.points, chunk.steps.t, chunk.steps.dt)
 
-    ends, _, paid = _simulated(task, key, observe)
-    totals = paid.sum(axis=0) + numpy_if_eager(_terminal(task._only("terminal"), ends))
+    ends, step_costs = _simulate_own_drift(task, key, observe)
+    totals = step_costs.sum(axis=0) + numpy_if_eager(_end_costs(task._only("terminal"), ends))
     return totals.mean() + 3 * totals.std(ddof=1) / REPLICATES**0.5

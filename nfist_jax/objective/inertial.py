@@ -1,8 +1,12 @@
-"""What a step of descent does differently with momentum: its times, its gradient in the nodes, and its stiffness.
+"""The standalone cost of a stream with momentum, with its quadrature, its gradient in the nodes, and its Hessian.
 
-In the frames of `inertial_curves`, a stream that is alone needs the control
+A stream's position and velocity are `x = m + L z1` and `v = m' + L' z1 + M z2`, for standard normals z1 and z2, where
+a prime is a time derivative. If it were the only stream, it would need the acceleration
 
-    u = m'' + (L'' - M M^T L^-T) z1 + (M' + L' L^-1 M - gamma M^-T) z2.
+    u = m'' + (L'' - M K^T) z1 + (M' + L' K - gamma M^-T) z2,    K = L^-1 M.
+
+K is the rate at which z1 and z2 rotate into each other. The score term `gamma M^-T` keeps the stream together against
+the noise. The standalone cost is the integral of `E|u|^2 / 2`.
 """
 
 from typing import NamedTuple
@@ -19,80 +23,103 @@ from nfist_jax.streams.curves import Frames, Matrices, as_frames
 from nfist_jax.streams.inertial_curves import InertialCurves
 from nfist_jax.streams.inertial_metric import Parts, parts_of
 
-GAUSS_POINTS = 3
+# The Gauss-Legendre nodes for the standalone cost in each interval. Two would be exact for the mean's acceleration,
+# which is linear there, but the factors' terms are not polynomials.
+INERTIAL_GAUSS_NODES = 3
 
 
-class Pairs(NamedTuple):
-    """Two times in each interval, mirrored about its middle, so that a steady force such as gravity adds no noise."""
+class MirroredTimes(NamedTuple):
+    """Two times in each interval, mirrored about its middle, so that a steady force such as gravity adds no noise.
+
+    `durations` are their quadrature weights, and `fractions` say how far into its interval each lies.
+    """
 
     durations: Float[Array, " times"]
-    shares: Float[Array, "intervals 2"]
+    fractions: Float[Array, "intervals 2"]
 
     @property
-    def spans(self) -> Float[Array, "intervals 2 2"]:
-        return self.durations.reshape(-1, 2, 1) * jnp.stack([1 - self.shares, self.shares], axis=-1)
+    def node_durations(self) -> Float[Array, "intervals 2 2"]:
+        """How much of the horizon each time stands for at each of its interval's two nodes."""
+        return self.durations.reshape(-1, 2, 1) * jnp.stack([1 - self.fractions, self.fractions], axis=-1)
 
 
-def pairs_in(knots: Times, shares: Float[Array, "intervals 1"]) -> tuple[Times, Pairs]:
-    """The times, and how they stand for the intervals."""
-    pairs = Pairs(jnp.repeat(jnp.diff(knots) / 2, 2), jnp.hstack([shares / 2, 1 - shares / 2]))
-    return (knots[:-1, None] + pairs.shares * jnp.diff(knots)[:, None]).ravel(), pairs
+def pairs_in(knots: Times, fractions: Float[Array, "intervals 1"]) -> tuple[Times, MirroredTimes]:
+    """Return the phases at these `fractions` of each interval's first half and their mirror images, with their rule."""
+    times = MirroredTimes(jnp.repeat(jnp.diff(knots) / 2, 2), jnp.hstack([fractions / 2, 1 - fractions / 2]))
+    return (knots[:-1, None] + times.fractions * jnp.diff(knots)[:, None]).ravel(), times
 
 
-def _squares(matrices: Array) -> Array:
+def _sum_of_squares(matrices: Array) -> Float[Array, "intervals points k"]:
     return matrices.reshape(*matrices.shape[:3], -1) ** 2 @ jnp.ones(matrices[0, 0, 0].size)
 
 
 def on_inertial_nodes(
-    curves: InertialCurves, times: Pairs, noise: Scalar, on_frames: Frames, on_drifts: Frames, shares: Array
+    curves: InertialCurves,
+    times: MirroredTimes,
+    noise: Scalar,
+    frame_gradients: Frames,
+    drift_gradients: Frames,
+    weights: Float[Array, " k"],
 ) -> tuple[Frames, Array, Array]:
-    """The gradient of the sampled costs, plus these `shares` of each stream's cost alone. That cost, and its holding.
+    """Return the gradient in the nodes, each stream's standalone cost, and what its score term would cost by itself.
 
-    The sampled gradients are for each unit of the horizon's share. The cost alone is integrated by Gauss's rule.
+    The gradient is that of the sampled costs, plus `weights` times the standalone costs. The sampled costs have the
+    given gradients in the frames and in the drift at the `times`, per unit of phase.
     """
-    places, weights = (jnp.asarray(each, float) for each in np.polynomial.legendre.leggauss(GAUSS_POINTS))
-    points = jnp.hstack([times.shares, jnp.tile((places + 1) / 2, (len(times.shares), 1))])
-    durations = jnp.diff(curves.knots)[:, None] * jnp.append(jnp.zeros(2), weights / 2)
-    found, on_nodes = jax.vjp(lambda nodes: curves._replace(nodes=nodes).parts_within(points), curves.nodes)
-    (place, velocity, sway), rates = jax.tree.map(computed_once, found)
-
-    back, sway_back = (computed_once(linalg.factor_inverse(each)) for each in (place[..., 1:], sway))
-    turning, holding = computed_once(curves.horizon * matmul(back, sway)), noise * sway_back.mT
-    first = computed_once(rates.velocity - as_frames(matmul(sway, turning.mT)))
-    second = computed_once(rates.sway + matmul(velocity[..., 1:], turning) - holding)
-
-    def sampled(forces: Frames) -> Parts:
-        forces = (times.durations[:, None, None, None, None] * forces).reshape(-1, 2, *forces.shape[1:])
-        return parts_of(jnp.pad(forces, [(0, 0), (0, GAUSS_POINTS), *[(0, 0)] * 4]))
-
-    on_parts, pushes, own = (
-        sampled(on_frames),
-        sampled(on_drifts),
-        (durations[..., None] * shares)[..., None, None, None],
+    # Each interval has its two sampled times, and then the nodes at which the standalone cost is integrated.
+    gauss_nodes, gauss_weights = (
+        jnp.asarray(array, float) for array in np.polynomial.legendre.leggauss(INERTIAL_GAUSS_NODES)
     )
-    on_first, on_second = computed_once(pushes.velocity + own * first), computed_once(pushes.sway + own * second)
-    on_turning = matmul(velocity[..., 1:].mT, on_second) - matmul(on_first[..., 1:].mT, sway)
-    through_back = computed_once(matmul(back.mT, computed_once(on_turning)))
-    on_sway = curves.horizon * through_back - matmul(on_first[..., 1:], turning)
-    on_sway += matmul(holding, computed_once(matmul(on_second.mT, sway_back.mT)))
-    on_parts = Parts(
-        on_parts.place - as_frames(matmul(through_back, turning.mT)),
-        on_parts.velocity + as_frames(matmul(on_second, turning.mT)),
-        on_parts.sway + on_sway,
+    fractions = jnp.hstack([times.fractions, jnp.tile((gauss_nodes + 1) / 2, (len(times.fractions), 1))])
+    durations = jnp.diff(curves.knots)[:, None] * jnp.append(jnp.zeros(2), gauss_weights / 2)
+    spline, pull_back = jax.vjp(lambda nodes: curves._replace(nodes=nodes).parts_within(fractions), curves.nodes)
+    (position, velocity, velocity_factor), rates = jax.tree.map(computed_once, spline)
+
+    # The acceleration is `z1_frame [1, z1] + z2_factor z2`.
+    position_inverse = computed_once(linalg.factor_inverse(position[..., 1:]))
+    velocity_inverse = computed_once(linalg.factor_inverse(velocity_factor))
+    rotation = computed_once(curves.horizon * matmul(position_inverse, velocity_factor))
+    score_term = noise * velocity_inverse.mT
+    z1_frame = computed_once(rates.velocity - as_frames(matmul(velocity_factor, rotation.mT)))
+    z2_factor = computed_once(rates.sway + matmul(velocity[..., 1:], rotation) - score_term)
+
+    def at_all_fractions(gradients: Frames) -> Parts:
+        gradients = (times.durations[:, None, None, None, None] * gradients).reshape(-1, 2, *gradients.shape[1:])
+        return parts_of(jnp.pad(gradients, [(0, 0), (0, INERTIAL_GAUSS_NODES), *[(0, 0)] * 4]))
+
+    # This is the reverse pass through the formulas above. Each `name_grad` is the gradient in `name`.
+    state_grad, drift_grad = at_all_fractions(frame_gradients), at_all_fractions(drift_gradients)
+    standalone_weights = (durations[..., None] * weights)[..., None, None, None]
+    z1_frame_grad = computed_once(drift_grad.velocity + standalone_weights * z1_frame)
+    z2_factor_grad = computed_once(drift_grad.sway + standalone_weights * z2_factor)
+    rotation_grad = matmul(velocity[..., 1:].mT, z2_factor_grad) - matmul(z1_frame_grad[..., 1:].mT, velocity_factor)
+    through_rotation = computed_once(matmul(position_inverse.mT, computed_once(rotation_grad)))
+    velocity_factor_grad = curves.horizon * through_rotation - matmul(z1_frame_grad[..., 1:], rotation)
+    velocity_factor_grad += matmul(score_term, computed_once(matmul(z2_factor_grad.mT, velocity_inverse.mT)))
+    state_grad = Parts(
+        state_grad.place - as_frames(matmul(through_rotation, rotation.mT)),
+        state_grad.velocity + as_frames(matmul(z2_factor_grad, rotation.mT)),
+        state_grad.sway + velocity_factor_grad,
     )
-    (gradient,) = on_nodes(jax.tree.map(computed_once, (on_parts, Parts(0 * on_first, on_first, on_second))))
-    alone, held = (
-        jnp.tensordot(durations, each, 2) / 2 for each in (_squares(first) + _squares(second), _squares(holding))
-    )
-    return gradient, alone, held
+    rates_grad = Parts(0 * z1_frame_grad, z1_frame_grad, z2_factor_grad)
+    (node_gradient,) = pull_back(jax.tree.map(computed_once, (state_grad, rates_grad)))
+
+    squared_acceleration = _sum_of_squares(z1_frame) + _sum_of_squares(z2_factor)
+    squared_score_term = _sum_of_squares(score_term)
+    standalone_costs = jnp.tensordot(durations, squared_acceleration, 2) / 2
+    score_costs = jnp.tensordot(durations, squared_score_term, 2) / 2
+    return node_gradient, standalone_costs, score_costs
 
 
 def narrowness(curves: InertialCurves, noise: Scalar) -> Matrices:
-    """About the Hessian of a stream's cost alone in its frames, beyond the bi-Laplacian."""
-    (place, velocity, sway), horizon = parts_of(curves.nodes), curves.horizon
-    back, sway_back = linalg.factor_inverse(place[..., 1:]), linalg.factor_inverse(sway)
-    turning, opening = (horizon * matmul(each, back) for each in (sway, velocity[..., 1:]))
-    squared, damping = matmul(turning.mT, turning), noise * matmul(sway_back.mT, sway_back)
-    on_places = 3 * matmul(squared, squared) / horizon**2
-    on_velocities = 4 * matmul(turning, turning.mT) + 2 * matmul(damping, damping) + matmul(opening.mT, opening)
-    return Parts(on_places, 0 * on_places, on_velocities).frames()
+    """Approximate the Hessian of each stream's standalone cost in its frames, beyond the bi-Laplacian in time."""
+    position, velocity, velocity_factor = parts_of(curves.nodes)
+    position_inverse = linalg.factor_inverse(position[..., 1:])
+    velocity_inverse = linalg.factor_inverse(velocity_factor)
+    rotation = curves.horizon * matmul(velocity_factor, position_inverse)
+    expansion = curves.horizon * matmul(velocity[..., 1:], position_inverse)
+    squared_rotation = matmul(rotation.mT, rotation)
+    damping = noise * matmul(velocity_inverse.mT, velocity_inverse)
+    in_positions = 3 * matmul(squared_rotation, squared_rotation) / curves.horizon**2
+    in_velocities = 4 * matmul(rotation, rotation.mT) + 2 * matmul(damping, damping) + matmul(expansion.mT, expansion)
+    return Parts(in_positions, 0 * in_positions, in_velocities).frames()

@@ -1,4 +1,4 @@
-"""A flow with the dynamics that it runs under. That is all that the library's kernels know of a task."""
+"""A flow together with the dynamics that it runs under, which is all that the library's kernels know of a task."""
 
 from typing import Any
 
@@ -19,7 +19,11 @@ from nfist_jax.problems.task import Population, Task
 
 
 class Process(Record):
-    """`initial` is `None` for a flow that holds its own law. `is_gaussian` says that two moments are all that count."""
+    """The diffusion process whose marginals are the flow's laws.
+
+    `initial` is `None` for a flow that holds its own law. `is_gaussian` says that the law stays Gaussian, and that the
+    task reads no more of it than its mean and covariance.
+    """
 
     flow: Flow
     initial: Any
@@ -27,11 +31,12 @@ class Process(Record):
     is_gaussian: bool = static()
 
     def agents_at(self, y: Points, phase: Scalar) -> Agents:
+        """Return the agents at the points `y`, with the log-density and the SDE's drift there."""
         drifts, log_density = self.flow.drift(self.initial, y, phase, self.dynamics.noise)
         return Agents(y, log_density, drifts / self.dynamics.horizon)
 
     def population_at(self, phase: Scalar) -> Population:
-        """Fixed particles of the law. Those of a Gaussian have exactly its mean and covariance."""
+        """Return fixed particles of the law. Those of a Gaussian have exactly its mean and covariance."""
         if self.is_gaussian:
             x = whitened_draws(self.initial, 2 * self.initial.dim)
             points, log_det = self.flow.forward(x, phase)
@@ -42,43 +47,50 @@ class Process(Record):
 
 
 def process_of(task: Task, flow: Flow) -> Process:
-    is_gaussian = flow.is_affine and isinstance(task.initial, Gaussian) and task.initial.dim <= DRAWS
-    return Process(flow, flow.required_initial(task.initial), task._dynamics(), is_gaussian and task.is_quadratic())
+    stays_gaussian = flow.is_affine and isinstance(task.initial, Gaussian)
+    is_gaussian = stays_gaussian and task.initial.dim <= DRAWS and task.is_quadratic()
+    return Process(flow, flow.required_initial(task.initial), task._dynamics(), is_gaussian)
 
 
 def centred(task: Task, flow: Flow) -> tuple[Task, Flow, Point]:
-    """Both in the task's own frame, and that frame's origin. Far from zero, float32 would lose every small step."""
+    """Return the task and the flow in local coordinates, if both can be moved, and the origin of those coordinates.
+
+    Far from zero, float32 would lose every small step.
+    """
     task, flow = numpy_if_eager((task, flow))
     origin = without_gradient(task._centre())
-    near_task, near_flow = task.moved(-origin), flow.moved(-origin)
-    return (task, flow, 0 * origin) if near_task is None or near_flow is None else (near_task, near_flow, origin)
+    local_task, local_flow = task.moved(-origin), flow.moved(-origin)
+    if local_task is None or local_flow is None:
+        return task, flow, 0 * origin
+    return local_task, local_flow, origin
 
 
 agents_at = compiled(Process.agents_at)
 
 
 @compiled
-def populations_at(process: Process, phases: Times) -> Population:
+def _populations_at(process: Process, phases: Times) -> Population:
     return jax.vmap(process.population_at)(phases)
 
 
 @compiled
 def means_at(process: Process, phases: Times) -> Points:
+    """Return the population's mean at each of the phases."""
     return jax.lax.map(lambda phase: process.population_at(phase).mean, phases)
 
 
 @quickly_compiled
 def particles_at(process: Process, key: PRNGKeyArray, count: int, phase: Scalar) -> Agents:
-    """Balanced draws of the law, whose drifts are not asked for."""
+    """Return balanced draws of the law. Their `drifts` are only a placeholder."""
     points, log_density = process.flow.particles(process.initial, key, count, phase)
     return Agents(points, log_density, points)
 
 
 def controls(task: Task, process: Process, times: Times, agents: Agents) -> Float[Array, "m n d"]:
-    """Of agents at several times. The mean field comes from the law, never from them."""
+    """Return the controls of agents at several times. The mean field is the process's law, never these agents'."""
     if not task._has_drift():
         return numpy_if_eager(process.dynamics).control(numpy_if_eager(agents.drifts), 0)
-    task, (times, horizon) = task._only("drift"), numpy_if_eager((times, process.dynamics.horizon))
-    return controls_of(
-        task, times, agents, populations_at(process, times / horizon) if task._reads_population() else None
-    )
+    task = task._only("drift")
+    times, horizon = numpy_if_eager((times, process.dynamics.horizon))
+    populations = _populations_at(process, times / horizon) if task._reads_population() else None
+    return controls_of(task, times, agents, populations)

@@ -1,4 +1,12 @@
-"""What a step of descent asks across the seam: agents of each stream, at one random time in each interval."""
+"""What a step of descent asks of the task: the costs of each stream's agents, at a random time in each interval.
+
+The agents of a stream with the frame `[m | L]` are at `x = m + L z`, for standard normals z. Each has two drifts:
+
+    standalone drift    a_k(x) = the stream's velocity - noise L^-T z,
+    blended drift       b(x) = sum over the streams j of r_j(x) a_j(x),
+
+where r_j(x) is the responsibility of stream j for x. The population moves by b, and a lone stream would move by a.
+"""
 
 import functools
 from typing import NamedTuple
@@ -8,104 +16,115 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Scalar, computed_once
+from nfist_jax.base.arrays import Scalar, Times, computed_once
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.tuning import CROWD, QUICK_DRAWS
 from nfist_jax.dynamics import Dynamics
-from nfist_jax.objective.draws import Draws, crowd_noise, draws_for, normals_of, placed, turned_shifts
-from nfist_jax.objective.inertial import Pairs, pairs_in
-from nfist_jax.objective.task_side import Agents, Moves, Query, Reply, replies_to
+from nfist_jax.objective.first_order import SplineQuadrature
+from nfist_jax.objective.inertial import MirroredTimes, pairs_in
+from nfist_jax.objective.stream_draws import (
+    StreamDraws,
+    apply_frames,
+    crowd_noise,
+    draw_normals,
+    lattice_shifts,
+    normals_as_columns,
+)
+from nfist_jax.objective.task_side import AgentColumns, Agents, CostQuery, CostReply, replies_to
 from nfist_jax.obstacles.wall_penalty import WallPenalty
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Frames, Matrices, as_frames, gathered, moving, stencil
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.instant import Columns, Instant, instant_of
 
-# The end is one time among many, so it can afford this many times the draws.
-END_DRAWS = 8
+# The end gets this many times the draws of any other time. Its noise is not averaged over the intervals, and as it is
+# one time among many, the draws add little work.
+TERMINAL_DRAW_FACTOR = 8
 
 
-class Quadrature(NamedTuple):
-    """One time in each interval: how long it stands for, and its nodes' weights in a value and a rate there.
+class InstantSample(NamedTuple):
+    """The streams' draws at one time, with their points `x` in the streams' axes. Terminal ones have no drifts."""
 
-    `crossings` are their weights in the change of a rate across the whole interval.
-    """
-
-    durations: Float[Array, " intervals"]
-    values: Float[Array, "intervals 1 4"]
-    rates: Float[Array, "intervals 1 4"]
-    crossings: Float[Array, "intervals 1 4"]
-
-    @property
-    def spans(self) -> Float[Array, "intervals 1 4"]:
-        return self.durations[:, None, None] * self.values
-
-
-class Sample(NamedTuple):
-    """The streams' draws at one time, in their own coordinates. Those at the horizon have no drifts."""
-
-    now: Instant
-    draws: Draws
-    backs: tuple[Matrices, ...]
+    instant: Instant
+    draws: StreamDraws
+    inverse_factors: tuple[Matrices, ...]
     x: Columns
-    shares: Float[Array, "k n"]
-    blended: Columns | None
-    alone: Columns | None
+    responsibilities: Float[Array, "k n"]
+    blended_drifts: Columns | None
+    standalone_drifts: Columns | None
 
 
 class Samples(NamedTuple):
-    times: Quadrature | Pairs
+    """All that one step has drawn: its times, the frames' time derivatives there, and the agents.
+
+    `terminal` is `None` unless the end is free.
+    """
+
+    times: SplineQuadrature | MirroredTimes
     rates: tuple[Frames, ...]
-    running: Sample
-    last: Sample | None
+    running: InstantSample
+    terminal: InstantSample | None
 
 
-Queries = tuple[Query, Query | None]
+# The query for the running cost at all the times, and that for the terminal cost if the end is free.
+Queries = tuple[CostQuery, CostQuery | None]
+# The walls' penalty at each stream's centre at each time, and its gradient there.
+CentrePenalties = tuple[Float[Array, "m k"], Float[Array, "m k 2"]]
 
 
 class Replies(NamedTuple):
-    """`centres` has the walls' barrier at each stream's centre, and its gradient."""
+    """The replies to one step's queries. Among walls, `running` includes their penalty on the agents."""
 
-    running: Reply
-    last: Reply | None
-    centres: tuple[Float[Array, "m k"], Float[Array, "m k 2"]] | None = None
+    running: CostReply
+    terminal: CostReply | None
+    centre_penalties: CentrePenalties | None = None
 
 
-def _sample(
-    streams: Streams, dynamics: Dynamics, t: Scalar | None, frames: tuple[Frames, ...], rates: tuple, shifts: Array
-) -> tuple[Sample, Query]:
-    draws = draws_for(streams, shifts, END_DRAWS if t is None else 1)
-    now = instant_of(streams.log_weights[0], tuple(map(moving, frames, rates)))
-    backs = tuple(computed_once(linalg.factor_inverse(frame[..., 1:])) for frame in frames)
-    x = computed_once(placed(frames, draws))
-    # A draw's own stream gives about its density, which saves the search for the greatest.
-    shares, log_density = now.shares(x, ((now.log_weights - now.log_dets[0] / 2)[:, None] - draws.squares / 2).ravel())
+def _sample_instant(
+    streams: Streams,
+    dynamics: Dynamics,
+    t: Scalar | None,
+    frames: tuple[Frames, ...],
+    rates: tuple[Frames, ...],
+    shifts: Array,
+) -> tuple[InstantSample, CostQuery]:
+    """Draw each stream's agents at time `t`, or at the horizon if `t` is `None`."""
+    draws = draw_normals(streams, shifts, TERMINAL_DRAW_FACTOR if t is None else 1)
+    instant = instant_of(streams.log_weights[0], tuple(map(moving, frames, rates)))
+    inverses = tuple(computed_once(linalg.factor_inverse(frame[..., 1:])) for frame in frames)
+    x = computed_once(apply_frames(frames, draws))
+    # A draw's own stream gives about its density, which saves the log-sum-exp a search for the largest term.
+    own_log_density = (instant.log_weights - instant.log_dets[0] / 2)[:, None] - draws.squared_norms / 2
+    responsibilities, log_density = instant.shares(x, own_log_density.ravel())
     points = streams.origin[:, None] + streams.outer(x).T
-    mean = streams.origin + streams.outer(now.by_stream("means").T @ jnp.exp(now.log_weights)[:, None])[0]
+    mean = streams.origin + streams.outer(instant.by_stream("means").T @ jnp.exp(instant.log_weights)[:, None])[0]
     if t is None:
-        return Sample(now, draws, backs, x, shares, None, None), Query(t, Moves(points, log_density, x, x), mean)
-    # A stream's drift, were it alone, is its velocity plus the noise times its score.
+        sample = InstantSample(instant, draws, inverses, x, responsibilities, None, None)
+        return sample, CostQuery(t, AgentColumns(points, log_density, x, x), mean)
+
     noise = streams.on_each_axis(dynamics.noise)
-    own = [rate - as_frames((noise * back).mT) for rate, back in zip(rates, backs, strict=True)]
-    drifts = now.blend(x, shares, 1, noise) / dynamics.horizon, placed(own, draws) / dynamics.horizon
-    moves = Moves(points, log_density, *(streams.outer(each).T for each in drifts))
-    return Sample(now, draws, backs, x, shares, *drifts), Query(t, moves, mean)
+    drift_frames = [rate - as_frames((noise * inverse).mT) for rate, inverse in zip(rates, inverses, strict=True)]
+    blended = instant.blend(x, responsibilities, 1, noise) / dynamics.horizon
+    standalone = apply_frames(drift_frames, draws) / dynamics.horizon
+    agents = AgentColumns(points, log_density, streams.outer(blended).T, streams.outer(standalone).T)
+    return InstantSample(instant, draws, inverses, x, responsibilities, blended, standalone), CostQuery(t, agents, mean)
 
 
-def _at_times(streams: Streams, shares: Array) -> tuple[Array, Quadrature | Pairs, tuple, tuple]:
-    """The times that these `shares` of the intervals give, and each block's frames and their rates there."""
+def _evaluate_splines(
+    streams: Streams, fractions: Float[Array, "intervals 1"]
+) -> tuple[Times, SplineQuadrature | MirroredTimes, tuple[Frames, ...], tuple[Frames, ...]]:
+    """Return the phases at these `fractions` of the intervals, their quadrature, and each block's frames and rates."""
     blocks, knots = streams.leg_blocks(0), streams.time_knots
     if streams.order == 2:
-        phases, pairs = pairs_in(knots, shares)
-        frame, rate = map(computed_once, blocks[0].within(pairs.shares))
-        return phases, pairs, (frame,), (rate,)
-    phases, in_values, in_rates = map(computed_once, stencil(knots, shares))
-    times = Quadrature(
-        jnp.diff(knots), in_values, in_rates, jnp.diff(stencil(knots, jnp.array([[0.0, 1.0]]))[1], axis=1)
-    )
-    frames, rates = (
-        tuple(computed_once(gathered(each, block.nodes)) for block in blocks) for each in (in_values, in_rates)
-    )
+        phases, mirrored = pairs_in(knots, fractions)
+        frame, rate = map(computed_once, blocks[0].within(mirrored.fractions))
+        return phases, mirrored, (frame,), (rate,)
+    phases, value_weights, rate_weights = map(computed_once, stencil(knots, fractions))
+    durations = jnp.diff(knots)
+    _, weights_at_knots, _ = stencil(knots, jnp.array([[0.0, 1.0]]))
+    times = SplineQuadrature(durations, value_weights, rate_weights, jnp.diff(weights_at_knots, axis=1))
+    frames = tuple(computed_once(gathered(value_weights, block.nodes)) for block in blocks)
+    rates = tuple(computed_once(gathered(rate_weights, block.nodes)) for block in blocks)
     return phases[:, 0], times, frames, rates
 
 
@@ -113,59 +132,81 @@ def sampled(
     streams: Streams,
     dynamics: Dynamics,
     key: PRNGKeyArray,
-    turn: Array | int,
+    shift_index: Array | int,
     *,
     has_free_end: bool,
     is_probed: bool = False,
 ) -> tuple[Samples, Queries]:
-    """The `turn`s of one key are spread evenly, so their errors mostly cancel."""
-    shifts, shares = turned_shifts(streams, key, turn)
-    phases, times, frames, rates = _at_times(streams, shares)
-    at, ends = functools.partial(_sample, streams, dynamics), tuple(block.nodes[0, -1] for block in streams.blocks)
-    running, query = jax.vmap(at)(phases * dynamics.horizon, frames, rates, shifts[1:])
+    """Draw the times and the agents of one step, and make the queries for the task.
+
+    The draws of one key's successive shift indices are spread evenly, so their errors mostly cancel. With `is_probed`,
+    the queries also carry Hutchinson's probes for the cost's curvature in the control.
+    """
+    shifts, fractions = lattice_shifts(streams, key, shift_index)
+    phases, times, frames, rates = _evaluate_splines(streams, fractions)
+    sample_at = functools.partial(_sample_instant, streams, dynamics)
+    end_frames = tuple(block.nodes[0, -1] for block in streams.blocks)
+    running, running_query = jax.vmap(sample_at)(phases * dynamics.horizon, frames, rates, shifts[1:])
     if is_probed:
-        query = query._replace(probes=jax.vmap(lambda draws: streams.outer(normals_of(draws)).T)(running.draws))
-    last, last_query = at(None, ends, ends, shifts[0]) if has_free_end else (None, None)
-    return Samples(times, rates, running, last), (query, last_query)
+        probes = jax.vmap(lambda draws: streams.outer(normals_as_columns(draws)).T)(running.draws)
+        running_query = running_query._replace(probes=probes)
+    terminal = terminal_query = None
+    if has_free_end:
+        # No rate matters at the end, so the frames stand in for them.
+        terminal, terminal_query = sample_at(None, end_frames, end_frames, shifts[0])
+    return Samples(times, rates, running, terminal), (running_query, terminal_query)
 
 
 @compiled
-def _crowd(streams: Streams, dynamics: Dynamics, now: Instant, draws: Draws, count: int) -> Agents:
-    """A few agents that have the population's mean, at one time or at several."""
+def _draw_crowd(streams: Streams, dynamics: Dynamics, instant: Instant, draws: StreamDraws, count: int) -> Agents:
+    """Draw `count` agents that stand for the whole population, at one time or at each of several."""
 
-    def at(now: Instant, draws: Draws) -> Agents:
-        x = now.draws(*crowd_noise(draws, len(streams.origin), count))[0]
-        shares, log_density = now.shares(x)
-        drifts = streams.outer(now.blend(x, shares, 1, streams.on_each_axis(dynamics.noise))) / dynamics.horizon
+    def crowd_at(instant: Instant, draws: StreamDraws) -> Agents:
+        x, _ = instant.draws(*crowd_noise(draws, len(streams.origin), count))
+        responsibilities, log_density = instant.shares(x)
+        blended = instant.blend(x, responsibilities, 1, streams.on_each_axis(dynamics.noise))
+        drifts = streams.outer(blended) / dynamics.horizon
         return Agents(streams.origin + streams.outer(x), log_density, drifts)
 
-    return (at if draws.odds.ndim == 2 else jax.vmap(at))(now, draws)
+    is_one_time = draws.importance_weights.ndim == 2
+    return crowd_at(instant, draws) if is_one_time else jax.vmap(crowd_at)(instant, draws)
 
 
 @compiled
-def _with_walls(walls: WallPenalty, origin: Array, means: Array, points: Array, reply: Reply) -> tuple[Reply, tuple]:
-    def at(means: Array, points: Columns) -> tuple:
-        centres = (origin + means[:, 0])[:, :2]
-        homes = jnp.repeat(centres, points.shape[1] // len(centres), axis=0)
-        costs, on_points = jax.vjp(lambda points: walls.agent_costs(points[:2].T, homes), points)
-        barriers, on_centres = jax.vjp(walls.centre_costs, centres)
-        return costs, *on_points(jnp.ones_like(costs)), (barriers, *on_centres(jnp.ones_like(barriers)))
+def _add_wall_penalty(
+    walls: WallPenalty, origin: Array, means: Array, points: Array, reply: CostReply
+) -> tuple[CostReply, CentrePenalties]:
+    """Return the reply with the walls' penalty on the agents added, and their penalty on the streams' centres."""
 
-    costs, gradients, centres = jax.vmap(at)(means, points)
-    gradients = reply.gradients._replace(points=reply.gradients.points + gradients)
-    return reply._replace(costs=reply.costs + costs, gradients=gradients), centres
+    def penalties_at(means: Array, points: Columns) -> tuple[Array, Columns, CentrePenalties]:
+        centres = (origin + means[:, 0])[:, :2]
+        own_centres = jnp.repeat(centres, points.shape[1] // len(centres), axis=0)
+        costs, pull_back_to_points = jax.vjp(lambda points: walls.agent_costs(points[:2].T, own_centres), points)
+        centre_costs, pull_back_to_centres = jax.vjp(walls.centre_costs, centres)
+        (point_gradients,) = pull_back_to_points(jnp.ones_like(costs))
+        (centre_gradients,) = pull_back_to_centres(jnp.ones_like(centre_costs))
+        return costs, point_gradients, (centre_costs, centre_gradients)
+
+    costs, point_gradients, centre_penalties = jax.vmap(penalties_at)(means, points)
+    gradients = reply.gradients._replace(points=reply.gradients.points + point_gradients)
+    return reply._replace(costs=reply.costs + costs, gradients=gradients), centre_penalties
 
 
 def answered(task: Task, walls: WallPenalty | None, streams: Streams, samples: Samples, queries: Queries) -> Replies:
-    """By the task, which gets a crowd if it needs one, and by the walls."""
-    (query, last), count = queries, QUICK_DRAWS if task.is_selfish else CROWD
+    """Put the queries to the task, with a crowd if its agents interact, and add the walls' penalty."""
+    running_query, terminal_query = queries
+    crowd_size = QUICK_DRAWS if task.is_selfish else CROWD
+
+    def with_crowd(query: CostQuery, sample: InstantSample, count: int) -> CostQuery:
+        return query._replace(crowd=_draw_crowd(streams, task._dynamics(), sample.instant, sample.draws, count))
+
     if task.is_coupled():
-        query = query._replace(crowd=_crowd(streams, task._dynamics(), *samples.running[:2], count))
-    if last and samples.last and task.is_coupled("terminal"):
-        last = last._replace(crowd=_crowd(streams, task._dynamics(), *samples.last[:2], 3 * count))
-    running, ending = replies_to(task, query, last)
+        running_query = with_crowd(running_query, samples.running, crowd_size)
+    if terminal_query is not None and samples.terminal is not None and task.is_coupled("terminal"):
+        terminal_query = with_crowd(terminal_query, samples.terminal, 3 * crowd_size)
+    running, terminal = replies_to(task, running_query, terminal_query)
     if walls is None:
-        return Replies(running, ending)
-    means = samples.running.now.blocks[0].means
-    running, centres = _with_walls(walls, streams.origin, means, query.moves.points, running)
-    return Replies(running, ending, centres)
+        return Replies(running, terminal)
+    means = samples.running.instant.blocks[0].means
+    running, centre_penalties = _add_wall_penalty(walls, streams.origin, means, running_query.agents.points, running)
+    return Replies(running, terminal, centre_penalties)

@@ -1,14 +1,17 @@
-"""The one simulator. It steps the SDE, a chunk of steps at a time, and shows each chunk to an observer.
+"""The library's one SDE simulator, which takes Euler–Maruyama steps.
 
-X' = X + drift dt + kick
+    X(t + dt) = X(t) + drift dt + noise increment
+
+A `Motion` gives the drift and the increment, and a safety filter may then correct the step. The steps are taken a chunk
+at a time, and each chunk is shown to an observer.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Final, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points
 from nfist_jax.base.compiling import compiled
@@ -18,11 +21,21 @@ from nfist_jax.base.tracing import is_tracing
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.obstacles.keep_out import PathFilter
 
-CHUNK, LONG_CHUNK = 20, 100
+# The steps that one call of a kernel takes. Fewer would mean more calls from the host, and more would waste steps on
+# filling the last chunk. Callers count their steps in chunks, and weighted paths are resampled between chunks.
+CHUNK = 20
+# A number of steps that is a multiple of this is taken in chunks of this size, which saves calls.
+LONG_CHUNK_STEPS: Final = 100
+# The times at which the gap's paths and the uncontrolled paths are simulated, in whole chunks. The error of Euler's
+# method falls in inverse proportion to it, and the work grows in proportion.
+SIMULATED_TIMES = 13 * CHUNK
+
+# The paths' points, and how far the safety filter has made each one lag.
+_PathState = tuple[Points, Any]
 
 
 class Steps(NamedTuple):
-    """Each starts at the time `t` and lasts `dt`. It runs between the shares `before` and `after` of its `leg`."""
+    """Time steps. Each starts at `t` and lasts `dt`, and runs between the phases `before` and `after` of its `leg`."""
 
     number: Any
     t: Any
@@ -33,50 +46,66 @@ class Steps(NamedTuple):
 
 
 def steps_through(phases: np.ndarray, horizon: Any) -> Steps:
-    """One leg's, from each of `phases` to the next. The last has no length, so that it shows where the paths end."""
-    before, after = (
-        namespace(horizon).asarray(each, horizon.dtype) for each in (phases, np.r_[phases[1:], phases[-1]])
-    )
+    """Return the steps of one leg, from each of `phases` to the next.
+
+    The last step has no length, so that an observer sees where the paths end.
+    """
+    xp = namespace(horizon)
+    before = xp.asarray(phases, horizon.dtype)
+    after = xp.asarray(np.r_[phases[1:], phases[-1]], horizon.dtype)
     numbers = np.arange(len(phases))
     return Steps(numbers, horizon * before, horizon * (after - before), 0 * numbers, before, after)
 
 
 class Motion(Protocol):
     def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
-        """The agents at `y`, with their drifts over the step, and their kicks."""
+        """Return the agents at `y` with their mean drifts over the step, and their noise increments."""
 
 
 class Stretch(NamedTuple):
-    """A chunk of the paths: the agents as each step found them, with the drifts that were applied, and the kicks."""
+    """A chunk of the paths: the agents at the start of each step, with the drifts and the noise that were applied."""
 
     steps: Steps
     agents: Agents
-    kicks: Array
+    noise_increments: Float[Array, "m n d"]
 
 
 @compiled
-def _advanced(motion: Motion, guard: PathFilter | None, state: Any, steps: Steps, key: PRNGKeyArray) -> tuple[Any, Any]:
-    def advance(state: tuple[Points, Array], step: Steps) -> tuple[Any, tuple[Agents, Points]]:
+def _advance_chunk(
+    motion: Motion, path_filter: PathFilter | None, state: _PathState, steps: Steps, key: PRNGKeyArray
+) -> tuple[_PathState, tuple[Agents, Array]]:
+    def advance(state: _PathState, step: Steps) -> tuple[_PathState, tuple[Agents, Points]]:
         y, lag = state
-        agents, kick = motion(y, step, jax.random.fold_in(key, step.number))
-        if guard is None:
-            return (y + agents.drifts * step.dt + kick, lag), (agents, kick)
-        lag, drifts = guard.steer(lag, y, agents.drifts, step.t)
-        wanted = y + drifts * step.dt + kick
-        lag, moved = guard.confine(lag, y, wanted)
-        return (moved, lag), (agents._replace(drifts=drifts + (moved - wanted) / step.dt), kick)
+        agents, increment = motion(y, step, jax.random.fold_in(key, step.number))
+        if path_filter is None:
+            return (y + agents.drifts * step.dt + increment, lag), (agents, increment)
+        lag, drifts = path_filter.steer(lag, y, agents.drifts, step.t)
+        proposed = y + drifts * step.dt + increment
+        lag, confined = path_filter.confine(lag, y, proposed)
+        applied_drifts = drifts + (confined - proposed) / step.dt
+        return (confined, lag), (agents._replace(drifts=applied_drifts), increment)
 
     return jax.lax.scan(advance, state, steps)
 
 
 def _in_chunks(steps: Steps) -> Steps:
-    """A kernel takes one of two sizes, so on the host the last step is repeated to fill a chunk."""
+    """Reshape the steps to one row for each chunk.
+
+    On the host a kernel takes one of two sizes, so the last step is repeated to fill its chunk. Under a trace any size
+    will do, so it is one that divides the number of steps.
+    """
     count = len(steps.number)
-    size = CHUNK if count % LONG_CHUNK else LONG_CHUNK
     if is_tracing():
-        size = max(each for each in range(1, CHUNK + 1) if count % each == 0)
-    rows = np.minimum(np.arange(-(-count // size) * size), count - 1)
-    return Steps(*((leaf if len(rows) == count else leaf[rows]).reshape(-1, size) for leaf in steps))
+        size = max(divisor for divisor in range(1, CHUNK + 1) if count % divisor == 0)
+    elif count % LONG_CHUNK_STEPS == 0:
+        size = LONG_CHUNK_STEPS
+    else:
+        size = CHUNK
+    padded_count = -(-count // size) * size
+    if padded_count > count:
+        rows = np.minimum(np.arange(padded_count), count - 1)
+        steps = Steps(*(leaf[rows] for leaf in steps))
+    return Steps(*(leaf.reshape(-1, size) for leaf in steps))
 
 
 def simulate(
@@ -85,18 +114,21 @@ def simulate(
     steps: Steps,
     key: PRNGKeyArray,
     observe: Callable[[Any, Stretch], tuple[Any, Any]],
-    seen: Any = None,
+    carry: Any = None,
     guard: PathFilter | None = None,
 ) -> tuple[Points, Any, Any]:
-    """Where the paths end, what the observer has `seen`, and its row for each step.
+    """Simulate paths from `x`. Return their ends, the observer's final `carry`, and its row for each step.
 
-    `observe(seen, stretch)` gives the new `seen`, and its rows. The last step is repeated to fill a chunk.
+    As in `lax.scan`, `observe(carry, chunk)` returns the new `carry` and the chunk's rows. The last step may be
+    repeated to fill a chunk.
     """
 
-    def through(carried: Any, chunk: Steps) -> tuple[Any, Any]:
-        state, (agents, kicks) = _advanced(motion, guard, carried[0], chunk, key)
-        seen, rows = observe(carried[1], Stretch(chunk, agents, kicks))
-        return (state, seen), rows
+    def run_chunk(states: tuple[_PathState, Any], chunk_steps: Steps) -> tuple[tuple[_PathState, Any], Any]:
+        path_state, carry = states
+        path_state, (agents, increments) = _advance_chunk(motion, guard, path_state, chunk_steps, key)
+        carry, rows = observe(carry, Stretch(chunk_steps, agents, increments))
+        return (path_state, carry), rows
 
-    ((y, _), seen), rows = scan(through, ((x, np.zeros(len(x), x.dtype)), seen), _in_chunks(steps))
-    return y, seen, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), rows)
+    start = x, np.zeros(len(x), x.dtype)
+    ((ends, _), carry), rows = scan(run_chunk, (start, carry), _in_chunks(steps))
+    return ends, carry, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), rows)

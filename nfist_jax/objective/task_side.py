@@ -1,6 +1,12 @@
-"""A task's side of the seam: for a batch of agents, their own drift, their costs and the first variation of those.
+"""The task's side of the seam: the controls of a batch of agents, their costs, and the first variation of those.
 
-It knows nothing of flows, streams or descent.
+A planner minimises a cost C(p) of the whole law p. The marginal cost of an agent at x is the first variation of C,
+which is estimated up to a constant by adding that agent to a crowd of n - 1 others:
+
+    dC/dp(x) = n C(crowd and x) + its derivative in log p(x).
+
+The second term counts the density that the agent adds. In a game, an agent's marginal cost is just its own cost, with
+the population taken as given. This module knows nothing of flows, streams or descent.
 """
 
 import functools
@@ -19,161 +25,198 @@ from nfist_jax.problems.task import Costs, Outlook, Population, Task
 
 
 class Agents(NamedTuple):
-    """Some of the population at one time, with the SDE's drift at each."""
+    """Some of the population at one time, with the log-density and the SDE's drift at each point."""
 
     points: Points
     log_density: Float[Array, " n"]
     drifts: Points
 
 
+def batch_of_one(agent: Agents) -> Agents:
+    return jax.tree.map(lambda leaf: leaf[None], agent)
+
+
 def outlook_of(agents: Agents, mean: Point | None = None, crowd: Agents | None = None) -> Outlook:
-    """How `agents` see a `crowd`, or else themselves."""
-    points, log_density, _ = crowd or agents
-    return Outlook(points, log_density, points.mean(axis=0) if mean is None else mean, *agents[:2])
+    """Return the population as `agents` see it. It is the `crowd` if there is one, and otherwise they themselves."""
+    population = agents if crowd is None else crowd
+    if mean is None:
+        mean = population.points.mean(axis=0)
+    return Outlook(population.points, population.log_density, mean, agents.points, agents.log_density)
 
 
 def running_costs(
     task: Task, t: Scalar, agents: Agents, mean: Point | None = None, crowd: Agents | None = None
 ) -> Costs:
-    """The agents' mean costs per unit time."""
-    seen = outlook_of(agents, mean, crowd)
-    return task.running_costs(seen, task._dynamics().control(agents.drifts, task.own_drift(agents.points, seen, t)), t)
+    """Return the agents' mean costs per unit time, under the controls that give them their drifts."""
+    population = outlook_of(agents, mean, crowd)
+    control = task._dynamics().control(agents.drifts, task.own_drift(agents.points, population, t))
+    return task.running_costs(population, control, t)
 
 
 def terminal_costs(task: Task, agents: Agents, mean: Point | None = None, crowd: Agents | None = None) -> Costs:
+    """Return the agents' mean costs at the horizon, apart from that of a soft target."""
     return task.terminal_costs(outlook_of(agents, mean, crowd))
 
 
-def joining(task: Task, t: Scalar | None, crowd: Agents | None, mean: Point) -> Callable[[Agents], Costs]:
-    """The cost that one more agent heeds, at time `t` or else at the horizon, and up to a constant.
-
-    Under a planner that is all it adds to the population's cost, the first variation, which it learns by joining a
-    small `crowd`. In a game it is its own cost alone. Without a crowd it stands by itself, beside the `mean`.
-    """
-    costs = functools.partial(terminal_costs, task) if t is None else functools.partial(running_costs, task, t)
-
-    def heeded(agent: Agents) -> Costs:
-        alone = jax.tree.map(lambda leaf: leaf[None], agent)
-        if crowd is None or task.is_selfish:
-            return costs(alone, mean, crowd)
-        together = jax.tree.map(lambda *both: jnp.concatenate(both), crowd, alone)
-        count = len(together.points)
-        return {name: count * cost for name, cost in costs(together, mean + (agent.points - mean) / count).items()}
-
-    return heeded
-
-
 def total(costs: Costs) -> Scalar:
+    """Return the sum of the named costs, which is zero if there are none."""
     return functools.reduce(operator.add, costs.values()) if costs else jnp.zeros(())
+
+
+def joining(task: Task, t: Scalar | None, crowd: Agents | None, mean: Point) -> Callable[[Agents], Costs]:
+    """Return the function that gives one agent's marginal costs at time `t`, or at the horizon if `t` is `None`.
+
+    Under a planner they are what the agent adds to the cost of a small `crowd` by joining it, up to a constant, and at
+    a fixed density. In a game they are its own costs. Without a crowd, it sees only itself and the population's `mean`.
+    """
+    costs_of = functools.partial(terminal_costs, task) if t is None else functools.partial(running_costs, task, t)
+
+    def marginal_cost(agent: Agents) -> Costs:
+        newcomer = batch_of_one(agent)
+        if crowd is None or task.is_selfish:
+            return costs_of(newcomer, mean, crowd)
+        joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), crowd, newcomer)
+        count = len(joined.points)
+        joined_mean = mean + (agent.points - mean) / count
+        return {name: count * cost for name, cost in costs_of(joined, joined_mean).items()}
+
+    return marginal_cost
 
 
 def first_variation(
     task: Task, t: Scalar | None, crowd: Agents | None, mean: Point
 ) -> Callable[[Agents], tuple[Scalar, Agents]]:
-    """The whole of `joining`'s cost, and its gradient. A planner also counts the density that the agent adds."""
-    heeded = joining(task, t, crowd, mean)
+    """Return the function that gives one agent's total marginal cost, and its gradient at a fixed density.
 
-    def variation(agent: Agents) -> tuple[Scalar, Agents]:
-        cost, gradients = jax.value_and_grad(lambda agent: total(heeded(agent)))(agent)
-        return cost if task.is_selfish else cost + gradients.log_density, gradients
+    Under a planner, the value also counts the density that the agent adds.
+    """
+    marginal_cost = joining(task, t, crowd, mean)
 
-    return variation
+    def value_and_gradient(agent: Agents) -> tuple[Scalar, Agents]:
+        cost, gradients = jax.value_and_grad(lambda agent: total(marginal_cost(agent)))(agent)
+        if task.is_selfish:
+            return cost, gradients
+        return cost + gradients.log_density, gradients
+
+    return value_and_gradient
+
+
+def usual_log_density(task: Task) -> Scalar:
+    """Return a typical agent's log-density: minus the entropy of a Gaussian with the initial law's variances."""
+    stds = task.initial.moments().axis_std()
+    return -task.initial.dim * jnp.mean(jnp.log(stds * np.sqrt(2 * np.pi * np.e) + 1e-30))
+
+
+def curvatures(task: Task, offset: Point | float = 0.0, log_density_drop: float = 0.0) -> Costs:
+    """Return the `c` of the term `c |drift|^2 / 2` in each part of the running cost, as measured at one slow agent.
+
+    That agent is at this `offset` from the initial mean, where the log-density is lower than usual by the given drop.
+    """
+    position = task.initial.reference_point() + offset
+    control_dim = task.initial.dim // task.order
+    slow_speed = jnp.sqrt(task.gamma / task.horizon + 1e-12)
+    direction = task._dynamics().as_drift(jnp.full(control_dim, control_dim**-0.5))
+
+    def costs_at(speed: Scalar) -> Costs:
+        agent = Agents(position[None], usual_log_density(task)[None] - log_density_drop, speed * direction[None])
+        return running_costs(task, task.horizon / 3, agent)
+
+    def first_derivatives(speed: Scalar) -> Costs:
+        return jax.jvp(costs_at, (speed,), (jnp.ones(()),))[1]
+
+    _, second_derivatives = jax.jvp(first_derivatives, (slow_speed,), (jnp.ones(()),))
+    return jax.lax.stop_gradient(jax.tree.map(jnp.nan_to_num, second_derivatives))
 
 
 @quickly_compiled
 def control_curvature(task: Task) -> Scalar:
-    """The whole running cost's. It is positive, so that it can be a unit."""
+    """Return the whole running cost's curvature in the control. It is kept positive, so that it can be a unit."""
     return jnp.maximum(total(curvatures(task)), 1e-6)
 
 
-def usual_log_density(task: Task) -> Scalar:
-    """About the initial law's mean, for an agent that stands for any."""
-    return -task.initial.dim * jnp.mean(jnp.log(task.initial.moments().axis_std() * np.sqrt(2 * np.pi * np.e) + 1e-30))
-
-
-def curvatures(task: Task, offset: Point | float = 0.0, thinning: float = 0.0) -> Costs:
-    """For each part of the running cost, the `c` of its term `c |drift|^2 / 2`, as measured at one slow agent.
-
-    That agent is at this `offset` from the initial mean, where the log-density is the usual less `thinning`.
-    """
-    place, dim = task.initial.reference_point() + offset, task.initial.dim // task.order
-    speed, way = jnp.sqrt(task.gamma / task.horizon + 1e-12), task._dynamics().as_drift(jnp.full(dim, dim**-0.5))
-
-    def gradients(step: Scalar) -> Costs:
-        def costs(step: Scalar) -> Costs:
-            agent = Agents(place[None], usual_log_density(task)[None] - thinning, step * way[None])
-            return running_costs(task, task.horizon / 3, agent)
-
-        return jax.jvp(costs, (step,), (jnp.ones(()),))[1]
-
-    return jax.lax.stop_gradient(jax.tree.map(jnp.nan_to_num, jax.jvp(gradients, (speed,), (jnp.ones(()),))[1]))
-
-
-def hessian_times(heeded: Callable[[Agents], Costs], agent: Agents, way: Point) -> Point:
-    """The Hessian of one agent's cost in its control, times `way`."""
-    return jax.jvp(jax.grad(lambda drift: total(heeded(agent._replace(drifts=drift)))), (agent.drifts,), (way,))[1]
+def hessian_times(marginal_cost: Callable[[Agents], Costs], agent: Agents, direction: Point) -> Point:
+    """Return the Hessian of one agent's cost in its control, times `direction`."""
+    gradient = jax.grad(lambda drift: total(marginal_cost(agent._replace(drifts=drift))))
+    return jax.jvp(gradient, (agent.drifts,), (direction,))[1]
 
 
 @compiled
 def controls_of(task: Task, times: Times, agents: Agents, populations: Population | None) -> Float[Array, "m n d"]:
-    """What the agents of each time choose. `populations` is `None` for a task that never reads it."""
+    """Return the controls that give each time's agents their drifts. `populations` is `None` if it is never read."""
 
-    def at(t: Scalar, agents: Agents, population: Population | None) -> Points:
-        seen = outlook_of(agents) if population is None else Outlook(*population, *agents[:2])
-        return task._dynamics().control(agents.drifts, task.own_drift(agents.points, seen, t))
+    def controls_at(t: Scalar, agents: Agents, population: Population | None) -> Points:
+        outlook = outlook_of(agents) if population is None else Outlook(*population, agents.points, agents.log_density)
+        return task._dynamics().control(agents.drifts, task.own_drift(agents.points, outlook, t))
 
-    return jax.vmap(at)(times, agents, populations)
+    return jax.vmap(controls_at)(times, agents, populations)
 
 
-class Moves(NamedTuple):
-    """Agents as columns. The blend of the streams gives each its `drifts`, where its own stream would need `alone`."""
+class AgentColumns(NamedTuple):
+    """The agents of a query, one in each column.
+
+    They move by the `drifts` of the whole mixture. Their own streams would each need `standalone_drifts` if alone.
+    """
 
     points: Float[Array, "*m d n"]
     log_density: Float[Array, "*m n"]
     drifts: Float[Array, "*m d n"]
-    alone: Float[Array, "*m d n"]
+    standalone_drifts: Float[Array, "*m d n"]
 
 
-class Query(NamedTuple):
-    """What descent asks of a task, at some times or else at the horizon. `probes` ask for the control's curvature."""
+class CostQuery(NamedTuple):
+    """What descent asks of a task: the agents' marginal costs at the times `t`, or at the horizon if `t` is `None`.
+
+    `probes` are the vectors by which to multiply the cost's Hessian in the control, if that is wanted.
+    """
 
     t: Scalar | None
-    moves: Moves
+    agents: AgentColumns
     mean: Point
     crowd: Agents | None = None
     probes: Float[Array, "*m d n"] | None = None
 
 
-class Reply(NamedTuple):
-    """Each agent's cost, to first order in the drift and the density that it adds, and the gradient of that.
+class CostReply(NamedTuple):
+    """Each agent's cost, to first order in the drift and the density that it adds, and the gradients of that cost.
 
-    `probed` is the cost's Hessian in the control, times each agent's probe.
+    `hessian_products` are the cost's Hessian in the control times each agent's probe.
     """
 
     costs: Float[Array, "*m n"]
-    gradients: Moves
-    probed: Float[Array, "*m d n"] | None = None
+    gradients: AgentColumns
+    hessian_products: Float[Array, "*m d n"] | None = None
 
 
-def _reply(task: Task, query: Query) -> Reply:
-    of_one = joining(task, query.t, query.crowd, query.mean)
-    heeded, probing = jax.vmap(of_one, in_axes=-1), jax.vmap(functools.partial(hessian_times, of_one), -1, -1)
+def _reply_to(task: Task, query: CostQuery) -> CostReply:
+    """Answer a query at one time."""
+    marginal_cost = joining(task, query.t, query.crowd, query.mean)
+    has_target_cost = query.t is None and task.kl_weight is not None
 
-    def costs(moves: Moves) -> Array:
-        def cost(log_density: Array, drifts: Array) -> Array:
-            paid = total(heeded(Agents(moves.points, log_density, drifts))) + jnp.zeros_like(log_density)
-            if query.t is not None or task.kl_weight is None:
-                return paid
-            return paid + task.kl_weight * (log_density - task.target.log_density_at(moves.points.T))
+    def linearised_costs(agents: AgentColumns) -> Array:
+        def costs_at(log_density: Array, drifts: Array) -> Array:
+            parts = jax.vmap(marginal_cost, in_axes=-1)(Agents(agents.points, log_density, drifts))
+            costs = total(parts) + jnp.zeros_like(log_density)
+            if has_target_cost:
+                return costs + task.kl_weight * (log_density - task.target.log_density_at(agents.points.T))
+            return costs
 
-        added = jnp.full_like(moves.log_density, not task.is_selfish), moves.alone - moves.drifts
-        return jnp.add(*jax.jvp(cost, (moves.log_density, moves.drifts), added))
+        added_log_density = jnp.full_like(agents.log_density, 0 if task.is_selfish else 1)
+        added_drifts = agents.standalone_drifts - agents.drifts
+        costs, changes = jax.jvp(costs_at, (agents.log_density, agents.drifts), (added_log_density, added_drifts))
+        return jnp.add(costs, changes)
 
-    found, pull_back = jax.vjp(costs, query.moves)
-    probed = None if query.probes is None else probing(Agents(*query.moves[:3]), query.probes)
-    return Reply(found, pull_back(jnp.ones_like(found))[0], probed)
+    costs, pull_back = jax.vjp(linearised_costs, query.agents)
+    hessian_products = None
+    if query.probes is not None:
+        agents = Agents(query.agents.points, query.agents.log_density, query.agents.drifts)
+        multiply = jax.vmap(functools.partial(hessian_times, marginal_cost), in_axes=-1, out_axes=-1)
+        hessian_products = multiply(agents, query.probes)
+    (gradients,) = pull_back(jnp.ones_like(costs))
+    return CostReply(costs, gradients, hessian_products)
 
 
 @compiled
-def replies_to(task: Task, running: Query, last: Query | None) -> tuple[Reply, Reply | None]:
-    return jax.vmap(functools.partial(_reply, task))(running), last and _reply(task, last)
+def replies_to(task: Task, running: CostQuery, terminal: CostQuery | None) -> tuple[CostReply, CostReply | None]:
+    """Answer the query for the running cost at each of its times, and that for the terminal cost if there is one."""
+    running_reply = jax.vmap(functools.partial(_reply_to, task))(running)
+    return running_reply, None if terminal is None else _reply_to(task, terminal)
