@@ -1,1 +1,1 @@
-"""Dynamics, costs and rules: a file for each problem."""
+"""The problems: each one's dynamics, costs and rules, in a file of its own."""

@@ -20,7 +20,7 @@ class Bridge(Portable):
         gamma: The noise, at least 0. At 0 it is optimal transport.
         kl_weight: If given, the end is free, and this times $KL(p_T \| q)$ joins the cost.
         horizon: The length of time, $T$.
-        order: With 2, the control is an acceleration, and a state is its places and then their velocities.
+        order: With 2, the control is an acceleration, and a state is its positions and then their velocities.
 
     Example:
         >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)

@@ -1,7 +1,7 @@
 """Stochastic optimal control: steer a population into the wells of a terminal potential."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Final, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -15,7 +15,9 @@ from nfist_jax.measures.mixture import Wells, as_mixture
 from nfist_jax.measures.well_search import find_wells
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar, scalars
 
-PAPER_WELL_STD = 0.5**0.5
+PAPER_WELL_STD: Final = 0.5**0.5
+# The most wells that a direct solve infers from a cloud. A cloud with more is refused, and the work of the search grows
+# with this number.
 MOST_INFERRED_WELLS = 32
 
 
@@ -52,12 +54,16 @@ class Control(Portable):
                 raise ValueError(f"well_std cannot go with a {type(wells).__name__}, which has its own width; omit it")
         else:
             wells = as_array(wells, "wells")
-            if wells.size == 0 or wells.ndim > 2 or (dim > 1 or wells.ndim == 2) and wells.shape[-1:] != (dim,):
+            is_list_on_line = dim == 1 and wells.ndim < 2
+            has_coordinates = is_list_on_line or wells.shape[-1:] == (dim,)
+            if wells.size == 0 or wells.ndim > 2 or not has_coordinates:
                 raise ValueError(
                     f"wells have shape {wells.shape} but initial has dimension {dim} (shape ({dim},)); "
                     f"give one or more wells, each with {dim} coordinates"
                 )
-            wells, well_std = reshaped(wells, -1, dim), PAPER_WELL_STD if well_std is None else well_std
+            wells = reshaped(wells, -1, dim)
+            if well_std is None:
+                well_std = PAPER_WELL_STD
         numbers = scalars(gamma=gamma, horizon=horizon)
         self._set(initial=initial, wells=wells, well_std=optional_scalar(well_std, "well_std"), **numbers)
 
@@ -69,7 +75,7 @@ class Control(Portable):
             yield positive("well_std", self.well_std)
 
     def potential(self) -> Mixture:
-        """The measure whose log-density is `-V`."""
+        """Return the measure whose log-density is `-V`."""
         if isinstance(self.wells, Measure):
             return as_mixture(self.wells)
         assert self.well_std is not None
@@ -79,19 +85,21 @@ class Control(Portable):
         return self.potential()
 
     def _summary(self, capacity: int) -> tuple[Self, dict[str, Array]]:
-        cloud, std, most = self.wells, self.well_std, max(capacity, 1)
+        cloud, std = self.wells, self.well_std
         if not isinstance(cloud, Cloud) or std is None:
             return super()._summary(capacity)
-        wells, explained = find_wells(cloud.points, cloud.normalised_weights(), std, most)
+        most_wells = max(capacity, 1)
+        wells, is_explained = find_wells(cloud.points, cloud.normalised_weights(), std, most_wells)
         task, losses = self._replace(wells=wells)._summary(capacity)
-        return task, losses | {f"the wells cloud is not {most} or fewer wells of width well_std": 1.0 - explained}
+        loss = f"the wells cloud is not {most_wells} or fewer wells of width well_std"
+        return task, losses | {loss: 1.0 - is_explained}
 
     def _smoothed(self) -> Self:
         cloud, std = self.wells, self.well_std
         if not isinstance(cloud, Cloud) or std is None:
             return super()._smoothed()
-        wells, explained = _find_wells(cloud, std, MOST_INFERRED_WELLS)
-        if not explained:
+        wells, is_explained = _infer_wells(cloud, std, MOST_INFERRED_WELLS)
+        if not is_explained:
             raise ValueError(
                 f"the wells cloud does not look like samples of up to {MOST_INFERRED_WELLS} wells of width "
                 f"well_std={std:.3g}; correct well_std, or omit it to use the cloud's own density"
@@ -112,5 +120,6 @@ class Control(Portable):
 
 
 @compiled
-def _find_wells(cloud: Cloud, std: Scalar, most: int) -> tuple[Wells, Array]:
-    return find_wells(cloud.points, cloud.normalised_weights(), std, most)
+def _infer_wells(cloud: Cloud, std: Scalar, most_wells: int) -> tuple[Wells, Array]:
+    """Return the wells of this width that the cloud was drawn from, and whether they explain it."""
+    return find_wells(cloud.points, cloud.normalised_weights(), std, most_wells)

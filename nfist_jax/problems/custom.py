@@ -1,7 +1,5 @@
-"""A problem made of the user's own functions."""
+"""A mean-field control problem that is made of the user's own functions."""
 
-import functools
-import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -10,26 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Point, Points, Scalar, is_concrete, is_key
+from nfist_jax.base.arrays import Point, Points, Scalar, is_concrete
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.frozen import freeze, inputs_read
-from nfist_jax.base.inputs import as_array, as_scalar
+from nfist_jax.base.inputs import as_scalar
 from nfist_jax.base.record import Rule, finite, non_negative, static
 from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.measures import Measure
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
-from nfist_jax.problems.task import Costs, Outlook, Population, Task, as_measure, as_order, optional_scalar, scalars
-from nfist_jax.problems.walled import Walled, require_plane
+from nfist_jax.problems.task import Costs, Outlook, Task, as_measure, as_order, optional_scalar, scalars
+from nfist_jax.problems.user_functions import (
+    SIGNATURES,
+    UserFunction,
+    abstract_arguments,
+    argument_names,
+    as_parameter,
+    checked_result,
+    positional_arguments,
+)
+from nfist_jax.problems.walled import Walled, require_dimension_for_solids
 
-Function = Callable[..., Array] | None
-
-SIGNATURES = {
-    "drift": "drift(x, t, population, params)",
-    "running_cost": "running_cost(x, control, t, population, params)",
-    "interaction": "interaction(population, t, params)",
-    "terminal_cost": "terminal_cost(population, params)",
-}
-PARTS = {"drift": ["drift"], "running": ["running_cost", "interaction"], "terminal": ["terminal_cost"]}
+# The user's functions that `_only` keeps for each part of a task.
+FUNCTIONS_BY_PART = {"drift": ["drift"], "running": ["running_cost", "interaction"], "terminal": ["terminal_cost"]}
 
 
 class Problem(Walled, Task):
@@ -55,7 +55,7 @@ class Problem(Walled, Task):
         obstacles: A list of solids, each a `Polygon` or an `Occupancy`, which no SDE path enters. They stand on the
             first two axes, and extend along any others.
         clearance: SDE paths stay this far from each solid.
-        order: With 2, the control is an acceleration, and a state is its places and then their velocities.
+        order: With 2, the control is an acceleration, and a state is its positions and then their velocities.
             `drift` then returns an acceleration.
 
     Example:
@@ -71,14 +71,14 @@ class Problem(Walled, Task):
     obstacles: tuple[Solid, ...]
     # It is `None` without obstacles.
     clearance: Scalar | None
-    # Where the coordinates' zero lies for the user's functions, once the task has been moved.
+    # The zero of local coordinates in the user's own, once the task has been moved.
     _origin: Point | None
-    drift: Function = static()
-    running_cost: Function = static()
-    interaction: Function = static()
-    terminal_cost: Function = static()
+    drift: UserFunction = static()
+    running_cost: UserFunction = static()
+    interaction: UserFunction = static()
+    terminal_cost: UserFunction = static()
     order: int = static()
-    # What the user's functions call its time 0, if it is a leg of `Snapshots`.
+    # The task's time 0 in the user's own times, if it is a leg of `Snapshots`.
     _began: Scalar | None = None
 
     name = "problem"
@@ -89,10 +89,10 @@ class Problem(Walled, Task):
         initial: Measure,
         gamma: Any,
         *,
-        drift: Function = None,
-        running_cost: Function = None,
-        interaction: Function = None,
-        terminal_cost: Function = None,
+        drift: UserFunction = None,
+        running_cost: UserFunction = None,
+        interaction: UserFunction = None,
+        terminal_cost: UserFunction = None,
         target: Measure | None = None,
         kl_weight: Any = None,
         params: Any = None,
@@ -114,7 +114,8 @@ class Problem(Walled, Task):
             )
         as_measure(initial, "initial")
         target = None if target is None else as_measure(target, "target", initial)
-        require_plane(obstacles, initial, order := as_order(order, initial))
+        order = as_order(order, initial)
+        require_dimension_for_solids(obstacles, initial, order)
         self._set(
             initial=initial,
             obstacles=tuple(obstacles),
@@ -122,7 +123,7 @@ class Problem(Walled, Task):
             target=target,
             order=order,
             kl_weight=optional_scalar(kl_weight, "kl_weight"),
-            params=jax.tree.map(_as_parameter, params),
+            params=jax.tree.map(as_parameter, params),
             _origin=None,
             _began=None,
             **functions,
@@ -138,81 +139,73 @@ class Problem(Walled, Task):
                 yield finite(f"params{jax.tree_util.keystr(path)}", leaf)
 
     def _call(self, name: str, population: Outlook, **given: Any) -> Array:
-        """A user's function, in the user's own coordinates and held to its shape at trace time."""
-        controls = self.initial.dim // self.order
-        shape, (points, log_density, mean) = (controls,) if name == "drift" else (), population
-        x, here = population.agents, population.log_density_here
+        """Call a user's function in the user's own coordinates and times, and check the shape of its value."""
+        points, log_density, mean = population
+        x = population.agents
         if self._origin is not None:
-            points, mean, x = (each + self._origin for each in (points, mean, x))
+            points, mean, x = (local + self._origin for local in (points, mean, x))
         if self._began is not None:
             given["t"] += self._began
-        arguments = self._arguments(name, Outlook(points, log_density, mean, None, here), x=x, **given)
+        signature = self._signatures[name]
+        outlook = Outlook(points, log_density, mean, None, population.log_density_here)
+        arguments = positional_arguments(signature, outlook, x=x, **given)
         try:
             value = jnp.asarray(getattr(self, name)(*arguments, self.params), float)
         except Exception as error:
-            raise ValueError(f"{name} failed when JAX called it as {self._signatures[name]}: {error!r:.300}") from error
-        if value.shape != shape and not value.size == controls == 1:
-            rate = ("velocity", "acceleration")[self.order - 1]
-            wanted = f"one agent's {rate}, of shape {shape}" if shape else "one number; sum or average it"
-            raise ValueError(f"{name} returned shape {value.shape}, but must return {wanted}")
-        return value.reshape(shape)
+            raise ValueError(f"{name} failed when JAX called it as {signature}: {error!r:.300}") from error
+        return checked_result(value, name, self.initial.dim, self.order)
 
-    def _arguments(self, name: str, population: Outlook, **given: Any) -> list[Any]:
-        """Those before `params`, in the signature's order. Only one agent's function has a `log_density_here`."""
-        names = re.findall(r"(\w+),", self._signatures[name])
-        given["population"] = population if "x" in names else Population(*population)
-        return [given[each] for each in names]
+    def _call_per_agent(self, name: str, population: Outlook, control: Points | None = None, t: Any = None) -> Array:
+        """Call a user's function of one agent at each of the outlook's agents."""
 
-    def _for_each(self, name: str, population: Outlook, control: Points | None = None, t: Any = None) -> Array:
-        """A function of one agent, at each of the outlook's agents."""
-
-        def one(x: Point, here: Scalar, control: Point | None) -> Array:
-            return self._call(name, Outlook(*population, x, here), control=control, t=t)
+        def call_at(x: Point, log_density_here: Scalar, control: Point | None) -> Array:
+            return self._call(name, Outlook(*population, x, log_density_here), control=control, t=t)
 
         agents = population.agents, population.log_density_here, control
         if len(population.agents) == 1:  # XLA's CPU code is slow along an axis of one entry.
-            return one(*jax.tree.map(lambda leaf: leaf[0], agents))[None]
-        return jax.vmap(one)(*agents)
+            return call_at(*jax.tree.map(lambda leaf: leaf[0], agents))[None]
+        return jax.vmap(call_at)(*agents)
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
-        return super().own_drift(x, population, t) if self.drift is None else self._for_each("drift", population, t=t)
+        if self.drift is None:
+            return super().own_drift(x, population, t)
+        return self._call_per_agent("drift", population, t=t)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         costs = super().running_costs(population, control, t)
         if self.running_cost is not None:
-            costs = {"running": jnp.mean(self._for_each("running_cost", population, control, t))}
-        return (
-            costs if self.interaction is None else costs | {"interaction": self._call("interaction", population, t=t)}
-        )
+            costs = {"running": jnp.mean(self._call_per_agent("running_cost", population, control, t))}
+        if self.interaction is not None:
+            costs["interaction"] = self._call("interaction", population, t=t)
+        return costs
 
     def terminal_costs(self, population: Outlook) -> Costs:
         return {} if self.terminal_cost is None else {"terminal": self._call("terminal_cost", population)}
 
-    def _example(self, name: str) -> tuple[Any, ...]:
-        """The shapes of a function's arguments."""
-        dim, dtype = self.initial.dim, jnp.result_type(float)
-        shapes = (), (dim,), (dim // self.order,), (QUICK_DRAWS,), (QUICK_DRAWS, dim)
-        t, x, control, logs, points = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-        params = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.params)
-        return *self._arguments(name, Outlook(points, logs, x, None, t), x=x, control=control, t=t), params
+    def _example_maker(self, name: str) -> Callable[[], tuple[Any, ...]]:
+        """Return a function that makes abstract arguments for a user's function, if that has to be traced."""
+        return lambda: abstract_arguments(self._signatures[name], self.initial.dim, self.order, self.params)
 
-    def _functions(self) -> dict[str, Callable[..., Array]]:
-        return {name: function for name in SIGNATURES if (function := getattr(self, name)) is not None}
+    def _given_functions(self) -> list[str]:
+        """Return the names of the functions that the user gave."""
+        return [name for name in SIGNATURES if getattr(self, name) is not None]
 
     def frozen(self) -> Self:
-        examples = {name: functools.partial(self._example, name) for name in SIGNATURES}
-        return self._replace(**{name: freeze(each, examples[name]) for name, each in self._functions().items()})
+        functions = {name: freeze(getattr(self, name), self._example_maker(name)) for name in self._given_functions()}
+        return self._replace(**functions)
 
-    def _is_subclassed(self) -> bool:
-        """A user's subclass may have overridden the hooks, so its functions do not tell all that it reads."""
+    def _is_user_subclass(self) -> bool:
+        """Return whether the class is a user's, whose hooks may read more than its functions tell."""
         return not type(self).__module__.startswith("nfist_jax.")
 
     def _only(self, *names: Any) -> Self:
-        if self._is_subclassed():
+        if self._is_user_subclass():
             return self.in_the_open()
-        kept = {function for name in names for function in PARTS[name]} & self._functions().keys()
-        dropped = dict.fromkeys(SIGNATURES.keys() - kept)
-        return self.in_the_open()._replace(**dropped, **{} if kept else dict.fromkeys(["params", "_origin", "_began"]))
+        kept = {function for name in names for function in FUNCTIONS_BY_PART[name]} & set(self._given_functions())
+        dropped = SIGNATURES.keys() - kept
+        if not kept:
+            dropped |= {"params", "_origin", "_began"}
+        return self.in_the_open()._replace(**dict.fromkeys(dropped))
 
     def barriers(self) -> KeepOut | None:
         return None if self.clearance is None else KeepOut(None, self.obstacles, self.clearance)
@@ -221,19 +214,20 @@ class Problem(Walled, Task):
         return self._replace(obstacles=(), clearance=None)
 
     def _has_drift(self) -> bool:
-        return self.drift is not None or self._is_subclassed()
+        return self.drift is not None or self._is_user_subclass()
 
     def _reads_population(self) -> bool:
-        return self.is_coupled() or self._is_subclassed()
+        return self.is_coupled() or self._is_user_subclass()
 
     def _inputs_read(self, name: str) -> list[bool]:
-        return inputs_read(getattr(self, name), functools.partial(self._example, name))
+        """Return whether a user's function reads each leaf of its arguments."""
+        return inputs_read(getattr(self, name), self._example_maker(name))
 
     def _population_read(self, name: str) -> Outlook:
-        """Whether a function of one agent reads each part of the population."""
-        first = self._signatures[name].partition("population")[0].count(",")
-        points, log_density, mean, here = self._inputs_read(name)[first : first + 4]
-        return Outlook(points, log_density, mean, None, here)
+        """Return an outlook of flags: whether a function of one agent reads each part of the population."""
+        first = argument_names(self._signatures[name]).index("population")
+        points, log_density, mean, log_density_here = self._inputs_read(name)[first : first + 4]
+        return Outlook(points, log_density, mean, None, log_density_here)
 
     def _drift_reads_time(self) -> bool:
         return self.drift is not None and self._inputs_read("drift")[1]
@@ -245,27 +239,30 @@ class Problem(Walled, Task):
     def is_coupled(self, part: str | None = None) -> bool:
         if part == "terminal":
             return self.terminal_cost is not None
-        own = [self._population_read(name) for name in ("drift", "running_cost") if name in self._functions()]
-        return part in (None, "interaction") and self.interaction is not None or any(map(any, own))
+        reads = [self._population_read(name) for name in ("drift", "running_cost") if getattr(self, name) is not None]
+        has_interaction = part in (None, "interaction") and self.interaction is not None
+        return has_interaction or any(read.points or read.log_density or read.mean for read in reads)
 
     def moved(self, offset: Point) -> Self:
         measures = {name: measure.moved(offset) for name, measure in self.named_laws().items()}
-        obstacles, origin = tuple(each.moved(offset) for each in self.obstacles), self._origin
-        return self._replace(**measures, obstacles=obstacles, _origin=-offset if origin is None else origin - offset)
+        obstacles = tuple(obstacle.moved(offset) for obstacle in self.obstacles)
+        origin = -offset if self._origin is None else self._origin - offset
+        return self._replace(**measures, obstacles=obstacles, _origin=origin)
 
     def probe(self, points: Points, log_density: Array, t: Scalar) -> Costs:
-        """The value of each function on one population."""
-        population, steered = Outlook(points, log_density, points.mean(0)), self._dynamics().controlled_part
-        costs = self.running_costs(population, steered(points[::-1] - population.mean), t)
+        """Return one number for each of the user's functions, from its values on this population."""
+        population = Outlook(points, log_density, points.mean(0))
+        controlled = self._dynamics().controlled_part
+        costs = self.running_costs(population, controlled(points[::-1] - population.mean), t)
         costs |= self.terminal_costs(population)
-        drift = jnp.mean(self.own_drift(points, population, t) * jnp.cos(steered(points)))
+        drift = jnp.mean(self.own_drift(points, population, t) * jnp.cos(controlled(points)))
         names = {"running": "running_cost", "interaction": "interaction", "terminal": "terminal_cost"}
         return {"drift": drift} | {name: costs.get(part, jnp.zeros(())) for part, name in names.items()}
 
     def check_functions(self) -> None:
         if not is_concrete(self):
             return
-        values, gradients = jax.device_get(_trials(self.frozen().in_the_open()))
+        values, gradients = jax.device_get(_probe_straight_path(self.frozen().in_the_open()))
         for results, fault in ((values, "returned NaN or infinity"), (gradients, "has a gradient that is not finite")):
             for name in SIGNATURES:
                 if not np.isfinite(results[name]).all():
@@ -273,24 +270,15 @@ class Problem(Walled, Task):
 
 
 @quickly_compiled
-def _trials(task: Problem) -> tuple[Costs, Costs]:
-    """Each function, and its gradient, on the straight way from the initial law to the target."""
+def _probe_straight_path(task: Problem) -> tuple[Costs, Costs]:
+    """Return each function's probes and their derivatives, as the initial law moves straight to the target's mean."""
     start, end = task.initial.moments(), (task.target or task.initial).moments()
     normals = jnp.asarray(np.random.default_rng(0).normal(size=(QUICK_DRAWS, start.dim)), float)
     x = start.from_normals(normals, normals[:, 0])
 
-    def trial(phase: Scalar) -> tuple[Costs, Costs]:
-        points, rest = x + phase * (end.mean - start.mean), (start.log_density_at(x), phase * task.horizon)
-        return jax.jvp(lambda points: task.probe(points, *rest), (points,), (jnp.cos(x),))
+    def probe_at(phase: Scalar) -> tuple[Costs, Costs]:
+        points = x + phase * (end.mean - start.mean)
+        log_density, t = start.log_density_at(x), phase * task.horizon
+        return jax.jvp(lambda points: task.probe(points, log_density, t), (points,), (jnp.cos(x),))
 
-    return jax.vmap(trial)(jnp.linspace(0.01, 0.99, 9))
-
-
-def _as_parameter(leaf: Any) -> Array:
-    """Integers, booleans and keys keep their types, so that they can index, mask and seed."""
-    if is_key(leaf):
-        return leaf
-    kind = np.dtype(getattr(leaf, "dtype", type(leaf))).kind
-    is_whole = kind == "b" or kind in "iu" and (isinstance(leaf, jax.Array) or np.all(np.abs(leaf) < 2**31))
-    with jax.ensure_compile_time_eval():
-        return jnp.array(leaf, jnp.result_type(leaf)) if is_whole else as_array(leaf, "params")
+    return jax.vmap(probe_at)(jnp.linspace(0.01, 0.99, 9))

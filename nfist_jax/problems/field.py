@@ -1,9 +1,11 @@
-"""The smooth field that `fit` learns where no drift is given.
+"""The smooth drift that `fit` learns where none is given: an affine map plus Gaussian radial basis functions.
 
-    f(x) = [1, z, psi(z)] @ weights @ speeds + pull (x - centre),    z = axes (x - centre)
+    f(x) = [1, z / sqrt(r), psi(z)] @ weights @ unit_velocities + restoring_matrix @ (x - centre),
+    z = axes @ (x - centre),    psi(z) = exp(-|z - bump_centres|^2 / (2 width^2)) @ whitening.
 
-`z` has the data's leading axes, standardised. `psi` are Gaussian bumps, mixed so that the weights' squares add up to
-the field's norm under a Gaussian kernel. `pull` holds the data's other axes at their spread, if there are any.
+Here z holds the data's r leading axes, standardised. The bumps psi are whitened, so that the sum of their squared
+weights is the squared norm in their reproducing kernel Hilbert space. The last term is an Ornstein-Uhlenbeck drift,
+which keeps the data's other axes at their variances, if there are any.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +17,7 @@ from nfist_jax.base.linalg import namespace
 
 
 class Basis(NamedTuple):
-    """What is fixed before the weights are learnt."""
+    """The parts of the drift that are fixed before its weights are learnt."""
 
     centre: Point
     axes: Float[Any, "r d"]
@@ -27,18 +29,22 @@ class Basis(NamedTuple):
 
 
 class Field(NamedTuple):
+    """The `params` of `smooth_field`."""
+
     basis: Basis
     weights: Float[Any, "1+r+m r"]
 
 
-def features_of(basis: Basis, z: Any) -> Any:
-    """Of points `(..., r)`, as NumPy's arrays or JAX's."""
+def features_of(basis: Basis, z: Float[Any, "*n r"]) -> Float[Any, "*n 1+r+m"]:
+    """Return `[1, z / sqrt(r), psi(z)]`, for NumPy's arrays or JAX's."""
     xp = namespace(z)
-    squares = xp.sum(z**2, axis=-1, keepdims=True) + xp.sum(basis.bumps**2, axis=1) - 2 * z @ basis.bumps.T
-    near = xp.exp(-squares / (2 * basis.width**2))
-    return xp.concatenate([xp.ones_like(z[..., :1]), z / z.shape[-1] ** 0.5, near @ basis.mixing], axis=-1)
+    squared_distances = xp.sum(z**2, axis=-1, keepdims=True) + xp.sum(basis.bumps**2, axis=1) - 2 * z @ basis.bumps.T
+    heights = xp.exp(-squared_distances / (2 * basis.width**2))
+    return xp.concatenate([xp.ones_like(z[..., :1]), z / z.shape[-1] ** 0.5, heights @ basis.mixing], axis=-1)
 
 
 def smooth_field(x: Point, t: Scalar, population: Any, field: Field) -> Point:
-    basis, offset = field.basis, x - field.basis.centre
+    """Return `f(x)`. It has the signature of a user's drift, but reads neither the time nor the population."""
+    basis = field.basis
+    offset = x - basis.centre
     return features_of(basis, basis.axes @ offset) @ field.weights @ basis.speeds + basis.pull @ offset

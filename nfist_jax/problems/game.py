@@ -7,12 +7,13 @@ import jax.numpy as jnp
 
 from nfist_jax.measures import Measure
 from nfist_jax.obstacles.keep_out import Solid
-from nfist_jax.problems.custom import SIGNATURES, Function, Problem
+from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.task import Costs, Outlook
+from nfist_jax.problems.user_functions import SIGNATURES, UserFunction
 
 
 class Game(Problem):
-    r"""`Problem`'s selfish twin. `solve` gives a Nash equilibrium: a law $p$ under which no agent can lower
+    r"""A mean-field game of your own functions. `solve` gives a Nash equilibrium: a law $p$ where no agent can lower
 
     $$E\Big[\int_0^T \ell(X, u, t, p_t)\,dt + g(X_T, p_T)\Big], \qquad
     dX = (f(X, t, p_t) + u)\,dt + \sqrt{2\gamma}\,dW$$
@@ -49,9 +50,9 @@ class Game(Problem):
         initial: Measure,
         gamma: Any,
         *,
-        drift: Function = None,
-        running_cost: Function = None,
-        terminal_cost: Function = None,
+        drift: UserFunction = None,
+        running_cost: UserFunction = None,
+        terminal_cost: UserFunction = None,
         target: Measure | None = None,
         params: Any = None,
         horizon: Any = 1.0,
@@ -59,9 +60,21 @@ class Game(Problem):
         clearance: Any = 0.0,
         order: int = 1,
     ) -> None:
-        functions: dict[str, Any] = {"drift": drift, "running_cost": running_cost, "terminal_cost": terminal_cost}
-        others: dict[str, Any] = {"obstacles": obstacles, "clearance": clearance, "order": order}
-        super().__init__(initial, gamma, **functions, **others, target=target, params=params, horizon=horizon)
+        super().__init__(
+            initial,
+            gamma,
+            drift=drift,
+            running_cost=running_cost,
+            terminal_cost=terminal_cost,
+            target=target,
+            params=params,
+            horizon=horizon,
+            obstacles=obstacles,
+            clearance=clearance,
+            order=order,
+        )
 
     def terminal_costs(self, population: Outlook) -> Costs:
-        return {} if self.terminal_cost is None else {"terminal": jnp.mean(self._for_each("terminal_cost", population))}
+        if self.terminal_cost is None:
+            return {}
+        return {"terminal": jnp.mean(self._call_per_agent("terminal_cost", population))}

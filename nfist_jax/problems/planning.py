@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, Final, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,14 @@ from nfist_jax.measures.gaussian import unchecked_gaussian
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
 from nfist_jax.obstacles.zones import Zones
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, as_order, optional_scalar, scalars
-from nfist_jax.problems.walled import Walled, require_plane
+from nfist_jax.problems.walled import Walled, require_dimension_for_solids
 
-# With momentum, a fence starts this share of a zone's radius outside it, and is this steep.
-MARGIN, FENCE = 0.12, 16.0
-THRESHOLD = 1e-3
+# With momentum, a penalty starts this fraction of a zone's radius outside it, and at the zone's edge it is this many
+# times the trip's typical squared acceleration. A much wider margin would force needless detours, a much weaker penalty
+# would let the plan cut into the zone, and a narrower or stronger one makes the descent stiff.
+KEEP_OUT_MARGIN, KEEP_OUT_STRENGTH = 0.12, 16.0
+# The threshold in the formula of `Planning`, below which an obstacle's density costs nothing.
+OBSTACLE_THRESHOLD: Final = 1e-3
 
 Obstacle = Gaussian | Solid
 
@@ -44,8 +47,8 @@ class Planning(Walled, Portable):
         keep_out: SDE paths stay this many standard deviations from each Gaussian. 0 turns that off.
         horizon: The length of time, $T$.
         clearance: SDE paths stay this far from each solid.
-        order: With 2, the control is an acceleration, and a state is its places and then their velocities.
-            Obstacles see the places.
+        order: With 2, the control is an acceleration, and a state is its positions and then their velocities.
+            Obstacles see the positions.
 
     Example:
         >>> ends = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0.5)
@@ -84,7 +87,8 @@ class Planning(Walled, Portable):
         if not isinstance(obstacles, Sequence) or not all(isinstance(each, Obstacle) for each in obstacles):
             raise ValueError(f"obstacles must be a list of Gaussian, Polygon or Occupancy, but is {obstacles!r:.60}")
         target = as_measure(target, "target", initial)
-        require_plane(obstacles, initial, order := as_order(order, initial))
+        order = as_order(order, initial)
+        require_dimension_for_solids(obstacles, initial, order)
         self._set(
             initial=initial,
             target=target,
@@ -97,22 +101,21 @@ class Planning(Walled, Portable):
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        yield from (
-            non_negative(name, getattr(self, name))
-            for name in ("obstacle_weight", "entropy_weight", "keep_out", "clearance")
-        )
+        for name in ("obstacle_weight", "entropy_weight", "keep_out", "clearance"):
+            yield non_negative(name, getattr(self, name))
         for index, obstacle in enumerate(self.obstacles):
-            for name, end in self.named_laws().items() if isinstance(obstacle, Gaussian) else ():
-                assert isinstance(obstacle, Gaussian)
-                centre, inside = _centred_within(end, obstacle, self.keep_out)
-                clear = f"outside the keep-out zone of obstacles[{index}] (move one of them, or lower keep_out)"
-                yield Rule(f"the centre of {name}", centre, ~inside, clear)
+            if not isinstance(obstacle, Gaussian):
+                continue
+            requirement = f"outside the keep-out zone of obstacles[{index}] (move one of them, or lower keep_out)"
+            for name, law in self.named_laws().items():
+                centre, is_inside = _centre_in_zone(law, obstacle, self.keep_out)
+                yield Rule(f"the centre of {name}", centre, ~is_inside, requirement)
 
     def gaussians(self) -> tuple[Gaussian, ...]:
-        return tuple(each for each in self.obstacles if isinstance(each, Gaussian))
+        return tuple(obstacle for obstacle in self.obstacles if isinstance(obstacle, Gaussian))
 
     def field(self) -> Gaussian:
-        """The Gaussian obstacles as one batch."""
+        """Return the Gaussian obstacles as one batch."""
         means, covs = zip(*((each.mean, each.covariance()) for each in self.gaussians()), strict=True)
         return unchecked_gaussian(jnp.stack(means), cov=jnp.stack(covs))
 
@@ -120,86 +123,99 @@ class Planning(Walled, Portable):
         if not self.gaussians():
             return jnp.zeros(len(x))
         densities = jnp.exp(jax.vmap(lambda obstacle: obstacle.log_density_at(x))(self.field()))
-        return self.obstacle_weight * jnp.sum(jnp.maximum(densities - THRESHOLD, 0), axis=0)
+        return self.obstacle_weight * jnp.sum(jnp.maximum(densities - OBSTACLE_THRESHOLD, 0), axis=0)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
-        places = self._dynamics().positions(population.points)
+        positions = self._dynamics().positions(population.points)
         costs = super().running_costs(population, control, t) | {
-            "obstacles": jnp.mean(self.obstacle_cost(places)),
+            "obstacles": jnp.mean(self.obstacle_cost(positions)),
             "entropy": self.entropy_weight * jnp.mean(population.log_density),
         }
-        is_fenced = self.order == 2 and self.gaussians()
-        return costs | {"keep_out": jnp.mean(self._fence_cost(places, t))} if is_fenced else costs
+        if self.order == 2 and self.gaussians():
+            costs["keep_out"] = jnp.mean(self._keep_out_penalty(positions, t))
+        return costs
 
-    def _fence_cost(self, x: Points, t: Scalar) -> Float[Array, " n"]:
-        """With momentum a late swerve is dear, so the plan itself pays for coming near a zone.
+    def _keep_out_penalty(self, x: Points, t: Scalar) -> Float[Array, " n"]:
+        """Return a penalty that is quadratic in the depth within a margin round each zone.
 
-        The fence is steep beside the trip's usual squared acceleration. It fades at both ends, where the law is given.
+        With momentum a late swerve by the safety filter is expensive, so the plan itself pays for coming near a zone.
+        The penalty fades at both ends, where the law is given.
         """
-        zones, dynamics = _zones(self.in_the_open()), self._dynamics()
-        early, late = dynamics.endpoint_matrices(self.initial.dim)
-        trip = jnp.sum((late @ self.target.reference_point() - early @ self.initial.reference_point()) ** 2)
+        zones, dynamics = _keep_out_zones(self.in_the_open()), self._dynamics()
+        at_start, at_end = dynamics.endpoint_matrices(self.initial.dim)
+        # These squared speeds, over the squared horizon, give the typical squared acceleration.
+        trip = jnp.sum((at_end @ self.target.reference_point() - at_start @ self.initial.reference_point()) ** 2)
         detour = (self.keep_out / self.horizon) ** 2 * 48 * jnp.sum(zones.factors**2, axis=(1, 2))
-        steepness = jax.lax.stop_gradient(FENCE * (trip + detour + 2 * self.noise()) / self.horizon**2)
-        depths = jnp.maximum((1 + MARGIN) * self.keep_out - safe_norm(zones.whitened(x)), 0)
+        strengths = jax.lax.stop_gradient(KEEP_OUT_STRENGTH * (trip + detour + 2 * self.noise()) / self.horizon**2)
+        depths = jnp.maximum((1 + KEEP_OUT_MARGIN) * self.keep_out - safe_norm(zones.whitened(x)), 0)
         fading = jnp.minimum(10 * jnp.minimum(t, self.horizon - t) / self.horizon, 1) ** 2
-        return fading * steepness @ (depths / jnp.maximum(MARGIN * self.keep_out, 1e-3)) ** 2
+        return fading * strengths @ (depths / jnp.maximum(KEEP_OUT_MARGIN * self.keep_out, 1e-3)) ** 2
 
     def barriers(self) -> KeepOut | None:
         if not self.obstacles:
             return None
-        zones = _zones(self.in_the_open()) if self.gaussians() else None
+        zones = _keep_out_zones(self.in_the_open()) if self.gaussians() else None
         return KeepOut(zones, self.solids(), self.clearance)
 
     def in_the_open(self) -> Self:
         return self._replace(obstacles=self.gaussians())
 
     def moved(self, offset: Point) -> Self:
-        places = self._dynamics().positions(offset)
-        return super().moved(offset)._replace(obstacles=tuple(each.moved(places) for each in self.obstacles))
+        shift = self._dynamics().positions(offset)
+        return super().moved(offset)._replace(obstacles=tuple(obstacle.moved(shift) for obstacle in self.obstacles))
 
     def is_quadratic(self) -> bool:
         return not self.obstacles
 
 
 @quickly_compiled
-def _zones(task: Planning) -> Zones:
-    field = task.field()
-    return Zones(field.mean, linalg.cholesky(field.cov), task.keep_out)
+def _keep_out_zones(task: Planning) -> Zones:
+    gaussians = task.field()
+    return Zones(gaussians.mean, linalg.cholesky(gaussians.cov), task.keep_out)
+
+
+def _peak_density(obstacle: Gaussian) -> float:
+    """Return the density of a concrete Gaussian at its mean."""
+    if obstacle.cov is None:
+        mean_log_std = np.log(as_float64(obstacle.std)).mean()
+    else:
+        mean_log_std = linalg.log_det(as_float64(obstacle.cov)) / 2 / obstacle.dim
+    return np.exp(-obstacle.dim * (mean_log_std + np.log(2 * np.pi) / 2))
 
 
 def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure, order: int) -> Obstacle:
+    """Return the obstacle. A Gaussian one must have the positions' dimension, and is warned of if it costs nothing."""
     if not isinstance(obstacle, Gaussian):
         return obstacle
     if order == 1:
         as_measure(obstacle, name, initial)
     elif 2 * obstacle.dim != initial.dim:
         raise ValueError(f"{name} has dimension {obstacle.dim}, but sees only the {initial.dim // 2} places of a state")
-    if is_concrete(obstacle):
-        spread = (
-            np.log(as_float64(obstacle.std)).mean()
-            if obstacle.cov is None
-            else linalg.log_det(as_float64(obstacle.cov)) / 2 / obstacle.dim
+    if not is_concrete(obstacle):
+        return obstacle
+    peak = _peak_density(obstacle)
+    if peak <= OBSTACLE_THRESHOLD:
+        warnings.warn(
+            f"{name} is so wide that its density, at most {peak:.2g}, never passes the threshold of "
+            f"{OBSTACLE_THRESHOLD}, so it has no effect on the cost or the flow; use a Polygon, or larger units of "
+            "length",
+            stacklevel=4,
         )
-        if (peak := np.exp(-obstacle.dim * (spread + np.log(2 * np.pi) / 2))) <= THRESHOLD:
-            warnings.warn(
-                f"{name} is so wide that its density, at most {peak:.2g}, never passes the threshold of {THRESHOLD}, "
-                "so it has no effect on the cost or the flow; use a Polygon, or larger units of length",
-                stacklevel=4,
-            )
     return obstacle
 
 
-def _centred_within(end: Measure, obstacle: Gaussian, radius: Scalar) -> tuple[Any, Any]:
-    """The centre of `end`, and whether it lies in the zone. A law that only surrounds the zone does not count."""
+def _centre_in_zone(law: Measure, obstacle: Gaussian, radius: Scalar) -> tuple[Any, Any]:
+    """Return the law's mean, and whether it lies in the zone. A law that only surrounds the zone does not count."""
 
-    def inside(points: Any) -> Any:
-        offsets: Any = points[..., : obstacle.dim] - obstacle.mean
+    def is_inside(points: Any) -> Any:
+        offsets = points[..., : obstacle.dim] - obstacle.mean
         scaled = offsets / obstacle.std**2 if obstacle.std is not None else offsets @ linalg.inverse(obstacle.cov)
         return (offsets * scaled).sum(-1) < radius**2
 
-    if isinstance(end, Gaussian):
-        return end.mean, inside(end.mean)
-    assert isinstance(end, Cloud | Mixture)
-    points, shares = end.points if isinstance(end, Cloud) else end.means, end.weights / end.weights.sum()
-    return shares @ points, inside(shares @ points) & (shares @ inside(points) > 0.1)
+    if isinstance(law, Gaussian):
+        return law.mean, is_inside(law.mean)
+    assert isinstance(law, Cloud | Mixture)
+    points = law.points if isinstance(law, Cloud) else law.means
+    weights = law.weights / law.weights.sum()
+    centre = weights @ points
+    return centre, is_inside(centre) & (weights @ is_inside(points) > 0.1)

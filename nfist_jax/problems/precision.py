@@ -1,4 +1,4 @@
-"""Whether float32 is fine enough for where a task lies, and for how little a column varies."""
+"""Advice on badly scaled data: positions or times that float32 rounds too much, and columns that hardly vary."""
 
 from typing import Any
 
@@ -7,46 +7,53 @@ import numpy as np
 from nfist_jax.base.arrays import as_float64
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.host import position_and_stds
+from nfist_jax.problems.snapshot_times import time_rounding
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 
-# Positions may be rounded by this share of a law's std.
-MOST_ROUNDING = 0.005
-# A column is almost constant if its std is under this share both of its own size and of the other columns' stds.
-FLAT = 0.02
+# Positions may be rounded by this fraction of a law's std, and times by this fraction of their shortest interval. Much
+# coarser rounding would show in the answer, and a much finer limit would warn of tasks that solve well.
+MOST_RELATIVE_ROUNDING = 0.005
+# A column is almost constant if its std is under this fraction both of its own mean and of the columns' median std.
+# With a much larger one, columns that only have other units would be blamed.
+CONSTANT_COLUMN_FRACTION = 0.02
 
 
 def flat_column(task: Task) -> str | None:
-    """Advice on a column that is almost constant in all of a task's clouds."""
+    """Return advice on the first column that is almost constant over all of a task's clouds, if there is one."""
     clouds = [law for law in task.laws() if isinstance(law, Cloud)]
     if not clouds or task.initial.dim == 1:
         return None
     points = np.concatenate([as_float64(cloud.points)[:: 1 + len(cloud.points) // 256] for cloud in clouds])
     means, stds = points.mean(axis=0), points.std(axis=0)
-    for axis in np.flatnonzero(stds < FLAT * np.minimum(np.abs(means), np.median(stds)))[:1]:
-        name = f" ({clouds[0]._columns[axis]!r})" if clouds[0]._columns else ""
-        return (
-            f"column {axis}{name}, counting from 0, is almost constant, at {means[axis]:.4g} with a std of "
-            f"{stds[axis]:.2g}. Drop it if it says nothing, as the first of a diffusion map does; or else rescale it"
-        )
-    return None
+    is_constant = stds < CONSTANT_COLUMN_FRACTION * np.minimum(np.abs(means), np.median(stds))
+    if not is_constant.any():
+        return None
+    axis = is_constant.argmax()
+    name = f" ({clouds[0]._columns[axis]!r})" if clouds[0]._columns else ""
+    return (
+        f"column {axis}{name}, counting from 0, is almost constant, at {means[axis]:.4g} with a std of "
+        f"{stds[axis]:.2g}. Drop it if it says nothing, as the first of a diffusion map does; or else rescale it"
+    )
 
 
-def coarseness(task: Task, dtype: Any = None, most: float = MOST_ROUNDING) -> str | None:
-    """What the task's own float type, or `dtype`, cannot hold finely enough."""
+def coarseness(task: Task, dtype: Any = None, tolerance: float = MOST_RELATIVE_ROUNDING) -> str | None:
+    """Return advice on the first times or law that `dtype`, by default the task's own, rounds too much, if any."""
     dtype = np.dtype(dtype or task.horizon.dtype)
     remedy = 'or switch x64 on with jax.config.update("jax_enable_x64", True)'
     if isinstance(task, Snapshots):
-        times = np.asarray(task.stops())
-        if (rounding := np.spacing(np.abs(times).max().astype(dtype))) > most * np.diff(times).min():
-            cause = f"{dtype} rounds these times by {rounding:.2g}, against a gap of {np.diff(times).min():.2g}"
+        rounding, interval = time_rounding(np.asarray(task.stops()), dtype)
+        if rounding > tolerance * interval:
+            cause = f"{dtype} rounds these times by {rounding:.2g}, against a gap of {interval:.2g}"
             return f"{cause}. Drop a snapshot, {remedy}"
     for name, measure in task.named_laws().items():
-        centre, spread = position_and_stds(measure)
-        rounding = np.spacing(np.abs(centre).astype(dtype))
-        for axis in ((rounding > most * spread) & (spread > 0)).nonzero()[0][:1]:
+        position, stds = position_and_stds(measure)
+        roundings = np.spacing(np.abs(position).astype(dtype))
+        is_coarse = (roundings > tolerance * stds) & (stds > 0)
+        if is_coarse.any():
+            axis = is_coarse.argmax()
             return (
-                f"{name} lies at {centre[axis]:.7g} on axis {axis}, where {dtype} rounds positions by "
-                f"{rounding[axis]:.2g}, against a std of {spread[axis]:.2g}. Re-centre the coordinates, {remedy}"
+                f"{name} lies at {position[axis]:.7g} on axis {axis}, where {dtype} rounds positions by "
+                f"{roundings[axis]:.2g}, against a std of {stds[axis]:.2g}. Re-centre the coordinates, {remedy}"
             )
     return None

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -13,18 +12,14 @@ from nfist_jax.base.arrays import Point, Points, Scalar, Times, as_float64, is_c
 from nfist_jax.base.control_flow import numpy_if_eager
 from nfist_jax.base.inputs import as_array, as_scalar
 from nfist_jax.base.record import Rule, finite, positive, short_repr, static
-from nfist_jax.base.time_labels import parse_time_among, parse_times
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.host import position_and_stds
-from nfist_jax.problems.custom import Function, Problem
+from nfist_jax.problems.custom import Problem
+from nfist_jax.problems.default_gamma import default_gamma
 from nfist_jax.problems.field import smooth_field
+from nfist_jax.problems.snapshot_times import MOST_DRIFT_TIME_ROUNDING, split_epoch, time_rounding, times_since_epoch
 from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar
-from nfist_jax.problems.usual_noise import usual_gamma
-
-# Times are counted from the first if float32 would round them by more than this share of the shortest gap.
-MOST_ROUNDING = 1e-4
-# A drift is given the times as they are, so for one that reads them this share is the limit.
-COARSEST_TIME = 3e-3
+from nfist_jax.problems.user_functions import UserFunction
 
 
 class Snapshots(Portable):
@@ -63,9 +58,9 @@ class Snapshots(Portable):
     masses: Times | None
     growth_length: Scalar | None
     _first_time: float = static(0.0)
-    # With a drift: what all its legs share, as a problem whose ends are stand-ins.
+    # The drift and its params, as a problem that all the legs share. Its laws are placeholders.
     _drifting: Problem | None = None
-    # 1 if gamma was left out, and otherwise 0. It is data, so that tasks of both kinds can share a batch.
+    # It is 1 if gamma was left out, and otherwise 0. It is data, so that both kinds of task can share a batch.
     _lacks_gamma: Scalar | None = None
 
     name = "snapshots"
@@ -78,21 +73,20 @@ class Snapshots(Portable):
         *,
         masses: Any = None,
         growth_length: Any = None,
-        drift: Function = None,
+        drift: UserFunction = None,
         params: Any = None,
     ) -> None:
         if getattr(measures, "ndim", None) == 3:
-            stack: Any = np.asarray(measures) if is_concrete(measures) else measures
-            measures = list(map(Cloud, stack))
+            measures = list(map(Cloud, _numpy_if_concrete(measures)))
         if not isinstance(measures, Sequence) or len(measures) < 2:
             raise ValueError(f"measures must be a list of two or more laws, but is {measures!r:.60}")
         first = as_measure(measures[0], "measures[0]")
-        laws = [first, *(as_measure(each, f"measures[{i}]", first) for i, each in enumerate(measures) if i)]
-        epoch, elapsed = _from_epoch(times)
+        laws = [first, *(as_measure(law, f"measures[{i}]", first) for i, law in enumerate(measures) if i > 0)]
+        epoch, elapsed = split_epoch(times)
         masses = None if masses is None else as_array(masses, "masses")
-        for name, one, each in (("times", "time", elapsed), ("masses", "mass", masses)):
-            if each is not None and each.shape != (len(laws),):
-                raise ValueError(f"{name} has shape {each.shape} for {len(laws)} measures; give one {one} each")
+        for name, singular, values in (("times", "time", elapsed), ("masses", "mass", masses)):
+            if values is not None and values.shape != (len(laws),):
+                raise ValueError(f"{name} has shape {values.shape} for {len(laws)} measures; give one {singular} each")
         if masses is None and growth_length is not None:
             raise ValueError("growth_length prices growth, but there is none without masses; give masses, or omit it")
         if drift is None and params is not None:
@@ -101,10 +95,11 @@ class Snapshots(Portable):
             raise ValueError(
                 "a drift cannot be given with masses, since growth is only solved without one; omit either"
             )
-        moments: Any = np.asarray(elapsed) if is_concrete(elapsed) else elapsed
-        horizon, lacks_gamma = moments[-1] - moments[0], gamma is None
-        if gamma is None:
-            gamma = usual_gamma(laws, horizon, grows=masses is not None)
+        stops = _numpy_if_concrete(elapsed)
+        horizon = stops[-1] - stops[0]
+        lacks_gamma = gamma is None
+        if lacks_gamma:
+            gamma = default_gamma(laws, horizon, has_growth=masses is not None)
         self._set(
             initial=first,
             _between=tuple(laws[1:-1]),
@@ -121,10 +116,11 @@ class Snapshots(Portable):
         if drift is not None:
             vars(self).update(vars(self.with_drift(drift, params)))
 
-    def with_drift(self, drift: Function, params: Any) -> Self:
-        anywhere = Gaussian(np.zeros(self.initial.dim), std=1.0)
-        drifting = Problem(anywhere, 1.0, drift=drift, params=params)
-        return self._replace(_drifting=drifting._replace(_began=as_scalar(self._from(self._first_stop()), "times")))
+    def with_drift(self, drift: UserFunction, params: Any) -> Self:
+        placeholder = Gaussian(np.zeros(self.initial.dim), std=1.0)
+        drifting = Problem(placeholder, 1.0, drift=drift, params=params)
+        began = as_scalar(self._plus_epoch(self._first_stop()), "times")
+        return self._replace(_drifting=drifting._replace(_began=began))
 
     def with_params(self, params: Any) -> Self:
         assert self._drifting is not None
@@ -141,10 +137,10 @@ class Snapshots(Portable):
         gamma: Any = None,
         masses: Any = None,
         growth_length: Any = None,
-        drift: Function = None,
+        drift: UserFunction = None,
         params: Any = None,
     ) -> "Snapshots":
-        """The snapshots in one long table, by the rules of task files.
+        """Read the snapshots in one long table, by the rules of task files.
 
         Args:
             table: An AnnData, a data frame, or the path of a table.
@@ -179,10 +175,12 @@ class Snapshots(Portable):
     @property
     def times(self) -> Any:
         """The snapshots' times as numbers, `(m,)`. Those that float32 cannot hold are NumPy's float64."""
-        return self.calendar() if self._first_time and is_concrete(self._elapsed) else self._from(self._elapsed)
+        if self._first_time and is_concrete(self._elapsed):
+            return self.calendar()
+        return self._plus_epoch(self._elapsed)
 
     @property
-    def drift(self) -> Function:
+    def drift(self) -> UserFunction:
         """The drift that was given, or `None`."""
         return None if self._drifting is None else self._drifting.drift
 
@@ -191,7 +189,7 @@ class Snapshots(Portable):
         """The drift's numbers, or `None`."""
         return None if self._drifting is None else self._drifting.params
 
-    def _from(self, elapsed: Times) -> Times:
+    def _plus_epoch(self, elapsed: Times) -> Times:
         return elapsed + self._first_time if self._first_time else elapsed
 
     def __repr__(self) -> str:
@@ -202,11 +200,11 @@ class Snapshots(Portable):
 
     def rules(self) -> Iterator[Rule]:
         yield finite("times", self._elapsed)
-        rises = linalg.namespace(self._elapsed).diff(self._elapsed, prepend=-np.inf) > 0
-        yield Rule("times", self._from(self._elapsed), rises, "increasing, by more than rounding")
-        yield from (
-            positive(name, each) for name in ("masses", "growth_length") if (each := getattr(self, name)) is not None
-        )
+        is_increasing = linalg.namespace(self._elapsed).diff(self._elapsed, prepend=-np.inf) > 0
+        yield Rule("times", self._plus_epoch(self._elapsed), is_increasing, "increasing, by more than rounding")
+        for name in ("masses", "growth_length"):
+            if getattr(self, name) is not None:
+                yield positive(name, getattr(self, name))
         yield from super().rules()
 
     def growth_costs(self, rates: Array) -> Costs:
@@ -216,15 +214,17 @@ class Snapshots(Portable):
         return self._elapsed
 
     def _first_stop(self) -> Any:
-        return (np.asarray(self._elapsed) if is_concrete(self._elapsed) else self._elapsed)[0]
+        return _numpy_if_concrete(self._elapsed)[0]
 
     def _only(self, *names: Any) -> Self:
         drifting = self._drifting if "drift" in names else None
         return self._replace(_between=(), _elapsed=None, masses=None, _first_time=0.0, _drifting=drifting)
 
     def _delayed(self, time: Scalar) -> Self:
-        drifting: Any = self._drifting
-        return self._replace(_drifting=drifting and drifting._replace(_began=drifting._began + time))
+        if self._drifting is None:
+            return self
+        assert self._drifting._began is not None
+        return self._replace(_drifting=self._drifting._replace(_began=self._drifting._began + time))
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         if self._drifting is None:
@@ -241,21 +241,22 @@ class Snapshots(Portable):
         return super()._reads_population() if self._drifting is None else self.is_coupled()
 
     def frozen(self) -> Self:
-        drifting = self._drifting.frozen() if self._drifting and self.drift is not smooth_field else self._drifting
+        drifting = self._drifting
+        if drifting is not None and self.drift is not smooth_field:
+            drifting = drifting.frozen()
         return self._replace(_drifting=drifting, _lacks_gamma=None)
 
     def check_functions(self) -> None:
         if self._drifting is None or not is_concrete(self):
             return
-        times = self.calendar()
-        rounding = np.spacing(np.abs(times).max().astype(self.horizon.dtype))
-        if rounding > COARSEST_TIME * np.diff(times).min() and self._drifting._drift_reads_time():
+        rounding, interval = time_rounding(self.calendar(), self.horizon.dtype)
+        if rounding > MOST_DRIFT_TIME_ROUNDING * interval and self._drifting._drift_reads_time():
             raise ValueError(f"the drift reads t, which would be rounded by {rounding:.2g}; count times from the first")
-        for index, (start, end) in enumerate(itertools.pairwise(map(_box, self.measures))):
+        for index, (start, end) in enumerate(itertools.pairwise(map(_narrow_gaussian_in, self.measures))):
             on_device(self.leg(index)._replace(initial=start, target=end)).check_functions()
 
     def leg(self, index: int) -> Problem:
-        """One leg of a task with a drift, as an ordinary task. Its ends are stand-ins, since streams hold their own."""
+        """Return one leg of a task with a drift, as a `Problem`. Its laws are placeholders: streams hold their own."""
         if self._drifting is None:
             raise ValueError("Snapshots cannot take a drift from a subclass's own_drift; give it as drift")
         assert self._drifting._began is not None
@@ -270,12 +271,7 @@ class Snapshots(Portable):
         return self._first_time + as_float64(self._elapsed)
 
     def as_times(self, value: Any, name: str) -> Array:
-        if not is_concrete(value):
-            return as_array(value, name) - self._first_time
-        if np.asarray(value).dtype.kind in "USOMm":
-            times = self.calendar() if is_concrete(self._elapsed) else np.array([-np.inf, np.inf])
-            value = np.reshape([parse_time_among(cell, times) for cell in np.ravel(value)], np.shape(value))
-        return as_array(as_float64(value) - self._first_time if self._first_time else value, name)
+        return times_since_epoch(value, name, self._first_time, self._elapsed)
 
     def laws(self) -> tuple[Measure, ...]:
         return self.measures
@@ -284,21 +280,15 @@ class Snapshots(Portable):
         return self._replace(initial=laws[0], _between=tuple(laws[1:-1]), target=laws[-1])
 
     def moved(self, offset: Point) -> Self:
-        drifting = self._drifting and self._drifting.moved(offset)
+        drifting = None if self._drifting is None else self._drifting.moved(offset)
         return self.with_laws([law.moved(offset) for law in self.measures])._replace(_drifting=drifting)
 
 
-def _box(law: Measure) -> Gaussian:
-    """A narrow law at a point within this one. A wider one could leave the region where the drift is defined."""
-    centre, spread = position_and_stds(law)
-    return Gaussian(centre, std=1e-3 * spread + 1e-12)
+def _numpy_if_concrete(values: Any) -> Any:
+    return np.asarray(values) if is_concrete(values) else values
 
 
-def _from_epoch(times: Any) -> tuple[float, Times]:
-    """A time to count from, which is zero unless float32 needs another, and the times from it."""
-    if not is_concrete(times) or isinstance(times, jax.Array) or np.ndim(times) != 1 or len(times) < 2:
-        return 0.0, as_array(times, "times")
-    exact = parse_times(list(times))
-    is_coarse = np.spacing(np.float32(np.abs(exact).max())) > MOST_ROUNDING * np.diff(exact).min()
-    epoch = float(exact[0]) if is_coarse and np.isfinite(exact).all() else 0.0
-    return epoch, as_array(exact - epoch, "times")
+def _narrow_gaussian_in(law: Measure) -> Gaussian:
+    """Return a narrow law at a point within this one. A wider one could leave the region where the drift is defined."""
+    position, stds = position_and_stds(law)
+    return Gaussian(position, std=1e-3 * stds + 1e-12)

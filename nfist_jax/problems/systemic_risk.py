@@ -59,15 +59,15 @@ class SystemicRisk(Portable):
 
     def rules(self) -> Iterator[Rule]:
         yield from (non_negative(name, getattr(self, name)) for name in ("a", "q", "epsilon", "c", "sigma"))
-        posed = "at most sqrt(epsilon), since the problem is well posed only for q^2 <= epsilon"
-        yield Rule("q", self.q, self.q**2 <= self.epsilon * (1 + 1e-6), posed)
+        requirement = "at most sqrt(epsilon), since the problem is well posed only for q^2 <= epsilon"
+        yield Rule("q", self.q, self.q**2 <= self.epsilon * (1 + 1e-6), requirement)
         yield from super().rules()
 
     def own_drift(self, x: Points, population: Outlook, t: Scalar) -> Points:
         return self.a * (population.mean - x)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
-        """Borrowing effort, less the incentive to lend, plus the cost of straying from the mean."""
+        """Return the cost of borrowing, less the incentive to lend, plus the cost of straying from the mean."""
         shortfall = population.mean - population.points
         return super().running_costs(population, control, t) | {
             "incentive": -self.q * jnp.mean(jnp.sum(control * shortfall, axis=-1)),

@@ -1,4 +1,4 @@
-"""What the problems that take solids share."""
+"""What the problems that take solid obstacles share."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -12,27 +12,29 @@ from nfist_jax.obstacles.occupancy import Occupancy
 
 
 class Walled:
-    """For a task with a tuple of `obstacles`, some or all of them solid."""
+    """A mixin for a task with a tuple of `obstacles`, some or all of them solid."""
 
     obstacles: Any
     _replace: Any
 
     def solids(self) -> tuple[Solid, ...]:
-        return tuple(each for each in self.obstacles if isinstance(each, Solid))
+        return tuple(obstacle for obstacle in self.obstacles if isinstance(obstacle, Solid))
 
     def padded(self) -> Self:
         if is_tracing() or not is_concrete(self.obstacles):
             return self
-        return self._replace(
-            obstacles=tuple(each.padded() if isinstance(each, Occupancy) else each for each in self.obstacles)
-        )
+        obstacles = (obstacle.padded() if isinstance(obstacle, Occupancy) else obstacle for obstacle in self.obstacles)
+        return self._replace(obstacles=tuple(obstacles))
 
 
-def require_plane(obstacles: Sequence[Any], initial: Measure, order: int) -> None:
+def require_dimension_for_solids(obstacles: Sequence[Any], initial: Measure, order: int) -> None:
+    """Raise if there is a solid, and the states have too few dimensions for its plane, or too many for streams."""
+    if 2 * order <= initial.dim <= DENSE_AXES:
+        return
+    advice = "give each state its velocities" if order == 2 and initial.dim == 2 else "use a soft obstacle"
     for index, obstacle in enumerate(obstacles):
-        if isinstance(obstacle, Solid) and not 2 * order <= initial.dim <= DENSE_AXES:
+        if isinstance(obstacle, Solid):
             raise ValueError(
                 f"obstacles[{index}] lies in the plane of the first two axes, and needs {2 * order} to {DENSE_AXES} "
-                f"dimensions, but initial has dimension {initial.dim}; "
-                + ("give each state its velocities" if order == 2 and initial.dim == 2 else "use a soft obstacle")
+                f"dimensions, but initial has dimension {initial.dim}; {advice}"
             )

@@ -1,1 +1,1 @@
-"""Weighing a flow's paths towards the optimal law, whose derivative in the task is that of the weights."""
+"""Importance sampling of the optimal path measure, with a flow as the proposal, and its derivative in the task."""

@@ -1,4 +1,15 @@
-"""What is held of a path as the noise changes: its states at the anchors. Its wiggles between them are scaled."""
+"""The derivative of the path measure in the noise: by a score function at the anchors, and pathwise between them.
+
+Path measures of two noises are mutually singular, so no weight leads from one to the other. When the noise's variance
+is multiplied by s, a path therefore keeps its states at a few nodes, the anchors, and between them it becomes
+
+    X_s = M + sqrt(s) (X - M),
+
+where M is the mean of the bridge between the anchors. An increment D between anchors that are a time h apart, in d
+dimensions, does have a density. The derivative of its log in s, at s = 1, is
+
+    (|D|^2 / (2 gamma h) - d) / 2.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,49 +18,57 @@ from jaxtyping import Array
 from nfist_jax.base.arrays import Times
 from nfist_jax.dynamics import Dynamics, Momentum
 from nfist_jax.objective.actions import Each
-from nfist_jax.weighting.timetable import Timetable
+from nfist_jax.weighting.timetable import PathGrid
 
-# Between two anchors that are closer than this share of the horizon, rounding would swamp a step.
-SHORTEST = 1e-4
+# Between two anchors that are closer than this fraction of the horizon, rounding would swamp the increment, so it is
+# left out. A much larger value would leave out increments that count.
+SHORTEST_ANCHOR_SPAN = 1e-4
 
 
-def wiggles_of(dynamics: Dynamics, table: Timetable, points: Array) -> Array:
-    """How far the paths are from the cheapest ways between their anchors: lines, or with momentum cubics."""
-    wiggles, (left, right, share) = points - table.anchors.line(points), table.anchors
+def bridge_fluctuations(dynamics: Dynamics, grid: PathGrid, points: Array) -> Array:
+    """Return `X - M`. The bridge's mean `M` is a straight line, or with momentum a cubic Hermite curve."""
+    from_lines = points - grid.between_anchors.interpolate(points)
     if not isinstance(dynamics, Momentum):
-        return wiggles
-    x, v, share = dynamics.positions(points), dynamics.controlled_part(points), share[:, None, None]
-    spans = dynamics.horizon * jnp.maximum(table.phases[right] - table.phases[left], SHORTEST)[:, None, None]
-    bend, arch = (x[right] - x[left]) / spans - (v[right] + v[left]) / 2, share * (1 - share)
-    return wiggles - jnp.concatenate(
-        [spans * arch * ((v[left] - v[right]) / 2 - (1 - 2 * share) * bend), 6 * arch * bend], axis=-1
-    )
+        return from_lines
+    left, right, fraction = grid.between_anchors
+    x, v = dynamics.positions(points), dynamics.controlled_part(points)
+    fraction = fraction[:, None, None]
+    spans = dynamics.horizon * jnp.maximum(grid.phases[right] - grid.phases[left], SHORTEST_ANCHOR_SPAN)[:, None, None]
+    excess_velocity = (x[right] - x[left]) / spans - (v[right] + v[left]) / 2
+    parabola = fraction * (1 - fraction)
+    position_terms = spans * parabola * ((v[left] - v[right]) / 2 - (1 - 2 * fraction) * excess_velocity)
+    velocity_terms = 6 * parabola * excess_velocity
+    return from_lines - jnp.concatenate([position_terms, velocity_terms], axis=-1)
 
 
-def chords_density(
-    dynamics: Dynamics, table: Timetable, points: Array, kicks: Array, is_resampled: Array, widening: Times
+def anchor_score_term(
+    dynamics: Dynamics, grid: PathGrid, points: Array, noise_increments: Array, is_resampled: Array, scaling: Times
 ) -> Each:
-    """Zero, with the derivative of the log-density of the steps from anchor to anchor, as their variance widens."""
-    marks = jnp.sort(jnp.append(table.shown, table.stations))
-    lengths, segments = jnp.diff(table.phases[marks]), jnp.searchsorted(marks, jnp.arange(len(kicks)), side="right") - 1
-    states, spans, count = (
-        points[marks],
-        jnp.maximum(lengths, SHORTEST)[:, None],
-        dynamics.controlled_part(kicks).shape[-1],
-    )
+    """Return zeros with the derivative of the log-density of each path's increments from anchor to anchor.
 
-    def squares(steps: Array) -> Array:
-        return jnp.sum(steps**2, axis=-1) / (2 * dynamics.noise * spans)
+    `scaling` is `s` at each node: it is one, and has the derivative of the log of the noise's variance.
+    """
+    anchors = jnp.sort(jnp.append(grid.output_nodes, grid.coarse_nodes))
+    lengths = jnp.diff(grid.phases[anchors])
+    segment_of_step = jnp.searchsorted(anchors, jnp.arange(len(noise_increments)), side="right") - 1
+    states = points[anchors]
+    spans = jnp.maximum(lengths, SHORTEST_ANCHOR_SPAN)[:, None]
+    controlled_noise = dynamics.controlled_part(noise_increments)
+    dim = controlled_noise.shape[-1]
 
-    # The mean of the kicks' own squares is the dimension, but for a sampling error that the chords' squares share.
-    usual = squares(jax.ops.segment_sum(dynamics.controlled_part(kicks), segments, len(lengths))).mean(
-        axis=1, keepdims=True
-    )
-    surprises = squares(jnp.diff(dynamics.controlled_part(states), axis=0)) - jnp.where(is_resampled, count, usual)
+    def chi_squared(increments: Array) -> Array:
+        return jnp.sum(increments**2, axis=-1) / (2 * dynamics.noise * spans)
+
+    # A control variate: the noise's own statistic has the mean d, and shares its sampling error with the paths'.
+    segment_noise = jax.ops.segment_sum(controlled_noise, segment_of_step, len(lengths))
+    baseline = chi_squared(segment_noise).mean(axis=1, keepdims=True)
+    scores = chi_squared(jnp.diff(dynamics.controlled_part(states), axis=0)) - jnp.where(is_resampled, dim, baseline)
     if isinstance(dynamics, Momentum):
-        # The place is independent of that, beyond the mean of the two velocities. A single step leaves it no freedom.
-        x, v, steps = dynamics.positions(states), dynamics.controlled_part(states), jnp.diff(table.phases, append=1)
-        bends = jnp.diff(x, axis=0) / (dynamics.horizon * spans[..., None]) - (v[1:] + v[:-1]) / 2
-        freedom = 1 - jax.ops.segment_sum(steps**3, segments, len(lengths))[:, None] / spans**3
-        surprises += jnp.where(freedom > 0.1, 12 * squares(bends) / jnp.maximum(freedom, 0.1) - count, 0)
-    return (widening[marks[:-1]] - 1) * (lengths > SHORTEST) @ surprises / 2
+        # The mean velocity, less the mean of the two end velocities, is independent of the velocity's increment. Its
+        # variance is a twelfth of that one's, times a factor that is 0 for a single step and tends to 1 for many.
+        x, v = dynamics.positions(states), dynamics.controlled_part(states)
+        step_lengths = jnp.diff(grid.phases, append=1)
+        excess_velocities = jnp.diff(x, axis=0) / (dynamics.horizon * spans[..., None]) - (v[1:] + v[:-1]) / 2
+        factor = 1 - jax.ops.segment_sum(step_lengths**3, segment_of_step, len(lengths))[:, None] / spans**3
+        scores += jnp.where(factor > 0.1, 12 * chi_squared(excess_velocities) / jnp.maximum(factor, 0.1) - dim, 0)
+    return (scaling[anchors[:-1]] - 1) * (lengths > SHORTEST_ANCHOR_SPAN) @ scores / 2

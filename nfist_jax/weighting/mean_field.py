@@ -1,6 +1,12 @@
-"""What the population adds to a path's cost: the first variation about the flow's law, and the second.
+"""The mean-field cost F(p), expanded to second order about the flow's law q:
 
-Both are learnt from an agent that joins a small crowd. What its own weight in that adds is extrapolated away.
+    F(p) = constant + int F'(x) p(dx) + (1 / 2) int int F''(x, y) (p - q)(dx) (p - q)(dy).
+
+The first variation F' is a path's cost, and the second, F'', says how that cost responds to the population. Both are
+found by letting an agent join a small crowd. The agent's own weight in the crowd biases them, so it joins once and
+twice, and Richardson extrapolation takes that weight to zero.
+
+Throughout, a time `t` of `None` stands for the terminal cost.
 """
 
 from collections.abc import Callable
@@ -13,15 +19,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Scalar, Times
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.tuning import CROWD, FEW_DRAWS, FITTED_POINTS
+from nfist_jax.base.tuning import CROWD, DRAWS, FEW_DRAWS, FITTED_POINTS
 from nfist_jax.objective.potentials import Features
 from nfist_jax.objective.process import Process
 from nfist_jax.objective.task_side import Agents, joining, running_costs, terminal_costs, total
 from nfist_jax.problems.task import Task
 
 
-class Law(NamedTuple):
-    """Balanced `draws` of the population at one time, and a `crowd` of fewer that has their mean and spread."""
+class MeanFieldSample(NamedTuple):
+    """Balanced `draws` of the population at one time, and a smaller `crowd` that has their mean and std."""
 
     draws: Agents
     crowd: Agents
@@ -30,107 +36,129 @@ class Law(NamedTuple):
     def mean(self) -> Point:
         return self.draws.points.mean(axis=0)
 
+    def with_drifts_times(self, factor: Scalar) -> "MeanFieldSample":
+        return MeanFieldSample(*(agents._replace(drifts=factor * agents.drifts) for agents in self))
 
-def _standing_for(draws: Agents, count: int, key: PRNGKeyArray) -> Agents:
-    """At most so many of them, with the mean and the spread of all."""
 
-    def like(values: Array) -> Array:
-        some = values[rows] - values[rows].mean(axis=0)
-        return values.mean(axis=0) + some * values.std(axis=0) / (some.std(axis=0) + 1e-30)
-
+def _moment_matched_subsample(draws: Agents, count: int, key: PRNGKeyArray) -> Agents:
+    """Return a stratified subsample of at most `count` draws, shifted and scaled to the mean and std of all."""
     if count >= len(draws.points):
         return draws
     rows = ((jnp.arange(count) + jax.random.uniform(key, (count,))) * (len(draws.points) / count)).astype(int)
-    return jax.tree.map(like, draws)
+
+    def match_moments(values: Array) -> Array:
+        deviations = values[rows] - values[rows].mean(axis=0)
+        return values.mean(axis=0) + deviations * values.std(axis=0) / (deviations.std(axis=0) + 1e-30)
+
+    return jax.tree.map(match_moments, draws)
 
 
-def law_of(draws: Agents, crowd: int, key: PRNGKeyArray) -> Law:
-    return Law(_standing_for(draws, 4 * FEW_DRAWS, key), _standing_for(draws, crowd, key))
+def mean_field_sample(draws: Agents, crowd_size: int, key: PRNGKeyArray) -> MeanFieldSample:
+    return MeanFieldSample(
+        _moment_matched_subsample(draws, DRAWS, key), _moment_matched_subsample(draws, crowd_size, key)
+    )
 
 
 @compiled
-def laws_at(process: Process, key: PRNGKeyArray, phases: Times) -> Law:
-    def at(phase: Scalar, key: PRNGKeyArray) -> Law:
+def mean_field_samples(process: Process, key: PRNGKeyArray, phases: Times) -> MeanFieldSample:
+    """Return a sample of the flow's law at each of the phases."""
+
+    def sample_at(phase: Scalar, key: PRNGKeyArray) -> MeanFieldSample:
         points, _ = process.flow.particles(process.initial, key, FEW_DRAWS, phase)
-        return law_of(process.agents_at(points, phase), CROWD, key)
+        return mean_field_sample(process.agents_at(points, phase), CROWD, key)
 
-    return jax.lax.map(lambda row: at(*row), (phases, jax.random.split(key, len(phases))))
+    return jax.lax.map(lambda row: sample_at(*row), (phases, jax.random.split(key, len(phases))))
 
 
-def _joined(crowd: Agents, mean: Point, agent: Agents) -> tuple[Agents, Point]:
-    together = jax.tree.map(lambda all_, one: jnp.concatenate([all_, one[None]]), crowd, agent)
+def _add_to_crowd(crowd: Agents, mean: Point, agent: Agents) -> tuple[Agents, Point]:
+    """Return the crowd and the population's mean, after the agent has joined."""
+    together = jax.tree.map(lambda others, one: jnp.concatenate([others, one[None]]), crowd, agent)
     return together, mean + (agent.points - mean) / len(together.points)
 
 
-def _with_own_density(task: Task, cost: Callable[[Agents], Scalar], agent: Agents) -> Scalar:
-    """A planner also counts the density that an agent adds."""
+def _with_density_term(task: Task, cost: Callable[[Agents], Scalar], agent: Agents) -> Scalar:
+    """Return `cost(agent)`. A planner adds its derivative in the log-density, for the density that the agent adds."""
     if task.is_selfish:
         return cost(agent)
     logs = agent.log_density
-    return jnp.add(*jax.jvp(lambda logs: cost(agent._replace(log_density=logs)), (logs,), (jnp.ones_like(logs),)))
+    value, derivative = jax.jvp(lambda logs: cost(agent._replace(log_density=logs)), (logs,), (jnp.ones_like(logs),))
+    return jnp.add(value, derivative)
 
 
-def variation(task: Task, t: Scalar | None, crowd: Agents, mean: Point) -> Callable[[Agents], Scalar]:
-    """The cost that one more agent heeds, up to a constant, at the time `t` or else at the horizon."""
-    is_coupled, count = task.is_coupled("terminal" if t is None else None), len(crowd.points)
+def debiased_variation(task: Task, t: Scalar | None, crowd: Agents, mean: Point) -> Callable[[Agents], Scalar]:
+    """Return `F'` as a function of one agent, up to a constant. In a game it is that agent's own cost."""
+    is_coupled = task.is_coupled("terminal" if t is None else None)
+    count = len(crowd.points)
 
-    def heeded(agent: Agents) -> Scalar:
+    def agent_cost(agent: Agents) -> Scalar:
         cost = total(joining(task, t, crowd if is_coupled else None, mean)(agent))
         if is_coupled and not task.is_selfish:
-            twice = total(joining(task, t, *_joined(crowd, mean, agent))(agent))
-            cost -= (count + 2) / count * (twice / 2 - cost)
+            cost_of_two = total(joining(task, t, *_add_to_crowd(crowd, mean, agent))(agent))
+            cost -= (count + 2) / count * (cost_of_two / 2 - cost)
         if t is None and task.kl_weight is not None:
             cost += task.kl_weight * (agent.log_density - task.target.log_density_at(agent.points[None])[0])
         return cost
 
-    return lambda agent: _with_own_density(task, heeded, agent)
+    return lambda agent: _with_density_term(task, agent_cost, agent)
 
 
-def constant_term(task: Task, t: Scalar | None, law: Law) -> Scalar:
-    """What the population's cost has beyond the mean of its first variation."""
-    whole = total(terminal_costs(task, law.draws) if t is None else running_costs(task, t, law.draws))
+def constant_term(task: Task, t: Scalar | None, mean_field: MeanFieldSample) -> Scalar:
+    """Return the expansion's constant: the population's cost, less the mean of its first variation."""
+    draws = mean_field.draws
+    cost = total(terminal_costs(task, draws) if t is None else running_costs(task, t, draws))
     if t is None and task.kl_weight is not None:
-        whole += task.kl_weight * jnp.mean(law.draws.log_density - task.target.log_density_at(law.draws.points))
-    return whole - jnp.mean(jax.vmap(variation(task, t, law.crowd, law.mean))(law.draws))
+        cost += task.kl_weight * jnp.mean(draws.log_density - task.target.log_density_at(draws.points))
+    return cost - jnp.mean(jax.vmap(debiased_variation(task, t, mean_field.crowd, mean_field.mean))(draws))
 
 
-def _some(draws: Agents, features: Features, count: int) -> tuple[Agents, Features, Float[Array, " n"]]:
-    """With their shares of the law. They are picked by leverage, or a regression on them would not know the tails."""
-    odds = jnp.sum(features**2, axis=1) + 1
-    rows = jnp.searchsorted(jnp.cumsum(odds), (jnp.arange(count) + 0.5) / count * odds.sum())
-    some, features, odds = jax.tree.map(lambda leaf: leaf[rows], (draws, features, odds))
-    return some, features, 1 / odds / jnp.sum(1 / odds)
+def _leverage_sample(draws: Agents, features: Features, count: int) -> tuple[Agents, Features, Float[Array, " n"]]:
+    """Return `count` of the draws, with their features and importance weights.
+
+    They are picked by leverage, since otherwise a regression on them would not know the tails.
+    """
+    leverages = jnp.sum(features**2, axis=1) + 1
+    rows = jnp.searchsorted(jnp.cumsum(leverages), (jnp.arange(count) + 0.5) / count * leverages.sum())
+    draws, features, leverages = jax.tree.map(lambda leaf: leaf[rows], (draws, features, leverages))
+    return draws, features, 1 / leverages / jnp.sum(1 / leverages)
 
 
-def _regression(features: Features, shares: Float[Array, " n"]) -> Float[Array, "f n"]:
-    weighed = (centred := features - shares @ features).T * shares[None]
-    return linalg.inverse(weighed @ centred + 1e-4 * jnp.eye(features.shape[1])) @ weighed
+def _regression_matrix(features: Features, weights: Float[Array, " n"]) -> Float[Array, "f n"]:
+    """Return the matrix that takes values at the rows to their coefficients in a weighted ridge regression."""
+    deviations = features - weights @ features
+    weighted = deviations.T * weights[None]
+    return linalg.inverse(weighted @ deviations + 1e-4 * jnp.eye(features.shape[1])) @ weighted
 
 
 @compiled
-def response(task: Task, t: Scalar | None, draws: Agents, features: Features, key: PRNGKeyArray) -> Float[Array, "f f"]:
-    """How the first variation, as a sum of the `features` of the `draws`, changes with the mean of each.
+def second_variation(
+    task: Task, t: Scalar | None, draws: Agents, features: Features, key: PRNGKeyArray
+) -> Float[Array, "f f"]:
+    """Return `F''` in the `features` of the `draws`: how the coefficients of `F'` change with each feature's mean.
 
-    One part is between pairs of agents, and the other is through the density at an agent's own place. On the way, the
-    last features are of the drift, which that density does not read.
+    One part is between pairs of agents, and takes few draws since its work is quadratic. The other is local, through
+    the density at an agent's own position. For a running cost the last features are the drift, on which that density
+    does not depend.
     """
-    (few, *at_few), (many, at_many, shares) = (_some(draws, features, count) for count in (FEW_DRAWS, FITTED_POINTS))
-    law, of_places = law_of(draws, CROWD, key), features.shape[1] - (t is not None) * draws.points.shape[1]
-    by_few, by_many = _regression(*at_few), _regression(at_many * (jnp.arange(features.shape[1]) < of_places), shares)
+    few, few_features, few_weights = _leverage_sample(draws, features, FEW_DRAWS)
+    many, many_features, many_weights = _leverage_sample(draws, features, FITTED_POINTS)
+    mean_field = mean_field_sample(draws, CROWD, key)
+    drift_feature_count = 0 if t is None else draws.points.shape[1]
+    pair_regression = _regression_matrix(few_features, few_weights)
+    is_of_position = jnp.arange(features.shape[1]) < features.shape[1] - drift_feature_count
+    local_regression = _regression_matrix(many_features * is_of_position, many_weights)
 
-    def felt(agents: Agents, crowd: Agents = law.crowd, mean: Point = law.mean) -> Array:
-        return jax.vmap(variation(task, t, crowd, mean))(agents)
+    def variations(agents: Agents, crowd: Agents = mean_field.crowd, mean: Point = mean_field.mean) -> Array:
+        return jax.vmap(debiased_variation(task, t, crowd, mean))(agents)
 
-    def beside(other: Agents) -> Array:
-        def for_each_share(other: Agents) -> Array:
-            """As the other's share goes to zero, from its joining once and twice."""
-            once = _joined(law.crowd, law.mean, other)
-            twice = _joined(*once, other)
-            return (2 * (CROWD + 1) ** 2 * felt(few, *once) - (CROWD + 2) ** 2 / 2 * felt(few, *twice)) / CROWD
-
-        return _with_own_density(task, for_each_share, other)
+    def change_per_weight(other: Agents) -> Array:
+        """Return how `F'` at the few draws changes with the weight of `other`, near zero and up to a constant."""
+        once = _add_to_crowd(mean_field.crowd, mean_field.mean, other)
+        twice = _add_to_crowd(*once, other)
+        return (2 * (CROWD + 1) ** 2 * variations(few, *once) - (CROWD + 2) ** 2 / 2 * variations(few, *twice)) / CROWD
 
     logs = many.log_density
-    crowding = jax.jvp(lambda logs: felt(many._replace(log_density=logs)), (logs,), (jnp.ones_like(logs),))[1]
-    between = by_few @ jax.lax.map(beside, few).T @ by_few.T
-    return between + (by_many * (crowding / shares)[None]) @ by_many.T
+    _, congestion = jax.jvp(lambda logs: variations(many._replace(log_density=logs)), (logs,), (jnp.ones_like(logs),))
+    pair_changes = jax.lax.map(lambda other: _with_density_term(task, change_per_weight, other), few)
+    pair_part = pair_regression @ pair_changes.T @ pair_regression.T
+    local_part = (local_regression * (congestion / many_weights)[None]) @ local_regression.T
+    return pair_part + local_part

@@ -1,7 +1,11 @@
-"""Paths whose weights make them follow the optimal law, and carry its derivative in the task.
+"""Weighted paths, which follow the optimal path measure, and their derivative in the task by implicit differentiation.
 
-The optimal law is the uncontrolled one times `exp(-cost / e + a(start) + b(end))`, at the temperature `e = 2 gamma c`.
-A flow only proposes the paths. So the derivative is the optimum's, however the flow was found.
+For the control cost c |u|^2 / 2, the optimal path measure P is a tilt of the uncontrolled one Q:
+
+    dP / dQ = exp(-cost / e + a(start) + b(end)),    at the temperature e = 2 gamma c.
+
+The Schrödinger potentials a and b make both ends right. A flow only proposes the paths, so the derivative is the
+optimum's, however the flow was found.
 """
 
 from typing import Any, NamedTuple
@@ -21,14 +25,16 @@ from nfist_jax.flow.base import Flow
 from nfist_jax.objective.actions import Each
 from nfist_jax.objective.process import centred, process_of
 from nfist_jax.problems.task import Task
-from nfist_jax.weighting.ends import log_density_at
-from nfist_jax.weighting.log_weights import log_weights
-from nfist_jax.weighting.weighing import Setting, Weighing, weighing_of
+from nfist_jax.weighting.end_marginals import end_log_density
+from nfist_jax.weighting.girsanov import girsanov_weights
+from nfist_jax.weighting.importance_sample import ImportanceSample, WeightingInputs, draw_importance_sample
 
 SECOND = "a second derivative of {} in the task is not known; take differences of the gradient, with one key"
+# The least effective sample size that is called reliable. A weighted mean is then right to about 3% of its std.
 LEAST_EFFECTIVE = 1000
-# Times that are differentiated must be this share of the horizon from each other and from its ends, or at those.
-NEAREST = 0.04
+# Output times that are differentiated must be this fraction of the horizon from each other and from its ends, unless
+# they are at an end. The noise of a derivative in a time grows as one over that distance.
+LEAST_OUTPUT_SPACING = 0.04
 
 
 class WeightedPaths(NamedTuple):
@@ -44,67 +50,82 @@ class WeightedPaths(NamedTuple):
     reliable: Bool[Array, ""]
 
 
-def _setting(task: Task, flow: Flow, asked: Times) -> tuple[Setting, Point]:
-    """In the task's own frame, with that frame's origin."""
+def _local_inputs(task: Task, flow: Flow, output_times: Times) -> tuple[WeightingInputs, Point]:
+    """Return the inputs in the task's local coordinates, and the origin of those."""
     task, flow, origin = centred(task, flow)
     solids = task._walls()
-    solids = solids and solids._replace(zones=None)
+    if solids is not None:
+        solids = solids._replace(zones=None)
     task = task._only("drift", "running", "terminal")
-    return on_device(Setting(task, process_of(task, flow.padded()), solids, asked)), origin
+    return on_device(WeightingInputs(task, process_of(task, flow.padded()), solids, output_times)), origin
 
 
-def _change(values: Array) -> Array:
-    """Zero, with their derivative."""
+def _differential(values: Array) -> Array:
+    """Return zeros with the derivative of `values`."""
     return values - stop_gradient(values)
 
 
 @compiled
-def _followed(setting: Setting, weighing: Weighing) -> tuple[Each, Scalar]:
-    """Its derivatives are those of the weights and of the least cost. The potentials answer to first order."""
-    (task, process, solids, asked), ends, (coefficients, gain, *_) = setting, weighing.ends, weighing.balance
-    found = log_weights(task, solids, weighing.table, asked, weighing.sample, weighing.key)
+def _implicit_surrogate(inputs: WeightingInputs, sample: ImportanceSample) -> tuple[Each, Scalar]:
+    """Return values whose first derivatives in the inputs are those of the weights and of the optimal cost.
+
+    The cost is stationary in the potentials, so only the weights need their change, which one Newton step gives.
+    """
+    task, process, solids, output_times = inputs
+    ends, conditions, coefficients = sample.ends, sample.conditions, sample.fit.coefficients
+    girsanov = girsanov_weights(task, solids, sample.grid, output_times, sample.proposed, sample.probe_key)
+
+    # A change in a given law changes the weights of its fixed draws, and so the means that the features must have.
     sides = range(len(task.hard_laws()))
-    gains = [ends.masses[side] * _change(log_density_at(task, process, side, ends.points[side])) for side in sides]
-    shifts = jnp.concatenate([gains[side] @ weighing.conditions.drawn[side] for side in sides])
-    shifts = jnp.pad(shifts, (0, len(coefficients) - len(shifts)))
-    starts = _change(log_density_at(task, process, 0, weighing.sample.paths.points[0])) - gains[0].sum()
-    found = found._replace(logs=found.logs + starts)
-    weights, cost = weighing.tilt(found, coefficients)
-    misses = weights @ weighing.conditions.features
-    moved = sum(gains[side] @ weighing.conditions.potential_at_draws(side, coefficients) for side in sides)
-    cost += found.temperature * (moved + coefficients @ stop_gradient(misses))
-    return weighing.tilt(found, coefficients - gain @ (_change(misses) - shifts))[0], cost
+    weight_changes = [
+        ends.weights[side] * _differential(end_log_density(task, process, side, ends.points[side])) for side in sides
+    ]
+    mean_changes = jnp.concatenate([weight_changes[side] @ conditions.end_draw_features[side] for side in sides])
+    mean_changes = jnp.pad(mean_changes, (0, len(coefficients) - len(mean_changes)))
+    starts = sample.proposed.paths.points[0]
+    start_changes = _differential(end_log_density(task, process, 0, starts)) - weight_changes[0].sum()
+    girsanov = girsanov._replace(logs=girsanov.logs + start_changes)
+
+    weights, cost = sample.weights_and_free_energy(girsanov, coefficients)
+    residuals = weights @ conditions.features
+    potential_change = sum(weight_changes[side] @ conditions.potential_at_draws(side, coefficients) for side in sides)
+    cost += girsanov.temperature * (potential_change + coefficients @ stop_gradient(residuals))
+    new_coefficients = coefficients - sample.fit.sensitivity @ (_differential(residuals) - mean_changes)
+    return sample.weights_and_free_energy(girsanov, new_coefficients)[0], cost
 
 
 @quickly_compiled
-def _is_valid(task: Task, asked: Times) -> Bool[Array, ""]:
-    """The derivative in a time is as noisy as one over its distance to the next."""
-    phases = asked / task.horizon
-    is_inside, neighbours = (phases > 0) & (phases < 1 - 1e-6), jnp.append(phases, jnp.array([0.0, 1.0]))
-    is_crowded = is_inside & (jnp.sum(jnp.abs(phases[:, None] - neighbours) < NEAREST, axis=1) > 1)
-    return task._valid() & jnp.all((phases >= 0) & (phases < 1 + 1e-6) & ~(is_crowded & is_differentiated(asked)))
+def _are_inputs_valid(task: Task, output_times: Times) -> Bool[Array, ""]:
+    """Return whether the task obeys its rules, and the times lie within the horizon and far enough apart."""
+    phases = output_times / task.horizon
+    is_inside = (phases > 0) & (phases < 1 - 1e-6)
+    neighbours = jnp.append(phases, jnp.array([0.0, 1.0]))
+    is_crowded = is_inside & (jnp.sum(jnp.abs(phases[:, None] - neighbours) < LEAST_OUTPUT_SPACING, axis=1) > 1)
+    is_in_horizon = (phases >= 0) & (phases < 1 + 1e-6)
+    return task._valid() & jnp.all(is_in_horizon & ~(is_crowded & is_differentiated(output_times)))
 
 
 @host_driven
 def weigh(
-    task: Task, flow: Flow, key: PRNGKeyArray, asked: Times, count: int, is_mean_field: bool, is_trusted: Any
+    task: Task, flow: Flow, key: PRNGKeyArray, output_times: Times, count: int, is_mean_field: bool, is_trusted: Any
 ) -> WeightedPaths:
-    setting, origin = _setting(task, flow, numpy_if_eager(asked))
-    weighing = weighing_of(setting, key, count, is_mean_field=is_mean_field, may_resample=True)
-    weights, cost = weighing.outcome()
+    """Return `count` weighted paths at the output times. They are reliable only if the flow `is_trusted`."""
+    inputs, origin = _local_inputs(task, flow, numpy_if_eager(output_times))
+    sample = draw_importance_sample(inputs, key, count, is_mean_field=is_mean_field, may_resample=True)
+    weights, cost = sample.weights_and_cost()
     if is_tracing():
-        changing = with_derivative_of(_followed, (weights, cost), setting, weighing)
-        weights, cost = (forbid_second_derivative(SECOND.format("weighted paths"), each) for each in changing)
-    reliable = weighing.is_sound() & weighing.can_follow_ends() & (weighing.effective >= LEAST_EFFECTIVE)
-    reliable &= numpy_if_eager(_is_valid(task._only(), asked))
-    positions = origin + weighing.sample.paths.points[weighing.table.shown]
+        weights, cost = with_derivative_of(_implicit_surrogate, (weights, cost), inputs, sample)
+        weights, cost = (forbid_second_derivative(SECOND.format("weighted paths"), value) for value in (weights, cost))
+    reliable = sample.is_sound() & sample.can_follow_ends() & (sample.effective_size >= LEAST_EFFECTIVE)
+    reliable &= numpy_if_eager(_are_inputs_valid(task._only(), output_times))
+    positions = origin + sample.proposed.paths.points[sample.grid.output_nodes]
     reliable &= namespace(cost).asarray(numpy_if_eager(is_trusted)) & flow.pointwise
-    return on_device(WeightedPaths(positions, weights, cost, weighing.effective, reliable))
+    return on_device(WeightedPaths(positions, weights, cost, sample.effective_size, reliable))
 
 
 @compiled
 def least_cost_or(fallback: Scalar, task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
-    """Its derivative is the least cost's if the weights are sound, or else the fallback's."""
-    setting = _setting(task, flow, jnp.zeros(0))[0]
-    weighing = weighing_of(setting, key, count, is_mean_field=False, may_resample=False)
-    return jax.lax.cond(weighing.is_sound(), lambda: _followed(setting, weighing)[1], lambda: fallback)
+    """Return a value with the derivative of the optimal cost if the weights are sound, and otherwise `fallback`."""
+    inputs, _ = _local_inputs(task, flow, jnp.zeros(0))
+    sample = draw_importance_sample(inputs, key, count, is_mean_field=False, may_resample=False)
+    return jax.lax.cond(sample.is_sound(), lambda: _implicit_surrogate(inputs, sample)[1], lambda: fallback)

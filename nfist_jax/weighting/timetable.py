@@ -1,4 +1,4 @@
-"""The times that weighted paths step through, and how those follow the horizon and the times that were asked for."""
+"""The time grid of weighted paths, and how its nodes move with the horizon and the output times."""
 
 from typing import NamedTuple
 
@@ -12,66 +12,86 @@ from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.objective.simulator import CHUNK, Steps
 
-# The least number of nodes, and the share of the horizon at each end in which they crowd.
-NODES, LAYER = 150, 0.02
-STATIONS = 9
+# The least number of nodes. With far fewer the steps miss a steep cost, and the memory grows in proportion.
+NODES = 150
+# The fraction of the horizon at each end in which the nodes crowd, since the drift changes fastest near a narrow end.
+# A much thinner layer would take nodes from the middle.
+PATH_LAYER = 0.02
+# The number of coarse nodes. More would resolve the mean field's response better, but each adds a block of unknowns to
+# the Schrödinger system, and noise to the derivative in gamma.
+COARSE_NODES = 9
 
 
-class Between(NamedTuple):
-    """For each node, the marked nodes on either side, and the share of the way from one to the other."""
+class NodeBrackets(NamedTuple):
+    """For each node, the marked nodes on its `left` and `right`, and the `fraction` of the way between them."""
 
     left: Int[Array, " nodes"]
     right: Int[Array, " nodes"]
-    share: Float[Array, " nodes"]
+    fraction: Float[Array, " nodes"]
 
-    def line(self, values: Array) -> Array:
-        """The values at the marked nodes, joined by straight lines."""
-        share = self.share.reshape(-1, *[1] * (values.ndim - 1))
-        return values[self.left] + share * (values[self.right] - values[self.left])
+    def interpolate(self, values: Array) -> Array:
+        """Return the piecewise linear interpolant of the values at the marked nodes, at every node."""
+        fraction = self.fraction.reshape(-1, *[1] * (values.ndim - 1))
+        return values[self.left] + fraction * (values[self.right] - values[self.left])
 
 
-class Timetable(NamedTuple):
-    """Nodes at these `phases` of the horizon.
+class PathGrid(NamedTuple):
+    """The nodes that the paths step through.
 
-    Those that are `shown` were asked for, and the `stations` are evenly spread. Both are `anchors`, at which a path
-    stays put whatever the task. The shown nodes and both ends are `given`, and the times of the rest follow theirs.
+    Attributes:
+        phases: The nodes' times, as fractions of the horizon.
+        output_nodes: The nodes at the times that the user asked for.
+        coarse_nodes: A few evenly spread nodes, which include both ends.
+        between_anchors: Brackets by the anchors, which are the output and the coarse nodes. At an anchor, a path keeps
+            its state when the task changes.
+        between_outputs: Brackets by the output nodes and both ends, whose times the other nodes follow.
     """
 
     phases: Times
-    shown: Int[Array, " m"]
-    stations: Int[Array, " stations"]
-    anchors: Between
-    given: Between
+    output_nodes: Int[Array, " m"]
+    coarse_nodes: Int[Array, " coarse"]
+    between_anchors: NodeBrackets
+    between_outputs: NodeBrackets
 
-    def times(self, asked: Times, horizon: Scalar) -> Times:
-        """A time at either end stays there."""
-        is_inside = (self.phases[self.shown] > 0) & (self.phases[self.shown] < 1)
+    def times(self, output_times: Times, horizon: Scalar) -> Times:
+        """Return the nodes' times, differentiable in both arguments. An output time at either end stays at that end."""
+        outputs = self.output_nodes
+        is_inside = (self.phases[outputs] > 0) & (self.phases[outputs] < 1)
         times = self.phases * horizon
-        return self.given.line(times.at[self.shown].set(jnp.where(is_inside, asked, times[self.shown])))
+        times = times.at[outputs].set(jnp.where(is_inside, output_times, times[outputs]))
+        return self.between_outputs.interpolate(times)
 
 
-def _between(phases: Times, marked: Array) -> Between:
+def _brackets(phases: Times, marked: Array) -> NodeBrackets:
+    """Return the brackets by the `marked` nodes and both ends."""
     nodes, last = jnp.arange(len(phases)), len(phases) - 1
     is_marked = (nodes % last == 0).at[marked].set(True)
     left = jax.lax.cummax(jnp.where(is_marked, nodes, 0))
     right = jnp.append(jax.lax.cummin(jnp.where(is_marked, nodes, last), reverse=True)[1:], last)
-    return Between(left, right, (phases - phases[left]) / jnp.maximum(phases[right] - phases[left], 1e-30))
+    return NodeBrackets(left, right, (phases - phases[left]) / jnp.maximum(phases[right] - phases[left], 1e-30))
 
 
 @quickly_compiled
-def timetable_for(asked: Times, horizon: Scalar) -> tuple[Timetable, Steps]:
-    """With its steps, of which the last has no length."""
-    usual = graded_knots(-(-(NODES + len(asked)) // CHUNK) * CHUNK - len(asked) - 1, LAYER, LAYER)
-    phases = jnp.append(jnp.asarray(usual, float), jnp.where(asked < (1 - 1e-6) * horizon, asked / horizon, 1).clip(0))
+def path_grid(output_times: Times, horizon: Scalar) -> tuple[PathGrid, Steps]:
+    """Return a grid through the output times, and its steps. They fill whole chunks, and the last has no length."""
+    chunk_count = -(-(NODES + len(output_times)) // CHUNK)
+    knots = graded_knots(chunk_count * CHUNK - len(output_times) - 1, PATH_LAYER, PATH_LAYER)
+    knot_phases = jnp.asarray(knots, float)
+    output_phases = jnp.where(output_times < (1 - 1e-6) * horizon, output_times / horizon, 1).clip(0)
+    phases = jnp.append(knot_phases, output_phases)
     order = jnp.argsort(phases)
-    phases, places = phases[order], jnp.argsort(order)
-    shown, stations = places[len(usual) :], places[np.abs(usual - np.linspace(0, 1, STATIONS)[:, None]).argmin(axis=1)]
-    anchors, given = _between(phases, jnp.append(shown, stations)), _between(phases, shown)
-    later, numbers = jnp.append(phases[1:], 1), jnp.arange(len(phases))
-    steps = Steps(numbers, horizon * phases, horizon * (later - phases), 0 * numbers, phases, later)
-    return Timetable(phases, shown, stations, anchors, given), steps
+    phases, ranks = phases[order], jnp.argsort(order)
+
+    output_nodes = ranks[len(knots) :]
+    coarse_nodes = ranks[np.abs(knots - np.linspace(0, 1, COARSE_NODES)[:, None]).argmin(axis=1)]
+    between_anchors = _brackets(phases, jnp.append(output_nodes, coarse_nodes))
+    grid = PathGrid(phases, output_nodes, coarse_nodes, between_anchors, _brackets(phases, output_nodes))
+
+    next_phases = jnp.append(phases[1:], 1)
+    numbers = jnp.arange(len(phases))
+    return grid, Steps(numbers, horizon * phases, horizon * (next_phases - phases), 0 * numbers, phases, next_phases)
 
 
-def centred_steps(values: Array) -> Array:
-    """Half the change from the entry before to the one after. Of times, those are the trapezoid rule's weights."""
+def centred_differences(values: Array) -> Array:
+    """Return half the change from the entry before to the one after. For times, these are the trapezoid weights."""
     return (jnp.concatenate([values[1:], values[-1:]]) - jnp.concatenate([values[:1], values[:-1]])) / 2
