@@ -1,1 +1,1 @@
-"""From clouds or mixtures to pairs of components with weights."""
+"""Transport plans between the components of mixtures, which turn a task's laws into weighted streams."""

@@ -1,4 +1,10 @@
-"""Streams between two mixtures under a drift: which pieces are paired, and the way that each pair takes."""
+"""Streams between two mixtures under a drift: which pieces are paired, and the path that each pair takes.
+
+The plan between the pieces takes its costs from the drift's linearisation along their uncontrolled paths. Each pair's
+laws p over time are then a fixed point of B, which gives the bridge under the drift's linearisation along p:
+
+    p <- p + LINEARISATION_RELAXATION (B(p) - p).
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,20 +15,33 @@ import scipy
 
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import INTERVALS
-from nfist_jax.pairing.linearised import Drift, Propagator, applied, coupled, frames_of, steered, taken, unsteered
-from nfist_jax.pairing.mixtures import COOLING, Side, cut, partings_along
-from nfist_jax.pairing.plans import sinkhorn, sparse
+from nfist_jax.pairing.block_mixtures import Side
+from nfist_jax.pairing.linearised import (
+    BatchedDrift,
+    Propagator,
+    batched_matvec,
+    bridges_about,
+    corotating_frames,
+    couple_gaussians,
+    index_fields,
+    propagate_uncontrolled,
+)
+from nfist_jax.pairing.pieces import cut_components, cutting_axes
+from nfist_jax.pairing.plans import TEMPERATURE_FACTOR, sinkhorn, sparsify_plan
 from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.curves import MOST_INTERVALS, Curves, node_times
 
-# A leg has at least and at most so many intervals. Between those, the drift turns a path by this angle in each.
-MOST_TURN = 0.2
-# Each turn fits the drift along the bridges, and moves them this share of the way to those under that fit.
-TURNS, RELAXATION = 5, 0.7
+# A leg's intervals are doubled until the drift turns a path by at most this many radians in each. With much more, a
+# spline could not follow the path. With less, there would only be more nodes to pay for.
+MOST_ANGLE_PER_INTERVAL = 0.2
+# The rounds of the fixed-point iteration. Relaxation keeps part of the first guess, and so many leave under 1% of it.
+LINEARISATION_ROUNDS = 5
+# Each round moves this fraction of the way to the new bridges. Whole steps can oscillate under a curved drift.
+LINEARISATION_RELAXATION = 0.7
 
 
 class Crossing(NamedTuple):
-    """A leg. `drift(weights, times, points)` is told the weights of the Gaussians that the points are drawn from."""
+    """A leg with a drift. `drift(weights, times, points)` is told the weights of the Gaussians behind the points."""
 
     drift: Callable[..., np.ndarray]
     start: Side
@@ -30,58 +49,74 @@ class Crossing(NamedTuple):
     gamma: float
     horizon: float
 
-    def drift_for(self, weights: np.ndarray) -> Drift:
+    def drift_for(self, weights: np.ndarray) -> BatchedDrift:
         return functools.partial(self.drift, weights)
 
 
-def _normals(side: Side) -> Normals:
-    return taken(side.blocks[0], np.s_[:, 0])
+def _dense_gaussians(mixture: Side) -> Normals:
+    """Return the components of a mixture with one dense block, as means `(k, d)` and covariances `(k, d, d)`."""
+    return index_fields(mixture.blocks[0], np.s_[:, 0])
 
 
-def _plan(leg: Crossing, whole: Propagator) -> np.ndarray:
-    costs = coupled(taken(whole, np.s_[:, None]), leg.start.blocks[0], _normals(leg.end), leg.gamma)[1]
-    return sinkhorn(costs, leg.start.weights, leg.end.weights, COOLING * 2 * leg.gamma, rounds=100)
+def _entropic_plan(leg: Crossing, motion: Propagator) -> np.ndarray:
+    """Return the plan between the ends' components, given the uncontrolled `motion` of each of the start's."""
+    by_row = index_fields(motion, np.s_[:, None])
+    costs = couple_gaussians(by_row, leg.start.blocks[0], _dense_gaussians(leg.end), leg.gamma)[1]
+    return sinkhorn(costs, leg.start.weights, leg.end.weights, TEMPERATURE_FACTOR * 2 * leg.gamma, rounds=100)
 
 
-def _turning(leg: Crossing, means: np.ndarray, steps: Propagator) -> float:
-    """The most that a step turns or stretches the Gaussians, or bends the paths of their means."""
+def _largest_step_angle(leg: Crossing, means: np.ndarray, steps: Propagator) -> float:
+    """Return the most that a step rotates or stretches the Gaussians, or turns the paths of their `means`."""
     moves, weights = np.diff(means, axis=0), leg.start.weights
-    stretches = np.abs(np.linalg.eigvals(steps.gain) - 1).max(axis=-1) @ weights
-    bends = np.sum(np.diff(moves, axis=0) ** 2, axis=-1) @ weights
-    # A bend does not matter in a step that is far shorter than the Gaussians are wide.
-    lengths = np.sum(moves**2, axis=-1).mean() + 0.01 * np.trace(_normals(leg.start).covs, 0, 1, 2) @ weights
-    return max(stretches.max(), np.sqrt(bends.max() / lengths))
+    stretches = np.abs(np.linalg.eigvals(steps.matrix) - 1).max(axis=-1) @ weights
+    squared_turns = np.sum(np.diff(moves, axis=0) ** 2, axis=-1) @ weights
+    # A turn does not matter in a step that is far shorter than the Gaussians are wide.
+    variances = np.trace(_dense_gaussians(leg.start).covs, axis1=1, axis2=2)
+    squared_length = np.sum(moves**2, axis=-1).mean() + 0.01 * variances @ weights
+    return max(stretches.max(), np.sqrt(squared_turns.max() / squared_length))
 
 
 def in_pieces_under(leg: Crossing, budget: int) -> tuple[Crossing, int]:
-    """With each wide component cut by where its parts go; and the intervals that its curves need."""
-    early, late, times = _normals(leg.start), _normals(leg.end), np.linspace(0, leg.horizon, INTERVALS // 2 + 1)
-    laws, steps, whole = unsteered(leg.drift_for(leg.start.weights), times, early, leg.gamma)
-    plan, blur = _plan(leg, whole), (laws.covs[-1][:, None] + late.covs) / 2 + leg.gamma * whole.gramian[:, None]
-    # The gradient of each pair's log-odds, in the place of its end and in that of its start.
-    at_end = applied(np.linalg.inv(blur), late.means - laws.means[-1][:, None])
-    at_start = applied(whole.gain.mT[:, None], at_end)
-    start = cut(leg.start, list(map(partings_along, at_start, plan, early.covs)), budget)
-    end = cut(leg.end, list(map(partings_along, at_end.swapaxes(0, 1), plan.T, late.covs)), budget)
-    doublings = np.ceil(np.log2(max(_turning(leg, laws.means, steps) / MOST_TURN, 1)))
-    return leg._replace(start=start, end=end), int(min((INTERVALS // 2) * 2**doublings, MOST_INTERVALS))
+    """Cut each wide component by where its points go. Also return the number of intervals that the curves need."""
+    starts, ends, fewest_intervals = _dense_gaussians(leg.start), _dense_gaussians(leg.end), INTERVALS // 2
+    times = np.linspace(0, leg.horizon, fewest_intervals + 1)
+    laws, steps, motion = propagate_uncontrolled(leg.drift_for(leg.start.weights), times, starts, leg.gamma)
+    plan = _entropic_plan(leg, motion)
+
+    # The gradients of each pair's logit, in the position of its end and in that of its start.
+    pair_covs = (laws.covs[-1][:, None] + ends.covs) / 2 + leg.gamma * motion.gramian[:, None]
+    end_gradients = batched_matvec(np.linalg.inv(pair_covs), ends.means - laws.means[-1][:, None])
+    start_gradients = batched_matvec(motion.matrix.mT[:, None], end_gradients)
+    start = cut_components(leg.start, list(map(cutting_axes, start_gradients, plan, starts.covs)), budget)
+    end = cut_components(leg.end, list(map(cutting_axes, end_gradients.swapaxes(0, 1), plan.T, ends.covs)), budget)
+
+    doublings = np.ceil(np.log2(max(_largest_step_angle(leg, laws.means, steps) / MOST_ANGLE_PER_INTERVAL, 1)))
+    return leg._replace(start=start, end=end), int(min(fewest_intervals * 2**doublings, MOST_INTERVALS))
 
 
 def paired_under(leg: Crossing, intervals: int, most: int) -> tuple[np.ndarray, Curves]:
-    """About `most` streams at most, with their weights."""
+    """Return the weights and the curves of about `most` streams at most."""
     _, start, end, gamma, horizon = leg
-    thinnest = (np.linalg.eigvalsh(side.blocks[0].covs).min() for side in (start, end))
-    knots: Any = graded_knots(intervals, *(variance / (2 * gamma * horizon + 1e-300) for variance in thinnest))
-    shares = node_times(knots)
-    laws, _, whole = unsteered(leg.drift_for(start.weights), horizon * shares, _normals(start), gamma)
-    plan = sparse(_plan(leg, whole), start.weights, end.weights, most)
+    least_variances = (np.linalg.eigvalsh(mixture.blocks[0].covs).min() for mixture in (start, end))
+    knots: Any = graded_knots(intervals, *(variance / (2 * gamma * horizon + 1e-300) for variance in least_variances))
+    phases = node_times(knots)
+    times = horizon * phases
+
+    laws, _, motion = propagate_uncontrolled(leg.drift_for(start.weights), times, _dense_gaussians(start), gamma)
+    plan = sparsify_plan(_entropic_plan(leg, motion), start.weights, end.weights, most)
     rows, columns = np.nonzero(plan)
-    early, late, means = taken(_normals(start), rows), taken(_normals(end), columns), laws.means[:, rows]
-    # The first guess is the unsteered path, bent towards the end.
-    means += shares[:, None, None] * (late.means - means[-1])
-    laws = Normals(means, early.covs + shares[:, None, None, None] * (late.covs - early.covs))
-    for _ in range(TURNS):
-        found = steered(leg.drift_for(plan[rows, columns]), horizon * shares, laws, early, late, gamma)
-        laws = Normals(*(old + RELAXATION * (new - old) for old, new in zip(laws, found.laws, strict=True)))
-    nodes = scipy.interpolate.make_interp_spline(shares, frames_of(found), t=np.pad(knots, 3, "edge")).c[:, :, None]
-    return plan[rows, columns], Curves(nodes, knots, 0 * nodes[..., 1:])
+    weights = plan[rows, columns]
+    starts, ends = index_fields(_dense_gaussians(start), rows), index_fields(_dense_gaussians(end), columns)
+
+    # The first guess is the uncontrolled path, shifted more and more towards the end.
+    means = laws.means[:, rows]
+    means += phases[:, None, None] * (ends.means - means[-1])
+    laws = Normals(means, starts.covs + phases[:, None, None, None] * (ends.covs - starts.covs))
+    for _ in range(LINEARISATION_ROUNDS):
+        bridges = bridges_about(leg.drift_for(weights), times, laws, starts, ends, gamma)
+        fields = zip(laws, bridges.laws, strict=True)
+        laws = Normals(*(old + LINEARISATION_RELAXATION * (new - old) for old, new in fields))
+
+    spline = scipy.interpolate.make_interp_spline(phases, corotating_frames(bridges), t=np.pad(knots, 3, "edge"))
+    nodes = spline.c[:, :, None]
+    return weights, Curves(nodes, knots, 0 * nodes[..., 1:])

@@ -1,80 +1,94 @@
-"""Streams whose weights change in time, paired as Wasserstein–Fisher–Rao transport pairs masses.
+"""Streams whose weights change in time, paired by unbalanced (Wasserstein–Fisher–Rao) transport.
 
-A pair of components at distance `D` costs `-2 log cos(D / (2 delta))`, and both marginals of the plan are held by a
-divergence. The plan's rows, scaled to the earlier masses, are the streams' first weights, and its columns their last.
-A factor on all the masses of one side does not change them, so both sides are taken as probabilities.
+For components of weights a and b at the distances D, and the growth length delta, the plan P minimises
+
+    <C, P> + KL(P 1 | a) + KL(P^T 1 | b) + eps KL(P | a b^T),    C = -2 log cos(D / (2 delta)),
+
+at the temperature eps = noise / delta^2. Its rows, scaled to a, are the streams' first weights. Its columns, scaled to
+b, are their last. A factor on all the masses of one snapshot changes neither, so a and b are taken as probabilities.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from nfist_jax.base.tuning import NEGLIGIBLE_FRACTION, SMALL_FRACTION
-from nfist_jax.pairing.layout import Leg, picked
+from nfist_jax.pairing.block_mixtures import Side, picked
+from nfist_jax.pairing.layout import MOST_LEG_STREAMS, Leg
 from nfist_jax.pairing.lineages import Kinship
-from nfist_jax.pairing.mixtures import MOST_STREAMS, Side
 from nfist_jax.pairing.plans import sinkhorn
 from nfist_jax.streams.bridges import Normals
 
-# What is left of a component with no descendant. It stays where it is, so that its points do too.
-REMNANT = 1e-4
-# The least temperature of the plan, which keeps Sinkhorn's rounds few.
-COLDEST = 4e-3
+# The fraction that is left of a component with no descendant. It stays where it is, so that its points do too. It must
+# be positive for the rate of death to be finite, and negligible beside the living.
+REMNANT_FRACTION = 1e-4
+# The least temperature of the plan. Sinkhorn needs about its reciprocal in rounds, and much more would blur the plan.
+LEAST_GROWTH_TEMPERATURE = 4e-3
 
 
 class Ancestry(NamedTuple):
-    """For each pair of components, what `leaves` the earlier one and what `arrives` at the later one."""
+    """For each pair of components, the weight that leaves the earlier one and that which arrives at the later one."""
 
-    leaves: np.ndarray
+    sent: np.ndarray
     arrives: np.ndarray
 
     @property
     def dead(self) -> np.ndarray:
-        return np.flatnonzero(~self.leaves.any(axis=1))
+        """The indices of the earlier components that have no descendant."""
+        return np.flatnonzero(~self.sent.any(axis=1))
 
     @property
     def born(self) -> np.ndarray:
-        return np.flatnonzero(~self.leaves.any(axis=0))
+        """The indices of the later components that have no ancestor."""
+        return np.flatnonzero(~self.sent.any(axis=0))
 
 
-def _sparse(plan: np.ndarray) -> np.ndarray:
-    """With only the pairs that matter to one of their ends."""
-    worth = np.maximum(*(plan / (plan.sum(axis=axis, keepdims=True) + 1e-300) for axis in (0, 1)))
-    is_best = (plan == plan.max(axis=0)) | (plan == plan.max(axis=1, keepdims=True))
-    least = max(SMALL_FRACTION, np.sort(worth, axis=None)[-min(MOST_STREAMS // 2, worth.size)])
-    return np.where(is_best | (worth >= least), plan, 0)
+def _main_entries(plan: np.ndarray) -> np.ndarray:
+    """Return the plan with only the pairs that matter to one of their two components."""
+    importance = np.maximum(*(plan / (plan.sum(axis=axis, keepdims=True) + 1e-300) for axis in (0, 1)))
+    is_largest = (plan == plan.max(axis=0)) | (plan == plan.max(axis=1, keepdims=True))
+    threshold = max(SMALL_FRACTION, np.sort(importance, axis=None)[-min(MOST_LEG_STREAMS // 2, importance.size)])
+    return np.where(is_largest | (importance >= threshold), plan, 0)
 
 
-def ancestry_of(kinship: Kinship, lengths: Any, noise: float) -> Ancestry:
-    """At one growth length, or one for each pair. A pair whose length is zero is out of reach."""
-    early, late = kinship.early.weights, kinship.late.weights
-    is_near = kinship.distances < np.pi * lengths
-    angles = np.where(is_near, kinship.distances / (2 * lengths + 1e-30), np.pi / 2)
+def ancestry_of(snapshots: Kinship, lengths: np.ndarray | float, noise: float) -> Ancestry:
+    """Pair the components at one growth length, or at one for each pair. A pair of length zero is out of reach."""
+    rows, columns = snapshots.early.weights, snapshots.late.weights
+    is_in_reach = snapshots.distances < np.pi * lengths
+    angles = np.where(is_in_reach, snapshots.distances / (2 * lengths + 1e-30), np.pi / 2)
     costs = -2 * np.log(np.cos(np.minimum(angles, np.pi / 2 - 1e-4)))
-    temperature = max(noise / np.min(lengths, where=lengths > 0, initial=np.inf) ** 2, COLDEST)
-    plan = _sparse(is_near * sinkhorn(costs, early, late, temperature, rounds=400, firmness=(1.0, 1.0)))
-    plan *= (plan.sum(axis=1) >= NEGLIGIBLE_FRACTION * early)[:, None] & (
-        plan.sum(axis=0) >= NEGLIGIBLE_FRACTION * late
-    )
-    return Ancestry(
-        plan / (plan.sum(axis=1, keepdims=True) + 1e-300) * early[:, None], plan / (plan.sum(axis=0) + 1e-300) * late
-    )
+    shortest = np.min(lengths, where=lengths > 0, initial=np.inf)
+    temperature = max(noise / shortest**2, LEAST_GROWTH_TEMPERATURE)
+    plan = _main_entries(is_in_reach * sinkhorn(costs, rows, columns, temperature, rounds=400, kl_weights=(1.0, 1.0)))
+
+    has_descendants = plan.sum(axis=1) >= NEGLIGIBLE_FRACTION * rows
+    has_ancestors = plan.sum(axis=0) >= NEGLIGIBLE_FRACTION * columns
+    plan *= has_descendants[:, None] & has_ancestors
+    sent = plan / (plan.sum(axis=1, keepdims=True) + 1e-300) * rows[:, None]
+    received = plan / (plan.sum(axis=0) + 1e-300) * columns
+    return Ancestry(sent, received)
 
 
-def growing_leg(start: Side, end: Side, ancestry: Ancestry, ratio: float) -> tuple[Leg, Side]:
-    """The streams, whose mass grows by `ratio` in all; and the later side, with the remnants of what died.
+def growing_leg(start: Side, end: Side, ancestry: Ancestry, mass_ratio: float) -> tuple[Leg, Side]:
+    """Return streams whose total mass grows by `mass_ratio`, and the later mixture with the remnants of what died.
 
     A component without a partner dies, or is born, where it stands.
     """
-    (rows, columns), dead, born = np.nonzero(ancestry.leaves), ancestry.dead, ancestry.born
-    remnants, count = REMNANT * min(1, 1 / ratio) * start.weights[dead], len(start.weights)
-    first = np.r_[ancestry.leaves[rows, columns], start.weights[dead], REMNANT * min(1, ratio) * end.weights[born]]
-    last = np.r_[ancestry.arrives[rows, columns], remnants, end.weights[born]]
+    rows, columns = np.nonzero(ancestry.sent)
+    dead, born = ancestry.dead, ancestry.born
+    remnants = REMNANT_FRACTION * min(1, 1 / mass_ratio) * start.weights[dead]
+    seeds = REMNANT_FRACTION * min(1, mass_ratio) * end.weights[born]
+    first_weights = np.r_[ancestry.sent[rows, columns], start.weights[dead], seeds]
+    last_weights = np.r_[ancestry.arrives[rows, columns], remnants, end.weights[born]]
+    total_growth = first_weights.sum() * mass_ratio / last_weights.sum()
+    log_growth = np.log(last_weights / first_weights + 1e-300) + np.log(total_growth)
 
-    both = Normals(*map(np.concatenate, zip(start.blocks[0], end.blocks[0], strict=True)))
-    starts = picked((both, *start.blocks[1:]), np.r_[rows, dead, count + born])
-    ends = picked((both, *end.blocks[1:]), np.r_[count + columns, dead, count + born])
-    left = np.r_[end.weights, np.maximum(remnants, 1e-12)]
-    after = Side(left / left.sum(), picked((both, *end.blocks[1:]), np.r_[count + np.arange(len(end.weights)), dead]))
-    gains = np.log(last / first + 1e-300) + np.log(first.sum() * ratio / last.sum())
-    return Leg(first, starts, ends, gains), after
+    # The later components follow the earlier ones, from the index `offset`.
+    components = Normals(*map(np.concatenate, zip(start.blocks[0], end.blocks[0], strict=True)))
+    offset = len(start.weights)
+    starts = picked((components, *start.blocks[1:]), np.r_[rows, dead, offset + born])
+    ends = picked((components, *end.blocks[1:]), np.r_[offset + columns, dead, offset + born])
+
+    later_weights = np.r_[end.weights, np.maximum(remnants, 1e-12)]
+    later_blocks = picked((components, *end.blocks[1:]), np.r_[offset + np.arange(len(end.weights)), dead])
+    return Leg(first_weights, starts, ends, log_growth), Side(later_weights / later_weights.sum(), later_blocks)

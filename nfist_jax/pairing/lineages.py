@@ -1,89 +1,104 @@
 """Lineages: the groups of a snapshot's components that stand apart, and which of them may descend from which.
 
-One growth length cannot serve them all. A rare lineage that travels needs a long one, and at that length a kind that
-dies would live on in its neighbour. So where the length is left to the data, each later lineage has its own, and
-descends only from the earlier ones that are nearest to it.
+At the growth length delta, mass travels at most pi delta. One length cannot serve all lineages. A rare one that travels
+needs a long one, and at that length a kind that dies would live on in its neighbour. So where the length is left to the
+data, each later lineage descends only from the earlier ones that are nearest to it, and has its own length:
+
+    delta = GROWTH_LENGTH_FACTOR max(D, width).
+
+D is the distance within which `REACHED_FRACTION` of its mass has an earlier component, and width is a component's std.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from nfist_jax.pairing.mixtures import Side, pair_costs
+from nfist_jax.pairing.block_mixtures import Side, pair_costs
+from nfist_jax.pairing.grouping import connected_groups, squared_separations
 
-# Components are of one lineage if a chain of them joins the two, with links of at most this many stds.
-LINK = 6.0
-# A growth length is this many times the distance within which this share of the later points has an ancestor.
-LENGTH, REACHED = 1.5, 0.9
-# A lineage may descend from any that is at most this many times as far as the nearest.
-RIVAL = 2.0
-# A far ancestor is beyond doubt if any other is this many times as far.
-CLEARLY = 3.0
+# Components are of one lineage if a chain of them joins the two, with links of at most this many stds. Shorter links
+# would break one elongated kind into several, and longer ones would merge kinds that do not touch.
+LINEAGE_LINK_STDS = 6.0
+# A growth length is this many times the distance that most points travel. With much less, travel would be read as death
+# and birth. With much more, growth would be read as travel.
+GROWTH_LENGTH_FACTOR = 1.5
+# The fraction of the later points that are taken to have travelled. At 1, a few new ones would set the length.
+REACHED_FRACTION = 0.9
+# A lineage may descend from any that is at most this many times as far as the nearest. At 1, a near tie would be
+# settled by sampling noise. With much more, a kind that dies would live on in its neighbour.
+RIVAL_DISTANCE_RATIO = 2.0
+# A far ancestor is beyond doubt if every other is this many times as far, which is well beyond any rival.
+CLEAR_DISTANCE_RATIO = 3.0
 
 
 class Lineages(NamedTuple):
-    """Of one snapshot: each component's weight, and a row for each lineage that marks its components."""
+    """One snapshot's lineages: each component's weight, and for each lineage a mask of its components."""
 
     weights: np.ndarray
     members: np.ndarray
 
     @property
     def shares(self) -> np.ndarray:
+        """The fraction of the snapshot that is in each lineage."""
         return self.members @ self.weights
 
     @property
     def labels(self) -> np.ndarray:
+        """The lineage of each component."""
         return self.members.argmax(axis=0)
 
 
 class Kinship(NamedTuple):
-    """Of two snapshots, with the `distances` between their components. The later ones are about `width` wide."""
+    """Two snapshots' lineages, the `distances` between their components, and the `width` of a typical later one."""
 
     early: Lineages
     late: Lineages
     distances: np.ndarray
     width: float
 
-    def length(self, is_among: Any = slice(None)) -> float:
-        """Long enough for some later components to have travelled, rather than been born, and no longer."""
-        nearest, weights = self.distances.min(axis=0)[is_among], self.late.weights[is_among]
-        return LENGTH * max(float(np.quantile(nearest, REACHED, weights=weights, method="inverted_cdf")), self.width)
+    def length(self, components: np.ndarray | slice = slice(None)) -> float:
+        """Return a growth length just long enough for these later components to have travelled, and not been born."""
+        nearest, weights = self.distances.min(axis=0)[components], self.late.weights[components]
+        travelled = float(np.quantile(nearest, REACHED_FRACTION, weights=weights, method="inverted_cdf"))
+        return GROWTH_LENGTH_FACTOR * max(travelled, self.width)
 
     def lengths(self, least: float) -> np.ndarray:
-        """The growth length for each later component, which is that of its lineage."""
-        return np.maximum([self.length(each) for each in self.late.members], least)[self.late.labels]
+        """Return the growth length of each later component, which is that of its lineage."""
+        return np.maximum([self.length(mask) for mask in self.late.members], least)[self.late.labels]
 
-    def _to_components(self) -> np.ndarray:
-        """The least distance from each earlier lineage to each later component."""
-        return np.stack([self.distances[each].min(axis=0) for each in self.early.members])
+    def _distances_to_components(self) -> np.ndarray:
+        """Return the least distance from each earlier lineage to each later component."""
+        return np.stack([self.distances[mask].min(axis=0) for mask in self.early.members])
 
     def trips(self) -> np.ndarray:
-        """The least distance from each earlier lineage to each later one."""
-        return np.array([[row[each].min() for each in self.late.members] for row in self._to_components()])
+        """Return the least distance from each earlier lineage to each later one."""
+        return np.array([[row[mask].min() for mask in self.late.members] for row in self._distances_to_components()])
 
     def are_strangers(self, length: float) -> np.ndarray:
-        """For each later lineage: whether it is out of reach at that length, and no earlier one is clearly its own."""
+        """Return whether each later lineage is out of reach at this growth length, and has no clear ancestor."""
         nearest, *others = np.sort(self.trips(), axis=0)
-        return (nearest > np.pi * length) & (CLEARLY * nearest > (others[0] if others else 0))
+        second_nearest = others[0] if others else 0
+        return (nearest > np.pi * length) & (CLEAR_DISTANCE_RATIO * nearest > second_nearest)
 
-    def are_kin(self, rival: float = RIVAL) -> np.ndarray:
-        """For each pair of components. Of a lineage that spans several earlier ones, each part has its own nearest."""
-        trips = self._to_components()
-        is_near = trips <= rival * np.maximum(trips.min(axis=0), self.width)
+    def are_kin(self, rival: float = RIVAL_DISTANCE_RATIO) -> np.ndarray:
+        """Return whether each earlier component may be an ancestor of each later one.
+
+        Its lineage must be at most `rival` times as far as the nearest, from some component of the later lineage. So a
+        lineage that spans several earlier ones may descend from them all.
+        """
+        distances = self._distances_to_components()
+        is_near = distances <= rival * np.maximum(distances.min(axis=0), self.width)
         return (is_near @ self.late.members.T)[self.early.labels[:, None], self.late.labels]
 
 
-def _lineages(side: Side) -> Lineages:
-    means, covs = (leaf[:, 0] for leaf in side.blocks[0])
-    apart = means[:, None] - means
-    squares = np.einsum("jki,jki->jk", apart, np.linalg.solve((covs[:, None] + covs) / 2, apart[..., None])[..., 0])
-    count, labels = scipy.sparse.csgraph.connected_components(squares < LINK**2)
-    return Lineages(side.weights, labels == np.arange(count)[:, None])
+def _lineages_of(mixture: Side) -> Lineages:
+    means, covs = (leaf[:, 0] for leaf in mixture.blocks[0])
+    squares = squared_separations(means, (covs[:, None] + covs) / 2)
+    return Lineages(mixture.weights, connected_groups(squares < LINEAGE_LINK_STDS**2))
 
 
 def kinship_of(start: Side, end: Side) -> Kinship:
-    """The distances are Wasserstein's, in the axes in which the components differ."""
+    """Find two snapshots' lineages, and the Wasserstein distances between their components in the dense block."""
     distances = np.sqrt(np.maximum(2 * pair_costs(start, end, 0.0), 0))
     width = np.sqrt(end.weights @ np.linalg.eigvalsh(end.blocks[0].covs[:, 0])[:, -1])
-    return Kinship(_lineages(start), _lineages(end), distances, float(width))
+    return Kinship(_lineages_of(start), _lineages_of(end), distances, float(width))

@@ -1,59 +1,70 @@
 """Routes that only the edge of a population would take.
 
 With momentum a whole stream pays far more for such a route than the agents who are already heading there. So descent
-starves it, no path takes it, and the gap cannot see it. Those agents are counted here, before the ends are cut.
-"""
+drains its weight, no path takes it, and the gap cannot see it. Those agents are counted here, before the ends are cut.
 
-from typing import Any
+A trip is charged for its control alone. What a route costs more than the main one is about linear in the trip's ends,
+with a gradient that the two routes' states half way give. So it is normal over the population, with a mean c and a std
+s. Of the main route's mass M, the agents who would do better on the other are
+
+    M Phi(-|c| / s),    where Phi is the standard normal distribution function.
+"""
 
 import numpy as np
 import scipy
 
 from nfist_jax.base.tuning import SEPARATION
+from nfist_jax.pairing.grouping import connected_groups, squared_separations
 from nfist_jax.streams.ends import ends_of, ties_of
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.inertial_curves import InertialCurves
 
-# A route is neglected if at least this share of all would take it, and it has under half of that.
-LEAST_SHARE = 0.01
-
-
-def _routes(means: np.ndarray, covs: np.ndarray, is_alike: Any) -> np.ndarray:
-    """A row for each, which marks its streams."""
-    apart = means[:, None] - means
-    squares = np.einsum("jki,jki->jk", apart, np.linalg.solve(covs, apart[..., None])[..., 0])
-    count, labels = scipy.sparse.csgraph.connected_components(
-        is_alike & (np.maximum(squares, squares.T) < SEPARATION**2)
-    )
-    return labels == np.arange(count)[:, None]
+# A route is neglected if over this fraction of the population would take it, and it has under half of that. A rarer
+# route saves too little to pay for another descent.
+NEGLECTED_FRACTION = 0.01
 
 
-def _efforts(curves: Any) -> np.ndarray:
-    """What the control costs along each stream's mean."""
-    points = np.tile([0.5 - 12**-0.5, 0.5 + 12**-0.5], (len(curves.knots) - 1, 1))
-    accelerations = curves.parts_within(points)[1].velocity[..., 0, :, 0] / curves.horizon
+def _route_masks(frames: np.ndarray, have_same_ends: np.ndarray) -> np.ndarray:
+    """Return a mask of each route's streams: those that have the same ends, and overlap in these frames."""
+    squares = squared_separations(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT)
+    return connected_groups(have_same_ends & (np.maximum(squares, squares.T) < SEPARATION**2))
+
+
+def _mean_control_costs(curves: InertialCurves) -> np.ndarray:
+    """Return the control cost along each stream's mean, by Gauss–Legendre quadrature with two nodes an interval."""
+    nodes = np.tile([0.5 - 12**-0.5, 0.5 + 12**-0.5], (len(curves.knots) - 1, 1))
+    accelerations = curves.parts_within(nodes)[1].velocity[..., 0, :, 0] / curves.horizon
     return curves.horizon * np.diff(curves.knots) @ np.sum(accelerations**2, axis=-1).mean(axis=1) / 2
 
 
 def with_minorities(streams: Streams, *, has_free_end: bool) -> Streams | None:
-    """With more weight on each neglected route, if there is one. It takes curves of one leg, in float64 on the host.
+    """Return the streams with more weight on each neglected route, or `None` if there is no such route.
 
-    A trip is priced by its control alone. What one route costs more than another is about linear in the trip's ends,
-    with a slope that their states half way give. So it is normal over the population.
+    They must be curves of one leg, in float64 on the host.
     """
-    curves, weights, dynamics = streams.leg_blocks(0)[0], np.exp(streams.log_weights[0]), streams.dynamics()
-    frames, ties = curves.nodes[np.searchsorted(curves.times, 0.5), :, 0], ties_of(streams, has_free_end=has_free_end)
-    is_alike = ties.members.T @ ties.members == 2 - has_free_end
-    routes = _routes(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT, is_alike)
-    masses, firsts = routes @ weights, routes.argmax(axis=1)
-    middles, efforts = (routes * weights / masses[:, None] @ each for each in (frames[..., 0], _efforts(curves)))
-    mains = np.argmax(is_alike[np.ix_(firsts, firsts)] * masses, axis=1)
+    curves: InertialCurves = streams.leg_blocks(0)[0]
+    weights, given_ends = np.exp(streams.log_weights[0]), 1 if has_free_end else 2
+    middle_frames = np.asarray(curves.nodes[np.searchsorted(curves.times, 0.5), :, 0])
+    memberships = np.asarray(ties_of(streams, has_free_end=has_free_end).members)
+    have_same_ends = memberships.T @ memberships == given_ends
 
-    half = dynamics.horizon / 2
-    maps, spreads = dynamics._replace(horizon=half).endpoint_matrices(curves.shape[-1]), np.full(len(routes), 1e-300)
-    for (_, covs), near, far in zip(ends_of(curves)[: 2 - has_free_end], maps, maps[::-1], strict=False):
-        slopes = (middles - middles[mains]) @ far.T @ near / half
-        spreads += np.sqrt(np.einsum("ri,rij,rj->r", slopes, covs[firsts, 0], slopes))
-    shares = masses[mains] * scipy.special.ndtr(-np.abs(efforts - efforts[mains]) / spreads)
-    is_neglected = (shares > LEAST_SHARE) & (shares > 2 * masses)
-    raised = streams.log_weights + np.log(np.where(is_neglected, shares / masses, 1)) @ routes
-    return streams._replace(log_weights=raised) if is_neglected.any() else None
+    routes = _route_masks(middle_frames, have_same_ends)
+    masses, representatives = routes @ weights, routes.argmax(axis=1)
+    averaging = routes * weights / masses[:, None]
+    middles, costs = averaging @ middle_frames[..., 0], averaging @ _mean_control_costs(curves)
+    main_routes = np.argmax(have_same_ends[np.ix_(representatives, representatives)] * masses, axis=1)
+
+    dynamics = streams.dynamics()
+    half_horizon = dynamics.horizon / 2
+    matrices = dynamics._replace(horizon=half_horizon).endpoint_matrices(curves.shape[-1])
+    stds = np.full(len(routes), 1e-300)
+    for end, (_, covs) in enumerate(ends_of(curves)[:given_ends]):
+        gradients = (middles - middles[main_routes]) @ matrices[1 - end].T @ matrices[end] / half_horizon
+        stds += np.sqrt(np.einsum("ri,rij,rj->r", gradients, covs[representatives, 0], gradients))
+
+    deserved = masses[main_routes] * scipy.special.ndtr(-np.abs(costs - costs[main_routes]) / stds)
+    is_neglected = (deserved > NEGLECTED_FRACTION) & (deserved > 2 * masses)
+    if not is_neglected.any():
+        return None
+    log_factors = np.log(np.where(is_neglected, deserved / masses, 1))
+    return streams._replace(log_weights=streams.log_weights + log_factors @ routes)

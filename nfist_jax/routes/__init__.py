@@ -1,1 +1,1 @@
-"""Lattices, rasters and the search for routes. It runs on the host, and knows no flow."""
+"""Path planning for one agent, which gives descent its first guess. It runs on the host, and knows no flow."""

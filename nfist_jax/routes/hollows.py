@@ -1,4 +1,9 @@
-"""The hollows of a cost, however far off: scouts are scattered at every distance, and slide downhill."""
+"""The local minima of a cost, however far off, by multistart descent from points at every scale of distance.
+
+Each point takes normalised gradient steps, whose size h adapts as in Rprop:
+
+    x <- x - h g / |g|,    h <- 1.3 h if the gradient g has turned by less than a right angle, and else h / 2.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,19 +12,22 @@ import numpy as np
 
 from nfist_jax.base.control_flow import repeat
 from nfist_jax.base.linalg import namespace
-from nfist_jax.pairing.layout import extended
+from nfist_jax.pairing.block_layout import extend_basis
 from nfist_jax.routes.survey import Survey
 
-Field = Callable[[Any], Any]
+GradientField = Callable[[Any], Any]
 
-# Scouts start up to this many of the population's spreads from home.
+# Descents start up to this many of the population's stds away. A minimum that is much farther off may be missed, but a
+# longer reach leaves fewer starts at each scale.
 REACH = 1000.0
-STEPS = 48
+# The steps of each descent. They let a step grow to the scale of the trip, and then halve until it has converged.
+MULTISTART_STEPS = 48
+# The most rewards that are kept. Each needs a graph search, and the orders of visiting them multiply.
 MOST_REWARDS = 6
 
 
 def _directions(vectors: Any) -> Any:
-    """Even of the faintest, whose squares would underflow. One that is not finite has none."""
+    """Return unit vectors, even of those whose squares would underflow. Entries that are not finite count as zero."""
     xp = namespace(vectors)
     vectors = xp.where(xp.isfinite(vectors), vectors, 0)
     sizes = xp.abs(vectors) @ xp.ones((vectors.shape[1], 1))
@@ -28,53 +36,58 @@ def _directions(vectors: Any) -> Any:
 
 
 def scattered(count: int, dim: int, reach: float = REACH) -> np.ndarray:
-    """In spreads, with as many in each octave of the distance."""
+    """Return offsets in random directions, with as many in each octave of their length from 0.5 to `reach`."""
     return _directions(np.random.default_rng(0).normal(size=(count, dim))) * np.geomspace(0.5, reach, count)[:, None]
 
 
-def slid(gradients_at: Field, x: Any, homes: Any, spread: Any) -> tuple[Any, Any]:
-    """Where scouts are after sliding from `x`, and whether each has come to rest.
+def scouts_for(gradients_at: GradientField, centres: np.ndarray, spread: float) -> np.ndarray:
+    """Return a starting point about each of the `centres`, offset only along axes on which the cost depends."""
+    directions = _directions(gradients_at(centres + spread * scattered(*centres.shape)))
+    axes = extend_basis(np.zeros((0, centres.shape[1])), directions, 1e-2)
+    return centres + spread * scattered(len(centres), len(axes)) @ axes
 
-    They heed only the gradient's direction: the far tail of a hollow is lost in any constant that is added to it.
+
+def slid(gradients_at: GradientField, x: Any, centres: Any, spread: Any) -> tuple[Any, Any]:
+    """Descend from each point `x`. Return where it ends, and whether it has converged.
+
+    The first step grows with the distance from its centre. Only the gradient's direction is used, since the far tail of
+    a minimum is lost in any constant that is added to the cost.
     """
     xp = namespace(x)
 
     def step(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        x, strides, last = state
-        ways = _directions(gradients_at(x))
-        strides = strides * xp.where((ways * last) @ xp.ones(x.shape[1]) > 0, 1.3, 0.5)
-        return x - strides[:, None] * ways, strides, ways
+        x, step_sizes, previous_directions = state
+        directions = _directions(gradients_at(x))
+        cosines = (directions * previous_directions) @ xp.ones(x.shape[1])
+        step_sizes = step_sizes * xp.where(cosines > 0, 1.3, 0.5)
+        return x - step_sizes[:, None] * directions, step_sizes, directions
 
-    reach = spread + xp.linalg.norm(x - homes, axis=1)
-    x, strides, _ = repeat(STEPS, step, (x, 0.1 * reach, 0 * x))
-    return x, strides < 0.01 * reach
-
-
-def scouts_for(gradients_at: Field, homes: np.ndarray, spread: float) -> np.ndarray:
-    """One about each of the `homes`, along those axes on which the cost depends."""
-    found = _directions(gradients_at(homes + spread * scattered(*homes.shape)))
-    axes = extended(np.zeros((0, homes.shape[1])), found, 1e-2)
-    return homes + spread * scattered(len(homes), len(axes)) @ axes
+    scales = spread + xp.linalg.norm(x - centres, axis=1)
+    x, step_sizes, _ = repeat(MULTISTART_STEPS, step, (x, 0.1 * scales, 0 * x))
+    return x, step_sizes < 0.01 * scales
 
 
-def rewards(survey: Survey, homes: np.ndarray) -> np.ndarray:
-    """The places where standing is at some time so much cheaper than at one of the `homes` that the trip may pay."""
+def rewards(probe: Survey, centres: np.ndarray) -> np.ndarray:
+    """Return the running cost's minima that at some time are deep enough to repay a trip from the `centres`."""
     random = np.random.default_rng(0)
-    homes, phases = homes[random.integers(len(homes), size=survey.batch)], random.uniform(size=survey.batch)
+    centres = centres[random.integers(len(centres), size=probe.batch)]
+    phases = random.uniform(size=probe.batch)
 
     def gradients_at(x: np.ndarray) -> np.ndarray:
-        return survey.running(x, phases).gradients
+        return probe.running(x, phases).gradients
 
-    x, is_resting = slid(gradients_at, scouts_for(gradients_at, homes, survey.spread), homes, survey.spread)
-    at_home, costs = (survey.running(places, phases).costs for places in (homes, x))
-    depths = np.nan_to_num(at_home - costs, nan=0, posinf=0)
-    trips = (np.sum((x - homes) ** 2, axis=1) + survey.spread**2) / (2 * survey.horizon**2)
-    left, kept = np.flatnonzero(is_resting & (depths > trips)), list[int]()
-    while len(left) and len(kept) < MOST_REWARDS:
+    x, has_converged = slid(gradients_at, scouts_for(gradients_at, centres, probe.spread), centres, probe.spread)
+    centre_costs, costs = probe.running(centres, phases).costs, probe.running(x, phases).costs
+    depths = np.nan_to_num(centre_costs - costs, nan=0, posinf=0)
+    trip_costs = (np.sum((x - centres) ** 2, axis=1) + probe.spread**2) / (2 * probe.horizon**2)
+
+    candidates, kept = np.flatnonzero(has_converged & (depths > trip_costs)), list[int]()
+    while len(candidates) and len(kept) < MOST_REWARDS:
         # A reward that moves must be reached while it is there.
-        kept.append(best := left[np.argmax((depths - trips / phases)[left])])
-        # A scout is in the same hollow unless, at its own time, a ridge parts it from this one.
-        between = np.linspace(x[best], x[left], 4, endpoint=False).reshape(-1, x.shape[1])
-        ridges = survey.running(between, np.tile(phases[left], 4)).costs.reshape(4, -1).max(axis=0)
-        left = left[ridges > costs[left] + depths[left] / 4]
+        best = candidates[np.argmax((depths - trip_costs / phases)[candidates])]
+        kept.append(best)
+        # A candidate is in the same basin unless, at its own time, a ridge parts it from the best.
+        between = np.linspace(x[best], x[candidates], 4, endpoint=False).reshape(-1, x.shape[1])
+        ridges = probe.running(between, np.tile(phases[candidates], 4)).costs.reshape(4, -1).max(axis=0)
+        candidates = candidates[ridges > costs[candidates] + depths[candidates] / 4]
     return x[kept]

@@ -1,4 +1,11 @@
-"""The routes through a scene that are worth trying: from each start, by way of any rewards, to an end."""
+"""The routes through a scene that are worth trying: from each start, by way of any rewards, to an end.
+
+A group of agents chooses among its routes by a Boltzmann law. Route r, of cost J_r, gets a weight in proportion to
+
+    exp(-(J_r - J_best) / T_r).
+
+The temperature T_r is 2 gamma, plus allowances for the search's own error and for the width of the start.
+"""
 
 import functools
 import itertools
@@ -9,155 +16,203 @@ import numpy as np
 
 from nfist_jax.base.tuning import COMPONENTS, NEGLIGIBLE_FRACTION
 from nfist_jax.pairing.layout import stream_count
-from nfist_jax.pairing.plans import sinkhorn, sparse
+from nfist_jax.pairing.plans import sinkhorn, sparsify_plan
+from nfist_jax.routes.graph_search import LatticePath, ShortestPathTree, alternative_paths, outward_trees, shortest_path
 from nfist_jax.routes.scene import Scene
-from nfist_jax.routes.search import Tree, Way, cheapest_way, other_ways, outward_trees
-from nfist_jax.routes.timing import Timed, timed
+from nfist_jax.routes.timing import TimedPath, time_path
 
-# A route's cost may be off by about this share of its effort.
-DOUBT = 0.06
-# A route is unlikely beyond this many nats from the best. Some get a stream all the same, since the search is blind to
-# the noise and the crowd.
+# A route's cost may be off by about this fraction of its control cost, which goes as the square of a length that the
+# lattice gives to 3%.
+ROUTE_COST_ERROR = 0.06
+# A route is unlikely beyond this many nats from the best, where it would get a quarter of a percent of the agents. Some
+# get a stream all the same, since the search is blind to the noise and the crowd.
 UNLIKELY = 6.0
-PHASES = np.linspace(0, 1, 33)
+# Routes are compared at these phases. There is about one for each step of their timing, so more would show no more.
+COMPARISON_PHASES = np.linspace(0, 1, 33)
 
 
-class Route(NamedTuple):
-    """From a component of the start to one of the end, along some `ways`."""
+class TimedRoute(NamedTuple):
+    """A trip from a component of the start to one of the end. Its `segments` each join two waypoints."""
 
     start: int
     end: int
-    ways: tuple[Way, ...]
-    path: Timed
+    segments: tuple[LatticePath, ...]
+    path: TimedPath
 
     @property
     def visits(self) -> tuple[int, ...]:
-        return tuple(way.end for way in self.ways[:-1])
+        """The waypoints between its ends, which are rewards."""
+        return tuple(segment.end for segment in self.segments[:-1])
 
 
-def _polyline(scene: Scene, way: Way) -> np.ndarray:
-    """Off the plane of the search it is straight."""
-    points = np.linspace(scene.places.stops[way.start], scene.places.stops[way.end], len(way.nodes))
-    points[1:-1] += (scene.lattice.points(way.nodes[1:-1]) - points[1:-1] @ scene.plane.T) @ scene.plane
+def _polyline(scene: Scene, segment: LatticePath) -> np.ndarray:
+    """Return a segment's points in all the task's axes. Off the plane of the search it is straight."""
+    positions = scene.places.positions
+    points = np.linspace(positions[segment.start], positions[segment.end], len(segment.nodes))
+    points[1:-1] += (scene.lattice.points(segment.nodes[1:-1]) - points[1:-1] @ scene.plane.T) @ scene.plane
     return points
 
 
-def _ending(scene: Scene, end: int, x: np.ndarray) -> np.ndarray:
-    """A soft target draws the agent to this one of its components."""
-    task, law = scene.survey.task, scene.places.end
-    if not task.has_free_end():
+def _terminal_cost(scene: Scene, end: int, x: np.ndarray) -> np.ndarray:
+    """Return the cost of ending at each point. A soft target draws the agent to its component `end`."""
+    probe, law = scene.survey, scene.places.end
+    if not probe.task.has_free_end():
         return np.zeros(len(x))
-    pull = 0 if task.kl_weight is None else float(task.kl_weight) / scene.survey.unit
-    return scene.survey.ending(x).costs + pull * np.sum((x - law.means[end]) ** 2 / law.variances[end], axis=1) / 2
+    kl_weight = 0 if probe.task.kl_weight is None else float(probe.task.kl_weight) / probe.unit
+    return probe.ending(x).costs + kl_weight * np.sum((x - law.means[end]) ** 2 / law.variances[end], axis=1) / 2
 
 
-def _route(scene: Scene, ways: Sequence[Way], *, goes_all_the_way: bool = False) -> Route:
-    end, tolls = ways[-1].end - scene.places.first_end, scene.tolls[np.concatenate([way.nodes for way in ways])]
-    ending, may_stop = functools.partial(_ending, scene, end), scene.survey.task.has_free_end() and not goes_all_the_way
-    path = timed(scene.survey, [_polyline(scene, way) for way in ways], tolls, ending, may_stop=may_stop)
-    return Route(ways[0].start, end, tuple(ways), path)
+def _timed_route(scene: Scene, segments: Sequence[LatticePath], *, must_arrive: bool = False) -> TimedRoute:
+    """Return the route along these segments. With a free end it may stop short, unless it `must_arrive`."""
+    end = segments[-1].end - scene.places.first_end
+    polylines = [_polyline(scene, segment) for segment in segments]
+    confinement = scene.confinement[np.concatenate([segment.nodes for segment in segments])]
+    terminal_cost = functools.partial(_terminal_cost, scene, end)
+    may_stop = scene.survey.task.has_free_end() and not must_arrive
+    path = time_path(scene.survey, polylines, confinement, terminal_cost, may_stop=may_stop)
+    return TimedRoute(segments[0].start, end, tuple(segments), path)
 
 
-def _cheapest_first(routes: Sequence[Route]) -> list[Route]:
+def _cheapest_first(routes: Sequence[TimedRoute]) -> list[TimedRoute]:
     return sorted(routes, key=lambda route: route.path.cost)
 
 
-def _itineraries(scene: Scene, outward: Sequence[Tree], start: int, end: int) -> list[Route]:
-    """Straight there, and by each reward. The best then takes in one more, for as long as that pays."""
+def _routes_between(scene: Scene, outward: Sequence[ShortestPathTree], start: int, end: int) -> list[TimedRoute]:
+    """Return the direct route and one by each reward. Greedy insertion then adds rewards to the best."""
 
-    def through(*options: tuple[int, ...]) -> list[Route]:
-        stops = [itertools.pairwise((start, *visits, scene.places.first_end + end)) for visits in options]
-        ways = [[cheapest_way(scene, outward, *pair) for pair in pairs] for pairs in stops]
-        return [_route(scene, each) for each in ways if np.isfinite(sum(way.cost for way in each))]
+    def routes_visiting(orders: Sequence[tuple[int, ...]]) -> Iterator[TimedRoute]:
+        for visits in orders:
+            pairs = itertools.pairwise((start, *visits, scene.places.first_end + end))
+            segments = [shortest_path(scene, outward, *pair) for pair in pairs]
+            if np.isfinite(sum(segment.cost for segment in segments)):
+                yield _timed_route(scene, segments)
 
-    rewards = range(len(scene.places.start.weights), scene.places.first_end)
-    routes, visits = _cheapest_first(through((), *((reward,) for reward in rewards))), tuple[int, ...]()
+    reward_indices = range(scene.places.first_reward, scene.places.first_end)
+    routes = _cheapest_first([*routes_visiting([(), *((reward,) for reward in reward_indices)])])
+    visits: tuple[int, ...] = ()
     while routes and len(routes[0].visits) > len(visits):
         visits = routes[0].visits
-        turns = itertools.product([reward for reward in rewards if reward not in visits], range(len(visits) + 1))
-        routes = _cheapest_first(routes + through(*((*visits[:i], reward, *visits[i:]) for reward, i in turns)))
+        unvisited = [reward for reward in reward_indices if reward not in visits]
+        orders = [(*visits[:i], reward, *visits[i:]) for reward in unvisited for i in range(len(visits) + 1)]
+        routes = _cheapest_first([*routes, *routes_visiting(orders)])
     return routes
 
 
-def _likely_pairs(scene: Scene, outward: Sequence[Tree]) -> np.ndarray:
-    """A plan between the ends' components. Descent settles it, so it is warm enough to hold every pair that may do."""
-    rows, columns, survey = scene.places.start.weights, scene.places.end.weights, scene.survey
-    lengths = np.array([tree.costs[scene.nodes[scene.places.first_end :]] for tree in outward[: len(rows)]])
-    costs = (lengths / scene.lattice.slowness.min()) ** 2 / (2 * survey.horizon) + scene.places.surcharges
-    temperature = 2 * survey.gamma + 2 * scene.width**2 / survey.horizon + 0.04 * costs.min(axis=0).mean()
+def _plan_between_ends(scene: Scene, outward: Sequence[ShortestPathTree]) -> np.ndarray:
+    """Return a plan between the ends' components. Descent settles it, so it is warm and holds every likely pair."""
+    probe, waypoints = scene.survey, scene.places
+    rows, columns = waypoints.start.weights, waypoints.end.weights
+    path_costs = np.array([tree.costs[scene.nodes[waypoints.first_end :]] for tree in outward[: len(rows)]])
+    costs = (path_costs / scene.lattice.slowness.min()) ** 2 / (2 * probe.horizon) + waypoints.surcharges
+    temperature = 2 * probe.gamma + 2 * scene.typical_std**2 / probe.horizon + 0.04 * costs.min(axis=0).mean()
     plan = sinkhorn(costs, rows, columns, temperature, rounds=100)
     plan = np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan)
-    plan = sparse(plan, rows, columns, 2 * (len(rows) + len(columns)))
-    spare = NEGLIGIBLE_FRACTION * (2 * plan.size <= COMPONENTS)
-    return (1 - spare) * plan + spare * np.outer(rows, columns)
+    plan = sparsify_plan(plan, rows, columns, 2 * (len(rows) + len(columns)))
+    if 2 * plan.size > COMPONENTS:
+        return plan
+    # There are streams to spare, so every pair gets a little.
+    return (1 - NEGLIGIBLE_FRACTION) * plan + NEGLIGIBLE_FRACTION * np.outer(rows, columns)
 
 
-def _with_spares(scene: Scene, found: Sequence[list[Route]]) -> list[Route]:
-    """The routes to each end, and its best all the way. Where most stop short of a hill, some may go on."""
-    bests = [each[0] for each in found if each] if scene.survey.task.has_free_end() else []
-    return [*itertools.chain(*found), *(_route(scene, best.ways, goes_all_the_way=True) for best in bests)]
+def _routes_to_ends(
+    scene: Scene, outward: Sequence[ShortestPathTree], start: int, ends: Sequence[int]
+) -> list[TimedRoute]:
+    """Return the routes from one start to any of these ends.
+
+    Where most agents stop short of a hill, some may go on. So a free end's best route is also taken all the way.
+    """
+    by_end = [_routes_between(scene, outward, start, end) for end in ends]
+    routes = list(itertools.chain(*by_end))
+    if scene.survey.task.has_free_end():
+        routes += [_timed_route(scene, options[0].segments, must_arrive=True) for options in by_end if options]
+    return routes
 
 
-def _choices(scene: Scene, outward: Sequence[Tree]) -> Iterator[tuple[float, list[Route]]]:
-    """Shares of the population, each with the routes that it chooses among. Without a target it chooses its end too."""
-    start, end = scene.places.start, scene.places.end
+def _groups(scene: Scene, outward: Sequence[ShortestPathTree]) -> Iterator[tuple[float, list[TimedRoute]]]:
+    """Yield fractions of the population, each with the routes that it chooses among.
+
+    Without a target, each chooses its end too.
+    """
     if scene.survey.task.target is None:
-        for row, share in enumerate(start.weights):
-            yield share, _with_spares(scene, [_itineraries(scene, outward, row, j) for j in range(len(end.weights))])
+        for start, fraction in enumerate(scene.places.start.weights):
+            yield fraction, _routes_to_ends(scene, outward, start, range(len(scene.places.end.weights)))
     else:
-        for (row, column), share in np.ndenumerate(_likely_pairs(scene, outward)):
-            if share:
-                yield share, _with_spares(scene, [_itineraries(scene, outward, row, column)])
+        for (start, end), fraction in np.ndenumerate(_plan_between_ends(scene, outward)):
+            if fraction:
+                yield fraction, _routes_to_ends(scene, outward, start, [end])
 
 
-def _apart(route: Route, other: Route, phases: np.ndarray = PHASES) -> float:
+def _largest_distance(route: TimedRoute, other: TimedRoute, phases: np.ndarray = COMPARISON_PHASES) -> float:
     return float(np.linalg.norm(route.path.at(phases) - other.path.at(phases), axis=1).max())
 
 
-def _nats(scene: Scene, rivals: Sequence[Route]) -> np.ndarray:
-    """How unlikely each is beside the best. An agent that starts a std to one side has that much less far to go."""
-    best, survey = _cheapest_first(rivals)[0], scene.survey
-    head_starts = np.sqrt(scene.places.start.variances[best.start].mean()) * np.array([_apart(best, r) for r in rivals])
-    temperatures = 2 * survey.gamma + DOUBT * best.path.effort + head_starts / survey.horizon + 1e-300
-    return np.nan_to_num([route.path.cost - best.path.cost for route in rivals], posinf=1e30) / temperatures
+def _excess_nats(scene: Scene, routes: Sequence[TimedRoute]) -> np.ndarray:
+    """Return each route's cost above the best one's, over its temperature."""
+    best, probe = _cheapest_first(routes)[0], scene.survey
+    # An agent that starts a std to one side has that much less far to go on the route to that side.
+    start_std = np.sqrt(scene.places.start.variances[best.start].mean())
+    head_starts = start_std * np.array([_largest_distance(best, route) for route in routes])
+    temperatures = 2 * probe.gamma + ROUTE_COST_ERROR * best.path.control_cost + head_starts / probe.horizon + 1e-300
+    return np.nan_to_num([route.path.cost - best.path.cost for route in routes], posinf=1e30) / temperatures
 
 
-def _worth_trying(scene: Scene, rivals: list[Route]) -> list[Route]:
-    """Those that differ, and are either likely or the best to visit their first reward and end where they do."""
-    rivals, kept = _cheapest_first(rivals), list[Route]()
-    for route, nats in zip(rivals, _nats(scene, rivals), strict=True):
-        is_wanted = nats < UNLIKELY or all(
-            route.visits[:1] != other.visits[:1] or _apart(route, other, PHASES[-1:]) > 2 * scene.width
-            for other in kept
-        )
-        kept += [route] * (is_wanted and all(_apart(route, other) > scene.width / 2 for other in kept))
+def _worth_trying(scene: Scene, routes: list[TimedRoute]) -> list[TimedRoute]:
+    """Keep the routes that differ, and are either likely or the best to visit their first reward and end as they do."""
+
+    def have_same_goals(route: TimedRoute, other: TimedRoute) -> bool:
+        ends_elsewhere = _largest_distance(route, other, COMPARISON_PHASES[-1:]) > 2 * scene.typical_std
+        return route.visits[:1] == other.visits[:1] and not ends_elsewhere
+
+    routes, kept = _cheapest_first(routes), list[TimedRoute]()
+    for route, nats in zip(routes, _excess_nats(scene, routes), strict=True):
+        is_wanted = nats < UNLIKELY or not any(have_same_goals(route, other) for other in kept)
+        if is_wanted and all(_largest_distance(route, other) > scene.typical_std / 2 for other in kept):
+            kept.append(route)
     return kept
 
 
-def _variants(scene: Scene, route: Route, others: dict[tuple[int, int], list[Way]]) -> Iterator[Route]:
-    """The route, and the same with one of its ways changed for another."""
-    yield route
-    for index, way in enumerate(route.ways):
-        for other in others[way[:2]]:
-            yield _route(scene, (*route.ways[:index], other, *route.ways[index + 1 :]))
+def _with_variants(
+    scene: Scene, routes: Sequence[TimedRoute], alternatives: dict[tuple[int, int], list[LatticePath]]
+) -> Iterator[TimedRoute]:
+    """Yield each route, and then the same with any one segment changed for an alternative."""
+    for route in routes:
+        yield route
+        for index, segment in enumerate(route.segments):
+            for alternative in alternatives[segment.endpoints]:
+                yield _timed_route(scene, (*route.segments[:index], alternative, *route.segments[index + 1 :]))
 
 
-def find_routes(scene: Scene, streams: int | None = None) -> tuple[list[Route], np.ndarray, np.ndarray]:
-    """The routes that get some of the `streams`, how many each gets, and their weights. A likely route gets more."""
-    outward = outward_trees(scene)
-    choices = [(share, _worth_trying(scene, rivals)) for share, rivals in _choices(scene, outward)]
-    others = other_ways(scene, outward, [way for _, rivals in choices for route in rivals for way in route.ways])
-    groups = [[each for route in rivals for each in _variants(scene, route, others)] for _, rivals in choices]
-    routes, nats = [route for group in groups for route in group], np.concatenate([_nats(scene, g) for g in groups])
-    members = np.repeat(range(len(groups)), [len(group) for group in groups])
-    shares = np.array([share for share, _ in choices])[members]
+def _candidate_groups(scene: Scene) -> tuple[np.ndarray, list[list[TimedRoute]]]:
+    """Return each group's fraction of the population, and all the routes that it may take."""
+    outward, fractions, groups = outward_trees(scene), [], []
+    for fraction, routes in _groups(scene, outward):
+        fractions.append(fraction)
+        groups.append(_worth_trying(scene, routes))
+    segments = [segment for routes in groups for route in routes for segment in route.segments]
+    alternatives = alternative_paths(scene, outward, segments)
+    return np.array(fractions), [list(_with_variants(scene, routes, alternatives)) for routes in groups]
 
-    size = streams or stream_count(max(COMPONENTS, len(groups), int(np.sum(shares * np.exp(-nats) > 0.01))))
-    order = np.argsort(nats - np.log(shares) * (nats > 0), kind="stable")
+
+def find_routes(scene: Scene, streams: int | None = None) -> tuple[list[TimedRoute], np.ndarray, np.ndarray]:
+    """Return the routes that get some of the `streams`, how many each gets, and their weights.
+
+    Each group's best route has priority. A heavier route gets more streams, and few unlikely ones get any.
+    """
+    group_fractions, groups = _candidate_groups(scene)
+    routes = list(itertools.chain(*groups))
+    nats = np.concatenate([_excess_nats(scene, group) for group in groups])
+    labels = np.repeat(range(len(groups)), [len(group) for group in groups])
+    fractions = group_fractions[labels]
+
+    heavy_routes = int(np.sum(fractions * np.exp(-nats) > 0.01))
+    size = streams or stream_count(max(COMPONENTS, len(groups), heavy_routes))
+    order = np.argsort(nats - np.log(fractions) * (nats > 0), kind="stable")
     is_unlikely = nats[order] > UNLIKELY
     kept = np.sort(order[~is_unlikely | (np.cumsum(is_unlikely) <= size // 4)][:size])
-    odds = np.exp(-np.minimum(nats[kept], UNLIKELY + 1))
-    weights, copies = shares[kept] * odds / np.bincount(members[kept], odds)[members[kept]], np.ones(len(kept), int)
+
+    likelihoods = np.exp(-np.minimum(nats[kept], UNLIKELY + 1))
+    weights = fractions[kept] * likelihoods / np.bincount(labels[kept], likelihoods)[labels[kept]]
+    copies = np.ones(len(kept), int)
     while copies.sum() < size:
         copies[np.argmax(np.sqrt(weights) / copies)] += 1
     return [routes[index] for index in kept], copies, weights

@@ -1,6 +1,5 @@
-"""A scene: the places that routes join, and the lattice on which the ways between them are sought."""
+"""A scene: the waypoints that routes join, and the lattice on which the paths between them are sought."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +9,18 @@ from nfist_jax.measures import Mixture
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
-from nfist_jax.routes import rasters
 from nfist_jax.routes.lattice import Lattice
+from nfist_jax.routes.navigation import navigation_towards
+from nfist_jax.routes.rasters import connecting_raster, nearest_reachable_nodes, require_connected
+from nfist_jax.routes.slowness import confinement_cost, lattice_around, with_slowness
 from nfist_jax.routes.survey import Survey
-from nfist_jax.routes.terrain import lattice_around, with_terrain
 
 
 class Places(NamedTuple):
-    """The laws at both ends, and the rewards that may be worth a visit in between.
+    """The laws at both ends, and the positions of the rewards that may be worth a visit in between.
 
-    `surcharges` are what a trip between each two components costs beyond that of its places, for a unit of curvature.
+    With momentum, a trip between two components costs more than their positions explain. The last field holds that
+    extra cost for each pair, in the probe's units.
     """
 
     start: Mixture
@@ -28,19 +29,25 @@ class Places(NamedTuple):
     surcharges: np.ndarray | float = 0.0
 
     @property
-    def stops(self) -> np.ndarray:
+    def positions(self) -> np.ndarray:
+        """All the waypoints in order: the start's means, the rewards, and the end's means."""
         return np.vstack([self.start.means, self.rewards, self.end.means])
 
     @property
+    def first_reward(self) -> int:
+        """The index of the first reward among the `positions`."""
+        return len(self.start.weights)
+
+    @property
     def first_end(self) -> int:
-        """Among the `stops`."""
-        return len(self.start.weights) + len(self.rewards)
+        """The index of the end's first mean among the `positions`."""
+        return self.first_reward + len(self.rewards)
 
 
 class Scene(NamedTuple):
-    """The lattice spans the rows of `plane`. `nodes` are those of the stops.
+    """All that the search needs. The lattice spans the rows of `plane`, and `nodes` are those of the waypoints.
 
-    `tolls` are what keeping off the solids costs at each node, for each unit of time.
+    `confinement` is what keeping off the solids costs at each node, per unit of time.
     """
 
     survey: Survey
@@ -49,61 +56,70 @@ class Scene(NamedTuple):
     lattice: Lattice
     graph: csr_matrix
     nodes: np.ndarray
-    tolls: np.ndarray
+    confinement: np.ndarray
 
     @property
-    def width(self) -> float:
-        """About that of a swarm on its way."""
+    def typical_std(self) -> float:
+        """About the std of a component on its way."""
         variances = [law.weights @ law.variances.mean(axis=1) for law in (self.places.start, self.places.end)]
         return np.sqrt(np.mean(variances) + self.survey.gamma * self.survey.horizon / 4)
 
 
 def solids_of(task: Task) -> KeepOut | None:
-    """In the plane, and at the usual sizes, so that the search compiles once for all maps."""
-    walls = task.padded()._walls()
-    return walls and walls.in_plane()
+    """Return the task's solids in the plane, padded to the usual sizes so that all maps share compiled code."""
+    keep_out = task.padded()._walls()
+    return None if keep_out is None else keep_out.in_plane()
 
 
-def _speed(survey: Survey, laws: Sequence[Mixture]) -> float:
-    """Of the bare trip, or of the spreading if that is more."""
-    apart = np.sum((laws[0].means[:, None] - laws[1].means) ** 2, axis=-1)
-    squares = max(laws[0].weights @ apart.min(axis=1), laws[1].weights @ apart.min(axis=0))
-    spreads = sum(law.weights @ law.variances.max(axis=1) for law in laws) + 2 * survey.gamma * survey.horizon
-    return float(np.sqrt(squares + spreads) / survey.horizon)
+def _typical_speed(probe: Survey, start: Mixture, end: Mixture) -> float:
+    """Return the speed of the trip with nothing in its way, which includes that of the spreading."""
+    squares = np.sum((start.means[:, None] - end.means) ** 2, axis=-1)
+    squared_length = max(start.weights @ squares.min(axis=1), end.weights @ squares.min(axis=0))
+    variance = sum(law.weights @ law.variances.max(axis=1) for law in (start, end)) + 2 * probe.gamma * probe.horizon
+    return float(np.sqrt(squared_length + variance) / probe.horizon)
 
 
-def _among_solids(task: Task, places: Places, origin: np.ndarray) -> tuple[Places, Lattice, np.ndarray]:
-    """A reward or a free end that lies in a solid, or is cut off, is moved to the nearest place that can be reached."""
-    start, end, stops, padded = places.start, places.end, places.stops, solids_of(task)
-    is_fixed = np.arange(len(stops)) < len(start.weights)
-    is_fixed[places.first_end :] = task.target is not None
-    names = np.where(np.arange(len(stops)) < places.first_end, "initial", "target")
-    reach = 5 * np.sqrt(max(law.variances[:, :2].max() for law in (start, end)))
-    assert padded is not None
-    lattice, nodes = rasters.joined_raster(task.barriers(), padded, stops[:, :2], reach, is_fixed)
+def _raster_among_solids(
+    task: Task, padded: KeepOut, waypoints: Places, origin: np.ndarray
+) -> tuple[Places, Lattice, np.ndarray]:
+    """Return the waypoints, a raster that joins them, and their nodes in it.
+
+    A reward or a free end that lies in a solid, or is cut off, is moved to the nearest position that can be reached.
+    """
+    keep_out, positions = task.barriers(), waypoints.positions
+    assert keep_out is not None
+    is_fixed = np.arange(len(positions)) < waypoints.first_reward
+    is_fixed[waypoints.first_end :] = task.target is not None
+    margin = 5 * np.sqrt(max(law.variances[:, :2].max() for law in (waypoints.start, waypoints.end)))
+    lattice, nodes = connecting_raster(keep_out, padded, positions[:, :2], margin, is_fixed)
     if task.target is not None:
-        rasters.require_joined(lattice, padded, nodes[is_fixed], stops[is_fixed, :2], names[is_fixed], origin[:2])
-    reachable = rasters.within_reach(lattice, nodes, nodes[is_fixed])
-    stops[reachable != nodes, :2] = lattice.points(reachable[reachable != nodes])
-    rewards, ends = np.split(stops, [len(start.weights), places.first_end])[1:]
-    return places._replace(rewards=rewards, end=end._replace(means=ends)), lattice, reachable
+        names = np.where(np.arange(len(positions)) < waypoints.first_end, "initial", "target")
+        require_connected(lattice, padded, nodes[is_fixed], positions[is_fixed, :2], names[is_fixed], origin[:2])
+
+    reachable = nearest_reachable_nodes(lattice, nodes, nodes[is_fixed])
+    is_moved = reachable != nodes
+    positions[is_moved, :2] = lattice.points(reachable[is_moved])
+    _, reward_positions, end_means = np.split(positions, [waypoints.first_reward, waypoints.first_end])
+    return waypoints._replace(rewards=reward_positions, end=waypoints.end._replace(means=end_means)), lattice, reachable
 
 
-def scene_of(survey: Survey, places: Places, plane: np.ndarray, origin: np.ndarray) -> Scene:
-    """`origin` is where the task's own frame lies, for messages."""
-    speed = _speed(survey, (places.start, places.end))
-    if solids_of(survey.task):
-        places, lattice, nodes = _among_solids(survey.task, places, origin)
-        tolls = rasters.confinement(lattice, survey.gamma, speed)
+def scene_of(probe: Survey, waypoints: Places, plane: np.ndarray, origin: np.ndarray) -> Scene:
+    """Build a scene over the rows of `plane`. Errors add `origin` to the task's local coordinates."""
+    speed, solids = _typical_speed(probe, waypoints.start, waypoints.end), solids_of(probe.task)
+    if solids is None:
+        largest_std = np.sqrt(max(law.variances.max() for law in (waypoints.start, waypoints.end)))
+        in_plane = waypoints.positions @ plane.T
+        lattice = lattice_around(in_plane, largest_std)
+        nodes, confinement = lattice.nodes(in_plane), 0 * lattice.slowness
     else:
-        widest = np.sqrt(max(law.variances.max() for law in (places.start, places.end)))
-        lattice = lattice_around(places.stops @ plane.T, widest)
-        nodes, tolls = lattice.nodes(places.stops @ plane.T), 0 * lattice.slowness
-    lattice = with_terrain(lattice, survey, places.stops.mean(axis=0), plane, speed, tolls)
-    return Scene(survey, places, plane, lattice, lattice.graph(), nodes, tolls.ravel())
+        waypoints, lattice, nodes = _raster_among_solids(probe.task, solids, waypoints, origin)
+        confinement = confinement_cost(lattice, probe.gamma, speed)
+    lattice = with_slowness(lattice, probe, waypoints.positions.mean(axis=0), plane, speed, confinement)
+    return Scene(probe, waypoints, plane, lattice, lattice.graph(), nodes, confinement.ravel())
 
 
 def homing_of(scene: Scene, ends: np.ndarray | slice = slice(None)) -> NavigationField | None:
-    """The way to the nearest of these `ends` for paths, if the scene has solids."""
-    goals = scene.nodes[scene.places.first_end :][ends]
-    return None if scene.lattice.room is None else rasters.homing_for(scene.lattice, scene.graph, goals)
+    """Return the field that guides paths to the nearest of these components of the end, if the scene has solids."""
+    if scene.lattice.room is None:
+        return None
+    return navigation_towards(scene.lattice, scene.graph, scene.nodes[scene.places.first_end :][ends])

@@ -1,6 +1,6 @@
-"""What the search asks of a task: the cost to each agent of a tight swarm that is at some place, with some velocity.
+"""What the search asks of a task: the cost to each agent of a tight group, at some position and with some velocity.
 
-All costs are in the unit in which a slow agent's control costs `|u|^2 / 2`.
+All costs are divided by the control cost's curvature, so that a slow agent's control costs |u|^2 / 2.
 """
 
 from typing import Any, NamedTuple
@@ -24,39 +24,49 @@ from nfist_jax.objective.task_side import (
 )
 from nfist_jax.problems.task import Task
 
-# Agents that feel each other are surveyed as a swarm of this many, which is this share of the population's spread wide.
-SWARM, HUDDLE = 4, 0.1
+# Agents that feel each other are probed as a group of this many. A few give it a variance, and the work is quadratic.
+PROBE_AGENTS = 4
+# The group's std, as a fraction of the population's. At 0 a cost of their distances could be singular, and near 1 the
+# group would blur the features that the search looks for.
+PROBE_WIDTH_FRACTION = 0.1
 
 
-class Paid(NamedTuple):
-    """At each point: the cost, and its gradients in the place and in the velocity."""
+class ProbedCosts(NamedTuple):
+    """The cost at each point, and its gradients in the position and in the velocity."""
 
     costs: Any
     gradients: Any
-    currents: Any
+    velocity_gradients: Any
 
 
 @quickly_compiled
 def spread_of(task: Task) -> Scalar:
-    """The std along one axis that the population would reach by its noise alone."""
+    """Return the std along one axis that the population would reach by its noise alone."""
     return jnp.sqrt(jnp.mean(task.initial.moments().axis_std() ** 2) + 2 * task.noise())
 
 
 @compiled
-def _paid(task: Task, x: Points, velocities: Points, phases: Array | None) -> Paid:
-    scatter = np.random.default_rng(0).normal(size=(SWARM, x.shape[1]))
-    scatter = scatter if task.is_coupled("terminal" if phases is None else None) else scatter[:1]
-    offsets = HUDDLE * spread_of(task) * jnp.asarray(scatter - scatter.mean(axis=0), float)
+def _probe_costs(task: Task, x: Points, velocities: Points, phases: Array | None) -> ProbedCosts:
+    """Return the running costs at these phases, or without them the terminal costs."""
+    z = np.random.default_rng(0).normal(size=(PROBE_AGENTS, x.shape[1]))
+    if not task.is_coupled("terminal" if phases is None else None):
+        z = z[:1]
+    offsets = PROBE_WIDTH_FRACTION * spread_of(task) * jnp.asarray(z - z.mean(axis=0), float)
 
-    def cost(place: Point, velocity: Point, phase: Scalar | None) -> Scalar:
-        swarm = Agents(place + offsets, jnp.full(len(offsets), usual_log_density(task)), velocity + 0 * offsets)
-        return total(terminal_costs(task, swarm) if phase is None else running_costs(task, phase * task.horizon, swarm))
+    def cost(position: Point, velocity: Point, phase: Scalar | None) -> Scalar:
+        group = Agents(position + offsets, jnp.full(len(offsets), usual_log_density(task)), velocity + 0 * offsets)
+        return total(terminal_costs(task, group) if phase is None else running_costs(task, phase * task.horizon, group))
 
     costs, gradients = jax.vmap(jax.value_and_grad(cost, (0, 1)))(x, velocities, phases)
-    return Paid(costs, *gradients)
+    return ProbedCosts(costs, *gradients)
 
 
 class Survey(NamedTuple):
+    """Evaluates a task's costs at any points. Its numbers, and its answers, are on the host unless they are traced.
+
+    It holds the control cost's curvature, which divides every answer, and as `spread` the task's `diffused_std`.
+    """
+
     task: Task
     unit: Any
     spread: Any
@@ -65,20 +75,21 @@ class Survey(NamedTuple):
 
     @property
     def batch(self) -> int:
-        """The points that one call of the task takes."""
+        """The number of points that one call of the task takes."""
         return 2048 if self.task.initial.dim <= 32 else 256
 
-    def _asked(self, task: Task, *rows: Any) -> Paid:
-        rows = jax.tree.map(lambda leaf: leaf.astype(task.horizon.dtype), rows)
-        found = map_in_batches(lambda some: _paid(task, *some), rows, self.batch)
-        return Paid(*((each if is_tracing() else as_float64(each)) / self.unit for each in found))
+    def _evaluate(self, task: Task, x: Any, velocities: Any, phases: Any) -> ProbedCosts:
+        rows = jax.tree.map(lambda leaf: leaf.astype(task.horizon.dtype), (x, velocities, phases))
+        results = map_in_batches(lambda batch: _probe_costs(task, *batch), rows, self.batch)
+        return ProbedCosts(*((each if is_tracing() else as_float64(each)) / self.unit for each in results))
 
-    def running(self, x: Any, phases: Any, velocities: Any = 0.0) -> Paid:
-        """Per unit of time, at these shares of the horizon."""
-        return self._asked(self.task._only("drift", "running"), x, velocities + 0 * x, phases + 0 * x[:, 0])
+    def running(self, x: Any, phases: Any, velocities: Any = 0.0) -> ProbedCosts:
+        """Return the running cost per unit of time, which includes the control's."""
+        return self._evaluate(self.task._only("drift", "running"), x, velocities + 0 * x, phases + 0 * x[:, 0])
 
-    def ending(self, x: Any) -> Paid:
-        return self._asked(self.task._only("terminal"), x, 0 * x, None)
+    def ending(self, x: Any) -> ProbedCosts:
+        """Return the terminal cost."""
+        return self._evaluate(self.task._only("terminal"), x, 0 * x, None)
 
 
 def survey_of(task: Task) -> Survey:

@@ -1,128 +1,168 @@
 """When to be where along a path: the least cost of one noiseless agent, by dynamic programming.
 
-    V_(j+1)(t) = min over s of  V_j(t - s) + the integral of l(x_j, step_j / s, .) from t - s to t
+Stations x_j cut the path into steps. With l(x, v, t) the running cost, the least cost of being at one at time t is
 
-The agent may also wait at each mark `j`. So it hurries over hills, keeps to a speed limit, and waits for a reward.
+    V_(j+1)(t) = min over s of  V_j(t - s) + the integral from t - s to t of l(x_j, (x_(j+1) - x_j) / s, .).
+
+The agent may also wait at each station. So it hurries over hills, keeps to a speed limit, and waits for a reward.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 import scipy
 
 from nfist_jax.routes.survey import Survey
 
-# A path is cut into this many steps, each surveyed at this many places and times. The clock has this many ticks.
-STEPS, PLACES, TIMES, TICKS = 32, 4, 17, 512
-DURATIONS = np.unique(np.round(2 ** np.arange(0, np.log2(TICKS), 0.25)).astype(int))
-PHASES = np.linspace(0, 1, TIMES)
-# From the surveyed times to the ticks.
-AT_TICKS = np.maximum(1 - np.abs(np.linspace(0, TIMES - 1, TICKS + 1)[:, None] - np.arange(TIMES)), 0)
-UP_TO_TICKS = scipy.integrate.cumulative_trapezoid(AT_TICKS, dx=1 / TICKS, axis=0, initial=0)
+# The steps of a path. The speed is constant within each, so with fewer the agent could not hurry over a narrow hill.
+PATH_STEPS = 32
+# The cost is probed at this many points of each step, so that a thin ridge is seldom stepped over.
+POINTS_PER_STEP = 4
+# The cost is probed at this many times, each a pass over the path, and is linear between them. An odd number includes
+# the middle of the horizon.
+PROBED_TIMES = 17
+# The ticks of the horizon. A step takes at least one, so the agent can go up to 16 times as fast as on average.
+CLOCK_TICKS = 512
+# The ticks that a step may take. A quarter of an octave apart, they miss the best speed by about a tenth at most.
+STEP_DURATIONS = np.unique(np.round(2 ** np.arange(0, np.log2(CLOCK_TICKS), 0.25)).astype(int))
+
+PROBED_PHASES: Final = np.linspace(0, 1, PROBED_TIMES)
+# These matrices take values at the probed times to their linear interpolant at each tick, and to its integral so far.
+INTERPOLATE_TO_TICKS: Final = np.maximum(
+    1 - np.abs(np.linspace(0, PROBED_TIMES - 1, CLOCK_TICKS + 1)[:, None] - np.arange(PROBED_TIMES)), 0
+)
+INTEGRATE_TO_TICKS: Final = scipy.integrate.cumulative_trapezoid(
+    INTERPOLATE_TO_TICKS, dx=1 / CLOCK_TICKS, axis=0, initial=0
+)
 
 
-def interpolated(at: np.ndarray, knots: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Linearly, between the `rows`."""
-    places = np.interp(at, knots, np.arange(len(knots)))
-    before = np.minimum(places.astype(int), len(knots) - 2)
-    return rows[before] + (places - before)[..., None] * (rows[before + 1] - rows[before])
+def interpolate_rows(queries: np.ndarray, knots: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Interpolate linearly between the `rows`, which are the values at the `knots`."""
+    indices = np.interp(queries, knots, np.arange(len(knots)))
+    before = np.minimum(indices.astype(int), len(knots) - 2)
+    return rows[before] + (indices - before)[..., None] * (rows[before + 1] - rows[before])
 
 
-class Timed(NamedTuple):
-    """A path whose `points` lie at the lengths `arcs` along it, and on which the agent is at `marks` at the `phases`.
+class TimedPath(NamedTuple):
+    """A polyline whose `points` lie at the `arc_lengths`, and along which the agent has `travelled` by the `phases`.
 
-    `effort` is the part of the `cost` that pays for moving.
+    `control_cost` is the part of the `cost` that pays for moving.
     """
 
     points: np.ndarray
-    arcs: np.ndarray
+    arc_lengths: np.ndarray
     phases: np.ndarray
-    marks: np.ndarray
+    travelled: np.ndarray
     cost: float
-    effort: float
+    control_cost: float
 
     @property
     def length(self) -> float:
-        return self.marks[-1]
+        """The distance that the agent travels, which is less than the polyline's if it stops short."""
+        return self.travelled[-1]
 
     def at(self, phases: np.ndarray) -> np.ndarray:
-        return interpolated(np.interp(phases, self.phases, self.marks), self.arcs, self.points)
+        """Return the agent's positions at these phases."""
+        return interpolate_rows(np.interp(phases, self.phases, self.travelled), self.arc_lengths, self.points)
 
 
-class _Costs(NamedTuple):
-    """Of standing at each mark and along each step, up to each tick; and of each step, by its duration and its tick."""
+class _CostTables(NamedTuple):
+    """What the dynamic programme adds up. Each table has a row for each station, or for each step."""
 
+    # The cost of standing at a station, and that of standing along a step, from the start up to each tick.
     waiting: np.ndarray
     passing: np.ndarray
-    efforts: np.ndarray
-    tides: np.ndarray
+    # The control cost of a step in the middle of the horizon, for each duration.
+    control: np.ndarray
+    # What the drift's change since the middle of the horizon adds to that, at each tick of arrival.
+    drift_changes: np.ndarray
 
 
-def _surveyed(survey: Survey, x: np.ndarray, lengths: np.ndarray, tolls: np.ndarray) -> _Costs:
-    """The control's cost is asked at half time. Only its linear term, which a drift gives, follows the clock."""
-    chords, middles = np.diff(x[::PLACES], axis=0), slice(PLACES // 2, None, PLACES)
-    steps = chords * (lengths / (np.linalg.norm(chords, axis=1) + 1e-300))[:, None]
-    spans = survey.horizon * DURATIONS[:, None] / TICKS
-    costs, _, currents = survey.running(np.tile(x, (TIMES, 1)), PHASES.repeat(len(x)))
-    moving = survey.running(np.tile(x[middles], (len(spans), 1)), 0.5, np.vstack(steps / spans[..., None])).costs
-    costs, currents = costs.reshape(TIMES, -1), currents.reshape(TIMES, *x.shape)[:, middles]
-    efforts = spans * (moving.reshape(-1, STEPS) - costs[TIMES // 2, middles])
-    tides = np.nan_to_num(np.sum((currents - currents[TIMES // 2]) * steps, axis=-1), posinf=0, neginf=0)
+def _cost_tables(probe: Survey, x: np.ndarray, step_lengths: np.ndarray, confinement: np.ndarray) -> _CostTables:
+    """Probe the costs along the points `x`. Of the control cost, only a drift's linear term may change with time."""
+    step_middles, middle_time = slice(POINTS_PER_STEP // 2, None, POINTS_PER_STEP), PROBED_TIMES // 2
+    at_rest = probe.running(np.tile(x, (PROBED_TIMES, 1)), PROBED_PHASES.repeat(len(x)))
+    costs = at_rest.costs.reshape(PROBED_TIMES, -1)
+    linear_costs = at_rest.velocity_gradients.reshape(PROBED_TIMES, *x.shape)[:, step_middles]
+
+    chords = np.diff(x[::POINTS_PER_STEP], axis=0)
+    steps = chords * (step_lengths / (np.linalg.norm(chords, axis=1) + 1e-300))[:, None]
+    durations = probe.horizon * STEP_DURATIONS[:, None] / CLOCK_TICKS
+    velocities = np.vstack(steps / durations[..., None])
+    moving_costs = probe.running(np.tile(x[step_middles], (len(durations), 1)), 0.5, velocities).costs
+    control = durations * (moving_costs.reshape(-1, PATH_STEPS) - costs[middle_time, step_middles])
+    drift_changes = np.sum((linear_costs - linear_costs[middle_time]) * steps, axis=-1)
+    drift_changes = INTERPOLATE_TO_TICKS @ np.nan_to_num(drift_changes, posinf=0, neginf=0)
 
     # Beyond this, sums would lose their digits.
-    ceiling = np.fmin.reduce(costs, None) + 1e8 * ((lengths.sum() + survey.spread) / survey.horizon) ** 2
-    standing = survey.horizon * UP_TO_TICKS @ (np.fmin(costs, ceiling) + tolls)
-    passing = (standing[:, 1:] + standing[:, :-1]).reshape(-1, STEPS, PLACES).mean(axis=-1) / 2
-    return _Costs(standing[:, ::PLACES].T, passing.T, np.fmin(efforts, 1e300).T, (AT_TICKS @ tides).T)
+    ceiling = np.fmin.reduce(costs, None) + 1e8 * ((step_lengths.sum() + probe.spread) / probe.horizon) ** 2
+    standing = probe.horizon * INTEGRATE_TO_TICKS @ (np.fmin(costs, ceiling) + confinement)
+    passing = (standing[:, 1:] + standing[:, :-1]).reshape(-1, PATH_STEPS, POINTS_PER_STEP).mean(axis=-1) / 2
+    return _CostTables(standing[:, ::POINTS_PER_STEP].T, passing.T, np.fmin(control, 1e300).T, drift_changes.T)
 
 
-def _waited(values: np.ndarray, waiting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least cost of being at a mark at each tick, and the tick of arrival for that."""
-    least = np.minimum.accumulate(early := values - waiting)
-    return least + waiting, np.maximum.accumulate((early == least) * np.arange(TICKS + 1))
+def _allow_waiting(arrival_costs: np.ndarray, waiting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least cost of being at a station at each tick, and the tick of arrival that gives it."""
+    net_costs = arrival_costs - waiting
+    least = np.minimum.accumulate(net_costs)
+    return least + waiting, np.maximum.accumulate((net_costs == least) * np.arange(CLOCK_TICKS + 1))
 
 
-def _schedule(costs: _Costs, endings: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """The least cost, its effort, and the ticks of arriving at and leaving each mark up to the one where it stops."""
-    earlier = np.maximum(np.arange(TICKS + 1)[:, None] - DURATIONS, -1)
-    rows, choices = [_waited(np.r_[0, np.full(TICKS, np.inf)], costs.waiting[0])], []
-    for waiting, passing, efforts, tides in zip(costs.waiting[1:], *costs[1:], strict=True):
-        options = np.r_[rows[-1][0] - passing, np.inf][earlier] + efforts
-        choices.append(options.argmin(axis=1))
-        rows.append(_waited(options[np.arange(TICKS + 1), choices[-1]] + passing + tides, waiting))
+def _best_schedule(tables: _CostTables, terminal_costs: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """Return the least cost, its control cost, and the ticks of arriving at and leaving each station on the way."""
+    every_tick = np.arange(CLOCK_TICKS + 1)
+    # A step that would have to start before time zero gets the index -1, where an infinite cost is appended.
+    departures = np.maximum(every_tick[:, None] - STEP_DURATIONS, -1)
+    values, arrivals = _allow_waiting(np.r_[0, np.full(CLOCK_TICKS, np.inf)], tables.waiting[0])
+    final_values, arrival_ticks, best_durations = [values[-1]], [arrivals], []
+    for step in range(PATH_STEPS):
+        options = np.r_[values - tables.passing[step], np.inf][departures] + tables.control[step]
+        best_durations.append(options.argmin(axis=1))
+        arrival_costs = options[every_tick, best_durations[-1]] + tables.passing[step] + tables.drift_changes[step]
+        values, arrivals = _allow_waiting(arrival_costs, tables.waiting[step + 1])
+        final_values.append(values[-1])
+        arrival_ticks.append(arrivals)
 
-    totals = np.nan_to_num([values[-1] for values, _ in rows] + endings, nan=np.inf, posinf=np.inf)
-    last = STEPS - int(totals[::-1].argmin())
-    ticks, effort = [TICKS, rows[last][1][TICKS]], 0.0
-    for step in reversed(range(last)):
-        choice = choices[step][ticks[-1]]
-        leaving = max(ticks[-1] - DURATIONS[choice], 0)
-        ticks, effort = [*ticks, leaving, rows[step][1][leaving]], effort + abs(costs.efforts[step, choice])
-    return totals[last], effort, np.array(ticks[::-1])
+    # Trace back from the best station to end at. Of equally good ones, that is the farthest.
+    totals = np.nan_to_num(np.array(final_values) + terminal_costs, nan=np.inf, posinf=np.inf)
+    last_station = PATH_STEPS - int(totals[::-1].argmin())
+    ticks, control_cost = [CLOCK_TICKS, arrival_ticks[last_station][CLOCK_TICKS]], 0.0
+    for step in reversed(range(last_station)):
+        duration_index = best_durations[step][ticks[-1]]
+        departure = max(ticks[-1] - STEP_DURATIONS[duration_index], 0)
+        ticks += [departure, arrival_ticks[step][departure]]
+        control_cost += abs(tables.control[step, duration_index])
+    return totals[last_station], control_cost, np.array(ticks[::-1])
 
 
-def timed(
-    survey: Survey,
-    legs: Sequence[np.ndarray],
-    tolls: np.ndarray,
-    ending: Callable[[np.ndarray], np.ndarray],
+def time_path(
+    probe: Survey,
+    polylines: Sequence[np.ndarray],
+    confinement: np.ndarray,
+    terminal_cost: Callable[[np.ndarray], np.ndarray],
     *,
     may_stop: bool,
-) -> Timed:
-    """Along these polylines, with `tolls` for standing at their points, and a cost of `ending`.
+) -> TimedPath:
+    """Find the best timing along the polylines, end to end. `confinement` adds to the running cost at their points.
 
-    If it `may_stop`, the agent may end short in the last leg, once that cost only falls.
+    If it `may_stop`, the agent may end short on the last polyline, from where the terminal cost only falls.
     """
-    points = np.vstack(legs)
-    arcs = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1) + 1e-9 * survey.spread)]
-    corners = np.r_[0, arcs[np.cumsum([len(leg) for leg in legs]) - 1]]
-    counts = np.round(corners / arcs[-1] * (STEPS - len(legs))).astype(int) + np.arange(len(corners))
-    places = np.interp(np.linspace(0, STEPS, STEPS * PLACES + 1), counts, corners)
-    x, marks = interpolated(places, arcs, points), places[::PLACES]
+    points = np.vstack(polylines)
+    arc_lengths = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1) + 1e-9 * probe.spread)]
+    # Each waypoint is a station, and each polyline has at least one step.
+    waypoint_arcs = np.r_[0, arc_lengths[np.cumsum([len(polyline) for polyline in polylines]) - 1]]
+    spare_steps = np.round(waypoint_arcs / arc_lengths[-1] * (PATH_STEPS - len(polylines))).astype(int)
+    waypoint_stations = spare_steps + np.arange(len(waypoint_arcs))
+    probed_stations = np.linspace(0, PATH_STEPS, PATH_STEPS * POINTS_PER_STEP + 1)
+    probed_arcs = np.interp(probed_stations, waypoint_stations, waypoint_arcs)
+    x, station_arcs = interpolate_rows(probed_arcs, arc_lengths, points), probed_arcs[::POINTS_PER_STEP]
 
-    endings = ending(x[::PLACES])
-    rises = np.flatnonzero(np.diff(endings) > 1e-6 * np.abs(endings[1:])) + 1
-    endings[: rises.max(initial=counts[-2]) if may_stop else STEPS] = np.inf
-    cost, effort, ticks = _schedule(_surveyed(survey, x, np.diff(marks), np.interp(places, arcs, tolls)), endings)
-    return Timed(points, arcs, ticks / TICKS, marks.repeat(2)[: len(ticks)], cost, effort)
+    terminal_costs = terminal_cost(x[::POINTS_PER_STEP])
+    rises = np.flatnonzero(np.diff(terminal_costs) > 1e-6 * np.abs(terminal_costs[1:])) + 1
+    first_allowed_end = rises.max(initial=waypoint_stations[-2]) if may_stop else PATH_STEPS
+    terminal_costs[:first_allowed_end] = np.inf
+
+    tables = _cost_tables(probe, x, np.diff(station_arcs), np.interp(probed_arcs, arc_lengths, confinement))
+    cost, control_cost, ticks = _best_schedule(tables, terminal_costs)
+    return TimedPath(points, arc_lengths, ticks / CLOCK_TICKS, station_arcs.repeat(2)[: len(ticks)], cost, control_cost)

@@ -1,70 +1,89 @@
-"""A swarm along a route: its width where the way is tight, and the streams that tile it."""
+"""The streams that share a route: the track of each one's mean, and its width where the route is tight.
+
+With nothing in its way, the bridge between Gaussians of stds a and b has at the phase t the free variance
+
+    s^2 = ((1 - t) a + t b)^2 + 2 t (1 - t) (sqrt(a^2 b^2 + noise^2) - a b).
+
+The population on a route has a fraction of that std, which fits its surroundings. Part of its variance then lies
+between its streams, and the rest within each.
+"""
+
+from typing import Final
 
 import numpy as np
 import scipy
 
-from nfist_jax.routes.itineraries import Route
+from nfist_jax.routes.itineraries import TimedRoute
 from nfist_jax.routes.scene import Scene
-from nfist_jax.routes.timing import interpolated
+from nfist_jax.routes.timing import interpolate_rows
 
-# Copies of a route start with this share of the swarm's variance between them, which they reach over this share of
-# the horizon. Sideways they part a little less, since a wall may be there.
-PARTED = 0.8
-RAMP = 0.15
-SIDEWAYS = 0.7
-
-
+# Up to this fraction of a route's variance lies between its streams. Near 1 they would be too thin to overlap, and near
+# 0 too alike to take a shape.
+BETWEEN_STREAMS_FRACTION = 0.8
+# The streams have the same ends, and part over about this phase. Parting much faster would cost much control.
+PARTING_PHASE = 0.15
+# Sideways they part by only this fraction of the full amount, since a wall may be there.
+SIDEWAYS_FRACTION = 0.7
+# The equally spaced times of a track. They must outnumber the nodes of the splines that are read from it.
 SAMPLES = 1024
-TIMES = np.linspace(0, 1, SAMPLES)[:, None]
+
+TRACK_PHASES: Final = np.linspace(0, 1, SAMPLES)[:, None]
 
 
-def _cheapest_shares(scene: Scene, track: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Among soft walls, a narrow stream pays less for its surroundings, and more for being held together."""
-    options, normals = np.geomspace(0.05, 1, 8), np.random.default_rng(0).normal(size=(24, 1, 1, track.shape[1]))
-    stds, lattice = options[:, None] * free, scene.lattice
-    potential = lattice.slowness.ravel()[lattice.nodes(track + normals * stds[..., None])].astype(float) ** 2 / 2
-    narrowing = 0.02 * potential.min() * np.log(options)[:, None] ** 2
-    return options[np.argmin(potential.mean(axis=0) + (scene.survey.gamma / stds) ** 2 + narrowing, axis=0)]
+def read_at(phases: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Interpolate `values` that are given at a track's equally spaced times."""
+    return interpolate_rows(phases, TRACK_PHASES[:, 0], values)
 
 
-def _fitting_shares(scene: Scene, track: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The share of its `free` std that a stream should keep at each time, to fit its surroundings."""
+def _free_stds(start_std: float, end_std: float, noise: float) -> np.ndarray:
+    t = TRACK_PHASES
+    spreading = 2 * t * (1 - t) * (np.hypot(start_std * end_std, noise) - start_std * end_std)
+    return np.sqrt(((1 - t) * start_std + t * end_std) ** 2 + spreading)
+
+
+def _cheapest_std_ratios(scene: Scene, track: np.ndarray, free_stds: np.ndarray) -> np.ndarray:
+    """Choose among soft walls, where a narrow stream pays less for its surroundings and more for being confined."""
+    lattice, ratios = scene.lattice, np.geomspace(0.05, 1, 8)
+    stds = ratios[:, None] * free_stds
+    z = np.random.default_rng(0).normal(size=(24, 1, 1, track.shape[1]))
+    potential = lattice.slowness.ravel()[lattice.nodes(track + z * stds[..., None])].astype(float) ** 2 / 2
+    confinement = (scene.survey.gamma / stds) ** 2
+    narrowing = 0.02 * potential.min() * np.log(ratios)[:, None] ** 2
+    return ratios[np.argmin(potential.mean(axis=0) + confinement + narrowing, axis=0)]
+
+
+def _fitting_std_ratios(scene: Scene, track: np.ndarray, free_stds: np.ndarray) -> np.ndarray:
+    """Return the fraction of its free std that the population should keep at each time, to fit its surroundings."""
     lattice = scene.lattice
     if lattice.room is None:
-        shares = _cheapest_shares(scene, track, free)
+        ratios = _cheapest_std_ratios(scene, track, free_stds)
     else:
-        shares = np.maximum(lattice.room.ravel()[lattice.nodes(track)], lattice.spacing / 2) / (2.5 * free)
-    logs = scipy.ndimage.minimum_filter1d(np.log(np.minimum(shares, 1)), SAMPLES // 32)
-    return np.exp(scipy.ndimage.gaussian_filter1d(logs, SAMPLES / 64))
+        ratios = np.maximum(lattice.room.ravel()[lattice.nodes(track)], lattice.spacing / 2) / (2.5 * free_stds)
+    # The minimum comes first, so that smoothing does not widen the population in a door.
+    log_ratios = scipy.ndimage.minimum_filter1d(np.log(np.minimum(ratios, 1)), SAMPLES // 32)
+    return np.exp(scipy.ndimage.gaussian_filter1d(log_ratios, SAMPLES / 64))
 
 
-def _free_stds(early: float, late: float, noise: float) -> np.ndarray:
-    """Of the bridge between two Gaussians, with nothing in its way."""
-    spreading = 2 * TIMES * (1 - TIMES) * (np.hypot(early * late, noise) - early * late)
-    return np.sqrt(((1 - TIMES) * early + TIMES * late) ** 2 + spreading)
+def tracks_along(scene: Scene, route: TimedRoute, axes: np.ndarray, count: int) -> np.ndarray:
+    """Return `[offset | std | std over the free std]` for `count` streams on a route, at equally spaced times.
 
-
-def read_at(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return interpolated(times, TIMES[:, 0], values)
-
-
-def tracks_along(scene: Scene, route: Route, axes: np.ndarray, count: int) -> np.ndarray:
-    """Some streams that share a route, at equally spaced times: their offsets, their stds, and those over the free std.
-
-    They tile the swarm, one behind another and side by side, so that it can bend round corners and taper into doors.
-    The offsets are from the straight way, along the rows of `axes`.
+    The streams tile the population, one behind another and side by side, so that it can turn corners and taper into
+    doors. The offsets are from the straight line, along the rows of `axes`.
     """
-    start, end, track = scene.places.start, scene.places.end, route.path.at(TIMES[:, 0])
-    early, late = np.sqrt([start.variances[route.start].mean(), end.variances[route.end].mean()])
-    free = _free_stds(early, late, scene.survey.gamma * scene.survey.horizon)
-    parted = PARTED * (1 - 1 / count) * np.tanh(TIMES / RAMP) * np.tanh((1 - TIMES) / RAMP)
-    shares = _fitting_shares(scene, track @ scene.plane.T, free[:, 0])[:, None] * np.sqrt(1 - parted)
+    t, start, end = TRACK_PHASES, scene.places.start, scene.places.end
+    track = route.path.at(t[:, 0])
+    start_std, end_std = np.sqrt([start.variances[route.start].mean(), end.variances[route.end].mean()])
+    free_stds = _free_stds(start_std, end_std, scene.survey.gamma * scene.survey.horizon)
+    between = BETWEEN_STREAMS_FRACTION * (1 - 1 / count) * np.tanh(t / PARTING_PHASE) * np.tanh((1 - t) / PARTING_PHASE)
+    ratios = _fitting_std_ratios(scene, track @ scene.plane.T, free_stds[:, 0])[:, None] * np.sqrt(1 - between)
 
-    ranks = scipy.special.ndtri((np.arange(count) + 0.5) / count)
-    leads = np.clip(free * np.sqrt(parted) / (route.path.length + 1e-30), 0, TIMES * (1 - TIMES) / 3) * ranks
-    straight = ((1 - TIMES) * track[0] + TIMES * track[-1]) @ axes.T
-    track, shares = read_at(TIMES + leads, track @ axes.T), read_at(TIMES + leads, shares)
+    # Along the route, each stream is ahead or behind by some phase.
+    quantiles = scipy.special.ndtri((np.arange(count) + 0.5) / count)
+    leads = np.clip(free_stds * np.sqrt(between) / (route.path.length + 1e-30), 0, t * (1 - t) / 3) * quantiles
+    means, ratios = read_at(t + leads, track @ axes.T), read_at(t + leads, ratios)
 
-    beside = np.random.default_rng(0).normal(size=(count, len(scene.plane))).clip(-2, 2) @ scene.plane @ axes.T
-    aside = SIDEWAYS * (free * np.sqrt(parted / (1 - parted)))[:, None] * shares * (beside - beside.mean(axis=0))
-    return np.concatenate([track + aside - straight[:, None], free[:, None] * shares, shares], axis=-1)
+    z = np.random.default_rng(0).normal(size=(count, len(scene.plane))).clip(-2, 2) @ scene.plane @ axes.T
+    sideways_stds = SIDEWAYS_FRACTION * (free_stds * np.sqrt(between / (1 - between)))[:, None] * ratios
+    straight = ((1 - t) * track[0] + t * track[-1]) @ axes.T
+    offsets = means + sideways_stds * (z - z.mean(axis=0)) - straight[:, None]
+    return np.concatenate([offsets, free_stds[:, None] * ratios, ratios], axis=-1)
