@@ -1,6 +1,7 @@
 """`solve`: choose the method, run it, and judge the result."""
 
 import warnings
+from typing import Final
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +13,11 @@ from nfist_jax.base.inputs import as_count, as_fraction, as_key
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.direct import driver, envelope
 from nfist_jax.direct.bridging import has_closed_form
-from nfist_jax.direct.legs import has_drifting_legs
+from nfist_jax.direct.drifting_legs import has_drifting_legs
+from nfist_jax.direct.local_coordinates import local_origin, translate, translate_attempt
 from nfist_jax.direct.method import Attempt, Budget, Couplings, Hints
-from nfist_jax.direct.nearby import require_like
-from nfist_jax.direct.resuming import from_near, resumed
+from nfist_jax.direct.resuming import attempt_from_flow, attempt_from_near
+from nfist_jax.direct.similarity import require_similar
 from nfist_jax.direct.verdict import Verdict, judge, solution_of
 from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
@@ -31,10 +33,10 @@ from nfist_jax.solution.doubts import Kind, warning_of
 from nfist_jax.solution.findings import unjudged
 from nfist_jax.solution.members import Solution
 
-# The solution, and the warning that goes with it.
-Result = tuple[Solution, str | None]
-# The steps that a traced solve takes from `near`, unless `refine` says.
-TRACED_STEPS = 24
+# A solution, and the text of the warning that goes with it, if any does.
+SolutionAndWarning = tuple[Solution, str | None]
+# The default that `solve` documents: the steps that a traced solve takes from `near`, unless `refine` says.
+DEFAULT_TRACED_REFINE: Final = 24
 
 
 def solve(
@@ -61,7 +63,7 @@ def solve(
         progress: Whether to show the optimisation's progress. `None` shows it in a terminal.
         tolerance: Check any answer by `gap`, and improve it until `.relative` is below this. With `None`, an
             operator's answer in range is not checked, and any other is held to 0.05 of its control's cost.
-        near: Start from this solution of a like task: the same problem, functions and shapes, with other numbers.
+        near: Start from this solution of a similar task: the same problem, functions and shapes, with other numbers.
             A route that it lacks is not found.
 
     Returns:
@@ -78,43 +80,52 @@ def solve(
         progress,
         None if tolerance is None else as_fraction(tolerance, "tolerance"),
     )
-    is_chosen, operator = operator is not None, operator_for(task, operator)
+    is_operator_given = operator is not None
+    operator = operator_for(task, operator)
     if near is not None:
-        if is_chosen:
+        if is_operator_given:
             raise ValueError("near and operator are two ways to start; give one, or give operator(task) as near")
-        require_like(task := task.frozen(), near)
-    if is_tracing((task, operator, near, budget.key if near is not None or refine else None)):
-        return _traced(task, operator, near, budget, is_chosen=is_chosen)
+        task = task.frozen()
+        require_similar(task, near)
+    is_key_used = near is not None or bool(refine)
+    if is_tracing((task, operator, near, budget.key if is_key_used else None)):
+        return _solve_traced(task, operator, near, budget, is_operator_given=is_operator_given)
 
     task = task.frozen()
     task._check()
     task.check_functions()
     _warn(coarseness(task), task)
     if near is not None:
-        solution, doubt = directly(task, None, near, budget)
-        _warn(doubt, task)
+        solution, warning = directly(task, None, near, budget)
+        _warn(warning, task)
         return solution
 
+    # Where nobody would expect an operator to answer, a direct solve needs no warning.
     is_closed_form = has_closed_form(task)
-    is_never_covered = operator is None or is_closed_form or reading_of(task).refusal() is not None
-    is_quiet = is_never_covered and not is_chosen and refine != 0
-    answer, reason = (None, None) if is_quiet and not may_cover(operator, task) else offer(operator, task)
-    if answer is not None and reason is None:
-        solution, doubt = _polished(answer, budget)
+    is_usually_direct = operator is None or is_closed_form or reading_of(task).refusal() is not None
+    is_direct_expected = is_usually_direct and not is_operator_given and refine != 0
+    answer, refusal = None, None
+    if not is_direct_expected or may_cover(operator, task):
+        answer, refusal = offer(operator, task)
+
+    if answer is not None and refusal is None:
+        solution, warning = _refine_operator_answer(answer, budget)
     elif refine == 0 and answer is not None:
-        solution, doubt = answer, f"{reason}. refine=0 forbids optimising, so this answer is not to be trusted"
+        solution, warning = answer, f"{refusal}. refine=0 forbids optimising, so this answer is not to be trusted"
     elif refine == 0 and not (is_closed_form or has_drifting_legs(task)):
-        raise ValueError(f"{reason}, and refine=0 forbids optimising the task; raise refine, or omit it")
+        raise ValueError(f"{refusal}, and refine=0 forbids optimising the task; raise refine, or omit it")
     else:
-        _warn(None if is_quiet or refine == 0 else f"{reason}, so the task is optimised directly")
-        solution, doubt = directly(task, answer._flow if answer else None, None, budget)
-    _warn(doubt, task)
+        if not is_direct_expected and refine != 0:
+            _warn(f"{refusal}, so the task is optimised directly")
+        solution, warning = directly(task, None if answer is None else answer._flow, None, budget)
+    _warn(warning, task)
     return solution
 
 
-def _traced(
-    task: Task, operator: Operator | None, near: Solution | None, budget: Budget, *, is_chosen: bool
+def _solve_traced(
+    task: Task, operator: Operator | None, near: Solution | None, budget: Budget, *, is_operator_given: bool
 ) -> Solution:
+    """Solve under `jit`, `vmap` or `grad`: in one pass, or by a fixed number of steps. Nothing here searches."""
     require_standard(task._dynamics(), "jit, vmap and grad")
     if has_drifting_legs(task):
         raise ValueError(
@@ -123,74 +134,90 @@ def _traced(
     if near is None and not budget.steps:
         if budget.tolerance is not None:
             raise ValueError("under jit, vmap or grad, a tolerance can only judge a descent; give refine or near too")
-        return _one_pass_answer(task, operator, is_chosen=is_chosen)
-    if is_chosen and operator is not None:
+        return _solve_in_one_pass(task, operator, is_operator_given=is_operator_given)
+    if is_operator_given and operator is not None:
         near = operator(task)
-    steps = TRACED_STEPS if budget.steps is None else budget.steps
-    return envelope.refined(task.frozen(), near, budget._replace(steps=steps, progress=False))
+    steps = DEFAULT_TRACED_REFINE if budget.steps is None else budget.steps
+    return envelope.traced_descent(task.frozen(), near, budget._replace(steps=steps, progress=False))
 
 
-def _hints(task: Task, origin: np.ndarray, budget: Budget, offered: Flow | None = None) -> Hints:
-    return Hints(as_float64(origin), budget.key, Couplings(blank_flow, reading_of(task).time_nodes, offered))
-
-
-def _polished(answer: Solution, budget: Budget) -> Result:
-    """An operator's answer in range: as it is, unless steps or a tolerance were asked for."""
-    if not budget.steps and budget.tolerance is None:
-        return answer, None if answer.converged else "the operator failed its check after training; train it for longer"
-    origin = driver.own_origin(answer._task, answer._flow)
-    moved = driver.reframed(Attempt(answer._task, answer._flow), -origin)
-    verdict = judge(resumed(moved.task, moved.flow, _hints(moved.task, origin, budget)), budget.key, budget.tolerance)
-    verdict = driver.further(verdict, budget) if budget.steps else driver.to_tolerance(verdict, budget)
-    return _result(verdict, origin, in_range=True)
-
-
-def directly(task: Task, offered: Flow | None, near: Solution | None, budget: Budget) -> Result:
-    """From `near` if there is one, and afresh if there is not or if that is in doubt."""
-    origin = driver.own_origin(task)
-    task, hints, warm = driver.moved(task, -origin), _hints(task, origin, budget, offered), None
-    if near is not None:
-        near = near._replace(_task=driver.moved(near._task, -origin), _flow=driver.moved(near._flow, -origin))
-        if attempt := from_near(task, near, hints):
-            verdict = judge(driver.descend(attempt, budget), budget.key, budget.tolerance)
-            warm = driver.to_tolerance(verdict, budget)
-    if warm is not None and (warm.doubt is None or budget.steps == 0):
-        return _result(warm, origin)
-    fresh = driver.search(task, hints, budget)
-    return _result(warm if warm and fresh.doubt and fresh.evidence and warm.beats(fresh) else fresh, origin)
-
-
-def _result(verdict: Verdict, origin: np.ndarray, *, in_range: bool = False) -> Result:
-    doubt, verdict = verdict.doubt, verdict._replace(attempt=driver.reframed(verdict.attempt, origin))
-    if any(each.kind is Kind.NOT_FINITE and each.holds for each in verdict.doubts):
-        raise FloatingPointError("the cost is not finite; check the task's costs and scales")
-    return solution_of(verdict, in_range=in_range), doubt and warning_of(doubt, verdict.attempt.steps)
-
-
-def _warn(message: str | None, task: Task | None = None) -> None:
-    """A `task` is searched for a likelier cause, which is then said first."""
-    if message:
-        cause = None if task is None else flat_column(task)
-        warnings.warn(message if cause is None else f"{cause}. As it stands, {message}", stacklevel=3)
-
-
-def _one_pass_answer(task: Task, operator: Operator | None, *, is_chosen: bool) -> Solution:
-    """`is_chosen` says that the caller named the operator."""
+def _solve_in_one_pass(task: Task, operator: Operator | None, *, is_operator_given: bool) -> Solution:
+    """Return the operator's answer, or closed-form streams for a bridge that the shipped operator cannot read."""
     if operator is None:
         raise ValueError(
             f"no operator was given for this {type(task).__name__}, so under jit, vmap or grad it needs near or refine"
         )
-    if isinstance(task, Bridge) and not is_chosen and not reading_of(task).is_symmetric():
-        return _paired(task)
+    if isinstance(task, Bridge) and not is_operator_given and not reading_of(task).is_symmetric():
+        return _bridge_in_one_pass(task)
     return operator(task)
 
 
 @compiled
-def _paired(task: Bridge) -> Solution:
-    """A cloud at the other end is read as one Gaussian."""
+def _bridge_in_one_pass(task: Bridge) -> Solution:
+    """Return closed-form streams between the ends' components. A cloud at either end is read as one Gaussian."""
     summary, losses = task._summary(0)
     flow = one_pass(summary)
     misfits = [*losses.values(), *(end.non_gaussianity() for end in (summary.initial, summary.target))]
     assert flow.costs is not None
     is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.costs))
     return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, unjudged(is_exact), "streams")
+
+
+def _hints(task: Task, origin: np.ndarray, budget: Budget, operator_flow: Flow | None = None) -> Hints:
+    return Hints(as_float64(origin), budget.key, Couplings(blank_flow, reading_of(task).time_nodes, operator_flow))
+
+
+def _refine_operator_answer(answer: Solution, budget: Budget) -> SolutionAndWarning:
+    """Return an operator's answer in range: as it is, unless the caller asked for steps or for a tolerance."""
+    if not budget.steps and budget.tolerance is None:
+        return answer, None if answer.converged else "the operator failed its check after training; train it for longer"
+    origin = local_origin(answer._task, answer._flow)
+    local = translate_attempt(Attempt(answer._task, answer._flow), -origin)
+    attempt = attempt_from_flow(local.task, local.flow, _hints(local.task, origin, budget))
+    verdict = judge(attempt, budget.key, budget.tolerance)
+    verdict = driver.descend_again(verdict, budget) if budget.steps else driver.improve_to_tolerance(verdict, budget)
+    return _solution_and_warning(verdict, origin, in_range=True)
+
+
+def _verdict_from_near(task: Task, near: Solution, hints: Hints, budget: Budget) -> Verdict | None:
+    """Descend from `near` and judge the result, or return `None` if `near` is no good start."""
+    attempt = attempt_from_near(task, near, hints)
+    if attempt is None:
+        return None
+    verdict = judge(driver.descend(attempt, budget), budget.key, budget.tolerance)
+    return driver.improve_to_tolerance(verdict, budget)
+
+
+def directly(task: Task, operator_flow: Flow | None, near: Solution | None, budget: Budget) -> SolutionAndWarning:
+    """Solve a concrete task directly: from `near` if it is given, and afresh if it is not or if that ends in doubt.
+
+    `operator_flow` is an operator's answer out of range, which a descent on a coupling flow may start from.
+    """
+    origin = local_origin(task)
+    hints = _hints(task, origin, budget, operator_flow)
+    task, warm = translate(task, -origin), None
+    if near is not None:
+        near = near._replace(_task=translate(near._task, -origin), _flow=translate(near._flow, -origin))
+        warm = _verdict_from_near(task, near, hints, budget)
+    if warm is not None and (warm.doubt is None or budget.steps == 0):
+        return _solution_and_warning(warm, origin)
+    fresh = driver.try_methods(task, hints, budget)
+    if warm is not None and fresh.doubt is not None and fresh.evidence is not None and warm.beats(fresh):
+        return _solution_and_warning(warm, origin)
+    return _solution_and_warning(fresh, origin)
+
+
+def _solution_and_warning(verdict: Verdict, origin: np.ndarray, *, in_range: bool = False) -> SolutionAndWarning:
+    """Return a verdict's solution, moved back from local coordinates, and the warning for its first doubt."""
+    verdict = verdict._replace(attempt=translate_attempt(verdict.attempt, origin))
+    if any(doubt.kind is Kind.NOT_FINITE and doubt.holds for doubt in verdict.doubts):
+        raise FloatingPointError("the cost is not finite; check the task's costs and scales")
+    warning = None if verdict.doubt is None else warning_of(verdict.doubt, verdict.attempt.steps)
+    return solution_of(verdict, in_range=in_range), warning
+
+
+def _warn(message: str | None, task: Task | None = None) -> None:
+    """Warn the caller of `solve`, if there is a message. A likelier cause that is found in `task` is said first."""
+    if message:
+        cause = None if task is None else flat_column(task)
+        warnings.warn(message if cause is None else f"{cause}. As it stands, {message}", stacklevel=3)

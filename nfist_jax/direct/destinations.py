@@ -1,4 +1,12 @@
-"""Where a population with a free end may be heading: the local minima of its terminal cost plus some of the trip's."""
+"""Where a population with a free end may be heading, as a mixture that the search for routes takes for its target.
+
+An agent from `x_0` that goes straight to `y` pays `g(y) + |y - x_0|^2 / (2 T)`, for a terminal cost `g` and a horizon
+`T`. The destinations are the local minima of that cost, with the trip's term scaled down by a `trip_weight`. Scouts
+find them by descending from many positions. If the cost's curvature at a minimum is `k / T`, the quadratic problem
+there takes a variance `s^2` to
+
+    s^2 / k^2 + 2 gamma T / k
+"""
 
 from typing import Any
 
@@ -10,7 +18,7 @@ from nfist_jax.base.arrays import Scalar, as_float64, fixed_key
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import COMPONENTS
-from nfist_jax.direct.unsteered import is_drifting
+from nfist_jax.direct.uncontrolled import has_nonzero_drift
 from nfist_jax.measures import Mixture
 from nfist_jax.measures.mixture import unchecked_mixture
 from nfist_jax.objective.idle import idle_paths
@@ -22,80 +30,90 @@ from nfist_jax.routes.itineraries import UNLIKELY
 from nfist_jax.routes.scene import solids_of
 from nfist_jax.routes.survey import Survey, spread_of
 
-MOST_BASINS = 4
-# The share of a straggler's cost for the trip that counts here. So a destination lies beyond the best place to stop,
-# from wherever the agent sets out, and a route may stop short of it.
-TRIP_SHARE = 0.25
+# The most basins of a drift that scouts set out from. The scouts are divided among them, so more would leave each few.
+MOST_DRIFT_BASINS = 4
+# The fraction of a lone agent's cost for the trip that counts here. It is well below 1, so that a destination lies
+# beyond the best position to stop, from wherever the agent sets out, and a route may stop short of it.
+DESTINATION_TRIP_WEIGHT = 0.25
 
 
-def settled(survey: Survey, x: Any, homes: Any, trip_share: float) -> Any:
-    """Where scouts come to rest, under the terminal cost and this share of the cost of the trip from their `homes`."""
-    stiffness = trip_share / survey.horizon
-    return slid(lambda x: survey.ending(x).gradients + stiffness * (x - homes), x, homes, survey.spread)[0]
+def settle_scouts(probe: Survey, x: Any, starts: Any, trip_weight: float) -> Any:
+    """Return where scouts at `x` come to rest, under the terminal cost and the weighted trip from their `starts`."""
+    trip_curvature = trip_weight / probe.horizon
+    return slid(lambda x: probe.ending(x).gradients + trip_curvature * (x - starts), x, starts, probe.spread)[0]
 
 
-def curvatures_at(survey: Survey, x: Any) -> Any:
-    """Of the terminal cost plus the trip's, over that of the trip alone, along one random direction each."""
-    xp, ways = namespace(x), scattered(*x.shape)
-    nudges = 0.3 * survey.spread * xp.asarray(ways / np.linalg.norm(ways, axis=1, keepdims=True), x.dtype)
-    bends = xp.array([1, -2, 1]) @ survey.ending(xp.concatenate([x - nudges, x, x + nudges])).costs.reshape(3, -1)
-    return xp.clip(1 + xp.nan_to_num(bends * survey.horizon / (0.3 * survey.spread) ** 2), 1, 100)
+def relative_curvatures(probe: Survey, x: Any) -> Any:
+    """Return the module's `k` at each point, from a second difference along one random direction."""
+    xp, directions, step = namespace(x), scattered(*x.shape), 0.3 * probe.spread
+    offsets = step * xp.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True), x.dtype)
+    costs = probe.ending(xp.concatenate([x - offsets, x, x + offsets])).costs.reshape(3, -1)
+    second_differences = xp.array([1, -2, 1]) @ costs
+    return xp.clip(1 + xp.nan_to_num(second_differences * probe.horizon / step**2), 1, 100)
 
 
 @quickly_compiled
-def _lone_curvature(task: Task) -> Scalar:
-    """The control's, for a straggler that is out of any crush, and of any bad ground at the start."""
+def _lone_agent_curvature(task: Task) -> Scalar:
+    """Return the control's curvature for an agent that is out of the crowd, and of any costly region at the start."""
     offsets = spread_of(task) * jnp.asarray(scattered(16, task.initial.dim, 4), float)
     return jnp.nanmin(jax.vmap(lambda offset: total(curvatures(task, offset, 5.0)))(offsets))
 
 
-def _unsteered_ends(survey: Survey, start: Mixture) -> np.ndarray:
-    """A drift may part the population among several basins."""
-    ends = as_float64(idle_paths(survey.task, fixed_key())[-1, ::4]) if is_drifting(survey.task) else None
+def _uncontrolled_ends(probe: Survey, start: Mixture) -> np.ndarray:
+    """Return the centres at which the population ends without control. A drift may part it among several basins."""
+    ends = as_float64(idle_paths(probe.task, fixed_key())[-1, ::4]) if has_nonzero_drift(probe.task) else None
     if ends is None or not np.isfinite(ends).all():
         return start.overall_mean[None]
-    (side,), layout = fitted([Sample(ends, len(ends), ends.mean(axis=0))], MOST_BASINS)
-    return law_from(side, layout).means
+    (mixture,), layout = fitted([Sample(ends, len(ends), ends.mean(axis=0))], MOST_DRIFT_BASINS)
+    return law_from(mixture, layout).means
 
 
-def _minima(survey: Survey, homes: np.ndarray, trip_share: float) -> np.ndarray:
-    """Half the scouts first slide down the terminal cost alone, where no slope of the trip's hides a narrow well."""
-    homes = homes[np.random.default_rng(0).integers(len(homes), size=survey.batch)]
-    if (wells := survey.task._wells_law()) is not None:
-        x = np.resize(as_float64(getattr(wells, "means", wells.reference_point())), homes.shape)
+def _local_minima(probe: Survey, centres: np.ndarray, trip_weight: float) -> np.ndarray:
+    """Return one minimum for each scout. They set out from the task's wells, or else from all around the `centres`."""
+    starts = centres[np.random.default_rng(0).integers(len(centres), size=probe.batch)]
+    wells = probe.task._wells_law()
+    if wells is not None:
+        x = np.resize(as_float64(getattr(wells, "means", wells.reference_point())), starts.shape)
     else:
-        x = scouts_for(lambda x: survey.ending(x).gradients, homes, survey.spread)
-        x[::2] = settled(survey, x, homes, 0)[::2]
-    return settled(survey, x, homes, trip_share)
+        x = scouts_for(lambda x: probe.ending(x).gradients, starts, probe.spread)
+        # Half the scouts first descend the terminal cost alone, where no gradient of the trip's hides a narrow well.
+        x[::2] = settle_scouts(probe, x, starts, 0)[::2]
+    return settle_scouts(probe, x, starts, trip_weight)
 
 
-def _toll(survey: Survey, first: np.ndarray, last: np.ndarray) -> float:
-    """The most that what lies on the straight way may add to a trip."""
-    costs = survey.running(np.linspace(first, last, 256), np.linspace(0, 1, 256)).costs
-    return (
-        np.inf if solids_of(survey.task) else np.nan_to_num(survey.horizon * (costs.mean() - costs.min()), nan=np.inf)
-    )
+def _straight_path_cost(probe: Survey, start: np.ndarray, end: np.ndarray) -> float:
+    """Return the most that the running cost on the straight path may add to a trip. Among solids it is infinite."""
+    costs = probe.running(np.linspace(start, end, 256), np.linspace(0, 1, 256)).costs
+    if solids_of(probe.task):
+        return np.inf
+    return np.nan_to_num(probe.horizon * (costs.mean() - costs.min()), nan=np.inf)
 
 
-def destinations(survey: Survey, start: Mixture, rewards: np.ndarray) -> Mixture:
-    """A mixture with a component at each minimum that some agents may prefer, from the start or from a reward."""
-    homes = _unsteered_ends(survey, start)
-    trip_share = TRIP_SHARE * np.clip(
-        float(_lone_curvature(survey.task._only("drift", "running"))) / survey.unit, 0.05, 1
-    )
-    places, views = _minima(survey, homes, trip_share), np.vstack([homes, start.means, rewards])
-    trips = np.array([np.sum((places - view) ** 2, axis=1) for view in views]) / (2 * survey.horizon)
-    costs = np.nan_to_num(survey.ending(places).costs, nan=1e300) + trip_share * trips
-    bests, variance = places[costs.argmin(axis=1)], start.weights @ start.variances.mean(axis=1)
-    apart = np.array([np.linalg.norm(places - best, axis=1) for best in bests])
-    tolls = np.array([_toll(survey, view, best) for view, best in zip(views, bests, strict=True)])
+def likely_destinations(probe: Survey, start: Mixture, rewards: np.ndarray) -> Mixture:
+    """Return a mixture with a component at each minimum that some agents may prefer, from the start or a reward."""
+    centres = _uncontrolled_ends(probe, start)
+    lone_curvature = float(_lone_agent_curvature(probe.task._only("drift", "running")))
+    trip_weight = DESTINATION_TRIP_WEIGHT * np.clip(lone_curvature / probe.unit, 0.05, 1)
+    minima = _local_minima(probe, centres, trip_weight)
+
+    # These have a row for each position that agents may set out from, and a column for each minimum.
+    sources = np.vstack([centres, start.means, rewards])
+    trip_costs = np.array([np.sum((minima - source) ** 2, axis=1) for source in sources]) / (2 * probe.horizon)
+    costs = np.nan_to_num(probe.ending(minima).costs, nan=1e300) + trip_weight * trip_costs
     excess = costs - costs.min(axis=1, keepdims=True)
-    allowances = UNLIKELY * (2 * survey.gamma + np.sqrt(variance) * apart / survey.horizon) + tolls[:, None]
 
-    left, kept = np.flatnonzero(np.any(excess <= allowances, axis=0)), list[int]()
-    while len(left) and len(kept) < COMPONENTS:
-        kept.append(left[excess[:, left].min(axis=0).argmin()])
-        left = left[np.sum((places[left] - places[kept[-1]]) ** 2, axis=1) > variance / 4]
-    curvature = np.median(curvatures_at(survey, places[kept]))
-    variances = start.weights @ start.variances / curvature**2 + 2 * survey.gamma * survey.horizon / curvature
-    return unchecked_mixture(np.full(len(kept), 1 / len(kept)), places[kept], np.tile(variances, (len(kept), 1)))
+    # A dearer minimum may still win through the noise, the start's spread, or what lies on the path to the cheapest.
+    cheapest, variance = minima[costs.argmin(axis=1)], start.weights @ start.variances.mean(axis=1)
+    distances = np.array([np.linalg.norm(minima - best, axis=1) for best in cheapest])
+    path_costs = np.array([_straight_path_cost(probe, *ends) for ends in zip(sources, cheapest, strict=True)])
+    margins = UNLIKELY * (2 * probe.gamma + np.sqrt(variance) * distances / probe.horizon) + path_costs[:, None]
+
+    candidates, chosen = np.flatnonzero(np.any(excess <= margins, axis=0)), list[int]()
+    while len(candidates) and len(chosen) < COMPONENTS:
+        best = candidates[excess[:, candidates].min(axis=0).argmin()]
+        chosen.append(best)
+        candidates = candidates[np.sum((minima[candidates] - minima[best]) ** 2, axis=1) > variance / 4]
+    curvature = np.median(relative_curvatures(probe, minima[chosen]))
+    variances = start.weights @ start.variances / curvature**2 + 2 * probe.gamma * probe.horizon / curvature
+    weights = np.full(len(chosen), 1 / len(chosen))
+    return unchecked_mixture(weights, minima[chosen], np.tile(variances, (len(chosen), 1)))

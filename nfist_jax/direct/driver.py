@@ -1,164 +1,200 @@
-"""The one driver: it runs a descent's rounds, and goes down the table of methods until an answer is good enough."""
+"""The driver, which goes down the table of methods and runs each one's descent until an answer is good enough."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from nfist_jax.base.arrays import on_device, on_host
+from nfist_jax.base.arrays import on_device
 from nfist_jax.base.control_flow import fold_in, precompile
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
-from nfist_jax.direct import axes, bridging, fan, flows, legs, scenes
+from nfist_jax.direct import axes, bridging, drifting_legs, fan, flows, scenes
 from nfist_jax.direct.checks import TOLERANCE
-from nfist_jax.direct.evidence import prepare
+from nfist_jax.direct.evidence import precompile_evidence
 from nfist_jax.direct.method import Attempt, Budget, Descent, Hints, Method
 from nfist_jax.direct.verdict import Verdict, judge
-from nfist_jax.flow.base import Flow
-from nfist_jax.measures.host import position_and_stds
 from nfist_jax.problems.task import Task
 
+# The first method whose guess suits a task answers it. A later one runs only if its `may_improve` says so.
 METHODS = (
+    # A `Bridge` or `Snapshots` without a drift: closed-form bridges between Gaussian components, and no descent.
     Method(bridging.closed_form),
-    Method(bridging.bent_bridge, bridging.is_rough),
-    Method(legs.linearised),
-    Method(legs.descending, legs.is_rough),
-    Method(flows.affine_flow, stands_by=flows.is_quadratic_along, orders=(1,), is_general=True),
+    # A `Bridge` on which those left a large gap: descent on streams, starting from them.
+    Method(bridging.bent_bridge, may_improve=bridging.needs_descent),
+    # `Snapshots` with a drift: bridges under the linearised drift, and no descent.
+    Method(drifting_legs.linearised_legs),
+    # `Snapshots` on which those left a large gap: descent on the streams of each leg.
+    Method(drifting_legs.optimised_legs, may_improve=drifting_legs.legs_need_descent),
+    # Gaussian ends and quadratic costs: descent on an affine flow, whose objective has no noise.
+    Method(flows.affine_flow, assumptions_hold=flows.is_still_quadratic, orders=(1,), allows_any_dynamics=True),
+    # A game or a task with momentum, with Gaussian ends and quadratic costs: descent on one stream.
     Method(fan.lone_stream),
-    Method(scenes.to_target, scenes.only_seemed_quadratic),
+    # Any other task with a target: descent on streams, along the routes that a graph search finds.
+    Method(scenes.to_target, may_improve=scenes.only_seemed_quadratic),
+    # A free end and costs that are a sum over the axes: descent on streams, for each axis by itself.
     Method(axes.by_axes, orders=(1,)),
-    Method(scenes.to_free_end, scenes.only_seemed_quadratic),
-    Method(flows.coupling_flow, flows.is_last_resort, orders=(1,), is_general=True),
+    # Any other task with a free end: descent on streams, along routes to the minima of the terminal cost.
+    Method(scenes.to_free_end, may_improve=scenes.only_seemed_quadratic),
+    # What is left, such as a task with too many axes for streams: descent on a coupling flow.
+    Method(flows.coupling_flow, may_improve=flows.needs_coupling_flow, orders=(1,), allows_any_dynamics=True),
 )
-# The steps between two reports of progress.
-CHUNK = 24
-# A task whose start lies this many of its stds from zero is solved in a frame of its own.
-FAR = 200
-# An answer is made finer if its gap is over this share of the yardstick, which so many steps are enough to show.
-FINE, FIRST_STEPS = 0.007, 144
-# To meet a tolerance, each further descent takes this many times the steps so far, within these bounds.
-GROWTH, MOST_DESCENTS, FEWEST_STEPS, MOST_STEPS = 2, 3, 1000, 12_000
+# The steps after which the host reports progress and looks whether descent may stop. Each look waits for the device,
+# and a longer chunk would run on for longer after descent has settled.
+STEPS_PER_REPORT = 24
+# An answer is subdivided if its gap is above this fraction of the cost scale. That is far below the default tolerance,
+# so that answers do not merely pass; with a lower one, nearly all would pay for the slower steps of more streams.
+SUBDIVISION_GAP = 0.007
+# Of many steps that the caller asked for, so many come before that decision. With far fewer, the gap would show an
+# unfinished descent rather than a coarse flow.
+STEPS_BEFORE_SUBDIVISION = 144
+# To meet a tolerance there are at most so many further descents, each of this many times the steps so far. Lengths
+# that grow geometrically need few restarts, and a gap that survives them is unlikely to come from too few steps.
+MOST_FURTHER_DESCENTS, FURTHER_STEPS_FACTOR = 3, 2
+# The bounds on the steps of one further descent: long enough to anneal slowly, and short enough to wait for.
+FEWEST_FURTHER_STEPS, MOST_FURTHER_STEPS = 1000, 12_000
 
 
-def _round(attempt: Attempt, descent: Descent, schedule: Any, budget: Budget, report: Any) -> Attempt:
-    """A trace takes all the steps in one loop. The host takes them in chunks, and looks at each."""
-    task, setting, state, done = attempt.task.in_the_open(), attempt.setting, descent.start(attempt), 0
-    key, numbers = fold_in(budget.key, np.int32(attempt.steps)), on_device(schedule._make(map(np.asarray, schedule)))
+def _run_round(
+    attempt: Attempt, descent: Descent, schedule: Any, budget: Budget, report: Callable[[int, str], None]
+) -> Attempt:
+    """Run one round. A trace takes all its steps in one loop. The host takes them in chunks, and may stop early."""
+    task, context = attempt.task.in_the_open(), attempt.setting
+    state = descent.init(attempt)
+    key = fold_in(budget.key, np.int32(attempt.steps))
+    # As arrays, a schedule's numbers are data, so all schedules share their kernels.
+    device_schedule = on_device(schedule._make(map(np.asarray, schedule)))
     if is_tracing():
-        state, done = descent.advance(task, setting, state, key, numbers, schedule.steps), schedule.steps
-    else:
-        precompile(descent.advance, task, setting, state, key, numbers, 1)
-        prepare(attempt, budget.key, budget.tolerance)
-    while done < schedule.steps and not (budget.steps is None and state.has_annealed):
-        count = min(CHUNK, schedule.steps - done)
-        state, done = descent.advance(task, setting, state, key, numbers, count), done + count
+        state = descent.advance(task, context, state, key, device_schedule, schedule.steps)
+        return descent.finish(attempt._replace(steps=attempt.steps + schedule.steps), state, schedule)
+
+    precompile(descent.advance, task, context, state, key, device_schedule, 1)
+    precompile_evidence(attempt, budget.key, budget.tolerance)
+    done, may_stop_early = 0, budget.steps is None
+    while done < schedule.steps and not (may_stop_early and state.has_annealed):
+        count = min(STEPS_PER_REPORT, schedule.steps - done)
+        state = descent.advance(task, context, state, key, device_schedule, count)
+        done += count
         report(attempt.steps + done, f"loss {np.asarray(state.loss).sum():.5g}")
         require_finite(state, "Check the task's costs and scales")
-    return descent.conclude(attempt._replace(steps=attempt.steps + done), state, schedule)
+    return descent.finish(attempt._replace(steps=attempt.steps + done), state, schedule)
 
 
 def descend(attempt: Attempt, budget: Budget) -> Attempt:
-    """Exactly `budget.steps` steps, or else until it has settled. With a number of steps, it can be traced."""
-    if attempt.descent is None or budget.steps == 0:
+    """Take exactly `budget.steps` steps, or else descend until settled. Only the former can be traced."""
+    descent, earlier_steps = attempt.descent, attempt.steps
+    if descent is None or budget.steps == 0:
         return attempt
-    descent, schedules, first = attempt.descent, attempt.descent.rounds(attempt, budget.steps), attempt.steps
-    with progress_bar("Optimising", sum(schedule.steps for schedule in schedules), budget.progress) as report:
+    schedules = descent.schedules(attempt, budget.steps)
+    with progress_bar("Optimising", sum(schedule.steps for schedule in schedules), budget.progress) as show:
+
+        def report(steps: int, note: str) -> None:
+            show(steps - earlier_steps, note)
+
         for schedule in schedules:
-            attempt = _round(attempt, descent, schedule, budget, lambda steps, text: report(steps - first, text))
+            attempt = _run_round(attempt, descent, schedule, budget, report)
             if budget.steps is None and attempt.is_settled:
                 break
     return attempt
 
 
-def further(verdict: Verdict, budget: Budget, start: Attempt | None = None) -> Verdict:
-    """After one more descent, from `start` if there is one: whichever is better."""
-    found = judge(descend(start or verdict.attempt, budget), budget.key, budget.tolerance)
-    return (
-        found if found.beats(verdict) else verdict._replace(attempt=verdict.attempt._replace(steps=found.attempt.steps))
-    )
+def _with_steps(verdict: Verdict, steps: int) -> Verdict:
+    """Return the verdict with another count of steps, since those spent on a discarded answer count too."""
+    return verdict._replace(attempt=verdict.attempt._replace(steps=steps))
 
 
-def _finer(verdict: Verdict, budget: Budget) -> Attempt | None:
-    descent, most = verdict.attempt.descent, budget.tolerance or FINE + verdict.usual_hindrance
-    return descent.finer(verdict.attempt, verdict.gap > most) if descent else None
+def descend_again(verdict: Verdict, budget: Budget, start: Attempt | None = None) -> Verdict:
+    """Descend once more, from `start` or else from the verdict's attempt, and return the better of the two verdicts."""
+    new = judge(descend(start or verdict.attempt, budget), budget.key, budget.tolerance)
+    return new if new.beats(verdict) else _with_steps(verdict, new.attempt.steps)
 
 
-def to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
-    """A rough answer is made finer. Without a tolerance, one that still surely misses its aim gets one descent more."""
-    attempt, evidence = verdict.attempt, verdict.evidence
-    if budget.steps is not None or evidence is None or attempt.descent is None:
+def _subdivided_attempt(verdict: Verdict, budget: Budget) -> Attempt | None:
+    """Return the attempt with a finer flow, if its descent has one and finds it needed."""
+    descent = verdict.attempt.descent
+    if descent is None:
+        return None
+    largest_gap = budget.tolerance or (SUBDIVISION_GAP + verdict.usual_filter_cost)
+    return descent.finer(verdict.attempt, verdict.gap > largest_gap)
+
+
+def improve_to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
+    """Subdivide an answer whose gap is large, and then descend further while the gap is above the tolerance.
+
+    Without a tolerance from the caller there is at most one further descent, and only if the gap is reliable.
+    """
+    descent, evidence = verdict.attempt.descent, verdict.evidence
+    if budget.steps is not None or evidence is None or descent is None:
         return verdict
+    if budget.tolerance:
+        descents, largest_gap = MOST_FURTHER_DESCENTS, budget.tolerance
+    else:
+        descents = 1 if evidence.gap.reliable else 0
+        largest_gap = descent.tolerance_fraction * TOLERANCE
     with contextlib.suppress(FloatingPointError):  # If one of these diverges, the answer so far stands as judged.
-        if finer := _finer(verdict, budget):
-            verdict = further(verdict, budget, finer)
-        for _ in range(MOST_DESCENTS if budget.tolerance else int(evidence.gap.reliable)):
-            if not verdict.gap > (budget.tolerance or attempt.descent.aim * TOLERANCE):
+        if subdivided := _subdivided_attempt(verdict, budget):
+            verdict = descend_again(verdict, budget, subdivided)
+        for _ in range(descents):
+            if not verdict.gap > largest_gap:
                 break
-            steps = int(np.clip(GROWTH * verdict.attempt.steps, FEWEST_STEPS, MOST_STEPS))
-            verdict = further(verdict, budget._replace(steps=steps))
+            steps = int(np.clip(FURTHER_STEPS_FACTOR * verdict.attempt.steps, FEWEST_FURTHER_STEPS, MOST_FURTHER_STEPS))
+            verdict = descend_again(verdict, budget._replace(steps=steps))
     return verdict
 
 
-def _solved(method: Method, attempt: Attempt, budget: Budget) -> Verdict | None:
-    """Of many steps that were asked for on streams, most are kept until it is known whether to make those finer."""
-    is_split = budget.steps is not None and budget.steps >= 2 * FIRST_STEPS and attempt.flow.kind == "streams"
-    attempt = descend(attempt, budget._replace(steps=FIRST_STEPS) if is_split else budget)
-    if not method.stands_by(attempt):
+def _run_method(method: Method, attempt: Attempt, budget: Budget) -> Verdict | None:
+    """Improve a method's first guess and judge it. Return `None` if the method's assumptions prove false.
+
+    If the caller asked for many steps on streams, most are kept until it is known whether to subdivide those.
+    """
+    later_steps = 0
+    if budget.steps is not None and budget.steps >= 2 * STEPS_BEFORE_SUBDIVISION and attempt.flow.kind == "streams":
+        later_steps = budget.steps - STEPS_BEFORE_SUBDIVISION
+    attempt = descend(attempt, budget._replace(steps=STEPS_BEFORE_SUBDIVISION) if later_steps else budget)
+    if not method.assumptions_hold(attempt):
         return None
     verdict = judge(attempt, budget.key, budget.tolerance)
-    if is_split and budget.steps and attempt.descent:
-        return further(verdict, budget._replace(steps=budget.steps - FIRST_STEPS), _finer(verdict, budget))
-    return to_tolerance(verdict, budget)
+    if later_steps and attempt.descent:
+        return descend_again(verdict, budget._replace(steps=later_steps), _subdivided_attempt(verdict, budget))
+    return improve_to_tolerance(verdict, budget)
 
 
 def methods_for(task: Task) -> list[Method]:
-    return [method for method in METHODS if method.knows(task)]
+    """Return the methods that support the task's dynamics, in the order in which they are tried."""
+    return [method for method in METHODS if method.supports_dynamics(task)]
 
 
-def _is_wanted(method: Method, best: Verdict | None, budget: Budget) -> bool:
-    """Steps that were asked for are spent on one method, and any method may rescue an answer that took none."""
+def _should_try(method: Method, best: Verdict | None, budget: Budget) -> bool:
+    """Return whether to run a method, given the best answer so far.
+
+    Steps that the caller asked for are spent on one method. An answer that has not taken them counts as having an
+    infinite gap, so that a method which can take them gets to run.
+    """
     if best is None:
         return True
     if best.evidence is None or best.attempt.steps == budget.steps:
         return False
     gap = best.gap if budget.steps is None and np.isfinite(best.evidence.cost.total) else np.inf
-    return method.rescues(best.attempt.task, gap, budget.tolerance or TOLERANCE)
+    return method.may_improve(best.attempt.task, gap, budget.tolerance or TOLERANCE)
 
 
-def search(task: Task, hints: Hints, budget: Budget) -> Verdict:
-    """The best answer of the first method that suits the task, and of any that may rescue a rough one."""
-    best = None
+def try_methods(task: Task, hints: Hints, budget: Budget) -> Verdict:
+    """Return the best answer of the first method that suits the task, and of any later one that may improve on it."""
+    best: Verdict | None = None
     for method in methods_for(task):
-        attempt = method.guess(task, hints) if _is_wanted(method, best, budget) else None
-        if attempt is None or (verdict := _solved(method, attempt, budget)) is None:
+        if not _should_try(method, best, budget):
+            continue
+        attempt = method.guess(task, hints)
+        verdict = None if attempt is None else _run_method(method, attempt, budget)
+        if verdict is None:
             continue
         if best is None or verdict.beats(best):
             best = verdict
         elif budget.steps:
-            best = best._replace(attempt=best.attempt._replace(steps=budget.steps))
+            best = _with_steps(best, budget.steps)
     if best is None:
-        unusual = "" if task._dynamics().is_standard else f", with {type(task._dynamics()).__name__} dynamics"
-        raise ValueError(f"no method can solve this {type(task).__name__} in {task.initial.dim} dimensions{unusual}")
+        dynamics = "" if task._dynamics().is_standard else f", with {type(task._dynamics()).__name__} dynamics"
+        raise ValueError(f"no method can solve this {type(task).__name__} in {task.initial.dim} dimensions{dynamics}")
     return best
-
-
-def moved(tree: Any, offset: np.ndarray) -> Any:
-    """A task, a flow or a way home, moved on the host, which compiles nothing."""
-    if not offset.any():
-        return tree
-    found = on_host(tree).moved(offset)
-    return tree if found is None else on_device(found)
-
-
-def reframed(attempt: Attempt, offset: np.ndarray) -> Attempt:
-    homing = attempt.homing and moved(attempt.homing, offset)
-    return attempt._replace(task=moved(attempt.task, offset), flow=moved(attempt.flow, offset), homing=homing)
-
-
-def own_origin(task: Task, flow: Flow | None = None) -> np.ndarray:
-    """Zero, unless the task lies so far out that float32 needs a frame of its own."""
-    centre, spread = position_and_stds(task.initial)
-    centre = task._dynamics().at_rest(centre)
-    is_far = np.any(np.abs(centre) > FAR * spread) and on_host(task).moved(centre) is not None
-    return (centre * (is_far and (flow is None or flow.pointwise))).astype(task.horizon.dtype)

@@ -1,4 +1,4 @@
-"""What is measured of an answer before it is judged: its cost, its gap, and what the walls and idling cost."""
+"""What is measured of an answer before it is judged: its cost, its gap, its filter cost and the cost of idling."""
 
 from typing import Any, NamedTuple
 
@@ -19,72 +19,93 @@ from nfist_jax.problems.task import Task
 from nfist_jax.solution.hindrance import Hindrance, hindrance_of
 from nfist_jax.solution.members import USUAL_SAMPLES
 
-# The cost's standard error may be this fraction of the yardstick, which is well within the usual tolerance.
-MOST_STDERR = 0.02
-# A cost that is noisier than that is estimated again from so many samples.
-MOST_SAMPLES = 2**14
-# It is unusual for the filter to add more than this, so then it is measured again on more paths.
-USUAL_HINDRANCE = 0.03
-# A flow whose points each need more numbers than this is judged on half the paths, and so is any in a trace.
-WIDE_FLOW = 4000
+# The cost's standard error may be this fraction of the cost scale, which is well within the default tolerance.
+MOST_COST_STDERR = 0.02
+# A cost that is noisier than that is estimated again from so many samples. Few answers need it, so it can be large.
+NOISY_COST_SAMPLES = 2**14
+# It is unusual for the safety filter to add more than this fraction of the cost scale. A larger estimate may be noise,
+# so it is measured again on more paths.
+USUAL_FILTER_COST = 0.03
+# A flow whose points each need more numbers than this is slow to simulate, so its gap is estimated from half the paths.
+WIDE_FLOW_NUMBERS = 4000
 
 
 class Evidence(NamedTuple):
-    """What does not apply to the task is NaN. Without a gap, the `yardstick` is the sum of the cost's absolute parts.
+    """The measurements that the checks read. Under a trace they are traced arrays.
 
-    `judged` is the gap's share of the yardstick, or `gap.relative` if the caller gave a tolerance.
+    Attributes:
+        cost: The answer's cost, with its standard error.
+        cost_scale: What errors in the cost are compared with: the control cost plus a term for the noise. Where no gap
+            can be estimated, it is the sum of the cost's absolute parts.
+        gap: How far the cost is above the optimum, or NaN if that cannot be estimated.
+        judged_gap: The number that must be below the tolerance. It is `gap.relative` if the caller gave one, and
+            otherwise `gap.excess / cost_scale`.
+        idle_cost: The cost of applying no control. It is NaN for a game, and for a task with a target.
+        filter_effect: What the safety filter adds to the cost, and the fractions of the paths that it fails.
     """
 
     cost: Cost
-    yardstick: Any
+    cost_scale: Any
     gap: Gap
-    judged: Any
+    judged_gap: Any
     idle_cost: Any
-    hindrance: Hindrance
+    filter_effect: Hindrance
 
 
-def _yardstick(excess: Excess, cost: Cost) -> Any:
-    size = sum(map(abs, cost.parts.values()))
-    return namespace(cost.total).where(excess.yardstick > 0, excess.yardstick, size)
+def _cost_scale(excess: Excess, cost: Cost) -> Any:
+    fallback = sum(map(abs, cost.parts.values()))
+    return namespace(cost.total).where(excess.yardstick > 0, excess.yardstick, fallback)
 
 
-def _cost(task: Task, flow: Flow, key: PRNGKeyArray, excess: Excess, *, is_thorough: bool) -> Cost:
-    """Where that is cheap, its replicates have the size that `cost` takes by default, so both share their kernels."""
-    if is_thorough or task.is_coupled():
-        samples, replicates = USUAL_SAMPLES if is_thorough else PARTICLES, REPLICATES
+def _estimate_cost(task: Task, flow: Flow, key: PRNGKeyArray, excess: Excess, *, has_tolerance: bool) -> Cost:
+    """Estimate the cost, and do so again from more samples if it is noisy.
+
+    Where that is cheap, a replicate has the size that `Solution.cost` takes by default, so both share their kernels.
+    """
+    if has_tolerance:
+        samples, replicates = USUAL_SAMPLES, REPLICATES
+    elif task.is_coupled():
+        samples, replicates = PARTICLES, REPLICATES
     else:
         samples, replicates = USUAL_SAMPLES // 2, REPLICATES // 2
     cost = numpy_if_eager(cost_of(task, flow, key, samples, replicates))
-    if is_tracing():  # It cannot draw again, so it judges what `cost(key)` would show.
+    if is_tracing():  # A trace cannot draw again, so it judges the error that `Solution.cost` would show.
         return cost._replace(stderr=cost.stderr * (samples / USUAL_SAMPLES) ** 0.5)
-    is_noisy = cost.stderr > MOST_STDERR * _yardstick(excess, cost)
-    return numpy_if_eager(cost_of(task, flow, key, MOST_SAMPLES)) if is_noisy else cost
+    is_noisy = cost.stderr > MOST_COST_STDERR * _cost_scale(excess, cost)
+    return numpy_if_eager(cost_of(task, flow, key, NOISY_COST_SAMPLES)) if is_noisy else cost
 
 
-def _evidence(task: Task, flow: Flow, homing: NavigationField | None, key: PRNGKeyArray, is_thorough: bool) -> Evidence:
-    nothing: Any = np.float32(np.nan)
-    is_dear, is_still = (
-        flow.numbers_per_point > WIDE_FLOW or is_tracing(),
-        not is_tracing() and not float(task.gamma) > 0,
-    )
-    paths = 2 * DRAWS if is_thorough else DRAWS // (1 + is_dear)
-    for count in (QUICK_DRAWS, DRAWS):
-        hindrance = hindrance_of(task, flow, homing, key, count)
-        excess = UNKNOWN if is_still else excess_of(task, flow, key, paths, hindrance.cost)
-        if is_tracing() or not hindrance.cost > USUAL_HINDRANCE * excess.yardstick:
+def _gap_path_count(flow: Flow, *, has_tolerance: bool) -> int:
+    if has_tolerance:
+        return 2 * DRAWS
+    is_expensive = flow.numbers_per_point > WIDE_FLOW_NUMBERS or is_tracing()
+    return DRAWS // 2 if is_expensive else DRAWS
+
+
+def _measure(
+    task: Task, flow: Flow, navigation: NavigationField | None, key: PRNGKeyArray, has_tolerance: bool
+) -> Evidence:
+    is_noiseless = not is_tracing() and not float(task.gamma) > 0
+    gap_paths = _gap_path_count(flow, has_tolerance=has_tolerance)
+    for filter_paths in (QUICK_DRAWS, DRAWS):
+        filter_effect = hindrance_of(task, flow, navigation, key, filter_paths)
+        excess = UNKNOWN if is_noiseless else excess_of(task, flow, key, gap_paths, filter_effect.cost)
+        if is_tracing() or not filter_effect.cost > USUAL_FILTER_COST * excess.yardstick:
             break
-    cost = _cost(task.in_the_open(), flow, key, excess, is_thorough=is_thorough)
-    gap, yardstick = excess.as_gap(cost), _yardstick(excess, cost)
-    idling = idle_cost(task, key) if task.target is None and not task.is_selfish else nothing
-    judged = gap.relative if is_thorough else gap.excess / yardstick
-    return numpy_if_eager(Evidence(cost, yardstick, gap, judged, idling, hindrance))
+    cost = _estimate_cost(task.in_the_open(), flow, key, excess, has_tolerance=has_tolerance)
+    gap, cost_scale = excess.as_gap(cost), _cost_scale(excess, cost)
+    may_idle = task.target is None and not task.is_selfish
+    cost_of_idling = idle_cost(task, key) if may_idle else np.float32(np.nan)
+    judged_gap = gap.relative if has_tolerance else gap.excess / cost_scale
+    return numpy_if_eager(Evidence(cost, cost_scale, gap, judged_gap, cost_of_idling, filter_effect))
 
 
-def prepare(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> None:
-    """Have the kernels that will judge it compiled meanwhile."""
-    precompile(_evidence, attempt.task.padded(), attempt.flow, attempt.homing, key, tolerance is not None)
+def precompile_evidence(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> None:
+    """Start compiling, in the background, the kernels that will measure this attempt."""
+    precompile(_measure, attempt.task.padded(), attempt.flow, attempt.homing, key, tolerance is not None)
 
 
-def evidence_for(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> Evidence:
-    prepare(attempt, key, tolerance)
-    return _evidence(attempt.task, attempt.flow, attempt.homing, key, tolerance is not None)
+def gather_evidence(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> Evidence:
+    """Measure an attempt. More samples are drawn if the caller gave a tolerance."""
+    precompile_evidence(attempt, key, tolerance)
+    return _measure(attempt.task, attempt.flow, attempt.homing, key, tolerance is not None)

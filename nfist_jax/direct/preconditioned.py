@@ -1,321 +1,276 @@
-"""One pure step of preconditioned descent on streams: on their curves, and on their weights.
+"""One pure step of descent on streams: a preconditioned heavy-ball step on the curves, and mirror descent on weights.
 
-The cost is stiff in time and at walls. Both are undone by a block-tridiagonal metric for each stream: the Laplacian in
-time, plus the cost's expected Hessian, which Stein's identity gives from the gradient in the stream's factor. Where
-the cost's curvature in the control varies, the Laplacian is weighed by each stream's expected curvature at each time.
+For a stream of weight `w`, whose own cost has the gradient `g` in its frames at the nodes, a step of size `s` is
+
+    move  <-  HEAVY_BALL_MOMENTUM move - NEWTON_FRACTION s (L + K)^-1 g        (then cut to a trust region)
+    nodes <-  nodes + move
+    log w <-  log w - MIRROR_DESCENT_RATE (s / s_0) excess / temperature       (then projected onto the constraints)
+
+The cost is stiff in time and at walls, and the block-tridiagonal preconditioner `L + K` undoes both. `L` is the
+Laplacian in time, which is weighted by the cost's curvature in the control where that varies. `K` is a moving average
+of the stiffness in `stiffness.py`. `excess` is the stream's cost above that of others with the same ends, and the
+`temperature` is what mixing routes saves for each nat. `step_size.py` gives `s`, which starts at `s_0`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, computed_once
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.linalg import matmul
 from nfist_jax.base.tuning import NEGLIGIBLE_FRACTION
+from nfist_jax.direct.step_size import (
+    FINAL_STEP_SIZE,
+    WINDOW_STEPS,
+    ProgressWindow,
+    StepSizeSchedule,
+    StreamParameters,
+    update_window,
+)
+from nfist_jax.direct.stiffness import estimate_stiffness, update_control_curvatures
 from nfist_jax.dynamics import Dynamics
-from nfist_jax.objective.inertial import narrowness
 from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sampled
-from nfist_jax.objective.variation import Forces, Terms, Variation, temperature_of, variation_of
+from nfist_jax.objective.variation import Terms, Variation, temperature_of, variation_of
 from nfist_jax.obstacles.wall_penalty import WallPenalty
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric, scattered
+from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric
 from nfist_jax.streams.ends import Ties, balanced
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import InertialCurves, standard_moves
 
-# The share of a Newton step that is taken, cooled; and the share of the last move that is taken again.
-RATE = 0.5
-MOMENTUM = 0.5
+# The fraction of a Newton step that is taken at the full step size, and the fraction of the last move that is repeated.
+# Under a steady gradient they add up to one whole Newton step, and more would overshoot.
+NEWTON_FRACTION, HEAVY_BALL_MOMENTUM = 0.5, 0.5
 # No node of a stream moves by more than this many stds in a plane, since a wall may lie just beyond its draws.
-TRUST = 0.3
-# With momentum, a change of velocity counts towards that by this share.
-SLACK = 0.1
-# A node this many times thinner than its neighbours shrinks no further, or that limit would freeze its stream.
-THINNEST = 5.0
-# The weight of one step's Hessian among those before it, cooled. One step's draws often miss a wall.
-FRESHNESS = 0.2
-# The least curvature in the control that the metric assumes, over that of a slow agent at the start.
-FLATTEST = 0.01
-# See `Terms`. It biases the answer, so it is cooled, and kept in proportion to the cost.
-JITTER = 0.04
-# The share of the way to Gibbs' weights that a step takes, cooled.
-WEIGHT_RATE = 0.4
-# The steps between two tests of progress. The weights wait for the first two, so each route is judged at its best.
-WINDOW = 12
-# A window that gains less than this share of the energy halves the pace, and below `coldest` descent has settled.
-LEAST_GAIN = 2e-4
-COLDEST = 0.04
-# In a game that energy counts for at most this many nats. A population that runs away would inflate it.
-GAME_NATS = 10.0
-# A descent of a given length is steady if a window at full pace would gain less than this share.
-MOST_LEFT = 0.02
+TRUST_RADIUS = 0.3
+# With momentum, a change of velocity counts towards that radius by this fraction. Any change of position brings one
+# along, so counting it in full would allow only tiny moves.
+VELOCITY_TRUST_WEIGHT = 0.1
+# A node this many times thinner than its neighbours shrinks no further, or the trust radius would freeze its stream.
+MOST_NODE_THINNING = 5.0
+# The weight of one step's stiffness in the moving average, at the full step size. One step's draws often miss a wall,
+# while a long memory would lag behind the moving streams.
+STIFFNESS_UPDATE_RATE = 0.2
+# What overlapping streams pay for jittering against each other, as a fraction of what that would cost them alone. It
+# biases the answer, so it is small, annealed, and kept in proportion to the control cost.
+JITTER_PENALTY = 0.04
+# The fraction of the way to the Gibbs weights that a full step takes. The whole way would pass on all the costs' noise.
+MIRROR_DESCENT_RATE = 0.4
+# In a game, the control cost that gains are compared with counts for at most this many nats. A population that runs
+# away would inflate it, and so seem to have stalled.
+MOST_GAME_NATS = 10.0
 
 
-class Setting(NamedTuple):
-    """What stays the same throughout a descent."""
+class StreamsContext(NamedTuple):
+    """What stays the same throughout a descent on streams.
 
-    ties: Ties
-    walls: WallPenalty | None
-    curvature: Scalar
-    has_one_curvature: bool
-    # Whether the streams start from an answer, and not from a guess.
-    is_warm: Any = False
-
-
-class Schedule(NamedTuple):
-    """The pace falls from `first_pace`: over exactly `steps` steps if `is_counted`, and otherwise as progress ends."""
-
-    steps: Any
-    is_counted: Any
-    first_pace: Any = 1.0
-
-
-class Unknowns(NamedTuple):
-    nodes: tuple[Frames, ...]
-    logits: Float[Array, " k"]
-
-
-class Progress(NamedTuple):
-    """The unknowns when this window began, their change over the last one, and this one's gain along that change.
-
-    `left` is the last whole window's gain, as a share of the energy and as it would have been at full pace.
+    Attributes:
+        constraints: The marginal constraints on the streams' weights.
+        wall_penalty: The penalty that stands in for the task's solids, if it has any.
+        curvature: The running cost's curvature in the control, for a slow agent at the start.
+        has_one_curvature: Whether that curvature is the same everywhere. If not, each step probes it.
+        is_warm_start: Whether the streams start from an answer, and not from a guess.
     """
 
-    mark: Unknowns
-    change: Unknowns
-    gain: Scalar
-    left: Scalar
+    ties: Ties
+    wall_penalty: WallPenalty | None
+    curvature: Scalar
+    has_one_curvature: bool
+    is_warm_start: bool = False
 
 
-class State(NamedTuple):
-    """`streak` counts the steps in a row that were not finite, and were skipped.
+class StreamsState(NamedTuple):
+    """The state of a descent on streams.
 
-    `paid` is the control's recent cost over the streams' energy, at most 1. It is small where a drift does the work.
-    `curvatures` are each block's in the control, over the setting's, unless that is the only one.
+    Attributes:
+        streams: The streams so far. Their curves hold the moving average of the stiffness.
+        moves: Each block's last move.
+        window: The state of the test of progress.
+        decay: The product of the halvings of the step size so far.
+        step: The number of steps taken or skipped.
+        loss: The streams' mean cost on the last step's draws.
+        control_fraction: The recent control cost over the streams' energy, at most 1. It is small where a drift does
+            the work.
+        streak: The number of steps in a row that were not finite, and were skipped.
+        control_curvatures: Each block's curvatures in the control, relative to the context's, or `None` if that is the
+            only one.
     """
 
     streams: Streams
     moves: tuple[Frames, ...]
-    progress: Progress
-    pace: Scalar
+    window: ProgressWindow
+    decay: Scalar
     step: Int[Array, ""]
     loss: Scalar
-    paid: Scalar
+    control_fraction: Scalar
     streak: Int[Array, ""]
-    curvatures: tuple[Matrices | None, ...]
+    control_curvatures: tuple[Matrices | None, ...]
 
     @property
     def has_annealed(self) -> bool:
-        return bool(np.all(np.asarray(self.pace) < COLDEST))
+        """Whether the step size has been halved so often that descent may stop."""
+        return bool(np.all(np.asarray(self.decay) < FINAL_STEP_SIZE))
 
 
-def _unknowns(streams: Streams) -> Unknowns:
-    return Unknowns(tuple(block.nodes[0] for block in streams.blocks), streams.log_weights[0])
+def _parameters(streams: Streams) -> StreamParameters:
+    return StreamParameters(tuple(block.nodes[0] for block in streams.blocks), streams.log_weights[0])
 
 
-def start(streams: Streams, setting: Setting) -> State:
-    """It takes NumPy's arrays or JAX's."""
-    now, xp = _unknowns(streams), linalg.namespace(streams.noise)
-    still, zero, count = jax.tree.map(xp.zeros_like, now), xp.zeros_like(streams.noise), xp.zeros((), "int32")
-    progress = Progress(now, still, zero, zero + 1)
-    curvatures = tuple(None if setting.has_one_curvature else each[..., 1:] for each in still.nodes)
-    return State(streams, still.nodes, progress, zero + 1, count, zero, zero + 1, count, curvatures)
+def init(streams: Streams, context: StreamsContext) -> StreamsState:
+    """Return the state before the first step. It takes NumPy's arrays or JAX's."""
+    xp, parameters = linalg.namespace(streams.noise), _parameters(streams)
+    no_change = jax.tree.map(xp.zeros_like, parameters)
+    zero, zero_count = xp.zeros_like(streams.noise), xp.zeros((), "int32")
+    return StreamsState(
+        streams=streams,
+        moves=no_change.nodes,
+        window=ProgressWindow(parameters, no_change, gain=zero, last_relative_gain=zero + 1),
+        decay=zero + 1,
+        step=zero_count,
+        loss=zero,
+        control_fraction=zero + 1,
+        streak=zero_count,
+        control_curvatures=tuple(None if context.has_one_curvature else zeros[..., 1:] for zeros in no_change.nodes),
+    )
 
 
-def _absolute(matrices: Array) -> Array:
-    """The symmetric part, with its eigenvalues made positive, by Newton and Schulz's iteration for their signs."""
-    symmetric, eye = (matrices + matrices.mT) / 2, jnp.eye(matrices.shape[-1])
-    if len(eye) <= 2:  # The square root of a 2 x 2 matrix has a formula.
-        square, diagonal = matmul(symmetric, symmetric), symmetric[..., :1, :1] * symmetric[..., -1:, -1:]
-        volume = jnp.abs(diagonal - (len(eye) - 1) * symmetric[..., :1, -1:] ** 2)
-        trace = square[..., :1, :1] + square[..., -1:, -1:]
-        return (square + volume * eye) * jax.lax.rsqrt(trace + 2 * volume + 1e-30)
-    size = jnp.max(jnp.abs(symmetric), axis=(-2, -1), keepdims=True) * len(eye) + 1e-30
-    signs = jax.lax.fori_loop(0, 10, lambda _, x: matmul(x, 1.5 * eye - matmul(x, x) / 2), 1.5 * symmetric / size)
-    return matmul(signs, symmetric)
-
-
-def _block_stiffness(forces: Forces, index: int, shares: Array, noise: Scalar | float, curvature: Any = 1) -> Matrices:
-    """One block's stiffness, from `forces` that are `shares` of those on one stream with a unit of curvature.
-
-    The terms are the cost's Hessian; that of working against a drift; and those of holding a narrow stream together.
-    """
-    *gradients, back = forces.of_block(index)
-    hessian, drag = (computed_once(matmul(each[..., 1:], back) / shares) for each in gradients)
-    crowding = jnp.abs(forces.crowding if index == 0 else forces.crowding.sum(axis=-1, keepdims=True))
-    precision = computed_once(matmul(back.mT, back))
-    spreading = curvature * noise + 2 * crowding[..., None, None, None] / shares
-    narrowness = spreading * precision + 2 * curvature * noise**2 * matmul(precision, precision)
-    return computed_once(_absolute(hessian) + matmul(drag.mT, drag) / curvature + narrowness)
-
-
-def _at_nodes(spans: Array, values: Matrices) -> Matrices:
-    return scattered(spans, values) / computed_once(scattered(spans, jnp.ones((len(values), 1, 1, 1, 1))))
-
-
-def _curvatures(variation: Variation, index: int, weights: Array, last: Matrices, freshness: Scalar) -> Matrices:
-    """One block's, at its nodes. They are remembered for some steps, since one step's draws often miss a limit."""
-    assert variation.running.curvatures is not None
-    eye, added = jnp.eye(last.shape[-1]), _at_nodes(variation.spans, variation.running.curvatures[index] / weights)
-    return last + freshness * (_absolute(eye + added) + FLATTEST * eye - last)
-
-
-def _stiffness(terms: Terms, variation: Variation, index: int, shares: Array, curvatures: Matrices | None) -> Matrices:
-    """One block's, at its nodes."""
-    horizon, noise, curves = terms.dynamics.horizon, terms.dynamics.noise, terms.streams.leg_blocks(0)[index]
-    means = curvature = jnp.ones(())
-    has_momentum = isinstance(curves, InertialCurves)
-    if curvatures is not None:
-        means = terms.dynamics.controlled_part(jnp.diagonal(curvatures, axis1=-2, axis2=-1)).mean(axis=-1)[
-            ..., None, None
-        ]
-        at_knots = means if has_momentum else means[1:-1]
-        curvature = jnp.repeat((at_knots[1:] + at_knots[:-1]) / 2, variation.spans.shape[1], axis=0)
-    found = _block_stiffness(variation.running, index, shares / horizon, noise * (not has_momentum), curvature)
-    found = _at_nodes(variation.spans, found)
-    if has_momentum:
-        found += means * narrowness(curves, noise)
-    if variation.last is None:
-        return found
-    last_span = jnp.diff(curves.times)[-1] / 2
-    return found.at[-1].add(_block_stiffness(variation.last, index, shares, 0.0) / last_span)
-
-
-def _squared_sizes(matrices: Array) -> Array:
+def _squared_norms(matrices: Array) -> Array:
+    """Return each matrix's squared Frobenius norm, by a product, since XLA's sums over short axes are slow."""
     return ((matrices**2).reshape(*matrices.shape[:-2], -1) @ jnp.ones(matrices[0, 0, 0].size))[..., None, None]
 
 
-def _kept_open(factors: Matrices, back: Matrices, move: Frames) -> Frames:
-    """The move, without the shrinking of any node that is already too thin. `back` is the inverse of `factors`."""
-    around = (jnp.concatenate([factors[:1], factors[:-1]]) + jnp.concatenate([factors[1:], factors[-1:]])) / 2
-    is_thin = _squared_sizes(matmul(back, around)) > THINNEST**2 * back.shape[-1]
-    is_shrinking = jnp.sum(back.mT * move[..., 1:], axis=(-2, -1), keepdims=True) < 0
-    return computed_once(jnp.where(is_thin & is_shrinking & (jnp.arange(move.shape[-1]) > 0), 0, move))
+def _without_collapse(move: Frames, factors: Matrices, inverse_factors: Matrices) -> Frames:
+    """Return the move without the shrinking of any node that is already much thinner than its neighbours."""
+    neighbours = (jnp.concatenate([factors[:1], factors[:-1]]) + jnp.concatenate([factors[1:], factors[-1:]])) / 2
+    is_thin = _squared_norms(matmul(inverse_factors, neighbours)) > MOST_NODE_THINNING**2 * factors.shape[-1]
+    is_shrinking = jnp.sum(inverse_factors.mT * move[..., 1:], axis=(-2, -1), keepdims=True) < 0
+    is_factor_column = jnp.arange(move.shape[-1]) > 0
+    return computed_once(jnp.where(is_thin & is_shrinking & is_factor_column, 0, move))
 
 
-def _move(curves: Curves, move: Frames, force: Frames, rate: Scalar, metric: Metric) -> Frames:
-    move = MOMENTUM * move - rate * metric.response(force)
+def _move(curves: Curves, last_move: Frames, gradient: Frames, rate: Scalar, metric: Metric) -> Frames:
+    """Return the preconditioned heavy-ball move, with each stream's scaled down to fit the trust region."""
+    move = HEAVY_BALL_MOMENTUM * last_move - rate * metric.response(gradient)
     if isinstance(curves, InertialCurves):
-        reach = _squared_sizes(standard_moves(curves.nodes, move, SLACK))
+        move_in_stds = standard_moves(curves.nodes, move, VELOCITY_TRUST_WEIGHT)
     else:
-        back = computed_once(linalg.factor_inverse(curves.nodes[..., 1:]))
-        move = _kept_open(curves.nodes[..., 1:], back, move)
-        reach = _squared_sizes(matmul(back, move))
-    reach = reach.max(axis=0) * min(2 / curves.shape[-1], 1)
-    return move * jnp.minimum(1, TRUST * jax.lax.rsqrt(reach + 1e-30))
+        inverse_factors = computed_once(linalg.factor_inverse(curves.nodes[..., 1:]))
+        move = _without_collapse(move, curves.nodes[..., 1:], inverse_factors)
+        move_in_stds = matmul(inverse_factors, move)
+    squared_length = _squared_norms(move_in_stds).max(axis=0) * min(2 / curves.shape[-1], 1)  # It is that in a plane.
+    return move * jnp.minimum(1, TRUST_RADIUS * jax.lax.rsqrt(squared_length + 1e-30))
 
 
-def _reweighed(terms: Terms, variation: Variation, ties: Ties, rate: Scalar) -> tuple[Array, Array]:
-    """Mirror descent on the weights, within the ends' shares; and the costs above those of each stream's ends."""
-    logits = terms.streams.log_weights[0]
-    weights, temperature = jnp.exp(logits), temperature_of(terms, variation)
-    excess = ties.excess(variation.costs, weights)
-    dearness = jnp.maximum(excess / (temperature + variation.energy), 1)
-    floor = jnp.log(NEGLIGIBLE_FRACTION * ties.even_weights() / dearness + 1e-30)
-    wanted = jnp.maximum(logits - rate * jnp.clip(excess / temperature, -3, 3), floor)
-    return balanced(wanted, ties.members, ties.shares, 2), excess
-
-
-def _tested(
-    state: State, now: Unknowns, variation: Unknowns, energy: Scalar, scale: Scalar, pace: Scalar
-) -> tuple[Progress, Scalar]:
-    """A window gains if its gradients still point along the last one's change, which was made at `pace`.
-
-    Noise alone points against it.
-    """
-    mark, change, gain, left = state.progress
-    gain -= sum(map(jnp.vdot, jax.tree.leaves(variation), jax.tree.leaves(change))) / WINDOW
-    is_over = (state.step + 1) % WINDOW == 0
-    has_stalled = is_over & (state.step >= 3 * WINDOW) & (gain < LEAST_GAIN * scale)
-    still_left = jnp.where(state.step < WINDOW, 1, gain / (energy * pace))
-    fresh = Progress(now, jax.tree.map(jnp.subtract, now, mark), 0 * gain, still_left)
-    progress = jax.tree.map(lambda new, old: jnp.where(is_over, new, old), fresh, Progress(mark, change, gain, left))
-    return progress, jnp.where(has_stalled, state.pace / 2, state.pace)
-
-
-def is_steady(progress: Progress) -> Any:
-    """Whether a descent of a given length had stopped gaining."""
-    return (progress.left < MOST_LEFT).all()
-
-
-def _pace(state: State, schedule: Schedule) -> Scalar:
-    """A descent of a given length keeps its first pace for three tenths of it, and then cools geometrically."""
-    cooled = (COLDEST / schedule.first_pace) ** (jnp.clip(state.step / schedule.steps - 0.3, 0) / 0.7)
-    return schedule.first_pace * jnp.where(schedule.is_counted, cooled, state.pace)
-
-
-def _block_step(
-    terms: Terms, variation: Variation, state: State, index: int, weights: Array, pace: Scalar
+def _step_block(
+    terms: Terms, variation: Variation, state: StreamsState, block: int, weights: Array, step_size: Scalar
 ) -> tuple[Curves, Frames, Matrices | None]:
-    """Each stream descends on its own cost, however light it is. The blocks that they share feel them all."""
-    curves, curvatures = terms.streams.leg_blocks(0)[index], state.curvatures[index]
-    weights = (weights if index == 0 else jnp.ones(1))[:, None, None, None]
-    shares = weights * terms.curvature / terms.dynamics.horizon
-    freshness = jnp.where(jnp.any(curves.stiffness > 0), FRESHNESS * jnp.sqrt(pace), 1)
+    """Return one block's new curves, its move, and its new curvatures in the control.
+
+    In the first block each stream descends on its own cost, however light it is. The other blocks are shared by all
+    streams, and descend on their total.
+    """
+    curves, curvatures = terms.streams.leg_blocks(0)[block], state.control_curvatures[block]
+    weights = (weights if block == 0 else jnp.ones(1))[:, None, None, None]
+    scales = weights * terms.curvature / terms.dynamics.horizon
+
+    # A moving average that is still zero takes its first estimate whole.
+    rate = jnp.where(jnp.any(curves.stiffness > 0), STIFFNESS_UPDATE_RATE * jnp.sqrt(step_size), 1)
     if curvatures is not None:
-        curvatures = _curvatures(variation, index, weights, curvatures, jnp.where(curvatures.any(), freshness, 1))
-    stiffness = _stiffness(terms, variation, index, shares, curvatures)
-    curves = curves._replace(stiffness=curves.stiffness + freshness * (stiffness - curves.stiffness))
+        curvature_rate = jnp.where(curvatures.any(), rate, 1)
+        curvatures = update_control_curvatures(curvatures, variation, block, weights, curvature_rate)
+    stiffness = estimate_stiffness(terms, variation, block, scales, curvatures)
+    curves = curves._replace(stiffness=curves.stiffness + rate * (stiffness - curves.stiffness))
+
     metric = curves.metric(has_free_end=variation.last is not None, curvatures=curvatures)
-    move = _move(curves, state.moves[index], variation.nodes[index] / shares, RATE * pace, metric)
+    move = _move(curves, state.moves[block], variation.nodes[block] / scales, NEWTON_FRACTION * step_size, metric)
     # A stream that is all but singular at one draw overflows its metric. It waits a step, and forgets its stiffness.
-    is_sound = jnp.isfinite(move.sum(axis=(0, 2, 3, 4), keepdims=True))
-    move, stiffness = (jnp.where(is_sound, each, 0) for each in (move, curves.stiffness))
+    is_finite = jnp.isfinite(move.sum(axis=(0, 2, 3, 4), keepdims=True))
+    move, stiffness = jnp.where(is_finite, move, 0), jnp.where(is_finite, curves.stiffness, 0)
     curves = curves._replace(nodes=curves.nodes + move, stiffness=stiffness)
     return jax.tree.map(lambda leaf: leaf[None], curves), move, curvatures
 
 
+def _step_weights(terms: Terms, variation: Variation, constraints: Ties, rate: Scalar) -> tuple[Array, Array]:
+    """Return the log-weights after a step of mirror descent within the constraints, and each stream's excess cost."""
+    log_weights = terms.streams.log_weights[0]
+    weights, temperature = jnp.exp(log_weights), temperature_of(terms, variation)
+    excess = constraints.excess(variation.costs, weights)
+    # The floor lets a stream recover. It is lower for a very costly one, which would otherwise add to the total.
+    relative_excess = jnp.maximum(excess / (temperature + variation.energy), 1)
+    floor = jnp.log(NEGLIGIBLE_FRACTION * constraints.even_weights() / relative_excess + 1e-30)
+    unconstrained = jnp.maximum(log_weights - rate * jnp.clip(excess / temperature, -3, 3), floor)
+    return balanced(unconstrained, constraints.members, constraints.shares, 2), excess
+
+
 @compiled
-def _asked(
-    streams: Streams, dynamics: Dynamics, key: PRNGKeyArray, step: Array, has_free_end: bool, is_probed: bool
+def _draw_agents(
+    streams: Streams, dynamics: Dynamics, key: PRNGKeyArray, step: Array, has_free_end: bool, probes_curvature: bool
 ) -> tuple[Samples, Queries]:
-    cycle, turn = jnp.divmod(step, 2 * WINDOW)
+    """Draw this step's agents. The steps of two windows share one evenly spread set, so their errors mostly cancel."""
+    cycle, replicate = jnp.divmod(step, 2 * WINDOW_STEPS)
     key = jax.random.fold_in(key, cycle)
-    return sampled(streams, dynamics, key, turn, has_free_end=has_free_end, is_probed=is_probed)
+    return sampled(streams, dynamics, key, replicate, has_free_end=has_free_end, is_probed=probes_curvature)
 
 
 @compiled
-def _told(
-    state: State,
+def _update(
+    state: StreamsState,
     dynamics: Dynamics,
     curvature: Scalar,
-    ties: Ties,
-    schedule: Schedule,
+    constraints: Ties,
+    schedule: StepSizeSchedule,
     samples: Samples,
     replies: Replies,
     most_nats: float,
-) -> State:
-    pace, weights = _pace(state, schedule), jnp.exp(state.streams.log_weights[0]) + 1e-9
-    terms = Terms(state.streams, dynamics, curvature, JITTER * state.paid * jnp.sqrt(pace))
+) -> StreamsState:
+    """Return the next state, from the drawn agents and the task's costs and gradients at them."""
+    step_size = schedule.step_size(state.step, state.decay)
+    weights = jnp.exp(state.streams.log_weights[0]) + 1e-9
+    terms = Terms(state.streams, dynamics, curvature, JITTER_PENALTY * state.control_fraction * jnp.sqrt(step_size))
     variation = variation_of(terms, samples, replies, weights)
 
-    stepped = [_block_step(terms, variation, state, index, weights, pace) for index in range(len(state.moves))]
+    stepped = [_step_block(terms, variation, state, block, weights, step_size) for block in range(len(state.moves))]
     blocks, moves, curvatures = zip(*stepped, strict=True)
-    is_waiting = (state.step < 2 * WINDOW) & (schedule.first_pace == 1) & (4 * state.step < schedule.steps)
-    logits, excess = _reweighed(terms, variation, ties, WEIGHT_RATE * pace / schedule.first_pace * ~is_waiting)
-    streams = state.streams._replace(blocks=blocks, log_weights=logits[None])
+    # From a first guess the weights wait for two windows, so that each route is judged at its best.
+    is_waiting = (state.step < 2 * WINDOW_STEPS) & (schedule.initial_step_size == 1) & (4 * state.step < schedule.steps)
+    weight_rate = MIRROR_DESCENT_RATE * step_size / schedule.initial_step_size * ~is_waiting
+    log_weights, excess = _step_weights(terms, variation, constraints, weight_rate)
+    streams = state.streams._replace(blocks=blocks, log_weights=log_weights[None])
 
-    before = _pace(state._replace(step=state.step - 1.5 * WINDOW), schedule)
-    most = jnp.where(dynamics.gamma > 0, 2 * dynamics.gamma * curvature * most_nats, np.inf)
-    gradients, scale = Unknowns(variation.nodes, weights * excess), jnp.minimum(state.paid * variation.energy, most)
-    progress, pace = _tested(state, _unknowns(streams), gradients, variation.energy, scale, before)
-    loss, effort = weights @ variation.costs, dynamics.horizon * samples.times.durations @ variation.running.effort
-    paid = state.paid + (jnp.fmin(effort / variation.energy, 1) - state.paid) / WINDOW
-    moved = State(streams, moves, progress, pace, state.step + 1, loss, paid, 0 * state.streak, curvatures)
+    last_step_size = schedule.step_size(state.step - 1.5 * WINDOW_STEPS, state.decay)
+    most_control_cost = jnp.where(dynamics.gamma > 0, 2 * dynamics.gamma * curvature * most_nats, np.inf)
+    window, has_stalled = update_window(
+        state.window,
+        state.step,
+        _parameters(streams),
+        StreamParameters(variation.nodes, weights * excess),
+        energy=variation.energy,
+        control_cost=jnp.minimum(state.control_fraction * variation.energy, most_control_cost),
+        last_step_size=last_step_size,
+    )
+    decay = jnp.where(has_stalled, state.decay / 2, state.decay)
+
+    loss = weights @ variation.costs
+    control_cost = dynamics.horizon * samples.times.durations @ variation.running.effort
+    latest_fraction = jnp.fmin(control_cost / variation.energy, 1)
+    fraction = state.control_fraction + (latest_fraction - state.control_fraction) / WINDOW_STEPS
+    updated = StreamsState(streams, moves, window, decay, state.step + 1, loss, fraction, 0 * state.streak, curvatures)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
-    is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*variation.nodes, logits)))
-    return jax.lax.cond(is_finite, lambda: moved, lambda: skipped)
+    is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*variation.nodes, log_weights)))
+    return jax.lax.cond(is_finite, lambda: updated, lambda: skipped)
 
 
-def step(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule) -> State:
-    """The draws depend on the step's number alone. A step that is not finite is skipped."""
-    is_probed = state.curvatures[0] is not None
-    samples, queries = _asked(state.streams, task._dynamics(), key, state.step, task.has_free_end(), is_probed)
-    replies = answered(task, setting.walls, state.streams, samples, queries)
-    most_nats = GAME_NATS if task.is_selfish else np.inf
-    return _told(state, task._dynamics(), setting.curvature, setting.ties, schedule, samples, replies, most_nats)
+def step(
+    task: Task, context: StreamsContext, state: StreamsState, key: PRNGKeyArray, schedule: StepSizeSchedule
+) -> StreamsState:
+    """Take one step, or skip it if it is not finite. The draws depend on the key and the step's number alone."""
+    dynamics, probes_curvature = task._dynamics(), state.control_curvatures[0] is not None
+    samples, queries = _draw_agents(state.streams, dynamics, key, state.step, task.has_free_end(), probes_curvature)
+    replies = answered(task, context.wall_penalty, state.streams, samples, queries)
+    most_nats = MOST_GAME_NATS if task.is_selfish else np.inf
+    return _update(state, dynamics, context.curvature, context.ties, schedule, samples, replies, most_nats)

@@ -1,8 +1,10 @@
-"""A task whose costs are quadratic, as arrays. A whole descent on it is then one of the library's own kernels.
+"""A task's quadratic costs as arrays, without its functions. A whole descent on it is then one of the stored kernels.
 
-With `z` for an agent's place, drift and log-density, each from some origin, the population pays at each time
+With `z` for an agent's position, drift and log-density, each from some origin, the population pays at each time
 
-    constant + gradient . E z + E z . between E z / 2 + trace(within Cov z) / 2
+    constant + gradient . E z + E z . mean_hessian E z / 2 + trace(deviation_hessian Cov z) / 2
+
+The two Hessians are the same unless the cost couples the agents.
 """
 
 import functools
@@ -20,57 +22,64 @@ from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs,
 from nfist_jax.problems.task import Costs, Outlook, Task
 
 
-class Form(NamedTuple):
+class QuadraticForm(NamedTuple):
+    """The coefficients in the module's equation, at one time."""
+
     constant: Scalar
     gradient: Float[Array, " z"]
-    between: Float[Array, "z z"]
-    within: Float[Array, "z z"]
+    mean_hessian: Float[Array, "z z"]
+    deviation_hessian: Float[Array, "z z"]
 
     def mean_cost(self, z: Float[Array, "n z"]) -> Scalar:
         mean = z.mean(axis=0)
-        scatter = jnp.vdot((z - mean) @ self.within, z - mean) / len(z)
-        return self.constant + (self.gradient + self.between @ mean / 2) @ mean + scatter / 2
+        trace = jnp.vdot((z - mean) @ self.deviation_hessian, z - mean) / len(z)
+        return self.constant + (self.gradient + self.mean_hessian @ mean / 2) @ mean + trace / 2
 
 
-class Quadratic(Task):
-    """It knows the running cost only at its `times`. Any drift is part of that cost."""
+class QuadraticTask(Task):
+    """A task whose running cost is known only at its `times`. Any drift of the original task is part of that cost."""
 
     gamma: Scalar
     times: Times
-    running: Form
-    terminal: Form
+    running: QuadraticForm
+    terminal: QuadraticForm
     target: Measure | None
     kl_weight: Scalar | None
 
-    def _states(self, population: Outlook, drifts: Points) -> Float[Array, "n z"]:
+    def _coordinates(self, population: Outlook, drifts: Points) -> Float[Array, "n z"]:
         return jnp.column_stack([population.points - self.initial.reference_point(), drifts, population.log_density])
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
         form = jax.tree.map(lambda leaf: leaf[jnp.argmin(jnp.abs(self.times - t))], self.running)
-        return {"running": form.mean_cost(self._states(population, control))}
+        return {"running": form.mean_cost(self._coordinates(population, control))}
 
     def terminal_costs(self, population: Outlook) -> Costs:
-        return {"terminal": self.terminal.mean_cost(self._states(population, 0 * population.points))}
+        return {"terminal": self.terminal.mean_cost(self._coordinates(population, 0 * population.points))}
 
 
-def _form(costs: Callable[[Agents], Costs], origin: Array) -> Form:
-    """From two agents, who move together or apart."""
+def _expand(costs: Callable[[Agents], Costs], origin: Array) -> QuadraticForm:
+    """Return the Taylor expansion of the costs, from two agents at a mean plus and minus a deviation."""
     dim = len(origin)
 
-    def cost(moves: Float[Array, "2 z"]) -> Scalar:
-        z = jnp.stack([moves[0] + moves[1], moves[0] - moves[1]])
+    def cost(mean_and_deviation: Float[Array, "2 z"]) -> Scalar:
+        mean, deviation = mean_and_deviation[0], mean_and_deviation[1]
+        z = jnp.stack([mean + deviation, mean - deviation])
         return total(costs(Agents(origin + z[:, :dim], z[:, -1], z[:, dim:-1])))
 
-    still = jnp.zeros((2, 2 * dim + 1))
-    hessian, gradient = jax.jacfwd(lambda moves: (jax.grad(cost)(moves),) * 2, has_aux=True)(still)
-    return Form(cost(still), gradient[0], hessian[0, :, 0], hessian[1, :, 1])
+    def gradient_twice(mean_and_deviation: Float[Array, "2 z"]) -> tuple[Array, Array]:
+        gradient = jax.grad(cost)(mean_and_deviation)
+        return gradient, gradient
+
+    zeros = jnp.zeros((2, 2 * dim + 1))
+    hessian, gradient = jax.jacfwd(gradient_twice, has_aux=True)(zeros)
+    return QuadraticForm(cost(zeros), gradient[0], hessian[0, :, 0], hessian[1, :, 1])
 
 
 @quickly_compiled
-def as_quadratic(task: Task, phases: Times) -> Quadratic:
-    """Its expansion about the initial mean, at these shares of the horizon."""
+def as_quadratic(task: Task, phases: Times) -> QuadraticTask:
+    """Return the task's second-order expansion about the initial mean, at these fractions of the horizon."""
     origin, times = task.initial.reference_point(), phases * task.horizon
-    running = jax.vmap(lambda t: _form(functools.partial(running_costs, task, t), origin))(times)
-    terminal = _form(functools.partial(terminal_costs, task), origin)
+    running = jax.vmap(lambda t: _expand(functools.partial(running_costs, task, t), origin))(times)
+    terminal = _expand(functools.partial(terminal_costs, task), origin)
     fields: Any = task.initial, task.horizon, task.gamma, times, running, terminal, task.target, task.kl_weight
-    return Quadratic(*fields)
+    return QuadraticTask(*fields)

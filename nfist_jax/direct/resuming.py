@@ -1,49 +1,52 @@
-"""Going on from an answer that is already there: an operator's, or that of a like task."""
+"""Attempts that go on from an existing answer, outside a trace: an operator's, or that of a similar task."""
 
 from typing import Any
 
-from nfist_jax.base.arrays import fixed_key
+from nfist_jax.base.arrays import Scalar, fixed_key
 from nfist_jax.base.compiling import compiled, quickly_compiled
-from nfist_jax.direct.axes import attempt_by_axes
-from nfist_jax.direct.flows import attempt_from
-from nfist_jax.direct.legs import has_drifting_legs
+from nfist_jax.direct.axes import product_attempt
+from nfist_jax.direct.drifting_legs import has_drifting_legs
+from nfist_jax.direct.flows import flow_attempt
 from nfist_jax.direct.method import Attempt, Hints
-from nfist_jax.direct.nearby import has_strayed, is_overrun, start_for
-from nfist_jax.direct.scenes import homing_for
-from nfist_jax.direct.streaming import attempt_on
+from nfist_jax.direct.scenes import navigation_for
+from nfist_jax.direct.streaming import streams_attempt
+from nfist_jax.direct.warm_start import StartingStreams, ends_moved_far, solids_cover_streams, starting_streams
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.following import MOST_MISFIT
 from nfist_jax.streams.product import Product
 
+_solids_cover_streams = quickly_compiled(solids_cover_streams)
+_ends_moved_far = quickly_compiled(ends_moved_far)
 
-def resumed(task: Task, flow: Any, hints: Hints) -> Attempt:
-    """An attempt that descent can go on from. The way home among solids is found anew."""
+
+def attempt_from_flow(task: Task, flow: Any, hints: Hints) -> Attempt:
+    """Return an attempt that descends from a flow that already answers the task. Any navigation field is found anew."""
     if flow.kind == "flow":
-        return attempt_from(task, flow, hints.couplings.time_nodes)
-    return attempt_on(task, flow, homing_for(task, hints.origin), is_warm=True)
+        return flow_attempt(task, flow, hints.couplings.time_nodes)
+    return streams_attempt(task, flow, navigation_for(task, hints.origin), is_warm_start=True)
 
 
 @compiled
-def _followed(task: Task, near: Solution) -> tuple:
-    start = start_for(task, near)
+def _start_and_misfit(task: Task, near: Solution) -> tuple[StartingStreams, Scalar]:
+    start = starting_streams(task, near)
     return start, start.flow.misfit(task.hard_laws(), fixed_key())
 
 
-_is_overrun = quickly_compiled(is_overrun)
-_has_strayed = quickly_compiled(has_strayed)
+def attempt_from_near(task: Task, near: Solution, hints: Hints) -> Attempt | None:
+    """Return an attempt that descends from the streams of `near`.
 
-
-def from_near(task: Task, near: Solution, hints: Hints) -> Attempt | None:
-    """`None` where a fresh search is the better start: if it needs no descent, or `near` cannot follow the task."""
+    Return `None` where a fresh guess is the better start: if that needs no descent, or `near` cannot follow the task.
+    """
     if near._flow.kind != "streams" or near._flow.is_closed_form or has_drifting_legs(task):
         return None
-    if near._homing is not None and _is_overrun(task, near):
+    has_solids = near._homing is not None
+    if has_solids and _solids_cover_streams(task, near):
         return None
-    start, loose = _followed(task._only(), near._replace(_task=near._task._only(), _homing=None))
-    if not loose < MOST_MISFIT or near._homing is not None and _has_strayed(start.flow, near):
+    start, misfit = _start_and_misfit(task._only(), near._replace(_task=near._task._only(), _homing=None))
+    if not misfit < MOST_MISFIT or (has_solids and _ends_moved_far(start.flow, near)):
         return None
     task = task._replace(**start.task.named_laws())
     if isinstance(start.flow, Product):
-        return attempt_by_axes(task, start.flow, start.ties, is_warm=True)
-    return resumed(task, start.flow, hints)
+        return product_attempt(task, start.flow, start.constraints, is_warm_start=True)
+    return attempt_from_flow(task, start.flow, hints)

@@ -1,4 +1,4 @@
-"""Streams for a task with costs on the way: its ends as mixtures, joined by the routes that a graph search finds."""
+"""The methods for a task with costs on the way: its ends as mixtures, joined by routes that a graph search finds."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,11 @@ import numpy as np
 
 from nfist_jax.base.arrays import on_device
 from nfist_jax.base.tuning import DENSE_AXES, FEW_AXES, INTERVALS, LAYER
-from nfist_jax.direct.destinations import destinations
+from nfist_jax.direct.destinations import likely_destinations
 from nfist_jax.direct.method import Attempt, Hints
-from nfist_jax.direct.momentum import following_twins, knots_between, of_places, surcharges_of, twin_of
-from nfist_jax.direct.streaming import as_curves, attempt_on, with_nodes
+from nfist_jax.direct.momentum import knots_with_momentum, streams_with_momentum
+from nfist_jax.direct.streaming import as_curves, streams_attempt, with_nodes
+from nfist_jax.direct.surrogate import first_order_surrogate, position_marginal, velocity_surcharges
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.host import checked_measure, host_mixture
 from nfist_jax.obstacles.keep_out import KeepOut
@@ -29,141 +30,161 @@ from nfist_jax.routes.tracks import SAMPLES, read_at, tracks_along
 from nfist_jax.streams.curves import MOST_INTERVALS, node_times
 from nfist_jax.streams.flow import Streams
 
-# Every pair of components may need its own routes, so a cloud gets few.
-CLOUD_COMPONENTS = 8
+# The most components that are fitted to a cloud here. Every pair of components may need its own routes, so it is few.
+ROUTED_CLOUD_COMPONENTS = 8
 # An interval of a spline spans at most this many of the streams' stds, or they would cut corners.
-STRIDE = 5.0
+MOST_INTERVAL_STDS = 5.0
 
 
-def _law(measure: Measure, name: str, keep_out: KeepOut | None, origin: np.ndarray) -> Mixture:
+def _mixture_outside_solids(measure: Measure, name: str, solids: KeepOut | None, origin: np.ndarray) -> Mixture:
+    """Return the law as a mixture. Raise an error if a component's mean, or most of a cloud, lies inside a solid."""
     if not isinstance(measure, Cloud):
         law = host_mixture(measure)
-        if keep_out:
-            rasters.require_free(keep_out, name, law.means, origin)
+        if solids:
+            rasters.require_free(solids, name, law.means, origin)
         return law
     sample = sample_of(measure)
-    if (
-        keep_out
-        and np.mean(is_inside := rasters.room_at(keep_out._replace(zones=None), sample.points[:, :2]) <= 0) > 0.5
-    ):
-        rasters.require_free(keep_out, name, sample.points[is_inside], origin)
-    (side,), layout = fitted([sample], CLOUD_COMPONENTS)
-    return law_from(side, layout)
+    if solids:
+        is_inside = rasters.room_at(solids._replace(zones=None), sample.points[:, :2]) <= 0
+        if np.mean(is_inside) > 0.5:
+            rasters.require_free(solids, name, sample.points[is_inside], origin)
+    (mixture,), layout = fitted([sample], ROUTED_CLOUD_COMPONENTS)
+    return law_from(mixture, layout)
 
 
 def as_mixtures(task: Task, origin: np.ndarray) -> tuple[Task, list[Mixture]]:
-    """The task with a mixture in place of each cloud, and its laws."""
-    keep_out, given = solids_of(task), task.laws()
-    laws = [_law(measure, name, keep_out, origin) for measure, name in zip(given, ("initial", "target"), strict=False)]
-    mixtures = [checked_measure(new) if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
-    return task.with_laws(mixtures), laws
+    """Return the task with a mixture in place of each cloud, and all its laws as mixtures on the host."""
+    solids, given = solids_of(task), task.laws()
+    named = zip(given, ("initial", "target"), strict=False)
+    laws = [_mixture_outside_solids(measure, name, solids, origin) for measure, name in named]
+    measures = [checked_measure(new) if isinstance(old, Cloud) else old for old, new in zip(given, laws, strict=True)]
+    return task.with_laws(measures), laws
 
 
-def _intervals(strides: float, streams: int) -> int:
-    """The fewest, doubled until each is at most one stride."""
-    fewest = INTERVALS // (1 + (streams > 32))
-    return int(min(fewest * 2 ** np.ceil(np.log2(max(strides / fewest, 1))), MOST_INTERVALS))
+def _interval_count(needed: float, streams: int) -> int:
+    """Return the usual count of intervals for so many streams, doubled until there are as many as `needed`."""
+    usual = INTERVALS // 2 if streams > 32 else INTERVALS
+    return int(min(usual * 2 ** np.ceil(np.log2(max(needed / usual, 1))), MOST_INTERVALS))
 
 
-def _bent(streams: Streams, tracks: np.ndarray, plane: np.ndarray) -> Streams:
-    """Each stream moved onto its track, and narrowed where that is tight. `plane` is in the dense block's axes."""
+def _move_onto_tracks(streams: Streams, tracks: np.ndarray, plane: np.ndarray) -> Streams:
+    """Move each stream onto its track, and narrow it where that is tight. `plane` is in the dense block's axes."""
     (nodes,), (knots,), _ = streams.blocks[0]
-    along = read_at(node_times(knots)[1:-1], tracks.reshape(SAMPLES, -1)).reshape(-1, *tracks.shape[1:])
-    offsets, shares = along[..., :-2], along[..., -1:]
+    at_nodes = read_at(node_times(knots)[1:-1], tracks.reshape(SAMPLES, -1)).reshape(-1, *tracks.shape[1:])
+    offsets, std_ratios = at_nodes[..., :-2], at_nodes[..., -1:]
     nodes[1:-1, :, 0, :, 0] += offsets
-    nodes[1:-1, :, 0, :, 1:] += (shares[..., None] - 1) * plane.T @ plane @ nodes[1:-1, :, 0, :, 1:]
+    nodes[1:-1, :, 0, :, 1:] += (std_ratios[..., None] - 1) * plane.T @ plane @ nodes[1:-1, :, 0, :, 1:]
     return with_nodes(streams, nodes)
 
 
-def _along_routes(scene: Scene, layout: Layout) -> tuple[Streams, np.ndarray, NavigationField | None]:
-    """Streams along the routes that the search finds, and the components that they join."""
-    (routes, copies, weights), survey = find_routes(scene), scene.survey
-    homing = homing_of(scene, np.unique([route.end for route in routes]))
+def _streams_along_routes(scene: Scene, layout: Layout) -> tuple[Streams, np.ndarray, NavigationField | None]:
+    """Search for routes. Return streams along them, the components that each stream joins, and any navigation field."""
+    routes, copies, weights = find_routes(scene)
+    probe, start, end = scene.survey, scene.places.start, scene.places.end
+    navigation = homing_of(scene, np.unique([route.end for route in routes]))
     axes = (np.eye(scene.plane.shape[1]) if layout.basis is None else layout.basis)[: layout.rank]
-    taken = np.repeat(range(len(routes)), copies)
-    tracks = np.hstack([tracks_along(scene, route, axes, n) for route, n in zip(routes, copies, strict=True)])
-    (start, _, end, _), (rows, columns) = scene.places, np.array([route[:2] for route in routes])[taken].T
-    firsts, lasts = picked(layout.blocks(start), rows), picked(layout.blocks(end), columns)
-    if survey.task.has_free_end():
-        stops = np.array([route.path.at(np.ones(())) for route in routes])[taken]
-        lasts = lasts[0]._replace(means=(stops @ axes.T)[:, None]), *lasts[1:]
-    leg = Leg((weights / copies)[taken], firsts, lasts)
+    tracks = np.hstack([tracks_along(scene, route, axes, count) for route, count in zip(routes, copies, strict=True)])
 
-    length, noise = weights @ [route.path.length for route in routes], survey.gamma * survey.horizon
-    stride = STRIDE * max(np.median(tracks[..., -2]), scene.lattice.spacing)
-    knots = knots_of(leg, noise, _intervals(length / stride, len(taken)), LAYER)
-    straight = as_curves(streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(taken)), knots)
-    return _bent(straight, tracks, scene.plane @ axes.T), np.stack([rows, columns]), homing
+    stream_routes = np.repeat(range(len(routes)), copies)
+    rows, columns = np.array([(route.start, route.end) for route in routes])[stream_routes].T
+    starts, ends = picked(layout.blocks(start), rows), picked(layout.blocks(end), columns)
+    if probe.task.has_free_end():  # A route may stop short of its destination.
+        final_positions = np.array([route.path.at(np.ones(())) for route in routes])[stream_routes]
+        ends = ends[0]._replace(means=(final_positions @ axes.T)[:, None]), *ends[1:]
+    leg = Leg((weights / copies)[stream_routes], starts, ends)
 
-
-def places_of(survey: Survey, laws: Sequence[Mixture]) -> Places:
-    """The wells or exits of a terminal cost stand in for a target's modes, where there is none."""
-    found = rewards(survey, np.vstack([law.means for law in laws]))
-    return Places(laws[0], found, laws[1] if len(laws) > 1 else destinations(survey, laws[0], found))
+    mean_length, noise = weights @ [route.path.length for route in routes], probe.gamma * probe.horizon
+    longest_interval = MOST_INTERVAL_STDS * max(np.median(tracks[..., -2]), scene.lattice.spacing)
+    knots = knots_of(leg, noise, _interval_count(mean_length / longest_interval, len(stream_routes)), LAYER)
+    straight = as_curves(streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(stream_routes)), knots)
+    return _move_onto_tracks(straight, tracks, scene.plane @ axes.T), np.stack([rows, columns]), navigation
 
 
-def _coordinates(survey: Survey, places: Places) -> tuple[Layout, np.ndarray]:
-    """The streams' layout, and the plane of the search."""
-    (start, visits, end, _), eye = places, np.eye(places.start.dim)
-    if len(eye) <= FEW_AXES or solids_of(survey.task):
-        return Layout(None, len(eye)), eye[:2] if solids_of(survey.task) else eye
+def places_of(probe: Survey, laws: Sequence[Mixture]) -> Places:
+    """Return the start, the rewards on the way, and the target or else the minima of the terminal cost."""
+    reward_positions = rewards(probe, np.vstack([law.means for law in laws]))
+    end = laws[1] if len(laws) > 1 else likely_destinations(probe, laws[0], reward_positions)
+    return Places(laws[0], reward_positions, end)
+
+
+def _layout_and_plane(probe: Survey, waypoints: Places) -> tuple[Layout, np.ndarray]:
+    """Return the streams' layout, and the plane of the search.
+
+    With many axes, the dense block spans those that the running cost reads, and the trips that descent may change.
+    """
+    start, reward_positions, end, _ = waypoints
+    dim, eye = start.dim, np.eye(start.dim)
+    if solids_of(probe.task):
+        return Layout(None, dim), eye[:2]
+    if dim <= FEW_AXES:
+        return Layout(None, dim), eye
+
     spread = np.sqrt(max(law.variances.max() + np.var(law.means, axis=0).max() for law in (start, end)))
-    axes = involved_axes(
-        survey, probes := probes_around(np.vstack([start.overall_mean, visits, end.overall_mean]), spread)
-    )
-    trips = np.vstack([end.overall_mean, visits, end.means]) - start.overall_mean
+    test_points = probes_around(np.vstack([start.overall_mean, reward_positions, end.overall_mean]), spread)
+    cost_axes = involved_axes(probe, test_points)
+    trips = np.vstack([end.overall_mean, reward_positions, end.means]) - start.overall_mean
     trips /= np.linalg.norm(trips, axis=1, keepdims=True) + 1e-30
-    needed = np.vstack([axes, trips[1 : None if survey.task.has_free_end() else 1 + len(visits)]])
-    layout = layout_for([start, end], needed if len(needed) else eye[:1])
-    if survey.task.is_coupled("terminal") and len(bent := bent_axes(survey, probes)):
-        wider = layout_for([start, end], np.vstack([needed, bent]))
-        layout = wider if wider.rank <= DENSE_AXES else layout
-    return layout, search_plane(layout, np.vstack([trips[: 1 + len(visits)], axes]))
+    main_trips = trips[: 1 + len(reward_positions)]  # They lead to the end's mean, and to the rewards.
+    dense_axes = np.vstack([cost_axes, trips[1:] if probe.task.has_free_end() else main_trips[1:]])
+    layout = layout_for([start, end], dense_axes if len(dense_axes) else eye[:1])
+    if probe.task.is_coupled("terminal"):
+        terminal_axes = bent_axes(probe, test_points)
+        if len(terminal_axes):
+            wider = layout_for([start, end], np.vstack([dense_axes, terminal_axes]))
+            layout = wider if wider.rank <= DENSE_AXES else layout
+    return layout, search_plane(layout, np.vstack([main_trips, cost_axes]))
 
 
-def _surveyed(task: Task, laws: Sequence[Mixture]) -> tuple[Survey, Places]:
-    """The search knows no momentum, so it is given the task's first-order twin."""
+def _search_inputs(task: Task, laws: Sequence[Mixture]) -> tuple[Survey, Places]:
+    """Return the cost probe and the waypoints. The search knows no momentum, so it gets the first-order surrogate's."""
     if task.order == 1:
-        return (survey := survey_of(task)), places_of(survey, laws)
-    survey = survey_of(twin_of(task.in_the_open())._replace(whole=task))
-    return survey, places_of(survey, [*map(of_places, laws)])._replace(surcharges=surcharges_of(task, laws))
+        probe = survey_of(task)
+        return probe, places_of(probe, laws)
+    probe = survey_of(first_order_surrogate(task.in_the_open())._replace(original=task))
+    waypoints = places_of(probe, [position_marginal(law) for law in laws])
+    return probe, waypoints._replace(surcharges=velocity_surcharges(task, laws))
 
 
-def _guess(task: Task, origin: np.ndarray) -> Attempt | None:
+def _routed_attempt(task: Task, origin: np.ndarray) -> Attempt | None:
+    """Return an attempt along the routes that the search finds, or `None` if streams would need too many dense axes."""
     task, laws = as_mixtures(task, origin)
-    survey, places = _surveyed(task, laws)
-    (layout, plane), dim = _coordinates(survey, places), places.start.dim
-    layout = layout if task.order == 1 else Layout(None, dim)
-    if not 0 < task.order * layout.rank <= DENSE_AXES or not layout.is_diagonal and dim - layout.rank > DENSE_AXES:
+    probe, waypoints = _search_inputs(task, laws)
+    layout, plane = _layout_and_plane(probe, waypoints)
+    dim = waypoints.start.dim
+    if task.order == 2:
+        layout = Layout(None, dim)
+    if not 0 < task.order * layout.rank <= DENSE_AXES or (not layout.is_diagonal and dim - layout.rank > DENSE_AXES):
         return None
-    streams, pairs, homing = _along_routes(scene_of(survey, places, plane, origin), layout)
+    streams, pairs, navigation = _streams_along_routes(scene_of(probe, waypoints, plane, origin), layout)
     if task.order == 2:
         # Splines with velocities need fewer knots, above all in the open.
-        count = max(len(streams.time_knots), INTERVALS) // (3 if homing is None else 2)
-        knots = knots_between(laws, task, count, LAYER)
-        streams = following_twins(task._only(), *on_device((streams, pairs, knots)))
-    return attempt_on(task, streams, homing)
+        count = max(len(streams.time_knots), INTERVALS) // (3 if navigation is None else 2)
+        knots = knots_with_momentum(task, laws, count, LAYER)
+        streams = streams_with_momentum(task._only(), *on_device((streams, pairs, knots)))
+    return streams_attempt(task, streams, navigation)
 
 
 def to_target(task: Task, hints: Hints) -> Attempt | None:
-    """For a task with a target, hard or soft."""
-    return None if task.target is None or isinstance(task, Bridge | Snapshots) else _guess(task, hints.origin)
+    """Guess streams along routes to the task's target, hard or soft. A bridge has no costs on the way to search."""
+    if task.target is None or isinstance(task, Bridge | Snapshots):
+        return None
+    return _routed_attempt(task, hints.origin)
 
 
 def to_free_end(task: Task, hints: Hints) -> Attempt | None:
-    """For a task without one."""
-    return _guess(task._smoothed(), hints.origin) if task.target is None else None
-
-
-def homing_for(task: Task, origin: np.ndarray) -> NavigationField | None:
-    """The way home for the paths of a task that has solids."""
-    if not solids_of(task):
-        return None
-    task, laws = as_mixtures(task, origin)
-    survey, places = _surveyed(task, laws)
-    return homing_of(scene_of(survey, places, np.eye(places.start.dim)[:2], origin))
+    """Guess streams along routes to the minima of the terminal cost, for a task without a target."""
+    return _routed_attempt(task._smoothed(), hints.origin) if task.target is None else None
 
 
 def only_seemed_quadratic(task: Task, gap: float, tolerance: float) -> bool:
-    """A lone stream is all but exact for a task that is."""
+    """Return whether a single stream left a gap that shows the task not to be quadratic, where it is all but exact."""
     return (task.is_selfish or task.order == 2) and gap > tolerance / 5
+
+
+def navigation_for(task: Task, origin: np.ndarray) -> NavigationField | None:
+    """Return the navigation field that guides paths among the task's solids, or `None` if it has none."""
+    if not solids_of(task):
+        return None
+    task, laws = as_mixtures(task, origin)
+    probe, waypoints = _search_inputs(task, laws)
+    return homing_of(scene_of(probe, waypoints, np.eye(waypoints.start.dim)[:2], origin))

@@ -1,5 +1,6 @@
-"""What the methods that descend on streams share: the step, its rounds, and streams made ready for it."""
+"""The `Descent` on streams, which most methods share, and the functions that prepare streams for it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,8 +13,9 @@ from nfist_jax.base.control_flow import numpy_if_eager, repeat
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.direct import preconditioned
 from nfist_jax.direct.method import Attempt, Descent
-from nfist_jax.direct.momentum import trip_price, twin_gamma
-from nfist_jax.direct.preconditioned import Schedule, Setting, State
+from nfist_jax.direct.preconditioned import StreamsContext, StreamsState
+from nfist_jax.direct.step_size import StepSizeSchedule
+from nfist_jax.direct.surrogate import surrogate_gamma, velocity_weight
 from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.obstacles.navigation import NavigationField
@@ -28,123 +30,143 @@ from nfist_jax.streams.ends import Ties, balanced, ties_of
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import inertial_curves_along
 
-# A descent that has not settled by then is given up.
-MOST_STEPS = 1200
-# A descent that goes on from an answer starts at this pace.
-WARM_PACE = 0.5
-FINER_STREAMS = 64
+# A descent that has not settled by then is given up. That is a hundred tests of progress, of which five must stall.
+MOST_STREAM_STEPS = 1200
+# A descent that goes on from an answer starts at this step size, since full steps would add back the noise that
+# annealing has removed.
+WARM_STEP_SIZE = 0.5
+# Subdividing cuts the streams into this many. The work of a step grows as their square.
+SUBDIVIDED_STREAMS = 64
 
 
-def _rounds(attempt: Attempt, steps: int | None) -> list[Schedule]:
-    pace = WARM_PACE if attempt.steps or attempt.setting.is_warm else 1.0
-    return [Schedule(steps or MOST_STEPS, steps is not None, pace)]
+def _schedules(attempt: Attempt, steps: int | None) -> list[StepSizeSchedule]:
+    context: StreamsContext = attempt.setting
+    step_size = WARM_STEP_SIZE if attempt.steps or context.is_warm_start else 1.0
+    return [StepSizeSchedule(steps or MOST_STREAM_STEPS, steps is not None, step_size)]
 
 
-def _start(attempt: Attempt) -> State:
-    return on_device(preconditioned.start(numpy_if_eager(attempt.flow), attempt.setting))
+def _init(attempt: Attempt) -> StreamsState:
+    return on_device(preconditioned.init(numpy_if_eager(attempt.flow), attempt.setting))
 
 
-def _advance(task: Task, setting: Setting, state: State, key: PRNGKeyArray, schedule: Schedule, count: int) -> State:
-    return repeat(count, lambda state: preconditioned.step(task, setting, state, key, schedule), state)
+def _advance(
+    task: Task, context: StreamsContext, state: StreamsState, key: PRNGKeyArray, schedule: StepSizeSchedule, count: int
+) -> StreamsState:
+    return repeat(count, lambda state: preconditioned.step(task, context, state, key, schedule), state)
 
 
-def has_settled(state: State, schedule: Schedule) -> Any:
-    return preconditioned.is_steady(numpy_if_eager(state.progress)) if schedule.is_counted else state.has_annealed
+def has_settled(state: StreamsState, schedule: StepSizeSchedule) -> Any:
+    """Return whether a descent that ended in this state had stopped gaining."""
+    return numpy_if_eager(state.window).has_stopped_gaining() if schedule.has_fixed_length else state.has_annealed
 
 
-def _conclude(attempt: Attempt, state: State, schedule: Schedule) -> Attempt:
-    flow = exactly_tied(state.streams, attempt.setting.ties)
-    is_drifting = attempt.task.is_selfish and not (schedule.is_counted or state.has_annealed)
-    doubt = Doubt(Kind.DRIFTING) if is_drifting else attempt.doubt
-    return attempt._replace(flow=flow, is_settled=has_settled(state, schedule), doubt=doubt)
+def _finish(attempt: Attempt, state: StreamsState, schedule: StepSizeSchedule) -> Attempt:
+    context: StreamsContext = attempt.setting
+    streams = exactly_tied(state.streams, context.ties)
+    is_unsettled_game = attempt.task.is_selfish and not schedule.has_fixed_length and not state.has_annealed
+    doubt = Doubt(Kind.DRIFTING) if is_unsettled_game else attempt.doubt
+    return attempt._replace(flow=streams, is_settled=has_settled(state, schedule), doubt=doubt)
 
 
-def _finer(attempt: Attempt, is_rough: bool) -> Attempt | None:
-    streams, is_free = jax.tree.map(as_float64, attempt.flow), attempt.task.has_free_end()
-    if streams.order == 2 and (wider := with_minorities(streams, has_free_end=is_free)):
-        streams, is_rough = jax.tree.map(as_float64, exactly_tied(wider, attempt.setting.ties)), True
-    if not is_rough or not can_be_cut(streams, FINER_STREAMS, has_free_end=is_free):
+def _subdivide(attempt: Attempt, is_gap_large: bool) -> Attempt | None:
+    """Cut the streams and their knots finer if the gap is large, or if streams with momentum lack a minority's."""
+    context: StreamsContext = attempt.setting
+    streams, has_free_end = jax.tree.map(as_float64, attempt.flow), attempt.task.has_free_end()
+    extended = with_minorities(streams, has_free_end=has_free_end) if streams.order == 2 else None
+    if extended:
+        streams = jax.tree.map(as_float64, exactly_tied(extended, context.ties))
+    if not (is_gap_large or extended) or not can_be_cut(streams, SUBDIVIDED_STREAMS, has_free_end=has_free_end):
         return None
-    streams = with_finer_knots(in_finer_pieces(streams, FINER_STREAMS, has_free_end=is_free))
-    finer = attempt_on(attempt.task, streams, attempt.homing)
-    return attempt._replace(flow=finer.flow, setting=finer.setting)
+    streams = with_finer_knots(in_finer_pieces(streams, SUBDIVIDED_STREAMS, has_free_end=has_free_end))
+    subdivided = streams_attempt(attempt.task, streams, attempt.homing)
+    return attempt._replace(flow=subdivided.flow, setting=subdivided.setting)
 
 
-ON_STREAMS = Descent(_rounds, _start, _advance, _conclude, _finer, aim=1.0)
+# Streams aim for the default tolerance itself: an answer that passes gets no long descent more.
+STREAMS_DESCENT = Descent(_schedules, _init, _advance, _finish, _subdivide, tolerance_fraction=1.0)
 
 
-def exactly_tied(streams: Streams, ties: Ties) -> Streams:
-    """With weights that give each end its share, to float64's precision on the host."""
-    logits, members, shares = (each if is_tracing() else as_float64(each) for each in (streams.log_weights, *ties))
-    return streams._replace(
-        log_weights=on_device(balanced(logits[0], members, shares, 2 if is_tracing() else 20)[None])
-    )
+def streams_attempt(
+    task: Task,
+    streams: Streams,
+    navigation: NavigationField | None = None,
+    constraints: Ties | None = None,
+    *,
+    is_warm_start: bool = False,
+) -> Attempt:
+    """Return an attempt that descends from these streams, which must be curves. A trace must give the `constraints`."""
+    constraints = on_device(constraints or compact_constraints(task, streams))
+    streams, navigation = on_device((streams, navigation))
+    curvature = control_curvature(task._only("drift", "running"))
+    wall_penalty = walls_of(task, streams, navigation)
+    context = StreamsContext(constraints, wall_penalty, curvature, has_one_curvature(task), is_warm_start)
+    return Attempt(task, streams, STREAMS_DESCENT, context, homing=navigation)
+
+
+def compact_constraints(task: Task, streams: Streams) -> Ties:
+    """Return the streams' marginal constraints, on the host, with only as many empty groups as make a usual count."""
+    masks, marginals = ties_of(on_host(streams), has_free_end=task.has_free_end())
+    count = masks.shape[1]
+    is_used = masks.any(axis=1).reshape(-1, count)
+    groups_per_end = stream_count(max(2, int(is_used.sum(axis=1).max())))
+    groups = np.argsort(~is_used, kind="stable")[:, :groups_per_end]
+    rows = np.ravel(groups + count * np.arange(len(groups))[:, None])
+    return Ties(masks[rows], marginals[rows])
+
+
+def exactly_tied(streams: Streams, constraints: Ties) -> Streams:
+    """Return the streams with weights that meet the marginal constraints, to float64's precision on the host."""
+    arrays = streams.log_weights, *constraints
+    log_weights, masks, marginals = arrays if is_tracing() else map(as_float64, arrays)
+    newton_steps = 2 if is_tracing() else 20
+    return streams._replace(log_weights=on_device(balanced(log_weights[0], masks, marginals, newton_steps)[None]))
 
 
 def as_curves(streams: Streams, knots: Any) -> Streams:
-    """Closed-form streams of one leg, as curves that follow them."""
-    along: Any = curves_along if streams.order == 1 else inertial_curves_along
-    curves = tuple(along(block, knots, streams.noise) for block in streams.leg_blocks(0))
+    """Return closed-form streams of one leg as splines through these knots, which descent can work on."""
+    to_curves: Callable[..., Any] = curves_along if streams.order == 1 else inertial_curves_along
+    curves = tuple(to_curves(block, knots, streams.noise) for block in streams.leg_blocks(0))
     return streams._replace(blocks=jax.tree.map(lambda leaf: leaf[None], curves), costs=None)
 
 
 def with_nodes(streams: Streams, nodes: Any) -> Streams:
-    """With these frames for the dense block."""
+    """Return the streams with these frames at the nodes of their dense block."""
     return streams._replace(blocks=(streams.blocks[0]._replace(nodes=nodes[None]), *streams.blocks[1:]))
 
 
-def centres_of(streams: Streams) -> Any:
-    """Each stream's mean at each node of the dense block, `(nodes, k, d)`, where that block has the task's own axes."""
+def node_means(streams: Streams) -> Any:
+    """Return each stream's mean at each node, `(nodes, k, d)`. The dense block must have the task's own axes."""
     return streams.origin + streams.blocks[0].nodes[0, :, :, 0, :, 0]
 
 
-def leaning(streams: Streams) -> Streams:
-    """With each stream bowed by a quarter of its std, so that copies can part."""
+def break_symmetry(streams: Streams) -> Streams:
+    """Bow each stream in a random direction by about a quarter of its std, so that descent can part equal copies."""
     curves = streams.leg_blocks(0)[0]
-    factors = curves.nodes[np.searchsorted(curves.times, 0.5), ..., 1:]
-    ways = factors @ np.random.default_rng(0).normal(size=(*factors.shape[:-1], 1)) / 4
-    return with_nodes(streams, curves.bowed(ways[..., 0]).nodes)
-
-
-def concrete_ties(task: Task, streams: Streams) -> Ties:
-    """Without the empty groups, but for those that fill them up to a usual count."""
-    members, shares = ties_of(on_host(streams), has_free_end=task.has_free_end())
-    is_used = members.any(axis=1).reshape(-1, members.shape[1])
-    kept = np.argsort(~is_used, kind="stable")[:, : stream_count(max(2, int(is_used.sum(axis=1).max())))]
-    kept = np.ravel(kept + members.shape[1] * np.arange(len(kept))[:, None])
-    return Ties(members[kept], shares[kept])
+    halfway_factors = curves.nodes[np.searchsorted(curves.times, 0.5), ..., 1:]
+    offsets = halfway_factors @ np.random.default_rng(0).normal(size=(*halfway_factors.shape[:-1], 1)) / 4
+    return with_nodes(streams, curves.bowed(offsets[..., 0]).nodes)
 
 
 @quickly_compiled
-def _walls_of(
-    streams: Streams, homing: NavigationField, gamma: Scalar, horizon: Scalar, curvature: Scalar
+def _penalty_along(
+    streams: Streams, navigation: NavigationField, gamma: Scalar, horizon: Scalar, curvature: Scalar
 ) -> WallPenalty:
-    return wall_penalty_along(centres_of(streams)[..., :2], homing, gamma, horizon, curvature)
+    return wall_penalty_along(node_means(streams)[..., :2], navigation, gamma, horizon, curvature)
 
 
 _with_margin = quickly_compiled(WallPenalty.with_margin)
 
 
-def walls_of(task: Task, streams: Streams, homing: NavigationField | None) -> WallPenalty | None:
-    """The task's solids as a penalty on the raster of `homing`, if it has any."""
-    if homing is None:
+def walls_of(task: Task, streams: Streams, navigation: NavigationField | None) -> WallPenalty | None:
+    """Return the task's solids as a penalty on the navigation field's raster, or `None` if it has none.
+
+    With momentum it is the penalty of the first-order surrogate, with a margin.
+    """
+    if navigation is None:
         return None
     curvature = control_curvature(task._only("drift", "running"))
     if task.order == 1:
-        return _walls_of(streams, homing, task.gamma, task.horizon, curvature)
+        return _penalty_along(streams, navigation, task.gamma, task.horizon, curvature)
     task, curvature = numpy_if_eager((task, curvature))
-    return _with_margin(_walls_of(streams, homing, twin_gamma(task), task.horizon, trip_price(task) * curvature))
-
-
-def attempt_on(
-    task: Task,
-    streams: Streams,
-    homing: NavigationField | None = None,
-    ties: Ties | None = None,
-    *,
-    is_warm: bool = False,
-) -> Attempt:
-    ties, (streams, homing) = on_device(ties or concrete_ties(task, streams)), on_device((streams, homing))
-    curvature = control_curvature(task._only("drift", "running"))
-    setting = Setting(ties, walls_of(task, streams, homing), curvature, has_one_curvature(task), is_warm)
-    return Attempt(task, streams, ON_STREAMS, setting, homing=homing)
+    gamma, curvature = surrogate_gamma(task), velocity_weight(task) * curvature
+    return _with_margin(_penalty_along(streams, navigation, gamma, task.horizon, curvature))

@@ -1,0 +1,139 @@
+"""The laws of a `Bridge` or of `Snapshots` as Gaussian mixtures in one layout, and a test of their fit to clouds.
+
+Along a direction, the error of a fit is its Wasserstein-1 distance from the cloud, beyond the noise of `n` points:
+
+    error = integral of |fitted CDF - cloud's CDF| dx / std  -  3 / sqrt(n)
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from nfist_jax.base.inputs import as_array
+from nfist_jax.base.tuning import DRAWS
+from nfist_jax.measures import Cloud, Measure, Mixture
+from nfist_jax.measures.host import checked_measure, host_mixture
+from nfist_jax.pairing import clouds
+from nfist_jax.pairing.layout import Layout, layout_for
+from nfist_jax.pairing.mixtures import Side, in_pieces, soft_side
+from nfist_jax.problems.task import Task
+from nfist_jax.solution.doubts import Doubt, Kind
+
+# A fit is doubted if that error is above this in some direction. No mixture fits real data exactly, so the limit is
+# only meant to catch a gross miss, such as a skewed column.
+MOST_QUANTILE_ERROR = 0.12
+
+# The sample of each of a task's laws that is a cloud, by that law's index.
+CloudSamples = dict[int, clouds.Sample]
+
+
+class FittedLaws(NamedTuple):
+    """A task's laws as mixtures.
+
+    Attributes:
+        task: The task with its clouds thinned. A soft target that was a cloud is the mixture that was fitted to it.
+        mixtures: One for each law. For a soft target, it is the law that the population is expected to reach.
+        layout: The axes and blocks that the mixtures are written in.
+        doubt: The doubt about the first cloud that is fitted badly, if any is.
+    """
+
+    task: Task
+    mixtures: list[Side]
+    layout: Layout
+    doubt: Doubt | None
+
+
+def cloud_samples(task: Task) -> CloudSamples:
+    """Return an equally weighted sample of each of the task's clouds."""
+    return {index: clouds.sample_of(law) for index, law in enumerate(task.laws()) if isinstance(law, Cloud)}
+
+
+def with_thinned_clouds(task: Task, samples: CloudSamples) -> Task:
+    """Return the task with `DRAWS` points in each cloud, so that all share kernels. The padding has no weight."""
+    laws, rows = list(task.laws()), np.arange(DRAWS)
+    for index, sample in samples.items():
+        points, weights = sample.points[rows % len(sample.points)], rows < len(sample.points)
+        laws[index] = laws[index]._replace(points=as_array(points, "points"), weights=as_array(weights, "weights"))
+    return task.with_laws(laws)
+
+
+def _quantile_error(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout: Layout) -> tuple[float, int]:
+    """Return a fit's largest error along some axes and some random directions.
+
+    With it comes the worst axis, counted from 1, or 0 if no axis is above the limit.
+    """
+    dim, random = len(sample.mean), np.random.default_rng(0)
+    axes = random.permutation(dim)[:48]
+    directions = np.vstack([np.eye(dim)[axes], random.normal(size=(16, dim))])
+    projections = np.sort(sample.points[:2000] @ directions.T, axis=0)
+
+    # Each component's mean and variance along each direction are sums over the blocks.
+    means: Any = 0
+    variances: Any = 0
+    for columns, block in zip(np.split(layout.turned(directions), [layout.rank], axis=1), blocks, strict=False):
+        in_block = columns.reshape(len(directions), *block.means.shape[1:])
+        means = means + np.einsum("wbr,kbr->kw", in_block, block.means)
+        variances = variances + np.einsum("wbr,kbrs,wbs->kw", in_block, block.covs, in_block, optimize=True)
+
+    levels = (np.arange(64) + 0.5) / 64
+    quantiles = np.quantile(projections, levels, axis=0)
+    fitted_cdf = np.tensordot(
+        weights, scipy.special.ndtr((quantiles - means[:, None]) / np.sqrt(variances)[:, None]), 1
+    )
+    errors = np.trapezoid(np.abs(fitted_cdf - levels[:, None]), quantiles, axis=0) / projections.std(axis=0)
+    errors -= 3 / np.sqrt(min(sample.size, len(projections)))
+    worst = errors[: len(axes)].argmax()
+    return float(errors.max()), int(axes[worst] + 1) if errors[worst] > MOST_QUANTILE_ERROR else 0
+
+
+def misfit_doubt(samples: CloudSamples, mixtures: Sequence[Side], layout: Layout) -> Doubt | None:
+    """Return a doubt about the first cloud that its mixture fits badly, or `None` if all are fitted well."""
+    for index, sample in samples.items():
+        error, axis = _quantile_error(sample, mixtures[index].weights, mixtures[index].blocks, layout)
+        if error > MOST_QUANTILE_ERROR:
+            return Doubt(Kind.MISFIT, (index + 1, len(mixtures), error, axis))
+    return None
+
+
+def _fit_separately(measures: Sequence[Measure], samples: CloudSamples) -> list[Mixture]:
+    laws = []
+    for index, measure in enumerate(measures):
+        if index in samples:
+            (mixture,), layout = clouds.fitted([samples[index]])
+            laws.append(clouds.law_from(mixture, layout))
+        else:
+            laws.append(host_mixture(measure))
+    return laws
+
+
+def _fit_in_one_layout(measures: Sequence[Measure], samples: CloudSamples) -> tuple[list[Side], Layout]:
+    if len(samples) == len(measures):
+        return clouds.fitted([*samples.values()])
+    laws = _fit_separately(measures, samples)
+    layout = layout_for(laws)
+    return [Side(law.weights, layout.blocks(law)) for law in laws], layout
+
+
+def fit_laws(task: Task, samples: CloudSamples) -> FittedLaws:
+    """Return the task's laws as mixtures, in a layout that suits them all."""
+    mixtures, layout = _fit_in_one_layout(task.laws(), samples)
+    thinned = with_thinned_clouds(task, samples)
+    doubt = misfit_doubt(samples, mixtures, layout)
+    if task.kl_weight is None:
+        return FittedLaws(thinned, mixtures, layout, doubt)
+    start, target = mixtures
+    if 1 in samples:
+        thinned = thinned._replace(target=checked_measure(clouds.law_from(target, layout)))
+    noise, weight = float(task.gamma) * float(task.horizon), float(task.kl_weight) * float(task.horizon)
+    # Each piece of the start heads for the mode that is nearest to it, which the start as a whole would not show.
+    pieces = in_pieces(start, target, noise, (None, 0))[0]
+    return FittedLaws(thinned, [start, soft_side(pieces, target, noise, weight)], layout, doubt)
+
+
+def fit_dense_laws(task: Task) -> FittedLaws:
+    """Return the task's laws as mixtures in its own axes, all in one dense block."""
+    samples, layout = cloud_samples(task), Layout(None, task.initial.dim)
+    mixtures = [Side(law.weights, layout.blocks(law)) for law in _fit_separately(task.laws(), samples)]
+    return FittedLaws(with_thinned_clouds(task, samples), mixtures, layout, misfit_doubt(samples, mixtures, layout))
