@@ -1,4 +1,4 @@
-"""`fit`: learn the dynamics, solve the snapshots under them, and say what is in doubt."""
+"""`fit`: learn the dynamics, solve the snapshots under them, and warn of what is in doubt."""
 
 import itertools
 import warnings
@@ -11,11 +11,11 @@ from nfist_jax.base.inputs import as_key
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct.method import Budget
-from nfist_jax.learning.cautions import cautions, whole_numbers
 from nfist_jax.learning.comparisons import sample_from
-from nfist_jax.learning.least_squares import MOST_ITERATIONS, Estimate
+from nfist_jax.learning.diagnostics import fit_warnings, integer_params_warning
+from nfist_jax.learning.least_squares import MOST_FIT_ITERATIONS, FitState
 from nfist_jax.learning.members import Fit
-from nfist_jax.learning.stages import learnt, learnt_field
+from nfist_jax.learning.stages import learn_params, learn_smooth_field
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.solver import directly
@@ -34,7 +34,7 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
         progress: Whether to show the progress. `None` shows it in a terminal.
 
     Returns:
-        A `Fit`. A warning names each number that the data cannot pin down, and each leg that is fitted badly.
+        A `Fit`. A warning names each parameter that the data cannot pin down, and each leg that is fitted badly.
 
     Example:
         >>> laws = [nf.Gaussian(mean, std=1.0) for mean in (4.0, 2.0, 1.0)]
@@ -46,29 +46,37 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
     if not isinstance(task, Snapshots):
         raise ValueError(f"fit learns from Snapshots, but was given {task!r:.60}")
     if task.masses is not None:
-        raise ValueError("fit cannot learn growth, and would take it for motion; omit masses if the shares are steady")
+        raise ValueError(
+            "fit cannot learn growth, and would take it for motion; omit masses if the fractions are steady"
+        )
     if is_tracing((task, key)):
         raise ValueError("fit cannot run under jit, vmap or grad; fit outside, and pass the result in")
-    learns_gamma, task = bool(task._lacks_gamma), task.frozen()
+    learns_gamma = bool(task._lacks_gamma)
+    task = task.frozen()
     task._check()
     task.check_functions()
     if task._drifting is not None and task._drifting._drift_reads_density():
         raise ValueError("fit cannot learn a drift that reads a log-density; let it read population.points or mean")
-    for fault in filter(None, (coarseness(task), whole_numbers(task.params))):
-        warnings.warn(fault, stacklevel=2)
+    for message in (coarseness(task), integer_params_warning(task.params)):
+        if message:
+            warnings.warn(message, stacklevel=2)
 
-    with progress_bar("Fitting", MOST_ITERATIONS, progress) as show:
-        steps = itertools.count(1)
+    with progress_bar("Fitting", MOST_FIT_ITERATIONS, progress) as show_progress:
+        iterations = itertools.count(1)
 
-        def report(now: Estimate) -> None:
-            show(min(next(steps), MOST_ITERATIONS), f"misfit {now.found.misfit.mean():.3g} nats a leg")
+        def on_iteration(state: FitState) -> None:
+            # A fit has several minimisations, whose iterations together may overrun the bar.
+            done = min(next(iterations), MOST_FIT_ITERATIONS)
+            show_progress(done, f"misfit {state.prediction.misfit.mean():.3g} nats a leg")
 
-        learn = learnt_field if task.drift is None else learnt
-        found = learn(task, list(map(sample_from, task.measures)), key, report, learns_gamma)
-    for caution in cautions(found):
-        warnings.warn(caution, stacklevel=2)
+        learn = learn_smooth_field if task.drift is None else learn_params
+        samples = [sample_from(measure) for measure in task.measures]
+        learnt = learn(task, samples, key, on_iteration, learns_gamma)
+    for message in fit_warnings(learnt):
+        warnings.warn(message, stacklevel=2)
+
     try:
-        solution = directly(found.task, None, None, Budget(key, 0, False))[0]
+        solution = directly(learnt.task, None, None, Budget(key, 0, False))[0]
     except FloatingPointError as error:
-        raise FloatingPointError(f"{error}. The fit had ended at the params {found.task.params!s:.400}") from None
-    return Fit(solution, on_device(np.maximum(found.misfit, 0)), found.step)
+        raise FloatingPointError(f"{error}. The fit had ended at the params {learnt.task.params!s:.400}") from None
+    return Fit(solution, on_device(np.maximum(learnt.misfit, 0)), learnt.time_step)

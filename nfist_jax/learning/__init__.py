@@ -1,1 +1,1 @@
-"""Learning a drift and its noise from snapshots."""
+"""Learning a drift and its noise from snapshots, by matching simulated moments to observed ones."""

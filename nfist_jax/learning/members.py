@@ -1,7 +1,7 @@
-"""Learnt dynamics: what `fit` returns."""
+"""`Fit`, the public face of the dynamics that `fit` learnt."""
 
 import warnings
-from typing import Any
+from typing import Any, Final, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,23 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.inputs import as_key, as_points, as_scalar
 from nfist_jax.base.record import Record, short_repr, static
 from nfist_jax.base.tracing import is_tracing
-from nfist_jax.base.tuning import FEW_DRAWS, LARGE_FRACTION
-from nfist_jax.learning.forecast import carried, region_of, share_outside
+from nfist_jax.learning.forecast import simulate_forecast, warn_of_extrapolation
 from nfist_jax.objective.idle import heun_drifts
 from nfist_jax.objective.simulator import CHUNK
 from nfist_jax.problems.field import Field
+from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
+from nfist_jax.streams.flow import Streams
 
-# A forecast to a traced time takes this many steps, and any other at most the second number.
-TRACED_STEPS, MOST_STEPS = 1000, 10**6
-# Errors add up over a long forecast, so its steps are shorter than the fit's. A drift that reads the time may do
-# anything later, and is followed in at least the second number of them.
-FINER = 4
+# A forecast to a traced time takes this many steps, since their number cannot depend on that time. Far fewer would not
+# follow the drift through many legs, and every traced forecast pays for them all.
+TRACED_FORECAST_STEPS = 1000
+# A forecast's steps are this many times shorter than the fit's, since errors add up over a long one. The work grows in
+# proportion, while the error of Heun's method in the drift falls as the square.
+FORECAST_REFINEMENT = 4
+# A forecast is refused if it spans more than this many of the fit's steps.
+MOST_FORECAST_STEPS: Final = 10**6
 
 
 class Fit(Record):
@@ -42,24 +46,25 @@ class Fit(Record):
 
     _solution: Solution
     misfit: Float[Array, " legs"]
-    # The longest step that follows the drift.
+    # The longest time step of the SDE that follows the drift in every leg.
     _step: float = static()
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self.params)
-        params = (
-            str(jax.tree.map(short_repr, self.params)).replace("'", "") if len(leaves) <= 8 else short_repr(self.params)
-        )
-        params = "<a smooth field>" if isinstance(self.params, Field) else params
+        if isinstance(self.params, Field):
+            params = "<a smooth field>"
+        elif len(jax.tree.leaves(self.params)) <= 8:
+            params = str(jax.tree.map(short_repr, self.params)).replace("'", "")
+        else:
+            params = short_repr(self.params)
         return f"Fit(params={params}, gamma={short_repr(self.gamma)}, misfit={short_repr(self.misfit)})"
 
     @property
-    def _task(self) -> Any:
-        return self._solution._task
+    def _task(self) -> Snapshots:
+        return cast(Snapshots, self._solution._task)
 
     @property
     def params(self) -> Any:
-        """The drift's numbers, in the structure that they were given in. Those of a smooth field have no meaning alone.
+        """The drift's parameters, in the structure that they were given in. A smooth field's have no meaning alone.
 
         Example:
             >>> round(float(learnt.params), 1)
@@ -97,22 +102,22 @@ class Fit(Record):
         return self._solution
 
     def drift(self, x: ArrayLike, t: Any) -> Array:
-        """The learnt drift. If it reads the population, that is the points `x`.
+        """Return the learnt drift. If it reads the population, that is the points `x`.
 
         Args:
             x: Points `(n, d)`, or one point `(d,)`.
             t: Any time, in the units of the task's `times`.
 
         Returns:
-            A vector at each, `(n, d)`.
+            A vector for each point, `(n, d)`.
 
         Example:
             >>> learnt.drift([[10.0], [20.0]], 0.0).round().tolist()
             [[-7.0], [-14.0]]
         """
-        points, single = self._points(x)
-        found = _drifts(self._task.frozen()._only("drift"), points, self._elapsed(t, "t"))
-        return found[0] if single else found
+        points, is_single = self._checked_points(x)
+        drifts = _learnt_drifts(self._task.frozen()._only("drift"), points, self._checked_elapsed(t, "t"))
+        return drifts[0] if is_single else drifts
 
     def forecast(self, key: PRNGKeyArray, x: ArrayLike, t: Any, *, start: Any = None) -> Array:
         """Carry points forwards by the learnt SDE. Outside a trace, it warns if they leave the region of the data.
@@ -127,60 +132,66 @@ class Fit(Record):
             start: `None` is the last snapshot's time.
 
         Returns:
-            Their places at `t`, `(n, d)`.
+            Their positions at `t`, `(n, d)`.
 
         Example:
             >>> round(float(learnt.forecast(key, jnp.ones((4000, 1)), 3.0).mean()), 1)
             0.5
         """
-        (points, single), key, task = self._points(x), as_key(key), self._task.frozen()
-        first = task.horizon if start is None else self._elapsed(start, "start")
-        last, count = self._elapsed(t, "t"), TRACED_STEPS
-        if is_concrete((first, last)):
-            count = self._step_count(float(last) - float(first))
-        ends, way = carried(task._only("drift"), key, points, first, last, count)
-        if is_tracing(ends):
-            ends = jnp.where((first <= last) & (last - first <= 2 * count * self._step), ends, np.nan)
+        points, is_single = self._checked_points(x)
+        key = as_key(key)
+        task = self._task.frozen()
+        start_time = task.horizon if start is None else self._checked_elapsed(start, "start")
+        end_time = self._checked_elapsed(t, "t")
+        if is_concrete((start_time, end_time)):
+            step_count = self._forecast_step_count(float(end_time) - float(start_time))
         else:
-            self._warn_of_leaving(as_float64(way), as_float64(ends))
-        return ends[0] if single else ends
+            step_count = TRACED_FORECAST_STEPS
 
-    def _points(self, x: Any) -> tuple[Points, bool]:
+        ends, watched_paths = simulate_forecast(task._only("drift"), key, points, start_time, end_time, step_count)
+        if is_tracing(ends):
+            is_valid = (start_time <= end_time) & (end_time - start_time <= 2 * step_count * self._step)
+            ends = jnp.where(is_valid, ends, np.nan)
+        else:
+            warn_of_extrapolation(cast(Streams, self._solution._flow), as_float64(watched_paths), as_float64(ends))
+        return ends[0] if is_single else ends
+
+    def _checked_points(self, x: ArrayLike) -> tuple[Points, bool]:
+        """Return the points as rows, and whether a single point was given."""
         if self.misfit.ndim > 1:
             raise ValueError(f"this is a batch of fits of shape {self.misfit.shape[:-1]}; evaluate it under jax.vmap")
         return as_points(x, self._task.initial.dim, "x")
 
-    def _elapsed(self, t: Any, name: str) -> Any:
-        """Since the first snapshot."""
-        time: Any = as_scalar(self._task.as_times(t, name), name)
-        if is_concrete(time) and not np.isfinite(time := np.asarray(time)):
-            raise ValueError(f"{name} must be finite, but is {time}")
-        return time - self._task._first_stop()
+    def _checked_elapsed(self, t: Any, name: str) -> Any:
+        """Return a user's time counted from the first snapshot. A concrete one stays on the host."""
+        time = as_scalar(self._task.as_times(t, name), name)
+        if not is_concrete(time):
+            return time - self._task._first_stop()
+        host_time = np.asarray(time)
+        if not np.isfinite(host_time):
+            raise ValueError(f"{name} must be finite, but is {host_time}")
+        return host_time - self._task._first_stop()
 
-    def _step_count(self, duration: float) -> int:
+    def _forecast_step_count(self, duration: float) -> int:
+        """Return the number of steps for a forecast of this duration, which fill whole chunks of the simulator."""
         if duration < 0:
             raise ValueError(
                 f"t is {-duration:.7g} before start, but a forecast runs forwards only. start is the last snapshot's "
                 "time unless you give it; to go backwards between snapshots, use solution.transport"
             )
-        if duration > MOST_STEPS * self._step:
+        if duration > MOST_FORECAST_STEPS * self._step:
             raise ValueError(
                 f"t is {duration:.3g} after start, but the drift needs steps of {self._step:.3g}; check its units"
             )
-        fewest = FINER * TRACED_STEPS if self._task._drifting._drift_reads_time() else 0
-        return CHUNK * (1 + int(max(FINER * duration / self._step, fewest) / CHUNK))
-
-    def _warn_of_leaving(self, way: np.ndarray, ends: np.ndarray) -> None:
-        paths = np.concatenate([way, ends[None, :: -(-len(ends) // FEW_DRAWS)]])
-        if lost := int(np.sum(~np.isfinite(ends).all(axis=1))):
-            warnings.warn(f"{lost} of the {len(ends)} points blew up, and are NaN or infinite", stacklevel=3)
-        elif (share := share_outside(region_of(self._solution._flow), paths)) > LARGE_FRACTION:
-            warnings.warn(
-                f"{share:.0%} of the forecast leaves the region of the data, where nothing has tested the learnt drift",
-                stacklevel=3,
-            )
+        step_count = FORECAST_REFINEMENT * duration / self._step
+        assert self._task._drifting is not None
+        if self._task._drifting._drift_reads_time():
+            # Such a drift may do anything after the last snapshot, so the fit's step says little.
+            step_count = max(step_count, FORECAST_REFINEMENT * TRACED_FORECAST_STEPS)
+        return CHUNK * (1 + int(step_count / CHUNK))
 
 
 @compiled
-def _drifts(task: Task, x: Points, t: Scalar) -> Points:
+def _learnt_drifts(task: Task, x: Points, t: Scalar) -> Points:
+    """Return the task's own drift, as the first stage of a step that has no length and no noise."""
     return heun_drifts(task, x, t, 0 * t, 0 * x)[0]

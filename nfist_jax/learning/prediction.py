@@ -1,7 +1,13 @@
-"""One leg's residuals, and their Jacobian in the unknowns: a snapshot is carried to the next one's time, and compared.
+"""One leg's residuals and their Jacobian: a snapshot is simulated to the next one's time, and compared with it.
 
-The noise is the same at every call, so the residuals are smooth. Each point's derivative in the unknowns, `T`,
-follows it through each step from `X` to `X'`, as `T' = (dX'/dX) T + dX'/d(unknowns)`.
+The SDE with the drift f is stepped by Heun's method, with the noise increment w = sqrt(2 gamma dt) * normal draw:
+
+    X' = X + dt (f(X, t) + f(X + dt f(X, t) + w, t + dt)) / 2 + w
+
+The draws are the same at every call (common random numbers), so the residuals are smooth in the unknowns. Each point's
+derivative in the unknowns, its tangent T, follows it through each step (forward sensitivity analysis):
+
+    T' = (dX'/dX) T + dX'/d(unknowns)
 """
 
 import functools
@@ -12,149 +18,163 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.linalg import matmul
-from nfist_jax.learning.unknowns import Unknowns, with_unknowns
-from nfist_jax.learning.windows import Moments, Sight, residuals
+from nfist_jax.learning.comparisons import LegData
+from nfist_jax.learning.residuals import moment_residuals
+from nfist_jax.learning.unknowns import UnknownVector, with_unknowns
+from nfist_jax.learning.windows import WindowMoments
 from nfist_jax.objective.idle import heun_drifts
-from nfist_jax.problems.custom import Problem
 
-# Points are carried in batches of this many, unless they feel each other.
-BATCH = 256
-
-
-class Comparison(NamedTuple):
-    """A leg as a task, with its `starts` in two independent halves, and the `sight` of its end.
-
-    Each start is carried twice, by opposite noise. The `weights` of each half add up to 1.
-    """
-
-    task: Problem
-    starts: Float[Array, "2 n d"]
-    weights: Float[Array, "2 n"]
-    sight: Sight
-    size: Scalar
-    key: PRNGKeyArray
-    steps: Any
+# Paths are simulated in batches of this many, unless they interact. Larger batches hold more tangents at once, and
+# smaller ones vectorise poorly. Each batch has its own key, so the size also decides the draws.
+LEG_PATHS_PER_BATCH = 256
 
 
-def _moves(leg: Comparison, number: Array, x: Points, unknowns: Unknowns, draws: Points) -> tuple[Points, Points]:
-    """In one of Heun's steps; and how much the drift's part of those changes within it."""
-    task, dt = with_unknowns(leg.task, unknowns), leg.task.horizon / leg.steps
-    kicks = task._dynamics().noise_increment(dt, draws)
-    first, last = heun_drifts(task, x, number * dt, dt, kicks)
-    return dt * (first + last) / 2 + kicks, dt * (last - first)
+class LegPrediction(NamedTuple):
+    """How a leg's simulated end compares with its snapshot. On the host, each field has a row for each leg.
 
-
-def _carried(
-    leg: Comparison, advance: Callable[..., Any], blank: Callable[[Points], Array], observe: Callable[..., Any]
-) -> Any:
-    """What `observe(ends, weights, tallies)` finds, summed over each half's batches.
-
-    `advance(number, x, draws, tallies)` gives a step's moves and the new tallies, which have a row for each point.
-    A point that blows up, or leaves the region where the drift is defined, takes its mass with it.
-    """
-    count, dim = leg.starts.shape[1:]
-    size = count if leg.task.is_coupled() else min(BATCH // 2, count)
-    starts, weights = leg.starts.reshape(-1, size, dim), leg.weights.reshape(-1, size) / 2
-
-    def of_batch(batch: tuple[Points, Array, PRNGKeyArray]) -> Any:
-        starts, weights, key = batch
-
-        def step(number: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
-            draws = jax.random.normal(jax.random.fold_in(key, number), (size, dim))
-            moves, tallies = advance(number, starts + state[0], jnp.concatenate([draws, -draws]), state[1])
-            return state[0] + moves, tallies
-
-        found = jax.lax.fori_loop(0, leg.steps, step, (0 * starts, blank(starts)))
-        is_sound: Any = sum(jnp.sum(jnp.abs(part).reshape(len(part), -1), axis=1) for part in found) < 1e30
-        moves, tallies = (jnp.where(is_sound.reshape(-1, *[1] * (part.ndim - 1)), part, 0) for part in found)
-        return observe(starts + moves, is_sound * weights, tallies)
-
-    batches = jnp.tile(starts, (1, 2, 1)), jnp.tile(weights, 2), jax.random.split(leg.key, len(starts))
-    return jax.tree.map(lambda leaf: leaf.reshape(2, -1, *leaf.shape[1:]).sum(axis=1), jax.lax.map(of_batch, batches))
-
-
-def _loss(leg: Comparison, moments: Moments, seen: Moments) -> Scalar:
-    return jnp.sum(residuals(moments, seen, leg.size) ** 2) / 2
-
-
-class Prediction(NamedTuple):
-    """`change` is the share of a step's length by which its drift changes, on the axis where that is most.
-
-    `misfit` is the relative entropy in nats, less the sampling noise that the jackknife finds. `lost` is the share of
-    the points that blew up.
+    Attributes:
+        residuals: The residuals of the moments.
+        drift_change: How much the drift's displacement changes within a step, as a fraction of the step's length, on
+            the axis where that is largest.
+        misfit: The relative entropy in nats, less the sampling noise that the jackknife finds.
+        lost_fraction: The fraction of the points that blew up.
     """
 
     residuals: Any
-    change: Any
+    drift_change: Any
     misfit: Any
-    lost: Any
+    lost_fraction: Any
 
 
-@compiled
-def predicted(leg: Comparison, unknowns: Unknowns) -> Prediction:
-    def advance(number: Array, x: Points, draws: Points, squares: Array) -> tuple[Points, Array]:
-        moves, changes = _moves(leg, number, x, unknowns, draws)
-        return moves, squares + jnp.stack([changes, moves], axis=1) ** 2
-
-    def observe(ends: Points, weights: Array, squares: Array) -> tuple[Moments, Array, Scalar]:
-        return leg.sight.windows.features(ends) @ weights, jnp.tensordot(weights, squares, 1), weights.sum()
-
-    moments, squares, kept = _carried(leg, advance, lambda x: jnp.zeros((len(x), 2, x.shape[1])), observe)
-    found, (changes, lengths) = residuals(moments.mean(axis=0), leg.sight.seen.mean(axis=0), leg.size), squares.sum(0)
-    halved = jax.vmap(functools.partial(_loss, leg))(moments, leg.sight.seen).mean()
-    change = jnp.sqrt(jnp.max(changes / (lengths + 1e-37)))
-    return Prediction(found, change, (found @ found - halved) / leg.size, 1 - kept.mean())
+def _heun_step(leg: LegData, index: Array, x: Points, unknowns: UnknownVector, draws: Points) -> tuple[Points, Points]:
+    """Return the displacements in the step numbered `index`, and how much the drift's part changes within it."""
+    task = with_unknowns(leg.task, unknowns)
+    dt = leg.task.horizon / leg.step_count
+    noise_increments = task._dynamics().noise_increment(dt, draws)
+    drift_before, drift_after = heun_drifts(task, x, index * dt, dt, noise_increments)
+    return dt * (drift_before + drift_after) / 2 + noise_increments, dt * (drift_after - drift_before)
 
 
-@compiled
-def jacobians(leg: Comparison, unknowns: Unknowns) -> tuple[Float[Array, "2 f p+d"], Unknowns]:
-    """The residuals', as each half of the starts gives it; and the mean gradient of the loss of each half by itself.
+def _zero_blown_up(displacements: Points, carry: Array) -> tuple[Points, Array, Array]:
+    """Return both arrays with zeros for each point that blew up, and whether each point stayed finite."""
 
-    After the unknowns come the logs of a factor on each axis's gamma, which tell whether one gamma suits them all.
+    def row_norms(array: Array) -> Array:
+        return jnp.sum(jnp.abs(array).reshape(len(array), -1), axis=1)
+
+    is_finite = row_norms(displacements) + row_norms(carry) < 1e30
+
+    def masked(array: Array) -> Array:
+        return jnp.where(is_finite.reshape(-1, *[1] * (array.ndim - 1)), array, 0)
+
+    return masked(displacements), masked(carry), is_finite
+
+
+def _simulate_halves(
+    leg: LegData,
+    advance: Callable[[Array, Points, Points, Array], tuple[Points, Array]],
+    carry_shape: tuple[int, ...],
+    observe: Callable[[Points, Array, Array], Any],
+) -> Any:
+    """Simulate the leg with antithetic noise, and return `observe(ends, weights, carry)` summed over each half.
+
+    Each point carries an array of `carry_shape`, which starts at zero. `advance(index, x, draws, carry)` returns one
+    step's displacements and the new carry. A point that blows up, or leaves the region where the drift is defined,
+    gets a weight of zero.
     """
-    dim, seen = leg.starts.shape[-1], leg.sight.seen.mean(axis=0)
-    unknowns = jnp.append(unknowns, jnp.zeros(dim))
+    starts_per_half, dim = leg.starts.shape[1:]
+    starts_per_batch = starts_per_half if leg.task.is_coupled() else min(LEG_PATHS_PER_BATCH // 2, starts_per_half)
 
-    def moves_of(number: Array, x: Points, unknowns: Unknowns, draws: Points) -> Points:
-        return _moves(leg, number, x, unknowns[:-dim], draws * jnp.exp(unknowns[None, -dim:] / 2))[0]
+    def simulate_batch(batch: tuple[Points, Array, PRNGKeyArray]) -> Any:
+        starts, weights, key = batch
 
-    def together(number: Array, x: Points, draws: Points, tangents: Array) -> tuple[Points, Array]:
-        moves, linear = jax.linearize(lambda x, unknowns: moves_of(number, x, unknowns, draws), x, unknowns)
-        return moves, tangents + jax.vmap(linear, -1, -1)(tangents, jnp.eye(len(unknowns)))
+        def step(index: Array, state: tuple[Points, Array]) -> tuple[Points, Array]:
+            displacements, carry = state
+            draws = jax.random.normal(jax.random.fold_in(key, index), (starts_per_batch, dim))
+            moves, carry = advance(index, starts + displacements, jnp.concatenate([draws, -draws]), carry)
+            return displacements + moves, carry
 
-    def singly(number: Array, x: Points, draws: Points, tangents: Array) -> tuple[Points, Array]:
-        """Backwards through each point's step, which for a network is far cheaper."""
+        initial_state = 0 * starts, jnp.zeros((len(starts), *carry_shape))
+        displacements, carry, is_finite = _zero_blown_up(*jax.lax.fori_loop(0, leg.step_count, step, initial_state))
+        return observe(starts + displacements, is_finite * weights, carry)
 
-        def move(x: Array, unknowns: Unknowns, draw: Array) -> tuple[Array, ...]:
-            return (moves_of(number, x[None], unknowns, draw[None])[0],) * 2
+    # Each start appears twice in its batch, with half its weight.
+    starts = leg.starts.reshape(-1, starts_per_batch, dim)
+    weights = leg.weights.reshape(-1, starts_per_batch) / 2
+    batches = jnp.tile(starts, (1, 2, 1)), jnp.tile(weights, 2), jax.random.split(leg.key, len(starts))
+    batch_results = jax.lax.map(simulate_batch, batches)
+    return jax.tree.map(lambda leaf: leaf.reshape(2, -1, *leaf.shape[1:]).sum(axis=1), batch_results)
 
-        (in_x, direct), moves = jax.vmap(jax.jacrev(move, (0, 1), has_aux=True), (0, None, 0))(x, unknowns, draws)
-        return moves, tangents + matmul(in_x, tangents) + direct
 
-    def observe(ends: Points, weights: Array, tangents: Array) -> tuple[Moments, Array]:
-        features, linear = jax.linearize(leg.sight.windows.features, ends)
-        gradients = jax.vmap(lambda way: linear(way + 0 * ends) * weights, out_axes=2)(jnp.eye(dim))
-        return features @ weights, jnp.tensordot(gradients, tangents.swapaxes(0, 1), 2)
-
-    advance = together if leg.task.is_coupled() else singly
-    moments, changes = _carried(leg, advance, lambda x: jnp.zeros((*x.shape, len(unknowns))), observe)
-    linear = jax.linearize(lambda moments: residuals(moments, seen, leg.size), moments.mean(axis=0))[1]
-    gradients = jax.vmap(jax.grad(lambda moments: _loss(leg, moments, seen)))(moments)
-    return jax.vmap(jax.vmap(linear, -1, -1))(changes), jnp.tensordot(gradients, changes, 3) / 2
+def _leg_loss(leg: LegData, moments: WindowMoments, observed_moments: WindowMoments) -> Scalar:
+    return jnp.sum(moment_residuals(moments, observed_moments, leg.effective_size) ** 2) / 2
 
 
 @compiled
-def speeds(leg: Comparison, unknowns: Unknowns) -> tuple[Scalar, Unknowns, Float[Array, "d d"]]:
-    """At the starts: the mean square of the drift, that of its derivative in each unknown, and its mean Jacobian."""
-    x, t = leg.starts[0, :BATCH], leg.task.horizon / 2
+def predicted(leg: LegData, unknowns: UnknownVector) -> LegPrediction:
+    """Simulate a leg under the unknowns, and compare its end with the snapshot."""
+    dim = leg.starts.shape[-1]
 
-    def drifts(unknowns: Unknowns, x: Points = x) -> Points:
-        return heun_drifts(with_unknowns(leg.task, unknowns), x, t, 0 * t, 0 * x)[0]
+    def advance(index: Array, x: Points, draws: Points, square_sums: Array) -> tuple[Points, Array]:
+        moves, drift_changes = _heun_step(leg, index, x, unknowns, draws)
+        return moves, square_sums + jnp.stack([drift_changes, moves], axis=1) ** 2
 
-    found, linear = jax.linearize(drifts, unknowns)
-    changes = jax.lax.map(lambda way: jnp.nanmean(linear(way) ** 2), jnp.eye(len(unknowns)), batch_size=16)
-    jacobian = jax.jacfwd(lambda shift: jnp.nanmean(drifts(unknowns, x + shift), axis=0))(0 * x[0])
-    return jnp.nanmean(found**2), changes, jacobian
+    def observe(ends: Points, weights: Array, square_sums: Array) -> tuple[WindowMoments, Array, Scalar]:
+        return leg.observed.windows.features(ends) @ weights, jnp.tensordot(weights, square_sums, 1), weights.sum()
+
+    half_moments, square_sums, surviving_mass = _simulate_halves(leg, advance, (2, dim), observe)
+    residuals = moment_residuals(half_moments.mean(axis=0), leg.observed.half_moments.mean(axis=0), leg.effective_size)
+    squared_changes, squared_moves = square_sums.sum(0)
+    half_sample_loss = jax.vmap(functools.partial(_leg_loss, leg))(half_moments, leg.observed.half_moments).mean()
+    drift_change = jnp.sqrt(jnp.max(squared_changes / (squared_moves + 1e-37)))
+    # The jackknife: half the points have twice the sampling noise, so twice the loss less the halves' has none.
+    misfit = (residuals @ residuals - half_sample_loss) / leg.effective_size
+    return LegPrediction(residuals, drift_change, misfit, 1 - surviving_mass.mean())
+
+
+@compiled
+def jacobians(leg: LegData, unknowns: UnknownVector) -> tuple[Float[Array, "2 f p+d"], Float[Array, " p+d"]]:
+    """Return the residuals' Jacobian as each half of the starts gives it, and the mean gradient of each half's loss.
+
+    The derivatives are in the unknowns, and then in the log of a factor on each axis's gamma. Those last ones tell
+    whether one gamma suits all the axes.
+    """
+    dim = leg.starts.shape[-1]
+    observed_moments = leg.observed.half_moments.mean(axis=0)
+    variables = jnp.append(unknowns, jnp.zeros(dim))
+
+    def moves_of(index: Array, x: Points, variables: Array, draws: Points) -> Points:
+        return _heun_step(leg, index, x, variables[:-dim], draws * jnp.exp(variables[None, -dim:] / 2))[0]
+
+    def advance_coupled(index: Array, x: Points, draws: Points, tangents: Array) -> tuple[Points, Array]:
+        """Differentiate the step of all the points together, in forward mode."""
+        moves, step_jvp = jax.linearize(lambda x, variables: moves_of(index, x, variables, draws), x, variables)
+        return moves, tangents + jax.vmap(step_jvp, -1, -1)(tangents, jnp.eye(len(variables)))
+
+    def advance_independent(index: Array, x: Points, draws: Points, tangents: Array) -> tuple[Points, Array]:
+        """Differentiate each point's step in reverse mode, which for a network is far cheaper."""
+
+        def move_with_aux(x: Point, variables: Array, draw: Point) -> tuple[Point, Point]:
+            move = moves_of(index, x[None], variables, draw[None])[0]
+            return move, move
+
+        differentiate = jax.vmap(jax.jacrev(move_with_aux, (0, 1), has_aux=True), (0, None, 0))
+        (jacobian_in_x, jacobian_in_variables), moves = differentiate(x, variables, draws)
+        return moves, tangents + matmul(jacobian_in_x, tangents) + jacobian_in_variables
+
+    def observe(ends: Points, weights: Array, tangents: Array) -> tuple[WindowMoments, Array]:
+        features, features_jvp = jax.linearize(leg.observed.windows.features, ends)
+        feature_gradients = jax.vmap(lambda axis: features_jvp(axis + 0 * ends) * weights, out_axes=2)(jnp.eye(dim))
+        return features @ weights, jnp.tensordot(feature_gradients, tangents.swapaxes(0, 1), 2)
+
+    def residuals_of(moments: WindowMoments) -> Array:
+        return moment_residuals(moments, observed_moments, leg.effective_size)
+
+    advance = advance_coupled if leg.task.is_coupled() else advance_independent
+    half_moments, moment_jacobians = _simulate_halves(leg, advance, (dim, len(variables)), observe)
+    _, residuals_jvp = jax.linearize(residuals_of, half_moments.mean(axis=0))
+    loss_gradients = jax.vmap(jax.grad(lambda moments: _leg_loss(leg, moments, observed_moments)))(half_moments)
+    half_jacobians = jax.vmap(jax.vmap(residuals_jvp, -1, -1))(moment_jacobians)
+    return half_jacobians, jnp.tensordot(loss_gradients, moment_jacobians, 3) / 2

@@ -1,1 +1,1 @@
-"""What the user holds: fields, rollouts and paths."""
+"""The `Solution` that the user holds, with its fields, rollouts, paths and report."""

@@ -1,11 +1,14 @@
-"""Why an answer may not be trusted, as values; and the one place that puts them into words."""
+"""The reasons that an answer may not be trusted, as values, and the only code that puts them into words."""
 
 import enum
 from typing import Any, NamedTuple
 
 
 class Kind(enum.Enum):
-    """Each one's value is its sentence. Solutions store its place in this list, so a new one goes last."""
+    """The kinds of doubt. Each value is the template of a sentence.
+
+    A stored solution holds a kind's position in this list, so a new kind goes last.
+    """
 
     MISFIT = (
         "cloud {0:.0f} of {1:.0f} is not fitted well: along {3} it is off by {2:.0%} of its std. Take logs of "
@@ -48,28 +51,40 @@ class Kind(enum.Enum):
 
 
 class Doubt(NamedTuple):
-    """It stands if `holds`, which is an array under tracing. Its sentence quotes the `figures`, which are numbers."""
+    """A doubt about an answer, which applies only if it `holds`. Under a trace, that flag is an array.
+
+    The `figures` are the numbers that the kind's sentence quotes.
+    """
 
     kind: Kind
     figures: tuple[Any, ...] = ()
     holds: Any = True
 
 
-def in_words(doubt: Doubt, steps: int) -> str:
-    """For an answer after so many steps."""
-    more = f"give refine={max(4 * steps, 1000)} for more steps"
-    remedy = more if steps else "try a larger gamma, or give any end that is not a Cloud as one"
-    figures = doubt.figures
+def _template_arguments(doubt: Doubt) -> tuple[Any, ...]:
+    """Return the doubt's figures, with words in place of those that encode a choice."""
     if doubt.kind in (Kind.GAP, Kind.EXPLOITABLE):
-        is_reliable, gap, tolerance, is_of_cost = figures
-        basis = "its cost" if is_of_cost else "its control's cost"
-        figures = "about" if is_reliable else "a roughly estimated", gap, tolerance, basis
+        is_reliable, gap, tolerance, is_relative_to_cost = doubt.figures
+        qualifier = "about" if is_reliable else "a roughly estimated"
+        denominator = "its cost" if is_relative_to_cost else "its control's cost"
+        return qualifier, gap, tolerance, denominator
     if doubt.kind is Kind.MISFIT:
-        axis = figures[3]
-        figures = *figures[:3], f"column {axis - 1:.0f} (counting from 0)" if axis else "one direction"
-    return doubt.kind.value.format(*figures, remedy=remedy)
+        column_from_one = doubt.figures[3]  # Zero stands for a direction that is not a column.
+        direction = f"column {column_from_one - 1:.0f} (counting from 0)" if column_from_one else "one direction"
+        return *doubt.figures[:3], direction
+    return doubt.figures
+
+
+def in_words(doubt: Doubt, steps: int) -> str:
+    """Return the doubt's sentence, with the remedy that suits an answer after so many optimisation `steps`."""
+    if steps:
+        remedy = f"give refine={max(4 * steps, 1000)} for more steps"
+    else:
+        remedy = "try a larger gamma, or give any end that is not a Cloud as one"
+    return doubt.kind.value.format(*_template_arguments(doubt), remedy=remedy)
 
 
 def warning_of(doubt: Doubt, steps: int) -> str:
+    """Return the text of the warning that an answer has not converged because of this doubt."""
     failure = f"the optimisation did not converge in {steps} steps" if steps else "the answer did not converge"
     return f"{failure}: {in_words(doubt, steps)}"

@@ -1,23 +1,35 @@
-"""What judging an answer found, as arrays of fixed shapes that pass through `jit` and into a file; and its report."""
+"""What was measured and doubted when an answer was judged.
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+It is kept as arrays of fixed shapes, so that it passes through `jit` and into a file.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nfist_jax.base.arrays import Scalar
-from nfist_jax.solution.doubts import Doubt, Kind, in_words
+from nfist_jax.solution.doubts import Doubt, Kind
 
-MOST_DOUBTS, MOST_FIGURES = 4, 4
-KINDS = list(Kind)
-METHODS = {"operator": "one pass of an operator", "streams": "streams", "flow": "a coupling flow"}
+# Stored solutions depend on the shape of the table of doubts, and on the order of the kinds.
+MOST_DOUBTS: Final = 4
+MOST_DOUBT_FIGURES: Final = 4
+DOUBT_KINDS: Final = list(Kind)
 
 
 class Findings(NamedTuple):
-    """What was not measured is NaN. `gap` is the share that was held to the tolerance.
+    """The numbers behind a solution's verdict. One that was not measured is NaN.
 
-    Each row of `doubts` has a kind's place in `KINDS`, counted from 1, and then its figures. Zero is no doubt.
+    Attributes:
+        is_exact: Whether the answer is in closed form.
+        cost: The estimated cost.
+        stderr: The standard error of that estimate.
+        excess: The cost above the optimum, in the cost's units.
+        gap: The relative excess that was compared with the tolerance.
+        is_reliable: Whether the estimate of the gap can be trusted.
+        doubts: A row for each doubt, with its kind's position in `DOUBT_KINDS`, counted from 1, and then its figures.
+            The unused rows are zero, and come last.
     """
 
     is_exact: Bool[Array, ""]
@@ -28,66 +40,32 @@ class Findings(NamedTuple):
     is_reliable: Bool[Array, ""]
     doubts: Float[Array, "doubts 1+figures"]
 
+    @property
+    def is_gap_known(self) -> Bool[Array, ""]:
+        """Whether the answer is exact, or its gap was measured reliably."""
+        return self.is_exact | self.is_reliable
+
 
 def unjudged(is_exact: Any = np.False_) -> Findings:
-    unknown: Any = np.float64(np.nan)
-    return Findings._make([is_exact, *[unknown] * 4, np.False_, np.zeros((MOST_DOUBTS, 1 + MOST_FIGURES))])
+    """Return the findings for an answer that was not judged, in NumPy's arrays. They hold no numbers and no doubts."""
+    cost = stderr = excess = gap = np.float64(np.nan)
+    is_reliable = np.False_
+    no_doubts = np.zeros((MOST_DOUBTS, 1 + MOST_DOUBT_FIGURES))
+    return Findings._make([is_exact, cost, stderr, excess, gap, is_reliable, no_doubts])
 
 
 def listed(doubts: Sequence[Doubt], xp: Any) -> Any:
-    """The first of those that hold, as the rows of `Findings.doubts`."""
-    rows = [xp.zeros(1 + MOST_FIGURES)] * MOST_DOUBTS
-    for kind, figures, holds in reversed(doubts):
-        numbers = xp.array([KINDS.index(kind) + 1, *figures, *[0] * (MOST_FIGURES - len(figures))], float)
-        rows.insert(0, xp.where(holds, numbers, 0))
-    table = xp.stack(rows)
-    return table[xp.argsort(table[:, 0] == 0, stable=True)[:MOST_DOUBTS]]
+    """Return the first `MOST_DOUBTS` doubts that hold, as the table `Findings.doubts`. `xp` is NumPy or `jax.numpy`."""
+    rows = []
+    for kind, figures, holds in doubts:
+        padding = [0] * (MOST_DOUBT_FIGURES - len(figures))
+        row = xp.array([DOUBT_KINDS.index(kind) + 1, *figures, *padding], float)
+        rows.append(xp.where(holds, row, 0))
+    table = xp.stack(rows + [xp.zeros(1 + MOST_DOUBT_FIGURES)] * MOST_DOUBTS)
+    is_unused = table[:, 0] == 0
+    return table[xp.argsort(is_unused, stable=True)[:MOST_DOUBTS]]
 
 
-def _measured(found: Findings) -> Iterator[tuple[str, str]]:
-    if np.isfinite(found.cost):
-        yield "cost", f"{found.cost:.5g} +- {found.stderr:.2g}"
-    if found.is_exact:
-        yield "gap", "none, since the answer is in closed form"
-    elif np.isfinite(found.gap):
-        yield "gap", f"{found.excess:.2g}, judged as {found.gap:.2%}"
-
-
-def _unchecked(found: Findings) -> Iterator[str]:
-    if found.is_exact:
-        return
-    if np.isnan(found.cost):
-        yield "its gap: none is on record. Call gap(key), or give solve a tolerance"
-    elif np.isnan(found.gap):
-        yield "its gap, which needs noise, no growth and no very stiff pull"
-    elif not found.is_reliable:
-        yield "whether its gap reads low: few paths were effective, or their steps were too long. Try gap(key, 32768)"
-    yield "any better route or reward that the search did not reach, and that no path takes"
-
-
-def _doubts(solution: Any) -> Iterator[str]:
-    rows = [row for row in solution._findings.doubts if row[0]]
-    for place, *figures in rows:
-        yield in_words(Doubt(KINDS[int(place) - 1], tuple(figures)), int(solution.steps))
-    if rows or solution.converged:
-        return
-    if solution.method != "operator":
-        yield "it was not judged good, and no reason is on record; solve it again, outside jit, vmap and grad"
-    elif solution.in_range:
-        yield "the operator failed its check after training; train it for longer"
-    else:
-        yield "the task is invalid, or out of the operator's range; solve it outside jit, vmap and grad"
-
-
-def report_of(solution: Any) -> str:
-    """Of a solution whose flags and findings are on the host."""
-    steps = f", after {solution.steps} steps" if solution.steps else ""
-    verdict = "converged and checked" if solution.checked else "converged, but not checked"
-    rows = [
-        ("method", METHODS[solution.method] + steps),
-        ("verdict", verdict if solution.converged else "not converged"),
-        *_measured(solution._findings),
-        *(("not checked", text) for text in _unchecked(solution._findings)),
-        *(("doubt", text) for text in _doubts(solution)),
-    ]
-    return "\n".join(f"{label:<13}{text}" for label, text in rows)
+def recorded_doubts(findings: Findings) -> list[Doubt]:
+    """Read the doubts back from findings that are on the host."""
+    return [Doubt(DOUBT_KINDS[int(number) - 1], tuple(figures)) for number, *figures in findings.doubts if number]

@@ -1,12 +1,18 @@
-"""What the filter for solids does to an answer: the same noise drives its paths with the filter, and without."""
+"""What the safety filter does to an answer's cost, and to its paths.
 
-from typing import Any, NamedTuple
+    filter cost = J(paths with the filter) - J(paths without it),    J = sum over steps of dt * running cost
+
+Both simulations use the same noise (common random numbers), so that the difference has little variance. J also has
+the terminal cost if that couples the agents.
+"""
+
+from typing import Any, Final, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from nfist_jax.base.arrays import Scalar
+from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.control_flow import host_driven, numpy_if_eager, without_gradient
 from nfist_jax.base.tuning import LARGE_CROWD
@@ -17,59 +23,76 @@ from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs,
 from nfist_jax.obstacles.keep_out import PathFilter
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.motion import USUAL_STEPS, Sampled, course_of, starts
+from nfist_jax.solution.motion import USUAL_STEPS, FlowMotion, draw_path_starts, set_up_simulation
 
 
 class Hindrance(NamedTuple):
-    """What the filter adds to the cost, and the shares of the paths that miss a hard target or start too fast."""
+    """What the filter adds to the cost, and the fractions of the paths that miss a hard target or start too fast."""
 
     cost: Any
     stranded: Any
     too_fast: Any
 
 
-NONE = Hindrance(*np.zeros(3, np.float32))
+NO_FILTER_EFFECT: Final = Hindrance(*np.zeros(3, np.float32))
 
 
-def _seen(agents: Agents) -> tuple[Agents, Array, Agents]:
-    return agents, agents.points.mean(axis=0), jax.tree.map(lambda leaf: leaf[:LARGE_CROWD], agents)
-
-
-@compiled
-def _rates(task: Task, stretch: Stretch) -> Array:
-    return jax.lax.map(lambda row: total(running_costs(task, row.steps.t, *_seen(row.agents))), stretch)
+def _mean_and_crowd(agents: Agents) -> tuple[Point, Agents]:
+    """Return the agents' mean, and the first of them as the crowd that a mean-field cost reads."""
+    return agents.points.mean(axis=0), jax.tree.map(lambda leaf: leaf[:LARGE_CROWD], agents)
 
 
 @compiled
-def _last_cost(task: Task, agents: Agents) -> Scalar:
-    return total(terminal_costs(task, *_seen(agents)))
+def _running_cost_rates(task: Task, chunk: Stretch) -> Float[Array, " steps"]:
+    """Return the agents' mean cost per unit time in each step."""
+
+    def cost_rate(step: Stretch) -> Scalar:
+        return total(running_costs(task, step.steps.t, step.agents, *_mean_and_crowd(step.agents)))
+
+    return jax.lax.map(cost_rate, chunk)
+
+
+@compiled
+def _terminal_cost(task: Task, agents: Agents) -> Scalar:
+    return total(terminal_costs(task, agents, *_mean_and_crowd(agents)))
 
 
 @host_driven
-def _hindrance(task: Task, flow: Flow, homing: NavigationField | None, key: PRNGKeyArray, x: Array) -> Hindrance:
-    course = course_of(*without_gradient((task, flow, homing, x)), None, USUAL_STEPS)
-    running, process, steps = course.task._only("drift", "running"), course.process, course.steps
+def _simulate_filter_effect(
+    task: Task, flow: Flow, navigation: NavigationField | None, key: PRNGKeyArray, x: Points
+) -> Hindrance:
+    setup = set_up_simulation(*without_gradient((task, flow, navigation, x)), None, USUAL_STEPS)
+    process, steps = setup.process, setup.steps
+    running_task = setup.task._only("drift", "running")
 
-    def paid(guard: PathFilter | None) -> tuple[Any, Array]:
-        last, _, rates = simulate(
-            Sampled(process), course.x, steps, key, lambda _, stretch: (None, _rates(running, stretch)), guard=guard
-        )
-        if not task.is_coupled("terminal"):
-            return steps.dt @ rates, last
-        agents = agents_at(process, last, steps.after[-1])
-        return steps.dt @ rates + numpy_if_eager(_last_cost(course.task._only("terminal"), agents)), last
+    def observe(_: None, chunk: Stretch) -> tuple[None, Array]:
+        return None, _running_cost_rates(running_task, chunk)
 
-    (hindered, ends), (free, _) = paid(course.guard), paid(None)
+    def cost_and_ends(safety_filter: PathFilter | None) -> tuple[Any, Points]:
+        ends, _, cost_rates = simulate(FlowMotion(process), setup.starts, steps, key, observe, guard=safety_filter)
+        cost = steps.dt @ cost_rates
+        if task.is_coupled("terminal"):
+            agents = agents_at(process, ends, steps.after[-1])
+            cost = cost + numpy_if_eager(_terminal_cost(setup.task._only("terminal"), agents))
+        return cost, ends
+
+    filtered_cost, filtered_ends = cost_and_ends(setup.safety_filter)
+    unfiltered_cost, _ = cost_and_ends(None)
     return Hindrance(
-        hindered - free, *(each.mean(dtype=free.dtype) for each in (course.stranded(ends), course.too_fast()))
+        filtered_cost - unfiltered_cost,
+        setup.misses_target(filtered_ends).mean(dtype=unfiltered_cost.dtype),
+        setup.starts_too_fast().mean(dtype=unfiltered_cost.dtype),
     )
 
 
-def hindrance_of(task: Task, flow: Flow, homing: NavigationField | None, key: PRNGKeyArray, paths: int) -> Hindrance:
-    """At the steps that `sample_paths` takes by default. A task without solids has no `homing`.
+def hindrance_of(
+    task: Task, flow: Flow, navigation: NavigationField | None, key: PRNGKeyArray, path_count: int
+) -> Hindrance:
+    """Estimate the safety filter's effect, at the number of steps that `sample_paths` takes by default.
 
-    In first order, zones alone hinder so little that they are left out.
+    A task without solids has no `navigation`. In first order, zones alone cost so little that they are left out.
     """
-    if homing is None and (task.order == 1 or task.barriers() is None):
-        return NONE
-    return _hindrance(task.padded(), flow, homing, key, starts(task.initial, flow, key, paths))
+    if navigation is None and (task.order == 1 or task.barriers() is None):
+        return NO_FILTER_EFFECT
+    starts = draw_path_starts(task.initial, flow, key, path_count)
+    return _simulate_filter_effect(task.padded(), flow, navigation, key, starts)

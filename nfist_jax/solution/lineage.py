@@ -1,20 +1,26 @@
-"""`transitions` and `fates`: their arguments, their limits, and the warnings for points that do not belong."""
+"""Transition probabilities and fates: what each point at one time becomes, among a sample at another.
+
+    transitions[i, j] = K[i, j] / sum_l K[i, l],    fates = transitions @ values
+
+K[i, j] is how many descendants the point x_i has at the sample's point y_j, relative to the population's growth.
+`streams/` computes K, or else its product with the values, for which it need not form K.
+"""
 
 import warnings
-from typing import Any
+from typing import Any, Final, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Points, Scalar, as_float64, fixed_key, is_concrete, padded_rows, padded_size
+from nfist_jax.base.arrays import Points, Scalar, is_concrete, padded_rows, padded_size
 from nfist_jax.base.categories import are_labels, one_hot
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.inputs import as_array, reshaped
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.tracing import is_tracing
-from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
+from nfist_jax.base.tuning import DRAWS
 from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
 from nfist_jax.pairing.mixtures import one_pass
@@ -22,138 +28,118 @@ from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.evaluation import Question, question_of
+from nfist_jax.solution.population_checks import warn_of_outlying_points, warn_of_unrepresentative_sample
 from nfist_jax.streams.ends import ends_of
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_bridges import bridges_under
 from nfist_jax.streams.switching import simulated_values
 from nfist_jax.streams.transitions import Sample, summed_values
 
-# `fates` uses all of `y` up to this many pairs of points, and beyond it the second number of points for each stream.
-MOST_PAIRS = 2**24
-# A point is far from every stream if its log-density is below the population's median by this many of its spreads,
-# and by this many nats. Real data have heavier tails than their fit, so neither is tight.
-STRAY_SPREADS, STRAY_NATS = 12.0, 40.0
-# A sample is not of the population if its mean is off by this share of the spread, beyond noise; or if this share of
-# it is far from every stream.
-MOST_SHIFT = 0.25
-# A point with less than this share of the mean number of descendants has none.
-FEWEST_DESCENDANTS, DEAD_END = 0.01, "leave no descendants"
+# `fates` uses the whole sample up to this many pairs of points, and beyond it `DRAWS` points for each stream. The work
+# grows with the pairs, while thinning adds sampling noise that a small problem need not have.
+MOST_FATE_PAIRS = 2**24
+# A point with less than this fraction of the mean number of descendants counts as having none. Its fates are a ratio of
+# two tiny sums. A much larger bound would also warn of points that merely grow slowly.
+FEWEST_DESCENDANTS = 0.01
+# The words by which a caller can recognise the warning for such points.
+DEAD_END: Final = "leave no descendants"
 
 
-def _streams(task: Task, flow: Any) -> Streams:
+def _transition_streams(task: Task, flow: Flow) -> Streams:
+    """Return the streams whose transitions stand for those of the flow."""
     require_standard(task._dynamics(), "transitions and fates")
     if flow.is_closed_form or isinstance(task, Snapshots):
-        return flow
+        return cast(Streams, flow)
     if not isinstance(task, Bridge):
         raise ValueError(
             f"transitions and fates are for a Bridge or Snapshots, but this solves a {type(task).__name__}; "
             "use sample_paths with start"
         )
-    if isinstance(flow, Streams):  # Bent streams pair their ends much as straight ones would.
+    if isinstance(flow, Streams):
+        # Optimised streams pair their ends much as closed-form bridges between the same ends would.
         blocks = tuple(bridges_under(task._dynamics(), *ends_of(block)) for block in flow.leg_blocks(0))
         return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], blocks))
     return one_pass(task)
 
 
 @compiled
-def _expected(task: Task, question: Question, x: Points, sample: Sample, most: int) -> tuple[Array, Array]:
-    """The mean values of each point's descendants, and how many it has, beside the population's mean."""
-    streams = _streams(task, question.process.flow)
-    assert question.start is not None
-    start, end = question.phase(question.start), question.phase(question.times)
-    summed = summed_values if streams.is_closed_form or streams.log_weights.shape[1] == 1 else simulated_values
+def _means_and_descendants(
+    task: Task, request: Question, x: Points, sample: Sample, points_per_stream: int
+) -> tuple[Float[Array, "n columns"], Float[Array, " n"]]:
+    """Return the mean values of each point's descendants, and their number relative to the population's mean."""
+    streams = _transition_streams(task, request.process.flow)
+    assert request.start is not None
+    start, end = request.phase(request.start), request.phase(request.times)
+    has_one_stream = streams.log_weights.shape[1] == 1
+    sum_over_descendants = summed_values if streams.is_closed_form or has_one_stream else simulated_values
+
+    # A last column of ones counts the descendants.
     values = None if sample.values is None else jnp.pad(sample.values, [(0, 0), (0, 1)], constant_values=1)
-    sums = summed(
-        streams, streams.own(x).T, Sample(streams.own(sample.points).T, sample.weights, values), start, end, most
-    )
-    sums, counts = (sums, sums.sum(axis=1)) if values is None else (sums[:, :-1], sums[:, -1])
-    return sums / counts[:, None], counts
+    local_x = streams.own(x).T
+    local_sample = Sample(streams.own(sample.points).T, sample.weights, values)
+    sums = sum_over_descendants(streams, local_x, local_sample, start, end, points_per_stream)
+    if values is None:
+        descendants = sums.sum(axis=1)
+    else:
+        sums, descendants = sums[:, :-1], sums[:, -1]
+    return sums / descendants[:, None], descendants
 
 
-@compiled
-def _survey(question: Question, x: Points) -> tuple[Array, ...]:
-    """The log-density at the points, and draws of the population with theirs."""
-    flow, initial, phase = question.process.flow, question.process.initial, question.phase(question.times)
-    return flow.log_density(initial, x, phase), *flow.particles(initial, fixed_key(), DRAWS, phase)
-
-
-def _padded(x: Any) -> Any:
-    return padded_rows(x, padded_size(len(x)))
-
-
-def _strays(question: Question, x: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Which points are far from every stream, and draws of the population."""
-    levels, draws, usual = jax.device_get(_survey(question, _padded(x)))
-    return ~(levels[: len(x)] > np.median(usual) - STRAY_SPREADS * usual.std() - STRAY_NATS), draws
-
-
-def warn_of_strays(question: Question, x: Points) -> None:
-    if (rows := np.flatnonzero(_strays(question, x)[0])).size:
+def _warn_of_no_descendants(descendants: np.ndarray) -> None:
+    rows = np.flatnonzero(descendants < FEWEST_DESCENDANTS)
+    if rows.size:
         warnings.warn(
-            f"{len(rows)} of the {len(x)} points, row {rows[0]} first, lie far from every stream at their time, and "
-            "get the nearest one's result; check that they are in the same coordinates, and of that time",
-            stacklevel=4,
-        )
-
-
-def _warn_of_other_sample(question: Question, sample: Sample) -> None:
-    y, shares = as_float64(sample.points), as_float64(sample.weights) / as_float64(sample.weights).sum()
-    is_stray, draws = _strays(question, sample.points)
-    spread, mean, count = np.sqrt(draws.var(axis=0).sum()), shares @ y, 1 / np.sum(shares**2)
-    shift = np.linalg.norm(mean - draws.mean(axis=0)) / spread - 3 * np.sqrt(1 / count + 1 / DRAWS)
-    ratio = np.log(np.sqrt(np.sum(shares @ (y - mean) ** 2)) / spread + 1e-30) if count > 30 else 0.0
-    if shares @ is_stray > 2 * LARGE_FRACTION or shift > MOST_SHIFT or abs(ratio) > 2 * MOST_SHIFT:
-        warnings.warn(
-            f"y is not a sample of the population at the time end: its mean is {max(shift, 0):.0%} of the spread off, "
-            f"its spread is {np.exp(ratio):.2g} times as wide, and {shares @ is_stray:.0%} of it lies far from every "
-            "stream. Give all the points of that time, as a Cloud if they have weights, and select among them with "
-            "values",
+            f"{len(rows)} of the {len(descendants)} points, row {rows[0]} first, {DEAD_END}, "
+            "so their fates mean nothing; weigh each point's result by its descendants",
             stacklevel=5,
         )
 
 
-def _warn_of_dead_ends(counts: np.ndarray) -> None:
-    if (rows := np.flatnonzero(counts < FEWEST_DESCENDANTS)).size:
-        warnings.warn(
-            f"{len(rows)} of the {len(counts)} points, row {rows[0]} first, {DEAD_END}, so their fates mean nothing; "
-            "weigh each point's result by its descendants",
-            stacklevel=5,
-        )
-
-
-def _table_of(values: Any, count: int) -> Array:
+def _checked_values(values: Any, sample_size: int) -> Array:
+    """Return the argument `values` as numbers, with a row for each point of the sample. Labels become one-hot rows."""
     if are_labels(values):
-        values = one_hot(values)[1]
-        if (unlabelled := ~values.any(axis=1)).any():
+        _, values = one_hot(values)
+        is_unlabelled = ~values.any(axis=1)
+        if is_unlabelled.any():
             warnings.warn(
-                f"{unlabelled.sum()} of the {len(values)} points of y have no label, so fates sum to less than 1; the "
-                "rest is the chance of becoming one of those",
+                f"{is_unlabelled.sum()} of the {len(values)} points of y have no label, so fates sum to less than 1; "
+                "the rest is the chance of becoming one of those",
                 stacklevel=5,
             )
     table = as_array(values, "values")
-    if table.ndim not in (1, 2) or len(table) != count:
-        raise ValueError(f"values has shape {table.shape} but y has {count} points; give a row for each")
+    if table.ndim not in (1, 2) or len(table) != sample_size:
+        raise ValueError(f"values has shape {table.shape} but y has {sample_size} points; give a row for each")
     if is_concrete(table) and not np.isfinite(np.asarray(table)).all():
         raise ValueError("values must be finite, but holds NaN or infinity")
     return table
 
 
-def expected(task: Task, flow: Flow, x: Points, later: Sample, start: Scalar, end: Scalar) -> Array:
-    """The matrix of transitions if the sample has no values, and otherwise its product with them."""
-    count, size = len(x), len(later.points)
-    table = None if later.values is None else _table_of(later.values, size)
-    if table is None:
-        require_memory(3 * count * size, "transitions of n x m points (fates needs no such matrix)", (flow, x, later))
-    sample = later._replace(values=None if table is None else reshaped(table, size, -1))
-    if is_plain := not is_tracing((task, flow, x, sample, start, end)):
+def transitions_or_fates(
+    task: Task, flow: Flow, x: Points, sample: Sample, values: Any, start: Scalar, end: Scalar
+) -> Array:
+    """Return the transition matrix from `x` at `start` to the `sample` at `end`, times the user's `values` if given."""
+    point_count, sample_size = len(x), len(sample.points)
+    is_one_column = False
+    if values is None:
+        what = "transitions of n x m points (fates needs no such matrix)"
+        require_memory(3 * point_count * sample_size, what, (flow, x, sample))
+    else:
+        table = _checked_values(values, sample_size)
+        is_one_column = table.ndim == 1
+        sample = sample._replace(values=reshaped(table, sample_size, -1))
+
+    is_eager = not is_tracing((task, flow, x, sample, start, end))
+    if is_eager:
         if start == end:
             raise ValueError("start and end are the same time; give two different ones")
-        warn_of_strays(question_of(task, flow, start), x)
-        _warn_of_other_sample(question_of(task, flow, end), sample)
-    most = size if count * size <= MOST_PAIRS else DRAWS
-    question = question_of(task, flow, end, start)
-    found, descendants = _expected(task._only(), question, _padded(x) if is_plain else x, sample, most)
-    if is_plain:
-        _warn_of_dead_ends(np.asarray(descendants)[:count])
-        found = jax.device_put(np.asarray(found)[:count])
-    return found[:, 0] if table is not None and table.ndim == 1 else found
+        warn_of_outlying_points(question_of(task, flow, start), x)
+        warn_of_unrepresentative_sample(question_of(task, flow, end), sample)
+        x = padded_rows(x, padded_size(point_count))
+
+    points_per_stream = sample_size if point_count * sample_size <= MOST_FATE_PAIRS else DRAWS
+    request = question_of(task, flow, end, start)
+    means, descendants = _means_and_descendants(task._only(), request, x, sample, points_per_stream)
+    if is_eager:
+        _warn_of_no_descendants(np.asarray(descendants)[:point_count])
+        means = jax.device_put(np.asarray(means)[:point_count])
+    return means[:, 0] if is_one_column else means

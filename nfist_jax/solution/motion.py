@@ -1,7 +1,12 @@
-"""Moving particles through a flow: deterministic rollouts, and paths of the SDE."""
+"""Simulating a solution's SDE, through the safety filter if the task has obstacles.
+
+    dX = (velocity(X, t) + gamma score(X, t)) dt + sqrt(2 gamma) dW
+
+The flow takes each step: by the Euler–Maruyama method in general, and exactly if it is made of closed-form streams.
+"""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,195 +33,195 @@ from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.solid_filter import SolidFilter
 from nfist_jax.obstacles.zone_filter import zone_filter
 from nfist_jax.problems.task import Task
+from nfist_jax.solution.rollout import Rollout as Rollout
+from nfist_jax.streams.flow import Streams
 
-# A rollout works through blocks of about this many coordinates, which bounds its memory and keeps it in cache.
-BLOCK = 2**17
-USUAL_STEPS = 200
-
-
-class Rollout(NamedTuple):
-    positions: Float[Array, "m n d"]
-    scores: Float[Array, "m n d"]
-    controls: Float[Array, "m n d"]
-    log_density: Float[Array, "m n"]
+# The documented default for the `steps` of `Solution.sample_paths`.
+USUAL_STEPS: Final = 200
 
 
 class Paths(NamedTuple):
+    """`n` paths of the SDE, with the control that was applied in each step."""
+
     times: Float[Array, " steps+1"]
     positions: Float[Array, "steps+1 n d"]
     controls: Float[Array, "steps n d"]
 
 
-def _rollout_block(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
-    flow, initial, dynamics, horizon = process.flow, process.initial, process.dynamics, process.dynamics.horizon
-    sweep = flow.particle_paths(initial, x, times / horizon)
-    drifts = sweep.velocities / horizon + dynamics.as_drift(dynamics.diffusion * dynamics.controlled_part(sweep.scores))
-    return Rollout(
-        origin + sweep.positions, sweep.scores, drifts, flow.initial_log_density(initial, x) - sweep.log_dets
-    )
+class PathFailures(NamedTuple):
+    """The fractions of the paths that miss a hard target, and that start too fast to brake before a wall."""
+
+    stranded_fraction: Scalar
+    too_fast_fraction: Scalar
 
 
-def _block_size(x: Points, times: Times) -> int:
-    return max(BLOCK // (len(times) * x.shape[1]), 128 if x.shape[1] <= 64 else 2)
-
-
-def _rollout_in_blocks(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
-    size = min(len(x), _block_size(x, times))
-
-    def fill(index: Array, whole: Rollout) -> Rollout:
-        # The last block is moved back to fit, and so repeats some particles.
-        block = _rollout_block(process, jax.lax.dynamic_slice_in_dim(x, index * size, size), times, origin)
-        return jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, index * size, 1), whole, block
-        )
-
-    shape = len(times), *x.shape
-    # `empty` saves a pass over the results, but does not follow a mesh.
-    blank: Any = jax.lax.empty if jax.sharding.get_abstract_mesh().empty else jnp.zeros
-    empty = Rollout(*(blank(each, x.dtype) for each in (shape, shape, shape, shape[:2])))
-    return jax.lax.fori_loop(0, -(-len(x) // size), fill, empty)
-
-
-def rollout(process: Process, x: Points, times: Times, origin: Point) -> Rollout:
-    """Its `controls` are whole drifts, since it does not know the task's own."""
-    whole = _rollout_block if not process.flow.pointwise or len(x) <= _block_size(x, times) else _rollout_in_blocks
-    return whole(process, x, times, origin)
-
-
-class Sampled(NamedTuple):
-    """The flow's own steps, which are exact for closed-form streams."""
+class FlowMotion(NamedTuple):
+    """The simulator's `Motion` for a solution, which lets the flow take each step."""
 
     process: Process
 
     def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         flow, initial, noise = self.process.flow, self.process.initial, self.process.dynamics.noise
-        move, kick, log_density = flow.noisy_step(initial, y, step.leg, step.before, step.after, noise, key)
-        return Agents(y, log_density, move / step.dt), kick
+        displacement, noise_increment, log_density = flow.noisy_step(
+            initial, y, step.leg, step.before, step.after, noise, key
+        )
+        return Agents(y, log_density, displacement / step.dt), noise_increment
 
 
 @compiled
-def _ends(flow: Flow, x: Points, start: Scalar | None) -> Points:
-    return (flow.forward(x, jnp.ones(())) if start is None else flow.transport(x, start, jnp.ones(())))[0]
+def _noiseless_ends(flow: Flow, x: Points, start_phase: Scalar | None) -> Points:
+    """Return where the probability flow carries the points by the last time."""
+    if start_phase is None:
+        return flow.forward(x, jnp.ones(()))[0]
+    return flow.transport(x, start_phase, jnp.ones(()))[0]
 
 
-def _path_filter(
-    task: Task, flow: Flow, homing: NavigationField | None, x: Points, start: Any, dt: Scalar
+def _safety_filter(
+    task: Task, flow: Flow, navigation: NavigationField | None, x: Points, start_phase: Scalar | None, dt: Scalar
 ) -> PathFilter | None:
+    """Return the filter that keeps the paths from `x` out of the task's obstacles, if it has any to keep out of."""
     keep_out = task.barriers()
     if keep_out is None:
         return None
     if task.order == 2:
-        return BrakingFilter(keep_out, homing, task.horizon, dt)
-    if homing is not None:
-        return SolidFilter(keep_out, homing, task.horizon, dt)
+        return BrakingFilter(keep_out, navigation, task.horizon, dt)
+    if navigation is not None:
+        return SolidFilter(keep_out, navigation, task.horizon, dt)
     assert keep_out.zones is not None
-    return zone_filter(keep_out.zones, _ends(flow, x, start), task.gamma, task.horizon, dt)
+    return zone_filter(keep_out.zones, _noiseless_ends(flow, x, start_phase), task.gamma, task.horizon, dt)
 
 
 @compiled
-def _is_stranded(target: Measure, ends: Points) -> Bool[Array, " n"]:
-    """Whether each path ends some five standard deviations or more from the target."""
+def _is_far_from_target(target: Measure, ends: Points) -> Bool[Array, " n"]:
+    """Return whether each end is as rare as 4.5 standard deviations, or rarer, under every component of the target."""
     target = as_mixture(target.moments() if isinstance(target, Cloud) else target)
-    squares = jax.vmap(lambda part: jnp.sum(part.whiten(ends)[0] ** 2, axis=1))(target.components())
-    return squares.min(axis=0) > chi_square_bound(target.dim, 4.5)
-
-
-class Course(NamedTuple):
-    """What a simulation needs, in the task's own frame. `x` may have more points than were given."""
-
-    task: Task
-    process: Process
-    guard: PathFilter | None
-    x: Points
-    steps: Steps
-    times: Times
-    origin: Point
-
-    def stranded(self, ends: Points) -> Any:
-        """Which paths have missed a hard target: by the filter, or with momentum by steps that are too long."""
-        is_watched = (self.guard is not None or self.task.order == 2) and not self.task.has_free_end()
-        return numpy_if_eager(_is_stranded(self.task.target, ends)) if is_watched else np.zeros(len(ends), bool)
-
-    def too_fast(self) -> Any:
-        """Which paths start too fast to brake before a wall."""
-        guard = self.guard
-        return (
-            numpy_if_eager(_is_too_fast(guard, self.x))
-            if isinstance(guard, BrakingFilter)
-            else np.zeros(len(self.x), bool)
-        )
+    squared_distances = jax.vmap(lambda gaussian: jnp.sum(gaussian.whiten(ends)[0] ** 2, axis=1))(target.components())
+    return squared_distances.min(axis=0) > chi_square_bound(target.dim, 4.5)
 
 
 _is_too_fast = quickly_compiled(BrakingFilter.is_too_fast)
 
 
-def course_of(
-    task: Task, flow: Flow, homing: NavigationField | None, x: Points, start: Scalar | None, steps: int
-) -> Course:
-    (task, flow, origin), (homing, x, start) = centred(task, flow), numpy_if_eager((homing, x, start))
-    xp, stops = namespace(origin), task.stops()
-    x = (padded_rows(x, padded_size(len(x))) if flow.pointwise and not is_tracing() else x) - origin
-    first, total = stops[0] if start is None else xp.clip(start, stops[0], stops[-1]), max(steps, len(stops) - 1)
-    legs, before, after = leg_steps(stops, total, first)
-    times, durations = xp.append(first, times_in_legs(stops, legs, after)), (after - before) * xp.diff(stops)[legs]
-    schedule = Steps(np.arange(total), times[:-1] - stops[0], xp.maximum(durations, 1e-30), legs, before, after)
-    guard = _path_filter(
-        task, flow, homing and homing.moved(-origin), x, None if start is None else before[0], durations[0]
-    )
-    return Course(task, *on_device((process_of(task, flow.padded()), guard)), x, schedule, times, origin)
+class SimulationSetup(NamedTuple):
+    """What a simulation needs, in local coordinates about `origin`.
+
+    `starts` may be padded with more points than were given. `times` has the start of each step, and the last one's end.
+    """
+
+    task: Task
+    process: Process
+    safety_filter: PathFilter | None
+    starts: Points
+    steps: Steps
+    times: Times
+    origin: Point
+
+    def misses_target(self, ends: Points) -> Bool[Any, " n"]:
+        """Return whether each path has missed a hard target.
+
+        Only a safety filter can cause that, or with momentum steps that are too long.
+        """
+        can_miss = self.safety_filter is not None or self.task.order == 2
+        if can_miss and not self.task.has_free_end():
+            return numpy_if_eager(_is_far_from_target(self.task.target, ends))
+        return np.zeros(len(ends), bool)
+
+    def starts_too_fast(self) -> Bool[Any, " n"]:
+        """Return whether each path starts too fast to brake before a wall."""
+        if isinstance(self.safety_filter, BrakingFilter):
+            return numpy_if_eager(_is_too_fast(self.safety_filter, self.starts))
+        return np.zeros(len(self.starts), bool)
+
+
+def set_up_simulation(
+    task: Task, flow: Flow, navigation: NavigationField | None, x: Points, start: Scalar | None, step_count: int
+) -> SimulationSetup:
+    """Prepare to simulate from the points `x` at the time `start`. Every leg gets at least one step."""
+    task, flow, origin = centred(task, flow)
+    navigation, x, start = numpy_if_eager((navigation, x, start))
+    xp = namespace(origin)
+    stops = task.stops()
+    if flow.pointwise and not is_tracing():
+        x = padded_rows(x, padded_size(len(x)))
+    x = x - origin
+
+    first_time = stops[0] if start is None else xp.clip(start, stops[0], stops[-1])
+    step_count = max(step_count, len(stops) - 1)
+    legs, phases_before, phases_after = leg_steps(stops, step_count, first_time)
+    times = xp.append(first_time, times_in_legs(stops, legs, phases_after))
+    durations = (phases_after - phases_before) * xp.diff(stops)[legs]
+    elapsed = times[:-1] - stops[0]
+    steps = Steps(np.arange(step_count), elapsed, xp.maximum(durations, 1e-30), legs, phases_before, phases_after)
+
+    if navigation is not None:
+        navigation = navigation.moved(-origin)
+    start_phase = None if start is None else phases_before[0]
+    safety_filter = _safety_filter(task, flow, navigation, x, start_phase, durations[0])
+    process, safety_filter = on_device((process_of(task, flow.padded()), safety_filter))
+    return SimulationSetup(task, process, safety_filter, x, steps, times, origin)
 
 
 @host_driven
-def sample_paths(
+def simulate_paths(
     task: Task,
     flow: Flow,
-    homing: NavigationField | None,
+    navigation: NavigationField | None,
     key: PRNGKeyArray,
     x: Points,
     start: Scalar | None,
-    steps: int,
-) -> tuple[Paths, Any]:
-    """Through the keep-out filter if the task has obstacles. It also gives the shares of the paths that miss a hard
-    target there, and that start too fast."""
-    course, count = course_of(task, flow, homing, x, start, steps), len(x)
-    task, process, guard, x, schedule, times, origin = course
-    total = len(schedule.t)
+    shown_steps: int,
+) -> tuple[Paths, PathFailures]:
+    """Return the SDE's paths from the points `x` at the time `start`, and the fractions of them that fail.
 
-    def observe(_: None, stretch: Stretch) -> tuple[None, tuple[Array, Array]]:
-        return None, (stretch.agents.points, controls(task, process, stretch.steps.t, stretch.agents))
+    If the task has more legs than `shown_steps`, each leg takes one step, and only some of those are returned.
+    """
+    setup = set_up_simulation(task, flow, navigation, x, start, shown_steps)
+    path_count, step_count, origin = len(x), len(setup.steps.t), setup.origin
 
-    last, _, (positions, applied) = simulate(Sampled(process), x, schedule, key, observe, guard=guard)
-    positions = namespace(origin).concatenate([positions, numpy_if_eager(last)[None]])[: total + 1]
-    stranded = course.stranded(positions[-1])[:count].mean(dtype=origin.dtype)
-    found = Paths(times, origin + positions[:, :count], applied[:total, :count])
-    if total > steps:
-        shown = np.arange(steps + 1) * total // steps
-        found = Paths(times[shown], found.positions[shown], found.controls[shown[:-1]])
-    return on_device(found), (stranded, course.too_fast()[:count].mean(dtype=origin.dtype))
+    def observe(_: None, chunk: Stretch) -> tuple[None, tuple[Array, Array]]:
+        return None, (chunk.agents.points, controls(setup.task, setup.process, chunk.steps.t, chunk.agents))
+
+    ends, _, (positions, applied_controls) = simulate(
+        FlowMotion(setup.process), setup.starts, setup.steps, key, observe, guard=setup.safety_filter
+    )
+    # The simulator may have repeated the last step to fill a chunk.
+    positions = namespace(origin).concatenate([positions, numpy_if_eager(ends)[None]])[: step_count + 1]
+    stranded_fraction = setup.misses_target(positions[-1])[:path_count].mean(dtype=origin.dtype)
+    paths = Paths(setup.times, origin + positions[:, :path_count], applied_controls[:step_count, :path_count])
+    if step_count > shown_steps:
+        shown = np.arange(shown_steps + 1) * step_count // shown_steps
+        paths = Paths(paths.times[shown], paths.positions[shown], paths.controls[shown[:-1]])
+    too_fast_fraction = setup.starts_too_fast()[:path_count].mean(dtype=origin.dtype)
+    return on_device(paths), PathFailures(stranded_fraction, too_fast_fraction)
 
 
-def warn_of_mishaps(mishaps: tuple[Scalar, Scalar], steps: int) -> None:
-    stranded, too_fast = map(float, mishaps)
-    if too_fast:
+def warn_of_path_failures(failures: PathFailures, steps: int) -> None:
+    """Warn if any path starts too fast to brake, or if many miss the target."""
+    stranded_fraction, too_fast_fraction = map(float, failures)
+    if too_fast_fraction:
         warnings.warn(
-            f"{100 * too_fast:.2g}% of the paths start too fast to brake before a wall, and are stopped or turned back "
-            "within one step; start them slower or farther off, or raise steps",
+            f"{100 * too_fast_fraction:.2g}% of the paths start too fast to brake before a wall, and are stopped or "
+            "turned back within one step; start them slower or farther off, or raise steps",
             stacklevel=3,
         )
-    if stranded > LARGE_FRACTION:
+    if stranded_fraction > LARGE_FRACTION:
         warnings.warn(
-            f"{stranded:.0%} of the paths end far from the target: steps={steps} may be too few to get round any "
-            "obstacles in time, or to land on so narrow a target; raise steps",
+            f"{stranded_fraction:.0%} of the paths end far from the target: steps={steps} may be too few to get round "
+            "any obstacles in time, or to land on so narrow a target; raise steps",
             stacklevel=3,
         )
 
 
 @quickly_compiled
-def _own_starts(flow: Any, key: PRNGKeyArray, count: int) -> Points:
-    return flow.starts(key, count)
+def _draw_from_streams(streams: Streams, key: PRNGKeyArray, count: int) -> Points:
+    return streams.starts(key, count)
 
 
-def starts(initial: Measure, flow: Flow, key: PRNGKeyArray, count: int) -> Points:
-    """Independent draws of the law that the flow starts from."""
-    is_read = isinstance(initial, Cloud) and flow.required_initial(initial) is None
-    return _own_starts(flow.padded(), key, count) if is_read else initial.sample(key, count)
+def draw_path_starts(initial: Measure, flow: Flow, key: PRNGKeyArray, count: int) -> Points:
+    """Return independent draws of the law that the flow starts from.
+
+    Streams hold a mixture that was fitted to an initial cloud, and the draws are then of that mixture.
+    """
+    if isinstance(initial, Cloud) and flow.required_initial(initial) is None:
+        return _draw_from_streams(cast(Streams, flow).padded(), key, count)
+    return initial.sample(key, count)

@@ -1,7 +1,10 @@
-"""What a solution's paths tell of the optimum, once they are weighed: its law, its cost, and their derivatives."""
+"""The optimal law, its cost and their derivatives in the task, from a solution's paths with importance weights.
+
+`weighting/` computes the weights. This module decides where they apply, and explains when they cannot be trusted.
+"""
 
 import warnings
-from typing import Any
+from typing import Any, Final
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -17,24 +20,42 @@ from nfist_jax.weighting.paths import LEAST_EFFECTIVE, SECOND, WeightedPaths, le
 from nfist_jax.weighting.scope import EVEN_COST, scope_of
 from nfist_jax.weighting.timetable import NODES
 
-LEAST_PATHS = 1024
-IN_TIME = "with momentum, the derivative of weighted paths in the horizon or the times is not known; use stop_gradient"
-IN_A_GAME = "the derivative of a game's optimal_cost in the task is not known; write that cost as a weighted mean"
+# The fewest paths that are weighted. It is just above `LEAST_EFFECTIVE`, below which they could never be reliable. A
+# much larger number would slow down every derivative of a cost.
+FEWEST_WEIGHTED_PATHS = 1024
+NO_TIME_DERIVATIVE: Final = (
+    "with momentum, the derivative of weighted paths in the horizon or the times is not known; use stop_gradient"
+)
+NO_GAME_COST_DERIVATIVE: Final = (
+    "the derivative of a game's optimal_cost in the task is not known; write that cost as a weighted mean"
+)
 
 
-def _doubt(found: WeightedPaths, is_trusted: Any) -> str:
-    if not is_trusted:
+def _why_unreliable(paths: WeightedPaths, is_flow_trusted: Any) -> str:
+    """Return the reason that the paths are not reliable, with its remedy."""
+    if not is_flow_trusted:
         return "with solids or a mean field they need a solution that has converged; see its report()"
-    if not found.effective >= max(LEAST_EFFECTIVE, EFFECTIVE_FRACTION * len(found.weights)):
-        count = f"{float(found.effective):,.0f} of {len(found.weights):,}"
+    if not paths.effective >= max(LEAST_EFFECTIVE, EFFECTIVE_FRACTION * len(paths.weights)):
+        count = f"{float(paths.effective):,.0f} of {len(paths.weights):,}"
         return f"only {count} are effective. If that is over a tenth, raise paths; if not, refine or raise gamma"
     return "the noise is too low to fit the weights to the ends, or for so steep a cost; raise paths or gamma"
 
 
-def weighted_paths(
+def _forbid_unknown_derivatives(paths: WeightedPaths, task: Task, times: Times) -> WeightedPaths:
+    """Return traced paths that refuse each derivative which their weights do not carry."""
+    if task.order == 2:
+        paths = forbid_derivative(paths, task.horizon + times.sum(), NO_TIME_DERIVATIVE)
+    if task.is_selfish:
+        cost = paths.optimal_cost
+        cost = forbid_derivative(cost, cost, NO_GAME_COST_DERIVATIVE, nan_in_forward_mode=True)
+        paths = paths._replace(optimal_cost=cost)
+    return paths
+
+
+def checked_weighted_paths(
     task: Task, flow: Flow, converged: Any, key: PRNGKeyArray, times: Times, count: int
 ) -> WeightedPaths:
-    """The weights cannot see a route that is missing among solids, and follow a mean field only near the flow's."""
+    """Return `count` weighted paths. Refuse a task that they do not suit, and warn if they are not reliable."""
     scope = scope_of(task)
     if scope.refusal:
         raise ValueError(f"paths cannot be weighed, since {scope.refusal}")
@@ -42,35 +63,38 @@ def weighted_paths(
         raise ValueError("paths cannot be weighed without noise; give a gamma above 0")
     size = 4 * (NODES + len(times)) * (2 * task.initial.dim + 2) * count
     require_memory(size, "paths x times x dimension", (task, flow, times))
-    is_trusted = converged | (not (scope.is_mean_field or task.is_selfish or task._walls()))
-    found = weigh(task, flow, key, times, count, scope.is_mean_field, is_trusted)
-    if is_tracing(found) and task.order == 2:
-        found = forbid_derivative(found, task.horizon + times.sum(), IN_TIME)
-    if is_tracing(found):
-        cost = found.optimal_cost
-        return (
-            found._replace(optimal_cost=forbid_derivative(cost, cost, IN_A_GAME, nan_in_forward_mode=True))
-            if task.is_selfish
-            else found
-        )
-    if jnp.isnan(found.optimal_cost):
+
+    # The weights cannot see a route that is missing among solids, and follow a mean field only near the flow's.
+    needs_converged_flow = scope.is_mean_field or task.is_selfish or task._walls()
+    is_flow_trusted = converged | (not needs_converged_flow)
+    paths = weigh(task, flow, key, times, count, scope.is_mean_field, is_flow_trusted)
+    if is_tracing(paths):
+        return _forbid_unknown_derivatives(paths, task, times)
+    if jnp.isnan(paths.optimal_cost):
         raise ValueError(f"paths cannot be weighed, since a cost is not finite on some of them, or {EVEN_COST}")
-    if not found.reliable:
-        warnings.warn(f"the weighted paths are not reliable: {_doubt(found, is_trusted)}", stacklevel=3)
-    return found
+    if not paths.reliable:
+        warnings.warn(f"the weighted paths are not reliable: {_why_unreliable(paths, is_flow_trusted)}", stacklevel=3)
+    return paths
 
 
-def with_optimal_derivative(total: Scalar, task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
-    """The cost of a traced descent, which comes with the envelope theorem's derivative.
+def _is_cheap_to_weight(task: Task) -> bool:
+    if task.order == 2 or task._walls() or task.initial.dim > FEW_AXES:
+        return False
+    scope = scope_of(task)
+    return not scope.refusal and not scope.is_mean_field
 
-    That errs by the root of the flow's gap, and weighted paths do not. So they replace it where they are cheap.
+
+def with_optimal_derivative(cost: Scalar, task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
+    """Return the total `cost` of a traced descent, with the derivative of weighted paths where those are cheap.
+
+    Elsewhere it keeps the envelope theorem's derivative, which it comes with. That errs by the square root of the
+    flow's gap, while the derivative of weighted paths does not.
     """
 
-    def improved(total: Scalar, task: Task, flow: Flow, key: PRNGKeyArray) -> Scalar:
-        if task.order == 2 or task._walls() or task.initial.dim > FEW_AXES or any(scope_of(task)):
-            return total
-        return least_cost_or(total, task, flow, key, max(count, LEAST_PATHS))
+    def cost_to_differentiate(cost: Scalar, task: Task, flow: Flow, key: PRNGKeyArray) -> Scalar:
+        if not _is_cheap_to_weight(task):
+            return cost
+        return least_cost_or(cost, task, flow, key, max(count, FEWEST_WEIGHTED_PATHS))
 
-    return forbid_second_derivative(
-        SECOND.format("the cost from near or refine"), with_derivative_of(improved, total, total, task, flow, key)
-    )
+    cost = with_derivative_of(cost_to_differentiate, cost, cost, task, flow, key)
+    return forbid_second_derivative(SECOND.format("the cost from near or refine"), cost)
