@@ -1,4 +1,4 @@
-"""What an operator was trained on: for each family, a box that bounds every trait of its tasks."""
+"""An operator's range: for each family that it was trained on, a box that bounds every trait of the family's tasks."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from nfist_jax.prompts.reading import Traits
+from nfist_jax.prompts.encoder import Traits
 
 
 class Bound(NamedTuple):
+    """The interval in which every entry of a trait must lie."""
+
     trait: str
     low: float
     high: float
@@ -18,44 +20,51 @@ class Bound(NamedTuple):
 Box = tuple[Bound, ...]
 
 
-def measure_box(traits: dict[str, np.ndarray]) -> Box:
-    """Bounds from many draws, stacked on the first axis, widened to take in the edges that the draws just missed."""
+def _bound_of(name: str, values: np.ndarray) -> Bound:
+    """Return the range of the draws, widened by their tails to take in the edges that they just missed."""
+    least, low_quantile, high_quantile, most = np.quantile(values.astype(float), [0, 0.005, 0.995, 1])
+    # The widening does not take a positive trait below zero.
+    most_lowering = abs(least) if least != 0 else np.inf
+    low = least - min(2 * (low_quantile - least), most_lowering)
+    high = most + min(most - high_quantile, 0.05 * (most - least))
+    rounding = 1e-4 * max(abs(least), abs(most)) + 1e-5
+    return Bound(name, float(low - rounding), float(high + rounding))
 
-    def bound(name: str, values: np.ndarray) -> Bound:
-        least, low, high, most = np.quantile(values.astype(float), [0, 0.005, 0.995, 1])
-        rounding = 1e-4 * max(abs(least), abs(most)) + 1e-5
-        low, high = least - min(2 * (low - least), abs(least) or np.inf), most + min(most - high, 0.05 * (most - least))
-        return Bound(name, float(low - rounding), float(high + rounding))
 
-    return tuple(bound(name, values) for name, values in traits.items() if values.size)
+def bounding_box(traits: dict[str, np.ndarray]) -> Box:
+    """Return a box around the traits of many tasks, which are stacked on the first axis."""
+    return tuple(_bound_of(name, values) for name, values in traits.items() if values.size)
 
 
-def covers(boxes: tuple[Box, ...], traits: Traits) -> Bool[Array, ""]:
-    """All the bounds are compared at once, which leaves one kernel to compile."""
+def is_covered(boxes: tuple[Box, ...], traits: Traits) -> Bool[Array, ""]:
+    """Return whether the traits lie in some box. All bounds are compared at once, so one kernel is compiled."""
     boxes = tuple(box for box in boxes if all(bound.trait in traits for bound in box))
     names = sorted({bound.trait for box in boxes for bound in box})
     if not names:
         return jnp.array(bool(boxes))
-    limits = [{bound.trait: bound[1:] for bound in box} for box in boxes]
-    table = np.array([[box.get(name, (-np.inf, np.inf)) for name in names] for box in limits])
+    intervals = [{bound.trait: (bound.low, bound.high) for bound in box} for box in boxes]
+    table = np.array([[by_name.get(name, (-np.inf, np.inf)) for name in names] for by_name in intervals])
     low, high = np.repeat(table, [jnp.size(traits[name]) for name in names], axis=1).transpose(2, 0, 1)
     values = jnp.concatenate([jnp.ravel(traits[name]).astype(float) for name in names])
     return jnp.any(jnp.all((values >= low) & (values <= high), axis=1))
 
 
-def complaints(boxes: tuple[Box, ...], traits: dict[str, np.ndarray]) -> list[str]:
-    """Why concrete traits lie outside the nearest box."""
+def _violations(box: Box, traits: dict[str, np.ndarray]) -> list[str]:
+    messages = []
+    for name, low, high in box:
+        values = np.ravel(traits.get(name, np.nan))
+        outside = values[~((values >= low) & (values <= high))]
+        if not outside.size:
+            continue
+        if " is not " in name:  # The trait is a flag, whose name is already a sentence.
+            messages.append(name)
+            continue
+        low_text, high_text = (f"{round(end, 4) + 0.0:.3g}" for end in (low, high))
+        interval = low_text if low_text == high_text else f"{low_text} to {high_text}"
+        messages.append(f"{name} is {outside[0]:.3g}, but the operator was trained on {interval}")
+    return messages
 
-    def outside(box: Box) -> list[str]:
-        found = []
-        for name, low, high in box:
-            values = np.ravel(traits.get(name, np.nan))
-            strays = values[~((values >= low) & (values <= high))]
-            if strays.size and " is not " in name:
-                found.append(name)
-            elif strays.size:
-                span = " to ".join(dict.fromkeys(f"{round(end, 4) + 0.0:.3g}" for end in (low, high)))
-                found.append(f"{name} is {strays[0]:.3g}, but the operator was trained on {span}")
-        return found
 
-    return min(map(outside, boxes), key=len)
+def violated_bounds(boxes: tuple[Box, ...], traits: dict[str, np.ndarray]) -> list[str]:
+    """Return a message for each bound that concrete traits violate, in the box where they violate the fewest."""
+    return min((_violations(box, traits) for box in boxes), key=len)

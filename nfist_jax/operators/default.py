@@ -1,47 +1,53 @@
-"""The default architecture: the prompt is read once, into the coefficients of a flow."""
+"""The default architecture, whose conditioners read the prompt once and give the coefficients of a coupling flow."""
+
+from typing import Final
 
 import flax.linen as nn
 from jax.flatten_util import ravel_pytree
 
 from nfist_jax.flow.stack import CouplingStack, StackWeights
-from nfist_jax.operators.layers import NumberReader
-from nfist_jax.operators.sites import SiteReader
+from nfist_jax.operators.layers import NumberConditioner
+from nfist_jax.operators.sites import SiteConditioner
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.general import general_prompt, varying_numbers
+from nfist_jax.prompts.general import general_prompt
 from nfist_jax.prompts.table import reading_of
+from nfist_jax.prompts.task_numbers import VaryingNumbers, standardised_numbers
+
+# The name of the weights of the conditioner that splits the population.
+SITE_CONDITIONER: Final = "sites"
 
 
 class SymmetricModel(nn.Module):
-    """Sees only per-axis numbers and inner products, so that one set of weights serves every dimension."""
+    """A network that sees only per-axis numbers and inner products, so that its weights serve every dimension."""
 
     has_sites: bool
     keeps_proportions: bool
 
     @nn.compact
     def __call__(self, task: Task) -> CouplingStack:
-        prompt = reading_of(task).prompt()
+        encoder = reading_of(task)
+        prompt = encoder.prompt()
         if not self.has_sites:
             prompt = prompt._replace(sites=None)
         if self.keeps_proportions:
-            prompt = reading_of(task).proportioned(prompt)
-        assert prompt.axis_features is not None
-        flow = prompt.blank_flow()
-        blank = flow.weights.affine
-        affine = NumberReader(blank[0].size, name="axes")(prompt.axis_features).reshape(blank.shape)
-        return flow._replace(
-            weights=StackWeights(affine, None if prompt.sites is None else SiteReader(name="sites")(prompt))
-        )
+            prompt = encoder.with_proportions(prompt)
+        assert prompt.axis_tokens is not None
+        flow = prompt.initial_flow()
+        zeros = flow.weights.affine
+        affine = NumberConditioner(zeros[0].size, name="axes")(prompt.axis_tokens).reshape(zeros.shape)
+        ridges = None if prompt.sites is None else SiteConditioner(name=SITE_CONDITIONER)(prompt)
+        return flow._replace(weights=StackWeights(affine, ridges))
 
 
 class GeneralModel(nn.Module):
-    """Serves any problem at one shape. Its tokens are the task's `varying` numbers: (position, centre, scale)."""
+    """A network for any problem, at one shape of task. Its tokens are the numbers that vary within the family."""
 
-    varying: tuple[tuple[int, float, float], ...]
+    varying: VaryingNumbers
     has_couplings: bool
 
     @nn.compact
     def __call__(self, task: Task) -> CouplingStack:
-        flow = general_prompt(task, has_couplings=self.has_couplings).blank_flow()
-        blank, unravel = ravel_pytree(flow.weights)
-        numbers = varying_numbers(task, self.varying)
-        return flow._replace(weights=unravel(NumberReader(blank.size, name="numbers")(numbers)))
+        flow = general_prompt(task, has_couplings=self.has_couplings).initial_flow()
+        zeros, unravel = ravel_pytree(flow.weights)
+        numbers = standardised_numbers(task, self.varying)
+        return flow._replace(weights=unravel(NumberConditioner(zeros.size, name="numbers")(numbers)))

@@ -1,6 +1,7 @@
 """The operator: trained weights that turn a task into its solution in one pass."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any, Final, NamedTuple
 
 import flax.errors
 import jax
@@ -13,23 +14,24 @@ from nfist_jax.dynamics import require_standard
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.mixture import Wells
 from nfist_jax.measures.normality import is_uncorrelated, looks_normal
-from nfist_jax.operators.coverage import Box, complaints, covers
-from nfist_jax.operators.design import LOOSE, Design
-from nfist_jax.operators.streams import outlined
+from nfist_jax.operators.coverage import Box, is_covered, violated_bounds
+from nfist_jax.operators.design import LAWS_NOT_FOLLOWED, Design
+from nfist_jax.operators.streams import with_hashed_maps
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.reading import Traits
+from nfist_jax.prompts.encoder import Omissions, Traits
 from nfist_jax.prompts.table import reading_of
 from nfist_jax.solution.findings import unjudged
 from nfist_jax.solution.members import Solution
 
 # A gap that is not finite is stored as this, since JSON has no infinity.
-UNBOUNDED = 1e9
-# So many points show most clouds not to be Gaussian.
-GLANCE = 4096
+INFINITE_GAP: Final = 1e9
+# The most points that the quick test of a cloud reads. So many show most clouds not to be Gaussian; with fewer, more
+# of those would go on to compile the operator's summary, and with more the test would be slow.
+QUICK_NORMALITY_POINTS = 4096
 
 
-class Check(NamedTuple):
-    """What `gap` said at the end of training, on so many fresh tasks."""
+class TrainingCheck(NamedTuple):
+    """The mean and the worst gap on so many fresh `tasks` at the end of training. It is stored by its fields' names."""
 
     has_passed: bool
     tasks: int
@@ -38,9 +40,11 @@ class Check(NamedTuple):
 
     def __str__(self) -> str:
         verdict = "passed" if self.has_passed else "failed"
-        gaps = f"a gap of {self.mean:.2%} on average and {self.worst:.2%} at worst"
-        gaps = gaps if self.worst < UNBOUNDED else "a cost that is not finite"
-        return f"{verdict} its check on {self.tasks} fresh tasks, with {gaps}"
+        if self.worst < INFINITE_GAP:
+            result = f"a gap of {self.mean:.2%} on average and {self.worst:.2%} at worst"
+        else:
+            result = "a cost that is not finite"
+        return f"{verdict} its check on {self.tasks} fresh tasks, with {result}"
 
 
 class Operator(Record):
@@ -61,46 +65,48 @@ class Operator(Record):
     params: dict[str, Any]
     _design: Design = static()
     _coverage: tuple[Box, ...] = static()
-    _check_result: Check | None = static(default=None)
+    _check_result: TrainingCheck | None = static(default=None)
 
     def __call__(self, task: Task) -> Solution:
-        return self._answer(task)[0]
-
-    def _answer(self, task: Task) -> tuple[Solution, Traits]:
-        """The solution, and what reading the task lost."""
-        self._require_own(task)
-        if self._design.network != "streams":
-            require_readable(task)
-        task, losses = self._summarised(task.frozen())
-        try:
-            return (_apply_streams if self._design.network == "streams" else _apply)(self, task, losses), losses
-        except (flax.errors.ScopeParamShapeError, flax.errors.ScopeParamNotFoundError):
-            raise ValueError(self._design.mismatch(task) or "the task's shape is not the operator's") from None
-
-    def _summarised(self, task: Task) -> tuple[Task, Traits]:
-        """Concrete clouds are read apart from the network, which is compiled for what they hold, not their size."""
-        clouds = {name: each.padded() for name, each in task.named_laws().items() if isinstance(each, Cloud)}
-        if not clouds or self._design.network in ("paper", "streams"):
-            return task, {}
-        if {"initial", "target"} <= clouds.keys():  # One size for both, or each pair of sizes would compile.
-            size = max(len(each.points) for each in clouds.values())
-            clouds = {name: each.padded(size) for name, each in clouds.items()}
-        summary, losses = _summary(task._replace(**clouds), self._design.capacity)
-        if self._design.network == "symmetric" and is_concrete(summary):
-            found = {
-                name: each.without_empty_components()
-                for name, each in summary.named_laws().items()
-                if isinstance(each, Wells)
-            }
-            summary = summary._replace(**found)
-        return summary, losses
+        return self._solve(task)[0]
 
     def __repr__(self) -> str:
         size = sum(leaf.size for leaf in jax.tree.leaves(self.params))
-        checked = f"; {self._check_result}" if self._check_result else ""
-        return f"Operator({self._design.problem!r}, {self._design.network} network, {size:,} weights{checked})"
+        check = f"; {self._check_result}" if self._check_result else ""
+        return f"Operator({self._design.problem!r}, {self._design.network} network, {size:,} weights{check})"
 
-    def _require_own(self, task: Task) -> None:
+    def _solve(self, task: Task) -> tuple[Solution, Omissions]:
+        """Return the solution, and what the summaries of the task's clouds left out."""
+        self._require_same_problem(task)
+        has_streams = self._design.network == "streams"
+        if not has_streams:
+            require_encodable(task)
+        task, omissions = self._summarise_clouds(task.frozen())
+        apply = _apply_with_streams if has_streams else _apply_with_couplings
+        try:
+            return apply(self, task, omissions), omissions
+        except (flax.errors.ScopeParamShapeError, flax.errors.ScopeParamNotFoundError):
+            raise ValueError(self._design.shape_mismatch(task) or "the task's shape is not the operator's") from None
+
+    def _summarise_clouds(self, task: Task) -> tuple[Task, Omissions]:
+        """Summarise the clouds in a kernel of their own, so that the network is not compiled again for each size."""
+        clouds = {name: law.padded() for name, law in task.named_laws().items() if isinstance(law, Cloud)}
+        if not clouds or self._design.network in ("paper", "streams"):
+            return task, {}
+        if {"initial", "target"} <= clouds.keys():  # Both get one size, or each pair of sizes would compile.
+            size = max(len(cloud.points) for cloud in clouds.values())
+            clouds = {name: cloud.padded(size) for name, cloud in clouds.items()}
+        summary, omissions = _summarise(task._replace(**clouds), self._design.capacity)
+        if self._design.network == "symmetric" and is_concrete(summary):
+            trimmed_wells = {
+                name: law.without_empty_components()
+                for name, law in summary.named_laws().items()
+                if isinstance(law, Wells)
+            }
+            summary = summary._replace(**trimmed_wells)
+        return summary, omissions
+
+    def _require_same_problem(self, task: Task) -> None:
         require_task(task)
         require_standard(task._dynamics(), "an operator")
         if task.name != self._design.problem:
@@ -109,41 +115,47 @@ class Operator(Record):
                 "use an operator for that problem, or none"
             )
 
-    def _complaints(self, answer: Solution, losses: Traits) -> list[str]:
-        """Why a concrete task is out of range."""
-        traits, doubts = _traits(self._design, outlined(answer._task))
-        found = [name for name, loss in jax.device_get(losses | doubts).items() if loss > 0.5]
-        return found + complaints(self._coverage, jax.device_get(traits)) or [LOOSE]
+    def _out_of_range_reasons(self, solution: Solution, cloud_omissions: Omissions) -> list[str]:
+        """Return the reasons why a concrete solution's task is out of range."""
+        traits, prompt_omissions = _traits_and_omissions(self._design, with_hashed_maps(solution._task))
+        reasons = [name for name, flag in jax.device_get(cloud_omissions | prompt_omissions).items() if flag > 0.5]
+        reasons += violated_bounds(self._coverage, jax.device_get(traits))
+        return reasons or [LAWS_NOT_FOLLOWED]
 
 
 def offer(operator: Operator | None, task: Task) -> tuple[Solution | None, str | None]:
-    """The operator's answer to a concrete task, if it has one, and why that cannot be used, if it cannot."""
+    """Return the operator's answer to a concrete task, if it has one, and why that cannot be used, if it cannot."""
     if operator is None:
         return None, f"no operator was given for this {type(task).__name__}"
-    operator._require_own(task)
+    operator._require_same_problem(task)
     try:
-        answer, losses = operator._answer(task)
+        solution, omissions = operator._solve(task)
     except ValueError as error:
         return None, str(error)
-    if answer.in_range:
-        return answer, None
-    return answer, f"the task is outside the operator's range ({'; '.join(operator._complaints(answer, losses)[:3])})"
+    if solution.in_range:
+        return solution, None
+    reasons = operator._out_of_range_reasons(solution, omissions)
+    return solution, f"the task is outside the operator's range ({'; '.join(reasons[:3])})"
 
 
 def may_cover(operator: Operator | None, task: Task) -> bool:
-    """A quick test, which compiles no network. It is false if the task's shape or its clouds rule the operator out."""
+    """Return false if the task's shape or its clouds rule the operator out. It is quick, and compiles no network."""
     if operator is None or not reading_of(task).is_symmetric():
         return False
     if not all(_may_be_gaussian(law) for law in task.laws() if isinstance(law, Cloud)):
         return False
-    return all(loss < 0.5 for loss in jax.device_get(operator._summarised(task)[1]).values())
+    _, omissions = operator._summarise_clouds(task)
+    return all(flag < 0.5 for flag in jax.device_get(omissions).values())
 
 
 def _may_be_gaussian(cloud: Cloud) -> bool:
-    """By some of its points, on the host."""
-    points, weights = (leaf[:: -(-len(leaf) // GLANCE)] for leaf in on_host((cloud.points, cloud.weights)))
-    shares = weights / (weights.sum() + 1e-30)
-    return not weights.any() or bool(is_uncorrelated(points, shares) and looks_normal(points, shares))
+    """Test some of the cloud's points, on the host, for being a Gaussian with independent axes."""
+    stride = math.ceil(len(cloud.points) / QUICK_NORMALITY_POINTS)
+    points, weights = (leaf[::stride] for leaf in on_host((cloud.points, cloud.weights)))
+    if not weights.any():
+        return True
+    weights = weights / (weights.sum() + 1e-30)
+    return bool(is_uncorrelated(points, weights) and looks_normal(points, weights))
 
 
 def require_task(task: Any) -> None:
@@ -151,31 +163,39 @@ def require_task(task: Any) -> None:
         raise ValueError(f"task must be a task such as Control or Bridge, but is {task!r:.60}")
 
 
-def require_readable(task: Task) -> None:
+def require_encodable(task: Task) -> None:
+    """Raise if the task cannot be encoded as a prompt for a network with couplings."""
     if reason := reading_of(task).refusal():
         raise ValueError(reason)
 
 
 @compiled
-def _summary(task: Task, capacity: int) -> tuple[Task, Traits]:
-    summary, losses = task._summary(capacity)
-    return summary, losses | {"the task is not valid": 1.0 - task._valid()}
+def _summarise(task: Task, capacity: int) -> tuple[Task, Omissions]:
+    summary, omissions = task._summary(capacity)
+    return summary, omissions | {"the task is not valid": 1.0 - task._valid()}
 
 
 @quickly_compiled
-def _traits(design: Design, summary: Task) -> tuple[Traits, Traits]:
-    return design.traits(summary), reading_of(summary).doubts() if design.network == "symmetric" else {}
+def _traits_and_omissions(design: Design, summary: Task) -> tuple[Traits, Omissions]:
+    traits = design.traits(summary)
+    omissions = reading_of(summary).omissions() if design.network == "symmetric" else {}
+    return traits, omissions
 
 
-def _applied(operator: Operator, task: Task, losses: Traits) -> Solution:
-    summary, further = operator._design.summary(task)
-    read, flow, homing, loose = operator._design.answer(operator.params, task, summary)
-    traits, doubts = _traits(operator._design, summary)
-    is_whole = jnp.all(jnp.array([*losses.values(), *further.values(), *doubts.values(), *loose.values()]) < 0.5)
-    in_range = task._valid() & covers(operator._coverage, traits) & is_whole
-    is_trusted = in_range & (operator._check_result is None or operator._check_result.has_passed)
-    return Solution(read, flow, in_range, jnp.zeros((), jnp.int32), is_trusted, unjudged(), "operator", homing)
+def _apply(operator: Operator, task: Task, cloud_omissions: Omissions) -> Solution:
+    """Run the network, and judge whether the task is in range."""
+    design, check = operator._design, operator._check_result
+    summary, summary_omissions = design.summarise(task)
+    solved_task, flow, navigation, flow_omissions = design.apply(operator.params, task, summary)
+    traits, prompt_omissions = _traits_and_omissions(design, summary)
+    all_omissions = cloud_omissions, summary_omissions, prompt_omissions, flow_omissions
+    omits_nothing = jnp.all(jnp.array([flag for omissions in all_omissions for flag in omissions.values()]) < 0.5)
+    in_range = task._valid() & is_covered(operator._coverage, traits) & omits_nothing
+    converged = in_range & (check is None or check.has_passed)
+    steps = jnp.zeros((), jnp.int32)
+    return Solution(solved_task, flow, in_range, steps, converged, unjudged(), "operator", navigation)
 
 
-# Streams are too much work for code that is compiled in haste.
-_apply, _apply_streams = quickly_compiled(_applied), compiled(_applied)
+_apply_with_couplings = quickly_compiled(_apply)
+# Streams take too much work to run as unoptimised code.
+_apply_with_streams = compiled(_apply)

@@ -1,6 +1,6 @@
-"""The paper's architecture: prompt tokens, and a transformer over the particles in each coupling."""
+"""The paper's architecture: the prompt's tokens, and a transformer over the particles in each coupling."""
 
-from typing import Any
+from typing import Any, Final
 
 import flax.linen as nn
 import jax
@@ -11,84 +11,93 @@ from nfist_jax.base.arrays import Points, Scalar, safe_log
 from nfist_jax.flow.couplings import AffineCouplingFlow
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture
-from nfist_jax.operators.layers import HEADS, dense, silent
+from nfist_jax.operators.layers import ATTENTION_HEADS, dense, zero_dense
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.table import reading_of
 
-WIDTH = 256
-HIDDEN = 64
-LAYERS = 8
+PAPER_TOKEN_WIDTH: Final = 256
+PAPER_HIDDEN_WIDTH: Final = 64
+PAPER_COUPLINGS: Final = 8
 
 
 class Attention(nn.Module):
+    """Multi-head attention from the queries to a context, with a residual connection and layer normalisation."""
+
     @nn.compact
     def __call__(self, queries: Array, context: Array, bias: Array | float = 0.0) -> Array:
         def heads(name: str, tokens: Array) -> Array:
-            return dense(WIDTH, name)(tokens).reshape(len(tokens), HEADS, -1).swapaxes(0, 1)
+            return dense(PAPER_TOKEN_WIDTH, name)(tokens).reshape(len(tokens), ATTENTION_HEADS, -1).swapaxes(0, 1)
 
-        logits = heads("query", queries) @ heads("key", context).mT / (WIDTH // HEADS) ** 0.5
-        read = (nn.softmax(logits + bias) @ heads("value", context)).swapaxes(0, 1).reshape(queries.shape)
-        return nn.LayerNorm(name="norm")(queries + dense(WIDTH, "output")(read))
+        head_width = PAPER_TOKEN_WIDTH // ATTENTION_HEADS
+        logits = heads("query", queries) @ heads("key", context).mT / head_width**0.5
+        attended = (nn.softmax(logits + bias) @ heads("value", context)).swapaxes(0, 1).reshape(queries.shape)
+        return nn.LayerNorm(name="norm")(queries + dense(PAPER_TOKEN_WIDTH, "output")(attended))
 
 
-class Conditioner(nn.Module):
-    """TimeMLP, self-attention across the particles, cross-attention to the prompt, and an output MLP."""
+class PaperConditioner(nn.Module):
+    """The paper's TimeMLP, self-attention across the particles, cross-attention to the prompt, and an output MLP."""
 
     @nn.compact
     def __call__(self, x: Points, t: Scalar, tokens: Array) -> Array:
         hidden = jnp.concatenate([x, jnp.full((len(x), 1), t)], axis=1)
         for index in range(2):
-            hidden = nn.gelu(dense(HIDDEN, f"time_{index}")(hidden))
-        hidden = dense(WIDTH, "time_2")(hidden)
+            hidden = nn.gelu(dense(PAPER_HIDDEN_WIDTH, f"time_{index}")(hidden))
+        hidden = dense(PAPER_TOKEN_WIDTH, "time_2")(hidden)
         hidden = Attention(name="particles")(hidden, hidden)
         hidden = Attention(name="prompt")(hidden, tokens)
-        return silent(2 * x.shape[1], "output")(nn.gelu(dense(HIDDEN, "head")(hidden)))
+        return zero_dense(2 * x.shape[1], "output")(nn.gelu(dense(PAPER_HIDDEN_WIDTH, "head")(hidden)))
 
 
-def condition(weights: Any, x: Points, t: Scalar, tokens: Array) -> Array:
-    return jnp.asarray(Conditioner().apply({"params": weights}, x, t, tokens))
+def apply_paper_conditioner(weights: Any, x: Points, t: Scalar, tokens: Array) -> Array:
+    """Return one coupling's unconstrained scales and shifts for the particles `x`."""
+    return jnp.asarray(PaperConditioner().apply({"params": weights}, x, t, tokens))
 
 
-class Embedder(nn.Module):
-    """One token for each row. With `shares`, the rows are a cloud, and pass two set-attention blocks."""
+class SlotEmbedder(nn.Module):
+    """Embeds each row of a slot as a token. With `weights`, the rows are a cloud, and pass two set-attention blocks."""
 
     @nn.compact
-    def __call__(self, rows: Array, shares: Array | None = None) -> Array:
-        tokens = dense(WIDTH, "output")(nn.gelu(dense(HIDDEN, "hidden")(rows)))
-        for index in range(0 if shares is None else 2):
-            assert shares is not None
-            tokens = Attention(name=f"set_{index}")(tokens, tokens, safe_log(shares))
+    def __call__(self, rows: Array, weights: Array | None = None) -> Array:
+        tokens = dense(PAPER_TOKEN_WIDTH, "output")(nn.gelu(dense(PAPER_HIDDEN_WIDTH, "hidden")(rows)))
+        if weights is not None:
+            for index in range(2):
+                tokens = Attention(name=f"set_{index}")(tokens, tokens, safe_log(weights))
         return tokens
 
 
-def _rows(measure: Measure) -> Array:
-    """A row for each component: its mean, its spread and, among several, its weight."""
+def _component_rows(measure: Measure) -> Array:
+    """Return a row for each component: its mean, its std or covariance and, in a mixture, its weight."""
     mixture = as_mixture(measure)
-    parts = mixture.components()
-    spreads = (mixture.cov if parts.std is None else parts.std).reshape(len(mixture.means), -1)
-    weights = [] if isinstance(measure, Gaussian) else [mixture.weights[:, None]]
-    return jnp.concatenate([mixture.means, spreads, *weights], axis=1)
+    stds = mixture.components().std
+    columns = [mixture.means, (mixture.cov if stds is None else stds).reshape(len(mixture.means), -1)]
+    if not isinstance(measure, Gaussian):
+        columns.append(mixture.weights[:, None])
+    return jnp.concatenate(columns, axis=1)
 
 
 class PaperModel(nn.Module):
+    """Embeds the prompt's slots as a context, on which each affine coupling is conditioned."""
+
     reads_clouds: bool
 
     @nn.compact
     def __call__(self, task: Task) -> AffineCouplingFlow:
         tokens = []
-        for name, slot in reading_of(task).slots().items():
+        for name, slot in reading_of(task).paper_slots().items():
             if isinstance(slot, Cloud):
                 if not self.reads_clouds:
                     raise ValueError(f"{name} is a Cloud, but this paper operator was trained without cloud_points")
-                tokens.append(Embedder(name=f"{name}_cloud")(slot.points, slot.weights))
-            elif len(rows := _rows(slot) if isinstance(slot, Measure) else slot):
-                tokens.append(Embedder(name=name)(rows))
-        prompt = jnp.concatenate(tokens)
+                tokens.append(SlotEmbedder(name=f"{name}_cloud")(slot.points, slot.weights))
+                continue
+            rows = _component_rows(slot) if isinstance(slot, Measure) else slot
+            if len(rows):
+                tokens.append(SlotEmbedder(name=name)(rows))
+        context = jnp.concatenate(tokens)
 
-        def stacked(key: Array) -> Any:
-            example = jnp.zeros((1, task.initial.dim)), jnp.zeros(()), prompt
-            return jax.vmap(lambda key: Conditioner(parent=None).init(key, *example)["params"])(
-                jax.random.split(key, LAYERS)
-            )
+        def init_couplings(key: Array) -> Any:
+            """Return the weights of all the couplings' conditioners, stacked on the first axis."""
+            example = jnp.zeros((1, task.initial.dim)), jnp.zeros(()), context
+            keys = jax.random.split(key, PAPER_COUPLINGS)
+            return jax.vmap(lambda key: PaperConditioner(parent=None).init(key, *example)["params"])(keys)
 
-        return AffineCouplingFlow(self.param("couplings", stacked), prompt, condition)
+        return AffineCouplingFlow(self.param("couplings", init_couplings), context, apply_paper_conditioner)

@@ -1,6 +1,15 @@
-"""The network that answers with streams: it bends and weighs a first guess that holds every route of its family."""
+"""The network that answers with streams. It corrects a first guess that holds every route of its family.
 
-from typing import Any, NamedTuple
+The guess is first carried onto the task's own laws. From the task's numbers the network then gives a whitened move z
+of each stream's nodes, and a logit a for each stream:
+
+    nodes += scale C z,    log weights += R tanh(s a / R).
+
+C C^T is the inverse of the metric of descent, so that every output costs about as much as any other. R limits the
+change of a log-weight, and s is its scale. The weights are then rebalanced to meet the marginal constraints.
+"""
+
+from typing import Any, Final, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -14,7 +23,7 @@ from nfist_jax.measures import Measure, Mixture
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.occupancy import Occupancy
-from nfist_jax.operators.layers import NumberReader
+from nfist_jax.operators.layers import NumberConditioner
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.ends import Ties
@@ -24,109 +33,134 @@ from nfist_jax.streams.inertial_curves import InertialCurves
 from nfist_jax.streams.inertial_metric import Parts, parts_of
 
 # The first guess is kept beside the weights under this name, and is not trained.
-GUESS = "guess"
-# An output of 1 bends a stream by about this many of its stds, and changes its log-weight by about this much.
-BEND_SCALE, WEIGHT_SCALE = 2.0, 8.0
-# No log-weight changes by more than this.
-WEIGHT_RANGE = 6.0
+FAMILY_GUESS: Final = "guess"
+# An output of 1 moves a stream by about this many of its stds.
+MOVE_OUTPUT_SCALE: Final = 2.0
+# A small output changes a stream's log-weight by this many times as much, and none changes it by more than the limit.
+LOGIT_OUTPUT_SCALE: Final = 8.0
+LOGIT_OUTPUT_LIMIT: Final = 6.0
 
 
-class Guess(NamedTuple):
-    """Streams for one task of the family, its laws, the groups of streams that share an end, and the way home."""
+class FamilyGuess(NamedTuple):
+    """The streams of one task of a family, and that task's laws.
+
+    Each row of `memberships` marks the streams that share an end. `navigation` guides agents among solids.
+    """
 
     streams: Streams
-    laws: tuple[Mixture, ...]
-    members: Array
-    homing: NavigationField | None
+    laws: tuple[Measure, ...]
+    memberships: Array
+    navigation: NavigationField | None
 
 
-def stored_guess(guess: Guess) -> dict[str, Any]:
-    """As named arrays. The names are part of the format of operators."""
-    streams, stored = guess.streams, dict[str, Any](members=guess.members)
-    stored |= {
-        name: each for name in ("log_weights", "origin", "basis") if (each := getattr(streams, name)) is not None
-    }
-    stored |= {f"block_{index}": block._asdict() for index, block in enumerate(streams.blocks)}
+def serialise_guess(guess: FamilyGuess) -> dict[str, Any]:
+    """Return the guess as named arrays.
+
+    The names are part of the stored format of operators, and so are the fields of the blocks and the navigation field.
+    """
+    streams = guess.streams
+    arrays = {"members": guess.memberships, "log_weights": streams.log_weights, "origin": streams.origin}
+    if streams.basis is not None:
+        arrays["basis"] = streams.basis
+    for index, block in enumerate(streams.blocks):
+        arrays[f"block_{index}"] = block._asdict()
     for index, law in enumerate(map(as_mixture, guess.laws)):
-        stored[f"law_{index}"] = {"weights": law.weights, "means": law.means, "cov": law.covs}
-    return stored if guess.homing is None else stored | {"homing": guess.homing._asdict()}
+        arrays[f"law_{index}"] = {"weights": law.weights, "means": law.means, "cov": law.covs}
+    if guess.navigation is not None:
+        arrays["homing"] = guess.navigation._asdict()
+    return arrays
 
 
-def restored_guess(stored: dict[str, Any]) -> Guess:
-    kind = InertialCurves if "horizon" in stored["block_0"] else Curves
-    blocks = tuple(kind(**stored[name]) for name in sorted(stored) if name.startswith("block_"))
-    laws = tuple(Mixture(**stored[name]) for name in sorted(stored) if name.startswith("law_"))
-    unit = jnp.array([0.0, 1.0])
-    streams = Streams(stored["log_weights"], blocks, None, unit, unit[1], stored["origin"], stored.get("basis"))
-    return Guess(streams, laws, stored["members"], NavigationField(**stored["homing"]) if "homing" in stored else None)
+def deserialise_guess(arrays: dict[str, Any]) -> FamilyGuess:
+    """Return the guess that `serialise_guess` turned into these arrays."""
+    block_type = InertialCurves if "horizon" in arrays["block_0"] else Curves
+    blocks = tuple(block_type(**arrays[name]) for name in sorted(arrays) if name.startswith("block_"))
+    laws = tuple(Mixture(**arrays[name]) for name in sorted(arrays) if name.startswith("law_"))
+    # The stops and the noise are placeholders, which the task's own replace.
+    stops = jnp.array([0.0, 1.0])
+    streams = Streams(arrays["log_weights"], blocks, None, stops, stops[1], arrays["origin"], arrays.get("basis"))
+    navigation = NavigationField(**arrays["homing"]) if "homing" in arrays else None
+    return FamilyGuess(streams, laws, arrays["members"], navigation)
 
 
-def outlined(task: Any) -> Task:
-    """The task with a few numbers in place of each map's cells, which change if any cell does."""
+def with_hashed_maps(task: Task) -> Task:
+    """Return the task with each map's cells replaced by four bytes of a hash, which change if any cell does."""
 
-    def outline(solid: Occupancy) -> Occupancy:
-        places = jnp.arange(1, solid.blocked.size + 1, dtype=jnp.uint32) * jnp.uint32(2_654_435_761)
-        digest = jnp.sum(jnp.where(solid.blocked.ravel(), (places ^ (places >> 15)) * places, 0), dtype=jnp.uint32)
+    def hash_cells(solid: Occupancy) -> Occupancy:
+        codes = jnp.arange(1, solid.blocked.size + 1, dtype=jnp.uint32) * jnp.uint32(2_654_435_761)
+        digest = jnp.sum(jnp.where(solid.blocked.ravel(), (codes ^ (codes >> 15)) * codes, 0), dtype=jnp.uint32)
         return solid._replace(blocked=(digest >> jnp.arange(0, 32, 8, dtype=jnp.uint32)) & 255, _squares=None)
 
     def is_map(node: Any) -> bool:
         return isinstance(node, Occupancy)
 
-    return jax.tree.map(lambda node: outline(node) if is_map(node) else node, task, is_leaf=is_map)
+    return jax.tree.map(lambda node: hash_cells(node) if is_map(node) else node, task, is_leaf=is_map)
 
 
 class StreamsModel(nn.Module):
-    """From the task's numbers as tokens to white bends for each block, and a change in each stream's log-weight."""
+    """Maps the task's numbers to a whitened move of each block's nodes, and a change in each stream's log-weight."""
 
     @nn.compact
     def __call__(self, numbers: Array, streams: Streams) -> tuple[list[Array], Array]:
         shapes = [block.nodes.shape[1:] for block in streams.blocks]
         sizes = [int(np.prod(shape)) for shape in shapes]
-        outputs = NumberReader(sum(sizes) + streams.log_weights.size, name="numbers")(numbers)
-        *bends, logits = jnp.split(outputs, np.cumsum(sizes))
-        return list(map(jnp.reshape, bends, shapes)), WEIGHT_RANGE * jnp.tanh(WEIGHT_SCALE / WEIGHT_RANGE * logits)
+        outputs = NumberConditioner(sum(sizes) + streams.log_weights.size, name="numbers")(numbers)
+        *flat_moves, logits = jnp.split(outputs, np.cumsum(sizes))
+        moves = list(map(jnp.reshape, flat_moves, shapes))
+        return moves, LOGIT_OUTPUT_LIMIT * jnp.tanh(LOGIT_OUTPUT_SCALE / LOGIT_OUTPUT_LIMIT * logits)
 
 
-def _opened(frames: Array, move: Array) -> Array:
-    """The move with a square, which keeps the frames' factors from passing through zero."""
+def _second_order_move(frames: Array, move: Array) -> Array:
+    """Add `D L^-1 D / 2` to the move `D` of the frames' factors `L`, which keeps those from passing through zero."""
     square = matmul(move[..., 1:], matmul(linalg.factor_inverse(frames[..., 1:]), move[..., 1:]))
     return move.at[..., 1:].add(square / 2)
 
 
-def _bent_with_momentum(curves: InertialCurves, first: InertialCurves, white: Array, *, has_free_end: bool) -> Any:
-    """The frames' places are bent as much as in first order, and `M` by a share of itself."""
-    place, metric = parts_of(first.nodes).place, first.metric(has_free_end=has_free_end)
-    speed = 48**0.5 * jnp.sqrt(jnp.mean(place[..., 1:] ** 2) * place.shape[-2]) / first.horizon
-    places, velocities, sways = parts_of(metric.coloured(BEND_SCALE * white))
-    growth, now = sways / 2, parts_of(curves.nodes)
-    places, velocities = jax.jvp(_opened, (now.place, speed * places), (now.velocity, speed * velocities))
-    moves = Parts(places, velocities, matmul(now.sway, growth + matmul(growth, growth) / 2))
-    return curves._replace(nodes=curves.nodes + moves.frames())
+def _move_curves(curves: Curves, guess: Curves, whitened_move: Array, *, has_free_end: bool) -> Curves:
+    """Move the curves' nodes, with the scale and the metric of the first guess."""
+    scale = MOVE_OUTPUT_SCALE * jnp.sqrt(jnp.mean(guess.nodes[..., 1:] ** 2) * guess.shape[-1])
+    move = guess.metric(has_free_end=has_free_end).coloured(scale * whitened_move)
+    return curves._replace(nodes=curves.nodes + _second_order_move(curves.nodes, move))
 
 
-def _bent(curves: Any, first: Any, white: Array, *, has_free_end: bool) -> Curves:
-    """Through the metric of the `first` guess, so that every output costs about as much as any other."""
-    if isinstance(curves, InertialCurves):
-        return _bent_with_momentum(curves, first, white, has_free_end=has_free_end)
-    scale = BEND_SCALE * jnp.sqrt(jnp.mean(first.nodes[..., 1:] ** 2) * first.shape[-1])
-    move = first.metric(has_free_end=has_free_end).coloured(scale * white)
-    return curves._replace(nodes=curves.nodes + _opened(curves.nodes, move))
+def _move_inertial_curves(
+    curves: InertialCurves, guess: InertialCurves, whitened_move: Array, *, has_free_end: bool
+) -> InertialCurves:
+    """Move the frames' positions as far as in first order, and their velocity factor `M` by a fraction of itself."""
+    guessed_positions = parts_of(guess.nodes).place
+    metric = guess.metric(has_free_end=has_free_end)
+    speed = 48**0.5 * jnp.sqrt(jnp.mean(guessed_positions[..., 1:] ** 2) * guessed_positions.shape[-2]) / guess.horizon
+    position_moves, velocity_moves, factor_moves = parts_of(metric.coloured(MOVE_OUTPUT_SCALE * whitened_move))
+    log_growth = factor_moves / 2
+    positions, velocities, factors = parts_of(curves.nodes)
+    position_moves, velocity_moves = jax.jvp(
+        _second_order_move, (positions, speed * position_moves), (velocities, speed * velocity_moves)
+    )
+    factor_moves = matmul(factors, log_growth + matmul(log_growth, log_growth) / 2)
+    return curves._replace(nodes=curves.nodes + Parts(position_moves, velocity_moves, factor_moves).frames())
 
 
-def streams_for(params: dict[str, Any], task: Task, numbers: Array) -> tuple[Task, Streams, Ties]:
-    """The task with its clouds as mixtures, and its streams with their ties."""
-    guess, is_free = restored_guess(jax.lax.stop_gradient(params[GUESS])), task.has_free_end()
+def predict_streams(params: dict[str, Any], task: Task, numbers: Array) -> tuple[Task, Streams, Ties]:
+    """Return the task with its clouds fitted by mixtures, the network's streams, and their marginal constraints."""
+    guess = deserialise_guess(jax.lax.stop_gradient(params[FAMILY_GUESS]))
     if task.order != guess.streams.order:
         raise ValueError(f"the task's order is {task.order}, but the operator was trained with {guess.streams.order}")
-    laws: list[Measure] = list(map(refitted, guess.laws, task.laws()))
-    news = task.with_laws(laws).hard_laws()
-    olds = guess.laws[: len(news)]
-    streams, ties = followed(guess.streams, olds, news, guess.streams.stops, task._dynamics(), guess.members)
-    answer: Any = StreamsModel().apply({"params": {"numbers": params["numbers"]}}, numbers, streams)
-    bends, logits = answer
-    each = zip(streams.leg_blocks(0), guess.streams.leg_blocks(0), bends, strict=True)
-    blocks = tuple(_bent(*parts, has_free_end=is_free) for parts in each)
-    blocks, log_weights = jax.tree.map(
-        lambda leaf: leaf[None], (blocks, rebalanced(streams.log_weights[0] + logits, ties))
+    laws = list(map(refitted, guess.laws, task.laws()))
+    new_laws = task.with_laws(laws).hard_laws()
+    old_laws = guess.laws[: len(new_laws)]
+    streams, constraints = followed(
+        guess.streams, old_laws, new_laws, guess.streams.stops, task._dynamics(), guess.memberships
     )
-    return task.with_laws(laws), streams._replace(blocks=blocks, log_weights=log_weights), ties
+
+    # Flax annotates `apply` as returning the mutated variables too.
+    outputs: Any = StreamsModel().apply({"params": {"numbers": params["numbers"]}}, numbers, streams)
+    moves, log_weight_changes = outputs
+    move_block = _move_inertial_curves if task.order == 2 else _move_curves
+    blocks = tuple(
+        move_block(block, guessed_block, move, has_free_end=task.has_free_end())
+        for block, guessed_block, move in zip(streams.leg_blocks(0), guess.streams.leg_blocks(0), moves, strict=True)
+    )
+    log_weights = rebalanced(streams.log_weights[0] + log_weight_changes, constraints)
+    # Both get back their axis of legs, of which there is one.
+    blocks, log_weights = jax.tree.map(lambda leaf: leaf[None], (blocks, log_weights))
+    return task.with_laws(laws), streams._replace(blocks=blocks, log_weights=log_weights), constraints

@@ -1,1 +1,4 @@
-"""How an operator reads a task: a file for each problem, and a table that ties the two."""
+"""Encoding a task as a prompt for an operator. Each problem has a file with its encoder, and `table.py` lists them.
+
+Stored operators depend on every number that goes into a token, a site or a trait, and on the traits' names.
+"""

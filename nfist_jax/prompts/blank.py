@@ -1,4 +1,6 @@
-"""The coupling flow that a task's prompt gives before any network has bent it."""
+"""The untrained coupling flow of a task: its prompt's interpolant and sites, with zero weights."""
+
+from typing import Final
 
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.flow.stack import CouplingStack
@@ -6,17 +8,20 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt
 from nfist_jax.prompts.table import reading_of
 
-MOST_DENSE_AXES = 512
+# The general prompt holds dense matrices, which limits its dimension.
+MOST_GENERAL_PROMPT_AXES: Final = 512
 
 
 @quickly_compiled
-def _blank(task: Task) -> CouplingStack:
-    reading = reading_of(task)
-    return (reading.proportioned(reading.prompt()) if reading.is_symmetric() else general_prompt(task)).blank_flow()
+def _untrained_flow(task: Task) -> CouplingStack:
+    encoder = reading_of(task)
+    prompt = encoder.with_proportions(encoder.prompt()) if encoder.is_symmetric() else general_prompt(task)
+    return prompt.initial_flow()
 
 
 def blank_flow(task: Task) -> CouplingStack:
+    """Return the coupling flow from which a direct solve of the task starts."""
     dim = task.initial.dim
-    if dim > MOST_DENSE_AXES and not reading_of(task).is_symmetric():
-        raise ValueError(f"this task can be optimised in up to {MOST_DENSE_AXES} dimensions, but has {dim}")
-    return _blank(task._only())
+    if dim > MOST_GENERAL_PROMPT_AXES and not reading_of(task).is_symmetric():
+        raise ValueError(f"this task can be optimised in up to {MOST_GENERAL_PROMPT_AXES} dimensions, but has {dim}")
+    return _untrained_flow(task._only())

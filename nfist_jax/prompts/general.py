@@ -1,13 +1,11 @@
-"""The prompt for a task with no symmetry to use: a full linear frame, and sites for every mode at either end."""
+"""The prompt of a task with no symmetry to use: a dense interpolant, and sites for every mode at either end."""
 
-from typing import TypeGuard
+from typing import Final
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from nfist_jax.base import linalg
-from nfist_jax.base.arrays import Points, is_key
+from nfist_jax.base.arrays import Points
 from nfist_jax.flow.geometry import Interpolant, Sites, dense_interpolant
 from nfist_jax.flow.sites import bisectors, cell_sites, generic_sites, join_sites, splitting_order
 from nfist_jax.measures import Gaussian, Measure, Mixture
@@ -16,84 +14,62 @@ from nfist_jax.problems.task import Task
 from nfist_jax.prompts.prompt import Prompt
 from nfist_jax.prompts.table import reading_of
 
-# Enough to part a crowd three ways across its route and once along it, with nothing known of its costs.
-MOST_GENERIC_SITES = 7
+# So many sites can split a crowd three ways across its route and once along it, with nothing known of its costs.
+MOST_GENERIC_SITES: Final = 7
 # Above this dimension, a few fixed directions add nothing to the sites of the modes.
-MOST_GENERIC_AXES = 4
+MOST_GENERIC_AXES: Final = 4
 # In whitened coordinates the modes lie about 1 from the mean, and `cell_sites` is tuned for wells about 3 from it.
-MODE_SCALE = 3
+MODE_SCALE: Final = 3
 
 
-def named_numbers(task: Task) -> dict[str, Array]:
-    """Every array in the task, by its path. A Gaussian's std is listed for each axis, however it was given."""
-    task = task._replace(
-        **{
-            name: measure._replace(std=jnp.broadcast_to(measure.std, measure.mean.shape))
-            for name, measure in task.named_laws().items()
-            if isinstance(measure, Gaussian) and measure.std is not None
-        }
-    )
-    leaves = jax.tree.leaves_with_path(task)
-    named = {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-    # A clearance acts only on solids, which the networks with couplings never read.
-    named.pop("clearance", None)
-    return {
-        name: jnp.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf, float) for name, leaf in named.items()
-    }
-
-
-def listed_numbers(task: Task) -> Float[Array, " count"]:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in named_numbers(task).values()])
-
-
-def varying_numbers(task: Task, varying: tuple[tuple[int, float, float], ...]) -> Float[Array, " count"]:
-    """The numbers that differ within a family, standardised. Each is given as (position, centre, scale)."""
-    positions, centres, scales = map(jnp.array, zip(*varying or ((0, 0.0, float("inf")),), strict=True))
-    return (listed_numbers(task)[positions] - centres) / scales
-
-
-def _has_modes(measure: Measure | None) -> TypeGuard[Mixture]:
-    return isinstance(measure, Mixture) and len(measure.weights) > 1
-
-
-def _mode_sites(mixture: Mixture) -> Sites:
-    """A site for each component, in the mixture's own whitened coordinates."""
-    whole = mixture.moments()
-    centres = (mixture.means - whole.mean) @ linalg.inverse(dense_interpolant(whole, whole, 0.0).start_scale).T
-    active = (mixture.weights > 0).astype(float)
+def _mode_sites(law: Measure | None) -> list[Sites]:
+    """Return a mixture's group of sites, one for each component, in its whitened coordinates. Other laws have none."""
+    if not isinstance(law, Mixture) or len(law.weights) <= 1:
+        return []
+    moments = law.moments()
+    centres = (law.means - moments.mean) @ linalg.inverse(dense_interpolant(moments, moments, 0.0).start_scale).T
+    active = (law.weights > 0).astype(float)
     order = splitting_order(centres, active)
-    return cell_sites(MODE_SCALE * centres[order], active[order], bisectors(centres[order]))
+    return [cell_sites(MODE_SCALE * centres[order], active[order], bisectors(centres[order]))]
 
 
-def _frame(task: Task, destination: Measure | None) -> Interpolant:
+def _interpolant(task: Task, destination: Measure | None) -> Interpolant:
     start = task.initial.moments()
     end = start if destination is None else destination.moments()
     if task.target is None:
         end = unchecked_gaussian(end.mean, cov=start.covariance())
     is_pinned = task.kl_weight is None and isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian)
-    return dense_interpolant(start, end, slack=float(not is_pinned))
+    return dense_interpolant(start, end, slack=0.0 if is_pinned else 1.0)
 
 
-def _crosswise(frame: Interpolant) -> Points:
-    """Directions across the line of travel, where a crowd parts to pass things; the line itself; and across again."""
-    dim = len(frame.origin)
-    candidates = jnp.concatenate([frame.displacement[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1)
-    ways = jnp.linalg.qr(candidates)[0].T[::-1]
-    return jnp.concatenate([ways, ways[:-1], ways[:-1]])[: MOST_GENERIC_SITES - 1]
+def _leading_directions(interpolant: Interpolant) -> Points:
+    """Return directions across the line of travel, where a crowd splits to pass things; along it; and across again."""
+    dim = len(interpolant.origin)
+    candidates = jnp.concatenate([interpolant.displacement[:, None] + 1e-6, jnp.eye(dim, min(dim, 3))], axis=1)
+    directions = jnp.linalg.qr(candidates)[0].T[::-1]
+    return jnp.concatenate([directions, directions[:-1], directions[:-1]])[: MOST_GENERIC_SITES - 1]
+
+
+def _round_count(site_count: int) -> int:
+    """Return more rounds for fewer sites, which keeps the depth near 20 couplings."""
+    if site_count <= 6:
+        return 3
+    return 2 if site_count <= 20 else 1
 
 
 def general_prompt(task: Task, *, has_couplings: bool = True) -> Prompt:
-    reading, dim = reading_of(task), task.initial.dim
-    frame = _frame(task, reading.destination())
-    leaving, arriving = ([_mode_sites(end)] if _has_modes(end) else [] for end in (task.initial, reading.destination()))
-    has_modes = bool(leaving or arriving)
-    if not has_couplings or not has_modes and task.is_quadratic():
-        return Prompt(frame)
+    """Return the geometry of a flow for any task. It has no tokens, since the network reads the task's numbers."""
+    encoder, dim = reading_of(task), task.initial.dim
+    interpolant = _interpolant(task, encoder.destination())
+    initial_sites, final_sites = _mode_sites(task.initial), _mode_sites(encoder.destination())
+    has_modes = bool(initial_sites or final_sites)
+    if not has_couplings or (not has_modes and task.is_quadratic()):
+        return Prompt(interpolant)
 
-    underway = reading.landmarks(frame)
+    route_sites = encoder.extra_sites(interpolant)
     if not has_modes or dim <= MOST_GENERIC_AXES:
-        underway.insert(0, generic_sites(dim, 2 if underway or dim == 1 else MOST_GENERIC_SITES, _crosswise(frame)))
-    sites = join_sites(leaving + underway + arriving)
-    # Fewer sites get more rounds, which keeps the depth near 20 couplings. Modes part smoothly, and need fewer terms.
-    rounds = 3 if len(sites.active) <= 6 else 2 if len(sites.active) <= 20 else 1
-    return Prompt(frame, sites=sites, rounds=rounds, terms=5 if has_modes else 8)
+        generic_count = 2 if route_sites or dim == 1 else MOST_GENERIC_SITES
+        route_sites = [generic_sites(dim, generic_count, _leading_directions(interpolant)), *route_sites]
+    sites = join_sites(initial_sites + route_sites + final_sites)
+    # Modes split smoothly, and so need fewer terms in time.
+    return Prompt(interpolant, sites=sites, rounds=_round_count(len(sites.active)), time_terms=5 if has_modes else 8)

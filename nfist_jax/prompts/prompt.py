@@ -1,4 +1,4 @@
-"""How a task presents itself: the geometry that its flow is built on, and the features that the encoder reads."""
+"""A task's prompt: the geometry that its flow is built on, and the tokens that the conditioner reads."""
 
 from typing import NamedTuple
 
@@ -9,41 +9,43 @@ from jaxtyping import Array, Float
 from nfist_jax.flow.geometry import Interpolant, Sites
 from nfist_jax.flow.stack import CouplingStack, initial_stack
 
-Features = Float[Array, "*tokens features"]
+Tokens = Float[Array, "*tokens features"]
 
 
 class Prompt(NamedTuple):
-    """Geometry and tokens. Without `key_features`, key `i` of each site stands for site `i`.
+    """The geometry of a flow, and tokens for its axes, the whole scene, its sites, their pairs and their keys.
 
-    The couplings pass through the sites `rounds` times, and expand their functions of time in `terms` curves. Each
-    round ends by repeating the first `encores` sites, which gives depth where there are few. `emphasis` is the flow's.
+    Without `key_tokens`, key `i` of each site stands for site `i`. The couplings pass through the sites `rounds` times,
+    and expand their functions of time in `time_terms` curves. Each round ends by repeating the first `repeated_sites`
+    sites, which gives depth where there are few. `axis_weights` are those of the `CouplingStack`.
     """
 
-    frame: Interpolant
-    axis_features: Features | None = None
-    scene_features: Features | None = None
+    interpolant: Interpolant
+    axis_tokens: Tokens | None = None
+    scene_token: Tokens | None = None
     sites: Sites | None = None
-    site_features: Features | None = None
-    pair_features: Features | None = None
-    key_features: Features | None = None
+    site_tokens: Tokens | None = None
+    pair_tokens: Tokens | None = None
+    key_tokens: Tokens | None = None
     rounds: int = 2
-    terms: int = 5
-    encores: int = 0
-    emphasis: Float[Array, " d"] | None = None
+    time_terms: int = 5
+    repeated_sites: int = 0
+    axis_weights: Float[Array, " d"] | None = None
 
-    def blank_flow(self) -> CouplingStack:
-        return initial_stack(self.frame, self.visits(), self.rounds, self.terms)._replace(axis_weights=self.emphasis)
+    def initial_flow(self) -> CouplingStack:
+        """Return the flow with zero weights, which is the interpolant itself."""
+        flow = initial_stack(self.interpolant, self._sites_of_one_round(), self.rounds, self.time_terms)
+        return flow._replace(axis_weights=self.axis_weights)
 
-    def visits(self) -> Sites | None:
-        """The sites of one round."""
+    def _sites_of_one_round(self) -> Sites | None:
         if self.sites is None:
             return None
-        visits = jax.tree.map(
-            lambda leaf: jnp.concatenate([leaf, leaf[: self.encores]]), self.sites._replace(basis=None)
+        with_repeats = jax.tree.map(
+            lambda leaf: jnp.concatenate([leaf, leaf[: self.repeated_sites]]), self.sites._replace(basis=None)
         )
-        return visits._replace(basis=self.sites.basis)
+        return with_repeats._replace(basis=self.sites.basis)
 
 
-def stack(*features: Array | float) -> Features:
-    """Features side by side, broadcast over the tokens."""
+def stack_features(*features: Array | float) -> Tokens:
+    """Return tokens with these features on their last axis. The features are broadcast against each other."""
     return jnp.stack(jnp.broadcast_arrays(*features), axis=-1).astype(float)

@@ -1,4 +1,4 @@
-"""The table that ties each problem to its reading."""
+"""The table of each problem's encoder."""
 
 from typing import Any
 
@@ -9,23 +9,27 @@ from nfist_jax.problems.planning import Planning
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.systemic_risk import SystemicRisk
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.bridge import BridgeReading
-from nfist_jax.prompts.control import ControlReading
-from nfist_jax.prompts.custom import ProblemReading
-from nfist_jax.prompts.planning import PlanningReading
-from nfist_jax.prompts.reading import Reading
-from nfist_jax.prompts.snapshots import SnapshotsReading
-from nfist_jax.prompts.systemic_risk import RiskReading
+from nfist_jax.prompts.bridge import BridgeEncoder
+from nfist_jax.prompts.control import ControlEncoder
+from nfist_jax.prompts.custom import ProblemEncoder
+from nfist_jax.prompts.encoder import PromptEncoder
+from nfist_jax.prompts.planning import PlanningEncoder
+from nfist_jax.prompts.snapshots import SnapshotsEncoder
+from nfist_jax.prompts.systemic_risk import SystemicRiskEncoder
 
-READINGS: dict[type[Task], type[Reading[Any]]] = {
-    Bridge: BridgeReading,
-    Control: ControlReading,
-    Planning: PlanningReading,
-    Problem: ProblemReading,
-    Snapshots: SnapshotsReading,
-    SystemicRisk: RiskReading,
+ENCODERS: dict[type[Task], type[PromptEncoder[Any]]] = {
+    Bridge: BridgeEncoder,
+    Control: ControlEncoder,
+    Planning: PlanningEncoder,
+    Problem: ProblemEncoder,
+    Snapshots: SnapshotsEncoder,
+    SystemicRisk: SystemicRiskEncoder,
 }
 
 
-def reading_of(task: Task) -> Reading[Any]:
-    return next((READINGS[kind] for kind in type(task).__mro__ if kind in READINGS), Reading)(task)
+def reading_of(task: Task) -> PromptEncoder[Any]:
+    """Return the task's encoder: that of its nearest listed class, or else the base class."""
+    for problem in type(task).__mro__:
+        if problem in ENCODERS:
+            return ENCODERS[problem](task)
+    return PromptEncoder(task)

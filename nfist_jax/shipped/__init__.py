@@ -10,7 +10,7 @@ from nfist_jax.base.compiling import SHIPPED_VALUES
 from nfist_jax.base.files import atomic_replacement
 from nfist_jax.operators.operator import Operator, require_task
 from nfist_jax.problems.task import Task
-from nfist_jax.storage.operators import restored_operator, stored_operator
+from nfist_jax.storage.operators import restored_operator, serialise_operator
 
 NAMES = ("control", "bridge", "systemic-risk", "planning")
 FOLDER = Path(__file__).parent
@@ -34,13 +34,14 @@ def pretrained(name: str) -> Operator:
         raise ValueError(f"name must be one of {', '.join(map(repr, NAMES))}, but is {name!r}")
     with np.load(FOLDER / f"{name}.npz") as arrays:
         operator = restored_operator(json.loads((FOLDER / f"{name}.json").read_bytes()), dict(arrays))
-    SHIPPED_VALUES.extend(each for each in (operator._design, operator._coverage, operator._check_result) if each)
+    static_values = operator._design, operator._coverage, operator._check_result
+    SHIPPED_VALUES.extend(value for value in static_values if value)
     return operator
 
 
 def ship(operator: Operator, name: str) -> None:
-    """Replace a shipped operator."""
-    description, arrays = stored_operator(operator)
+    """Replace the files of the shipped operator with this name."""
+    description, arrays = serialise_operator(operator)
     with atomic_replacement(FOLDER / f"{name}.npz") as file:
         np.savez(file, allow_pickle=False, **arrays)
     with atomic_replacement(FOLDER / f"{name}.json") as file:
@@ -48,9 +49,10 @@ def ship(operator: Operator, name: str) -> None:
 
 
 def operator_for(task: Task, chosen: Operator | None) -> Operator | None:
-    """The operator that a caller has chosen, or else the shipped one for the task's problem, if there is one."""
+    """Return the operator that the caller chose, or else the shipped one for the task's problem, if there is one."""
     require_task(task)
     if chosen is not None and not isinstance(chosen, Operator):
         raise ValueError(f"operator must come from pretrained, train or load, but is {chosen!r:.60}")
-    is_shipped = task.name in NAMES and task._dynamics().is_standard
-    return pretrained(task.name) if chosen is None and is_shipped else chosen
+    if chosen is None and task.name in NAMES and task._dynamics().is_standard:
+        return pretrained(task.name)
+    return chosen

@@ -1,4 +1,4 @@
-"""A training run's checkpoints: one folder a step, of which the last two are kept."""
+"""A training run's checkpoints. Each is a folder named for its step, and the last two are kept."""
 
 import json
 import os
@@ -14,16 +14,22 @@ from nfist_jax.base.files import as_path
 from nfist_jax.descent.step import TrainState
 from nfist_jax.storage import folders
 
+# The names of a checkpoint's folder, and of one that an interrupted save left behind.
 STEP = re.compile(r"step-\d{9}")
-RANGE = "the family's range"
-LEFTOVER = re.compile(r"\.step-\d{9}\..*partial")
+PARTIAL_CHECKPOINT_NAME = re.compile(r"\.step-\d{9}\..*partial")
+# The name of the setting that holds the operator's range.
+RANGE_SETTING = "the family's range"
 
 
 class Checkpoints:
-    """Without a `location`, nothing is stored. A run resumes only under the `settings` that began it."""
+    """A run's folder of checkpoints, which resumes only under the `settings` that began it.
+
+    Without a `location`, nothing is stored.
+    """
 
     def __init__(self, location: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
         self.folder = None if location is None else as_path(location)
+        # They are compared with stored ones, which have been through JSON.
         self.settings = json.loads(json.dumps(settings))
         if self.folder is not None:
             if self.folder.is_file():
@@ -31,74 +37,91 @@ class Checkpoints:
             self.folder.mkdir(parents=True, exist_ok=True)
 
     def _entries(self, pattern: re.Pattern[str]) -> list[Path]:
-        return sorted(entry for entry in self.folder.iterdir() if pattern.fullmatch(entry.name)) if self.folder else []
+        if self.folder is None:
+            return []
+        return sorted(entry for entry in self.folder.iterdir() if pattern.fullmatch(entry.name))
 
-    def restore(self, fresh: TrainState) -> TrainState:
-        """The newest state that can be read whole, or `fresh` if there is none yet."""
-        saved = self._entries(STEP)
-        for entry in reversed(saved):
+    def restore(self, initial: TrainState) -> TrainState:
+        """Return the newest state that can be read whole, or `initial` if there is none yet."""
+        entries = self._entries(STEP)
+        for entry in reversed(entries):
             try:
                 settings, arrays = folders.read(entry, "checkpoint")
             except folders.DamagedError as error:
-                if entry == saved[0]:
+                if entry == entries[0]:
                     raise ValueError(
                         f"{error}. No earlier checkpoint is left; use a new folder to start again"
                     ) from None
                 warnings.warn(f"{error}. Resuming from the checkpoint before it", stacklevel=4)
                 continue
-            self._require_same(settings)
-            blank = folders.flattened(fresh)
-            if {name: each.shape for name, each in blank.items()} != {
-                name: each.shape for name, each in arrays.items()
-            }:
+            self._require_same_settings(settings)
+            expected = folders.named_arrays(initial)
+            if _shapes(expected) != _shapes(arrays):
                 raise ValueError(
                     f"{entry} holds a network of another shape; resume with its family, or use a new folder"
                 )
-            return jax.tree.unflatten(jax.tree.structure(fresh), [arrays[name] for name in blank])
-        return fresh
+            return jax.tree.unflatten(jax.tree.structure(initial), [arrays[name] for name in expected])
+        return initial
 
-    def _require_same(self, saved: dict[str, Any]) -> None:
+    def _require_same_settings(self, saved: dict[str, Any]) -> None:
         for name, value in self.settings.items():
-            if name == RANGE and isinstance(saved.get(name), list):
-                value = _as_once_recorded(value, saved[name])
-            if difference := _difference(saved.get(name), value):
+            if name == RANGE_SETTING and isinstance(saved.get(name), list):
+                value = _range_in_saved_traits(value, saved[name])
+            if difference := _first_difference(saved.get(name), value):
+                old, new = difference
                 raise ValueError(
-                    f"the checkpoints in {self.folder} differ from this run in {name}: {difference[0]!s:.120} then, "
-                    f"{difference[1]!s:.120} now. Resume with the same settings, or use a new folder"
+                    f"the checkpoints in {self.folder} differ from this run in {name}: {old!s:.120} then, "
+                    f"{new!s:.120} now. Resume with the same settings, or use a new folder"
                 )
 
     def save(self, state: TrainState) -> None:
+        """Write a checkpoint, and then remove all the older ones but the last."""
         if self.folder is None or jax.process_index() != 0:
             return
         newest = self.folder / f"step-{int(state.step):09d}"
         # A whole checkpoint of this step stays until the new one replaces it.
-        if newest.exists() and folders.kind_at(newest) != "checkpoint":
+        if newest.exists() and folders.manifest_entry(newest, "kind") != "checkpoint":
             folders.remove(newest)
-        folders.write(newest, "checkpoint", self.settings, folders.flattened(state))
+        folders.write(newest, "checkpoint", self.settings, folders.named_arrays(state))
         older = [entry for entry in self._entries(STEP) if entry < newest]
-        for entry in older[:-1] + self._entries(LEFTOVER):
+        for entry in older[:-1] + self._entries(PARTIAL_CHECKPOINT_NAME):
             folders.remove(entry)
 
 
-def began_with(location: str | os.PathLike[str] | None) -> dict[str, Any] | None:
-    """The settings of the run whose checkpoints are there, if there is one."""
-    folder = None if location is None else as_path(location)
-    entries = sorted(folder.glob("step-*")) if folder and folder.is_dir() else []
-    return next(filter(None, (folders.listed(entry, "checkpoint") for entry in entries)), None)
+def saved_settings(location: str | os.PathLike[str] | None) -> dict[str, Any] | None:
+    """Return the settings of the run whose checkpoints are in this folder, if there is one."""
+    if location is None or not as_path(location).is_dir():
+        return None
+    for entry in sorted(as_path(location).glob("step-*")):
+        if settings := folders.manifest_entry(entry, "checkpoint"):
+            return settings
+    return None
 
 
-def _as_once_recorded(boxes: list[Any], saved: list[Any]) -> list[Any]:
-    """The range, in the traits that the saved run knew. One that is no longer measured cannot differ."""
-    if len(boxes) != len(saved):
+def _shapes(arrays: folders.Arrays) -> dict[str, tuple[int, ...]]:
+    return {name: array.shape for name, array in arrays.items()}
+
+
+def _range_in_saved_traits(boxes: list[Any], saved_boxes: list[Any]) -> list[Any]:
+    """Return the range in the traits that the saved run knew. One that is no longer measured keeps its saved bound."""
+    if len(boxes) != len(saved_boxes):
         return boxes
-    known = [{bound[0]: bound for bound in box} for box in boxes]
-    return [[now.get(bound[0], bound) for bound in box] for now, box in zip(known, saved, strict=True)]
+    bounds_by_trait = [{bound[0]: bound for bound in box} for box in boxes]
+    return [
+        [bounds.get(saved_bound[0], saved_bound) for saved_bound in saved_box]
+        for bounds, saved_box in zip(bounds_by_trait, saved_boxes, strict=True)
+    ]
 
 
-def _difference(old: Any, new: Any) -> tuple[Any, Any] | None:
-    """The first rows that differ. Floats may differ by rounding, as they do between devices."""
+def _first_difference(old: Any, new: Any) -> tuple[Any, Any] | None:
+    """Return the first innermost lists that differ, or the values themselves, or `None` if they agree.
+
+    Floats may differ by rounding, as they do between devices.
+    """
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        found = next(filter(None, map(_difference, old, new)), None)
-        return found and (found if isinstance(found[0], list) else (old, new))
-    close = isinstance(old, float) and isinstance(new, float) and np.isclose(old, new, rtol=1e-4, atol=1e-9)
-    return None if close or old == new else (old, new)
+        difference = next(filter(None, map(_first_difference, old, new)), None)
+        if difference is None:
+            return None
+        return difference if isinstance(difference[0], list) else (old, new)
+    is_close = isinstance(old, float) and isinstance(new, float) and np.isclose(old, new, rtol=1e-4, atol=1e-9)
+    return None if is_close or old == new else (old, new)

@@ -1,4 +1,4 @@
-"""An operator as a plain description and named arrays."""
+"""An operator as a plain description, which JSON can hold, and named arrays."""
 
 from typing import Any
 
@@ -7,22 +7,27 @@ from flax.traverse_util import unflatten_dict
 
 from nfist_jax.operators.coverage import Bound
 from nfist_jax.operators.design import Design
-from nfist_jax.operators.operator import Check, Operator
-from nfist_jax.storage.folders import Arrays, flattened
+from nfist_jax.operators.operator import Operator, TrainingCheck
+from nfist_jax.storage.folders import Arrays, named_arrays
 
 
-def stored_operator(operator: Operator) -> tuple[Any, Arrays]:
-    check = {} if operator._check_result is None else {"check": operator._check_result._asdict()}
-    return {"design": operator._design._asdict(), "coverage": operator._coverage} | check, flattened(operator.params)
+def serialise_operator(operator: Operator) -> tuple[dict[str, Any], Arrays]:
+    """Return the operator's description and its weights."""
+    description = {"design": operator._design._asdict(), "coverage": operator._coverage}
+    if operator._check_result is not None:
+        description["check"] = operator._check_result._asdict()
+    return description, named_arrays(operator.params)
 
 
 def restored_operator(description: Any, arrays: Arrays) -> Operator:
-    design = Design(**{name: _hashable(value) for name, value in description["design"].items()})
+    """Return the operator with this description and these weights. Under a trace, too, its weights are concrete."""
+    design = Design(**{name: _lists_to_tuples(value) for name, value in description["design"].items()})
     coverage = tuple(tuple(Bound(*bound) for bound in box) for box in description["coverage"])
-    check = Check(**description["check"]) if "check" in description else None
+    check = TrainingCheck(**description["check"]) if "check" in description else None
     with jax.ensure_compile_time_eval():
         return Operator(jax.device_put(unflatten_dict(arrays, sep=".")), design, coverage, check)
 
 
-def _hashable(value: Any) -> Any:
-    return tuple(map(_hashable, value)) if isinstance(value, list) else value
+def _lists_to_tuples(value: Any) -> Any:
+    """Return the value with tuples in place of JSON's lists, since a design must be hashable."""
+    return tuple(map(_lists_to_tuples, value)) if isinstance(value, list) else value

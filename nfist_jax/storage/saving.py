@@ -1,4 +1,4 @@
-"""`save` and `load`."""
+"""`save` and `load`, for operators, solutions and fits."""
 
 import os
 import warnings
@@ -14,8 +14,8 @@ from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.storage import folders
 from nfist_jax.storage.migrations import migrated
-from nfist_jax.storage.operators import restored_operator, stored_operator
-from nfist_jax.storage.solutions import restored, stored
+from nfist_jax.storage.operators import restored_operator, serialise_operator
+from nfist_jax.storage.solutions import deserialise_answer, serialise_answer
 
 
 def save(operator: Operator | Solution | Fit, path: str | os.PathLike[str]) -> None:
@@ -34,12 +34,17 @@ def save(operator: Operator | Solution | Fit, path: str | os.PathLike[str]) -> N
     if not isinstance(operator, Operator | Solution | Fit):
         raise ValueError(f"save takes an operator or a solution, or a fit, but was given {operator!r:.60}")
     try:
-        if jax.process_index() == 0 and isinstance(operator, Operator):
-            folders.write(path, "operator", *stored_operator(operator))
-        elif jax.process_index() == 0 and not isinstance(operator, Operator):
-            folders.write(path, "fit" if isinstance(operator, Fit) else "solution", *stored(operator))
+        if jax.process_index() == 0:
+            _write(operator, path)
     finally:
         wait_for_all_processes("nfist save")
+
+
+def _write(value: Operator | Solution | Fit, path: str | os.PathLike[str]) -> None:
+    if isinstance(value, Operator):
+        folders.write(path, "operator", *serialise_operator(value))
+    else:
+        folders.write(path, "fit" if isinstance(value, Fit) else "solution", *serialise_answer(value))
 
 
 def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:
@@ -58,15 +63,20 @@ def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:
         >>> type(nf.load(folder / "operator")).__name__
         'Operator'
     """
-    if (kind := folders.kind_at(path)) not in ("solution", "fit"):
+    kind = folders.manifest_entry(path, "kind")
+    if kind not in ("solution", "fit"):
         return restored_operator(*folders.read(path, "operator"))
     if task is not None:
         require_task(task)
     description, arrays = folders.read(path, kind)
     if kind == "fit":
-        return restored(description, arrays, task)
-    visited, version = description.get("visited"), folders.listed(path, "format")
-    solution = restored({"visited": visited} | migrated(description, arrays, version), arrays, task)
-    if not solution.in_range.ndim and (fault := coarseness(solution._task)):
-        warnings.warn(fault, stacklevel=2)
+        return deserialise_answer(description, arrays, task)
+    version = folders.manifest_entry(path, "format")
+    # A migration may drop the values along the paths, which are not one of the solution's fields.
+    description = {"visited": description.get("visited")} | migrated(description, arrays, version)
+    solution = deserialise_answer(description, arrays, task)
+    is_batch = solution.in_range.ndim > 0
+    precision_warning = None if is_batch else coarseness(solution._task)
+    if precision_warning:
+        warnings.warn(precision_warning, stacklevel=2)
     return solution

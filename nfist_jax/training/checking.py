@@ -1,8 +1,8 @@
-"""The check at the end of training: the operator's gap on fresh tasks of its families."""
+"""The check at the end of training, which measures the operator's gap on fresh tasks of its families."""
 
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -13,39 +13,45 @@ from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
 from nfist_jax.direct.checks import TOLERANCE
 from nfist_jax.objective.cost import PARTICLES
 from nfist_jax.objective.gap import gap_of
-from nfist_jax.operators.operator import UNBOUNDED, Check, Operator
-from nfist_jax.problems.task import Task
+from nfist_jax.operators.operator import INFINITE_GAP, Operator, TrainingCheck
+from nfist_jax.training.samplers import Sampler
 
+# The fresh tasks of each family. With fewer than ten, one hard task would be a large fraction and fail the check, and
+# each one costs a simulation of the gap.
 TASKS = 16
 
 
-def _gaps(operator: Operator, sample: Callable[[PRNGKeyArray], Task], key: PRNGKeyArray) -> np.ndarray:
-    """Infinite where the cost is not finite, and NaN where the gap does not apply."""
+def _gaps(operator: Operator, sampler: Sampler, key: PRNGKeyArray) -> np.ndarray:
+    """Return the relative gaps of those fresh tasks to which the gap applies. A cost that is not finite gives `inf`."""
 
-    def gap(operator: Operator, key: PRNGKeyArray) -> tuple[jax.Array, jax.Array]:
-        answer = operator(sample(key))
-        cost = answer.cost(key, PARTICLES)
-        return cost.total, gap_of(answer._task, answer._flow, key, DRAWS, cost).relative
+    @compiled
+    def cost_and_gap(operator: Operator, key: PRNGKeyArray) -> tuple[jax.Array, jax.Array]:
+        solution = operator(sampler(key))
+        cost = solution.cost(key, PARTICLES)
+        return cost.total, gap_of(solution._task, solution._flow, key, DRAWS, cost).relative
 
-    measure = compiled(gap)
-    totals, gaps = np.transpose([jax.device_get(measure(operator, each)) for each in jax.random.split(key, TASKS)])
-    return np.where(np.isfinite(totals), gaps, np.inf)
+    results = [jax.device_get(cost_and_gap(operator, task_key)) for task_key in jax.random.split(key, TASKS)]
+    costs, gaps = np.transpose(results)
+    gaps = np.where(np.isfinite(costs), gaps, np.inf)
+    return gaps[~np.isnan(gaps)]
 
 
-def checked(
-    operator: Operator, samples: Sequence[Callable[[PRNGKeyArray], Task]], key: PRNGKeyArray, *, shown: bool
-) -> Operator:
-    """With the result stored in it. A failure is a warning, and a pass is reported if progress is `shown`."""
-    each = [gaps[~np.isnan(gaps)] for sample in samples if not np.isnan(gaps := _gaps(operator, sample, key)).all()]
-    if not each:
+def _storable_gap(gap: float) -> float:
+    return float(f"{min(gap, INFINITE_GAP):.3g}")
+
+
+def check_operator(operator: Operator, samplers: Sequence[Sampler], key: PRNGKeyArray, *, verbose: bool) -> Operator:
+    """Return the operator with the check's result stored in it. A failure warns, and a pass is printed if `verbose`."""
+    gaps_by_family = [_gaps(operator, sampler, key) for sampler in samplers]
+    gaps_by_family = [gaps for gaps in gaps_by_family if gaps.size]
+    if not gaps_by_family:
         return operator
-    gaps, has_passed = np.concatenate(each), all(np.mean(gaps > TOLERANCE) <= LARGE_FRACTION for gaps in each)
-    check = Check(
-        has_passed, len(gaps), *(float(f"{min(value, UNBOUNDED):.3g}") for value in (gaps.mean(), gaps.max()))
-    )
+    has_passed = all(np.mean(gaps > TOLERANCE) <= LARGE_FRACTION for gaps in gaps_by_family)
+    gaps = np.concatenate(gaps_by_family)
+    check = TrainingCheck(has_passed, len(gaps), mean=_storable_gap(gaps.mean()), worst=_storable_gap(gaps.max()))
     if not has_passed:
         advice = "Its answers will not be called converged; train it for more steps, or on a narrower family"
-        warnings.warn(f"the operator {check}, against a tolerance of {TOLERANCE:.0%}. {advice}", stacklevel=5)
-    elif shown:
+        warnings.warn(f"the operator {check}, against a tolerance of {TOLERANCE:.0%}. {advice}", stacklevel=4)
+    elif verbose:
         print(f"The operator {check}", file=sys.stderr)
     return operator._replace(_check_result=check)

@@ -1,4 +1,13 @@
-"""Training a network that answers with streams: which families get one, its first guess, and its objective."""
+"""Training a network that answers with streams: which families get one, its first guess, and its objective.
+
+For K streams of weights w_k and costs c_k, the objective's value is sum_k w_k c_k. Its gradient is that of the
+first-order surrogate
+
+    sum_k v_k (dc_k/dnodes . nodes + e_k log w_k),    v_k = (1 - f) w_k + f / K,
+
+where only `nodes` and `log w_k` vary. The excess e_k is c_k less the multipliers of the marginal constraints, clipped,
+so the weights follow mirror descent. The fraction f keeps a light stream learning.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +24,7 @@ from nfist_jax.objective.queries import answered, sampled
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.objective.variation import Terms, temperature_of, variation_of
 from nfist_jax.obstacles.navigation import NavigationField
-from nfist_jax.operators.streams import Guess
+from nfist_jax.operators.streams import FamilyGuess
 from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
@@ -27,61 +36,81 @@ from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.following import law_at
 from nfist_jax.streams.product import Product
 
-# The steps of descent that shape the first guess, on one task from the middle of the family.
-GUESS_STEPS = 120
-# The share of jittering that streams pay for, as in a descent that has nearly cooled.
-JITTER = 0.015
-# This share of the attention goes to all streams alike, so a light one keeps its route for the tasks that need it.
-EVEN_SHARE = 0.3
-GUESSES = bridging.bent_bridge, fan.lone_stream, scenes.to_target, axes.by_axes, scenes.to_free_end
+# The steps of descent that shape the first guess, on one task from the middle of the family. With far fewer the network
+# would have more to correct, and far more would only fit that one task.
+FAMILY_GUESS_STEPS = 120
+# The fraction of their jitter that overlapping streams pay for, as in a descent that has nearly annealed. Without it
+# they jitter for free, which adds noise, and much more would bias the optimum.
+TRAINING_JITTER = 0.015
+# The fraction `f` of the gradient's weight that goes to all streams alike. Near 0, a light stream would lose its route
+# for the tasks that need it, and near 1, the heavy ones that set the cost would count no more than the rest.
+UNIFORM_GRADIENT_FRACTION = 0.3
+# The direct methods' first guesses that are made of streams.
+STREAM_GUESSES = bridging.bent_bridge, fan.lone_stream, scenes.to_target, axes.by_axes, scenes.to_free_end
 
 
-def has_routes_or_modes(task: Task) -> bool:
-    """Whether streams suit a family of such tasks better than couplings do. Some kinds have nothing else."""
-    if solids_of(task) or task.order == 2:
+def suits_streams(task: Task) -> bool:
+    """Return whether streams suit a family of such tasks better than couplings do.
+
+    Solids, momentum and games have nothing else. Other tasks need a target, and several routes or modes.
+    """
+    if solids_of(task) or task.order == 2 or task.is_selfish:
         return True
-    if task.is_selfish or task.target is None or isinstance(task, Snapshots):
-        return task.is_selfish
+    if task.target is None or isinstance(task, Snapshots):
+        return False
     if any(isinstance(law, Mixture) and len(law.weights) > 1 for law in task.laws()):
         return True
     if isinstance(task, Problem):
         return not looks_quadratic(task.frozen())
-    reading = reading_of(task)
-    return reading.refusal() is not None or reading.site_count() > 0 and not reading.is_symmetric()
+    encoder = reading_of(task)
+    if encoder.refusal() is not None:
+        return True
+    return encoder.site_count() > 0 and not encoder.is_symmetric()
 
 
-def first_guess(task: Task, key: PRNGKeyArray) -> Guess | None:
-    """It is `None` if the task has too many dimensions for streams."""
-    task, hints = task.frozen(), Hints(np.zeros(task.initial.dim), key, Couplings(blank_flow, 0))
-    guesses = (method.guess(task, hints) for method in driver.methods_for(task) if method.guess in GUESSES)
-    attempt = next(filter(None, guesses), None)
-    if attempt is None or isinstance(attempt.flow, Product):
+def family_guess(task: Task, key: PRNGKeyArray) -> FamilyGuess | None:
+    """Return a family's first guess from its central task, or `None` if that has too many dimensions for streams."""
+    task = task.frozen()
+    hints = Hints(np.zeros(task.initial.dim), key, Couplings(blank_flow, 0))
+    guesses = (method.guess(task, hints) for method in driver.methods_for(task) if method.guess in STREAM_GUESSES)
+    start = next(filter(None, guesses), None)
+    if start is None or isinstance(start.flow, Product):
         return None
-    found = driver.descend(attempt, Budget(key, GUESS_STEPS, False))
-    # With momentum, whole streams pay far more for parting late.
-    if task.order == 2 and found.descent and (finer := found.descent.finer(found, True)):
-        attempt, found = finer, driver.descend(finer, Budget(key, GUESS_STEPS, False))
-    # Half way back to the even weights, since other tasks will want other routes.
-    halfway = (as_float64(attempt.flow.log_weights) + as_float64(found.flow.log_weights)) / 2
-    streams = exactly_tied(found.flow._replace(log_weights=halfway), attempt.setting.ties)
-    laws = tuple(law_at(streams, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(found.task.laws()))
-    return Guess(streams, laws, attempt.setting.ties.members, attempt.homing)  # type: ignore[arg-type]
+    budget = Budget(key, FAMILY_GUESS_STEPS, False)
+    optimised = driver.descend(start, budget)
+    # With momentum, whole streams pay far more for splitting late, so they are cut finer.
+    if task.order == 2 and optimised.descent:
+        finer = optimised.descent.finer(optimised, True)
+        if finer is not None:
+            start, optimised = finer, driver.descend(finer, budget)
+
+    # The weights go half way back to the even ones, since other tasks will want other routes.
+    log_weights = (as_float64(start.flow.log_weights) + as_float64(optimised.flow.log_weights)) / 2
+    constraints: Ties = start.setting.ties
+    streams = exactly_tied(optimised.flow._replace(log_weights=log_weights), constraints)
+    laws = tuple(
+        law_at(streams, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(optimised.task.laws())
+    )
+    return FamilyGuess(streams, laws, constraints.members, start.homing)
 
 
 def streams_objective(
-    task: Task, streams: Streams, ties: Ties, homing: NavigationField | None, key: PRNGKeyArray
+    task: Task, streams: Streams, constraints: Ties, navigation: NavigationField | None, key: PRNGKeyArray
 ) -> Scalar:
-    """The streams' mean cost. Its gradient is each stream's own, and mirror descent's in the weights."""
-    task, fixed = stop_gradient((task.in_the_open(), streams))
-    weights = jnp.exp(fixed.log_weights[0])
-    attention = (1 - EVEN_SHARE) * weights + EVEN_SHARE / len(weights)
-    terms = Terms(fixed, task._dynamics(), control_curvature(task), jnp.array(JITTER))
-    samples, queries = sampled(fixed, task._dynamics(), key, 0, has_free_end=task.has_free_end())
-    found = variation_of(
-        terms, samples, answered(task, walls_of(task, fixed, homing), fixed, samples, queries), attention
+    """Return the streams' mean cost, with the gradient of the first-order surrogate."""
+    task, fixed_streams = stop_gradient((task.in_the_open(), streams))
+    weights = jnp.exp(fixed_streams.log_weights[0])
+    gradient_weights = (1 - UNIFORM_GRADIENT_FRACTION) * weights + UNIFORM_GRADIENT_FRACTION / len(weights)
+    terms = Terms(fixed_streams, task._dynamics(), control_curvature(task), jnp.array(TRAINING_JITTER))
+    samples, queries = sampled(fixed_streams, task._dynamics(), key, 0, has_free_end=task.has_free_end())
+    replies = answered(task, walls_of(task, fixed_streams, navigation), fixed_streams, samples, queries)
+    variation = variation_of(terms, samples, replies, gradient_weights)
+
+    limit = 3 * temperature_of(terms, variation)
+    fixed_constraints: Ties = stop_gradient(constraints)
+    excess = gradient_weights * jnp.clip(fixed_constraints.excess(variation.costs, weights), -limit, limit)
+    of_nodes = sum(
+        jnp.vdot(gradient, block.nodes) for gradient, block in zip(variation.nodes, streams.blocks, strict=True)
     )
-    limit = 3 * temperature_of(terms, found)
-    excess = attention * jnp.clip(stop_gradient(ties).excess(found.costs, weights), -limit, limit)
-    change = sum(jnp.vdot(gradient, block.nodes) for gradient, block in zip(found.nodes, streams.blocks, strict=True))
-    change = change + excess @ streams.log_weights[0]
-    return weights @ found.costs + (change - stop_gradient(change))
+    surrogate = of_nodes + excess @ streams.log_weights[0]
+    return weights @ variation.costs + (surrogate - stop_gradient(surrogate))

@@ -1,9 +1,9 @@
-"""`train`: from families of tasks to an operator."""
+"""`train`, which chooses a network for some families of tasks, optimises its weights, and checks the operator."""
 
 import os
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,42 +17,38 @@ from nfist_jax.base.devices import replicated
 from nfist_jax.base.inputs import as_count, as_key
 from nfist_jax.descent import loop, step
 from nfist_jax.descent.soap import soap
-from nfist_jax.measures import Cloud
-from nfist_jax.objective.estimate import Sampling, noiseless
-from nfist_jax.operators.coverage import measure_box
+from nfist_jax.operators.coverage import Box, bounding_box
+from nfist_jax.operators.default import SITE_CONDITIONER
 from nfist_jax.operators.design import Design
 from nfist_jax.operators.initial import initial_weights
 from nfist_jax.operators.operator import Operator
-from nfist_jax.operators.streams import GUESS, Guess, StreamsModel, stored_guess
+from nfist_jax.operators.streams import FAMILY_GUESS, FamilyGuess, StreamsModel, serialise_guess
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.table import reading_of
-from nfist_jax.storage.checkpoints import RANGE, Checkpoints, began_with
-from nfist_jax.storage.folders import checksum, flattened
-from nfist_jax.training.checking import checked
+from nfist_jax.storage.checkpoints import RANGE_SETTING, Checkpoints, saved_settings
+from nfist_jax.storage.folders import checksum, named_arrays
+from nfist_jax.training.checking import check_operator
 from nfist_jax.training.critic import blank_critic
-from nfist_jax.training.families import (
-    CRITIC,
-    Family,
-    Sampler,
-    central_draw,
-    design_for,
-    first_draw,
-    has_critic,
-    mean_objective,
-    prompted,
-    stays_gaussian,
-    survey,
-)
-from nfist_jax.training.streams import first_guess, has_routes_or_modes
+from nfist_jax.training.families import CRITIC, Family, build_families, has_critic, mean_objective, prompt_task
+from nfist_jax.training.network_choice import design_with_couplings, design_without_couplings
+from nfist_jax.training.samplers import Sampler, first_draw, map_over_draws
 
-PAPER_NODES = 16
-STREAMS_BATCH = 4
-# An affine network's gradient has no noise from particles, so it can bear a higher rate.
-USUAL_RATE, RATES = 3e-3, {"paper": 1e-4, "affine": 3e-2}
-# The networks without couplings, whose checkpoints name them.
-NAMED = "streams", "affine"
-# The network that parts the population.
-SITES = "sites"
+# The documented peak learning rates. An affine network's gradient has no noise from particles, so it can bear more.
+DEFAULT_LEARNING_RATE: Final = 3e-3
+NETWORK_LEARNING_RATES: Final = {"paper": 1e-4, "affine": 3e-2}
+
+
+class TrainingRun(NamedTuple):
+    """What a run trains and how. The `frozen_params` are part of the operator, but are not trained."""
+
+    design: Design
+    coverage: tuple[Box, ...]
+    initial_params: dict[str, Any]
+    frozen_params: dict[str, Any]
+    families: list[Family]
+    cloud_points: int | None
+    learning_rate: float
+    steps: int
+    key: PRNGKeyArray
 
 
 @with_numpy_semantics
@@ -89,7 +85,7 @@ def train(
         particles: Particles a task, for a network with couplings.
         learning_rate: The peak rate.
         checkpoint_every: Steps between checkpoints.
-        extend: A default operator to build on. Only the network that parts the population for wells or obstacles is
+        extend: A default operator to build on. Only the network that splits the population for wells or obstacles is
             trained, from where it stands if it has one. The other weights and the range are kept.
 
     Returns:
@@ -104,145 +100,170 @@ def train(
     """
     if architecture not in ("default", "paper"):
         raise ValueError(f'architecture must be "default" or "paper", but is {architecture!r}')
-    key, steps, paper = as_key(key), as_count(steps, "steps", least=0), architecture == "paper"
+    key = as_key(key)
+    steps = as_count(steps, "steps", least=0)
     cloud_points = None if cloud_points is None else as_count(cloud_points, "cloud_points", least=2)
     if learning_rate is not None and not 0 < float(learning_rate) < np.inf:
         raise ValueError(f"learning_rate must be positive and finite, but is {learning_rate}")
-    samples = list(sample_task) if isinstance(sample_task, Sequence) else [sample_task]
-    if not samples:
-        raise ValueError("sample_task is an empty list; give at least one family")
-    tasks = [first_draw(sample) for sample in samples]
-    # A run that began with couplings goes on with them.
-    began_with_couplings = "network" not in (began_with(checkpoints) or ["network"])
-    needs_couplings = paper or began_with_couplings or cloud_points is not None or extend is not None
-    chosen = None if needs_couplings else _design_without_couplings(samples, tasks, key)
-    design, guess = chosen or (_couplings_design(samples, tasks, architecture, cloud_points), None)
-    rate = float(learning_rate or RATES.get(design.network, USUAL_RATE))
-    families = _families(samples, tasks, design, batch, particles)
-    coverage = tuple(measure_box(survey(sample, design.traits, design)) for sample in samples)
+    samplers = _as_samplers(sample_task)
+    tasks = [first_draw(sampler) for sampler in samplers]
 
-    params = _initial_params(design, tasks, cloud_points, key, guess)
-    kept = {} if guess is None else {GUESS: stored_guess(guess)}
-
-    def finished(learnt: dict[str, Any]) -> Operator:
-        operator = Operator(kept | learnt, design, coverage)
-        is_shown = sys.stderr.isatty() if progress is None else progress
-        # The paper's flow moves each particle by its batch-mates, so `gap` cannot judge it.
-        return operator if paper else checked(operator, samples, jax.random.fold_in(key, 2), shown=is_shown)
-
-    if extend is not None:
-        design = design._replace(keeps_proportions=extend._design.keeps_proportions)
-        if extend._design not in (design, design._replace(capacity=0)) or SITES not in params:
-            raise ValueError(
-                f"extend must be a default {design.problem!r} operator with no sites or with as many as the families, "
-                "which must have some"
-            )
-        kept = {name: each for name, each in extend.params.items() if name != SITES}
-        coverage = extend._coverage + coverage
-        params = {SITES: extend.params.get(SITES, params[SITES])}
-    if steps == 0:
-        return finished(params)
-
-    if any(has_critic(task._summary(design.capacity)[0], design) for task in tasks):
-        params |= {CRITIC: blank_critic()}
-    optimiser = _paper_optimiser(rate) if paper else soap(rate, steps)
-    settings = {
-        "architecture": architecture,
-        "steps": steps,
-        "key": jax.random.key_data(key).tolist(),
-        "cloud_points": cloud_points,
-        "batch": [family.batch for family in families],
-        "particles": families[0].sampling.particles,
-        "learning_rate": rate,
-        "extend": checksum(flattened(extend.params)) if extend else None,
-        "float type": str(jnp.zeros(()).dtype),
-        "the problem": design.problem,
-        RANGE: coverage,
-    } | ({"network": design.network} if design.network in NAMED else {})
-    store = Checkpoints(checkpoints, settings)
-    state = store.restore(compiled(lambda params: step.init(params, optimiser))(params))
-
-    def advance(constants: tuple[Any, Array], state: step.TrainState, stop: Any) -> step.TrainState:
-        frozen, seed = constants
-
-        def objective(params: Any, key: PRNGKeyArray) -> Array:
-            return mean_objective(design, families, cloud_points, frozen | params, key)
-
-        return step.run_to(stop, state, objective, optimiser, jax.random.wrap_key_data(seed))
-
-    chunk = compiled(advance, run_length="long" if guess is None else "usual")
-    constants = replicated(jax.device_get((kept, jax.random.key_data(jax.random.fold_in(key, 1)))))
-    state = loop.run(
-        lambda state, stop: chunk(constants, state, np.int32(stop)),
-        replicated(state),
+    needs_couplings = _began_with_couplings(checkpoints) or extend is not None
+    design, guess = _choose_network(samplers, tasks, key, architecture, cloud_points, needs_couplings=needs_couplings)
+    run = TrainingRun(
+        design=design,
+        families=build_families(samplers, tasks, design, batch, particles),
+        coverage=tuple(bounding_box(map_over_draws(design.traits, sampler, design)) for sampler in samplers),
+        initial_params=_initial_params(design, tasks, cloud_points, key, guess),
+        frozen_params={} if guess is None else {FAMILY_GUESS: serialise_guess(guess)},
+        cloud_points=cloud_points,
+        learning_rate=float(learning_rate or NETWORK_LEARNING_RATES.get(design.network, DEFAULT_LEARNING_RATE)),
         steps=steps,
-        chunk=1 if paper else 25,
-        save=store.save,
-        save_every=as_count(checkpoint_every, "checkpoint_every"),
-        progress=progress,
+        key=key,
     )
-    learnt = {name: weights for name, weights in state.params.items() if name != CRITIC}
-    return finished(jax.device_put(jax.device_get(learnt)))
+    if extend is not None:
+        run = _extend_operator(run, extend)
+
+    params = run.initial_params
+    is_paper = architecture == "paper"
+    if steps > 0:
+        optimiser = _paper_optimiser(run.learning_rate) if is_paper else soap(run.learning_rate, steps)
+        store = Checkpoints(checkpoints, _checkpoint_settings(run, architecture, extend))
+        state = store.restore(_initial_state(run, tasks, optimiser))
+        state = loop.run(
+            _compile_steps(run, optimiser),
+            replicated(state),
+            steps=steps,
+            chunk=1 if is_paper else 25,
+            save=store.save,
+            save_every=as_count(checkpoint_every, "checkpoint_every"),
+            progress=progress,
+        )
+        params = _trained_params(state)
+
+    operator = Operator(run.frozen_params | params, run.design, run.coverage)
+    if is_paper:  # Its flow moves each particle by the others in its batch, so `gap` cannot judge it.
+        return operator
+    verbose = sys.stderr.isatty() if progress is None else progress
+    return check_operator(operator, samplers, jax.random.fold_in(key, 2), verbose=verbose)
 
 
-def _design_without_couplings(
-    samples: list[Sampler], tasks: list[Task], key: PRNGKeyArray
-) -> tuple[Design, Guess | None] | None:
-    """An affine network, or one that answers with streams and its first guess, if either suits the families."""
-    if all(map(stays_gaussian, samples)):
-        return design_for(samples, tasks, "affine", reads_clouds=False), None
-    if not all(map(has_routes_or_modes, tasks)):
-        return None
-    design = design_for(samples, tasks, "streams", reads_clouds=False)
-    guess = first_guess(central_draw(samples[0], design), key)
-    return None if guess is None else (design, guess)
+def _as_samplers(sample_task: Sampler | Sequence[Sampler]) -> list[Sampler]:
+    samplers = list(sample_task) if isinstance(sample_task, Sequence) else [sample_task]
+    if not samplers:
+        raise ValueError("sample_task is an empty list; give at least one family")
+    return samplers
 
 
-def _couplings_design(samples: list[Sampler], tasks: list[Task], architecture: str, cloud_points: int | None) -> Design:
-    if tasks[0].is_selfish or tasks[0].order == 2:
-        kind = "a game" if tasks[0].is_selfish else "momentum"
-        raise ValueError(f"{kind} needs the default architecture, without cloud_points or extend, and few dimensions")
-    has_clouds = any(isinstance(law, Cloud) for task in tasks for law in task.named_laws().values())
-    return design_for(samples, tasks, architecture, reads_clouds=has_clouds or cloud_points is not None)
+def _began_with_couplings(checkpoints: str | os.PathLike[str] | None) -> bool:
+    """Return whether the folder holds a run with couplings, which must go on with them."""
+    settings = saved_settings(checkpoints)
+    return settings is not None and "network" not in settings
 
 
-def _families(
-    samples: list[Sampler], tasks: list[Task], design: Design, batch: Any, particles: int | None
-) -> list[Family]:
-    paper = design.network == "paper"
-    if batch is None and design.network == "streams":
-        batch = STREAMS_BATCH
-    elif batch is None:
-        is_exact = [
-            design.network == "affine" or design.network == "symmetric" and each.is_quadratic() for each in tasks
-        ]
-        batch = [16 if paper else 64 if each else 8 for each in is_exact]
-    batches = list(batch) if isinstance(batch, Sequence) else [batch] * len(samples)
-    if len(batches) != len(samples):
-        raise ValueError(f"batch has {len(batches)} numbers for {len(samples)} families; give one, or one a family")
-    usual = 100 if paper else 64
-    count = usual if particles is None else as_count(particles, "particles")
-    sampling = (
-        Sampling(count, PAPER_NODES, "differences") if paper else Sampling(count, reading_of(tasks[0]).time_nodes)
-    )
-    sampling = noiseless(tasks[0]) if design.network == "affine" else sampling
-    return [Family(sample, as_count(size, "batch"), sampling) for sample, size in zip(samples, batches, strict=True)]
+def _choose_network(
+    samplers: list[Sampler],
+    tasks: list[Task],
+    key: PRNGKeyArray,
+    architecture: str,
+    cloud_points: int | None,
+    *,
+    needs_couplings: bool,
+) -> tuple[Design, FamilyGuess | None]:
+    """Return the network's design, with its first guess if it answers with streams."""
+    if architecture == "default" and cloud_points is None and not needs_couplings:
+        choice = design_without_couplings(samplers, tasks, key)
+        if choice is not None:
+            return choice
+    return design_with_couplings(samplers, tasks, architecture, cloud_points), None
 
 
 def _initial_params(
-    design: Design, tasks: list[Task], cloud_points: int | None, key: PRNGKeyArray, guess: Guess | None
+    design: Design, tasks: list[Task], cloud_points: int | None, key: PRNGKeyArray, guess: FamilyGuess | None
 ) -> dict[str, Any]:
-    """Families of different shapes may use different parts of the model, so each one initialises its own."""
+    """Return untrained weights. Families of different shapes may use different layers, so each one is traced."""
 
     def init(tasks: list[Task], key: PRNGKeyArray) -> dict[str, Any]:
         if guess is not None:
-            return dict(StreamsModel().init(key, jnp.zeros(max(len(design.varying), 1)), guess.streams)["params"])
-        readings = (design.reading(*prompted(task, key, cloud_points, design.capacity)) for task in tasks)
-        return {name: part for task in readings for name, part in design.model().init(key, task)["params"].items()}
+            numbers = jnp.zeros(max(len(design.varying), 1))
+            return dict(StreamsModel().init(key, numbers, guess.streams)["params"])
+        params: dict[str, Any] = {}
+        for task in tasks:
+            network_input = design.network_input(*prompt_task(task, key, cloud_points, design.capacity))
+            params.update(design.coupling_model().init(key, network_input)["params"])
+        return params
 
     return initial_weights(jax.eval_shape(init, tasks, key), key)
 
 
-def _paper_optimiser(rate: float) -> optax.GradientTransformation:
+def _extend_operator(run: TrainingRun, base: Operator) -> TrainingRun:
+    """Return a run that trains only the sites' conditioner, and keeps the other weights and the range of `base`."""
+    design = run.design._replace(keeps_proportions=base._design.keeps_proportions)
+    if base._design not in (design, design._replace(capacity=0)) or SITE_CONDITIONER not in run.initial_params:
+        raise ValueError(
+            f"extend must be a default {design.problem!r} operator with no sites or with as many as the families, "
+            "which must have some"
+        )
+    return run._replace(
+        design=design,
+        coverage=base._coverage + run.coverage,
+        initial_params={SITE_CONDITIONER: base.params.get(SITE_CONDITIONER, run.initial_params[SITE_CONDITIONER])},
+        frozen_params={name: weights for name, weights in base.params.items() if name != SITE_CONDITIONER},
+    )
+
+
+def _checkpoint_settings(run: TrainingRun, architecture: str, extend: Operator | None) -> dict[str, Any]:
+    """Return what must be the same for a run to resume. Checkpoints store it by these names."""
+    settings = {
+        "architecture": architecture,
+        "steps": run.steps,
+        "key": jax.random.key_data(run.key).tolist(),
+        "cloud_points": run.cloud_points,
+        "batch": [family.batch for family in run.families],
+        "particles": run.families[0].sampling.particles,
+        "learning_rate": run.learning_rate,
+        "extend": None if extend is None else checksum(named_arrays(extend.params)),
+        "float type": str(jnp.zeros(()).dtype),
+        "the problem": run.design.problem,
+        RANGE_SETTING: run.coverage,
+    }
+    if run.design.network in ("streams", "affine"):  # Only a network without couplings is named.
+        settings["network"] = run.design.network
+    return settings
+
+
+def _paper_optimiser(learning_rate: float) -> optax.GradientTransformation:
     plateau = optax.contrib.reduce_on_plateau(factor=0.5, patience=10, accumulation_size=100, min_scale=1e-2)
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rate, weight_decay=1e-3), plateau)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(learning_rate, weight_decay=1e-3), plateau)
+
+
+def _initial_state(run: TrainingRun, tasks: list[Task], optimiser: optax.GradientTransformation) -> step.TrainState:
+    """Return the state before the first step. It also holds the critic's weights, if any family needs them."""
+    params = run.initial_params
+    if any(has_critic(task._summary(run.design.capacity)[0], run.design) for task in tasks):
+        params = params | {CRITIC: blank_critic()}
+    return compiled(lambda params: step.init(params, optimiser))(params)
+
+
+def _compile_steps(
+    run: TrainingRun, optimiser: optax.GradientTransformation
+) -> Callable[[step.TrainState, int], step.TrainState]:
+    """Return a function that advances a state to a given step number, in one kernel."""
+
+    def advance(constants: tuple[Any, Array], state: step.TrainState, stop: Any) -> step.TrainState:
+        frozen_params, key_data = constants
+
+        def objective(params: Any, key: PRNGKeyArray) -> Array:
+            return mean_objective(run.design, run.families, run.cloud_points, frozen_params | params, key)
+
+        return step.run_to(stop, state, objective, optimiser, jax.random.wrap_key_data(key_data))
+
+    kernel = compiled(advance, run_length="usual" if run.design.network == "streams" else "long")
+    constants = replicated(jax.device_get((run.frozen_params, jax.random.key_data(jax.random.fold_in(run.key, 1)))))
+    return lambda state, stop: kernel(constants, state, np.int32(stop))
+
+
+def _trained_params(state: step.TrainState) -> dict[str, Any]:
+    """Return the state's weights without the critic's, no longer replicated across devices."""
+    params = {name: weights for name, weights in state.params.items() if name != CRITIC}
+    return jax.device_put(jax.device_get(params))
