@@ -1,1 +1,1 @@
-"""The commands."""
+"""The `nfist` command line."""

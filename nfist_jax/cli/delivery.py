@@ -1,48 +1,52 @@
-"""The steps after a solve. One that fails stops no other, and does not lose the solution."""
+"""The steps that follow a solve. One that fails does not stop the others, and does not lose the solution."""
 
 import contextlib
 import shutil
 import tempfile
 from collections.abc import Iterator
 
-from nfist_jax.cli.causes import cause_of
-from nfist_jax.cli.request import Request
+from nfist_jax.cli.error_messages import error_message
+from nfist_jax.cli.options import SolveOptions
 from nfist_jax.solution.members import Solution
 from nfist_jax.storage.saving import save
 
 
-class Delivery:
-    def __init__(self, request: Request, solution: Solution) -> None:
-        self._outputs, self._solution = request.outputs(), solution
-        self._causes: dict[str, str] = {}
-        self._is_numerical = False
+class OutputSteps:
+    """Runs each step by itself, and collects the errors of those that fail."""
+
+    def __init__(self, options: SolveOptions, solution: Solution) -> None:
+        self._outputs, self._solution = options.outputs(), solution
+        self._failures: dict[str, str] = {}
+        self._failed_numerically = False
 
     @contextlib.contextmanager
     def attempt(self, step: str) -> Iterator[None]:
-        """`step` is an output's option, or other work in words."""
+        """Record any error within, and go on. `step` is an output's option, or other work in words."""
         try:
             yield
         except Exception as error:
-            self._causes[step] = cause_of(error)
-            self._is_numerical |= isinstance(error, FloatingPointError)
+            self._failures[step] = error_message(error)
+            self._failed_numerically |= isinstance(error, FloatingPointError)
 
-    def written(self) -> list[str]:
-        return [str(path) for option, path in self._outputs.items() if option not in self._causes]
+    def written_paths(self) -> list[str]:
+        return [str(path) for option, path in self._outputs.items() if option not in self._failures]
 
-    def failure(self) -> Exception | None:
-        """If any step failed, save the solution, and give one error with every cause and the solution's place."""
-        if not self._causes:
+    def combined_error(self) -> Exception | None:
+        """If any step failed, save the solution, and return one error that gives every cause and where it is."""
+        if not self._failures:
             return None
         faults = [
             f"{step} {self._outputs[step]} was not written: {cause}."
             if step in self._outputs
             else f"{step} could not be made: {cause}."
-            for step, cause in self._causes.items()
+            for step, cause in self._failures.items()
         ]
-        return (FloatingPointError if self._is_numerical else OSError)(" ".join([*faults, self._keep_solution()]))
+        error_type = FloatingPointError if self._failed_numerically else OSError
+        return error_type(" ".join([*faults, self._rescue_solution()]))
 
-    def _keep_solution(self) -> str:
-        if "--save" in self._outputs and "--save" not in self._causes:
+    def _rescue_solution(self) -> str:
+        """Save the solution wherever that is possible, and return a sentence that says where."""
+        if "--save" in self._outputs and "--save" not in self._failures:
             return f"The solution is saved, for nf.load, in {self._outputs['--save']}"
         # `None` is the system's temporary folder.
         for parent in [*dict.fromkeys(path.parent for path in self._outputs.values()), None]:
@@ -52,7 +56,7 @@ class Delivery:
                 save(self._solution, folder)
                 return f"The solution is saved, for nf.load, in {folder}"
             except Exception as error:
-                cause = cause_of(error.__cause__ or error)
+                cause = error_message(error.__cause__ or error)
                 if folder:
                     shutil.rmtree(folder, ignore_errors=True)
         return f"The solution could not be saved, beside the outputs or in the temporary folder: {cause}"

@@ -7,17 +7,18 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Final, Literal
 
 import cyclopts
 from cyclopts import Parameter
 
 from nfist_jax import __version__
-from nfist_jax.cli.causes import cause_of, is_out_of_memory
-from nfist_jax.cli.request import Request
+from nfist_jax.cli.error_messages import error_message, is_out_of_memory
+from nfist_jax.cli.options import SolveOptions
 
-# Importing and tracing make many objects that last. At Python's 700, a tenth of a short run goes to scanning them.
-COLLECT_EVERY = 200_000
+# The new objects between runs of the garbage collector. Importing and tracing make many that last, and at Python's 700
+# a tenth of a short run goes to scanning them.
+GC_THRESHOLD: Final = 200_000
 
 app = cyclopts.App(
     name="nfist",
@@ -60,23 +61,27 @@ def solve(
         times: How many equally spaced times to report.
         paths: How many SDE paths to simulate.
         seed: The seed of every random draw.
-        tolerance: Improve the answer until its cost is within this share of the optimum, such as 0.01.
+        tolerance: Improve the answer until its cost is within this fraction of the optimum, such as 0.01.
         gap: Print an estimate of how far the cost is above the optimum.
         save: Save the solution to this folder.
         fates: With --out cells.h5ad, also write each cell's fates over this column of obs.
     """
     from nfist_jax.cli import solving
+    from nfist_jax.cli.summary import format_summary
 
-    request = Request(task, out, plot, operator, refine, particles, times, paths, seed, tolerance, gap, save, fates)
-    summary, failure = solving.run(request)
+    options = SolveOptions(
+        task, out, plot, operator, refine, particles, times, paths, seed, tolerance, gap, save, fates
+    )
+    summary, failure = solving.run(options)
     try:
         if summary:
-            print(json.dumps(summary) if as_json else solving.describe(summary), flush=True)
+            print(json.dumps(summary) if as_json else format_summary(summary), flush=True)
     finally:
         # It names where the solution is, which matters more than a summary that cannot be printed.
         if failure:
             raise failure
-    return 0 if summary["converged"] or refine == 0 and tolerance is None else 1
+    accepts_any_answer = refine == 0 and tolerance is None
+    return 0 if summary["converged"] or accepts_any_answer else 1
 
 
 @app.command
@@ -115,30 +120,34 @@ def operators() -> int:
     return 0
 
 
-def _say(kind: str, message: Any) -> None:
-    """Messages may quote a user's file, whose control characters must not reach the terminal."""
+def _print_message(kind: str, message: Any) -> None:
+    """Print to standard error. A message may quote a user's file, whose control characters are blanked."""
     text = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(message))
     print(f"{kind}: {text}", file=sys.stderr)
 
 
-def _spare_address_space() -> None:
-    """glibc reserves 64 MB for each thread, which under a cluster's `ulimit -v` leaves the compiler no room."""
+def _limit_malloc_arenas() -> None:
+    """Keep glibc to two arenas if the address space is limited.
+
+    It reserves 64 MB for each thread, which under a cluster's `ulimit -v` leaves the compiler no room.
+    """
     if sys.platform == "linux":
         import ctypes
         import resource
 
-        libc, arena_max = ctypes.CDLL(None), -8
+        libc = ctypes.CDLL(None)
+        arena_max = -8  # M_ARENA_MAX in malloc.h.
         if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY and hasattr(libc, "mallopt"):
             libc.mallopt(arena_max, 2)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status is 0 when solved, 2 for bad input or a failed write, and 1 for a numerical failure."""
-    gc.set_threshold(COLLECT_EVERY)
-    _spare_address_space()
+    """Return the exit status: 0 when solved, 2 for bad input or a failed write, and 1 for a numerical failure."""
+    gc.set_threshold(GC_THRESHOLD)
+    _limit_malloc_arenas()
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
-        _say("warning", message)
+        _print_message("warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
@@ -147,16 +156,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             return app(arguments, exit_on_error=False, print_error=False) or 0
         except (cyclopts.CycloptsError, ValueError, OSError) as error:
-            _say("error", error)
+            _print_message("error", error)
             return 2
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            _say("error", cause_of(error))
+            _print_message("error", error_message(error))
             return 2
         except FloatingPointError as error:
-            _say("numerical failure", error)
+            _print_message("numerical failure", error)
             return 1
         except KeyboardInterrupt:
-            _say("stopped", "interrupted")
+            _print_message("stopped", "interrupted")
             return 130

@@ -1,4 +1,4 @@
-"""Changes to a file, held in memory until they are written over a copy of it.
+"""A copy-on-write overlay of a file: changes stay in memory until they are written over a copy of it.
 
 HDF5 does not survive a write that fails: it prints errors for each open object, and crashes at exit. So it writes here,
 and only plain writes meet the disk.
@@ -8,16 +8,18 @@ import io
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Final
 
-PAGE = 2**16
+# Changes are kept in pages of this many bytes.
+PAGE: Final = 2**16
 
 
 class Patch(io.RawIOBase):
-    """A binary file that starts as `original`, which it only reads. `size` is that of the patched file."""
+    """A binary file that starts as `original`, which it only reads. `size` is its size with the changes."""
 
     def __init__(self, original: BinaryIO) -> None:
-        self._original, self._position = original, 0
+        self._original = original
+        self._position = 0
         self._pages: dict[int, bytearray] = {}
         self.size = original.seek(0, io.SEEK_END)
 
@@ -44,7 +46,7 @@ class Patch(io.RawIOBase):
         return len(view)
 
     def write_copy(self, path: Path) -> None:
-        """It has the permissions of a new file, and not those of the original."""
+        """Write the changed file to `path`, with the permissions of a new file and not those of the original."""
         shutil.copyfile(self._original.name, path)
         with path.open("rb+") as copy:
             for index, page in sorted(self._pages.items()):
@@ -59,7 +61,7 @@ class Patch(io.RawIOBase):
         return bytearray(self._original.read(PAGE).ljust(PAGE, b"\0"))
 
     def _advance(self, length: int) -> Iterator[tuple[int, slice, slice]]:
-        """Each page that the next `length` bytes touch, with their part of it, and its part of them."""
+        """Move on by `length` bytes. Yield each page's index, with matching slices of the page and of those bytes."""
         done = 0
         while done < length:
             index, start = divmod(self._position, PAGE)

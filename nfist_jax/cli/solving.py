@@ -1,9 +1,8 @@
 """`nfist solve`: from a task file to a summary, a result file and a picture."""
 
 import time
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +13,17 @@ from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.inputs import as_count
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.timeline import display_times
-from nfist_jax.cli.cells import cells_of, write_cells
-from nfist_jax.cli.delivery import Delivery
-from nfist_jax.cli.rehearsal import rehearse
-from nfist_jax.cli.request import Request
+from nfist_jax.cli.delivery import OutputSteps
+from nfist_jax.cli.dry_run import dry_run_outputs
+from nfist_jax.cli.options import SolveOptions
 from nfist_jax.cli.results import write_results
+from nfist_jax.cli.seeds import key_from_seed
+from nfist_jax.cli.single_cell import cells_to_annotate, write_cells
+from nfist_jax.cli.summary import summarise
 from nfist_jax.measures import Cloud
 from nfist_jax.problems.precision import coarseness
 from nfist_jax.problems.task import Task
-from nfist_jax.readers.task_files import TaskFile, as_seed
-from nfist_jax.routes.rasters import room_at
+from nfist_jax.readers.task_files import TaskFile
 from nfist_jax.solution.members import Solution
 from nfist_jax.solution.motion import USUAL_STEPS
 from nfist_jax.solver import solve
@@ -31,107 +31,90 @@ from nfist_jax.storage.folders import read
 from nfist_jax.storage.operators import restored_operator
 from nfist_jax.storage.saving import save
 
-PARTICLES = 1000
-DRAWN_PATHS = 64
-# Float32 may round positions by this share of a law's std.
-FINEST_ROUNDING = 1e-3
+DEFAULT_PARTICLES: Final = 1000
+# At least this many SDE paths are simulated. A picture simulates as many, so that the two share their compiled code.
+FEWEST_RESULT_PATHS: Final = 64
+# A task is solved in float64 if float32 would round its positions by more than this fraction of a law's std. Coarser
+# rounding would show in the results, and a stricter limit would send ordinary tasks to the slower type.
+FLOAT64_ROUNDING_THRESHOLD = 1e-3
 
 
-def run(request: Request) -> tuple[dict[str, Any], Exception | None]:
-    """The summary, which is empty if it could not be made, and what failed after the solve.
+def run(options: SolveOptions) -> tuple[dict[str, Any], Exception | None]:
+    """Return the summary, which is empty if it could not be made, and any error from after the solve.
 
     A task that float32 cannot hold, such as one in map coordinates, is solved in float64.
     """
-    began, file = time.perf_counter(), TaskFile(request.task)
+    began = time.perf_counter()
+    task_file = TaskFile(options.task)
     with jax.enable_x64(True):
-        task = file.task()
-    with jax.enable_x64(jnp.result_type(float) == np.float64 or bool(coarseness(task, np.float32, FINEST_ROUNDING))):
+        task = task_file.task()
+    is_x64 = jnp.result_type(float) == np.float64
+    with jax.enable_x64(is_x64 or bool(coarseness(task, np.float32, FLOAT64_ROUNDING_THRESHOLD))):
         task = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), task)
         task._check()
-        summary, failure = _run(request, file, task)
+        summary, failure = _solve_and_write(options, task_file, task)
     if summary:
         summary["seconds"] = round(time.perf_counter() - began, 2)
     return summary, failure
 
 
-def _particle_count(request: Request, task: Task) -> int:
-    usual = len(task.initial.points) if isinstance(task.initial, Cloud) else PARTICLES
-    count, dim = as_count(usual if request.particles is None else request.particles, "--particles"), task.initial.dim
-    require_memory(4 * count * as_count(request.times, "--times", least=2) * dim, "--particles x --times x dimension")
-    require_memory(4 * as_count(request.paths, "--paths", least=0) * USUAL_STEPS * dim, "--paths x steps x dimension")
+def _particle_count(options: SolveOptions, task: Task) -> int:
+    """Return how many particles to follow, once they and the SDE paths are known to fit in memory."""
+    default = len(task.initial.points) if isinstance(task.initial, Cloud) else DEFAULT_PARTICLES
+    count = as_count(default if options.particles is None else options.particles, "--particles")
+    times = as_count(options.times, "--times", least=2)
+    require_memory(4 * count * times * task.initial.dim, "--particles x --times x dimension")
+    paths = as_count(options.paths, "--paths", least=0)
+    require_memory(4 * paths * USUAL_STEPS * task.initial.dim, "--paths x steps x dimension")
     return count
 
 
-def _run(request: Request, file: TaskFile, task: Task) -> tuple[dict[str, Any], Exception | None]:
-    """All that can be refused is refused before the solve, and nothing that fails after it loses the solution."""
-    count, cells = _particle_count(request, task), cells_of(request, file)
-    solve_key, draw_key, cost_key, start_key, path_key = _keys(as_seed(request.seed))
-    operator = None if request.operator is None else restored_operator(*read(request.operator, "operator"))
-    rehearse(request, file, task, count, cells)
+def _solve_and_write(options: SolveOptions, task_file: TaskFile, task: Task) -> tuple[dict[str, Any], Exception | None]:
+    """Refuse all that can be refused before the solve, and let no failure after it lose the solution."""
+    count = _particle_count(options, task)
+    cells = cells_to_annotate(options, task_file)
+    solve_key, draw_key, cost_key, start_key, path_key = _split_seed(key_from_seed(options.seed))
+    operator = None if options.operator is None else restored_operator(*read(options.operator, "operator"))
+    dry_run_outputs(options, task_file, task, count, cells)
     solution = solve(
-        task, operator=operator, refine=request.refine, key=solve_key, progress=True, tolerance=request.tolerance
+        task, operator=operator, refine=options.refine, key=solve_key, progress=True, tolerance=options.tolerance
     )
 
-    delivery, summary = Delivery(request, solution), {}
-    # First, since the other outputs may go into its folder.
-    if request.save:
-        with delivery.attempt("--save"):
-            save(solution, request.save)
-    with delivery.attempt("the summary"):
-        own = task.initial if isinstance(task.initial, Cloud) and request.particles is None else None
-        x = np.asarray(solution._starts(draw_key, count) if own is None else own.points)
-        starts = np.asarray(
-            x[: request.paths] if request.paths <= count else solution._starts(start_key, request.paths)
-        )
+    steps = OutputSteps(options, solution)
+    summary = {}
+    # The solution is saved first, since the other outputs may go into its folder.
+    if options.save:
+        with steps.attempt("--save"):
+            save(solution, options.save)
+    with steps.attempt("the summary"):
+        if isinstance(task.initial, Cloud) and options.particles is None:
+            x = np.asarray(task.initial.points)
+        else:
+            x = np.asarray(solution._starts(draw_key, count))
+        reuses_particles = options.paths <= count
+        starts = x[: options.paths] if reuses_particles else np.asarray(solution._starts(start_key, options.paths))
         cost = jax.device_get(solution.cost(cost_key))
         _require_finite({"cost": cost.total})
-        gap = jax.device_get(solution.gap(solve_key)) if request.gap or request.tolerance is not None else None
-        summary = _summary(file, task, solution, cost, gap, starts if request.paths else x)
+        gap = jax.device_get(solution.gap(solve_key)) if options.gap or options.tolerance is not None else None
+        summary = summarise(task_file, task, solution, cost, gap, starts if options.paths else x)
     if not summary:
-        return summary, delivery.failure()
+        return summary, steps.combined_error()
 
-    if request.out:
-        with delivery.attempt("--out"):
+    if options.out:
+        with steps.attempt("--out"):
             if cells:
-                write_cells(request.out, cells, solution)
+                write_cells(options.out, cells, solution)
             else:
-                arrays = _particles(solution, x, request.times, starts, path_key)
-                write_results(request.out, arrays | {"cost": cost.total})
-    if request.plot:
-        with delivery.attempt("--plot"):
-            _draw(solution, request.plot, file.labels)
-    return summary | {"files": delivery.written()}, delivery.failure()
-
-
-def _summary(file: TaskFile, task: Task, solution: Solution, cost: Any, gap: Any, starts: np.ndarray) -> dict[str, Any]:
-    keep_out = task.padded().barriers()
-    inside = int(np.sum(room_at(keep_out, starts) <= 0)) if keep_out else 0
-    if inside:
-        warnings.warn(f"{inside} particles start inside a keep-out zone; SDE paths steer them out", stacklevel=1)
-    return {
-        "problem": task.name,
-        "dim": task.initial.dim,
-        "columns": file.columns,
-        "method": "one pass"
-        if solution.method == "operator"
-        else "refined"
-        if solution.in_range
-        else "optimised directly",
-        "in_range": bool(solution.in_range),
-        "steps": int(solution.steps),
-        "converged": bool(solution.converged),
-        "checked": bool(solution.checked),
-        "cost": float(cost.total),
-        "stderr": float(cost.stderr),
-        "parts": {name: float(value) for name, value in cost.parts.items()},
-        "terminal_kl": None if cost.terminal_kl is None else float(cost.terminal_kl),
-        "gap": gap and {name: value.item() if np.isfinite(value) else None for name, value in gap._asdict().items()},
-        "started_inside": inside,
-    }
+                arrays = _result_arrays(solution, x, options.times, starts, path_key)
+                write_results(options.out, arrays | {"cost": cost.total})
+    if options.plot:
+        with steps.attempt("--plot"):
+            _draw(solution, options.plot, task_file.labels)
+    return summary | {"files": steps.written_paths()}, steps.combined_error()
 
 
 @quickly_compiled
-def _keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
+def _split_seed(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
     return tuple(jax.random.split(key, 5))
 
 
@@ -141,13 +124,15 @@ def _require_finite(arrays: dict[str, Any]) -> None:
             raise FloatingPointError(f"the solution's {name} came out as NaN or infinity; rescale the task's numbers")
 
 
-def _particles(solution: Solution, x: np.ndarray, count: int, starts: np.ndarray, key: PRNGKeyArray) -> dict[str, Any]:
-    """The flow from `x` at `count` times, and SDE paths from `starts`."""
+def _result_arrays(
+    solution: Solution, x: np.ndarray, count: int, starts: np.ndarray, key: PRNGKeyArray
+) -> dict[str, Any]:
+    """Return the flow from `x` at `count` times, and SDE paths from `starts`."""
     times = display_times(solution._task.calendar(), count)
     arrays = {"times": times} | solution.rollout(x, times)._asdict()
     if len(starts):
-        # A picture draws this many paths too, so that the two share their compiled code.
-        paths = solution.sample_paths(key, starts[np.arange(max(len(starts), DRAWN_PATHS)) % len(starts)])
+        rows = np.arange(max(len(starts), FEWEST_RESULT_PATHS)) % len(starts)
+        paths = solution.sample_paths(key, starts[rows])
         arrays |= {"paths": np.asarray(paths.positions)[:, : len(starts)], "path_times": paths.times}
     _require_finite(arrays)
     return jax.device_get(arrays)
@@ -160,28 +145,3 @@ def _draw(solution: Solution, path: Path, labels: list[str]) -> None:
         plot.animate(solution, path, labels=labels)
     else:
         plot.save(plot.overview(solution, labels=labels), path)
-
-
-def _gap_in_words(gap: dict[str, Any]) -> str:
-    if gap["relative"] is None:
-        return "cannot be estimated for this task"
-    return (
-        f"{gap['excess']:.2g} above the optimum, or {gap['relative']:.2%}{'' if gap['reliable'] else ' (may read low)'}"
-    )
-
-
-def describe(summary: dict[str, Any]) -> str:
-    steps = f", {summary['steps']} steps" if summary["steps"] else ""
-    method = "directly" if summary["method"] == "optimised directly" and not steps else summary["method"]
-    rows = [
-        ("problem", f"{summary['problem']}, dimension {summary['dim']}"),
-        *(("columns", f"{table}: {', '.join(names):.200}") for table, names in summary["columns"].items()),
-        ("solved", f"{method}{steps}{'' if summary['converged'] else ' (not to be trusted)'}"),
-        ("cost", f"{summary['cost']:.5g} +- {summary['stderr']:.2g}"),
-        *((f"  {name}", f"{value:.5g}") for name, value in summary["parts"].items()),
-        *([] if summary["terminal_kl"] is None else [("terminal KL", f"{summary['terminal_kl']:.2g}")]),
-        *([("gap", _gap_in_words(summary["gap"]))] if summary["gap"] else []),
-        *(("wrote", file) for file in summary["files"]),
-        ("time", f"{summary['seconds']} s, compilation included"),
-    ]
-    return "\n".join(f"{label:<13}{text}" for label, text in rows)

@@ -1,8 +1,9 @@
 """The picture of a fit: the snapshots, the learnt drift, and a forecast."""
 
+import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import jax
 import numpy as np
@@ -12,79 +13,89 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from nfist_jax.learning.members import Fit
+from nfist_jax.plot.backdrop import MARK_COLOUR
 from nfist_jax.plot.planes import coordinate_names, plane_of
-from nfist_jax.plot.snapshots import points_of
+from nfist_jax.plot.snapshots import points_to_draw
 from nfist_jax.plot.view import TIME_COLOURS
 
-ARROWS, FORECAST_COLOUR, FAINT = 300, "#c0392b", "0.8"
+DRIFT_ARROWS: Final = 300
+FAINT_GREY: Final = "0.8"
 
 
-class Plane(NamedTuple):
-    """`axes` are orthonormal rows. On a line, the picture has the time along its width."""
+class FitPlane(NamedTuple):
+    """The line or plane that the orthonormal rows of `basis` span. On a line, time runs across the picture."""
 
-    axes: np.ndarray
+    basis: np.ndarray
     labels: list[str]
     # On a line, each snapshot is spread over this much time, so that its density shows.
     jitter: float = 0.0
 
     def scatter(self, panel: Axes, points: np.ndarray, t: float, **style: Any) -> None:
-        shown = points @ self.axes.T
-        across = shown[:, 0] if len(self.axes) == 2 else t + self.jitter * np.linspace(-0.5, 0.5, len(shown))
-        panel.scatter(across, shown[:, -1], s=7, alpha=0.6, linewidths=0, rasterized=True, **style)
+        projected = points @ self.basis.T
+        x = projected[:, 0] if len(self.basis) == 2 else t + self.jitter * np.linspace(-0.5, 0.5, len(projected))
+        panel.scatter(x, projected[:, -1], s=7, alpha=0.6, linewidths=0, rasterized=True, **style)
 
 
-def _plane(points: np.ndarray, labels: Sequence[str]) -> Plane:
+def _principal_plane(points: np.ndarray, labels: Sequence[str]) -> FitPlane:
     dim = points.shape[1]
     names = coordinate_names(dim, list(labels) if len(labels) == dim else ())
-    axes, names = plane_of(points - points.mean(axis=0), names, ["first principal axis", "second principal axis"])
-    return Plane(axes, ["t", *names][-2:])
+    basis, names = plane_of(points - points.mean(axis=0), names, ["first principal axis", "second principal axis"])
+    return FitPlane(basis, ["t", *names][-2:])
 
 
-def _drift(panel: Axes, fit: Fit, plane: Plane, clouds: list[np.ndarray], times: np.ndarray, beside: Axes) -> None:
-    """In a plane it has streamlines, at the last time. Otherwise it is shown at each snapshot's own points and time."""
+def _draw_drift(
+    panel: Axes, fit: Fit, plane: FitPlane, clouds: list[np.ndarray], times: np.ndarray, limits_from: Axes
+) -> None:
+    """Draw streamlines at the last time in two dimensions, or else the drift at each snapshot's points and time."""
     pooled = np.vstack(clouds)
     if pooled.shape[1] == 2 and not fit._task.is_coupled():
-        x, y = (np.linspace(float(low), float(high), 32) for low, high in (beside.get_xlim(), beside.get_ylim()))
+        limits = limits_from.get_xlim(), limits_from.get_ylim()
+        x, y = (np.linspace(float(low), float(high), 32) for low, high in limits)
         grid = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
         u, v = np.asarray(fit.drift(grid, times[-1])).T.reshape(2, len(y), len(x))
-        plane.scatter(panel, pooled, 0, color=FAINT)
+        plane.scatter(panel, pooled, 0, color=FAINT_GREY)
         panel.streamplot(x, y, u, v, color="0.15", linewidth=0.7, density=0.9)
         panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
         return
-    count = -(-ARROWS // len(clouds))
-    drifts = [np.asarray(fit.drift(cloud, t))[:count] for cloud, t in zip(clouds, times, strict=True)]
-    places, drifts = (np.vstack(each) @ plane.axes.T for each in ([cloud[:count] for cloud in clouds], drifts))
+    per_snapshot = math.ceil(DRIFT_ARROWS / len(clouds))
+    drifts = [np.asarray(fit.drift(cloud, t))[:per_snapshot] for cloud, t in zip(clouds, times, strict=True)]
+    positions = np.vstack([cloud[:per_snapshot] for cloud in clouds]) @ plane.basis.T
+    arrows = np.vstack(drifts) @ plane.basis.T
     if pooled.shape[1] == 1:
-        panel.axhline(0, color=FAINT)
-        panel.scatter(places, drifts, s=7, color="0.15", linewidths=0)
+        panel.axhline(0, color=FAINT_GREY)
+        panel.scatter(positions, arrows, s=7, color="0.15", linewidths=0)
         panel.set(xlabel=plane.labels[1], ylabel="drift")
     else:
-        plane.scatter(panel, pooled, 0, color=FAINT)
-        panel.quiver(*places.T, *drifts.T, color="0.15", angles="xy", width=0.003)
+        plane.scatter(panel, pooled, 0, color=FAINT_GREY)
+        panel.quiver(*positions.T, *arrows.T, color="0.15", angles="xy", width=0.003)
 
 
 def fit_overview(fit: Fit, labels: Sequence[str]) -> Figure:
-    """The forecast reaches as far past the last snapshot as that lies past the one before."""
-    times, clouds = fit._task.calendar(), [points_of(law) for law in fit._task.measures]
-    plane, later = _plane(np.vstack(clouds), labels), 2 * times[-1] - times[-2]
-    plane = plane._replace(jitter=np.diff(times).min() / 3)
+    """Draw the snapshots, the learnt drift, and a forecast that reaches one more leg past the last snapshot."""
+    times = fit._task.calendar()
+    forecast_time = 2 * times[-1] - times[-2]
+    clouds = [points_to_draw(law) for law in fit._task.measures]
+    plane = _principal_plane(np.vstack(clouds), labels)._replace(jitter=np.diff(times).min() / 3)
+    is_planar = len(plane.basis) == 2
     figure = Figure(figsize=(12.5, 4.2), layout="constrained")
-    data, drift, ahead = panels = figure.subplots(1, 3, sharex=len(plane.axes) == 2, sharey=len(plane.axes) == 2)
+    data_panel, drift_panel, forecast_panel = panels = figure.subplots(1, 3, sharex=is_planar, sharey=is_planar)
     for panel in panels:
         panel.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
-    scale = ScalarMappable(Normalize(times[0], times[-1]), TIME_COLOURS)
+    time_scale = ScalarMappable(Normalize(times[0], times[-1]), TIME_COLOURS)
     for cloud, t in zip(clouds, times, strict=True):
-        plane.scatter(data, cloud, t, color=scale.to_rgba(t))
-        plane.scatter(ahead, cloud, t, color=FAINT)
-    with warnings.catch_warnings(record=True) as doubts:
+        plane.scatter(data_panel, cloud, t, color=time_scale.to_rgba(t))
+        plane.scatter(forecast_panel, cloud, t, color=FAINT_GREY)
+    with warnings.catch_warnings(record=True) as forecast_warnings:
         warnings.simplefilter("always")
-        forecast = np.asarray(fit.forecast(jax.random.key(0), clouds[-1], later))
-    plane.scatter(ahead, clouds[-1], times[-1], color="0.15", label=f"the last snapshot, t = {times[-1]:.6g}")
-    plane.scatter(ahead, forecast, later, color=FORECAST_COLOUR, label=f"forecast, t = {later:.6g}")
-    _drift(drift, fit, plane, clouds, times, ahead)
+        forecast = np.asarray(fit.forecast(jax.random.key(0), clouds[-1], forecast_time))
+    plane.scatter(forecast_panel, clouds[-1], times[-1], color="0.15", label=f"the last snapshot, t = {times[-1]:.6g}")
+    plane.scatter(
+        forecast_panel, forecast, forecast_time, color=MARK_COLOUR, label=f"forecast, t = {forecast_time:.6g}"
+    )
+    _draw_drift(drift_panel, fit, plane, clouds, times, forecast_panel)
     figure.legend(markerscale=2, fontsize="small", ncols=2, loc="outside lower right", frameon=False)
-    titles = "Snapshots", "Learnt drift", "Forecast, which leaves the data" if doubts else "Forecast"
+    titles = "Snapshots", "Learnt drift", "Forecast, which leaves the data" if forecast_warnings else "Forecast"
     for panel, title in zip(panels, titles, strict=True):
         panel.set_title(title)
-    figure.colorbar(scale, ax=data, label="time", location="left")
+    figure.colorbar(time_scale, ax=data_panel, label="time", location="left")
     return figure

@@ -1,105 +1,101 @@
 """The picture of a solution through snapshots: the data beside the predicted law, through time."""
 
-from typing import Any
+import math
+from typing import Any, Final, Literal
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.plot import panels
-from nfist_jax.plot.view import View
+from nfist_jax.plot.backdrop import MARK_COLOUR
+from nfist_jax.plot.view import SolutionView
 from nfist_jax.problems.snapshots import Snapshots
 
-MOST_PANELS = 7
-POINTS = 600
+MOST_SNAPSHOT_PANELS: Final = 7
+POINTS_PER_SNAPSHOT: Final = 600
 
 
-def points_of(law: Measure) -> np.ndarray:
-    """Some of a cloud's points, or draws of any other law."""
+def points_to_draw(law: Measure) -> np.ndarray:
+    """Return some of a cloud's points, or draws from any other law."""
     if isinstance(law, Cloud):
-        return np.asarray(law.points)[np.asarray(law.weights) > 0][:POINTS]
-    return np.asarray(law.sample(jax.random.key(2), POINTS))
+        return np.asarray(law.points)[np.asarray(law.weights) > 0][:POINTS_PER_SNAPSHOT]
+    return np.asarray(law.sample(jax.random.key(2), POINTS_PER_SNAPSHOT))
 
 
-def _growth_scale(view: View, task: Snapshots) -> ScalarMappable | None:
-    """Colours for the rates of growth, if the population may grow and is drawn in a plane."""
-    if task.masses is None or len(view.axes) == 1:
+def _growth_scale(view: SolutionView, task: Snapshots) -> ScalarMappable | None:
+    """Return the colour scale for rates of growth, if the population may grow and is drawn in a plane."""
+    if task.masses is None or view.dim == 1:
         return None
-    rates = [view.solution.growth(_drawn(view, t), t) for t in task.calendar()[:-1]]
+    rates = [view.solution.growth(_resampled_particles(view, t), t) for t in task.calendar()[:-1]]
     return ScalarMappable(CenteredNorm(halfrange=max(np.quantile(np.abs(rates), 0.9), 1e-9)), "coolwarm")
 
 
-def _drawn(view: View, t: float) -> np.ndarray:
-    """The view's particles at a time, each as often as it has descendants."""
-    points, counts = (
-        np.asarray(member(view.starts, t)) for member in (view.solution.transport, view.solution.descendants)
-    )
-    return points[
-        np.searchsorted(np.cumsum(counts, dtype=float), (np.arange(len(counts)) + 0.5) * counts.mean()).clip(
-            max=len(counts) - 1
-        )
-    ]
+def _resampled_particles(view: SolutionView, t: float) -> np.ndarray:
+    """Return the view's particles at time `t`, resampled systematically in proportion to their descendants."""
+    points = np.asarray(view.solution.transport(view.starts, t))
+    descendants = np.asarray(view.solution.descendants(view.starts, t))
+    levels = (np.arange(len(descendants)) + 0.5) * descendants.mean()
+    rows = np.searchsorted(np.cumsum(descendants, dtype=float), levels)
+    return points[rows.clip(max=len(descendants) - 1)]
 
 
-def _predicted(view: View, t: float, growth: ScalarMappable | None) -> tuple[np.ndarray, Any]:
-    points = _drawn(view, t)
-    return view.project(points), growth.to_rgba(
-        np.asarray(view.solution.growth(points, t))
-    ) if growth else view.colours(t)
+def _predicted_points(view: SolutionView, t: float, growth_scale: ScalarMappable | None) -> tuple[np.ndarray, Any]:
+    """Return the projected particles at time `t`, and their colours: by growth if that has a scale, or by time."""
+    points = _resampled_particles(view, t)
+    colours = growth_scale.to_rgba(np.asarray(view.solution.growth(points, t))) if growth_scale else view.colours(t)
+    return view.project(points), colours
 
 
-def through_time(view: View, task: Snapshots) -> Figure:
-    """A panel for each of some snapshots and, where there is room, for the times between. The last has the flow."""
+def _panel_indices(snapshots: int) -> np.ndarray:
+    """Return the index of the snapshot that each panel shows. One that ends in a half lies between two snapshots."""
+    if 2 * snapshots - 1 <= MOST_SNAPSHOT_PANELS:
+        return np.arange(2 * snapshots - 1) / 2
+    return np.unique(np.linspace(0, snapshots - 1, MOST_SNAPSHOT_PANELS).round())
+
+
+def _draw_points(axes: Axes, view: SolutionView, points: np.ndarray, label: str, colour: Any, size: int = 7) -> None:
+    """Draw projected points, as a histogram in one dimension and as dots of the given size in two."""
+    if view.dim == 1:
+        histtype: Literal["step", "stepfilled"] = "step" if label == "data" else "stepfilled"
+        axes.hist(points[:, 0], view.grid(40).tolist(), density=True, histtype=histtype, color=colour, label=label)
+    else:
+        x, y = points.T
+        axes.scatter(x, y, s=size, color=colour, alpha=0.7, linewidths=0, rasterized=True, label=label)
+
+
+def snapshots_overview(view: SolutionView, task: Snapshots) -> Figure:
+    """Draw a panel for each of some snapshots and, if there is room, for the times between. The last shows the flow."""
     times = task.calendar()
-    places = (
-        np.arange(0, len(times) - 0.75, 0.5)
-        if 2 * len(times) - 1 <= MOST_PANELS
-        else np.unique(np.linspace(0, len(times) - 1, MOST_PANELS).round())
-    )
-    columns = (len(places) + 1) // (2 if len(places) > 3 else 1)
-    figure = Figure(figsize=(3.1 * columns + 0.6, 3 * -(-(len(places) + 1) // columns)), layout="constrained")
-    *panes, last = (
-        figure.add_subplot(-(-(len(places) + 1) // columns), columns, index + 1) for index in range(len(places) + 1)
-    )
-    growth = _growth_scale(view, task)
-    for axes, place in zip(panes, places, strict=True):
-        t = float(np.interp(place, np.arange(len(times)), times))
-        predicted, colours = _predicted(view, t, growth)
-        layers: list[tuple[np.ndarray, str, Any]] = [(predicted, "predicted", colours)]
-        if place % 1 == 0:
-            data = view.project(points_of(task.measures[int(place)]))
-            layers.append((data, "data", "black" if growth else "#c0392b"))
-        for points, label, colour in layers:
-            if len(view.axes) == 1:
-                axes.hist(
-                    points[:, 0],
-                    view.grid(40).tolist(),
-                    density=True,
-                    histtype="step" if label == "data" else "stepfilled",
-                    color=colour,
-                    label=label,
-                )
-            else:
-                axes.scatter(
-                    points[:, 0],
-                    points[:, 1],
-                    s=2 if growth and label == "data" else 7,
-                    color=colour,
-                    alpha=0.7,
-                    linewidths=0,
-                    rasterized=True,
-                    label=label,
-                )
-        axes.set_title(f"t = {t:.6g}{'' if place % 1 == 0 else ', no data'}")
-    panels.lines(last, view, view.times, view.positions[:, :60])
-    last.set_title("Flow trajectories")
-    for axes in [*panes, last] if len(view.axes) == 2 else [last]:
-        panels.scene(axes, view)
-    panes[0].legend(markerscale=3, fontsize="small")
-    panels.time_bar(figure, view, [last] if growth else None)
-    if growth:
-        figure.colorbar(growth, ax=panes, label="rate of growth", shrink=0.7, aspect=25, pad=0.015, location="left")
+    indices = _panel_indices(len(times))
+    panel_count = len(indices) + 1
+    columns = panel_count // 2 if panel_count > 4 else panel_count
+    rows = math.ceil(panel_count / columns)
+    figure = Figure(figsize=(3.1 * columns + 0.6, 3 * rows), layout="constrained")
+    *time_panels, flow_panel = (figure.add_subplot(rows, columns, index + 1) for index in range(panel_count))
+    growth_scale = _growth_scale(view, task)
+    data_colour, data_size = ("black", 2) if growth_scale else (MARK_COLOUR, 7)
+    for axes, index in zip(time_panels, indices, strict=True):
+        t = float(np.interp(index, np.arange(len(times)), times))
+        predicted, colours = _predicted_points(view, t, growth_scale)
+        _draw_points(axes, view, predicted, "predicted", colours)
+        has_data = index % 1 == 0
+        if has_data:
+            data = view.project(points_to_draw(task.measures[int(index)]))
+            _draw_points(axes, view, data, "data", data_colour, data_size)
+        axes.set_title(f"t = {t:.6g}{'' if has_data else ', no data'}")
+    panels.draw_paths(flow_panel, view, view.times, view.positions[:, :60])
+    flow_panel.set_title("Flow trajectories")
+    for axes in [*time_panels, flow_panel] if view.dim == 2 else [flow_panel]:
+        panels.draw_scene(axes, view)
+    time_panels[0].legend(markerscale=3, fontsize="small")
+    panels.add_colour_bar(figure, view, [flow_panel] if growth_scale else None)
+    if growth_scale:
+        figure.colorbar(
+            growth_scale, ax=time_panels, label="rate of growth", shrink=0.7, aspect=25, pad=0.015, location="left"
+        )
     return figure

@@ -1,1 +1,1 @@
-"""Task files, tables and maps."""
+"""Readers of task files, tables and maps."""

@@ -3,43 +3,55 @@
 import math
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
 from nfist_jax.base.files import as_path
 from nfist_jax.obstacles.occupancy import require_map_size
 from nfist_jax.readers.arrays import mapped_array
-from nfist_jax.readers.text import read_text, require_size
+from nfist_jax.readers.text import read_text, require_file_size
 
-LARGEST_MB = 256
-# ROS's usual threshold. The grey that its maps use for the unknown lies just above it.
-FREE_BELOW, UNKNOWN = 0.196, 205
-# Nav2 takes a colour's luma, by ITU-R BT.601. A bare picture weighs the colours alike, so that yellow ink is no floor.
-LUMA, ALIKE = np.array([0.299, 0.587, 0.114]), np.full(3, 1 / 3)
+LARGEST_MAP_MB: Final = 256
+# ROS's usual threshold on darkness, below which a cell is free.
+ROS_FREE_THRESHOLD: Final = 0.196
+# The grey that ROS's maps use for unexplored space. Its darkness lies just above the threshold.
+ROS_UNKNOWN_GREY: Final = 205
+# Nav2 takes a colour's luma, by ITU-R BT.601.
+LUMA_WEIGHTS: Final = np.array([0.299, 0.587, 0.114])
+# A bare picture weighs the colours equally, so that yellow ink is not read as free floor.
+EQUAL_COLOUR_WEIGHTS: Final = np.full(3, 1 / 3)
 ROS_KEYS = ("image", "resolution", "origin")
 
 
 def read_map(path: Path) -> tuple[dict[str, Any], list[Path]]:
-    """The arguments of an `Occupancy` that the file settles, and the files that were read."""
+    """Return the arguments of an `Occupancy` that the file gives, and the files that were read."""
     suffix = path.suffix.lower()
-    require_size(path, 1 if suffix in (".yaml", ".yml") else LARGEST_MB, "use coarser cells")
+    is_ros = suffix in (".yaml", ".yml")
+    require_file_size(path, 1 if is_ros else LARGEST_MAP_MB, "use coarser cells")
     try:
-        if suffix in (".yaml", ".yml"):
-            return _ros(path)
-        reader = {".map": _moving_ai, ".npy": mapped_array}.get(suffix)
-        return {"blocked": reader(path) if reader else ~(1 - _shades(path, ALIKE) / 255 < FREE_BELOW)}, [path]
+        if is_ros:
+            return _read_ros_map(path)
+        reader = {".map": _read_moving_ai_map, ".npy": mapped_array}.get(suffix, _read_picture_map)
+        return {"blocked": reader(path)}, [path]
     except ValueError as error:
         raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
 
 
-def _moving_ai(path: Path) -> np.ndarray:
-    """Four lines of header, and then a row of cells a line, the lowest first."""
+def _read_picture_map(path: Path) -> np.ndarray:
+    """Return which pixels are blocked: all that are dark or transparent."""
+    darkness = 1 - _read_grey_levels(path, EQUAL_COLOUR_WEIGHTS) / 255
+    return ~(darkness < ROS_FREE_THRESHOLD)
+
+
+def _read_moving_ai_map(path: Path) -> np.ndarray:
+    """Return which cells are blocked. After four lines of header, each line is a row of cells, the lowest first."""
     lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
     header = {words[0].lower(): words[-1] for words in map(str.split, lines[:4])}
     if "map" not in header or not all(header.get(name, "").isdecimal() for name in ("height", "width")):
         raise ValueError("a MovingAI map starts with the four lines type, height, width and map")
-    height, width, rows = int(header["height"]), int(header["width"]), lines[4:]
+    height, width = int(header["height"]), int(header["width"])
+    rows = lines[4:]
     require_map_size(height, width)
     if len(rows) != height:
         raise ValueError(f"it has {len(rows)} rows of cells, but its height is {height}")
@@ -50,8 +62,8 @@ def _moving_ai(path: Path) -> np.ndarray:
     return ~np.isin(letters, list(b".GS"))
 
 
-def _shades(path: Path, weights: np.ndarray) -> np.ndarray:
-    """From 0 for black to 255 for white, and NaN where transparent. The picture's bottom row is the map's first."""
+def _read_grey_levels(path: Path, weights: np.ndarray) -> np.ndarray:
+    """Return 0 for black to 255 for white, and NaN where transparent. The picture's bottom row comes first."""
     from PIL import Image
 
     try:
@@ -74,19 +86,18 @@ def _shades(path: Path, weights: np.ndarray) -> np.ndarray:
     return np.where(is_opaque, grey, np.nan)[::-1]
 
 
-def _number(value: Any, name: str) -> float:
-    """YAML reads 5e-2 as text."""
+def _yaml_number(value: Any, name: str) -> float:
+    """Return a setting as a finite float. It may be text, since YAML reads 5e-2 so."""
     try:
         if math.isfinite(number := float(value)):
             return number
     except (TypeError, ValueError, OverflowError):
         pass
-    raise ValueError(
-        f"{name} must be a number, but is {value if isinstance(value, str | float) else type(value).__name__!r:.40}"
-    )
+    shown = value if isinstance(value, str | float) else type(value).__name__
+    raise ValueError(f"{name} must be a number, but is {shown!r:.40}")
 
 
-def _ros(path: Path) -> tuple[dict[str, Any], list[Path]]:
+def _read_ros_map(path: Path) -> tuple[dict[str, Any], list[Path]]:
     import yaml
 
     try:
@@ -97,34 +108,33 @@ def _ros(path: Path) -> tuple[dict[str, Any], list[Path]]:
         raise ValueError(f"a ROS map needs the keys {', '.join(ROS_KEYS)}")
     if str(settings.get("mode", "trinary")).lower() not in ("trinary", "scale"):
         raise ValueError("its mode must be trinary or scale; raw and other modes are not read")
-    if (
-        not isinstance(settings["origin"], list)
-        or len(settings["origin"]) not in (2, 3)
-        or not isinstance(settings["image"], str)
-    ):
+    has_origin = isinstance(settings["origin"], list) and len(settings["origin"]) in (2, 3)
+    if not has_origin or not isinstance(settings["image"], str):
         raise ValueError("origin must be [x, y, yaw], and image a file's name")
     x, y, yaw = [*settings["origin"], 0][:3]
     if str(yaw).lower().lstrip("+-.") == "nan":
         warnings.warn(f"{path.name}: its yaw is {yaw}, and is read as zero", stacklevel=1)
         yaw = 0
-    x, y, yaw = (_number(value, "origin") for value in (x, y, yaw))
+    x, y, yaw = (_yaml_number(value, "origin") for value in (x, y, yaw))
     image = as_path(path.parent / settings["image"].replace("\\", "/"))
-    require_size(image, LARGEST_MB, "use coarser cells")
-    frame = {"cell": _number(settings["resolution"], "resolution"), "origin": [x, y], "yaw": yaw * (abs(yaw) > 1e-9)}
-    return {"blocked": ~_free_cells(np.round(_shades(image, LUMA)), settings, image.name)} | frame, [path, image]
+    require_file_size(image, LARGEST_MAP_MB, "use coarser cells")
+    cell = _yaml_number(settings["resolution"], "resolution")
+    if abs(yaw) <= 1e-9:
+        yaw = math.copysign(0.0, yaw)
+    is_free = _free_cells(np.round(_read_grey_levels(image, LUMA_WEIGHTS)), settings, image.name)
+    return {"blocked": ~is_free, "cell": cell, "origin": [x, y], "yaw": yaw}, [path, image]
 
 
-def _free_cells(shades: np.ndarray, settings: dict[str, Any], name: str) -> np.ndarray:
-    """By Nav2's rule, except that the grey which its map saver writes for unexplored space is never free."""
-    free, occupied, negate = (
-        _number(settings.get(key, usual), key)
-        for key, usual in (("free_thresh", FREE_BELOW), ("occupied_thresh", 1), ("negate", 0))
-    )
+def _free_cells(grey_levels: np.ndarray, settings: dict[str, Any], name: str) -> np.ndarray:
+    """Apply Nav2's rule, except that the grey which its map saver writes for unexplored space is never free."""
+    free = _yaml_number(settings.get("free_thresh", ROS_FREE_THRESHOLD), "free_thresh")
+    occupied = _yaml_number(settings.get("occupied_thresh", 1), "occupied_thresh")
+    negate = _yaml_number(settings.get("negate", 0), "negate")
     if not 0 <= free <= 1:
         raise ValueError(f"free_thresh must be from 0 to 1, but is {free:g}")
-    lightness = 255 - shades if negate else shades
+    lightness = 255 - grey_levels if negate else grey_levels
     is_free = (255 - lightness) / 255 <= min(free, occupied)
-    is_unknown = is_free & (lightness == UNKNOWN) & (str(settings.get("mode")).lower() != "scale")
+    is_unknown = is_free & (lightness == ROS_UNKNOWN_GREY) & (str(settings.get("mode")).lower() != "scale")
     if is_unknown.any():
         warnings.warn(
             f"{name}: {is_unknown.sum():,} cells have the grey of unexplored space, and are blocked although "

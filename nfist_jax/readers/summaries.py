@@ -1,4 +1,4 @@
-"""Rows that sum up the others, such as a total, or a mean and a standard deviation. They are no points.
+"""Find rows that summarise the others, such as a total or a mean, so that they are not read as points.
 
 A label alone proves little, since SD is also a state and Max a name. So the row's numbers are checked as well.
 """
@@ -8,12 +8,12 @@ import functools
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
 from nfist_jax.base.numerals import PLAIN_CHARACTERS
-from nfist_jax.readers.cells import TEXT, Table, distinct
+from nfist_jax.readers.cells import TEXT, Table, distinct_cells
 
 Statistic = Callable[..., Any]
 
@@ -23,9 +23,9 @@ def _standard_error(rows: np.ndarray, axis: int) -> np.ndarray:
 
 
 # At the foot of a table, these need no other evidence.
-TOTALS = re.compile(r"totals?|grandtotal|sum|mean|average")
+TOTAL_LABEL = re.compile(r"totals?|grandtotal|sum|mean|average")
 # These words may stand in a longer label, as in "Site A total", and may sum up only the rows just above them.
-CENTRES: dict[str, list[Statistic]] = {
+CENTRE_STATISTICS: Final[dict[str, list[Statistic]]] = {
     r"(sub|grand)?total[se]?|sum|summe|somme|suma|somma|gesamt\w*|ergebnis|totaal|overall|合计|合計|итого": [
         np.sum,
         np.mean,
@@ -34,7 +34,7 @@ CENTRES: dict[str, list[Statistic]] = {
     r"m[eé]dian[ae]?": [np.median],
 }
 # These must be the whole label, without its spaces and punctuation.
-OTHERS: dict[str, list[Statistic]] = {
+OTHER_STATISTICS: Final[dict[str, list[Statistic]]] = {
     r"sd|std|st(an)?d?(ard)?dev(iation)?[sp]?|stabw|standardabweichung|[eé]carttype|σ": [
         functools.partial(np.std, ddof=1),
         np.std,
@@ -47,81 +47,111 @@ OTHERS: dict[str, list[Statistic]] = {
     r"n|count|anzahl": [np.size],
     r"all": [np.sum, np.mean],
 }
-ANY_CENTRE = re.compile(rf"\b({'|'.join(CENTRES)})\b")
-ANY_OTHER = re.compile("|".join(OTHERS))
-# A row without a label is checked only among the last few, and only under so many others.
-FOOT_ROWS, FEWEST_ABOVE = 4, 3
-MOST_LABELLED = 1000
+CENTRE_LABEL = re.compile(rf"\b({'|'.join(CENTRE_STATISTICS)})\b")
+OTHER_LABEL = re.compile("|".join(OTHER_STATISTICS))
+# A row without a label is checked only if it is among this many last rows, where a few summaries would stand. Checking
+# more would find more agreements by chance.
+FOOTER_ROWS = 4
+# It must also lie under this many others, since a row is too often the sum or the mean of one or two by chance.
+FEWEST_ROWS_ABOVE = 3
+# At most this many labelled rows are checked. Each check may pass over the whole table, and one summary is enough to
+# refuse it.
+MOST_LABELLED_ROWS = 1000
 
 
-def _bare(label: str) -> str:
+def _bare_label(label: str) -> str:
+    """Drop a label's spaces, punctuation and anything in brackets."""
     return re.sub(r"\(.*\)|[\W_]", "", label)
 
 
-def _labels(column: np.ndarray) -> dict[int, str]:
-    """By row, those that name a statistic. If every row has one, they are the table's subject."""
+def _statistic_labels(column: np.ndarray) -> dict[int, str]:
+    """Return the labels that name a statistic, by row. If every row has one, they are data, and none is returned."""
     rows = np.arange(len(column))
     if column.dtype == TEXT:
         rows = rows[np.strings.lstrip(column, PLAIN_CHARACTERS + ",") != ""]
-    seen, places = distinct(column[rows])
-    texts = [cell.strip().casefold() if isinstance(cell, str) else "" for cell in seen]
-    is_named = np.array([bool(ANY_CENTRE.search(text) or ANY_OTHER.fullmatch(_bare(text))) for text in texts], bool)
-    found = np.flatnonzero(is_named[places])
-    return {int(rows[each]): texts[places[each]] for each in found} if len(found) < len(column) else {}
+    cells, inverse = distinct_cells(column[rows])
+    texts = [cell.strip().casefold() if isinstance(cell, str) else "" for cell in cells]
+    names_statistic = np.array(
+        [bool(CENTRE_LABEL.search(text) or OTHER_LABEL.fullmatch(_bare_label(text))) for text in texts], bool
+    )
+    labelled = np.flatnonzero(names_statistic[inverse])
+    return {int(rows[index]): texts[inverse[index]] for index in labelled} if len(labelled) < len(column) else {}
 
 
-def _agrees(row: np.ndarray, others: np.ndarray, statistics: list[Statistic], *, is_rounded: bool = True) -> bool:
-    """Whether the row is one of the statistics of the others, to its last digit. Its empty cells do not count."""
+def _equals_statistic(
+    row: np.ndarray, others: np.ndarray, statistics: list[Statistic], *, is_rounded: bool = True
+) -> bool:
+    """Return whether a row is one of the statistics of the others, to its last digit. Empty cells do not count."""
     is_filled = np.isfinite(row)
     if not statistics or len(others) < 2 or not is_filled.any():
         return False
     row, others = row[is_filled], others[:, is_filled]
-    slack = 1e-9 * np.abs(row)
+    tolerance = 1e-9 * np.abs(row)
     if is_rounded:
         decimals = np.array([len(np.format_float_positional(value).partition(".")[2]) for value in row])
-        slack += np.minimum(0.999 * 10.0**-decimals, 0.1 * others.std(axis=0))
-    return any(np.all(np.abs(statistic(others, axis=0) - row) <= slack) for statistic in statistics)
+        tolerance += np.minimum(0.999 * 10.0**-decimals, 0.1 * others.std(axis=0))
+    return any(np.all(np.abs(statistic(others, axis=0) - row) <= tolerance) for statistic in statistics)
+
+
+def _statistics_named(label: str) -> tuple[list[Statistic], list[Statistic]]:
+    """Return the statistics that a label may mean: the sums and centres, and the others."""
+    centres, others = list[Statistic](), list[Statistic]()
+    for words, statistics in CENTRE_STATISTICS.items():
+        if re.search(rf"\b({words})\b", label):
+            centres += statistics
+    for words, statistics in OTHER_STATISTICS.items():
+        if re.fullmatch(words, _bare_label(label)):
+            others += statistics
+    return centres, others
 
 
 def _labelled_summaries(labels: dict[int, str], values: np.ndarray) -> Iterator[int]:
-    """The rows that are what their labels say."""
-    points = np.delete(np.arange(len(values)), list(labels))
-    whole, counts, start = values[points], collections.Counter(labels.values()), 0
-    for row, label in list(labels.items())[:MOST_LABELLED]:
+    """Yield the rows that are what their labels say, of the section just above them or of the whole table."""
+    point_rows = np.delete(np.arange(len(values)), list(labels))
+    points = values[point_rows]
+    label_counts = collections.Counter(labels.values())
+    section_start = 0
+    for row, label in list(labels.items())[:MOST_LABELLED_ROWS]:
         if row - 1 not in labels:
-            run = values[start:row]
-        start, is_unique = row + 1, counts[label] == 1
-        centres = [each for words, listed in CENTRES.items() if re.search(rf"\b({words})\b", label) for each in listed]
-        others = [each for words, listed in OTHERS.items() if re.fullmatch(words, _bare(label)) for each in listed]
-        of_whole = centres if points[0] < row < points[-1] else centres + others
-        is_total = row > points[-1] and TOTALS.fullmatch(_bare(label))
-        if is_total or _agrees(values[row], run, centres) or is_unique and _agrees(values[row], whole, of_whole):
+            section = values[section_start:row]
+        section_start = row + 1
+        centres, others = _statistics_named(label)
+        is_among_points = point_rows[0] < row < point_rows[-1]
+        table_statistics = centres if is_among_points else centres + others
+        is_final_total = row > point_rows[-1] and TOTAL_LABEL.fullmatch(_bare_label(label))
+        if (
+            is_final_total
+            or _equals_statistic(values[row], section, centres)
+            or (label_counts[label] == 1 and _equals_statistic(values[row], points, table_statistics))
+        ):
             yield row
 
 
 def _check_labelled_rows(column: np.ndarray, lines: np.ndarray, values: np.ndarray) -> None:
-    labels = _labels(column)
-    doubtful = [row for row, label in labels.items() if ANY_CENTRE.fullmatch(_bare(label))]
+    """Refuse a row that its label and its numbers show to be a summary, and warn of one that only may be."""
+    labels = _statistic_labels(column)
+    doubtful = [row for row, label in labels.items() if CENTRE_LABEL.fullmatch(_bare_label(label))]
     for row in _labelled_summaries(labels, values) if labels else ():
-        may_be_chance = values.shape[1] == 1 and values[row, 0] % 1 == 0 and not ANY_CENTRE.search(labels[row])
+        may_be_chance = values.shape[1] == 1 and values[row, 0] % 1 == 0 and not CENTRE_LABEL.search(labels[row])
         if not may_be_chance:
             raise ValueError(
                 f"row {lines[row]}, {column[row]!r:.40}, looks like a total or another summary of the rows, not a "
                 "point; delete all such rows"
             )
         doubtful.append(row)
-    for row in doubtful[:1]:
+    if doubtful:
+        row = doubtful[0]
         warnings.warn(
             f"row {lines[row]}, {column[row]!r:.40}, is read as a point; delete it if it sums up others", stacklevel=1
         )
 
 
-def _check_foot(lines: np.ndarray, values: np.ndarray) -> None:
-    for row in range(max(len(values) - FOOT_ROWS, FEWEST_ABOVE), len(values)):
+def _warn_of_unlabelled_footer(lines: np.ndarray, values: np.ndarray) -> None:
+    for row in range(max(len(values) - FOOTER_ROWS, FEWEST_ROWS_ABOVE), len(values)):
         # Among whole numbers, or about a centre of zero, a point is often the mean by chance.
         statistics: list[Statistic] = [np.sum] if np.all(values[row] % 1 == 0) else [np.sum, np.mean]
         stands_out = np.any(values[row]) and np.any(values[row] != values[row - 1])
-        if stands_out and _agrees(values[row], values[:row], statistics, is_rounded=False):
+        if stands_out and _equals_statistic(values[row], values[:row], statistics, is_rounded=False):
             warnings.warn(
                 f"row {lines[row]} is the sum or the mean of the rows above it, and is read as a point; delete it if "
                 "it is none",
@@ -131,8 +161,11 @@ def _check_foot(lines: np.ndarray, values: np.ndarray) -> None:
 
 
 def require_no_summary(table: Table, rows: np.ndarray, values: np.ndarray, columns: list[int]) -> None:
-    """`values` are the coordinates in the `rows` of a text table or a sheet. A label may be in any of `columns`."""
+    """Refuse or warn of summary rows in a text table or a sheet.
+
+    `values` are the coordinates in the selected `rows`. A label may be in any of the `columns`.
+    """
     assert table.lines is not None
     for index in columns:
         _check_labelled_rows(table.read([index])[0][rows], table.lines[rows], values)
-    _check_foot(table.lines[rows], values)
+    _warn_of_unlabelled_footer(table.lines[rows], values)

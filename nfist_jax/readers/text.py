@@ -1,18 +1,19 @@
-"""Text files, in the encodings that editors and spreadsheets save them in."""
+"""Text files, in the encodings that editors and spreadsheets save them in, and limits on the size of files."""
 
 import codecs
 import gzip
 import zlib
 from pathlib import Path
 
-MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-FOREIGN = {
+# The first bytes of files that are not plain text, and what a message calls each.
+FORMAT_SIGNATURES = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Office document",
     b"\x1f\x8b": "a gzip archive",
@@ -31,7 +32,7 @@ def require_file(path: Path) -> None:
         raise ValueError(f"{path} is not a file" if path.exists() else f"{path} does not exist")
 
 
-def require_size(path: Path, megabytes: int, remedy: str) -> None:
+def require_file_size(path: Path, megabytes: int, remedy: str) -> None:
     require_file(path)
     if path.stat().st_size > megabytes * 2**20:
         raise ValueError(
@@ -39,7 +40,7 @@ def require_size(path: Path, megabytes: int, remedy: str) -> None:
         )
 
 
-def gunzipped(path: Path, megabytes: int, remedy: str) -> bytes:
+def read_gzip(path: Path, megabytes: int, remedy: str) -> bytes:
     try:
         with gzip.open(path) as file:
             raw = file.read(megabytes * 2**20 + 1)
@@ -57,8 +58,9 @@ def require_unpacked_size(size: int, megabytes: int) -> None:
         )
 
 
-def _encoding(raw: bytes) -> str:
-    marked = [encoding for mark, encoding in MARKS.items() if raw.startswith(mark)]
+def _guess_encoding(raw: bytes) -> str:
+    """Go by the byte order mark. Without one, many zero bytes mean UTF-16."""
+    marked = [encoding for mark, encoding in BYTE_ORDER_MARKS.items() if raw.startswith(mark)]
     if marked:
         return marked[0]
     head = raw[:4096]
@@ -68,12 +70,15 @@ def _encoding(raw: bytes) -> str:
 
 
 def read_text(path: Path, raw: bytes | None = None) -> str:
-    """The text with plain line ends. What is not Unicode is read as Windows-1252, which keeps every digit."""
+    """Return a file's text with plain line ends. `raw` replaces the file's bytes, if it had to be unpacked.
+
+    What is not Unicode is read as Windows-1252, which keeps every digit.
+    """
     raw = path.read_bytes() if raw is None else raw
-    for signature, kind in FOREIGN.items():
+    for signature, kind in FORMAT_SIGNATURES.items():
         if raw.startswith(signature):
             raise ValueError(f"{path} is {kind}, not a plain table or task; save it as text, such as CSV")
-    encoding = _encoding(raw)
+    encoding = _guess_encoding(raw)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:

@@ -1,4 +1,4 @@
-"""Exact and numerical solutions in float64, and the paper's error metrics. They judge, and never train."""
+"""Exact and numerical solutions in float64, and the paper's error metrics. Nothing is trained on them."""
 
 from nfist_jax.reference.choice import trajectories
 from nfist_jax.reference.grid import GridOptimum, grid_optimum

@@ -1,4 +1,11 @@
-"""Problems whose population stays Gaussian: the mean and covariance at each time, in closed form or by Riccati."""
+"""Linear-quadratic problems, whose population stays Gaussian: closed forms and Riccati equations.
+
+Agents follow `dX = drift dt + sqrt(2 gamma) dW`. If the optimal drift is linear in `X`, the law at time `t` is
+`N(m(t), C(t))`, and each problem here gives `m` and `C`. The probability flow and the score are then
+
+    dx/dt = dm/dt + S (x - m),  where the symmetric matrix S solves the Lyapunov equation  S C + C S = dC/dt
+    score = C^-1 (m - x)
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,55 +17,87 @@ from scipy.linalg import solve_sylvester, sqrtm
 from nfist_jax.base.arrays import as_float64
 from nfist_jax.reference.metrics import Floats, Trajectories
 
-# The mean and the covariance at a time. Independent axes give a vector of variances instead.
-Moments = Callable[[float], tuple[Floats, Floats]]
+# The step of the central difference for dC/dt. Its error is of order step^2 from truncation and 1e-16 / step from
+# rounding, which balance near this value.
+COVARIANCE_TIME_STEP = 1e-5
+
+# A function that gives the mean and the covariance at a time. With independent axes it gives a vector of variances.
+MomentPath = Callable[[float], tuple[Floats, Floats]]
 
 
 def integrate(rate: Callable[[float, Floats], Any], span: tuple[float, float], start: Any) -> Callable[[Any], Floats]:
-    return solve_ivp(
-        rate, span, np.ravel(as_float64(start)), method="DOP853", rtol=1e-10, atol=1e-12, dense_output=True
-    ).sol
+    """Solve `dy/dt = rate(t, y)` from `y(span[0]) = start`, and return the flattened `y` as a function of time."""
+    flat_start = np.ravel(as_float64(start))
+    return solve_ivp(rate, span, flat_start, method="DOP853", rtol=1e-10, atol=1e-12, dense_output=True).sol
 
 
-def single_well(mean: Floats, var: Floats, well: Floats, well_var: Floats, gamma: float, horizon: float) -> Moments:
-    """The control is `(well - x) / (reach - t)`, with `reach = horizon + 2 well_var`."""
-    reach = horizon + 2 * well_var
+def single_well(mean: Floats, var: Floats, well: Floats, well_var: Floats, gamma: float, horizon: float) -> MomentPath:
+    """Return the moments under the optimal control towards one quadratic well.
+
+    The control is `(well - x) / (focus_time - t)`, with `focus_time = horizon + 2 well_var`. It contracts distances
+    from the well by `k = 1 - t / focus_time`, so that `m = well + k (mean - well)` and `C = k^2 var + 2 gamma t k`.
+    """
+    focus_time = horizon + 2 * well_var
 
     def moments(t: float) -> tuple[Floats, Floats]:
-        kept = 1 - t / reach
-        return well + kept * (mean - well), kept**2 * var + 2 * gamma * t * kept
+        contraction = 1 - t / focus_time
+        return well + contraction * (mean - well), contraction**2 * var + 2 * gamma * t * contraction
 
     return moments
 
 
-def bridge(start: tuple[Floats, Floats], end: tuple[Floats, Floats], gamma: float, horizon: float) -> Moments:
-    (mean_a, a), (mean_b, b), noise = start, end, gamma * horizon
-    if a.ndim == 1:
-        eye, cross = as_float64(1.0), np.sqrt(a * b + noise**2) - noise
+def bridge(start: tuple[Floats, Floats], end: tuple[Floats, Floats], gamma: float, horizon: float) -> MomentPath:
+    """Return the moments of the Schrödinger bridge between two Gaussians, each given as a mean and a covariance.
+
+    With end covariances `A` and `B`, `noise = gamma horizon` and the phase `s = t / horizon`,
+
+        K = A^1/2 (A^1/2 B A^1/2 + noise^2 I)^1/2 A^-1/2 - noise I    (the cross-covariance of the two ends)
+        C = (1 - s)^2 A + s^2 B + s (1 - s) (K + K' + 2 noise I)
+    """
+    start_mean, start_cov = start
+    end_mean, end_cov = end
+    noise = gamma * horizon
+    if start_cov.ndim == 1:
+        identity = as_float64(1.0)
+        cross_cov = np.sqrt(start_cov * end_cov + noise**2) - noise
     else:
-        eye, root = np.eye(len(a)), sqrtm(a).real
-        cross = root @ sqrtm(root @ b @ root + noise**2 * eye).real @ np.linalg.inv(root) - noise * eye
+        identity = np.eye(len(start_cov))
+        start_root = sqrtm(start_cov).real
+        inner_root = sqrtm(start_root @ end_cov @ start_root + noise**2 * identity).real
+        cross_cov = start_root @ inner_root @ np.linalg.inv(start_root) - noise * identity
+    mixed_term = cross_cov + cross_cov.T + 2 * noise * identity
 
     def moments(t: float) -> tuple[Floats, Floats]:
-        s = t / horizon
-        return (1 - s) * mean_a + s * mean_b, (1 - s) ** 2 * a + s**2 * b + s * (1 - s) * (
-            cross + cross.T + 2 * noise * eye
-        )
+        phase = t / horizon
+        mean = (1 - phase) * start_mean + phase * end_mean
+        cov = (1 - phase) ** 2 * start_cov + phase**2 * end_cov + phase * (1 - phase) * mixed_term
+        return mean, cov
 
     return moments
 
 
 def systemic_risk(
     mean: Floats, var: Floats, *, a: float, q: float, epsilon: float, c: float, sigma: float, horizon: float
-) -> Moments:
-    """The control is `(q + eta) (mean - x)`, where `eta` solves a Riccati equation backwards from `c`."""
+) -> MomentPath:
+    """Return the moments of the banks' reserves under the optimal control, `(q + eta) (mean - x)`.
+
+    The mean stays where it is. `eta` solves a Riccati equation backwards, and the variance then follows forwards:
+
+        d eta/dt = eta^2 + 2 (a + q) eta - (epsilon - q^2),  eta(horizon) = c
+        dC/dt = sigma^2 - 2 (a + q + eta) C
+    """
     eta = integrate(lambda t, eta: eta**2 + 2 * (a + q) * eta - (epsilon - q**2), (horizon, 0), c)
     variance = integrate(lambda t, var: sigma**2 - 2 * (a + q + eta(t)) * var, (0, horizon), var)
     return lambda t: (mean, variance(t))
 
 
 def riccati(drift: Floats, running: Floats, terminal: Floats, horizon: float) -> Callable[[float], Floats]:
-    """`P(t)`, for the drift `A x` and the costs `x' running x / 2` and `x' terminal x / 2`. The control is `-P x`."""
+    """Return the gain `P(t)` of the linear-quadratic regulator, whose optimal control is `-P x`.
+
+    For the drift `A x` and the costs `x' running x / 2` and `x' terminal x / 2`, it solves
+
+        dP/dt = P P - P A - A' P - running,  P(horizon) = terminal
+    """
 
     def rate(t: float, flat: Floats) -> Floats:
         gain = flat.reshape(drift.shape)
@@ -68,31 +107,34 @@ def riccati(drift: Floats, running: Floats, terminal: Floats, horizon: float) ->
     return lambda t: solution(t).reshape(drift.shape)
 
 
-def follow(moments: Moments, x: Floats, times: Floats, at: Floats | None) -> Trajectories:
-    """The probability flow, whose velocity is a symmetric linear map of the distance from the mean."""
-    mean, spread = moments(0.0)
-    laws = [moments(t) for t in times]
-    if spread.ndim == 1:
-        positions = np.stack([now + np.sqrt(var / spread) * (x - mean) for now, var in laws])
-        return Trajectories(
-            positions,
-            np.stack([(now - y) / var for (now, var), y in zip(laws, positions if at is None else at, strict=True)]),
-        )
+def _flow_matrix(moments: MomentPath, dim: int, end: float) -> Callable[[float], Floats]:
+    """Return `M(t)`, which takes `x(0) - m(0)` to `x(t) - m(t)`. It solves `dM/dt = S M` from the identity."""
 
     def rate(t: float, flat: Floats) -> Floats:
-        change = (moments(t + 1e-5)[1] - moments(t - 1e-5)[1]) / 2e-5
-        return np.ravel(solve_sylvester(moments(t)[1], moments(t)[1], change) @ flat.reshape(spread.shape))
+        cov, step = moments(t)[1], COVARIANCE_TIME_STEP
+        cov_rate = (moments(t + step)[1] - moments(t - step)[1]) / (2 * step)
+        return np.ravel(solve_sylvester(cov, cov, cov_rate) @ flat.reshape(dim, dim))
 
-    linear = integrate(rate, (0, times.max()), np.eye(len(mean)))
-    positions = np.stack(
-        [now + (x - mean) @ linear(t).reshape(spread.shape).T for (now, _), t in zip(laws, times, strict=True)]
-    )
-    return Trajectories(
-        positions,
-        np.stack(
-            [
-                np.linalg.solve(cov, (now - y).T).T
-                for (now, cov), y in zip(laws, positions if at is None else at, strict=True)
-            ]
-        ),
-    )
+    solution = integrate(rate, (0, end), np.eye(dim))
+    return lambda t: solution(t).reshape(dim, dim)
+
+
+def _score(mean: Floats, cov: Floats, points: Floats) -> Floats:
+    if cov.ndim == 1:
+        return (mean - points) / cov
+    return as_float64(np.linalg.solve(cov, (mean - points).T).T)
+
+
+def gaussian_flow(moments: MomentPath, x: Floats, times: Floats, at: Floats | None) -> Trajectories:
+    """Return the probability flow from the points `x`, with the scores at the points `at`, or else along the flow."""
+    start_mean, start_cov = moments(0.0)
+    offsets = x - start_mean
+    laws = [moments(t) for t in times]
+    if start_cov.ndim == 1:
+        positions = np.stack([mean + np.sqrt(var / start_cov) * offsets for mean, var in laws])
+    else:
+        matrix = _flow_matrix(moments, len(start_mean), times.max())
+        positions = np.stack([mean + offsets @ matrix(t).T for (mean, _), t in zip(laws, times, strict=True)])
+    score_points = positions if at is None else at
+    scores = [_score(mean, cov, points) for (mean, cov), points in zip(laws, score_points, strict=True)]
+    return Trajectories(positions, np.stack(scores))

@@ -1,4 +1,9 @@
-"""The paper's relative errors."""
+"""The paper's relative errors, of positions or of scores.
+
+    error = mean over times t of  sum_i |predicted_i(t) - true_i(t)| / sum_i |true_i(t)|
+
+The sums run over the particles, and `|.|` is the Euclidean norm.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,10 +16,10 @@ Floats = NDArray[np.float64]
 
 
 class Trajectories(NamedTuple):
-    """What `trajectories` gives.
+    """The true probability flow, as `trajectories` returns it.
 
     Attributes:
-        positions: The true flow's, `(m, n, d)`.
+        positions: The particles' positions, `(m, n, d)`.
         scores: The true scores there, or at other points if some were given.
 
     Example:
@@ -27,12 +32,12 @@ class Trajectories(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """What `errors` gives.
+    """The relative errors that `errors` returns.
 
     Attributes:
         trajectory: The relative error in the positions.
-        score: That in the scores.
-        spread: The first, relative to the population's spread and not to its distance from the origin.
+        score: The relative error in the scores.
+        spread: The error in the positions, relative to the population's spread and not to its distance from 0.
 
     Example:
         >>> max(nf.reference.Errors(trajectory=0.01, score=0.03, spread=0.02))
@@ -45,11 +50,14 @@ class Errors(NamedTuple):
 
 
 def relative_error(error: Floats, truth: Floats) -> float:
-    return float(np.mean(np.linalg.norm(error, axis=-1).sum(1) / np.linalg.norm(truth, axis=-1).sum(1)))
+    """Both arrays have the shape `(times, particles, d)`."""
+    total_error = np.linalg.norm(error, axis=-1).sum(1)
+    total_truth = np.linalg.norm(truth, axis=-1).sum(1)
+    return float(np.mean(total_error / total_truth))
 
 
 def errors(predicted: Any, truth: Trajectories) -> Errors:
-    """The paper's errors: the mean over times of `sum |error| / sum |truth|` over particles.
+    """Return the paper's errors: the mean over times of `sum |error| / sum |truth|` over particles.
 
     Args:
         predicted: A `rollout`.
@@ -64,9 +72,9 @@ def errors(predicted: Any, truth: Trajectories) -> Errors:
         >>> nf.reference.errors(nf.solve(task).rollout(x, times), truth).score < 0.01
         True
     """
-    miss = as_float64(predicted.positions) - truth.positions
+    position_error = as_float64(predicted.positions) - truth.positions
     return Errors(
-        relative_error(miss, truth.positions),
+        relative_error(position_error, truth.positions),
         relative_error(as_float64(predicted.scores) - truth.scores, truth.scores),
-        relative_error(miss, truth.positions - truth.positions.mean(axis=1, keepdims=True)),
+        relative_error(position_error, truth.positions - truth.positions.mean(axis=1, keepdims=True)),
     )

@@ -13,49 +13,50 @@ from nfist_jax.readers import hdf5
 
 
 @contextlib.contextmanager
-def patched(source: Path, out: Path, obs: dict[str, np.ndarray], obsm: dict[str, Any]) -> Iterator[Patch]:
-    """What turns a copy of `source` into `out`, with these columns and embeddings. `None` removes one."""
+def edited_copy(source: Path, out: Path, obs: dict[str, np.ndarray], obsm: dict[str, Any]) -> Iterator[Patch]:
+    """Yield the overlay that turns `source` into `out`, with these columns and embeddings. `None` removes one."""
     import anndata
     import h5py
 
     with source.open("rb") as stream, h5py.File(source, "r") as original:
-        patch = Patch(stream)
-        with h5py.File(patch, "r+") as copy, anndata.settings.override(allow_write_nullable_strings=True):
-            _keep_links(original, copy, out)
+        overlay = Patch(stream)
+        with h5py.File(overlay, "r+") as copy, anndata.settings.override(allow_write_nullable_strings=True):
+            _preserve_links(original, copy, out)
             _set_columns(original, copy, obs)
             _set_embeddings(original, copy, obsm)
-        yield patch
+        yield overlay
 
 
-def _keep_links(original: Any, copy: Any, out: Path) -> None:
-    """Parts that lie in other files must be found from the copy's folder too, and must not be replaced by it."""
+def _preserve_links(original: Any, copy: Any, out: Path) -> None:
+    """Make sure that the copy still finds the parts that lie in other files, and that it replaces none of those."""
     import h5py
 
-    folder, links = Path(original.filename).parent, dict[str, Any]()
+    folder = Path(original.filename).parent
+    links: dict[str, Any] = {}
     original.visititems_links(links.__setitem__)
     for name, link in links.items():
         if isinstance(link, h5py.ExternalLink):
             other = (folder / link.filename).resolve()
-            _require_other(other, out, name)
+            _require_not_output(other, out, name)
             if out.parent != folder and other.exists():
                 del copy[name]
                 copy[name] = h5py.ExternalLink(str(other), link.path)
             warnings.warn(f"{name} lies in {other}, which the copy links to and needs", stacklevel=1)
         elif isinstance(link, h5py.HardLink) and getattr(original[name], "is_virtual", False):
             for other in {Path(part.file_name) for part in original[name].virtual_sources()} - {Path()}:
-                _require_other(folder / other, out, name)
+                _require_not_output(folder / other, out, name)
                 # HDF5 reads a part that it does not find as zeros.
                 if out.parent != folder and not other.is_absolute():
                     raise ValueError(f"{name} is assembled from {other}, so the copy must lie in {folder} too")
 
 
-def _require_other(other: Path, out: Path, name: str) -> None:
+def _require_not_output(other: Path, out: Path, name: str) -> None:
     if other.resolve() == out:
         raise ValueError(f"it is an input of this task, which holds its {name}; choose another name")
 
 
-def _own_group(original: Any, copy: Any, name: str) -> Any:
-    """The copy's group of that name, which can be changed without changing another file or another element."""
+def _writable_group(original: Any, copy: Any, name: str) -> Any:
+    """Return the copy's group of that name, made safe to change without changing another file or element."""
     import anndata
     import h5py
 
@@ -69,15 +70,17 @@ def _own_group(original: Any, copy: Any, name: str) -> Any:
         copy[name].attrs.update(group.attrs)
         other = str(Path(group.file.filename).resolve())
         for member in group:
-            place = f"{group.name}/{member}"
-            copy[name][member] = h5py.SoftLink(place) if group.file == original else h5py.ExternalLink(other, place)
+            member_path = f"{group.name}/{member}"
+            copy[name][member] = (
+                h5py.SoftLink(member_path) if group.file == original else h5py.ExternalLink(other, member_path)
+            )
     elif group is not None:
         for member in hdf5.names_in(group):
-            anndata.io.write_elem(copy[name], member, hdf5.element(group, member))
+            anndata.io.write_elem(copy[name], member, hdf5.read_element(group, member))
     return copy[name]
 
 
-def _set(group: Any, name: str, value: Any) -> None:
+def _replace_element(group: Any, name: str, value: Any) -> None:
     import anndata
 
     if name in list(group):
@@ -99,16 +102,16 @@ def _set_columns(original: Any, copy: Any, columns: dict[str, np.ndarray]) -> No
         del copy["obs"]
         copy.create_dataset("obs", data=extended, compression=original["obs"].compression)
         return
-    group = _own_group(original, copy, "obs")
+    group = _writable_group(original, copy, "obs")
     for name, values in columns.items():
-        _set(group, name, values)
+        _replace_element(group, name, values)
     order = dict.fromkeys([*group.attrs["column-order"], *columns])
     group.attrs["column-order"] = [name.decode() if isinstance(name, bytes) else str(name) for name in order]
 
 
 def _set_embeddings(original: Any, copy: Any, embeddings: dict[str, Any]) -> None:
-    group = _own_group(original, copy, "obsm")
+    group = _writable_group(original, copy, "obsm")
     for name, value in embeddings.items():
         if value is None and name in list(group):
             warnings.warn(f"the input's obsm[{name!r}] is of an earlier run, and is left out of the copy", stacklevel=1)
-        _set(group, name, value)
+        _replace_element(group, name, value)

@@ -1,4 +1,4 @@
-"""What `nfist solve` was asked for."""
+"""The arguments of `nfist solve`."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 from nfist_jax.base.files import as_path
 
 
-class Request(NamedTuple):
+class SolveOptions(NamedTuple):
     task: Path
     out: Path | None
     plot: Path | None
@@ -22,6 +22,6 @@ class Request(NamedTuple):
     fates: str | None
 
     def outputs(self) -> dict[str, Path]:
-        """The place of each that was asked for, by its option."""
-        places = {"--out": self.out, "--plot": self.plot, "--save": self.save}
-        return {option: as_path(place) for option, place in places.items() if place is not None}
+        """Return the path of each output that was asked for, by its option."""
+        paths = {"--out": self.out, "--plot": self.plot, "--save": self.save}
+        return {option: as_path(path) for option, path in paths.items() if path is not None}
