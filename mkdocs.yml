@@ -49,7 +49,7 @@ plugins:
             # The second pattern holds the members that only the package itself uses.
             filters:
               - "!^_"
-              - "!^(axis_std|bounds|cell_corners|cell_positions|components|covariance|covs|distance|field|from_normals|\
+              - "!^(axis_std|bounds|cell_corners|cell_positions|components|covariance|covs|distance|stacked_gaussians|from_normals|\
                 joint_log_density|largest_correlation|log_density_at|moments|normalised_weights|overall_mean|padded|\
                 probe|reference_point|score_at|variances|whiten|with_columns_like|with_density|without_empty_components|\
                 leg|non_gaussianity|with_drift|with_params)$"

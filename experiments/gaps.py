@@ -16,7 +16,7 @@ from nfist_jax.direct.method import Attempt
 from nfist_jax.direct.streaming import with_nodes
 from nfist_jax.direct.verdict import judge
 from nfist_jax.reference import gaussian
-from nfist_jax.streams.curves import node_times
+from nfist_jax.streams.splines import node_times
 
 Random = np.random.Generator
 TASKS = 10

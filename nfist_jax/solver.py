@@ -22,7 +22,7 @@ from nfist_jax.direct.verdict import Verdict, judge, solution_of
 from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
 from nfist_jax.operators.operator import Operator, may_cover, offer
-from nfist_jax.pairing.mixtures import one_pass
+from nfist_jax.pairing.all_pairs import one_pass
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.precision import coarseness, flat_column
 from nfist_jax.problems.task import Task

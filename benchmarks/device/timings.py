@@ -13,8 +13,14 @@ from experiments.timing import Call, median_seconds, standard_load
 from nfist_jax.base.limits import memory_limit
 from nfist_jax.descent import step
 from nfist_jax.objective.estimate import Sampling
-from nfist_jax.training.families import Family, mean_objective
-from nfist_jax.training.trainer import PAPER_NODES, _paper_optimiser
+from nfist_jax.training.families import (
+    PAPER_TASK_BATCH,
+    PAPER_TRAINING_NODES,
+    PAPER_TRAINING_PARTICLES,
+    Family,
+    mean_objective,
+)
+from nfist_jax.training.trainer import paper_optimiser
 
 KEY = jax.random.key(0)
 
@@ -34,8 +40,8 @@ def _batch(count: int) -> Call:
 def _paper_step(tasks: int, particles: int) -> Call:
     """A step of the paper's Algorithm 1, with its optimiser."""
     operator = nf.train(families.single_well, key=KEY, steps=0, architecture="paper")
-    family = Family(families.single_well, tasks, Sampling(particles, PAPER_NODES, "differences"))
-    objective, optimiser = functools.partial(mean_objective, operator._design, [family], None), _paper_optimiser(1e-4)
+    family = Family(families.single_well, tasks, Sampling(particles, PAPER_TRAINING_NODES, "differences"))
+    objective, optimiser = functools.partial(mean_objective, operator._design, [family], None), paper_optimiser(1e-4)
     return Call(lambda state: step.step(state, objective, optimiser, KEY), step.init(operator.params, optimiser))
 
 
@@ -46,7 +52,7 @@ def _calls(is_full: bool) -> Iterator[tuple[str, Call]]:
     yield f"a batch of {count:,} such tasks", _batch(count)
     for dim in (64, 1024, 16_384, 262_144) if is_full else (1024,):
         yield f"one pass at d = {dim:,}", Call(timing.transport_and_score, operator, *standard_load(_three_wells(dim)))
-    tasks, particles = (16, 100) if is_full else (1, 4)
+    tasks, particles = (PAPER_TASK_BATCH, PAPER_TRAINING_PARTICLES) if is_full else (1, 4)
     yield f"a step of the paper's network: {tasks} × {particles} particles", _paper_step(tasks, particles)
 
 

@@ -104,6 +104,7 @@ class Record:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _replace(self, **changes: Any) -> Self:
+        assert changes.keys() <= self.__dataclass_fields__.keys(), changes.keys()
         record = object.__new__(type(self))
         vars(record).update(self._fields() | changes)
         return record

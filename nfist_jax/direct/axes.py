@@ -34,10 +34,11 @@ from nfist_jax.problems.task import Costs, Outlook, Task
 from nfist_jax.routes.itineraries import find_routes
 from nfist_jax.routes.scene import scene_of
 from nfist_jax.routes.survey import survey_of
-from nfist_jax.streams.curves import Curves, node_times
+from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.product import Product
+from nfist_jax.streams.splines import node_times
 
 # Each axis has a descent of its own, so more axes than this would take too long.
 MOST_SEPARATE_AXES = 32

@@ -19,9 +19,11 @@ from nfist_jax.direct.growth_legs import growth_legs
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.streaming import as_curves, break_symmetry, streams_attempt
 from nfist_jax.pairing import clouds
+from nfist_jax.pairing.block_mixtures import Side, picked
 from nfist_jax.pairing.inertial import in_order_of, of_first_order
-from nfist_jax.pairing.layout import Leg, knots_of, picked, stream_count, streams_of
-from nfist_jax.pairing.mixtures import Side, in_pieces, paired
+from nfist_jax.pairing.layout import Leg, knots_of, stream_count, streams_of
+from nfist_jax.pairing.mixtures import paired
+from nfist_jax.pairing.pieces import in_pieces
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task

@@ -23,7 +23,9 @@ from nfist_jax.measures import Mixture
 from nfist_jax.measures.mixture import unchecked_mixture
 from nfist_jax.objective.idle import idle_paths
 from nfist_jax.objective.task_side import curvatures, total
-from nfist_jax.pairing.clouds import Sample, fitted, law_from
+from nfist_jax.pairing.block_mixtures import law_from
+from nfist_jax.pairing.clouds import fitted
+from nfist_jax.pairing.samples import Sample
 from nfist_jax.problems.task import Task
 from nfist_jax.routes.hollows import scattered, scouts_for, slid
 from nfist_jax.routes.itineraries import UNLIKELY

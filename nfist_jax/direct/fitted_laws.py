@@ -16,8 +16,11 @@ from nfist_jax.base.tuning import DRAWS
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.host import checked_measure, host_mixture
 from nfist_jax.pairing import clouds
-from nfist_jax.pairing.layout import Layout, layout_for
-from nfist_jax.pairing.mixtures import Side, in_pieces, soft_side
+from nfist_jax.pairing.block_layout import Layout, layout_for
+from nfist_jax.pairing.block_mixtures import Side, law_from
+from nfist_jax.pairing.mixtures import soft_side
+from nfist_jax.pairing.pieces import in_pieces
+from nfist_jax.pairing.samples import Sample, sample_of
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
 
@@ -26,7 +29,7 @@ from nfist_jax.solution.doubts import Doubt, Kind
 MOST_QUANTILE_ERROR = 0.12
 
 # The sample of each of a task's laws that is a cloud, by that law's index.
-CloudSamples = dict[int, clouds.Sample]
+CloudSamples = dict[int, Sample]
 
 
 class FittedLaws(NamedTuple):
@@ -47,7 +50,7 @@ class FittedLaws(NamedTuple):
 
 def cloud_samples(task: Task) -> CloudSamples:
     """Return an equally weighted sample of each of the task's clouds."""
-    return {index: clouds.sample_of(law) for index, law in enumerate(task.laws()) if isinstance(law, Cloud)}
+    return {index: sample_of(law) for index, law in enumerate(task.laws()) if isinstance(law, Cloud)}
 
 
 def with_thinned_clouds(task: Task, samples: CloudSamples) -> Task:
@@ -59,7 +62,7 @@ def with_thinned_clouds(task: Task, samples: CloudSamples) -> Task:
     return task.with_laws(laws)
 
 
-def _quantile_error(sample: clouds.Sample, weights: np.ndarray, blocks: Sequence, layout: Layout) -> tuple[float, int]:
+def _quantile_error(sample: Sample, weights: np.ndarray, blocks: Sequence, layout: Layout) -> tuple[float, int]:
     """Return a fit's largest error along some axes and some random directions.
 
     With it comes the worst axis, counted from 1, or 0 if no axis is above the limit.
@@ -102,7 +105,7 @@ def _fit_separately(measures: Sequence[Measure], samples: CloudSamples) -> list[
     for index, measure in enumerate(measures):
         if index in samples:
             (mixture,), layout = clouds.fitted([samples[index]])
-            laws.append(clouds.law_from(mixture, layout))
+            laws.append(law_from(mixture, layout))
         else:
             laws.append(host_mixture(measure))
     return laws
@@ -125,7 +128,7 @@ def fit_laws(task: Task, samples: CloudSamples) -> FittedLaws:
         return FittedLaws(thinned, mixtures, layout, doubt)
     start, target = mixtures
     if 1 in samples:
-        thinned = thinned._replace(target=checked_measure(clouds.law_from(target, layout)))
+        thinned = thinned._replace(target=checked_measure(law_from(target, layout)))
     noise, weight = float(task.gamma) * float(task.horizon), float(task.kl_weight) * float(task.horizon)
     # Each piece of the start heads for the mode that is nearest to it, which the start as a whole would not show.
     pieces = in_pieces(start, target, noise, (None, 0))[0]

@@ -11,10 +11,11 @@ from nfist_jax.base.arrays import as_float64
 from nfist_jax.base.inputs import as_array
 from nfist_jax.base.tuning import LARGE_FRACTION, MOST_NAMED, NEGLIGIBLE_FRACTION, SMALL_FRACTION
 from nfist_jax.measures import Cloud, Measure
+from nfist_jax.pairing.block_layout import Layout
+from nfist_jax.pairing.block_mixtures import Side
 from nfist_jax.pairing.growth import Ancestry, ancestry_of, growing_leg
-from nfist_jax.pairing.layout import Layout, Leg
+from nfist_jax.pairing.layout import Leg
 from nfist_jax.pairing.lineages import Kinship, kinship_of
-from nfist_jax.pairing.mixtures import Side
 from nfist_jax.solution.doubts import Doubt, Kind
 
 # It takes a mask of a snapshot's components, and returns words by which the user can find them.

@@ -27,9 +27,9 @@ from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.ends import ends_of
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.frames import Parts, parts_of
 from nfist_jax.streams.inertial_bridges import bridges_under
 from nfist_jax.streams.inertial_curves import InertialCurves, inertial_curves_along
-from nfist_jax.streams.inertial_metric import Parts, parts_of
 
 # A track is smoothed over the time in which it runs this many of its stds. More would cut corners into the walls, and
 # less would leave large accelerations.

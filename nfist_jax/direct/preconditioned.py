@@ -38,10 +38,12 @@ from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sam
 from nfist_jax.objective.variation import Terms, Variation, temperature_of, variation_of
 from nfist_jax.obstacles.wall_penalty import WallPenalty
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.curves import Curves, Frames, Matrices, Metric
+from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.ends import Ties, balanced
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.frames import Frames, Matrices
 from nfist_jax.streams.inertial_curves import InertialCurves, standard_moves
+from nfist_jax.streams.metric import Metric
 
 # The fraction of a Newton step that is taken at the full step size, and the fraction of the last move that is repeated.
 # Under a steady gradient they add up to one whole Newton step, and more would overshoot.

@@ -15,8 +15,11 @@ from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.host import checked_measure, host_mixture
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.navigation import NavigationField
-from nfist_jax.pairing.clouds import fitted, law_from, sample_of
-from nfist_jax.pairing.layout import Layout, Leg, knots_of, layout_for, picked, streams_of
+from nfist_jax.pairing.block_layout import Layout, layout_for
+from nfist_jax.pairing.block_mixtures import law_from, picked
+from nfist_jax.pairing.clouds import fitted
+from nfist_jax.pairing.layout import Leg, knots_of, streams_of
+from nfist_jax.pairing.samples import sample_of
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
@@ -27,8 +30,9 @@ from nfist_jax.routes.scene import Places, Scene, homing_of, scene_of, solids_of
 from nfist_jax.routes.survey import Survey, survey_of
 from nfist_jax.routes.terrain import bent_axes, involved_axes, probes_around, search_plane
 from nfist_jax.routes.tracks import SAMPLES, read_at, tracks_along
-from nfist_jax.streams.curves import MOST_INTERVALS, node_times
+from nfist_jax.streams.curves import MOST_INTERVALS
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.splines import node_times
 
 # The most components that are fitted to a cloud here. Every pair of components may need its own routes, so it is few.
 ROUTED_CLOUD_COMPONENTS = 8

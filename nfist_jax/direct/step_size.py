@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Scalar
-from nfist_jax.streams.curves import Frames
+from nfist_jax.streams.frames import Frames
 
 # The steps between two tests of progress. A window must average out the gradient's noise, and each halving of the step
 # size costs at least one.

@@ -20,8 +20,9 @@ from nfist_jax.base.arrays import Scalar, computed_once
 from nfist_jax.base.linalg import matmul
 from nfist_jax.objective.inertial import narrowness
 from nfist_jax.objective.variation import Forces, Terms, Variation
-from nfist_jax.streams.curves import Matrices, scattered
+from nfist_jax.streams.frames import Matrices
 from nfist_jax.streams.inertial_curves import InertialCurves
+from nfist_jax.streams.splines import scattered
 
 # The least curvature in the control that the preconditioner assumes, relative to that of a slow agent at the start.
 # Where the cost is flat in the control a step would otherwise be unbounded, and a higher floor would slow it there.

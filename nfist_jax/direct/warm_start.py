@@ -22,16 +22,9 @@ from nfist_jax.problems.task import Task
 from nfist_jax.solution.members import Solution
 from nfist_jax.streams.ends import Ties, ties_of
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import (
-    MOST_MISFIT,
-    followed,
-    law_at,
-    refitted,
-    stretched,
-    uncut,
-    with_one_set_of_weights,
-)
+from nfist_jax.streams.following import MOST_MISFIT, followed, law_at, uncut
 from nfist_jax.streams.product import Product
+from nfist_jax.streams.refitting import refitted, stretched, with_one_set_of_weights
 from nfist_jax.streams.warped import unwarped
 
 # The fraction of the population, at any one time, that moved solids may come to cover. Descent pushes a stream's edge

@@ -13,7 +13,7 @@ from nfist_jax.learning.unknowns import learnt_leaves
 from nfist_jax.learning.windows import SnapshotMoments, independent_halves
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.host import host_mixture
-from nfist_jax.pairing.clouds import Sample, sample_of
+from nfist_jax.pairing.samples import Sample, sample_of
 from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.snapshots import Snapshots
 

@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.tuning import FITTED_POINTS
-from nfist_jax.pairing.clouds import Sample
+from nfist_jax.pairing.samples import Sample
 from nfist_jax.problems.field import Basis, Field, features_of
 
 # The field is learnt on at most this many principal axes. Its unknowns grow with their number, and the bumps cover a

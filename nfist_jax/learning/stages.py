@@ -26,7 +26,7 @@ from nfist_jax.learning.priors import MOST_PRIOR_UPDATES, GaussianPrior, maximis
 from nfist_jax.learning.unknowns import unknowns_of, with_unknowns
 from nfist_jax.learning.windows import many_window_moments, whole_sights
 from nfist_jax.measures import Gaussian
-from nfist_jax.pairing.clouds import Sample
+from nfist_jax.pairing.samples import Sample
 from nfist_jax.problems.field import Field, smooth_field
 from nfist_jax.problems.snapshots import Snapshots
 

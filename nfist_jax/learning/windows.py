@@ -17,8 +17,10 @@ from jaxtyping import Array, Float
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import COMPONENTS
 from nfist_jax.measures import Mixture
-from nfist_jax.pairing.clouds import Sample, fitted, law_from
+from nfist_jax.pairing.block_mixtures import law_from
+from nfist_jax.pairing.clouds import fitted
 from nfist_jax.pairing.layout import stream_count
+from nfist_jax.pairing.samples import Sample
 
 # Each window's matrix S_k is packed as its lower triangle.
 WindowMoments = Float[Array, "windows moments"]

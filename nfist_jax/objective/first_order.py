@@ -20,7 +20,8 @@ from nfist_jax.base.arrays import Scalar, computed_once
 from nfist_jax.base.linalg import matmul
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.stream_draws import short_sum
-from nfist_jax.streams.curves import Frames, Matrices, as_frames, gathered, scattered
+from nfist_jax.streams.frames import Frames, Matrices, as_frames
+from nfist_jax.streams.splines import gathered, scattered
 
 
 class SplineQuadrature(NamedTuple):

@@ -19,9 +19,8 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times, computed_once
 from nfist_jax.base.linalg import matmul
-from nfist_jax.streams.curves import Frames, Matrices, as_frames
+from nfist_jax.streams.frames import Frames, Matrices, Parts, as_frames, parts_of
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.inertial_metric import Parts, parts_of
 
 # The Gauss-Legendre nodes for the standalone cost in each interval. Two would be exact for the mean's acceleration,
 # which is linear there, but the factors' terms are not polynomials.

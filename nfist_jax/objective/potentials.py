@@ -23,12 +23,9 @@ from nfist_jax.base.control_flow import scan
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import EFFECTIVE_FRACTION
 from nfist_jax.objective.actions import Each
-from nfist_jax.objective.features import PATHS_PER_FEATURE as PATHS_PER_FEATURE
-from nfist_jax.objective.features import Features as Features
-from nfist_jax.objective.features import features_of as features_of
-from nfist_jax.objective.features import polynomials as polynomials
-from nfist_jax.objective.features import seed_distances as seed_distances
-from nfist_jax.objective.features import standardised as standardised
+from nfist_jax.objective.features import (
+    Features,
+)
 
 # The steps of iteratively reweighted least squares. They only give Newton's method its start, so a few are enough.
 POTENTIAL_IRLS_STEPS = 5

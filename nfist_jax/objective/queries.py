@@ -33,9 +33,10 @@ from nfist_jax.objective.stream_draws import (
 from nfist_jax.objective.task_side import AgentColumns, Agents, CostQuery, CostReply, replies_to
 from nfist_jax.obstacles.wall_penalty import WallPenalty
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.curves import Frames, Matrices, as_frames, gathered, moving, stencil
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.frames import Frames, Matrices, as_frames, moving
 from nfist_jax.streams.instant import Columns, Instant, instant_of
+from nfist_jax.streams.splines import gathered, stencil
 
 # The end gets this many times the draws of any other time. Its noise is not averaged over the intervals, and as it is
 # one time among many, the draws add little work.

@@ -24,8 +24,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import computed_once
 from nfist_jax.base.linalg import matmul
-from nfist_jax.streams.curves import Frames
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.frames import Frames
 
 # The fewest draws of one stream at one time. Each stream descends on its own cost, so even a light one needs a few.
 LEAST_STREAM_DRAWS = 8

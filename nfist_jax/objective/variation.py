@@ -26,10 +26,11 @@ from nfist_jax.objective.inertial import on_inertial_nodes
 from nfist_jax.objective.queries import InstantSample, Replies, Samples
 from nfist_jax.objective.stream_draws import StreamDraws, normals_as_columns, pull_back_to_frames, short_sum
 from nfist_jax.objective.task_side import CostReply
-from nfist_jax.streams.curves import Frames, Matrices, steady_rates
 from nfist_jax.streams.flow import Streams
+from nfist_jax.streams.frames import Frames, Matrices
 from nfist_jax.streams.inertial_curves import InertialCurves
 from nfist_jax.streams.instant import Columns
+from nfist_jax.streams.splines import steady_rates
 
 StreamValues = Float[Array, " k"]
 

@@ -26,11 +26,12 @@ from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.operators.layers import NumberConditioner
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Curves
-from nfist_jax.streams.ends import Ties
+from nfist_jax.streams.ends import Ties, rebalanced
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import followed, rebalanced, refitted
+from nfist_jax.streams.following import followed
+from nfist_jax.streams.frames import Parts, parts_of
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.inertial_metric import Parts, parts_of
+from nfist_jax.streams.refitting import refitted
 
 # The first guess is kept beside the weights under this name, and is not trained.
 FAMILY_GUESS: Final = "guess"

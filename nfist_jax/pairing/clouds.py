@@ -22,7 +22,6 @@ from nfist_jax.pairing.cloud_axes import SHARED_DENSE_AXES, cloud_layout
 from nfist_jax.pairing.layout import Leg
 from nfist_jax.pairing.point_pairs import balancing_weights, draw_point_pairs
 from nfist_jax.pairing.samples import Sample, sample_covariance
-from nfist_jax.pairing.samples import sample_of as sample_of
 from nfist_jax.streams.bridges import Normals
 
 # The nats that each parameter of a mixture must gain. It is a little over Akaike's 1, below which components would fit

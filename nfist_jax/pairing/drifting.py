@@ -29,7 +29,8 @@ from nfist_jax.pairing.linearised import (
 from nfist_jax.pairing.pieces import cut_components, cutting_axes
 from nfist_jax.pairing.plans import TEMPERATURE_FACTOR, sinkhorn, sparsify_plan
 from nfist_jax.streams.bridges import Normals
-from nfist_jax.streams.curves import MOST_INTERVALS, Curves, node_times
+from nfist_jax.streams.curves import MOST_INTERVALS, Curves
+from nfist_jax.streams.splines import node_times
 
 # A leg's intervals are doubled until the drift turns a path by at most this many radians in each. With much more, a
 # spline could not follow the path. With less, there would only be more nodes to pay for.

@@ -8,7 +8,6 @@ import numpy as np
 
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.pairing.block_layout import Layout
-from nfist_jax.pairing.block_layout import layout_for as layout_for
 from nfist_jax.pairing.block_mixtures import picked
 from nfist_jax.streams.bridges import Normals, optimal_bridges
 from nfist_jax.streams.flow import Streams

@@ -10,10 +10,8 @@ The temperature eps is proportional to the noise.
 
 import numpy as np
 
-from nfist_jax.pairing.all_pairs import one_pass as one_pass
 from nfist_jax.pairing.block_mixtures import Side, every_pair, pair_costs, picked
 from nfist_jax.pairing.layout import MOST_LEG_STREAMS, Leg
-from nfist_jax.pairing.pieces import in_pieces as in_pieces
 from nfist_jax.pairing.plans import TEMPERATURE_FACTOR, sinkhorn, sparsify_plan
 from nfist_jax.streams.bridges import Normals, optimal_bridges, softened
 

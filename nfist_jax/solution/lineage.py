@@ -23,7 +23,7 @@ from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import DRAWS
 from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
-from nfist_jax.pairing.mixtures import one_pass
+from nfist_jax.pairing.all_pairs import one_pass
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task

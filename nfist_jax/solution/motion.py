@@ -33,7 +33,6 @@ from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.solid_filter import SolidFilter
 from nfist_jax.obstacles.zone_filter import zone_filter
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.rollout import Rollout as Rollout
 from nfist_jax.streams.flow import Streams
 
 # The documented default for the `steps` of `Solution.sample_paths`.

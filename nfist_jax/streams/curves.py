@@ -20,18 +20,9 @@ from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.base.tuning import ROUNDING
 from nfist_jax.streams.bridges import Bridges, GaussianTransition, MovingGaussians
-from nfist_jax.streams.frames import Frames as Frames
-from nfist_jax.streams.frames import Matrices as Matrices
-from nfist_jax.streams.frames import as_frames as as_frames
-from nfist_jax.streams.frames import moving as moving
-from nfist_jax.streams.metric import Metric as Metric
-from nfist_jax.streams.metric import laplacian_metric, stiffness_times
-from nfist_jax.streams.splines import SPLINE_ORDER, basis_at
-from nfist_jax.streams.splines import gathered as gathered
-from nfist_jax.streams.splines import node_times as node_times
-from nfist_jax.streams.splines import scattered as scattered
-from nfist_jax.streams.splines import steady_rates as steady_rates
-from nfist_jax.streams.splines import stencil as stencil
+from nfist_jax.streams.frames import Frames, Matrices, moving
+from nfist_jax.streams.metric import Metric, laplacian_metric, stiffness_times
+from nfist_jax.streams.splines import SPLINE_ORDER, basis_at, node_times
 
 # The most intervals that curves are given. It allows the usual number to be doubled four times. The work of a step of
 # descent grows in proportion, and so does the padding.

@@ -25,13 +25,9 @@ from nfist_jax.measures import Measure, Mixture
 from nfist_jax.measures.mixture import as_mixture, unchecked_mixture
 from nfist_jax.streams.bridges import Normals
 from nfist_jax.streams.curves import Curves
-from nfist_jax.streams.ends import Ties, ends_of, ties_of
-from nfist_jax.streams.ends import rebalanced as rebalanced
+from nfist_jax.streams.ends import Ties, ends_of, rebalanced, ties_of
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_bridges import bridges_under
-from nfist_jax.streams.refitting import refitted as refitted
-from nfist_jax.streams.refitting import stretched as stretched
-from nfist_jax.streams.refitting import with_one_set_of_weights as with_one_set_of_weights
 
 # The nats by which streams that have been moved onto a task may miss its laws. That is about twice the misplaced mass,
 # so half a percent of the population may be misplaced. Much less would refuse streams for their rounding.

@@ -19,9 +19,7 @@ from jaxtyping import Array
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import matmul
-from nfist_jax.streams.frames import Frames, Matrices
-from nfist_jax.streams.frames import Parts as Parts
-from nfist_jax.streams.frames import parts_of as parts_of
+from nfist_jax.streams.frames import Frames, Matrices, Parts, parts_of
 from nfist_jax.streams.metric import Metric, laplacian_metric, links_and_spans
 
 

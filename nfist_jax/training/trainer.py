@@ -127,7 +127,7 @@ def train(
     params = run.initial_params
     is_paper = architecture == "paper"
     if steps > 0:
-        optimiser = _paper_optimiser(run.learning_rate) if is_paper else soap(run.learning_rate, steps)
+        optimiser = paper_optimiser(run.learning_rate) if is_paper else soap(run.learning_rate, steps)
         store = Checkpoints(checkpoints, _checkpoint_settings(run, architecture, extend))
         state = store.restore(_initial_state(run, tasks, optimiser))
         state = loop.run(
@@ -232,7 +232,7 @@ def _checkpoint_settings(run: TrainingRun, architecture: str, extend: Operator |
     return settings
 
 
-def _paper_optimiser(learning_rate: float) -> optax.GradientTransformation:
+def paper_optimiser(learning_rate: float) -> optax.GradientTransformation:
     plateau = optax.contrib.reduce_on_plateau(factor=0.5, patience=10, accumulation_size=100, min_scale=1e-2)
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(learning_rate, weight_decay=1e-3), plateau)
 

@@ -22,7 +22,8 @@ from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import EFFECTIVE_FRACTION
 from nfist_jax.objective.actions import Each
-from nfist_jax.objective.potentials import standardised, tilted
+from nfist_jax.objective.features import standardised
+from nfist_jax.objective.potentials import tilted
 from nfist_jax.objective.process import Process
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task

@@ -20,7 +20,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Scalar, Times
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.tuning import CROWD, DRAWS, FEW_DRAWS, FITTED_POINTS
-from nfist_jax.objective.potentials import Features
+from nfist_jax.objective.features import Features
 from nfist_jax.objective.process import Process
 from nfist_jax.objective.task_side import Agents, joining, running_costs, terminal_costs, total
 from nfist_jax.problems.task import Task

@@ -23,15 +23,15 @@ from nfist_jax.base.control_flow import fold_in, map_rows, numpy_if_eager, witho
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import FEW_DRAWS
 from nfist_jax.objective.actions import Each
-from nfist_jax.objective.potentials import (
+from nfist_jax.objective.features import (
     PATHS_PER_FEATURE,
     Features,
     features_of,
     polynomials,
     seed_distances,
     standardised,
-    tilted,
 )
+from nfist_jax.objective.potentials import tilted
 from nfist_jax.objective.process import Process, agents_at, particles_at
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.problems.task import Task

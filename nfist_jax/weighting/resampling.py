@@ -20,7 +20,8 @@ from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.base.control_flow import fold_in, map_rows, numpy_if_eager, scan, while_loop
 from nfist_jax.base.linalg import namespace
 from nfist_jax.objective.actions import Each
-from nfist_jax.objective.potentials import among_survivors, features_of, fitted, standardised, tilted
+from nfist_jax.objective.features import features_of, standardised
+from nfist_jax.objective.potentials import among_survivors, fitted, tilted
 from nfist_jax.objective.process import Process
 from nfist_jax.objective.simulator import CHUNK, Steps, Stretch, simulate
 from nfist_jax.objective.task_side import Agents, control_curvature, first_variation

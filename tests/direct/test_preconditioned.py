@@ -16,7 +16,8 @@ from nfist_jax.objective.cost import cost_of
 from nfist_jax.objective.queries import answered, sampled
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.objective.variation import Terms, variation_of
-from nfist_jax.streams.curves import Curves, node_times
+from nfist_jax.streams.curves import Curves
+from nfist_jax.streams.splines import node_times
 from tests.streams.test_streams import streams
 from tests.tasks import KEY, normals
 

@@ -12,6 +12,7 @@ from nfist_jax.cli import main
 from nfist_jax.problems.task import Population, Task
 from nfist_jax.solution import members as solution
 from nfist_jax.solution import motion
+from nfist_jax.solution.rollout import Rollout
 from tests.tasks import ROOT
 
 # The hooks of every task are listed once.
@@ -44,7 +45,7 @@ def interface():
                         yield f"    {described(member, value) if inspect.isfunction(value) else member}"
     yield f"Task: {', '.join(HOOKS)}"
     for thing in (
-        motion.Rollout,
+        Rollout,
         motion.Paths,
         solution.Cost,
         solution.Gap,

@@ -12,7 +12,8 @@ from nfist_jax.base.arrays import on_device
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.direct.streaming import as_curves
-from nfist_jax.pairing.layout import Layout, Leg, streams_of
+from nfist_jax.pairing.block_layout import Layout
+from nfist_jax.pairing.layout import Leg, streams_of
 from nfist_jax.streams.bridges import Normals
 from tests.tasks import normals
 
