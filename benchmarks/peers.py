@@ -16,10 +16,10 @@ from experiments.planning import cost_of
 from experiments.report import publish, short, table
 from experiments.rows import judge
 from experiments.timing import median_seconds, standard_load
-from nfist_jax.direct import driver, flows
-from nfist_jax.direct.method import Budget, Couplings, Hints
-from nfist_jax.prompts.blank import blank_flow
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.direct import driver, flow_descent
+from nfist_jax.direct.method import Budget, CouplingHints, Hints
+from nfist_jax.prompts.table import encoder_for
+from nfist_jax.prompts.untrained import untrained_flow
 from nfist_jax.reference import choice, wells
 
 TASKS = 3
@@ -42,8 +42,8 @@ _rollout = jax.jit(timing.rollout)
 
 def _from_scratch(task: Any, counts: Iterable[int]) -> Settings:
     def optimised(steps: int) -> nf.Solution:
-        key, couplings = jax.random.key(0), Couplings(blank_flow, reading_of(task).time_nodes)
-        attempt = flows.coupling_flow(task, Hints(np.zeros(task.initial.dim), key, couplings))
+        key, couplings = jax.random.key(0), CouplingHints(untrained_flow, encoder_for(task).time_nodes)
+        attempt = flow_descent.coupling_flow(task, Hints(np.zeros(task.initial.dim), key, couplings))
         assert attempt is not None
         return nf.solve(task)._replace(_flow=driver.descend(attempt, Budget(key, steps, False)).flow)
 
@@ -59,7 +59,7 @@ def against_wells(random: np.random.Generator, *, on_grid: bool) -> list[float]:
         return judge(task, x, {"": answer})[""][1]
 
     def grid(points: int) -> Any:
-        return wells.follow_factors(
+        return wells.flow_from_factors(
             wells.GridFactors(choice.wells_task(task), points), x, protocol.TIMES, None, tolerance=1e-3
         )
 

@@ -94,8 +94,8 @@ def reference_row(dim: int) -> list[str]:
     random = protocol.generator("reference", dim)
     task = protocol.multi_well(random, dim)
     x, plain = protocol.draw(random, task.initial), wells_task(task)
-    usual = wells.follow_factors(wells.SampledFactors(plain), x, protocol.TIMES, None)
-    finer = wells.follow_factors(wells.SampledFactors(plain, 512), x[:25], protocol.TIMES, usual.positions[:, :25])
+    usual = wells.flow_from_factors(wells.SampledFactors(plain), x, protocol.TIMES, None)
+    finer = wells.flow_from_factors(wells.SampledFactors(plain, 512), x[:25], protocol.TIMES, usual.positions[:, :25])
     return [str(dim), short(*nf.reference.errors(jax.tree.map(lambda leaf: leaf[:, :25], usual), finer)[:2])]
 
 

@@ -13,7 +13,7 @@ from experiments.coverage import soft_optimum
 from experiments.gradients import least_cost
 from experiments.report import in_parallel, publish, record, table, timed_solve
 from nfist_jax.direct.method import Attempt
-from nfist_jax.direct.streaming import with_nodes
+from nfist_jax.direct.stream_descent import with_nodes
 from nfist_jax.direct.verdict import judge
 from nfist_jax.reference import gaussian
 from nfist_jax.streams.splines import node_times
@@ -80,7 +80,7 @@ def _planning(random: Random) -> tuple[Any, float]:
 
 def _drifting(random: Random) -> tuple[Any, float]:
     task: Any = single_tasks.linear_quadratic(random, 3)[0]
-    gain = gaussian.riccati(np.asarray(task.params, float), 0.4 * np.eye(3), np.eye(3), 1.0)
+    gain = gaussian.riccati_gain(np.asarray(task.params, float), 0.4 * np.eye(3), np.eye(3), 1.0)
     noise = np.mean([np.trace(gain(t)) for t in (np.arange(200) + 0.5) / 200]) / 2
     return task, float((gain(0).sum() + 0.25 * np.trace(gain(0))) / 2 + noise)
 

@@ -78,7 +78,7 @@ def least_cost(task: Any) -> float:
     )
     if isinstance(task, nf.SystemicRisk):
         a, q, epsilon, c = map(float, (task.a, task.q, task.epsilon, task.c))
-        value = gaussian.integrate(
+        value = gaussian.solve_ode(
             lambda t, v: [v[0] ** 2 + 2 * (a + q) * v[0] - epsilon + q**2, -v[0]], (horizon, 0), [c, 0]
         )(0)
         return float(value[0] * std**2 / 2 + value[1] * gamma)

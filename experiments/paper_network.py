@@ -11,7 +11,7 @@ from experiments import families
 from experiments.report import publish, short, table
 from experiments.rows import Case, measure
 from nfist_jax.descent import step
-from nfist_jax.objective.estimate import Sampling
+from nfist_jax.objective.estimate import SamplingRule
 from nfist_jax.training.families import Family, mean_objective
 
 STOPS = (100, 500, 1000, 2000, 4000, 6000, 8000)
@@ -21,7 +21,7 @@ def main() -> None:
     key = jax.random.key(0)
     operator = nf.train(families.single_well, key=key, steps=0, architecture="paper")
     objective = functools.partial(
-        mean_objective, operator._design, [Family(families.single_well, 4, Sampling(8, 2))], None
+        mean_objective, operator._design, [Family(families.single_well, 4, SamplingRule(8, 2))], None
     )
     rates = optax.warmup_cosine_decay_schedule(0, 3e-4, 100, STOPS[-1], 1e-6)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rates, b2=0.99))

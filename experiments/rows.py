@@ -11,7 +11,7 @@ import nfist_jax as nf
 from experiments import protocol
 from experiments.protocol import PARTICLES, TIMES, WELL_STD
 from nfist_jax import reference
-from nfist_jax.reference.choice import moments
+from nfist_jax.reference.choice import true_moments
 
 Row = dict[str, str]
 
@@ -75,7 +75,7 @@ def _gaussian_cloud_answers(
         seen, fitted = through_clouds(task, random, initial_is_known=True)
 
     # The maps stay as they are, but the score formula is given the true initial density.
-    solution, law = operator(seen), moments(fitted)
+    solution, law = operator(seen), true_moments(fitted)
     stretches = np.sqrt([law(t)[1] / law(0.0)[1] for t in TIMES])[:, None]
     scores = (np.asarray(task.initial.mean) - x) / float(task.initial.std) ** 2 / stretches
     return answers | {

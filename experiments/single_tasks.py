@@ -32,7 +32,7 @@ def full_covariances(random: Random, dim: int) -> tuple[Any, Judge]:
     task = nf.Bridge(start, law(), 0.5)
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
-        linear, truth = jax.jacobian(solution.transport)(start.mean, 0.5), choice.moments(task)(0.5)[1]
+        linear, truth = jax.jacobian(solution.transport)(start.mean, 0.5), choice.true_moments(task)(0.5)[1]
         yield (
             "covariance at t = ½",
             float(np.linalg.norm(linear @ start.cov @ linear.T - truth) / np.linalg.norm(truth)),
@@ -121,7 +121,7 @@ def linear_quadratic(random: Random, dim: int = 20) -> tuple[Any, Judge]:
     )
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
-        gain = gaussian.riccati(matrix, 0.4 * np.eye(dim), np.eye(dim), 1.0)
+        gain = gaussian.riccati_gain(matrix, 0.4 * np.eye(dim), np.eye(dim), 1.0)
         yield "control", _control_error(solution, protocol.draw(random, task.initial), lambda y, t: -y @ gain(t)), 0.02
 
     return task, judge

@@ -7,21 +7,21 @@ if TYPE_CHECKING:
     from nfist_jax import plot as plot
     from nfist_jax import reference as reference
     from nfist_jax.fitter import fit
-    from nfist_jax.learning.members import Fit
+    from nfist_jax.learning.fit import Fit
     from nfist_jax.measures import Cloud, Gaussian, Mixture
     from nfist_jax.obstacles.occupancy import Occupancy
     from nfist_jax.obstacles.polygon import Polygon
     from nfist_jax.operators.operator import Operator
     from nfist_jax.problems.bridge import Bridge
     from nfist_jax.problems.control import Control
-    from nfist_jax.problems.custom import Problem
     from nfist_jax.problems.game import Game
     from nfist_jax.problems.planning import Planning
     from nfist_jax.problems.snapshots import Snapshots
     from nfist_jax.problems.systemic_risk import SystemicRisk
+    from nfist_jax.problems.user_problem import Problem
     from nfist_jax.readers.task_files import read_task
     from nfist_jax.shipped import pretrained
-    from nfist_jax.solution.members import Solution
+    from nfist_jax.solution.solution import Solution
     from nfist_jax.solver import solve
     from nfist_jax.storage.saving import load, save
     from nfist_jax.training.trainer import train
@@ -67,10 +67,10 @@ _HOMES = {
     "read_task": "readers.task_files",
     "Operator": "operators.operator",
     "Planning": "problems.planning",
-    "Problem": "problems.custom",
-    "Solution": "solution.members",
+    "Problem": "problems.user_problem",
+    "Solution": "solution.solution",
     "SystemicRisk": "problems.systemic_risk",
-    "Fit": "learning.members",
+    "Fit": "learning.fit",
     "fit": "fitter",
     "load": "storage.saving",
     "pretrained": "shipped",

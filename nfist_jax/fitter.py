@@ -1,7 +1,6 @@
 """`fit`: learn the dynamics, solve the snapshots under them, and warn of what is in doubt."""
 
 import itertools
-import warnings
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -9,16 +8,17 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import fixed_key, on_device
 from nfist_jax.base.inputs import as_key
 from nfist_jax.base.tracing import is_tracing
+from nfist_jax.base.warning import warn
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct.method import Budget
-from nfist_jax.learning.comparisons import sample_from
 from nfist_jax.learning.diagnostics import fit_warnings, integer_params_warning
+from nfist_jax.learning.fit import Fit
 from nfist_jax.learning.least_squares import MOST_FIT_ITERATIONS, FitState
-from nfist_jax.learning.members import Fit
+from nfist_jax.learning.leg_data import snapshot_sample
 from nfist_jax.learning.stages import learn_params, learn_smooth_field
-from nfist_jax.problems.precision import coarseness
+from nfist_jax.problems.scaling_advice import rounding_advice
 from nfist_jax.problems.snapshots import Snapshots
-from nfist_jax.solver import directly
+from nfist_jax.solver import solve_directly
 
 
 def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | None = None) -> Fit:
@@ -57,9 +57,9 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
     task.check_functions()
     if task._drifting is not None and task._drifting._drift_reads_density():
         raise ValueError("fit cannot learn a drift that reads a log-density; let it read population.points or mean")
-    for message in (coarseness(task), integer_params_warning(task.params)):
+    for message in (rounding_advice(task), integer_params_warning(task.params)):
         if message:
-            warnings.warn(message, stacklevel=2)
+            warn(message)
 
     with progress_bar("Fitting", MOST_FIT_ITERATIONS, progress) as show_progress:
         iterations = itertools.count(1)
@@ -70,13 +70,13 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
             show_progress(done, f"misfit {state.prediction.misfit.mean():.3g} nats a leg")
 
         learn = learn_smooth_field if task.drift is None else learn_params
-        samples = [sample_from(measure) for measure in task.measures]
+        samples = [snapshot_sample(measure) for measure in task.measures]
         learnt = learn(task, samples, key, on_iteration, learns_gamma)
     for message in fit_warnings(learnt):
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
     try:
-        solution = directly(learnt.task, None, None, Budget(key, 0, False))[0]
+        solution = solve_directly(learnt.task, None, None, Budget(key, 0, False))[0]
     except FloatingPointError as error:
         raise FloatingPointError(f"{error}. The fit had ended at the params {learnt.task.params!s:.400}") from None
     return Fit(solution, on_device(np.maximum(learnt.misfit, 0)), learnt.time_step)

@@ -1,6 +1,5 @@
 """`solve`: choose the method, run it, and judge the result."""
 
-import warnings
 from typing import Final
 
 import jax.numpy as jnp
@@ -11,27 +10,28 @@ from nfist_jax.base.arrays import as_float64, fixed_key
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.inputs import as_count, as_fraction, as_key
 from nfist_jax.base.tracing import is_tracing
+from nfist_jax.base.warning import warn
 from nfist_jax.direct import driver, envelope
 from nfist_jax.direct.bridging import has_closed_form
 from nfist_jax.direct.drifting_legs import has_drifting_legs
 from nfist_jax.direct.local_coordinates import local_origin, translate, translate_attempt
-from nfist_jax.direct.method import Attempt, Budget, Couplings, Hints
+from nfist_jax.direct.method import Attempt, Budget, CouplingHints, Hints
 from nfist_jax.direct.resuming import attempt_from_flow, attempt_from_near
 from nfist_jax.direct.similarity import require_similar
 from nfist_jax.direct.verdict import Verdict, judge, solution_of
 from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
-from nfist_jax.operators.operator import Operator, may_cover, offer
-from nfist_jax.pairing.all_pairs import one_pass
+from nfist_jax.operators.operator import Operator, may_cover, try_operator
+from nfist_jax.pairing.all_pairs import all_pairs_streams
 from nfist_jax.problems.bridge import Bridge
-from nfist_jax.problems.precision import coarseness, flat_column
+from nfist_jax.problems.scaling_advice import constant_column_advice, rounding_advice
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.blank import blank_flow
-from nfist_jax.prompts.table import reading_of
-from nfist_jax.shipped import operator_for
-from nfist_jax.solution.doubts import Kind, warning_of
-from nfist_jax.solution.findings import unjudged
-from nfist_jax.solution.members import Solution
+from nfist_jax.prompts.table import encoder_for
+from nfist_jax.prompts.untrained import untrained_flow
+from nfist_jax.shipped import choose_operator
+from nfist_jax.solution.doubts import Kind, non_convergence_warning
+from nfist_jax.solution.findings import unjudged_findings
+from nfist_jax.solution.solution import Solution
 
 # A solution, and the text of the warning that goes with it, if any does.
 SolutionAndWarning = tuple[Solution, str | None]
@@ -81,7 +81,7 @@ def solve(
         None if tolerance is None else as_fraction(tolerance, "tolerance"),
     )
     is_operator_given = operator is not None
-    operator = operator_for(task, operator)
+    operator = choose_operator(task, operator)
     if near is not None:
         if is_operator_given:
             raise ValueError("near and operator are two ways to start; give one, or give operator(task) as near")
@@ -94,19 +94,19 @@ def solve(
     task = task.frozen()
     task._check()
     task.check_functions()
-    _warn(coarseness(task), task)
+    _warn(rounding_advice(task), task)
     if near is not None:
-        solution, warning = directly(task, None, near, budget)
+        solution, warning = solve_directly(task, None, near, budget)
         _warn(warning, task)
         return solution
 
     # Where nobody would expect an operator to answer, a direct solve needs no warning.
     is_closed_form = has_closed_form(task)
-    is_usually_direct = operator is None or is_closed_form or reading_of(task).refusal() is not None
+    is_usually_direct = operator is None or is_closed_form or encoder_for(task).refusal() is not None
     is_direct_expected = is_usually_direct and not is_operator_given and refine != 0
     answer, refusal = None, None
     if not is_direct_expected or may_cover(operator, task):
-        answer, refusal = offer(operator, task)
+        answer, refusal = try_operator(operator, task)
 
     if answer is not None and refusal is None:
         solution, warning = _refine_operator_answer(answer, budget)
@@ -117,7 +117,7 @@ def solve(
     else:
         if not is_direct_expected and refine != 0:
             _warn(f"{refusal}, so the task is optimised directly")
-        solution, warning = directly(task, None if answer is None else answer._flow, None, budget)
+        solution, warning = solve_directly(task, None if answer is None else answer._flow, None, budget)
     _warn(warning, task)
     return solution
 
@@ -147,7 +147,7 @@ def _solve_in_one_pass(task: Task, operator: Operator | None, *, is_operator_giv
         raise ValueError(
             f"no operator was given for this {type(task).__name__}, so under jit, vmap or grad it needs near or refine"
         )
-    if isinstance(task, Bridge) and not is_operator_given and not reading_of(task).is_symmetric():
+    if isinstance(task, Bridge) and not is_operator_given and not encoder_for(task).is_symmetric():
         return _bridge_in_one_pass(task)
     return operator(task)
 
@@ -156,15 +156,19 @@ def _solve_in_one_pass(task: Task, operator: Operator | None, *, is_operator_giv
 def _bridge_in_one_pass(task: Bridge) -> Solution:
     """Return closed-form streams between the ends' components. A cloud at either end is read as one Gaussian."""
     summary, losses = task._summary(0)
-    flow = one_pass(summary)
+    flow = all_pairs_streams(summary)
     misfits = [*losses.values(), *(end.non_gaussianity() for end in (summary.initial, summary.target))]
     assert flow.costs is not None
     is_exact = task._valid() & jnp.all(jnp.array(misfits) < 0.5) & jnp.all(jnp.isfinite(flow.costs))
-    return Solution(summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, unjudged(is_exact), "streams")
+    return Solution(
+        summary, flow, jnp.array(False), jnp.zeros((), jnp.int32), is_exact, unjudged_findings(is_exact), "streams"
+    )
 
 
 def _hints(task: Task, origin: np.ndarray, budget: Budget, operator_flow: Flow | None = None) -> Hints:
-    return Hints(as_float64(origin), budget.key, Couplings(blank_flow, reading_of(task).time_nodes, operator_flow))
+    return Hints(
+        as_float64(origin), budget.key, CouplingHints(untrained_flow, encoder_for(task).time_nodes, operator_flow)
+    )
 
 
 def _refine_operator_answer(answer: Solution, budget: Budget) -> SolutionAndWarning:
@@ -188,7 +192,7 @@ def _verdict_from_near(task: Task, near: Solution, hints: Hints, budget: Budget)
     return driver.improve_to_tolerance(verdict, budget)
 
 
-def directly(task: Task, operator_flow: Flow | None, near: Solution | None, budget: Budget) -> SolutionAndWarning:
+def solve_directly(task: Task, operator_flow: Flow | None, near: Solution | None, budget: Budget) -> SolutionAndWarning:
     """Solve a concrete task directly: from `near` if it is given, and afresh if it is not or if that ends in doubt.
 
     `operator_flow` is an operator's answer out of range, which a descent on a coupling flow may start from.
@@ -212,12 +216,12 @@ def _solution_and_warning(verdict: Verdict, origin: np.ndarray, *, in_range: boo
     verdict = verdict._replace(attempt=translate_attempt(verdict.attempt, origin))
     if any(doubt.kind is Kind.NOT_FINITE and doubt.holds for doubt in verdict.doubts):
         raise FloatingPointError("the cost is not finite; check the task's costs and scales")
-    warning = None if verdict.doubt is None else warning_of(verdict.doubt, verdict.attempt.steps)
+    warning = None if verdict.doubt is None else non_convergence_warning(verdict.doubt, verdict.attempt.steps)
     return solution_of(verdict, in_range=in_range), warning
 
 
 def _warn(message: str | None, task: Task | None = None) -> None:
     """Warn the caller of `solve`, if there is a message. A likelier cause that is found in `task` is said first."""
     if message:
-        cause = None if task is None else flat_column(task)
-        warnings.warn(message if cause is None else f"{cause}. As it stands, {message}", stacklevel=3)
+        cause = None if task is None else constant_column_advice(task)
+        warn(message if cause is None else f"{cause}. As it stands, {message}")

@@ -12,7 +12,7 @@ from experiments import families, protocol, timing
 from experiments.timing import Call, median_seconds, standard_load
 from nfist_jax.base.limits import memory_limit
 from nfist_jax.descent import step
-from nfist_jax.objective.estimate import Sampling
+from nfist_jax.objective.estimate import SamplingRule
 from nfist_jax.training.families import (
     PAPER_TASK_BATCH,
     PAPER_TRAINING_NODES,
@@ -40,7 +40,7 @@ def _batch(count: int) -> Call:
 def _paper_step(tasks: int, particles: int) -> Call:
     """A step of the paper's Algorithm 1, with its optimiser."""
     operator = nf.train(families.single_well, key=KEY, steps=0, architecture="paper")
-    family = Family(families.single_well, tasks, Sampling(particles, PAPER_TRAINING_NODES, "differences"))
+    family = Family(families.single_well, tasks, SamplingRule(particles, PAPER_TRAINING_NODES, "differences"))
     objective, optimiser = functools.partial(mean_objective, operator._design, [family], None), paper_optimiser(1e-4)
     return Call(lambda state: step.step(state, objective, optimiser, KEY), step.init(operator.params, optimiser))
 

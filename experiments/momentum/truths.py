@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from nfist_jax.reference.gaussian import integrate
+from nfist_jax.reference.gaussian import solve_ode
 
 Law = tuple[np.ndarray, np.ndarray]
 
@@ -39,7 +39,7 @@ def riccati(dynamics: np.ndarray, running: np.ndarray, final: np.ndarray, horizo
         value = flat.reshape(size, size)
         return -np.ravel(running + dynamics.T @ value + value @ dynamics - value @ steered.T @ steered @ value)
 
-    values = integrate(rate, (horizon, 0), final.ravel())
+    values = solve_ode(rate, (horizon, 0), final.ravel())
     return lambda t: -steered @ values(t).reshape(size, size)
 
 

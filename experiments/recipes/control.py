@@ -12,7 +12,7 @@ import nfist_jax as nf
 from experiments.recipes.draws import Draws
 from experiments.recipes.mining import mined
 from experiments.recipes.narrowing import narrowed
-from nfist_jax.prompts.control import SHARPNESS, STD_RATIO
+from nfist_jax.prompts.control import SHARPNESS_TRAIT, STD_RATIO_TRAIT
 
 PAPER_WIDTH = 0.5**0.5
 # On tuning tasks, nearly all score errors above 0.12 lay beyond this.
@@ -92,7 +92,7 @@ def polished(wide: nf.Operator, checkpoints: Path) -> nf.Operator:
 
 def hardened(operator: nf.Operator, usual: float, seed: int, *, by_axis: bool = False, **settings: Any) -> nf.Operator:
     """The sharpest tasks are left out, since their gradients would drown those of the tasks that will be in range."""
-    key, judged = jax.random.key(seed), narrowed(operator, SHARPNESS, TRAINED_SHARPNESS)
+    key, judged = jax.random.key(seed), narrowed(operator, SHARPNESS_TRAIT, TRAINED_SHARPNESS)
     families = [
         mined(
             functools.partial(several_wells, usual, 0.2, *counts, by_axis=by_axis),
@@ -109,7 +109,7 @@ def hardened(operator: nf.Operator, usual: float, seed: int, *, by_axis: bool = 
 def finished(operator: nf.Operator, checkpoints: Path) -> nf.Operator:
     settings = {"steps": 11_000, "batch": [10, 3, 1], "particles": 96, "learning_rate": 2e-4}
     return hardened(
-        narrowed(operator, STD_RATIO, MOST_STD_RATIO),
+        narrowed(operator, STD_RATIO_TRAIT, MOST_STD_RATIO),
         0.7,
         7,
         by_axis=True,
@@ -134,4 +134,4 @@ def build(checkpoints: Path) -> nf.Operator:
     wide = _several(single, 0.6, 0.0, checkpoints=checkpoints / "several", **settings)
     longer: dict[str, Any] = {"steps": 26_000, "batch": [12, 6, 1], "particles": PARTICLES, "learning_rate": 4e-4}
     hard = hardened(polished(wide, checkpoints), 0.5, 6, checkpoints=checkpoints / "hard", **longer)
-    return narrowed(finished(hard, checkpoints), SHARPNESS, MOST_SHARPNESS)
+    return narrowed(finished(hard, checkpoints), SHARPNESS_TRAIT, MOST_SHARPNESS)

@@ -12,7 +12,7 @@ import nfist_jax as nf
 from experiments.recipes.draws import Draws
 from experiments.recipes.mining import mined
 from experiments.recipes.narrowing import narrowed
-from nfist_jax.prompts.planning import BLOCKAGE
+from nfist_jax.prompts.planning import BLOCKAGE_TRAIT
 
 
 def free_swarm(soft: bool, key: PRNGKeyArray) -> nf.Planning:
@@ -103,6 +103,6 @@ def build(checkpoints: Path, steps: int = 40_000) -> nf.Operator:
         checkpoints=checkpoints / "scenes",
         progress=True,
     )
-    operator = narrowed(operator, BLOCKAGE, MOST_BLOCKAGE)
+    operator = narrowed(operator, BLOCKAGE_TRAIT, MOST_BLOCKAGE)
     operator = hardened(operator, checkpoints / "hard", 6, steps=22_000, batch=BATCH, particles=32, learning_rate=1e-3)
     return without_tears(operator, checkpoints)

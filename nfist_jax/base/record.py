@@ -51,7 +51,8 @@ def short_repr(value: Any) -> str:
     """Show a few numbers as they are, and anything longer by its shape or its length."""
     if isinstance(value, jax.Array | np.ndarray):
         if value.size <= 4 and value.ndim <= 1 and is_concrete(value) and not is_key(value):
-            return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})
+            digits = 12 if value.dtype == np.float64 else 6
+            return np.array2string(np.asarray(value), separator=", ", formatter={"all": f"{{:.{digits}g}}".format})
         return f"<{' x '.join(map(str, value.shape)) or 'one number'}>"
     if isinstance(value, dict):
         return f"<{len(value)} entries>"

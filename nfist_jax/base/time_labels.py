@@ -3,13 +3,13 @@
 import contextlib
 import datetime
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any, Final
 
 import numpy as np
 
 from nfist_jax.base.numerals import NUMERAL, decimal_comma_votes, parse_number
+from nfist_jax.base.warning import warn
 
 DAY: Final = datetime.timedelta(days=1)
 CLOCK = re.compile(r"(?:(-?\d{1,6}) days?,? \+?)?(\d{1,6}):(\d\d)(?::(\d\d(?:\.\d+)?))?")
@@ -94,10 +94,9 @@ def _check_order(labels: list[str], numerals: list[str], unit: str) -> None:
         raise ValueError("12 AM and 12 PM come before 1; write times of day as 12:00 PM or as 13:00")
     values = np.array([parse_number(numeral) for numeral in numerals], float)
     if re.search(r"\w-\|", unit) and np.all(np.diff(values) < 0):
-        warnings.warn(
+        warn(
             f"the hyphen in {labels[0]!r:.40} is not read as a minus, since every label has one, so the times "
-            "run against their order here; if it is a minus, give the times as numbers",
-            stacklevel=1,
+            "run against their order here; if it is a minus, give the times as numbers"
         )
 
 
@@ -122,10 +121,9 @@ def _as_decimals(numerals: list[str], ambiguous: list[str], *, has_decimal_comma
         for numeral in ambiguous:
             if numeral.rstrip().endswith("0") and np.abs(small).max() >= 100:
                 raise _ambiguity_error(numeral)
-        warnings.warn(
+        warn(
             f"the time {ambiguous[0]!r} is read as a decimal; if its mark groups thousands, the times are out of "
-            "order, so write them without it",
-            stacklevel=1,
+            "order, so write them without it"
         )
     return decimals
 
@@ -169,7 +167,7 @@ def parse_times(cells: Sequence[Any], *, has_decimal_commas: bool = False) -> np
     typed = [_typed_number(cell) for cell in cells]
     if None not in typed:
         if typed and all(re.fullmatch(COMPACT_DATE, f"{number:.10g}") for number in typed):
-            warnings.warn(f"the time {typed[0]:.0f} is read as a number; write a date as 2024-12-31", stacklevel=1)
+            warn(f"the time {typed[0]:.0f} is read as a number; write a date as 2024-12-31")
         return np.array(typed, float)
     instants: Any = _parse_dates(cells) or [parse_duration(cell) for cell in cells]
     if None not in instants:

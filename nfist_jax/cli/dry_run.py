@@ -13,7 +13,7 @@ from nfist_jax.cli.results import RESULT_SUFFIXES, result_size
 from nfist_jax.cli.single_cell import AnnDataCells, dry_run_cells
 from nfist_jax.problems.task import Task
 from nfist_jax.readers.task_files import TaskFile
-from nfist_jax.solution.motion import USUAL_STEPS
+from nfist_jax.solution.sde_paths import DEFAULT_PATH_STEPS
 from nfist_jax.storage import folders
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".gif")
@@ -39,7 +39,7 @@ def dry_run_outputs(
             elif cells:
                 sizes[option] = dry_run_cells(path, cells)
             else:
-                counts = options.times, particles, options.paths * USUAL_STEPS, task.initial.dim
+                counts = options.times, particles, options.paths * DEFAULT_PATH_STEPS, task.initial.dim
                 sizes[option] = result_size(path, *counts, jnp.result_type(float).itemsize)
         except Exception as error:  # Each library has its own types, and may fail even to be imported.
             cause = error_message(error)

@@ -1,25 +1,25 @@
 """A copy of an `.h5ad` file with a few elements changed. All else is copied byte for byte, and never loaded."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nfist_jax.cli.patch import Patch
+from nfist_jax.base.warning import warn
+from nfist_jax.cli.file_overlay import FileOverlay
 from nfist_jax.readers import hdf5
 
 
 @contextlib.contextmanager
-def edited_copy(source: Path, out: Path, obs: dict[str, np.ndarray], obsm: dict[str, Any]) -> Iterator[Patch]:
+def edited_copy(source: Path, out: Path, obs: dict[str, np.ndarray], obsm: dict[str, Any]) -> Iterator[FileOverlay]:
     """Yield the overlay that turns `source` into `out`, with these columns and embeddings. `None` removes one."""
     import anndata
     import h5py
 
     with source.open("rb") as stream, h5py.File(source, "r") as original:
-        overlay = Patch(stream)
+        overlay = FileOverlay(stream)
         with h5py.File(overlay, "r+") as copy, anndata.settings.override(allow_write_nullable_strings=True):
             _preserve_links(original, copy, out)
             _set_columns(original, copy, obs)
@@ -41,7 +41,7 @@ def _preserve_links(original: Any, copy: Any, out: Path) -> None:
             if out.parent != folder and other.exists():
                 del copy[name]
                 copy[name] = h5py.ExternalLink(str(other), link.path)
-            warnings.warn(f"{name} lies in {other}, which the copy links to and needs", stacklevel=1)
+            warn(f"{name} lies in {other}, which the copy links to and needs")
         elif isinstance(link, h5py.HardLink) and getattr(original[name], "is_virtual", False):
             for other in {Path(part.file_name) for part in original[name].virtual_sources()} - {Path()}:
                 _require_not_output(folder / other, out, name)
@@ -113,5 +113,5 @@ def _set_embeddings(original: Any, copy: Any, embeddings: dict[str, Any]) -> Non
     group = _writable_group(original, copy, "obsm")
     for name, value in embeddings.items():
         if value is None and name in list(group):
-            warnings.warn(f"the input's obsm[{name!r}] is of an earlier run, and is left out of the copy", stacklevel=1)
+            warn(f"the input's obsm[{name!r}] is of an earlier run, and is left out of the copy")
         _replace_element(group, name, value)

@@ -1,12 +1,12 @@
 """Result files: NumPy arrays, or a tidy table that holds numbers only."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nfist_jax.base.files import atomic_replacement
+from nfist_jax.base.warning import warn
 
 RESULT_SUFFIXES = (".npz", ".csv", ".h5ad")
 CSV_HEADER = "time,particle,axis,position,score,control,log_density"
@@ -28,7 +28,7 @@ def write_results(path: Path, arrays: dict[str, Any]) -> None:
             np.savez(file, **arrays)
             return
         if "paths" in arrays:
-            warnings.warn("a .csv result does not hold SDE paths; use .npz for them", stacklevel=1)
+            warn("a .csv result does not hold SDE paths; use .npz for them")
         file.write(f"{CSV_HEADER}\n".encode())
         digits = 17 if arrays["positions"].dtype == np.float64 else 9
         particle, axis = np.indices(arrays["positions"].shape[1:])

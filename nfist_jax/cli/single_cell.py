@@ -10,16 +10,17 @@ import numpy as np
 
 from nfist_jax.base.categories import one_hot
 from nfist_jax.base.files import as_path, atomic_replacement
+from nfist_jax.base.warning import warn
+from nfist_jax.cli.file_overlay import FileOverlay
 from nfist_jax.cli.h5ad_copy import edited_copy
 from nfist_jax.cli.options import SolveOptions
-from nfist_jax.cli.patch import Patch
 from nfist_jax.measures import Cloud
 from nfist_jax.readers import hdf5
-from nfist_jax.readers.cells import is_missing
 from nfist_jax.readers.points import SelectedPoints
 from nfist_jax.readers.selection import find_index
+from nfist_jax.readers.table_cells import is_missing
 from nfist_jax.readers.task_files import TaskFile
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 
 VELOCITY_KEY: Final = "nfist_velocity"
 GROWTH_KEY: Final = "nfist_growth"
@@ -99,11 +100,10 @@ def _final_cell_types(obs: Any, column: str, last: SelectedPoints) -> tuple[list
     cell_types, membership = one_hot(labels)
     is_unlabelled = ~membership.any(axis=1)
     if is_unlabelled.any():
-        warnings.warn(
+        warn(
             f"{is_unlabelled.sum():,} of the last snapshot's {len(labels):,} cells, or "
             f"{np.average(is_unlabelled, weights=last.weights):.0%} of its mass, have no label in {column!r}, so fates "
-            "sum to less than 1; label them, if only as 'unknown'",
-            stacklevel=1,
+            "sum to less than 1; label them, if only as 'unknown'"
         )
     return _storable_names(cell_types, reserved={"_index", index}), membership
 
@@ -122,7 +122,7 @@ def _storable_names(cell_types: list[str], reserved: set[str]) -> list[str]:
         keys.append(key)
     changes = [f"{name!r} as {key!r}" for name, key in zip(cell_types, keys, strict=True) if name != key]
     if changes:
-        warnings.warn(f"an .h5ad file cannot take every name, so {FATES_KEY} has {', '.join(changes)}", stacklevel=1)
+        warn(f"an .h5ad file cannot take every name, so {FATES_KEY} has {', '.join(changes)}")
     return keys
 
 
@@ -134,7 +134,7 @@ def _nan_annotations(cells: AnnDataCells) -> list[np.ndarray]:
 
 def _annotated_copy(
     path: Path, cells: AnnDataCells, velocity: np.ndarray, growth: np.ndarray, fates: np.ndarray
-) -> contextlib.AbstractContextManager[Patch]:
+) -> contextlib.AbstractContextManager[FileOverlay]:
     import pandas as pd
 
     frame = pd.DataFrame(fates, cells.names, cells.cell_types) if cells.cell_types else None
@@ -153,7 +153,7 @@ def _warnings_with_time(time: float) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         yield
     for warning in caught:
-        warnings.warn(f"among the cells at time {time:.10g}, {warning.message}", warning.category, stacklevel=1)
+        warn(f"among the cells at time {time:.10g}, {warning.message}")
 
 
 def write_cells(path: Path, cells: AnnDataCells, solution: Solution) -> None:

@@ -13,22 +13,22 @@ from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.inputs import as_count
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.timeline import display_times
-from nfist_jax.cli.delivery import OutputSteps
 from nfist_jax.cli.dry_run import dry_run_outputs
 from nfist_jax.cli.options import SolveOptions
+from nfist_jax.cli.output_steps import OutputSteps
 from nfist_jax.cli.results import write_results
 from nfist_jax.cli.seeds import key_from_seed
 from nfist_jax.cli.single_cell import cells_to_annotate, write_cells
 from nfist_jax.cli.summary import summarise
 from nfist_jax.measures import Cloud
-from nfist_jax.problems.precision import coarseness
+from nfist_jax.problems.scaling_advice import rounding_advice
 from nfist_jax.problems.task import Task
 from nfist_jax.readers.task_files import TaskFile
-from nfist_jax.solution.members import Solution
-from nfist_jax.solution.motion import USUAL_STEPS
+from nfist_jax.solution.sde_paths import DEFAULT_PATH_STEPS
+from nfist_jax.solution.solution import Solution
 from nfist_jax.solver import solve
 from nfist_jax.storage.folders import read
-from nfist_jax.storage.operators import restored_operator
+from nfist_jax.storage.operators import deserialise_operator
 from nfist_jax.storage.saving import save
 
 DEFAULT_PARTICLES: Final = 1000
@@ -49,7 +49,7 @@ def run(options: SolveOptions) -> tuple[dict[str, Any], Exception | None]:
     with jax.enable_x64(True):
         task = task_file.task()
     is_x64 = jnp.result_type(float) == np.float64
-    with jax.enable_x64(is_x64 or bool(coarseness(task, np.float32, FLOAT64_ROUNDING_THRESHOLD))):
+    with jax.enable_x64(is_x64 or bool(rounding_advice(task, np.float32, FLOAT64_ROUNDING_THRESHOLD))):
         task = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), task)
         task._check()
         summary, failure = _solve_and_write(options, task_file, task)
@@ -65,7 +65,7 @@ def _particle_count(options: SolveOptions, task: Task) -> int:
     times = as_count(options.times, "--times", least=2)
     require_memory(4 * count * times * task.initial.dim, "--particles x --times x dimension")
     paths = as_count(options.paths, "--paths", least=0)
-    require_memory(4 * paths * USUAL_STEPS * task.initial.dim, "--paths x steps x dimension")
+    require_memory(4 * paths * DEFAULT_PATH_STEPS * task.initial.dim, "--paths x steps x dimension")
     return count
 
 
@@ -74,7 +74,7 @@ def _solve_and_write(options: SolveOptions, task_file: TaskFile, task: Task) -> 
     count = _particle_count(options, task)
     cells = cells_to_annotate(options, task_file)
     solve_key, draw_key, cost_key, start_key, path_key = _split_seed(key_from_seed(options.seed))
-    operator = None if options.operator is None else restored_operator(*read(options.operator, "operator"))
+    operator = None if options.operator is None else deserialise_operator(*read(options.operator, "operator"))
     dry_run_outputs(options, task_file, task, count, cells)
     solution = solve(
         task, operator=operator, refine=options.refine, key=solve_key, progress=True, tolerance=options.tolerance
@@ -90,9 +90,9 @@ def _solve_and_write(options: SolveOptions, task_file: TaskFile, task: Task) -> 
         if isinstance(task.initial, Cloud) and options.particles is None:
             x = np.asarray(task.initial.points)
         else:
-            x = np.asarray(solution._starts(draw_key, count))
+            x = np.asarray(solution._draw_starts(draw_key, count))
         reuses_particles = options.paths <= count
-        starts = x[: options.paths] if reuses_particles else np.asarray(solution._starts(start_key, options.paths))
+        starts = x[: options.paths] if reuses_particles else np.asarray(solution._draw_starts(start_key, options.paths))
         cost = jax.device_get(solution.cost(cost_key))
         _require_finite({"cost": cost.total})
         gap = jax.device_get(solution.gap(solve_key)) if options.gap or options.tolerance is not None else None

@@ -1,14 +1,14 @@
 """The summary that `nfist solve` prints, as JSON or as text."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from nfist_jax.base.warning import warn
 from nfist_jax.problems.task import Task
 from nfist_jax.readers.task_files import TaskFile
 from nfist_jax.routes.rasters import room_at
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 
 
 def _method_in_words(solution: Solution) -> str:
@@ -28,7 +28,7 @@ def summarise(
     keep_out = task.padded().barriers()
     inside = int(np.sum(room_at(keep_out, starts) <= 0)) if keep_out else 0
     if inside:
-        warnings.warn(f"{inside} particles start inside a keep-out zone; SDE paths steer them out", stacklevel=1)
+        warn(f"{inside} particles start inside a keep-out zone; SDE paths steer them out")
     return {
         "problem": task.name,
         "dim": task.initial.dim,

@@ -7,7 +7,7 @@ from nfist_jax.base.destinations import require_creatable
 from nfist_jax.base.files import as_path
 from nfist_jax.cli.seeds import key_from_seed
 from nfist_jax.readers.task_files import TaskFile
-from nfist_jax.storage.checkpoints import STEP
+from nfist_jax.storage.checkpoints import CHECKPOINT_NAME
 from nfist_jax.storage.folders import remove, require_writable
 from nfist_jax.storage.saving import save
 from nfist_jax.training.trainer import train
@@ -31,7 +31,7 @@ def run(family: Path, out: Path, steps: int, architecture: str, seed: int) -> st
     )
     save(operator, out)
     for entry in checkpoints.glob("step-*"):
-        if STEP.fullmatch(entry.name):
+        if CHECKPOINT_NAME.fullmatch(entry.name):
             remove(entry)
     with contextlib.suppress(OSError):
         checkpoints.rmdir()

@@ -1,10 +1,10 @@
 """The host's side of training: chunks of steps, with progress and checkpoints between them."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
+from nfist_jax.base.warning import warn
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.descent.step import TrainState
 
@@ -49,5 +49,5 @@ def run(
             save(state)
             raise
     if state.skipped:
-        warnings.warn(f"{state.skipped} of {steps} steps were not finite, and were skipped", stacklevel=4)
+        warn(f"{state.skipped} of {steps} steps were not finite, and were skipped")
     return state

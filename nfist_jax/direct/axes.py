@@ -20,24 +20,24 @@ from nfist_jax.base.tuning import COMPONENTS, THIN_LAYER, TIME_NODES
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import StreamsContext, StreamsState
 from nfist_jax.direct.probing import looks_separable
-from nfist_jax.direct.scenes import places_of
+from nfist_jax.direct.scenes import find_waypoints
 from nfist_jax.direct.step_size import StepSizeSchedule
-from nfist_jax.direct.streaming import STREAMS_DESCENT, SUBDIVIDED_STREAMS, compact_constraints, has_settled
+from nfist_jax.direct.stream_descent import STREAMS_DESCENT, SUBDIVIDED_STREAMS, compact_constraints, has_settled
 from nfist_jax.direct.uncontrolled import has_nonzero_drift, variance_doubling_phase
 from nfist_jax.measures.gaussian import unchecked_gaussian
 from nfist_jax.measures.host import host_mixture
 from nfist_jax.objective.control_costs import has_one_curvature
-from nfist_jax.objective.idle import PHASES, idle_paths
 from nfist_jax.objective.task_side import control_curvature
-from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces
+from nfist_jax.objective.uncontrolled import UNCONTROLLED_PHASES, simulate_uncontrolled
+from nfist_jax.pairing.refinement import can_be_cut, cut_into_finer_streams
 from nfist_jax.problems.task import Costs, Outlook, Task
-from nfist_jax.routes.itineraries import find_routes
+from nfist_jax.routes.cost_probe import cost_probe_of
+from nfist_jax.routes.route_choice import find_routes
 from nfist_jax.routes.scene import scene_of
-from nfist_jax.routes.survey import survey_of
 from nfist_jax.streams.curves import Curves
-from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.product import Product
+from nfist_jax.streams.marginals import MarginalConstraints
+from nfist_jax.streams.product import ProductStreams
 from nfist_jax.streams.splines import node_times
 
 # Each axis has a descent of its own, so more axes than this would take too long.
@@ -97,8 +97,8 @@ def _detours(axis: AxisTask, means: np.ndarray, stds: np.ndarray, phases: np.nda
 
     Under a drift only every other stream is moved, and only onto a route that no uncontrolled agent would take.
     """
-    probe = survey_of(axis)
-    scene = scene_of(probe, places_of(probe, [host_mixture(axis.initial)]), np.eye(1), np.zeros(1))
+    probe = cost_probe_of(axis)
+    scene = scene_of(probe, find_waypoints(probe, [host_mixture(axis.initial)]), np.eye(1), np.zeros(1))
     movable = np.arange(0, COMPONENTS, 2 if has_drift else 1)
     routes, copies, _ = find_routes(scene, len(movable))
     tracks = np.array([route.path.at(phases)[:, 0] for route in routes])
@@ -115,7 +115,7 @@ def _initial_streams(axis: AxisTask, key: PRNGKeyArray, knots: np.ndarray, *, ha
     """Return streams that each follow one slice of the uncontrolled population, so each basin of a drift has some."""
     law = host_mixture(axis.initial)
     (initial_mean,), (initial_variance,) = law.means, law.variances
-    path_phases, paths = PHASES[1:], as_float64(idle_paths(axis, key))
+    path_phases, paths = UNCONTROLLED_PHASES[1:], as_float64(simulate_uncontrolled(axis, key))
     if np.isfinite(paths).all():
         positions = paths[..., 0]
     else:
@@ -146,18 +146,18 @@ def _init(attempt: Attempt) -> StreamsState:
 def _advance(
     task: Task, context: StreamsContext, state: StreamsState, key: PRNGKeyArray, schedule: StepSizeSchedule, count: int
 ) -> StreamsState:
-    def advance_axis(row: tuple[Array, Scalar, Ties, StreamsState]) -> StreamsState:
+    def advance_axis(row: tuple[Array, Scalar, MarginalConstraints, StreamsState]) -> StreamsState:
         index, curvature, constraints, axis_state = row
-        axis_context = context._replace(curvature=curvature, ties=constraints)
+        axis_context = context._replace(curvature=curvature, constraints=constraints)
         axis, axis_context = on_device((axis_task(task, index), axis_context))
         return STREAMS_DESCENT.advance(axis, axis_context, axis_state, key, schedule, count)
 
     indices = np.arange(task.initial.dim, dtype=np.int32)
-    return map_rows(advance_axis, (indices, context.curvature, context.ties, state))
+    return map_rows(advance_axis, (indices, context.curvature, context.constraints, state))
 
 
 def _finish(attempt: Attempt, state: StreamsState, schedule: StepSizeSchedule) -> Attempt:
-    return attempt._replace(flow=on_device(Product(state.streams)), is_settled=has_settled(state, schedule))
+    return attempt._replace(flow=on_device(ProductStreams(state.streams)), is_settled=has_settled(state, schedule))
 
 
 def _subdivide(attempt: Attempt, is_gap_large: bool) -> Attempt | None:
@@ -167,16 +167,18 @@ def _subdivide(attempt: Attempt, is_gap_large: bool) -> Attempt | None:
     factors = [jax.tree.map(operator.itemgetter(index), stacked) for index in range(attempt.task.initial.dim)]
     if not any(can_be_cut(streams, SUBDIVIDED_STREAMS, has_free_end=True) for streams in factors):
         return None
-    factors = [in_finer_pieces(streams, SUBDIVIDED_STREAMS, has_free_end=True) for streams in factors]
+    factors = [cut_into_finer_streams(streams, SUBDIVIDED_STREAMS, has_free_end=True) for streams in factors]
     subdivided = _stacked_attempt(attempt.task, factors)
-    return attempt._replace(flow=subdivided.flow, setting=subdivided.setting)
+    return attempt._replace(flow=subdivided.flow, context=subdivided.context)
 
 
 # Its state, and its context's constraints and curvature, are those of a descent on streams, stacked over the axes.
 AXES_DESCENT = Descent(STREAMS_DESCENT.schedules, _init, _advance, _finish, _subdivide, AXES_TOLERANCE_FRACTION)
 
 
-def product_attempt(task: Task, flow: Product, constraints: Ties, *, is_warm_start: bool = False) -> Attempt:
+def product_attempt(
+    task: Task, flow: ProductStreams, constraints: MarginalConstraints, *, is_warm_start: bool = False
+) -> Attempt:
     """Return an attempt that descends on each axis of this flow, within that axis's row of the `constraints`."""
     running, indices = task._only("drift", "running"), np.arange(task.initial.dim, dtype=np.int32)
     curvatures = map_rows(lambda index: control_curvature(axis_task(running, index)), indices)
@@ -187,17 +189,17 @@ def product_attempt(task: Task, flow: Product, constraints: Ties, *, is_warm_sta
 def _stacked_attempt(task: Task, factors: Sequence[Streams]) -> Attempt:
     """Return the attempt for these streams on each axis. Empty groups pad their constraints to one size."""
     constraints = [compact_constraints(task, streams) for streams in factors]
-    groups = max(len(each.shares) for each in constraints)
+    groups = max(len(each.marginals) for each in constraints)
 
     def pad(leaf: np.ndarray) -> np.ndarray:
         return np.concatenate([leaf, np.zeros((groups - len(leaf), *leaf.shape[1:]))])
 
     rows = zip(factors, jax.tree.map(pad, constraints), strict=True)
     streams, stacked_constraints = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-    return product_attempt(task, Product(streams), stacked_constraints)
+    return product_attempt(task, ProductStreams(streams), stacked_constraints)
 
 
-def by_axes(task: Task, hints: Hints) -> Attempt | None:
+def streams_by_axis(task: Task, hints: Hints) -> Attempt | None:
     """Guess streams on each axis, for a free end whose costs test as a sum over the axes. Those of wells never are."""
     if task.target or task._wells_law() or task.is_selfish or task.barriers() or task.initial.dim > MOST_SEPARATE_AXES:
         return None

@@ -17,13 +17,13 @@ from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES, INTERVALS, THIN_LAYER
 from nfist_jax.direct.fitted_laws import CloudSamples, cloud_samples, fit_laws, misfit_doubt, with_thinned_clouds
 from nfist_jax.direct.growth_legs import growth_legs
 from nfist_jax.direct.method import Attempt, Hints
-from nfist_jax.direct.streaming import as_curves, break_symmetry, streams_attempt
+from nfist_jax.direct.stream_descent import as_curves, break_symmetry, streams_attempt
 from nfist_jax.pairing import clouds
-from nfist_jax.pairing.block_mixtures import Side, picked
-from nfist_jax.pairing.inertial import in_order_of, of_first_order
-from nfist_jax.pairing.layout import Leg, knots_of, stream_count, streams_of
-from nfist_jax.pairing.mixtures import paired
-from nfist_jax.pairing.pieces import in_pieces
+from nfist_jax.pairing.block_mixtures import BlockMixture, select_components
+from nfist_jax.pairing.inertial import first_order_bridge, restore_order
+from nfist_jax.pairing.legs import Leg, knots_for_leg, padded_stream_count, streams_from_legs
+from nfist_jax.pairing.mixtures import pair_components
+from nfist_jax.pairing.pieces import cut_both_ends
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
@@ -49,15 +49,17 @@ def _can_fit_jointly(task: Task, samples: CloudSamples) -> bool:
     is_pair_of_clouds = len(samples) == len(task.calendar()) == 2
     if not is_pair_of_clouds or task.kl_weight is not None or getattr(task, "masses", None) is not None:
         return False
-    sizes = [sample.size for sample in samples.values()]
+    sizes = [sample.effective_size for sample in samples.values()]
     return min(sizes) >= max(FEWEST_JOINT_POINTS, max(sizes) / MOST_JOINT_SIZE_RATIO)
 
 
-def _paired_legs(mixtures: list[Side], samples: CloudSamples, leg_noises: np.ndarray) -> list[Leg]:
+def _paired_legs(mixtures: list[BlockMixture], samples: CloudSamples, leg_noises: np.ndarray) -> list[Leg]:
     """Return a leg between each two consecutive mixtures. One that was fitted to a cloud may be cut finer."""
     budgets = [2 * COMPONENTS if index in samples else None for index in range(len(mixtures))]
     legs = zip(itertools.pairwise(mixtures), itertools.pairwise(budgets), leg_noises, strict=True)
-    return [paired(*in_pieces(start, end, noise, budget), noise)[0] for (start, end), budget, noise in legs]
+    return [
+        pair_components(*cut_both_ends(start, end, noise, budget), noise)[0] for (start, end), budget, noise in legs
+    ]
 
 
 def _first_order_bridges(task: Task) -> Attempt:
@@ -65,8 +67,10 @@ def _first_order_bridges(task: Task) -> Attempt:
     stops, noise = (times - times[0]) / np.ptp(times), float(task.gamma) * float(task.horizon)
     has_growth = getattr(task, "masses", None) is not None
     if _can_fit_jointly(task, samples):
-        leg, layout = clouds.joint_fit([*samples.values()], noise)
-        doubt = misfit_doubt(samples, [Side(leg.weights, leg.starts), Side(leg.weights, leg.ends)], layout)
+        leg, layout = clouds.fit_joint_mixture([*samples.values()], noise)
+        doubt = misfit_doubt(
+            samples, [BlockMixture(leg.weights, leg.starts), BlockMixture(leg.weights, leg.ends)], layout
+        )
         fitted_task, legs = with_thinned_clouds(task, samples), [leg]
     else:
         fitted_task, mixtures, layout, doubt = fit_laws(task, samples)
@@ -76,16 +80,18 @@ def _first_order_bridges(task: Task) -> Attempt:
         else:
             legs = _paired_legs(mixtures, samples, noise * np.diff(stops))
     is_exact = all(len(leg.weights) == 1 for leg in legs) and not has_growth
-    count = None if is_exact or not samples else stream_count(max(len(leg.weights) for leg in legs), is_coarse=True)
-    return Attempt(fitted_task, streams_of(legs, layout, stops, noise, count), is_exact=is_exact, doubt=doubt)
+    count = (
+        None if is_exact or not samples else padded_stream_count(max(len(leg.weights) for leg in legs), is_coarse=True)
+    )
+    return Attempt(fitted_task, streams_from_legs(legs, layout, stops, noise, count), is_exact=is_exact, doubt=doubt)
 
 
-def closed_form(task: Task, hints: Hints) -> Attempt | None:
+def closed_form_bridges(task: Task, hints: Hints) -> Attempt | None:
     """Guess a closed-form bridge for each pair of components, with weights from a transport plan."""
     if not has_closed_form(task):
         return None
-    attempt = _first_order_bridges(of_first_order(task))
-    task, streams = on_device(in_order_of(task, attempt.task, attempt.flow))
+    attempt = _first_order_bridges(first_order_bridge(task))
+    task, streams = on_device(restore_order(task, attempt.task, attempt.flow))
     return attempt._replace(task=task, flow=streams)
 
 
@@ -100,20 +106,20 @@ def heaviest_first_copies(weights: np.ndarray, count: int) -> tuple[np.ndarray, 
     return indices, (weights / np.bincount(indices))[indices]
 
 
-def bent_bridge(task: Task, hints: Hints) -> Attempt | None:
+def optimised_bridge(task: Task, hints: Hints) -> Attempt | None:
     """Guess streams for descent on a `Bridge`: the closed-form bridges as curves, between fewer pieces."""
     if not isinstance(task, Bridge) or (task.order == 2 and task.initial.dim > DENSE_AXES):
         return None
-    first_order = of_first_order(task)
+    first_order = first_order_bridge(task)
     fitted_task, (start, end), layout, doubt = fit_laws(first_order, cloud_samples(first_order))
     if not 0 < layout.rank <= DENSE_AXES or (not layout.is_diagonal and fitted_task.initial.dim > 2 * DENSE_AXES):
         return None
     noise = float(fitted_task.gamma) * float(fitted_task.horizon)
     budgets = OPTIMISED_PIECES, 0 if fitted_task.has_free_end() else OPTIMISED_PIECES
-    leg = paired(*in_pieces(start, end, noise, budgets), noise, most=MOST_OPTIMISED_STREAMS)[0]
-    indices, weights = heaviest_first_copies(leg.weights, stream_count(max(COMPONENTS, len(leg.weights))))
-    leg = Leg(weights, picked(leg.starts, indices), picked(leg.ends, indices))
-    streams = streams_of([leg], layout, np.array([0.0, 1.0]), noise, len(indices))
-    task, streams = in_order_of(task, fitted_task, streams)
-    curves = as_curves(streams, knots_of(leg, noise, INTERVALS // 2, THIN_LAYER))
+    leg = pair_components(*cut_both_ends(start, end, noise, budgets), noise, most=MOST_OPTIMISED_STREAMS)[0]
+    indices, weights = heaviest_first_copies(leg.weights, padded_stream_count(max(COMPONENTS, len(leg.weights))))
+    leg = Leg(weights, select_components(leg.starts, indices), select_components(leg.ends, indices))
+    streams = streams_from_legs([leg], layout, np.array([0.0, 1.0]), noise, len(indices))
+    task, streams = restore_order(task, fitted_task, streams)
+    curves = as_curves(streams, knots_for_leg(leg, noise, INTERVALS // 2, THIN_LAYER))
     return streams_attempt(on_device(task), break_symmetry(curves))._replace(doubt=doubt)

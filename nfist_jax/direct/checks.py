@@ -25,7 +25,7 @@ from nfist_jax.objective.control_costs import has_one_curvature, is_concave_some
 from nfist_jax.solution.doubts import Doubt, Kind
 
 # The default that `solve` documents: without a tolerance, the gap may be this fraction of the cost scale.
-TOLERANCE: Final = 0.05
+DEFAULT_GAP_TOLERANCE: Final = 0.05
 # Among solids, the safety filter may add this fraction of the cost scale. A sound answer loses a few percent to it, so
 # the limit lies well above that.
 MOST_FILTER_COST = 0.15
@@ -48,7 +48,7 @@ def _check_convexity(attempt: Attempt, evidence: Evidence, tolerance: float | No
 
 def _check_braking(attempt: Attempt, evidence: Evidence, tolerance: float | None) -> Doubt | None:
     """Doubt an answer if many agents start too fast to brake before a wall."""
-    too_fast = evidence.filter_effect.too_fast
+    too_fast = evidence.filter_effect.too_fast_fraction
     return Doubt(Kind.TOO_FAST, (too_fast,), too_fast > LARGE_FRACTION / 2)
 
 
@@ -62,7 +62,7 @@ def _check_oscillations(attempt: Attempt, evidence: Evidence, tolerance: float |
 
 def _check_arrival(attempt: Attempt, evidence: Evidence, tolerance: float | None) -> Doubt | None:
     """Doubt an answer if many of its filtered paths miss a hard target."""
-    stranded = evidence.filter_effect.stranded
+    stranded = evidence.filter_effect.stranded_fraction
     return Doubt(Kind.STRANDED, (stranded,), stranded > LARGE_FRACTION)
 
 
@@ -74,7 +74,7 @@ def _check_filter_cost(attempt: Attempt, evidence: Evidence, tolerance: float | 
 
 def _check_gap(attempt: Attempt, evidence: Evidence, tolerance: float | None) -> Doubt | None:
     """Doubt an answer whose gap is above the tolerance. In a game, the gap is what an agent saves by deviating."""
-    limit = TOLERANCE if tolerance is None else tolerance
+    limit = DEFAULT_GAP_TOLERANCE if tolerance is None else tolerance
     kind = Kind.EXPLOITABLE if attempt.task.is_selfish else Kind.GAP
     figures = evidence.gap.reliable, evidence.judged_gap, limit, tolerance is not None
     return Doubt(kind, figures, evidence.judged_gap > limit)

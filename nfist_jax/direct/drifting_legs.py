@@ -16,10 +16,10 @@ from nfist_jax.direct.fitted_laws import fit_dense_laws
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import StreamsContext, StreamsState
 from nfist_jax.direct.step_size import StepSizeSchedule
-from nfist_jax.direct.streaming import STREAMS_DESCENT, break_symmetry, streams_attempt
-from nfist_jax.objective.task_side import Agents, controls_of
-from nfist_jax.pairing.drifting import Crossing, in_pieces_under, paired_under
-from nfist_jax.pairing.layout import stream_count
+from nfist_jax.direct.stream_descent import STREAMS_DESCENT, break_symmetry, streams_attempt
+from nfist_jax.objective.task_side import Agents, controls_from_drifts
+from nfist_jax.pairing.legs import padded_stream_count
+from nfist_jax.pairing.under_drift import DriftLeg, cut_under_drift, pair_under_drift
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Population, Task
 from nfist_jax.streams.flow import Streams
@@ -54,7 +54,9 @@ def _evaluate_drift(leg: Task, is_coupled: bool, weights: np.ndarray, times: Any
     crowd = _population(weights, points) if is_coupled else None
     log_density = 0 * x[..., 0] + (0 if crowd is None else crowd.log_density[:, :1])
     # The control that keeps an agent still is minus its own drift.
-    drifts = -as_float64(controls_of(leg, *on_device((times, Agents(x, log_density, 0 * x), crowd))))[:, :count]
+    drifts = -as_float64(controls_from_drifts(leg, *on_device((times, Agents(x, log_density, 0 * x), crowd))))[
+        :, :count
+    ]
     if not np.isfinite(drifts).all():
         raise FloatingPointError("drift returned NaN or infinity on the way between two snapshots; make it finite")
     return drifts.reshape(points.shape)
@@ -83,14 +85,14 @@ def _linearised_bridges(task: Any, fewest_streams: int) -> Attempt:
     for index, (start, end) in enumerate(itertools.pairwise(mixtures)):
         leg = on_device(task.leg(index))
         drift = functools.partial(_evaluate_drift, leg, task.is_coupled())
-        drift_leg, leg_intervals = in_pieces_under(
-            Crossing(drift, start, end, float(task.gamma), float(leg.horizon)), pieces
+        drift_leg, leg_intervals = cut_under_drift(
+            DriftLeg(drift, start, end, float(task.gamma), float(leg.horizon)), pieces
         )
         drift_legs.append(drift_leg)
         intervals = max(intervals, leg_intervals)
-    legs = [paired_under(drift_leg, intervals, max(2 * pieces, 1)) for drift_leg in drift_legs]
+    legs = [pair_under_drift(drift_leg, intervals, max(2 * pieces, 1)) for drift_leg in drift_legs]
     count = max(fewest_streams, *(len(weights) for weights, _ in legs))
-    streams = _join_legs(legs, task.calendar(), float(task.gamma), stream_count(count, is_coarse=count > 1))
+    streams = _join_legs(legs, task.calendar(), float(task.gamma), padded_stream_count(count, is_coarse=count > 1))
     return Attempt(*on_device((task, streams)), doubt=doubt)
 
 
@@ -131,8 +133,8 @@ def _split_into_legs(attempt: Attempt) -> list[Attempt]:
     """Return an attempt for each leg. The whole attempt's context holds each leg's task and context."""
     flow = on_host(attempt.flow)
     return [
-        Attempt(task, flow.leg(index, in_any_axes=False), setting=context, steps=attempt.steps)
-        for index, (task, context) in enumerate(attempt.setting)
+        Attempt(task, flow.leg(index, in_any_axes=False), context=context, steps=attempt.steps)
+        for index, (task, context) in enumerate(attempt.context)
     ]
 
 
@@ -141,8 +143,8 @@ def _merge_legs(attempt: Attempt, legs: Sequence[Attempt]) -> Attempt:
     parameters = on_host([(leg.flow.log_weights, leg.flow.blocks) for leg in legs])
     log_weights, blocks = on_device(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parameters))
     flow = attempt.flow._replace(log_weights=log_weights, blocks=blocks)
-    context = [(leg.task, leg.setting) for leg in legs]
-    return attempt._replace(flow=flow, setting=context, is_settled=all(leg.is_settled for leg in legs))
+    context = [(leg.task, leg.context) for leg in legs]
+    return attempt._replace(flow=flow, context=context, is_settled=all(leg.is_settled for leg in legs))
 
 
 def _schedules(attempt: Attempt, steps: int | None) -> Sequence[StepSizeSchedule]:

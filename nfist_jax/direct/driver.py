@@ -11,8 +11,8 @@ from nfist_jax.base.control_flow import fold_in, precompile
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
-from nfist_jax.direct import axes, bridging, drifting_legs, fan, flows, scenes
-from nfist_jax.direct.checks import TOLERANCE
+from nfist_jax.direct import axes, bridging, drifting_legs, fan, flow_descent, scenes
+from nfist_jax.direct.checks import DEFAULT_GAP_TOLERANCE
 from nfist_jax.direct.evidence import precompile_evidence
 from nfist_jax.direct.method import Attempt, Budget, Descent, Hints, Method
 from nfist_jax.direct.verdict import Verdict, judge
@@ -21,25 +21,32 @@ from nfist_jax.problems.task import Task
 # The first method whose guess suits a task answers it. A later one runs only if its `may_improve` says so.
 METHODS = (
     # A `Bridge` or `Snapshots` without a drift: closed-form bridges between Gaussian components, and no descent.
-    Method(bridging.closed_form),
+    Method(bridging.closed_form_bridges),
     # A `Bridge` on which those left a large gap: descent on streams, starting from them.
-    Method(bridging.bent_bridge, may_improve=bridging.needs_descent),
+    Method(bridging.optimised_bridge, may_improve=bridging.needs_descent),
     # `Snapshots` with a drift: bridges under the linearised drift, and no descent.
     Method(drifting_legs.linearised_legs),
     # `Snapshots` on which those left a large gap: descent on the streams of each leg.
     Method(drifting_legs.optimised_legs, may_improve=drifting_legs.legs_need_descent),
     # Gaussian ends and quadratic costs: descent on an affine flow, whose objective has no noise.
-    Method(flows.affine_flow, assumptions_hold=flows.is_still_quadratic, orders=(1,), allows_any_dynamics=True),
+    Method(
+        flow_descent.affine_flow,
+        assumptions_hold=flow_descent.is_still_quadratic,
+        orders=(1,),
+        allows_any_dynamics=True,
+    ),
     # A game or a task with momentum, with Gaussian ends and quadratic costs: descent on one stream.
-    Method(fan.lone_stream),
+    Method(fan.single_stream),
     # Any other task with a target: descent on streams, along the routes that a graph search finds.
-    Method(scenes.to_target, may_improve=scenes.only_seemed_quadratic),
+    Method(scenes.routes_to_target, may_improve=scenes.only_seemed_quadratic),
     # A free end and costs that are a sum over the axes: descent on streams, for each axis by itself.
-    Method(axes.by_axes, orders=(1,)),
+    Method(axes.streams_by_axis, orders=(1,)),
     # Any other task with a free end: descent on streams, along routes to the minima of the terminal cost.
-    Method(scenes.to_free_end, may_improve=scenes.only_seemed_quadratic),
+    Method(scenes.routes_to_free_end, may_improve=scenes.only_seemed_quadratic),
     # What is left, such as a task with too many axes for streams: descent on a coupling flow.
-    Method(flows.coupling_flow, may_improve=flows.needs_coupling_flow, orders=(1,), allows_any_dynamics=True),
+    Method(
+        flow_descent.coupling_flow, may_improve=flow_descent.needs_coupling_flow, orders=(1,), allows_any_dynamics=True
+    ),
 )
 # The steps after which the host reports progress and looks whether descent may stop. Each look waits for the device,
 # and a longer chunk would run on for longer after descent has settled.
@@ -61,7 +68,7 @@ def _run_round(
     attempt: Attempt, descent: Descent, schedule: Any, budget: Budget, report: Callable[[int, str], None]
 ) -> Attempt:
     """Run one round. A trace takes all its steps in one loop. The host takes them in chunks, and may stop early."""
-    task, context = attempt.task.in_the_open(), attempt.setting
+    task, context = attempt.task.in_the_open(), attempt.context
     state = descent.init(attempt)
     key = fold_in(budget.key, np.int32(attempt.steps))
     # As arrays, a schedule's numbers are data, so all schedules share their kernels.
@@ -117,7 +124,7 @@ def _subdivided_attempt(verdict: Verdict, budget: Budget) -> Attempt | None:
     if descent is None:
         return None
     largest_gap = budget.tolerance or (SUBDIVISION_GAP + verdict.usual_filter_cost)
-    return descent.finer(verdict.attempt, verdict.gap > largest_gap)
+    return descent.subdivide(verdict.attempt, verdict.gap > largest_gap)
 
 
 def improve_to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
@@ -132,7 +139,7 @@ def improve_to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
         descents, largest_gap = MOST_FURTHER_DESCENTS, budget.tolerance
     else:
         descents = 1 if evidence.gap.reliable else 0
-        largest_gap = descent.tolerance_fraction * TOLERANCE
+        largest_gap = descent.tolerance_fraction * DEFAULT_GAP_TOLERANCE
     with contextlib.suppress(FloatingPointError):  # If one of these diverges, the answer so far stands as judged.
         if subdivided := _subdivided_attempt(verdict, budget):
             verdict = descend_again(verdict, budget, subdivided)
@@ -177,7 +184,7 @@ def _should_try(method: Method, best: Verdict | None, budget: Budget) -> bool:
     if best.evidence is None or best.attempt.steps == budget.steps:
         return False
     gap = best.gap if budget.steps is None and np.isfinite(best.evidence.cost.total) else np.inf
-    return method.may_improve(best.attempt.task, gap, budget.tolerance or TOLERANCE)
+    return method.may_improve(best.attempt.task, gap, budget.tolerance or DEFAULT_GAP_TOLERANCE)
 
 
 def try_methods(task: Task, hints: Hints, budget: Budget) -> Verdict:

@@ -20,7 +20,7 @@ from nfist_jax.base.derivatives import with_derivative_of
 from nfist_jax.direct.axes import product_attempt
 from nfist_jax.direct.driver import descend
 from nfist_jax.direct.method import Attempt, Budget
-from nfist_jax.direct.streaming import streams_attempt, with_nodes
+from nfist_jax.direct.stream_descent import streams_attempt, with_nodes
 from nfist_jax.direct.verdict import findings_of, has_no_doubt, judge
 from nfist_jax.direct.warm_start import (
     StartingStreams,
@@ -35,11 +35,11 @@ from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import MOST_MISFIT
-from nfist_jax.streams.product import Product
-from nfist_jax.streams.shape_derivative import giving_way
+from nfist_jax.streams.product import ProductStreams
+from nfist_jax.streams.retargeting import MOST_STREAM_MISFIT
+from nfist_jax.streams.shape_derivative import node_shape_derivative
 
 
 def _descend_from(
@@ -47,7 +47,7 @@ def _descend_from(
 ) -> Attempt:
     """Take the budget's steps from these streams. Closed-form streams have nothing to descend on, and stay."""
     task, flow, constraints, _ = start
-    if isinstance(flow, Product):
+    if isinstance(flow, ProductStreams):
         return descend(product_attempt(task, flow, constraints, is_warm_start=is_warm_start), budget)
     if flow.is_closed_form:
         return Attempt(task, flow)
@@ -70,7 +70,7 @@ def _with_derivative_in_solids(task: Task, flow: Streams, constant_flow: Streams
     """Return the same streams, with the shape derivative of their nodes in the task's solids."""
     keep_out, curves = task.barriers(), constant_flow.leg_blocks(0)[0]
     assert keep_out is not None
-    moves = giving_way(curves, constant_flow.origin, keep_out, has_free_end=task.has_free_end())
+    moves = node_shape_derivative(curves, constant_flow.origin, keep_out, has_free_end=task.has_free_end())
     return with_nodes(flow, flow.blocks[0].nodes[0] + moves)
 
 
@@ -94,7 +94,7 @@ def _loose_ends_doubt(task: Task, flow: Any, near: Solution | None, budget: Budg
     if near is not None:
         is_covered = solids_cover_streams(*stop_gradient((task, near)))
         has_lost_routes = is_covered | ends_moved_far(*stop_gradient((flow, near)))
-    return Doubt(Kind.LOOSE_ENDS, (misfit,), ~(misfit < MOST_MISFIT) | has_lost_routes | ~task._valid())
+    return Doubt(Kind.LOOSE_ENDS, (misfit,), ~(misfit < MOST_STREAM_MISFIT) | has_lost_routes | ~task._valid())
 
 
 @compiled
@@ -112,7 +112,9 @@ def traced_descent(task: Task, near: Solution | None, budget: Budget) -> Solutio
         flow = _with_derivative_in_solids(task, flow, constant_flow)
 
     doubt = _loose_ends_doubt(task, constant_flow, near, budget)
-    attempt = Attempt(stop_gradient(start.task), constant_flow, is_settled=is_settled, homing=navigation, doubt=doubt)
+    attempt = Attempt(
+        stop_gradient(start.task), constant_flow, is_settled=is_settled, navigation=navigation, doubt=doubt
+    )
     findings = findings_of(judge(attempt, budget.key, budget.tolerance))
     envelope = _zero_depending_on(task, *_costs_of_one_agent(task))
     steps, converged = jnp.asarray(budget.steps, jnp.int32), has_no_doubt(findings)

@@ -11,13 +11,13 @@ from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import DRAWS, QUICK_DRAWS
 from nfist_jax.direct.method import Attempt
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.cost import PARTICLES, REPLICATES, Cost, cost_of
-from nfist_jax.objective.gap import UNKNOWN, Excess, Gap, excess_of
-from nfist_jax.objective.idle import idle_cost
+from nfist_jax.objective.cost import COST_REPLICATES, REPLICATE_PARTICLES, Cost, cost_of
+from nfist_jax.objective.gap import UNKNOWN_EXCESS, ExcessCost, Gap, excess_of
+from nfist_jax.objective.uncontrolled import uncontrolled_cost_bound
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.hindrance import Hindrance, hindrance_of
-from nfist_jax.solution.members import USUAL_SAMPLES
+from nfist_jax.solution.filter_effect import FilterEffect, estimate_filter_effect
+from nfist_jax.solution.solution import DEFAULT_COST_SAMPLES
 
 # The cost's standard error may be this fraction of the cost scale, which is well within the default tolerance.
 MOST_COST_STDERR = 0.02
@@ -49,28 +49,28 @@ class Evidence(NamedTuple):
     gap: Gap
     judged_gap: Any
     idle_cost: Any
-    filter_effect: Hindrance
+    filter_effect: FilterEffect
 
 
-def _cost_scale(excess: Excess, cost: Cost) -> Any:
+def _cost_scale(excess: ExcessCost, cost: Cost) -> Any:
     fallback = sum(map(abs, cost.parts.values()))
-    return namespace(cost.total).where(excess.yardstick > 0, excess.yardstick, fallback)
+    return namespace(cost.total).where(excess.cost_scale > 0, excess.cost_scale, fallback)
 
 
-def _estimate_cost(task: Task, flow: Flow, key: PRNGKeyArray, excess: Excess, *, has_tolerance: bool) -> Cost:
+def _estimate_cost(task: Task, flow: Flow, key: PRNGKeyArray, excess: ExcessCost, *, has_tolerance: bool) -> Cost:
     """Estimate the cost, and do so again from more samples if it is noisy.
 
     Where that is cheap, a replicate has the size that `Solution.cost` takes by default, so both share their kernels.
     """
     if has_tolerance:
-        samples, replicates = USUAL_SAMPLES, REPLICATES
+        samples, replicates = DEFAULT_COST_SAMPLES, COST_REPLICATES
     elif task.is_coupled():
-        samples, replicates = PARTICLES, REPLICATES
+        samples, replicates = REPLICATE_PARTICLES, COST_REPLICATES
     else:
-        samples, replicates = USUAL_SAMPLES // 2, REPLICATES // 2
+        samples, replicates = DEFAULT_COST_SAMPLES // 2, COST_REPLICATES // 2
     cost = numpy_if_eager(cost_of(task, flow, key, samples, replicates))
     if is_tracing():  # A trace cannot draw again, so it judges the error that `Solution.cost` would show.
-        return cost._replace(stderr=cost.stderr * (samples / USUAL_SAMPLES) ** 0.5)
+        return cost._replace(stderr=cost.stderr * (samples / DEFAULT_COST_SAMPLES) ** 0.5)
     is_noisy = cost.stderr > MOST_COST_STDERR * _cost_scale(excess, cost)
     return numpy_if_eager(cost_of(task, flow, key, NOISY_COST_SAMPLES)) if is_noisy else cost
 
@@ -88,24 +88,24 @@ def _measure(
     is_noiseless = not is_tracing() and not float(task.gamma) > 0
     gap_paths = _gap_path_count(flow, has_tolerance=has_tolerance)
     for filter_paths in (QUICK_DRAWS, DRAWS):
-        filter_effect = hindrance_of(task, flow, navigation, key, filter_paths)
-        excess = UNKNOWN if is_noiseless else excess_of(task, flow, key, gap_paths, filter_effect.cost)
-        if is_tracing() or not filter_effect.cost > USUAL_FILTER_COST * excess.yardstick:
+        filter_effect = estimate_filter_effect(task, flow, navigation, key, filter_paths)
+        excess = UNKNOWN_EXCESS if is_noiseless else excess_of(task, flow, key, gap_paths, filter_effect.cost)
+        if is_tracing() or not filter_effect.cost > USUAL_FILTER_COST * excess.cost_scale:
             break
     cost = _estimate_cost(task.in_the_open(), flow, key, excess, has_tolerance=has_tolerance)
     gap, cost_scale = excess.as_gap(cost), _cost_scale(excess, cost)
     may_idle = task.target is None and not task.is_selfish
-    cost_of_idling = idle_cost(task, key) if may_idle else np.float32(np.nan)
+    cost_of_idling = uncontrolled_cost_bound(task, key) if may_idle else np.float32(np.nan)
     judged_gap = gap.relative if has_tolerance else gap.excess / cost_scale
     return numpy_if_eager(Evidence(cost, cost_scale, gap, judged_gap, cost_of_idling, filter_effect))
 
 
 def precompile_evidence(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> None:
     """Start compiling, in the background, the kernels that will measure this attempt."""
-    precompile(_measure, attempt.task.padded(), attempt.flow, attempt.homing, key, tolerance is not None)
+    precompile(_measure, attempt.task.padded(), attempt.flow, attempt.navigation, key, tolerance is not None)
 
 
 def gather_evidence(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> Evidence:
     """Measure an attempt. More samples are drawn if the caller gave a tolerance."""
     precompile_evidence(attempt, key, tolerance)
-    return _measure(attempt.task, attempt.flow, attempt.homing, key, tolerance is not None)
+    return _measure(attempt.task, attempt.flow, attempt.navigation, key, tolerance is not None)

@@ -15,14 +15,14 @@ from nfist_jax.direct.destinations import relative_curvatures, settle_scouts
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.momentum import streams_with_momentum
 from nfist_jax.direct.probing import has_gaussian_laws, looks_quadratic
-from nfist_jax.direct.streaming import as_curves, streams_attempt, with_nodes
+from nfist_jax.direct.stream_descent import as_curves, streams_attempt, with_nodes
 from nfist_jax.direct.surrogate import first_order_surrogate
 from nfist_jax.measures import Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.problems.task import Task
-from nfist_jax.routes.hollows import scattered
-from nfist_jax.routes.survey import survey_of
-from nfist_jax.streams.bridges import Normals, optimal_bridges
+from nfist_jax.routes.cost_probe import cost_probe_of
+from nfist_jax.routes.local_minima import multiscale_offsets
+from nfist_jax.streams.bridges import Gaussians, optimal_bridges
 from nfist_jax.streams.flow import Streams
 
 # The outermost streams bow by this fraction of the trip's length. A narrower fan would miss the routes around a wide
@@ -44,22 +44,22 @@ def why_no_fan(task: Task) -> str | None:
     return f"it has more than {most_axes} dimensions" if task.initial.dim > most_axes else None
 
 
-def _components(law: Measure, origin: Any) -> tuple[Any, Normals]:
+def _components(law: Measure, origin: Any) -> tuple[Any, Gaussians]:
     """Return a law's weights, and its Gaussians as seen from `origin`."""
     mixture = as_mixture(law)
-    return mixture.normalised_weights(), Normals((mixture.means - origin)[:, None], mixture.covs[:, None])
+    return mixture.normalised_weights(), Gaussians((mixture.means - origin)[:, None], mixture.covs[:, None])
 
 
-def _scouted_ends(task: Task, start_weights: Any, start: Normals, count: int, origin: Any) -> tuple[Any, Normals]:
+def _scouted_ends(task: Task, start_weights: Any, start: Gaussians, count: int, origin: Any) -> tuple[Any, Gaussians]:
     """Return components for a free end: where scouts come to rest, and as narrow as the terminal cost makes them."""
-    probe, wells, dim = survey_of(task), task._wells_law(), len(origin)
-    scouts = origin + probe.spread * jnp.asarray(scattered(count, dim, FAN_SCOUT_DISTANCE), float)
+    probe, wells, dim = cost_probe_of(task), task._wells_law(), len(origin)
+    scouts = origin + probe.spread * jnp.asarray(multiscale_offsets(count, dim, FAN_SCOUT_DISTANCE), float)
     if wells is not None:
         scouts = jnp.resize(as_mixture(wells).means, scouts.shape)
     minima = settle_scouts(probe, scouts, origin, 1)
     curvatures = relative_curvatures(probe, minima)[:, None, None, None]
     covs = jnp.tensordot(start_weights, start.covs, 1) / curvatures**2 + 2 * task.noise() / curvatures * jnp.eye(dim)
-    return jnp.full(count, 1 / count), Normals((minima - origin)[:, None], covs)
+    return jnp.full(count, 1 / count), Gaussians((minima - origin)[:, None], covs)
 
 
 def _perpendiculars(trips: Any, random: np.random.Generator) -> Any:
@@ -74,7 +74,7 @@ def _perpendiculars(trips: Any, random: np.random.Generator) -> Any:
     return directions / (jnp.linalg.norm(directions, axis=1, keepdims=True) + 1e-30)
 
 
-def _halfway_offsets(start: Normals, end: Normals, copies: int) -> Any:
+def _halfway_offsets(start: Gaussians, end: Gaussians, copies: int) -> Any:
     """Return each stream's offset from the straight path half way. A pair's copies spread evenly to both sides."""
     trips, random = (end.means - start.means)[:, 0], np.random.default_rng(0)
     count, dim = trips.shape
@@ -86,7 +86,7 @@ def _halfway_offsets(start: Normals, end: Normals, copies: int) -> Any:
     return (across * half_widths)[:, None] * directions
 
 
-def _straight_streams(weights: Any, start: Normals, end: Normals, noise: Any, origin: Any) -> Streams:
+def _straight_streams(weights: Any, start: Gaussians, end: Gaussians, noise: Any, origin: Any) -> Streams:
     """Return curves along the closed-form bridges between these Gaussians."""
     one_leg = safe_log(weights), (optimal_bridges(start, end, noise),)
     log_weights, blocks = jax.tree.map(lambda leaf: leaf[None], one_leg)
@@ -106,11 +106,11 @@ def _first_order_fan(task: Task, count: int) -> tuple[Streams, np.ndarray]:
     copies = max(count // (len(start_weights) * len(end_weights)), 1)
     pairs = np.indices((len(start_weights), len(end_weights), copies)).reshape(3, -1)[:2]
     rows, columns = pairs
-    start, end = Normals(start.means[rows], start.covs[rows]), Normals(end.means[columns], end.covs[columns])
+    start, end = Gaussians(start.means[rows], start.covs[rows]), Gaussians(end.means[columns], end.covs[columns])
     streams = _straight_streams(start_weights[rows] * end_weights[columns] / copies, start, end, task.noise(), origin)
     if len(rows) > 1:
         curves = streams.leg_blocks(0)[0]
-        streams = with_nodes(streams, curves.bowed(_halfway_offsets(start, end, copies)[:, None]).nodes)
+        streams = with_nodes(streams, curves.with_midpoint_offsets(_halfway_offsets(start, end, copies)[:, None]).nodes)
     return streams, pairs
 
 
@@ -126,7 +126,7 @@ def fan_of_streams(task: Task, *, without_copies: bool = False) -> Streams:
 _compiled_fan = compiled(fan_of_streams)
 
 
-def lone_stream(task: Task, hints: Hints) -> Attempt | None:
+def single_stream(task: Task, hints: Hints) -> Attempt | None:
     """Guess one stream for a game or for momentum, if the costs test as quadratic, so that a Gaussian stays one."""
     needs_streams = (task.is_selfish or task.order == 2) and not has_closed_form(task)
     if not needs_streams or not has_gaussian_laws(task) or why_no_fan(task) or not looks_quadratic(task):

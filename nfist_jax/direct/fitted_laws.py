@@ -16,11 +16,11 @@ from nfist_jax.base.tuning import DRAWS
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.host import checked_measure, host_mixture
 from nfist_jax.pairing import clouds
-from nfist_jax.pairing.block_layout import Layout, layout_for
-from nfist_jax.pairing.block_mixtures import Side, law_from
-from nfist_jax.pairing.mixtures import soft_side
-from nfist_jax.pairing.pieces import in_pieces
-from nfist_jax.pairing.samples import Sample, sample_of
+from nfist_jax.pairing.block_layout import BlockLayout, layout_for
+from nfist_jax.pairing.block_mixtures import BlockMixture, mixture_from_blocks
+from nfist_jax.pairing.mixtures import end_under_soft_target
+from nfist_jax.pairing.pieces import cut_both_ends
+from nfist_jax.pairing.samples import CloudSample, resample_cloud
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
 
@@ -29,7 +29,7 @@ from nfist_jax.solution.doubts import Doubt, Kind
 MOST_QUANTILE_ERROR = 0.12
 
 # The sample of each of a task's laws that is a cloud, by that law's index.
-CloudSamples = dict[int, Sample]
+CloudSamples = dict[int, CloudSample]
 
 
 class FittedLaws(NamedTuple):
@@ -43,14 +43,14 @@ class FittedLaws(NamedTuple):
     """
 
     task: Task
-    mixtures: list[Side]
-    layout: Layout
+    mixtures: list[BlockMixture]
+    layout: BlockLayout
     doubt: Doubt | None
 
 
 def cloud_samples(task: Task) -> CloudSamples:
     """Return an equally weighted sample of each of the task's clouds."""
-    return {index: sample_of(law) for index, law in enumerate(task.laws()) if isinstance(law, Cloud)}
+    return {index: resample_cloud(law) for index, law in enumerate(task.laws()) if isinstance(law, Cloud)}
 
 
 def with_thinned_clouds(task: Task, samples: CloudSamples) -> Task:
@@ -62,7 +62,9 @@ def with_thinned_clouds(task: Task, samples: CloudSamples) -> Task:
     return task.with_laws(laws)
 
 
-def _quantile_error(sample: Sample, weights: np.ndarray, blocks: Sequence, layout: Layout) -> tuple[float, int]:
+def _quantile_error(
+    sample: CloudSample, weights: np.ndarray, blocks: Sequence, layout: BlockLayout
+) -> tuple[float, int]:
     """Return a fit's largest error along some axes and some random directions.
 
     With it comes the worst axis, counted from 1, or 0 if no axis is above the limit.
@@ -75,7 +77,7 @@ def _quantile_error(sample: Sample, weights: np.ndarray, blocks: Sequence, layou
     # Each component's mean and variance along each direction are sums over the blocks.
     means: Any = 0
     variances: Any = 0
-    for columns, block in zip(np.split(layout.turned(directions), [layout.rank], axis=1), blocks, strict=False):
+    for columns, block in zip(np.split(layout.rotate(directions), [layout.rank], axis=1), blocks, strict=False):
         in_block = columns.reshape(len(directions), *block.means.shape[1:])
         means = means + np.einsum("wbr,kbr->kw", in_block, block.means)
         variances = variances + np.einsum("wbr,kbrs,wbs->kw", in_block, block.covs, in_block, optimize=True)
@@ -86,12 +88,12 @@ def _quantile_error(sample: Sample, weights: np.ndarray, blocks: Sequence, layou
         weights, scipy.special.ndtr((quantiles - means[:, None]) / np.sqrt(variances)[:, None]), 1
     )
     errors = np.trapezoid(np.abs(fitted_cdf - levels[:, None]), quantiles, axis=0) / projections.std(axis=0)
-    errors -= 3 / np.sqrt(min(sample.size, len(projections)))
+    errors -= 3 / np.sqrt(min(sample.effective_size, len(projections)))
     worst = errors[: len(axes)].argmax()
     return float(errors.max()), int(axes[worst] + 1) if errors[worst] > MOST_QUANTILE_ERROR else 0
 
 
-def misfit_doubt(samples: CloudSamples, mixtures: Sequence[Side], layout: Layout) -> Doubt | None:
+def misfit_doubt(samples: CloudSamples, mixtures: Sequence[BlockMixture], layout: BlockLayout) -> Doubt | None:
     """Return a doubt about the first cloud that its mixture fits badly, or `None` if all are fitted well."""
     for index, sample in samples.items():
         error, axis = _quantile_error(sample, mixtures[index].weights, mixtures[index].blocks, layout)
@@ -104,19 +106,19 @@ def _fit_separately(measures: Sequence[Measure], samples: CloudSamples) -> list[
     laws = []
     for index, measure in enumerate(measures):
         if index in samples:
-            (mixture,), layout = clouds.fitted([samples[index]])
-            laws.append(law_from(mixture, layout))
+            (mixture,), layout = clouds.fit_mixtures([samples[index]])
+            laws.append(mixture_from_blocks(mixture, layout))
         else:
             laws.append(host_mixture(measure))
     return laws
 
 
-def _fit_in_one_layout(measures: Sequence[Measure], samples: CloudSamples) -> tuple[list[Side], Layout]:
+def _fit_in_one_layout(measures: Sequence[Measure], samples: CloudSamples) -> tuple[list[BlockMixture], BlockLayout]:
     if len(samples) == len(measures):
-        return clouds.fitted([*samples.values()])
+        return clouds.fit_mixtures([*samples.values()])
     laws = _fit_separately(measures, samples)
     layout = layout_for(laws)
-    return [Side(law.weights, layout.blocks(law)) for law in laws], layout
+    return [BlockMixture(law.weights, layout.blocks(law)) for law in laws], layout
 
 
 def fit_laws(task: Task, samples: CloudSamples) -> FittedLaws:
@@ -128,15 +130,15 @@ def fit_laws(task: Task, samples: CloudSamples) -> FittedLaws:
         return FittedLaws(thinned, mixtures, layout, doubt)
     start, target = mixtures
     if 1 in samples:
-        thinned = thinned._replace(target=checked_measure(law_from(target, layout)))
+        thinned = thinned._replace(target=checked_measure(mixture_from_blocks(target, layout)))
     noise, weight = float(task.gamma) * float(task.horizon), float(task.kl_weight) * float(task.horizon)
     # Each piece of the start heads for the mode that is nearest to it, which the start as a whole would not show.
-    pieces = in_pieces(start, target, noise, (None, 0))[0]
-    return FittedLaws(thinned, [start, soft_side(pieces, target, noise, weight)], layout, doubt)
+    pieces = cut_both_ends(start, target, noise, (None, 0))[0]
+    return FittedLaws(thinned, [start, end_under_soft_target(pieces, target, noise, weight)], layout, doubt)
 
 
 def fit_dense_laws(task: Task) -> FittedLaws:
     """Return the task's laws as mixtures in its own axes, all in one dense block."""
-    samples, layout = cloud_samples(task), Layout(None, task.initial.dim)
-    mixtures = [Side(law.weights, layout.blocks(law)) for law in _fit_separately(task.laws(), samples)]
+    samples, layout = cloud_samples(task), BlockLayout(None, task.initial.dim)
+    mixtures = [BlockMixture(law.weights, layout.blocks(law)) for law in _fit_separately(task.laws(), samples)]
     return FittedLaws(with_thinned_clouds(task, samples), mixtures, layout, misfit_doubt(samples, mixtures, layout))

@@ -20,7 +20,7 @@ from nfist_jax.flow.curves import TimeChange, time_change_for
 from nfist_jax.flow.stack import CouplingStack, StackWeights
 from nfist_jax.measures import Measure
 from nfist_jax.measures.draws import stratified_times
-from nfist_jax.objective.idle import PHASES, idle_paths
+from nfist_jax.objective.uncontrolled import UNCONTROLLED_PHASES, simulate_uncontrolled
 from nfist_jax.problems.task import Task
 
 # The terms in time of an affine flow's curves. An objective without noise can afford the thinnest boundary layers, and
@@ -72,12 +72,12 @@ def fit_to_uncontrolled(task: Task, flow: Flow, key: PRNGKeyArray) -> Flow:
     Descent on the cost seeks one mode, so from an untrained flow it would send everyone into one basin of a drift. This
     fit covers them all. If the paths are not finite, every step is skipped, and the flow is returned as it was.
     """
-    return _maximise_likelihood(task.initial, flow, idle_paths(task, key), key)
+    return _maximise_likelihood(task.initial, flow, simulate_uncontrolled(task, key), key)
 
 
 @functools.partial(compiled, run_length="long")
 def _maximise_likelihood(initial: Measure, flow: Flow, paths: Array, key: PRNGKeyArray) -> Flow:
-    phases, path_count = jnp.asarray(PHASES[1:], float), paths.shape[1]
+    phases, path_count = jnp.asarray(UNCONTROLLED_PHASES[1:], float), paths.shape[1]
 
     def negative_log_likelihood(weights: Any, key: PRNGKeyArray) -> Scalar:
         uniforms = stratified_times(key, TIME_NODES // 2)

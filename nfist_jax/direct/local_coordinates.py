@@ -34,6 +34,6 @@ def translate(tree: Any, offset: np.ndarray) -> Any:
 
 def translate_attempt(attempt: Attempt, offset: np.ndarray) -> Attempt:
     """Move an attempt's task, flow and navigation field by `offset`."""
-    navigation = None if attempt.homing is None else translate(attempt.homing, offset)
+    navigation = None if attempt.navigation is None else translate(attempt.navigation, offset)
     task, flow = translate(attempt.task, offset), translate(attempt.flow, offset)
-    return attempt._replace(task=task, flow=flow, homing=navigation)
+    return attempt._replace(task=task, flow=flow, navigation=navigation)

@@ -12,8 +12,8 @@ from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.control_flow import fold_in, host_driven, map_rows
 from nfist_jax.base.tuning import FEW_DRAWS
 from nfist_jax.flow.base import Flow, TerminalSample
-from nfist_jax.objective.estimate import Sampling, noiseless
-from nfist_jax.objective.loss import PENALTY, energy_unit, loss
+from nfist_jax.objective.estimate import SamplingRule, noiseless_sampling
+from nfist_jax.objective.loss import TARGET_PENALTY, energy_unit, flow_loss
 from nfist_jax.problems.task import Task
 
 
@@ -48,18 +48,18 @@ def _summarise(
 ) -> tuple[LossReplicates, Scalar]:
     trip_cost = jnp.sum((terminal.points.mean(0) - task.initial.moments().mean) ** 2) / (2 * task.horizon)
     unit = energy_unit(task)
-    return LossReplicates(task_cost + target_cost, target_cost / (2 * PENALTY * unit), trip_cost), unit
+    return LossReplicates(task_cost + target_cost, target_cost / (2 * TARGET_PENALTY * unit), trip_cost), unit
 
 
 @host_driven
-def _replicates(task: Task, flow: Flow, sampling: Sampling) -> tuple[LossReplicates, Array]:
+def _replicates(task: Task, flow: Flow, sampling: SamplingRule) -> tuple[LossReplicates, Array]:
     def replicate(index: Array) -> tuple[LossReplicates, Scalar]:
-        return _summarise(task._only(), *loss(task, flow, fold_in(fixed_key(), index), sampling, PENALTY))
+        return _summarise(task._only(), *flow_loss(task, flow, fold_in(fixed_key(), index), sampling, TARGET_PENALTY))
 
     return map_rows(replicate, np.arange(1 if sampling.scheme == "exact" else FEW_DRAWS, dtype=np.int32))
 
 
-def evaluate_loss(task: Task, flow: Flow, sampling: Sampling) -> tuple[LossReplicates, float]:
+def evaluate_loss(task: Task, flow: Flow, sampling: SamplingRule) -> tuple[LossReplicates, float]:
     """Return the flow's loss on the fixed draws, in float64, and the task's unit of cost."""
     replicates, units = _replicates(task, flow, sampling)
     return LossReplicates(*map(as_float64, replicates)), float(units[0])
@@ -70,7 +70,7 @@ def is_quadratic_along(task: Task, flow: Flow, expansion: Task | None = None) ->
 
     If descent used a quadratic `expansion` in place of the task, that gives the first of the two costs.
     """
-    few_points = noiseless(task)
+    few_points = noiseless_sampling(task)
     if task.is_quadratic():
         return True
     many_points = few_points._replace(particles=2 * few_points.particles + 256)

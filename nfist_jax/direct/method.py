@@ -43,7 +43,7 @@ class Budget(NamedTuple):
     tolerance: float | None = None
 
 
-class Couplings(NamedTuple):
+class CouplingHints(NamedTuple):
     """What a method needs in order to descend on a coupling flow.
 
     Attributes:
@@ -68,7 +68,7 @@ class Hints(NamedTuple):
 
     origin: np.ndarray
     key: PRNGKeyArray
-    couplings: Couplings
+    couplings: CouplingHints
 
 
 class Descent(NamedTuple):
@@ -94,7 +94,7 @@ class Descent(NamedTuple):
     init: Callable[["Attempt"], Any]
     advance: Callable[..., Any]
     finish: Callable[["Attempt", Any, Any], "Attempt"]
-    finer: Callable[["Attempt", bool], "Attempt | None"] = lambda attempt, is_gap_large: None
+    subdivide: Callable[["Attempt", bool], "Attempt | None"] = lambda attempt, is_gap_large: None
     tolerance_fraction: float = np.inf
 
 
@@ -116,11 +116,11 @@ class Attempt(NamedTuple):
     task: Task
     flow: Any
     descent: Descent | None = None
-    setting: Any = None
+    context: Any = None
     steps: int = 0
     is_settled: Any = True
     is_exact: bool = False
-    homing: NavigationField | None = None
+    navigation: NavigationField | None = None
     doubt: Doubt | None = None
 
 

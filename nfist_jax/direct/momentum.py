@@ -23,13 +23,13 @@ from nfist_jax.base.tuning import LAYER, THINNEST_LAYER
 from nfist_jax.measures import Mixture
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.bridges import Normals
+from nfist_jax.streams.bridges import Gaussians
 from nfist_jax.streams.curves import Curves
-from nfist_jax.streams.ends import ends_of
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.frames import Parts, parts_of
-from nfist_jax.streams.inertial_bridges import bridges_under
+from nfist_jax.streams.frames import FrameParts, split_frames
+from nfist_jax.streams.inertial_bridges import optimal_bridges_under
 from nfist_jax.streams.inertial_curves import InertialCurves, inertial_curves_along
+from nfist_jax.streams.marginals import end_gaussians_of
 
 # A track is smoothed over the time in which it runs this many of its stds. More would cut corners into the walls, and
 # less would leave large accelerations.
@@ -52,7 +52,7 @@ def knots_with_momentum(task: Task, laws: Sequence[Mixture], count: int, thickes
     return graded_knots(count, *layers)
 
 
-def _end_gaussians(task: Task, surrogate_streams: Streams, pairs: Array) -> tuple[Normals, Normals]:
+def _end_gaussians(task: Task, surrogate_streams: Streams, pairs: Array) -> tuple[Gaussians, Gaussians]:
     """Return the Gaussians that each stream starts and ends on, in position and velocity.
 
     A free end is where the surrogate's is, and as fast as the cheapest path there leaves it.
@@ -60,23 +60,23 @@ def _end_gaussians(task: Task, surrogate_streams: Streams, pairs: Array) -> tupl
     dynamics, laws = task._dynamics(), map(as_mixture, task.laws())
     origin = dynamics.at_rest(jnp.tile(surrogate_streams.origin, 2))
     ends = [
-        Normals((law.means - origin)[components, None], law.covs[components, None])
+        Gaussians((law.means - origin)[components, None], law.covs[components, None])
         for law, components in zip(laws, pairs, strict=False)
     ]
     if not task.has_free_end():
         return ends[0], ends[1]
     start, half = ends[0], len(surrogate_streams.origin)
-    last = ends_of(surrogate_streams.leg_blocks(0)[0])[1]
+    last = end_gaussians_of(surrogate_streams.leg_blocks(0)[0])[1]
     displacements = last.means - dynamics.positions(start.means)
     velocities = 1.5 * displacements / task.horizon - dynamics.controlled_part(start.means) / 2
     velocity_covs = start.covs[..., half:, half:] + task.noise() * jnp.eye(half)
     means = jnp.concatenate([last.means, velocities], -1)
-    return start, Normals(means, Parts(last.covs, 0 * velocity_covs, velocity_covs).frames())
+    return start, Gaussians(means, FrameParts(last.covs, 0 * velocity_covs, velocity_covs).frames())
 
 
 def _smooth_onto_tracks(straight: InertialCurves, surrogate: Curves, weights: Array) -> InertialCurves:
     """Move the `straight` curves onto the surrogate's retimed tracks, and make them as narrow as those."""
-    positions, velocities, velocity_factors = parts_of(straight.nodes)
+    positions, velocities, velocity_factors = split_frames(straight.nodes)
     t, horizon, dim = straight.knots, straight.horizon, positions.shape[-2]
 
     length = weights @ jnp.linalg.norm(jnp.diff(surrogate.nodes[..., 0, :, 0], axis=0), axis=-1).sum(axis=0) + 1e-30
@@ -93,18 +93,20 @@ def _smooth_onto_tracks(straight: InertialCurves, surrogate: Curves, weights: Ar
 
     # The smoothing spline is one Newton step, with springs that pull the positions towards the tracks.
     springs = jnp.eye(dim) / (widths**4 * horizon**2)
-    sprung = straight._replace(stiffness=Parts(springs, 0 * springs, 0 * springs).frames())
+    sprung = straight._replace(stiffness=FrameParts(springs, 0 * springs, 0 * springs).frames())
     offsets = jnp.concatenate([tracks.means[..., None], std_ratios * positions[..., 1:]], axis=-1) - positions
     metric = sprung.metric(has_free_end=False)
-    moves = metric.response(sprung.pull_towards(Parts(offsets, 0 * offsets, 0 * velocity_factors).frames()))
+    moves = metric.solve(sprung.apply_stiffness(FrameParts(offsets, 0 * offsets, 0 * velocity_factors).frames()))
     narrowing = (jnp.cbrt(std_ratios).at[np.array([0, -1])].set(1) - 1) * velocity_factors
-    return straight._replace(nodes=straight.nodes + moves + Parts(0 * positions, 0 * positions, narrowing).frames())
+    return straight._replace(
+        nodes=straight.nodes + moves + FrameParts(0 * positions, 0 * positions, narrowing).frames()
+    )
 
 
 @compiled
 def streams_with_momentum(task: Task, surrogate_streams: Streams, pairs: Any, knots: Any) -> Streams:
     """Return streams that follow the surrogate's. `pairs` are the components that each of those starts and ends on."""
-    bridges: Any = bridges_under(task._dynamics(), *_end_gaussians(task, surrogate_streams, pairs))
+    bridges: Any = optimal_bridges_under(task._dynamics(), *_end_gaussians(task, surrogate_streams, pairs))
     straight = inertial_curves_along(bridges, knots, task.noise())
     tracks, weights = surrogate_streams.leg_blocks(0)[0], jnp.exp(surrogate_streams.log_weights[0])
     curves = _smooth_onto_tracks(straight, tracks, weights)

@@ -34,16 +34,16 @@ from nfist_jax.direct.step_size import (
 )
 from nfist_jax.direct.stiffness import estimate_stiffness, update_control_curvatures
 from nfist_jax.dynamics import Dynamics
-from nfist_jax.objective.queries import Queries, Replies, Samples, answered, sampled
-from nfist_jax.objective.variation import Terms, Variation, temperature_of, variation_of
+from nfist_jax.objective.queries import CostQueries, CostReplies, StreamSamples, answer_queries, sample_streams
+from nfist_jax.objective.variation import StreamObjective, StreamVariation, mixing_temperature, variation_of
 from nfist_jax.obstacles.wall_penalty import WallPenalty
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Curves
-from nfist_jax.streams.ends import Ties, balanced
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.frames import Frames, Matrices
-from nfist_jax.streams.inertial_curves import InertialCurves, standard_moves
-from nfist_jax.streams.metric import Metric
+from nfist_jax.streams.frames import Frames, NodeMatrices
+from nfist_jax.streams.inertial_curves import InertialCurves, whiten_moves
+from nfist_jax.streams.marginals import MarginalConstraints, project_onto_marginals
+from nfist_jax.streams.metric import LaplacianMetric
 
 # The fraction of a Newton step that is taken at the full step size, and the fraction of the last move that is repeated.
 # Under a steady gradient they add up to one whole Newton step, and more would overshoot.
@@ -79,7 +79,7 @@ class StreamsContext(NamedTuple):
         is_warm_start: Whether the streams start from an answer, and not from a guess.
     """
 
-    ties: Ties
+    constraints: MarginalConstraints
     wall_penalty: WallPenalty | None
     curvature: Scalar
     has_one_curvature: bool
@@ -111,7 +111,7 @@ class StreamsState(NamedTuple):
     loss: Scalar
     control_fraction: Scalar
     streak: Int[Array, ""]
-    control_curvatures: tuple[Matrices | None, ...]
+    control_curvatures: tuple[NodeMatrices | None, ...]
 
     @property
     def has_annealed(self) -> bool:
@@ -146,7 +146,7 @@ def _squared_norms(matrices: Array) -> Array:
     return ((matrices**2).reshape(*matrices.shape[:-2], -1) @ jnp.ones(matrices[0, 0, 0].size))[..., None, None]
 
 
-def _without_collapse(move: Frames, factors: Matrices, inverse_factors: Matrices) -> Frames:
+def _without_collapse(move: Frames, factors: NodeMatrices, inverse_factors: NodeMatrices) -> Frames:
     """Return the move without the shrinking of any node that is already much thinner than its neighbours."""
     neighbours = (jnp.concatenate([factors[:1], factors[:-1]]) + jnp.concatenate([factors[1:], factors[-1:]])) / 2
     is_thin = _squared_norms(matmul(inverse_factors, neighbours)) > MOST_NODE_THINNING**2 * factors.shape[-1]
@@ -155,11 +155,13 @@ def _without_collapse(move: Frames, factors: Matrices, inverse_factors: Matrices
     return computed_once(jnp.where(is_thin & is_shrinking & is_factor_column, 0, move))
 
 
-def _move(curves: Curves, last_move: Frames, gradient: Frames, rate: Scalar, metric: Metric) -> Frames:
+def _heavy_ball_move(
+    curves: Curves, last_move: Frames, gradient: Frames, rate: Scalar, metric: LaplacianMetric
+) -> Frames:
     """Return the preconditioned heavy-ball move, with each stream's scaled down to fit the trust region."""
-    move = HEAVY_BALL_MOMENTUM * last_move - rate * metric.response(gradient)
+    move = HEAVY_BALL_MOMENTUM * last_move - rate * metric.solve(gradient)
     if isinstance(curves, InertialCurves):
-        move_in_stds = standard_moves(curves.nodes, move, VELOCITY_TRUST_WEIGHT)
+        move_in_stds = whiten_moves(curves.nodes, move, VELOCITY_TRUST_WEIGHT)
     else:
         inverse_factors = computed_once(linalg.factor_inverse(curves.nodes[..., 1:]))
         move = _without_collapse(move, curves.nodes[..., 1:], inverse_factors)
@@ -169,8 +171,13 @@ def _move(curves: Curves, last_move: Frames, gradient: Frames, rate: Scalar, met
 
 
 def _step_block(
-    terms: Terms, variation: Variation, state: StreamsState, block: int, weights: Array, step_size: Scalar
-) -> tuple[Curves, Frames, Matrices | None]:
+    terms: StreamObjective,
+    variation: StreamVariation,
+    state: StreamsState,
+    block: int,
+    weights: Array,
+    step_size: Scalar,
+) -> tuple[Curves, Frames, NodeMatrices | None]:
     """Return one block's new curves, its move, and its new curvatures in the control.
 
     In the first block each stream descends on its own cost, however light it is. The other blocks are shared by all
@@ -188,8 +195,10 @@ def _step_block(
     stiffness = estimate_stiffness(terms, variation, block, scales, curvatures)
     curves = curves._replace(stiffness=curves.stiffness + rate * (stiffness - curves.stiffness))
 
-    metric = curves.metric(has_free_end=variation.last is not None, curvatures=curvatures)
-    move = _move(curves, state.moves[block], variation.nodes[block] / scales, NEWTON_FRACTION * step_size, metric)
+    metric = curves.metric(has_free_end=variation.terminal is not None, curvatures=curvatures)
+    move = _heavy_ball_move(
+        curves, state.moves[block], variation.node_gradients[block] / scales, NEWTON_FRACTION * step_size, metric
+    )
     # A stream that is all but singular at one draw overflows its metric. It waits a step, and forgets its stiffness.
     is_finite = jnp.isfinite(move.sum(axis=(0, 2, 3, 4), keepdims=True))
     move, stiffness = jnp.where(is_finite, move, 0), jnp.where(is_finite, curves.stiffness, 0)
@@ -197,26 +206,28 @@ def _step_block(
     return jax.tree.map(lambda leaf: leaf[None], curves), move, curvatures
 
 
-def _step_weights(terms: Terms, variation: Variation, constraints: Ties, rate: Scalar) -> tuple[Array, Array]:
+def _step_weights(
+    terms: StreamObjective, variation: StreamVariation, constraints: MarginalConstraints, rate: Scalar
+) -> tuple[Array, Array]:
     """Return the log-weights after a step of mirror descent within the constraints, and each stream's excess cost."""
     log_weights = terms.streams.log_weights[0]
-    weights, temperature = jnp.exp(log_weights), temperature_of(terms, variation)
-    excess = constraints.excess(variation.costs, weights)
+    weights, temperature = jnp.exp(log_weights), mixing_temperature(terms, variation)
+    excess = constraints.reduced_costs(variation.costs, weights)
     # The floor lets a stream recover. It is lower for a very costly one, which would otherwise add to the total.
     relative_excess = jnp.maximum(excess / (temperature + variation.energy), 1)
     floor = jnp.log(NEGLIGIBLE_FRACTION * constraints.even_weights() / relative_excess + 1e-30)
     unconstrained = jnp.maximum(log_weights - rate * jnp.clip(excess / temperature, -3, 3), floor)
-    return balanced(unconstrained, constraints.members, constraints.shares, 2), excess
+    return project_onto_marginals(unconstrained, constraints.memberships, constraints.marginals, 2), excess
 
 
 @compiled
 def _draw_agents(
     streams: Streams, dynamics: Dynamics, key: PRNGKeyArray, step: Array, has_free_end: bool, probes_curvature: bool
-) -> tuple[Samples, Queries]:
+) -> tuple[StreamSamples, CostQueries]:
     """Draw this step's agents. The steps of two windows share one evenly spread set, so their errors mostly cancel."""
     cycle, replicate = jnp.divmod(step, 2 * WINDOW_STEPS)
     key = jax.random.fold_in(key, cycle)
-    return sampled(streams, dynamics, key, replicate, has_free_end=has_free_end, is_probed=probes_curvature)
+    return sample_streams(streams, dynamics, key, replicate, has_free_end=has_free_end, is_probed=probes_curvature)
 
 
 @compiled
@@ -224,16 +235,18 @@ def _update(
     state: StreamsState,
     dynamics: Dynamics,
     curvature: Scalar,
-    constraints: Ties,
+    constraints: MarginalConstraints,
     schedule: StepSizeSchedule,
-    samples: Samples,
-    replies: Replies,
+    samples: StreamSamples,
+    replies: CostReplies,
     most_nats: float,
 ) -> StreamsState:
     """Return the next state, from the drawn agents and the task's costs and gradients at them."""
     step_size = schedule.step_size(state.step, state.decay)
     weights = jnp.exp(state.streams.log_weights[0]) + 1e-9
-    terms = Terms(state.streams, dynamics, curvature, JITTER_PENALTY * state.control_fraction * jnp.sqrt(step_size))
+    terms = StreamObjective(
+        state.streams, dynamics, curvature, JITTER_PENALTY * state.control_fraction * jnp.sqrt(step_size)
+    )
     variation = variation_of(terms, samples, replies, weights)
 
     stepped = [_step_block(terms, variation, state, block, weights, step_size) for block in range(len(state.moves))]
@@ -250,7 +263,7 @@ def _update(
         state.window,
         state.step,
         _parameters(streams),
-        StreamParameters(variation.nodes, weights * excess),
+        StreamParameters(variation.node_gradients, weights * excess),
         energy=variation.energy,
         control_cost=jnp.minimum(state.control_fraction * variation.energy, most_control_cost),
         last_step_size=last_step_size,
@@ -258,12 +271,12 @@ def _update(
     decay = jnp.where(has_stalled, state.decay / 2, state.decay)
 
     loss = weights @ variation.costs
-    control_cost = dynamics.horizon * samples.times.durations @ variation.running.effort
+    control_cost = dynamics.horizon * samples.times.durations @ variation.running.control_cost
     latest_fraction = jnp.fmin(control_cost / variation.energy, 1)
     fraction = state.control_fraction + (latest_fraction - state.control_fraction) / WINDOW_STEPS
     updated = StreamsState(streams, moves, window, decay, state.step + 1, loss, fraction, 0 * state.streak, curvatures)
     skipped = state._replace(step=state.step + 1, streak=state.streak + 1)
-    is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*variation.nodes, log_weights)))
+    is_finite = jnp.isfinite(sum(jnp.sum(each) for each in (*variation.node_gradients, log_weights)))
     return jax.lax.cond(is_finite, lambda: updated, lambda: skipped)
 
 
@@ -273,6 +286,6 @@ def step(
     """Take one step, or skip it if it is not finite. The draws depend on the key and the step's number alone."""
     dynamics, probes_curvature = task._dynamics(), state.control_curvatures[0] is not None
     samples, queries = _draw_agents(state.streams, dynamics, key, state.step, task.has_free_end(), probes_curvature)
-    replies = answered(task, context.wall_penalty, state.streams, samples, queries)
+    replies = answer_queries(task, context.wall_penalty, state.streams, samples, queries)
     most_nats = MOST_GAME_NATS if task.is_selfish else np.inf
-    return _update(state, dynamics, context.curvature, context.ties, schedule, samples, replies, most_nats)
+    return _update(state, dynamics, context.curvature, context.constraints, schedule, samples, replies, most_nats)

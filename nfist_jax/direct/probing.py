@@ -17,9 +17,9 @@ from nfist_jax.base.arrays import Point, Scalar
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.tuning import FEW_DRAWS, MANY_DRAWS
 from nfist_jax.measures import Gaussian
-from nfist_jax.objective.task_side import Agents, joining, total
+from nfist_jax.objective.task_side import Agents, marginal_cost_of, sum_costs
 from nfist_jax.problems.task import Task
-from nfist_jax.routes.hollows import REACH
+from nfist_jax.routes.local_minima import MULTISTART_REACH
 
 # The probes times the dimension, within bounds on their count. More probes find a smaller feature, and this keeps the
 # work about the same in every dimension.
@@ -49,7 +49,7 @@ def _departures(task: Task, times: Array | None, stds: Point, distances: np.ndar
     crowd = jax.vmap(agent)(centres[:8], probes[0, :8] / jnp.asarray(distances[:8, None], float))
 
     def marginal_cost(coordinates: Array, centre: Array, t: Scalar | None) -> Scalar:
-        return total(joining(task, t, crowd, crowd.points.mean(axis=0))(agent(centre, coordinates)))
+        return sum_costs(marginal_cost_of(task, t, crowd, crowd.points.mean(axis=0))(agent(centre, coordinates)))
 
     gradients = jax.vmap(jax.vmap(jax.grad(marginal_cost)), (0, None, None))(probes, centres, times)
     at_first, at_second, at_midpoint, at_mix = gradients
@@ -67,7 +67,7 @@ def _largest_departures(task: Task) -> Array:
     stds = jnp.sqrt(task.initial.moments().axis_std() ** 2 + task._dynamics().diffused_variance(task.initial.dim))
     count = int(np.clip(PROBE_COORDINATES // task.initial.dim, FEW_DRAWS, 2 * MANY_DRAWS))
     times = task.horizon * (jnp.arange(count) * 0.618034 % 1)  # The golden ratio spreads them evenly.
-    distances = np.geomspace(1, REACH, count)
+    distances = np.geomspace(1, MULTISTART_REACH, count)
     return jnp.maximum(_departures(task, times, stds, distances), _departures(task, None, stds, distances))
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Points, Scalar, Times
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.measures import Measure
-from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs, total
+from nfist_jax.objective.task_side import Agents, running_costs, sum_costs, terminal_costs
 from nfist_jax.problems.task import Costs, Outlook, Task
 
 
@@ -64,7 +64,7 @@ def _expand(costs: Callable[[Agents], Costs], origin: Array) -> QuadraticForm:
     def cost(mean_and_deviation: Float[Array, "2 z"]) -> Scalar:
         mean, deviation = mean_and_deviation[0], mean_and_deviation[1]
         z = jnp.stack([mean + deviation, mean - deviation])
-        return total(costs(Agents(origin + z[:, :dim], z[:, -1], z[:, dim:-1])))
+        return sum_costs(costs(Agents(origin + z[:, :dim], z[:, -1], z[:, dim:-1])))
 
     def gradient_twice(mean_and_deviation: Float[Array, "2 z"]) -> tuple[Array, Array]:
         gradient = jax.grad(cost)(mean_and_deviation)

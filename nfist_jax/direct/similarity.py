@@ -10,7 +10,7 @@ from nfist_jax.dynamics import require_standard
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 
 UNCOMPARED_FIELDS = ("_origin", "_first_time", "_drifting", "_lacks_gamma")
 
@@ -72,7 +72,7 @@ def require_similar(task: Task, near: Any) -> None:
     """Raise an error unless `near` is one solution, of a task that differs from this one only in its numbers."""
     if not isinstance(near, Solution):
         raise ValueError(f"near must be a solution, but is {near!r:.60}")
-    near._require_one()
+    near._require_unbatched()
     require_standard(task._dynamics(), "near")
     if difference := _first_difference(task, near._task):
         raise ValueError(f"near must be the solution of a like task, but {difference}; solve this one without near")

@@ -18,11 +18,11 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Scalar, computed_once
 from nfist_jax.base.linalg import matmul
-from nfist_jax.objective.inertial import narrowness
-from nfist_jax.objective.variation import Forces, Terms, Variation
-from nfist_jax.streams.frames import Matrices
+from nfist_jax.objective.inertial import inertial_standalone_hessian
+from nfist_jax.objective.variation import SampledGradients, StreamObjective, StreamVariation
+from nfist_jax.streams.frames import NodeMatrices
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.splines import scattered
+from nfist_jax.streams.splines import scatter_to_nodes
 
 # The least curvature in the control that the preconditioner assumes, relative to that of a slow agent at the start.
 # Where the cost is flat in the control a step would otherwise be unbounded, and a higher floor would slow it there.
@@ -52,8 +52,8 @@ def _matrix_abs(matrices: Array) -> Array:
 
 
 def _sampled_stiffness(
-    gradients: Forces, block: int, scales: Array, noise: Scalar | float, curvature: Array | int = 1
-) -> Matrices:
+    gradients: SampledGradients, block: int, scales: Array, noise: Scalar | float, curvature: Array | int = 1
+) -> NodeMatrices:
     """Return one block's stiffness at the times of the `gradients`, by the module's equation.
 
     Divided by `scales`, the gradients are those of a stream with a unit weight and a unit curvature in the control.
@@ -61,34 +61,38 @@ def _sampled_stiffness(
     in_frames, in_rates, inverse_factors = gradients.of_block(block)
     hessian = computed_once(matmul(in_frames[..., 1:], inverse_factors) / scales)
     mixed_hessian = computed_once(matmul(in_rates[..., 1:], inverse_factors) / scales)
-    crowding = jnp.abs(gradients.crowding if block == 0 else gradients.crowding.sum(axis=-1, keepdims=True))
+    crowding = jnp.abs(gradients.log_density if block == 0 else gradients.log_density.sum(axis=-1, keepdims=True))
     precision = computed_once(matmul(inverse_factors.mT, inverse_factors))
     spreading = curvature * noise + 2 * crowding[..., None, None, None] / scales
     confinement = spreading * precision + 2 * curvature * noise**2 * matmul(precision, precision)
     return computed_once(_matrix_abs(hessian) + matmul(mixed_hessian.mT, mixed_hessian) / curvature + confinement)
 
 
-def _mean_at_nodes(spans: Array, values: Matrices) -> Matrices:
+def _mean_at_nodes(spans: Array, values: NodeMatrices) -> NodeMatrices:
     """Average values at the sampled times onto the nodes, each by the time for which it stands at that node."""
-    return scattered(spans, values) / computed_once(scattered(spans, jnp.ones((len(values), 1, 1, 1, 1))))
+    return scatter_to_nodes(spans, values) / computed_once(scatter_to_nodes(spans, jnp.ones((len(values), 1, 1, 1, 1))))
 
 
 def update_control_curvatures(
-    curvatures: Matrices, variation: Variation, block: int, weights: Array, rate: Scalar
-) -> Matrices:
+    curvatures: NodeMatrices, variation: StreamVariation, block: int, weights: Array, rate: Scalar
+) -> NodeMatrices:
     """Move one block's curvatures in the control, at its nodes, towards this step's estimate by the fraction `rate`.
 
     They are a moving average because one step's draws often miss a limit on the control.
     """
     assert variation.running.curvatures is not None
     eye = jnp.eye(curvatures.shape[-1])
-    above_identity = _mean_at_nodes(variation.spans, variation.running.curvatures[block] / weights)
+    above_identity = _mean_at_nodes(variation.node_durations, variation.running.curvatures[block] / weights)
     return curvatures + rate * (_matrix_abs(eye + above_identity) + CONTROL_CURVATURE_FLOOR * eye - curvatures)
 
 
 def estimate_stiffness(
-    terms: Terms, variation: Variation, block: int, scales: Array, control_curvatures: Matrices | None
-) -> Matrices:
+    terms: StreamObjective,
+    variation: StreamVariation,
+    block: int,
+    scales: Array,
+    control_curvatures: NodeMatrices | None,
+) -> NodeMatrices:
     """Return this step's estimate of one block's stiffness at its nodes, with the terminal cost's at a free end."""
     dynamics, curves = terms.dynamics, terms.streams.leg_blocks(0)[block]
     horizon, noise = dynamics.horizon, dynamics.noise
@@ -100,15 +104,15 @@ def estimate_stiffness(
         diagonals = dynamics.controlled_part(jnp.diagonal(control_curvatures, axis1=-2, axis2=-1))
         at_nodes = diagonals.mean(axis=-1)[..., None, None]
         at_knots = at_nodes if has_momentum else at_nodes[1:-1]
-        at_times = jnp.repeat((at_knots[1:] + at_knots[:-1]) / 2, variation.spans.shape[1], axis=0)
+        at_times = jnp.repeat((at_knots[1:] + at_knots[:-1]) / 2, variation.node_durations.shape[1], axis=0)
 
     # With momentum the noise acts on the velocity alone, so its terms have a formula of their own.
     first_order_noise = 0 * noise if has_momentum else noise
     running = _sampled_stiffness(variation.running, block, scales / horizon, first_order_noise, at_times)
-    stiffness = _mean_at_nodes(variation.spans, running)
+    stiffness = _mean_at_nodes(variation.node_durations, running)
     if has_momentum:
-        stiffness += at_nodes * narrowness(curves, noise)
-    if variation.last is None:
+        stiffness += at_nodes * inertial_standalone_hessian(curves, noise)
+    if variation.terminal is None:
         return stiffness
     last_span = jnp.diff(curves.times)[-1] / 2
-    return stiffness.at[-1].add(_sampled_stiffness(variation.last, block, scales, 0.0) / last_span)
+    return stiffness.at[-1].add(_sampled_stiffness(variation.terminal, block, scales, 0.0) / last_span)

@@ -12,8 +12,8 @@ from nfist_jax.direct.checks import CHECKS
 from nfist_jax.direct.evidence import USUAL_FILTER_COST, Evidence, gather_evidence
 from nfist_jax.direct.method import Attempt
 from nfist_jax.solution.doubts import Doubt
-from nfist_jax.solution.findings import Findings, listed, unjudged
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.findings import Findings, doubt_table, unjudged_findings
+from nfist_jax.solution.solution import Solution
 
 
 class Verdict(NamedTuple):
@@ -42,7 +42,7 @@ class Verdict(NamedTuple):
     @property
     def usual_filter_cost(self) -> float:
         """The part of the gap that solids would add to any answer: by the filter, or with momentum by a margin."""
-        if self.attempt.homing is not None and self.attempt.task.order == 2:
+        if self.attempt.navigation is not None and self.attempt.task.order == 2:
             return USUAL_FILTER_COST
         if self.evidence is None:
             return 0.0
@@ -81,9 +81,9 @@ def judge(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> Verdi
 def findings_of(verdict: Verdict) -> Findings:
     """Return the verdict as arrays of fixed shapes, which a solution can carry through `jit` and into a file."""
     evidence = verdict.evidence
-    doubts = listed(verdict.doubts, jnp if is_tracing(evidence) else np)
+    doubts = doubt_table(verdict.doubts, jnp if is_tracing(evidence) else np)
     if evidence is None:
-        return unjudged(np.True_)._replace(doubts=doubts)
+        return unjudged_findings(np.True_)._replace(doubts=doubts)
     is_exact, cost, gap = np.False_, evidence.cost, evidence.gap
     return Findings._make([is_exact, cost.total, cost.stderr, gap.excess, evidence.judged_gap, gap.reliable, doubts])
 
@@ -101,5 +101,5 @@ def solution_of(verdict: Verdict, *, in_range: bool = False) -> Solution:
     arrays: Any = np.bool_(in_range), np.int32(attempt.steps), has_no_doubt(findings), findings, envelope
     is_in_range, steps, converged, findings, device_envelope = on_device(arrays)
     return Solution(
-        attempt.task, attempt.flow, is_in_range, steps, converged, findings, method, attempt.homing, device_envelope
+        attempt.task, attempt.flow, is_in_range, steps, converged, findings, method, attempt.navigation, device_envelope
     )

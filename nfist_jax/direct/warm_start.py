@@ -13,19 +13,19 @@ from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import COMPONENTS, INTERVALS, LAYER
 from nfist_jax.direct.axes import axis_task
 from nfist_jax.direct.fan import fan_of_streams, why_no_fan
-from nfist_jax.direct.streaming import SUBDIVIDED_STREAMS, as_curves, node_means
+from nfist_jax.direct.stream_descent import SUBDIVIDED_STREAMS, as_curves, node_means
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.members import Solution
-from nfist_jax.streams.ends import Ties, ties_of
+from nfist_jax.solution.solution import Solution
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import MOST_MISFIT, followed, law_at, uncut
-from nfist_jax.streams.product import Product
-from nfist_jax.streams.refitting import refitted, stretched, with_one_set_of_weights
-from nfist_jax.streams.warped import unwarped
+from nfist_jax.streams.marginals import MarginalConstraints, marginal_constraints_of
+from nfist_jax.streams.product import ProductStreams
+from nfist_jax.streams.refitting import match_cloud_moments, refit_to_cloud, refit_with_shared_weights
+from nfist_jax.streams.retargeting import MOST_STREAM_MISFIT, mixture_at_stop, retarget_streams, with_whole_components
+from nfist_jax.streams.warped import warps_to_curves
 
 # The fraction of the population, at any one time, that moved solids may come to cover. Descent pushes a stream's edge
 # out of a solid, but may leave one that lies deep inside it stuck.
@@ -41,37 +41,39 @@ class StartingStreams(NamedTuple):
 
     Attributes:
         task: The task, with its clouds thinned or replaced by mixtures.
-        flow: `Streams`, or a `Product` of them.
+        flow: `Streams`, or a `ProductStreams` of them.
         constraints: The marginal constraints on their weights.
         laws: The laws that their ends are fixed to.
     """
 
     task: Task
     flow: Any
-    constraints: Ties
+    constraints: MarginalConstraints
     laws: Laws
 
 
-def move_ends(task: Task, flow: Any, old_laws: Laws, new_laws: Laws) -> tuple[Any, Ties]:
+def move_ends(task: Task, flow: Any, old_laws: Laws, new_laws: Laws) -> tuple[Any, MarginalConstraints]:
     """Return the flow with its ends moved to the new laws and with the task's times and noise, and its constraints."""
     stops = (task.stops() - task.stops()[0]) / task.horizon
-    if isinstance(flow, Product):
+    if isinstance(flow, ProductStreams):
         old_task, new_task = task.with_laws(old_laws), task.with_laws(new_laws)
 
-        def move_axis(streams: Streams, index: Any) -> tuple[Streams, Ties]:
+        def move_axis(streams: Streams, index: Any) -> tuple[Streams, MarginalConstraints]:
             old, new = axis_task(old_task, index).initial, axis_task(new_task, index).initial
-            return followed(streams, [old], [new], stops, task._dynamics())
+            return retarget_streams(streams, [old], [new], stops, task._dynamics())
 
         factors, constraints = jax.vmap(move_axis)(flow.weights, jnp.arange(task.initial.dim))
-        return Product(factors), constraints
-    streams, constraints = followed(flow, old_laws, new_laws, stops.at[-1].set(1), task._dynamics())
-    if isinstance(task, Snapshots) and task.masses is not None and streams.gains is not None:
-        log_growth = jax.nn.logsumexp(streams.log_weights + streams.gains, axis=1)
-        streams = streams._replace(gains=streams.gains + (jnp.diff(jnp.log(task.masses)) - log_growth)[:, None])
+        return ProductStreams(factors), constraints
+    streams, constraints = retarget_streams(flow, old_laws, new_laws, stops.at[-1].set(1), task._dynamics())
+    if isinstance(task, Snapshots) and task.masses is not None and streams.log_growths is not None:
+        log_growth = jax.nn.logsumexp(streams.log_weights + streams.log_growths, axis=1)
+        streams = streams._replace(
+            log_growths=streams.log_growths + (jnp.diff(jnp.log(task.masses)) - log_growth)[:, None]
+        )
     return streams, constraints
 
 
-def _move_or_merge_ends(task: Task, flow: Any, old_laws: Laws, new_laws: Laws) -> tuple[Any, Ties]:
+def _move_or_merge_ends(task: Task, flow: Any, old_laws: Laws, new_laws: Laws) -> tuple[Any, MarginalConstraints]:
     """Move the ends as `move_ends` does, but merge their pieces first if the constraints could not be met otherwise.
 
     Each piece of a subdivided end leads to few modes, so it may be unable to follow a change in the modes' weights.
@@ -80,10 +82,10 @@ def _move_or_merge_ends(task: Task, flow: Any, old_laws: Laws, new_laws: Laws) -
     has_modes = any(len(as_mixture(law).weights) > 1 for law in old_laws)
     if len(old_laws) != 2 or not has_modes or flow.is_closed_form or flow.log_weights.size < SUBDIVIDED_STREAMS:
         return moved, constraints
-    violation = jnp.abs(constraints.members @ jnp.exp(moved.log_weights[0]) - constraints.shares).sum()
+    violation = jnp.abs(constraints.memberships @ jnp.exp(moved.log_weights[0]) - constraints.marginals).sum()
     return jax.lax.cond(
-        violation > MOST_MISFIT / 2,
-        lambda: move_ends(task, uncut(flow, old_laws), old_laws, new_laws),
+        violation > MOST_STREAM_MISFIT / 2,
+        lambda: move_ends(task, with_whole_components(flow, old_laws), old_laws, new_laws),
         lambda: (moved, constraints),
     )
 
@@ -99,19 +101,21 @@ def _fit_laws_like(task: Task, near: Solution) -> tuple[Task, Laws, Laws]:
     """Return the task with its clouds in the form that `near` gave its own, and the streams' old and new end laws."""
     old_task = near._task
     flow: Any = near._flow
-    old_laws = [law_at(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old_task.laws())]
-    guesses = list(map(stretched, old_laws, task.laws()))
+    old_laws = [
+        mixture_at_stop(flow, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(old_task.laws())
+    ]
+    guesses = list(map(match_cloud_moments, old_laws, task.laws()))
     both_join_two_clouds = [type(law) for law in (*old_task.laws(), *task.laws())] == [Cloud] * 4
     if both_join_two_clouds and not flow.has_growth:
-        guesses = with_one_set_of_weights(guesses, task.laws())
-    new_laws = list(map(refitted, guesses, task.laws()))
+        guesses = refit_with_shared_weights(guesses, task.laws())
+    new_laws = list(map(refit_to_cloud, guesses, task.laws()))
 
     stored_laws = [
         _resample(given, len(old.points)) if isinstance(old, Cloud) else new
         for old, given, new in zip(old_task.laws(), task.laws(), new_laws, strict=True)
     ]
     other_laws = {
-        name: refitted(getattr(old_task, name), law)
+        name: refit_to_cloud(getattr(old_task, name), law)
         for name, law in task.named_laws().items()
         if name not in ("initial", "target")
     }
@@ -131,9 +135,11 @@ def starting_streams(task: Task, near: Solution | None) -> StartingStreams:
             )
         task = task._summary(COMPONENTS)[0]
         streams = fan_of_streams(jax.lax.stop_gradient(task), without_copies=near is not None and near._flow.is_affine)
-        return StartingStreams(task, streams, ties_of(streams, has_free_end=task.has_free_end()), task.hard_laws())
+        return StartingStreams(
+            task, streams, marginal_constraints_of(streams, has_free_end=task.has_free_end()), task.hard_laws()
+        )
     task, old_laws, new_laws = _fit_laws_like(task, jax.lax.stop_gradient(near))
-    flow: Any = unwarped(near._flow)
+    flow: Any = warps_to_curves(near._flow)
     if flow.is_closed_form and task.has_free_end():
         flow = as_curves(flow, jnp.asarray(graded_knots(INTERVALS // 2, LAYER, LAYER), float))
     flow, constraints = _move_or_merge_ends(*jax.lax.stop_gradient((task, flow, old_laws, new_laws)))
@@ -142,7 +148,7 @@ def starting_streams(task: Task, near: Solution | None) -> StartingStreams:
 
 def inherited_navigation(task: Task, near: Solution) -> NavigationField | None:
     """Return the navigation field of `near`, with the room measured again if the solids have changed."""
-    navigation, new_solids, old_solids = near._homing, task.barriers(), near._task.barriers()
+    navigation, new_solids, old_solids = near._navigation, task.barriers(), near._task.barriers()
     if navigation is None or new_solids is None:
         return None
     if navigation.room is None:
@@ -154,7 +160,7 @@ def inherited_navigation(task: Task, near: Solution) -> NavigationField | None:
 def solids_cover_streams(task: Task, near: Solution) -> Any:
     """Return whether the solids have moved so far onto the streams of `near` that descent may leave those stuck."""
     solids, flow = (task.barriers(), near._task.barriers()), near._flow
-    if near._homing is None or flow.time_knots is None:
+    if near._navigation is None or flow.time_knots is None:
         return False
     phases = jnp.linspace(0, 1, 4 * len(flow.time_knots))
     points = jax.vmap(lambda phase: flow.particles(task.initial, fixed_key(), 32, phase)[0])(phases)
@@ -164,9 +170,9 @@ def solids_cover_streams(task: Task, near: Solution) -> Any:
 
 def ends_moved_far(flow: Any, near: Solution) -> Any:
     """Return whether the flow's ends are so far from those of `near` that its routes among solids are in doubt."""
-    if near._homing is None:
+    if near._navigation is None:
         return False
-    new, old = (flow.dynamics().positions(node_means(each)) for each in (flow, unwarped(near._flow)))
+    new, old = (flow.dynamics().positions(node_means(each)) for each in (flow, warps_to_curves(near._flow)))
     moves = jnp.linalg.norm(new - old, axis=-1)
     lengths = jnp.linalg.norm(jnp.diff(old, axis=0), axis=-1).sum(axis=0)
     return jnp.exp(flow.log_weights[0]) @ (moves[0] + moves[-1] - MOST_END_MOVEMENT * lengths) > 0

@@ -31,8 +31,8 @@ class Sites(NamedTuple):
 
         offset + logsumexp_weight * logsumexp(keys @ x + key_offsets).
 
-    Its coefficients resolve time most finely within `focus_width` of `focus_phase`. If there is a `basis`, the vectors
-    are coordinates in its orthonormal rows.
+    Its coefficients resolve time most finely within `focus_widths` of `focus_phases`. If there is a `basis`, the
+    vectors are coordinates in its orthonormal rows.
     """
 
     active: Float[Array, " k"]

@@ -15,11 +15,11 @@ import jax
 import numpy as np
 
 from nfist_jax.base.arrays import as_float64, on_device
-from nfist_jax.learning.comparisons import LegData
 from nfist_jax.learning.field_basis import BUMP_WIDTHS, refit_at_width
 from nfist_jax.learning.least_squares import FitCallback, FitState, levenberg_marquardt, linearise_fit
+from nfist_jax.learning.leg_data import LegData
 from nfist_jax.learning.priors import MOST_PRIOR_UPDATES, GaussianPrior
-from nfist_jax.problems.field import Field
+from nfist_jax.problems.smooth_drift import SmoothField
 
 # The ridges that are tried, two to a decade. The largest leaves almost no field, and the smallest almost no prior.
 CANDIDATE_RIDGES = np.geomspace(1e6, 1e-3, 19)
@@ -42,7 +42,7 @@ RIDGE_PREFERENCE = 0.03
 MOST_MISFIT_FROM_RIDGE = 0.5
 
 
-def _field_at_width(state: FitState, relative_width: float) -> Field:
+def _field_at_width(state: FitState, relative_width: float) -> SmoothField:
     """Return about the same field as the state's among the data, from bumps of another width."""
     basis = jax.tree.map(as_float64, state.legs[0].task.params.basis)
     points = np.vstack([as_float64(leg.starts)[0, :128] for leg in state.legs])

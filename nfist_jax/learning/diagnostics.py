@@ -20,13 +20,13 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Points, Scalar, as_float64, on_device
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.tuning import FEW_DRAWS, MOST_NAMED, SMALL_FRACTION
-from nfist_jax.learning.comparisons import LegData
 from nfist_jax.learning.least_squares import MOST_DRIFT_CHANGE, FitState
+from nfist_jax.learning.leg_data import LegData
 from nfist_jax.learning.priors import GaussianPrior
 from nfist_jax.learning.stages import LearntDynamics
 from nfist_jax.learning.unknowns import UnknownVector, learnt_leaves, with_unknowns
-from nfist_jax.objective.idle import heun_drifts
-from nfist_jax.problems.field import Field
+from nfist_jax.objective.uncontrolled import heun_drifts
+from nfist_jax.problems.smooth_drift import SmoothField
 
 # The information in a direction counts only beyond this many times what sampling noise alone would give. That noise is
 # estimated from one pair of halves, so near 1 it would often pass for information. Much more would hide what is real.
@@ -198,7 +198,7 @@ def _leg_warnings(learnt: LearntDynamics) -> Iterator[str]:
     fits_badly = ~(learnt.misfit < MOST_LEG_MISFIT)
     if fits_badly.any():
         legs = describe_legs(fits_badly, learnt.misfit, "{:.2g} nats")
-        is_field = isinstance(learnt.task.params, Field)
+        is_field = isinstance(learnt.task.params, SmoothField)
         remedy = "give a drift" if is_field else "check the drift's form, or start params nearer their true values"
         yield (
             f"the learnt dynamics fit badly {legs}, so do not trust their numbers or forecasts; {remedy}. Also look "
@@ -222,7 +222,7 @@ def fit_warnings(learnt: LearntDynamics) -> Iterator[str]:
     yield from _leg_warnings(learnt)
     if not learnt.state.has_converged:
         yield "the fit was still improving when it stopped; fit again from its params"
-    if isinstance(learnt.task.params, Field):
+    if isinstance(learnt.task.params, SmoothField):
         yield from _smooth_field_warnings(learnt)
     else:
         yield from _given_drift_warnings(learnt)

@@ -15,8 +15,8 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.tuning import FITTED_POINTS
-from nfist_jax.pairing.samples import Sample
-from nfist_jax.problems.field import Basis, Field, features_of
+from nfist_jax.pairing.samples import CloudSample
+from nfist_jax.problems.smooth_drift import FieldBasis, SmoothField, field_features
 
 # The field is learnt on at most this many principal axes. Its unknowns grow with their number, and the bumps cover a
 # space of many more dimensions too thinly.
@@ -31,7 +31,7 @@ LEAST_VARIANCE_RATIO = 0.02
 BUMP_WIDTHS = (2.0, 1.0, 0.5)
 
 
-def _pooled_points(samples: Sequence[Sample]) -> np.ndarray:
+def _pooled_points(samples: Sequence[CloudSample]) -> np.ndarray:
     """Return equally many points of each sample, repeating those of a small one."""
     rows = np.arange(FITTED_POINTS // len(samples) + 1)
     return np.vstack([sample.points[rows % len(sample.points)] for sample in samples])
@@ -45,24 +45,24 @@ class PrincipalAxes(NamedTuple):
     trailing: np.ndarray
     trailing_variances: np.ndarray
 
-    def project(self, sample: Sample) -> Sample:
+    def project(self, sample: CloudSample) -> CloudSample:
         """Return the sample in the coordinates of the leading axes."""
         points = (sample.points - self.centre) @ self.leading.T
         mean = (sample.mean - self.centre) @ self.leading.T
-        return Sample(points, sample.size, mean)
+        return CloudSample(points, sample.effective_size, mean)
 
-    def lift(self, field: Field, gamma: float) -> Field:
+    def lift(self, field: SmoothField, gamma: float) -> SmoothField:
         """Extend a field on the leading axes to all of them. Under this gamma, the others keep their variances."""
         basis = field.basis._replace(
             centre=self.centre + field.basis.centre @ self.leading,
             axes=field.basis.axes @ self.leading,
-            speeds=field.basis.speeds @ self.leading,
-            pull=-gamma * self.trailing.T / self.trailing_variances @ self.trailing,
+            unit_velocities=field.basis.unit_velocities @ self.leading,
+            restoring_matrix=-gamma * self.trailing.T / self.trailing_variances @ self.trailing,
         )
         return field._replace(basis=basis)
 
 
-def pooled_principal_axes(samples: Sequence[Sample]) -> PrincipalAxes:
+def pooled_principal_axes(samples: Sequence[CloudSample]) -> PrincipalAxes:
     """Return the principal axes of all the snapshots together. In few dimensions, they are the data's own columns."""
     points = _pooled_points(samples)
     dim = points.shape[1]
@@ -75,30 +75,32 @@ def pooled_principal_axes(samples: Sequence[Sample]) -> PrincipalAxes:
     return PrincipalAxes(points.mean(axis=0), axes.T[leading], axes.T[trailing], variances[trailing])
 
 
-def _with_width(basis: Basis, relative_width: float) -> Basis:
+def _with_width(basis: FieldBasis, relative_width: float) -> FieldBasis:
     """Return the basis with bumps of this width, and with the mixing matrix that belongs to it."""
-    width = relative_width * basis.bumps.shape[1] ** 0.5
-    squared_distances = scipy.spatial.distance.cdist(basis.bumps, basis.bumps, "sqeuclidean")
+    width = relative_width * basis.bump_centres.shape[1] ** 0.5
+    squared_distances = scipy.spatial.distance.cdist(basis.bump_centres, basis.bump_centres, "sqeuclidean")
     eigenvalues, eigenvectors = np.linalg.eigh(np.exp(-squared_distances / (2 * width**2)))
-    return basis._replace(width=np.array(width), mixing=eigenvectors / np.sqrt(eigenvalues + 1e-4))
+    return basis._replace(width=np.array(width), whitening=eigenvectors / np.sqrt(eigenvalues + 1e-4))
 
 
-def zero_field(samples: Sequence[Sample], duration: float) -> Field:
+def zero_field(samples: Sequence[CloudSample], duration: float) -> SmoothField:
     """Return the field that a fit starts from. A weight of 1 would move a point by the data's std in `duration`."""
     points = _pooled_points(samples)
     dim = points.shape[1]
     centre, variances = points.mean(axis=0), points.var(axis=0)
     stds = np.sqrt(variances + 1e-10 * variances.max())
     bumps = (points[np.linspace(0, len(points) - 1, FIELD_BUMPS).astype(int)] - centre) / stds
-    basis = Basis(centre, np.diag(1 / stds), np.diag(stds / duration), np.zeros((dim, dim)), bumps, None, None)
-    return Field(_with_width(basis, BUMP_WIDTHS[1]), np.zeros((1 + dim + FIELD_BUMPS, dim)))
+    basis = FieldBasis(centre, np.diag(1 / stds), np.diag(stds / duration), np.zeros((dim, dim)), bumps, None, None)
+    return SmoothField(_with_width(basis, BUMP_WIDTHS[1]), np.zeros((1 + dim + FIELD_BUMPS, dim)))
 
 
-def refit_at_width(basis: Basis, flat_weights: np.ndarray, points: np.ndarray, relative_width: float) -> Field:
+def refit_at_width(
+    basis: FieldBasis, flat_weights: np.ndarray, points: np.ndarray, relative_width: float
+) -> SmoothField:
     """Return the field with bumps of another width that is closest to the given one at the points, by least squares."""
     new_basis = _with_width(basis, relative_width)
     z = (points - basis.centre) @ basis.axes.T
-    old_features, new_features = features_of(basis, z), features_of(new_basis, z)
+    old_features, new_features = field_features(basis, z), field_features(new_basis, z)
     values = old_features @ flat_weights.reshape(old_features.shape[1], -1)
     gram = new_features.T @ new_features + 1e-6 * len(new_features) * np.eye(new_features.shape[1])
-    return Field(new_basis, np.linalg.solve(gram, new_features.T @ values))
+    return SmoothField(new_basis, np.linalg.solve(gram, new_features.T @ values))

@@ -5,7 +5,6 @@
 Here f is the learnt drift. The steps are those of Heun's method.
 """
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -17,9 +16,10 @@ from nfist_jax.base.arrays import Points, Scalar, as_float64, on_device, on_host
 from nfist_jax.base.control_flow import host_driven, numpy_if_eager
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import DRAWS, FEW_DRAWS, LARGE_FRACTION, TIME_NODES
-from nfist_jax.objective.idle import heun_drifts
-from nfist_jax.objective.simulator import Steps, Stretch, simulate
+from nfist_jax.base.warning import warn
+from nfist_jax.objective.simulator import PathChunk, TimeSteps, simulate
 from nfist_jax.objective.task_side import Agents
+from nfist_jax.objective.uncontrolled import heun_drifts
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.flow import Streams
 
@@ -33,7 +33,7 @@ class ForecastMotion(NamedTuple):
 
     task: Task
 
-    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+    def __call__(self, y: Points, step: TimeSteps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         noise_increments = self.task._dynamics().noise_increment(step.dt, jax.random.normal(key, y.shape))
         drift_before, drift_after = heun_drifts(self.task, y, step.t, step.dt, noise_increments)
         unused_log_density = y[:, 0]
@@ -58,9 +58,9 @@ def simulate_forecast(
     indices = np.arange(step_count)
     dt = (end - start) / step_count + namespace(start).zeros(step_count, start.dtype)
     # This motion reads neither a step's leg nor its phases, which are the last three fields.
-    steps = Steps(indices, start + indices.astype(start.dtype) * dt, dt, 0 * indices, dt, dt)
+    steps = TimeSteps(indices, start + indices.astype(start.dtype) * dt, dt, 0 * indices, dt, dt)
 
-    def observe(_: None, chunk: Stretch) -> tuple[None, Points]:
+    def observe(_: None, chunk: PathChunk) -> tuple[None, Points]:
         return None, numpy_if_eager(chunk.agents.points)[-1:, _watched_rows(len(x))]
 
     ends, _, watched_paths = simulate(ForecastMotion(task), x, steps, key, observe)
@@ -101,12 +101,9 @@ def warn_of_extrapolation(streams: Streams, watched_paths: np.ndarray, ends: np.
     """Warn if a forecast blew up, or if much of it leaves the region that the snapshots' `streams` pass through."""
     blown_up = int(np.sum(~np.isfinite(ends).all(axis=1)))
     if blown_up:
-        warnings.warn(f"{blown_up} of the {len(ends)} points blew up, and are NaN or infinite", stacklevel=3)
+        warn(f"{blown_up} of the {len(ends)} points blew up, and are NaN or infinite")
         return
     paths = np.concatenate([watched_paths, ends[None, _watched_rows(len(ends))]])
     fraction = _fraction_outside(_draws_over_all_times(streams), paths)
     if fraction > LARGE_FRACTION:
-        warnings.warn(
-            f"{fraction:.0%} of the forecast leaves the region of the data, where nothing has tested the learnt drift",
-            stacklevel=3,
-        )
+        warn(f"{fraction:.0%} of the forecast leaves the region of the data, where nothing has tested the learnt drift")

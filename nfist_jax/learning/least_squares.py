@@ -16,8 +16,8 @@ import numpy as np
 from nfist_jax.base.arrays import as_float64, on_device
 from nfist_jax.base.control_flow import precompile, run_in_threads
 from nfist_jax.base.tuning import LARGE_FRACTION
-from nfist_jax.learning.comparisons import LegData
-from nfist_jax.learning.prediction import LegPrediction, jacobians, predicted
+from nfist_jax.learning.leg_data import LegData
+from nfist_jax.learning.prediction import LegPrediction, leg_jacobians, predict_leg
 from nfist_jax.learning.priors import GaussianPrior
 
 # The SDE's steps are shortened until the drift's displacement changes within one by less than this fraction of its
@@ -114,7 +114,7 @@ FitCallback = Callable[[FitState], None]
 def _predict(legs: Sequence[LegData], unknowns: np.ndarray) -> FitState:
     """Return the state at the unknowns, with the legs' steps as they are, and without derivatives."""
     device_unknowns = on_device(unknowns)
-    rows = run_in_threads(predicted, [(leg, device_unknowns) for leg in legs])
+    rows = run_in_threads(predict_leg, [(leg, device_unknowns) for leg in legs])
     return FitState(legs, unknowns, LegPrediction(*map(as_float64, zip(*rows, strict=True))))
 
 
@@ -138,7 +138,7 @@ def _with_derivatives(state: FitState, prior: GaussianPrior) -> FitState:
     """Return the state with its derivatives. Those in the log of gamma are zero unless gamma is learnt."""
     count = len(state.unknowns)
     device_unknowns = on_device(state.unknowns)
-    rows = run_in_threads(jacobians, [(leg, device_unknowns) for leg in state.legs])
+    rows = run_in_threads(leg_jacobians, [(leg, device_unknowns) for leg in state.legs])
     all_columns, leg_gradients = map(as_float64, zip(*rows, strict=True))
     in_unknowns, in_axis_gammas = np.split(all_columns, [count], -1)
     learnt_mask = np.r_[np.ones(count - 1), prior.learns_gamma]
@@ -151,13 +151,13 @@ def _with_derivatives(state: FitState, prior: GaussianPrior) -> FitState:
 
 def evaluate_fit(legs: Sequence[LegData], unknowns: np.ndarray) -> FitState:
     """Return the state at the unknowns, with enough steps in each leg, but without derivatives."""
-    precompile(predicted, legs[0], on_device(unknowns))
+    precompile(predict_leg, legs[0], on_device(unknowns))
     return _with_enough_steps(_predict(legs, unknowns))
 
 
 def linearise_fit(legs: Sequence[LegData], unknowns: np.ndarray, prior: GaussianPrior) -> FitState:
     """Return the state at the unknowns, with enough steps in each leg, and with derivatives."""
-    precompile(jacobians, legs[0], on_device(unknowns))
+    precompile(leg_jacobians, legs[0], on_device(unknowns))
     return _with_derivatives(evaluate_fit(legs, unknowns), prior)
 
 

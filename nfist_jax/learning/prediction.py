@@ -21,11 +21,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.linalg import matmul
-from nfist_jax.learning.comparisons import LegData
+from nfist_jax.learning.leg_data import LegData
 from nfist_jax.learning.residuals import moment_residuals
 from nfist_jax.learning.unknowns import UnknownVector, with_unknowns
 from nfist_jax.learning.windows import WindowMoments
-from nfist_jax.objective.idle import heun_drifts
+from nfist_jax.objective.uncontrolled import heun_drifts
 
 # Paths are simulated in batches of this many, unless they interact. Larger batches hold more tangents at once, and
 # smaller ones vectorise poorly. Each batch has its own key, so the size also decides the draws.
@@ -113,7 +113,7 @@ def _leg_loss(leg: LegData, moments: WindowMoments, observed_moments: WindowMome
 
 
 @compiled
-def predicted(leg: LegData, unknowns: UnknownVector) -> LegPrediction:
+def predict_leg(leg: LegData, unknowns: UnknownVector) -> LegPrediction:
     """Simulate a leg under the unknowns, and compare its end with the snapshot."""
     dim = leg.starts.shape[-1]
 
@@ -135,7 +135,7 @@ def predicted(leg: LegData, unknowns: UnknownVector) -> LegPrediction:
 
 
 @compiled
-def jacobians(leg: LegData, unknowns: UnknownVector) -> tuple[Float[Array, "2 f p+d"], Float[Array, " p+d"]]:
+def leg_jacobians(leg: LegData, unknowns: UnknownVector) -> tuple[Float[Array, "2 f p+d"], Float[Array, " p+d"]]:
     """Return the residuals' Jacobian as each half of the starts gives it, and the mean gradient of each half's loss.
 
     The derivatives are in the unknowns, and then in the log of a factor on each axis's gamma. Those last ones tell

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import on_device, on_host
-from nfist_jax.learning.comparisons import comparisons
 from nfist_jax.learning.cross_validation import minimise_with_cross_validation
 from nfist_jax.learning.field_basis import pooled_principal_axes, zero_field
 from nfist_jax.learning.least_squares import (
@@ -22,12 +21,13 @@ from nfist_jax.learning.least_squares import (
     levenberg_marquardt,
     linearise_fit,
 )
+from nfist_jax.learning.leg_data import prepare_legs
 from nfist_jax.learning.priors import MOST_PRIOR_UPDATES, GaussianPrior, maximise_evidence
-from nfist_jax.learning.unknowns import unknowns_of, with_unknowns
-from nfist_jax.learning.windows import many_window_moments, whole_sights
+from nfist_jax.learning.unknowns import pack_unknowns, with_unknowns
+from nfist_jax.learning.windows import many_window_moments, single_window_moments
 from nfist_jax.measures import Gaussian
-from nfist_jax.pairing.samples import Sample
-from nfist_jax.problems.field import Field, smooth_field
+from nfist_jax.pairing.samples import CloudSample
+from nfist_jax.problems.smooth_drift import SmoothField, smooth_field
 from nfist_jax.problems.snapshots import Snapshots
 
 
@@ -65,26 +65,26 @@ def _minimise_with_evidence(
 
 
 def learn_params(
-    task: Snapshots, samples: Sequence[Sample], key: PRNGKeyArray, callback: FitCallback, learns_gamma: bool
+    task: Snapshots, samples: Sequence[CloudSample], key: PRNGKeyArray, callback: FitCallback, learns_gamma: bool
 ) -> LearntDynamics:
     """Learn the params of the task's drift from a sample of each snapshot, and gamma too if it `learns_gamma`."""
-    is_field = isinstance(task.params, Field)
-    unknowns = unknowns_of(task.params, task.gamma)
+    is_field = isinstance(task.params, SmoothField)
+    unknowns = pack_unknowns(task.params, task.gamma)
     prior = GaussianPrior(0.0, unknowns[-1], learns_gamma)
-    stages = [whole_sights(samples[1:])]
+    stages = [single_window_moments(samples[1:])]
     fine_moments = many_window_moments(samples[1:])
     if fine_moments is not None:
         stages.append(fine_moments)
 
     for observed in stages:
-        state = linearise_fit(comparisons(task, samples, observed, key), unknowns, prior)
+        state = linearise_fit(prepare_legs(task, samples, observed, key), unknowns, prior)
         if state.prediction.lost_fraction.min() > 0.9:
             raise ValueError(
                 "with the given params, the drift blows up or is too fast to follow; start them nearer their true "
                 "values. A rate is for one unit of times"
             )
         if is_field:
-            double_legs = comparisons(task, samples, observed, key, span=2)
+            double_legs = prepare_legs(task, samples, observed, key, span=2)
             state, prior = minimise_with_cross_validation(state, double_legs, prior, callback)
         else:
             state, prior = _minimise_with_evidence(state, prior, callback)
@@ -100,7 +100,7 @@ def learn_params(
 
 
 def learn_smooth_field(
-    task: Snapshots, samples: Sequence[Sample], key: PRNGKeyArray, callback: FitCallback, learns_gamma: bool
+    task: Snapshots, samples: Sequence[CloudSample], key: PRNGKeyArray, callback: FitCallback, learns_gamma: bool
 ) -> LearntDynamics:
     """Learn a smooth field as the drift, on the data's leading axes. Any other axes only add to the misfit."""
     axes = pooled_principal_axes(samples)
@@ -116,8 +116,8 @@ def learn_smooth_field(
     task = task.with_drift(smooth_field, field)._replace(gamma=learnt.task.gamma)
     if not len(axes.trailing):
         return learnt._replace(task=task)
-    full_legs = comparisons(task, samples, whole_sights(samples[1:]), key)
-    full_state = evaluate_fit(full_legs, unknowns_of(field, task.gamma))
+    full_legs = prepare_legs(task, samples, single_window_moments(samples[1:]), key)
+    full_state = evaluate_fit(full_legs, pack_unknowns(field, task.gamma))
     return learnt._replace(
         task=task,
         misfit=np.maximum(learnt.misfit, full_state.prediction.misfit),

@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from nfist_jax.base.arrays import as_float64
 from nfist_jax.base.linalg import namespace
-from nfist_jax.problems.custom import Problem
-from nfist_jax.problems.field import Basis
+from nfist_jax.problems.smooth_drift import FieldBasis
+from nfist_jax.problems.user_problem import Problem
 
 UnknownVector = Float[Any, " p"]
 # This stands in for a gamma of zero, which has no logarithm. Float32 can still hold it.
@@ -21,7 +21,7 @@ LEAST_LOGGED_GAMMA: Final = 1e-30
 
 
 def _is_basis(node: Any) -> bool:
-    return isinstance(node, Basis)
+    return isinstance(node, FieldBasis)
 
 
 def _is_learnt(leaf: Any) -> bool:
@@ -35,13 +35,13 @@ def learnt_leaves(params: Any) -> dict[str, Any]:
     return {f"params{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves if _is_learnt(leaf)}
 
 
-def with_leaves(params: Any, leaves: Sequence[Any]) -> Any:
+def with_learnt_leaves(params: Any, leaves: Sequence[Any]) -> Any:
     """Return `params` with these `leaves` in place of its `learnt_leaves`."""
     remaining = iter(leaves)
     return jax.tree.map(lambda leaf: next(remaining) if _is_learnt(leaf) else leaf, params, is_leaf=_is_basis)
 
 
-def unknowns_of(params: Any, gamma: Any) -> np.ndarray:
+def pack_unknowns(params: Any, gamma: Any) -> np.ndarray:
     """Return the vector of unknowns, in float64."""
     parameters = [as_float64(leaf).ravel() for leaf in learnt_leaves(params).values()]
     log_gamma = np.log(max(float(gamma), LEAST_LOGGED_GAMMA))
@@ -54,4 +54,4 @@ def with_unknowns(task: Problem, unknowns: UnknownVector) -> Problem:
     old_leaves = learnt_leaves(task.params).values()
     *pieces, _ = xp.split(unknowns, np.cumsum([leaf.size for leaf in old_leaves], dtype=int))
     leaves = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, old_leaves, strict=True)]
-    return task._replace(params=with_leaves(task.params, leaves), gamma=xp.exp(unknowns[-1]))
+    return task._replace(params=with_learnt_leaves(task.params, leaves), gamma=xp.exp(unknowns[-1]))

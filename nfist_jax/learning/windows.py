@@ -17,10 +17,10 @@ from jaxtyping import Array, Float
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import COMPONENTS
 from nfist_jax.measures import Mixture
-from nfist_jax.pairing.block_mixtures import law_from
-from nfist_jax.pairing.clouds import fitted
-from nfist_jax.pairing.layout import stream_count
-from nfist_jax.pairing.samples import Sample
+from nfist_jax.pairing.block_mixtures import mixture_from_blocks
+from nfist_jax.pairing.clouds import fit_mixtures
+from nfist_jax.pairing.legs import padded_stream_count
+from nfist_jax.pairing.samples import CloudSample
 
 # Each window's matrix S_k is packed as its lower triangle.
 WindowMoments = Float[Array, "windows moments"]
@@ -59,7 +59,7 @@ class SnapshotMoments(NamedTuple):
     half_moments: Float[Any, "2 windows moments"]
 
 
-def independent_halves(sample: Sample) -> list[Sample]:
+def independent_halves(sample: CloudSample) -> list[CloudSample]:
     """Split a sample in two at random. With five distinct points or fewer, each half is the whole sample.
 
     A point that a weighted cloud repeats stays in one half, or the halves would not be independent.
@@ -71,12 +71,12 @@ def independent_halves(sample: Sample) -> list[Sample]:
         halves = [sample.points[half_of_point == half] for half in (0, 1)]
     else:
         halves = [sample.points, sample.points]
-    return [Sample(points, sample.size / 2, points.mean(axis=0)) for points in halves]
+    return [CloudSample(points, sample.effective_size / 2, points.mean(axis=0)) for points in halves]
 
 
-def _fit_mixture(sample: Sample, most_components: int) -> Mixture:
-    (block_mixture,), layout = fitted([sample], most_components)
-    return law_from(block_mixture, layout)
+def _fit_mixture(sample: CloudSample, most_components: int) -> Mixture:
+    (block_mixture,), layout = fit_mixtures([sample], most_components)
+    return mixture_from_blocks(block_mixture, layout)
 
 
 def _windows_of(mixture: Mixture, window_count: int) -> SoftWindows:
@@ -92,10 +92,12 @@ def _windows_of(mixture: Mixture, window_count: int) -> SoftWindows:
     return SoftWindows(np.where(is_padding, -1e30, log_peaks)[None], np.linalg.inv(factors)[None])
 
 
-def _snapshot_moments(mixtures: Sequence[Mixture], samples: Sequence[Sample], window_count: int) -> SnapshotMoments:
+def _snapshot_moments(
+    mixtures: Sequence[Mixture], samples: Sequence[CloudSample], window_count: int
+) -> SnapshotMoments:
     """Make a set of windows from each mixture, and take the moments of the corresponding sample in it."""
 
-    def half_moments(windows: SoftWindows, sample: Sample) -> list[Any]:
+    def half_moments(windows: SoftWindows, sample: CloudSample) -> list[Any]:
         halves = [half.points for half in independent_halves(sample)]
         scale = 2 / sum(map(len, halves)) / len(mixtures)
         batched_halves = [np.array_split(points, 1 + len(points) // 512) for points in halves]
@@ -106,19 +108,19 @@ def _snapshot_moments(mixtures: Sequence[Mixture], samples: Sequence[Sample], wi
     return SnapshotMoments(all_windows, np.concatenate(list(map(half_moments, window_sets, samples)), axis=1))
 
 
-def whole_sights(samples: Sequence[Sample]) -> list[SnapshotMoments]:
+def single_window_moments(samples: Sequence[CloudSample]) -> list[SnapshotMoments]:
     """Return each snapshot's moments in a single window, which are its mean and its covariance."""
     return [_snapshot_moments([_fit_mixture(sample, 1)], [sample], 1) for sample in samples]
 
 
-def many_window_moments(samples: Sequence[Sample]) -> list[SnapshotMoments] | None:
+def many_window_moments(samples: Sequence[CloudSample]) -> list[SnapshotMoments] | None:
     """Return each snapshot's moments in the windows of mixtures, or `None` if every one looks like one Gaussian.
 
     Each half of a snapshot is measured in the other half's windows, since its own would make it look too sharp.
     """
     halves = list(map(independent_halves, samples))
     mixtures = [[_fit_mixture(half, COMPONENTS // 2) for half in pair] for pair in halves]
-    window_count = stream_count(max(len(mixture.weights) for pair in mixtures for mixture in pair))
+    window_count = padded_stream_count(max(len(mixture.weights) for pair in mixtures for mixture in pair))
     if window_count == 1:
         return None
     return [

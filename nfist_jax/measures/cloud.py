@@ -1,6 +1,5 @@
 """A measure known by its samples."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -12,6 +11,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, is_concrete, padded_size
 from nfist_jax.base.inputs import as_array, as_rows
 from nfist_jax.base.record import Rule, finite, non_negative
+from nfist_jax.base.warning import warn
 from nfist_jax.measures.base import Measure, weight_rule
 from nfist_jax.measures.columns import column_names, column_order
 from nfist_jax.measures.density import estimate_density
@@ -52,11 +52,10 @@ class Cloud(Measure):
         rows = outlier_rows(np.asarray(points), np.asarray(weights))
         if rows.size:
             listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
-            warnings.warn(
+            warn(
                 f"row {listed} of points (counting from 0) lies far from all the rest, at "
                 f"{np.asarray(points)[rows[0]]}, as a code for a missing value does. It is left out; "
-                "give a Mixture if it is real",
-                stacklevel=2,
+                "give a Mixture if it is real"
             )
             vars(self)["weights"] = as_array(np.where(np.isin(np.arange(len(points)), rows), 0, weights), "weights")
 

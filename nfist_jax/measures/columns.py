@@ -1,9 +1,10 @@
 """The names of the columns of a table of points, and how two tables' columns are matched."""
 
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from typing import Any
+
+from nfist_jax.base.warning import warn
 
 
 def normalised_name(name: str) -> str:
@@ -31,5 +32,5 @@ def column_order(names: Sequence[str], wanted: Sequence[str], owner: str) -> lis
         )
     if len(ours) > 1:
         pairs = ", ".join(f"{name!r} with {other!r}" for name, other in list(zip(names, wanted, strict=True))[:8])
-        warnings.warn(f"{owner} names its columns otherwise, so they are paired by position: {pairs}", stacklevel=2)
+        warn(f"{owner} names its columns otherwise, so they are paired by position: {pairs}")
     return None

@@ -25,12 +25,12 @@ from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import CROWD, LARGE_CROWD, QUICK_DRAWS
 from nfist_jax.objective.control_costs import control_cost_and_curvature
 from nfist_jax.objective.process import Process, means_at, particles_at
-from nfist_jax.objective.simulator import CHUNK, SIMULATED_TIMES, Steps, Stretch, simulate, steps_through
+from nfist_jax.objective.simulator import CHUNK_STEPS, SIMULATED_TIMES, PathChunk, TimeSteps, simulate, steps_through
 from nfist_jax.objective.task_side import Agents, first_variation
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
 
-Each = Float[Array, " n"]
+PerPath = Float[Array, " n"]
 
 # The steps shrink towards the ends, down to boundary layers of this fraction of the horizon. The first layer is left
 # out, and so is a hard target's last: the drift of a narrow law is too stiff there, and a control that is optimal is
@@ -76,7 +76,7 @@ class RademacherMotion(NamedTuple):
 
     process: Process
 
-    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+    def __call__(self, y: Points, step: TimeSteps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         count, dim = y.shape
         words = jax.random.bits(key, (-(-count // 32), 1, dim), jnp.uint32)
         bits = (words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
@@ -95,11 +95,11 @@ def _crowd_among(agents: Agents, offset: Array | int, count: int, mean: Point) -
 
 
 @compiled
-def _marginal_running_costs(task: Task, chunk: Stretch, means: Points | None) -> tuple[Array, Array, Array]:
+def _marginal_running_costs(task: Task, chunk: PathChunk, means: Points | None) -> tuple[Array, Array, Array]:
     """Return `l` and `dl/dv` for each agent at each step, and each step's `PathActions.control_statistics`."""
     crowd_size = LARGE_CROWD if task.is_selfish else CROWD
 
-    def at_step(row: tuple[Stretch, Point | None]) -> tuple[Each, Points, Array]:
+    def at_step(row: tuple[PathChunk, Point | None]) -> tuple[PerPath, Points, Array]:
         (step, agents, increments), mean = row
         if mean is None:
             mean = agents.points.mean(axis=0)
@@ -119,20 +119,20 @@ def _marginal_running_costs(task: Task, chunk: Stretch, means: Points | None) ->
 class _ActionSums(NamedTuple):
     """The actions and their `step_variance` so far. The other fields describe the latest step."""
 
-    actions: Each
+    actions: PerPath
     step_variance: Scalar
     dt: Scalar
     agents: Agents
     drift_gradients: Points
     increment: Points
-    omitted_rate: Each
+    omitted_rate: PerPath
 
 
 @compiled
-def _accumulate(sums: _ActionSums, chunk: Stretch, costs: Array, drift_gradients: Array) -> _ActionSums:
+def _accumulate(sums: _ActionSums, chunk: PathChunk, costs: Array, drift_gradients: Array) -> _ActionSums:
     """Add a chunk's steps to the actions: `l dt` by the trapezoidal rule, and the Itô integral by a left-hand sum."""
 
-    def add_step(previous: _ActionSums, row: tuple[Stretch, Each, Points]) -> tuple[_ActionSums, None]:
+    def add_step(previous: _ActionSums, row: tuple[PathChunk, PerPath, Points]) -> tuple[_ActionSums, None]:
         (step, agents, increment), costs, gradients = row
         # This is the term that the left-hand sum leaves out of the previous step, per unit time. Its smooth part
         # cancels between two steps.
@@ -159,7 +159,7 @@ def _is_clear(solids: KeepOut, points: Float[Array, "m n d"]) -> Bool[Array, "m 
 
 
 @compiled
-def _marginal_terminal_costs(task: Task, agents: Agents, population: Agents) -> tuple[Each, Each]:
+def _marginal_terminal_costs(task: Task, agents: Agents, population: Agents) -> tuple[PerPath, PerPath]:
     """Return each agent's `g`, including a soft target's cost, and the log of the density over that target's."""
     count, dim = agents.points.shape
     mean = population.points.mean(axis=0)
@@ -180,9 +180,9 @@ def simulate_actions(
     xp = namespace(steps.t)
     means = None
     if task._reads_population():
-        means = map_in_batches(lambda phases: means_at(process, phases), steps.before, CHUNK)
+        means = map_in_batches(lambda phases: means_at(process, phases), steps.before, CHUNK_STEPS)
 
-    def observe(sums: _ActionSums, chunk: Stretch) -> tuple[_ActionSums, tuple[Array, Array | None]]:
+    def observe(sums: _ActionSums, chunk: PathChunk) -> tuple[_ActionSums, tuple[Array, Array | None]]:
         chunk_means = None if means is None else means[chunk.steps.number]
         costs, drift_gradients, statistics = _marginal_running_costs(running_task, chunk, chunk_means)
         sums = _accumulate(sums, chunk, costs, drift_gradients)

@@ -17,10 +17,10 @@ from nfist_jax.base.tuning import FEW_DRAWS
 from nfist_jax.objective.task_side import (
     Agents,
     batch_of_one,
-    hessian_times,
-    joining,
+    control_hessian_times,
+    marginal_cost_of,
     outlook_of,
-    total,
+    sum_costs,
     usual_log_density,
 )
 from nfist_jax.problems.task import Task
@@ -40,7 +40,7 @@ def _is_isotropic(task: Task) -> Array | None:
     direction = task._dynamics().as_drift(direction)
 
     def hessian_product(agent: Agents, t: Scalar) -> Point:
-        return hessian_times(joining(task, t, None, agent.points), agent, direction)
+        return control_hessian_times(marginal_cost_of(task, t, None, agent.points), agent, direction)
 
     try:
         agents = Agents(direction[None], jnp.zeros(1), direction[None])
@@ -82,7 +82,11 @@ def is_concave_somewhere(task: Task) -> Array:
     drifts = spread * velocities * jnp.geomspace(0.03, 30, FEW_DRAWS)[:, None] / task.horizon
 
     def curvature_along(agent: Agents, direction: Point, t: Scalar) -> Scalar:
-        return direction @ hessian_times(joining(task, t, None, start.mean), agent, direction) / (direction @ direction)
+        return (
+            direction
+            @ control_hessian_times(marginal_cost_of(task, t, None, start.mean), agent, direction)
+            / (direction @ direction)
+        )
 
     agents = Agents(points, jnp.full(FEW_DRAWS, usual_log_density(task)), drifts)
     directions = dynamics.as_drift(dynamics.controlled_part(directions))
@@ -94,7 +98,7 @@ def control_cost_and_curvature(
     task: Task, t: Scalar, crowd: Agents | None, mean: Point, agent: Agents, direction: Point
 ) -> tuple[Scalar, Scalar]:
     """Return one agent's control cost, without any term that is linear in the control, and its curvature."""
-    marginal_cost = joining(task, t, crowd, mean)
+    marginal_cost = marginal_cost_of(task, t, crowd, mean)
     batch = batch_of_one(agent)
     own_drift = task.own_drift(batch.points, outlook_of(batch, mean, crowd), t)[0]
     dynamics = task._dynamics()
@@ -102,9 +106,9 @@ def control_cost_and_curvature(
     control, direction = dynamics.as_drift(control), dynamics.as_drift(direction)
 
     def cost_with(fraction: Scalar) -> Scalar:
-        return total(marginal_cost(agent._replace(drifts=agent.drifts - (1 - fraction) * control)))
+        return sum_costs(marginal_cost(agent._replace(drifts=agent.drifts - (1 - fraction) * control)))
 
     constant_term, linear_term = jax.jvp(cost_with, (jnp.array(VANISHING_CONTROL),), (jnp.array(1.0),))
-    control_cost = total(marginal_cost(agent)) - constant_term - linear_term
-    curvature = direction @ hessian_times(marginal_cost, agent, direction) / (direction @ direction)
+    control_cost = sum_costs(marginal_cost(agent)) - constant_term - linear_term
+    curvature = direction @ control_hessian_times(marginal_cost, agent, direction) / (direction @ direction)
     return control_cost, curvature

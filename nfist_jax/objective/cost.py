@@ -19,16 +19,16 @@ from nfist_jax.base.control_flow import host_driven, map_rows, without_gradient
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import INTERVALS, TIME_NODES
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.estimate import CostEstimate, Sampling, ShiftIndex, estimate, exact_sampling
-from nfist_jax.objective.process import centred
+from nfist_jax.objective.estimate import CostEstimate, SamplingRule, ShiftIndex, estimate_once, exact_sampling
+from nfist_jax.objective.process import in_local_coordinates
 from nfist_jax.problems.task import Task
 
 # The replicates that a standard error is taken from. Fewer would leave it few degrees of freedom, and more would leave
 # each replicate few particles.
-REPLICATES = 8
+COST_REPLICATES = 8
 # The most particles at each time of one replicate, which bounds its memory and lets all large samples share a kernel.
 # More samples make more replicates, unless the agents interact.
-PARTICLES = 512
+REPLICATE_PARTICLES = 512
 
 
 class Cost(NamedTuple):
@@ -40,7 +40,7 @@ class Cost(NamedTuple):
     terminal_kl: Scalar | None
 
 
-def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int, replicates: int = REPLICATES) -> Cost:
+def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int, replicates: int = COST_REPLICATES) -> Cost:
     """Estimate the cost from at least `samples` particles at each time, in about so many `replicates`."""
     sampling = exact_sampling(task, flow)
     if sampling is not None:
@@ -48,33 +48,33 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int, replicates:
     least_particles = -(-samples // replicates)
     # A power of two, so that similar sizes share a kernel.
     particles = max(2, 1 << (least_particles - 1).bit_length())
-    if particles > PARTICLES and not (task.is_coupled() or task.is_coupled("terminal")):
-        particles = PARTICLES
+    if particles > REPLICATE_PARTICLES and not (task.is_coupled() or task.is_coupled("terminal")):
+        particles = REPLICATE_PARTICLES
     # The line through the replicates takes two degrees of freedom.
     replicates = max(-(-samples // particles), 3)
     return _sampled_cost(task, flow, key, particles, replicates)
 
 
 @compiled
-def _exact_cost(task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling) -> Cost:
-    task, flow, _ = centred(task, flow)
-    exact = estimate(task, flow, key, sampling)
+def _exact_cost(task: Task, flow: Flow, key: PRNGKeyArray, sampling: SamplingRule) -> Cost:
+    task, flow, _ = in_local_coordinates(task, flow)
+    exact = estimate_once(task, flow, key, sampling)
     return Cost(exact.total, jnp.zeros(()), exact.parts, exact.terminal_kl)
 
 
 @host_driven
 def _sampled_cost(task: Task, flow: Flow, key: PRNGKeyArray, particles: int, replicates: int) -> Cost:
-    task, flow, _ = centred(task, flow)
+    task, flow, _ = in_local_coordinates(task, flow)
     nodes = TIME_NODES if flow.time_knots is None else 2 * (len(flow.time_knots) - 1)
     # A replicate that needs more times than one estimate takes is the mean of several, whose times interleave.
     most_nodes = 2 * INTERVALS
     estimates_per_replicate = -(-nodes // most_nodes)
     estimate_count = replicates * estimates_per_replicate
-    sampling = Sampling(particles, min(nodes, most_nodes))
+    sampling = SamplingRule(particles, min(nodes, most_nodes))
     task, flow = on_device((task, flow.padded()))
 
     def estimate_at(index: Array) -> CostEstimate:
-        return estimate(task, flow, key, sampling, ShiftIndex(index, np.int32(estimate_count)))
+        return estimate_once(task, flow, key, sampling, ShiftIndex(index, np.int32(estimate_count)))
 
     # With checkpointing, a derivative needs one loop, and the memory of one estimate.
     estimates = map_rows(jax.checkpoint(estimate_at) if is_tracing() else estimate_at, np.arange(estimate_count))

@@ -23,11 +23,19 @@ from nfist_jax.flow.base import CostSample, Flow, ParticlePaths, SampleRequest, 
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.draws import stratified_times, whitened_draws
 from nfist_jax.objective.process import Process, process_of
-from nfist_jax.objective.task_side import Agents, curvatures, joining, outlook_of, running_costs, terminal_costs, total
+from nfist_jax.objective.task_side import (
+    Agents,
+    curvature_by_part,
+    marginal_cost_of,
+    outlook_of,
+    running_costs,
+    sum_costs,
+    terminal_costs,
+)
 from nfist_jax.problems.task import Costs, Task
 
 
-class Sampling(NamedTuple):
+class SamplingRule(NamedTuple):
     """How many particles and time nodes an estimate takes, and how it chooses them.
 
     The scheme "exact" has no noise for quadratic costs and an affine flow. The scheme "differences" is the paper's.
@@ -45,7 +53,7 @@ class ShiftIndex(NamedTuple):
     total_count: Any = 1
 
 
-ONLY_TURN = ShiftIndex()
+SINGLE_SHIFT = ShiftIndex()
 
 
 class CostEstimate(NamedTuple):
@@ -56,7 +64,7 @@ class CostEstimate(NamedTuple):
 
     @property
     def total(self) -> Scalar:
-        return total(self.parts)
+        return sum_costs(self.parts)
 
 
 class TimedSample(NamedTuple):
@@ -67,20 +75,22 @@ class TimedSample(NamedTuple):
     durations: Times
 
 
-def noiseless(task: Task) -> Sampling:
+def noiseless_sampling(task: Task) -> SamplingRule:
     """Return the rule that has no noise for an affine flow of a Gaussian, under quadratic costs."""
-    return Sampling(2 * task.initial.dim, TIME_NODES, "exact")
+    return SamplingRule(2 * task.initial.dim, TIME_NODES, "exact")
 
 
-def exact_sampling(task: Task, flow: Flow) -> Sampling | None:
+def exact_sampling(task: Task, flow: Flow) -> SamplingRule | None:
     """Return the noiseless rule if it applies to this task and flow, and otherwise `None`."""
     has_gaussian_ends = isinstance(task.initial, Gaussian) and isinstance(task.target, Gaussian | None)
     if flow.is_affine and has_gaussian_ends and task.is_quadratic() and task.initial.dim <= 1024:
-        return noiseless(task)
+        return noiseless_sampling(task)
     return None
 
 
-def quadrature(key: PRNGKeyArray, sampling: Sampling, knots: Times | None, shift: ShiftIndex) -> tuple[Times, Times]:
+def time_quadrature(
+    key: PRNGKeyArray, sampling: SamplingRule, knots: Times | None, shift: ShiftIndex
+) -> tuple[Times, Times]:
     """Return phases and their quadrature weights. Each interval between two `knots` gets as many as any other."""
     if sampling.scheme == "differences":
         count = sampling.nodes - 1
@@ -131,18 +141,18 @@ def _sample_by_scheme(initial: Measure, flow: Flow, request: SampleRequest, sche
 
 @compiled
 def _sample_process(
-    process: Process, key: PRNGKeyArray, sampling: Sampling, needs_equal_weights: np.bool_, shift: ShiftIndex
+    process: Process, key: PRNGKeyArray, sampling: SamplingRule, needs_equal_weights: np.bool_, shift: ShiftIndex
 ) -> TimedSample:
     key = jax.random.fold_in(key, shift.number)
     draw_key, time_key = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(2))
-    phases, durations = quadrature(time_key, sampling, process.flow.time_knots, shift)
+    phases, durations = time_quadrature(time_key, sampling, process.flow.time_knots, shift)
     noise = process.dynamics.noise
     request = SampleRequest(draw_key, sampling.particles, phases, durations, noise, needs_equal_weights)
     return TimedSample(_sample_by_scheme(process.initial, process.flow, request, sampling.scheme), phases, durations)
 
 
 def sample_flow(
-    task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, shift: ShiftIndex = ONLY_TURN
+    task: Task, flow: Flow, key: PRNGKeyArray, sampling: SamplingRule, shift: ShiftIndex = SINGLE_SHIFT
 ) -> TimedSample:
     """Draw the times and the particles of one estimate. This is the library's side, which calls no task function."""
     return _sample_process(process_of(task, flow), key, sampling, np.bool_(task.is_coupled()), shift)
@@ -153,13 +163,13 @@ def _linearised_in_weights(part: str, task: Task, t: Scalar | None, agents: Agen
     task, t, agents = stop_gradient((task, t, agents))
     odd_stride = max(1, len(agents.points) // CROWD) | 1
     crowd = jax.tree.map(lambda leaf: leaf[::odd_stride], agents)
-    return weights @ jax.vmap(joining(task, t, crowd, agents.points.mean(axis=0)))(agents)[part]
+    return weights @ jax.vmap(marginal_cost_of(task, t, crowd, agents.points.mean(axis=0)))(agents)[part]
 
 
 def _mean_costs(task: Task, t: Scalar | None, agents: Agents, weights: Array | None) -> Costs:
     """Return the population's running costs at time `t`, or its terminal costs if `t` is `None`."""
     if weights is not None and not task.is_coupled("terminal" if t is None else None):
-        agent_costs = jax.vmap(joining(task, t, None, weights @ agents.points))(agents)
+        agent_costs = jax.vmap(marginal_cost_of(task, t, None, weights @ agents.points))(agents)
         return {name: weights @ costs for name, costs in agent_costs.items()}
     costs = terminal_costs(task, agents) if t is None else running_costs(task, t, agents)
     if weights is None:
@@ -191,7 +201,7 @@ def costs_on_sample(task: Task, timed_sample: TimedSample) -> Costs:
         if task._has_drift():
             is_drift_free = jnp.all(task.own_drift(end.points, outlook_of(final_agents), task.horizon / 3) == 0)
         correction = is_drift_free * sample.energy_correction / task.horizon
-        parts |= {name: parts[name] + curvature * correction for name, curvature in curvatures(task).items()}
+        parts |= {name: parts[name] + curvature * correction for name, curvature in curvature_by_part(task).items()}
     return parts | _mean_costs(task, None, final_agents, end.weights)
 
 
@@ -211,8 +221,8 @@ def _target_estimate(target: Measure, kl_weight: Scalar | None, end: TerminalSam
     return CostEstimate({"target": kl_weight * divergence}, divergence)
 
 
-def estimate(
-    task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, shift: ShiftIndex = ONLY_TURN
+def estimate_once(
+    task: Task, flow: Flow, key: PRNGKeyArray, sampling: SamplingRule, shift: ShiftIndex = SINGLE_SHIFT
 ) -> CostEstimate:
     """Estimate the parts of the cost from one cost sample of the flow."""
     timed_sample = sample_flow(task, flow, key, sampling, shift)

@@ -20,12 +20,12 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.control_flow import map_rows, numpy_if_eager, scan
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import COMPONENTS, MANY_DRAWS
-from nfist_jax.objective.actions import Each
-from nfist_jax.objective.process import Process, agents_at, controls
+from nfist_jax.objective.actions import PerPath
+from nfist_jax.objective.process import Process, agents_at, process_controls
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.problems.task import Task
 
-Features = Float[Array, "n features"]
+FeatureMatrix = Float[Array, "n features"]
 
 # Each end has at most one feature for this many paths, or the fit would explain the gap away.
 PATHS_PER_FEATURE = 16
@@ -42,11 +42,11 @@ def standardised(columns: Array) -> Array:
     return (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-20)
 
 
-def seed_distances(z: Points, count: int, stride: int = 1) -> Features:
+def seed_distances(z: Points, count: int, stride: int = 1) -> FeatureMatrix:
     """Return the squared distances to `count` seeds, chosen by farthest-point sampling among every `stride`th point."""
     xp = namespace(z)
 
-    def add_seed(nearest_distances: Each, _: Any) -> tuple[Each, Each]:
+    def add_seed(nearest_distances: PerPath, _: Any) -> tuple[PerPath, PerPath]:
         seed = z[stride * nearest_distances.argmax()]
         distances = ((z - seed) ** 2).sum(axis=1)
         return xp.minimum(nearest_distances, distances[::stride]), distances
@@ -55,7 +55,7 @@ def seed_distances(z: Points, count: int, stride: int = 1) -> Features:
     return distances.T
 
 
-def polynomials(z: Points, most_features: int) -> Features:
+def polynomial_features(z: Points, most_features: int) -> FeatureMatrix:
     """Return the richest set of monomials that fits: up to cubic, up to quadratic, linear and squares, or linear."""
     xp, dim = namespace(z), z.shape[1]
     pairs = np.triu_indices(min(dim, most_features))
@@ -88,25 +88,25 @@ def mode_sharpness(process: Process, y: Points, phase: Scalar) -> Point:
 
 def _control_line_integrals(
     task: Task, process: Process, origins: Float[Array, "batches n d"], ends: Float[Array, "batches n d"], phase: Scalar
-) -> Each:
+) -> PerPath:
     """Return twice the line integral of the control from each origin to its end, along the controlled axes."""
     xp, dynamics = namespace(ends), numpy_if_eager(process.dynamics)
     t = phase * dynamics.horizon
     nodes, weights = (xp.asarray(array, ends.dtype) for array in np.polynomial.legendre.leggauss(LINE_INTEGRAL_NODES))
 
-    def integrand(row: tuple[Array, Array]) -> Each:
+    def integrand(row: tuple[Array, Array]) -> PerPath:
         batch, node = row
         segments = dynamics.controlled_part(ends[batch] - origins[batch])
         points = ends[batch] + (node - 1) / 2 * dynamics.as_drift(segments)
         agents = numpy_if_eager(agents_at(process, points, phase))
-        control = controls(task, process, t[None], Agents(*(leaf[None] for leaf in agents)))
+        control = process_controls(task, process, t[None], Agents(*(leaf[None] for leaf in agents)))
         return (numpy_if_eager(control)[0] * segments).sum(axis=1)
 
     rows = np.tile(np.arange(len(ends)), LINE_INTEGRAL_NODES), nodes.repeat(len(ends))
     return weights @ map_rows(integrand, rows).reshape(LINE_INTEGRAL_NODES, -1)
 
 
-def features_of(
+def potential_features(
     task: Task,
     process: Process,
     ends: Float[Array, "batches n d"],
@@ -114,7 +114,7 @@ def features_of(
     most_features: int,
     stride: int = 1,
     axis_scales: Point | int = 1,
-) -> Features:
+) -> FeatureMatrix:
     """Return features for a function of the paths' points at one `phase`. The first is the control's line integral.
 
     With momentum that integral leaves out the positions, so each cell also has a linear term in those. The cells are
@@ -137,7 +137,7 @@ def features_of(
     offsets = (y - origins)[:, :uncontrolled_axes]
     linear_terms = (memberships[..., None] * offsets[:, None]).reshape(len(y), -1)
     cell_features = xp.concatenate([memberships, linear_terms], axis=1)
-    monomials = polynomials(z, most_features - 1 - cell_features.shape[1])
+    monomials = polynomial_features(z, most_features - 1 - cell_features.shape[1])
     return xp.concatenate([line_integrals[:, None], cell_features, monomials], axis=1)
 
 
@@ -149,7 +149,7 @@ def _nearest_neighbours(candidates: Points, points: Points, own_rows: Int[Array,
     return jax.lax.top_k(jnp.where(is_itself, -jnp.inf, -distances), RESIDUAL_NEIGHBOURS)[1]
 
 
-def neighbour_residuals(starts: Float[Array, "batches n d"], log_weights: Each, features: Features) -> Each:
+def neighbour_residuals(starts: Float[Array, "batches n d"], log_weights: PerPath, features: FeatureMatrix) -> PerPath:
     """Regress `log_weights` on the features, and return the mean residual of the other paths that start nearby.
 
     Where sharp wells divide the initial law, its potential has a crease that no polynomial or cell follows.

@@ -20,8 +20,8 @@ from nfist_jax.base.arrays import Scalar, computed_once
 from nfist_jax.base.linalg import matmul
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.stream_draws import short_sum
-from nfist_jax.streams.frames import Frames, Matrices, as_frames
-from nfist_jax.streams.splines import gathered, scattered
+from nfist_jax.streams.frames import Frames, NodeMatrices, zero_mean_frames
+from nfist_jax.streams.splines import gather_from_nodes, scatter_to_nodes
 
 
 class SplineQuadrature(NamedTuple):
@@ -47,7 +47,7 @@ class BlockGradients(NamedTuple):
 
     frames: Frames
     rates: Frames
-    inverse_factors: Matrices
+    inverse_factors: NodeMatrices
 
 
 def _inner_products(left: Array, right: Array) -> Float[Array, "times k"]:
@@ -55,13 +55,13 @@ def _inner_products(left: Array, right: Array) -> Float[Array, "times k"]:
     return short_sum((left * right).reshape(*left.shape[:2], -1))
 
 
-def _end_factors(nodes: Frames) -> Matrices:
+def _end_factors(nodes: Frames) -> NodeMatrices:
     """Return `L(0)` and `L(1)`."""
     return nodes[np.array([0, -1]), ..., 1:]
 
 
 def standalone_cost_terms(
-    nodes: Frames, rates: Frames, smooth_rates: Frames, inverses: Matrices, times: SplineQuadrature, noise: Scalar
+    nodes: Frames, rates: Frames, smooth_rates: Frames, inverses: NodeMatrices, times: SplineQuadrature, noise: Scalar
 ) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
     """Return each stream's kinetic and Fisher terms together, and the entropy term that is subtracted from them.
 
@@ -69,7 +69,7 @@ def standalone_cost_terms(
     at the same times as what the streams' overlap saves of it, or else the sampling noise would feed it.
     """
     sampled_part = times.durations @ _inner_products(rates, rates / 2 - smooth_rates)
-    exact_part = _inner_products(smooth_rates, gathered(times.change_weights, nodes)).sum(0)
+    exact_part = _inner_products(smooth_rates, gather_from_nodes(times.change_weights, nodes)).sum(0)
     kinetic = sampled_part + exact_part
     fisher = noise**2 * times.durations @ _inner_products(inverses, inverses) / 2
     _, log_dets = linalg.definite_inverse(matmul(_end_factors(nodes), _end_factors(nodes).mT))
@@ -90,11 +90,11 @@ def first_order_node_gradient(
     rate_grad = dynamics.horizon * gradients.rates
     # The drift and the Fisher term also depend on the factor through its inverse.
     through_inverse = computed_once(matmul(inverses.mT, rate_grad[..., 1:].mT - noise * weights * inverses))
-    frame_grad = dynamics.horizon * gradients.frames + as_frames(noise * matmul(through_inverse, inverses.mT))
+    frame_grad = dynamics.horizon * gradients.frames + zero_mean_frames(noise * matmul(through_inverse, inverses.mT))
 
-    node_grad = scattered(times.node_durations, computed_once(frame_grad))
+    node_grad = scatter_to_nodes(times.node_durations, computed_once(frame_grad))
     rate_weights = times.durations[:, None, None] * times.rate_weights
-    node_grad += scattered(rate_weights, computed_once(rate_grad + weights * (rates - smooth_rates)))
-    node_grad += weights * scattered(times.change_weights, smooth_rates)
-    entropy_grad = noise * weights * as_frames(linalg.factor_inverse(_end_factors(nodes)).mT)
+    node_grad += scatter_to_nodes(rate_weights, computed_once(rate_grad + weights * (rates - smooth_rates)))
+    node_grad += weights * scatter_to_nodes(times.change_weights, smooth_rates)
+    entropy_grad = noise * weights * zero_mean_frames(linalg.factor_inverse(_end_factors(nodes)).mT)
     return node_grad.at[0].add(entropy_grad[0]).at[-1].add(-entropy_grad[1])

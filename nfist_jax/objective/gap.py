@@ -30,14 +30,14 @@ from nfist_jax.objective.actions import PathActions, action_phases, simulate_act
 from nfist_jax.objective.cost import Cost
 from nfist_jax.objective.features import (
     PATHS_PER_FEATURE,
-    Features,
-    features_of,
+    FeatureMatrix,
     mode_sharpness,
     neighbour_residuals,
+    potential_features,
     standardised,
 )
-from nfist_jax.objective.potentials import among_survivors, fitted
-from nfist_jax.objective.process import Process, centred, process_of
+from nfist_jax.objective.potentials import centred_on_survivors, fit_potentials
+from nfist_jax.objective.process import Process, in_local_coordinates, process_of
 from nfist_jax.problems.task import Task
 
 # The paths that are simulated together. Each batch costs the fit one more feature, and a larger one takes more memory.
@@ -57,7 +57,7 @@ class Gap(NamedTuple):
     reliable: Bool[Array, ""]
 
 
-class Excess(NamedTuple):
+class ExcessCost(NamedTuple):
     """An estimate of the cost above the optimum, and a cost scale to judge it by.
 
     The scale is the control cost plus `2 gamma c`, with the harmonic mean of the curvature `c`. The ratio of the two
@@ -65,7 +65,7 @@ class Excess(NamedTuple):
     """
 
     estimate: Any
-    yardstick: Any
+    cost_scale: Any
     reliable: Any
 
     def as_gap(self, cost: Cost) -> Gap:
@@ -73,10 +73,10 @@ class Excess(NamedTuple):
         return Gap(self.estimate, self.estimate / (absolute_cost + 1e-30), self.reliable)
 
 
-UNKNOWN = Excess(np.float32(np.nan), np.float32(np.nan), np.False_)
+UNKNOWN_EXCESS = ExcessCost(np.float32(np.nan), np.float32(np.nan), np.False_)
 
 
-def _end_features(task: Task, process: Process, paths: PathActions) -> list[Features]:
+def _end_features(task: Task, process: Process, paths: PathActions) -> list[FeatureMatrix]:
     """Return the features of the paths' starts and, if there is a target, those of their ends."""
     xp, dtype = namespace(paths.actions), paths.ends.dtype
     end_count = 1 if task.target is None else 2
@@ -84,10 +84,10 @@ def _end_features(task: Task, process: Process, paths: PathActions) -> list[Feat
     phases = action_phases(task)[[0, -1]][:end_count].astype(dtype)
     most_features = paths.actions.size // PATHS_PER_FEATURE
 
-    def features_at(end: tuple[Array, Scalar]) -> Features:
+    def features_at(end: tuple[Array, Scalar]) -> FeatureMatrix:
         points, phase = end
         axis_scales = mode_sharpness(process, points[0], phase)
-        return features_of(task, process, points, phase, most_features, axis_scales=axis_scales)
+        return potential_features(task, process, points, phase, most_features, axis_scales=axis_scales)
 
     start_features, *end_features = map_rows(features_at, (points, phases))
     # Each batch's actions are known only up to a constant of its own.
@@ -115,7 +115,7 @@ def _leg_gap(task: Task, process: Process, paths: PathActions, temperature: Scal
         softness = temperature / numpy_if_eager(task.kl_weight)
 
     survivals = paths.survivals.ravel()
-    fit = fitted(log_weights, survivals, among_survivors(features, survivals), target_features, softness)
+    fit = fit_potentials(log_weights, survivals, centred_on_survivors(features, survivals), target_features, softness)
     # Each feature that is fitted takes one degree of freedom from the scatter.
     bound = fit.bound * (path_count / (path_count - feature_count))
     return temperature * bound, paths.step_variance.mean() / (2 * temperature), fit.power
@@ -124,8 +124,8 @@ def _leg_gap(task: Task, process: Process, paths: PathActions, temperature: Scal
 @host_driven
 def _estimate_excess(
     task: Task, flow: Flow, key: PRNGKeyArray, filter_cost: Scalar, batches: int, batch_size: int
-) -> Excess:
-    task, flow, _ = centred(*without_gradient((task, flow)))
+) -> ExcessCost:
+    task, flow, _ = in_local_coordinates(*without_gradient((task, flow)))
     xp = namespace(task.horizon)
     solids = on_device(task._walls())
     flow = flow.padded()
@@ -149,22 +149,22 @@ def _estimate_excess(
     is_resolved = (step_error < 2 * excess + 2 * NEGLIGIBLE_GAP * cost_scale) & xp.isfinite(excess)
     # The paper's flow is not pointwise: it moves each particle by the others in its batch.
     is_reliable = (powers.min() >= LEAST_TEMPERING_POWER) & is_resolved & flow.pointwise
-    return Excess(excess, cost_scale, is_reliable)
+    return ExcessCost(excess, cost_scale, is_reliable)
 
 
-def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, filter_cost: Any = 0.0) -> Excess:
+def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, filter_cost: Any = 0.0) -> ExcessCost:
     """Estimate the excess from at least so many `paths`, including the cost that the safety filter adds.
 
     The bound holds only without growth, and under standard dynamics. Otherwise the estimate is NaN.
     """
     if flow.has_growth or not task._dynamics().is_standard:
-        return UNKNOWN
+        return UNKNOWN_EXCESS
     batch_size = min(GAP_BATCH_PATHS, 1 << (paths - 1).bit_length())
     batches = -(-paths // batch_size)
     return _estimate_excess(task.padded(), flow, key, filter_cost, batches, batch_size)
 
 
-_as_gap = quickly_compiled(Excess.as_gap)
+_as_gap = quickly_compiled(ExcessCost.as_gap)
 
 
 def gap_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, cost: Cost, filter_cost: Any = 0.0) -> Gap:

@@ -18,16 +18,16 @@ from nfist_jax.base.control_flow import numpy_if_eager
 from nfist_jax.flow.base import Flow, TerminalSample
 from nfist_jax.measures import Gaussian, Mixture
 from nfist_jax.measures.draws import balanced_draws
-from nfist_jax.objective.estimate import Sampling, costs_on_sample, kl_to_target, sample_flow
+from nfist_jax.objective.estimate import SamplingRule, costs_on_sample, kl_to_target, sample_flow
 from nfist_jax.objective.queries import TERMINAL_DRAW_FACTOR
-from nfist_jax.objective.task_side import total
+from nfist_jax.objective.task_side import sum_costs
 from nfist_jax.problems.task import Task
 
 # The weight that the paper gives to the divergence from a hard target.
 PAPER_KL_WEIGHT: Final = 100.0
 # The penalty for a nat of divergence from a hard target, in units of `energy_unit`. With much less, the flow would
 # miss the target to save cost. With much more, the divergence's gradient would drown the cost's.
-PENALTY = 3.0
+TARGET_PENALTY = 3.0
 
 
 def needs_penalty(task: Task, flow: Flow) -> bool:
@@ -37,7 +37,7 @@ def needs_penalty(task: Task, flow: Flow) -> bool:
     return has_hard_target and not (flow.matches_gaussian_target and has_gaussian_ends)
 
 
-def draws_divergences(task: Task, flow: Flow) -> bool:
+def samples_both_laws(task: Task, flow: Flow) -> bool:
     """Return whether the loss compares the final law with the target by draws of both."""
     return needs_penalty(task, flow) or isinstance(task.target, Mixture)
 
@@ -59,7 +59,7 @@ def _with_path_derivative(divergence: Scalar, points: Points, score_difference: 
     )
 
 
-def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[Scalar, Scalar]:
+def kl_divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[Scalar, Scalar]:
     """Estimate `KL(p_T || target)` and `KL(target || p_T)` from `count` draws of each law.
 
     Their gradients are score-function estimates, with importance weights for draws from the even mixture of the two
@@ -88,7 +88,7 @@ def divergences(task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> tuple[
 
 @compiled
 def _target_loss(
-    task: Task, flow: Flow, end: TerminalSample, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
+    task: Task, flow: Flow, end: TerminalSample, key: PRNGKeyArray, sampling: SamplingRule, penalty: Scalar | float
 ) -> Scalar:
     """Return a soft target's cost, or the penalty for missing a hard one that the flow cannot reach exactly."""
     if task.target is None:
@@ -101,21 +101,21 @@ def _target_loss(
     if sampling.scheme != "random":
         return kl_weight * divergence
     if needs_penalty(task, flow):
-        return penalty * energy_unit(task) * sum(divergences(task, flow, key, draws))
+        return penalty * energy_unit(task) * sum(kl_divergences(task, flow, key, draws))
     if task.kl_weight is None:
         return jnp.zeros(())
-    if draws_divergences(task, flow):
-        return kl_weight * divergences(task, flow, key, draws)[0]
+    if samples_both_laws(task, flow):
+        return kl_weight * kl_divergences(task, flow, key, draws)[0]
     assert end.particles is not None
     score_difference = end.particles.scores - task.target.score_at(end.points)
     return kl_weight * _with_path_derivative(divergence, end.points, score_difference)
 
 
-def loss(
-    task: Task, flow: Flow, key: PRNGKeyArray, sampling: Sampling, penalty: Scalar | float
+def flow_loss(
+    task: Task, flow: Flow, key: PRNGKeyArray, sampling: SamplingRule, penalty: Scalar | float
 ) -> tuple[Scalar, Scalar, TerminalSample]:
     """Return the two terms of the loss, which are the task's costs and the target's, and the draws of the final law."""
     timed_sample = sample_flow(task, flow, key, sampling)
-    task_cost = total(numpy_if_eager(costs_on_sample(task._only("drift", "running", "terminal"), timed_sample)))
+    task_cost = sum_costs(numpy_if_eager(costs_on_sample(task._only("drift", "running", "terminal"), timed_sample)))
     end = timed_sample.sample.terminal
     return task_cost, _target_loss(task._only(), flow, end, key, sampling, penalty), end

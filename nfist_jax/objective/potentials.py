@@ -22,9 +22,9 @@ from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.control_flow import scan
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import EFFECTIVE_FRACTION
-from nfist_jax.objective.actions import Each
+from nfist_jax.objective.actions import PerPath
 from nfist_jax.objective.features import (
-    Features,
+    FeatureMatrix,
 )
 
 # The steps of iteratively reweighted least squares. They only give Newton's method its start, so a few are enough.
@@ -42,11 +42,11 @@ class PotentialFit(NamedTuple):
 
     bound: Scalar
     power: Scalar
-    logs: Each
+    log_weights: PerPath
     coefficients: Array
 
 
-def among_survivors(features: Features, survivals: Each) -> Features:
+def centred_on_survivors(features: FeatureMatrix, survivals: PerPath) -> FeatureMatrix:
     """Subtract the features' means over the surviving paths.
 
     With any other means, a fit could gain without limit where no path survives.
@@ -54,7 +54,7 @@ def among_survivors(features: Features, survivals: Each) -> Features:
     return features - survivals @ features / (survivals.sum() + 1e-30)
 
 
-def tilted(log_weights: Array, masses: Any = 1.0) -> tuple[Array, Array]:
+def normalise_log_weights(log_weights: Array, masses: Any = 1.0) -> tuple[Array, Array]:
     """Return `masses * exp(log_weights)` normalised along the last axis, and the log of its mean before that."""
     xp = namespace(log_weights)
     log_weights = log_weights + xp.log(masses + 1e-30) - xp.where(masses > 0, 0, 1e30)
@@ -63,37 +63,41 @@ def tilted(log_weights: Array, masses: Any = 1.0) -> tuple[Array, Array]:
     return weights / weights.sum(axis=-1, keepdims=True), largest[..., 0] + xp.log(weights.mean(axis=-1))
 
 
-def _extrapolated_bound(log_weights: Each, power: Scalar, survivals: Any = 1.0) -> Scalar:
+def _extrapolated_bound(log_weights: PerPath, power: Scalar, survivals: Any = 1.0) -> Scalar:
     """Return `K(1)` from `K(power)`, whose derivatives are the mean and variance of `l` under the tempered weights."""
     deviations = log_weights - log_weights.mean()
-    weights, tempered_bound = tilted(power * deviations, survivals)
+    weights, tempered_bound = normalise_log_weights(power * deviations, survivals)
     mean = weights @ deviations
     return tempered_bound + (1 - power) * mean + (1 - power) ** 2 * weights @ (deviations - mean) ** 2 / 2
 
 
-def _tempering_power(log_weights: Each, survivals: Each) -> Scalar:
+def _tempering_power(log_weights: PerPath, survivals: PerPath) -> Scalar:
     """Return the highest power that leaves an effective sample size of `EFFECTIVE_FRACTION` of the survivors."""
     powers = namespace(log_weights).asarray(TEMPERING_POWERS, log_weights.dtype)
-    weights, _ = tilted(powers[:, None] * log_weights, survivals)
+    weights, _ = normalise_log_weights(powers[:, None] * log_weights, survivals)
     effective_sizes = 1 / (weights**2).sum(axis=1)
     is_allowed = effective_sizes >= EFFECTIVE_FRACTION * survivals.sum()
     return (is_allowed * powers).max(initial=TEMPERING_POWERS[-1])
 
 
-def _huber_weights(values: Each) -> Each:
+def _huber_weights(values: PerPath) -> PerPath:
     """Return normalised weights that fall as `1 / |residual|` beyond twice the median absolute deviation."""
     xp = namespace(values)
     residuals = xp.abs(values - xp.median(values))
-    return tilted(-xp.log(xp.maximum(residuals, 2 * xp.median(residuals) + 1e-20)))[0]
+    return normalise_log_weights(-xp.log(xp.maximum(residuals, 2 * xp.median(residuals) + 1e-20)))[0]
 
 
-def _mean_and_covariance(features: Features, weights: Each) -> tuple[Array, Array]:
+def _mean_and_covariance(features: FeatureMatrix, weights: PerPath) -> tuple[Array, Array]:
     scaled = (features - weights @ features) * namespace(weights).sqrt(weights)[:, None]
     return weights @ features, scaled.T @ scaled
 
 
-def fitted(
-    log_weights: Each, survivals: Each, features: Features, target_features: Features | None, softness: Any
+def fit_potentials(
+    log_weights: PerPath,
+    survivals: PerPath,
+    features: FeatureMatrix,
+    target_features: FeatureMatrix | None,
+    softness: Any,
 ) -> PotentialFit:
     """Fit the potentials by robust least squares, and then by Newton's method with a line search.
 
@@ -108,12 +112,12 @@ def fitted(
         power = xp.where(is_least_squares, 1, _tempering_power(current, survivals))
         # The few paths that meet a stiff wall must not decide where Newton's method starts.
         robust_weights = _huber_weights(current)
-        weights = xp.where(is_least_squares, robust_weights, tilted(power * current, survivals)[0])
+        weights = xp.where(is_least_squares, robust_weights, normalise_log_weights(power * current, survivals)[0])
         gradient, hessian = _mean_and_covariance(features, weights)
         least_squares_gradient = (robust_weights * (current - robust_weights @ current)) @ features
         gradient = xp.where(is_least_squares, least_squares_gradient, gradient)
         if target_features is not None:
-            target_weights, _ = tilted(-power * softness * target_features @ coefficients)
+            target_weights, _ = normalise_log_weights(-power * softness * target_features @ coefficients)
             target_weights = xp.where(is_least_squares, robust_weights, target_weights)
             target_mean, target_covariance = _mean_and_covariance(target_features, target_weights)
             gradient += xp.where(is_least_squares, softness * target_covariance @ coefficients, -target_mean)
@@ -126,8 +130,8 @@ def fitted(
         trials = coefficients - xp.array([1, 0.5, 0.15, 0.03, 0.003, 0])[:, None] * step
         target_terms: Array | int = 0
         if target_features is not None:
-            target_terms = tilted(-power * softness * trials @ target_features.T)[1] / softness
-        bounds = tilted(power * (log_weights + trials @ features.T), survivals)[1] + target_terms
+            target_terms = normalise_log_weights(-power * softness * trials @ target_features.T)[1] / softness
+        bounds = normalise_log_weights(power * (log_weights + trials @ features.T), survivals)[1] + target_terms
         return trials[xp.where(is_least_squares, 0, xp.argmin(xp.nan_to_num(bounds, nan=np.inf)))], None
 
     schedule = np.arange(POTENTIAL_IRLS_STEPS + POTENTIAL_NEWTON_STEPS) < POTENTIAL_IRLS_STEPS

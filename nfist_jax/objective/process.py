@@ -14,7 +14,7 @@ from nfist_jax.dynamics import Dynamics
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Gaussian
 from nfist_jax.measures.draws import whitened_draws
-from nfist_jax.objective.task_side import Agents, controls_of
+from nfist_jax.objective.task_side import Agents, controls_from_drifts
 from nfist_jax.problems.task import Population, Task
 
 
@@ -52,7 +52,7 @@ def process_of(task: Task, flow: Flow) -> Process:
     return Process(flow, flow.required_initial(task.initial), task._dynamics(), is_gaussian)
 
 
-def centred(task: Task, flow: Flow) -> tuple[Task, Flow, Point]:
+def in_local_coordinates(task: Task, flow: Flow) -> tuple[Task, Flow, Point]:
     """Return the task and the flow in local coordinates, if both can be moved, and the origin of those coordinates.
 
     Far from zero, float32 would lose every small step.
@@ -86,11 +86,11 @@ def particles_at(process: Process, key: PRNGKeyArray, count: int, phase: Scalar)
     return Agents(points, log_density, points)
 
 
-def controls(task: Task, process: Process, times: Times, agents: Agents) -> Float[Array, "m n d"]:
+def process_controls(task: Task, process: Process, times: Times, agents: Agents) -> Float[Array, "m n d"]:
     """Return the controls of agents at several times. The mean field is the process's law, never these agents'."""
     if not task._has_drift():
         return numpy_if_eager(process.dynamics).control(numpy_if_eager(agents.drifts), 0)
     task = task._only("drift")
     times, horizon = numpy_if_eager((times, process.dynamics.horizon))
     populations = _populations_at(process, times / horizon) if task._reads_population() else None
-    return controls_of(task, times, agents, populations)
+    return controls_from_drifts(task, times, agents, populations)

@@ -23,18 +23,18 @@ from nfist_jax.obstacles.keep_out import PathFilter
 
 # The steps that one call of a kernel takes. Fewer would mean more calls from the host, and more would waste steps on
 # filling the last chunk. Callers count their steps in chunks, and weighted paths are resampled between chunks.
-CHUNK = 20
+CHUNK_STEPS = 20
 # A number of steps that is a multiple of this is taken in chunks of this size, which saves calls.
 LONG_CHUNK_STEPS: Final = 100
 # The times at which the gap's paths and the uncontrolled paths are simulated, in whole chunks. The error of Euler's
 # method falls in inverse proportion to it, and the work grows in proportion.
-SIMULATED_TIMES = 13 * CHUNK
+SIMULATED_TIMES = 13 * CHUNK_STEPS
 
 # The paths' points, and how far the safety filter has made each one lag.
 _PathState = tuple[Points, Any]
 
 
-class Steps(NamedTuple):
+class TimeSteps(NamedTuple):
     """Time steps. Each starts at `t` and lasts `dt`, and runs between the phases `before` and `after` of its `leg`."""
 
     number: Any
@@ -45,7 +45,7 @@ class Steps(NamedTuple):
     after: Any
 
 
-def steps_through(phases: np.ndarray, horizon: Any) -> Steps:
+def steps_through(phases: np.ndarray, horizon: Any) -> TimeSteps:
     """Return the steps of one leg, from each of `phases` to the next.
 
     The last step has no length, so that an observer sees where the paths end.
@@ -54,27 +54,27 @@ def steps_through(phases: np.ndarray, horizon: Any) -> Steps:
     before = xp.asarray(phases, horizon.dtype)
     after = xp.asarray(np.r_[phases[1:], phases[-1]], horizon.dtype)
     numbers = np.arange(len(phases))
-    return Steps(numbers, horizon * before, horizon * (after - before), 0 * numbers, before, after)
+    return TimeSteps(numbers, horizon * before, horizon * (after - before), 0 * numbers, before, after)
 
 
 class Motion(Protocol):
-    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+    def __call__(self, y: Points, step: TimeSteps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         """Return the agents at `y` with their mean drifts over the step, and their noise increments."""
 
 
-class Stretch(NamedTuple):
+class PathChunk(NamedTuple):
     """A chunk of the paths: the agents at the start of each step, with the drifts and the noise that were applied."""
 
-    steps: Steps
+    steps: TimeSteps
     agents: Agents
     noise_increments: Float[Array, "m n d"]
 
 
 @compiled
 def _advance_chunk(
-    motion: Motion, path_filter: PathFilter | None, state: _PathState, steps: Steps, key: PRNGKeyArray
+    motion: Motion, path_filter: PathFilter | None, state: _PathState, steps: TimeSteps, key: PRNGKeyArray
 ) -> tuple[_PathState, tuple[Agents, Array]]:
-    def advance(state: _PathState, step: Steps) -> tuple[_PathState, tuple[Agents, Points]]:
+    def advance(state: _PathState, step: TimeSteps) -> tuple[_PathState, tuple[Agents, Points]]:
         y, lag = state
         agents, increment = motion(y, step, jax.random.fold_in(key, step.number))
         if path_filter is None:
@@ -88,7 +88,7 @@ def _advance_chunk(
     return jax.lax.scan(advance, state, steps)
 
 
-def _in_chunks(steps: Steps) -> Steps:
+def _in_chunks(steps: TimeSteps) -> TimeSteps:
     """Reshape the steps to one row for each chunk.
 
     On the host a kernel takes one of two sizes, so the last step is repeated to fill its chunk. Under a trace any size
@@ -96,26 +96,26 @@ def _in_chunks(steps: Steps) -> Steps:
     """
     count = len(steps.number)
     if is_tracing():
-        size = max(divisor for divisor in range(1, CHUNK + 1) if count % divisor == 0)
+        size = max(divisor for divisor in range(1, CHUNK_STEPS + 1) if count % divisor == 0)
     elif count % LONG_CHUNK_STEPS == 0:
         size = LONG_CHUNK_STEPS
     else:
-        size = CHUNK
+        size = CHUNK_STEPS
     padded_count = -(-count // size) * size
     if padded_count > count:
         rows = np.minimum(np.arange(padded_count), count - 1)
-        steps = Steps(*(leaf[rows] for leaf in steps))
-    return Steps(*(leaf.reshape(-1, size) for leaf in steps))
+        steps = TimeSteps(*(leaf[rows] for leaf in steps))
+    return TimeSteps(*(leaf.reshape(-1, size) for leaf in steps))
 
 
 def simulate(
     motion: Motion,
     x: Points,
-    steps: Steps,
+    steps: TimeSteps,
     key: PRNGKeyArray,
-    observe: Callable[[Any, Stretch], tuple[Any, Any]],
+    observe: Callable[[Any, PathChunk], tuple[Any, Any]],
     carry: Any = None,
-    guard: PathFilter | None = None,
+    path_filter: PathFilter | None = None,
 ) -> tuple[Points, Any, Any]:
     """Simulate paths from `x`. Return their ends, the observer's final `carry`, and its row for each step.
 
@@ -123,10 +123,10 @@ def simulate(
     repeated to fill a chunk.
     """
 
-    def run_chunk(states: tuple[_PathState, Any], chunk_steps: Steps) -> tuple[tuple[_PathState, Any], Any]:
+    def run_chunk(states: tuple[_PathState, Any], chunk_steps: TimeSteps) -> tuple[tuple[_PathState, Any], Any]:
         path_state, carry = states
-        path_state, (agents, increments) = _advance_chunk(motion, guard, path_state, chunk_steps, key)
-        carry, rows = observe(carry, Stretch(chunk_steps, agents, increments))
+        path_state, (agents, increments) = _advance_chunk(motion, path_filter, path_state, chunk_steps, key)
+        carry, rows = observe(carry, PathChunk(chunk_steps, agents, increments))
         return (path_state, carry), rows
 
     start = x, np.zeros(len(x), x.dtype)

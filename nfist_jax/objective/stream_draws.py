@@ -155,7 +155,7 @@ def draw_normals(streams: Streams, shifts: Float[Array, "pairs 2"], multiple: in
 
 
 def crowd_noise(draws: StreamDraws, dim: int, count: int) -> tuple[Float[Array, "d n"], Float[Array, " n"]]:
-    """Return the normals and the stratified uniform levels from which `Instant.draws` makes a crowd."""
+    """Return the normals and stratified uniform levels from which `MovingMixture.draws_from_noise` makes a crowd."""
     levels = jnp.tile((np.arange(count // 2) + draws.spare_shifts[0, 0]) / (count // 2), 2)
     return _antithetic_normals(draws.spare_shifts[1:], count)[:dim], levels
 

@@ -58,12 +58,12 @@ def terminal_costs(task: Task, agents: Agents, mean: Point | None = None, crowd:
     return task.terminal_costs(outlook_of(agents, mean, crowd))
 
 
-def total(costs: Costs) -> Scalar:
+def sum_costs(costs: Costs) -> Scalar:
     """Return the sum of the named costs, which is zero if there are none."""
     return functools.reduce(operator.add, costs.values()) if costs else jnp.zeros(())
 
 
-def joining(task: Task, t: Scalar | None, crowd: Agents | None, mean: Point) -> Callable[[Agents], Costs]:
+def marginal_cost_of(task: Task, t: Scalar | None, crowd: Agents | None, mean: Point) -> Callable[[Agents], Costs]:
     """Return the function that gives one agent's marginal costs at time `t`, or at the horizon if `t` is `None`.
 
     Under a planner they are what the agent adds to the cost of a small `crowd` by joining it, up to a constant, and at
@@ -90,10 +90,10 @@ def first_variation(
 
     Under a planner, the value also counts the density that the agent adds.
     """
-    marginal_cost = joining(task, t, crowd, mean)
+    marginal_cost = marginal_cost_of(task, t, crowd, mean)
 
     def value_and_gradient(agent: Agents) -> tuple[Scalar, Agents]:
-        cost, gradients = jax.value_and_grad(lambda agent: total(marginal_cost(agent)))(agent)
+        cost, gradients = jax.value_and_grad(lambda agent: sum_costs(marginal_cost(agent)))(agent)
         if task.is_selfish:
             return cost, gradients
         return cost + gradients.log_density, gradients
@@ -107,7 +107,7 @@ def usual_log_density(task: Task) -> Scalar:
     return -task.initial.dim * jnp.mean(jnp.log(stds * np.sqrt(2 * np.pi * np.e) + 1e-30))
 
 
-def curvatures(task: Task, offset: Point | float = 0.0, log_density_drop: float = 0.0) -> Costs:
+def curvature_by_part(task: Task, offset: Point | float = 0.0, log_density_drop: float = 0.0) -> Costs:
     """Return the `c` of the term `c |drift|^2 / 2` in each part of the running cost, as measured at one slow agent.
 
     That agent is at this `offset` from the initial mean, where the log-density is lower than usual by the given drop.
@@ -131,17 +131,19 @@ def curvatures(task: Task, offset: Point | float = 0.0, log_density_drop: float 
 @quickly_compiled
 def control_curvature(task: Task) -> Scalar:
     """Return the whole running cost's curvature in the control. It is kept positive, so that it can be a unit."""
-    return jnp.maximum(total(curvatures(task)), 1e-6)
+    return jnp.maximum(sum_costs(curvature_by_part(task)), 1e-6)
 
 
-def hessian_times(marginal_cost: Callable[[Agents], Costs], agent: Agents, direction: Point) -> Point:
+def control_hessian_times(marginal_cost: Callable[[Agents], Costs], agent: Agents, direction: Point) -> Point:
     """Return the Hessian of one agent's cost in its control, times `direction`."""
-    gradient = jax.grad(lambda drift: total(marginal_cost(agent._replace(drifts=drift))))
+    gradient = jax.grad(lambda drift: sum_costs(marginal_cost(agent._replace(drifts=drift))))
     return jax.jvp(gradient, (agent.drifts,), (direction,))[1]
 
 
 @compiled
-def controls_of(task: Task, times: Times, agents: Agents, populations: Population | None) -> Float[Array, "m n d"]:
+def controls_from_drifts(
+    task: Task, times: Times, agents: Agents, populations: Population | None
+) -> Float[Array, "m n d"]:
     """Return the controls that give each time's agents their drifts. `populations` is `None` if it is never read."""
 
     def controls_at(t: Scalar, agents: Agents, population: Population | None) -> Points:
@@ -189,13 +191,13 @@ class CostReply(NamedTuple):
 
 def _reply_to(task: Task, query: CostQuery) -> CostReply:
     """Answer a query at one time."""
-    marginal_cost = joining(task, query.t, query.crowd, query.mean)
+    marginal_cost = marginal_cost_of(task, query.t, query.crowd, query.mean)
     has_target_cost = query.t is None and task.kl_weight is not None
 
     def linearised_costs(agents: AgentColumns) -> Array:
         def costs_at(log_density: Array, drifts: Array) -> Array:
             parts = jax.vmap(marginal_cost, in_axes=-1)(Agents(agents.points, log_density, drifts))
-            costs = total(parts) + jnp.zeros_like(log_density)
+            costs = sum_costs(parts) + jnp.zeros_like(log_density)
             if has_target_cost:
                 return costs + task.kl_weight * (log_density - task.target.log_density_at(agents.points.T))
             return costs
@@ -209,7 +211,7 @@ def _reply_to(task: Task, query: CostQuery) -> CostReply:
     hessian_products = None
     if query.probes is not None:
         agents = Agents(query.agents.points, query.agents.log_density, query.agents.drifts)
-        multiply = jax.vmap(functools.partial(hessian_times, marginal_cost), in_axes=-1, out_axes=-1)
+        multiply = jax.vmap(functools.partial(control_hessian_times, marginal_cost), in_axes=-1, out_axes=-1)
         hessian_products = multiply(agents, query.probes)
     (gradients,) = pull_back(jnp.ones_like(costs))
     return CostReply(costs, gradients, hessian_products)

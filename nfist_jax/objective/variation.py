@@ -22,20 +22,20 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Scalar, computed_once
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.objective.first_order import BlockGradients, first_order_node_gradient, standalone_cost_terms
-from nfist_jax.objective.inertial import on_inertial_nodes
-from nfist_jax.objective.queries import InstantSample, Replies, Samples
+from nfist_jax.objective.inertial import inertial_node_gradient
+from nfist_jax.objective.queries import CostReplies, InstantSample, StreamSamples
 from nfist_jax.objective.stream_draws import StreamDraws, normals_as_columns, pull_back_to_frames, short_sum
 from nfist_jax.objective.task_side import CostReply
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.frames import Frames, Matrices
+from nfist_jax.streams.frames import Frames, NodeMatrices
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.instant import Columns
-from nfist_jax.streams.splines import steady_rates
+from nfist_jax.streams.moving_mixture import PointColumns
+from nfist_jax.streams.splines import locally_averaged_rates
 
 StreamValues = Float[Array, " k"]
 
 
-class Forces(NamedTuple):
+class SampledGradients(NamedTuple):
     """The sampled gradients of the streams' weighted costs at some times, with what a preconditioner needs there.
 
     The first three fields are the gradients in each block's frames, in their time derivatives, and in the log-density
@@ -45,16 +45,16 @@ class Forces(NamedTuple):
 
     frames: tuple[Frames, ...]
     rates: tuple[Frames, ...]
-    crowding: Float[Array, "*times k"]
-    effort: Float[Array, "*times"]
-    inverse_factors: tuple[Matrices, ...]
-    curvatures: tuple[Matrices, ...] | None
+    log_density: Float[Array, "*times k"]
+    control_cost: Float[Array, "*times"]
+    inverse_factors: tuple[NodeMatrices, ...]
+    curvatures: tuple[NodeMatrices, ...] | None
 
     def of_block(self, index: int) -> BlockGradients:
         return BlockGradients(self.frames[index], self.rates[index], self.inverse_factors[index])
 
 
-class Terms(NamedTuple):
+class StreamObjective(NamedTuple):
     """The streams at which the objective is varied, with the `c` of the running cost's term `c |drift|^2 / 2`.
 
     Streams that overlap can jitter against each other for free, which only adds noise. So they pay the fraction
@@ -67,7 +67,7 @@ class Terms(NamedTuple):
     jitter_penalty: Scalar
 
 
-class Variation(NamedTuple):
+class StreamVariation(NamedTuple):
     """The streams' costs, and the gradient of their weighted sum in each block's nodes.
 
     `running` and `terminal` are the sampled parts of that gradient, per unit time and at the end. `node_durations` say
@@ -75,20 +75,20 @@ class Variation(NamedTuple):
     """
 
     costs: StreamValues
-    nodes: tuple[Frames, ...]
-    running: Forces
-    last: Forces | None
-    spans: Float[Array, "intervals points nodes"]
+    node_gradients: tuple[Frames, ...]
+    running: SampledGradients
+    terminal: SampledGradients | None
+    node_durations: Float[Array, "intervals points nodes"]
     energy: Scalar
 
 
-def _in_stream_axes(streams: Streams, vectors: Columns) -> Columns:
+def _in_stream_axes(streams: Streams, vectors: PointColumns) -> PointColumns:
     return vectors if streams.basis is None else streams.basis @ vectors
 
 
 def _hutchinson_curvatures(
-    objective: Terms, hessian_products: Columns, draw_weights: Array, draws: StreamDraws
-) -> tuple[Matrices, ...]:
+    objective: StreamObjective, hessian_products: PointColumns, draw_weights: Array, draws: StreamDraws
+) -> tuple[NodeMatrices, ...]:
     """Return Hutchinson's estimate `E[(H z / c - z) z^T]` of `H / c - I`. Each agent's probe is its own normal `z`."""
     deviations = _in_stream_axes(objective.streams, hessian_products) / objective.curvature - normals_as_columns(draws)
     frames = pull_back_to_frames(computed_once(draw_weights * deviations), draws)
@@ -96,8 +96,8 @@ def _hutchinson_curvatures(
 
 
 def _sampled_variation(
-    objective: Terms, weights: StreamValues, sample: InstantSample, reply: CostReply
-) -> tuple[StreamValues, Forces]:
+    objective: StreamObjective, weights: StreamValues, sample: InstantSample, reply: CostReply
+) -> tuple[StreamValues, SampledGradients]:
     """Return the streams' costs at one time, less their standalone costs, or at the end; and the gradients of those."""
     streams, dynamics, curvature, jitter_penalty = objective
     draws, costs, gradients = sample.draws, reply.costs, reply.gradients
@@ -121,8 +121,10 @@ def _sampled_variation(
         rate_grads = pull_back_to_frames(computed_once(weighted_grad), draws)
 
     # The blended drift and the log-density also depend on where the agent is.
-    noise = streams.on_each_axis(dynamics.noise)
-    x_grad += sample.instant.pulled_back(sample.x, sample.responsibilities, noise, drift_grad, gradients.log_density)
+    noise = streams.noise_per_axis(dynamics.noise)
+    x_grad += sample.instant.gradient_in_points(
+        sample.x, sample.responsibilities, noise, drift_grad, gradients.log_density
+    )
     frame_grads = pull_back_to_frames(computed_once(draw_weights * x_grad), draws)
     if rate_grads is None:
         rate_grads = jax.tree.map(jnp.zeros_like, frame_grads)
@@ -139,7 +141,7 @@ def _sampled_variation(
     # the cost favours no stream.
     masses = short_sum(draws.importance_weights)
     stream_costs += (1 - masses) * (weights @ stream_costs) / (weights @ masses)
-    return stream_costs, Forces(
+    return stream_costs, SampledGradients(
         frame_grads, rate_grads, log_density_grad, control_cost, sample.inverse_factors, curvatures
     )
 
@@ -154,17 +156,19 @@ def _block_variation(
     noise = dynamics.noise
     if isinstance(block, InertialCurves):
         frame_grad, rate_grad = dynamics.horizon * gradients.frames, dynamics.horizon * gradients.rates
-        node_grad, costs, score_costs = on_inertial_nodes(block, times, noise, frame_grad, rate_grad, weights)
+        node_grad, costs, score_costs = inertial_node_gradient(block, times, noise, frame_grad, rate_grad, weights)
         return node_grad, costs, costs + score_costs
     nodes = block.nodes
-    smooth_rates = computed_once(steady_rates(nodes, block.knots))
+    smooth_rates = computed_once(locally_averaged_rates(nodes, block.knots))
     energies, entropy_terms = standalone_cost_terms(nodes, rates, smooth_rates, gradients.inverse_factors, times, noise)
     weights = weights[:, None, None, None]
     node_grad = first_order_node_gradient(dynamics, nodes, rates, smooth_rates, gradients, times, weights)
     return node_grad, energies - entropy_terms, energies
 
 
-def variation_of(objective: Terms, samples: Samples, replies: Replies, weights: StreamValues) -> Variation:
+def variation_of(
+    objective: StreamObjective, samples: StreamSamples, replies: CostReplies, weights: StreamValues
+) -> StreamVariation:
     """Return each stream's cost, and the gradient of the sum of those costs times `weights`."""
     streams, dynamics, times = objective.streams, objective.dynamics, samples.times
     sampled_variation = functools.partial(_sampled_variation, objective, weights)
@@ -196,21 +200,21 @@ def variation_of(objective: Terms, samples: Samples, replies: Replies, weights: 
         if terminal is not None:
             node_grad = node_grad.at[-1].add(terminal.frames[index])
         node_gradients.append(node_grad)
-    return Variation(costs, tuple(node_gradients), running, terminal, times.node_durations, energy)
+    return StreamVariation(costs, tuple(node_gradients), running, terminal, times.node_durations, energy)
 
 
-def temperature_of(objective: Terms, variation: Variation) -> Scalar:
+def mixing_temperature(objective: StreamObjective, variation: StreamVariation) -> Scalar:
     """Return what the population saves for each nat of entropy in its choice of streams.
 
     That is `2 gamma c`, plus the cost's derivative in the log-density. A small fraction of the energy is added, which
     keeps the steps of the streams' weights finite when there is no noise.
     """
     dynamics, running = objective.dynamics, variation.running
-    congestion = dynamics.horizon * jnp.abs(running.crowding.sum(axis=1)).mean()
-    congestion += 0 if variation.last is None else jnp.abs(variation.last.crowding.sum())
+    congestion = dynamics.horizon * jnp.abs(running.log_density.sum(axis=1)).mean()
+    congestion += 0 if variation.terminal is None else jnp.abs(variation.terminal.log_density.sum())
     curvature = objective.curvature
     if running.curvatures is not None:
         deviations = jnp.diagonal(running.curvatures[0], axis1=-2, axis2=-1).sum(axis=1)
-        durations = variation.spans.sum(axis=2).ravel()
+        durations = variation.node_durations.sum(axis=2).ravel()
         curvature *= 1 + durations @ dynamics.controlled_part(deviations).mean(axis=(1, 2))
     return 2 * dynamics.gamma * curvature + congestion + 2e-3 * variation.energy

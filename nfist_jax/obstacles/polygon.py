@@ -1,6 +1,5 @@
 """A solid polygon. Its signed distance is that to the nearest edge, with the sign from the winding number."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Final, Self
 
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Point, Points, as_float64, in_batches, is_concrete
 from nfist_jax.base.inputs import as_array
 from nfist_jax.base.record import Record, Rule, finite
+from nfist_jax.base.warning import warn
 
 MOST_VERTICES: Final = 10_000
 # There is a warning if rounding moves a vertex by more than this fraction of the polygon's size. Less hardly changes
@@ -41,10 +41,9 @@ class Polygon(Record):
             _require_simple(exact)
             rounding = np.abs(as_float64(vertices) - exact).max()
             if rounding > MOST_VERTEX_ROUNDING * np.ptp(exact, axis=0).max():
-                warnings.warn(
+                warn(
                     f"{vertices.dtype} moves these vertices by up to {rounding:.2g}. Re-centre the coordinates, or "
-                    'switch x64 on with jax.config.update("jax_enable_x64", True)',
-                    stacklevel=2,
+                    'switch x64 on with jax.config.update("jax_enable_x64", True)'
                 )
 
     def rules(self) -> Iterator[Rule]:

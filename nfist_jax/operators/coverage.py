@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from nfist_jax.prompts.encoder import Traits
 
 
-class Bound(NamedTuple):
+class TraitBound(NamedTuple):
     """The interval in which every entry of a trait must lie."""
 
     trait: str
@@ -17,10 +17,10 @@ class Bound(NamedTuple):
     high: float
 
 
-Box = tuple[Bound, ...]
+Box = tuple[TraitBound, ...]
 
 
-def _bound_of(name: str, values: np.ndarray) -> Bound:
+def _bound_of(name: str, values: np.ndarray) -> TraitBound:
     """Return the range of the draws, widened by their tails to take in the edges that they just missed."""
     least, low_quantile, high_quantile, most = np.quantile(values.astype(float), [0, 0.005, 0.995, 1])
     # The widening does not take a positive trait below zero.
@@ -28,7 +28,7 @@ def _bound_of(name: str, values: np.ndarray) -> Bound:
     low = least - min(2 * (low_quantile - least), most_lowering)
     high = most + min(most - high_quantile, 0.05 * (most - least))
     rounding = 1e-4 * max(abs(least), abs(most)) + 1e-5
-    return Bound(name, float(low - rounding), float(high + rounding))
+    return TraitBound(name, float(low - rounding), float(high + rounding))
 
 
 def bounding_box(traits: dict[str, np.ndarray]) -> Box:

@@ -10,7 +10,7 @@ from nfist_jax.operators.layers import NumberConditioner
 from nfist_jax.operators.sites import SiteConditioner
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.prompts.table import encoder_for
 from nfist_jax.prompts.task_numbers import VaryingNumbers, standardised_numbers
 
 # The name of the weights of the conditioner that splits the population.
@@ -25,7 +25,7 @@ class SymmetricModel(nn.Module):
 
     @nn.compact
     def __call__(self, task: Task) -> CouplingStack:
-        encoder = reading_of(task)
+        encoder = encoder_for(task)
         prompt = encoder.prompt()
         if not self.has_sites:
             prompt = prompt._replace(sites=None)

@@ -16,9 +16,9 @@ from nfist_jax.operators.paper import PaperModel
 from nfist_jax.operators.streams import FAMILY_GUESS, deserialise_guess, predict_streams, with_hashed_maps
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.encoder import Omissions, Traits
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.prompts.table import encoder_for
 from nfist_jax.prompts.task_numbers import VaryingNumbers, named_numbers, standardised_numbers
-from nfist_jax.streams.following import MOST_MISFIT
+from nfist_jax.streams.retargeting import MOST_STREAM_MISFIT
 
 # An array with more entries than this is bounded as a whole, and by so many fixed random projections of its entries.
 MOST_BOUNDED_ENTRIES: Final = 64
@@ -89,13 +89,13 @@ class Design(NamedTuple):
         fitted_task, streams, _ = predict_streams(params, task, numbers)
         misfit = stop_gradient(streams).misfit(stop_gradient(task).hard_laws(), fixed_key())
         navigation = deserialise_guess(params[FAMILY_GUESS]).navigation
-        return fitted_task, streams, navigation, {LAWS_NOT_FOLLOWED: 1.0 - (misfit < MOST_MISFIT)}
+        return fitted_task, streams, navigation, {LAWS_NOT_FOLLOWED: 1.0 - (misfit < MOST_STREAM_MISFIT)}
 
     def traits(self, task: Task) -> Traits:
         """Return the traits that the range bounds. Without symmetries to use, each of the task's numbers is one."""
         if self.network == "symmetric":
-            return reading_of(task).traits()
-        traits = {"the dimension": jnp.array(task.initial.dim)} | reading_of(task).function_traits()
+            return encoder_for(task).traits()
+        traits = {"the dimension": jnp.array(task.initial.dim)} | encoder_for(task).function_traits()
         clearance = getattr(task, "clearance", None)
         if self.network == "streams" and clearance is not None:
             traits["clearance"] = clearance

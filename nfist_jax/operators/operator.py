@@ -19,9 +19,9 @@ from nfist_jax.operators.design import LAWS_NOT_FOLLOWED, Design
 from nfist_jax.operators.streams import with_hashed_maps
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.encoder import Omissions, Traits
-from nfist_jax.prompts.table import reading_of
-from nfist_jax.solution.findings import unjudged
-from nfist_jax.solution.members import Solution
+from nfist_jax.prompts.table import encoder_for
+from nfist_jax.solution.findings import unjudged_findings
+from nfist_jax.solution.solution import Solution
 
 # A gap that is not finite is stored as this, since JSON has no infinity.
 INFINITE_GAP: Final = 1e9
@@ -123,7 +123,7 @@ class Operator(Record):
         return reasons or [LAWS_NOT_FOLLOWED]
 
 
-def offer(operator: Operator | None, task: Task) -> tuple[Solution | None, str | None]:
+def try_operator(operator: Operator | None, task: Task) -> tuple[Solution | None, str | None]:
     """Return the operator's answer to a concrete task, if it has one, and why that cannot be used, if it cannot."""
     if operator is None:
         return None, f"no operator was given for this {type(task).__name__}"
@@ -140,7 +140,7 @@ def offer(operator: Operator | None, task: Task) -> tuple[Solution | None, str |
 
 def may_cover(operator: Operator | None, task: Task) -> bool:
     """Return false if the task's shape or its clouds rule the operator out. It is quick, and compiles no network."""
-    if operator is None or not reading_of(task).is_symmetric():
+    if operator is None or not encoder_for(task).is_symmetric():
         return False
     if not all(_may_be_gaussian(law) for law in task.laws() if isinstance(law, Cloud)):
         return False
@@ -165,7 +165,7 @@ def require_task(task: Any) -> None:
 
 def require_encodable(task: Task) -> None:
     """Raise if the task cannot be encoded as a prompt for a network with couplings."""
-    if reason := reading_of(task).refusal():
+    if reason := encoder_for(task).refusal():
         raise ValueError(reason)
 
 
@@ -178,7 +178,7 @@ def _summarise(task: Task, capacity: int) -> tuple[Task, Omissions]:
 @quickly_compiled
 def _traits_and_omissions(design: Design, summary: Task) -> tuple[Traits, Omissions]:
     traits = design.traits(summary)
-    omissions = reading_of(summary).omissions() if design.network == "symmetric" else {}
+    omissions = encoder_for(summary).omissions() if design.network == "symmetric" else {}
     return traits, omissions
 
 
@@ -193,7 +193,7 @@ def _apply(operator: Operator, task: Task, cloud_omissions: Omissions) -> Soluti
     in_range = task._valid() & is_covered(operator._coverage, traits) & omits_nothing
     converged = in_range & (check is None or check.has_passed)
     steps = jnp.zeros((), jnp.int32)
-    return Solution(solved_task, flow, in_range, steps, converged, unjudged(), "operator", navigation)
+    return Solution(solved_task, flow, in_range, steps, converged, unjudged_findings(), "operator", navigation)
 
 
 _apply_with_couplings = quickly_compiled(_apply)

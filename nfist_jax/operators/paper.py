@@ -13,7 +13,7 @@ from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.operators.layers import ATTENTION_HEADS, dense, zero_dense
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.prompts.table import encoder_for
 
 PAPER_TOKEN_WIDTH: Final = 256
 PAPER_HIDDEN_WIDTH: Final = 64
@@ -83,7 +83,7 @@ class PaperModel(nn.Module):
     @nn.compact
     def __call__(self, task: Task) -> AffineCouplingFlow:
         tokens = []
-        for name, slot in reading_of(task).paper_slots().items():
+        for name, slot in encoder_for(task).paper_slots().items():
             if isinstance(slot, Cloud):
                 if not self.reads_clouds:
                     raise ValueError(f"{name} is a Cloud, but this paper operator was trained without cloud_points")

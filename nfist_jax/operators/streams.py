@@ -26,12 +26,12 @@ from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.operators.layers import NumberConditioner
 from nfist_jax.problems.task import Task
 from nfist_jax.streams.curves import Curves
-from nfist_jax.streams.ends import Ties, rebalanced
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import followed
-from nfist_jax.streams.frames import Parts, parts_of
+from nfist_jax.streams.frames import FrameParts, split_frames
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.refitting import refitted
+from nfist_jax.streams.marginals import MarginalConstraints, project_differentiably
+from nfist_jax.streams.refitting import refit_to_cloud
+from nfist_jax.streams.retargeting import retarget_streams
 
 # The first guess is kept beside the weights under this name, and is not trained.
 FAMILY_GUESS: Final = "guess"
@@ -120,7 +120,7 @@ def _second_order_move(frames: Array, move: Array) -> Array:
 def _move_curves(curves: Curves, guess: Curves, whitened_move: Array, *, has_free_end: bool) -> Curves:
     """Move the curves' nodes, with the scale and the metric of the first guess."""
     scale = MOVE_OUTPUT_SCALE * jnp.sqrt(jnp.mean(guess.nodes[..., 1:] ** 2) * guess.shape[-1])
-    move = guess.metric(has_free_end=has_free_end).coloured(scale * whitened_move)
+    move = guess.metric(has_free_end=has_free_end).unwhiten(scale * whitened_move)
     return curves._replace(nodes=curves.nodes + _second_order_move(curves.nodes, move))
 
 
@@ -128,28 +128,28 @@ def _move_inertial_curves(
     curves: InertialCurves, guess: InertialCurves, whitened_move: Array, *, has_free_end: bool
 ) -> InertialCurves:
     """Move the frames' positions as far as in first order, and their velocity factor `M` by a fraction of itself."""
-    guessed_positions = parts_of(guess.nodes).place
+    guessed_positions = split_frames(guess.nodes).position
     metric = guess.metric(has_free_end=has_free_end)
     speed = 48**0.5 * jnp.sqrt(jnp.mean(guessed_positions[..., 1:] ** 2) * guessed_positions.shape[-2]) / guess.horizon
-    position_moves, velocity_moves, factor_moves = parts_of(metric.coloured(MOVE_OUTPUT_SCALE * whitened_move))
+    position_moves, velocity_moves, factor_moves = split_frames(metric.unwhiten(MOVE_OUTPUT_SCALE * whitened_move))
     log_growth = factor_moves / 2
-    positions, velocities, factors = parts_of(curves.nodes)
+    positions, velocities, factors = split_frames(curves.nodes)
     position_moves, velocity_moves = jax.jvp(
         _second_order_move, (positions, speed * position_moves), (velocities, speed * velocity_moves)
     )
     factor_moves = matmul(factors, log_growth + matmul(log_growth, log_growth) / 2)
-    return curves._replace(nodes=curves.nodes + Parts(position_moves, velocity_moves, factor_moves).frames())
+    return curves._replace(nodes=curves.nodes + FrameParts(position_moves, velocity_moves, factor_moves).frames())
 
 
-def predict_streams(params: dict[str, Any], task: Task, numbers: Array) -> tuple[Task, Streams, Ties]:
+def predict_streams(params: dict[str, Any], task: Task, numbers: Array) -> tuple[Task, Streams, MarginalConstraints]:
     """Return the task with its clouds fitted by mixtures, the network's streams, and their marginal constraints."""
     guess = deserialise_guess(jax.lax.stop_gradient(params[FAMILY_GUESS]))
     if task.order != guess.streams.order:
         raise ValueError(f"the task's order is {task.order}, but the operator was trained with {guess.streams.order}")
-    laws = list(map(refitted, guess.laws, task.laws()))
+    laws = list(map(refit_to_cloud, guess.laws, task.laws()))
     new_laws = task.with_laws(laws).hard_laws()
     old_laws = guess.laws[: len(new_laws)]
-    streams, constraints = followed(
+    streams, constraints = retarget_streams(
         guess.streams, old_laws, new_laws, guess.streams.stops, task._dynamics(), guess.memberships
     )
 
@@ -161,7 +161,7 @@ def predict_streams(params: dict[str, Any], task: Task, numbers: Array) -> tuple
         move_block(block, guessed_block, move, has_free_end=task.has_free_end())
         for block, guessed_block, move in zip(streams.leg_blocks(0), guess.streams.leg_blocks(0), moves, strict=True)
     )
-    log_weights = rebalanced(streams.log_weights[0] + log_weight_changes, constraints)
+    log_weights = project_differentiably(streams.log_weights[0] + log_weight_changes, constraints)
     # Both get back their axis of legs, of which there is one.
     blocks, log_weights = jax.tree.map(lambda leaf: leaf[None], (blocks, log_weights))
     return task.with_laws(laws), streams._replace(blocks=blocks, log_weights=log_weights), constraints

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from nfist_jax.base.arrays import Scalar, safe_log
 from nfist_jax.measures import Measure
 from nfist_jax.measures.mixture import as_mixture
-from nfist_jax.pairing.block_layout import Layout
+from nfist_jax.pairing.block_layout import BlockLayout
 from nfist_jax.pairing.block_mixtures import every_pair
-from nfist_jax.pairing.inertial import inertial_streams, of_first_order
+from nfist_jax.pairing.inertial import first_order_bridge, inertial_streams
 from nfist_jax.pairing.plans import sinkhorn
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.bridges import Normals, optimal_bridges, softened
+from nfist_jax.streams.bridges import Gaussians, optimal_bridges, optimal_soft_end
 from nfist_jax.streams.flow import Streams
 
 # Sinkhorn's rounds in each stage. A trace cannot stop early, and a gradient stores every round. With far fewer, the
@@ -27,10 +27,10 @@ from nfist_jax.streams.flow import Streams
 TRACED_SINKHORN_ROUNDS = 40
 
 
-def _components(measure: Measure, origin: jax.Array, *, is_dense: bool) -> tuple[jax.Array, Normals]:
+def _components(measure: Measure, origin: jax.Array, *, is_dense: bool) -> tuple[jax.Array, Gaussians]:
     """Return a law's log-weights, and its Gaussians about the `origin` as one block."""
     mixture = as_mixture(measure)
-    layout = Layout(None, mixture.dim if is_dense else 0)
+    layout = BlockLayout(None, mixture.dim if is_dense else 0)
     return safe_log(mixture.normalised_weights()), layout.blocks(mixture.moved(-origin))[0]
 
 
@@ -46,12 +46,12 @@ def _feasible_plan(costs: jax.Array, log_rows: jax.Array, log_columns: jax.Array
     return plan + jnp.outer(unsent, unmet) / unsent.sum()
 
 
-def one_pass(task: Task) -> Streams:
+def all_pairs_streams(task: Task) -> Streams:
     """Return a bridge's streams. They are always feasible, and optimal between two Gaussians."""
     if task.order == 2:
         origin = jax.lax.stop_gradient(task._centre())
         centred = task.moved(-origin) or task
-        return inertial_streams(one_pass(of_first_order(centred)), task._dynamics()).moved(origin)
+        return inertial_streams(all_pairs_streams(first_order_bridge(centred)), task._dynamics()).moved(origin)
 
     (initial, target), noise = task.laws(), task.noise()
     kl_weight = None if task.kl_weight is None else task.kl_weight * task.horizon
@@ -66,7 +66,7 @@ def one_pass(task: Task) -> Streams:
         control_costs = bridges.costs(noise)
         plan = _feasible_plan(control_costs.reshape(len(log_rows), -1), log_rows, log_columns, noise)
     else:
-        reached, divergences = softened(starts, ends, noise, kl_weight)
+        reached, divergences = optimal_soft_end(starts, ends, noise, kl_weight)
         bridges = optimal_bridges(starts, reached, noise)
         control_costs = bridges.costs(noise)
         costs = (control_costs + kl_weight * divergences).reshape(len(log_rows), -1)

@@ -12,10 +12,10 @@ import numpy as np
 
 from nfist_jax.base.tuning import FEW_AXES, ROUNDING
 from nfist_jax.measures import Mixture
-from nfist_jax.streams.bridges import Normals
+from nfist_jax.streams.bridges import Gaussians
 
 
-class Layout(NamedTuple):
+class BlockLayout(NamedTuple):
     """The first `rank` rows of `basis` span a dense block. The other axes are a second block, dense or diagonal.
 
     Without a basis the axes are the task's own. A rank of 0 then gives each component its own diagonal covariance.
@@ -25,23 +25,23 @@ class Layout(NamedTuple):
     rank: int
     is_diagonal: bool = True
 
-    def turned(self, rows: np.ndarray) -> np.ndarray:
+    def rotate(self, rows: np.ndarray) -> np.ndarray:
         """Return the coordinates of these row vectors in the basis."""
         return rows if self.basis is None else rows @ self.basis.T
 
-    def blocks(self, law: Mixture) -> tuple[Normals, ...]:
+    def blocks(self, law: Mixture) -> tuple[Gaussians, ...]:
         """Return the components block by block. The second block, in which they all agree, keeps only one."""
-        means, rank = self.turned(law.means), self.rank
+        means, rank = self.rotate(law.means), self.rank
         if self.basis is None and rank == 0:
-            return (Normals(means[..., None], law.variances[..., None, None]),)
+            return (Gaussians(means[..., None], law.variances[..., None, None]),)
         covs = law.covs if self.basis is None else self.basis @ law.covs @ self.basis.T
-        dense = Normals(means[:, None, :rank], covs[:, None, :rank, :rank])
+        dense = Gaussians(means[:, None, :rank], covs[:, None, :rank, :rank])
         if rank == means.shape[1]:
             return (dense,)
         shared_covs = covs[:, rank:, rank:]
         if self.is_diagonal:
-            return dense, Normals(means[:1, rank:, None], np.diagonal(shared_covs[0])[None, :, None, None])
-        return dense, Normals(means[:1, None, rank:], shared_covs[:1, None])
+            return dense, Gaussians(means[:1, rank:, None], np.diagonal(shared_covs[0])[None, :, None, None])
+        return dense, Gaussians(means[:1, None, rank:], shared_covs[:1, None])
 
 
 def extend_basis(rows: np.ndarray, candidates: np.ndarray, threshold: float) -> np.ndarray:
@@ -88,13 +88,13 @@ def _is_diagonal(cov: np.ndarray) -> bool:
     return bool(np.abs(correlations - np.eye(len(cov))).max() < ROUNDING)
 
 
-def layout_for(laws: Sequence[Mixture], directions: np.ndarray | None = None) -> Layout:
+def layout_for(laws: Sequence[Mixture], directions: np.ndarray | None = None) -> BlockLayout:
     """Return the layout of least rank that holds the laws exactly, with the unit `directions` in its dense block."""
     dim = laws[0].means.shape[1]
     are_diagonal = all(law.cov is None for law in laws)
     are_gaussians = all(len(law.weights) == 1 for law in laws)
     stays_diagonal = are_diagonal and directions is None and (are_gaussians or dim > 32)
-    unrotated = Layout(None, 0 if stays_diagonal else dim)
+    unrotated = BlockLayout(None, 0 if stays_diagonal else dim)
     if dim <= FEW_AXES or (are_gaussians and directions is None):
         return unrotated
 
@@ -106,4 +106,4 @@ def layout_for(laws: Sequence[Mixture], directions: np.ndarray | None = None) ->
     covs = [np.diag(law.variances[0]) if law.cov is None else law.cov[0] for law in laws]
     # Covariances that commute are all diagonal in the eigenvectors of a generic combination of them.
     basis = complete_basis(rows, np.tensordot(np.exp(-np.arange(len(covs))), covs, 1))
-    return Layout(basis, rank, all(_is_diagonal(basis[rank:] @ cov @ basis[rank:].T) for cov in covs))
+    return BlockLayout(basis, rank, all(_is_diagonal(basis[rank:] @ cov @ basis[rank:].T) for cov in covs))

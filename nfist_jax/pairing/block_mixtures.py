@@ -6,36 +6,36 @@ import numpy as np
 
 from nfist_jax.measures import Mixture
 from nfist_jax.measures.mixture import unchecked_mixture
-from nfist_jax.pairing.block_layout import Layout
-from nfist_jax.streams.bridges import Normals, optimal_bridges
+from nfist_jax.pairing.block_layout import BlockLayout
+from nfist_jax.streams.bridges import Gaussians, optimal_bridges
 
 
-class Side(NamedTuple):
+class BlockMixture(NamedTuple):
     """A law's components, block by block. If they are pieces, `parents` says which component each was cut from."""
 
     weights: np.ndarray
-    blocks: tuple[Normals, ...]
+    blocks: tuple[Gaussians, ...]
     parents: np.ndarray | None = None
 
 
-def picked(blocks: tuple[Normals, ...], index: Any) -> tuple[Normals, ...]:
+def select_components(blocks: tuple[Gaussians, ...], index: Any) -> tuple[Gaussians, ...]:
     """Return the blocks with only the components `index` in the first. All components share the other blocks."""
-    return Normals(*(leaf[index] for leaf in blocks[0])), *blocks[1:]
+    return Gaussians(*(leaf[index] for leaf in blocks[0])), *blocks[1:]
 
 
-def every_pair(starts: Normals, ends: Normals) -> tuple[Normals, Normals]:
+def every_pair(starts: Gaussians, ends: Gaussians) -> tuple[Gaussians, Gaussians]:
     """Return the start and the end of each pair of these Gaussians, in row-major order."""
     rows, columns = np.indices((len(starts.means), len(ends.means))).reshape(2, -1)
-    return picked((starts,), rows)[0], picked((ends,), columns)[0]
+    return select_components((starts,), rows)[0], select_components((ends,), columns)[0]
 
 
-def pair_costs(start: Side, end: Side, noise: float) -> np.ndarray:
+def pair_costs(start: BlockMixture, end: BlockMixture, noise: float) -> np.ndarray:
     """Return the cost of each pair's bridge in the first block. Taking a row at a time bounds the memory."""
-    rows = (picked(start.blocks, [row])[0] for row in range(len(start.weights)))
+    rows = (select_components(start.blocks, [row])[0] for row in range(len(start.weights)))
     return np.stack([optimal_bridges(row, end.blocks[0], noise).costs(noise) for row in rows])
 
 
-def law_from(mixture: Side, layout: Layout) -> Mixture:
+def mixture_from_blocks(mixture: BlockMixture, layout: BlockLayout) -> Mixture:
     """Return the same law with full covariances, in the task's own axes."""
     count, rank = len(mixture.weights), mixture.blocks[0].means.shape[2]
     flat_means = [block.means.reshape(len(block.means), -1) for block in mixture.blocks]

@@ -13,17 +13,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfist_jax.base.tuning import CHEAP_AXES, DENSE_AXES
-from nfist_jax.pairing.block_layout import Layout, complete_basis, extend_basis
-from nfist_jax.pairing.samples import Sample, sample_covariance
+from nfist_jax.pairing.block_layout import BlockLayout, complete_basis, extend_basis
+from nfist_jax.pairing.samples import CloudSample, sample_covariance
 
 # Up to this dimension, a covariance that all streams share may be full. Above it that is diagonal, since the work of a
 # full one grows as the cube of the dimension.
 SHARED_DENSE_AXES = 256
 
 
-def _structured_directions(sample: Sample) -> list[tuple[float, np.ndarray]]:
+def _structured_directions(sample: CloudSample) -> list[tuple[float, np.ndarray]]:
     """Return the leading principal axes and the non-Gaussian columns, each after a variance that ranks it."""
-    points, count = sample.points, sample.size
+    points, count = sample.points, sample.effective_size
     variances, axes = np.linalg.eigh(sample_covariance(points))
     aspect_ratio = len(variances) / count
     edge = np.median(variances) * (1 + np.sqrt(aspect_ratio)) ** 2 * (1.1 + aspect_ratio)
@@ -42,16 +42,16 @@ def _structured_directions(sample: Sample) -> list[tuple[float, np.ndarray]]:
     ]
 
 
-def cloud_layout(samples: Sequence[Sample]) -> Layout:
+def cloud_layout(samples: Sequence[CloudSample]) -> BlockLayout:
     """Return a layout whose dense block holds the structure of all the samples, or else their widest axis."""
     dim = len(samples[0].mean)
     if dim <= CHEAP_AXES:
-        return Layout(None, dim)
+        return BlockLayout(None, dim)
     structured = [axis * np.sqrt(variance) for sample in samples for variance, axis in _structured_directions(sample)]
     pooled = np.sum([sample_covariance(sample.points) for sample in samples], axis=0)
     candidates = np.array(structured) if structured else np.linalg.eigh(pooled)[1].T[-1:]
     threshold = 0.3 * np.linalg.norm(candidates, axis=1).min()
     rows = extend_basis(np.zeros((0, dim)), candidates, threshold)[:DENSE_AXES]
     if len(rows) == dim:
-        return Layout(None, dim)
-    return Layout(complete_basis(rows, pooled), len(rows), is_diagonal=dim > SHARED_DENSE_AXES)
+        return BlockLayout(None, dim)
+    return BlockLayout(complete_basis(rows, pooled), len(rows), is_diagonal=dim > SHARED_DENSE_AXES)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nfist_jax.base.tuning import NEGLIGIBLE_FRACTION, SMALL_FRACTION
-from nfist_jax.pairing.block_mixtures import Side, picked
-from nfist_jax.pairing.layout import MOST_LEG_STREAMS, Leg
-from nfist_jax.pairing.lineages import Kinship
+from nfist_jax.pairing.block_mixtures import BlockMixture, select_components
+from nfist_jax.pairing.legs import MOST_LEG_STREAMS, Leg
+from nfist_jax.pairing.lineages import SnapshotPair
 from nfist_jax.pairing.plans import sinkhorn
-from nfist_jax.streams.bridges import Normals
+from nfist_jax.streams.bridges import Gaussians
 
 # The fraction that is left of a component with no descendant. It stays where it is, so that its points do too. It must
 # be positive for the rate of death to be finite, and negligible beside the living.
@@ -30,7 +30,7 @@ class Ancestry(NamedTuple):
     """For each pair of components, the weight that leaves the earlier one and that which arrives at the later one."""
 
     sent: np.ndarray
-    arrives: np.ndarray
+    received: np.ndarray
 
     @property
     def dead(self) -> np.ndarray:
@@ -51,7 +51,7 @@ def _main_entries(plan: np.ndarray) -> np.ndarray:
     return np.where(is_largest | (importance >= threshold), plan, 0)
 
 
-def ancestry_of(snapshots: Kinship, lengths: np.ndarray | float, noise: float) -> Ancestry:
+def ancestry_of(snapshots: SnapshotPair, lengths: np.ndarray | float, noise: float) -> Ancestry:
     """Pair the components at one growth length, or at one for each pair. A pair of length zero is out of reach."""
     rows, columns = snapshots.early.weights, snapshots.late.weights
     is_in_reach = snapshots.distances < np.pi * lengths
@@ -69,7 +69,9 @@ def ancestry_of(snapshots: Kinship, lengths: np.ndarray | float, noise: float) -
     return Ancestry(sent, received)
 
 
-def growing_leg(start: Side, end: Side, ancestry: Ancestry, mass_ratio: float) -> tuple[Leg, Side]:
+def growing_leg(
+    start: BlockMixture, end: BlockMixture, ancestry: Ancestry, mass_ratio: float
+) -> tuple[Leg, BlockMixture]:
     """Return streams whose total mass grows by `mass_ratio`, and the later mixture with the remnants of what died.
 
     A component without a partner dies, or is born, where it stands.
@@ -79,16 +81,16 @@ def growing_leg(start: Side, end: Side, ancestry: Ancestry, mass_ratio: float) -
     remnants = REMNANT_FRACTION * min(1, 1 / mass_ratio) * start.weights[dead]
     seeds = REMNANT_FRACTION * min(1, mass_ratio) * end.weights[born]
     first_weights = np.r_[ancestry.sent[rows, columns], start.weights[dead], seeds]
-    last_weights = np.r_[ancestry.arrives[rows, columns], remnants, end.weights[born]]
+    last_weights = np.r_[ancestry.received[rows, columns], remnants, end.weights[born]]
     total_growth = first_weights.sum() * mass_ratio / last_weights.sum()
     log_growth = np.log(last_weights / first_weights + 1e-300) + np.log(total_growth)
 
     # The later components follow the earlier ones, from the index `offset`.
-    components = Normals(*map(np.concatenate, zip(start.blocks[0], end.blocks[0], strict=True)))
+    components = Gaussians(*map(np.concatenate, zip(start.blocks[0], end.blocks[0], strict=True)))
     offset = len(start.weights)
-    starts = picked((components, *start.blocks[1:]), np.r_[rows, dead, offset + born])
-    ends = picked((components, *end.blocks[1:]), np.r_[offset + columns, dead, offset + born])
+    starts = select_components((components, *start.blocks[1:]), np.r_[rows, dead, offset + born])
+    ends = select_components((components, *end.blocks[1:]), np.r_[offset + columns, dead, offset + born])
 
     later_weights = np.r_[end.weights, np.maximum(remnants, 1e-12)]
-    later_blocks = picked((components, *end.blocks[1:]), np.r_[offset + np.arange(len(end.weights)), dead])
-    return Leg(first_weights, starts, ends, log_growth), Side(later_weights / later_weights.sum(), later_blocks)
+    later_blocks = select_components((components, *end.blocks[1:]), np.r_[offset + np.arange(len(end.weights)), dead])
+    return Leg(first_weights, starts, ends, log_growth), BlockMixture(later_weights / later_weights.sum(), later_blocks)

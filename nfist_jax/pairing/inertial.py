@@ -21,9 +21,9 @@ from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.host import host_mixture
 from nfist_jax.measures.mixture import as_mixture, unchecked_mixture
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.bridges import Bridges, Normals
+from nfist_jax.streams.bridges import Bridges, Gaussians
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.inertial_bridges import mapped, unmapped
+from nfist_jax.streams.inertial_bridges import inertial_bridges_from, transform_gaussians
 
 
 def _mapped_law(law: Measure, matrix: Any) -> Measure:
@@ -31,10 +31,10 @@ def _mapped_law(law: Measure, matrix: Any) -> Measure:
     if isinstance(law, Cloud):
         return law._replace(points=law.points @ matrix.T)
     mixture = as_mixture(law)
-    return unchecked_mixture(mixture.weights, *mapped(Normals(mixture.means, mixture.covs), matrix))
+    return unchecked_mixture(mixture.weights, *transform_gaussians(Gaussians(mixture.means, mixture.covs), matrix))
 
 
-def of_first_order(task: Task) -> Task:
+def first_order_bridge(task: Task) -> Task:
     """Return the first-order bridge with the same cost and pairs. Outside a trace it is in float64, on the host."""
     if task.order == 1:
         return task
@@ -66,17 +66,17 @@ def _as_one_block(streams: Streams) -> Bridges:
         terms.append([*means, *covs])
     totals = (functools.reduce(xp.add, each)[:, None] for each in zip(*terms, strict=True))
     start_means, end_means, start_covs, end_covs, cross = totals
-    start, end = Normals(streams.origin + start_means, start_covs), Normals(streams.origin + end_means, end_covs)
+    start, end = Gaussians(streams.origin + start_means, start_covs), Gaussians(streams.origin + end_means, end_covs)
     return Bridges(start, end, cross)
 
 
 def inertial_streams(streams: Streams, dynamics: Dynamics) -> Streams:
     """Return the streams with momentum that match the closed-form streams of the first-order bridge."""
-    block = jax.tree.map(lambda leaf: leaf[None], unmapped(_as_one_block(streams), dynamics))
+    block = jax.tree.map(lambda leaf: leaf[None], inertial_bridges_from(_as_one_block(streams), dynamics))
     return streams._replace(blocks=(block,), origin=0 * streams.origin, basis=None)
 
 
-def in_order_of(task: Task, first_order: Task, streams: Streams) -> tuple[Task, Streams]:
+def restore_order(task: Task, first_order: Task, streams: Streams) -> tuple[Task, Streams]:
     """Undo `first_order_bridge` on the host, for that bridge (whose clouds may have been thinned) and its streams."""
     if task.order == 1:
         return first_order, streams

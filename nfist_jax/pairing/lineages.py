@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfist_jax.pairing.block_mixtures import Side, pair_costs
+from nfist_jax.pairing.block_mixtures import BlockMixture, pair_costs
 from nfist_jax.pairing.grouping import connected_groups, squared_separations
 
 # Components are of one lineage if a chain of them joins the two, with links of at most this many stds. Shorter links
@@ -35,20 +35,20 @@ class Lineages(NamedTuple):
     """One snapshot's lineages: each component's weight, and for each lineage a mask of its components."""
 
     weights: np.ndarray
-    members: np.ndarray
+    memberships: np.ndarray
 
     @property
-    def shares(self) -> np.ndarray:
+    def fractions(self) -> np.ndarray:
         """The fraction of the snapshot that is in each lineage."""
-        return self.members @ self.weights
+        return self.memberships @ self.weights
 
     @property
     def labels(self) -> np.ndarray:
         """The lineage of each component."""
-        return self.members.argmax(axis=0)
+        return self.memberships.argmax(axis=0)
 
 
-class Kinship(NamedTuple):
+class SnapshotPair(NamedTuple):
     """Two snapshots' lineages, the `distances` between their components, and the `width` of a typical later one."""
 
     early: Lineages
@@ -56,31 +56,33 @@ class Kinship(NamedTuple):
     distances: np.ndarray
     width: float
 
-    def length(self, components: np.ndarray | slice = slice(None)) -> float:
+    def growth_length(self, components: np.ndarray | slice = slice(None)) -> float:
         """Return a growth length just long enough for these later components to have travelled, and not been born."""
         nearest, weights = self.distances.min(axis=0)[components], self.late.weights[components]
         travelled = float(np.quantile(nearest, REACHED_FRACTION, weights=weights, method="inverted_cdf"))
         return GROWTH_LENGTH_FACTOR * max(travelled, self.width)
 
-    def lengths(self, least: float) -> np.ndarray:
+    def growth_lengths(self, least: float) -> np.ndarray:
         """Return the growth length of each later component, which is that of its lineage."""
-        return np.maximum([self.length(mask) for mask in self.late.members], least)[self.late.labels]
+        return np.maximum([self.growth_length(mask) for mask in self.late.memberships], least)[self.late.labels]
 
     def _distances_to_components(self) -> np.ndarray:
         """Return the least distance from each earlier lineage to each later component."""
-        return np.stack([self.distances[mask].min(axis=0) for mask in self.early.members])
+        return np.stack([self.distances[mask].min(axis=0) for mask in self.early.memberships])
 
-    def trips(self) -> np.ndarray:
+    def lineage_distances(self) -> np.ndarray:
         """Return the least distance from each earlier lineage to each later one."""
-        return np.array([[row[mask].min() for mask in self.late.members] for row in self._distances_to_components()])
+        return np.array(
+            [[row[mask].min() for mask in self.late.memberships] for row in self._distances_to_components()]
+        )
 
-    def are_strangers(self, length: float) -> np.ndarray:
+    def lack_clear_ancestor(self, length: float) -> np.ndarray:
         """Return whether each later lineage is out of reach at this growth length, and has no clear ancestor."""
-        nearest, *others = np.sort(self.trips(), axis=0)
+        nearest, *others = np.sort(self.lineage_distances(), axis=0)
         second_nearest = others[0] if others else 0
         return (nearest > np.pi * length) & (CLEAR_DISTANCE_RATIO * nearest > second_nearest)
 
-    def are_kin(self, rival: float = RIVAL_DISTANCE_RATIO) -> np.ndarray:
+    def may_descend(self, rival: float = RIVAL_DISTANCE_RATIO) -> np.ndarray:
         """Return whether each earlier component may be an ancestor of each later one.
 
         Its lineage must be at most `rival` times as far as the nearest, from some component of the later lineage. So a
@@ -88,17 +90,17 @@ class Kinship(NamedTuple):
         """
         distances = self._distances_to_components()
         is_near = distances <= rival * np.maximum(distances.min(axis=0), self.width)
-        return (is_near @ self.late.members.T)[self.early.labels[:, None], self.late.labels]
+        return (is_near @ self.late.memberships.T)[self.early.labels[:, None], self.late.labels]
 
 
-def _lineages_of(mixture: Side) -> Lineages:
+def _lineages_of(mixture: BlockMixture) -> Lineages:
     means, covs = (leaf[:, 0] for leaf in mixture.blocks[0])
     squares = squared_separations(means, (covs[:, None] + covs) / 2)
     return Lineages(mixture.weights, connected_groups(squares < LINEAGE_LINK_STDS**2))
 
 
-def kinship_of(start: Side, end: Side) -> Kinship:
+def compare_snapshots(start: BlockMixture, end: BlockMixture) -> SnapshotPair:
     """Find two snapshots' lineages, and the Wasserstein distances between their components in the dense block."""
     distances = np.sqrt(np.maximum(2 * pair_costs(start, end, 0.0), 0))
     width = np.sqrt(end.weights @ np.linalg.eigvalsh(end.blocks[0].covs[:, 0])[:, -1])
-    return Kinship(_lineages_of(start), _lineages_of(end), distances, float(width))
+    return SnapshotPair(_lineages_of(start), _lineages_of(end), distances, float(width))

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfist_jax.streams.bridges import Normals, contraction
+from nfist_jax.streams.bridges import Gaussians, optimal_correlation
 
 # `drift(times, points)` takes `(m,)` and `(m, k, n, d)`: n points from each of k Gaussians, at m times.
 BatchedDrift = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -34,18 +34,18 @@ class Propagator(NamedTuple):
     def then(self, later: "Propagator") -> "Propagator":
         """Return this motion followed by the `later` one."""
         # At a gamma of one half, a covariance is a Gramian.
-        shift, gramian = later.propagate(Normals(self.shift, self.gramian), 0.5)
+        shift, gramian = later.propagate(Gaussians(self.shift, self.gramian), 0.5)
         return Propagator(later.matrix @ self.matrix, shift, gramian)
 
-    def propagate(self, law: Normals, gamma: float) -> Normals:
+    def propagate(self, law: Gaussians, gamma: float) -> Gaussians:
         covs = self.matrix @ law.covs @ self.matrix.mT + 2 * gamma * self.gramian
-        return Normals(batched_matvec(self.matrix, law.means) + self.shift, covs)
+        return Gaussians(batched_matvec(self.matrix, law.means) + self.shift, covs)
 
 
 class LinearisedBridges(NamedTuple):
     """Bridges' `laws` at some times, and the linear drift's motion over half of each step between those."""
 
-    laws: Normals
+    laws: Gaussians
     half_steps: Propagator
 
 
@@ -73,7 +73,7 @@ def _cholesky(covs: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(covs * (1 + 1e-9 * np.eye(covs.shape[-1])))
 
 
-def _half_steps(drift: BatchedDrift, times: np.ndarray, durations: np.ndarray, laws: Normals) -> Propagator:
+def _half_steps(drift: BatchedDrift, times: np.ndarray, durations: np.ndarray, laws: Gaussians) -> Propagator:
     """Return the motion over half of each duration, under the drift's linear fit to the law at that time."""
     z, factors = _sigma_points(laws.means.shape[-1]), _cholesky(laws.covs)
     drifts = drift(times, laws.means[..., None, :] + z @ factors.mT)
@@ -96,8 +96,8 @@ def _half_steps(drift: BatchedDrift, times: np.ndarray, durations: np.ndarray, l
 
 
 def propagate_uncontrolled(
-    drift: BatchedDrift, times: np.ndarray, start: Normals, gamma: float
-) -> tuple[Normals, Propagator, Propagator]:
+    drift: BatchedDrift, times: np.ndarray, start: Gaussians, gamma: float
+) -> tuple[Gaussians, Propagator, Propagator]:
     """Follow each Gaussian with no control, by the midpoint rule.
 
     Return its laws at these times, the motion of each step, and that of all the steps together.
@@ -116,11 +116,13 @@ def propagate_uncontrolled(
     return _stack_fields(laws), _stack_fields(steps), functools.reduce(Propagator.then, steps)
 
 
-def couple_gaussians(motion: Propagator, start: Normals, end: Normals, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+def couple_gaussians(
+    motion: Propagator, start: Gaussians, end: Gaussians, gamma: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends' optimal cross-covariance under this motion, and the control cost. The arguments broadcast."""
     start_factors, end_factors, metric = _cholesky(start.covs), _cholesky(end.covs), np.linalg.inv(motion.gramian)
     overlap = (motion.matrix @ start_factors).mT @ metric @ end_factors
-    correlation, noiseless_end = contraction(overlap, gamma), motion.propagate(start, 0)
+    correlation, noiseless_end = optimal_correlation(overlap, gamma), motion.propagate(start, 0)
 
     miss = end.means - noiseless_end.means
     mean_term = np.sum(miss * batched_matvec(metric, miss), axis=-1)
@@ -134,10 +136,10 @@ def couple_gaussians(motion: Propagator, start: Normals, end: Normals, gamma: fl
 
 
 def bridges_about(
-    drift: BatchedDrift, times: np.ndarray, laws: Normals, start: Normals, end: Normals, gamma: float
+    drift: BatchedDrift, times: np.ndarray, laws: Gaussians, start: Gaussians, end: Gaussians, gamma: float
 ) -> LinearisedBridges:
     """Return the bridges from `start` to `end`, under the drift's linear fit to the `laws` at these times."""
-    middles = Normals(*((leaf[1:] + leaf[:-1]) / 2 for leaf in laws))
+    middles = Gaussians(*((leaf[1:] + leaf[:-1]) / 2 for leaf in laws))
     half_steps = _half_steps(drift, (times[1:] + times[:-1]) / 2, np.diff(times), middles)
     steps = half_steps.then(half_steps)
     eye = np.broadcast_to(np.eye(start.means.shape[-1]), start.covs.shape)
@@ -156,7 +158,7 @@ def bridges_about(
     covs = start_gain @ (start.covs @ start_gain.mT + 2 * cross @ end_gain.mT) + end_gain @ end.covs @ end_gain.mT
     covs += 2 * gamma * (so_far.gramian - end_gain @ cross_gramians.mT)
     means[-1], covs[-1] = end
-    return LinearisedBridges(Normals(means, (covs + covs.mT) / 2), half_steps)
+    return LinearisedBridges(Gaussians(means, (covs + covs.mT) / 2), half_steps)
 
 
 def corotating_frames(bridges: LinearisedBridges) -> np.ndarray:

@@ -14,10 +14,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES
-from nfist_jax.pairing.block_mixtures import Side, pair_costs
-from nfist_jax.pairing.layout import MOST_LEG_STREAMS
+from nfist_jax.pairing.block_mixtures import BlockMixture, pair_costs
+from nfist_jax.pairing.legs import MOST_LEG_STREAMS
 from nfist_jax.pairing.plans import sinkhorn
-from nfist_jax.streams.bridges import Normals
+from nfist_jax.streams.bridges import Gaussians
 
 # With n nodes, the variance between the pieces is n times this of that within each. Their sum is then the whole to
 # 1e-6. With more it would be bumpy, and with less the pieces would overlap too much to part.
@@ -39,7 +39,7 @@ def cutting_axes(logit_gradients: np.ndarray, masses: np.ndarray, cov: np.ndarra
 
 
 def driftless_cutting_axes(
-    mixture: Side, destinations: Normals, plan: np.ndarray, noise: float, destination_std: float
+    mixture: BlockMixture, destinations: Gaussians, plan: np.ndarray, noise: float, destination_std: float
 ) -> list[np.ndarray]:
     """Return each component's `cutting_axes`, when the `plan` sends it to the `destinations` with no drift."""
     axes = []
@@ -49,7 +49,7 @@ def driftless_cutting_axes(
     return axes
 
 
-def cut_components(mixture: Side, axes: Sequence[np.ndarray], budget: int) -> Side:
+def cut_components(mixture: BlockMixture, axes: Sequence[np.ndarray], budget: int) -> BlockMixture:
     """Return the same law in at most `budget` pieces, with each component cut along its own `axes`.
 
     If that allows fewer than four nodes an axis, the weakest axes are dropped, and at last the law is left whole.
@@ -73,10 +73,14 @@ def cut_components(mixture: Side, axes: Sequence[np.ndarray], budget: int) -> Si
             if mass > 1e-8:
                 pieces.append((weight * mass, mean + between_fraction**0.5 * nodes[index] @ rows, piece_cov, parent))
     weights, means, covs, parents = map(np.array, zip(*pieces, strict=True))
-    return Side(weights / weights.sum(), (Normals(means[:, None], covs[:, None]), *mixture.blocks[1:]), parents)
+    return BlockMixture(
+        weights / weights.sum(), (Gaussians(means[:, None], covs[:, None]), *mixture.blocks[1:]), parents
+    )
 
 
-def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None]) -> tuple[Side, Side]:
+def cut_both_ends(
+    start: BlockMixture, end: BlockMixture, noise: float, budgets: Sequence[int | None]
+) -> tuple[BlockMixture, BlockMixture]:
     """Cut the wide components of both ends by where their points go. An end's budget of `None` is the largest."""
     _, independent_parts, rank = start.blocks[0].means.shape
     are_gaussians = len(start.weights) == len(end.weights) == 1
@@ -87,7 +91,7 @@ def in_pieces(start: Side, end: Side, noise: float, budgets: Sequence[int | None
     affordable = min(1, (DENSE_AXES / rank) ** 2)
     start_budget, end_budget = (int(affordable * (MOST_LEG_STREAMS // 2 if each is None else each)) for each in budgets)
 
-    def cut_towards(mixture: Side, destinations: Normals, plan: np.ndarray, budget: int) -> Side:
+    def cut_towards(mixture: BlockMixture, destinations: Gaussians, plan: np.ndarray, budget: int) -> BlockMixture:
         std = np.sqrt(np.linalg.eigvalsh(destinations.covs).mean())
         return cut_components(mixture, driftless_cutting_axes(mixture, destinations, plan, noise, std), budget)
 

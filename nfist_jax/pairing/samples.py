@@ -16,11 +16,11 @@ from nfist_jax.measures.islands import SUMMARY_CELLS
 MOST_SAMPLE_POINTS = 24_000
 
 
-class Sample(NamedTuple):
+class CloudSample(NamedTuple):
     """Equally weighted points in random order, their effective sample size, and the mean of the whole cloud."""
 
     points: np.ndarray
-    size: float
+    effective_size: float
     mean: np.ndarray
 
 
@@ -47,7 +47,7 @@ def _systematic_indices(weights: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(edges, (np.arange(count) + 0.5) / count * edges[-1]).clip(max=len(edges) - 1)
 
 
-def sample_of(cloud: Cloud) -> Sample:
+def resample_cloud(cloud: Cloud) -> CloudSample:
     """Resample a cloud. Its points are sorted first, so that their order changes nothing."""
     points, weights = np.asarray(cloud.points), as_float64(cloud.weights)
     rows = np.flatnonzero(weights > 0)
@@ -63,4 +63,4 @@ def sample_of(cloud: Cloud) -> Sample:
     chosen = np.random.default_rng(0).permutation(rows[_systematic_indices(weights[rows], count)])
     effective_size = weights.sum() ** 2 / np.sum(weights**2)
     mean = np.einsum("n,nd->d", weights / weights.sum(), points)
-    return Sample(as_float64(points[chosen]), min(effective_size, count), mean)
+    return CloudSample(as_float64(points[chosen]), min(effective_size, count), mean)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from nfist_jax.base.files import atomic_replacement
 from nfist_jax.plot import panels
 from nfist_jax.plot.view import view_of
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 
 ANIMATED_AGENTS: Final = 400
 ANIMATION_FRAMES: Final = 41

@@ -13,13 +13,13 @@ from matplotlib.transforms import Affine2D
 from nfist_jax.base.arrays import Points
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.measures import Gaussian
-from nfist_jax.objective.task_side import Agents, joining, outlook_of, total
+from nfist_jax.objective.task_side import Agents, marginal_cost_of, outlook_of, sum_costs
 from nfist_jax.obstacles.polygon import Polygon
 from nfist_jax.plot.view import SolutionView
-from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.planning import Planning
 from nfist_jax.problems.task import Task
-from nfist_jax.problems.walled import Walled
+from nfist_jax.problems.user_problem import Problem
+from nfist_jax.problems.with_solids import WithSolids
 
 MARK_COLOUR: Final = "#c0392b"
 SOLID_COLOUR: Final = "#4d4d4d"
@@ -42,7 +42,7 @@ def limits_with_solids(view: SolutionView, limits: np.ndarray) -> np.ndarray:
     """Widen the limits to take in each solid that is not far larger than the population's trip."""
     task = view.solution._task
     longest_side = 2.5 * np.ptp(limits, axis=1).max()
-    for solid in task.solids() if isinstance(task, Walled) else ():
+    for solid in task.solids() if isinstance(task, WithSolids) else ():
         corners = np.hstack([limits, solid.bounds().T])
         if np.ptp(corners, axis=1).max() < longest_side:
             limits = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
@@ -58,7 +58,7 @@ def _draw_obstacles(axes: Axes, view: SolutionView, task: Planning) -> None:
             axes.add_patch(_ellipse(view, obstacle, float(task.keep_out), label="keep-out zone", **style))
 
 
-def _draw_solids(axes: Axes, task: Walled) -> None:
+def _draw_solids(axes: Axes, task: WithSolids) -> None:
     if task.solids():
         axes.fill([], [], color=SOLID_COLOUR, label="solid")
     for solid in task.solids():
@@ -86,7 +86,7 @@ def _idle_costs(task: Task, crowd_points: Points, points: Points) -> jax.Array:
         return agents._replace(drifts=task._dynamics().drift(y, own_drifts))
 
     def cost(agent: Agents) -> jax.Array:
-        return total(joining(task, t, idle_agents(crowd_points), crowd_points.mean(axis=0))(agent))
+        return sum_costs(marginal_cost_of(task, t, idle_agents(crowd_points), crowd_points.mean(axis=0))(agent))
 
     return jax.vmap(cost)(idle_agents(points))
 
@@ -125,5 +125,5 @@ def draw_backdrop(axes: Axes, view: SolutionView, limits: np.ndarray) -> None:
         _draw_obstacles(axes, view, task)
     elif isinstance(task, Problem) and (task.running_cost or task.interaction) and task.initial.dim <= 128:
         _draw_running_cost(axes, view, limits)
-    if isinstance(task, Walled):
+    if isinstance(task, WithSolids):
         _draw_solids(axes, task)

@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nfist_jax.base.files import atomic_replacement
-from nfist_jax.learning.members import Fit
+from nfist_jax.learning.fit import Fit
 from nfist_jax.plot import panels
 from nfist_jax.plot.backdrop import limits_with_solids
 from nfist_jax.plot.fits import fit_overview
 from nfist_jax.plot.snapshots import snapshots_overview
 from nfist_jax.plot.view import SolutionView, view_of
 from nfist_jax.problems.snapshots import Snapshots
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 
 # A score at points `(n, d)` and a time.
 ScoreFunction = Callable[[np.ndarray, float], Any]

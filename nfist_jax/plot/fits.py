@@ -12,9 +12,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from nfist_jax.learning.members import Fit
+from nfist_jax.learning.fit import Fit
 from nfist_jax.plot.backdrop import MARK_COLOUR
-from nfist_jax.plot.planes import coordinate_names, plane_of
+from nfist_jax.plot.planes import coordinate_names, projection_plane
 from nfist_jax.plot.snapshots import points_to_draw
 from nfist_jax.plot.view import TIME_COLOURS
 
@@ -39,7 +39,9 @@ class FitPlane(NamedTuple):
 def _principal_plane(points: np.ndarray, labels: Sequence[str]) -> FitPlane:
     dim = points.shape[1]
     names = coordinate_names(dim, list(labels) if len(labels) == dim else ())
-    basis, names = plane_of(points - points.mean(axis=0), names, ["first principal axis", "second principal axis"])
+    basis, names = projection_plane(
+        points - points.mean(axis=0), names, ["first principal axis", "second principal axis"]
+    )
     return FitPlane(basis, ["t", *names][-2:])
 
 

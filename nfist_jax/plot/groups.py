@@ -10,8 +10,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from nfist_jax.solution.lineage import DEAD_END
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.fates import NO_DESCENDANTS_TEXT
+from nfist_jax.solution.solution import Solution
 
 # The width of a snapshot's bar, as a fraction of the distance between bars.
 BAR_WIDTH: Final = 0.12
@@ -60,7 +60,7 @@ def alluvial(solution: Solution, points: Sequence[Any], groups: Sequence[Any]) -
     smoothstep = phases**2 * (3 - 2 * phases)
     for index, (start, end) in enumerate(pairwise(times)):
         with warnings.catch_warnings():  # The band of a group that dies narrows to nothing, which says as much.
-            warnings.filterwarnings("ignore", f".*{DEAD_END}")
+            warnings.filterwarnings("ignore", f".*{NO_DESCENDANTS_TEXT}")
             fates = solution.fates(points[index], points[index + 1], memberships[index + 1], start=start, end=end)
         descendants = np.asarray(solution.descendants(points[index], end, start=start))[:, None]
         # Entry (i, j) is the width of the band from group i to group j, at its left end and at its right end.

@@ -34,7 +34,7 @@ def _axis_formula(axis: np.ndarray, names: list[str]) -> str:
     return formula if omitted_fraction < 0.05 else f"{formula} + …"
 
 
-def plane_of(vectors: np.ndarray, names: list[str], titles: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+def projection_plane(vectors: np.ndarray, names: list[str], titles: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Return the orthonormal axes that show most of the vectors `(n, d)`, and their labels.
 
     Up to three dimensions they are coordinate axes, in their order. Above three they are the leading right singular

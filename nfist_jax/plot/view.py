@@ -11,10 +11,10 @@ from matplotlib.colors import Normalize
 
 from nfist_jax.base.inputs import as_array
 from nfist_jax.base.timeline import display_times
-from nfist_jax.plot.planes import coordinate_names, plane_of
-from nfist_jax.problems.walled import Walled
-from nfist_jax.solution.evaluation import on_points, question_of
-from nfist_jax.solution.members import Solution
+from nfist_jax.plot.planes import coordinate_names, projection_plane
+from nfist_jax.problems.with_solids import WithSolids
+from nfist_jax.solution.evaluation import evaluate_at_points, evaluation_request
+from nfist_jax.solution.solution import Solution
 
 DRAWN_PARTICLES: Final = 1000
 DRAWN_TIMES: Final = 41
@@ -84,18 +84,20 @@ def view_of(solution: Solution, labels: Sequence[str] = ()) -> SolutionView:
     task = solution._task
     dim = task.initial.dim
     particles = int(np.clip(2**20 // dim, 16, DRAWN_PARTICLES))
-    starts = np.asarray(solution._starts(jax.random.key(0), particles))
+    starts = np.asarray(solution._draw_starts(jax.random.key(0), particles))
     times = display_times(task.calendar(), DRAWN_TIMES)
-    question = question_of(task, solution._flow, task.as_times(times, "times"))
-    states = np.asarray(on_points("positions", task, question, as_array(starts, "starts")))
+    question = evaluation_request(task, solution._flow, task.as_times(times, "times"))
+    states = np.asarray(evaluate_at_points("positions", task, question, as_array(starts, "starts")))
     position_dim = dim // task.order
     names = coordinate_names(position_dim, list(labels) if len(labels) in (dim, position_dim) else ())
-    if isinstance(task, Walled) and task.solids():
+    if isinstance(task, WithSolids) and task.solids():
         basis, names = np.eye(position_dim)[:2], names[:2]
     else:
         quarter = DRAWN_TIMES // 4
         displacements = (states[quarter::quarter] - states[0]).reshape(-1, dim)[:, :position_dim]
-        basis, names = plane_of(displacements, names, ["main direction of motion", "second direction of motion"])
+        basis, names = projection_plane(
+            displacements, names, ["main direction of motion", "second direction of motion"]
+        )
     basis = np.pad(basis, [(0, 0), (0, dim - position_dim)])
     positions = states @ basis.T.astype(states.dtype)
     return SolutionView(solution, basis, names, times, starts, positions, _speeds(solution, states))

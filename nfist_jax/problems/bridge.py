@@ -5,10 +5,10 @@ from typing import Any
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.record import static
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Portable, as_measure, as_order, optional_scalar, scalars
+from nfist_jax.problems.task import TranslationInvariant, as_measure, as_order, optional_scalar, scalars
 
 
-class Bridge(Portable):
+class Bridge(TranslationInvariant):
     r"""The Schrödinger bridge: carry one law into another at least cost.
 
     $$\min_v E\Big[\int_0^T \frac{|v|^2}{2}\,dt\Big], \qquad dX = v\,dt + \sqrt{2\gamma}\,dW, \quad

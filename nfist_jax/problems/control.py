@@ -13,7 +13,7 @@ from nfist_jax.base.record import Rule, finite, positive
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.mixture import Wells, as_mixture
 from nfist_jax.measures.well_search import find_wells
-from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar, scalars
+from nfist_jax.problems.task import Costs, Outlook, TranslationInvariant, as_measure, optional_scalar, scalars
 
 PAPER_WELL_STD: Final = 0.5**0.5
 # The most wells that a direct solve infers from a cloud. A cloud with more is refused, and the work of the search grows
@@ -21,7 +21,7 @@ PAPER_WELL_STD: Final = 0.5**0.5
 MOST_INFERRED_WELLS = 32
 
 
-class Control(Portable):
+class Control(TranslationInvariant):
     r"""Steer a population into the wells of a terminal potential $V$.
 
     $$\min_v E\Big[\int_0^T \frac{|v|^2}{2}\,dt + \frac{V(X_T)}{2}\Big], \qquad

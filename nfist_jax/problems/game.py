@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from nfist_jax.measures import Measure
 from nfist_jax.obstacles.keep_out import Solid
-from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.task import Costs, Outlook
 from nfist_jax.problems.user_functions import SIGNATURES, UserFunction
+from nfist_jax.problems.user_problem import Problem
 
 
 class Game(Problem):

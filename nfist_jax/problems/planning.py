@@ -1,6 +1,5 @@
 """Swarm planning: a bridge through obstacles, with an entropy term that spreads the swarm."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Final, Self
 
@@ -13,12 +12,13 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Points, Scalar, as_float64, is_concrete, safe_norm
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.record import Rule, non_negative, static
+from nfist_jax.base.warning import warn
 from nfist_jax.measures import Cloud, Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked_gaussian
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
 from nfist_jax.obstacles.zones import Zones
-from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, as_order, optional_scalar, scalars
-from nfist_jax.problems.walled import Walled, require_dimension_for_solids
+from nfist_jax.problems.task import Costs, Outlook, TranslationInvariant, as_measure, as_order, optional_scalar, scalars
+from nfist_jax.problems.with_solids import WithSolids, require_dimension_for_solids
 
 # With momentum, a penalty starts this fraction of a zone's radius outside it, and at the zone's edge it is this many
 # times the trip's typical squared acceleration. A much wider margin would force needless detours, a much weaker penalty
@@ -30,7 +30,7 @@ OBSTACLE_THRESHOLD: Final = 1e-3
 Obstacle = Gaussian | Solid
 
 
-class Planning(Walled, Portable):
+class Planning(WithSolids, TranslationInvariant):
     r"""A bridge through obstacles, in which the swarm also pays for being crowded.
 
     $$\min_v E\int_0^T \Big[\frac{|v|^2}{2} + a \sum_j \max(\phi_j(X) - 10^{-3}, 0) + b \log p_t(X)\Big] dt$$
@@ -114,7 +114,7 @@ class Planning(Walled, Portable):
     def gaussians(self) -> tuple[Gaussian, ...]:
         return tuple(obstacle for obstacle in self.obstacles if isinstance(obstacle, Gaussian))
 
-    def field(self) -> Gaussian:
+    def stacked_gaussians(self) -> Gaussian:
         """Return the Gaussian obstacles as one batch."""
         means, covs = zip(*((each.mean, each.covariance()) for each in self.gaussians()), strict=True)
         return unchecked_gaussian(jnp.stack(means), cov=jnp.stack(covs))
@@ -122,7 +122,7 @@ class Planning(Walled, Portable):
     def obstacle_cost(self, x: Points) -> Float[Array, " n"]:
         if not self.gaussians():
             return jnp.zeros(len(x))
-        densities = jnp.exp(jax.vmap(lambda obstacle: obstacle.log_density_at(x))(self.field()))
+        densities = jnp.exp(jax.vmap(lambda obstacle: obstacle.log_density_at(x))(self.stacked_gaussians()))
         return self.obstacle_weight * jnp.sum(jnp.maximum(densities - OBSTACLE_THRESHOLD, 0), axis=0)
 
     def running_costs(self, population: Outlook, control: Points, t: Scalar) -> Costs:
@@ -170,7 +170,7 @@ class Planning(Walled, Portable):
 
 @quickly_compiled
 def _keep_out_zones(task: Planning) -> Zones:
-    gaussians = task.field()
+    gaussians = task.stacked_gaussians()
     return Zones(gaussians.mean, linalg.cholesky(gaussians.cov), task.keep_out)
 
 
@@ -195,11 +195,10 @@ def _as_obstacle(obstacle: Obstacle, name: str, initial: Measure, order: int) ->
         return obstacle
     peak = _peak_density(obstacle)
     if peak <= OBSTACLE_THRESHOLD:
-        warnings.warn(
+        warn(
             f"{name} is so wide that its density, at most {peak:.2g}, never passes the threshold of "
             f"{OBSTACLE_THRESHOLD}, so it has no effect on the cost or the flow; use a Polygon, or larger units of "
-            "length",
-            stacklevel=4,
+            "length"
         )
     return obstacle
 

@@ -14,15 +14,15 @@ from nfist_jax.base.inputs import as_array, as_scalar
 from nfist_jax.base.record import Rule, finite, positive, short_repr, static
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.host import position_and_stds
-from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.default_gamma import default_gamma
-from nfist_jax.problems.field import smooth_field
+from nfist_jax.problems.smooth_drift import smooth_field
 from nfist_jax.problems.snapshot_times import MOST_DRIFT_TIME_ROUNDING, split_epoch, time_rounding, times_since_epoch
-from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, optional_scalar
+from nfist_jax.problems.task import Costs, Outlook, TranslationInvariant, as_measure, optional_scalar
 from nfist_jax.problems.user_functions import UserFunction
+from nfist_jax.problems.user_problem import Problem
 
 
-class Snapshots(Portable):
+class Snapshots(TranslationInvariant):
     r"""The cheapest evolution of a population through the laws `measures`, at increasing `times`. It minimises
 
     $$\int \frac{m_t}{m_0}\, E\Big[\frac{|v|^2}{2} + \frac{\delta^2 g^2}{2}\Big] dt, \qquad

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.record import Rule, non_negative
 from nfist_jax.measures import Measure
-from nfist_jax.problems.task import Costs, Outlook, Portable, as_measure, scalars
+from nfist_jax.problems.task import Costs, Outlook, TranslationInvariant, as_measure, scalars
 
 
-class SystemicRisk(Portable):
+class SystemicRisk(TranslationInvariant):
     r"""Banks that borrow at the rate $\alpha$ to keep their reserves near the mean $m$.
 
     $$\min_\alpha E\Big[\int_0^T \Big(\frac{\alpha^2}{2} - q \alpha (m - X) + \frac{\epsilon}{2} (m - X)^2\Big) dt

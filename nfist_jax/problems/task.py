@@ -239,7 +239,7 @@ class Task(Record):
 _alias_hooks(Task)
 
 
-class Portable(Task):
+class TranslationInvariant(Task):
     """A problem in which only relative positions matter, and agents interact only through the mean and the density."""
 
     def is_coupled(self, part: str | None = None) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import is_key
 from nfist_jax.base.inputs import as_array
-from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.problems.task import Outlook, Population
 
 UserFunction = Callable[..., Array] | None
 
+# The points on which a user's functions are tried. Stored operators and solutions know a function by its values there.
+PROBE_POINTS: Final = 64
 # Errors show these signatures, and the order of the arguments is read from them.
 SIGNATURES = {
     "drift": "drift(x, t, population, params)",
@@ -39,7 +40,7 @@ def positional_arguments(signature: str, population: Outlook, **given: Any) -> l
 
 def abstract_arguments(signature: str, dim: int, order: int, params: Any) -> tuple[Any, ...]:
     """Return the shapes and types of all the arguments, with which a function can be traced."""
-    shapes = (), (dim,), (dim // order,), (QUICK_DRAWS,), (QUICK_DRAWS, dim)
+    shapes = (), (dim,), (dim // order,), (PROBE_POINTS,), (PROBE_POINTS, dim)
     scalar, x, control, log_density, points = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
     population = Outlook(points, log_density, x, None, scalar)
     abstract_params = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)

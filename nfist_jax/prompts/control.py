@@ -32,8 +32,8 @@ LEAST_LOG_FRACTION: Final = -12
 # With few wells the stack would be shallow, so each round visits this many of them again.
 REPEATED_WELLS: Final = 3
 # The names of two traits.
-SHARPNESS: Final = "how sharply the population must part"
-STD_RATIO: Final = "the ratio of the initial law's stds"
+SHARPNESS_TRAIT: Final = "how sharply the population must part"
+STD_RATIO_TRAIT: Final = "the ratio of the initial law's stds"
 
 
 class ControlEncoder(PromptEncoder[Control]):
@@ -71,12 +71,12 @@ class ControlEncoder(PromptEncoder[Control]):
         return shape_traits("initial", self.task.initial) | {
             "the number of wells": jnp.sum(is_active),
             "gamma": self.task.gamma,
-            SHARPNESS: has_several * self._split_sharpness(),
+            SHARPNESS_TRAIT: has_several * self._split_sharpness(),
             "the initial std / sqrt(horizon)": std / length_unit,
             "the wells' std / sqrt(horizon)": well_stds / length_unit,
             "the correlation between a well's axes": correlations,
             # A single well is solved axis by axis, and its distance only scales the answer.
-            STD_RATIO: jnp.where(has_several, std.max() / std.min(), 1),
+            STD_RATIO_TRAIT: jnp.where(has_several, std.max() / std.min(), 1),
             "the ratio of the wells' weights": potential.weights.max() / least_weight,
             "the distance to the farthest well / sqrt(horizon)": has_several * farthest / length_unit,
             "the distance to the nearest well / sqrt(horizon)": has_several * nearest / length_unit,

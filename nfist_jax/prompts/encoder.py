@@ -85,7 +85,7 @@ class PromptEncoder(Generic[T]):
         """Return the task with a law in place of everything that a particle-cloud prompt shows by samples."""
         return self.task
 
-    def sampled(self, key: PRNGKeyArray, count: int) -> T:
+    def with_sampled_laws(self, key: PRNGKeyArray, count: int) -> T:
         """Return the task with each law replaced by a cloud of `count` samples, as in a particle-cloud prompt."""
         task = self.task_to_sample()
         laws = task.named_laws()

@@ -12,7 +12,7 @@ from nfist_jax.measures import Gaussian, Measure, Mixture
 from nfist_jax.measures.gaussian import unchecked_gaussian
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.prompt import Prompt
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.prompts.table import encoder_for
 
 # So many sites can split a crowd three ways across its route and once along it, with nothing known of its costs.
 MOST_GENERIC_SITES: Final = 7
@@ -59,7 +59,7 @@ def _round_count(site_count: int) -> int:
 
 def general_prompt(task: Task, *, has_couplings: bool = True) -> Prompt:
     """Return the geometry of a flow for any task. It has no tokens, since the network reads the task's numbers."""
-    encoder, dim = reading_of(task), task.initial.dim
+    encoder, dim = encoder_for(task), task.initial.dim
     interpolant = _interpolant(task, encoder.destination())
     initial_sites, final_sites = _mode_sites(task.initial), _mode_sites(encoder.destination())
     has_modes = bool(initial_sites or final_sites)

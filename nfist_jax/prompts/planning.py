@@ -18,7 +18,7 @@ from nfist_jax.prompts.route import StraightRoute, blockage, straight_route
 # and much less would put a task out of range for obstacles that hardly matter.
 MOST_IGNORED_OBSTACLE_COST = 2e-3
 # The name of a trait.
-BLOCKAGE: Final = "how blocked the route is"
+BLOCKAGE_TRAIT: Final = "how blocked the route is"
 
 
 class PlanningEncoder(PromptEncoder[Planning]):
@@ -43,7 +43,7 @@ class PlanningEncoder(PromptEncoder[Planning]):
         return {*self.paper_slots(), "gamma", "obstacle_weight", "entropy_weight", "keep_out"}
 
     def _route(self) -> StraightRoute:
-        return straight_route(self.task.initial.moments(), self.task.target.moments(), self.task.field())
+        return straight_route(self.task.initial.moments(), self.task.target.moments(), self.task.stacked_gaussians())
 
     def _relative_entropy_weight(self) -> Array:
         """Return the entropy weight on each axis, free of units."""
@@ -58,7 +58,7 @@ class PlanningEncoder(PromptEncoder[Planning]):
         if task.obstacles:
             route = self._route()
             near = route.near
-            obstacle_stds = jnp.sqrt(linalg.eigh(task.field().cov)[0])
+            obstacle_stds = jnp.sqrt(linalg.eigh(task.stacked_gaussians().cov)[0])
             route_blockage: Array | float = blockage(route, mean_stds, obstacle_weight)
         else:
             near, obstacle_stds, route_blockage = jnp.zeros(1), jnp.ones((1, 1)), 0.0
@@ -67,7 +67,7 @@ class PlanningEncoder(PromptEncoder[Planning]):
             "the dimension": task.initial.dim,
             "the trip's length": jnp.linalg.norm(end.mean - start.mean),
             "the std of the ends": jnp.concatenate([start.axis_std(), end.axis_std()]),
-            BLOCKAGE: route_blockage,
+            BLOCKAGE_TRAIT: route_blockage,
             "the ratio of an end's stds": jnp.array(
                 [law.axis_std().max() / law.axis_std().min() for law in (start, end)]
             ),
@@ -114,4 +114,4 @@ class PlanningEncoder(PromptEncoder[Planning]):
         return with_planar_obstacles(prompt, self._route(), scene_features)
 
     def extra_sites(self, interpolant: Interpolant) -> list[Sites]:
-        return [general_obstacle_sites(interpolant, self.task.field().mean)] if self.task.obstacles else []
+        return [general_obstacle_sites(interpolant, self.task.stacked_gaussians().mean)] if self.task.obstacles else []

@@ -8,8 +8,8 @@ import numpy as np
 from nfist_jax.measures.columns import column_names
 from nfist_jax.readers import hdf5
 from nfist_jax.readers.binary import as_column, frame_table, import_optional, matrix_table, require_array_size
-from nfist_jax.readers.cells import Table
 from nfist_jax.readers.selection import Selection
+from nfist_jax.readers.table_cells import Table
 
 
 def _require_embedding(selection: Selection, embeddings: list[str], has_matrix: bool) -> None:

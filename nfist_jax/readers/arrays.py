@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from nfist_jax.readers import binary
-from nfist_jax.readers.cells import Table
 from nfist_jax.readers.selection import Selection, find_index
+from nfist_jax.readers.table_cells import Table
 
 SNAPSHOT_COLUMN = "snapshot"
 

@@ -8,8 +8,8 @@ from typing import Any, Final
 
 import numpy as np
 
-from nfist_jax.readers.cells import Table
 from nfist_jax.readers.selection import Selection
+from nfist_jax.readers.table_cells import Table
 from nfist_jax.readers.text import require_unpacked_size
 
 LARGEST_ARRAY_MB: Final = 2048
@@ -49,7 +49,9 @@ def as_column(series: Any) -> np.ndarray:
 def _dense_columns(matrix: Any, columns: list[int]) -> np.ndarray:
     """Read some columns in blocks of rows, unless the matrix is stored by columns, when a row would load it all."""
     if getattr(matrix, "format", None) == "csc":
-        return matrix[:, columns].toarray()
+        # On disk, AnnData reads only the columns of a mask. For a list of them, some versions read the whole matrix.
+        wanted, order = np.unique(columns, return_inverse=True)
+        return matrix[:, np.isin(np.arange(matrix.shape[1]), wanted)].toarray()[:, order]
     count, width = (*matrix.shape, 1)[:2]
     block_rows = max(1, ENTRIES_AT_ONCE // width)
 

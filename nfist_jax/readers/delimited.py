@@ -3,15 +3,15 @@
 import csv
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Final
 
 import numpy as np
 
 from nfist_jax.base.numerals import SPACES, parse_number
-from nfist_jax.readers.cells import SAMPLED_ROWS, TEXT, Table, is_missing, looks_numeric
+from nfist_jax.base.warning import warn
 from nfist_jax.readers.headers import MOST_TABLE_COLUMNS, TextRow, find_header, usual_width
+from nfist_jax.readers.table_cells import SAMPLED_ROWS, TEXT_DTYPE, Table, is_missing, looks_numeric
 
 # Rows are packed into arrays in blocks of this many cells, since Python's strings take far more memory.
 CELLS_AT_ONCE: Final = 200_000
@@ -50,7 +50,7 @@ def _is_spaced_column(text: str) -> bool:
     has_one_name = len(header.split()) == 1
     has_commas = any("," in line for line in body)
     if has_one_name and all(have_spaces) and not has_commas:
-        warnings.warn(f"{body[0]!r} is read as several columns; if it is one number, remove its spaces", stacklevel=1)
+        warn(f"{body[0]!r} is read as several columns; if it is one number, remove its spaces")
         return False
     return has_one_name or not any(have_spaces) or (has_commas and not all(have_spaces))
 
@@ -121,7 +121,7 @@ def delimited_table(text: str, required_names: list[str]) -> Table:
             del cells[width:]
             cells += [""] * (width - len(cells))
             lines.append(line)
-        blocks.append(np.array([row.cells for row in block], TEXT))
+        blocks.append(np.array([row.cells for row in block], TEXT_DTYPE))
 
     def read(columns: list[int]) -> list[np.ndarray]:
         return [np.concatenate([block[:, column] for block in blocks]) for column in columns]

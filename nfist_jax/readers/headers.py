@@ -2,13 +2,13 @@
 
 import collections
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Final, NamedTuple
 
 import numpy as np
 
-from nfist_jax.readers.cells import MISSING_WORDS, cell_number, looks_numeric
+from nfist_jax.base.warning import warn
+from nfist_jax.readers.table_cells import MISSING_WORDS, cell_number, looks_numeric
 
 MOST_TABLE_COLUMNS: Final = 10_000
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#{3,}")
@@ -96,7 +96,7 @@ def find_header(rows: list[TextRow], required_names: list[str]) -> tuple[list[st
     above = [_header_names(row.cells, padded[first].cells, width) for row in rows[max(first - 2, 0) : first]]
     header = above[-1] if above else []
     if len(above) == 2 and _are_units(above[0], header, numeric, required_names):
-        warnings.warn(f"row {rows[first - 1].line} holds units, and is left out", stacklevel=1)
+        warn(f"row {rows[first - 1].line} holds units, and is left out")
         header = above[0]
     return header or [""] * width, rows[first].line
 
@@ -112,21 +112,17 @@ def _is_header_of_numbers(rows: list[TextRow], numeric: list[int]) -> bool:
     rest = np.array([[cell_number(row.cells[column]) for column in numeric[-len(cells) :]] for row in rows[1:]], float)
     rest_is_fractional = not any(row.cells[numeric[-1]].strip().lstrip("-").isdecimal() for row in rows[1:])
     if cells == [str(index) for index in range(len(cells))] and (rest_is_fractional or len(cells) > 2):
-        warnings.warn(f"row {line} only numbers the columns, and is read as the header", stacklevel=1)
+        warn(f"row {line} only numbers the columns, and is read as the header")
         return True
     low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
     is_outlier = len(rest) > 5 and np.all((first > 2 * high - low) | (first < 2 * low - high))
     has_row_labels = not rows[0].cells[0].strip() and all(row.cells[0].strip() for row in rows[1:])
     if has_row_labels or (is_outlier and rest_is_fractional and len(set(cells)) == len(cells)):
-        warnings.warn(
-            f"row {line}, {', '.join(cells):.60}, is unlike the rest, and is read as the header", stacklevel=1
-        )
+        warn(f"row {line}, {', '.join(cells):.60}, is unlike the rest, and is read as the header")
         return True
     is_increasing = len(cells) > 1 and np.all(np.diff(first) > 0)
     if is_outlier or (is_increasing and (rest_is_fractional or first[-1] == len(first) - 1)):
-        warnings.warn(
-            f"row {line}, {', '.join(cells):.60}, is read as a point; if it is a header, give columns", stacklevel=1
-        )
+        warn(f"row {line}, {', '.join(cells):.60}, is read as a point; if it is a header, give columns")
     return False
 
 

@@ -8,6 +8,7 @@ from typing import Any, Final
 import numpy as np
 
 from nfist_jax.base.files import as_path
+from nfist_jax.base.warning import warn
 from nfist_jax.obstacles.occupancy import require_map_size
 from nfist_jax.readers.arrays import mapped_array
 from nfist_jax.readers.text import read_text, require_file_size
@@ -113,7 +114,7 @@ def _read_ros_map(path: Path) -> tuple[dict[str, Any], list[Path]]:
         raise ValueError("origin must be [x, y, yaw], and image a file's name")
     x, y, yaw = [*settings["origin"], 0][:3]
     if str(yaw).lower().lstrip("+-.") == "nan":
-        warnings.warn(f"{path.name}: its yaw is {yaw}, and is read as zero", stacklevel=1)
+        warn(f"{path.name}: its yaw is {yaw}, and is read as zero")
         yaw = 0
     x, y, yaw = (_yaml_number(value, "origin") for value in (x, y, yaw))
     image = as_path(path.parent / settings["image"].replace("\\", "/"))
@@ -136,9 +137,8 @@ def _free_cells(grey_levels: np.ndarray, settings: dict[str, Any], name: str) ->
     is_free = (255 - lightness) / 255 <= min(free, occupied)
     is_unknown = is_free & (lightness == ROS_UNKNOWN_GREY) & (str(settings.get("mode")).lower() != "scale")
     if is_unknown.any():
-        warnings.warn(
+        warn(
             f"{name}: {is_unknown.sum():,} cells have the grey of unexplored space, and are blocked although "
-            f"free_thresh, {free:g}, would free them; give mode: scale if they are free",
-            stacklevel=1,
+            f"free_thresh, {free:g}, would free them; give mode: scale if they are free"
         )
     return is_free & ~is_unknown

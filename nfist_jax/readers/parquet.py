@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from nfist_jax.readers.binary import import_optional, matrix_table, require_array_size, with_row_indexes
-from nfist_jax.readers.cells import Table
 from nfist_jax.readers.selection import Selection, find_index
+from nfist_jax.readers.table_cells import Table
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 

@@ -1,25 +1,25 @@
 """Take the selected points from a table. What is left out is named, and what is ambiguous is refused."""
 
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from nfist_jax.base.numerals import decimal_comma_votes
 from nfist_jax.base.time_labels import parse_date, parse_duration, parse_times
-from nfist_jax.readers.cells import (
+from nfist_jax.base.warning import warn
+from nfist_jax.readers.selection import Selection, find_indices, matching_rows
+from nfist_jax.readers.summaries import require_no_summary
+from nfist_jax.readers.table_cells import (
     SAMPLED_ROWS,
     Table,
     cell_number,
+    column_numbers,
     distinct_cells,
     is_missing,
     looks_numeric,
-    numbers,
     sampled_text,
 )
-from nfist_jax.readers.selection import Selection, find_indices, matching_rows
-from nfist_jax.readers.summaries import require_no_summary
 
 IDENTIFIER_NAME = re.compile(
     r"|#|frame|unnamed: ?\d+|__index_level_\d+__|(.*[\W_])?(id|idx|index)|id[\W_].*", re.IGNORECASE
@@ -83,12 +83,12 @@ def _infer_coordinates(table: Table, columns: dict[int, np.ndarray], reserved: l
     if len(numeric) > 1:
         for index in numeric:
             name = table.names[index] if any(table.names) else None
-            if _is_counter(name, numbers(columns[index][:SAMPLED_ROWS])):
+            if _is_counter(name, column_numbers(columns[index][:SAMPLED_ROWS])):
                 kinds[index] = "a row index"
     kinds = {index: kind for index, kind in sorted((kinds | dict(table.excluded)).items()) if index not in reserved}
     for index, kind in kinds.items():
         if kind not in ("numbers", "blank"):
-            warnings.warn(f"{table.column_label(index)} is {kind}, and is left out", stacklevel=1)
+            warn(f"{table.column_label(index)} is {kind}, and is left out")
     return [index for index, kind in kinds.items() if kind == "numbers"]
 
 
@@ -114,10 +114,9 @@ def _decimal_marks(table: Table, columns: dict[int, np.ndarray]) -> dict[int, st
         value = cell_number(ambiguous[0], marks[index]) or 0
         beside_hundreds = any(re.fullmatch(r"[+-]?\d{3}", str(cell)) for cell in columns[index][:SAMPLED_ROWS])
         if (abs(value) < 1000) == beside_hundreds:
-            warnings.warn(
+            warn(
                 f"{label} has {ambiguous[0]!r}, read as {value:g}; its mark may be a decimal one or one that "
-                "groups thousands, so save the table without the latter",
-                stacklevel=1,
+                "groups thousands, so save the table without the latter"
             )
     return marks
 
@@ -190,14 +189,14 @@ def select_points(table: Table, selection: Selection) -> SelectedPoints:
     _require_whole_rows(table, rows, max(*coordinates, *roles.values(), 0))
 
     marks = _decimal_marks(table, {index: columns[index] for index in [*coordinates, *roles.values()]})
-    points = np.stack([numbers(columns[index][rows], marks[index]) for index in coordinates], axis=1)
+    points = np.stack([column_numbers(columns[index][rows], marks[index]) for index in coordinates], axis=1)
     if table.lines is not None and count > 1:
         require_no_summary(table, rows, points, sorted(all_columns - {*table.excluded, *filter_columns}))
     for index, values in zip(coordinates, points.T, strict=True):
         _require_finite(table, index, columns[index], rows, values)
     weights = times = labels = None
     if (column := roles.get("weights")) is not None:
-        weights = numbers(columns[column][rows], marks[column])
+        weights = column_numbers(columns[column][rows], marks[column])
         _require_finite(table, column, columns[column], rows, weights)
     if (column := roles.get("time")) is not None:
         times = _row_times(table, column, columns[column], rows, marks[column])

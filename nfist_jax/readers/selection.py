@@ -1,7 +1,6 @@
 """Which columns and rows of a table are wanted, and how their names and values are matched."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +9,9 @@ import numpy as np
 from nfist_jax.base.numerals import decimal_comma_votes
 from nfist_jax.base.time_labels import parse_date, parse_duration
 from nfist_jax.base.tuning import MOST_NAMED
+from nfist_jax.base.warning import warn
 from nfist_jax.measures.columns import normalised_name
-from nfist_jax.readers.cells import (
+from nfist_jax.readers.table_cells import (
     cell_number,
     distinct_cells,
     is_missing,
@@ -49,10 +49,9 @@ def find_index(wanted: Any, names: Sequence[str]) -> int:
     is_matching_text = matches and isinstance(wanted, str)
     if is_valid_index and not is_matching_text:
         if matches and int(text) not in matches:
-            warnings.warn(
+            warn(
                 f"{text} is taken as a position, counted from 0, and so means {names[int(text)]!r:.40}; for the one "
-                f'called {text}, write "{names[matches[0]]}" in quotes',
-                stacklevel=1,
+                f'called {text}, write "{names[matches[0]]}" in quotes'
             )
         return int(text)
     if len(matches) != 1:

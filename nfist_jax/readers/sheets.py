@@ -1,17 +1,17 @@
 """An Excel sheet as a table: what its user sees, with each cell's own type."""
 
 import datetime
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nfist_jax.base.warning import warn
 from nfist_jax.measures.columns import normalised_name
 from nfist_jax.readers.binary import import_optional, require_zip_size
-from nfist_jax.readers.cells import SAMPLED_ROWS, Table
 from nfist_jax.readers.headers import MOST_TABLE_COLUMNS, TextRow, find_header
 from nfist_jax.readers.selection import Selection, find_index
+from nfist_jax.readers.table_cells import SAMPLED_ROWS, Table
 from nfist_jax.readers.text import require_unpacked_size
 
 
@@ -81,7 +81,7 @@ def _read_sheet(sheet: Any, selection: Selection, megabytes: int) -> Table:
     grid, lines = _cell_grid(parser, cells, megabytes)
     is_shown = ~np.isin(lines, list(map(int, _hidden(parser.row_dimensions))))
     if not is_shown.all():
-        warnings.warn(f"the hidden rows {np.array(lines)[~is_shown].tolist()!s:.80} are left out", stacklevel=1)
+        warn(f"the hidden rows {np.array(lines)[~is_shown].tolist()!s:.80} are left out")
     spans = [range(int(span["min"]) - 1, int(span["max"])) for span in _hidden(parser.column_dimensions).values()]
     excluded = {column: "hidden" for column in range(grid.shape[1]) if any(column in span for span in spans)}
     grid, shown_lines = grid[is_shown], np.array(lines, int)[is_shown]
@@ -132,7 +132,7 @@ def sheet_table(path: Path, selection: Selection, megabytes: int) -> Table:
                 if other is not sheet
             ]
             if others and selection.sheet is None:
-                warnings.warn(f"sheet {sheet.title!r} is read, not {others!s:.200}; give sheet to choose", stacklevel=1)
+                warn(f"sheet {sheet.title!r} is read, not {others!s:.200}; give sheet to choose")
             return table
         raise ValueError(f"{'; '.join(faults):.600}")
     finally:

@@ -6,14 +6,14 @@ A label alone proves little, since SD is also a state and Max a name. So the row
 import collections
 import functools
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Final
 
 import numpy as np
 
 from nfist_jax.base.numerals import PLAIN_CHARACTERS
-from nfist_jax.readers.cells import TEXT, Table, distinct_cells
+from nfist_jax.base.warning import warn
+from nfist_jax.readers.table_cells import TEXT_DTYPE, Table, distinct_cells
 
 Statistic = Callable[..., Any]
 
@@ -67,7 +67,7 @@ def _bare_label(label: str) -> str:
 def _statistic_labels(column: np.ndarray) -> dict[int, str]:
     """Return the labels that name a statistic, by row. If every row has one, they are data, and none is returned."""
     rows = np.arange(len(column))
-    if column.dtype == TEXT:
+    if column.dtype == TEXT_DTYPE:
         rows = rows[np.strings.lstrip(column, PLAIN_CHARACTERS + ",") != ""]
     cells, inverse = distinct_cells(column[rows])
     texts = [cell.strip().casefold() if isinstance(cell, str) else "" for cell in cells]
@@ -141,9 +141,7 @@ def _check_labelled_rows(column: np.ndarray, lines: np.ndarray, values: np.ndarr
         doubtful.append(row)
     if doubtful:
         row = doubtful[0]
-        warnings.warn(
-            f"row {lines[row]}, {column[row]!r:.40}, is read as a point; delete it if it sums up others", stacklevel=1
-        )
+        warn(f"row {lines[row]}, {column[row]!r:.40}, is read as a point; delete it if it sums up others")
 
 
 def _warn_of_unlabelled_footer(lines: np.ndarray, values: np.ndarray) -> None:
@@ -152,10 +150,9 @@ def _warn_of_unlabelled_footer(lines: np.ndarray, values: np.ndarray) -> None:
         statistics: list[Statistic] = [np.sum] if np.all(values[row] % 1 == 0) else [np.sum, np.mean]
         stands_out = np.any(values[row]) and np.any(values[row] != values[row - 1])
         if stands_out and _equals_statistic(values[row], values[:row], statistics, is_rounded=False):
-            warnings.warn(
+            warn(
                 f"row {lines[row]} is the sum or the mean of the rows above it, and is read as a point; delete it if "
-                "it is none",
-                stacklevel=1,
+                "it is none"
             )
             return
 

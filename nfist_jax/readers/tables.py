@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any, Final
 
 from nfist_jax.base.files import as_path
+from nfist_jax.base.warning import warn
 from nfist_jax.readers.anndata_tables import anndata_table, h5ad_table
 from nfist_jax.readers.arrays import npy_table, npz_table
 from nfist_jax.readers.binary import frame_table
-from nfist_jax.readers.cells import Table
 from nfist_jax.readers.delimited import delimited_table
 from nfist_jax.readers.parquet import parquet_table
 from nfist_jax.readers.points import SelectedPoints, select_points
 from nfist_jax.readers.selection import Selection
 from nfist_jax.readers.sheets import sheet_table
+from nfist_jax.readers.table_cells import Table
 from nfist_jax.readers.text import read_gzip, read_text, require_file, require_file_size
 
 LARGEST_TEXT_MB: Final = 256
@@ -67,5 +68,5 @@ def read_points(source: Any, *arguments: Any, **keywords: Any) -> SelectedPoints
         raise ValueError(fault if fault.startswith(name) else f"{name}: {fault}") from None
     for warning in caught:
         if warning.category is UserWarning:
-            warnings.warn(f"{Path(name).name}: {warning.message}", stacklevel=2)
+            warn(f"{Path(name).name}: {warning.message}")
     return selected

@@ -21,7 +21,7 @@ from nfist_jax.measures.columns import normalised_name
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.polygon import Polygon
 from nfist_jax.problems.snapshots import Snapshots
-from nfist_jax.problems.task import Portable, Task
+from nfist_jax.problems.task import Task, TranslationInvariant
 from nfist_jax.readers.arrays import SNAPSHOT_COLUMN
 from nfist_jax.readers.documents import read_document
 from nfist_jax.readers.long_tables import MOST_SNAPSHOTS, snapshots_from_points
@@ -46,7 +46,7 @@ def known_problems() -> dict[str, type[Task]]:
     """Return every problem that is made of numbers alone, by name. `Problem` holds functions, which no file may."""
     for module in pkgutil.iter_modules(problems.__path__):
         importlib.import_module(f"{problems.__name__}.{module.name}")
-    classes = [*Task.__subclasses__(), *Portable.__subclasses__()]
+    classes = [*Task.__subclasses__(), *TranslationInvariant.__subclasses__()]
     return {cls.name: cls for cls in classes if getattr(cls, "name", "problem") != "problem"}
 
 

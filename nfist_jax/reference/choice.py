@@ -30,7 +30,7 @@ def _mean_and_variance(measure: Measure, dense: bool = False) -> tuple[Floats, F
 
 
 @with_numpy_semantics
-def moments(task: Task) -> gaussian.MomentPath:
+def true_moments(task: Task) -> gaussian.MomentPath:
     """Return the true mean and covariance as a function of time, for a task whose population stays Gaussian."""
     horizon, gamma = float(task.horizon), float(task.gamma)
     if isinstance(task, Bridge) and task.kl_weight is None and task.order == 1:
@@ -92,4 +92,4 @@ def trajectories(task: Task, x: Any, times: Any, *, at: Any = None) -> Trajector
     at = None if at is None else as_float64(at)
     if isinstance(task, Control) and not task.is_quadratic():
         return wells.wells_flow(wells_task(task), x, times, at)
-    return gaussian.gaussian_flow(moments(task), x, times, at)
+    return gaussian.gaussian_flow(true_moments(task), x, times, at)

@@ -25,7 +25,7 @@ COVARIANCE_TIME_STEP = 1e-5
 MomentPath = Callable[[float], tuple[Floats, Floats]]
 
 
-def integrate(rate: Callable[[float, Floats], Any], span: tuple[float, float], start: Any) -> Callable[[Any], Floats]:
+def solve_ode(rate: Callable[[float, Floats], Any], span: tuple[float, float], start: Any) -> Callable[[Any], Floats]:
     """Solve `dy/dt = rate(t, y)` from `y(span[0]) = start`, and return the flattened `y` as a function of time."""
     flat_start = np.ravel(as_float64(start))
     return solve_ivp(rate, span, flat_start, method="DOP853", rtol=1e-10, atol=1e-12, dense_output=True).sol
@@ -86,12 +86,12 @@ def systemic_risk(
         d eta/dt = eta^2 + 2 (a + q) eta - (epsilon - q^2),  eta(horizon) = c
         dC/dt = sigma^2 - 2 (a + q + eta) C
     """
-    eta = integrate(lambda t, eta: eta**2 + 2 * (a + q) * eta - (epsilon - q**2), (horizon, 0), c)
-    variance = integrate(lambda t, var: sigma**2 - 2 * (a + q + eta(t)) * var, (0, horizon), var)
+    eta = solve_ode(lambda t, eta: eta**2 + 2 * (a + q) * eta - (epsilon - q**2), (horizon, 0), c)
+    variance = solve_ode(lambda t, var: sigma**2 - 2 * (a + q + eta(t)) * var, (0, horizon), var)
     return lambda t: (mean, variance(t))
 
 
-def riccati(drift: Floats, running: Floats, terminal: Floats, horizon: float) -> Callable[[float], Floats]:
+def riccati_gain(drift: Floats, running: Floats, terminal: Floats, horizon: float) -> Callable[[float], Floats]:
     """Return the gain `P(t)` of the linear-quadratic regulator, whose optimal control is `-P x`.
 
     For the drift `A x` and the costs `x' running x / 2` and `x' terminal x / 2`, it solves
@@ -103,7 +103,7 @@ def riccati(drift: Floats, running: Floats, terminal: Floats, horizon: float) ->
         gain = flat.reshape(drift.shape)
         return np.ravel(gain @ gain - gain @ drift - drift.T @ gain - running)
 
-    solution = integrate(rate, (horizon, 0), terminal)
+    solution = solve_ode(rate, (horizon, 0), terminal)
     return lambda t: solution(t).reshape(drift.shape)
 
 
@@ -115,7 +115,7 @@ def _flow_matrix(moments: MomentPath, dim: int, end: float) -> Callable[[float],
         cov_rate = (moments(t + step)[1] - moments(t - step)[1]) / (2 * step)
         return np.ravel(solve_sylvester(cov, cov, cov_rate) @ flat.reshape(dim, dim))
 
-    solution = integrate(rate, (0, end), np.eye(dim))
+    solution = solve_ode(rate, (0, end), np.eye(dim))
     return lambda t: solution(t).reshape(dim, dim)
 
 

@@ -26,7 +26,7 @@ from nfist_jax.measures.host import host_mixture
 from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.problems.walled import Walled
+from nfist_jax.problems.with_solids import WithSolids
 from nfist_jax.reference.metrics import Floats
 
 # It is added before a division or a logarithm, and lies just above the smallest normal float64.
@@ -63,7 +63,7 @@ class GridOptimum(NamedTuple):
 
 def _grid_bounds(task: Task, ends: list[Mixture]) -> Floats:
     """Return the low and high corners: a map's, or those of the ends and polygons with room to go round them."""
-    solids = task.solids() if isinstance(task, Walled) else ()
+    solids = task.solids() if isinstance(task, WithSolids) else ()
     for solid in solids:
         if isinstance(solid, Occupancy):
             return solid.bounds()

@@ -224,7 +224,7 @@ def _sobol_normals(count: int, dim: int) -> Floats:
     return np.concatenate([half, -half])
 
 
-def follow_factors(
+def flow_from_factors(
     factors: HopfColeFactors, x: Floats, times: Floats, at: Floats | None, tolerance: float = 3e-5
 ) -> Trajectories:
     """Integrate the probability flow from `x`, and take the scores at the points `at`, or else along the flow."""
@@ -265,7 +265,7 @@ def wells_flow(task: WellsTask, x: Floats, times: Floats, at: Floats | None) -> 
     fits_grid = len(basis) in WELLS_GRID_NODES
     factors = GridFactors(reduced_task) if fits_grid else SampledFactors(reduced_task)
     tolerance = 1e-6 if fits_grid else 3e-5
-    reduced = follow_factors(factors, project(x), times, None if at is None else project(at), tolerance)
+    reduced = flow_from_factors(factors, project(x), times, None if at is None else project(at), tolerance)
 
     variances, well_variance = np.atleast_1d(task.std) ** 2, np.full(1, task.well_std**2)
     moments = gaussian.single_well(task.mean, variances, centre, well_variance, task.gamma, task.horizon)

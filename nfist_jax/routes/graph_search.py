@@ -59,7 +59,7 @@ def _shortest_path_trees(graph: scipy.sparse.spmatrix, roots: np.ndarray, limit:
 
 def outward_trees(scene: Scene) -> list[ShortestPathTree]:
     """Return the tree from each waypoint that is not an end."""
-    return _shortest_path_trees(scene.graph, scene.nodes[: scene.places.first_end], np.inf)
+    return _shortest_path_trees(scene.graph, scene.nodes[: scene.waypoints.first_end], np.inf)
 
 
 def _is_uniform(lattice: Lattice) -> bool:
@@ -100,7 +100,7 @@ def _have_ridge_between(lattice: Lattice, path: LatticePath, other: LatticePath)
 
 
 def _cost_limit(scene: Scene, least_cost: float) -> float:
-    return (1 + MOST_EXTRA_COST) * least_cost + 8 * scene.survey.gamma
+    return (1 + MOST_EXTRA_COST) * least_cost + 8 * scene.probe.gamma
 
 
 def _is_smooth_at(lattice: Lattice, path: LatticePath, index: int) -> bool:

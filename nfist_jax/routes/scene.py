@@ -9,14 +9,14 @@ from nfist_jax.measures import Mixture
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
+from nfist_jax.routes.cost_probe import CostProbe
 from nfist_jax.routes.lattice import Lattice
 from nfist_jax.routes.navigation import navigation_towards
 from nfist_jax.routes.rasters import connecting_raster, nearest_reachable_nodes, require_connected
 from nfist_jax.routes.slowness import confinement_cost, lattice_around, with_slowness
-from nfist_jax.routes.survey import Survey
 
 
-class Places(NamedTuple):
+class Waypoints(NamedTuple):
     """The laws at both ends, and the positions of the rewards that may be worth a visit in between.
 
     With momentum, a trip between two components costs more than their positions explain. The last field holds that
@@ -26,7 +26,7 @@ class Places(NamedTuple):
     start: Mixture
     rewards: np.ndarray
     end: Mixture
-    surcharges: np.ndarray | float = 0.0
+    extra_costs: np.ndarray | float = 0.0
 
     @property
     def positions(self) -> np.ndarray:
@@ -50,8 +50,8 @@ class Scene(NamedTuple):
     `confinement` is what keeping off the solids costs at each node, per unit of time.
     """
 
-    survey: Survey
-    places: Places
+    probe: CostProbe
+    waypoints: Waypoints
     plane: np.ndarray
     lattice: Lattice
     graph: csr_matrix
@@ -61,8 +61,8 @@ class Scene(NamedTuple):
     @property
     def typical_std(self) -> float:
         """About the std of a component on its way."""
-        variances = [law.weights @ law.variances.mean(axis=1) for law in (self.places.start, self.places.end)]
-        return np.sqrt(np.mean(variances) + self.survey.gamma * self.survey.horizon / 4)
+        variances = [law.weights @ law.variances.mean(axis=1) for law in (self.waypoints.start, self.waypoints.end)]
+        return np.sqrt(np.mean(variances) + self.probe.gamma * self.probe.horizon / 4)
 
 
 def solids_of(task: Task) -> KeepOut | None:
@@ -71,7 +71,7 @@ def solids_of(task: Task) -> KeepOut | None:
     return None if keep_out is None else keep_out.in_plane()
 
 
-def _typical_speed(probe: Survey, start: Mixture, end: Mixture) -> float:
+def _typical_speed(probe: CostProbe, start: Mixture, end: Mixture) -> float:
     """Return the speed of the trip with nothing in its way, which includes that of the spreading."""
     squares = np.sum((start.means[:, None] - end.means) ** 2, axis=-1)
     squared_length = max(start.weights @ squares.min(axis=1), end.weights @ squares.min(axis=0))
@@ -80,8 +80,8 @@ def _typical_speed(probe: Survey, start: Mixture, end: Mixture) -> float:
 
 
 def _raster_among_solids(
-    task: Task, padded: KeepOut, waypoints: Places, origin: np.ndarray
-) -> tuple[Places, Lattice, np.ndarray]:
+    task: Task, padded: KeepOut, waypoints: Waypoints, origin: np.ndarray
+) -> tuple[Waypoints, Lattice, np.ndarray]:
     """Return the waypoints, a raster that joins them, and their nodes in it.
 
     A reward or a free end that lies in a solid, or is cut off, is moved to the nearest position that can be reached.
@@ -103,7 +103,7 @@ def _raster_among_solids(
     return waypoints._replace(rewards=reward_positions, end=waypoints.end._replace(means=end_means)), lattice, reachable
 
 
-def scene_of(probe: Survey, waypoints: Places, plane: np.ndarray, origin: np.ndarray) -> Scene:
+def scene_of(probe: CostProbe, waypoints: Waypoints, plane: np.ndarray, origin: np.ndarray) -> Scene:
     """Build a scene over the rows of `plane`. Errors add `origin` to the task's local coordinates."""
     speed, solids = _typical_speed(probe, waypoints.start, waypoints.end), solids_of(probe.task)
     if solids is None:
@@ -118,8 +118,8 @@ def scene_of(probe: Survey, waypoints: Places, plane: np.ndarray, origin: np.nda
     return Scene(probe, waypoints, plane, lattice, lattice.graph(), nodes, confinement.ravel())
 
 
-def homing_of(scene: Scene, ends: np.ndarray | slice = slice(None)) -> NavigationField | None:
+def scene_navigation(scene: Scene, ends: np.ndarray | slice = slice(None)) -> NavigationField | None:
     """Return the field that guides paths to the nearest of these components of the end, if the scene has solids."""
     if scene.lattice.room is None:
         return None
-    return navigation_towards(scene.lattice, scene.graph, scene.nodes[scene.places.first_end :][ends])
+    return navigation_towards(scene.lattice, scene.graph, scene.nodes[scene.waypoints.first_end :][ends])

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from nfist_jax.objective.control_costs import has_one_curvature
+from nfist_jax.routes.cost_probe import CostProbe, ProbedCosts
 from nfist_jax.routes.lattice import Lattice
-from nfist_jax.routes.survey import ProbedCosts, Survey
 
 # The nodes along a side, for one, two and three axes. With about 10^5 nodes at most, a search is quick, but a feature
 # that is narrower than their spacing may be missed. A finer raster has its costs probed at about as many.
@@ -24,13 +24,15 @@ LATTICE_SIDES = (512, 224, 48)
 AVERAGED_PHASES = (0.25, 0.5, 0.75)
 
 
-def time_averaged_costs(probe: Survey, points: np.ndarray, velocities: Any = 0.0) -> ProbedCosts:
+def time_averaged_costs(probe: CostProbe, points: np.ndarray, velocities: Any = 0.0) -> ProbedCosts:
     """Return the running cost and its gradients, as their means over a few phases."""
-    by_phase = (probe.running(points, phase, velocities) for phase in AVERAGED_PHASES)
+    by_phase = (probe.running_cost(points, phase, velocities) for phase in AVERAGED_PHASES)
     return ProbedCosts(*(np.mean(each, axis=0) for each in zip(*by_phase, strict=True)))
 
 
-def _relative_curvatures(probe: Survey, points: np.ndarray, velocity: np.ndarray, at_rest: ProbedCosts) -> np.ndarray:
+def _relative_curvatures(
+    probe: CostProbe, points: np.ndarray, velocity: np.ndarray, at_rest: ProbedCosts
+) -> np.ndarray:
     """Return what moving at this velocity costs at each point, relative to the median."""
     if has_one_curvature(probe.task):
         return np.ones(len(points))
@@ -56,7 +58,7 @@ def confinement_cost(lattice: Lattice, gamma: float, speed: float) -> np.ndarray
 
 
 def with_slowness(
-    lattice: Lattice, probe: Survey, centre: np.ndarray, plane: np.ndarray, speed: float, confinement: np.ndarray
+    lattice: Lattice, probe: CostProbe, centre: np.ndarray, plane: np.ndarray, speed: float, confinement: np.ndarray
 ) -> Lattice:
     """Set the slowness and the linear cost of a lattice that spans the rows of `plane`, through the point `centre`."""
     shape, dim = lattice.slowness.shape, len(plane)

@@ -13,7 +13,7 @@ from typing import Final, NamedTuple
 import numpy as np
 import scipy
 
-from nfist_jax.routes.survey import Survey
+from nfist_jax.routes.cost_probe import CostProbe
 
 # The steps of a path. The speed is constant within each, so with fewer the agent could not hurry over a narrow hill.
 PATH_STEPS = 32
@@ -79,10 +79,10 @@ class _CostTables(NamedTuple):
     drift_changes: np.ndarray
 
 
-def _cost_tables(probe: Survey, x: np.ndarray, step_lengths: np.ndarray, confinement: np.ndarray) -> _CostTables:
+def _cost_tables(probe: CostProbe, x: np.ndarray, step_lengths: np.ndarray, confinement: np.ndarray) -> _CostTables:
     """Probe the costs along the points `x`. Of the control cost, only a drift's linear term may change with time."""
     step_middles, middle_time = slice(POINTS_PER_STEP // 2, None, POINTS_PER_STEP), PROBED_TIMES // 2
-    at_rest = probe.running(np.tile(x, (PROBED_TIMES, 1)), PROBED_PHASES.repeat(len(x)))
+    at_rest = probe.running_cost(np.tile(x, (PROBED_TIMES, 1)), PROBED_PHASES.repeat(len(x)))
     costs = at_rest.costs.reshape(PROBED_TIMES, -1)
     linear_costs = at_rest.velocity_gradients.reshape(PROBED_TIMES, *x.shape)[:, step_middles]
 
@@ -90,7 +90,7 @@ def _cost_tables(probe: Survey, x: np.ndarray, step_lengths: np.ndarray, confine
     steps = chords * (step_lengths / (np.linalg.norm(chords, axis=1) + 1e-300))[:, None]
     durations = probe.horizon * STEP_DURATIONS[:, None] / CLOCK_TICKS
     velocities = np.vstack(steps / durations[..., None])
-    moving_costs = probe.running(np.tile(x[step_middles], (len(durations), 1)), 0.5, velocities).costs
+    moving_costs = probe.running_cost(np.tile(x[step_middles], (len(durations), 1)), 0.5, velocities).costs
     control = durations * (moving_costs.reshape(-1, PATH_STEPS) - costs[middle_time, step_middles])
     drift_changes = np.sum((linear_costs - linear_costs[middle_time]) * steps, axis=-1)
     drift_changes = INTERPOLATE_TO_TICKS @ np.nan_to_num(drift_changes, posinf=0, neginf=0)
@@ -137,7 +137,7 @@ def _best_schedule(tables: _CostTables, terminal_costs: np.ndarray) -> tuple[flo
 
 
 def time_path(
-    probe: Survey,
+    probe: CostProbe,
     polylines: Sequence[np.ndarray],
     confinement: np.ndarray,
     terminal_cost: Callable[[np.ndarray], np.ndarray],

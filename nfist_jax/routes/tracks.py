@@ -13,7 +13,7 @@ from typing import Final
 import numpy as np
 import scipy
 
-from nfist_jax.routes.itineraries import TimedRoute
+from nfist_jax.routes.route_choice import TimedRoute
 from nfist_jax.routes.scene import Scene
 from nfist_jax.routes.timing import interpolate_rows
 
@@ -25,12 +25,12 @@ PARTING_PHASE = 0.15
 # Sideways they part by only this fraction of the full amount, since a wall may be there.
 SIDEWAYS_FRACTION = 0.7
 # The equally spaced times of a track. They must outnumber the nodes of the splines that are read from it.
-SAMPLES = 1024
+TRACK_POINTS = 1024
 
-TRACK_PHASES: Final = np.linspace(0, 1, SAMPLES)[:, None]
+TRACK_PHASES: Final = np.linspace(0, 1, TRACK_POINTS)[:, None]
 
 
-def read_at(phases: np.ndarray, values: np.ndarray) -> np.ndarray:
+def interpolate_track(phases: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Interpolate `values` that are given at a track's equally spaced times."""
     return interpolate_rows(phases, TRACK_PHASES[:, 0], values)
 
@@ -47,7 +47,7 @@ def _cheapest_std_ratios(scene: Scene, track: np.ndarray, free_stds: np.ndarray)
     stds = ratios[:, None] * free_stds
     z = np.random.default_rng(0).normal(size=(24, 1, 1, track.shape[1]))
     potential = lattice.slowness.ravel()[lattice.nodes(track + z * stds[..., None])].astype(float) ** 2 / 2
-    confinement = (scene.survey.gamma / stds) ** 2
+    confinement = (scene.probe.gamma / stds) ** 2
     narrowing = 0.02 * potential.min() * np.log(ratios)[:, None] ** 2
     return ratios[np.argmin(potential.mean(axis=0) + confinement + narrowing, axis=0)]
 
@@ -60,8 +60,8 @@ def _fitting_std_ratios(scene: Scene, track: np.ndarray, free_stds: np.ndarray) 
     else:
         ratios = np.maximum(lattice.room.ravel()[lattice.nodes(track)], lattice.spacing / 2) / (2.5 * free_stds)
     # The minimum comes first, so that smoothing does not widen the population in a door.
-    log_ratios = scipy.ndimage.minimum_filter1d(np.log(np.minimum(ratios, 1)), SAMPLES // 32)
-    return np.exp(scipy.ndimage.gaussian_filter1d(log_ratios, SAMPLES / 64))
+    log_ratios = scipy.ndimage.minimum_filter1d(np.log(np.minimum(ratios, 1)), TRACK_POINTS // 32)
+    return np.exp(scipy.ndimage.gaussian_filter1d(log_ratios, TRACK_POINTS / 64))
 
 
 def tracks_along(scene: Scene, route: TimedRoute, axes: np.ndarray, count: int) -> np.ndarray:
@@ -70,17 +70,17 @@ def tracks_along(scene: Scene, route: TimedRoute, axes: np.ndarray, count: int) 
     The streams tile the population, one behind another and side by side, so that it can turn corners and taper into
     doors. The offsets are from the straight line, along the rows of `axes`.
     """
-    t, start, end = TRACK_PHASES, scene.places.start, scene.places.end
+    t, start, end = TRACK_PHASES, scene.waypoints.start, scene.waypoints.end
     track = route.path.at(t[:, 0])
     start_std, end_std = np.sqrt([start.variances[route.start].mean(), end.variances[route.end].mean()])
-    free_stds = _free_stds(start_std, end_std, scene.survey.gamma * scene.survey.horizon)
+    free_stds = _free_stds(start_std, end_std, scene.probe.gamma * scene.probe.horizon)
     between = BETWEEN_STREAMS_FRACTION * (1 - 1 / count) * np.tanh(t / PARTING_PHASE) * np.tanh((1 - t) / PARTING_PHASE)
     ratios = _fitting_std_ratios(scene, track @ scene.plane.T, free_stds[:, 0])[:, None] * np.sqrt(1 - between)
 
     # Along the route, each stream is ahead or behind by some phase.
     quantiles = scipy.special.ndtri((np.arange(count) + 0.5) / count)
     leads = np.clip(free_stds * np.sqrt(between) / (route.path.length + 1e-30), 0, t * (1 - t) / 3) * quantiles
-    means, ratios = read_at(t + leads, track @ axes.T), read_at(t + leads, ratios)
+    means, ratios = interpolate_track(t + leads, track @ axes.T), interpolate_track(t + leads, ratios)
 
     z = np.random.default_rng(0).normal(size=(count, len(scene.plane))).clip(-2, 2) @ scene.plane @ axes.T
     sideways_stds = SIDEWAYS_FRACTION * (free_stds * np.sqrt(between / (1 - between)))[:, None] * ratios

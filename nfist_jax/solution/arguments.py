@@ -12,7 +12,7 @@ from nfist_jax.base.arrays import Scalar, Times, as_float64, is_concrete
 from nfist_jax.base.inputs import as_array, as_points, as_scalar
 from nfist_jax.measures import Cloud
 from nfist_jax.problems.task import Task
-from nfist_jax.streams.transitions import Sample
+from nfist_jax.streams.transitions import ValuedSample
 
 
 def _times_within_horizon(task: Task, value: Any, name: str) -> Array:
@@ -58,10 +58,10 @@ def require_time_left(task: Task, start: Scalar | None) -> None:
         raise ValueError("start is the last time, so the paths have nowhere to go; they run forwards only")
 
 
-def checked_sample(task: Task, y: ArrayLike | Cloud) -> Sample:
+def checked_sample(task: Task, y: ArrayLike | Cloud) -> ValuedSample:
     """Return the argument `y` as a weighted sample without values. Plain points get equal weights."""
     if isinstance(y, Cloud):
         points, _ = as_points(y.points, task.initial.dim, "y")
-        return Sample(points, y.weights, None)
+        return ValuedSample(points, y.weights, None)
     points, _ = as_points(y, task.initial.dim, "y")
-    return Sample(points, as_array(np.ones(len(points)), "y"), None)
+    return ValuedSample(points, as_array(np.ones(len(points)), "y"), None)

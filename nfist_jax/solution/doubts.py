@@ -75,7 +75,7 @@ def _template_arguments(doubt: Doubt) -> tuple[Any, ...]:
     return doubt.figures
 
 
-def in_words(doubt: Doubt, steps: int) -> str:
+def describe_doubt(doubt: Doubt, steps: int) -> str:
     """Return the doubt's sentence, with the remedy that suits an answer after so many optimisation `steps`."""
     if steps:
         remedy = f"give refine={max(4 * steps, 1000)} for more steps"
@@ -84,7 +84,7 @@ def in_words(doubt: Doubt, steps: int) -> str:
     return doubt.kind.value.format(*_template_arguments(doubt), remedy=remedy)
 
 
-def warning_of(doubt: Doubt, steps: int) -> str:
+def non_convergence_warning(doubt: Doubt, steps: int) -> str:
     """Return the text of the warning that an answer has not converged because of this doubt."""
     failure = f"the optimisation did not converge in {steps} steps" if steps else "the answer did not converge"
-    return f"{failure}: {in_words(doubt, steps)}"
+    return f"{failure}: {describe_doubt(doubt, steps)}"

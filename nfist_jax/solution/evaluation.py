@@ -18,7 +18,7 @@ from nfist_jax.base.devices import is_uncommitted, map_over_shards, row_sharding
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.dynamics import Dynamics
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.process import Process, controls, process_of
+from nfist_jax.objective.process import Process, process_controls, process_of
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.rollout import rollout_with_drifts
@@ -29,7 +29,7 @@ MOST_PADDED_NUMBERS: Final = 2**22
 MOST_UNSHARDED_EVALUATIONS: Final = 2**16
 
 
-class Question(NamedTuple):
+class EvaluationRequest(NamedTuple):
     """A process, and the `times` at which to evaluate it.
 
     `start` is the time at which the points are given, if the user gave one. `first_time` is the task's first time.
@@ -54,9 +54,9 @@ class Question(NamedTuple):
         return self.elapsed(times) / self.process.dynamics.horizon
 
 
-def question_of(task: Task, flow: Flow, times: Array, start: Scalar | None = None) -> Question:
+def evaluation_request(task: Task, flow: Flow, times: Array, start: Scalar | None = None) -> EvaluationRequest:
     """Return the request to evaluate a task's flow at one time, or at a list of them."""
-    return Question(process_of(task, flow), times, start, task._first_stop())
+    return EvaluationRequest(process_of(task, flow), times, start, task._first_stop())
 
 
 def _in_local_coordinates(process: Process) -> tuple[Process, Point]:
@@ -72,7 +72,7 @@ def _in_local_coordinates(process: Process) -> tuple[Process, Point]:
     return process, jnp.zeros(())
 
 
-def _flow_quantity(quantity: str, request: Question, x: Points) -> Any:
+def _flow_quantity(quantity: str, request: EvaluationRequest, x: Points) -> Any:
     """Return a quantity that needs only the process. Most are named after the methods of `Solution`."""
     process, origin = _in_local_coordinates(request.process)
     flow, initial, horizon = process.flow, process.initial, process.dynamics.horizon
@@ -110,24 +110,26 @@ def _flow_quantity(quantity: str, request: Question, x: Points) -> Any:
 
 
 @compiled
-def _evaluate_flow(quantity: str, sharding: NamedSharding | None, request: Question, x: Points) -> Any:
+def _evaluate_flow(quantity: str, sharding: NamedSharding | None, request: EvaluationRequest, x: Points) -> Any:
     return map_over_shards(functools.partial(_flow_quantity, quantity), sharding, request.times.ndim, request, x)
 
 
-def _control_quantity(quantity: str, task_and_request: tuple[Task, Question], x: Points) -> Any:
+def _control_quantity(quantity: str, task_and_request: tuple[Task, EvaluationRequest], x: Points) -> Any:
     """Return the "control" or the "rollout". Both need the task, whose own drift is taken from the flow's."""
     task, request = task_and_request
     times = numpy_if_eager(request.times).reshape(-1) - request.first_time
     if quantity == "control":
         at_one_time = numpy_if_eager(_evaluate_flow("agents", None, request, x))
         agents = Agents(*(leaf[None] for leaf in at_one_time))
-        return on_device(numpy_if_eager(controls(task, request.process, times, agents))[0])
+        return on_device(numpy_if_eager(process_controls(task, request.process, times, agents))[0])
     rollout = _evaluate_flow("rollout", None, request, x)
     agents = Agents(rollout.positions, rollout.log_density, rollout.controls)
-    return rollout._replace(controls=controls(task, request.process, times, agents))
+    return rollout._replace(controls=process_controls(task, request.process, times, agents))
 
 
-def _evaluate_controls(quantity: str, sharding: NamedSharding | None, task: Task, request: Question, x: Points) -> Any:
+def _evaluate_controls(
+    quantity: str, sharding: NamedSharding | None, task: Task, request: EvaluationRequest, x: Points
+) -> Any:
     on_shard = functools.partial(_control_quantity, quantity)
     return map_over_shards(on_shard, sharding, request.times.ndim, (task, request), x)
 
@@ -136,7 +138,9 @@ _controls_in_one_kernel = compiled(_evaluate_controls)
 _controls_in_separate_kernels = host_driven(_evaluate_controls)
 
 
-def _evaluate_quantity(quantity: str, sharding: NamedSharding | None, task: Task, request: Question, x: Points) -> Any:
+def _evaluate_quantity(
+    quantity: str, sharding: NamedSharding | None, task: Task, request: EvaluationRequest, x: Points
+) -> Any:
     """Evaluate a quantity, and keep the task out of the kernel unless a control differs from the drift."""
     if quantity not in ("control", "rollout"):
         return _evaluate_flow(quantity, sharding, request, x)
@@ -149,7 +153,7 @@ def _evaluate_quantity(quantity: str, sharding: NamedSharding | None, task: Task
     return evaluate(quantity, sharding, task, request, x)
 
 
-def on_points(quantity: str, task: Task, request: Question, x: Points) -> Any:
+def evaluate_at_points(quantity: str, task: Task, request: EvaluationRequest, x: Points) -> Any:
     """Evaluate the named quantity at the points `x`.
 
     Points that the caller has committed to devices stay there. Of the others, a large batch is sharded over the

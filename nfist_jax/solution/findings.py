@@ -46,7 +46,7 @@ class Findings(NamedTuple):
         return self.is_exact | self.is_reliable
 
 
-def unjudged(is_exact: Any = np.False_) -> Findings:
+def unjudged_findings(is_exact: Any = np.False_) -> Findings:
     """Return the findings for an answer that was not judged, in NumPy's arrays. They hold no numbers and no doubts."""
     cost = stderr = excess = gap = np.float64(np.nan)
     is_reliable = np.False_
@@ -54,7 +54,7 @@ def unjudged(is_exact: Any = np.False_) -> Findings:
     return Findings._make([is_exact, cost, stderr, excess, gap, is_reliable, no_doubts])
 
 
-def listed(doubts: Sequence[Doubt], xp: Any) -> Any:
+def doubt_table(doubts: Sequence[Doubt], xp: Any) -> Any:
     """Return the first `MOST_DOUBTS` doubts that hold, as the table `Findings.doubts`. `xp` is NumPy or `jax.numpy`."""
     rows = []
     for kind, figures, holds in doubts:

@@ -3,7 +3,6 @@
 `weighting/` computes the weights. This module decides where they apply, and explains when they cannot be trusted.
 """
 
-import warnings
 from typing import Any, Final
 
 import jax.numpy as jnp
@@ -14,14 +13,21 @@ from nfist_jax.base.derivatives import forbid_derivative, forbid_second_derivati
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import EFFECTIVE_FRACTION, FEW_AXES
+from nfist_jax.base.warning import warn
 from nfist_jax.flow.base import Flow
 from nfist_jax.problems.task import Task
-from nfist_jax.weighting.paths import LEAST_EFFECTIVE, SECOND, WeightedPaths, least_cost_or, weigh
-from nfist_jax.weighting.scope import EVEN_COST, scope_of
-from nfist_jax.weighting.timetable import NODES
+from nfist_jax.weighting.paths import (
+    FEWEST_EFFECTIVE_PATHS,
+    NO_SECOND_DERIVATIVE,
+    WeightedPaths,
+    optimal_cost_or,
+    weigh_paths,
+)
+from nfist_jax.weighting.scope import CONTROL_COST_REFUSAL, weighting_scope
+from nfist_jax.weighting.time_grid import PATH_NODES
 
-# The fewest paths that are weighted. It is just above `LEAST_EFFECTIVE`, below which they could never be reliable. A
-# much larger number would slow down every derivative of a cost.
+# The fewest paths that are weighted. It is just above `FEWEST_EFFECTIVE_PATHS`, below which they could never be
+# reliable. A much larger number would slow down every derivative of a cost.
 FEWEST_WEIGHTED_PATHS = 1024
 NO_TIME_DERIVATIVE: Final = (
     "with momentum, the derivative of weighted paths in the horizon or the times is not known; use stop_gradient"
@@ -35,7 +41,7 @@ def _why_unreliable(paths: WeightedPaths, is_flow_trusted: Any) -> str:
     """Return the reason that the paths are not reliable, with its remedy."""
     if not is_flow_trusted:
         return "with solids or a mean field they need a solution that has converged; see its report()"
-    if not paths.effective >= max(LEAST_EFFECTIVE, EFFECTIVE_FRACTION * len(paths.weights)):
+    if not paths.effective >= max(FEWEST_EFFECTIVE_PATHS, EFFECTIVE_FRACTION * len(paths.weights)):
         count = f"{float(paths.effective):,.0f} of {len(paths.weights):,}"
         return f"only {count} are effective. If that is over a tenth, raise paths; if not, refine or raise gamma"
     return "the noise is too low to fit the weights to the ends, or for so steep a cost; raise paths or gamma"
@@ -56,31 +62,33 @@ def checked_weighted_paths(
     task: Task, flow: Flow, converged: Any, key: PRNGKeyArray, times: Times, count: int
 ) -> WeightedPaths:
     """Return `count` weighted paths. Refuse a task that they do not suit, and warn if they are not reliable."""
-    scope = scope_of(task)
+    scope = weighting_scope(task)
     if scope.refusal:
         raise ValueError(f"paths cannot be weighed, since {scope.refusal}")
     if is_concrete(task.gamma) and not as_float64(task.gamma) > 0:
         raise ValueError("paths cannot be weighed without noise; give a gamma above 0")
-    size = 4 * (NODES + len(times)) * (2 * task.initial.dim + 2) * count
+    size = 4 * (PATH_NODES + len(times)) * (2 * task.initial.dim + 2) * count
     require_memory(size, "paths x times x dimension", (task, flow, times))
 
     # The weights cannot see a route that is missing among solids, and follow a mean field only near the flow's.
     needs_converged_flow = scope.is_mean_field or task.is_selfish or task._walls()
     is_flow_trusted = converged | (not needs_converged_flow)
-    paths = weigh(task, flow, key, times, count, scope.is_mean_field, is_flow_trusted)
+    paths = weigh_paths(task, flow, key, times, count, scope.is_mean_field, is_flow_trusted)
     if is_tracing(paths):
         return _forbid_unknown_derivatives(paths, task, times)
     if jnp.isnan(paths.optimal_cost):
-        raise ValueError(f"paths cannot be weighed, since a cost is not finite on some of them, or {EVEN_COST}")
+        raise ValueError(
+            f"paths cannot be weighed, since a cost is not finite on some of them, or {CONTROL_COST_REFUSAL}"
+        )
     if not paths.reliable:
-        warnings.warn(f"the weighted paths are not reliable: {_why_unreliable(paths, is_flow_trusted)}", stacklevel=3)
+        warn(f"the weighted paths are not reliable: {_why_unreliable(paths, is_flow_trusted)}")
     return paths
 
 
 def _is_cheap_to_weight(task: Task) -> bool:
     if task.order == 2 or task._walls() or task.initial.dim > FEW_AXES:
         return False
-    scope = scope_of(task)
+    scope = weighting_scope(task)
     return not scope.refusal and not scope.is_mean_field
 
 
@@ -94,7 +102,7 @@ def with_optimal_derivative(cost: Scalar, task: Task, flow: Flow, key: PRNGKeyAr
     def cost_to_differentiate(cost: Scalar, task: Task, flow: Flow, key: PRNGKeyArray) -> Scalar:
         if not _is_cheap_to_weight(task):
             return cost
-        return least_cost_or(cost, task, flow, key, max(count, FEWEST_WEIGHTED_PATHS))
+        return optimal_cost_or(cost, task, flow, key, max(count, FEWEST_WEIGHTED_PATHS))
 
     cost = with_derivative_of(cost_to_differentiate, cost, cost, task, flow, key)
-    return forbid_second_derivative(SECOND.format("the cost from near or refine"), cost)
+    return forbid_second_derivative(NO_SECOND_DERIVATIVE.format("the cost from near or refine"), cost)

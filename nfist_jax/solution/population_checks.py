@@ -7,8 +7,6 @@ A point y is an outlier if
 where p is the population's density, and the median and the std are taken over draws of p.
 """
 
-import warnings
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,8 +14,9 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Points, as_float64, fixed_key, padded_rows, padded_size
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
-from nfist_jax.solution.evaluation import Question
-from nfist_jax.streams.transitions import Sample
+from nfist_jax.base.warning import warn
+from nfist_jax.solution.evaluation import EvaluationRequest
+from nfist_jax.streams.transitions import ValuedSample
 
 # The margins in the test above. Real data have heavier tails than their fit, so tight ones would flag good points, and
 # much wider ones would miss points in the wrong coordinates.
@@ -28,14 +27,16 @@ MOST_SAMPLE_SHIFT = 0.25
 
 
 @compiled
-def _log_density_and_draws(request: Question, x: Points) -> tuple[Float[Array, " n"], Points, Float[Array, " draws"]]:
+def _log_density_and_draws(
+    request: EvaluationRequest, x: Points
+) -> tuple[Float[Array, " n"], Points, Float[Array, " draws"]]:
     """Return the log-density at the points, draws of the population, and the log-density at those."""
     flow, initial = request.process.flow, request.process.initial
     phase = request.phase(request.times)
     return flow.log_density(initial, x, phase), *flow.particles(initial, fixed_key(), DRAWS, phase)
 
 
-def _outliers_and_draws(request: Question, x: Points) -> tuple[np.ndarray, np.ndarray]:
+def _outliers_and_draws(request: EvaluationRequest, x: Points) -> tuple[np.ndarray, np.ndarray]:
     """Return whether each point is an outlier, and the draws of the population that it was compared with."""
     padded = padded_rows(x, padded_size(len(x)))
     log_density, draws, draws_log_density = jax.device_get(_log_density_and_draws(request, padded))
@@ -43,19 +44,18 @@ def _outliers_and_draws(request: Question, x: Points) -> tuple[np.ndarray, np.nd
     return ~(log_density[: len(x)] > threshold), draws
 
 
-def warn_of_outlying_points(request: Question, x: Points) -> None:
+def warn_of_outlying_points(request: EvaluationRequest, x: Points) -> None:
     """Warn if any of the points lies far from every stream at the requested time."""
     is_outlier, _ = _outliers_and_draws(request, x)
     rows = np.flatnonzero(is_outlier)
     if rows.size:
-        warnings.warn(
+        warn(
             f"{len(rows)} of the {len(x)} points, row {rows[0]} first, lie far from every stream at their time, and "
-            "get the nearest one's result; check that they are in the same coordinates, and of that time",
-            stacklevel=4,
+            "get the nearest one's result; check that they are in the same coordinates, and of that time"
         )
 
 
-def warn_of_unrepresentative_sample(request: Question, sample: Sample) -> None:
+def warn_of_unrepresentative_sample(request: EvaluationRequest, sample: ValuedSample) -> None:
     """Warn if the sample differs from the population at the requested time in its mean, its spread or its outliers."""
     y = as_float64(sample.points)
     weights = as_float64(sample.weights) / as_float64(sample.weights).sum()
@@ -74,10 +74,9 @@ def warn_of_unrepresentative_sample(request: Question, sample: Sample) -> None:
 
     has_other_moments = shift > MOST_SAMPLE_SHIFT or abs(log_spread_ratio) > 2 * MOST_SAMPLE_SHIFT
     if has_other_moments or outlier_fraction > 2 * LARGE_FRACTION:
-        warnings.warn(
+        warn(
             f"y is not a sample of the population at the time end: its mean is {max(shift, 0):.0%} of the spread off, "
             f"its spread is {np.exp(log_spread_ratio):.2g} times as wide, and {outlier_fraction:.0%} of it lies far "
             "from every stream. Give all the points of that time, as a Cloud if they have weights, and select among "
-            "them with values",
-            stacklevel=5,
+            "them with values"
         )

@@ -5,7 +5,7 @@ from typing import Final
 
 import numpy as np
 
-from nfist_jax.solution.doubts import in_words
+from nfist_jax.solution.doubts import describe_doubt
 from nfist_jax.solution.findings import Findings, recorded_doubts
 
 METHOD_DESCRIPTIONS: Final = {"operator": "one pass of an operator", "streams": "streams", "flow": "a coupling flow"}
@@ -51,7 +51,7 @@ def _unrecorded_doubt(method: str, in_range: bool) -> str:
 
 def format_report(findings: Findings, method: str, *, steps: int, converged: bool, in_range: bool) -> str:
     """Return the report of a solution, from findings that are on the host."""
-    doubts = [in_words(doubt, steps) for doubt in recorded_doubts(findings)]
+    doubts = [describe_doubt(doubt, steps) for doubt in recorded_doubts(findings)]
     if not doubts and not converged:
         doubts = [_unrecorded_doubt(method, in_range)]
     after_steps = f", after {steps} steps" if steps else ""

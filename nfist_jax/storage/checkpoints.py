@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,12 @@ import jax
 import numpy as np
 
 from nfist_jax.base.files import as_path
+from nfist_jax.base.warning import warn
 from nfist_jax.descent.step import TrainState
 from nfist_jax.storage import folders
 
 # The names of a checkpoint's folder, and of one that an interrupted save left behind.
-STEP = re.compile(r"step-\d{9}")
+CHECKPOINT_NAME = re.compile(r"step-\d{9}")
 PARTIAL_CHECKPOINT_NAME = re.compile(r"\.step-\d{9}\..*partial")
 # The name of the setting that holds the operator's range.
 RANGE_SETTING = "the family's range"
@@ -43,7 +43,7 @@ class Checkpoints:
 
     def restore(self, initial: TrainState) -> TrainState:
         """Return the newest state that can be read whole, or `initial` if there is none yet."""
-        entries = self._entries(STEP)
+        entries = self._entries(CHECKPOINT_NAME)
         for entry in reversed(entries):
             try:
                 settings, arrays = folders.read(entry, "checkpoint")
@@ -52,7 +52,7 @@ class Checkpoints:
                     raise ValueError(
                         f"{error}. No earlier checkpoint is left; use a new folder to start again"
                     ) from None
-                warnings.warn(f"{error}. Resuming from the checkpoint before it", stacklevel=4)
+                warn(f"{error}. Resuming from the checkpoint before it")
                 continue
             self._require_same_settings(settings)
             expected = folders.named_arrays(initial)
@@ -83,7 +83,7 @@ class Checkpoints:
         if newest.exists() and folders.manifest_entry(newest, "kind") != "checkpoint":
             folders.remove(newest)
         folders.write(newest, "checkpoint", self.settings, folders.named_arrays(state))
-        older = [entry for entry in self._entries(STEP) if entry < newest]
+        older = [entry for entry in self._entries(CHECKPOINT_NAME) if entry < newest]
         for entry in older[:-1] + self._entries(PARTIAL_CHECKPOINT_NAME):
             folders.remove(entry)
 

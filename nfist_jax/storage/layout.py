@@ -6,7 +6,7 @@ The stored names never change. If a class or a field is renamed, only its side o
 from typing import Any, NamedTuple
 
 from nfist_jax.flow import couplings, curves, geometry, ridge, stack
-from nfist_jax.learning.members import Fit
+from nfist_jax.learning.fit import Fit
 from nfist_jax.measures import Cloud, Gaussian, Mixture
 from nfist_jax.measures.mixture import Wells
 from nfist_jax.obstacles.navigation import NavigationField
@@ -14,19 +14,19 @@ from nfist_jax.obstacles.occupancy import Occupancy
 from nfist_jax.obstacles.polygon import Polygon
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.control import Control
-from nfist_jax.problems.field import Basis, Field
 from nfist_jax.problems.planning import Planning
+from nfist_jax.problems.smooth_drift import FieldBasis, SmoothField
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.systemic_risk import SystemicRisk
 from nfist_jax.solution.findings import Findings
-from nfist_jax.solution.members import Solution
-from nfist_jax.streams.bridges import Bridges, Normals
+from nfist_jax.solution.solution import Solution
+from nfist_jax.streams.bridges import Bridges, Gaussians
 from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_bridges import InertialBridges
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.product import Product
-from nfist_jax.streams.warped import Warped
+from nfist_jax.streams.product import ProductStreams
+from nfist_jax.streams.warped import WarpedBridges
 
 
 class Part(NamedTuple):
@@ -52,9 +52,9 @@ LAYOUT = {
         findings="_findings",
     ),
     "Fit": _part(Fit, "misfit", solution="_solution", step="_step"),
-    "Field": _part(Field, "basis weights"),
+    "Field": _part(SmoothField, "basis weights"),
     "Basis": _part(
-        Basis,
+        FieldBasis,
         "centre axes speeds pull bumps width mixing",
         speeds="unit_velocities",
         pull="restoring_matrix",
@@ -108,13 +108,13 @@ LAYOUT = {
     ),
     "Clock": _part(curves.TimeChange, "first last knots noise", first="start_layer", last="end_layer"),
     "Couplings": _part(couplings.AffineCouplingFlow, "weights tokens conditioner"),
-    "Product": _part(Product, "", lines="weights"),
+    "Product": _part(ProductStreams, "", lines="weights"),
     "Streams": _part(Streams, "log_weights blocks stops noise origin basis gains", gains="log_growths", prices="costs"),
     "Bridges": _part(Bridges, "start end cross"),
-    "Normals": _part(Normals, "means covs"),
+    "Normals": _part(Gaussians, "means covs"),
     "Curves": _part(Curves, "nodes knots stiffness"),
     "InertialBridges": _part(InertialBridges, "start end cross horizon"),
     "InertialCurves": _part(InertialCurves, "nodes knots stiffness horizon"),
-    "Warped": _part(Warped, "bridges shifts shapes turns knots"),
+    "Warped": _part(WarpedBridges, "bridges shifts shapes turns knots"),
 }
 NAMES = {part.kind: name for name, part in LAYOUT.items()}

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from flax.traverse_util import unflatten_dict
 
-from nfist_jax.operators.coverage import Bound
+from nfist_jax.operators.coverage import TraitBound
 from nfist_jax.operators.design import Design
 from nfist_jax.operators.operator import Operator, TrainingCheck
 from nfist_jax.storage.folders import Arrays, named_arrays
@@ -19,10 +19,10 @@ def serialise_operator(operator: Operator) -> tuple[dict[str, Any], Arrays]:
     return description, named_arrays(operator.params)
 
 
-def restored_operator(description: Any, arrays: Arrays) -> Operator:
+def deserialise_operator(description: Any, arrays: Arrays) -> Operator:
     """Return the operator with this description and these weights. Under a trace, too, its weights are concrete."""
     design = Design(**{name: _lists_to_tuples(value) for name, value in description["design"].items()})
-    coverage = tuple(tuple(Bound(*bound) for bound in box) for box in description["coverage"])
+    coverage = tuple(tuple(TraitBound(*bound) for bound in box) for box in description["coverage"])
     check = TrainingCheck(**description["check"]) if "check" in description else None
     with jax.ensure_compile_time_eval():
         return Operator(jax.device_put(unflatten_dict(arrays, sep=".")), design, coverage, check)

@@ -1,20 +1,20 @@
 """`save` and `load`, for operators, solutions and fits."""
 
 import os
-import warnings
 from typing import Any
 
 import jax
 
 from nfist_jax.base.devices import wait_for_all_processes
-from nfist_jax.learning.members import Fit
+from nfist_jax.base.warning import warn
+from nfist_jax.learning.fit import Fit
 from nfist_jax.operators.operator import Operator, require_task
-from nfist_jax.problems.precision import coarseness
+from nfist_jax.problems.scaling_advice import rounding_advice
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 from nfist_jax.storage import folders
 from nfist_jax.storage.migrations import migrated
-from nfist_jax.storage.operators import restored_operator, serialise_operator
+from nfist_jax.storage.operators import deserialise_operator, serialise_operator
 from nfist_jax.storage.solutions import deserialise_answer, serialise_answer
 
 
@@ -65,7 +65,7 @@ def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:
     """
     kind = folders.manifest_entry(path, "kind")
     if kind not in ("solution", "fit"):
-        return restored_operator(*folders.read(path, "operator"))
+        return deserialise_operator(*folders.read(path, "operator"))
     if task is not None:
         require_task(task)
     description, arrays = folders.read(path, kind)
@@ -76,7 +76,7 @@ def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:
     description = {"visited": description.get("visited")} | migrated(description, arrays, version)
     solution = deserialise_answer(description, arrays, task)
     is_batch = solution.in_range.ndim > 0
-    precision_warning = None if is_batch else coarseness(solution._task)
+    precision_warning = None if is_batch else rounding_advice(solution._task)
     if precision_warning:
-        warnings.warn(precision_warning, stacklevel=2)
+        warn(precision_warning)
     return solution

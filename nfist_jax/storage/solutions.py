@@ -17,13 +17,13 @@ import numpy as np
 
 from nfist_jax.base.arrays import is_concrete
 from nfist_jax.base.record import Record
-from nfist_jax.learning.members import Fit
-from nfist_jax.learning.unknowns import learnt_leaves, with_leaves
+from nfist_jax.learning.fit import Fit
+from nfist_jax.learning.unknowns import learnt_leaves, with_learnt_leaves
 from nfist_jax.operators.paper import apply_paper_conditioner
-from nfist_jax.problems.field import Field, smooth_field
+from nfist_jax.problems.smooth_drift import SmoothField, smooth_field
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 from nfist_jax.storage.folders import Arrays
 from nfist_jax.storage.layout import LAYOUT, NAMES
 from nfist_jax.storage.task_identity import (
@@ -93,7 +93,7 @@ def _deserialise(node: Any, arrays: Arrays, task: Task | None) -> Any:
 
 def _with_drift(snapshots: Any, stored_params: Any, task: Task | None) -> Snapshots:
     """Give the snapshots the caller's drift, with the parameters that a fit stored. A smooth field needs no caller."""
-    if isinstance(stored_params, Field):
+    if isinstance(stored_params, SmoothField):
         return snapshots.with_drift(smooth_field, stored_params)
     if not isinstance(task, Snapshots) or task.drift is None:
         raise ValueError("these Snapshots have a drift, whose code is not stored; give them as load(path, task=task)")
@@ -103,7 +103,7 @@ def _with_drift(snapshots: Any, stored_params: Any, task: Task | None) -> Snapsh
         raise ValueError(
             f"task differs from the stored one, whose params have the shapes {stored_shapes}; give that one"
         )
-    params = with_leaves(task.params, [stored_params[name] for name in given_shapes])
+    params = with_learnt_leaves(task.params, [stored_params[name] for name in given_shapes])
     return snapshots.with_drift(task.drift, params).frozen()
 
 

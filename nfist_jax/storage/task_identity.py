@@ -12,16 +12,16 @@ import numpy as np
 from nfist_jax.base.arrays import as_float64, fixed_key, with_numpy_semantics
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.control_flow import map_rows
-from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.measures import Gaussian
 from nfist_jax.objective.process import particles_at, process_of
-from nfist_jax.problems.custom import Problem
-from nfist_jax.problems.field import smooth_field
+from nfist_jax.problems.smooth_drift import smooth_field
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.problems.user_functions import PROBE_POINTS
+from nfist_jax.problems.user_problem import Problem
+from nfist_jax.prompts.table import encoder_for
 from nfist_jax.prompts.task_numbers import named_numbers
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 
 
 @quickly_compiled
@@ -36,7 +36,7 @@ def task_fingerprint(task: Task) -> dict[str, jax.Array]:
         numbers["clearance"] = barriers.clearance
     if task.order > 1:
         numbers["order"] = jnp.array(task.order)
-    return numbers | reading_of(task).function_traits()
+    return numbers | encoder_for(task).function_traits()
 
 
 def _require_same_values(saved: dict[str, Any], given: dict[str, Any]) -> None:
@@ -93,7 +93,7 @@ def values_along_paths(solution: Solution) -> tuple[Any, ...] | None:
         return None
     phases = np.linspace(0, 1, 33, dtype=task.horizon.dtype)
     process = process_of(task, solution._flow.padded())
-    points, log_density, _ = map_rows(lambda phase: particles_at(process, fixed_key(), QUICK_DRAWS, phase), phases)
+    points, log_density, _ = map_rows(lambda phase: particles_at(process, fixed_key(), PROBE_POINTS, phase), phases)
     return phases, points, log_density, _function_values(functions.frozen(), phases, points, log_density)
 
 

@@ -24,7 +24,7 @@ from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import ROUNDING
 
 
-class Normals(NamedTuple):
+class Gaussians(NamedTuple):
     """A batch of Gaussians, with means `(..., b, r)` and covariances `(..., b, r, r)`."""
 
     means: Any
@@ -56,8 +56,8 @@ class Bridges(NamedTuple):
     float32 is too coarse near 1.
     """
 
-    start: Normals
-    end: Normals
+    start: Gaussians
+    end: Gaussians
     cross: Any
 
     @property
@@ -112,7 +112,7 @@ class Bridges(NamedTuple):
         return xp.sum((squared_distance + shape_cost) / 2 - noise * entropy_term, axis=-1)
 
 
-def contraction(overlap: Any, noise: Any) -> Any:
+def optimal_correlation(overlap: Any, noise: Any) -> Any:
     """Return `R`, the optimal correlation between the whitened ends, from the `overlap` of their factors, `A`."""
     if isinstance(overlap, np.ndarray):
         # The SVD stays accurate when the axes have very different units.
@@ -123,13 +123,15 @@ def contraction(overlap: Any, noise: Any) -> Any:
     return linalg.inverse(root + noise_matrix) @ overlap
 
 
-def optimal_bridges(start: Normals, end: Normals, noise: Any) -> Bridges:
+def optimal_bridges(start: Gaussians, end: Gaussians, noise: Any) -> Bridges:
     """Return the Schrödinger bridges from `start` to `end`."""
     start_factors, end_factors = linalg.cholesky(start.covs), linalg.cholesky(end.covs)
-    return Bridges(start, end, start_factors @ contraction(start_factors.mT @ end_factors, noise) @ end_factors.mT)
+    return Bridges(
+        start, end, start_factors @ optimal_correlation(start_factors.mT @ end_factors, noise) @ end_factors.mT
+    )
 
 
-def softened(start: Normals, target: Normals, noise: Any, weight: Any) -> tuple[Normals, Any]:
+def optimal_soft_end(start: Gaussians, target: Gaussians, noise: Any, weight: Any) -> tuple[Gaussians, Any]:
     """Return the end that minimises the bridge's cost plus `weight * KL(end | target)`, and that divergence."""
     xp = namespace(start.covs)
     precision = linalg.inverse(target.covs)
@@ -144,4 +146,4 @@ def softened(start: Normals, target: Normals, noise: Any, weight: Any) -> tuple[
 
     trace_term = xp.sum(precision * (covs + offsets[..., None] * offsets[..., None, :]), axis=(-2, -1)) - len(eye)
     divergence = xp.sum(trace_term + linalg.log_det(target.covs) - linalg.log_det(covs), axis=-1) / 2
-    return Normals(target.means + offsets, (covs + covs.mT) / 2), divergence
+    return Gaussians(target.means + offsets, (covs + covs.mT) / 2), divergence

@@ -21,8 +21,8 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import NUMBERS_PER_BATCH, Scalar
 from nfist_jax.flow.base import CostSample, SampleRequest, TerminalSample
-from nfist_jax.streams.instant import antithetic_noise
 from nfist_jax.streams.law import StreamLaw
+from nfist_jax.streams.moving_mixture import antithetic_noise
 
 # The terminal sample has the draws of this many running times. Its noise is not averaged over time as theirs is, and
 # a few more rows among many add little work.
@@ -51,7 +51,7 @@ def draw_cost_sample(law: StreamLaw, request: SampleRequest) -> CostSample:
     is_unweighted = request.needs_equal_weights | has_known_costs | (jnp.arange(count + TERMINAL_ROWS) >= count)
     times = jnp.append(request.times, jnp.ones(TERMINAL_ROWS))
 
-    draw = functools.partial(_draw_at, law, law.on_each_axis(request.noise))
+    draw = functools.partial(_draw_at, law, law.noise_per_axis(request.noise))
     first_row = 0 if needs_running_draws else count
     rows = [leaf[first_row:] for leaf in (times, normals, uniforms, is_unweighted)]
     drawn = _map_over_times(draw, rows, law.numbers_per_point * normals.shape[-1])
@@ -85,11 +85,11 @@ def _draw_at(
     temperature = 2 - is_unweighted
     proposal_log_weights = stop_gradient(jax.nn.log_softmax(mixture.log_weights / temperature))
     normals, weights = _widen_half(normals, uniforms, mixture.blocks[0].means[0].size, is_unweighted)
-    x, memberships = mixture._replace(log_weights=proposal_log_weights).draws(normals, uniforms)
+    x, memberships = mixture._replace(log_weights=proposal_log_weights).draws_from_noise(normals, uniforms)
     weights *= jnp.exp(mixture.log_weights - proposal_log_weights) @ memberships
 
-    responsibilities, log_density = mixture.shares(x)
-    points = law.origin + law.outer(x)
+    responsibilities, log_density = mixture.responsibilities(x)
+    points = law.origin + law.to_task_axes(x)
     drifts = mixture.drift(x, responsibilities, noise)
     growth = law.growth(points, t) if law.has_growth else None
     mass = jnp.exp(law.log_mass(t))
@@ -98,7 +98,7 @@ def _draw_at(
     if law.costs is not None:
         stream_drifts = mixture.drift(x, memberships, noise)
         overlap_energy = -(jnp.sum((stream_drifts - drifts) ** 2, axis=0) @ weights) / 2
-    return _DrawsInTime(points, log_density, law.outer(drifts), weights, overlap_energy, mass, growth)
+    return _DrawsInTime(points, log_density, law.to_task_axes(drifts), weights, overlap_energy, mass, growth)
 
 
 def _widen_half(normals: Array, uniforms: Array, axes: int, is_unweighted: Array) -> tuple[Array, Array]:

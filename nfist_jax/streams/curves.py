@@ -20,15 +20,15 @@ from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.base.tuning import ROUNDING
 from nfist_jax.streams.bridges import Bridges, GaussianTransition, MovingGaussians
-from nfist_jax.streams.frames import Frames, Matrices, moving
-from nfist_jax.streams.metric import Metric, laplacian_metric, stiffness_times
+from nfist_jax.streams.frames import Frames, NodeMatrices, gaussians_of_frames
+from nfist_jax.streams.metric import LaplacianMetric, laplacian_metric, stiffness_times
 from nfist_jax.streams.splines import SPLINE_ORDER, basis_at, node_times
 
 # The most intervals that curves are given. It allows the usual number to be doubled four times. The work of a step of
 # descent grows in proportion, and so does the padding.
-MOST_INTERVALS = 768
+MOST_CURVE_INTERVALS = 768
 # Curves with more numbers than this at each node are not padded, since the copy would cost more than it saves.
-MOST_PADDED_NUMBERS: Final = 2048
+MOST_PADDED_NODE_NUMBERS: Final = 2048
 
 
 class Curves(NamedTuple):
@@ -39,7 +39,7 @@ class Curves(NamedTuple):
 
     nodes: Frames
     knots: Times
-    stiffness: Matrices
+    stiffness: NodeMatrices
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,7 +63,7 @@ class Curves(NamedTuple):
 
     def at(self, t: Scalar, remaining: Scalar, noise: Scalar) -> MovingGaussians:
         """Return the Gaussians at the phase `t`, with their motion."""
-        return moving(*self._frames_and_rates(t))
+        return gaussians_of_frames(*self._frames_and_rates(t))
 
     def _autocorrelation(self, before: Scalar, after: Scalar, noise: Scalar) -> Array:
         """Return the correlation of a path's `z` over a short time, which is `exp(-decay)` to second order."""
@@ -91,21 +91,21 @@ class Curves(NamedTuple):
         gains = matmul(correlated_factors, linalg.inverse(first[..., 1:])) - eye
         return GaussianTransition(first[..., 0], last[..., 0] - first[..., 0], gains, covs)
 
-    def pull_towards(self, moves: Frames) -> Frames:
+    def apply_stiffness(self, moves: Frames) -> Frames:
         """Return minus the gradient that the nodes would have if the cost's minimum were displaced by `moves`."""
         return stiffness_times(self.times, self.stiffness, moves)
 
-    def metric(self, *, has_free_end: bool, curvatures: Matrices | None = None) -> Metric:
+    def metric(self, *, has_free_end: bool, curvatures: NodeMatrices | None = None) -> LaplacianMetric:
         """Return the metric for descent on the nodes, given the cost's `curvatures` in the control at each."""
         return laplacian_metric(self.times, self.stiffness, has_free_end, curvatures)
 
-    def bowed(self, offsets: Any) -> Self:
+    def with_midpoint_offsets(self, offsets: Any) -> Self:
         """Add a sine arch to each stream's mean, which moves its midpoint by its entry of `offsets`, `(k, b, r)`."""
         arch = namespace(self.nodes).sin(np.pi * self.times)[:, None, None, None, None]
         is_mean = np.arange(self.nodes.shape[-1]) == 0
         return self._replace(nodes=self.nodes + arch * offsets[..., None] * is_mean)
 
-    def halved(self) -> Self:
+    def subdivided(self) -> Self:
         """Return about the same curves, with twice the intervals and no stiffness. It takes NumPy's arrays."""
         knots: Any = np.sort(np.r_[self.knots, (self.knots[1:] + self.knots[:-1]) / 2])
         nodes = scipy.interpolate.make_interp_spline(self.times, self.nodes, k=1)(node_times(knots))
@@ -118,9 +118,9 @@ class Curves(NamedTuple):
 
 def padded_curves(blocks: tuple[Any, ...]) -> tuple[Any, ...]:
     """Append empty intervals to a flow's concrete blocks, so that every number of intervals shares one kernel."""
-    extra_intervals = MOST_INTERVALS + 1 - blocks[0].knots.shape[-1]
+    extra_intervals = MOST_CURVE_INTERVALS + 1 - blocks[0].knots.shape[-1]
     numbers_per_node = sum(block.nodes.size // block.nodes.shape[-5] for block in blocks)
-    if extra_intervals < 0 or numbers_per_node > MOST_PADDED_NUMBERS:
+    if extra_intervals < 0 or numbers_per_node > MOST_PADDED_NODE_NUMBERS:
         return blocks
 
     def repeat_last(leaf: Any, axis: int) -> np.ndarray:

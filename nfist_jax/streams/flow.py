@@ -21,8 +21,8 @@ from nfist_jax.measures import Cloud, Measure
 from nfist_jax.streams.cost_sampling import draw_cost_sample
 from nfist_jax.streams.curves import Curves, padded_curves
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.instant import antithetic_noise
 from nfist_jax.streams.law import StreamLaw
+from nfist_jax.streams.moving_mixture import antithetic_noise
 from nfist_jax.streams.transport import transport_points, transport_through_times, transport_with_log_det
 
 
@@ -66,23 +66,23 @@ class Streams(StreamLaw):
 
     def leg(self, index: Array, *, in_any_axes: bool) -> Self:
         blocks, costs, log_growths, log_weights = jax.tree.map(
-            lambda leaf: leaf[index][None], (self.blocks, self.costs, self.gains, self.log_weights)
+            lambda leaf: leaf[index][None], (self.blocks, self.costs, self.log_growths, self.log_weights)
         )
         stops = np.array([0, 1], self.stops.dtype)
         basis = None if in_any_axes and self.is_closed_form else self.basis
         return type(self)(log_weights, blocks, costs, stops, self.leg_noise(index), self.origin, basis, log_growths)
 
     def particles(self, initial: Measure | None, key: PRNGKeyArray, count: int, t: Scalar) -> Mapped:
-        x, _ = self.at(t).draws(*antithetic_noise(key, len(self.origin), count))
-        y = self.origin + self.outer(x)
+        x, _ = self.at(t).draws_from_noise(*antithetic_noise(key, len(self.origin), count))
+        y = self.origin + self.to_task_axes(x)
         return y, self.log_density(initial, y, t)
 
-    def starts(self, key: PRNGKeyArray, count: int) -> Points:
+    def sample_initial(self, key: PRNGKeyArray, count: int) -> Points:
         """Return independent draws of the law at time 0."""
         uniforms = jax.random.uniform(key, (len(self.origin) + 1, count), minval=1e-7)
         normals = jax.scipy.special.ndtri(uniforms[1:])
-        x, _ = self.at(jnp.zeros(())).draws(normals, uniforms[0])
-        return self.origin + self.outer(x)
+        x, _ = self.at(jnp.zeros(())).draws_from_noise(normals, uniforms[0])
+        return self.origin + self.to_task_axes(x)
 
     def misfit(self, laws: Sequence[Measure], key: PRNGKeyArray) -> Scalar:
         """Return about how many nats the streams are from `laws`, at the worst stop.
@@ -121,10 +121,10 @@ class Streams(StreamLaw):
         Return the displacement by the mean drift, the random rest of the step, and the log-density before it.
         """
         mixture = self.at_leg_phase(leg, before)
-        x = self.own(y)
+        x = self.to_stream_coordinates(y)
         transitions = [block.transition(before, after, self.leg_noise(leg)) for block in self.leg_blocks(leg)]
         normals = jax.random.normal(key, (len(y), len(x) + 1)).T
-        responsibilities, log_density = mixture.shares(x)
+        responsibilities, log_density = mixture.responsibilities(x)
         displacement, increment = mixture.mean_step(x, responsibilities, transitions, normals[1:])
         if len(responsibilities) > 1:
             cumulative = jnp.cumsum(responsibilities, axis=0)
@@ -133,7 +133,7 @@ class Streams(StreamLaw):
             chosen_displacement, chosen_increment = mixture.mean_step(x, memberships, transitions, normals[1:])
             # A choice has no derivative, so the streams' mean step stands in for it. Without noise there is no choice.
             increment += (noise > 0) * stop_gradient(chosen_displacement + chosen_increment - displacement - increment)
-        return self.outer(displacement), (noise > 0) * self.outer(increment), log_density
+        return self.to_task_axes(displacement), (noise > 0) * self.to_task_axes(increment), log_density
 
     def cost_sample(self, initial: Measure | None, request: SampleRequest) -> CostSample:
         return draw_cost_sample(self, request)

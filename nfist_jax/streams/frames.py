@@ -17,15 +17,15 @@ from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.streams.bridges import MovingGaussians
 
 Frames = Float[Array, "*times k b r 1+r"]
-Matrices = Float[Array, "nodes k b r r"]
+NodeMatrices = Float[Array, "nodes k b r r"]
 
 
-def as_frames(matrices: Matrices) -> Frames:
+def zero_mean_frames(matrices: NodeMatrices) -> Frames:
     """Return frames with these factors and means of zero."""
     return jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 1) + [(1, 0)])
 
 
-def moving(frames: Frames, rates: Frames) -> MovingGaussians:
+def gaussians_of_frames(frames: Frames, rates: Frames) -> MovingGaussians:
     """Return the Gaussians of these `frames`, whose points move at `rates @ [1, z]`."""
     factors = frames[..., 1:]
     return MovingGaussians(
@@ -33,26 +33,26 @@ def moving(frames: Frames, rates: Frames) -> MovingGaussians:
     )
 
 
-class Parts(NamedTuple):
+class FrameParts(NamedTuple):
     """The parts of a frame with momentum: `[m | L]`, `[m' | L']` and `M`.
 
     `M` is a factor of the velocity's covariance, given the position.
     """
 
-    place: Any
+    position: Any
     velocity: Any
-    sway: Any
+    conditional_factor: Any
 
     def frames(self, upper_right: Any = None) -> Frames:
         """Join the parts into frames. The block above `M` is zero unless it is given."""
-        xp = namespace(self.place)
+        xp = namespace(self.position)
         if upper_right is None:
-            upper_right = 0 * self.sway
-        rows = [[self.place, upper_right], [self.velocity, self.sway]]
+            upper_right = 0 * self.conditional_factor
+        rows = [[self.position, upper_right], [self.velocity, self.conditional_factor]]
         return xp.concatenate([xp.concatenate(row, axis=-1) for row in rows], axis=-2)
 
 
-def parts_of(frames: Frames) -> Parts:
+def split_frames(frames: Frames) -> FrameParts:
     """Split frames with momentum into their parts."""
     half = frames.shape[-2] // 2
-    return Parts(frames[..., :half, : 1 + half], frames[..., half:, : 1 + half], frames[..., half:, 1 + half :])
+    return FrameParts(frames[..., :half, : 1 + half], frames[..., half:, : 1 + half], frames[..., half:, 1 + half :])

@@ -20,7 +20,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.dynamics import Dynamics, Momentum
-from nfist_jax.streams.bridges import Bridges, GaussianTransition, MovingGaussians, Normals, optimal_bridges
+from nfist_jax.streams.bridges import Bridges, Gaussians, GaussianTransition, MovingGaussians, optimal_bridges
 
 
 def _kron_with_identity(rows: list[list[Any]], dim: int) -> Any:
@@ -55,8 +55,8 @@ def _pinned_covs_and_fluxes(t: Any, remaining: Any, horizon: Any, dim: int) -> t
 class InertialBridges(NamedTuple):
     """Bridges between Gaussian laws of states, whose cross-covariance is `cross`. It has the methods of `Bridges`."""
 
-    start: Normals
-    end: Normals
+    start: Gaussians
+    end: Gaussians
     cross: Any
     horizon: Any
 
@@ -107,29 +107,35 @@ class InertialBridges(NamedTuple):
         return _transform_ends(self, *matrices).costs(noise)
 
 
-def mapped(gaussians: Normals, matrix: Any) -> Normals:
+def transform_gaussians(gaussians: Gaussians, matrix: Any) -> Gaussians:
     """Return the law of `matrix @ x`, for `x` from each of the `gaussians`."""
-    return Normals(gaussians.means @ matrix.T, matrix @ gaussians.covs @ matrix.T)
+    return Gaussians(gaussians.means @ matrix.T, matrix @ gaussians.covs @ matrix.T)
 
 
 def _transform_ends(bridges: Bridges | InertialBridges, at_start: Any, at_end: Any) -> Bridges:
     """Return the same coupling of the ends, after each has been multiplied by its own matrix."""
-    return Bridges(mapped(bridges.start, at_start), mapped(bridges.end, at_end), at_start @ bridges.cross @ at_end.T)
+    return Bridges(
+        transform_gaussians(bridges.start, at_start),
+        transform_gaussians(bridges.end, at_end),
+        at_start @ bridges.cross @ at_end.T,
+    )
 
 
-def unmapped(bridges: Bridges, dynamics: Dynamics) -> InertialBridges:
+def inertial_bridges_from(bridges: Bridges, dynamics: Dynamics) -> InertialBridges:
     """Return bridges with momentum, from first-order ones in the axes of the dynamics' `endpoint_matrices`."""
     inverses = map(linalg.inverse, dynamics.endpoint_matrices(bridges.shape[-1]))
     return InertialBridges(*_transform_ends(bridges, *inverses), dynamics.horizon)
 
 
-def bridges_under(dynamics: Dynamics, start: Normals, end: Normals) -> Bridges | InertialBridges:
+def optimal_bridges_under(dynamics: Dynamics, start: Gaussians, end: Gaussians) -> Bridges | InertialBridges:
     """Return the Schrödinger bridges from `start` to `end`, under dynamics of either order."""
     if not isinstance(dynamics, Momentum):
         return optimal_bridges(start, end, dynamics.noise)
     at_start, at_end = dynamics.endpoint_matrices(start.means.shape[-1])
-    first_order = optimal_bridges(mapped(start, at_start), mapped(end, at_end), dynamics.noise)
-    return unmapped(first_order, dynamics)._replace(start=start, end=end)
+    first_order = optimal_bridges(
+        transform_gaussians(start, at_start), transform_gaussians(end, at_end), dynamics.noise
+    )
+    return inertial_bridges_from(first_order, dynamics)._replace(start=start, end=end)
 
 
 def implicit_midpoint_transition(block: Any, before: Scalar, after: Scalar, noise: Scalar) -> GaussianTransition:

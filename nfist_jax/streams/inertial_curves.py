@@ -23,7 +23,7 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import matmul, namespace
 from nfist_jax.streams.bridges import GaussianTransition, MovingGaussians
-from nfist_jax.streams.frames import Frames, Matrices, Parts, moving, parts_of
+from nfist_jax.streams.frames import FrameParts, Frames, NodeMatrices, gaussians_of_frames, split_frames
 from nfist_jax.streams.inertial_bridges import InertialBridges, implicit_midpoint_transition
 from nfist_jax.streams.inertial_metric import InertialMetric, inertial_metric
 from nfist_jax.streams.metric import stiffness_times
@@ -34,7 +34,9 @@ from nfist_jax.streams.splines import interval_at
 FLAT_STREAM_JITTER = 2e-6
 
 
-def _interpolate(first: Parts, last: Parts, span: Any, fraction: Any, horizon: Any) -> tuple[Parts, Parts]:
+def _interpolate(
+    first: FrameParts, last: FrameParts, span: Any, fraction: Any, horizon: Any
+) -> tuple[FrameParts, FrameParts]:
     """Return the parts at this fraction of an interval, and their rates. Both are linear in those at its two ends."""
     position, velocity, conditional = first
     position_change, velocity_change, conditional_change = jax.tree.map(operator.sub, last, first)
@@ -45,16 +47,18 @@ def _interpolate(first: Parts, last: Parts, span: Any, fraction: Any, horizon: A
     velocity = velocity + fraction * (velocity_change + 6 * (1 - fraction) * cubic)
     conditional = conditional + fraction * conditional_change
     velocity_rate = (velocity_change + 6 * (1 - 2 * fraction) * cubic) / span
-    rates = Parts(horizon * velocity, velocity_rate, conditional_change / span + 0 * conditional)
-    return Parts(position, velocity, conditional), rates
+    rates = FrameParts(horizon * velocity, velocity_rate, conditional_change / span + 0 * conditional)
+    return FrameParts(position, velocity, conditional), rates
 
 
-def _frames_and_flow(parts: Parts, rates: Parts, horizon: Any) -> tuple[Frames, Frames]:
+def _frames_and_flow(parts: FrameParts, rates: FrameParts, horizon: Any) -> tuple[Frames, Frames]:
     """Return the frames, and the probability flow's velocity as a map of `[1, z]`, which includes the rotation of z."""
     position, velocity, conditional = parts
     rotation = horizon * matmul(_factor_inverse(position[..., 1:]), conditional)
     through_z2 = namespace(position).concatenate([0 * position[..., :1], matmul(conditional, rotation.mT)], axis=-1)
-    flow = Parts(rates.place, rates.velocity - through_z2, rates.sway + matmul(velocity[..., 1:], rotation))
+    flow = FrameParts(
+        rates.position, rates.velocity - through_z2, rates.conditional_factor + matmul(velocity[..., 1:], rotation)
+    )
     return parts.frames(), flow.frames(horizon * conditional)
 
 
@@ -67,7 +71,7 @@ class InertialCurves(NamedTuple):
 
     nodes: Frames
     knots: Times
-    stiffness: Matrices
+    stiffness: NodeMatrices
     horizon: Scalar
 
     @property
@@ -83,33 +87,33 @@ class InertialCurves(NamedTuple):
         first, last = jax.lax.dynamic_slice_in_dim(self.nodes, interval, 2)
         start, end = jax.lax.dynamic_slice_in_dim(self.knots, interval, 2)
         parts, rates = _interpolate(
-            parts_of(first), parts_of(last), end - start, (t - start) / (end - start), self.horizon
+            split_frames(first), split_frames(last), end - start, (t - start) / (end - start), self.horizon
         )
-        gaussians = moving(*_frames_and_flow(parts, rates, self.horizon))
+        gaussians = gaussians_of_frames(*_frames_and_flow(parts, rates, self.horizon))
         return gaussians._replace(covs=gaussians.covs * (1 + FLAT_STREAM_JITTER * jnp.eye(self.shape[-1])))
 
-    def parts_within(self, fractions: Any) -> tuple[Parts, Parts]:
+    def parts_in_intervals(self, fractions: Any) -> tuple[FrameParts, FrameParts]:
         """Return the frames' parts and their rates at these `fractions` of each interval, `(intervals, points)`."""
         spans = namespace(self.nodes).diff(self.knots)[:, None]
         spans, fractions = spans[..., None, None, None, None], fractions[..., None, None, None, None]
-        first, last = parts_of(self.nodes[:-1, None]), parts_of(self.nodes[1:, None])
+        first, last = split_frames(self.nodes[:-1, None]), split_frames(self.nodes[1:, None])
         return _interpolate(first, last, spans, fractions, self.horizon)
 
-    def within(self, fractions: Any) -> tuple[Frames, Frames]:
+    def frames_in_intervals(self, fractions: Any) -> tuple[Frames, Frames]:
         """Return the frames and the flow's velocity at these `fractions` of each interval, along one axis of time."""
-        frames_and_flow = _frames_and_flow(*self.parts_within(fractions), self.horizon)
+        frames_and_flow = _frames_and_flow(*self.parts_in_intervals(fractions), self.horizon)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *self.nodes.shape[1:]), frames_and_flow)
 
     def transition(self, before: Scalar, after: Scalar, noise: Scalar) -> GaussianTransition:
         return implicit_midpoint_transition(self, before, after, noise)
 
-    def metric(self, *, has_free_end: bool, curvatures: Matrices | None = None) -> InertialMetric:
+    def metric(self, *, has_free_end: bool, curvatures: NodeMatrices | None = None) -> InertialMetric:
         return inertial_metric(self.knots, self.horizon, self.stiffness, has_free_end, curvatures)
 
-    def pull_towards(self, moves: Frames) -> Frames:
+    def apply_stiffness(self, moves: Frames) -> Frames:
         return stiffness_times(self.knots, self.stiffness, moves)
 
-    def bowed(self, offsets: Any) -> Self:
+    def with_midpoint_offsets(self, offsets: Any) -> Self:
         """Move each mean's midpoint by the position in its entry of `offsets`, `(k, b, r)`. The ends' states stay."""
         xp = namespace(self.nodes)
         angles = np.pi * self.knots[:, None, None, None]
@@ -120,17 +124,17 @@ class InertialCurves(NamedTuple):
         is_mean = np.arange(self.nodes.shape[-1]) == 0
         return self._replace(nodes=self.nodes + means[..., None] * is_mean)
 
-    def halved(self) -> Self:
+    def subdivided(self) -> Self:
         """Return the same curves, with twice the intervals and no stiffness. It takes NumPy's arrays."""
         fractions = np.tile([0, 0.5], (len(self.knots) - 1, 1))
-        nodes: Any = np.concatenate([self.within(fractions)[0], self.nodes[-1:]])
+        nodes: Any = np.concatenate([self.frames_in_intervals(fractions)[0], self.nodes[-1:]])
         knots: Any = np.append(self.knots[:-1, None] + fractions * np.diff(self.knots)[:, None], 1)
         return self._replace(nodes=nodes, knots=knots, stiffness=0 * nodes[..., 1:])
 
     def with_horizon(self, horizon: Scalar) -> Self:
         """Return curves through the same positions over another horizon, by scaling their velocities."""
-        position, velocity, conditional = parts_of(self.nodes)
-        nodes = Parts(position, self.horizon / horizon * velocity, conditional).frames()
+        position, velocity, conditional = split_frames(self.nodes)
+        nodes = FrameParts(position, self.horizon / horizon * velocity, conditional).frames()
         return self._replace(nodes=nodes, horizon=horizon)
 
 
@@ -164,12 +168,12 @@ def inertial_curves_along(bridges: InertialBridges, knots: Any, noise: Any) -> I
     return InertialCurves(nodes, knots, 0 * factors, bridges.horizon)
 
 
-def standard_moves(nodes: Frames, moves: Frames, velocity_weight: float) -> Array:
+def whiten_moves(nodes: Frames, moves: Frames, velocity_weight: float) -> Array:
     """Return `moves` in units of the streams' stds. The move of `[m' | L']` is also scaled by `velocity_weight`."""
-    position, _, conditional = parts_of(nodes)
-    position_move, velocity_move, conditional_move = parts_of(moves)
+    position, _, conditional = split_frames(nodes)
+    position_move, velocity_move, conditional_move = split_frames(moves)
     position_whitening, velocity_whitening = _factor_inverse(position[..., 1:]), _factor_inverse(conditional)
-    return Parts(
+    return FrameParts(
         matmul(position_whitening, position_move),
         velocity_weight * matmul(velocity_whitening, velocity_move),
         matmul(velocity_whitening, conditional_move),

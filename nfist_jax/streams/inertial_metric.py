@@ -19,8 +19,8 @@ from jaxtyping import Array
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import matmul
-from nfist_jax.streams.frames import Frames, Matrices, Parts, parts_of
-from nfist_jax.streams.metric import Metric, laplacian_metric, links_and_spans
+from nfist_jax.streams.frames import FrameParts, Frames, NodeMatrices, split_frames
+from nfist_jax.streams.metric import LaplacianMetric, laplacian_metric, links_and_spans
 
 
 def _coast(states: Array, duration: Scalar) -> Array:
@@ -36,9 +36,9 @@ class KalmanSmoother(NamedTuple):
     """
 
     durations: Times
-    gramians: Matrices
-    prior_precisions: Matrices
-    posterior_covs: Matrices
+    gramians: NodeMatrices
+    prior_precisions: NodeMatrices
+    posterior_covs: NodeMatrices
 
     def filter(self, first: Array, gradients: Array) -> Array:
         """Return the filtered means from the state `first`. The `gradients` are observations in information form."""
@@ -69,31 +69,31 @@ class KalmanSmoother(NamedTuple):
 
 def _split_off_conditional(frames: Frames) -> tuple[Array, Array]:
     """Return the columns that have both a position and a velocity, and `M`."""
-    return frames[..., : 1 + frames.shape[-2] // 2], parts_of(frames).sway
+    return frames[..., : 1 + frames.shape[-2] // 2], split_frames(frames).conditional_factor
 
 
 def _join_conditional(states: Array, conditional: Array) -> Frames:
     position, velocity = jnp.split(states, 2, axis=-2)
-    return Parts(position, velocity, conditional).frames()
+    return FrameParts(position, velocity, conditional).frames()
 
 
 class InertialMetric(NamedTuple):
-    """The factorised `H`, with the methods of `Metric`. `M` has no position, so its metric is first-order."""
+    """The factorised `H`, with the methods of `LaplacianMetric`. `M` has no position, so its metric is first-order."""
 
     smoother: KalmanSmoother
-    conditional_metric: Metric
+    conditional_metric: LaplacianMetric
     has_free_end: bool
 
     def _solve_states(self, first: Array, gradients: Array, last: Array) -> Array:
         filtered = self.smoother.filter(first, gradients)
         return self.smoother.smooth(filtered, last + filtered[-1] if self.has_free_end else last)
 
-    def response(self, gradients: Frames) -> Frames:
+    def solve(self, gradients: Frames) -> Frames:
         """Return `H^-1 gradients`, which is zero at the pinned ends."""
         in_states, in_conditional = _split_off_conditional(gradients)
         pinned = jnp.zeros_like(in_states[0])
         states = self._solve_states(pinned, in_states, pinned)
-        return _join_conditional(states, self.conditional_metric.response(in_conditional))
+        return _join_conditional(states, self.conditional_metric.solve(in_conditional))
 
     def extend_from_ends(self, first: Array, last: Array) -> Frames:
         """Return the cheapest move of all the nodes in which the pinned ends move by `first` and `last`."""
@@ -103,7 +103,7 @@ class InertialMetric(NamedTuple):
         states = self._solve_states(first_state, no_gradients, last_state)
         return _join_conditional(states, self.conditional_metric.extend_from_ends(first_conditional, last_conditional))
 
-    def coloured(self, white: Frames) -> Frames:
+    def unwhiten(self, white: Frames) -> Frames:
         """Return a move `e` of the nodes with `e^T H e` of about `|white|^2`."""
         white_states, white_conditional = _split_off_conditional(white)
         filtered = jnp.zeros_like(white_states)
@@ -112,11 +112,11 @@ class InertialMetric(NamedTuple):
         if not self.has_free_end:
             last = 0 * last
         states = self.smoother.smooth(filtered, last, increments)
-        return _join_conditional(states, self.conditional_metric.coloured(white_conditional))
+        return _join_conditional(states, self.conditional_metric.unwhiten(white_conditional))
 
 
 def inertial_metric(
-    knots: Times, horizon: Scalar, stiffness: Matrices, has_free_end: bool, curvatures: Matrices | None
+    knots: Times, horizon: Scalar, stiffness: NodeMatrices, has_free_end: bool, curvatures: NodeMatrices | None
 ) -> InertialMetric:
     """Factorise `H`. The `curvatures` hold `C` at each knot, which is the identity if they are not given."""
     half = stiffness.shape[-1] // 2

@@ -20,7 +20,7 @@ from nfist_jax.measures import Measure
 from nfist_jax.streams.bridges import Bridges
 from nfist_jax.streams.inertial_bridges import InertialBridges
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.instant import Columns, Instant, instant_of
+from nfist_jax.streams.moving_mixture import MovingMixture, PointColumns, moving_mixture_of
 
 LegIndex = Int[Array, ""] | int
 
@@ -48,7 +48,7 @@ class StreamLaw(Flow):
     noise: Float[Any, ""]
     origin: Float[Any, " d"]
     basis: Float[Any, "d d"] | None = None
-    gains: Float[Any, "legs k"] | None = None
+    log_growths: Float[Any, "legs k"] | None = None
 
     @property
     def is_closed_form(self) -> bool:
@@ -61,7 +61,7 @@ class StreamLaw(Flow):
 
     @property
     def has_growth(self) -> bool:
-        return self.gains is not None
+        return self.log_growths is not None
 
     @property
     def numbers_per_point(self) -> int:
@@ -72,18 +72,18 @@ class StreamLaw(Flow):
         horizon = self.blocks[0].horizon[0] if self.order == 2 else self.stops[-1]
         return dynamics_of(self.order, self.noise / horizon, horizon)
 
-    def on_each_axis(self, noise: Scalar) -> Any:
+    def noise_per_axis(self, noise: Scalar) -> Any:
         """Return the noise on each axis of a state. With momentum, it is zero on the positions."""
         if self.order == 1:
             return noise
         is_velocity = np.arange(len(self.origin)) >= len(self.origin) // 2
         return noise * is_velocity
 
-    def own(self, y: Points) -> Columns:
+    def to_stream_coordinates(self, y: Points) -> PointColumns:
         """Return points as columns, in the streams' coordinates."""
         return (y - self.origin).T if self.basis is None else self.basis @ (y - self.origin).T
 
-    def outer(self, vectors: Columns) -> Points:
+    def to_task_axes(self, vectors: PointColumns) -> Points:
         """Return vectors as rows, in the task's axes. To get points, add the origin."""
         return vectors.T if self.basis is None else vectors.T @ self.basis
 
@@ -104,7 +104,7 @@ class StreamLaw(Flow):
         first, last = self.stops[leg], self.stops[leg + 1]
         return leg, (t - first) / (last - first), jnp.maximum(last - t, 0) / (last - first)
 
-    def at_leg_phase(self, leg: LegIndex, phase: Scalar, remaining: Scalar | None = None) -> Instant:
+    def at_leg_phase(self, leg: LegIndex, phase: Scalar, remaining: Scalar | None = None) -> MovingMixture:
         """Return the mixture at a phase of a leg, with rates per unit of that phase.
 
         `remaining` is `1 - phase`, for a caller that knows it more precisely than float32 can subtract.
@@ -113,11 +113,11 @@ class StreamLaw(Flow):
             remaining = 1 - phase
         blocks = tuple(block.at(phase, remaining, self.leg_noise(leg)) for block in self.leg_blocks(leg))
         log_weights = self.log_weights[leg]
-        if self.gains is not None:
-            log_weights = jax.nn.log_softmax(log_weights + phase * self.gains[leg])
-        return instant_of(log_weights, blocks)
+        if self.log_growths is not None:
+            log_weights = jax.nn.log_softmax(log_weights + phase * self.log_growths[leg])
+        return moving_mixture_of(log_weights, blocks)
 
-    def at(self, t: Scalar) -> Instant:
+    def at(self, t: Scalar) -> MovingMixture:
         """Return the mixture at a phase of the whole horizon, with rates per unit of that phase."""
         leg, phase, remaining = self._leg_at(t)
         mixture = self.at_leg_phase(leg, phase, remaining)
@@ -131,10 +131,10 @@ class StreamLaw(Flow):
         mixture = self.at(t)
 
         def on_batch(y: Points) -> Fields:
-            x = self.own(y)
-            responsibilities, log_density = mixture.shares(x)
-            velocities = self.outer(mixture.velocity(x, responsibilities))
-            return Fields(velocities, self.outer(mixture.score(x, responsibilities)), log_density)
+            x = self.to_stream_coordinates(y)
+            responsibilities, log_density = mixture.responsibilities(x)
+            velocities = self.to_task_axes(mixture.velocity(x, responsibilities))
+            return Fields(velocities, self.to_task_axes(mixture.score(x, responsibilities)), log_density)
 
         return in_batches(on_batch, y, self.numbers_per_point)
 
@@ -142,9 +142,9 @@ class StreamLaw(Flow):
         mixture = self.at(t)
 
         def on_batch(y: Points) -> Mapped:
-            x = self.own(y)
-            responsibilities, log_density = mixture.shares(x)
-            return self.outer(mixture.drift(x, responsibilities, self.on_each_axis(noise))), log_density
+            x = self.to_stream_coordinates(y)
+            responsibilities, log_density = mixture.responsibilities(x)
+            return self.to_task_axes(mixture.drift(x, responsibilities, self.noise_per_axis(noise))), log_density
 
         return in_batches(on_batch, y, self.numbers_per_point)
 
@@ -158,16 +158,18 @@ class StreamLaw(Flow):
         return self.log_density(initial, x, jnp.zeros(()))
 
     def growth(self, y: Points, t: Scalar) -> Float[Array, " n"]:
-        if self.gains is None:
+        if self.log_growths is None:
             return jnp.zeros(len(y))
         mixture = self.at(t)
         leg = self._leg_at(t)[0]
-        rates = self.gains[leg] / self.leg_duration(leg)
-        return in_batches(lambda y: rates @ mixture.shares(self.own(y))[0], y, self.numbers_per_point)
+        rates = self.log_growths[leg] / self.leg_duration(leg)
+        return in_batches(
+            lambda y: rates @ mixture.responsibilities(self.to_stream_coordinates(y))[0], y, self.numbers_per_point
+        )
 
     def log_mass(self, t: Scalar) -> Scalar:
         """Return the log of the whole population's mass, relative to its initial mass."""
-        if self.gains is None:
+        if self.log_growths is None:
             return jnp.zeros(())
         leg_phases = jnp.clip((t - self.stops[:-1]) / jnp.diff(self.stops), 0, 1)
-        return jnp.sum(jax.nn.logsumexp(self.log_weights + leg_phases[:, None] * self.gains, axis=1))
+        return jnp.sum(jax.nn.logsumexp(self.log_weights + leg_phases[:, None] * self.log_growths, axis=1))

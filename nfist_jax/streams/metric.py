@@ -18,7 +18,7 @@ from jaxtyping import Array
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Times
 from nfist_jax.base.linalg import matmul
-from nfist_jax.streams.frames import Frames, Matrices
+from nfist_jax.streams.frames import Frames, NodeMatrices
 
 
 def links_and_spans(times: Times) -> tuple[Times, Times]:
@@ -27,7 +27,7 @@ def links_and_spans(times: Times) -> tuple[Times, Times]:
     return 1 / steps[1:-1], (steps[1:] + steps[:-1]) / 2
 
 
-def stiffness_times(times: Times, stiffness: Matrices, moves: Frames) -> Frames:
+def stiffness_times(times: Times, stiffness: NodeMatrices, moves: Frames) -> Frames:
     """Return `s_i K_i e_i`, which is the stiffness's part of `H e`."""
     _, spans = links_and_spans(times)
     return spans[:, None, None, None, None] * matmul(stiffness, moves)
@@ -38,11 +38,11 @@ def _apply_link(link: Array, moves: Array) -> Array:
     return matmul(link, moves) if link.ndim else link * moves
 
 
-class Metric(NamedTuple):
+class LaplacianMetric(NamedTuple):
     """The factorised `H`. `inverse_pivots` are the blocks of `D^-1`, or zero at a pinned node. `links` are `W`."""
 
-    inverse_pivots: Matrices
-    links: Times | Matrices
+    inverse_pivots: NodeMatrices
+    links: Times | NodeMatrices
 
     def _forward_sweep(self, gradients: Frames) -> Frames:
         """Apply `D^-1 (I + E)^-1`."""
@@ -64,7 +64,7 @@ class Metric(NamedTuple):
 
         return jax.lax.scan(step, jnp.zeros_like(moves[0]), (self.inverse_pivots, self.links, moves), reverse=True)[1]
 
-    def response(self, gradients: Frames) -> Frames:
+    def solve(self, gradients: Frames) -> Frames:
         """Return `H^-1 gradients`, which is zero at the pinned ends."""
         return self._backward_sweep(self._forward_sweep(gradients))
 
@@ -73,14 +73,16 @@ class Metric(NamedTuple):
         gradients = jnp.zeros((len(self.links), *first.shape)).at[1].set(_apply_link(self.links[0], first))
         return self._backward_sweep(self._forward_sweep(gradients).at[0].set(first).at[-1].add(last))
 
-    def coloured(self, white: Frames) -> Frames:
+    def unwhiten(self, white: Frames) -> Frames:
         """Return a move `e` of the nodes with `e^T H e = |white|^2`, where the pinned nodes' entries do not count."""
         is_free = self.inverse_pivots[..., :1, :1] > 0
         roots = linalg.cholesky(jnp.where(is_free, self.inverse_pivots, np.eye(white.shape[-2])))
         return self._backward_sweep(is_free * matmul(roots, white))
 
 
-def laplacian_metric(times: Times, stiffness: Matrices, has_free_end: bool, curvatures: Matrices | None) -> Metric:
+def laplacian_metric(
+    times: Times, stiffness: NodeMatrices, has_free_end: bool, curvatures: NodeMatrices | None
+) -> LaplacianMetric:
     """Factorise `H`. The `curvatures` are `C` at each node, and are the identity if they are not given."""
     links, spans = links_and_spans(times)
     eye = jnp.eye(stiffness.shape[-1])
@@ -98,4 +100,4 @@ def laplacian_metric(times: Times, stiffness: Matrices, has_free_end: bool, curv
         return inverse_pivot, inverse_pivot
 
     rows = stiffness, spans, links_before, links_after, jnp.asarray(is_free, float)
-    return Metric(jax.lax.scan(eliminate, jnp.zeros_like(stiffness[0]), rows)[1], links_after)
+    return LaplacianMetric(jax.lax.scan(eliminate, jnp.zeros_like(stiffness[0]), rows)[1], links_after)

@@ -19,7 +19,7 @@ from nfist_jax.measures import Measure
 from nfist_jax.streams.flow import Streams
 
 
-class Product(Flow):
+class ProductStreams(Flow):
     """A product of one-dimensional streams. `weights` holds them as a batch over the axes, with the same knots."""
 
     weights: Streams

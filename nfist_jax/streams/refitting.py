@@ -25,7 +25,7 @@ from nfist_jax.measures.mixture import as_mixture, unchecked_mixture
 REFIT_STEPS = 3
 
 
-def refitted(old: Measure, new: Measure, steps: int = REFIT_STEPS) -> Measure:
+def refit_to_cloud(old: Measure, new: Measure, steps: int = REFIT_STEPS) -> Measure:
     """Return the `old` mixture, moved by EM onto the cloud `new`. If `new` is not a cloud, return it as it is."""
     if not isinstance(new, Cloud):
         return new
@@ -44,7 +44,7 @@ def refitted(old: Measure, new: Measure, steps: int = REFIT_STEPS) -> Measure:
     return unchecked_gaussian(fit.means[0], cov=fit.cov[0]) if isinstance(old, Gaussian) else fit
 
 
-def stretched(old: Measure, new: Measure) -> Measure:
+def match_cloud_moments(old: Measure, new: Measure) -> Measure:
     """Return the `old` mixture, with the mean and the stds of the cloud `new`. EM would need many steps to get there.
 
     If `new` is not a cloud, or `old` is a single Gaussian, return `old` as it is.
@@ -58,14 +58,14 @@ def stretched(old: Measure, new: Measure) -> Measure:
     return unchecked_mixture(mixture.normalised_weights(), means, mixture.covs * (ratios.T * ratios)[None])
 
 
-def with_one_set_of_weights(old_laws: Sequence[Measure], clouds: Sequence[Measure]) -> list[Measure]:
+def refit_with_shared_weights(old_laws: Sequence[Measure], clouds: Sequence[Measure]) -> list[Measure]:
     """Refit the mixtures at the two ends of the same streams, with one set of weights for both.
 
     Where no two streams share an end, their weights cannot follow each cloud separately.
     """
 
     def em_step(laws: list[Measure]) -> list[Measure]:
-        first, last = (as_mixture(refitted(law, cloud, 1)) for law, cloud in zip(laws, clouds, strict=True))
+        first, last = (as_mixture(refit_to_cloud(law, cloud, 1)) for law, cloud in zip(laws, clouds, strict=True))
         return [law._replace(weights=(first.weights + last.weights) / 2) for law in (first, last)]
 
     return linalg.iterate(EM_STEPS, jax.checkpoint(em_step), list(old_laws))

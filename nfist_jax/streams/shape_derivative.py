@@ -52,13 +52,13 @@ def _room_preserving_moves(frames: Frames, origin: Point, keep_out: KeepOut) -> 
     return -(linalg.inverse(weighted @ jacobian + penalties) @ (weighted @ room[..., None])).reshape(frames.shape)
 
 
-def giving_way(curves: Curves, origin: Point, keep_out: KeepOut, *, has_free_end: bool) -> Frames:
+def node_shape_derivative(curves: Curves, origin: Point, keep_out: KeepOut, *, has_free_end: bool) -> Frames:
     """Return zeros whose derivative in `keep_out` is that of the curves' nodes."""
 
     def node_moves(curves: Curves, origin: Point, keep_out: KeepOut) -> Frames:
         curves, origin = stop_gradient((curves, origin))
         in_plane = _room_preserving_moves(curves.nodes[..., :2, :], origin, keep_out.in_plane())
         frame_moves = jnp.zeros_like(curves.nodes).at[..., :2, :].set(in_plane)
-        return curves.metric(has_free_end=has_free_end).response(curves.pull_towards(frame_moves))
+        return curves.metric(has_free_end=has_free_end).solve(curves.apply_stiffness(frame_moves))
 
     return with_derivative_of(node_moves, jnp.zeros_like(curves.nodes), curves, origin, keep_out)

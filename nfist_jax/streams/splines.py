@@ -56,7 +56,7 @@ def basis_at(t: Scalar, knots: Times) -> tuple[Array, Array, Array]:
     return interval, *_basis_and_rates(t, list(nearby_knots))
 
 
-def stencil(knots: Times, fractions: Float[Array, "intervals points"]) -> tuple[Array, Array, Array]:
+def spline_stencil(knots: Times, fractions: Float[Array, "intervals points"]) -> tuple[Array, Array, Array]:
     """Return the times at these fractions of each interval, and its four nodes' weights in the value and the rate."""
     padded = jnp.pad(knots, 2, mode="edge")
     intervals = len(knots) - 1
@@ -64,7 +64,7 @@ def stencil(knots: Times, fractions: Float[Array, "intervals points"]) -> tuple[
     return t, *_basis_and_rates(t, [padded[first : first + intervals, None] for first in range(6)])
 
 
-def gathered(weights: Float[Array, "intervals points 4"], nodes: Array) -> Array:
+def gather_from_nodes(weights: Float[Array, "intervals points 4"], nodes: Array) -> Array:
     """Return the weighted sums of the `nodes` at each of a stencil's times."""
     intervals = len(weights)
     flat = nodes.reshape(len(nodes), 1, -1)
@@ -72,8 +72,8 @@ def gathered(weights: Float[Array, "intervals points 4"], nodes: Array) -> Array
     return jnp.reshape(values, (-1, *nodes.shape[1:]))
 
 
-def scattered(weights: Float[Array, "intervals points 4"], values: Array) -> Array:
-    """Add `values` at a stencil's times onto the nodes. It is the transpose of `gathered`."""
+def scatter_to_nodes(weights: Float[Array, "intervals points 4"], values: Array) -> Array:
+    """Add `values` at a stencil's times onto the nodes. It is the transpose of `gather_from_nodes`."""
     flat = values.reshape(*weights.shape[:2], -1)
     points, width = weights.shape[1:]
     terms = (sum(weights[:, p, i, None] * flat[:, p] for p in range(points)) for i in range(width))
@@ -81,7 +81,7 @@ def scattered(weights: Float[Array, "intervals points 4"], values: Array) -> Arr
     return jnp.reshape(nodes, (-1, *values.shape[1:]))
 
 
-def steady_rates(nodes: Array, knots: Times) -> Array:
+def locally_averaged_rates(nodes: Array, knots: Times) -> Array:
     """Return, for each interval, the mean rate over the nodes around it."""
     middle = np.arange(len(knots) - 1) + 1
     first = np.maximum(middle - AVERAGING_NODES, 0)

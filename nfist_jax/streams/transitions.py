@@ -33,7 +33,7 @@ SKIPPED_RESPONSIBILITY = 1e-7
 PointValues = Float[Array, "n c"]
 
 
-class Sample(NamedTuple):
+class ValuedSample(NamedTuple):
     """A sample of the population at one time, with values. Without `values`, each point is a column of the result."""
 
     points: Float[Array, "m d"]
@@ -52,9 +52,9 @@ class StreamPools(NamedTuple):
 
 def _relative_growth(streams: Streams, segment: LegSegment) -> Float[Array, "k 1"] | float:
     """Return each stream's growth over a segment, relative to the whole population's. It is 1 backwards in time."""
-    if streams.gains is None:
+    if streams.log_growths is None:
         return 1.0
-    log_growths = jnp.maximum(segment.after - segment.before, 0) * streams.gains[segment.leg]
+    log_growths = jnp.maximum(segment.after - segment.before, 0) * streams.log_growths[segment.leg]
     log_weights = streams.at_leg_phase(segment.leg, segment.before).log_weights
     return jnp.exp(log_growths - jax.nn.logsumexp(log_weights + log_growths))[:, None]
 
@@ -67,7 +67,7 @@ def _sum_over_pools(streams: Streams, segment: LegSegment, x: Points, pools: Str
     columns = pool_size if pools.values is None else pools.values.shape[-1]
 
     def on_batch(x: Points) -> PointValues:
-        masses = mixture.shares(x.T)[0] * _relative_growth(streams, segment)
+        masses = mixture.responsibilities(x.T)[0] * _relative_growth(streams, segment)
 
         def add_stream(total: PointValues, stream: tuple) -> tuple[PointValues, None]:
             coefficient, intercept, mass, values = stream
@@ -83,7 +83,7 @@ def _sum_over_pools(streams: Streams, segment: LegSegment, x: Points, pools: Str
         return jax.lax.scan(add_stream, zeros, (coefficients, intercepts + pools.log_weights, masses, pools.values))[0]
 
     # The points of one stream are taken together, so that most streams can be skipped for each batch.
-    likeliest = in_batches(lambda x: jnp.argmax(mixture.shares(x.T)[0], axis=0), x, streams.numbers_per_point)
+    likeliest = in_batches(lambda x: jnp.argmax(mixture.responsibilities(x.T)[0], axis=0), x, streams.numbers_per_point)
     order = jnp.argsort(likeliest)
     return in_batches(on_batch, x[order], 4 * pool_size)[jnp.argsort(order)]
 
@@ -103,11 +103,11 @@ def _landmarks(streams: Streams, leg: Array, phase: Scalar) -> Float[Array, "k m
     return jnp.concatenate(pieces, axis=-1)
 
 
-def _pool_weights(streams: Streams, segment: LegSegment, sample: Sample) -> Float[Array, "k m"]:
+def _pool_weights(streams: Streams, segment: LegSegment, sample: ValuedSample) -> Float[Array, "k m"]:
     """Return `q`: for each stream, the normalised weights with which the sample's points stand for it."""
     y, point_weights, _ = sample
     mixture = streams.at_leg_phase(segment.leg, segment.after)
-    responsibilities = in_batches(lambda y: mixture.shares(y.T)[0].T, y, streams.numbers_per_point).T + 1e-30
+    responsibilities = in_batches(lambda y: mixture.responsibilities(y.T)[0].T, y, streams.numbers_per_point).T + 1e-30
     stream_masses = jnp.exp(mixture.log_weights)[:, None] * point_weights.sum()
 
     def sinkhorn_round(_: Array, responsibilities: Array) -> Array:
@@ -124,7 +124,7 @@ def _pool_weights(streams: Streams, segment: LegSegment, sample: Sample) -> Floa
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _pools_from_sample(streams: Streams, segment: LegSegment, sample: Sample, pool_size: int) -> StreamPools:
+def _pools_from_sample(streams: Streams, segment: LegSegment, sample: ValuedSample, pool_size: int) -> StreamPools:
     """Give each stream the whole sample, or if that is large and has values, a systematic resample of `pool_size`."""
     y, _, values = sample
     weights = _pool_weights(streams, segment, sample)
@@ -138,14 +138,14 @@ def _pools_from_sample(streams: Streams, segment: LegSegment, sample: Sample, po
 
 
 def sum_over_last_segment(
-    streams: Streams, segment: LegSegment, x: Points, sample: Sample, pool_size: int
+    streams: Streams, segment: LegSegment, x: Points, sample: ValuedSample, pool_size: int
 ) -> PointValues:
     """Return the sum of the values of what each of `x` becomes, over a segment that ends on the `sample`."""
     return _sum_over_pools(streams, segment, x, _pools_from_sample(streams, segment, sample, pool_size))
 
 
-def summed_values(
-    streams: Streams, x: Points, sample: Sample, start: Scalar, end: Scalar, pool_size: int
+def sum_descendant_values(
+    streams: Streams, x: Points, sample: ValuedSample, start: Scalar, end: Scalar, pool_size: int
 ) -> PointValues:
     """For each of `x` at `start`, return the sum of the values of what it becomes in the `sample` at `end`.
 

@@ -16,9 +16,9 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Points, Scalar, Times, in_batches
 from nfist_jax.flow.base import Mapped, ParticlePaths
-from nfist_jax.streams.instant import Columns
 from nfist_jax.streams.integrator import integrate
 from nfist_jax.streams.law import StreamLaw
+from nfist_jax.streams.moving_mixture import PointColumns
 
 # The error that one step may make, as a fraction of the streams' stds. Errors add up over the steps, and a much
 # smaller one would be lost in float32's rounding.
@@ -32,17 +32,17 @@ def _integration_time(phase: Scalar) -> Scalar:
     return jnp.where(is_inside, inside, (phase >= 1).astype(float))
 
 
-def _vector_field(parameters: tuple[StreamLaw, Array], state: Columns, u: Scalar) -> tuple[Columns, Array]:
+def _vector_field(parameters: tuple[StreamLaw, Array], state: PointColumns, u: Scalar) -> tuple[PointColumns, Array]:
     """Return the state's derivative in `u`, and the error allowed. With growth, its last row is `log(descendants)`."""
     law, leg = parameters
     sine, cosine = jnp.sin(jnp.pi / 2 * u), jnp.sin(jnp.pi / 2 * (1 - u))
     mixture = law.at_leg_phase(leg, sine**2, cosine**2)
     x = state[: len(law.origin)]
-    responsibilities = mixture.shares(x)[0]
+    responsibilities = mixture.responsibilities(x)[0]
     rates = mixture.velocity(x, responsibilities)
     scales = jnp.sqrt(jnp.exp(mixture.log_weights) @ mixture.by_stream("covs"))
-    if law.gains is not None:
-        rates = jnp.vstack([rates, law.gains[leg] @ responsibilities])
+    if law.log_growths is not None:
+        rates = jnp.vstack([rates, law.log_growths[leg] @ responsibilities])
         scales = jnp.append(scales, 10.0)
     return jnp.pi * sine * cosine * rates, TRANSPORT_TOLERANCE * scales[:, None]
 
@@ -50,19 +50,19 @@ def _vector_field(parameters: tuple[StreamLaw, Array], state: Columns, u: Scalar
 def transport_points(law: StreamLaw, x: Points, start: Scalar, end: Scalar) -> Mapped:
     """Carry points from `start` to `end`, in either direction. Also return the log of each one's descendants."""
 
-    def through_leg(state: Columns, leg: Array) -> tuple[Columns, None]:
+    def through_leg(state: PointColumns, leg: Array) -> tuple[PointColumns, None]:
         """Integrate over the part of the way that lies in this leg, which may be empty."""
         first, last = law.stops[leg], law.stops[leg + 1]
         limits = [_integration_time((t - first) / (last - first)) for t in (start, end)]
         return integrate(_vector_field, (law, leg), state, *limits), None
 
     def on_batch(x: Points) -> Mapped:
-        columns = law.own(x)
+        columns = law.to_stream_coordinates(x)
         legs = jnp.arange(len(law.stops) - 1)
         growth_rows = 1 if law.has_growth else 0
         state = jnp.pad(columns, [(0, growth_rows), (0, 0)])
         state = jax.lax.scan(through_leg, state, jnp.where(end < start, legs[::-1], legs))[0]
-        y = x + law.outer(state[: len(columns)] - columns)
+        y = x + law.to_task_axes(state[: len(columns)] - columns)
         return y, state[-1] if law.has_growth else jnp.zeros(len(x))
 
     return in_batches(on_batch, x, law.numbers_per_point)

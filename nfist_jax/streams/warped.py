@@ -17,11 +17,11 @@ from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.linalg import cholesky, definite_inverse, matmul
 from nfist_jax.streams.bridges import Bridges, MovingGaussians
 from nfist_jax.streams.curves import Curves
-from nfist_jax.streams.product import Product
+from nfist_jax.streams.product import ProductStreams
 from nfist_jax.streams.splines import SPLINE_ORDER, basis_at, node_times
 
 
-class Warped(NamedTuple):
+class WarpedBridges(NamedTuple):
     """Bridges, with the coefficients of splines that are zero at time 0.
 
     `shifts` move a mean, `shapes` reshape a covariance, and `turns` rotate the points.
@@ -64,14 +64,14 @@ class Warped(NamedTuple):
         return MovingGaussians(means, covs, velocities, fluxes + rotation - rotation.mT)
 
 
-def unwarped(flow: Any) -> Any:
+def warps_to_curves(flow: Any) -> Any:
     """Replace warped bridges by curves that nearly follow them, so that descent can go on. Other streams stay."""
-    if isinstance(flow, Product):
-        return Product(jax.vmap(unwarped)(flow.weights))
-    if not isinstance(flow.blocks[0], Warped):
+    if isinstance(flow, ProductStreams):
+        return ProductStreams(jax.vmap(warps_to_curves)(flow.weights))
+    if not isinstance(flow.blocks[0], WarpedBridges):
         return flow
 
-    def as_curves(block: Warped) -> Curves:
+    def as_curves(block: WarpedBridges) -> Curves:
         at_nodes = jax.vmap(lambda t: block.at(t, 1 - t, flow.noise))(node_times(block.knots))
         factors = cholesky(at_nodes.covs)
         precisions = definite_inverse(at_nodes.covs)[0]

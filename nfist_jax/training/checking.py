@@ -1,7 +1,6 @@
 """The check at the end of training, which measures the operator's gap on fresh tasks of its families."""
 
 import sys
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -10,15 +9,16 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
-from nfist_jax.direct.checks import TOLERANCE
-from nfist_jax.objective.cost import PARTICLES
+from nfist_jax.base.warning import warn
+from nfist_jax.direct.checks import DEFAULT_GAP_TOLERANCE
+from nfist_jax.objective.cost import REPLICATE_PARTICLES
 from nfist_jax.objective.gap import gap_of
 from nfist_jax.operators.operator import INFINITE_GAP, Operator, TrainingCheck
 from nfist_jax.training.samplers import Sampler
 
 # The fresh tasks of each family. With fewer than ten, one hard task would be a large fraction and fail the check, and
 # each one costs a simulation of the gap.
-TASKS = 16
+CHECKED_TASKS = 16
 
 
 def _gaps(operator: Operator, sampler: Sampler, key: PRNGKeyArray) -> np.ndarray:
@@ -27,10 +27,10 @@ def _gaps(operator: Operator, sampler: Sampler, key: PRNGKeyArray) -> np.ndarray
     @compiled
     def cost_and_gap(operator: Operator, key: PRNGKeyArray) -> tuple[jax.Array, jax.Array]:
         solution = operator(sampler(key))
-        cost = solution.cost(key, PARTICLES)
+        cost = solution.cost(key, REPLICATE_PARTICLES)
         return cost.total, gap_of(solution._task, solution._flow, key, DRAWS, cost).relative
 
-    results = [jax.device_get(cost_and_gap(operator, task_key)) for task_key in jax.random.split(key, TASKS)]
+    results = [jax.device_get(cost_and_gap(operator, task_key)) for task_key in jax.random.split(key, CHECKED_TASKS)]
     costs, gaps = np.transpose(results)
     gaps = np.where(np.isfinite(costs), gaps, np.inf)
     return gaps[~np.isnan(gaps)]
@@ -46,12 +46,12 @@ def check_operator(operator: Operator, samplers: Sequence[Sampler], key: PRNGKey
     gaps_by_family = [gaps for gaps in gaps_by_family if gaps.size]
     if not gaps_by_family:
         return operator
-    has_passed = all(np.mean(gaps > TOLERANCE) <= LARGE_FRACTION for gaps in gaps_by_family)
+    has_passed = all(np.mean(gaps > DEFAULT_GAP_TOLERANCE) <= LARGE_FRACTION for gaps in gaps_by_family)
     gaps = np.concatenate(gaps_by_family)
     check = TrainingCheck(has_passed, len(gaps), mean=_storable_gap(gaps.mean()), worst=_storable_gap(gaps.max()))
     if not has_passed:
         advice = "Its answers will not be called converged; train it for more steps, or on a narrower family"
-        warnings.warn(f"the operator {check}, against a tolerance of {TOLERANCE:.0%}. {advice}", stacklevel=4)
+        warn(f"the operator {check}, against a tolerance of {DEFAULT_GAP_TOLERANCE:.0%}. {advice}")
     elif verbose:
         print(f"The operator {check}", file=sys.stderr)
     return operator._replace(_check_result=check)

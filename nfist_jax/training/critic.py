@@ -39,7 +39,7 @@ PerCopy = Float[Array, "times copies"]
 PathVectors = Float[Array, "times d n"]
 
 
-def blank_critic() -> CriticWeights:
+def initial_critic() -> CriticWeights:
     return jnp.zeros((CRITIC_TIME_TERMS * CRITIC_GAMMA_TERMS, 2 * len(COPY_WIDENING_RATES)))
 
 
@@ -89,7 +89,7 @@ def _cost_to_go(
     return value, gradient, rate + task.gamma * laplacian
 
 
-def quiet_cost(
+def control_variate_cost(
     critic: CriticWeights, task: Control, flow: Flow, key: PRNGKeyArray, particles: int, nodes: int
 ) -> Scalar:
     """Estimate the cost and its gradient in the flow, without bias. The gradient in `critic` lowers the noise."""

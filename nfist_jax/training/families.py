@@ -17,15 +17,15 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.devices import shard_batch
 from nfist_jax.base.inputs import as_count
-from nfist_jax.objective.estimate import Sampling, exact_sampling, noiseless
-from nfist_jax.objective.loss import PENALTY, loss
+from nfist_jax.objective.estimate import SamplingRule, exact_sampling, noiseless_sampling
+from nfist_jax.objective.loss import TARGET_PENALTY, flow_loss
 from nfist_jax.operators.design import Design
 from nfist_jax.operators.streams import FAMILY_GUESS, deserialise_guess, predict_streams
 from nfist_jax.problems.control import Control
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.prompts.table import encoder_for
 from nfist_jax.prompts.task_numbers import standardised_numbers
-from nfist_jax.training.critic import quiet_cost
+from nfist_jax.training.critic import control_variate_cost
 from nfist_jax.training.samplers import Sampler
 from nfist_jax.training.streams import streams_objective
 
@@ -52,7 +52,7 @@ class Family(NamedTuple):
 
     sampler: Sampler
     batch: int
-    sampling: Sampling
+    sampling: SamplingRule
 
 
 def _default_batch(design: Design, task: Task) -> int:
@@ -65,14 +65,14 @@ def _default_batch(design: Design, task: Task) -> int:
     return DEFAULT_TASK_BATCH
 
 
-def _sampling(design: Design, task: Task, particles: int | None) -> Sampling:
+def _sampling(design: Design, task: Task, particles: int | None) -> SamplingRule:
     if particles is not None:
         particles = as_count(particles, "particles")
     if design.network == "affine":
-        return noiseless(task)
+        return noiseless_sampling(task)
     if design.network == "paper":
-        return Sampling(particles or PAPER_TRAINING_PARTICLES, PAPER_TRAINING_NODES, "differences")
-    return Sampling(particles or DEFAULT_TRAINING_PARTICLES, reading_of(task).time_nodes)
+        return SamplingRule(particles or PAPER_TRAINING_PARTICLES, PAPER_TRAINING_NODES, "differences")
+    return SamplingRule(particles or DEFAULT_TRAINING_PARTICLES, encoder_for(task).time_nodes)
 
 
 def build_families(
@@ -90,13 +90,13 @@ def build_families(
 
 def prompt_task(task: Task, key: PRNGKeyArray, cloud_points: int | None, capacity: int) -> tuple[Task, Task]:
     """Return the task that the operator is shown, with `cloud_points` samples in place of each law, and its summary."""
-    shown = task if cloud_points is None else reading_of(task).sampled(key, cloud_points)
+    shown = task if cloud_points is None else encoder_for(task).with_sampled_laws(key, cloud_points)
     return shown, shown._summary(capacity)[0]
 
 
 def has_critic(task: Task, design: Design) -> TypeGuard[Control]:
     """Return whether the task's cost is estimated with the learnt control variate."""
-    return design.network == "symmetric" and isinstance(task, Control) and reading_of(task).site_count() > 0
+    return design.network == "symmetric" and isinstance(task, Control) and encoder_for(task).site_count() > 0
 
 
 def _task_loss(design: Design, family: Family, cloud_points: int | None, params: Any, key: PRNGKeyArray) -> Scalar:
@@ -111,9 +111,11 @@ def _task_loss(design: Design, family: Family, cloud_points: int | None, params:
 
     flow = design.coupling_flow(params, *prompt_task(task, cloud_key, cloud_points, design.capacity))
     if has_critic(summary, design):
-        return quiet_cost(params[CRITIC], summary, flow, loss_key, family.sampling.particles, family.sampling.nodes)
+        return control_variate_cost(
+            params[CRITIC], summary, flow, loss_key, family.sampling.particles, family.sampling.nodes
+        )
     sampling = exact_sampling(summary, flow) or family.sampling
-    task_cost, target_cost, terminal = loss(summary, flow, loss_key, sampling, PENALTY)
+    task_cost, target_cost, terminal = flow_loss(summary, flow, loss_key, sampling, TARGET_PENALTY)
     assert terminal.particles is not None
     log_det_penalty = LOG_DET_VARIANCE_WEIGHT * jnp.var(terminal.particles.log_dets) if design.reads_clouds else 0
     return task_cost + target_cost + log_det_penalty

@@ -13,11 +13,11 @@ from nfist_jax.measures import Cloud, Gaussian
 from nfist_jax.operators.design import Design, NetworkName, task_shapes
 from nfist_jax.operators.operator import require_encodable
 from nfist_jax.operators.streams import FamilyGuess
-from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.problems.user_problem import Problem
+from nfist_jax.prompts.table import encoder_for
 from nfist_jax.prompts.task_numbers import flat_numbers, named_numbers
-from nfist_jax.training.samplers import Sampler, central_draw, map_over_draws
+from nfist_jax.training.samplers import Sampler, central_draw, map_over_draws, require_fixed_solids
 from nfist_jax.training.streams import family_guess, suits_streams
 
 # The draws of a family that must all test as quadratic for it to get an affine network. A single one might be so by
@@ -34,6 +34,7 @@ def design_without_couplings(
     if not all(map(suits_streams, tasks)):
         return None
     design = _for_one_shape(_plain_design("streams", tasks), samplers, tasks)
+    require_fixed_solids(samplers, design)
     guess = family_guess(central_draw(samplers[0], design), key)
     return None if guess is None else (design, guess)
 
@@ -48,7 +49,7 @@ def design_with_couplings(
     if architecture == "paper":
         return _paper_design(samplers, tasks, cloud_points)
     design = _plain_design("general", tasks)
-    if all(reading_of(task).is_symmetric() for task in tasks):
+    if all(encoder_for(task).is_symmetric() for task in tasks):
         return design._replace(network="symmetric", keeps_proportions=True)
     return _for_one_shape(design, samplers, tasks)
 
@@ -73,7 +74,7 @@ def _plain_design(network: NetworkName, tasks: list[Task]) -> Design:
         require_standard(task._dynamics(), "an operator")
         if network != "streams":
             require_encodable(task)
-    return Design(problems[0], network, capacity=max(reading_of(task).site_count() for task in tasks))
+    return Design(problems[0], network, capacity=max(encoder_for(task).site_count() for task in tasks))
 
 
 def _for_one_shape(design: Design, samplers: list[Sampler], tasks: list[Task]) -> Design:
@@ -101,7 +102,7 @@ def _paper_design(samplers: list[Sampler], tasks: list[Task], cloud_points: int 
 
 def _require_variation_in_slots(task: Task, draws_by_family: list[dict[str, np.ndarray]]) -> None:
     """Raise if the draws differ in a number for which the paper's prompt has no token."""
-    fields_in_slots = reading_of(task).fields_in_slots()
+    fields_in_slots = encoder_for(task).fields_in_slots()
     for name, values in draws_by_family[0].items():
         is_varied = any(
             name not in draws or draws[name].shape[1:] != values.shape[1:] or np.any(draws[name] != values[0])

@@ -63,19 +63,19 @@ def map_over_draws(function: Callable[[Task], Any], sampler: Sampler, design: De
     return values
 
 
-def _require_fixed_solids(sampler: Sampler, design: Design) -> None:
-    if first_draw(sampler)._walls() is None:
+def require_fixed_solids(samplers: list[Sampler], design: Design) -> None:
+    """Refuse solids that differ within a family or between families, since one first guess must serve them all."""
+    if first_draw(samplers[0])._walls() is None:
         return
-    traits = map_over_draws(design.traits, sampler, design)
-    varied = [trait for trait, values in traits.items() if np.ptp(values, axis=0).any()]
+    traits = [map_over_draws(design.traits, sampler, design) for sampler in samplers]
+    varied = [name for name in traits[0] if np.ptp(np.concatenate([family[name] for family in traits]), axis=0).any()]
     for name in ("obstacles", "clearance"):
         if any(trait.startswith(name) for trait in varied):
             raise ValueError(f"the family varies its {name}, but an operator needs fixed solids; use solve with near")
 
 
 def central_draw(sampler: Sampler, design: Design) -> Task:
-    """Return the one of many draws whose numbers are nearest to the family's mean. They must all share their solids."""
-    _require_fixed_solids(sampler, design)
+    """Return the one of many draws whose numbers are nearest to the family's mean."""
     arrays = map_over_draws(named_numbers, sampler, design).values()
     numbers = np.hstack([array.reshape(len(array), -1) for array in arrays]).astype(float)
     distances = np.sum(((numbers - numbers.mean(axis=0)) / (numbers.std(axis=0) + 1e-30)) ** 2, axis=1)

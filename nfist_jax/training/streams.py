@@ -16,25 +16,25 @@ from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, as_float64
 from nfist_jax.direct import axes, bridging, driver, fan, scenes
-from nfist_jax.direct.method import Budget, Couplings, Hints
+from nfist_jax.direct.method import Budget, CouplingHints, Hints
 from nfist_jax.direct.probing import looks_quadratic
-from nfist_jax.direct.streaming import exactly_tied, walls_of
+from nfist_jax.direct.stream_descent import enforce_marginals, wall_penalty_for
 from nfist_jax.measures import Cloud, Mixture
-from nfist_jax.objective.queries import answered, sampled
+from nfist_jax.objective.queries import answer_queries, sample_streams
 from nfist_jax.objective.task_side import control_curvature
-from nfist_jax.objective.variation import Terms, temperature_of, variation_of
+from nfist_jax.objective.variation import StreamObjective, mixing_temperature, variation_of
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.operators.streams import FamilyGuess
-from nfist_jax.problems.custom import Problem
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.prompts.blank import blank_flow
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.problems.user_problem import Problem
+from nfist_jax.prompts.table import encoder_for
+from nfist_jax.prompts.untrained import untrained_flow
 from nfist_jax.routes.scene import solids_of
-from nfist_jax.streams.ends import Ties
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import law_at
-from nfist_jax.streams.product import Product
+from nfist_jax.streams.marginals import MarginalConstraints
+from nfist_jax.streams.product import ProductStreams
+from nfist_jax.streams.retargeting import mixture_at_stop
 
 # The steps of descent that shape the first guess, on one task from the middle of the family. With far fewer the network
 # would have more to correct, and far more would only fit that one task.
@@ -46,7 +46,13 @@ TRAINING_JITTER = 0.015
 # for the tasks that need it, and near 1, the heavy ones that set the cost would count no more than the rest.
 UNIFORM_GRADIENT_FRACTION = 0.3
 # The direct methods' first guesses that are made of streams.
-STREAM_GUESSES = bridging.bent_bridge, fan.lone_stream, scenes.to_target, axes.by_axes, scenes.to_free_end
+STREAM_GUESSES = (
+    bridging.optimised_bridge,
+    fan.single_stream,
+    scenes.routes_to_target,
+    axes.streams_by_axis,
+    scenes.routes_to_free_end,
+)
 
 
 def suits_streams(task: Task) -> bool:
@@ -62,7 +68,7 @@ def suits_streams(task: Task) -> bool:
         return True
     if isinstance(task, Problem):
         return not looks_quadratic(task.frozen())
-    encoder = reading_of(task)
+    encoder = encoder_for(task)
     if encoder.refusal() is not None:
         return True
     return encoder.site_count() > 0 and not encoder.is_symmetric()
@@ -71,46 +77,52 @@ def suits_streams(task: Task) -> bool:
 def family_guess(task: Task, key: PRNGKeyArray) -> FamilyGuess | None:
     """Return a family's first guess from its central task, or `None` if that has too many dimensions for streams."""
     task = task.frozen()
-    hints = Hints(np.zeros(task.initial.dim), key, Couplings(blank_flow, 0))
+    hints = Hints(np.zeros(task.initial.dim), key, CouplingHints(untrained_flow, 0))
     guesses = (method.guess(task, hints) for method in driver.methods_for(task) if method.guess in STREAM_GUESSES)
     start = next(filter(None, guesses), None)
-    if start is None or isinstance(start.flow, Product):
+    if start is None or isinstance(start.flow, ProductStreams):
         return None
     budget = Budget(key, FAMILY_GUESS_STEPS, False)
     optimised = driver.descend(start, budget)
     # With momentum, whole streams pay far more for splitting late, so they are cut finer.
     if task.order == 2 and optimised.descent:
-        finer = optimised.descent.finer(optimised, True)
+        finer = optimised.descent.subdivide(optimised, True)
         if finer is not None:
             start, optimised = finer, driver.descend(finer, budget)
 
     # The weights go half way back to the even ones, since other tasks will want other routes.
     log_weights = (as_float64(start.flow.log_weights) + as_float64(optimised.flow.log_weights)) / 2
-    constraints: Ties = start.setting.ties
-    streams = exactly_tied(optimised.flow._replace(log_weights=log_weights), constraints)
+    constraints: MarginalConstraints = start.context.constraints
+    streams = enforce_marginals(optimised.flow._replace(log_weights=log_weights), constraints)
     laws = tuple(
-        law_at(streams, stop) if isinstance(law, Cloud) else law for stop, law in enumerate(optimised.task.laws())
+        mixture_at_stop(streams, stop) if isinstance(law, Cloud) else law
+        for stop, law in enumerate(optimised.task.laws())
     )
-    return FamilyGuess(streams, laws, constraints.members, start.homing)
+    return FamilyGuess(streams, laws, constraints.memberships, start.navigation)
 
 
 def streams_objective(
-    task: Task, streams: Streams, constraints: Ties, navigation: NavigationField | None, key: PRNGKeyArray
+    task: Task,
+    streams: Streams,
+    constraints: MarginalConstraints,
+    navigation: NavigationField | None,
+    key: PRNGKeyArray,
 ) -> Scalar:
     """Return the streams' mean cost, with the gradient of the first-order surrogate."""
     task, fixed_streams = stop_gradient((task.in_the_open(), streams))
     weights = jnp.exp(fixed_streams.log_weights[0])
     gradient_weights = (1 - UNIFORM_GRADIENT_FRACTION) * weights + UNIFORM_GRADIENT_FRACTION / len(weights)
-    terms = Terms(fixed_streams, task._dynamics(), control_curvature(task), jnp.array(TRAINING_JITTER))
-    samples, queries = sampled(fixed_streams, task._dynamics(), key, 0, has_free_end=task.has_free_end())
-    replies = answered(task, walls_of(task, fixed_streams, navigation), fixed_streams, samples, queries)
+    terms = StreamObjective(fixed_streams, task._dynamics(), control_curvature(task), jnp.array(TRAINING_JITTER))
+    samples, queries = sample_streams(fixed_streams, task._dynamics(), key, 0, has_free_end=task.has_free_end())
+    replies = answer_queries(task, wall_penalty_for(task, fixed_streams, navigation), fixed_streams, samples, queries)
     variation = variation_of(terms, samples, replies, gradient_weights)
 
-    limit = 3 * temperature_of(terms, variation)
-    fixed_constraints: Ties = stop_gradient(constraints)
-    excess = gradient_weights * jnp.clip(fixed_constraints.excess(variation.costs, weights), -limit, limit)
+    limit = 3 * mixing_temperature(terms, variation)
+    fixed_constraints: MarginalConstraints = stop_gradient(constraints)
+    excess = gradient_weights * jnp.clip(fixed_constraints.reduced_costs(variation.costs, weights), -limit, limit)
     of_nodes = sum(
-        jnp.vdot(gradient, block.nodes) for gradient, block in zip(variation.nodes, streams.blocks, strict=True)
+        jnp.vdot(gradient, block.nodes)
+        for gradient, block in zip(variation.node_gradients, streams.blocks, strict=True)
     )
     surrogate = of_nodes + excess @ streams.log_weights[0]
     return weights @ variation.costs + (surrogate - stop_gradient(surrogate))

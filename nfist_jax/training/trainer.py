@@ -27,7 +27,7 @@ from nfist_jax.problems.task import Task
 from nfist_jax.storage.checkpoints import RANGE_SETTING, Checkpoints, saved_settings
 from nfist_jax.storage.folders import checksum, named_arrays
 from nfist_jax.training.checking import check_operator
-from nfist_jax.training.critic import blank_critic
+from nfist_jax.training.critic import initial_critic
 from nfist_jax.training.families import CRITIC, Family, build_families, has_critic, mean_objective, prompt_task
 from nfist_jax.training.network_choice import design_with_couplings, design_without_couplings
 from nfist_jax.training.samplers import Sampler, first_draw, map_over_draws
@@ -105,6 +105,8 @@ def train(
     cloud_points = None if cloud_points is None else as_count(cloud_points, "cloud_points", least=2)
     if learning_rate is not None and not 0 < float(learning_rate) < np.inf:
         raise ValueError(f"learning_rate must be positive and finite, but is {learning_rate}")
+    if extend is not None and not isinstance(extend, Operator):
+        raise ValueError(f"extend must be an operator from pretrained, train or load, but is {extend!r:.60}")
     samplers = _as_samplers(sample_task)
     tasks = [first_draw(sampler) for sampler in samplers]
 
@@ -241,7 +243,7 @@ def _initial_state(run: TrainingRun, tasks: list[Task], optimiser: optax.Gradien
     """Return the state before the first step. It also holds the critic's weights, if any family needs them."""
     params = run.initial_params
     if any(has_critic(task._summary(run.design.capacity)[0], run.design) for task in tasks):
-        params = params | {CRITIC: blank_critic()}
+        params = params | {CRITIC: initial_critic()}
     return compiled(lambda params: step.init(params, optimiser))(params)
 
 

@@ -17,8 +17,8 @@ from jaxtyping import Array
 
 from nfist_jax.base.arrays import Times
 from nfist_jax.dynamics import Dynamics, Momentum
-from nfist_jax.objective.actions import Each
-from nfist_jax.weighting.timetable import PathGrid
+from nfist_jax.objective.actions import PerPath
+from nfist_jax.weighting.time_grid import PathGrid
 
 # Between two anchors that are closer than this fraction of the horizon, rounding would swamp the increment, so it is
 # left out. A much larger value would leave out increments that count.
@@ -43,7 +43,7 @@ def bridge_fluctuations(dynamics: Dynamics, grid: PathGrid, points: Array) -> Ar
 
 def anchor_score_term(
     dynamics: Dynamics, grid: PathGrid, points: Array, noise_increments: Array, is_resampled: Array, scaling: Times
-) -> Each:
+) -> PerPath:
     """Return zeros with the derivative of the log-density of each path's increments from anchor to anchor.
 
     `scaling` is `s` at each node: it is one, and has the derivative of the log of the noise's variance.

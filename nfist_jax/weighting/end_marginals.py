@@ -16,7 +16,7 @@ from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import LARGE_CROWD
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.draws import balanced_draws
-from nfist_jax.objective.actions import Each
+from nfist_jax.objective.actions import PerPath
 from nfist_jax.objective.process import Process, agents_at
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.obstacles.keep_out import KeepOut
@@ -29,7 +29,7 @@ class FreeEndSample(NamedTuple):
 
     draws: Agents
     mean_field: MeanFieldSample
-    costs: Each
+    costs: PerPath
 
 
 class EndMarginals(NamedTuple):
@@ -54,7 +54,7 @@ def _draw_end(task: Task, process: Process, side: int, key: PRNGKeyArray, count:
     return balanced_draws(task.laws()[side].with_density(), key, count)[:count]
 
 
-def end_log_density(task: Task, process: Process, side: int, points: Points) -> Each:
+def end_log_density(task: Task, process: Process, side: int, points: Points) -> PerPath:
     """Return the log-density of the law that this end's draws come from."""
     if _uses_flow_law(task, process, side):
         return process.flow.log_density(process.initial, points, jnp.array(float(side)))
@@ -62,7 +62,7 @@ def end_log_density(task: Task, process: Process, side: int, points: Points) -> 
 
 
 @quickly_compiled
-def _weights_outside(solids: KeepOut | None, points: Points) -> Each:
+def _weights_outside(solids: KeepOut | None, points: Points) -> PerPath:
     """Return equal weights for the points outside the solids, and zero for the rest."""
     is_clear = jnp.ones(len(points)) if solids is None else solids.room(points) > 0
     return is_clear / is_clear.sum()

@@ -20,13 +20,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nfist_jax.base.arrays import Point, Points, Scalar, Times, safe_log
 from nfist_jax.base.compiling import compiled
-from nfist_jax.objective.actions import Each
-from nfist_jax.objective.task_side import Agents, hessian_times, joining, usual_log_density
+from nfist_jax.objective.actions import PerPath
+from nfist_jax.objective.task_side import Agents, control_hessian_times, marginal_cost_of, usual_log_density
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
 from nfist_jax.weighting.anchors import anchor_score_term, bridge_fluctuations
 from nfist_jax.weighting.mean_field import MeanFieldSample, constant_term, debiased_variation
-from nfist_jax.weighting.timetable import PathGrid, centred_differences
+from nfist_jax.weighting.time_grid import PathGrid, centred_differences
 
 
 class ProposedPaths(NamedTuple):
@@ -49,11 +49,11 @@ class GirsanovWeights(NamedTuple):
         discretisation_error: By how much the time steps underestimate each path's cost.
     """
 
-    logs: Each
+    logs: PerPath
     cost_offset: Scalar
     temperature: Scalar
-    terminal_costs: Each
-    discretisation_error: Each
+    terminal_costs: PerPath
+    discretisation_error: PerPath
 
 
 class _PathsAtNode(NamedTuple):
@@ -75,10 +75,10 @@ def _control_hessian(task: Task) -> Float[Array, "d d"]:
     """Return the Hessian of the running cost in the control, for an agent at rest amid the initial law."""
     position = stop_gradient(task.initial.reference_point())
     agent = Agents(position, stop_gradient(usual_log_density(task)), 0 * position)
-    agent_costs = joining(task, stop_gradient(task.horizon), None, position)
+    agent_costs = marginal_cost_of(task, stop_gradient(task.horizon), None, position)
     controlled = task._dynamics().controlled_part
     directions = controlled(jnp.eye(len(position))).T
-    return jax.vmap(lambda direction: controlled(hessian_times(agent_costs, agent, direction)))(directions)
+    return jax.vmap(lambda direction: controlled(control_hessian_times(agent_costs, agent, direction)))(directions)
 
 
 def _relative_to_itself(positive: Array) -> Array:
@@ -87,7 +87,7 @@ def _relative_to_itself(positive: Array) -> Array:
     return 1 + (logs - stop_gradient(logs))
 
 
-def _log_survival(solids: KeepOut, points: Array, variances: Times) -> Each:
+def _log_survival(solids: KeepOut, points: Array, variances: Times) -> PerPath:
     """Return the log of the chance that Brownian bridges between a path's points touch no solid.
 
     For a step of variance `s` whose ends are `a` and `b` from a flat wall, that chance is `1 - exp(-2 a b / s)`.
@@ -97,7 +97,7 @@ def _log_survival(solids: KeepOut, points: Array, variances: Times) -> Each:
     return jnp.maximum(safe_log(-jnp.expm1(-jnp.minimum(exponents, 30))).sum(axis=0), -1e4)
 
 
-def _bracket_terms(task: Task, node: _PathsAtNode) -> tuple[Each, Points, Scalar]:
+def _bracket_terms(task: Task, node: _PathsAtNode) -> tuple[PerPath, Points, Scalar]:
     """Return each path's `(W - gamma div p) dt + p o dX` at one node, the gradients of `W`, and the constant term."""
     x, dim = node.rescaled_points, task.initial.dim // task.order
     if node.mean_field is None:
@@ -145,7 +145,9 @@ def girsanov_weights(
     dx = jnp.diff(paths.points, axis=0, append=paths.points[-1:])
     dt = jnp.diff(t, append=t[-1])
 
-    def add_node(sums: tuple[Each, Scalar, Each], node: _PathsAtNode) -> tuple[tuple[Each, Scalar, Each], None]:
+    def add_node(
+        sums: tuple[PerPath, Scalar, PerPath], node: _PathsAtNode
+    ) -> tuple[tuple[PerPath, Scalar, PerPath], None]:
         logs, cost_offset, error = sums
         costs, gradients, constant = _bracket_terms(task, node)
         gradients, drifts, increments = map(dynamics.controlled_part, (gradients, node.agents.drifts, node.forward_dx))

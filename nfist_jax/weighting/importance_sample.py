@@ -21,9 +21,9 @@ from nfist_jax.base.control_flow import fold_in, numpy_if_eager, while_loop, wit
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import EFFECTIVE_FRACTION
-from nfist_jax.objective.actions import Each
+from nfist_jax.objective.actions import PerPath
 from nfist_jax.objective.features import standardised
-from nfist_jax.objective.potentials import tilted
+from nfist_jax.objective.potentials import normalise_log_weights
 from nfist_jax.objective.process import Process
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
@@ -33,7 +33,7 @@ from nfist_jax.weighting.mean_field import mean_field_samples
 from nfist_jax.weighting.moment_conditions import MomentConditions, moment_conditions
 from nfist_jax.weighting.resampling import propose_paths
 from nfist_jax.weighting.schrodinger import PRIOR_PATHS, SchrodingerFit, solve_schrodinger_system
-from nfist_jax.weighting.timetable import PathGrid, path_grid
+from nfist_jax.weighting.time_grid import PathGrid, path_grid
 
 # The most that the last Newton step may change the log-weights, in nats. The weights are then settled to a few percent,
 # and the implicit derivative holds only at a solution.
@@ -62,19 +62,21 @@ class ImportanceSample(NamedTuple):
     ends: EndMarginals
     probe_key: PRNGKeyArray
     proposed: ProposedPaths
-    log_multiplicities: Each
+    log_multiplicities: PerPath
     girsanov: GirsanovWeights
     conditions: MomentConditions
     fit: SchrodingerFit
     effective_size: Scalar
 
-    def weights_and_free_energy(self, girsanov: GirsanovWeights, coefficients: Array) -> tuple[Each, Scalar]:
+    def weights_and_free_energy(self, girsanov: GirsanovWeights, coefficients: Array) -> tuple[PerPath, Scalar]:
         """Return the normalised weights and the free energy, for these log-weights and potentials."""
         logs = girsanov.logs - self.log_multiplicities
-        weights, log_mean = tilted(logs + self.conditions.features @ coefficients.astype(girsanov.logs.dtype))
+        weights, log_mean = normalise_log_weights(
+            logs + self.conditions.features @ coefficients.astype(girsanov.logs.dtype)
+        )
         return weights, girsanov.cost_offset - girsanov.temperature * log_mean
 
-    def weights_and_cost(self) -> tuple[Each, Scalar]:
+    def weights_and_cost(self) -> tuple[PerPath, Scalar]:
         """Return the normalised weights, and the optimal cost with the residuals' and the time steps' corrections."""
         girsanov = self.girsanov
         weights, cost = self.weights_and_free_energy(girsanov, self.fit.coefficients)
@@ -111,7 +113,7 @@ class _SamplingPasses(NamedTuple):
 
 
 @quickly_compiled
-def _effective_size_by_ancestor(weights: Each, ancestors: Array) -> Scalar:
+def _effective_size_by_ancestor(weights: PerPath, ancestors: Array) -> Scalar:
     """Return the effective sample size, in which the paths that descend from one start count as one."""
     return 1 / jnp.sum(jnp.bincount(ancestors, weights, length=len(weights)) ** 2)
 

@@ -20,9 +20,9 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Point, Scalar, Times
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.tuning import CROWD, DRAWS, FEW_DRAWS, FITTED_POINTS
-from nfist_jax.objective.features import Features
+from nfist_jax.objective.features import FeatureMatrix
 from nfist_jax.objective.process import Process
-from nfist_jax.objective.task_side import Agents, joining, running_costs, terminal_costs, total
+from nfist_jax.objective.task_side import Agents, marginal_cost_of, running_costs, sum_costs, terminal_costs
 from nfist_jax.problems.task import Task
 
 
@@ -91,9 +91,9 @@ def debiased_variation(task: Task, t: Scalar | None, crowd: Agents, mean: Point)
     count = len(crowd.points)
 
     def agent_cost(agent: Agents) -> Scalar:
-        cost = total(joining(task, t, crowd if is_coupled else None, mean)(agent))
+        cost = sum_costs(marginal_cost_of(task, t, crowd if is_coupled else None, mean)(agent))
         if is_coupled and not task.is_selfish:
-            cost_of_two = total(joining(task, t, *_add_to_crowd(crowd, mean, agent))(agent))
+            cost_of_two = sum_costs(marginal_cost_of(task, t, *_add_to_crowd(crowd, mean, agent))(agent))
             cost -= (count + 2) / count * (cost_of_two / 2 - cost)
         if t is None and task.kl_weight is not None:
             cost += task.kl_weight * (agent.log_density - task.target.log_density_at(agent.points[None])[0])
@@ -105,13 +105,15 @@ def debiased_variation(task: Task, t: Scalar | None, crowd: Agents, mean: Point)
 def constant_term(task: Task, t: Scalar | None, mean_field: MeanFieldSample) -> Scalar:
     """Return the expansion's constant: the population's cost, less the mean of its first variation."""
     draws = mean_field.draws
-    cost = total(terminal_costs(task, draws) if t is None else running_costs(task, t, draws))
+    cost = sum_costs(terminal_costs(task, draws) if t is None else running_costs(task, t, draws))
     if t is None and task.kl_weight is not None:
         cost += task.kl_weight * jnp.mean(draws.log_density - task.target.log_density_at(draws.points))
     return cost - jnp.mean(jax.vmap(debiased_variation(task, t, mean_field.crowd, mean_field.mean))(draws))
 
 
-def _leverage_sample(draws: Agents, features: Features, count: int) -> tuple[Agents, Features, Float[Array, " n"]]:
+def _leverage_sample(
+    draws: Agents, features: FeatureMatrix, count: int
+) -> tuple[Agents, FeatureMatrix, Float[Array, " n"]]:
     """Return `count` of the draws, with their features and importance weights.
 
     They are picked by leverage, since otherwise a regression on them would not know the tails.
@@ -122,7 +124,7 @@ def _leverage_sample(draws: Agents, features: Features, count: int) -> tuple[Age
     return draws, features, 1 / leverages / jnp.sum(1 / leverages)
 
 
-def _regression_matrix(features: Features, weights: Float[Array, " n"]) -> Float[Array, "f n"]:
+def _regression_matrix(features: FeatureMatrix, weights: Float[Array, " n"]) -> Float[Array, "f n"]:
     """Return the matrix that takes values at the rows to their coefficients in a weighted ridge regression."""
     deviations = features - weights @ features
     weighted = deviations.T * weights[None]
@@ -131,7 +133,7 @@ def _regression_matrix(features: Features, weights: Float[Array, " n"]) -> Float
 
 @compiled
 def second_variation(
-    task: Task, t: Scalar | None, draws: Agents, features: Features, key: PRNGKeyArray
+    task: Task, t: Scalar | None, draws: Agents, features: FeatureMatrix, key: PRNGKeyArray
 ) -> Float[Array, "f f"]:
     """Return `F''` in the `features` of the `draws`: how the coefficients of `F'` change with each feature's mean.
 

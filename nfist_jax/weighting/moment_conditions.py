@@ -22,23 +22,23 @@ from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.control_flow import fold_in, map_rows, numpy_if_eager, without_gradient
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tuning import FEW_DRAWS
-from nfist_jax.objective.actions import Each
+from nfist_jax.objective.actions import PerPath
 from nfist_jax.objective.features import (
     PATHS_PER_FEATURE,
-    Features,
-    features_of,
-    polynomials,
+    FeatureMatrix,
+    polynomial_features,
+    potential_features,
     seed_distances,
     standardised,
 )
-from nfist_jax.objective.potentials import tilted
+from nfist_jax.objective.potentials import normalise_log_weights
 from nfist_jax.objective.process import Process, agents_at, particles_at
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.problems.task import Task
 from nfist_jax.weighting.end_marginals import EndMarginals
 from nfist_jax.weighting.girsanov import GirsanovWeights, ProposedPaths
 from nfist_jax.weighting.mean_field import second_variation
-from nfist_jax.weighting.timetable import PathGrid
+from nfist_jax.weighting.time_grid import PathGrid
 
 # The size of the basis at an end, and at a coarse node. With far fewer features the weights would match too little of a
 # law, and the work of a Newton step grows at least as the square of their total. The coarse nodes are many, and only
@@ -58,12 +58,12 @@ class MomentConditions(NamedTuple):
         is_soft: Whether a feature's condition is on the mean field, and not on a given end.
     """
 
-    features: Features
+    features: FeatureMatrix
     end_draw_features: Float[Array, "2 n f"]
     response: Float[Array, "features features"]
     is_soft: Bool[Array, " features"]
 
-    def potential_at_draws(self, side: int, coefficients: Array) -> Each:
+    def potential_at_draws(self, side: int, coefficients: Array) -> PerPath:
         """Return the potential of the start (`side` 0) or the end (1), at the draws of that law.
 
         It is clipped to its range on the paths, since the fit raises it far at a draw that no path is near.
@@ -79,13 +79,13 @@ def _seed_stride(count: int) -> int:
     return max(count // FEW_DRAWS, 64) | 1
 
 
-def _soft_cells(z: Points, count: int) -> Features:
+def _soft_cells(z: Points, count: int) -> FeatureMatrix:
     """Return each point's responsibilities in `count` cells: a softmax of minus its squared distances to the seeds."""
     distances = seed_distances(z, count, _seed_stride(len(z)))
-    return tilted(-distances / (distances.min(axis=1).mean() + 1e-12))[0]
+    return normalise_log_weights(-distances / (distances.min(axis=1).mean() + 1e-12))[0]
 
 
-def _whiten_features(features: Features, draw_weights: Each) -> Float[Array, "2 n f"]:
+def _whiten_features(features: FeatureMatrix, draw_weights: PerPath) -> Float[Array, "2 n f"]:
     """Return features that are about orthonormal, and have mean zero under a law.
 
     The first half of the rows are the paths', and the second half are the law's draws'.
@@ -98,7 +98,7 @@ def _whiten_features(features: Features, draw_weights: Each) -> Float[Array, "2 
 
 
 def _features_at_end(
-    task: Task, process: Process, points: Array, phase: Scalar, draw_weights: Each, *extra_columns: Each
+    task: Task, process: Process, points: Array, phase: Scalar, draw_weights: PerPath, *extra_columns: PerPath
 ) -> Float[Array, "2 n f"]:
     """Return the features at one end, of the paths and of the law's draws, which are the two rows of `points`.
 
@@ -109,8 +109,8 @@ def _features_at_end(
     size = min(END_BASIS_SIZE, count // PATHS_PER_FEATURE)
     drifts = standardised(map_rows(lambda y: agents_at(process, y, phase).drifts, points).reshape(-1, dim))
     columns = [
-        features_of(task, process, points, phase, size, _seed_stride(2 * count)),
-        polynomials(drifts, size // 8),
+        potential_features(task, process, points, phase, size, _seed_stride(2 * count)),
+        polynomial_features(drifts, size // 8),
         _soft_cells(drifts, min(DRIFT_CELLS, size // 4)),
         *(column[:, None] for column in extra_columns),
     ]
@@ -124,7 +124,7 @@ def _features_at_coarse_node(agents: Agents) -> Float[Array, "2 n f"]:
     size = min(COARSE_BASIS_SIZE, count // (4 * PATHS_PER_FEATURE))
     z = standardised(agents.points.reshape(-1, dim))
     columns = [
-        polynomials(z, max(size // 2, dim)),
+        polynomial_features(z, max(size // 2, dim)),
         _soft_cells(z, size // 2 + 1),
         agents.log_density.reshape(-1, 1),
         agents.drifts.reshape(-1, dim),

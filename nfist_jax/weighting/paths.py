@@ -22,16 +22,18 @@ from nfist_jax.base.derivatives import forbid_second_derivative, is_differentiat
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.actions import Each
-from nfist_jax.objective.process import centred, process_of
+from nfist_jax.objective.actions import PerPath
+from nfist_jax.objective.process import in_local_coordinates, process_of
 from nfist_jax.problems.task import Task
 from nfist_jax.weighting.end_marginals import end_log_density
 from nfist_jax.weighting.girsanov import girsanov_weights
 from nfist_jax.weighting.importance_sample import ImportanceSample, WeightingInputs, draw_importance_sample
 
-SECOND = "a second derivative of {} in the task is not known; take differences of the gradient, with one key"
+NO_SECOND_DERIVATIVE = (
+    "a second derivative of {} in the task is not known; take differences of the gradient, with one key"
+)
 # The least effective sample size that is called reliable. A weighted mean is then right to about 3% of its std.
-LEAST_EFFECTIVE = 1000
+FEWEST_EFFECTIVE_PATHS = 1000
 # Output times that are differentiated must be this fraction of the horizon from each other and from its ends, unless
 # they are at an end. The noise of a derivative in a time grows as one over that distance.
 LEAST_OUTPUT_SPACING = 0.04
@@ -52,7 +54,7 @@ class WeightedPaths(NamedTuple):
 
 def _local_inputs(task: Task, flow: Flow, output_times: Times) -> tuple[WeightingInputs, Point]:
     """Return the inputs in the task's local coordinates, and the origin of those."""
-    task, flow, origin = centred(task, flow)
+    task, flow, origin = in_local_coordinates(task, flow)
     solids = task._walls()
     if solids is not None:
         solids = solids._replace(zones=None)
@@ -66,7 +68,7 @@ def _differential(values: Array) -> Array:
 
 
 @compiled
-def _implicit_surrogate(inputs: WeightingInputs, sample: ImportanceSample) -> tuple[Each, Scalar]:
+def _implicit_surrogate(inputs: WeightingInputs, sample: ImportanceSample) -> tuple[PerPath, Scalar]:
     """Return values whose first derivatives in the inputs are those of the weights and of the optimal cost.
 
     The cost is stationary in the potentials, so only the weights need their change, which one Newton step gives.
@@ -106,7 +108,7 @@ def _are_inputs_valid(task: Task, output_times: Times) -> Bool[Array, ""]:
 
 
 @host_driven
-def weigh(
+def weigh_paths(
     task: Task, flow: Flow, key: PRNGKeyArray, output_times: Times, count: int, is_mean_field: bool, is_trusted: Any
 ) -> WeightedPaths:
     """Return `count` weighted paths at the output times. They are reliable only if the flow `is_trusted`."""
@@ -115,8 +117,10 @@ def weigh(
     weights, cost = sample.weights_and_cost()
     if is_tracing():
         weights, cost = with_derivative_of(_implicit_surrogate, (weights, cost), inputs, sample)
-        weights, cost = (forbid_second_derivative(SECOND.format("weighted paths"), value) for value in (weights, cost))
-    reliable = sample.is_sound() & sample.can_follow_ends() & (sample.effective_size >= LEAST_EFFECTIVE)
+        weights, cost = (
+            forbid_second_derivative(NO_SECOND_DERIVATIVE.format("weighted paths"), value) for value in (weights, cost)
+        )
+    reliable = sample.is_sound() & sample.can_follow_ends() & (sample.effective_size >= FEWEST_EFFECTIVE_PATHS)
     reliable &= numpy_if_eager(_are_inputs_valid(task._only(), output_times))
     positions = origin + sample.proposed.paths.points[sample.grid.output_nodes]
     reliable &= namespace(cost).asarray(numpy_if_eager(is_trusted)) & flow.pointwise
@@ -124,7 +128,7 @@ def weigh(
 
 
 @compiled
-def least_cost_or(fallback: Scalar, task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
+def optimal_cost_or(fallback: Scalar, task: Task, flow: Flow, key: PRNGKeyArray, count: int) -> Scalar:
     """Return a value with the derivative of the optimal cost if the weights are sound, and otherwise `fallback`."""
     inputs, _ = _local_inputs(task, flow, jnp.zeros(0))
     sample = draw_importance_sample(inputs, key, count, is_mean_field=False, may_resample=False)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Points
 from nfist_jax.base.compiling import compiled
 from nfist_jax.objective.process import Process
-from nfist_jax.objective.simulator import Steps
+from nfist_jax.objective.simulator import TimeSteps
 from nfist_jax.objective.task_side import Agents
 
 # Their square roots generate the Kronecker sequence, one for each coefficient on each axis. In many more dimensions
@@ -31,14 +31,14 @@ class EulerMaruyama(NamedTuple):
     process: Process
     normals: Float[Array, "steps n d"]
 
-    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+    def __call__(self, y: Points, step: TimeSteps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         dynamics = self.process.dynamics
         agents = self.process.agents_at(y, step.before)
         noise_increment = dynamics.noise_increment(step.dt, dynamics.as_drift(self.normals[step.number]))
         return agents._replace(drifts=dynamics.mean_drift(step.dt, agents.drifts)), noise_increment
 
 
-def _cosine_basis(steps: Steps, mode_count: int) -> Float[Array, "steps modes"]:
+def _cosine_basis(steps: TimeSteps, mode_count: int) -> Float[Array, "steps modes"]:
     """Return the slowest cosines over the steps, as orthonormal columns."""
     modes = np.arange(mode_count)
     angles = np.pi * (steps.before + steps.after)[:, None] / 2 * modes
@@ -56,7 +56,7 @@ def _kronecker_normals(key: PRNGKeyArray, mode_count: int, count: int, dim: int)
 
 
 @compiled
-def quasi_random_normals(key: PRNGKeyArray, steps: Steps, count: int, dim: int) -> Float[Array, "steps n d"]:
+def quasi_random_normals(key: PRNGKeyArray, steps: TimeSteps, count: int, dim: int) -> Float[Array, "steps n d"]:
     """Return the `Z` of `count` paths: random normals, whose slowest modes are replaced by quasi-random ones."""
     key, shift_key = jax.random.split(key)
     mode_count = min(len(KRONECKER_PRIMES) // dim, 6)

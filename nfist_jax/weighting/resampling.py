@@ -19,11 +19,11 @@ from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.base.control_flow import fold_in, map_rows, numpy_if_eager, scan, while_loop
 from nfist_jax.base.linalg import namespace
-from nfist_jax.objective.actions import Each
-from nfist_jax.objective.features import features_of, standardised
-from nfist_jax.objective.potentials import among_survivors, fitted, tilted
+from nfist_jax.objective.actions import PerPath
+from nfist_jax.objective.features import potential_features, standardised
+from nfist_jax.objective.potentials import centred_on_survivors, fit_potentials, normalise_log_weights
 from nfist_jax.objective.process import Process
-from nfist_jax.objective.simulator import CHUNK, Steps, Stretch, simulate
+from nfist_jax.objective.simulator import CHUNK_STEPS, PathChunk, TimeSteps, simulate
 from nfist_jax.objective.task_side import Agents, control_curvature, first_variation
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.problems.task import Task
@@ -41,7 +41,7 @@ class ResampledPaths(NamedTuple):
     """Whole `paths`, with the log of how much resampling multiplied each, and the row that each one started from."""
 
     paths: Agents
-    log_multiplicities: Each
+    log_multiplicities: PerPath
     ancestors: Array
 
 
@@ -49,18 +49,18 @@ class _SMCState(NamedTuple):
     """The particles after a chunk. `parents` are the rows that they continue, and `is_due` asks for resampling."""
 
     points: Points
-    rough_logs: Each
-    log_multiplicities: Each
+    rough_logs: PerPath
+    log_multiplicities: PerPath
     ancestors: Array
     parents: Array
     is_due: Any
 
 
 @compiled
-def _rough_log_weights(task: Task, solids: KeepOut | None, chunk_paths: Stretch) -> tuple[Each, Each]:
+def _rough_log_weights(task: Task, solids: KeepOut | None, chunk_paths: PathChunk) -> tuple[PerPath, PerPath]:
     """Return minus each path's action in a chunk over the temperature, and whether it stays outside the solids."""
 
-    def at_step(row: Stretch) -> tuple[Each, Array]:
+    def at_step(row: PathChunk) -> tuple[PerPath, Array]:
         step, agents, noise_increments = row
         stride = -(-len(agents.points) // 8)
         crowd = jax.tree.map(lambda leaf: leaf[::stride], agents) if task.is_coupled() else None
@@ -73,20 +73,20 @@ def _rough_log_weights(task: Task, solids: KeepOut | None, chunk_paths: Stretch)
 
 
 def _resampling_weights(
-    task: Task, process: Process, starts: Points, points: Points, phase: Scalar, logs: Each, survivals: Each
-) -> Each:
+    task: Task, process: Process, starts: Points, points: Points, phase: Scalar, logs: PerPath, survivals: PerPath
+) -> PerPath:
     """Return tempered weights for paths that have gone from `starts` to `points`, which keep the laws of both."""
     xp = namespace(starts)
     ends = xp.stack([starts, points])[:, None], xp.stack([0 * phase, phase])
-    blocks = map_rows(lambda end: features_of(task, process, end[0], end[1], RESAMPLING_BASIS_SIZE), ends)
-    features = among_survivors(standardised(xp.concatenate(list(blocks), axis=1)), survivals)
-    logs = fitted(logs, survivals, features, None, None).logs
+    blocks = map_rows(lambda end: potential_features(task, process, end[0], end[1], RESAMPLING_BASIS_SIZE), ends)
+    features = centred_on_survivors(standardised(xp.concatenate(list(blocks), axis=1)), survivals)
+    logs = fit_potentials(logs, survivals, features, None, None).log_weights
     tempered = xp.clip(RESAMPLING_POWER * (logs - xp.median(logs)), -RESAMPLING_CLIP, RESAMPLING_CLIP)
-    return tilted(tempered, survivals)[0].astype(starts.dtype)
+    return normalise_log_weights(tempered, survivals)[0].astype(starts.dtype)
 
 
 @quickly_compiled
-def _systematic_parents(weights: Each, key: PRNGKeyArray) -> Array:
+def _systematic_parents(weights: PerPath, key: PRNGKeyArray) -> Array:
     """Return the rows that systematic resampling picks."""
     count = len(weights)
     cumulative = jnp.cumsum(weights)
@@ -106,14 +106,14 @@ def _trace_ancestry(history: tuple[Agents, Array], rows: Array) -> Agents:
 
 
 def propose_paths(
-    task: Task, process: Process, solids: KeepOut | None, x: Points, steps: Steps, key: PRNGKeyArray, resamples: Any
+    task: Task, process: Process, solids: KeepOut | None, x: Points, steps: TimeSteps, key: PRNGKeyArray, resamples: Any
 ) -> ResampledPaths:
     """Return paths of the flow's SDE from `x`. They are resampled if `resamples`, which may be traced, is true."""
     xp = namespace(x)
     rows = xp.arange(len(x), dtype=np.int32)
     motion = EulerMaruyama(process, quasi_random_normals(key, steps, len(x), x.shape[1] // task.order))
 
-    def advance_chunk(state: _SMCState, chunk: Steps) -> tuple[_SMCState, tuple[Agents, Array]]:
+    def advance_chunk(state: _SMCState, chunk: TimeSteps) -> tuple[_SMCState, tuple[Agents, Array]]:
         points, _, chunk_paths = simulate(motion, state.points, chunk, key, lambda _, paths: (None, paths))
 
         def resample(state: _SMCState) -> _SMCState:
@@ -133,6 +133,6 @@ def propose_paths(
         return while_loop(lambda state: state.is_due, resample, advanced), (chunk_paths.agents, state.parents)
 
     zeros = xp.zeros(len(x), x.dtype)
-    chunks = Steps(*(leaf.reshape(-1, CHUNK) for leaf in steps))
+    chunks = TimeSteps(*(leaf.reshape(-1, CHUNK_STEPS) for leaf in steps))
     last, history = scan(advance_chunk, _SMCState(x, zeros, zeros, rows, rows, xp.asarray(False)), chunks)
     return ResampledPaths(_trace_ancestry(history, rows), last.log_multiplicities, last.ancestors)

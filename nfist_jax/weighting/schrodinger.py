@@ -18,8 +18,8 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.control_flow import scan
 from nfist_jax.base.linalg import namespace
-from nfist_jax.objective.actions import Each
-from nfist_jax.objective.potentials import among_survivors, fitted, tilted
+from nfist_jax.objective.actions import PerPath
+from nfist_jax.objective.potentials import centred_on_survivors, fit_potentials, normalise_log_weights
 from nfist_jax.weighting.moment_conditions import MomentConditions
 
 # Newton steps. They start from the robust fit, so a few suffice, and a fit that is still moving is called unreliable.
@@ -45,7 +45,7 @@ class SchrodingerFit(NamedTuple):
     residual_cost: Scalar
 
 
-def solve_schrodinger_system(logs: Each, conditions: MomentConditions) -> SchrodingerFit:
+def solve_schrodinger_system(logs: PerPath, conditions: MomentConditions) -> SchrodingerFit:
     """Return the fit for paths with the log-weights `logs`. It starts from potentials that keep both ends' laws."""
     features, end_draw_features, response, is_soft = conditions
     xp, dtype = namespace(logs), features.dtype
@@ -55,8 +55,8 @@ def solve_schrodinger_system(logs: Each, conditions: MomentConditions) -> Schrod
     step_sizes = xp.array([1, 0.5, 0.2, 0.05, 0.01, 0.001], dtype)
     logs = xp.where(survivals > 0, logs, logs.max())
 
-    both_ends = among_survivors(features[:, :end_feature_count], survivals)
-    robust = fitted(logs, survivals, both_ends, None, None).coefficients
+    both_ends = centred_on_survivors(features[:, :end_feature_count], survivals)
+    robust = fit_potentials(logs, survivals, both_ends, None, None).coefficients
     start = xp.pad(robust, (0, features.shape[1] - end_feature_count))
     coupling = response + xp.diag(1.0 - is_soft)
     ridge = xp.where(is_soft, 1, PRIOR_PATHS / len(logs))
@@ -64,7 +64,7 @@ def solve_schrodinger_system(logs: Each, conditions: MomentConditions) -> Schrod
 
     def newton_step(fit: SchrodingerFit, _: Any) -> tuple[SchrodingerFit, None]:
         current_logs = logs + features @ fit.coefficients.astype(dtype)
-        weights = tilted(current_logs, survivals)[0].astype(dtype)
+        weights = normalise_log_weights(current_logs, survivals)[0].astype(dtype)
         residuals = weights @ features
         offset = fit.coefficients - prior
         deviations = (features - residuals) * xp.sqrt(weights)[:, None]
@@ -77,7 +77,7 @@ def solve_schrodinger_system(logs: Each, conditions: MomentConditions) -> Schrod
         log_change = features @ direction.astype(dtype)
         trials = offset - step_sizes[:, None] * direction
         penalties = xp.where(is_soft, -predicted_residuals * trials, ridge * trials**2 / 2).sum(axis=1)
-        objectives = tilted(current_logs - step_sizes[:, None] * log_change, survivals)[1] + penalties
+        objectives = normalise_log_weights(current_logs - step_sizes[:, None] * log_change, survivals)[1] + penalties
         # Rounding must not choose a short step over an equally good long one.
         offset = trials[xp.nan_to_num(objectives - 1e-4 * step_sizes, nan=np.inf).argmin()]
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 
 from nfist_jax.base.arrays import Point, Scalar, with_numpy_semantics
 from nfist_jax.base.compiling import memoised, split_call
-from nfist_jax.objective.task_side import Agents, running_costs, total
+from nfist_jax.objective.task_side import Agents, running_costs, sum_costs
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 
-EVEN_COST = "the control's cost is not c |u|^2 / 2, with one c for all axes, positions, times and densities"
+CONTROL_COST_REFUSAL = "the control's cost is not c |u|^2 / 2, with one c for all axes, positions, times and densities"
 
 
 class WeightingScope(NamedTuple):
@@ -52,7 +52,7 @@ def _scope_of_running_cost(task: Task) -> WeightingScope:
 
     def cost(x: Point, drift: Point, log_density: Scalar, mean: Point, crowd: Agents, t: Scalar) -> Scalar:
         agent = Agents(x[None], log_density[None], drift[None])
-        return total(running_costs(task, t, agent, mean, crowd if task.is_coupled() else None))
+        return sum_costs(running_costs(task, t, agent, mean, crowd if task.is_coupled() else None))
 
     def derivative(function: Callable[..., Any], name: str) -> Callable[..., Any]:
         """Return the directional derivative of `function` in the named argument."""
@@ -60,7 +60,7 @@ def _scope_of_running_cost(task: Task) -> WeightingScope:
 
     momentum = derivative(cost, "drift")
     if _depends_on(derivative(momentum, "drift"), example, *example):
-        return WeightingScope(EVEN_COST)
+        return WeightingScope(CONTROL_COST_REFUSAL)
     reads_more_than_mean = _depends_on(momentum, example, "log_density", "crowd")
     if reads_more_than_mean or _depends_on(derivative(momentum, "mean"), example, "x"):
         return WeightingScope(
@@ -69,7 +69,7 @@ def _scope_of_running_cost(task: Task) -> WeightingScope:
     return WeightingScope(None, _depends_on(cost, example, "log_density", "mean", "crowd") or task.is_coupled())
 
 
-def scope_of(task: Task) -> WeightingScope:
+def weighting_scope(task: Task) -> WeightingScope:
     """Return whether this task's paths can be weighted. Its functions are traced once, and never run."""
     if isinstance(task, Snapshots):
         return WeightingScope("the task is Snapshots; solve a leg of it as a Bridge")

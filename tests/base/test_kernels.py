@@ -35,6 +35,7 @@ def hill(height):
     return nf.Problem(START, 0.3, target=TARGET, running_cost=lambda x, u, *_: u @ u / 2 + height * jnp.exp(-x @ x))
 
 
+@pytest.mark.slow
 def test_an_edit_compiles_only_the_tasks_side_and_other_counts_compile_nothing():
     assert visit(hill(50.0)) > visit(hill(40.0)) + 0.2
     calls = built_by(visit, hill(45.0))
@@ -43,6 +44,7 @@ def test_an_edit_compiles_only_the_tasks_side_and_other_counts_compile_nothing()
     assert not built_by(visit, hill(45.0), 83, 7000, 1500)
 
 
+@pytest.mark.slow
 def test_a_descent_on_quadratic_costs_is_the_librarys_own():
     task = nf.Problem(START, 0.3, target=TARGET, running_cost=lambda x, u, *_: u @ u / 2 + 0.37 * x[1] ** 2)
     descents = [call for call in built_by(nf.solve, task) if call.function.__name__ == "_descended"]

@@ -14,8 +14,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nfist_jax.cli import patch, solving
-from nfist_jax.solution.members import Solution
+from nfist_jax.cli import file_overlay, solving
+from nfist_jax.solution.solution import Solution
 from tests.cli.lineages import COMMAND, DAYS, KINDS, NAMES, POINTS, SIDES, annotated, everything, write, write_task
 
 pytestmark = [
@@ -46,6 +46,7 @@ def checked_copy(path="new.h5ad"):
     return copy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [
@@ -66,6 +67,7 @@ def test_string_and_nullable_columns_and_any_cell_names_come_back_as_they_were(n
     assert Path("cells.h5ad").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_kinds_that_cannot_be_keys_are_renamed_apart_and_that_is_said(nfist):
     kinds = [".", "._", "a/b", "a|b", "a/b_", "/", "_index", "barcode", "..", "é α"]
     keys = [".__", "._", "a|b_", "a|b", "a|b__", "|", "_index_", "barcode_", "..", "é α"]
@@ -97,6 +99,7 @@ def test_each_kind_of_the_last_snapshot_has_a_column_in_the_categories_order_or_
     np.testing.assert_allclose(fates, np.c_[SIDES > 0, SIDES < 0], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("missing", "dtype"), [(None, "category"), (None, "string"), ("", object), ("", "category")])
 def test_unlabelled_cells_of_the_last_snapshot_are_said_once(nfist, missing, dtype):
     write(annotated(kind=pd.Series(np.where(SIDES > 0, "right", missing), dtype=dtype).array))
@@ -262,8 +265,8 @@ def test_a_patch_reads_and_is_copied_as_a_file_with_the_same_writes(tmp_path_fac
     folder, expected = tmp_path_factory.mktemp("patch"), io.BytesIO(content)
     (folder / "original").write_bytes(content)
     with pytest.MonkeyPatch.context() as settings, (folder / "original").open("rb") as original:
-        settings.setattr(patch, "PAGE", 8)
-        patched = patch.Patch(original)
+        settings.setattr(file_overlay, "PAGE", 8)
+        patched = file_overlay.FileOverlay(original)
         for offset, part in writes:
             for file in (patched, expected):
                 file.seek(offset)

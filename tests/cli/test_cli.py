@@ -28,6 +28,7 @@ def test_solve_prints_a_summary_and_writes_the_result(nfist):
     )
 
 
+@pytest.mark.slow
 def test_a_clouds_own_points_are_the_particles_and_its_names_stay_text(nfist):
     points = normals(100, 2)
     pd.DataFrame(points, columns=[r"$\bad{$", "=1+1"]).to_csv("start.csv")
@@ -138,6 +139,7 @@ def test_help_and_listing_do_not_import_jax(command, expected):
     assert " jax\n" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
 def test_work_beyond_a_memory_cap_is_refused():
     capped = [

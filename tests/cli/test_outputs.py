@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import nfist_jax as nf
-from nfist_jax.cli import delivery, solving, training
-from nfist_jax.solution.members import Solution
+from nfist_jax.cli import output_steps, solving, training
+from nfist_jax.solution.solution import Solution
 from tests.cli import lineages
 from tests.cli.lineages import everything
 from tests.tasks import EXAMPLES
@@ -111,7 +111,7 @@ def test_a_solution_that_cannot_be_kept_beside_the_output_goes_to_the_temporary_
     Path("temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(Path.cwd() / "temporary"))
     monkeypatch.setattr(solving, "write_results", failing(OSError("no room")))
-    monkeypatch.setattr(delivery, "save", save)
+    monkeypatch.setattr(output_steps, "save", save)
     status, _, errors = nfist("solve", BANKS, "--out", "r.csv")
     assert (status, [path.name for path in Path().iterdir()]) == (2, ["temporary"])
     assert nf.load(kept_folder(errors)).converged
@@ -145,6 +145,7 @@ def on_a_full_disk(runs, monkeypatch):
     return [int(line[7:]) for line in done.stdout.splitlines() if line.startswith("status")], done.stderr.splitlines()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs RLIMIT_FSIZE")
 def test_a_full_disk_is_one_line_and_status_2_for_every_kind_of_output(nfist, monkeypatch):
     lineages.write()

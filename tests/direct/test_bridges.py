@@ -9,7 +9,7 @@ from scipy.stats import ks_2samp, norm
 import nfist_jax as nf
 from experiments import single_tasks
 from experiments.coverage import soft_optimum
-from nfist_jax.direct.bridging import closed_form as bridged
+from nfist_jax.direct.bridging import closed_form_bridges as bridged
 from nfist_jax.direct.verdict import Verdict, solution_of
 from tests import tasks
 from tests.tasks import KEY, normals
@@ -77,7 +77,7 @@ def test_moons_reach_every_mode_and_points_and_paths_have_the_stated_law():
     assert solution.converged
     for what, value, most in judge(solution):
         assert value <= 1.5 * most, what
-    x, axis = solution._starts(KEY, 2048), np.linspace(-7, 7, 256)
+    x, axis = solution._draw_starts(KEY, 2048), np.linspace(-7, 7, 256)
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     stated = np.exp(solution.log_density(grid, 0.6)).reshape(256, 256).sum(1).cumsum() * (axis[1] - axis[0]) ** 2
     moved = solution.transport(x, 0.6)
@@ -100,6 +100,7 @@ def test_modes_along_one_standardised_column_of_many_are_kept():
     assert np.mean(np.abs(moved[:, 7]) < 0.4) < 0.05
 
 
+@pytest.mark.slow
 def test_columns_of_unlike_units_keep_their_spreads():
     start, end = (tasks.two_modes(seed=seed) * [1e4, 1e-2] + shift for seed, shift in ((0, 0), (1, [3e4, 0])))
     np.testing.assert_allclose(np.std(nf.Cloud(end).sample(KEY, 4000), axis=0), end.std(0), rtol=0.1)

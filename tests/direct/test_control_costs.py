@@ -31,7 +31,8 @@ def test_the_form_of_a_control_cost_is_read_rightly(running_cost, is_plain, is_c
     assert (has_one_curvature(task), not is_concave_somewhere(task)) == (is_plain, is_convex)
 
 
-@pytest.mark.parametrize(("limit", "optimum"), [pytest.param(1.0, 0.723, marks=pytest.mark.slow), (1.5, 0.565)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("limit", "optimum"), [(1.0, 0.723), (1.5, 0.565)])
 def test_a_speed_limit_is_solved_in_silence_and_its_gap_is_near_the_truth(limit, optimum):
     """The optima are from the Bellman equation on a grid. The few paths beyond the limit make the gap noisy."""
     with warnings.catch_warnings(action="error"):
@@ -65,7 +66,7 @@ def test_a_poor_answer_is_doubted_whatever_the_constant_and_the_unit_of_its_cost
         with pytest.warns(UserWarning, match="above the optimum"):
             solution = nf.solve(task(9.0, unit, constant), near=near, refine=0)
         found = excess_of(solution._task, solution._flow, KEY, 1024)
-        shares.append(found.estimate / found.yardstick)
+        shares.append(found.estimate / found.cost_scale)
         assert not solution.converged
     np.testing.assert_allclose(shares, shares[0], rtol=0.01)
 

@@ -11,8 +11,7 @@ from tests.tasks import KEY
 pytestmark = pytest.mark.filterwarnings("ignore:.*optimised directly")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("c", [1.0, 2.45])
+@pytest.mark.parametrize("c", [1.0, pytest.param(2.45, marks=pytest.mark.slow)])
 def test_the_linear_quadratic_equilibrium_is_riccatis(c, tmp_path):
     solution = nf.solve(games.linear_quadratic(c))
     assert solution.converged

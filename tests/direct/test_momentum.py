@@ -13,13 +13,13 @@ from experiments.momentum import judging as measured
 from experiments.momentum import tasks, truths
 from nfist_jax.base.arrays import with_numpy_semantics
 from nfist_jax.dynamics import Momentum
-from nfist_jax.objective.inertial import on_inertial_nodes, pairs_in
+from nfist_jax.objective.inertial import inertial_node_gradient, mirrored_times
 from nfist_jax.obstacles.braking_filter import BrakingFilter
 from nfist_jax.obstacles.keep_out import KeepOut
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.zones import Zones
-from nfist_jax.streams.bridges import Normals
-from nfist_jax.streams.inertial_bridges import bridges_under
+from nfist_jax.streams.bridges import Gaussians
+from nfist_jax.streams.inertial_bridges import optimal_bridges_under
 from nfist_jax.streams.inertial_curves import inertial_curves_along
 from tests.tasks import KEY, normals
 
@@ -37,8 +37,8 @@ def bridge(**options):
 
 
 def curves(intervals):
-    ends = (Normals(mean[None, None], cov[None, None]) for mean, cov in (law(0), law(1)))
-    bridges = bridges_under(Momentum(np.array(GAMMA), np.array(HORIZON)), *ends)
+    ends = (Gaussians(mean[None, None], cov[None, None]) for mean, cov in (law(0), law(1)))
+    bridges = optimal_bridges_under(Momentum(np.array(GAMMA), np.array(HORIZON)), *ends)
     return inertial_curves_along(bridges, np.linspace(0, 1, intervals + 1), GAMMA * HORIZON)
 
 
@@ -59,12 +59,14 @@ def test_a_bridge_between_gaussians_has_the_least_cost_and_its_paths_pay_that_an
 def test_curves_along_a_bridge_cost_what_it_does_and_their_gradient_is_that_of_their_cost():
     with jax.enable_x64():
         along = jax.tree.map(jnp.asarray, curves(40))
-        pairs, blank = pairs_in(along.knots, jnp.full((40, 1), 0.3))[1], jnp.zeros((80, 1, 1, 4, 5))
+        pairs, blank = mirrored_times(along.knots, jnp.full((40, 1), 0.3))[1], jnp.zeros((80, 1, 1, 4, 5))
 
         @jax.jit
         @with_numpy_semantics
         def alone(nodes):
-            return on_inertial_nodes(along._replace(nodes=nodes), pairs, GAMMA * HORIZON, blank, blank, jnp.ones(1))
+            return inertial_node_gradient(
+                along._replace(nodes=nodes), pairs, GAMMA * HORIZON, blank, blank, jnp.ones(1)
+            )
 
         gradient, cost, _ = alone(along.nodes)
         assert cost[0] / HORIZON == pytest.approx(truths.bridge_cost(law(0), law(1), GAMMA, HORIZON), rel=2e-3)
@@ -77,12 +79,11 @@ def test_the_metric_solves_the_bi_laplacian_in_float32_on_hundreds_of_intervals(
     """A beam that is clamped at both ends sags by `t^2 (1 - t)^2 / 24` under a unit load."""
     beam, t = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), curves(768)), np.linspace(0, 1, 769)
     loads = jnp.zeros_like(beam.nodes).at[..., 0, 0].set(1 / 768)
-    sag = jax.jit(with_numpy_semantics(lambda beam: beam.metric(has_free_end=False).response(loads)))(beam)[
-        :, 0, 0, 0, 0
-    ]
+    sag = jax.jit(with_numpy_semantics(lambda beam: beam.metric(has_free_end=False).solve(loads)))(beam)[:, 0, 0, 0, 0]
     np.testing.assert_allclose(sag, HORIZON**2 * (t * (1 - t)) ** 2 / 24, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_the_filter_changes_only_velocities_and_no_reckless_agent_enters_a_zone():
     zone, dt = Zones(jnp.zeros((1, 2)), jnp.eye(2)[None], jnp.array(1.0)), 0.05
     guard = BrakingFilter(KeepOut(zone, (), jnp.zeros(())), None, jnp.array(3.0), jnp.array(dt))
@@ -104,6 +105,7 @@ def test_the_filter_changes_only_velocities_and_no_reckless_agent_enters_a_zone(
     assert with_numpy_semantics(guard.confine)(jnp.zeros(1), leaving, leaving)[1][0, 0] < -1.02
 
 
+@pytest.mark.slow
 def test_a_start_inside_a_wall_follows_the_plan_and_is_led_only_if_it_stays_there():
     zone, homing = Zones(jnp.zeros((1, 2)), jnp.eye(2)[None], jnp.array(1.0)), jnp.ones((2, 2, 2))
     homing = NavigationField(jnp.zeros(2), jnp.array(1.0), homing, homing[0], None)

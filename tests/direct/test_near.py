@@ -128,16 +128,25 @@ def test_a_solution_is_a_loops_carry_and_a_batch_lowers_for_cuda():
     assert "callback" not in batch.lower(lowering_platforms=("cuda",)).as_text()
 
 
-@pytest.mark.slow
-def test_a_concrete_warm_start_and_a_traced_fan_reach_the_optimum():
+def test_a_scene_with_two_hills_reaches_the_grids_optimum():
+    assert between_hills().checked
+    assert between_hills().cost(KEY).total == pytest.approx(HILLS.grid(HILLS.middle, True).cost, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        pytest.param(lambda numbers: nf.solve(HILLS.task(numbers), near=between_hills()), id="from near"),
+        pytest.param(
+            jax.jit(lambda numbers: nf.solve(HILLS.task(numbers), refine=150)), id="traced", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_warm_start_and_a_traced_fan_reach_the_optimum(solve):
     numbers = HILLS.unseen(1, "test")[0]
-    optimum = HILLS.grid(numbers, True).cost
-    for solution in (
-        nf.solve(HILLS.task(numbers), near=between_hills()),
-        jax.jit(lambda x: nf.solve(HILLS.task(x), refine=150))(numbers),
-    ):
-        assert solution.converged
-        assert solution.cost(KEY).total == pytest.approx(optimum, rel=0.015)
+    solution = solve(numbers)
+    assert solution.converged
+    assert solution.cost(KEY).total == pytest.approx(HILLS.grid(numbers, True).cost, rel=0.015)
 
 
 @pytest.mark.slow

@@ -13,9 +13,9 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.direct import preconditioned
 from nfist_jax.objective.cost import cost_of
-from nfist_jax.objective.queries import answered, sampled
+from nfist_jax.objective.queries import answer_queries, sample_streams
 from nfist_jax.objective.task_side import control_curvature
-from nfist_jax.objective.variation import Terms, variation_of
+from nfist_jax.objective.variation import StreamObjective, variation_of
 from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.splines import node_times
 from tests.streams.test_streams import streams
@@ -46,7 +46,7 @@ def test_the_metric_solves_the_laplacian_plus_the_stiffness(is_weighed):
     dense = (dense + np.einsum("i,ij,irs->irjs", spans, np.eye(8), stiffness)).reshape(16, 16)
 
     def response(curves, curvatures):
-        return curves.metric(has_free_end=True, curvatures=curvatures).response(curves.nodes)
+        return curves.metric(has_free_end=True, curvatures=curvatures).solve(curves.nodes)
 
     found = compiled(response)(curves(), curvatures if is_weighed else None)
     truth = np.linalg.solve(dense[2:, 2:], np.asarray(curves().nodes)[1:, 0, 0].reshape(14, 3))
@@ -69,9 +69,14 @@ def test_the_first_variation_is_the_gradient_of_the_cost():
     @compiled
     def both(flow):
         def gradients(key):
-            samples, queries = sampled(flow, task._dynamics(), key, 0, has_free_end=True)
-            terms, weights = Terms(flow, task._dynamics(), control_curvature(task), 0.0), jnp.exp(flow.log_weights[0])
-            return variation_of(terms, samples, answered(task, None, flow, samples, queries), weights).nodes
+            samples, queries = sample_streams(flow, task._dynamics(), key, 0, has_free_end=True)
+            terms, weights = (
+                StreamObjective(flow, task._dynamics(), control_curvature(task), 0.0),
+                jnp.exp(flow.log_weights[0]),
+            )
+            return variation_of(
+                terms, samples, answer_queries(task, None, flow, samples, queries), weights
+            ).node_gradients
 
         truth = jax.grad(lambda flow: cost_of(task, flow, KEY, 2**17).total)(flow)
         ours = jax.lax.map(gradients, jax.random.split(KEY, 4000), batch_size=50)
@@ -112,7 +117,7 @@ def test_a_node_that_is_pressed_flat_stays_open_and_its_stream_moves_on():
     force = jnp.zeros_like(frames).at[5, ..., 0, 1].set(1e3).at[8, ..., 1, 0].set(-100)
 
     def pressed(_, state):
-        move = preconditioned._move(*state, force, 0.5, curves.metric(has_free_end=False))
+        move = preconditioned._heavy_ball_move(*state, force, 0.5, curves.metric(has_free_end=False))
         return curves._replace(nodes=state[0].nodes + move), move
 
     with jax.numpy_rank_promotion("allow"):

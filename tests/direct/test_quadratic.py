@@ -4,7 +4,7 @@ import numpy as np
 
 import nfist_jax as nf
 from nfist_jax.direct.quadratic import as_quadratic
-from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs, total
+from nfist_jax.objective.task_side import Agents, running_costs, sum_costs, terminal_costs
 
 
 @jax.numpy_rank_promotion("allow")
@@ -24,5 +24,5 @@ def test_a_quadratic_task_and_its_stand_in_cost_the_same_for_any_population():
     stand_in = as_quadratic(task, phases)
     agents = Agents(*(jnp.asarray(3 * random.normal(size=shape), float) for shape in [(7, 2), 7, (7, 2)]))
     for t in 2 * phases:
-        np.testing.assert_allclose(*(total(running_costs(each, t, agents)) for each in (stand_in, task)), rtol=1e-5)
-    np.testing.assert_allclose(*(total(terminal_costs(each, agents)) for each in (stand_in, task)), rtol=1e-5)
+        np.testing.assert_allclose(*(sum_costs(running_costs(each, t, agents)) for each in (stand_in, task)), rtol=1e-5)
+    np.testing.assert_allclose(*(sum_costs(terminal_costs(each, agents)) for each in (stand_in, task)), rtol=1e-5)

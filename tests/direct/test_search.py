@@ -19,9 +19,8 @@ def moving_reward():
     return nf.Problem(nf.Gaussian(0.0, std=0.3), 0.1, running_cost=running_cost)
 
 
-@pytest.mark.parametrize(
-    ("task", "optimum"), [(far_reward, REWARDED_OPTIMUM), pytest.param(moving_reward, -33.6, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("task", "optimum"), [(far_reward, REWARDED_OPTIMUM), (moving_reward, -33.6)])
 def test_a_reward_far_from_the_way_is_found(task, optimum):
     solution = nf.solve(task())
     assert solution.checked

@@ -9,7 +9,7 @@ import pytest
 
 import nfist_jax as nf
 from experiments import scenes, single_tasks
-from nfist_jax.direct import flows
+from nfist_jax.direct import flow_descent
 from tests import tasks
 from tests.tasks import KEY, normals
 
@@ -51,7 +51,7 @@ def test_refine_takes_exactly_the_steps_asked_for_and_never_harms(monkeypatch):
         "flow",
     )
     assert refined.cost(KEY).total < before.total
-    monkeypatch.setattr(flows, "_rate", lambda *_: 0.3)
+    monkeypatch.setattr(flow_descent, "_learning_rate", lambda *_: 0.3)
     assert nf.solve(task, refine=100).cost(KEY).total == before.total
 
 

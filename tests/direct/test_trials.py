@@ -29,13 +29,15 @@ def plain(dim, control, end, **numbers):
     return tasks.Trial(tasks.Kind(dim, False, control, end, True), given | numbers)
 
 
-@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [1, 2])
 def test_the_grid_solves_a_well_under_a_steady_wind(dim):
     """With the final cost `|x - m|^2`, the value is `|x + wind - m|^2 / 3 + gamma d log 3` at the start."""
     found = grid.optimum_of(plain(dim, "quadratic", "free", pull=1.0, wind=np.full(dim, 0.4), waves=0.0))
     assert found.cost == pytest.approx(dim * ((1.1**2 + STD**2) / 3 + GAMMA * np.log(3)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_grid_solves_a_bridge_between_gaussians():
     """At `std^2 + 2 gamma` the noise does the spreading, so all move at one speed, whatever its convex cost."""
     trial = plain(1, "quartic", "hard", quartic=0.5, **{"end std": np.sqrt(STD**2 + 2 * GAMMA)})
@@ -49,7 +51,8 @@ def test_the_grid_solves_a_speed_limit_as_another_grid_did():
     assert grid.optimum_of(trial).cost == pytest.approx(0.723, rel=0.005)
 
 
-@pytest.mark.parametrize("is_game", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_game", [False, True])
 def test_trials_on_a_line_are_solved(is_game):
     kinds = ((index, trial_number(index).kind) for index in range(100))
     first = next(index for index, kind in kinds if kind[:2] == (1, is_game) and not kind.has_drift)
@@ -74,6 +77,7 @@ def test_a_route_that_looks_the_worse_is_tried(monkeypatch, seed, index, optimum
     assert cost == pytest.approx(optimum, rel=0.02)
 
 
+@pytest.mark.slow
 @hypothesis.settings(max_examples=3)
 @hypothesis.given(seed=strategies.integers(0, 2**32))
 def test_units_a_shift_and_added_constants_leave_the_answer_and_the_verdict_alone(seed):

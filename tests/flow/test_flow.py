@@ -11,7 +11,7 @@ import nfist_jax as nf
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct.initial_flows import full_stack
 from nfist_jax.flow import split
-from nfist_jax.prompts.blank import blank_flow
+from nfist_jax.prompts.untrained import untrained_flow
 from tests import tasks
 from tests.tasks import KEY, normals
 
@@ -39,7 +39,7 @@ def flow_of(name):
     task = TASKS[name]()
     if name == "paper":
         return task, shaken(nf.train(lambda key: task, key=KEY, steps=0, architecture="paper"), 0.02)(task)._flow
-    flow = full_stack(task, blank_flow(task))
+    flow = full_stack(task, untrained_flow(task))
     return task, flow._replace(weights=shaken(flow.weights, 0.1))
 
 
@@ -47,6 +47,7 @@ forward = compiled(lambda flow, x, t: flow.forward(x, t))
 inverse = compiled(lambda flow, y, t: flow.inverse(y, t))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TASKS)
 def test_flow_is_the_identity_at_time_zero_and_only_then(name):
     task, flow = flow_of(name)
@@ -67,6 +68,7 @@ def test_inverse_undoes_forward(name):
     np.testing.assert_allclose(log_det_back, -log_det, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEFAULT)
 def test_log_det_and_velocity_match_the_dense_jacobian_and_the_fast_score_matches_the_slow(name):
     task, flow = flow_of(name)

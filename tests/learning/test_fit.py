@@ -9,10 +9,10 @@ import pytest
 import nfist_jax as nf
 from experiments.dynamics.systems import SPLITTING
 from nfist_jax.base.arrays import on_device
-from nfist_jax.learning.comparisons import comparisons, sample_from
-from nfist_jax.learning.prediction import jacobians, predicted
-from nfist_jax.learning.unknowns import unknowns_of
-from nfist_jax.learning.windows import whole_sights
+from nfist_jax.learning.leg_data import prepare_legs, snapshot_sample
+from nfist_jax.learning.prediction import leg_jacobians, predict_leg
+from nfist_jax.learning.unknowns import pack_unknowns
+from nfist_jax.learning.windows import single_window_moments
 from tests.learning.truths import (
     GAMMA,
     SPIRAL,
@@ -65,6 +65,7 @@ def settling_task(times, scale=(1, 1), level=0.0):
     return snapshots([(each + level) * scale for each in points], times, drift=settling, params=guess)
 
 
+@pytest.mark.slow
 def test_a_number_that_starts_at_zero_reaches_a_value_in_large_units():
     fit = nf.fit(settling_task(TIMES, 1e6, level=1.0))
     np.testing.assert_allclose(fit.params["level"], 1e6, rtol=0.2)
@@ -82,6 +83,7 @@ def test_noise_that_differs_between_the_axes_is_warned_of():
     assert "the noise differs between the axes" in said_of(settling_task(TIMES, np.array([1, 3])))
 
 
+@pytest.mark.slow
 def test_a_forecast_feels_a_short_dose_after_the_last_snapshot():
     laws = [nf.Gaussian(2 * np.exp(-t), std=0.5) for t in range(3)]
     task = nf.Snapshots(
@@ -97,16 +99,17 @@ def test_a_given_gamma_is_kept():
 
 def test_the_jacobian_matches_finite_differences():
     task = spiral_task(clouds()).frozen()
-    samples, unknowns = list(map(sample_from, task.measures)), unknowns_of(task.params, task.gamma)
-    leg = comparisons(task, samples, whole_sights(samples[1:]), KEY)[1]
+    samples, unknowns = list(map(snapshot_sample, task.measures)), pack_unknowns(task.params, task.gamma)
+    leg = prepare_legs(task, samples, single_window_moments(samples[1:]), KEY)[1]
     sides = [
-        [predicted(leg, on_device(unknowns + way)).residuals for way in size * np.eye(3)] for size in (0.01, -0.01)
+        [predict_leg(leg, on_device(unknowns + way)).residuals for way in size * np.eye(3)] for size in (0.01, -0.01)
     ]
-    columns = jacobians(leg, on_device(unknowns))[0].mean(axis=0).T
+    columns = leg_jacobians(leg, on_device(unknowns))[0].mean(axis=0).T
     np.testing.assert_allclose(columns[:3], np.subtract(*sides) / 0.02, atol=0.1)
     np.testing.assert_allclose(columns[3:].sum(axis=0), columns[2], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_misfit_is_the_relative_entropy_that_is_left():
     """A shift by 0.6 of a std, at the steady state."""
     laws = [nf.Gaussian(mean, std=1.0) for mean in (0.0, 0.0, 0.6)]
@@ -149,11 +152,13 @@ def test_a_leg_that_is_fitted_badly_is_named():
     assert "from t = 1.5 to 2 (" in said_of(spiral_task([*early, last + np.array([1.5, 0])]))
 
 
+@pytest.mark.slow
 def test_a_rotation_that_the_snapshots_alias_is_warned_of():
     times = np.arange(4.0)
     assert "a slower one may fit as well" in said_of(spiral_task(clouds(times), times, 0.5, -5.0))
 
 
+@pytest.mark.slow
 def test_a_whole_number_that_will_not_be_learnt_is_named():
     assert "params['spin'] will stay as given" in said_of(spiral_task(clouds(), spin=1))
 

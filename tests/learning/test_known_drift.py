@@ -25,6 +25,7 @@ def test_snapshots_that_the_drift_already_joins_cost_nothing_and_follow_it(unste
     np.testing.assert_allclose(np.cov(points.T), cov, atol=0.015)
 
 
+@pytest.mark.slow
 def test_transitions_and_paths_turn_with_the_drift(unsteered):
     x, y = np.array([[3.5, 0.3], [2.4, -0.2]]), clouds([3], 8000)[0]
     gain = propagator(SPIRAL, GAMMA, 3)[0]

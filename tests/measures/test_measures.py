@@ -34,6 +34,7 @@ def test_a_component_of_weight_zero_is_left_out_with_finite_gradients():
     assert np.isfinite(jax.grad(density, (0, 1))(np.array([1.0, 0.0]), np.array([0.0, 5.0]))).all()
 
 
+@pytest.mark.slow
 def test_cloud_density_is_close_to_the_truth_and_ignores_order():
     truth = nf.Mixture([1, 2], [[-3, 0], [2, 1]], cov=[COV / 2, np.eye(2) / 3])
     points, fresh = np.asarray(truth.sample(KEY, 1000)), truth.sample(jax.random.key(1), 2000)

@@ -9,7 +9,7 @@ import scipy
 import nfist_jax as nf
 from experiments.gaps import detuned
 from experiments.own_families import wells_optimum
-from nfist_jax.objective.potentials import fitted
+from nfist_jax.objective.potentials import fit_potentials
 from tests import tasks
 from tests.tasks import KEY
 
@@ -69,5 +69,5 @@ def test_the_bound_is_least_even_if_one_path_starts_with_all_the_weight():
     features = (features - features.mean(axis=0)) / features.std(axis=0)
     logs = random.normal(size=1024) + 30 * (np.arange(1024) == 0)
     least = scipy.optimize.minimize(lambda fit: scipy.special.logsumexp(logs + features @ fit), np.zeros(5)).fun
-    found = fitted(logs, np.ones(1024), features, None, None).bound
+    found = fit_potentials(logs, np.ones(1024), features, None, None).bound
     assert found == pytest.approx(least - logs.mean() - np.log(1024), rel=0.01)

@@ -6,7 +6,7 @@ import numpy as np
 
 import nfist_jax as nf
 from nfist_jax.base.compiling import compiled
-from nfist_jax.objective.loss import divergences
+from nfist_jax.objective.loss import kl_divergences
 from tests.tasks import KEY
 
 
@@ -35,7 +35,7 @@ def test_both_divergences_and_their_gradients_match_the_gaussian_closed_forms():
 
     @compiled
     def drawn(flow):
-        return jnp.array(divergences(task, flow, KEY, 2**15))
+        return jnp.array(kl_divergences(task, flow, KEY, 2**15))
 
     np.testing.assert_allclose(drawn(flow), exact(flow), atol=5e-3)
     np.testing.assert_allclose(jax.jacobian(drawn)(flow), jax.jacobian(exact)(flow), atol=2e-2)

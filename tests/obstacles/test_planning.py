@@ -36,6 +36,7 @@ def test_one_pass_is_near_the_grid_optimum_and_the_sde_pays_that_cost():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("obstacles", [tasks.OBSTACLES, POCKET])
 def test_paths_stay_out_of_zones_and_arrive(obstacles):
     entries, arrived, _ = planning.safety(tasks.swarm(obstacles), tasks.starts(tasks.swarm(), 1000))

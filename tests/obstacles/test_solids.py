@@ -10,7 +10,7 @@ from experiments import walls
 from nfist_jax.base.compiling import compiled
 from nfist_jax.direct import scenes
 from nfist_jax.obstacles.keep_out import KeepOut
-from nfist_jax.routes.survey import survey_of
+from nfist_jax.routes.cost_probe import cost_probe_of
 from tests.tasks import KEY, normals
 
 CUP = [(-1, 2), (1, 2), (1, -2), (-1, -2), (-1, -1), (0, -1), (0, 1), (-1, 1)]
@@ -106,7 +106,7 @@ def test_an_aisle_that_the_clearance_just_fits_is_open():
     blocked[:, 20:30] = True
     blocked[10:15] = False
     task = trip([nf.Occupancy(blocked, cell=0.2)], clearance=0.45)
-    places = scenes.places_of(survey := survey_of(task), scenes.as_mixtures(task, np.zeros(2))[1])
+    places = scenes.find_waypoints(survey := cost_probe_of(task), scenes.with_mixture_laws(task, np.zeros(2))[1])
     scene = scenes.scene_of(survey, places, np.eye(2), np.zeros(2))
     assert len(set(scene.lattice.regions()[scene.nodes])) == 1
 

@@ -12,8 +12,8 @@ from experiments import families
 from nfist_jax.base.arrays import with_numpy_semantics
 from nfist_jax.descent import step
 from nfist_jax.descent.soap import soap
-from nfist_jax.objective.estimate import Sampling
-from nfist_jax.training.critic import blank_critic
+from nfist_jax.objective.estimate import SamplingRule
+from nfist_jax.training.critic import initial_critic
 from nfist_jax.training.families import CRITIC, Family, mean_objective
 from tests import tasks
 from tests.tasks import KEY, TIMES, normals
@@ -31,6 +31,7 @@ def check_lowering(function, *arguments):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*tasks.EACH, "clouds"])
 def test_shipped_operator_lowers_for_cuda(name):
     clouds = nf.Control(nf.Cloud(normals(50, 2)), nf.Cloud(normals(50, 2)), 0.5, well_std=0.7)
@@ -48,11 +49,11 @@ def test_shipped_operator_lowers_for_cuda(name):
 def test_training_step_lowers_for_cuda(architecture, scheme):
     operator, optimiser = nf.train(families.multi_well, key=KEY, steps=0, architecture=architecture), soap(1e-3, 10)
     objective = functools.partial(
-        mean_objective, operator._design, [Family(families.multi_well, 2, Sampling(8, 4, scheme))], None
+        mean_objective, operator._design, [Family(families.multi_well, 2, SamplingRule(8, 4, scheme))], None
     )
     check_lowering(
         with_numpy_semantics(lambda params: step.step(step.init(params, optimiser), objective, optimiser, KEY)),
-        operator.params | {CRITIC: blank_critic()},
+        operator.params | {CRITIC: initial_critic()},
     )
 
 

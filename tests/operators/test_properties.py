@@ -25,6 +25,7 @@ def moved(task, x, t):
     return np.asarray(nf.pretrained(task.name)(task).transport(x, t))
 
 
+@pytest.mark.slow
 @given(randoms, shapes, times)
 @settings(max_examples=30)
 def test_the_flow_is_invertible(random, shape, t):

@@ -13,9 +13,9 @@ from tests import tasks
 from tests.tasks import KEY, TIMES, normals
 
 
-@pytest.mark.parametrize("name", shipped.NAMES)
+@pytest.mark.parametrize("name", shipped.SHIPPED_NAMES)
 def test_operator_is_at_most_four_megabytes(name):
-    assert 0 < sum(file.stat().st_size for file in shipped.FOLDER.glob(f"{name}.*")) < 4e6
+    assert 0 < sum(file.stat().st_size for file in shipped.SHIPPED_FOLDER.glob(f"{name}.*")) < 4e6
 
 
 @pytest.mark.parametrize(
@@ -37,6 +37,7 @@ def test_errors_are_as_published(case, bounds):
     np.testing.assert_array_less(errors[:2], bounds)
 
 
+@pytest.mark.slow
 def test_wells_part_a_start_with_a_std_for_each_axis():
     """The wells lie on a diagonal, so the axes do not separate."""
     task = nf.Control(nf.Gaussian([0, 0], std=[1.2, 0.7]), [[2.5, 2.5], [-2.5, -2.5]], 0.5)

@@ -3,7 +3,7 @@ import pytest
 
 import nfist_jax as nf
 from experiments.figures import true_score
-from nfist_jax.plot.planes import coordinate_names, plane_of
+from nfist_jax.plot.planes import coordinate_names, projection_plane
 from tests import tasks
 
 
@@ -13,6 +13,7 @@ def test_strips_draw_the_operator_on_the_reference():
         np.testing.assert_allclose(*(line.get_ydata() for line in axes.lines), atol=0.01)
 
 
+@pytest.mark.slow
 def test_high_dimensions_are_projected_on_the_motion():
     task = nf.Control(nf.Gaussian(np.zeros(7), std=1.0), 10 * np.eye(7)[5], 1.0)
     axes = nf.plot.overview(nf.solve(task)).axes[1]
@@ -30,14 +31,14 @@ def test_three_dimensions_are_drawn_on_the_two_coordinates_that_change():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_slanted_axis_states_its_weights_and_is_not_mirrored(sign):
     vectors = sign * np.array([[0, -6, 0, 8.0], [1, 0, 0, 0], [0, 0, 0, 0]])
-    axes, labels = plane_of(vectors, list("abcd"), ["main axis", "second axis"])
+    axes, labels = projection_plane(vectors, list("abcd"), ["main axis", "second axis"])
     np.testing.assert_allclose(axes, [[0, -0.6, 0, 0.8], [1, 0, 0, 0]], atol=1e-12)
     assert labels == ["main axis\n0.80 d − 0.60 b", "second axis\na"]
 
 
 def test_a_label_says_that_it_leaves_weights_out():
     vectors = np.vstack([np.ones(900), np.zeros(900)])
-    assert plane_of(vectors, coordinate_names(900, ()), ["main", "second"])[1][0].endswith("+ …")
+    assert projection_plane(vectors, coordinate_names(900, ()), ["main", "second"])[1][0].endswith("+ …")
 
 
 @pytest.mark.slow

@@ -10,8 +10,8 @@ import yaml
 import nfist_jax as nf
 from nfist_jax.cli import main
 from nfist_jax.problems.task import Population, Task
-from nfist_jax.solution import members as solution
-from nfist_jax.solution import motion
+from nfist_jax.solution import sde_paths
+from nfist_jax.solution import solution as solution
 from nfist_jax.solution.rollout import Rollout
 from tests.tasks import ROOT
 
@@ -46,7 +46,7 @@ def interface():
     yield f"Task: {', '.join(HOOKS)}"
     for thing in (
         Rollout,
-        motion.Paths,
+        sde_paths.Paths,
         solution.Cost,
         solution.Gap,
         solution.WeightedPaths,

@@ -8,7 +8,7 @@ import pytest
 import nfist_jax as nf
 from nfist_jax.base.numerals import PLAIN_CHARACTERS, parse_number
 from nfist_jax.base.time_labels import parse_times
-from nfist_jax.readers.cells import TEXT, numbers
+from nfist_jax.readers.table_cells import TEXT_DTYPE, column_numbers
 from nfist_jax.readers.tables import read_points
 from tests.readers.test_tables import written
 
@@ -26,7 +26,7 @@ def long_table(folder, times, mark="."):
     ["12_5", "1_000", "1e1_0", "infinity", "-Inf", "nan", "0x10", "1 25", "1,2,5", "1.234 567", "1½", "10²"],
 )
 def test_what_a_table_does_not_write_is_no_number_in_a_cell_or_a_label(text, tmp_path):
-    assert np.isnan(numbers(np.array([text, "2"], TEXT))).tolist() == [True, False]
+    assert np.isnan(column_numbers(np.array([text, "2"], TEXT_DTYPE))).tolist() == [True, False]
     with pytest.raises(ValueError, match=r"does not hold one number|needs a time"):
         read_points(long_table(tmp_path, [text, 13, 14]), time="time")
     for unit in ("", " h"):
@@ -38,7 +38,9 @@ def test_the_fast_path_for_plain_columns_agrees_with_the_rule():
     assert set("1+-.e ") < set(PLAIN_CHARACTERS)
     for letters in itertools.product("1+-.e ", repeat=5):
         text = "".join(letters)
-        np.testing.assert_equal(numbers(np.array([text], TEXT), ".")[0], np.float64(parse_number(text, ".")), text)
+        np.testing.assert_equal(
+            column_numbers(np.array([text], TEXT_DTYPE), ".")[0], np.float64(parse_number(text, ".")), text
+        )
 
 
 @pytest.mark.parametrize("gap", GAPS)

@@ -160,6 +160,7 @@ def mutated(content, edits):
     return content
 
 
+@pytest.mark.slow
 @given(st.sampled_from([*SAME.values(), *NOTED.values(), *REFUSED.values(), "npy"]), edits)
 @settings(max_examples=1500)
 def test_a_mutated_table_gives_finite_points_or_our_own_error(tmp_path, content, edits):

@@ -45,7 +45,7 @@ def _write_xlsx(frame, path):
 
 
 def _write_npz(frame, path):
-    texts = {name: frame[name].fillna("").to_numpy(str) for name in frame if frame[name].dtype == object}
+    texts = {name: frame[name].fillna("").to_numpy(str) for name in frame if frame[name].dtype.kind == "O"}
     np.savez(path, **{name: frame[name].to_numpy() for name in frame} | texts)
 
 

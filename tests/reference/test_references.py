@@ -13,7 +13,7 @@ from tests.tasks import TIMES, normals
 
 def test_single_well_closed_form_matches_hopf_cole_on_a_grid():
     task, x = nf.Control(nf.Gaussian(0.5, std=1.3), [3.0], 0.4, well_std=0.6, horizon=1.5), normals(20, 1).astype(float)
-    grid = wells.follow_factors(wells.GridFactors(choice.wells_task(task)), x, 1.5 * TIMES, None, 1e-7)
+    grid = wells.flow_from_factors(wells.GridFactors(choice.wells_task(task)), x, 1.5 * TIMES, None, 1e-7)
     assert max(nf.reference.errors(grid, nf.reference.trajectories(task, x, 1.5 * TIMES))) < 1e-4
 
 
@@ -21,7 +21,7 @@ def test_single_well_closed_form_matches_hopf_cole_on_a_grid():
 def test_sampled_wells_match_the_grid(std):
     task, x = nf.Control(nf.Gaussian([0, 0], std=std), tasks.WELLS, 0.5), normals(20, 2) * np.array(std)
     grid = nf.reference.trajectories(task, x, TIMES)
-    sampled = wells.follow_factors(wells.SampledFactors(choice.wells_task(task)), x, TIMES, grid.positions)
+    sampled = wells.flow_from_factors(wells.SampledFactors(choice.wells_task(task)), x, TIMES, grid.positions)
     errors = nf.reference.errors(sampled, grid)
     assert errors.trajectory < 3e-3
     assert errors.score < 1e-2
@@ -30,7 +30,7 @@ def test_sampled_wells_match_the_grid(std):
 def test_wells_in_a_plane_of_a_larger_space_match_sampling_in_the_whole_space():
     task, x = nf.Control(nf.Gaussian(np.zeros(4), std=1.0), 2 * normals(3, 4), 0.5), normals(10, 4).astype(float)
     reduced = nf.reference.trajectories(task, x, TIMES)
-    sampled = wells.follow_factors(wells.SampledFactors(choice.wells_task(task)), x, TIMES, reduced.positions)
+    sampled = wells.flow_from_factors(wells.SampledFactors(choice.wells_task(task)), x, TIMES, reduced.positions)
     assert max(nf.reference.errors(sampled, reduced)) < 1e-2
 
 
@@ -43,7 +43,7 @@ def test_bridge_variance_matches_sinkhorn_on_a_line():
         f = start - logsumexp(start) - logsumexp(kernel + g, axis=1)
     plan, between = np.exp(kernel + f[:, None] + g), 0.7 * x[:, None] + 0.3 * x
     variance = np.sum(plan * (between - 0.9) ** 2) + 2 * 0.5 * 0.3 * 0.7
-    np.testing.assert_allclose(choice.moments(tasks.bridge())(0.3), [[0.9], [variance]], rtol=1e-5)
+    np.testing.assert_allclose(choice.true_moments(tasks.bridge())(0.3), [[0.9], [variance]], rtol=1e-5)
 
 
 def test_full_covariance_bridge_is_the_rotated_bridge_of_independent_axes():
@@ -63,13 +63,13 @@ def test_systemic_risk_matches_discrete_dynamic_programming():
     variance = 0.8**2
     for gain in reversed(gains):
         variance = variance * (1 - (a + gain) * dt) ** 2 + sigma**2 * dt
-    assert choice.moments(tasks.banks(a=a, q=q, epsilon=epsilon, c=c, sigma=sigma))(1.0)[1] == pytest.approx(
+    assert choice.true_moments(tasks.banks(a=a, q=q, epsilon=epsilon, c=c, sigma=sigma))(1.0)[1] == pytest.approx(
         variance, rel=1e-3
     )
 
 
 def test_riccati_matches_the_scalar_closed_form():
-    gain = gaussian.riccati(np.zeros((1, 1)), np.eye(1), np.zeros((1, 1)), 1.0)
+    gain = gaussian.riccati_gain(np.zeros((1, 1)), np.eye(1), np.zeros((1, 1)), 1.0)
     assert gain(0.25) == pytest.approx(np.tanh(0.75))
 
 

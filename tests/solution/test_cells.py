@@ -10,7 +10,7 @@ import pytest
 import nfist_jax as nf
 from experiments import lineages, transitions
 from nfist_jax.pairing import clouds
-from nfist_jax.pairing.samples import sample_of
+from nfist_jax.pairing.samples import resample_cloud
 from tests.tasks import KEY
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -65,8 +65,8 @@ def test_a_rare_lineage_that_moves_has_one_descendant_a_cell():
 
 @pytest.mark.parametrize("dim", [2, 30])
 def test_three_cells_that_stand_apart_get_a_component(dim):
-    sample = sample_of(nf.Cloud(blobs((2000, 0), (3, 8), (4, 8, 8), dim=dim)))
-    np.testing.assert_allclose(np.sort(clouds.fitted([sample])[0][0].weights)[:2] * 2007, [3, 4], atol=0.01)
+    sample = resample_cloud(nf.Cloud(blobs((2000, 0), (3, 8), (4, 8, 8), dim=dim)))
+    np.testing.assert_allclose(np.sort(clouds.fit_mixtures([sample])[0][0].weights)[:2] * 2007, [3, 4], atol=0.01)
 
 
 def test_a_kind_that_dies_has_no_descendants_and_its_fates_are_warned_of():
@@ -143,7 +143,7 @@ def test_an_exact_answer_for_kinds_in_30_dimensions_has_no_gap():
 
 def test_a_large_cloud_keeps_each_kinds_share_when_it_is_thinned():
     points = blobs((60_000, 0), (30_000, 6), (10_000, 0, 6), dim=10)
-    kept = sample_of(nf.Cloud(points)).points
+    kept = resample_cloud(nf.Cloud(points)).points
     np.testing.assert_allclose(np.mean(kept[:, :2] > 3, axis=0), [0.3, 0.1], atol=3e-4)
 
 
@@ -164,6 +164,7 @@ def test_an_array_of_snapshots_is_a_cloud_for_each_time():
     np.testing.assert_allclose([each.points for each in nf.Snapshots(points, [0, 1, 2]).measures], points, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_heavy_tails_stay_with_their_own_lineage():
     random = np.random.default_rng(2)
     counts, places = np.array([[800, 600, 14], [800, 1200, 56]]), np.pad([[0, 0], [20, 0], [0, 15]], [(0, 0), (0, 18)])
@@ -184,6 +185,6 @@ def test_a_lineage_that_appears_far_from_all_is_named():
 def test_two_clouds_whose_kinds_change_their_shares_keep_both_their_laws():
     counts = [800, 600, 400, 200], [780, 630, 410, 180]
     days = [blobs(*zip(each, [0, 6, 0, 6], [0, 0, 6, 6], strict=True), dim=8) for each in counts]
-    leg = clouds.joint_fit([sample_of(nf.Cloud(day)) for day in days], 0.05)[0]
+    leg = clouds.fit_joint_mixture([resample_cloud(nf.Cloud(day)) for day in days], 0.05)[0]
     for (end,), each in zip((leg.starts, leg.ends), counts, strict=True):
         np.testing.assert_allclose(2000 * np.bincount((end.means[:, 0, :2] > 3) @ [1, 2], leg.weights), each, atol=3)

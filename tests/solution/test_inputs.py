@@ -45,6 +45,7 @@ def test_eight_points_bridge_to_two_thousand():
     )
 
 
+@pytest.mark.slow
 def test_zero_weights_are_the_same_as_leaving_out():
     padded = nf.Mixture([1, 0, 1, 1], np.insert(tasks.WELLS, 1, 9.0, axis=0), std=0.5**0.5)
     x = normals(100, 2)
@@ -77,6 +78,7 @@ def test_other_units_and_horizons_give_the_same_bridge():
     np.testing.assert_allclose(nf.solve(tasks.bridge(0.25, horizon=4)).transport(x, 2.0), plain, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", [tasks.wells(), tasks.wells(tasks.WELLS[[0, 0, 1]]), tasks.swarm()])
 def test_far_tails_and_coincident_things_are_finite(task):
     solution, x = nf.solve(task), np.tile([[50, 0], [-35, 35], tasks.OBSTACLES[0][0], [4, 0]], (25, 1))
@@ -88,6 +90,7 @@ def test_far_tails_and_coincident_things_are_finite(task):
         assert np.isfinite(values).all()
 
 
+@pytest.mark.slow
 def test_a_particle_does_not_depend_on_its_company():
     solution, x = nf.solve(tasks.wells()), normals(1000, 2)
     for alone, among in zip(solution.rollout(x[3], TIMES), solution.rollout(x, TIMES), strict=True):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import nfist_jax as nf
-from nfist_jax.solution.doubts import Doubt, Kind, in_words
-from nfist_jax.solution.findings import listed
+from nfist_jax.solution.doubts import Doubt, Kind, describe_doubt
+from nfist_jax.solution.findings import doubt_table
 from tests import tasks
 
 
@@ -23,6 +23,7 @@ def test_a_closed_form_is_checked_and_an_operators_answer_only_with_a_tolerance(
     assert float(dict(lines(judged))["cost"].split()[0]) == pytest.approx(float(judged.cost(tasks.KEY).total), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_doubt_and_its_remedy_outlast_jit_and_a_file(tmp_path):
     with pytest.warns(UserWarning, match="beyond the tolerance") as warned:
         solution = nf.solve(tasks.wells(), tolerance=1e-5, refine=1)
@@ -39,5 +40,5 @@ def test_a_report_is_refused_inside_a_trace():
 
 def test_the_doubts_that_hold_are_listed_in_order_and_each_kind_has_words():
     doubts = [Doubt(Kind.NOISY, (1, 2), False), Doubt(Kind.STRANDED, (0.5,)), Doubt(Kind.MISFIT, (1, 2, 0.3))]
-    np.testing.assert_array_equal(listed(doubts, np)[:, :2], [[11, 0.5], [1, 1], [0, 0], [0, 0]])
-    assert all("{" not in in_words(Doubt(kind, (1, 0.2, 0.1, 0)), 10) for kind in Kind)
+    np.testing.assert_array_equal(doubt_table(doubts, np)[:, :2], [[11, 0.5], [1, 1], [0, 0], [0, 0]])
+    assert all("{" not in describe_doubt(Doubt(kind, (1, 0.2, 0.1, 0)), 10) for kind in Kind)

@@ -89,10 +89,11 @@ def test_a_stored_fit_gives_its_stored_outputs(name):
 SOLUTIONS = {1: ["operator", "snapshots", "walls", "axes", "flow"], 2: ["snapshots", "walls", "axes"], 3: ["axes"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), [(version, name) for version in SOLUTIONS for name in SOLUTIONS[version]])
 def test_a_stored_solution_gives_its_stored_outputs(version, name):
     folder = FIXTURES.with_name(f"solution-{version}")
     solution = nf.load(folder / name, task=double_well() if name == "axes" else None)
     np.testing.assert_allclose(fields(solution), np.loadtxt(folder / f"{name}.txt"), rtol=1e-3, atol=1e-3)
-    assert (solution._homing is not None) == (name == "walls")
+    assert (solution._navigation is not None) == (name == "walls")
     assert solution.checked == (version >= 3) == ("none is on record" not in solution.report())

@@ -11,16 +11,16 @@ from scipy.integrate import solve_ivp
 from nfist_jax.base.arrays import on_device
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import graded_knots
-from nfist_jax.direct.streaming import as_curves
-from nfist_jax.pairing.block_layout import Layout
-from nfist_jax.pairing.layout import Leg, streams_of
-from nfist_jax.streams.bridges import Normals
+from nfist_jax.direct.stream_descent import as_curves
+from nfist_jax.pairing.block_layout import BlockLayout
+from nfist_jax.pairing.legs import Leg, streams_from_legs
+from nfist_jax.streams.bridges import Gaussians
 from tests.tasks import normals
 
 
 def some_normals(count, parts, rank, seed):
     factors = normals(count, parts, rank, rank, seed=seed).astype(float) / 2
-    return Normals(
+    return Gaussians(
         2 * normals(count, parts, rank, seed=seed + 1).astype(float), factors @ factors.mT + np.eye(rank) / 3
     )
 
@@ -29,12 +29,12 @@ def some_normals(count, parts, rank, seed):
 def streams(kind):
     """Three streams in a turned plane, with a shared third axis: bent, or through two legs."""
     ends = [(some_normals(3, 1, 2, seed), some_normals(1, 1, 1, seed + 5)) for seed in (0, 10, 20)]
-    layout, weights = Layout(np.linalg.qr(normals(3, 3))[0], 2), np.array([0.2, 0.3, 0.5])
+    layout, weights = BlockLayout(np.linalg.qr(normals(3, 3))[0], 2), np.array([0.2, 0.3, 0.5])
     if kind == "two legs":
         return on_device(
-            streams_of([Leg(weights, *ends[:2]), Leg(weights, *ends[1:])], layout, np.array([0, 0.4, 1]), 0.3)
+            streams_from_legs([Leg(weights, *ends[:2]), Leg(weights, *ends[1:])], layout, np.array([0, 0.4, 1]), 0.3)
         )
-    plain = streams_of([Leg(weights, *ends[:2])], layout, np.array([0.0, 1]), 0.3)
+    plain = streams_from_legs([Leg(weights, *ends[:2])], layout, np.array([0.0, 1]), 0.3)
     curves = as_curves(plain, graded_knots(4, 1, 1))
     bent = tuple(block._replace(nodes=block.nodes + normals(*block.nodes.shape) / 10) for block in curves.blocks)
     return on_device(curves._replace(blocks=bent))
@@ -59,6 +59,7 @@ def test_the_density_obeys_the_continuity_equation_and_the_score_is_its_gradient
     np.testing.assert_allclose(change, -np.sum(now.velocities * now.scores, axis=1), atol=5e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_transport_matches_scipy_and_its_log_det_the_dense_jacobian():
     flow, x, t = streams("two legs"), normals(20, 3), np.float32(0.8)
 

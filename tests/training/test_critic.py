@@ -9,8 +9,8 @@ from jax.flatten_util import ravel_pytree
 import nfist_jax as nf
 from nfist_jax.base.compiling import compiled
 from nfist_jax.descent import step
-from nfist_jax.objective.estimate import Sampling, estimate
-from nfist_jax.training.critic import blank_critic, quiet_cost
+from nfist_jax.objective.estimate import SamplingRule, estimate_once
+from nfist_jax.training.critic import control_variate_cost, initial_critic
 from tests import tasks
 from tests.tasks import KEY
 
@@ -22,7 +22,7 @@ def test_a_fitted_critic_keeps_the_mean_cost_and_gradient_and_quietens_the_coupl
     flow = flow._replace(weights=jax.tree.map(lambda leaf: 0.9 * leaf, flow.weights))
 
     def fit(critic):
-        objective = lambda critic, key: quiet_cost(critic, task, flow, key, 64, 4)  # noqa: E731
+        objective = lambda critic, key: control_variate_cost(critic, task, flow, key, 64, 4)  # noqa: E731
         return step.run_to(500, step.init(critic, optimiser), objective, optimiser, KEY).params
 
     def draws(cost):
@@ -34,9 +34,9 @@ def test_a_fitted_critic_keeps_the_mean_cost_and_gradient_and_quietens_the_coupl
 
         return np.asarray(compiled(lambda keys: jax.lax.map(once, keys))(jax.random.split(KEY, 2000)), float)
 
-    critic = compiled(fit)(blank_critic())
-    quiet = draws(lambda flow, key: quiet_cost(critic, task, flow, key, 64, 4))
-    plain = draws(lambda flow, key: estimate(task, flow, key, Sampling(64, 4)).total)
+    critic = compiled(fit)(initial_critic())
+    quiet = draws(lambda flow, key: control_variate_cost(critic, task, flow, key, 64, 4))
+    plain = draws(lambda flow, key: estimate_once(task, flow, key, SamplingRule(64, 4)).total)
     stderr = np.sqrt((quiet.var(0) + plain.var(0)) / 2000)
     np.testing.assert_array_less(abs(quiet.mean(0) - plain.mean(0)), 5 * stderr + 1e-8)
     assert quiet.var(0)[1:].sum() < plain.var(0)[1:].sum() / 4

@@ -42,7 +42,20 @@ def test_an_operator_among_solids_knows_its_own_map(monkeypatch):
     def family(key, floor=rooms()):  # noqa: B008
         return trip([floor], start=1.5 + jax.random.uniform(key, (2,), minval=-0.3, maxval=0.3))
 
-    monkeypatch.setattr(checking, "TASKS", 4)
+    monkeypatch.setattr(checking, "CHECKED_TASKS", 4)
     operator = nf.train(family, key=KEY, steps=200)
     assert operator(family(KEY)).converged
     assert not operator(family(KEY, rooms(slice(3, 5)))).in_range
+
+
+def test_families_whose_solids_differ_from_each_other_are_refused():
+    def family(height):
+        return lambda key: trip([nf.Polygon([(4, 0), (5, 0), (5, height)])])
+
+    with pytest.raises(ValueError, match="varies its obstacles"):
+        nf.train([family(3), family(2)], key=KEY, steps=0)
+
+
+def test_extend_must_be_an_operator():
+    with pytest.raises(ValueError, match="extend must be an operator"):
+        nf.train(one_well, key=KEY, steps=0, extend="control")

@@ -12,7 +12,7 @@ from experiments.recipes import planning
 from nfist_jax.base.arrays import with_numpy_semantics
 from nfist_jax.descent import loop, step
 from nfist_jax.descent.soap import soap
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.prompts.table import encoder_for
 from nfist_jax.storage import folders
 from nfist_jax.storage.checkpoints import Checkpoints
 from tests import tasks
@@ -38,6 +38,7 @@ def test_the_range_is_recorded_from_the_draws(unbroken):
     assert not unbroken[0](nf.Control(nf.Gaussian(0.0, std=1.0), [2.0], gamma=1.1)).in_range
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(unbroken, tmp_path):
     folder = shutil.copytree(unbroken[1], tmp_path / "copy")
     for file in (folder / "step-000000600").rglob("d/*"):
@@ -46,6 +47,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(unbroken, tmp_path):
         assert_same(nf.train(one_well, checkpoints=folder, **RUN), unbroken[0])
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_and_the_run_resumes_bit_for_bit(unbroken, tmp_path, monkeypatch):
     def interrupt(state):
         if state.step == 75:
@@ -166,7 +168,7 @@ def test_the_papers_architecture_learns(family, cloud_points, tmp_path):
     @jax.jit
     def penalised(operator, key):
         task = with_numpy_semantics(family)(key)
-        cost = operator(reading_of(task).sampled(key, cloud_points) if cloud_points else task).cost(key, 64)
+        cost = operator(encoder_for(task).with_sampled_laws(key, cloud_points) if cloud_points else task).cost(key, 64)
         return cost.total + (0 if cost.terminal_kl is None else 100 * cost.terminal_kl)
 
     before, after = (

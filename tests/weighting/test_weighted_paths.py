@@ -36,6 +36,7 @@ def test_a_poor_flows_paths_are_weighed_to_the_optimal_law():
     np.testing.assert_allclose(found.positions[..., 0] ** 2 @ found.weights, [truth[2], 1, 13], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_paths_that_are_too_few_after_resampling_are_not_reliable_and_say_so():
     with pytest.warns(UserWarning, match="not reliable: only .* of 8,192 are effective"):
         assert not detuned(nf.solve(tasks.bridge(0.02)), 0.3).weighted_paths(KEY, [0.5, 0.0, 1.0]).reliable

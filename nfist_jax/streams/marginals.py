@@ -17,11 +17,11 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.linalg import iterate, namespace
 from nfist_jax.base.tuning import NEWTON_STEPS
-from nfist_jax.streams.bridges import Normals
+from nfist_jax.streams.bridges import Gaussians
 from nfist_jax.streams.curves import Curves
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import InertialCurves
-from nfist_jax.streams.warped import Warped
+from nfist_jax.streams.warped import WarpedBridges
 
 # The mass of a group with no streams. It must be negligible beside real masses, yet its square must not underflow.
 EMPTY_GROUP_MASS = 1e-15
@@ -30,21 +30,21 @@ EMPTY_GROUP_MASS = 1e-15
 SAME_END_TOLERANCE = 1e-3
 
 
-class Ties(NamedTuple):
+class MarginalConstraints(NamedTuple):
     """The constraints `A w = a`: for each group, which streams belong to it, and what their weights must add up to."""
 
-    members: Float[Array, "groups k"]
-    shares: Float[Array, " groups"]
+    memberships: Float[Array, "groups k"]
+    marginals: Float[Array, " groups"]
 
     def even_weights(self) -> Float[Array, " k"]:
         """Return what each stream would weigh, at most, if those that share an end weighed the same."""
-        per_stream = self.shares / jnp.maximum(self.members.sum(axis=1), 1)
-        return jnp.min(jnp.where(self.members > 0, per_stream[:, None], 1), axis=0)
+        per_stream = self.marginals / jnp.maximum(self.memberships.sum(axis=1), 1)
+        return jnp.min(jnp.where(self.memberships > 0, per_stream[:, None], 1), axis=0)
 
-    def excess(self, costs: Float[Array, " k"], weights: Float[Array, " k"]) -> Float[Array, " k"]:
+    def reduced_costs(self, costs: Float[Array, " k"], weights: Float[Array, " k"]) -> Float[Array, " k"]:
         """Return the reduced costs, `costs - A^T y`, where the multipliers `y` are a weighted least-squares fit."""
         centred = costs - weights @ costs / weights.sum()
-        return centred - _log_weight_step(self.members, weights, self.members @ (weights * centred))
+        return centred - _log_weight_step(self.memberships, weights, self.memberships @ (weights * centred))
 
 
 def _log_weight_step(memberships: Any, weights: Any, mass_changes: Any) -> Any:
@@ -60,7 +60,7 @@ def _log_weight_step(memberships: Any, weights: Any, mass_changes: Any) -> Any:
     return multipliers @ memberships
 
 
-def balanced(log_weights: Any, memberships: Any, marginals: Any, steps: int) -> Any:
+def project_onto_marginals(log_weights: Any, memberships: Any, marginals: Any, steps: int) -> Any:
     """Return log-weights near the given ones that give each group its marginal, by Newton's method."""
     xp = namespace(log_weights)
 
@@ -73,33 +73,33 @@ def balanced(log_weights: Any, memberships: Any, marginals: Any, steps: int) -> 
     return iterate(steps, newton_step, log_weights)
 
 
-def rebalanced(log_weights: Array, constraints: Ties) -> Array:
+def project_differentiably(log_weights: Array, constraints: MarginalConstraints) -> Array:
     """Return the nearest log-weights that meet the constraints. Only the last Newton step is differentiated."""
-    projected = balanced(*stop_gradient((log_weights, *constraints)), NEWTON_STEPS)
-    return balanced(log_weights + stop_gradient(projected - log_weights), *constraints, 1)
+    projected = project_onto_marginals(*stop_gradient((log_weights, *constraints)), NEWTON_STEPS)
+    return project_onto_marginals(log_weights + stop_gradient(projected - log_weights), *constraints, 1)
 
 
-def ends_of(block: Any) -> tuple[Normals, Normals]:
+def end_gaussians_of(block: Any) -> tuple[Gaussians, Gaussians]:
     """Return the Gaussians that a block of one leg starts and ends on."""
 
-    def gaussians_of(frames: Array) -> Normals:
-        return Normals(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT)
+    def gaussians_of(frames: Array) -> Gaussians:
+        return Gaussians(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT)
 
     if isinstance(block, Curves | InertialCurves):
         first, last = block.nodes[0], block.nodes[-1]
         return gaussians_of(first), gaussians_of(last)
-    bridges = block.bridges if isinstance(block, Warped) else block
+    bridges = block.bridges if isinstance(block, WarpedBridges) else block
     return bridges.start, bridges.end
 
 
-def ties_of(streams: Streams, *, has_free_end: bool, leg: int = 0) -> Ties:
+def marginal_constraints_of(streams: Streams, *, has_free_end: bool, leg: int = 0) -> MarginalConstraints:
     """Return the constraints that keep the mass of each distinct end as it is. It takes NumPy's arrays or JAX's.
 
     Each constrained end has a row for every stream. A row is empty unless that stream is the first of its group.
     """
     xp = namespace(streams.log_weights)
     weights = xp.exp(streams.log_weights[leg])
-    start, end = ends_of(streams.leg_blocks(leg)[0])
+    start, end = end_gaussians_of(streams.leg_blocks(leg)[0])
     rows = []
     for means, covs in [start] if has_free_end else [start, end]:
         stds = xp.sqrt(xp.diagonal(covs, axis1=-2, axis2=-1))
@@ -108,4 +108,4 @@ def ties_of(streams: Streams, *, has_free_end: bool, leg: int = 0) -> Ties:
         is_same = has_same_mean.all(axis=(2, 3)) & has_same_cov.all(axis=(2, 3, 4))
         rows.append(xp.arange(len(means))[:, None] == xp.argmax(is_same, axis=0))
     memberships = xp.concatenate(rows).astype(weights.dtype)
-    return Ties(memberships, memberships @ weights / weights.sum())
+    return MarginalConstraints(memberships, memberships @ weights / weights.sum())

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from nfist_jax.cli.error_messages import error_message
 from nfist_jax.cli.options import SolveOptions
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 from nfist_jax.storage.saving import save
 
 

@@ -6,7 +6,7 @@ from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.flow.stack import CouplingStack
 from nfist_jax.problems.task import Task
 from nfist_jax.prompts.general import general_prompt
-from nfist_jax.prompts.table import reading_of
+from nfist_jax.prompts.table import encoder_for
 
 # The general prompt holds dense matrices, which limits its dimension.
 MOST_GENERAL_PROMPT_AXES: Final = 512
@@ -14,14 +14,14 @@ MOST_GENERAL_PROMPT_AXES: Final = 512
 
 @quickly_compiled
 def _untrained_flow(task: Task) -> CouplingStack:
-    encoder = reading_of(task)
+    encoder = encoder_for(task)
     prompt = encoder.with_proportions(encoder.prompt()) if encoder.is_symmetric() else general_prompt(task)
     return prompt.initial_flow()
 
 
-def blank_flow(task: Task) -> CouplingStack:
+def untrained_flow(task: Task) -> CouplingStack:
     """Return the coupling flow from which a direct solve of the task starts."""
     dim = task.initial.dim
-    if dim > MOST_GENERAL_PROMPT_AXES and not reading_of(task).is_symmetric():
+    if dim > MOST_GENERAL_PROMPT_AXES and not encoder_for(task).is_symmetric():
         raise ValueError(f"this task can be optimised in up to {MOST_GENERAL_PROMPT_AXES} dimensions, but has {dim}")
     return _untrained_flow(task._only())

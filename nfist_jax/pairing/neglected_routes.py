@@ -15,9 +15,9 @@ import scipy
 
 from nfist_jax.base.tuning import SEPARATION
 from nfist_jax.pairing.grouping import connected_groups, squared_separations
-from nfist_jax.streams.ends import ends_of, ties_of
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import InertialCurves
+from nfist_jax.streams.marginals import end_gaussians_of, marginal_constraints_of
 
 # A route is neglected if over this fraction of the population would take it, and it has under half of that. A rarer
 # route saves too little to pay for another descent.
@@ -33,11 +33,11 @@ def _route_masks(frames: np.ndarray, have_same_ends: np.ndarray) -> np.ndarray:
 def _mean_control_costs(curves: InertialCurves) -> np.ndarray:
     """Return the control cost along each stream's mean, by Gauss–Legendre quadrature with two nodes an interval."""
     nodes = np.tile([0.5 - 12**-0.5, 0.5 + 12**-0.5], (len(curves.knots) - 1, 1))
-    accelerations = curves.parts_within(nodes)[1].velocity[..., 0, :, 0] / curves.horizon
+    accelerations = curves.parts_in_intervals(nodes)[1].velocity[..., 0, :, 0] / curves.horizon
     return curves.horizon * np.diff(curves.knots) @ np.sum(accelerations**2, axis=-1).mean(axis=1) / 2
 
 
-def with_minorities(streams: Streams, *, has_free_end: bool) -> Streams | None:
+def reweight_neglected_routes(streams: Streams, *, has_free_end: bool) -> Streams | None:
     """Return the streams with more weight on each neglected route, or `None` if there is no such route.
 
     They must be curves of one leg, in float64 on the host.
@@ -45,7 +45,7 @@ def with_minorities(streams: Streams, *, has_free_end: bool) -> Streams | None:
     curves: InertialCurves = streams.leg_blocks(0)[0]
     weights, given_ends = np.exp(streams.log_weights[0]), 1 if has_free_end else 2
     middle_frames = np.asarray(curves.nodes[np.searchsorted(curves.times, 0.5), :, 0])
-    memberships = np.asarray(ties_of(streams, has_free_end=has_free_end).members)
+    memberships = np.asarray(marginal_constraints_of(streams, has_free_end=has_free_end).memberships)
     have_same_ends = memberships.T @ memberships == given_ends
 
     routes = _route_masks(middle_frames, have_same_ends)
@@ -58,7 +58,7 @@ def with_minorities(streams: Streams, *, has_free_end: bool) -> Streams | None:
     half_horizon = dynamics.horizon / 2
     matrices = dynamics._replace(horizon=half_horizon).endpoint_matrices(curves.shape[-1])
     stds = np.full(len(routes), 1e-300)
-    for end, (_, covs) in enumerate(ends_of(curves)[:given_ends]):
+    for end, (_, covs) in enumerate(end_gaussians_of(curves)[:given_ends]):
         gradients = (middles - middles[main_routes]) @ matrices[1 - end].T @ matrices[end] / half_horizon
         stds += np.sqrt(np.einsum("ri,rij,rj->r", gradients, covs[representatives, 0], gradients))
 

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, Int
 from nfist_jax.base.arrays import Scalar, Times
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.timeline import graded_knots
-from nfist_jax.objective.simulator import CHUNK, Steps
+from nfist_jax.objective.simulator import CHUNK_STEPS, TimeSteps
 
 # The least number of nodes. With far fewer the steps miss a steep cost, and the memory grows in proportion.
-NODES = 150
+PATH_NODES = 150
 # The fraction of the horizon at each end in which the nodes crowd, since the drift changes fastest near a narrow end.
 # A much thinner layer would take nodes from the middle.
 PATH_LAYER = 0.02
@@ -72,10 +72,10 @@ def _brackets(phases: Times, marked: Array) -> NodeBrackets:
 
 
 @quickly_compiled
-def path_grid(output_times: Times, horizon: Scalar) -> tuple[PathGrid, Steps]:
+def path_grid(output_times: Times, horizon: Scalar) -> tuple[PathGrid, TimeSteps]:
     """Return a grid through the output times, and its steps. They fill whole chunks, and the last has no length."""
-    chunk_count = -(-(NODES + len(output_times)) // CHUNK)
-    knots = graded_knots(chunk_count * CHUNK - len(output_times) - 1, PATH_LAYER, PATH_LAYER)
+    chunk_count = -(-(PATH_NODES + len(output_times)) // CHUNK_STEPS)
+    knots = graded_knots(chunk_count * CHUNK_STEPS - len(output_times) - 1, PATH_LAYER, PATH_LAYER)
     knot_phases = jnp.asarray(knots, float)
     output_phases = jnp.where(output_times < (1 - 1e-6) * horizon, output_times / horizon, 1).clip(0)
     phases = jnp.append(knot_phases, output_phases)
@@ -89,7 +89,9 @@ def path_grid(output_times: Times, horizon: Scalar) -> tuple[PathGrid, Steps]:
 
     next_phases = jnp.append(phases[1:], 1)
     numbers = jnp.arange(len(phases))
-    return grid, Steps(numbers, horizon * phases, horizon * (next_phases - phases), 0 * numbers, phases, next_phases)
+    return grid, TimeSteps(
+        numbers, horizon * phases, horizon * (next_phases - phases), 0 * numbers, phases, next_phases
+    )
 
 
 def centred_differences(values: Array) -> Array:

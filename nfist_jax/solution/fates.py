@@ -6,7 +6,6 @@ K[i, j] is how many descendants the point x_i has at the sample's point y_j, rel
 `streams/` computes K, or else its product with the values, for which it need not form K.
 """
 
-import warnings
 from typing import Any, Final, cast
 
 import jax
@@ -21,19 +20,20 @@ from nfist_jax.base.inputs import as_array, reshaped
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import DRAWS
+from nfist_jax.base.warning import warn
 from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
-from nfist_jax.pairing.all_pairs import one_pass
+from nfist_jax.pairing.all_pairs import all_pairs_streams
 from nfist_jax.problems.bridge import Bridge
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.evaluation import Question, question_of
+from nfist_jax.solution.evaluation import EvaluationRequest, evaluation_request
 from nfist_jax.solution.population_checks import warn_of_outlying_points, warn_of_unrepresentative_sample
-from nfist_jax.streams.ends import ends_of
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.inertial_bridges import bridges_under
-from nfist_jax.streams.switching import simulated_values
-from nfist_jax.streams.transitions import Sample, summed_values
+from nfist_jax.streams.inertial_bridges import optimal_bridges_under
+from nfist_jax.streams.marginals import end_gaussians_of
+from nfist_jax.streams.simulated_transitions import simulate_descendant_values
+from nfist_jax.streams.transitions import ValuedSample, sum_descendant_values
 
 # `fates` uses the whole sample up to this many pairs of points, and beyond it `DRAWS` points for each stream. The work
 # grows with the pairs, while thinning adds sampling noise that a small problem need not have.
@@ -42,7 +42,7 @@ MOST_FATE_PAIRS = 2**24
 # two tiny sums. A much larger bound would also warn of points that merely grow slowly.
 FEWEST_DESCENDANTS = 0.01
 # The words by which a caller can recognise the warning for such points.
-DEAD_END: Final = "leave no descendants"
+NO_DESCENDANTS_TEXT: Final = "leave no descendants"
 
 
 def _transition_streams(task: Task, flow: Flow) -> Streams:
@@ -57,26 +57,30 @@ def _transition_streams(task: Task, flow: Flow) -> Streams:
         )
     if isinstance(flow, Streams):
         # Optimised streams pair their ends much as closed-form bridges between the same ends would.
-        blocks = tuple(bridges_under(task._dynamics(), *ends_of(block)) for block in flow.leg_blocks(0))
+        blocks = tuple(
+            optimal_bridges_under(task._dynamics(), *end_gaussians_of(block)) for block in flow.leg_blocks(0)
+        )
         return flow._replace(blocks=jax.tree.map(lambda leaf: leaf[None], blocks))
-    return one_pass(task)
+    return all_pairs_streams(task)
 
 
 @compiled
 def _means_and_descendants(
-    task: Task, request: Question, x: Points, sample: Sample, points_per_stream: int
+    task: Task, request: EvaluationRequest, x: Points, sample: ValuedSample, points_per_stream: int
 ) -> tuple[Float[Array, "n columns"], Float[Array, " n"]]:
     """Return the mean values of each point's descendants, and their number relative to the population's mean."""
     streams = _transition_streams(task, request.process.flow)
     assert request.start is not None
     start, end = request.phase(request.start), request.phase(request.times)
     has_one_stream = streams.log_weights.shape[1] == 1
-    sum_over_descendants = summed_values if streams.is_closed_form or has_one_stream else simulated_values
+    sum_over_descendants = (
+        sum_descendant_values if streams.is_closed_form or has_one_stream else simulate_descendant_values
+    )
 
     # A last column of ones counts the descendants.
     values = None if sample.values is None else jnp.pad(sample.values, [(0, 0), (0, 1)], constant_values=1)
-    local_x = streams.own(x).T
-    local_sample = Sample(streams.own(sample.points).T, sample.weights, values)
+    local_x = streams.to_stream_coordinates(x).T
+    local_sample = ValuedSample(streams.to_stream_coordinates(sample.points).T, sample.weights, values)
     sums = sum_over_descendants(streams, local_x, local_sample, start, end, points_per_stream)
     if values is None:
         descendants = sums.sum(axis=1)
@@ -88,10 +92,9 @@ def _means_and_descendants(
 def _warn_of_no_descendants(descendants: np.ndarray) -> None:
     rows = np.flatnonzero(descendants < FEWEST_DESCENDANTS)
     if rows.size:
-        warnings.warn(
-            f"{len(rows)} of the {len(descendants)} points, row {rows[0]} first, {DEAD_END}, "
-            "so their fates mean nothing; weigh each point's result by its descendants",
-            stacklevel=5,
+        warn(
+            f"{len(rows)} of the {len(descendants)} points, row {rows[0]} first, {NO_DESCENDANTS_TEXT}, "
+            "so their fates mean nothing; weigh each point's result by its descendants"
         )
 
 
@@ -101,10 +104,9 @@ def _checked_values(values: Any, sample_size: int) -> Array:
         _, values = one_hot(values)
         is_unlabelled = ~values.any(axis=1)
         if is_unlabelled.any():
-            warnings.warn(
+            warn(
                 f"{is_unlabelled.sum()} of the {len(values)} points of y have no label, so fates sum to less than 1; "
-                "the rest is the chance of becoming one of those",
-                stacklevel=5,
+                "the rest is the chance of becoming one of those"
             )
     table = as_array(values, "values")
     if table.ndim not in (1, 2) or len(table) != sample_size:
@@ -115,7 +117,7 @@ def _checked_values(values: Any, sample_size: int) -> Array:
 
 
 def transitions_or_fates(
-    task: Task, flow: Flow, x: Points, sample: Sample, values: Any, start: Scalar, end: Scalar
+    task: Task, flow: Flow, x: Points, sample: ValuedSample, values: Any, start: Scalar, end: Scalar
 ) -> Array:
     """Return the transition matrix from `x` at `start` to the `sample` at `end`, times the user's `values` if given."""
     point_count, sample_size = len(x), len(sample.points)
@@ -132,12 +134,12 @@ def transitions_or_fates(
     if is_eager:
         if start == end:
             raise ValueError("start and end are the same time; give two different ones")
-        warn_of_outlying_points(question_of(task, flow, start), x)
-        warn_of_unrepresentative_sample(question_of(task, flow, end), sample)
+        warn_of_outlying_points(evaluation_request(task, flow, start), x)
+        warn_of_unrepresentative_sample(evaluation_request(task, flow, end), sample)
         x = padded_rows(x, padded_size(point_count))
 
     points_per_stream = sample_size if point_count * sample_size <= MOST_FATE_PAIRS else DRAWS
-    request = question_of(task, flow, end, start)
+    request = evaluation_request(task, flow, end, start)
     means, descendants = _means_and_descendants(task._only(), request, x, sample, points_per_stream)
     if is_eager:
         _warn_of_no_descendants(np.asarray(descendants)[:point_count])

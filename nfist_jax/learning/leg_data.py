@@ -13,9 +13,9 @@ from nfist_jax.learning.unknowns import learnt_leaves
 from nfist_jax.learning.windows import SnapshotMoments, independent_halves
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.host import host_mixture
-from nfist_jax.pairing.samples import Sample, sample_of
-from nfist_jax.problems.custom import Problem
+from nfist_jax.pairing.samples import CloudSample, resample_cloud
 from nfist_jax.problems.snapshots import Snapshots
+from nfist_jax.problems.user_problem import Problem
 
 # Each half of a leg has between `FEW_DRAWS` and `MANY_DRAWS` starts, and within those bounds about this many numbers
 # in the starts' derivatives. More would slow down a fit with many unknowns, and fewer would add sampling noise.
@@ -54,10 +54,10 @@ def _match_moments(points: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.
     return mean + (points - points.mean(axis=0)) @ np.linalg.solve(current_factor.T, wanted_factor.T)
 
 
-def sample_from(measure: Measure) -> Sample:
+def snapshot_sample(measure: Measure) -> CloudSample:
     """Return equally weighted points of a snapshot. The draws of a mixture's component have its exact moments."""
     if isinstance(measure, Cloud):
-        return sample_of(measure)
+        return resample_cloud(measure)
     mixture = host_mixture(measure)
     rng = np.random.default_rng(0)
     counts = np.diff(np.round(np.r_[0, np.cumsum(mixture.weights)] * FITTED_POINTS)).astype(int)
@@ -66,7 +66,7 @@ def sample_from(measure: Measure) -> Sample:
         # A rare component gets spare draws, so that their covariance has full rank.
         normals = rng.normal(size=(max(count, 4 * mixture.dim), mixture.dim))
         component_draws.append(_match_moments(normals, mean, cov)[:count])
-    return Sample(rng.permutation(np.vstack(component_draws)), FITTED_POINTS, mixture.overall_mean)
+    return CloudSample(rng.permutation(np.vstack(component_draws)), FITTED_POINTS, mixture.overall_mean)
 
 
 def _resample(points: np.ndarray, count: int) -> tuple[Any, Any]:
@@ -83,7 +83,7 @@ def _resample(points: np.ndarray, count: int) -> tuple[Any, Any]:
     return _match_moments(thinned, points.mean(axis=0), cov), np.full(count, 1 / count)
 
 
-def _starts_and_weights(sample: Sample, count: int) -> tuple[Any, Any]:
+def _starts_and_weights(sample: CloudSample, count: int) -> tuple[Any, Any]:
     """Return `count` starts for each half of the sample, and weights that also reflect the sizes of the halves."""
     halves = independent_halves(sample)
     starts, weights = map(np.stack, zip(*(_resample(half.points, count) for half in halves), strict=True))
@@ -91,15 +91,21 @@ def _starts_and_weights(sample: Sample, count: int) -> tuple[Any, Any]:
     return starts, weights * (half_sizes / half_sizes.mean())[:, None]
 
 
-def _starts_per_half(task: Snapshots, samples: Sequence[Sample]) -> int:
+def _starts_per_half(task: Snapshots, samples: Sequence[CloudSample]) -> int:
     """Return a power of two that covers the largest sample, unless the derivatives would then be too many."""
     unknown_count = 1 + sum(leaf.size for leaf in learnt_leaves(task.params).values())
-    wanted = min(max(sample.size for sample in samples), MOST_TANGENT_NUMBERS / unknown_count / task.initial.dim)
+    wanted = min(
+        max(sample.effective_size for sample in samples), MOST_TANGENT_NUMBERS / unknown_count / task.initial.dim
+    )
     return int(np.clip(2 ** np.ceil(np.log2(wanted)), FEW_DRAWS, MANY_DRAWS))
 
 
-def comparisons(
-    task: Snapshots, samples: Sequence[Sample], observed: Sequence[SnapshotMoments], key: PRNGKeyArray, span: int = 1
+def prepare_legs(
+    task: Snapshots,
+    samples: Sequence[CloudSample],
+    observed: Sequence[SnapshotMoments],
+    key: PRNGKeyArray,
+    span: int = 1,
 ) -> list[LegData]:
     """Return a leg from each snapshot to the one that is `span` later. `observed` leaves out the first snapshot."""
     count = _starts_per_half(task, samples)
@@ -110,7 +116,9 @@ def comparisons(
         leg_task = task.leg(first)._replace(horizon=stops[last] - stops[first])
         starts, weights = _starts_and_weights(samples[first], count)
         # The variances of both snapshots and of the simulation add up. It has two paths for each start of two halves.
-        effective_size = 1 / as_float64(1 / samples[first].size + 1 / samples[last].size + 1 / (4 * count))
+        effective_size = 1 / as_float64(
+            1 / samples[first].effective_size + 1 / samples[last].effective_size + 1 / (4 * count)
+        )
         leg_key = fold_in(key, np.int32(first))
         step_count = np.int32(INITIAL_LEG_STEPS)
         return on_device(LegData(leg_task, starts, weights, observed[last - 1], effective_size, leg_key, step_count))

@@ -15,7 +15,7 @@ import scipy
 
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import INTERVALS
-from nfist_jax.pairing.block_mixtures import Side
+from nfist_jax.pairing.block_mixtures import BlockMixture
 from nfist_jax.pairing.linearised import (
     BatchedDrift,
     Propagator,
@@ -28,8 +28,8 @@ from nfist_jax.pairing.linearised import (
 )
 from nfist_jax.pairing.pieces import cut_components, cutting_axes
 from nfist_jax.pairing.plans import TEMPERATURE_FACTOR, sinkhorn, sparsify_plan
-from nfist_jax.streams.bridges import Normals
-from nfist_jax.streams.curves import MOST_INTERVALS, Curves
+from nfist_jax.streams.bridges import Gaussians
+from nfist_jax.streams.curves import MOST_CURVE_INTERVALS, Curves
 from nfist_jax.streams.splines import node_times
 
 # A leg's intervals are doubled until the drift turns a path by at most this many radians in each. With much more, a
@@ -41,12 +41,12 @@ LINEARISATION_ROUNDS = 5
 LINEARISATION_RELAXATION = 0.7
 
 
-class Crossing(NamedTuple):
+class DriftLeg(NamedTuple):
     """A leg with a drift. `drift(weights, times, points)` is told the weights of the Gaussians behind the points."""
 
     drift: Callable[..., np.ndarray]
-    start: Side
-    end: Side
+    start: BlockMixture
+    end: BlockMixture
     gamma: float
     horizon: float
 
@@ -54,19 +54,19 @@ class Crossing(NamedTuple):
         return functools.partial(self.drift, weights)
 
 
-def _dense_gaussians(mixture: Side) -> Normals:
+def _dense_gaussians(mixture: BlockMixture) -> Gaussians:
     """Return the components of a mixture with one dense block, as means `(k, d)` and covariances `(k, d, d)`."""
     return index_fields(mixture.blocks[0], np.s_[:, 0])
 
 
-def _entropic_plan(leg: Crossing, motion: Propagator) -> np.ndarray:
+def _entropic_plan(leg: DriftLeg, motion: Propagator) -> np.ndarray:
     """Return the plan between the ends' components, given the uncontrolled `motion` of each of the start's."""
     by_row = index_fields(motion, np.s_[:, None])
     costs = couple_gaussians(by_row, leg.start.blocks[0], _dense_gaussians(leg.end), leg.gamma)[1]
     return sinkhorn(costs, leg.start.weights, leg.end.weights, TEMPERATURE_FACTOR * 2 * leg.gamma, rounds=100)
 
 
-def _largest_step_angle(leg: Crossing, means: np.ndarray, steps: Propagator) -> float:
+def _largest_step_angle(leg: DriftLeg, means: np.ndarray, steps: Propagator) -> float:
     """Return the most that a step rotates or stretches the Gaussians, or turns the paths of their `means`."""
     moves, weights = np.diff(means, axis=0), leg.start.weights
     stretches = np.abs(np.linalg.eigvals(steps.matrix) - 1).max(axis=-1) @ weights
@@ -77,7 +77,7 @@ def _largest_step_angle(leg: Crossing, means: np.ndarray, steps: Propagator) -> 
     return max(stretches.max(), np.sqrt(squared_turns.max() / squared_length))
 
 
-def in_pieces_under(leg: Crossing, budget: int) -> tuple[Crossing, int]:
+def cut_under_drift(leg: DriftLeg, budget: int) -> tuple[DriftLeg, int]:
     """Cut each wide component by where its points go. Also return the number of intervals that the curves need."""
     starts, ends, fewest_intervals = _dense_gaussians(leg.start), _dense_gaussians(leg.end), INTERVALS // 2
     times = np.linspace(0, leg.horizon, fewest_intervals + 1)
@@ -92,10 +92,10 @@ def in_pieces_under(leg: Crossing, budget: int) -> tuple[Crossing, int]:
     end = cut_components(leg.end, list(map(cutting_axes, end_gradients.swapaxes(0, 1), plan.T, ends.covs)), budget)
 
     doublings = np.ceil(np.log2(max(_largest_step_angle(leg, laws.means, steps) / MOST_ANGLE_PER_INTERVAL, 1)))
-    return leg._replace(start=start, end=end), int(min(fewest_intervals * 2**doublings, MOST_INTERVALS))
+    return leg._replace(start=start, end=end), int(min(fewest_intervals * 2**doublings, MOST_CURVE_INTERVALS))
 
 
-def paired_under(leg: Crossing, intervals: int, most: int) -> tuple[np.ndarray, Curves]:
+def pair_under_drift(leg: DriftLeg, intervals: int, most: int) -> tuple[np.ndarray, Curves]:
     """Return the weights and the curves of about `most` streams at most."""
     _, start, end, gamma, horizon = leg
     least_variances = (np.linalg.eigvalsh(mixture.blocks[0].covs).min() for mixture in (start, end))
@@ -112,11 +112,11 @@ def paired_under(leg: Crossing, intervals: int, most: int) -> tuple[np.ndarray, 
     # The first guess is the uncontrolled path, shifted more and more towards the end.
     means = laws.means[:, rows]
     means += phases[:, None, None] * (ends.means - means[-1])
-    laws = Normals(means, starts.covs + phases[:, None, None, None] * (ends.covs - starts.covs))
+    laws = Gaussians(means, starts.covs + phases[:, None, None, None] * (ends.covs - starts.covs))
     for _ in range(LINEARISATION_ROUNDS):
         bridges = bridges_about(leg.drift_for(weights), times, laws, starts, ends, gamma)
         fields = zip(laws, bridges.laws, strict=True)
-        laws = Normals(*(old + LINEARISATION_RELAXATION * (new - old) for old, new in fields))
+        laws = Gaussians(*(old + LINEARISATION_RELAXATION * (new - old) for old, new in fields))
 
     spline = scipy.interpolate.make_interp_spline(phases, corotating_frames(bridges), t=np.pad(knots, 3, "edge"))
     nodes = spline.c[:, :, None]

@@ -13,13 +13,13 @@ import numpy as np
 from nfist_jax.base.control_flow import repeat
 from nfist_jax.base.linalg import namespace
 from nfist_jax.pairing.block_layout import extend_basis
-from nfist_jax.routes.survey import Survey
+from nfist_jax.routes.cost_probe import CostProbe
 
 GradientField = Callable[[Any], Any]
 
 # Descents start up to this many of the population's stds away. A minimum that is much farther off may be missed, but a
 # longer reach leaves fewer starts at each scale.
-REACH = 1000.0
+MULTISTART_REACH = 1000.0
 # The steps of each descent. They let a step grow to the scale of the trip, and then halve until it has converged.
 MULTISTART_STEPS = 48
 # The most rewards that are kept. Each needs a graph search, and the orders of visiting them multiply.
@@ -35,19 +35,19 @@ def _directions(vectors: Any) -> Any:
     return vectors / xp.sqrt(vectors**2 @ xp.ones((vectors.shape[1], 1)) + 1e-12)
 
 
-def scattered(count: int, dim: int, reach: float = REACH) -> np.ndarray:
+def multiscale_offsets(count: int, dim: int, reach: float = MULTISTART_REACH) -> np.ndarray:
     """Return offsets in random directions, with as many in each octave of their length from 0.5 to `reach`."""
     return _directions(np.random.default_rng(0).normal(size=(count, dim))) * np.geomspace(0.5, reach, count)[:, None]
 
 
-def scouts_for(gradients_at: GradientField, centres: np.ndarray, spread: float) -> np.ndarray:
+def multistart_points(gradients_at: GradientField, centres: np.ndarray, spread: float) -> np.ndarray:
     """Return a starting point about each of the `centres`, offset only along axes on which the cost depends."""
-    directions = _directions(gradients_at(centres + spread * scattered(*centres.shape)))
+    directions = _directions(gradients_at(centres + spread * multiscale_offsets(*centres.shape)))
     axes = extend_basis(np.zeros((0, centres.shape[1])), directions, 1e-2)
-    return centres + spread * scattered(len(centres), len(axes)) @ axes
+    return centres + spread * multiscale_offsets(len(centres), len(axes)) @ axes
 
 
-def slid(gradients_at: GradientField, x: Any, centres: Any, spread: Any) -> tuple[Any, Any]:
+def descend_to_minima(gradients_at: GradientField, x: Any, centres: Any, spread: Any) -> tuple[Any, Any]:
     """Descend from each point `x`. Return where it ends, and whether it has converged.
 
     The first step grows with the distance from its centre. Only the gradient's direction is used, since the far tail of
@@ -67,17 +67,19 @@ def slid(gradients_at: GradientField, x: Any, centres: Any, spread: Any) -> tupl
     return x, step_sizes < 0.01 * scales
 
 
-def rewards(probe: Survey, centres: np.ndarray) -> np.ndarray:
+def find_rewards(probe: CostProbe, centres: np.ndarray) -> np.ndarray:
     """Return the running cost's minima that at some time are deep enough to repay a trip from the `centres`."""
     random = np.random.default_rng(0)
-    centres = centres[random.integers(len(centres), size=probe.batch)]
-    phases = random.uniform(size=probe.batch)
+    centres = centres[random.integers(len(centres), size=probe.batch_size)]
+    phases = random.uniform(size=probe.batch_size)
 
     def gradients_at(x: np.ndarray) -> np.ndarray:
-        return probe.running(x, phases).gradients
+        return probe.running_cost(x, phases).gradients
 
-    x, has_converged = slid(gradients_at, scouts_for(gradients_at, centres, probe.spread), centres, probe.spread)
-    centre_costs, costs = probe.running(centres, phases).costs, probe.running(x, phases).costs
+    x, has_converged = descend_to_minima(
+        gradients_at, multistart_points(gradients_at, centres, probe.spread), centres, probe.spread
+    )
+    centre_costs, costs = probe.running_cost(centres, phases).costs, probe.running_cost(x, phases).costs
     depths = np.nan_to_num(centre_costs - costs, nan=0, posinf=0)
     trip_costs = (np.sum((x - centres) ** 2, axis=1) + probe.spread**2) / (2 * probe.horizon**2)
 
@@ -88,6 +90,6 @@ def rewards(probe: Survey, centres: np.ndarray) -> np.ndarray:
         kept.append(best)
         # A candidate is in the same basin unless, at its own time, a ridge parts it from the best.
         between = np.linspace(x[best], x[candidates], 4, endpoint=False).reshape(-1, x.shape[1])
-        ridges = probe.running(between, np.tile(phases[candidates], 4)).costs.reshape(4, -1).max(axis=0)
+        ridges = probe.running_cost(between, np.tile(phases[candidates], 4)).costs.reshape(4, -1).max(axis=0)
         candidates = candidates[ridges > costs[candidates] + depths[candidates] / 4]
     return x[kept]

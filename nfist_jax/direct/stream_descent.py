@@ -20,15 +20,15 @@ from nfist_jax.objective.control_costs import has_one_curvature
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.obstacles.wall_penalty import WallPenalty, wall_penalty_along
-from nfist_jax.pairing.cutting import can_be_cut, in_finer_pieces, with_finer_knots
-from nfist_jax.pairing.layout import stream_count
-from nfist_jax.pairing.minorities import with_minorities
+from nfist_jax.pairing.legs import padded_stream_count
+from nfist_jax.pairing.neglected_routes import reweight_neglected_routes
+from nfist_jax.pairing.refinement import can_be_cut, cut_into_finer_streams, with_finer_knots
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
 from nfist_jax.streams.curves import curves_along
-from nfist_jax.streams.ends import Ties, balanced, ties_of
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import inertial_curves_along
+from nfist_jax.streams.marginals import MarginalConstraints, marginal_constraints_of, project_onto_marginals
 
 # A descent that has not settled by then is given up. That is a hundred tests of progress, of which five must stall.
 MOST_STREAM_STEPS = 1200
@@ -40,13 +40,13 @@ SUBDIVIDED_STREAMS = 64
 
 
 def _schedules(attempt: Attempt, steps: int | None) -> list[StepSizeSchedule]:
-    context: StreamsContext = attempt.setting
+    context: StreamsContext = attempt.context
     step_size = WARM_STEP_SIZE if attempt.steps or context.is_warm_start else 1.0
     return [StepSizeSchedule(steps or MOST_STREAM_STEPS, steps is not None, step_size)]
 
 
 def _init(attempt: Attempt) -> StreamsState:
-    return on_device(preconditioned.init(numpy_if_eager(attempt.flow), attempt.setting))
+    return on_device(preconditioned.init(numpy_if_eager(attempt.flow), attempt.context))
 
 
 def _advance(
@@ -61,8 +61,8 @@ def has_settled(state: StreamsState, schedule: StepSizeSchedule) -> Any:
 
 
 def _finish(attempt: Attempt, state: StreamsState, schedule: StepSizeSchedule) -> Attempt:
-    context: StreamsContext = attempt.setting
-    streams = exactly_tied(state.streams, context.ties)
+    context: StreamsContext = attempt.context
+    streams = enforce_marginals(state.streams, context.constraints)
     is_unsettled_game = attempt.task.is_selfish and not schedule.has_fixed_length and not state.has_annealed
     doubt = Doubt(Kind.DRIFTING) if is_unsettled_game else attempt.doubt
     return attempt._replace(flow=streams, is_settled=has_settled(state, schedule), doubt=doubt)
@@ -70,16 +70,16 @@ def _finish(attempt: Attempt, state: StreamsState, schedule: StepSizeSchedule) -
 
 def _subdivide(attempt: Attempt, is_gap_large: bool) -> Attempt | None:
     """Cut the streams and their knots finer if the gap is large, or if streams with momentum lack a minority's."""
-    context: StreamsContext = attempt.setting
+    context: StreamsContext = attempt.context
     streams, has_free_end = jax.tree.map(as_float64, attempt.flow), attempt.task.has_free_end()
-    extended = with_minorities(streams, has_free_end=has_free_end) if streams.order == 2 else None
+    extended = reweight_neglected_routes(streams, has_free_end=has_free_end) if streams.order == 2 else None
     if extended:
-        streams = jax.tree.map(as_float64, exactly_tied(extended, context.ties))
+        streams = jax.tree.map(as_float64, enforce_marginals(extended, context.constraints))
     if not (is_gap_large or extended) or not can_be_cut(streams, SUBDIVIDED_STREAMS, has_free_end=has_free_end):
         return None
-    streams = with_finer_knots(in_finer_pieces(streams, SUBDIVIDED_STREAMS, has_free_end=has_free_end))
-    subdivided = streams_attempt(attempt.task, streams, attempt.homing)
-    return attempt._replace(flow=subdivided.flow, setting=subdivided.setting)
+    streams = with_finer_knots(cut_into_finer_streams(streams, SUBDIVIDED_STREAMS, has_free_end=has_free_end))
+    subdivided = streams_attempt(attempt.task, streams, attempt.navigation)
+    return attempt._replace(flow=subdivided.flow, context=subdivided.context)
 
 
 # Streams aim for the default tolerance itself: an answer that passes gets no long descent more.
@@ -90,7 +90,7 @@ def streams_attempt(
     task: Task,
     streams: Streams,
     navigation: NavigationField | None = None,
-    constraints: Ties | None = None,
+    constraints: MarginalConstraints | None = None,
     *,
     is_warm_start: bool = False,
 ) -> Attempt:
@@ -98,28 +98,30 @@ def streams_attempt(
     constraints = on_device(constraints or compact_constraints(task, streams))
     streams, navigation = on_device((streams, navigation))
     curvature = control_curvature(task._only("drift", "running"))
-    wall_penalty = walls_of(task, streams, navigation)
+    wall_penalty = wall_penalty_for(task, streams, navigation)
     context = StreamsContext(constraints, wall_penalty, curvature, has_one_curvature(task), is_warm_start)
-    return Attempt(task, streams, STREAMS_DESCENT, context, homing=navigation)
+    return Attempt(task, streams, STREAMS_DESCENT, context, navigation=navigation)
 
 
-def compact_constraints(task: Task, streams: Streams) -> Ties:
+def compact_constraints(task: Task, streams: Streams) -> MarginalConstraints:
     """Return the streams' marginal constraints, on the host, with only as many empty groups as make a usual count."""
-    masks, marginals = ties_of(on_host(streams), has_free_end=task.has_free_end())
+    masks, marginals = marginal_constraints_of(on_host(streams), has_free_end=task.has_free_end())
     count = masks.shape[1]
     is_used = masks.any(axis=1).reshape(-1, count)
-    groups_per_end = stream_count(max(2, int(is_used.sum(axis=1).max())))
+    groups_per_end = padded_stream_count(max(2, int(is_used.sum(axis=1).max())))
     groups = np.argsort(~is_used, kind="stable")[:, :groups_per_end]
     rows = np.ravel(groups + count * np.arange(len(groups))[:, None])
-    return Ties(masks[rows], marginals[rows])
+    return MarginalConstraints(masks[rows], marginals[rows])
 
 
-def exactly_tied(streams: Streams, constraints: Ties) -> Streams:
+def enforce_marginals(streams: Streams, constraints: MarginalConstraints) -> Streams:
     """Return the streams with weights that meet the marginal constraints, to float64's precision on the host."""
     arrays = streams.log_weights, *constraints
     log_weights, masks, marginals = arrays if is_tracing() else map(as_float64, arrays)
     newton_steps = 2 if is_tracing() else 20
-    return streams._replace(log_weights=on_device(balanced(log_weights[0], masks, marginals, newton_steps)[None]))
+    return streams._replace(
+        log_weights=on_device(project_onto_marginals(log_weights[0], masks, marginals, newton_steps)[None])
+    )
 
 
 def as_curves(streams: Streams, knots: Any) -> Streams:
@@ -144,7 +146,7 @@ def break_symmetry(streams: Streams) -> Streams:
     curves = streams.leg_blocks(0)[0]
     halfway_factors = curves.nodes[np.searchsorted(curves.times, 0.5), ..., 1:]
     offsets = halfway_factors @ np.random.default_rng(0).normal(size=(*halfway_factors.shape[:-1], 1)) / 4
-    return with_nodes(streams, curves.bowed(offsets[..., 0]).nodes)
+    return with_nodes(streams, curves.with_midpoint_offsets(offsets[..., 0]).nodes)
 
 
 @quickly_compiled
@@ -157,7 +159,7 @@ def _penalty_along(
 _with_margin = quickly_compiled(WallPenalty.with_margin)
 
 
-def walls_of(task: Task, streams: Streams, navigation: NavigationField | None) -> WallPenalty | None:
+def wall_penalty_for(task: Task, streams: Streams, navigation: NavigationField | None) -> WallPenalty | None:
     """Return the task's solids as a penalty on the navigation field's raster, or `None` if it has none.
 
     With momentum it is the penalty of the first-order surrogate, with a margin.

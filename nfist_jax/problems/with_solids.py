@@ -11,7 +11,7 @@ from nfist_jax.obstacles.keep_out import Solid
 from nfist_jax.obstacles.occupancy import Occupancy
 
 
-class Walled:
+class WithSolids:
     """A mixin for a task with a tuple of `obstacles`, some or all of them solid."""
 
     obstacles: Any

@@ -13,11 +13,11 @@ from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.frozen import freeze, inputs_read
 from nfist_jax.base.inputs import as_scalar
 from nfist_jax.base.record import Rule, finite, non_negative, static
-from nfist_jax.base.tuning import QUICK_DRAWS
 from nfist_jax.measures import Measure
 from nfist_jax.obstacles.keep_out import KeepOut, Solid
 from nfist_jax.problems.task import Costs, Outlook, Task, as_measure, as_order, optional_scalar, scalars
 from nfist_jax.problems.user_functions import (
+    PROBE_POINTS,
     SIGNATURES,
     UserFunction,
     abstract_arguments,
@@ -26,13 +26,13 @@ from nfist_jax.problems.user_functions import (
     checked_result,
     positional_arguments,
 )
-from nfist_jax.problems.walled import Walled, require_dimension_for_solids
+from nfist_jax.problems.with_solids import WithSolids, require_dimension_for_solids
 
 # The user's functions that `_only` keeps for each part of a task.
 FUNCTIONS_BY_PART = {"drift": ["drift"], "running": ["running_cost", "interaction"], "terminal": ["terminal_cost"]}
 
 
-class Problem(Walled, Task):
+class Problem(WithSolids, Task):
     r"""A planner's problem, made of your own JAX functions.
 
     $$\min_u E\Big[\int_0^T \ell(X, u, t, p_t)\,dt\Big] + \int_0^T F(p_t, t)\,dt + G(p_T), \qquad
@@ -273,7 +273,7 @@ class Problem(Walled, Task):
 def _probe_straight_path(task: Problem) -> tuple[Costs, Costs]:
     """Return each function's probes and their derivatives, as the initial law moves straight to the target's mean."""
     start, end = task.initial.moments(), (task.target or task.initial).moments()
-    normals = jnp.asarray(np.random.default_rng(0).normal(size=(QUICK_DRAWS, start.dim)), float)
+    normals = jnp.asarray(np.random.default_rng(0).normal(size=(PROBE_POINTS, start.dim)), float)
     x = start.from_normals(normals, normals[:, 0])
 
     def probe_at(phase: Scalar) -> tuple[Costs, Costs]:

@@ -19,7 +19,7 @@ MOST_RELATIVE_ROUNDING = 0.005
 CONSTANT_COLUMN_FRACTION = 0.02
 
 
-def flat_column(task: Task) -> str | None:
+def constant_column_advice(task: Task) -> str | None:
     """Return advice on the first column that is almost constant over all of a task's clouds, if there is one."""
     clouds = [law for law in task.laws() if isinstance(law, Cloud)]
     if not clouds or task.initial.dim == 1:
@@ -37,7 +37,7 @@ def flat_column(task: Task) -> str | None:
     )
 
 
-def coarseness(task: Task, dtype: Any = None, tolerance: float = MOST_RELATIVE_ROUNDING) -> str | None:
+def rounding_advice(task: Task, dtype: Any = None, tolerance: float = MOST_RELATIVE_ROUNDING) -> str | None:
     """Return advice on the first times or law that `dtype`, by default the task's own, rounds too much, if any."""
     dtype = np.dtype(dtype or task.horizon.dtype)
     remedy = 'or switch x64 on with jax.config.update("jax_enable_x64", True)'

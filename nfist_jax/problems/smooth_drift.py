@@ -16,35 +16,40 @@ from nfist_jax.base.arrays import Point, Scalar
 from nfist_jax.base.linalg import namespace
 
 
-class Basis(NamedTuple):
+class FieldBasis(NamedTuple):
     """The parts of the drift that are fixed before its weights are learnt."""
 
     centre: Point
     axes: Float[Any, "r d"]
-    speeds: Float[Any, "r d"]
-    pull: Float[Any, "d d"]
-    bumps: Float[Any, "m r"]
+    unit_velocities: Float[Any, "r d"]
+    restoring_matrix: Float[Any, "d d"]
+    bump_centres: Float[Any, "m r"]
     width: Float[Any, ""]
-    mixing: Float[Any, "m m"]
+    whitening: Float[Any, "m m"]
 
 
-class Field(NamedTuple):
+class SmoothField(NamedTuple):
     """The `params` of `smooth_field`."""
 
-    basis: Basis
+    basis: FieldBasis
     weights: Float[Any, "1+r+m r"]
 
 
-def features_of(basis: Basis, z: Float[Any, "*n r"]) -> Float[Any, "*n 1+r+m"]:
+def field_features(basis: FieldBasis, z: Float[Any, "*n r"]) -> Float[Any, "*n 1+r+m"]:
     """Return `[1, z / sqrt(r), psi(z)]`, for NumPy's arrays or JAX's."""
     xp = namespace(z)
-    squared_distances = xp.sum(z**2, axis=-1, keepdims=True) + xp.sum(basis.bumps**2, axis=1) - 2 * z @ basis.bumps.T
+    squared_distances = (
+        xp.sum(z**2, axis=-1, keepdims=True) + xp.sum(basis.bump_centres**2, axis=1) - 2 * z @ basis.bump_centres.T
+    )
     heights = xp.exp(-squared_distances / (2 * basis.width**2))
-    return xp.concatenate([xp.ones_like(z[..., :1]), z / z.shape[-1] ** 0.5, heights @ basis.mixing], axis=-1)
+    return xp.concatenate([xp.ones_like(z[..., :1]), z / z.shape[-1] ** 0.5, heights @ basis.whitening], axis=-1)
 
 
-def smooth_field(x: Point, t: Scalar, population: Any, field: Field) -> Point:
+def smooth_field(x: Point, t: Scalar, population: Any, field: SmoothField) -> Point:
     """Return `f(x)`. It has the signature of a user's drift, but reads neither the time nor the population."""
     basis = field.basis
     offset = x - basis.centre
-    return features_of(basis, basis.axes @ offset) @ field.weights @ basis.speeds + basis.pull @ offset
+    return (
+        field_features(basis, basis.axes @ offset) @ field.weights @ basis.unit_velocities
+        + basis.restoring_matrix @ offset
+    )

@@ -18,23 +18,23 @@ from nfist_jax.base.control_flow import host_driven, numpy_if_eager, without_gra
 from nfist_jax.base.tuning import LARGE_CROWD
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.process import agents_at
-from nfist_jax.objective.simulator import Stretch, simulate
-from nfist_jax.objective.task_side import Agents, running_costs, terminal_costs, total
+from nfist_jax.objective.simulator import PathChunk, simulate
+from nfist_jax.objective.task_side import Agents, running_costs, sum_costs, terminal_costs
 from nfist_jax.obstacles.keep_out import PathFilter
 from nfist_jax.obstacles.navigation import NavigationField
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.motion import USUAL_STEPS, FlowMotion, draw_path_starts, set_up_simulation
+from nfist_jax.solution.sde_paths import DEFAULT_PATH_STEPS, FlowMotion, draw_path_starts, set_up_simulation
 
 
-class Hindrance(NamedTuple):
+class FilterEffect(NamedTuple):
     """What the filter adds to the cost, and the fractions of the paths that miss a hard target or start too fast."""
 
     cost: Any
-    stranded: Any
-    too_fast: Any
+    stranded_fraction: Any
+    too_fast_fraction: Any
 
 
-NO_FILTER_EFFECT: Final = Hindrance(*np.zeros(3, np.float32))
+NO_FILTER_EFFECT: Final = FilterEffect(*np.zeros(3, np.float32))
 
 
 def _mean_and_crowd(agents: Agents) -> tuple[Point, Agents]:
@@ -43,33 +43,35 @@ def _mean_and_crowd(agents: Agents) -> tuple[Point, Agents]:
 
 
 @compiled
-def _running_cost_rates(task: Task, chunk: Stretch) -> Float[Array, " steps"]:
+def _running_cost_rates(task: Task, chunk: PathChunk) -> Float[Array, " steps"]:
     """Return the agents' mean cost per unit time in each step."""
 
-    def cost_rate(step: Stretch) -> Scalar:
-        return total(running_costs(task, step.steps.t, step.agents, *_mean_and_crowd(step.agents)))
+    def cost_rate(step: PathChunk) -> Scalar:
+        return sum_costs(running_costs(task, step.steps.t, step.agents, *_mean_and_crowd(step.agents)))
 
     return jax.lax.map(cost_rate, chunk)
 
 
 @compiled
 def _terminal_cost(task: Task, agents: Agents) -> Scalar:
-    return total(terminal_costs(task, agents, *_mean_and_crowd(agents)))
+    return sum_costs(terminal_costs(task, agents, *_mean_and_crowd(agents)))
 
 
 @host_driven
 def _simulate_filter_effect(
     task: Task, flow: Flow, navigation: NavigationField | None, key: PRNGKeyArray, x: Points
-) -> Hindrance:
-    setup = set_up_simulation(*without_gradient((task, flow, navigation, x)), None, USUAL_STEPS)
+) -> FilterEffect:
+    setup = set_up_simulation(*without_gradient((task, flow, navigation, x)), None, DEFAULT_PATH_STEPS)
     process, steps = setup.process, setup.steps
     running_task = setup.task._only("drift", "running")
 
-    def observe(_: None, chunk: Stretch) -> tuple[None, Array]:
+    def observe(_: None, chunk: PathChunk) -> tuple[None, Array]:
         return None, _running_cost_rates(running_task, chunk)
 
     def cost_and_ends(safety_filter: PathFilter | None) -> tuple[Any, Points]:
-        ends, _, cost_rates = simulate(FlowMotion(process), setup.starts, steps, key, observe, guard=safety_filter)
+        ends, _, cost_rates = simulate(
+            FlowMotion(process), setup.starts, steps, key, observe, path_filter=safety_filter
+        )
         cost = steps.dt @ cost_rates
         if task.is_coupled("terminal"):
             agents = agents_at(process, ends, steps.after[-1])
@@ -78,16 +80,16 @@ def _simulate_filter_effect(
 
     filtered_cost, filtered_ends = cost_and_ends(setup.safety_filter)
     unfiltered_cost, _ = cost_and_ends(None)
-    return Hindrance(
+    return FilterEffect(
         filtered_cost - unfiltered_cost,
         setup.misses_target(filtered_ends).mean(dtype=unfiltered_cost.dtype),
         setup.starts_too_fast().mean(dtype=unfiltered_cost.dtype),
     )
 
 
-def hindrance_of(
+def estimate_filter_effect(
     task: Task, flow: Flow, navigation: NavigationField | None, key: PRNGKeyArray, path_count: int
-) -> Hindrance:
+) -> FilterEffect:
     """Estimate the safety filter's effect, at the number of steps that `sample_paths` takes by default.
 
     A task without solids has no `navigation`. In first order, zones alone cost so little that they are left out.

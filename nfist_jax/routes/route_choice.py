@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfist_jax.base.tuning import COMPONENTS, NEGLIGIBLE_FRACTION
-from nfist_jax.pairing.layout import stream_count
+from nfist_jax.pairing.legs import padded_stream_count
 from nfist_jax.pairing.plans import sinkhorn, sparsify_plan
 from nfist_jax.routes.graph_search import LatticePath, ShortestPathTree, alternative_paths, outward_trees, shortest_path
 from nfist_jax.routes.scene import Scene
@@ -26,7 +26,7 @@ from nfist_jax.routes.timing import TimedPath, time_path
 ROUTE_COST_ERROR = 0.06
 # A route is unlikely beyond this many nats from the best, where it would get a quarter of a percent of the agents. Some
 # get a stream all the same, since the search is blind to the noise and the crowd.
-UNLIKELY = 6.0
+UNLIKELY_NATS = 6.0
 # Routes are compared at these phases. There is about one for each step of their timing, so more would show no more.
 COMPARISON_PHASES = np.linspace(0, 1, 33)
 
@@ -47,7 +47,7 @@ class TimedRoute(NamedTuple):
 
 def _polyline(scene: Scene, segment: LatticePath) -> np.ndarray:
     """Return a segment's points in all the task's axes. Off the plane of the search it is straight."""
-    positions = scene.places.positions
+    positions = scene.waypoints.positions
     points = np.linspace(positions[segment.start], positions[segment.end], len(segment.nodes))
     points[1:-1] += (scene.lattice.points(segment.nodes[1:-1]) - points[1:-1] @ scene.plane.T) @ scene.plane
     return points
@@ -55,21 +55,21 @@ def _polyline(scene: Scene, segment: LatticePath) -> np.ndarray:
 
 def _terminal_cost(scene: Scene, end: int, x: np.ndarray) -> np.ndarray:
     """Return the cost of ending at each point. A soft target draws the agent to its component `end`."""
-    probe, law = scene.survey, scene.places.end
+    probe, law = scene.probe, scene.waypoints.end
     if not probe.task.has_free_end():
         return np.zeros(len(x))
-    kl_weight = 0 if probe.task.kl_weight is None else float(probe.task.kl_weight) / probe.unit
-    return probe.ending(x).costs + kl_weight * np.sum((x - law.means[end]) ** 2 / law.variances[end], axis=1) / 2
+    kl_weight = 0 if probe.task.kl_weight is None else float(probe.task.kl_weight) / probe.curvature
+    return probe.terminal_cost(x).costs + kl_weight * np.sum((x - law.means[end]) ** 2 / law.variances[end], axis=1) / 2
 
 
 def _timed_route(scene: Scene, segments: Sequence[LatticePath], *, must_arrive: bool = False) -> TimedRoute:
     """Return the route along these segments. With a free end it may stop short, unless it `must_arrive`."""
-    end = segments[-1].end - scene.places.first_end
+    end = segments[-1].end - scene.waypoints.first_end
     polylines = [_polyline(scene, segment) for segment in segments]
     confinement = scene.confinement[np.concatenate([segment.nodes for segment in segments])]
     terminal_cost = functools.partial(_terminal_cost, scene, end)
-    may_stop = scene.survey.task.has_free_end() and not must_arrive
-    path = time_path(scene.survey, polylines, confinement, terminal_cost, may_stop=may_stop)
+    may_stop = scene.probe.task.has_free_end() and not must_arrive
+    path = time_path(scene.probe, polylines, confinement, terminal_cost, may_stop=may_stop)
     return TimedRoute(segments[0].start, end, tuple(segments), path)
 
 
@@ -82,12 +82,12 @@ def _routes_between(scene: Scene, outward: Sequence[ShortestPathTree], start: in
 
     def routes_visiting(orders: Sequence[tuple[int, ...]]) -> Iterator[TimedRoute]:
         for visits in orders:
-            pairs = itertools.pairwise((start, *visits, scene.places.first_end + end))
+            pairs = itertools.pairwise((start, *visits, scene.waypoints.first_end + end))
             segments = [shortest_path(scene, outward, *pair) for pair in pairs]
             if np.isfinite(sum(segment.cost for segment in segments)):
                 yield _timed_route(scene, segments)
 
-    reward_indices = range(scene.places.first_reward, scene.places.first_end)
+    reward_indices = range(scene.waypoints.first_reward, scene.waypoints.first_end)
     routes = _cheapest_first([*routes_visiting([(), *((reward,) for reward in reward_indices)])])
     visits: tuple[int, ...] = ()
     while routes and len(routes[0].visits) > len(visits):
@@ -100,10 +100,10 @@ def _routes_between(scene: Scene, outward: Sequence[ShortestPathTree], start: in
 
 def _plan_between_ends(scene: Scene, outward: Sequence[ShortestPathTree]) -> np.ndarray:
     """Return a plan between the ends' components. Descent settles it, so it is warm and holds every likely pair."""
-    probe, waypoints = scene.survey, scene.places
+    probe, waypoints = scene.probe, scene.waypoints
     rows, columns = waypoints.start.weights, waypoints.end.weights
     path_costs = np.array([tree.costs[scene.nodes[waypoints.first_end :]] for tree in outward[: len(rows)]])
-    costs = (path_costs / scene.lattice.slowness.min()) ** 2 / (2 * probe.horizon) + waypoints.surcharges
+    costs = (path_costs / scene.lattice.slowness.min()) ** 2 / (2 * probe.horizon) + waypoints.extra_costs
     temperature = 2 * probe.gamma + 2 * scene.typical_std**2 / probe.horizon + 0.04 * costs.min(axis=0).mean()
     plan = sinkhorn(costs, rows, columns, temperature, rounds=100)
     plan = np.where(plan > 0.02 * np.minimum(rows[:, None], columns), plan, 1e-9 * plan)
@@ -123,7 +123,7 @@ def _routes_to_ends(
     """
     by_end = [_routes_between(scene, outward, start, end) for end in ends]
     routes = list(itertools.chain(*by_end))
-    if scene.survey.task.has_free_end():
+    if scene.probe.task.has_free_end():
         routes += [_timed_route(scene, options[0].segments, must_arrive=True) for options in by_end if options]
     return routes
 
@@ -133,9 +133,9 @@ def _groups(scene: Scene, outward: Sequence[ShortestPathTree]) -> Iterator[tuple
 
     Without a target, each chooses its end too.
     """
-    if scene.survey.task.target is None:
-        for start, fraction in enumerate(scene.places.start.weights):
-            yield fraction, _routes_to_ends(scene, outward, start, range(len(scene.places.end.weights)))
+    if scene.probe.task.target is None:
+        for start, fraction in enumerate(scene.waypoints.start.weights):
+            yield fraction, _routes_to_ends(scene, outward, start, range(len(scene.waypoints.end.weights)))
     else:
         for (start, end), fraction in np.ndenumerate(_plan_between_ends(scene, outward)):
             if fraction:
@@ -148,9 +148,9 @@ def _largest_distance(route: TimedRoute, other: TimedRoute, phases: np.ndarray =
 
 def _excess_nats(scene: Scene, routes: Sequence[TimedRoute]) -> np.ndarray:
     """Return each route's cost above the best one's, over its temperature."""
-    best, probe = _cheapest_first(routes)[0], scene.survey
+    best, probe = _cheapest_first(routes)[0], scene.probe
     # An agent that starts a std to one side has that much less far to go on the route to that side.
-    start_std = np.sqrt(scene.places.start.variances[best.start].mean())
+    start_std = np.sqrt(scene.waypoints.start.variances[best.start].mean())
     head_starts = start_std * np.array([_largest_distance(best, route) for route in routes])
     temperatures = 2 * probe.gamma + ROUTE_COST_ERROR * best.path.control_cost + head_starts / probe.horizon + 1e-300
     return np.nan_to_num([route.path.cost - best.path.cost for route in routes], posinf=1e30) / temperatures
@@ -165,7 +165,7 @@ def _worth_trying(scene: Scene, routes: list[TimedRoute]) -> list[TimedRoute]:
 
     routes, kept = _cheapest_first(routes), list[TimedRoute]()
     for route, nats in zip(routes, _excess_nats(scene, routes), strict=True):
-        is_wanted = nats < UNLIKELY or not any(have_same_goals(route, other) for other in kept)
+        is_wanted = nats < UNLIKELY_NATS or not any(have_same_goals(route, other) for other in kept)
         if is_wanted and all(_largest_distance(route, other) > scene.typical_std / 2 for other in kept):
             kept.append(route)
     return kept
@@ -205,12 +205,12 @@ def find_routes(scene: Scene, streams: int | None = None) -> tuple[list[TimedRou
     fractions = group_fractions[labels]
 
     heavy_routes = int(np.sum(fractions * np.exp(-nats) > 0.01))
-    size = streams or stream_count(max(COMPONENTS, len(groups), heavy_routes))
+    size = streams or padded_stream_count(max(COMPONENTS, len(groups), heavy_routes))
     order = np.argsort(nats - np.log(fractions) * (nats > 0), kind="stable")
-    is_unlikely = nats[order] > UNLIKELY
+    is_unlikely = nats[order] > UNLIKELY_NATS
     kept = np.sort(order[~is_unlikely | (np.cumsum(is_unlikely) <= size // 4)][:size])
 
-    likelihoods = np.exp(-np.minimum(nats[kept], UNLIKELY + 1))
+    likelihoods = np.exp(-np.minimum(nats[kept], UNLIKELY_NATS + 1))
     weights = fractions[kept] * likelihoods / np.bincount(labels[kept], likelihoods)[labels[kept]]
     copies = np.ones(len(kept), int)
     while copies.sum() < size:

@@ -1,6 +1,5 @@
 """`Fit`, the public face of the dynamics that `fit` learnt."""
 
-import warnings
 from typing import Any, Final, cast
 
 import jax
@@ -13,13 +12,14 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.inputs import as_key, as_points, as_scalar
 from nfist_jax.base.record import Record, short_repr, static
 from nfist_jax.base.tracing import is_tracing
+from nfist_jax.base.warning import warn
 from nfist_jax.learning.forecast import simulate_forecast, warn_of_extrapolation
-from nfist_jax.objective.idle import heun_drifts
-from nfist_jax.objective.simulator import CHUNK
-from nfist_jax.problems.field import Field
+from nfist_jax.objective.simulator import CHUNK_STEPS
+from nfist_jax.objective.uncontrolled import heun_drifts
+from nfist_jax.problems.smooth_drift import SmoothField
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
-from nfist_jax.solution.members import Solution
+from nfist_jax.solution.solution import Solution
 from nfist_jax.streams.flow import Streams
 
 # A forecast to a traced time takes this many steps, since their number cannot depend on that time. Far fewer would not
@@ -50,7 +50,7 @@ class Fit(Record):
     _step: float = static()
 
     def __repr__(self) -> str:
-        if isinstance(self.params, Field):
+        if isinstance(self.params, SmoothField):
             params = "<a smooth field>"
         elif len(jax.tree.leaves(self.params)) <= 8:
             params = str(jax.tree.map(short_repr, self.params)).replace("'", "")
@@ -94,10 +94,9 @@ class Fit(Record):
         """
         converged = self._solution.converged
         if is_concrete(converged) and not converged.ndim and not converged:
-            warnings.warn(
+            warn(
                 "the evolution between the snapshots is rough, as its report() explains. The learnt numbers and the "
-                "forecasts do not depend on it. To improve it, solve Snapshots with this drift, params and gamma",
-                stacklevel=2,
+                "forecasts do not depend on it. To improve it, solve Snapshots with this drift, params and gamma"
             )
         return self._solution
 
@@ -188,7 +187,7 @@ class Fit(Record):
         if self._task._drifting._drift_reads_time():
             # Such a drift may do anything after the last snapshot, so the fit's step says little.
             step_count = max(step_count, FORECAST_REFINEMENT * TRACED_FORECAST_STEPS)
-        return CHUNK * (1 + int(step_count / CHUNK))
+        return CHUNK_STEPS * (1 + int(step_count / CHUNK_STEPS))
 
 
 @compiled

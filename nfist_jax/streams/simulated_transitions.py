@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.transition_density import LegSegment
-from nfist_jax.streams.transitions import PointValues, Sample, sum_over_last_segment
+from nfist_jax.streams.transitions import PointValues, ValuedSample, sum_over_last_segment
 
 # A leg has this many steps for each interval of its curves. The intervals are already short where the drift is fast,
 # so more steps would add work for little accuracy.
@@ -53,10 +53,10 @@ def _simulate(streams: Streams, x: Points, start: Scalar, end: Scalar, key: PRNG
     return jax.lax.scan(step, x, jnp.where(is_forward, indices, indices[::-1]))[0]
 
 
-def simulated_values(
-    streams: Streams, x: Points, sample: Sample, start: Scalar, end: Scalar, pool_size: int
+def simulate_descendant_values(
+    streams: Streams, x: Points, sample: ValuedSample, start: Scalar, end: Scalar, pool_size: int
 ) -> PointValues:
-    """Return what `summed_values` does, by simulation."""
+    """Return what `sum_descendant_values` does, by simulation."""
     streams = streams._replace(origin=0 * streams.origin, basis=None)
     start, end = jnp.interp(jnp.stack([start, end]), streams.stops, jnp.arange(len(streams.stops), dtype=x.dtype))
     # Rounding must not put an end that is on a stop into the leg beyond it.

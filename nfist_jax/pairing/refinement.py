@@ -17,24 +17,24 @@ import numpy as np
 
 from nfist_jax.base.arrays import as_float64, on_device
 from nfist_jax.base.compiling import quickly_compiled
-from nfist_jax.pairing.block_mixtures import Side, picked
+from nfist_jax.pairing.block_mixtures import BlockMixture, select_components
 from nfist_jax.pairing.pieces import cut_components, driftless_cutting_axes
 from nfist_jax.pairing.plans import unregularised_plan
-from nfist_jax.streams.bridges import Normals
-from nfist_jax.streams.curves import MOST_INTERVALS, Curves
-from nfist_jax.streams.ends import ends_of, ties_of
+from nfist_jax.streams.bridges import Gaussians
+from nfist_jax.streams.curves import MOST_CURVE_INTERVALS, Curves
 from nfist_jax.streams.flow import Streams
-from nfist_jax.streams.following import onto_ends
-from nfist_jax.streams.inertial_bridges import mapped
+from nfist_jax.streams.inertial_bridges import transform_gaussians
 from nfist_jax.streams.inertial_curves import InertialCurves
+from nfist_jax.streams.marginals import end_gaussians_of, marginal_constraints_of
+from nfist_jax.streams.retargeting import with_end_frames
 
-_onto_ends: Callable[..., Curves | InertialCurves] = quickly_compiled(onto_ends)
+_onto_ends: Callable[..., Curves | InertialCurves] = quickly_compiled(with_end_frames)
 
 
 class CutEnd(NamedTuple):
     """The pieces of one end, and the mass of each piece (a row) that goes with each old stream (a column)."""
 
-    pieces: Normals
+    pieces: Gaussians
     plan: np.ndarray
 
 
@@ -52,10 +52,10 @@ def _cut_end(streams: Streams, end: int, memberships: np.ndarray, budget: int) -
     weights, groups = np.exp(streams.log_weights[0]), memberships[memberships.any(axis=1)]
     frames, dynamics = _middle_frames(curves), streams.dynamics()
     matrices = dynamics._replace(horizon=dynamics.horizon / 2).endpoint_matrices(curves.shape[-1])
-    ends = mapped(ends_of(curves)[end], matrices[end])
-    middles = mapped(Normals(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT), matrices[1 - end])
+    ends = transform_gaussians(end_gaussians_of(curves)[end], matrices[end])
+    middles = transform_gaussians(Gaussians(frames[..., 0], frames[..., 1:] @ frames[..., 1:].mT), matrices[1 - end])
 
-    uncut = Side(groups @ weights, picked((ends,), groups.argmax(axis=1)))
+    uncut = BlockMixture(groups @ weights, select_components((ends,), groups.argmax(axis=1)))
     middle_std = np.sqrt(weights @ np.linalg.eigvalsh(middles.covs[:, 0]).mean(axis=1))
     axes = driftless_cutting_axes(uncut, middles, groups * weights, float(streams.noise) / 2, middle_std)
     pieces = cut_components(uncut, axes, budget)
@@ -66,13 +66,13 @@ def _cut_end(streams: Streams, end: int, memberships: np.ndarray, budget: int) -
         rows = parents == parent
         costs = np.sum((pieces.blocks[0].means[rows] - middles.means[columns, 0]) ** 2, axis=-1)
         plan[np.ix_(rows, columns)] = unregularised_plan(costs, pieces.weights[rows], weights[columns])
-    return CutEnd(mapped(pieces.blocks[0], np.linalg.inv(matrices[end])), plan)
+    return CutEnd(transform_gaussians(pieces.blocks[0], np.linalg.inv(matrices[end])), plan)
 
 
 def _cut_given_ends(streams: Streams, size: int, has_free_end: bool) -> list[CutEnd]:
     """Cut each end that is not free, into few enough pieces for `size` streams."""
     count = streams.log_weights.shape[1]
-    memberships = ties_of(streams, has_free_end=has_free_end).members.reshape(-1, count, count)
+    memberships = marginal_constraints_of(streams, has_free_end=has_free_end).memberships.reshape(-1, count, count)
     budget = (size - count) // len(memberships)
     return [_cut_end(streams, end, groups, budget) for end, groups in enumerate(memberships)]
 
@@ -85,7 +85,7 @@ def _monotone_pairs(first: np.ndarray, last: np.ndarray) -> list[tuple[int, int,
     return list(zip(rows, columns, np.diff(breaks), strict=True))
 
 
-def _whitened_change(frames: Any, pieces: Normals) -> np.ndarray:
+def _whitened_change(frames: Any, pieces: Gaussians) -> np.ndarray:
     """Return the `E` for which each frame `[m | L]`, plus `L E`, is a frame of its piece."""
     whiteners = np.linalg.inv(frames[..., 1:])
     variances, axes = np.linalg.eigh(whiteners @ pieces.covs @ whiteners.mT)
@@ -93,7 +93,7 @@ def _whitened_change(frames: Any, pieces: Normals) -> np.ndarray:
     return np.concatenate([whiteners @ (pieces.means - frames[..., 0])[..., None], factor_changes], axis=-1)
 
 
-def _curves_onto_pieces(curves: Curves, ends: list[Normals], offsets: np.ndarray) -> Curves:
+def _curves_onto_pieces(curves: Curves, ends: list[Gaussians], offsets: np.ndarray) -> Curves:
     """Move first-order curves onto these ends, and their means by the whitened `offsets` half way."""
     t, nodes = curves.times[:, None, None, None, None], curves.nodes
     is_mean = np.arange(nodes.shape[-1]) == 0
@@ -103,7 +103,7 @@ def _curves_onto_pieces(curves: Curves, ends: list[Normals], offsets: np.ndarray
     return curves._replace(nodes=nodes + nodes[..., 1:] @ changes)
 
 
-def _inertial_curves_onto_pieces(curves: InertialCurves, ends: list[Normals], offsets: np.ndarray) -> InertialCurves:
+def _inertial_curves_onto_pieces(curves: InertialCurves, ends: list[Gaussians], offsets: np.ndarray) -> InertialCurves:
     """Move curves with momentum onto these ends, and their means by the whitened `offsets` half way.
 
     Here a factor's change must be triangular, and a position must remain the integral of its velocity.
@@ -114,7 +114,9 @@ def _inertial_curves_onto_pieces(curves: InertialCurves, ends: list[Normals], of
         piece_factors = factors @ np.linalg.cholesky(whiteners @ pieces.covs @ whiteners.mT)
         frames.append(np.concatenate([pieces.means[..., None], piece_factors], axis=-1))
     displacements = _middle_frames(curves)[..., 1:] @ offsets
-    return jax.tree.map(as_float64, _onto_ends(*on_device((curves.bowed(displacements[..., 0]), frames))))
+    return jax.tree.map(
+        as_float64, _onto_ends(*on_device((curves.with_midpoint_offsets(displacements[..., 0]), frames)))
+    )
 
 
 def can_be_cut(streams: Streams, size: int, *, has_free_end: bool) -> bool:
@@ -125,7 +127,7 @@ def can_be_cut(streams: Streams, size: int, *, has_free_end: bool) -> bool:
     return any(np.any(np.count_nonzero(cut.plan, axis=0) > 1) for cut in cuts)
 
 
-def in_finer_pieces(streams: Streams, size: int, *, has_free_end: bool) -> Streams:
+def cut_into_finer_streams(streams: Streams, size: int, *, has_free_end: bool) -> Streams:
     """Return `size` streams that each follow an old one. The old must be curves of one leg, in float64 on the host."""
     curves, old_weights = streams.leg_blocks(0)[0], np.exp(streams.log_weights[0])
     cuts = _cut_given_ends(streams, size, has_free_end)
@@ -143,7 +145,10 @@ def in_finer_pieces(streams: Streams, size: int, *, has_free_end: bool) -> Strea
 
     index = np.repeat(np.arange(len(parents)), copies)
     finer = curves._replace(nodes=curves.nodes[:, parents[index]], stiffness=curves.stiffness[:, parents[index]])
-    ends = [picked((cut.pieces,), rows[index])[0] for cut, rows in zip(cuts, (start_pieces, end_pieces), strict=False)]
+    ends = [
+        select_components((cut.pieces,), rows[index])[0]
+        for cut, rows in zip(cuts, (start_pieces, end_pieces), strict=False)
+    ]
     # Copies are moved by about half a std in the middle, so that descent can part them.
     is_copy = (copies[index] > 1)[:, None, None, None]
     offsets = is_copy * np.random.default_rng(0).normal(size=(len(index), 1, curves.shape[-1], 1)) / 2
@@ -162,7 +167,7 @@ def with_finer_knots(streams: Streams) -> Streams:
     step_lengths = np.linalg.norm(np.diff(frames[..., 0, :], axis=0), axis=-1).mean(axis=0) / streams.order
     widths = 2 * np.linalg.svd(frames[..., 1:, :], compute_uv=False).min(axis=(0, -1))
     coarse_fraction = np.exp(streams.log_weights[0]) @ (step_lengths > widths)
-    if coarse_fraction < 0.5 or 2 * (len(blocks[0].knots) - 1) > MOST_INTERVALS:
+    if coarse_fraction < 0.5 or 2 * (len(blocks[0].knots) - 1) > MOST_CURVE_INTERVALS:
         return streams
-    halved = tuple(block.halved() for block in blocks)
+    halved = tuple(block.subdivided() for block in blocks)
     return streams._replace(blocks=jax.tree.map(lambda leaf: leaf[None], halved))

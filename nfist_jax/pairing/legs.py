@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from nfist_jax.base.timeline import graded_knots
-from nfist_jax.pairing.block_layout import Layout
-from nfist_jax.pairing.block_mixtures import picked
-from nfist_jax.streams.bridges import Normals, optimal_bridges
+from nfist_jax.pairing.block_layout import BlockLayout
+from nfist_jax.pairing.block_mixtures import select_components
+from nfist_jax.streams.bridges import Gaussians, optimal_bridges
 from nfist_jax.streams.flow import Streams
 
 # About the most pairs that a leg of closed-form streams keeps. Every evaluation of the flow sums over them, and with
@@ -21,13 +21,13 @@ class Leg(NamedTuple):
     """Weighted streams from `starts` to `ends`, which hold the `Gaussians` of each block."""
 
     weights: np.ndarray
-    starts: tuple[Normals, ...]
-    ends: tuple[Normals, ...]
+    starts: tuple[Gaussians, ...]
+    ends: tuple[Gaussians, ...]
     # The log of the factor by which each stream's mass grows.
     log_growth: np.ndarray | None = None
 
 
-def stream_count(least: int, *, is_coarse: bool = False) -> int:
+def padded_stream_count(least: int, *, is_coarse: bool = False) -> int:
     """Round a number of streams up to one of 1, 2, 3, 4, 6, 8, 12 and so on, so that tasks share compiled code.
 
     Clouds give any number, so they use the coarse sizes: 8, 24, 48, 96 and so on.
@@ -39,19 +39,19 @@ def stream_count(least: int, *, is_coarse: bool = False) -> int:
     return next(size for size in sizes if size >= least)
 
 
-def streams_of(
-    legs: Sequence[Leg], layout: Layout, stops: np.ndarray, noise: float, size: int | None = None
+def streams_from_legs(
+    legs: Sequence[Leg], layout: BlockLayout, stops: np.ndarray, noise: float, size: int | None = None
 ) -> Streams:
     """Return the optimal bridge of each pair, in float64 and about a zero origin.
 
     Weightless copies pad every leg to `size` streams, or else to the next of the usual sizes.
     """
-    size = size or stream_count(max(len(leg.weights) for leg in legs))
+    size = size or padded_stream_count(max(len(leg.weights) for leg in legs))
     per_leg = []
     for leg, duration in zip(legs, np.diff(stops), strict=True):
         count, leg_noise = len(leg.weights), noise * duration
         index = np.r_[np.arange(count), np.full(size - count, leg.weights.argmax())]
-        pairs = zip(picked(leg.starts, index), picked(leg.ends, index), strict=True)
+        pairs = zip(select_components(leg.starts, index), select_components(leg.ends, index), strict=True)
         blocks = tuple(optimal_bridges(start, end, leg_noise) for start, end in pairs)
         log_weights = np.r_[np.log(leg.weights / leg.weights.sum() + 1e-300), np.full(size - count, -1e30)]
         costs = sum(block.costs(leg_noise) for block in blocks)
@@ -61,7 +61,7 @@ def streams_of(
     return Streams(log_weights, blocks, costs, stops, np.array(noise), np.zeros(dim), layout.basis, log_growth)
 
 
-def knots_of(leg: Leg, noise: float, count: int, thickest_layer: float = 1.0) -> np.ndarray:
+def knots_for_leg(leg: Leg, noise: float, count: int, thickest_layer: float = 1.0) -> np.ndarray:
     """Return knots that resolve the phase in which the noise doubles each end's variance, or a thinner given layer."""
     variances = (np.diagonal(end[0].covs, axis1=2, axis2=3).min() for end in (leg.starts, leg.ends))
     return graded_knots(count, *(min(variance / (2 * noise + 1e-30), thickest_layer) for variance in variances))

@@ -22,8 +22,8 @@ from nfist_jax.direct.uncontrolled import has_nonzero_drift
 from nfist_jax.flow.base import Flow
 from nfist_jax.flow.stack import CouplingStack
 from nfist_jax.objective.control_costs import has_one_curvature
-from nfist_jax.objective.estimate import ONLY_TURN, Sampling, noiseless, quadrature
-from nfist_jax.objective.loss import PENALTY, draws_divergences, energy_unit, loss, needs_penalty
+from nfist_jax.objective.estimate import SINGLE_SHIFT, SamplingRule, noiseless_sampling, time_quadrature
+from nfist_jax.objective.loss import TARGET_PENALTY, energy_unit, flow_loss, needs_penalty, samples_both_laws
 from nfist_jax.problems.task import Task
 from nfist_jax.routes.scene import solids_of
 from nfist_jax.solution.doubts import Doubt, Kind
@@ -66,16 +66,16 @@ class FlowContext(Record):
     """The flow whose weights descend, how its cost is sampled, and any quadratic expansion that replaces the task."""
 
     flow: Flow
-    sampling: Sampling = static()
+    sampling: SamplingRule = static()
     expansion: Task | None = None
 
 
-def _step_microseconds(task: Task, flow: Flow, sampling: Sampling) -> float:
+def _step_microseconds(task: Task, flow: Flow, sampling: SamplingRule) -> float:
     """Return roughly how long one step takes, by a formula that was fitted to timings on two cores."""
     if not isinstance(flow, CouplingStack):
         return 1e6
     dim, ridges = task.initial.dim, flow.weights.ridges
-    times = sampling.nodes + (5 if draws_divergences(task, flow) else 1)
+    times = sampling.nodes + (5 if samples_both_laws(task, flow) else 1)
     per_point = 0.3 + 0.02 * dim
     if ridges is not None:
         per_point += ridges.tilt[..., 0].size * (0.6 + 0.05 * (ridges.tilt.shape[-1] + min(dim, 32)))
@@ -84,30 +84,32 @@ def _step_microseconds(task: Task, flow: Flow, sampling: Sampling) -> float:
     return times * (sampling.particles * per_point + per_time) + 2000
 
 
-def _rate(task: Task, flow: Flow, sampling: Sampling) -> float:
+def _learning_rate(task: Task, flow: Flow, sampling: SamplingRule) -> float:
     """Return the learning rate, which is lower where the gradient is noisier."""
     if not isinstance(flow, CouplingStack):
         return 1e-4
     if sampling.scheme == "exact":
         return 0.03
-    return 0.0025 if draws_divergences(task, flow) else 0.006
+    return 0.0025 if samples_both_laws(task, flow) else 0.006
 
 
 def _schedules(attempt: Attempt, steps: int | None) -> list[RoundSchedule]:
     """Return the rounds. A given number of steps, or a penalty, needs one long round, which a short one checks."""
-    context: FlowContext = attempt.setting
+    context: FlowContext = attempt.context
     task, flow, sampling = attempt.task, attempt.flow, context.sampling
     affordable = FLOW_WORK_MICROSECONDS / _step_microseconds(task, flow, sampling)
     total = steps or int(np.clip(affordable, 600, 4000 if sampling.scheme == "exact" else 10_000))
-    learning_rate = _rate(task, flow, sampling)
-    if steps is None and not draws_divergences(task, flow):
+    learning_rate = _learning_rate(task, flow, sampling)
+    if steps is None and not samples_both_laws(task, flow):
         rounds = [(int(fraction * total), rate_factor) for fraction, rate_factor in FLOW_ROUNDS]
     else:
         rounds = [(total - total // 8, 1.0), (total // 8, FLOW_ROUNDS[-1][1])]
     # An early end needs a stricter test than the last round does. The caller's own steps get a lenient one.
     gain_factors = [0.2] * (len(rounds) - 1) + [1.0] if steps is None else [4.0, 4.0]
     return [
-        RoundSchedule(count, rate_factor * learning_rate, PENALTY if index else PENALTY / 12, gain_factors[index])
+        RoundSchedule(
+            count, rate_factor * learning_rate, TARGET_PENALTY if index else TARGET_PENALTY / 12, gain_factors[index]
+        )
         for index, (count, rate_factor) in enumerate(rounds)
         if count
     ]
@@ -127,11 +129,11 @@ def _take_steps(
     task: Task, context: FlowContext, state: TrainState, key: PRNGKeyArray, schedule: RoundSchedule, count: Any
 ) -> TrainState:
     def step(_: Array, state: TrainState) -> TrainState:
-        penalty = PENALTY * (schedule.initial_penalty / PENALTY) ** (1 - state.step / schedule.steps)
+        penalty = TARGET_PENALTY * (schedule.initial_penalty / TARGET_PENALTY) ** (1 - state.step / schedule.steps)
 
         def objective(weights: Any, key: PRNGKeyArray) -> Scalar:
             flow = context.flow._replace(weights=weights)
-            task_cost, target_cost, _ = loss(task, flow, key, context.sampling, penalty)
+            task_cost, target_cost, _ = flow_loss(task, flow, key, context.sampling, penalty)
             return (task_cost + target_cost) / energy_unit(task)
 
         return descent.step(state, objective, soap(schedule.learning_rate, schedule.steps), key)
@@ -148,7 +150,7 @@ def _advance(
 
 def _finish(attempt: Attempt, state: TrainState, schedule: RoundSchedule) -> Attempt:
     """Keep the round's result only if it is better than its start on fixed draws, and decide whether it has settled."""
-    context: FlowContext = attempt.setting
+    context: FlowContext = attempt.context
     task, sampling = attempt.task, context.sampling
     new_flow = attempt.flow._replace(weights=state.params)
     old, unit = evaluate_loss(task, attempt.flow, sampling)
@@ -171,20 +173,20 @@ def _finish(attempt: Attempt, state: TrainState, schedule: RoundSchedule) -> Att
 FLOW_DESCENT = Descent(_schedules, _init, _advance, _finish)
 
 
-def _random_sampling(flow: Flow, time_nodes: int) -> Sampling:
-    return Sampling(QUICK_DRAWS, time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
+def _random_sampling(flow: Flow, time_nodes: int) -> SamplingRule:
+    return SamplingRule(QUICK_DRAWS, time_nodes if flow.time_knots is None else len(flow.time_knots) - 1)
 
 
 def flow_attempt(task: Task, flow: Flow, time_nodes: int) -> Attempt:
     """Return an attempt that descends on this flow's weights, with a noiseless objective where that is exact."""
     is_exact = flow.is_affine and has_gaussian_laws(task) and is_quadratic_along(task, flow)
-    sampling = noiseless(task) if is_exact else _random_sampling(flow, time_nodes)
+    sampling = noiseless_sampling(task) if is_exact else _random_sampling(flow, time_nodes)
     return Attempt(task, flow, FLOW_DESCENT, FlowContext(flow, sampling))
 
 
 @quickly_compiled
-def _quadrature_phases(flow: Flow, sampling: Sampling) -> Array:
-    return quadrature(fixed_key(), sampling, flow.time_knots, ONLY_TURN)[0]
+def _quadrature_phases(flow: Flow, sampling: SamplingRule) -> Array:
+    return time_quadrature(fixed_key(), sampling, flow.time_knots, SINGLE_SHIFT)[0]
 
 
 def affine_flow(task: Task, hints: Hints) -> Attempt | None:
@@ -199,7 +201,7 @@ def affine_flow(task: Task, hints: Hints) -> Attempt | None:
         task = task._smoothed()
     if not has_gaussian_laws(task) or not (task.is_quadratic() or looks_quadratic(task)):
         return None
-    flow, sampling = affine_stack(task, hints.couplings.untrained_flow(task)), noiseless(task)
+    flow, sampling = affine_stack(task, hints.couplings.untrained_flow(task)), noiseless_sampling(task)
     expansion = None
     if not is_storable(task) and task._dynamics().is_standard and task.initial.dim <= MOST_EXPANDED_AXES:
         expansion = as_quadratic(task, _quadrature_phases(flow, sampling))
@@ -208,7 +210,7 @@ def affine_flow(task: Task, hints: Hints) -> Attempt | None:
 
 def is_still_quadratic(attempt: Attempt) -> bool:
     """Return whether the costs are quadratic along the answer that descent found from `affine_flow`."""
-    context: FlowContext = attempt.setting
+    context: FlowContext = attempt.context
     return is_quadratic_along(attempt.task, attempt.flow, context.expansion)
 
 

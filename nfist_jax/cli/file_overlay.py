@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, Final
 PAGE: Final = 2**16
 
 
-class Patch(io.RawIOBase):
+class FileOverlay(io.RawIOBase):
     """A binary file that starts as `original`, which it only reads. `size` is its size with the changes."""
 
     def __init__(self, original: BinaryIO) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nfist_jax.base.numerals import PLAIN_CHARACTERS, SPACES, parse_number
 
-TEXT = np.dtypes.StringDType()
+TEXT_DTYPE = np.dtypes.StringDType()
 MISSING_WORDS = {"", "na", "n/a", "#n/a", "nat", "null", "none", "-", "?"}
 MISSING_WORDS |= {sign + word for sign in ("", "+", "-", "−") for word in ("nan", "inf", "infinity", "∞")}
 NUMBER_LIKE = re.compile(rf"[$€£(+−–'=\"-]*[\d.,'’{SPACES}]*\d[\d.,' ]*([eE][+−-]?\d+)?[\s%$€£)\"-]*")
@@ -95,11 +95,11 @@ def sampled_text(column: np.ndarray) -> list[str]:
     return [cell for cell in column[:SAMPLED_ROWS].tolist() if isinstance(cell, str)]
 
 
-def numbers(column: np.ndarray, marks: str = ".,") -> np.ndarray:
+def column_numbers(column: np.ndarray, marks: str = ".,") -> np.ndarray:
     """Return a column as numbers, with NaN where a cell has none. Booleans count only if all cells are booleans."""
     if column.dtype.kind in "iufb":
         return column
-    if column.dtype == TEXT and marks[0] == "." and np.all(np.strings.lstrip(column, PLAIN_CHARACTERS) == ""):
+    if column.dtype == TEXT_DTYPE and marks[0] == "." and np.all(np.strings.lstrip(column, PLAIN_CHARACTERS) == ""):
         with contextlib.suppress(ValueError):
             return column.astype(float)
     cells, inverse = distinct_cells(column)

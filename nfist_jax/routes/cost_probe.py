@@ -18,8 +18,8 @@ from nfist_jax.objective.task_side import (
     Agents,
     control_curvature,
     running_costs,
+    sum_costs,
     terminal_costs,
-    total,
     usual_log_density,
 )
 from nfist_jax.problems.task import Task
@@ -40,7 +40,7 @@ class ProbedCosts(NamedTuple):
 
 
 @quickly_compiled
-def spread_of(task: Task) -> Scalar:
+def diffused_std(task: Task) -> Scalar:
     """Return the std along one axis that the population would reach by its noise alone."""
     return jnp.sqrt(jnp.mean(task.initial.moments().axis_std() ** 2) + 2 * task.noise())
 
@@ -51,47 +51,49 @@ def _probe_costs(task: Task, x: Points, velocities: Points, phases: Array | None
     z = np.random.default_rng(0).normal(size=(PROBE_AGENTS, x.shape[1]))
     if not task.is_coupled("terminal" if phases is None else None):
         z = z[:1]
-    offsets = PROBE_WIDTH_FRACTION * spread_of(task) * jnp.asarray(z - z.mean(axis=0), float)
+    offsets = PROBE_WIDTH_FRACTION * diffused_std(task) * jnp.asarray(z - z.mean(axis=0), float)
 
     def cost(position: Point, velocity: Point, phase: Scalar | None) -> Scalar:
         group = Agents(position + offsets, jnp.full(len(offsets), usual_log_density(task)), velocity + 0 * offsets)
-        return total(terminal_costs(task, group) if phase is None else running_costs(task, phase * task.horizon, group))
+        return sum_costs(
+            terminal_costs(task, group) if phase is None else running_costs(task, phase * task.horizon, group)
+        )
 
     costs, gradients = jax.vmap(jax.value_and_grad(cost, (0, 1)))(x, velocities, phases)
     return ProbedCosts(costs, *gradients)
 
 
-class Survey(NamedTuple):
+class CostProbe(NamedTuple):
     """Evaluates a task's costs at any points. Its numbers, and its answers, are on the host unless they are traced.
 
     It holds the control cost's curvature, which divides every answer, and as `spread` the task's `diffused_std`.
     """
 
     task: Task
-    unit: Any
+    curvature: Any
     spread: Any
     gamma: Any
     horizon: Any
 
     @property
-    def batch(self) -> int:
+    def batch_size(self) -> int:
         """The number of points that one call of the task takes."""
         return 2048 if self.task.initial.dim <= 32 else 256
 
     def _evaluate(self, task: Task, x: Any, velocities: Any, phases: Any) -> ProbedCosts:
         rows = jax.tree.map(lambda leaf: leaf.astype(task.horizon.dtype), (x, velocities, phases))
-        results = map_in_batches(lambda batch: _probe_costs(task, *batch), rows, self.batch)
-        return ProbedCosts(*((each if is_tracing() else as_float64(each)) / self.unit for each in results))
+        results = map_in_batches(lambda batch: _probe_costs(task, *batch), rows, self.batch_size)
+        return ProbedCosts(*((each if is_tracing() else as_float64(each)) / self.curvature for each in results))
 
-    def running(self, x: Any, phases: Any, velocities: Any = 0.0) -> ProbedCosts:
+    def running_cost(self, x: Any, phases: Any, velocities: Any = 0.0) -> ProbedCosts:
         """Return the running cost per unit of time, which includes the control's."""
         return self._evaluate(self.task._only("drift", "running"), x, velocities + 0 * x, phases + 0 * x[:, 0])
 
-    def ending(self, x: Any) -> ProbedCosts:
+    def terminal_cost(self, x: Any) -> ProbedCosts:
         """Return the terminal cost."""
         return self._evaluate(self.task._only("terminal"), x, 0 * x, None)
 
 
-def survey_of(task: Task) -> Survey:
-    numbers = control_curvature(task._only("drift", "running")), spread_of(task._only()), task.gamma, task.horizon
-    return Survey(task, *(numbers if is_tracing() else map(float, numbers)))
+def cost_probe_of(task: Task) -> CostProbe:
+    numbers = control_curvature(task._only("drift", "running")), diffused_std(task._only()), task.gamma, task.horizon
+    return CostProbe(task, *(numbers if is_tracing() else map(float, numbers)))

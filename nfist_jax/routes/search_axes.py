@@ -7,13 +7,13 @@ import numpy as np
 
 from nfist_jax.base.tuning import MANY_DRAWS
 from nfist_jax.objective.control_costs import has_one_curvature
-from nfist_jax.pairing.block_layout import Layout, extend_basis
+from nfist_jax.pairing.block_layout import BlockLayout, extend_basis
+from nfist_jax.routes.cost_probe import CostProbe
 from nfist_jax.routes.slowness import LATTICE_SIDES, time_averaged_costs
-from nfist_jax.routes.survey import Survey
 from nfist_jax.routes.timing import interpolate_rows
 
 
-def probes_around(vertices: np.ndarray, spread: float) -> np.ndarray:
+def points_around_polyline(vertices: np.ndarray, spread: float) -> np.ndarray:
     """Return random points about a polyline, at scales of up to three times `spread`."""
     random = np.random.default_rng(0)
     phases, scales = random.uniform(size=(2, MANY_DRAWS))
@@ -21,7 +21,7 @@ def probes_around(vertices: np.ndarray, spread: float) -> np.ndarray:
     return points + 3 * scales[:, None] * spread * random.normal(size=points.shape)
 
 
-def involved_axes(probe: Survey, points: np.ndarray) -> np.ndarray:
+def running_cost_axes(probe: CostProbe, points: np.ndarray) -> np.ndarray:
     """Return orthonormal rows that span the running cost's gradients at the points, the steepest first."""
     _, gradients, velocity_gradients = map(np.nan_to_num, time_averaged_costs(probe, points))
     if not has_one_curvature(probe.task):
@@ -31,14 +31,14 @@ def involved_axes(probe: Survey, points: np.ndarray) -> np.ndarray:
     return extend_basis(points[:0], normalised, 1e-3)
 
 
-def bent_axes(probe: Survey, points: np.ndarray) -> np.ndarray:
+def non_quadratic_axes(probe: CostProbe, points: np.ndarray) -> np.ndarray:
     """Return orthonormal rows along which the terminal cost is not quadratic, so that its gradient is not affine."""
-    gradients, regressors = np.nan_to_num(probe.ending(points).gradients), np.c_[points, np.ones(len(points))]
+    gradients, regressors = np.nan_to_num(probe.terminal_cost(points).gradients), np.c_[points, np.ones(len(points))]
     residuals = gradients - regressors @ np.linalg.lstsq(regressors, gradients)[0]
     return extend_basis(points[:0], residuals / (np.linalg.norm(gradients) + 1e-300), 1e-3)
 
 
-def search_plane(layout: Layout, directions: np.ndarray) -> np.ndarray:
+def search_plane(layout: BlockLayout, directions: np.ndarray) -> np.ndarray:
     """Return up to three orthonormal rows to search along: the dense block's, or else the first distinct directions."""
     basis = np.eye(directions.shape[1]) if layout.basis is None else layout.basis
     most_axes = len(LATTICE_SIDES)

@@ -23,7 +23,7 @@ from nfist_jax.base.tuning import FEW_AXES
 from nfist_jax.measures.draws import shifted_lattice
 from nfist_jax.streams.bridges import GaussianTransition, MovingGaussians
 
-Columns = Float[Array, "d n"]
+PointColumns = Float[Array, "d n"]
 BlockColumns = Float[Array, "b r n"]
 PerStream = Float[Array, "k n"]
 # The arithmetic of a dense block with up to this many axes is unrolled.
@@ -43,7 +43,7 @@ def _apply_matrices(matrices: Array, x: Array) -> Array:
 
 def _mix_affine_maps(
     block: MovingGaussians, weights: PerStream, gains: Array, offsets: Array, x: BlockColumns
-) -> Columns:
+) -> PointColumns:
     """Return the weighted sum of `offset + gain @ x` over the streams. A block that they all share is not weighted."""
     if _is_unrolled(block):
         maps = jnp.concatenate([gains, offsets[..., None]], axis=-1)[:, 0]
@@ -89,7 +89,7 @@ _with_product_derivative.defjvps(
 )
 
 
-class Instant(NamedTuple):
+class MovingMixture(NamedTuple):
     """The mixture at one time. Its `blocks` cover consecutive axes, and all but the first are shared by the streams.
 
     `precisions` and `log_dets` are the inverses and the log-determinants of each block's covariances.
@@ -100,12 +100,12 @@ class Instant(NamedTuple):
     precisions: tuple[Float[Array, "k b r r"], ...]
     log_dets: tuple[Float[Array, " k"], ...]
 
-    def _split_by_block(self, x: Columns) -> list[BlockColumns]:
+    def _split_by_block(self, x: PointColumns) -> list[BlockColumns]:
         sizes = [block.means[0].size for block in self.blocks[:-1]]
         pieces = jnp.split(x, np.cumsum(sizes).tolist())
         return [piece.reshape(*block.means.shape[1:], -1) for piece, block in zip(pieces, self.blocks, strict=True)]
 
-    def shares(self, x: Columns, log_scale: Array | None = None) -> tuple[PerStream, Float[Array, " n"]]:
+    def responsibilities(self, x: PointColumns, log_scale: Array | None = None) -> tuple[PerStream, Float[Array, " n"]]:
         """Return each stream's responsibility for each point, and the log-density there.
 
         `log_scale` is roughly the first block's log-density without its constant, if the caller knows that. It saves
@@ -130,8 +130,8 @@ class Instant(NamedTuple):
         return responsibilities, shift + jnp.log(total) + shared - len(x) * np.log(2 * np.pi) / 2
 
     def _fields_by_block(
-        self, x: Columns, weights: PerStream, velocity_weight: float, score_weight: Array | float
-    ) -> list[Columns]:
+        self, x: PointColumns, weights: PerStream, velocity_weight: float, score_weight: Array | float
+    ) -> list[PointColumns]:
         fields = []
         for block, precisions, piece in zip(self.blocks, self.precisions, self._split_by_block(x), strict=True):
             # Points are measured from the heaviest stream, so that a narrow law far from the origin keeps its digits.
@@ -142,24 +142,29 @@ class Instant(NamedTuple):
             fields.append(_mix_affine_maps(block, weights, gains, at_centre, piece - centre[..., None]))
         return fields
 
-    def blend(
-        self, x: Columns, responsibilities: PerStream, velocity_weight: float, score_weight: Array | float
-    ) -> Columns:
+    def velocity_plus_score(
+        self, x: PointColumns, responsibilities: PerStream, velocity_weight: float, score_weight: Array | float
+    ) -> PointColumns:
         """Return a weighted sum of the velocity and the score at `x`. Weights of 1 and the noise give the drift."""
         return jnp.concatenate(self._fields_by_block(x, responsibilities, velocity_weight, score_weight))
 
-    def velocity(self, x: Columns, responsibilities: PerStream) -> Columns:
-        return self.blend(x, responsibilities, 1, 0)
+    def velocity(self, x: PointColumns, responsibilities: PerStream) -> PointColumns:
+        return self.velocity_plus_score(x, responsibilities, 1, 0)
 
-    def score(self, x: Columns, responsibilities: PerStream) -> Columns:
-        return self.blend(x, responsibilities, 0, 1)
+    def score(self, x: PointColumns, responsibilities: PerStream) -> PointColumns:
+        return self.velocity_plus_score(x, responsibilities, 0, 1)
 
-    def drift(self, x: Columns, responsibilities: PerStream, noise: Array) -> Columns:
-        return self.blend(x, responsibilities, 1, noise)
+    def drift(self, x: PointColumns, responsibilities: PerStream, noise: Array) -> PointColumns:
+        return self.velocity_plus_score(x, responsibilities, 1, noise)
 
-    def pulled_back(
-        self, x: Columns, responsibilities: PerStream, noise: Array, in_drift: Columns | None, in_log_density: Array
-    ) -> Columns:
+    def gradient_in_points(
+        self,
+        x: PointColumns,
+        responsibilities: PerStream,
+        noise: Array,
+        in_drift: PointColumns | None,
+        in_log_density: Array,
+    ) -> PointColumns:
         """Return the gradient in `x` of a function, given its gradients in the drift and in the log-density there."""
         if in_drift is None:
             return in_log_density * self.score(x, responsibilities)
@@ -172,7 +177,7 @@ class Instant(NamedTuple):
         weighted_scores = [score if len(block.means) > 1 else score * in_log_density for block, score in scores]
         return in_x + jnp.concatenate(weighted_scores)
 
-    def draws(self, normals: Columns, uniforms: Float[Array, " n"]) -> tuple[Columns, PerStream]:
+    def draws_from_noise(self, normals: PointColumns, uniforms: Float[Array, " n"]) -> tuple[PointColumns, PerStream]:
         """Return draws of the mixture and their one-hot memberships. The `uniforms` choose the streams."""
         # A running maximum is needed, since partial sums that are rounded separately need not rise.
         cumulative = jax.lax.cummax(jnp.cumsum(jnp.exp(stop_gradient(self.log_weights))))
@@ -186,8 +191,12 @@ class Instant(NamedTuple):
         return jnp.concatenate(points), memberships
 
     def mean_step(
-        self, x: Columns, responsibilities: PerStream, transitions: Sequence[GaussianTransition], normals: Columns
-    ) -> tuple[Columns, Columns]:
+        self,
+        x: PointColumns,
+        responsibilities: PerStream,
+        transitions: Sequence[GaussianTransition],
+        normals: PointColumns,
+    ) -> tuple[PointColumns, PointColumns]:
         """Return the displacement by the drift and the noise increment of a step, each averaged over the streams."""
         displacements, increments = [], []
         blocks = zip(self.blocks, transitions, self._split_by_block(x), self._split_by_block(normals), strict=True)
@@ -208,12 +217,12 @@ class Instant(NamedTuple):
         return jnp.concatenate(columns, axis=1)
 
 
-def instant_of(log_weights: Array, blocks: tuple[MovingGaussians, ...]) -> Instant:
+def moving_mixture_of(log_weights: Array, blocks: tuple[MovingGaussians, ...]) -> MovingMixture:
     """Return the mixture of these blocks, with their covariances inverted once."""
     inverted = [linalg.definite_inverse(block.covs) for block in blocks]
     precisions = tuple(computed_once(inverse) for inverse, _ in inverted)
     log_dets = tuple(computed_once(group_log_dets.sum(axis=1)) for _, group_log_dets in inverted)
-    return Instant(log_weights, blocks, precisions, log_dets)
+    return MovingMixture(log_weights, blocks, precisions, log_dets)
 
 
 def antithetic_noise(key: PRNGKeyArray, dim: int, count: int, *batch: int) -> tuple[Array, Array]:

@@ -24,21 +24,27 @@ from nfist_jax.solution.arguments import (
     checked_time_list,
     require_time_left,
 )
-from nfist_jax.solution.evaluation import on_points, question_of
+from nfist_jax.solution.evaluation import evaluate_at_points, evaluation_request
+from nfist_jax.solution.fates import transitions_or_fates
+from nfist_jax.solution.filter_effect import estimate_filter_effect
 from nfist_jax.solution.findings import Findings
-from nfist_jax.solution.hindrance import hindrance_of
-from nfist_jax.solution.lineage import transitions_or_fates
-from nfist_jax.solution.motion import USUAL_STEPS, Paths, draw_path_starts, simulate_paths, warn_of_path_failures
 from nfist_jax.solution.optimum import FEWEST_WEIGHTED_PATHS, checked_weighted_paths, with_optimal_derivative
 from nfist_jax.solution.population_checks import warn_of_outlying_points
 from nfist_jax.solution.report import format_report
 from nfist_jax.solution.rollout import Rollout
+from nfist_jax.solution.sde_paths import (
+    DEFAULT_PATH_STEPS,
+    Paths,
+    draw_path_starts,
+    simulate_paths,
+    warn_of_path_failures,
+)
 from nfist_jax.weighting.paths import WeightedPaths
 
 R = TypeVar("R")
 MethodName = Literal["operator", "flow", "streams"]
 # The documented default for the `samples` of `Solution.cost`.
-USUAL_SAMPLES: Final = 4096
+DEFAULT_COST_SAMPLES: Final = 4096
 NO_TASK_DERIVATIVE: Final = (
     "the derivative of {} in the task is not known for a solution from near or refine; only that of cost().total is, "
     "and not in a game. Take a mean over weighted_paths, or train an operator, or use stop_gradient on the solution"
@@ -69,7 +75,7 @@ class Solution(Record):
     converged: Bool[Array, ""]
     _findings: Findings
     method: MethodName = static(default="operator")
-    _homing: NavigationField | None = None
+    _navigation: NavigationField | None = None
     # Its value is zero. After a traced descent it alone depends on the task, and it carries the optimal cost's
     # derivative by the envelope theorem.
     _envelope: Scalar | None = None
@@ -101,7 +107,7 @@ class Solution(Record):
         """
         if not is_concrete((self.converged, self._findings)):
             raise ValueError("a report is text, which jit, vmap and grad cannot give; return the solution first")
-        self._require_one()
+        self._require_unbatched()
         findings, steps, converged, in_range = jax.device_get(
             (self._findings, self.steps, self.converged, self.in_range)
         )
@@ -331,12 +337,14 @@ class Solution(Record):
         points, is_single = self._checked_points(x, "x")
         times = checked_time_list(self._task, times)
         require_memory(3 * points.size * len(times), "particles x times x dimension", (self, points, times))
-        rollout = on_points("rollout", self._task, question_of(self._task, self._flow, times), points)
+        rollout = evaluate_at_points("rollout", self._task, evaluation_request(self._task, self._flow, times), points)
         if is_single:
             rollout = jax.tree.map(lambda leaf: leaf[:, 0], rollout)
         return self._forbid_task_derivative("rollout", rollout)
 
-    def sample_paths(self, key: PRNGKeyArray, x: ArrayLike, steps: int = USUAL_STEPS, *, start: Any = None) -> Paths:
+    def sample_paths(
+        self, key: PRNGKeyArray, x: ArrayLike, steps: int = DEFAULT_PATH_STEPS, *, start: Any = None
+    ) -> Paths:
         """Simulate the SDE to the last time. The paths keep out of the obstacles, and land on every snapshot.
 
         Args:
@@ -358,7 +366,7 @@ class Solution(Record):
         require_memory(4 * points.size * as_count(steps, "steps"), "paths x steps x dimension", (self, points))
         require_time_left(self._task, start)
         task = self._task.frozen().padded()
-        paths, failures = simulate_paths(task, self._flow, self._homing, as_key(key), points, start, int(steps))
+        paths, failures = simulate_paths(task, self._flow, self._navigation, as_key(key), points, start, int(steps))
         if is_concrete(failures):
             warn_of_path_failures(failures, steps)
         epoch = self._task.epoch()
@@ -390,13 +398,13 @@ class Solution(Record):
             >>> round(float(paths.weights @ paths.positions[0, :, 0]), 1), bool(paths.reliable)
             (1.5, True)
         """
-        self._require_one()
+        self._require_unbatched()
         key = as_key(key)
         times = checked_time_list(self._task, times)
         count = as_count(paths, "paths", least=FEWEST_WEIGHTED_PATHS)
         return checked_weighted_paths(self._task.frozen().padded(), self._flow, self.converged, key, times, count)
 
-    def cost(self, key: PRNGKeyArray, samples: int = USUAL_SAMPLES) -> Cost:
+    def cost(self, key: PRNGKeyArray, samples: int = DEFAULT_COST_SAMPLES) -> Cost:
         """Estimate the objective.
 
         Args:
@@ -410,7 +418,7 @@ class Solution(Record):
             >>> round(float(solution.cost(key).total), 1)
             4.7
         """
-        self._require_one()
+        self._require_unbatched()
         require_memory(32 * as_count(samples, "samples") * self._task.initial.dim, "samples x dimension", self)
         task, key = self._task.frozen(), as_key(key)
         cost = cost_of(task.in_the_open(), self._flow, key, int(samples))
@@ -446,10 +454,10 @@ class Solution(Record):
         require_memory(32 * paths * self._task.initial.dim, "paths x dimension", self)
         task = self._task.frozen()
         cost = self._replace(_envelope=None).cost(key)
-        filter_cost = hindrance_of(task, self._flow, self._homing, key, paths // 2).cost
+        filter_cost = estimate_filter_effect(task, self._flow, self._navigation, key, paths // 2).cost
         return self._forbid_task_derivative("gap", gap_of(task, self._flow, key, paths, cost, filter_cost))
 
-    def _starts(self, key: PRNGKeyArray, count: int) -> Points:
+    def _draw_starts(self, key: PRNGKeyArray, count: int) -> Points:
         """Return independent draws of the law that the flow starts from."""
         return draw_path_starts(self._task.initial, self._flow, key, count)
 
@@ -459,26 +467,26 @@ class Solution(Record):
             return result
         return forbid_derivative(result, self._envelope, NO_TASK_DERIVATIVE.format(name))
 
-    def _require_one(self) -> None:
+    def _require_unbatched(self) -> None:
         """Refuse a batch of solutions, such as `vmap` returns."""
         if self.in_range.ndim:
             raise ValueError(f"this is a batch of solutions of shape {self.in_range.shape}; evaluate it under jax.vmap")
 
     def _checked_points(self, value: ArrayLike, name: str) -> tuple[Points, bool]:
         """Return the points as rows, and whether a single point was given."""
-        self._require_one()
+        self._require_unbatched()
         return as_points(value, self._task.initial.dim, name)
 
     def _evaluate(self, quantity: str, x: ArrayLike, t: Any, start: Any = None) -> Array:
         """Check the arguments of the method named `quantity`, and evaluate it."""
         task, flow = self._task, self._flow
         points, is_single = self._checked_points(x, "the array of points")
-        request = question_of(task, flow, checked_time(task, t, "t"), checked_start(task, start))
+        request = evaluation_request(task, flow, checked_time(task, t, "t"), checked_start(task, start))
         if flow.has_growth and quantity in ("growth", "descendants") and not is_tracing((request, points)):
             start_time = request.first_time if request.start is None else request.start
             time_of_points = request.times if quantity == "growth" else start_time
             warn_of_outlying_points(request._replace(times=time_of_points, start=None), points)
-        result = on_points(quantity, task, request, points)
+        result = evaluate_at_points(quantity, task, request, points)
         return self._forbid_task_derivative(quantity, result[0] if is_single else result)
 
     def _transitions_or_fates(

@@ -5,7 +5,6 @@
 The flow takes each step: by the Euler–Maruyama method in general, and exactly if it is made of closed-form streams.
 """
 
-import warnings
 from typing import Any, Final, NamedTuple, cast
 
 import jax
@@ -20,12 +19,13 @@ from nfist_jax.base.linalg import namespace
 from nfist_jax.base.timeline import leg_steps, times_in_legs
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.base.tuning import LARGE_FRACTION
+from nfist_jax.base.warning import warn
 from nfist_jax.flow.base import Flow
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.mixture import as_mixture
 from nfist_jax.measures.normality import chi_square_bound
-from nfist_jax.objective.process import Process, centred, controls, process_of
-from nfist_jax.objective.simulator import Steps, Stretch, simulate
+from nfist_jax.objective.process import Process, in_local_coordinates, process_controls, process_of
+from nfist_jax.objective.simulator import PathChunk, TimeSteps, simulate
 from nfist_jax.objective.task_side import Agents
 from nfist_jax.obstacles.braking_filter import BrakingFilter
 from nfist_jax.obstacles.keep_out import PathFilter
@@ -36,7 +36,7 @@ from nfist_jax.problems.task import Task
 from nfist_jax.streams.flow import Streams
 
 # The documented default for the `steps` of `Solution.sample_paths`.
-USUAL_STEPS: Final = 200
+DEFAULT_PATH_STEPS: Final = 200
 
 
 class Paths(NamedTuple):
@@ -59,7 +59,7 @@ class FlowMotion(NamedTuple):
 
     process: Process
 
-    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+    def __call__(self, y: Points, step: TimeSteps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         flow, initial, noise = self.process.flow, self.process.initial, self.process.dynamics.noise
         displacement, noise_increment, log_density = flow.noisy_step(
             initial, y, step.leg, step.before, step.after, noise, key
@@ -111,7 +111,7 @@ class SimulationSetup(NamedTuple):
     process: Process
     safety_filter: PathFilter | None
     starts: Points
-    steps: Steps
+    steps: TimeSteps
     times: Times
     origin: Point
 
@@ -136,7 +136,7 @@ def set_up_simulation(
     task: Task, flow: Flow, navigation: NavigationField | None, x: Points, start: Scalar | None, step_count: int
 ) -> SimulationSetup:
     """Prepare to simulate from the points `x` at the time `start`. Every leg gets at least one step."""
-    task, flow, origin = centred(task, flow)
+    task, flow, origin = in_local_coordinates(task, flow)
     navigation, x, start = numpy_if_eager((navigation, x, start))
     xp = namespace(origin)
     stops = task.stops()
@@ -150,7 +150,7 @@ def set_up_simulation(
     times = xp.append(first_time, times_in_legs(stops, legs, phases_after))
     durations = (phases_after - phases_before) * xp.diff(stops)[legs]
     elapsed = times[:-1] - stops[0]
-    steps = Steps(np.arange(step_count), elapsed, xp.maximum(durations, 1e-30), legs, phases_before, phases_after)
+    steps = TimeSteps(np.arange(step_count), elapsed, xp.maximum(durations, 1e-30), legs, phases_before, phases_after)
 
     if navigation is not None:
         navigation = navigation.moved(-origin)
@@ -177,11 +177,11 @@ def simulate_paths(
     setup = set_up_simulation(task, flow, navigation, x, start, shown_steps)
     path_count, step_count, origin = len(x), len(setup.steps.t), setup.origin
 
-    def observe(_: None, chunk: Stretch) -> tuple[None, tuple[Array, Array]]:
-        return None, (chunk.agents.points, controls(setup.task, setup.process, chunk.steps.t, chunk.agents))
+    def observe(_: None, chunk: PathChunk) -> tuple[None, tuple[Array, Array]]:
+        return None, (chunk.agents.points, process_controls(setup.task, setup.process, chunk.steps.t, chunk.agents))
 
     ends, _, (positions, applied_controls) = simulate(
-        FlowMotion(setup.process), setup.starts, setup.steps, key, observe, guard=setup.safety_filter
+        FlowMotion(setup.process), setup.starts, setup.steps, key, observe, path_filter=setup.safety_filter
     )
     # The simulator may have repeated the last step to fill a chunk.
     positions = namespace(origin).concatenate([positions, numpy_if_eager(ends)[None]])[: step_count + 1]
@@ -198,22 +198,20 @@ def warn_of_path_failures(failures: PathFailures, steps: int) -> None:
     """Warn if any path starts too fast to brake, or if many miss the target."""
     stranded_fraction, too_fast_fraction = map(float, failures)
     if too_fast_fraction:
-        warnings.warn(
+        warn(
             f"{100 * too_fast_fraction:.2g}% of the paths start too fast to brake before a wall, and are stopped or "
-            "turned back within one step; start them slower or farther off, or raise steps",
-            stacklevel=3,
+            "turned back within one step; start them slower or farther off, or raise steps"
         )
     if stranded_fraction > LARGE_FRACTION:
-        warnings.warn(
+        warn(
             f"{stranded_fraction:.0%} of the paths end far from the target: steps={steps} may be too few to get round "
-            "any obstacles in time, or to land on so narrow a target; raise steps",
-            stacklevel=3,
+            "any obstacles in time, or to land on so narrow a target; raise steps"
         )
 
 
 @quickly_compiled
 def _draw_from_streams(streams: Streams, key: PRNGKeyArray, count: int) -> Points:
-    return streams.starts(key, count)
+    return streams.sample_initial(key, count)
 
 
 def draw_path_starts(initial: Measure, flow: Flow, key: PRNGKeyArray, count: int) -> Points:

@@ -19,14 +19,14 @@ from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.base.control_flow import host_driven, numpy_if_eager
 from nfist_jax.base.tuning import FEW_DRAWS, MANY_DRAWS
 from nfist_jax.measures.draws import balanced_draws
-from nfist_jax.objective.cost import REPLICATES
-from nfist_jax.objective.simulator import SIMULATED_TIMES, Steps, Stretch, simulate, steps_through
-from nfist_jax.objective.task_side import Agents, outlook_of, total
+from nfist_jax.objective.cost import COST_REPLICATES
+from nfist_jax.objective.simulator import SIMULATED_TIMES, PathChunk, TimeSteps, simulate, steps_through
+from nfist_jax.objective.task_side import Agents, outlook_of, sum_costs
 from nfist_jax.problems.task import Costs, Task
 
 # The phases of the steps. They crowd towards the start, where the law may be narrow or far from the drift's rest
 # points. A higher power would lengthen the last steps in proportion.
-PHASES = np.linspace(0, 1, SIMULATED_TIMES) ** 1.5
+UNCONTROLLED_PHASES = np.linspace(0, 1, SIMULATED_TIMES) ** 1.5
 
 
 def _agents_without_density(y: Points) -> Agents:
@@ -39,7 +39,7 @@ class _OwnDriftMotion(NamedTuple):
 
     task: Task
 
-    def __call__(self, y: Points, step: Steps, key: PRNGKeyArray) -> tuple[Agents, Points]:
+    def __call__(self, y: Points, step: TimeSteps, key: PRNGKeyArray) -> tuple[Agents, Points]:
         agents = _agents_without_density(y)
         normals = jax.random.normal(key, (len(y) // 2, y.shape[1]))
         dynamics = self.task._dynamics()
@@ -67,17 +67,17 @@ def heun_drifts(task: Task, y: Points, t: Scalar, dt: Scalar, increments: Points
 _draw_starts = quickly_compiled(balanced_draws)
 
 
-def _simulate_own_drift(task: Task, key: PRNGKeyArray, observe: Callable[[Stretch], Array]) -> tuple[Points, Any]:
+def _simulate_own_drift(task: Task, key: PRNGKeyArray, observe: Callable[[PathChunk], Array]) -> tuple[Points, Any]:
     """Return where the uncontrolled paths end, and the row that `observe` gives for each step."""
     starts = _draw_starts(task.initial, key, MANY_DRAWS if task.initial.dim <= 32 else MANY_DRAWS // 8)
     motion = _OwnDriftMotion(task._only("drift"))
-    steps = steps_through(PHASES, numpy_if_eager(task.horizon))
+    steps = steps_through(UNCONTROLLED_PHASES, numpy_if_eager(task.horizon))
     ends, _, rows = simulate(motion, starts, steps, key, lambda _, chunk: (None, observe(chunk)))
     return ends, rows
 
 
 @host_driven
-def idle_paths(task: Task, key: PRNGKeyArray) -> Float[Array, "m n d"]:
+def simulate_uncontrolled(task: Task, key: PRNGKeyArray) -> Float[Array, "m n d"]:
     """Return the uncontrolled particles at each of the `UNCONTROLLED_PHASES` but the first."""
     _, points = _simulate_own_drift(task, key, lambda chunk: chunk.agents.points)
     return points[1:]
@@ -85,8 +85,8 @@ def idle_paths(task: Task, key: PRNGKeyArray) -> Float[Array, "m n d"]:
 
 def _replicate_totals(costs_of_points: Callable[[Points], Costs], y: Points) -> Float[Array, " replicates"]:
     """Deal the points out into replicates, and return the total cost of each as a population of its own."""
-    replicates = y.reshape(-1, REPLICATES, y.shape[1]).swapaxes(0, 1)
-    return jax.vmap(lambda points: total(costs_of_points(points)))(replicates)
+    replicates = y.reshape(-1, COST_REPLICATES, y.shape[1]).swapaxes(0, 1)
+    return jax.vmap(lambda points: sum_costs(costs_of_points(points)))(replicates)
 
 
 @compiled
@@ -111,16 +111,16 @@ def _end_costs(task: Task, ends: Points) -> Float[Array, " replicates"]:
 
 
 @host_driven
-def idle_cost(task: Task, key: PRNGKeyArray) -> Scalar:
+def uncontrolled_cost_bound(task: Task, key: PRNGKeyArray) -> Scalar:
     """Return an upper confidence bound on the cost of applying no control: its mean plus three standard errors."""
     task = numpy_if_eager(task)
     local_task = task.moved(-task._centre())
     if local_task is not None:
         task = local_task
 
-    def observe(chunk: Stretch) -> Array:
+    def observe(chunk: PathChunk) -> Array:
         return _step_costs(task._only("running"), chunk.agents.points, chunk.steps.t, chunk.steps.dt)
 
     ends, step_costs = _simulate_own_drift(task, key, observe)
     totals = step_costs.sum(axis=0) + numpy_if_eager(_end_costs(task._only("terminal"), ends))
-    return totals.mean() + 3 * totals.std(ddof=1) / REPLICATES**0.5
+    return totals.mean() + 3 * totals.std(ddof=1) / COST_REPLICATES**0.5
