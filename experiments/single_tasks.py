@@ -15,7 +15,7 @@ from experiments.report import in_parallel, publish, table, timed_solve
 from nfist_jax.reference import choice, gaussian
 
 # What was measured, its value, and the most that it may be.
-Finding = tuple[str, float, float | None]
+Finding = tuple[str, float]
 Judge = Callable[[nf.Solution], Iterator[Finding]]
 Random = np.random.Generator
 
@@ -36,7 +36,6 @@ def full_covariances(random: Random, dim: int) -> tuple[Any, Judge]:
         yield (
             "covariance at t = ½",
             float(np.linalg.norm(linear @ start.cov @ linear.T - truth) / np.linalg.norm(truth)),
-            0.01,
         )
 
     return task, judge
@@ -48,7 +47,7 @@ def mixture_potential(random: Random, dim: int) -> tuple[Any, Judge]:
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         error = bridge.control_error(lambda x, t: np.asarray(solution.control(x, t)), random)
-        yield "control", error, 0.05 if dim == 2 else 0.07 if dim <= 16 else 0.12
+        yield "control", error
 
     return nf.Bridge(nf.Cloud(start), nf.Cloud(end), mixture_bridge.GAMMA), judge
 
@@ -71,9 +70,9 @@ def moons(random: Random) -> tuple[Any, Judge]:
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         moved = np.asarray(solution.transport(start, 1.0))
         shares = (np.bincount(cdist(each, centres).argmin(1), minlength=8) / 2000 for each in (moved, end))
-        yield "a mode's share, at worst", np.abs(next(shares) - next(shares)).max(), 0.01
+        yield "a mode's fraction, at worst", np.abs(next(shares) - next(shares)).max()
         ours, true = np.mean([(energy(moved, fresh := eight()), energy(eight(), fresh)) for _ in range(16)], axis=0)
-        yield "energy distance over that of true samples", ours / true, 1.5
+        yield "energy distance, relative to that of true samples", ours / true
 
     return nf.Bridge(nf.Cloud(start), nf.Cloud(end), 0.25), judge
 
@@ -95,10 +94,10 @@ def two_doors(random: Random) -> tuple[Any, Judge]:
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         best = nf.reference.grid_optimum(task, potential=wall, entropy_weight=0.2)
-        yield "cost above the grid optimum", float(solution.cost(jax.random.key(0), 2**16).total) / best.cost - 1, 0.02
+        yield "cost above the grid optimum", float(solution.cost(jax.random.key(0), 2**16).total) / best.cost - 1
         middle = best.density[len(best.times) // 2].sum(0)
         ours = np.mean(solution.transport(protocol.draw(random, task.initial, 20_000), 0.5)[:, 1] > -0.15)
-        yield "a door's share", abs(float(ours) - middle[best.y > -0.15].sum() / middle.sum()), 0.05
+        yield "a door's fraction", abs(float(ours) - middle[best.y > -0.15].sum() / middle.sum())
 
     return task, judge
 
@@ -122,7 +121,7 @@ def linear_quadratic(random: Random, dim: int = 20) -> tuple[Any, Judge]:
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         gain = gaussian.riccati_gain(matrix, 0.4 * np.eye(dim), np.eye(dim), 1.0)
-        yield "control", _control_error(solution, protocol.draw(random, task.initial), lambda y, t: -y @ gain(t)), 0.02
+        yield "control", _control_error(solution, protocol.draw(random, task.initial), lambda y, t: -y @ gain(t))
 
     return task, judge
 
@@ -142,8 +141,8 @@ def restated_risk(random: Random) -> tuple[Any, Judge]:
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         built_in, key = nf.solve(nf.SystemicRisk(task.initial)), jax.random.key(0)
-        yield "control", _control_error(solution, protocol.draw(random, task.initial), built_in.control), 0.01
-        yield "cost", abs(float(solution.cost(key, 2**16).total / built_in.cost(key).total) - 1), 0.01
+        yield "control", _control_error(solution, protocol.draw(random, task.initial), built_in.control)
+        yield "cost", abs(float(solution.cost(key, 2**16).total / built_in.cost(key).total) - 1)
 
     return task, judge
 
@@ -162,7 +161,7 @@ def double_well_task(dim: int) -> nf.Problem:
 def double_well(dim: int) -> tuple[Any, Judge]:
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         cost = float(solution.cost(jax.random.key(0), 2**14).total)
-        yield "cost above the optimum", cost / DOUBLE_WELL_OPTIMA[dim] - 1, 0.15 if dim == 1 else 0.3
+        yield "cost above the optimum", cost / DOUBLE_WELL_OPTIMA[dim] - 1
 
     return double_well_task(dim), judge
 
@@ -187,7 +186,7 @@ def rows_of(name: str) -> list[list[Any]]:
     task, judge = TASKS[name](protocol.generator(name))
     solution, seconds = timed_solve(task)
     lead, rows = [name, solution.method, f"{seconds:.0f}", "yes" if solution.converged else "no"], []
-    for what, value, _ in judge(solution):
+    for what, value in judge(solution):
         rows.append([*lead, what, f"{value:.2g}"])
         print(*rows[-1], flush=True)
         lead = [""] * len(lead)

@@ -17,6 +17,7 @@ from nfist_jax.base.arrays import Points, Scalar, as_float64, on_device
 from nfist_jax.base.control_flow import map_rows, numpy_if_eager
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import COMPONENTS, THIN_LAYER, TIME_NODES
+from nfist_jax.direct.checks import DEFAULT_GAP_TOLERANCE
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import StreamsContext, StreamsState
 from nfist_jax.direct.probing import looks_separable
@@ -27,6 +28,7 @@ from nfist_jax.direct.uncontrolled import has_nonzero_drift, variance_doubling_p
 from nfist_jax.measures.gaussian import unchecked_gaussian
 from nfist_jax.measures.host import host_mixture
 from nfist_jax.objective.control_costs import has_one_curvature
+from nfist_jax.objective.gap import NEGLIGIBLE_GAP
 from nfist_jax.objective.task_side import control_curvature
 from nfist_jax.objective.uncontrolled import UNCONTROLLED_PHASES, simulate_uncontrolled
 from nfist_jax.pairing.refinement import can_be_cut, cut_into_finer_streams
@@ -42,8 +44,8 @@ from nfist_jax.streams.splines import node_times
 
 # Each axis has a descent of its own, so more axes than this would take too long.
 MOST_SEPARATE_AXES = 32
-# An answer gets one long descent more if its gap is above this fraction of the default tolerance. It is low because,
-# under a stiff drift, noise ends the first descent early, some percent above the optimum.
+# An answer gets one long descent more if its gap is above this fraction of the default tolerance. It is low because
+# such a descent on one axis is cheap.
 AXES_TOLERANCE_FRACTION = 0.2
 
 
@@ -183,7 +185,10 @@ def product_attempt(
     running, indices = task._only("drift", "running"), np.arange(task.initial.dim, dtype=np.int32)
     curvatures = map_rows(lambda index: control_curvature(axis_task(running, index)), indices)
     context = StreamsContext(on_device(constraints), None, curvatures, has_one_curvature(task), is_warm_start)
-    return Attempt(task, on_device(flow), AXES_DESCENT, context)
+    descent = AXES_DESCENT
+    if task._has_drift():  # Under a stiff drift, noise ends the first descent early, so any measurable gap counts.
+        descent = descent._replace(tolerance_fraction=NEGLIGIBLE_GAP / DEFAULT_GAP_TOLERANCE)
+    return Attempt(task, on_device(flow), descent, context)
 
 
 def _stacked_attempt(task: Task, factors: Sequence[Streams]) -> Attempt:

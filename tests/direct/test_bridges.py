@@ -75,8 +75,7 @@ def test_moons_reach_every_mode_and_points_and_paths_have_the_stated_law():
     task, judge = single_tasks.moons(np.random.default_rng(0))
     solution = nf.solve(task)
     assert solution.converged
-    for what, value, most in judge(solution):
-        assert value <= 1.5 * most, what
+    np.testing.assert_array_less([error for _, error in judge(solution)], [0.015, 1.3])
     x, axis = solution._draw_starts(KEY, 2048), np.linspace(-7, 7, 256)
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     stated = np.exp(solution.log_density(grid, 0.6)).reshape(256, 256).sum(1).cumsum() * (axis[1] - axis[0]) ** 2

@@ -32,14 +32,14 @@ def test_the_form_of_a_control_cost_is_read_rightly(running_cost, is_plain, is_c
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("limit", "optimum"), [(1.0, 0.723), (1.5, 0.565)])
-def test_a_speed_limit_is_solved_in_silence_and_its_gap_is_near_the_truth(limit, optimum):
+@pytest.mark.parametrize(("limit", "optimum", "bound"), [(1.0, 0.723, 0.028), (1.5, 0.565, 0.016)])
+def test_a_speed_limit_is_solved_in_silence_and_its_gap_is_near_the_truth(limit, optimum, bound):
     """The optima are from the Bellman equation on a grid. The few paths beyond the limit make the gap noisy."""
     with warnings.catch_warnings(action="error"):
         solution = nf.solve(speed_limit(limit))
     excess, gap = solution.cost(KEY, 2**14).total - optimum, solution.gap(KEY, 2**14)
     assert solution.converged and gap.reliable
-    assert 0 < excess < 0.03 * optimum
+    assert 0 < excess < bound * optimum
     assert 1 / 3 < gap.excess / excess < 3
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*optimised directly")
 def test_the_linear_quadratic_equilibrium_is_riccatis(c, tmp_path):
     solution = nf.solve(games.linear_quadratic(c))
     assert solution.converged
-    assert np.all(np.array(games.errors(solution, c)) < [0.002, 0.01, 0.01])
+    assert np.all(np.array(games.errors(solution, c)) < [0.001, 0.009, 0.0008])
     nf.save(solution, tmp_path)
     assert nf.load(tmp_path, task=games.linear_quadratic(c)).control(1.0, 0.5) == solution.control(1.0, 0.5)
 
@@ -43,12 +43,14 @@ def test_too_few_steps_are_reported_as_exploitable_and_the_costs_gradient_is_ref
 def test_a_congestion_game_has_its_potentials_law():
     game, planned = map(nf.solve, games.congestion_games()["two doors"])
     assert game.converged
-    assert game._replace(_task=planned._task).cost(KEY).total == pytest.approx(float(planned.cost(KEY).total), rel=0.01)
+    assert game._replace(_task=planned._task).cost(KEY).total == pytest.approx(
+        float(planned.cost(KEY).total), rel=0.0034
+    )
 
 
 @pytest.mark.slow
 def test_the_gap_is_the_exploitability_that_a_grid_finds():
     solution = nf.solve(games.at_two_doors(nf.Game, lambda x, population: games.dislike(x, population.points).mean()))
     saving = 1 - games.best_response(solution) / solution.cost(KEY).total
-    assert 0 < saving < 0.02
+    assert 0 < saving < 0.0054
     assert 0.5 < solution.gap(KEY).relative / saving < 2

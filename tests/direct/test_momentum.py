@@ -153,7 +153,7 @@ def test_the_grid_agrees_with_the_closed_form():
 
 @pytest.mark.slow
 def test_drones_follow_riccatis_control():
-    assert measured.drones_error() < 0.005
+    assert measured.drones_error() < 0.0024
 
 
 @functools.cache
@@ -163,7 +163,7 @@ def gate():
 
 @pytest.mark.slow
 def test_the_gate_is_passed_on_both_sides_and_a_like_task_is_followed_under_jit():
-    assert gate().checked and gate().cost(KEY).total == pytest.approx(2.916, rel=0.015)
+    assert gate().checked and gate().cost(KEY).total == pytest.approx(2.916, rel=0.012)
     task = tasks.gate()._replace(horizon=jnp.array(4.3), initial=nf.Gaussian([0.2, -0.1], std=[0.4, 0.3]))
     least = truths.on_a_line(task, functools.partial(measured._hill, task), steps=30)
     assert jax.jit(lambda task: nf.solve(task, near=gate()).cost(KEY).total)(task) == pytest.approx(least, rel=0.02)

@@ -91,8 +91,8 @@ def test_the_costs_gradient_is_the_optimums_in_the_ends_gamma_and_params():
     (value, converged), slope = jax.jit(jax.value_and_grad(cost, has_aux=True))(numbers)
     truth = HILLS.slope(numbers)
     assert converged
-    assert value == pytest.approx(HILLS.grid(numbers, True).cost, rel=0.02)
-    assert np.linalg.norm(slope * HILLS.spans - truth) < 0.07 * np.linalg.norm(truth)
+    assert value == pytest.approx(HILLS.grid(numbers, True).cost, rel=0.016)
+    assert np.linalg.norm(slope * HILLS.spans - truth) < 0.034 * np.linalg.norm(truth)
 
 
 @pytest.mark.slow
@@ -180,7 +180,7 @@ def test_the_docks_shares_may_turn_round():
     ends = solution.transport(task.initial.points, task.horizon)
     nearest = np.linalg.norm(ends[:, None] - task.target.means[None], axis=-1).argmin(axis=1)
     assert np.mean(nearest == 0) == pytest.approx(0.25, abs=0.06)
-    assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task).cost(KEY).total), rel=0.05)
+    assert solution.cost(KEY).total == pytest.approx(float(nf.solve(task).cost(KEY).total), rel=0.02)
 
 
 @pytest.mark.slow

@@ -20,11 +20,13 @@ def moving_reward():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("task", "optimum"), [(far_reward, REWARDED_OPTIMUM), (moving_reward, -33.6)])
-def test_a_reward_far_from_the_way_is_found(task, optimum):
+@pytest.mark.parametrize(
+    ("task", "optimum", "bound"), [(far_reward, REWARDED_OPTIMUM, 0.002), (moving_reward, -33.6, 0.01)]
+)
+def test_a_reward_far_from_the_way_is_found(task, optimum, bound):
     solution = nf.solve(task())
     assert solution.checked
-    assert solution.cost(KEY).total == pytest.approx(optimum, rel=0.01)
+    assert solution.cost(KEY).total == pytest.approx(optimum, rel=bound)
 
 
 @pytest.mark.slow

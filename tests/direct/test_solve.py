@@ -103,33 +103,29 @@ def test_a_drift_with_two_basins_on_each_axis_keeps_them_all():
     assert solution.converged
     np.testing.assert_allclose(np.mean(ends > 0, axis=0), 0.5, atol=0.06)
     np.testing.assert_allclose(solution.inverse(ends, 1.0), x, atol=2e-3)
-    assert solution.cost(KEY).total == pytest.approx(2 * single_tasks.DOUBLE_WELL_OPTIMA[1], rel=0.15)
+    assert solution.cost(KEY, 2**16).total == pytest.approx(2 * single_tasks.DOUBLE_WELL_OPTIMA[1], rel=0.04)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["cup", "crowd"])
-def test_streams_find_the_route_and_reach_the_grid_optimum(name):
+@pytest.mark.parametrize(("name", "bound"), [("cup", 2e-4), ("crowd", 2.6e-3)])
+def test_streams_find_the_route_and_reach_the_grid_optimum(name, bound):
     scene = scenes.cup() if name == "cup" else scenes.crowd(10)
-    solution = nf.solve(scene.task(), refine=1200)
-    cost = solution.cost(KEY)
+    solution = nf.solve(scene.task())
+    cost = solution.cost(KEY, 2**15)
     assert (solution.method, bool(solution.converged)) == ("streams", True)
-    assert cost.total == pytest.approx(scene.optimum, rel=0.015)
+    assert cost.total == pytest.approx(scene.optimum, rel=bound)
     assert abs(cost.terminal_kl) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param("systemic risk as a `Problem`", marks=pytest.mark.slow),
-        pytest.param("linear-quadratic, d = 20", marks=pytest.mark.slow),
-    ],
+    ("name", "bounds"), [("systemic risk as a `Problem`", [0.0036, 1e-4]), ("linear-quadratic, d = 20", [9e-5])]
 )
-def test_task_without_an_operator_meets_its_target(name):
+def test_a_quadratic_task_without_an_operator_has_riccatis_control(name, bounds):
     task, judge = single_tasks.TASKS[name](np.random.default_rng(0))
     solution = nf.solve(task)
     assert solution.converged
-    for what, value, most in judge(solution):
-        assert value <= most, what
+    np.testing.assert_array_less([error for _, error in judge(solution)], bounds)
 
 
 @pytest.mark.parametrize(

@@ -79,6 +79,7 @@ def test_a_leg_far_longer_than_the_others_is_followed():
     np.testing.assert_allclose([*fit.params["rates"], fit.gamma], [1, 0.5, GAMMA], rtol=0.12)
 
 
+@pytest.mark.slow
 def test_noise_that_differs_between_the_axes_is_warned_of():
     assert "the noise differs between the axes" in said_of(settling_task(TIMES, np.array([1, 3])))
 
@@ -210,8 +211,8 @@ def test_a_pull_towards_the_mean_and_a_forcing_in_time_are_found():
 def test_the_rates_of_a_population_that_splits_are_found():
     system = SPLITTING["toggle switch"]
     fit = nf.fit(system.task(system.snapshots(np.random.default_rng(0), 800), np.ones(3)))
-    np.testing.assert_allclose(fit.params, system.rates, rtol=0.1)
-    np.testing.assert_allclose(fit.gamma, system.gamma, rtol=0.25)
+    np.testing.assert_allclose(fit.params, system.rates, rtol=0.032)
+    np.testing.assert_allclose(fit.gamma, system.gamma, rtol=0.15)
 
 
 @pytest.mark.slow

@@ -43,6 +43,7 @@ def test_cloud_density_is_close_to_the_truth_and_ignores_order():
     np.testing.assert_allclose(nf.Cloud(points[::-1]).log_density(fresh), estimate, atol=0.01)
 
 
+@pytest.mark.slow
 def test_cloud_of_a_gaussian_gets_a_gaussian():
     points = 2 * normals(1000, 2) + 1
     fitted = stats.multivariate_normal(points.mean(0), points.var(0, ddof=1).mean())

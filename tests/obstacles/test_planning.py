@@ -44,6 +44,7 @@ def test_paths_stay_out_of_zones_and_arrive(obstacles):
     assert arrived >= 0.98
 
 
+@pytest.mark.slow
 def test_particles_that_start_inside_are_steered_out():
     task, x = tasks.swarm(POCKET), tasks.starts(tasks.swarm(), 1000).copy()
     x[:100] = 0.4 * normals(100, 2) + [0.3, 0.1]

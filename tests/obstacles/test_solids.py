@@ -81,7 +81,7 @@ def test_a_swarm_finds_the_door_touches_no_wall_and_costs_little_more_than_the_o
     solution = nf.solve(task)
     touches, arrived, cost = walls.simulated(solution, task)
     assert (solution.method, bool(solution.converged), touches) == ("streams", True, 0)
-    assert arrived >= 0.98
+    assert arrived >= 0.998
     assert 0.98 < cost / nf.reference.grid_optimum(task, spacing=0.05, steps=200, tolerance=1e-4).cost < 1.05
     assert set(solution.cost(KEY).parts) == {"control", "obstacles", "entropy"}
     nf.save(solution, tmp_path)

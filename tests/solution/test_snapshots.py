@@ -91,7 +91,7 @@ def test_lineages_that_grow_rest_and_die_keep_their_cells_and_get_their_descenda
     solution = nf.solve(cells.task)
     assert solution.converged
     error, kept = lineages.judged(solution, cells)
-    assert (error < 0.1, kept > 0.98) == (True, True)
+    assert (error < 0.004, kept > 0.999) == (True, True)
     first, last = cells.task.measures[0].points, cells.task.measures[-1].points
     ancestors = solution.fates(last, first, np.eye(5)[cells.labels[0]], start=cells.task.times[-1], end=0)
     assert np.mean(ancestors.argmax(axis=1) == cells.labels[-1]) > 0.98

@@ -32,7 +32,7 @@ def test_a_family_with_two_routes_gets_streams_that_resume_save_and_take_the_rig
         solution, grid = nf.solve(family.task(numbers), operator=operator), family.grid(numbers, True)
         middle = solution.transport(family.task(numbers).initial.sample(KEY, 1000), 0.5)[:, 1].mean()
         assert (solution.method, bool(solution.converged)) == ("operator", True)
-        assert solution.cost(KEY).total == pytest.approx(grid.cost, rel=0.012)
+        assert solution.cost(KEY).total == pytest.approx(grid.cost, rel=0.006)
         assert middle == pytest.approx(np.average(grid.y, weights=grid.density[50].sum(axis=0)), abs=0.25)
     assert not operator(family.task(np.r_[2.0, family.middle[1:]])).in_range
 
