@@ -51,7 +51,7 @@ docs: $(VENV)/.docs
 
 # DATA is a folder with the public maps and cells that docs/results.md names.
 results: $(VENV)/.bench
-	for module in tables coverage ranges gradients planning gaps single_tasks nearby weighted weighed_terms games control_costs ablation figures; do \
+	for module in tables coverage ranges gradients planning gaps single_tasks nearby weighted weighted_terms games control_costs ablation paper_network figures; do \
 		$(BIN)/python -m experiments.$$module || exit 1; done
 	NFIST_SEED=2029 $(BIN)/python -m experiments.trials
 	NFIST_SEED=2028 $(BIN)/python -m experiments.trials --order 2 --count 40
@@ -63,7 +63,7 @@ results: $(VENV)/.bench
 	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
 
 bench: $(VENV)/.bench
-	for module in inference versions data peers couplings training scaling copies; do $(BIN)/python -m benchmarks.$$module || exit 1; done
+	for module in inference versions data peers couplings training scaling copies cells; do $(BIN)/python -m benchmarks.$$module || exit 1; done
 	$(BIN)/python -m benchmarks.fits $(DATA)
 
 $(VENV)/.core: pyproject.toml

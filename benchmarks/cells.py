@@ -25,7 +25,7 @@ DAYS, DIM, KINDS = 5, 30, 4
 
 
 def invented(count: int) -> Any:
-    """Four lineages that drift side by side, and keep their shares. A cell's true fate is its own lineage."""
+    """Four lineages that drift side by side, and keep their fractions. A cell's true fate is its own lineage."""
     random = protocol.generator("cells")
     starts, drifts = random.normal(size=(2, KINDS, DIM)) * np.reshape([1.5, 0.3], (2, 1, 1))
     days, kinds = np.repeat(np.arange(DAYS), count), random.choice(KINDS, DAYS * count, p=[0.4, 0.3, 0.2, 0.1])

@@ -81,7 +81,7 @@ def gap_against_paths() -> str:
         paths = Call(lambda solution, x: solution.sample_paths(key, x), solution, task.initial.sample(key, 2048))
         first, second = median_seconds([gap, paths], rounds=3)
         rows.append([name, f"{first:.2f}", f"{first / second:.1f}", f"{1e3 * sum(gap.gigabytes()):.0f}"])
-    return table(["task", "`gap`, s", "over `sample_paths`", "memory, MB"], rows)
+    return table(["task", "`gap`, s", "relative to `sample_paths`", "memory, MB"], rows)
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """One pass against other ways to solve a task: `python -m benchmarks.peers`.
 
-On each task a peer is given its cheapest setting that is as accurate as the one pass, or its dearest if none is.
+On each task a peer is given its cheapest setting that is as accurate as the one pass, or its most expensive if none is.
 """
 
 import functools
@@ -84,7 +84,7 @@ def against_planning(random: np.random.Generator) -> list[float]:
 
 
 PEERS: dict[tuple[str, str], Callable[[np.random.Generator], list[float]]] = {
-    ("3 wells", "optimising a blank flow"): functools.partial(against_wells, on_grid=False),
+    ("3 wells", "optimising an untrained flow"): functools.partial(against_wells, on_grid=False),
     ("3 wells", "a Hopf–Cole grid"): functools.partial(against_wells, on_grid=True),
     ("planning", "a Feynman–Kac grid"): against_planning,
 }

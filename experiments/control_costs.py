@@ -86,8 +86,8 @@ def best_response(solution: nf.Solution, *, is_solid: bool, spacing: float = 0.0
     standing = 1e9 * is_walled if is_solid else np.asarray(_soft_wall(nodes), float)
     values, steps = np.asarray(_still_inside(nodes), float), round(6 * gamma / spacing**2)
     for t in (np.arange(steps)[::-1] + 0.5) / steps:
-        last, share = divmod(t / times[1], 1)
-        temperature = 2 * gamma * (1 + 10 * ((1 - share) * laws[int(last)] + share * laws[int(last) + 1]))
+        last, fraction = divmod(t / times[1], 1)
+        temperature = 2 * gamma * (1 + 10 * ((1 - fraction) * laws[int(last)] + fraction * laws[int(last) + 1]))
         for axis in (0, 1):
             around = np.stack([values.take(np.arange(x.shape[axis]) + way, axis, mode="clip") for way in (-1, 0, 1)])
             least = around.min(axis=0)

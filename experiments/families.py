@@ -24,7 +24,7 @@ def single_well(key: PRNGKeyArray) -> nf.Control:
 
 
 def multi_well(key: PRNGKeyArray) -> nf.Control:
-    """Uniform among the triples at least 3 apart: each arc is the shortest allowed, plus a share of the rest."""
+    """Uniform among the triples at least 3 apart: each arc is the shortest allowed, plus a fraction of the rest."""
     draw, least = Draws(key), 2 * jnp.arcsin(3 / 8)
     cuts = jnp.sort(draw.uniform(0, 2 * jnp.pi - 3 * least, 2))
     angles = draw.uniform(0, 2 * jnp.pi) + jnp.append(0, cuts) + least * jnp.arange(3)

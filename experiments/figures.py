@@ -64,7 +64,7 @@ def main() -> None:
         with contextlib.chdir(IMAGES):
             exec("".join(re.findall(r"```python\n(?!import cellrank)(.*?)```", page, re.DOTALL)), {})
 
-    for name in ("countries", "carts", "two_doors", "inverse_design", "place_a_dock", "moving_hazard"):
+    for name in ("countries", "carts", "two_doors", "inverse_design", "place_a_dock", "moving_hazard", "hidden_hill"):
         runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"](IMAGES / f"{name}.png")
 
 

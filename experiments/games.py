@@ -78,7 +78,7 @@ def equilibrium(c: float, matrix: Any = ((1.0,),)) -> tuple[float, np.ndarray, n
 
 
 def errors(solution: nf.Solution, c: float, matrix: Any = ((1.0,),)) -> tuple[float, float, float]:
-    """In the cost, and at worst in the mean and the std as shares of the spread."""
+    """In the cost, and at worst in the mean and the std as fractions of the spread."""
     (cost, means, stds), eye = equilibrium(c, matrix), np.eye(len(matrix))
     points = np.asarray(solution.rollout(1 + SPREAD * len(eye) ** 0.5 * np.r_[eye, -eye], TIMES[::10]).positions)
     mean_error, std_error = (
@@ -193,7 +193,7 @@ def main() -> None:
     publish(
         "results",
         "quadratic games",
-        table(["game", "error in the cost / mean / std", "price of anarchy", "time, over the planner's"], rows),
+        table(["game", "error in the cost / mean / std", "price of anarchy", "time, relative to the planner"], rows),
     )
 
     rows = []
@@ -218,7 +218,7 @@ def main() -> None:
     ):
         saving = 1 - best_response(each) / float(each.cost(KEY).total)
         rows.append([name, f"a grid's best response saves {saving:.2%}", f"{each.gap(KEY).relative:.2%}", ratio])
-    publish("results", "crowd games", table(["game", "truth", "`gap`", "time, over the planner's"], rows))
+    publish("results", "crowd games", table(["game", "truth", "`gap`", "time, relative to the planner"], rows))
 
 
 if __name__ == "__main__":

@@ -141,17 +141,17 @@ def summary(rows: list[dict[str, Any]]) -> list[list[str]]:
     ratios = (estimate / true)[reliable & (true > 1e-3)]
     is_exact = (detuning == 0) & (np.abs(true) < 1e-4)
 
-    def share(flags: np.ndarray) -> str:
+    def fraction(flags: np.ndarray) -> str:
         return f"{flags.sum()} of {flags.size}"
 
     return [
-        ["reliable, of the good answers", share(reliable[detuning == 0])],
-        ["reliable, of the poor ones", share(reliable[detuning > 0])],
-        ["within a factor of 2, where reliable and the true gap is over 0.1%", share(np.abs(np.log2(ratios)) <= 1)],
+        ["reliable, of the good answers", fraction(reliable[detuning == 0])],
+        ["reliable, of the poor ones", fraction(reliable[detuning > 0])],
+        ["within a factor of 2, where reliable and the true gap is over 0.1%", fraction(np.abs(np.log2(ratios)) <= 1)],
         ["the lowest and the highest ratio to the truth there", f"{ratios.min():.2f} and {ratios.max():.2f}"],
         ["the highest reading on an exact answer", f"{estimate[is_exact].max():.3%}" if is_exact.any() else ""],
-        ["called converged, of those over 10% above the optimum", share(converged[true > 0.1])],
-        ["called not converged, of those within 1%", share(~converged[true < 0.01])],
+        ["called converged, of those over 10% above the optimum", fraction(converged[true > 0.1])],
+        ["called not converged, of those within 1%", fraction(~converged[true < 0.01])],
     ]
 
 

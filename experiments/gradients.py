@@ -150,7 +150,7 @@ def main() -> None:
     publish(
         "results",
         "gradients",
-        table(["operator", "of", "median", "9 in 10", "the worst number, and its median"], lines),
+        table(["operator", "of", "median", "90th percentile", "the worst number, and its median"], lines),
     )
 
 

@@ -13,7 +13,7 @@ import nfist_jax as nf
 from experiments import protocol
 from experiments.report import publish, table, timed_solve
 
-# Each lineage's share of the first snapshot, and its growth from one snapshot to the next. One is rare, and one dies.
+# Each lineage's fraction of the first snapshot, and its growth between snapshots. One is rare, and one dies.
 SHARES, GROWTH = np.array([0.3, 0.3, 0.2, 0.19, 0.01]), np.array([1.6, 1.0, 0.6, 0.0, 1.5])
 
 
@@ -53,7 +53,7 @@ def drawn(random: np.random.Generator, dim: int, *, apart: float = 8.0) -> Drawn
     No two come nearer than `apart` at one time.
     """
     count, times, cells = int(random.integers(2, 7)), random.integers(2, 5), random.choice([1000, 2000, 4000])
-    shares = np.r_[0.5, np.exp(random.uniform(np.log(0.005), np.log(0.5), count - 1))]
+    fractions = np.r_[0.5, np.exp(random.uniform(np.log(0.005), np.log(0.5), count - 1))]
     growth = np.where(random.random(count) < 0.4, 1, np.exp(random.uniform(np.log(0.5), np.log(2), count)))
     growth[1:] *= random.random(count - 1) > 0.25
     steps = protocol.on_sphere(random, count, dim)
@@ -63,7 +63,7 @@ def drawn(random: np.random.Generator, dim: int, *, apart: float = 8.0) -> Drawn
         centres = starts + np.arange(times)[:, None, None] * steps
         if min(pdist(each).min() for each in centres) > apart:
             break
-    sizes = np.round(cells * shares * growth ** np.arange(times)[:, None]).astype(int)
+    sizes = np.round(cells * fractions * growth ** np.arange(times)[:, None]).astype(int)
     labels = [np.repeat(range(count), each) for each in sizes]
     clouds = [
         nf.Cloud(here[each] + 0.5 * random.normal(size=(len(each), dim)))
@@ -88,7 +88,7 @@ def outcomes(cells: Drawn) -> tuple[np.ndarray, np.ndarray]:
 
 
 def judged(solution: nf.Solution, cells: Cells) -> tuple[float, float]:
-    """The worst error in a lineage's descendants, and the least share of a lineage's cells that stay in it.
+    """The worst error in a lineage's descendants, and the least fraction of a lineage's cells that stay in it.
 
     A lineage that dies out is judged against one descendant a cell.
     """
@@ -143,7 +143,7 @@ def main(folder: Path | None = None, /) -> None:
     publish(
         "results",
         "lineages",
-        table(["d", "worst error in a lineage's descendants", "least share that stays in its lineage"], rows),
+        table(["d", "worst error in a lineage's descendants", "least fraction that stays in its lineage"], rows),
     )
     publish("results", "rare", rare_lineages())
     if folder is not None:

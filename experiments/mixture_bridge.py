@@ -15,18 +15,19 @@ Control = Callable[[np.ndarray, float], np.ndarray]
 class MixtureBridge(NamedTuple):
     centres: np.ndarray
 
-    def shares(self, x: np.ndarray, spread: float) -> np.ndarray:
+    def responsibilities(self, x: np.ndarray, spread: float) -> np.ndarray:
         return softmax(-np.sum((x[:, None] - self.centres) ** 2, axis=-1) / (2 * spread), axis=1)
 
     def control(self, x: np.ndarray, t: float) -> np.ndarray:
         spread = VARIANCE + 2 * GAMMA * (1 - t)
-        return 2 * GAMMA * (self.shares(x, spread) @ self.centres - x) / spread
+        return 2 * GAMMA * (self.responsibilities(x, spread) @ self.centres - x) / spread
 
     def marginal(self, random: np.random.Generator, count: int, t: float) -> np.ndarray:
         """Exact draws: a start, its end given the start, and a Brownian bridge between them."""
         start, end_noise, path_noise = random.normal(size=(3, count, self.centres.shape[1]))
         chosen = np.sum(
-            self.shares(start, VARIANCE + 2 * GAMMA).cumsum(1)[:, :-1] < random.uniform(size=(count, 1)), axis=1
+            self.responsibilities(start, VARIANCE + 2 * GAMMA).cumsum(1)[:, :-1] < random.uniform(size=(count, 1)),
+            axis=1,
         )
         kept = VARIANCE / (VARIANCE + 2 * GAMMA)
         end = kept * start + (1 - kept) * self.centres[chosen] + np.sqrt(2 * GAMMA * kept) * end_noise

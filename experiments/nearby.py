@@ -30,7 +30,7 @@ def _level(name: str, numbers: np.ndarray) -> float:
 def _true_slopes(family: Family, numbers: np.ndarray, level: float, direct: nf.Solution) -> np.ndarray:
     """Of the `readings`. Without a grid, only of the cost of long descents from `direct`."""
     if family.grid is not None:
-        return family.slope(numbers, lambda grid: readings.of_grid(grid, level)).T
+        return family.gradient(numbers, lambda grid: readings.of_grid(grid, level)).T
 
     def cost(numbers: np.ndarray) -> Any:
         return timed_solve(family.task(numbers), near=direct, refine=240)[0].cost(KEY, 2**14).total
@@ -109,7 +109,13 @@ def _weighted_line(rows: list[Row], way: str) -> list[str]:
 
 def report(groups: list[list[Row]]) -> None:
     record("nearby", [row for rows in groups for row in rows])
-    header = ["family", "gap: mean / worst", "converged", "time, over a direct solve's", "gradient: median / worst"]
+    header = [
+        "family",
+        "gap: mean / worst",
+        "converged",
+        "time, relative to a direct solve",
+        "gradient: median / worst",
+    ]
     for way in WAYS:
         touches = sum(row[f"{way} touches"] for rows in groups for row in rows)
         lines = table(header, [_line(rows, way) for rows in groups])

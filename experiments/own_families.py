@@ -37,15 +37,17 @@ class Family(NamedTuple):
     def unseen(self, count: int, label: str) -> np.ndarray:
         return protocol.generator(label).uniform(self.low, self.high, (count, len(self.low))).astype(np.float32)
 
-    def slope(self, numbers: np.ndarray, read: Callable[[Any], Any] = lambda found: found.cost) -> np.ndarray:
+    def gradient(self, numbers: np.ndarray, read: Callable[[Any], Any] = lambda found: found.cost) -> np.ndarray:
         """Of the grid's answer, scaled by the ranges."""
         return differences(lambda numbers: read(self.grid(numbers, False)), numbers, self.spans, 0.02)
 
 
-def differences(function: Callable[[np.ndarray], Any], numbers: np.ndarray, spans: np.ndarray, share: float) -> Any:
-    """Central differences over this `share` of each number's span, per span."""
-    steps = share * np.diag(spans)
-    return np.array([np.subtract(function(numbers + step), function(numbers - step)) for step in steps]) / (2 * share)
+def differences(function: Callable[[np.ndarray], Any], numbers: np.ndarray, spans: np.ndarray, fraction: float) -> Any:
+    """Central differences over this `fraction` of each number's span, per span."""
+    steps = fraction * np.diag(spans)
+    return np.array([np.subtract(function(numbers + step), function(numbers - step)) for step in steps]) / (
+        2 * fraction
+    )
 
 
 def hills_at(x: Any, params: Any) -> Any:
@@ -98,7 +100,7 @@ def moving_cup() -> Family:
 
 @functools.cache
 def docks() -> Family:
-    """The warehouse example. The numbers are the start's move, and the first dock's share.
+    """The warehouse example. The numbers are the start's move, and the first dock's fraction.
 
     Its noise is so low that a grid underflows.
     """

@@ -42,7 +42,7 @@ def with_zones(task: nf.Planning) -> nf.Planning | None:
 
 
 def safety(task: Any, x: np.ndarray) -> tuple[int, float, float]:
-    """Entries into a zone, the share of paths that arrive, and the cost that the filter adds to the control's."""
+    """Entries into a zone, the fraction of paths that arrive, and the cost that the filter adds to the control's."""
     paths, free = (
         nf.solve(each, refine=0).sample_paths(jax.random.key(2), x)
         for each in (task, task._replace(keep_out=0 * task.keep_out))

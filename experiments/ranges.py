@@ -26,15 +26,15 @@ def _turn(angle: float) -> np.ndarray:
 def scene(random: Random, *, is_hard: bool) -> nf.Planning:
     """A hard layout is a wall, a cup or a chain of small obstacles. The rest are scattered about the route."""
     length, count = random.uniform(6, 10), random.integers(3 if is_hard else 1, 7)
-    places = random.uniform(-1, 1, (count, 2)) * [0.3 * length, 2.3]
+    positions = random.uniform(-1, 1, (count, 2)) * [0.3 * length, 2.3]
     if is_hard:
         along = (np.arange(count) - (count - 1) / 2) * random.uniform(0.4, 1.1)
         row = np.stack([random.uniform(-0.5, 0.5) * along**2, along], axis=1) @ _turn(random.normal() * 0.8)
-        places = row + random.uniform(-1, 1, 2) * [0.3 * length, 0.5]
-    shapes = [_turn(random.uniform(0, np.pi)) * random.uniform(0.2, 0.4 if is_hard else 0.6, 2) for _ in places]
+        positions = row + random.uniform(-1, 1, 2) * [0.3 * length, 0.5]
+    shapes = [_turn(random.uniform(0, np.pi)) * random.uniform(0.2, 0.4 if is_hard else 0.6, 2) for _ in positions]
     start, end = (nf.Gaussian([side * length / 2, 0], std=random.uniform(0.25, 0.75)) for side in (-1, 1))
     # Obstacles out of reach fill every scene to one shape, which compiles once.
-    field = [nf.Gaussian(place, cov=axes @ axes.T) for place, axes in zip(places, shapes, strict=True)]
+    field = [nf.Gaussian(position, cov=axes @ axes.T) for position, axes in zip(positions, shapes, strict=True)]
     field += [nf.Gaussian([0, 40], cov=0.1 * np.eye(2))] * (6 - count)
     weights = {
         "obstacle_weight": _log_uniform(random, 25, 100),
@@ -85,13 +85,15 @@ def main(*, tasks: int = TASKS) -> None:
     for name, what in (("planning", "cost above the optimum"), ("control", "score error for several wells")):
         own = [row for row in rows if row["operator"] == name]
         errors = np.array([row["error"] for row in own if row["in range"]])
-        shares = (np.mean([row["in range"] for row in own if row["hard"] == is_hard]) for is_hard in (False, True))
+        fractions = (np.mean([row["in range"] for row in own if row["hard"] == is_hard]) for is_hard in (False, True))
         figures = [f"{value:.1%}" for value in np.quantile(errors, [0.5, 0.9, 1])]
-        lines.append([f"`{name}`: {what}", " / ".join(f"{share:.0%}" for share in shares), *figures])
+        lines.append([f"`{name}`: {what}", " / ".join(f"{fraction:.0%}" for fraction in fractions), *figures])
         publish_card(
             name, f"worst {what}", f"{figures[-1]}, on {len(errors)} tasks over the range, hard layouts among them"
         )
-    publish("results", "ranges", table(["error", "in range: scattered / hard", "median", "9 in 10", "worst"], lines))
+    publish(
+        "results", "ranges", table(["error", "in range: scattered / hard", "median", "90th percentile", "worst"], lines)
+    )
 
 
 if __name__ == "__main__":

@@ -28,8 +28,8 @@ def of_grid(grid: Any, level: float) -> np.ndarray:
 def of_paths(solution: nf.Solution, key: Any, level: Any, horizon: Any = 1.0, paths: int = PATHS) -> tuple[Any, Any]:
     """With the least cost, the effective paths and whether they are reliable, as for `has_aux`."""
     found = solution.weighted_paths(key, jnp.stack([horizon / 2]), paths)
-    places = found.positions[0]
-    means = found.weights @ jnp.column_stack([places, places[:, -1] > level])
+    positions = found.positions[0]
+    means = found.weights @ jnp.column_stack([positions, positions[:, -1] > level])
     return jnp.append(found.optimal_cost, means), found[2:]
 
 

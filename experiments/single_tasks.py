@@ -69,8 +69,8 @@ def moons(random: Random) -> tuple[Any, Judge]:
 
     def judge(solution: nf.Solution) -> Iterator[Finding]:
         moved = np.asarray(solution.transport(start, 1.0))
-        shares = (np.bincount(cdist(each, centres).argmin(1), minlength=8) / 2000 for each in (moved, end))
-        yield "a mode's fraction, at worst", np.abs(next(shares) - next(shares)).max()
+        fractions = (np.bincount(cdist(each, centres).argmin(1), minlength=8) / 2000 for each in (moved, end))
+        yield "a mode's fraction, at worst", np.abs(next(fractions) - next(fractions)).max()
         ours, true = np.mean([(energy(moved, fresh := eight()), energy(eight(), fresh)) for _ in range(16)], axis=0)
         yield "energy distance, relative to that of true samples", ours / true
 

@@ -52,7 +52,7 @@ def main(*experiments: Literal["single-well", "multi-well", "bridge", "systemic-
         groups = [
             [row for row in own if row["prompt"] == prompt] for prompt in dict.fromkeys(row["prompt"] for row in own)
         ]
-        header = ["rows", "count", "error, worst row", "over the paper's", "over the plug-in's"]
+        header = ["rows", "count", "error, worst row", "relative to the paper", "relative to the plug-in"]
         publish("results", experiment, table(header, map(_summary, groups)))
         publish_card(
             OPERATORS[experiment],

@@ -16,18 +16,18 @@ from experiments.report import publish, table, timed_solve
 FIVE = [0.4, 0.3, 0.2, 0.08, 0.02]
 
 
-def kinds_of_cell(random: np.random.Generator, dim: int, shares: list[float], days: int) -> tuple[Any, Any, Any]:
+def kinds_of_cell(random: np.random.Generator, dim: int, fractions: list[float], days: int) -> tuple[Any, Any, Any]:
     """Points, times and kinds. One kind is a Gaussian blob. Several have heavy tails, and thinner later axes."""
-    times, kinds = np.repeat(range(days), 2000), random.choice(len(shares), 2000 * days, p=shares)
-    if len(shares) == 1:
+    times, kinds = np.repeat(range(days), 2000), random.choice(len(fractions), 2000 * days, p=fractions)
+    if len(fractions) == 1:
         return 0.5 * random.normal(size=(len(times), dim)) + 2 * times[:, None] * np.eye(dim)[0], times, kinds
-    centres, stds = 4 * random.normal(size=(len(shares), dim)) / dim**0.5, 0.5 * np.arange(1, dim + 1) ** -0.3
+    centres, stds = 4 * random.normal(size=(len(fractions), dim)) / dim**0.5, 0.5 * np.arange(1, dim + 1) ** -0.3
     return centres[kinds] * (1 + 0.3 * times[:, None]) + stds * random.standard_t(10, (len(times), dim)), times, kinds
 
 
 def received(points: np.ndarray, times: np.ndarray, kinds: np.ndarray) -> tuple[float, float, float]:
-    """Over all legs: the least fraction of later cells that get 0.3 to 3 times their share, and the worst error in a
-    kind's share, among kinds of at least 5% and among all."""
+    """Over all legs: the least fraction of later cells that get 0.3 to 3 times their mass, and the worst error in a
+    kind's fraction, among kinds of at least 5% and among all."""
     days = np.unique(times)
     solution, rows = timed_solve(nf.Snapshots([nf.Cloud(points[times == t]) for t in days], days))[0], []
     for start, end in itertools.pairwise(days):
@@ -36,9 +36,9 @@ def received(points: np.ndarray, times: np.ndarray, kinds: np.ndarray) -> tuple[
             points[times == end],
             np.unique(kinds[times == end], return_inverse=True)[1],
         )
-        shares = len(y) * np.asarray(solution.transitions(x, y, start=start, end=end)).mean(axis=0)
-        errors, is_common = np.abs(np.bincount(late, shares) / np.bincount(late) - 1), np.bincount(late) > len(y) / 20
-        rows.append([-np.mean((shares > 0.3) & (shares < 3)), errors[is_common].max(), errors.max()])
+        received = len(y) * np.asarray(solution.transitions(x, y, start=start, end=end)).mean(axis=0)
+        errors, is_common = np.abs(np.bincount(late, received) / np.bincount(late) - 1), np.bincount(late) > len(y) / 20
+        rows.append([-np.mean((received > 0.3) & (received < 3)), errors[is_common].max(), errors.max()])
     fair, common, every = np.max(rows, axis=0)
     return -fair, common, every
 
@@ -50,12 +50,14 @@ def _embryoid(folder: Path) -> tuple[Any, Any, Any]:
 
 def columns(folder: Path | None) -> str:
     cases = {
-        f"{name}, d = {dim}": kinds_of_cell(protocol.generator("columns", dim, days, len(shares)), dim, shares, days)
-        for name, shares, days in (("one blob", [1.0], 2), ("five kinds, two days", FIVE, 2), ("four days", FIVE, 4))
+        f"{name}, d = {dim}": kinds_of_cell(
+            protocol.generator("columns", dim, days, len(fractions)), dim, fractions, days
+        )
+        for name, fractions, days in (("one blob", [1.0], 2), ("five kinds, two days", FIVE, 2), ("four days", FIVE, 4))
         for dim in (2, 30, 100)
     } | ({} if folder is None else {"embryoid body": _embryoid(folder)})
     rows = [[name, *(f"{each:.1%}" for each in received(*case))] for name, case in cases.items()]
-    return table(["cells", "get 0.3 to 3 times their share", "worst kind of 5% or more", "worst kind"], rows)
+    return table(["cells", "get 0.3 to 3 times their mass", "worst kind of 5% or more", "worst kind"], rows)
 
 
 def against_sinkhorn(folder: Path) -> list[list[Any]]:
@@ -83,7 +85,7 @@ def main(folder: Path | None = None, /) -> None:
     """Measure what later cells receive, and, given the public data, compare with Sinkhorn."""
     publish("results", "columns", columns(folder))
     if folder is not None:
-        header = ["snapshots", "mean over rows", "weighed by cells"]
+        header = ["snapshots", "mean over rows", "weighted by cells"]
         publish("results", "transitions", table(header, against_sinkhorn(folder)))
 
 

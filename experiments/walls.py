@@ -89,7 +89,7 @@ def touches(task: nf.Planning, positions: Any) -> int:
 
 
 def simulated(solution: nf.Solution, task: nf.Planning) -> tuple[int, float, float]:
-    """The segments that touch, the share of paths that end within 4 stds of the target, and the control's cost."""
+    """The segments that touch, the fraction of paths that end within 4 stds of the target, and the control's cost."""
     paths = jax.device_get(solution.sample_paths(jax.random.key(2), task.initial.sample(jax.random.key(3), PATHS)))
     target: Any = task.target
     arrived = np.linalg.norm(paths.positions[-1] - np.asarray(target.mean), axis=1) <= 4 * float(target.std)

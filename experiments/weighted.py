@@ -20,7 +20,7 @@ KEY, TASKS = jax.random.key(11), 16
 
 
 def _varied(trial: tasks.Trial, changes: Any) -> tasks.Trial:
-    """With the start moved, and its std and gamma changed by these shares."""
+    """With the start moved, and its std and gamma changed by these fractions."""
     n = trial.numbers
     scaled = {"start std": n["start std"] * (1 + changes[1]), "gamma": n["gamma"] * (1 + changes[2])}
     return trial._replace(numbers=n | scaled | {"starts": n["starts"] + changes[0]})

@@ -13,8 +13,8 @@ CREEP = 0.03
 
 def as_carts(task):
     """Each state gains a velocity. The noise is now a jolt to that, in m^2 / s^3."""
-    places, docks = np.asarray(task.initial.points), task.target
-    start = nf.Cloud(np.hstack([places, CREEP * np.random.default_rng(0).normal(size=places.shape)]))
+    positions, docks = np.asarray(task.initial.points), task.target
+    start = nf.Cloud(np.hstack([positions, CREEP * np.random.default_rng(0).normal(size=positions.shape)]))
     stds = np.tile([float(docks.std)] * 2 + [CREEP] * 2, (len(docks.weights), 1))
     end = nf.Mixture(docks.weights, np.pad(docks.means, [(0, 0), (0, 2)]), std=stds)
     options = {"horizon": task.horizon, "clearance": task.clearance, "entropy_weight": 0}

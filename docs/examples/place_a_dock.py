@@ -26,11 +26,11 @@ def main(picture="place_a_dock.png", steps=25):
     docks, bills = [jnp.array([33.0, 14.0])], []
     solution, descend = nf.solve(task(docks[0])), jax.jit(jax.value_and_grad(bill, has_aux=True))
     for _ in range(steps):
-        (value, solution), slope = descend(docks[-1], solution)
+        (value, solution), gradient = descend(docks[-1], solution)
         if not solution.converged:  # The route no longer fits, so search afresh.
             solution = nf.solve(task(docks[-1]))
         bills.append(float(value))
-        docks.append(docks[-1] - slope * jnp.minimum(5, 0.6 / jnp.linalg.norm(slope)))
+        docks.append(docks[-1] - gradient * jnp.minimum(5, 0.6 / jnp.linalg.norm(gradient)))
     print(f"The dock moved from {docks[0]} to {docks[-1]}, and the bill fell from {bills[0]:.2f} to {bills[-1]:.2f}")
 
     figure = nf.plot.gallery(

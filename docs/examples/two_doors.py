@@ -38,11 +38,11 @@ def main(picture="two_doors.png"):
         "Selfish": nf.Game(crowd, 0.1, terminal_cost=still_inside, **shared),
         "Planned": nf.Problem(crowd, 0.1, terminal_cost=all_still_inside, **shared),
     }
-    solutions, titles, shares = [nf.solve(task) for task in tasks.values()], [], []
+    solutions, titles, fractions = [nf.solve(task) for task in tasks.values()], [], []
     for name, solution in zip(tasks, solutions, strict=True):
         x, y = solution.sample_paths(key, crowd.sample(key, 2000)).positions.T
         far = jnp.mean(jnp.any((x > 0) & (x < 1) & (y < -1.2) & (y > -3.4), axis=1))
-        shares.append(float(far))
+        fractions.append(float(far))
         titles.append(f"{name}: each pays {solution.cost(key).total:.2f}, and {far:.0%} take the far door")
         print(titles[-1], solution.report(), sep="\n")
     anarchy = float(solutions[0].cost(key).total / solutions[1].cost(key).total)
@@ -51,7 +51,7 @@ def main(picture="two_doors.png"):
     figure.set_size_inches(12, 5.5)
     figure.suptitle(f"The price of anarchy is {anarchy:.3f}")
     nf.plot.save(figure, picture)
-    return anarchy, shares
+    return anarchy, fractions
 
 
 if __name__ == "__main__":

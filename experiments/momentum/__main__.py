@@ -48,17 +48,25 @@ def main(*, maps: Path | None = None) -> None:
     """
     gate, *others = rows = in_parallel(gate_row, [(index,) for index in (None, *range(VARIATIONS))])
     record("gates", rows)
-    gaps, (shares, moments) = [row["gap"] for row in others], docks_errors()
+    gaps, (fractions, moments) = [row["gap"] for row in others], docks_errors()
     lines = [
-        ["Gaussians, 1, 3 and 20 places", "the closed form", f"the cost: {max(map(gaussian_error, (1, 3, 20))):.0e}"],
+        [
+            "Gaussians, 1, 3 and 20 axes of position",
+            "the closed form",
+            f"the cost: {max(map(gaussian_error, (1, 3, 20))):.0e}",
+        ],
         ["drones", "Riccati's equation", f"the control: {drones_error():.2%}"],
         ["gate", "a grid", f"the cost: {gate['gap']:.1%}, which `gap` puts at {gate['estimate']:.1%}"],
         [f"{VARIATIONS} variations of it", "a grid", f"the cost: {np.median(gaps):.1%}, and {max(gaps):.1%} at worst"],
-        ["eight docks", "the target", f"a share: {shares:.3f}; the worst of 64 moments: {moments:.1f} standard errors"],
+        [
+            "eight docks",
+            "the target",
+            f"a dock's fraction: {fractions:.3f}; the worst of 64 moments: {moments:.1f} standard errors",
+        ],
     ]
     if maps:
         _publish_trips(in_parallel(trip_row, [(maps, index) for index in (None, *range(TRIPS))]))
-    timing = f"A warm solve's time, over that of the same task in first order: {times(maps)}."
+    timing = f"A compiled solve's time, relative to the same task in first order: {times(maps)}."
     publish("results", "momentum", f"{table(['task', 'truth', 'error'], lines)}\n\n{timing}")
 
 

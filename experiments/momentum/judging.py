@@ -16,9 +16,9 @@ from experiments.report import timed_solve
 KEY = jax.random.key(protocol.SEED)
 
 
-def gaussian_error(places: int) -> float:
+def gaussian_error(positions: int) -> float:
     """Between full covariances."""
-    random, dim = protocol.generator("momentum", places), 2 * places
+    random, dim = protocol.generator("momentum", positions), 2 * positions
     factors = np.linalg.qr(random.normal(size=(2, dim, dim)))[0] * random.uniform(0.2, 1.5, (2, 1, dim))
     first, last = zip(random.uniform(-4, 4, (2, dim)), factors @ factors.mT, strict=True)
     task = nf.Bridge(nf.Gaussian(first[0], cov=first[1]), nf.Gaussian(last[0], cov=last[1]), 0.3, horizon=2.5, order=2)
@@ -34,7 +34,7 @@ def drones_error() -> float:
 
 
 def docks_errors(paths: int = 16_000) -> tuple[float, float]:
-    """The worst of the docks' shares; and of the paths' last means and stds at each, in standard errors."""
+    """The worst of the docks' fractions; and of the paths' last means and stds at each, in standard errors."""
     task: Any = tasks.eight_docks()
     ends = np.asarray(nf.solve(task).sample_paths(KEY, task.initial.sample(KEY, paths)).positions[-1])
     scores = (ends[:, None] - np.asarray(task.target.means)) / np.asarray(task.target.std)

@@ -44,16 +44,16 @@ def riccati(dynamics: np.ndarray, running: np.ndarray, final: np.ndarray, horizo
 
 
 def on_a_line(task: Any, potential: Callable[..., Any], steps: int = 50) -> float:
-    """Between Gaussians with independent axes, by Sinkhorn's iteration on a grid of places and velocities.
+    """Between Gaussians with independent axes, by Sinkhorn's iteration on a grid of positions and velocities.
 
     Places are `dv dt` apart and are taken half way through each step, so coasting is a whole shift.
     """
     gamma, horizon = float(task.gamma), float(task.horizon)
     ends = [(np.asarray(law.mean, float), np.asarray(law.std, float)) for law in (task.initial, task.target)]
-    dt, (places, velocities) = horizon / steps, np.transpose([mean for mean, _ in ends])
-    dv, fastest = np.sqrt(2 * gamma * dt), np.abs(velocities).max() + (1.5 * np.ptp(places) + 10) / horizon
+    dt, (positions, velocities) = horizon / steps, np.transpose([mean for mean, _ in ends])
+    dv, fastest = np.sqrt(2 * gamma * dt), np.abs(velocities).max() + (1.5 * np.ptp(positions) + 10) / horizon
     count, reach = int((fastest + 3 * np.sqrt(gamma * horizon)) / dv), 4 + 0.4 * horizon * np.abs(velocities).max()
-    x, shifts = np.arange(places.min() - reach, places.max() + reach, dv * dt), np.arange(-count, count + 1)
+    x, shifts = np.arange(positions.min() - reach, positions.max() + reach, dv * dt), np.arange(-count, count + 1)
     v, kernel = dv * shifts[:, None], scipy.stats.norm.pdf(shifts[:, None] - shifts)
     tolls = np.exp(-np.asarray(potential(x, dt * (np.arange(steps)[:, None] + 0.5)), float) * dt / (2 * gamma))
 

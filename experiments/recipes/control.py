@@ -29,15 +29,15 @@ def single_well(key: PRNGKeyArray) -> nf.Control:
 
 
 def several_wells(
-    share: float, evenness: float, fewest: int, most: int, key: PRNGKeyArray, *, by_axis: bool = False
+    fraction: float, evenness: float, fewest: int, most: int, key: PRNGKeyArray, *, by_axis: bool = False
 ) -> nf.Control:
     """The usual tasks are near the paper's. The rest vary the count, dimension, distances, noise, widths and weights.
 
-    Every number varies at least a little in every task, so that the operator learns its derivative. `share` of the
+    Every number varies at least a little in every task, so that the operator learns its derivative. `fraction` of the
     tasks are usual, and `evenness` is the chance that the weights are equal after all.
     """
     draw, dim = Draws(key, 3 * most**2 + 4 * most + 48), most - 1
-    usual = draw.uniform(0, 1) < share
+    usual = draw.uniform(0, 1) < fraction
     count = jnp.where(
         usual, draw.either(0.8 if most <= 6 else 0.0, most, draw.integer(fewest, most)), draw.integer(fewest, most)
     )
@@ -80,8 +80,8 @@ COUNTS = [(2, 3), (4, 6), (7, 16)]
 PARTICLES = 32
 
 
-def _several(start: nf.Operator, share: float, evenness: float, **settings: Any) -> nf.Operator:
-    families = [functools.partial(several_wells, share, evenness, *counts) for counts in COUNTS]
+def _several(start: nf.Operator, fraction: float, evenness: float, **settings: Any) -> nf.Operator:
+    families = [functools.partial(several_wells, fraction, evenness, *counts) for counts in COUNTS]
     return nf.train(families, particles=PARTICLES, extend=start, progress=True, checkpoint_every=2000, **settings)
 
 
@@ -99,7 +99,7 @@ def hardened(operator: nf.Operator, usual: float, seed: int, *, by_axis: bool = 
             judged,
             key,
             searched=searched,
-            share=0.15,
+            fraction=0.15,
         )
         for counts, searched in zip(COUNTS, (500, 200, 30), strict=True)
     ]

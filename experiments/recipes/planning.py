@@ -36,12 +36,14 @@ def scene(fewest: int, most: int, key: PRNGKeyArray) -> nf.Planning:
     count = jnp.where(usual & (most == 3), 3, draw.integer(fewest, most))
     middle = draw.uniform(-1, 1, most, 2) * jnp.array([0.28 * length, 2.1]) + jnp.array([0, draw.uniform(-1.3, 1.3)])
     anywhere = draw.uniform(-1, 1, most, 2) * jnp.array([length / 2 + 2, 3.4])
-    places = jnp.where(draw.uniform(0, 1, most, 1) < jnp.where(usual, 0.0, 0.3), anywhere, middle)
+    positions = jnp.where(draw.uniform(0, 1, most, 1) < jnp.where(usual, 0.0, 0.3), anywhere, middle)
     is_hard = ~usual & (draw.uniform(0, 1) < 0.4)
-    places = jnp.where(is_hard, _formation(draw, most, length), places)
-    places = jnp.where(jnp.arange(most)[:, None] < count, places, 30.0)
+    positions = jnp.where(is_hard, _formation(draw, most, length), positions)
+    positions = jnp.where(jnp.arange(most)[:, None] < count, positions, 30.0)
     # The first stays near the route, so that the family's scenes all have an obstacle.
-    places = places.at[0].set(jnp.clip(places[0], -jnp.array([length / 2 + 1, 3]), jnp.array([length / 2 + 1, 3])))
+    positions = positions.at[0].set(
+        jnp.clip(positions[0], -jnp.array([length / 2 + 1, 3]), jnp.array([length / 2 + 1, 3]))
+    )
     axes = _rotation(draw.uniform(0, jnp.pi, most)) * jnp.where(
         usual, draw.uniform(0.2, 0.5, most, 1, 2), draw.uniform(0.17, 0.62, most, 1, 2)
     )
@@ -52,7 +54,7 @@ def scene(fewest: int, most: int, key: PRNGKeyArray) -> nf.Planning:
     return nf.Planning(
         nf.Gaussian(-turn[:, 0] * length / 2, std=stds[0]),
         nf.Gaussian(turn[:, 0] * length / 2, std=stds[1]),
-        [nf.Gaussian(turn @ place, cov=axis @ axis.T) for place, axis in zip(places, axes, strict=True)],
+        [nf.Gaussian(turn @ position, cov=axis @ axis.T) for position, axis in zip(positions, axes, strict=True)],
         gamma=jnp.where(usual, draw.log_uniform(0.09, 0.11), draw.log_uniform(0.049, 0.205)),
         obstacle_weight=jnp.where(usual, draw.log_uniform(45, 55), draw.log_uniform(24.5, 102)),
         entropy_weight=draw.either(0.2, 0.0, draw.uniform(0, 0.21)),
@@ -80,7 +82,7 @@ MOST_BLOCKAGE = 0.24
 
 def hardened(operator: nf.Operator, checkpoints: Path, seed: int, **settings: Any) -> nf.Operator:
     key = jax.random.key(seed)
-    families = [mined(family, operator, key, searched=1000, share=0.5) for family in FAMILIES]
+    families = [mined(family, operator, key, searched=1000, fraction=0.5) for family in FAMILIES]
     trained = nf.train(families, key=key, extend=operator, checkpoints=checkpoints, progress=True, **settings)
     return operator._replace(params=trained.params)
 

@@ -32,7 +32,14 @@ def _line(name: str, rows: list[Row]) -> list[Any]:
 
 
 def summary(rows: list[Row]) -> str:
-    header = ["trials", "count", "under 5%", "doubted", "worst: converged / checked", "under 2%: doubted / checked"]
+    header = [
+        "trials",
+        "count",
+        "under 5%",
+        "not converged",
+        "worst: converged / checked",
+        "under 2%: not converged / checked",
+    ]
     groups = [(name, of) for of in GROUPS.values() for name in sorted(set(map(of, rows)))]
     return table(header, [_line(name, [row for row in rows if of(row) == name]) for name, of in groups])
 

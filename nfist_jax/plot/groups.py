@@ -78,7 +78,9 @@ def alluvial(solution: Solution, points: Sequence[Any], groups: Sequence[Any]) -
     for index, (height, bottom) in enumerate(zip(heights, bottoms, strict=True)):
         axes.bar(index, height, BAR_WIDTH, bottom, color=colours)
     axes.set_xticks(range(len(times)), [f"{time:.10g}" for time in times.round(6)])
-    axes.set(xlabel="time", yticks=[], ylabel="share of the population" if masses is None else "size of the population")
+    axes.set(
+        xlabel="time", yticks=[], ylabel="fraction of the population" if masses is None else "size of the population"
+    )
     axes.spines[["top", "right", "left"]].set_visible(False)
     handles = [Patch(color=colour, label=name.replace("$", r"\$")) for name, colour in zip(names, colours, strict=True)]
     figure.legend(handles=handles[::-1], loc="outside right center", frameon=False)

@@ -47,7 +47,7 @@ def test_an_edit_compiles_only_the_tasks_side_and_other_counts_compile_nothing()
 @pytest.mark.slow
 def test_a_descent_on_quadratic_costs_is_the_librarys_own():
     task = nf.Problem(START, 0.3, target=TARGET, running_cost=lambda x, u, *_: u @ u / 2 + 0.37 * x[1] ** 2)
-    descents = [call for call in built_by(nf.solve, task) if call.function.__name__ == "_descended"]
+    descents = [call for call in built_by(nf.solve, task) if call.function.__name__ == "_take_steps"]
     assert [bool(call.library_name()) for call in descents] == [True]
 
 

@@ -89,7 +89,7 @@ def test_the_costs_gradient_is_the_optimums_in_the_ends_gamma_and_params():
 
     numbers = HILLS.unseen(1, "test")[0]
     (value, converged), slope = jax.jit(jax.value_and_grad(cost, has_aux=True))(numbers)
-    truth = HILLS.slope(numbers)
+    truth = HILLS.gradient(numbers)
     assert converged
     assert value == pytest.approx(HILLS.grid(numbers, True).cost, rel=0.016)
     assert np.linalg.norm(slope * HILLS.spans - truth) < 0.034 * np.linalg.norm(truth)

@@ -60,7 +60,7 @@ def test_a_round_clouds_gradient_along_each_axis_is_the_gaussians():
     points = normals(4000, 2)
     points, target = (points - points.mean(0)) / points.std(0), nf.Gaussian([0, 0], std=[2, 0.7])
 
-    def slope(law):
+    def gradient(law):
         return jax.jit(jax.grad(lambda scales: nf.solve(nf.Bridge(law(scales), target, 0.5)).cost(tasks.KEY).total))(
             np.ones(2)
         )

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import nfist_jax as nf
-from experiments import gradients, weighed_terms
+from experiments import gradients, weighted_terms
 from experiments.gaps import detuned
 from experiments.own_families import differences
-from experiments.weighed_terms import moments
+from experiments.weighted_terms import moments
 from tests import tasks
 from tests.tasks import KEY
 
@@ -89,7 +89,7 @@ def test_a_batch_of_bridges_has_the_gradient_in_every_number_and_lowers_for_cuda
 
 @pytest.mark.slow
 def test_the_gradient_follows_a_mean_field():
-    case = weighed_terms.systemic_risk()
+    case = weighted_terms.systemic_risk()
     numbers = np.array(case.middle)
     found = jax.jit(jax.jacrev(lambda n: moments(nf.solve(case.task(n)), case.time, 2**14)[0]))(numbers)
     np.testing.assert_allclose(found, differences(case.truth, numbers, numbers, 0.01).T / numbers, atol=0.04)
@@ -140,7 +140,7 @@ def test_second_derivatives_and_a_games_cost_are_refused():
         return nf.solve(nf.Problem(nf.Gaussian(0.0, std=1.0), gamma), refine=1).cost(KEY).total
 
     def games_cost(gamma):
-        solution = nf.solve(tasks.bridge())._replace(_task=weighed_terms.herding_game().task([1.0, 1.0, gamma]))
+        solution = nf.solve(tasks.bridge())._replace(_task=weighted_terms.herding_game().task([1.0, 1.0, gamma]))
         return solution.weighted_paths(KEY, [0.5], 1024).optimal_cost
 
     for function in (height, cost):

@@ -1,4 +1,4 @@
-"""Weighted paths with mean fields, soft targets and solids: `python -m experiments.weighed_terms`."""
+"""Weighted paths with mean fields, soft targets and solids: `python -m experiments.weighted_terms`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -45,8 +45,8 @@ def systemic_risk() -> Case:
     return Case(task, [0.5, 1, 0.15, 0.5, 1, 1, 0.6, 1], 0.6, truth)
 
 
-def _herding(x: Any, population: Any, share: Any) -> Any:
-    return jnp.sum((x - share * population.mean) ** 2) / 2
+def _herding(x: Any, population: Any, fraction: Any) -> Any:
+    return jnp.sum((x - fraction * population.mean) ** 2) / 2
 
 
 def herding_game() -> Case:
@@ -114,7 +114,7 @@ CASES = {
 
 
 def row_of(name: str) -> list[str]:
-    case, random, errors = CASES[name](), protocol.generator("weighed terms", name), []
+    case, random, errors = CASES[name](), protocol.generator("weighted terms", name), []
 
     def read(numbers: Any, solution: nf.Solution) -> Any:
         """A flow only proposes the paths, so it need not follow the task."""
@@ -133,7 +133,7 @@ def row_of(name: str) -> list[str]:
 
 def main() -> None:
     header = ["task", "reliable", "the gradient of `optimal_cost`", "that of two moments"]
-    publish("results", "weighed terms", table(header, in_parallel(row_of, [(name,) for name in CASES])))
+    publish("results", "weighted terms", table(header, in_parallel(row_of, [(name,) for name in CASES])))
 
 
 if __name__ == "__main__":
