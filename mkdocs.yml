@@ -14,6 +14,7 @@ nav:
   - command-line.md
   - training.md
   - examples/README.md
+  - warnings.md
   - python.md
   - glossary.md
   - method.md

@@ -32,11 +32,11 @@ def crowd_of(trial: tasks.Trial, solution: Any) -> grid.Crowd:
 def excess_of(trial: tasks.Trial, solution: Any) -> dict[str, float]:
     """With its uncertainties, from sampling and from the grid."""
     optimum = grid.optimum_of(trial, crowd_of(trial, solution) if trial.kind.is_game else None)
-    cost, yardstick = solution.cost(jax.random.key(1), 2**14), optimum.control_cost + 2 * trial.numbers["gamma"]
+    cost, cost_scale = solution.cost(jax.random.key(1), 2**14), optimum.control_cost + 2 * trial.numbers["gamma"]
     return {
-        "excess": (tasks.in_own_units(trial, cost.total) - optimum.cost) / yardstick,
-        "stderr": float(cost.stderr) / trial.numbers["money"] / yardstick,
-        "grid error": optimum.error / yardstick,
+        "excess": (tasks.in_own_units(trial, cost.total) - optimum.cost) / cost_scale,
+        "stderr": float(cost.stderr) / trial.numbers["money"] / cost_scale,
+        "grid error": optimum.error / cost_scale,
     }
 
 

@@ -15,6 +15,8 @@ import pytest
 from tests.tasks import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# The getting-started page is run from the wheel, in test_install.py.
+WITH_CODE = [page for page in PAGES if "```" in page.read_text(encoding="utf-8") and page.stem != "getting-started"]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -26,9 +28,7 @@ def test_links_lead_somewhere_and_no_section_is_left_blank(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_code_blocks_run(page, nfist):
     """A page's Python blocks are one program, and a TOML or CSV block is the file that the line before it names."""
     shutil.copytree(EXAMPLES, "docs/examples")
@@ -64,9 +64,9 @@ def test_the_snapshots_predict_the_years_left_out_better_than_the_nearest_year(t
 
 @pytest.mark.slow
 def test_a_crush_fills_the_far_door_and_a_planner_does_better(tmp_path):
-    anarchy, shares = example("two_doors", tmp_path)
+    anarchy, fractions = example("two_doors", tmp_path)
     assert 1 < anarchy < 1.2
-    assert min(shares) > 0.25
+    assert min(fractions) > 0.25
 
 
 @pytest.mark.slow
