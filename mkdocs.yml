@@ -3,7 +3,7 @@ site_dir: out/site
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer]
+  features: [content.code.copy, navigation.footer, toc.integrate]
 nav:
   - Home: index.md
   - getting-started.md
@@ -25,6 +25,7 @@ validation:
   anchors: warn
   omitted_files: warn
   unrecognized_links: warn
+extra_css: [site.css]
 hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
