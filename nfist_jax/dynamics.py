@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nfist_jax.base.arrays import Scalar
+from nfist_jax.base.arrays import Scalar, with_numpy_semantics
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.record import Record
 
@@ -121,6 +121,18 @@ def _state_of(positions: Any, velocities: Any) -> Any:
 def require_standard(dynamics: Dynamics, feature: str) -> None:
     if not dynamics.is_standard:
         raise ValueError(f"{feature} cannot be used with {type(dynamics).__name__} dynamics; solve the task directly")
+
+
+@with_numpy_semantics
+def check_other_dynamics(dynamics: Dynamics, dim: int) -> None:
+    """Raise if what a task returns in place of the standard dynamics would be solved wrongly."""
+    if dynamics.is_standard:
+        raise TypeError("_dynamics() must return a subclass of Dynamics, since closed forms read the task's own gamma")
+    controls = np.asarray(dynamics.control(jnp.eye(dim), 0))
+    if not np.isfinite(controls).all() or np.linalg.matrix_rank(controls) < controls.shape[-1]:
+        raise ValueError(
+            f"{type(dynamics).__name__}.control must be invertible, or else agents could move on some axis for free"
+        )
 
 
 def dynamics_of(order: int, gamma: Scalar, horizon: Scalar) -> Dynamics:

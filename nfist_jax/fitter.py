@@ -36,7 +36,7 @@ def fit(task: Snapshots, *, key: PRNGKeyArray | None = None, progress: bool | No
     Returns:
         A `Fit`. A warning names each parameter that the data cannot pin down, and each leg that is fitted badly.
 
-    Example:
+    Examples:
         >>> laws = [nf.Gaussian(mean, std=1.0) for mean in (4.0, 2.0, 1.0)]
         >>> task = nf.Snapshots(laws, [0, 1, 2], drift=lambda x, t, population, rate: -rate * x, params=0.1)
         >>> round(float(nf.fit(task).params), 1)

@@ -69,7 +69,7 @@ def solve(
     Returns:
         A `Solution`. Outside a trace, one that has not converged comes with a warning that says why.
 
-    Example:
+    Examples:
         >>> solution = nf.solve(nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5))
         >>> round(float(solution.transport(1.0, 1.0)[0]), 4)
         5.0

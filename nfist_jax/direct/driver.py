@@ -203,5 +203,8 @@ def try_methods(task: Task, hints: Hints, budget: Budget) -> Verdict:
             best = _with_steps(best, budget.steps)
     if best is None:
         dynamics = "" if task._dynamics().is_standard else f", with {type(task._dynamics()).__name__} dynamics"
-        raise ValueError(f"no method can solve this {type(task).__name__} in {task.initial.dim} dimensions{dynamics}")
+        raise ValueError(
+            f"no method can solve this {type(task).__name__} of order {task.order} in {task.initial.dim} "
+            f"dimensions{dynamics}"
+        )
     return best

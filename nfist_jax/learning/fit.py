@@ -39,7 +39,7 @@ class Fit(Record):
         misfit: For each leg, the nats that the dynamics leave unexplained: the relative entropy of the later snapshot
             from where they carry the earlier one, less its sampling noise. Above 0.3 it comes with a warning.
 
-    Example:
+    Examples:
         >>> learnt.misfit.shape, bool(learnt.misfit.max() < 0.01)
         ((2,), True)
     """
@@ -66,7 +66,7 @@ class Fit(Record):
     def params(self) -> Any:
         """The drift's parameters, in the structure that they were given in. A smooth field's have no meaning alone.
 
-        Example:
+        Examples:
             >>> round(float(learnt.params), 1)
             0.7
         """
@@ -76,7 +76,7 @@ class Fit(Record):
     def gamma(self) -> Scalar:
         """The noise, as it was learnt or given.
 
-        Example:
+        Examples:
             >>> round(float(learnt.gamma), 1)
             0.7
         """
@@ -88,7 +88,7 @@ class Fit(Record):
 
         Outside a trace, one that has not converged comes with a warning.
 
-        Example:
+        Examples:
             >>> learnt.solution.transport([[4.0]], 1.0).round(1).tolist()
             [[2.0]]
         """
@@ -110,7 +110,7 @@ class Fit(Record):
         Returns:
             A vector for each point, `(n, d)`.
 
-        Example:
+        Examples:
             >>> learnt.drift([[10.0], [20.0]], 0.0).round().tolist()
             [[-7.0], [-14.0]]
         """
@@ -133,7 +133,7 @@ class Fit(Record):
         Returns:
             Their positions at `t`, `(n, d)`.
 
-        Example:
+        Examples:
             >>> round(float(learnt.forecast(key, jnp.ones((4000, 1)), 3.0).mean()), 1)
             0.5
         """

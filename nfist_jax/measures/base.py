@@ -38,7 +38,7 @@ class Measure(Record):
         Returns:
             `(n, d)`.
 
-        Example:
+        Examples:
             >>> nf.Gaussian([0.0, 1.0], std=0.5).sample(key, 3).shape
             (3, 2)
         """
@@ -53,7 +53,7 @@ class Measure(Record):
         Returns:
             `(n,)`, or one number.
 
-        Example:
+        Examples:
             >>> round(float(nf.Gaussian(0.0, std=1.0).log_density(0.0)), 3)
             -0.919
         """

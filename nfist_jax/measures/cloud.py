@@ -28,7 +28,7 @@ class Cloud(Measure):
         points: `(n, d)` or `(n,)`: an array of any library, a sparse matrix, a data frame or an AnnData.
         weights: `(n,)`. `None` is equal ones.
 
-    Example:
+    Examples:
         >>> nf.Cloud([0.3, -1.2, 0.8, 0.1]).dim
         1
     """

@@ -24,7 +24,7 @@ class Gaussian(Measure):
         std: One number, or one for each axis.
         cov: `(d, d)`.
 
-    Example:
+    Examples:
         >>> nf.Gaussian([0.0, 1.0], std=0.5).dim
         2
     """

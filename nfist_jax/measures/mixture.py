@@ -28,7 +28,7 @@ class Mixture(Measure):
         std: One number, `(k,)` or `(k, d)`.
         cov: `(k, d, d)`.
 
-    Example:
+    Examples:
         >>> nf.Mixture([1, 3], [-2.0, 2.0], std=0.5).weights.tolist()
         [0.25, 0.75]
     """

@@ -43,7 +43,7 @@ class Occupancy(Record):
         origin: The outer corner of `blocked[0, 0]`.
         yaw: The angle by which the map is turned about `origin`, anticlockwise and in radians.
 
-    Example:
+    Examples:
         >>> Occupancy([[False, True], [False, False]], cell=0.5).blocked.shape
         (2, 2)
     """

@@ -24,7 +24,7 @@ class Polygon(Record):
     Args:
         vertices: `(v, 2)`, in order round its edge, in either sense. There may be up to 10,000.
 
-    Example:
+    Examples:
         >>> nf.Polygon([[0, 0], [2, 0], [1, 1]]).vertices.shape
         (3, 2)
     """

@@ -56,7 +56,7 @@ class Operator(Record):
     Attributes:
         params: The weights, which are the pytree's leaves.
 
-    Example:
+    Examples:
         >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
         >>> bool(nf.pretrained("bridge")(task).converged)
         True

@@ -25,7 +25,7 @@ def animate(solution: Solution, path: str | os.PathLike[str], *, labels: Sequenc
         path: The file to write.
         labels: The names of the coordinates.
 
-    Example:
+    Examples:
         >>> nf.plot.animate(solution, folder / "agents.gif")
     """
     view = view_of(solution, labels)

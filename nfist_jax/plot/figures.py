@@ -29,7 +29,7 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
         figure: Any Matplotlib figure.
         path: Its suffix gives the format.
 
-    Example:
+    Examples:
         >>> nf.plot.save(nf.plot.strips(solution), folder / "strips.png")
     """
     with atomic_replacement(path) as draft:
@@ -58,7 +58,7 @@ def overview(solution: Solution | Fit, *, labels: Sequence[str] = ()) -> Figure:
     Returns:
         A figure.
 
-    Example:
+    Examples:
         >>> figure = nf.plot.overview(solution, labels=["size"])
     """
     if isinstance(solution, Fit):
@@ -93,7 +93,7 @@ def gallery(solutions: Sequence[Solution], *, titles: Sequence[str] = (), column
     Returns:
         A figure.
 
-    Example:
+    Examples:
         >>> figure = nf.plot.gallery([solution, solution], titles=["one", "the same"])
     """
     views = [view_of(solution) for solution in solutions]
@@ -139,7 +139,7 @@ def strips(solution: Solution, *, times: int = 5, true_score: ScoreFunction | No
     Returns:
         A figure.
 
-    Example:
+    Examples:
         >>> figure = nf.plot.strips(solution, times=3)
     """
     _require_first_order(solution)
@@ -190,7 +190,7 @@ def score_slices(solution: Solution, *, times: int = 4, true_score: ScoreFunctio
     Returns:
         A figure.
 
-    Example:
+    Examples:
         >>> task = nf.Control(nf.Gaussian([0.0, 0.0], std=1.0), [[3.0, 1.0]], gamma=0.5)
         >>> figure = nf.plot.score_slices(nf.solve(task), times=2)
     """

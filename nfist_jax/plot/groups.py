@@ -38,7 +38,7 @@ def alluvial(solution: Solution, points: Sequence[Any], groups: Sequence[Any]) -
     Returns:
         A figure. A band has the colour of the group that it leaves.
 
-    Example:
+    Examples:
         >>> x = np.random.default_rng(0).normal(size=(200, 1))
         >>> figure = nf.plot.alluvial(doubling, [x, 3 + 2 * x], [x[:, 0] > 0, x[:, 0] > 0])
     """

@@ -22,7 +22,7 @@ class Bridge(TranslationInvariant):
         horizon: The length of time, $T$.
         order: With 2, the control is an acceleration, and a state is its positions and then their velocities.
 
-    Example:
+    Examples:
         >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
         >>> float(task.horizon)
         1.0

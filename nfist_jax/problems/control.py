@@ -35,7 +35,7 @@ class Control(TranslationInvariant):
         well_std: $s$. For centres, `None` is the square root of 1/2.
         horizon: The length of time, $T$.
 
-    Example:
+    Examples:
         >>> nf.Control(nf.Gaussian(0.0, std=1.0), wells=[-4.0, 4.0], gamma=0.5).wells.shape
         (2, 1)
     """

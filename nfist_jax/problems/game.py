@@ -34,7 +34,7 @@ class Game(Problem):
         clearance: SDE paths stay this far from each solid.
         order: With 2, the agents have momentum, as in `Problem`.
 
-    Example:
+    Examples:
         >>> from nfist_jax import Gaussian
         >>> def crowded(x, control, t, population, params):
         ...     return control @ control / 2 + params * population.log_density_here

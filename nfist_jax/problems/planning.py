@@ -50,7 +50,7 @@ class Planning(WithSolids, TranslationInvariant):
         order: With 2, the control is an acceleration, and a state is its positions and then their velocities.
             Obstacles see the positions.
 
-    Example:
+    Examples:
         >>> ends = nf.Gaussian([-4.0, 0.0], std=0.5), nf.Gaussian([4.0, 0.0], std=0.5)
         >>> len(nf.Planning(*ends, [nf.Gaussian([0.0, 0.3], std=0.4)], gamma=0.1).obstacles)
         1

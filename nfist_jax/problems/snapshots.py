@@ -43,7 +43,7 @@ class Snapshots(TranslationInvariant):
             zero. It cannot be given with `masses`.
         params: A pytree of arrays for the drift. `fit` learns its floating ones.
 
-    Example:
+    Examples:
         >>> from nfist_jax import Gaussian
         >>> task = Snapshots([Gaussian(mean, std=2.0) for mean in (0, 5, 3)], times=["day 0", "day 10", "day 20"])
         >>> task.times.tolist(), round(float(task.gamma), 3)
@@ -156,7 +156,7 @@ class Snapshots(TranslationInvariant):
         Returns:
             A task with a `Cloud` for each time, whose points are in the table's order.
 
-        Example:
+        Examples:
             >>> import pandas as pd
             >>> table = pd.DataFrame({"stage": ["E7"] * 3 + ["E9"] * 4, "size": [1.1, 1.4, 0.8, 2.0, 2.9, 2.3, 2.4]})
             >>> Snapshots.from_table(table, time="stage", masses="counts").masses.tolist()

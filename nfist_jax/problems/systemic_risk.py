@@ -26,7 +26,7 @@ class SystemicRisk(TranslationInvariant):
         sigma: The volatility. The task's `gamma` is $\sigma^2 / 2$.
         horizon: The length of time, $T$.
 
-    Example:
+    Examples:
         >>> float(nf.SystemicRisk(nf.Gaussian(0.0, std=1.0), sigma=1.0).gamma)
         0.5
     """

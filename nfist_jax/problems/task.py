@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfist_jax.base.arrays import Point, Points, Scalar
+from nfist_jax.base.arrays import Point, Points, Scalar, is_concrete
 from nfist_jax.base.inputs import as_array, as_scalar
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.record import Record, Rule, non_negative, positive
-from nfist_jax.dynamics import Dynamics, dynamics_of
+from nfist_jax.dynamics import Dynamics, check_other_dynamics, dynamics_of
 from nfist_jax.measures import Cloud, Measure
 from nfist_jax.measures.host import simplest_measure
 from nfist_jax.obstacles.keep_out import KeepOut
@@ -219,6 +219,12 @@ class Task(Record):
 
     def _dynamics(self) -> Dynamics:
         return dynamics_of(self.order, self.gamma, self.horizon)
+
+    def _check(self) -> None:
+        super()._check()
+        if type(self)._dynamics is not Task._dynamics and is_concrete(self):
+            with jax.ensure_compile_time_eval():
+                check_other_dynamics(self._dynamics(), self.initial.dim)
 
     def _centre(self) -> Point:
         """Return a state amid the initial law that can be the origin of local coordinates."""

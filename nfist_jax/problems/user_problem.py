@@ -58,7 +58,7 @@ class Problem(WithSolids, Task):
         order: With 2, the control is an acceleration, and a state is its positions and then their velocities.
             `drift` then returns an acceleration.
 
-    Example:
+    Examples:
         >>> def drift(x, t, population, params):
         ...     return -params * x
         >>> task = nf.Problem(nf.Gaussian(0.0, std=1.0), 0.5, drift=drift, params=2.0)

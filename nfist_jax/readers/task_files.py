@@ -230,7 +230,7 @@ def read_task(path: str | os.PathLike[str]) -> Task:
     Returns:
         The task.
 
-    Example:
+    Examples:
         >>> _ = (folder / "banks.toml").write_text('problem = "systemic-risk"\ninitial = { mean = 0, std = 1 }')
         >>> float(nf.read_task(folder / "banks.toml").sigma)
         0.5

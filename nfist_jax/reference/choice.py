@@ -83,7 +83,7 @@ def trajectories(task: Task, x: Any, times: Any, *, at: Any = None) -> Trajector
     Returns:
         `Trajectories`.
 
-    Example:
+    Examples:
         >>> task = nf.Bridge(nf.Gaussian(0.0, std=1.0), nf.Gaussian(3.0, std=2.0), gamma=0.5)
         >>> nf.reference.trajectories(task, [1.0], [1.0]).positions.round(6).tolist()
         [[[5.0]]]

@@ -49,7 +49,7 @@ class GridOptimum(NamedTuple):
         y: The grid's second axis.
         density: The law that attains the cost, `(m, len(x), len(y))`.
 
-    Example:
+    Examples:
         >>> nf.reference.GridOptimum._fields
         ('cost', 'times', 'x', 'y', 'density')
     """
@@ -144,7 +144,7 @@ def grid_optimum(
     Returns:
         A `GridOptimum`.
 
-    Example:
+    Examples:
         >>> task = nf.Bridge(nf.Gaussian([0, 0], std=0.5), nf.Gaussian([2, 0], std=0.5), gamma=0.5)
         >>> round(nf.reference.grid_optimum(task, spacing=0.2, steps=10).cost, 1)
         2.8

@@ -22,7 +22,7 @@ class Trajectories(NamedTuple):
         positions: The particles' positions, `(m, n, d)`.
         scores: The true scores there, or at other points if some were given.
 
-    Example:
+    Examples:
         >>> nf.reference.trajectories(nf.SystemicRisk(nf.Gaussian(0.0, std=1.0)), [0.5], [0, 1]).scores.shape
         (2, 1, 1)
     """
@@ -39,7 +39,7 @@ class Errors(NamedTuple):
         score: The relative error in the scores.
         spread: The error in the positions, relative to the population's spread and not to its distance from 0.
 
-    Example:
+    Examples:
         >>> max(nf.reference.Errors(trajectory=0.01, score=0.03, spread=0.02))
         0.03
     """
@@ -66,7 +66,7 @@ def errors(predicted: Any, truth: Trajectories) -> Errors:
     Returns:
         `Errors`.
 
-    Example:
+    Examples:
         >>> task, x, times = nf.SystemicRisk(nf.Gaussian(0.0, std=1.0)), [-1.0, 0.5], [0.5, 1.0]
         >>> truth = nf.reference.trajectories(task, x, times)
         >>> nf.reference.errors(nf.solve(task).rollout(x, times), truth).score < 0.01

@@ -26,7 +26,7 @@ def pretrained(name: str) -> Operator:
     Returns:
         The `Operator`.
 
-    Example:
+    Examples:
         >>> bool(nf.pretrained("systemic-risk")(nf.SystemicRisk(nf.Gaussian(0.0, std=1.0))).in_range)
         True
     """

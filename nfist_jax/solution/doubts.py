@@ -37,7 +37,10 @@ class Kind(enum.Enum):
     WORSE_THAN_IDLE = "it costs {0:.4g}, but doing nothing costs {1:.4g}; {remedy}"
     STRANDED = "{0:.0%} of its SDE paths do not arrive; lower gamma or the clearance, or lengthen the horizon"
     HELD_BACK = "the walls hold its SDE paths back, which costs {0:.0%} more than it states; {remedy}"
-    NO_GAP = "its gap cannot be estimated, which needs noise, no growth and no very stiff pull; omit tolerance"
+    NO_GAP = (
+        "its gap cannot be estimated, which needs noise, standard dynamics, no growth and no very stiff drift; omit "
+        "tolerance"
+    )
     UNSETTLED = "its cost was still changing; {remedy}"
     DRIFTING = (
         "its population was still drifting, so the game may have no equilibrium, or one that is very sensitive; weaken "

@@ -34,7 +34,7 @@ def _unchecked_texts(findings: Findings) -> Iterator[str]:
     if np.isnan(findings.cost):
         yield "its gap: none is on record. Call gap(key), or give solve a tolerance"
     elif np.isnan(findings.gap):
-        yield "its gap, which needs noise, no growth and no very stiff pull"
+        yield "its gap, which needs noise, standard dynamics, no growth and no very stiff drift"
     elif not findings.is_reliable:
         yield "whether its gap reads low: few paths were effective, or their steps were too long. Try gap(key, 32768)"
     yield "any better route or reward that the search did not reach, and that no path takes"

@@ -63,7 +63,7 @@ class Solution(Record):
         steps: The optimisation steps that were spent on it.
         in_range: Whether the task is valid and within the operator's training range.
 
-    Example:
+    Examples:
         >>> bool(solution.converged), solution.method
         (True, 'operator')
     """
@@ -88,7 +88,7 @@ class Solution(Record):
     def checked(self) -> Bool[Array, ""]:
         """Whether it is `converged`, and also exact or measured by a reliable `gap`.
 
-        Example:
+        Examples:
             >>> banks = nf.SystemicRisk(nf.Gaussian(0.0, std=1.0))
             >>> bool(nf.solve(banks).checked), bool(nf.solve(banks, tolerance=0.01).checked)
             (False, True)
@@ -101,7 +101,7 @@ class Solution(Record):
         Returns:
             A few lines: the method, the cost and gap as judged, what was not checked, and each doubt with its remedy.
 
-        Example:
+        Examples:
             >>> print(solution.report().splitlines()[1])
             verdict      converged, but not checked
         """
@@ -126,7 +126,7 @@ class Solution(Record):
         Returns:
             Their positions at `t`, `(n, d)`.
 
-        Example:
+        Examples:
             >>> solution.transport([[0.0], [1.0]], 1.0).round(2).tolist()
             [[3.0], [5.0]]
         """
@@ -142,7 +142,7 @@ class Solution(Record):
         Returns:
             Their positions at the first time, `(n, d)`.
 
-        Example:
+        Examples:
             >>> solution.inverse([[5.0]], 1.0).round(2).tolist()
             [[1.0]]
         """
@@ -158,7 +158,7 @@ class Solution(Record):
         Returns:
             One number for each point, `(n,)`.
 
-        Example:
+        Examples:
             >>> round(float(jnp.exp(solution.log_det(0.0, 1.0))), 2)
             2.0
         """
@@ -174,7 +174,7 @@ class Solution(Record):
         Returns:
             One number for each point, `(n,)`.
 
-        Example:
+        Examples:
             >>> round(float(solution.log_density(0.0, 0.0)), 3)
             -0.919
         """
@@ -190,7 +190,7 @@ class Solution(Record):
         Returns:
             A vector for each point, `(n, d)`.
 
-        Example:
+        Examples:
             >>> solution.score([[5.0]], 1.0).round(2).tolist()
             [[-0.5]]
         """
@@ -206,7 +206,7 @@ class Solution(Record):
         Returns:
             A vector for each point, `(n, d)`.
 
-        Example:
+        Examples:
             >>> solution.velocity([[1.5]], 0.5).round(1).tolist()
             [[3.0]]
         """
@@ -222,7 +222,7 @@ class Solution(Record):
         Returns:
             A vector for each point, `(n, d)`.
 
-        Example:
+        Examples:
             >>> solution.drift([[1.5]], 0.5).round(1).tolist()
             [[3.0]]
         """
@@ -238,7 +238,7 @@ class Solution(Record):
         Returns:
             A vector for each point, `(n, d)`.
 
-        Example:
+        Examples:
             >>> solution.control([[1.5]], 0.5).round(1).tolist()
             [[3.0]]
         """
@@ -254,7 +254,7 @@ class Solution(Record):
         Returns:
             One number for each point, `(n,)`.
 
-        Example:
+        Examples:
             >>> round(float(jnp.exp(doubling.growth(0.0, 0.5))), 2)
             2.0
         """
@@ -271,7 +271,7 @@ class Solution(Record):
         Returns:
             One number for each point, `(n,)`.
 
-        Example:
+        Examples:
             >>> round(float(doubling.descendants(0.0, 1.0)), 2)
             2.0
         """
@@ -290,7 +290,7 @@ class Solution(Record):
             `(n, m)`, with rows that sum to 1: the chance that `x[i]` becomes `y[j]`. It is blurred as far as is needed
             for every point of `y` to get its fraction of the mass from a similar sample `x`.
 
-        Example:
+        Examples:
             >>> y = doubling.transport(np.random.default_rng(0).normal(size=(50, 1)), 1.0)
             >>> doubling.transitions([[0.0]], y, start=0, end=1).shape
             (1, 50)
@@ -313,7 +313,7 @@ class Solution(Record):
         Returns:
             The expected values of each point's descendants or ancestors, `(n, c)` or `(n,)`.
 
-        Example:
+        Examples:
             >>> y = doubling.transport(np.random.default_rng(0).normal(size=(200, 1)), 1.0)
             >>> doubling.fates([[-2.0], [2.0]], y, np.where(y[:, 0] > 3, "b", "a"), start=0, end=1).round().tolist()
             [[1.0, 0.0], [0.0, 1.0]]
@@ -330,7 +330,7 @@ class Solution(Record):
         Returns:
             `.positions`, `.scores` and `.controls`, each `(m, n, d)`, and `.log_density`, `(m, n)`.
 
-        Example:
+        Examples:
             >>> solution.rollout([[0.0], [1.0]], [0.0, 0.5, 1.0]).positions.shape
             (3, 2, 1)
         """
@@ -357,7 +357,7 @@ class Solution(Record):
         Returns:
             `.times` `(steps + 1,)`, `.positions` `(steps + 1, n, d)`, and the `.controls` applied, `(steps, n, d)`.
 
-        Example:
+        Examples:
             >>> solution.sample_paths(key, [[0.0], [1.0]], steps=50).positions.shape
             (51, 2, 1)
         """
@@ -393,7 +393,7 @@ class Solution(Record):
             `.optimal_cost`, an estimate of the least cost; `.effective`, the number of independent paths that they are
             worth; and `.reliable`, whether to trust the rest. Outside a trace, unreliable paths come with a warning.
 
-        Example:
+        Examples:
             >>> paths = solution.weighted_paths(key, [0.5])
             >>> round(float(paths.weights @ paths.positions[0, :, 0]), 1), bool(paths.reliable)
             (1.5, True)
@@ -414,7 +414,7 @@ class Solution(Record):
         Returns:
             `.total`, its `.stderr`, its `.parts` by name, and `.terminal_kl`, the divergence from any target.
 
-        Example:
+        Examples:
             >>> round(float(solution.cost(key).total), 1)
             4.7
         """
@@ -446,7 +446,7 @@ class Solution(Record):
             `.excess`, in the cost's units; `.relative`, which is that over the sum of the absolute `cost().parts`; and
             `.reliable`, which is false where it may read low. Where it does not apply, the first two are NaN.
 
-        Example:
+        Examples:
             >>> bool(solution.gap(key).relative < 0.001)
             True
         """

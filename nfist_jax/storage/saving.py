@@ -28,7 +28,7 @@ def save(operator: Operator | Solution | Fit, path: str | os.PathLike[str]) -> N
         operator: An `Operator`, a `Solution` or a `Fit`.
         path: The folder.
 
-    Example:
+    Examples:
         >>> nf.save(solution, folder / "bridge")
     """
     if not isinstance(operator, Operator | Solution | Fit):
@@ -58,7 +58,7 @@ def load(path: str | os.PathLike[str], *, task: Task | None = None) -> Any:
     Returns:
         The `Operator`, the `Solution` or the `Fit`.
 
-    Example:
+    Examples:
         >>> nf.save(nf.pretrained("bridge"), folder / "operator")
         >>> type(nf.load(folder / "operator")).__name__
         'Operator'

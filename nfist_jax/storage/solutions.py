@@ -51,6 +51,8 @@ def _serialise(node: Any, arrays: Arrays) -> Any:
     if isinstance(node, dict):
         return {"table": {name: _serialise(child, arrays) for name, child in node.items()}}
     if type(node) not in NAMES:
+        if not isinstance(node, Task):
+            raise TypeError(f"a {type(node).__name__} cannot be stored until it is listed in storage/layout.py")
         return {"own problem": node.name, "parts": _serialise((node.named_laws(), task_fingerprint(node)), arrays)}
 
     stored_type = NAMES[type(node)]

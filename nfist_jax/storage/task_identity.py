@@ -36,6 +36,10 @@ def task_fingerprint(task: Task) -> dict[str, jax.Array]:
         numbers["clearance"] = barriers.clearance
     if task.order > 1:
         numbers["order"] = jnp.array(task.order)
+    dynamics = task._dynamics()
+    if not dynamics.is_standard:
+        drifts = jax.random.normal(fixed_key(), (PROBE_POINTS, task.initial.dim))
+        numbers |= {"its noise": dynamics.diffusion, "its control's gain": dynamics.control(drifts, 0)}
     return numbers | encoder_for(task).function_traits()
 
 

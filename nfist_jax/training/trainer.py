@@ -91,7 +91,7 @@ def train(
     Returns:
         An `Operator`, whose range is that of the families.
 
-    Example:
+    Examples:
         >>> def family(key):
         ...     return nf.Control(nf.Gaussian(0.0, std=1.0), jax.random.normal(key, (1,)), gamma=0.5)
         >>> operator = nf.train(family, key=key, steps=200)
