@@ -62,7 +62,8 @@ def solve(
         key: The seed of the optimisation. `None` is `jax.random.key(0)`.
         progress: Whether to show the optimisation's progress. `None` shows it in a terminal.
         tolerance: Check any answer by `gap`, and improve it until `.relative` is below this. With `None`, an
-            operator's answer in range is not checked, and any other is held to 0.05 of its control's cost.
+            operator's answer in range is not checked, and any other is held to 0.05 of its control's cost plus
+            `2 gamma`. A tolerance of 0.05 or less keeps that test too.
         near: Start from this solution of a similar task: the same problem, functions and shapes, with other numbers.
             A route that it lacks is not found.
 

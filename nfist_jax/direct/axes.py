@@ -17,7 +17,7 @@ from nfist_jax.base.arrays import Points, Scalar, as_float64, on_device
 from nfist_jax.base.control_flow import map_rows, numpy_if_eager
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import COMPONENTS, THIN_LAYER, TIME_NODES
-from nfist_jax.direct.checks import DEFAULT_GAP_TOLERANCE
+from nfist_jax.direct.evidence import DEFAULT_GAP_TOLERANCE
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import StreamsContext, StreamsState
 from nfist_jax.direct.probing import looks_separable

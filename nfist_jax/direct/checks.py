@@ -12,20 +12,17 @@ new measurement that it needs belongs in `Evidence`.
 """
 
 from collections.abc import Callable
-from typing import Final
 
 import numpy as np
 
 from nfist_jax.base.control_flow import numpy_if_eager, without_gradient
 from nfist_jax.base.tuning import LARGE_FRACTION
-from nfist_jax.direct.evidence import MOST_COST_STDERR, Evidence
+from nfist_jax.direct.evidence import DEFAULT_GAP_TOLERANCE, MOST_COST_STDERR, Evidence
 from nfist_jax.direct.method import Attempt
 from nfist_jax.direct.uncontrolled import oscillation_count
 from nfist_jax.objective.control_costs import has_one_curvature, is_concave_somewhere
 from nfist_jax.solution.doubts import Doubt, Kind
 
-# The default that `solve` documents: without a tolerance, the gap may be this fraction of the cost scale.
-DEFAULT_GAP_TOLERANCE: Final = 0.05
 # Among solids, the safety filter may add this fraction of the cost scale. A sound answer loses a few percent to it, so
 # the limit lies well above that.
 MOST_FILTER_COST = 0.15
@@ -76,7 +73,8 @@ def _check_gap(attempt: Attempt, evidence: Evidence, tolerance: float | None) ->
     """Doubt an answer whose gap is above the tolerance. In a game, the gap is what an agent saves by deviating."""
     limit = DEFAULT_GAP_TOLERANCE if tolerance is None else tolerance
     kind = Kind.EXPLOITABLE if attempt.task.is_selfish else Kind.GAP
-    figures = evidence.gap.reliable, evidence.judged_gap, limit, tolerance is not None
+    is_relative_to_cost = (tolerance is not None) & (evidence.judged_gap == evidence.gap.relative)
+    figures = evidence.gap.reliable, evidence.judged_gap, limit, is_relative_to_cost
     return Doubt(kind, figures, evidence.judged_gap > limit)
 
 

@@ -12,8 +12,7 @@ from nfist_jax.base.tracing import is_tracing
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct import axes, bridging, drifting_legs, fan, flow_descent, scenes
-from nfist_jax.direct.checks import DEFAULT_GAP_TOLERANCE
-from nfist_jax.direct.evidence import precompile_evidence
+from nfist_jax.direct.evidence import DEFAULT_GAP_TOLERANCE, precompile_evidence
 from nfist_jax.direct.method import Attempt, Budget, Descent, Hints, Method
 from nfist_jax.direct.verdict import Verdict, judge
 from nfist_jax.problems.task import Task

@@ -1,6 +1,6 @@
 """What is measured of an answer before it is judged: its cost, its gap, its filter cost and the cost of idling."""
 
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -19,6 +19,8 @@ from nfist_jax.problems.task import Task
 from nfist_jax.solution.filter_effect import FilterEffect, estimate_filter_effect
 from nfist_jax.solution.solution import DEFAULT_COST_SAMPLES
 
+# The default that `solve` documents: without a tolerance, the gap may be this fraction of the cost scale.
+DEFAULT_GAP_TOLERANCE: Final = 0.05
 # The cost's standard error may be this fraction of the cost scale, which is well within the default tolerance.
 MOST_COST_STDERR = 0.02
 # A cost that is noisier than that is estimated again from so many samples. Few answers need it, so it can be large.
@@ -39,7 +41,8 @@ class Evidence(NamedTuple):
             can be estimated, it is the sum of the cost's absolute parts.
         gap: How far the cost is above the optimum, or NaN if that cannot be estimated.
         judged_gap: The number that must be below the tolerance. It is `gap.relative` if the caller gave one, and
-            otherwise `gap.excess / cost_scale`.
+            otherwise `gap.excess / cost_scale`. The latter also applies if it fails the default and the caller's
+            tolerance is no looser.
         idle_cost: The cost of applying no control. It is NaN for a game, and for a task with a target.
         filter_effect: What the safety filter adds to the cost, and the fractions of the paths that it fails.
     """
@@ -108,4 +111,10 @@ def precompile_evidence(attempt: Attempt, key: PRNGKeyArray, tolerance: float | 
 def gather_evidence(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> Evidence:
     """Measure an attempt. More samples are drawn if the caller gave a tolerance."""
     precompile_evidence(attempt, key, tolerance)
-    return _measure(attempt.task, attempt.flow, attempt.navigation, key, tolerance is not None)
+    evidence = _measure(attempt.task, attempt.flow, attempt.navigation, key, tolerance is not None)
+    if tolerance is None:
+        return evidence
+    # A constant in the cost shrinks `gap.relative`. A strict tolerance must not pass what the default would fail.
+    default_gap = evidence.gap.excess / evidence.cost_scale
+    fails_default = (tolerance <= DEFAULT_GAP_TOLERANCE) & (default_gap > DEFAULT_GAP_TOLERANCE)
+    return evidence._replace(judged_gap=namespace(default_gap).where(fails_default, default_gap, evidence.judged_gap))

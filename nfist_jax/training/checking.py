@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
 from nfist_jax.base.warning import warn
-from nfist_jax.direct.checks import DEFAULT_GAP_TOLERANCE
+from nfist_jax.direct.evidence import DEFAULT_GAP_TOLERANCE
 from nfist_jax.objective.cost import REPLICATE_PARTICLES
 from nfist_jax.objective.gap import gap_of
 from nfist_jax.operators.operator import INFINITE_GAP, Operator, TrainingCheck

@@ -11,7 +11,7 @@ divergence. With momentum, X in these integrals is the velocity.
 The paths are fixed, so this is all that depends on the task. The exception is the noise, for which see `anchors.py`.
 """
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ from nfist_jax.problems.task import Task
 from nfist_jax.weighting.anchors import anchor_score_term, bridge_fluctuations
 from nfist_jax.weighting.mean_field import MeanFieldSample, constant_term, debiased_variation
 from nfist_jax.weighting.time_grid import PathGrid, centred_differences
+
+# It stands for the log of zero, for a path that touches a solid.
+LOG_SURVIVAL_FLOOR: Final = -1e4
 
 
 class ProposedPaths(NamedTuple):
@@ -47,6 +50,7 @@ class GirsanovWeights(NamedTuple):
         temperature: `2 gamma c`, or NaN if the control's cost is not isotropic or there is no noise.
         terminal_costs: The terminal part of each path's cost, less its mean.
         discretisation_error: By how much the time steps underestimate each path's cost.
+        survivals: 0 for a path that touches a solid, and otherwise 1.
     """
 
     logs: PerPath
@@ -54,6 +58,7 @@ class GirsanovWeights(NamedTuple):
     temperature: Scalar
     terminal_costs: PerPath
     discretisation_error: PerPath
+    survivals: PerPath
 
 
 class _PathsAtNode(NamedTuple):
@@ -94,7 +99,7 @@ def _log_survival(solids: KeepOut, points: Array, variances: Times) -> PerPath:
     """
     distances = jnp.maximum(jax.lax.map(jax.checkpoint(solids.room), points), 0)
     exponents = 2 * distances[1:] * distances[:-1] / jnp.maximum(variances, 1e-12)[:, None]
-    return jnp.maximum(safe_log(-jnp.expm1(-jnp.minimum(exponents, 30))).sum(axis=0), -1e4)
+    return jnp.maximum(safe_log(-jnp.expm1(-jnp.minimum(exponents, 30))).sum(axis=0), LOG_SURVIVAL_FLOOR)
 
 
 def _bracket_terms(task: Task, node: _PathsAtNode) -> tuple[PerPath, Points, Scalar]:
@@ -175,8 +180,8 @@ def girsanov_weights(
 
     noise_increments = dx - paths.drifts * stop_gradient(dt)[:, None, None]
     logs += anchor_score_term(dynamics, grid, paths.points, noise_increments, proposed.is_resampled, variance_scaling)
-    if solids is not None:
-        logs += _log_survival(solids, rescaled_points, 2 * task.gamma * dt[:-1])
+    log_survival = zeros if solids is None else _log_survival(solids, rescaled_points, 2 * task.gamma * dt[:-1])
+    survivals = (log_survival > log_survival.max() + LOG_SURVIVAL_FLOOR / 2).astype(logs.dtype)
     terminal = zeros
     if proposed.terminal_mean_field is not None:
         mean_field = proposed.terminal_mean_field
@@ -186,4 +191,5 @@ def girsanov_weights(
         mean_terminal = stop_gradient(terminal.mean())
         terminal = terminal - mean_terminal
         cost_offset = cost_offset + mean_terminal + constant_term(task, None, mean_field)
-    return GirsanovWeights(logs - terminal / temperature, cost_offset, temperature, terminal, stop_gradient(error))
+    logs = logs + log_survival - terminal / temperature
+    return GirsanovWeights(logs, cost_offset, temperature, terminal, stop_gradient(error), survivals)

@@ -82,6 +82,16 @@ class ImportanceSample(NamedTuple):
         weights, cost = self.weights_and_free_energy(girsanov, self.fit.coefficients)
         return weights, cost + girsanov.temperature * self.fit.residual_cost + weights @ girsanov.discretisation_error
 
+    def coefficient_change(self, residual_change: Array) -> Array:
+        """Return the change in the potentials' coefficients that undoes a small change in the residuals.
+
+        The ridge holds back a fraction of it. That is small, but the change grows as 1 / gamma, so at low noise what
+        is held back would swamp a derivative. A second solve lets the ridge's centre follow, and squares the fraction.
+        """
+        change = -self.fit.sensitivity @ residual_change
+        ridge = jnp.where(self.conditions.is_soft, 0, PRIOR_PATHS / len(self.log_multiplicities))
+        return change + self.fit.sensitivity @ (ridge * change)
+
     def is_sound(self) -> Bool[Array, ""]:
         """Return whether the time steps resolve the cost, the fit has converged, and enough paths are effective."""
         weights, cost = self.weights_and_cost()
@@ -93,14 +103,18 @@ class ImportanceSample(NamedTuple):
     def can_follow_ends(self) -> Bool[Array, ""]:
         """Return whether the weights can follow a shift of the initial law along each axis.
 
-        At low noise a path's start all but fixes its end, and the fit's ridge keeps the two from moving apart.
+        At low noise a path's start all but fixes its end, and the fit's ridge keeps the two from moving apart. The
+        start's potential also grows as 1 / gamma, and neither the ridge nor rounding may lose a whole nat of it.
         """
         features, weights = self.conditions.end_draw_features[0], self.ends.weights[0]
         size = features.shape[-1]
         mean_shifts = (weights * features.T) @ standardised(self.ends.points[0])
         coefficient_shifts = self.fit.sensitivity[:size, :size] @ mean_shifts
-        biases = PRIOR_PATHS / len(weights) * (mean_shifts * coefficient_shifts).sum(axis=0)
-        return biases.max() < MOST_RIDGE_BIAS
+        ridge = PRIOR_PATHS / len(weights)
+        biases = ridge * (mean_shifts * coefficient_shifts).sum(axis=0)
+        least_resolved = max(ridge, np.finfo(features.dtype).eps ** 0.5)
+        unresolved_nats = least_resolved * (features @ self.fit.coefficients[:size]).std()
+        return (biases.max() < MOST_RIDGE_BIAS) & (unresolved_nats < 1)
 
 
 class _SamplingPasses(NamedTuple):
@@ -138,7 +152,7 @@ def draw_importance_sample(
         girsanov = girsanov_weights(task, solids, grid, output_times, proposed, probe_key)
         girsanov = numpy_if_eager(without_gradient(girsanov))
         conditions = moment_conditions(task, process, grid, ends, proposed, girsanov, fold_in(key, 4))
-        fit = solve_schrodinger_system(girsanov.logs - log_multiplicities, conditions)
+        fit = solve_schrodinger_system(girsanov.logs - log_multiplicities, girsanov.survivals, conditions)
         sample = ImportanceSample(
             grid, ends, probe_key, proposed, log_multiplicities, girsanov, conditions, fit, xp.zeros(())
         )

@@ -92,7 +92,7 @@ def _implicit_surrogate(inputs: WeightingInputs, sample: ImportanceSample) -> tu
     residuals = weights @ conditions.features
     potential_change = sum(weight_changes[side] @ conditions.potential_at_draws(side, coefficients) for side in sides)
     cost += girsanov.temperature * (potential_change + coefficients @ stop_gradient(residuals))
-    new_coefficients = coefficients - sample.fit.sensitivity @ (_differential(residuals) - mean_changes)
+    new_coefficients = coefficients + sample.coefficient_change(_differential(residuals) - mean_changes)
     return sample.weights_and_free_energy(girsanov, new_coefficients)[0], cost
 
 

@@ -45,13 +45,12 @@ class SchrodingerFit(NamedTuple):
     residual_cost: Scalar
 
 
-def solve_schrodinger_system(logs: PerPath, conditions: MomentConditions) -> SchrodingerFit:
+def solve_schrodinger_system(logs: PerPath, survivals: PerPath, conditions: MomentConditions) -> SchrodingerFit:
     """Return the fit for paths with the log-weights `logs`. It starts from potentials that keep both ends' laws."""
     features, end_draw_features, response, is_soft = conditions
     xp, dtype = namespace(logs), features.dtype
     end_feature_count = 2 * end_draw_features.shape[-1]
-    # A path that touches a solid has a log-weight near -1e4.
-    survivals = (logs > logs.max() - 5e3).astype(dtype)
+    survivals = survivals.astype(dtype)
     step_sizes = xp.array([1, 0.5, 0.2, 0.05, 0.01, 0.001], dtype)
     logs = xp.where(survivals > 0, logs, logs.max())
 

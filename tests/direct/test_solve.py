@@ -162,3 +162,12 @@ def test_descent_is_stable_where_the_cost_ties_five_axes_together():
     toll = 60 * np.exp(-np.sum(places**2, axis=-1)).mean()
     assert solution.converged
     assert 0 < solution.cost(KEY).total - free.cost(KEY).total < 0.9 * toll
+
+
+@pytest.mark.slow
+def test_a_constant_in_the_cost_does_not_let_a_strict_tolerance_pass_a_poor_answer():
+    start = nf.Gaussian([2.0, 1.0], std=0.5)
+    task = nf.Problem(start, 0.5, running_cost=lambda x, u, *_: u @ u / 2 + 2 * x @ x + 1000)
+    with pytest.warns(UserWarning, match="of its control's cost, beyond the tolerance of 1.00%"):
+        solution = nf.solve(task, refine=10, tolerance=0.01)
+    assert not solution.converged and solution.gap(KEY).relative < 0.01

@@ -148,3 +148,18 @@ def test_second_derivatives_and_a_games_cost_are_refused():
             jax.jit(jax.grad(jax.grad(function))).trace(0.5)
     with pytest.raises(ValueError, match="a game's optimal_cost"):
         jax.jit(jax.grad(games_cost)).trace(0.5)
+
+
+@pytest.mark.slow
+def test_at_low_noise_a_free_ends_gradient_is_right_or_not_reliable():
+    def mean(numbers):
+        """With one well, the mean at t = 1/2 is a quarter of the way there, whatever the noise."""
+        task = nf.Control(nf.Gaussian(0.0, std=1.0), numbers[1].reshape(1, 1), gamma=jnp.exp(numbers[0]))
+        found = nf.solve(task).weighted_paths(KEY, [0.5])
+        return found.weights @ found.positions[0, :, 0], found.reliable
+
+    gradient = jax.jit(jax.grad(mean, has_aux=True))
+    for gamma in (1e-2, 2e-3, 1e-3, 3e-4, 1e-4, 1e-6):
+        found, reliable = gradient(jnp.array([np.log(gamma), 3.0]))
+        assert reliable or gamma < 2e-3
+        assert np.allclose(found, [0, 0.25], atol=0.01) or (gamma < 1e-3 and not reliable)
