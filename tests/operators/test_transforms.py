@@ -66,8 +66,8 @@ def test_a_round_clouds_gradient_along_each_axis_is_the_gaussians():
         )
 
     ours, gaussians = (
-        slope(lambda scales: nf.Cloud(points * scales[None])),
-        slope(lambda scales: nf.Gaussian([0, 0], std=scales)),
+        gradient(lambda scales: nf.Cloud(points * scales[None])),
+        gradient(lambda scales: nf.Gaussian([0, 0], std=scales)),
     )
     assert np.ptp(gaussians) > 1
     np.testing.assert_allclose(ours, gaussians, atol=0.01)
