@@ -7,6 +7,10 @@ from typing import Final
 FEW_DRAWS, DRAWS, MANY_DRAWS = 256, 1024, 2048
 # Draws for a quantity that is smooth, or that is averaged again over many steps.
 QUICK_DRAWS = 64
+# The draws that one call of a kernel takes together. More take more memory, and fewer vectorise poorly.
+BATCH_DRAWS = 512
+# Draws for a mean that must be precise and is seldom needed, such as that of a cost which proved noisy.
+MOST_DRAWS = 2**15
 # The points that a mixture or a regression is fitted to. With more, its error is that of the model.
 FITTED_POINTS = 8192
 # The agents that one more joins, to find what it adds to a mean-field cost. The work is quadratic in them. An agent
@@ -34,10 +38,22 @@ CHEAP_AXES, DENSE_AXES, LONE_AXES = 8, 16, 64
 EM_STEPS, PATIENCE = 10, 2
 # Steps of an iteration that converges quadratically from a fair start, which then reaches float32's precision.
 NEWTON_STEPS = 12
+# Rounds of an iteration that starts near its fixed point, or only gives another its start. They leave under 1% of the
+# first error.
+FEW_ROUNDS = 6
+# Steps of descent after which streams have their shape, though not their last percent of cost.
+SHAPING_STEPS = 144
 
-# Fractions of the population: one that can be ignored, one whose loss deserves a warning, and one that changes what an
-# answer means.
-NEGLIGIBLE_FRACTION, SMALL_FRACTION, LARGE_FRACTION = 1e-3, 0.02, 0.1
+# A gap, as a fraction of the cost scale, below which an answer is not worth more work. It is far below the default
+# tolerance, so that answers do not merely pass. With a lower one, nearly all would pay for more streams or steps.
+SMALL_GAP = 0.007
+# Two laws differ by nothing that matters below the first number of nats, and plainly above the second. Those are what
+# shifts by 0.3 and 0.8 stds give. Sampling noise in a small cloud lies between them.
+NEGLIGIBLE_NATS, LARGE_NATS = 0.05, 0.3
+
+# Fractions of the population: one that can be ignored, one too rare to estimate or to plan for, one whose loss deserves
+# a warning, and one that changes what an answer means.
+NEGLIGIBLE_FRACTION, RARE_FRACTION, SMALL_FRACTION, LARGE_FRACTION = 1e-3, 0.01, 0.02, 0.1
 # A warning lists at most this many things by name, so that it can still be read.
 MOST_NAMED: Final = 12
 # Importance weights are trusted while this fraction of the paths is effective.
@@ -46,3 +62,9 @@ EFFECTIVE_FRACTION = 0.1
 SEPARATION = 3.5
 # The relative error that float32 leaves in a covariance after a few products.
 ROUNDING: Final = 2e-5
+# A variance is at least this fraction of the whole law's, so that flat or repeated points keep a density. It exceeds
+# that rounding, and blurs a law by only a hundredth of its std.
+VARIANCE_FLOOR = 1e-4
+# Positions and times may be rounded by this fraction of the smallest length or interval that matters. Much coarser
+# rounding would show in the answer, and a much finer limit would warn of tasks that solve well.
+MOST_ROUNDING = 0.005

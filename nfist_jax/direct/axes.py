@@ -16,8 +16,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from nfist_jax.base.arrays import Points, Scalar, as_float64, on_device
 from nfist_jax.base.control_flow import map_rows, numpy_if_eager
 from nfist_jax.base.timeline import graded_knots
-from nfist_jax.base.tuning import COMPONENTS, THIN_LAYER, TIME_NODES
-from nfist_jax.direct.evidence import DEFAULT_GAP_TOLERANCE
+from nfist_jax.base.tuning import COMPONENTS, SMALL_GAP, THIN_LAYER, TIME_NODES
 from nfist_jax.direct.method import Attempt, Descent, Hints
 from nfist_jax.direct.preconditioned import StreamsContext, StreamsState
 from nfist_jax.direct.probing import looks_separable
@@ -44,9 +43,6 @@ from nfist_jax.streams.splines import node_times
 
 # Each axis has a descent of its own, so more axes than this would take too long.
 MOST_SEPARATE_AXES = 32
-# An answer gets one long descent more if its gap is above this fraction of the default tolerance. It is low because
-# such a descent on one axis is cheap.
-AXES_TOLERANCE_FRACTION = 0.2
 
 
 class AxisTask(Task):
@@ -175,7 +171,8 @@ def _subdivide(attempt: Attempt, is_gap_large: bool) -> Attempt | None:
 
 
 # Its state, and its context's constraints and curvature, are those of a descent on streams, stacked over the axes.
-AXES_DESCENT = Descent(STREAMS_DESCENT.schedules, _init, _advance, _finish, _subdivide, AXES_TOLERANCE_FRACTION)
+# A further descent on one axis is cheap, so it is tried for a gap far below the tolerance.
+AXES_DESCENT = Descent(STREAMS_DESCENT.schedules, _init, _advance, _finish, _subdivide, SMALL_GAP)
 
 
 def product_attempt(
@@ -187,7 +184,7 @@ def product_attempt(
     context = StreamsContext(on_device(constraints), None, curvatures, has_one_curvature(task), is_warm_start)
     descent = AXES_DESCENT
     if task._has_drift():  # Under a stiff drift, noise ends the first descent early, so any measurable gap counts.
-        descent = descent._replace(tolerance_fraction=NEGLIGIBLE_GAP / DEFAULT_GAP_TOLERANCE)
+        descent = descent._replace(accepted_gap=NEGLIGIBLE_GAP)
     return Attempt(task, on_device(flow), descent, context)
 
 

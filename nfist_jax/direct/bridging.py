@@ -13,7 +13,7 @@ import itertools
 import numpy as np
 
 from nfist_jax.base.arrays import on_device
-from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES, INTERVALS, THIN_LAYER
+from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES, INTERVALS, SMALL_GAP, THIN_LAYER
 from nfist_jax.direct.fitted_laws import CloudSamples, cloud_samples, fit_laws, misfit_doubt, with_thinned_clouds
 from nfist_jax.direct.growth_legs import growth_legs
 from nfist_jax.direct.method import Attempt, Hints
@@ -31,9 +31,9 @@ from nfist_jax.problems.task import Task
 # Two clouds are fitted jointly, as pairs of points, only if each has so many points and neither has this many times the
 # other's. Otherwise the smaller cloud would limit the larger one's detail.
 FEWEST_JOINT_POINTS, MOST_JOINT_SIZE_RATIO = 100, 20
-# Descent is tried on a bridge whose gap is above this: for a hard target, a little under the default tolerance. A soft
-# target's end is only guessed, so there descent nearly always gains, and the limit is far lower.
-HARD_BRIDGE_GAP, SOFT_BRIDGE_GAP = 0.04, 0.005
+# Descent is tried on a bridge to a hard target whose gap is above this, a little under the default tolerance. A soft
+# target's end is only guessed, so there descent nearly always gains, and the limit is `SMALL_GAP`.
+HARD_BRIDGE_GAP = 0.04
 # Each step of descent compares every stream with every other, so a bridge gets at most about this many streams, from
 # this many pieces at each end.
 MOST_OPTIMISED_STREAMS, OPTIMISED_PIECES = 44, 16
@@ -97,7 +97,7 @@ def closed_form_bridges(task: Task, hints: Hints) -> Attempt | None:
 
 def needs_descent(task: Task, gap: float, tolerance: float) -> bool:
     """Return whether closed-form bridges that left this gap are worth improving by descent."""
-    return gap > min(HARD_BRIDGE_GAP if task.kl_weight is None else SOFT_BRIDGE_GAP, tolerance)
+    return gap > min(HARD_BRIDGE_GAP if task.kl_weight is None else SMALL_GAP, tolerance)
 
 
 def heaviest_first_copies(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

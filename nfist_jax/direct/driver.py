@@ -2,23 +2,25 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
 from nfist_jax.base.arrays import on_device
 from nfist_jax.base.control_flow import fold_in, precompile
 from nfist_jax.base.tracing import is_tracing
+from nfist_jax.base.tuning import SHAPING_STEPS, SMALL_GAP
 from nfist_jax.descent.loop import require_finite
 from nfist_jax.descent.progress import progress_bar
 from nfist_jax.direct import axes, bridging, drifting_legs, fan, flow_descent, scenes
 from nfist_jax.direct.evidence import DEFAULT_GAP_TOLERANCE, precompile_evidence
 from nfist_jax.direct.method import Attempt, Budget, Descent, Hints, Method
+from nfist_jax.direct.step_size import WINDOW_STEPS
 from nfist_jax.direct.verdict import Verdict, judge
 from nfist_jax.problems.task import Task
 
 # The first method whose guess suits a task answers it. A later one runs only if its `may_improve` says so.
-METHODS = (
+METHODS: Final = (
     # A `Bridge` or `Snapshots` without a drift: closed-form bridges between Gaussian components, and no descent.
     Method(bridging.closed_form_bridges),
     # A `Bridge` on which those left a large gap: descent on streams, starting from them.
@@ -47,15 +49,6 @@ METHODS = (
         flow_descent.coupling_flow, may_improve=flow_descent.needs_coupling_flow, orders=(1,), allows_any_dynamics=True
     ),
 )
-# The steps after which the host reports progress and looks whether descent may stop. Each look waits for the device,
-# and a longer chunk would run on for longer after descent has settled.
-STEPS_PER_REPORT = 24
-# An answer is subdivided if its gap is above this fraction of the cost scale. That is far below the default tolerance,
-# so that answers do not merely pass; with a lower one, nearly all would pay for the slower steps of more streams.
-SUBDIVISION_GAP = 0.007
-# Of many steps that the caller asked for, so many come before that decision. With far fewer, the gap would show an
-# unfinished descent rather than a coarse flow.
-STEPS_BEFORE_SUBDIVISION = 144
 # To meet a tolerance there are at most so many further descents, each of this many times the steps so far. Lengths
 # that grow geometrically need few restarts, and a gap that survives them is unlikely to come from too few steps.
 MOST_FURTHER_DESCENTS, FURTHER_STEPS_FACTOR = 3, 2
@@ -80,7 +73,7 @@ def _run_round(
     precompile_evidence(attempt, budget.key, budget.tolerance)
     done, may_stop_early = 0, budget.steps is None
     while done < schedule.steps and not (may_stop_early and state.has_annealed):
-        count = min(STEPS_PER_REPORT, schedule.steps - done)
+        count = min(2 * WINDOW_STEPS, schedule.steps - done)
         state = descent.advance(task, context, state, key, device_schedule, count)
         done += count
         report(attempt.steps + done, f"loss {np.asarray(state.loss).sum():.5g}")
@@ -122,7 +115,7 @@ def _subdivided_attempt(verdict: Verdict, budget: Budget) -> Attempt | None:
     descent = verdict.attempt.descent
     if descent is None:
         return None
-    largest_gap = budget.tolerance or (SUBDIVISION_GAP + verdict.usual_filter_cost)
+    largest_gap = budget.tolerance or (SMALL_GAP + verdict.usual_filter_cost)
     return descent.subdivide(verdict.attempt, verdict.gap > largest_gap)
 
 
@@ -138,7 +131,7 @@ def improve_to_tolerance(verdict: Verdict, budget: Budget) -> Verdict:
         descents, largest_gap = MOST_FURTHER_DESCENTS, budget.tolerance
     else:
         descents = 1 if evidence.gap.reliable else 0
-        largest_gap = descent.tolerance_fraction * DEFAULT_GAP_TOLERANCE
+        largest_gap = descent.accepted_gap
     with contextlib.suppress(FloatingPointError):  # If one of these diverges, the answer so far stands as judged.
         if subdivided := _subdivided_attempt(verdict, budget):
             verdict = descend_again(verdict, budget, subdivided)
@@ -156,9 +149,9 @@ def _run_method(method: Method, attempt: Attempt, budget: Budget) -> Verdict | N
     If the caller asked for many steps on streams, most are kept until it is known whether to subdivide those.
     """
     later_steps = 0
-    if budget.steps is not None and budget.steps >= 2 * STEPS_BEFORE_SUBDIVISION and attempt.flow.kind == "streams":
-        later_steps = budget.steps - STEPS_BEFORE_SUBDIVISION
-    attempt = descend(attempt, budget._replace(steps=STEPS_BEFORE_SUBDIVISION) if later_steps else budget)
+    if budget.steps is not None and budget.steps >= 2 * SHAPING_STEPS and attempt.flow.kind == "streams":
+        later_steps = budget.steps - SHAPING_STEPS
+    attempt = descend(attempt, budget._replace(steps=SHAPING_STEPS) if later_steps else budget)
     if not method.assumptions_hold(attempt):
         return None
     verdict = judge(attempt, budget.key, budget.tolerance)

@@ -8,10 +8,10 @@ from jaxtyping import PRNGKeyArray
 from nfist_jax.base.control_flow import numpy_if_eager, precompile
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tracing import is_tracing
-from nfist_jax.base.tuning import DRAWS, QUICK_DRAWS
+from nfist_jax.base.tuning import BATCH_DRAWS, DRAWS, MOST_DRAWS, QUICK_DRAWS
 from nfist_jax.direct.method import Attempt
 from nfist_jax.flow.base import Flow
-from nfist_jax.objective.cost import COST_REPLICATES, REPLICATE_PARTICLES, Cost, cost_of
+from nfist_jax.objective.cost import COST_REPLICATES, Cost, cost_of
 from nfist_jax.objective.gap import UNKNOWN_EXCESS, ExcessCost, Gap, excess_of
 from nfist_jax.objective.uncontrolled import uncontrolled_cost_bound
 from nfist_jax.obstacles.navigation import NavigationField
@@ -23,8 +23,6 @@ from nfist_jax.solution.solution import DEFAULT_COST_SAMPLES
 DEFAULT_GAP_TOLERANCE: Final = 0.05
 # The cost's standard error may be this fraction of the cost scale, which is well within the default tolerance.
 MOST_COST_STDERR = 0.02
-# A cost that is noisier than that is estimated again from so many samples. Few answers need it, so it can be large.
-NOISY_COST_SAMPLES = 2**14
 # It is unusual for the safety filter to add more than this fraction of the cost scale. A larger estimate may be noise,
 # so it is measured again on more paths.
 USUAL_FILTER_COST = 0.03
@@ -68,14 +66,14 @@ def _estimate_cost(task: Task, flow: Flow, key: PRNGKeyArray, excess: ExcessCost
     if has_tolerance:
         samples, replicates = DEFAULT_COST_SAMPLES, COST_REPLICATES
     elif task.is_coupled():
-        samples, replicates = REPLICATE_PARTICLES, COST_REPLICATES
+        samples, replicates = BATCH_DRAWS, COST_REPLICATES
     else:
         samples, replicates = DEFAULT_COST_SAMPLES // 2, COST_REPLICATES // 2
     cost = numpy_if_eager(cost_of(task, flow, key, samples, replicates))
     if is_tracing():  # A trace cannot draw again, so it judges the error that `Solution.cost` would show.
         return cost._replace(stderr=cost.stderr * (samples / DEFAULT_COST_SAMPLES) ** 0.5)
     is_noisy = cost.stderr > MOST_COST_STDERR * _cost_scale(excess, cost)
-    return numpy_if_eager(cost_of(task, flow, key, NOISY_COST_SAMPLES)) if is_noisy else cost
+    return numpy_if_eager(cost_of(task, flow, key, MOST_DRAWS)) if is_noisy else cost
 
 
 def _gap_path_count(flow: Flow, *, has_tolerance: bool) -> int:
@@ -99,8 +97,7 @@ def _measure(
     gap, cost_scale = excess.as_gap(cost), _cost_scale(excess, cost)
     may_idle = task.target is None and not task.is_selfish
     cost_of_idling = uncontrolled_cost_bound(task, key) if may_idle else np.float32(np.nan)
-    judged_gap = gap.relative if has_tolerance else gap.excess / cost_scale
-    return numpy_if_eager(Evidence(cost, cost_scale, gap, judged_gap, cost_of_idling, filter_effect))
+    return numpy_if_eager(Evidence(cost, cost_scale, gap, gap.excess / cost_scale, cost_of_idling, filter_effect))
 
 
 def precompile_evidence(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None) -> None:
@@ -115,6 +112,6 @@ def gather_evidence(attempt: Attempt, key: PRNGKeyArray, tolerance: float | None
     if tolerance is None:
         return evidence
     # A constant in the cost shrinks `gap.relative`. A strict tolerance must not pass what the default would fail.
-    default_gap = evidence.gap.excess / evidence.cost_scale
+    default_gap = evidence.judged_gap
     fails_default = (tolerance <= DEFAULT_GAP_TOLERANCE) & (default_gap > DEFAULT_GAP_TOLERANCE)
-    return evidence._replace(judged_gap=namespace(default_gap).where(fails_default, default_gap, evidence.judged_gap))
+    return evidence._replace(judged_gap=namespace(default_gap).where(fails_default, default_gap, evidence.gap.relative))

@@ -1,8 +1,11 @@
 """The laws of a `Bridge` or of `Snapshots` as Gaussian mixtures in one layout, and a test of their fit to clouds.
 
-Along a direction, the error of a fit is its Wasserstein-1 distance from the cloud, beyond the noise of `n` points:
+Along a direction, a fit has a Wasserstein-1 and a Kolmogorov distance from the cloud, beyond the noise of `n` points:
 
-    error = integral of |fitted CDF - cloud's CDF| dx / std  -  3 / sqrt(n)
+    shift = integral of |fitted CDF - cloud's CDF| dx / std  -  3 / sqrt(n)
+    misplaced = max of |fitted CDF - cloud's CDF|  -  1 / sqrt(n)
+
+A heavy tail inflates the std, and so hides a poor fit of the bulk from the first, but not from the second.
 """
 
 from collections.abc import Sequence
@@ -12,7 +15,7 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.inputs import as_array
-from nfist_jax.base.tuning import DRAWS
+from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
 from nfist_jax.measures import Cloud, Measure, Mixture
 from nfist_jax.measures.host import checked_measure, host_mixture
 from nfist_jax.pairing import clouds
@@ -24,9 +27,9 @@ from nfist_jax.pairing.samples import CloudSample, resample_cloud
 from nfist_jax.problems.task import Task
 from nfist_jax.solution.doubts import Doubt, Kind
 
-# A fit is doubted if that error is above this in some direction. No mixture fits real data exactly, so the limit is
+# A fit is doubted if that shift is above this in some direction. No mixture fits real data exactly, so the limit is
 # only meant to catch a gross miss, such as a skewed column.
-MOST_QUANTILE_ERROR = 0.12
+MOST_QUANTILE_SHIFT = 0.12
 
 # The sample of each of a task's laws that is a cloud, by that law's index.
 CloudSamples = dict[int, CloudSample]
@@ -62,43 +65,45 @@ def with_thinned_clouds(task: Task, samples: CloudSamples) -> Task:
     return task.with_laws(laws)
 
 
-def _quantile_error(
-    sample: CloudSample, weights: np.ndarray, blocks: Sequence, layout: BlockLayout
-) -> tuple[float, int]:
-    """Return a fit's largest error along some axes and some random directions.
-
-    With it comes the worst axis, counted from 1, or 0 if no axis is above the limit.
-    """
-    dim, random = len(sample.mean), np.random.default_rng(0)
-    axes = random.permutation(dim)[:48]
-    directions = np.vstack([np.eye(dim)[axes], random.normal(size=(16, dim))])
-    projections = np.sort(sample.points[:2000] @ directions.T, axis=0)
+def _fit_errors(
+    sample: CloudSample, mixture: BlockMixture, layout: BlockLayout, directions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a fit's shift and its misplaced fraction, along each direction."""
+    projections = sample.points[:2000] @ directions.T
 
     # Each component's mean and variance along each direction are sums over the blocks.
     means: Any = 0
     variances: Any = 0
-    for columns, block in zip(np.split(layout.rotate(directions), [layout.rank], axis=1), blocks, strict=False):
+    for columns, block in zip(np.split(layout.rotate(directions), [layout.rank], axis=1), mixture.blocks, strict=False):
         in_block = columns.reshape(len(directions), *block.means.shape[1:])
         means = means + np.einsum("wbr,kbr->kw", in_block, block.means)
         variances = variances + np.einsum("wbr,kbrs,wbs->kw", in_block, block.covs, in_block, optimize=True)
 
     levels = (np.arange(64) + 0.5) / 64
     quantiles = np.quantile(projections, levels, axis=0)
-    fitted_cdf = np.tensordot(
-        weights, scipy.special.ndtr((quantiles - means[:, None]) / np.sqrt(variances)[:, None]), 1
-    )
-    errors = np.trapezoid(np.abs(fitted_cdf - levels[:, None]), quantiles, axis=0) / projections.std(axis=0)
-    errors -= 3 / np.sqrt(min(sample.effective_size, len(projections)))
-    worst = errors[: len(axes)].argmax()
-    return float(errors.max()), int(axes[worst] + 1) if errors[worst] > MOST_QUANTILE_ERROR else 0
+    standardised = (quantiles - means[:, None]) / np.sqrt(variances)[:, None]
+    fitted_cdf = np.tensordot(mixture.weights, scipy.special.ndtr(standardised), 1)
+    shifts = np.trapezoid(np.abs(fitted_cdf - levels[:, None]), quantiles, axis=0) / projections.std(axis=0)
+    # At a repeated value the cloud's CDF jumps, and any level within the jump is right.
+    below, up_to = (compare(projections[:, None], quantiles).mean(axis=0) for compare in (np.less, np.less_equal))
+    misplaced = np.maximum(below - fitted_cdf, fitted_cdf - up_to).max(axis=0)
+    noise = 1 / np.sqrt(min(sample.effective_size, len(projections)))
+    return shifts - 3 * noise, misplaced - noise
 
 
 def misfit_doubt(samples: CloudSamples, mixtures: Sequence[BlockMixture], layout: BlockLayout) -> Doubt | None:
-    """Return a doubt about the first cloud that its mixture fits badly, or `None` if all are fitted well."""
+    """Return a doubt about the first cloud that its mixture fits badly along some axes or random directions, if any."""
     for index, sample in samples.items():
-        error, axis = _quantile_error(sample, mixtures[index].weights, mixtures[index].blocks, layout)
-        if error > MOST_QUANTILE_ERROR:
-            return Doubt(Kind.MISFIT, (index + 1, len(mixtures), error, axis))
+        dim, random = len(sample.mean), np.random.default_rng(0)
+        axes = random.permutation(dim)[:48]
+        directions = np.vstack([np.eye(dim)[axes], random.normal(size=(16, dim))])
+        shifts, misplaced = _fit_errors(sample, mixtures[index], layout, directions)
+        tests = (Kind.MISFIT, shifts, MOST_QUANTILE_SHIFT), (Kind.MISPLACED, misplaced, LARGE_FRACTION)
+        for kind, errors, limit in tests:
+            if errors.max() > limit:
+                worst = errors[: len(axes)].argmax()
+                column_from_one = int(axes[worst] + 1) if errors[worst] > limit else 0
+                return Doubt(kind, (index + 1, len(mixtures), float(errors.max()), column_from_one))
     return None
 
 

@@ -34,7 +34,7 @@ def translate(tree: Any, offset: np.ndarray) -> Any:
 
 def translate_attempt(attempt: Attempt, offset: np.ndarray) -> Attempt:
     """Move an attempt's task, flow and navigation field by `offset`."""
-    if offset.any() and type(attempt.flow).moved is Flow.moved:
+    if offset.any() and on_host(attempt.flow).moved(offset) is None:
         raise NotImplementedError(f"{type(attempt.flow).__name__} needs a method `moved`, for a task so far from zero")
     navigation = None if attempt.navigation is None else translate(attempt.navigation, offset)
     task, flow = translate(attempt.task, offset), translate(attempt.flow, offset)

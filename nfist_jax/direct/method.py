@@ -86,8 +86,8 @@ class Descent(NamedTuple):
         finish: `(attempt, state, schedule)` returns the attempt with the round's final flow, and with `is_settled` set.
         subdivide: `(attempt, is_gap_large)` returns the attempt with a finer flow, such as one of more streams, or
             `None` if that is not possible or not needed.
-        tolerance_fraction: If the caller gave no tolerance, an answer gets one long descent more when its gap is
-            reliable and above this fraction of the default tolerance. By default it never does.
+        accepted_gap: If the caller gave no tolerance, an answer gets one long descent more when its gap is reliable
+            and above this fraction of the cost scale. By default it never does.
     """
 
     schedules: Callable[["Attempt", int | None], Sequence[Any]]
@@ -95,7 +95,7 @@ class Descent(NamedTuple):
     advance: Callable[..., Any]
     finish: Callable[["Attempt", Any, Any], "Attempt"]
     subdivide: Callable[["Attempt", bool], "Attempt | None"] = lambda attempt, is_gap_large: None
-    tolerance_fraction: float = np.inf
+    accepted_gap: float = np.inf
 
 
 class Attempt(NamedTuple):

@@ -2,7 +2,7 @@
 
 For a stream of weight `w`, whose own cost has the gradient `g` in its frames at the nodes, a step of size `s` is
 
-    move  <-  HEAVY_BALL_MOMENTUM move - NEWTON_FRACTION s (L + K)^-1 g        (then cut to a trust region)
+    move  <-  HEAVY_BALL_MOMENTUM move - (1 - HEAVY_BALL_MOMENTUM) s (L + K)^-1 g        (then cut to a trust region)
     nodes <-  nodes + move
     log w <-  log w - MIRROR_DESCENT_RATE (s / s_0) excess / temperature       (then projected onto the constraints)
 
@@ -45,9 +45,9 @@ from nfist_jax.streams.inertial_curves import InertialCurves, whiten_moves
 from nfist_jax.streams.marginals import MarginalConstraints, project_onto_marginals
 from nfist_jax.streams.metric import LaplacianMetric
 
-# The fraction of a Newton step that is taken at the full step size, and the fraction of the last move that is repeated.
-# Under a steady gradient they add up to one whole Newton step, and more would overshoot.
-NEWTON_FRACTION, HEAVY_BALL_MOMENTUM = 0.5, 0.5
+# The fraction of the last move that is repeated. It averages the gradient's noise over about two steps. The rest is
+# a new Newton step, so that under a steady gradient they add up to a whole one.
+HEAVY_BALL_MOMENTUM = 0.5
 # No node of a stream moves by more than this many stds in a plane, since a wall may lie just beyond its draws.
 TRUST_RADIUS = 0.3
 # With momentum, a change of velocity counts towards that radius by this fraction. Any change of position brings one
@@ -156,10 +156,10 @@ def _without_collapse(move: Frames, factors: NodeMatrices, inverse_factors: Node
 
 
 def _heavy_ball_move(
-    curves: Curves, last_move: Frames, gradient: Frames, rate: Scalar, metric: LaplacianMetric
+    curves: Curves, last_move: Frames, gradient: Frames, step_size: Scalar, metric: LaplacianMetric
 ) -> Frames:
     """Return the preconditioned heavy-ball move, with each stream's scaled down to fit the trust region."""
-    move = HEAVY_BALL_MOMENTUM * last_move - rate * metric.solve(gradient)
+    move = HEAVY_BALL_MOMENTUM * last_move - (1 - HEAVY_BALL_MOMENTUM) * step_size * metric.solve(gradient)
     if isinstance(curves, InertialCurves):
         move_in_stds = whiten_moves(curves.nodes, move, VELOCITY_TRUST_WEIGHT)
     else:
@@ -196,9 +196,7 @@ def _step_block(
     curves = curves._replace(stiffness=curves.stiffness + rate * (stiffness - curves.stiffness))
 
     metric = curves.metric(has_free_end=variation.terminal is not None, curvatures=curvatures)
-    move = _heavy_ball_move(
-        curves, state.moves[block], variation.node_gradients[block] / scales, NEWTON_FRACTION * step_size, metric
-    )
+    move = _heavy_ball_move(curves, state.moves[block], variation.node_gradients[block] / scales, step_size, metric)
     # A stream that is all but singular at one draw overflows its metric. It waits a step, and forgets its stiffness.
     is_finite = jnp.isfinite(move.sum(axis=(0, 2, 3, 4), keepdims=True))
     move, stiffness = jnp.where(is_finite, move, 0), jnp.where(is_finite, curves.stiffness, 0)

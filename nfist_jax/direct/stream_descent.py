@@ -12,6 +12,7 @@ from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.control_flow import numpy_if_eager, repeat
 from nfist_jax.base.tracing import is_tracing
 from nfist_jax.direct import preconditioned
+from nfist_jax.direct.evidence import DEFAULT_GAP_TOLERANCE
 from nfist_jax.direct.method import Attempt, Descent
 from nfist_jax.direct.preconditioned import StreamsContext, StreamsState
 from nfist_jax.direct.step_size import StepSizeSchedule
@@ -83,7 +84,7 @@ def _subdivide(attempt: Attempt, is_gap_large: bool) -> Attempt | None:
 
 
 # Streams aim for the default tolerance itself: an answer that passes gets no long descent more.
-STREAMS_DESCENT = Descent(_schedules, _init, _advance, _finish, _subdivide, tolerance_fraction=1.0)
+STREAMS_DESCENT = Descent(_schedules, _init, _advance, _finish, _subdivide, accepted_gap=DEFAULT_GAP_TOLERANCE)
 
 
 def streams_attempt(

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from nfist_jax.base.arrays import as_float64, on_device
+from nfist_jax.base.tuning import NEGLIGIBLE_NATS
 from nfist_jax.learning.field_basis import BUMP_WIDTHS, refit_at_width
 from nfist_jax.learning.least_squares import FitCallback, FitState, levenberg_marquardt, linearise_fit
 from nfist_jax.learning.leg_data import LegData
@@ -31,9 +32,6 @@ TWO_SNAPSHOT_RIDGE = 10.0
 MOST_HELD_OUT_SNAPSHOTS = 3
 # A choice is final if it was made at a misfit below this many nats. Much farther off, the residuals are not linear.
 LINEAR_MISFIT = 1.0
-# A held-out misfit below this many nats does not matter. It is added before logs are taken, or else a snapshot that is
-# predicted almost exactly would decide the choice.
-NEGLIGIBLE_HELD_OUT_MISFIT = 0.05
 # A ridge is preferred to one that is ten times smaller while it misses by at most this fraction more. That breaks near
 # ties towards the smoother field, and much more would override the data.
 RIDGE_PREFERENCE = 0.03
@@ -97,7 +95,7 @@ def _choose_width_and_ridge(
         trial = linearise_fit([leg._replace(task=leg.task._replace(params=field)) for leg in legs], unknowns, prior)
         legs = list(trial.legs)  # The next width starts from the step counts that this one needed.
         held_out_misfits, training_misfits = _misfits_by_ridge(trial, held_out)
-        mean_log_misfits = np.log(NEGLIGIBLE_HELD_OUT_MISFIT + held_out_misfits).mean(axis=0)
+        mean_log_misfits = np.log(NEGLIGIBLE_NATS + held_out_misfits).mean(axis=0)
         score = mean_log_misfits - RIDGE_PREFERENCE * np.log10(CANDIDATE_RIDGES)
         trials.append(trial)
         scores.append(np.where(training_misfits < training_misfits.min() + allowed_rise, score, np.inf))

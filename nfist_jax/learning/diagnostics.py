@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from nfist_jax.base.arrays import Points, Scalar, as_float64, on_device
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.tuning import FEW_DRAWS, MOST_NAMED, SMALL_FRACTION
+from nfist_jax.base.tuning import FEW_DRAWS, LARGE_NATS, MOST_NAMED, SMALL_FRACTION
 from nfist_jax.learning.least_squares import MOST_DRIFT_CHANGE, FitState
 from nfist_jax.learning.leg_data import LegData
 from nfist_jax.learning.priors import GaussianPrior
@@ -34,9 +34,6 @@ NOISE_HESSIAN_MULTIPLE = 4.0
 # An unknown is not pinned down if its standard error is over this fraction of its scale. It must be well below 1, which
 # is the error without any data, and above the few percent that a good fit leaves.
 MOST_PARAMETER_ERROR = 0.2
-# A leg is fitted badly above this misfit in nats, which a shift by 0.8 stds would give. A much smaller one would flag
-# the sampling noise of small snapshots.
-MOST_LEG_MISFIT = 0.3
 # The significance level of the test for unequal noise. It is small because every fit makes the test, and a much smaller
 # one would miss real differences in small samples.
 UNEQUAL_NOISE_LEVEL = 0.005
@@ -195,7 +192,7 @@ def _leg_warnings(learnt: LearntDynamics) -> Iterator[str]:
         remainder = f" and {len(texts) - MOST_NAMED} more" if len(texts) > MOST_NAMED else ""
         return ", ".join(texts[:MOST_NAMED]) + remainder
 
-    fits_badly = ~(learnt.misfit < MOST_LEG_MISFIT)
+    fits_badly = ~(learnt.misfit < LARGE_NATS)
     if fits_badly.any():
         legs = describe_legs(fits_badly, learnt.misfit, "{:.2g} nats")
         is_field = isinstance(learnt.task.params, SmoothField)

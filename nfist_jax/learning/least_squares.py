@@ -15,7 +15,7 @@ import numpy as np
 
 from nfist_jax.base.arrays import as_float64, on_device
 from nfist_jax.base.control_flow import precompile, run_in_threads
-from nfist_jax.base.tuning import LARGE_FRACTION
+from nfist_jax.base.tuning import LARGE_FRACTION, NEGLIGIBLE_NATS
 from nfist_jax.learning.leg_data import LegData
 from nfist_jax.learning.prediction import LegPrediction, leg_jacobians, predict_leg
 from nfist_jax.learning.priors import GaussianPrior
@@ -25,9 +25,6 @@ from nfist_jax.learning.priors import GaussianPrior
 MOST_DRIFT_CHANGE = 0.15
 # The most steps of the SDE in a leg. Without a bound, a trial with a stiff or singular drift would stall the fit.
 MOST_LEG_STEPS = 512
-# A fit has converged when a step would gain less than this many nats. A move by one standard error gains half a nat, so
-# much smaller gains change nothing that the data can tell.
-LEAST_GAIN_IN_NATS = 0.05
 # It has also converged when a step would gain less than this fraction of the loss. Without that, a model that cannot
 # fit large samples would creep on, and a much larger fraction would stop a fit in a flat valley.
 LEAST_RELATIVE_GAIN = 2e-3
@@ -191,7 +188,7 @@ def levenberg_marquardt(state: FitState, prior: GaussianPrior, callback: FitCall
         gradient = state.data_gradient() + prior.gradient(state.unknowns)
         hessian = state.data_hessian() + np.diag(prior.precisions(state.unknowns))
         scales = np.maximum(scales / 2, np.diag(hessian))
-        least_gain = max(LEAST_GAIN_IN_NATS, LEAST_RELATIVE_GAIN * loss)
+        least_gain = max(NEGLIGIBLE_NATS, LEAST_RELATIVE_GAIN * loss)
         if _predicted_gain(hessian, 1e-7 * scales + 1e-300, gradient) < least_gain:
             return state._replace(has_converged=True)
 

@@ -21,15 +21,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nfist_jax.base.arrays import Point, Points, Scalar
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.linalg import matmul
+from nfist_jax.base.tuning import FEW_DRAWS
 from nfist_jax.learning.leg_data import LegData
 from nfist_jax.learning.residuals import moment_residuals
 from nfist_jax.learning.unknowns import UnknownVector, with_unknowns
 from nfist_jax.learning.windows import WindowMoments
 from nfist_jax.objective.uncontrolled import heun_drifts
-
-# Paths are simulated in batches of this many, unless they interact. Larger batches hold more tangents at once, and
-# smaller ones vectorise poorly. Each batch has its own key, so the size also decides the draws.
-LEG_PATHS_PER_BATCH = 256
 
 
 class LegPrediction(NamedTuple):
@@ -85,7 +82,7 @@ def _simulate_halves(
     gets a weight of zero.
     """
     starts_per_half, dim = leg.starts.shape[1:]
-    starts_per_batch = starts_per_half if leg.task.is_coupled() else min(LEG_PATHS_PER_BATCH // 2, starts_per_half)
+    starts_per_batch = starts_per_half if leg.task.is_coupled() else min(FEW_DRAWS // 2, starts_per_half)
 
     def simulate_batch(batch: tuple[Points, Array, PRNGKeyArray]) -> Any:
         starts, weights, key = batch

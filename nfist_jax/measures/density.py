@@ -16,14 +16,10 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Points, canonical_order
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.tuning import COMPONENTS, EM_STEPS, FITTED_POINTS, PATIENCE
+from nfist_jax.base.tuning import COMPONENTS, EM_STEPS, FITTED_POINTS, PATIENCE, VARIANCE_FLOOR
 from nfist_jax.measures.em import m_step, run_em, shrink_covariances
 from nfist_jax.measures.mixture import Mixture
 from nfist_jax.measures.normality import PointWeights, diagonal_gaussian, effective_sample_size, is_diagonal_gaussian
-
-# This is added to each variance, in units of the cloud's own, so that flat or repeated points keep a density. Much less
-# would be lost to the rounding of float32 covariances, and much more would blur thin shapes.
-DENSITY_VARIANCE_FLOOR = 1e-4
 
 
 def _regularise(weights: PointWeights, fit: Mixture, responsibilities: Float[Array, "k n"]) -> Mixture:
@@ -34,7 +30,7 @@ def _regularise(weights: PointWeights, fit: Mixture, responsibilities: Float[Arr
     spheres = (fit.variances.mean(axis=1)[:, None, None] + 1e-12) * eye
     covs = shrink_covariances(fit.cov, spheres, sample_sizes)[0]
     n = sample_sizes[:, None, None]
-    covs = covs * n / (n - 1) + (DENSITY_VARIANCE_FLOOR + 0.3 / n**2) * eye
+    covs = covs * n / (n - 1) + (VARIANCE_FLOOR + 0.3 / n**2) * eye
     return fit._replace(weights=responsibilities.sum(axis=1), cov=covs)
 
 

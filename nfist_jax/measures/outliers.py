@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from nfist_jax.base.tuning import RARE_FRACTION
+
 # A row is an outlier when it lies this many times the bulk's whole range beyond the bulk. Heavy tails stay well within
 # that, and a code for a missing value is usually much further out.
 OUTLIER_RANGES = 50.0
-# The bulk leaves out this fraction of the rows at each side, and at least one. With less, a few outliers would widen it
-# and so hide themselves. With much more, real tails would look far out.
-TRIMMED_FRACTION = 0.01
 
 
 def outlier_rows(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -16,7 +15,7 @@ def outlier_rows(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if len(used) < 20:
         return used[:0]
     sample = np.sort(points[used[:: max(1, len(used) // 5000)]], axis=0).astype(float)
-    trim = max(1, int(TRIMMED_FRACTION * len(sample)))
+    trim = max(1, int(RARE_FRACTION * len(sample)))
     low, high = sample[trim], sample[-1 - trim]
     # A column that is mostly one value, such as a gene's counts, has no bulk to judge by.
     has_bulk = sample[len(sample) // 4] < sample[3 * len(sample) // 4]

@@ -17,7 +17,7 @@ from nfist_jax.base.arrays import Scalar, on_device
 from nfist_jax.base.compiling import compiled
 from nfist_jax.base.control_flow import host_driven, map_rows, without_gradient
 from nfist_jax.base.tracing import is_tracing
-from nfist_jax.base.tuning import INTERVALS, TIME_NODES
+from nfist_jax.base.tuning import BATCH_DRAWS, INTERVALS, TIME_NODES
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.estimate import CostEstimate, SamplingRule, ShiftIndex, estimate_once, exact_sampling
 from nfist_jax.objective.process import in_local_coordinates
@@ -26,9 +26,6 @@ from nfist_jax.problems.task import Task
 # The replicates that a standard error is taken from. Fewer would leave it few degrees of freedom, and more would leave
 # each replicate few particles.
 COST_REPLICATES = 8
-# The most particles at each time of one replicate, which bounds its memory and lets all large samples share a kernel.
-# More samples make more replicates, unless the agents interact.
-REPLICATE_PARTICLES = 512
 
 
 class Cost(NamedTuple):
@@ -48,8 +45,8 @@ def cost_of(task: Task, flow: Flow, key: PRNGKeyArray, samples: int, replicates:
     least_particles = -(-samples // replicates)
     # A power of two, so that similar sizes share a kernel.
     particles = max(2, 1 << (least_particles - 1).bit_length())
-    if particles > REPLICATE_PARTICLES and not (task.is_coupled() or task.is_coupled("terminal")):
-        particles = REPLICATE_PARTICLES
+    if particles > BATCH_DRAWS and not (task.is_coupled() or task.is_coupled("terminal")):
+        particles = BATCH_DRAWS
     # The line through the replicates takes two degrees of freedom.
     replicates = max(-(-samples // particles), 3)
     return _sampled_cost(task, flow, key, particles, replicates)

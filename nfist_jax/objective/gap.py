@@ -25,6 +25,7 @@ from nfist_jax.base.arrays import Scalar, on_device
 from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.control_flow import fold_in, host_driven, map_rows, numpy_if_eager, without_gradient
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import BATCH_DRAWS
 from nfist_jax.flow.base import Flow
 from nfist_jax.objective.actions import PathActions, action_phases, simulate_actions
 from nfist_jax.objective.cost import Cost
@@ -40,8 +41,6 @@ from nfist_jax.objective.potentials import centred_on_survivors, fit_potentials
 from nfist_jax.objective.process import Process, in_local_coordinates, process_of
 from nfist_jax.problems.task import Task
 
-# The paths that are simulated together. Each batch costs the fit one more feature, and a larger one takes more memory.
-GAP_BATCH_PATHS = 512
 # An estimate is unreliable if the weights had to be tempered to a lower power than this, since the extrapolation to a
 # power of 1 is only of second order.
 LEAST_TEMPERING_POWER = 0.2
@@ -159,7 +158,7 @@ def excess_of(task: Task, flow: Flow, key: PRNGKeyArray, paths: int, filter_cost
     """
     if flow.has_growth or not task._dynamics().is_standard:
         return UNKNOWN_EXCESS
-    batch_size = min(GAP_BATCH_PATHS, 1 << (paths - 1).bit_length())
+    batch_size = min(BATCH_DRAWS, 1 << (paths - 1).bit_length())
     batches = -(-paths // batch_size)
     return _estimate_excess(task.padded(), flow, key, filter_cost, batches, batch_size)
 

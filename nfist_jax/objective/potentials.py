@@ -21,14 +21,12 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.control_flow import scan
 from nfist_jax.base.linalg import namespace
-from nfist_jax.base.tuning import EFFECTIVE_FRACTION
+from nfist_jax.base.tuning import EFFECTIVE_FRACTION, FEW_ROUNDS
 from nfist_jax.objective.actions import PerPath
 from nfist_jax.objective.features import (
     FeatureMatrix,
 )
 
-# The steps of iteratively reweighted least squares. They only give Newton's method its start, so a few are enough.
-POTENTIAL_IRLS_STEPS = 5
 # The steps of Newton's method. They are damped, and the tempering changes between them, so more are needed than
 # quadratic convergence would take. Stopping early leaves the bound too high.
 POTENTIAL_NEWTON_STEPS = 16
@@ -134,7 +132,7 @@ def fit_potentials(
         bounds = normalise_log_weights(power * (log_weights + trials @ features.T), survivals)[1] + target_terms
         return trials[xp.where(is_least_squares, 0, xp.argmin(xp.nan_to_num(bounds, nan=np.inf)))], None
 
-    schedule = np.arange(POTENTIAL_IRLS_STEPS + POTENTIAL_NEWTON_STEPS) < POTENTIAL_IRLS_STEPS
+    schedule = np.arange(FEW_ROUNDS + POTENTIAL_NEWTON_STEPS) < FEW_ROUNDS
     coefficients, _ = scan(improve, xp.zeros(feature_count), schedule)
     fitted_log_weights = log_weights + features @ coefficients
     power = _tempering_power(fitted_log_weights, survivals)

@@ -14,7 +14,7 @@ A draw's point is `x = frame [1, z]`. Shapes count k streams, b independent part
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ SHARED_STREAM_DRAWS = 192
 STREAM_DRAWS_PER_AXIS = 96
 # The strides of a Kronecker sequence in the time, the radius and the angle. They are the fractional parts of the golden
 # ratio, sqrt(2) and sqrt(3). With strides near simple fractions, the shifts would soon repeat.
-KRONECKER_STRIDES = np.array([0.618034, 0.414214, 0.732051], np.float32)
+KRONECKER_STRIDES: Final = np.array([0.618034, 0.414214, 0.732051], np.float32)
 
 
 class StreamDraws(NamedTuple):

@@ -10,12 +10,10 @@ from jaxtyping import Array, Float
 from nfist_jax.base.arrays import Point, Points, as_float64, in_batches, is_concrete
 from nfist_jax.base.inputs import as_array
 from nfist_jax.base.record import Record, Rule, finite
+from nfist_jax.base.tuning import MOST_ROUNDING
 from nfist_jax.base.warning import warn
 
 MOST_VERTICES: Final = 10_000
-# There is a warning if rounding moves a vertex by more than this fraction of the polygon's size. Less hardly changes
-# the shape, and much more could close a gap or open one unnoticed.
-MOST_VERTEX_ROUNDING = 0.01
 
 
 class Polygon(Record):
@@ -40,7 +38,7 @@ class Polygon(Record):
             exact = as_float64(given)
             _require_simple(exact)
             rounding = np.abs(as_float64(vertices) - exact).max()
-            if rounding > MOST_VERTEX_ROUNDING * np.ptp(exact, axis=0).max():
+            if rounding > MOST_ROUNDING * np.ptp(exact, axis=0).max():
                 warn(
                     f"{vertices.dtype} moves these vertices by up to {rounding:.2g}. Re-centre the coordinates, or "
                     'switch x64 on with jax.config.update("jax_enable_x64", True)'

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from nfist_jax.base.arrays import is_concrete, on_host
 from nfist_jax.base.compiling import compiled, quickly_compiled
 from nfist_jax.base.record import Record, static
+from nfist_jax.base.tuning import FITTED_POINTS
 from nfist_jax.dynamics import require_standard
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.mixture import Wells
@@ -25,9 +26,6 @@ from nfist_jax.solution.solution import Solution
 
 # A gap that is not finite is stored as this, since JSON has no infinity.
 INFINITE_GAP: Final = 1e9
-# The most points that the quick test of a cloud reads. So many show most clouds not to be Gaussian; with fewer, more
-# of those would go on to compile the operator's summary, and with more the test would be slow.
-QUICK_NORMALITY_POINTS = 4096
 
 
 class TrainingCheck(NamedTuple):
@@ -150,7 +148,7 @@ def may_cover(operator: Operator | None, task: Task) -> bool:
 
 def _may_be_gaussian(cloud: Cloud) -> bool:
     """Test some of the cloud's points, on the host, for being a Gaussian with independent axes."""
-    stride = math.ceil(len(cloud.points) / QUICK_NORMALITY_POINTS)
+    stride = math.ceil(len(cloud.points) / FITTED_POINTS)
     points, weights = (leaf[::stride] for leaf in on_host((cloud.points, cloud.weights)))
     if not weights.any():
         return True

@@ -6,13 +6,14 @@ data, each later lineage descends only from the earlier ones that are nearest to
 
     delta = GROWTH_LENGTH_FACTOR max(D, width).
 
-D is the distance within which `REACHED_FRACTION` of its mass has an earlier component, and width is a component's std.
+D is the distance within which nine tenths of its mass has an earlier component, and width is a component's std.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from nfist_jax.base.tuning import LARGE_FRACTION
 from nfist_jax.pairing.block_mixtures import BlockMixture, pair_costs
 from nfist_jax.pairing.grouping import connected_groups, squared_separations
 
@@ -22,8 +23,6 @@ LINEAGE_LINK_STDS = 6.0
 # A growth length is this many times the distance that most points travel. With much less, travel would be read as death
 # and birth. With much more, growth would be read as travel.
 GROWTH_LENGTH_FACTOR = 1.5
-# The fraction of the later points that are taken to have travelled. At 1, a few new ones would set the length.
-REACHED_FRACTION = 0.9
 # A lineage may descend from any that is at most this many times as far as the nearest. At 1, a near tie would be
 # settled by sampling noise. With much more, a kind that dies would live on in its neighbour.
 RIVAL_DISTANCE_RATIO = 2.0
@@ -59,7 +58,7 @@ class SnapshotPair(NamedTuple):
     def growth_length(self, components: np.ndarray | slice = slice(None)) -> float:
         """Return a growth length just long enough for these later components to have travelled, and not been born."""
         nearest, weights = self.distances.min(axis=0)[components], self.late.weights[components]
-        travelled = float(np.quantile(nearest, REACHED_FRACTION, weights=weights, method="inverted_cdf"))
+        travelled = float(np.quantile(nearest, 1 - LARGE_FRACTION, weights=weights, method="inverted_cdf"))
         return GROWTH_LENGTH_FACTOR * max(travelled, self.width)
 
     def growth_lengths(self, least: float) -> np.ndarray:

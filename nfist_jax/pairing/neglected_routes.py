@@ -13,15 +13,11 @@ s. Of the main route's mass M, the agents who would do better on the other are
 import numpy as np
 import scipy
 
-from nfist_jax.base.tuning import SEPARATION
+from nfist_jax.base.tuning import RARE_FRACTION, SEPARATION
 from nfist_jax.pairing.grouping import connected_groups, squared_separations
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.inertial_curves import InertialCurves
 from nfist_jax.streams.marginals import end_gaussians_of, marginal_constraints_of
-
-# A route is neglected if over this fraction of the population would take it, and it has under half of that. A rarer
-# route saves too little to pay for another descent.
-NEGLECTED_FRACTION = 0.01
 
 
 def _route_masks(frames: np.ndarray, have_same_ends: np.ndarray) -> np.ndarray:
@@ -63,7 +59,7 @@ def reweight_neglected_routes(streams: Streams, *, has_free_end: bool) -> Stream
         stds += np.sqrt(np.einsum("ri,rij,rj->r", gradients, covs[representatives, 0], gradients))
 
     deserved = masses[main_routes] * scipy.special.ndtr(-np.abs(costs - costs[main_routes]) / stds)
-    is_neglected = (deserved > NEGLECTED_FRACTION) & (deserved > 2 * masses)
+    is_neglected = (deserved > RARE_FRACTION) & (deserved > 2 * masses)
     if not is_neglected.any():
         return None
     log_factors = np.log(np.where(is_neglected, deserved / masses, 1))

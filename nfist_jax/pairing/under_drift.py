@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from nfist_jax.base.timeline import graded_knots
-from nfist_jax.base.tuning import INTERVALS
+from nfist_jax.base.tuning import FEW_ROUNDS, INTERVALS
 from nfist_jax.pairing.block_mixtures import BlockMixture
 from nfist_jax.pairing.linearised import (
     BatchedDrift,
@@ -35,8 +35,6 @@ from nfist_jax.streams.splines import node_times
 # A leg's intervals are doubled until the drift turns a path by at most this many radians in each. With much more, a
 # spline could not follow the path. With less, there would only be more nodes to pay for.
 MOST_ANGLE_PER_INTERVAL = 0.2
-# The rounds of the fixed-point iteration. Relaxation keeps part of the first guess, and so many leave under 1% of it.
-LINEARISATION_ROUNDS = 5
 # Each round moves this fraction of the way to the new bridges. Whole steps can oscillate under a curved drift.
 LINEARISATION_RELAXATION = 0.7
 
@@ -113,7 +111,7 @@ def pair_under_drift(leg: DriftLeg, intervals: int, most: int) -> tuple[np.ndarr
     means = laws.means[:, rows]
     means += phases[:, None, None] * (ends.means - means[-1])
     laws = Gaussians(means, starts.covs + phases[:, None, None, None] * (ends.covs - starts.covs))
-    for _ in range(LINEARISATION_ROUNDS):
+    for _ in range(FEW_ROUNDS):
         bridges = bridges_about(leg.drift_for(weights), times, laws, starts, ends, gamma)
         fields = zip(laws, bridges.laws, strict=True)
         laws = Gaussians(*(old + LINEARISATION_RELAXATION * (new - old) for old, new in fields))

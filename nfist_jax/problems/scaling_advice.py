@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 
 from nfist_jax.base.arrays import as_float64
+from nfist_jax.base.tuning import MOST_ROUNDING
 from nfist_jax.measures import Cloud
 from nfist_jax.measures.host import position_and_stds
 from nfist_jax.problems.snapshot_times import time_rounding
 from nfist_jax.problems.snapshots import Snapshots
 from nfist_jax.problems.task import Task
 
-# Positions may be rounded by this fraction of a law's std, and times by this fraction of their shortest interval. Much
-# coarser rounding would show in the answer, and a much finer limit would warn of tasks that solve well.
-MOST_RELATIVE_ROUNDING = 0.005
 # A column is almost constant if its std is under this fraction both of its own mean and of the columns' median std.
 # With a much larger one, columns that only have other units would be blamed.
 CONSTANT_COLUMN_FRACTION = 0.02
@@ -37,7 +35,7 @@ def constant_column_advice(task: Task) -> str | None:
     )
 
 
-def rounding_advice(task: Task, dtype: Any = None, tolerance: float = MOST_RELATIVE_ROUNDING) -> str | None:
+def rounding_advice(task: Task, dtype: Any = None, tolerance: float = MOST_ROUNDING) -> str | None:
     """Return advice on the first times or law that `dtype`, by default the task's own, rounds too much, if any."""
     dtype = np.dtype(dtype or task.horizon.dtype)
     remedy = 'or switch x64 on with jax.config.update("jax_enable_x64", True)'

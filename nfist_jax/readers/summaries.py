@@ -13,7 +13,7 @@ import numpy as np
 
 from nfist_jax.base.numerals import PLAIN_CHARACTERS
 from nfist_jax.base.warning import warn
-from nfist_jax.readers.table_cells import TEXT_DTYPE, Table, distinct_cells
+from nfist_jax.readers.table_cells import SAMPLED_ROWS, TEXT_DTYPE, Table, distinct_cells
 
 Statistic = Callable[..., Any]
 
@@ -54,9 +54,6 @@ OTHER_LABEL = re.compile("|".join(OTHER_STATISTICS))
 FOOTER_ROWS = 4
 # It must also lie under this many others, since a row is too often the sum or the mean of one or two by chance.
 FEWEST_ROWS_ABOVE = 3
-# At most this many labelled rows are checked. Each check may pass over the whole table, and one summary is enough to
-# refuse it.
-MOST_LABELLED_ROWS = 1000
 
 
 def _bare_label(label: str) -> str:
@@ -111,7 +108,7 @@ def _labelled_summaries(labels: dict[int, str], values: np.ndarray) -> Iterator[
     points = values[point_rows]
     label_counts = collections.Counter(labels.values())
     section_start = 0
-    for row, label in list(labels.items())[:MOST_LABELLED_ROWS]:
+    for row, label in list(labels.items())[:SAMPLED_ROWS]:
         if row - 1 not in labels:
             section = values[section_start:row]
         section_start = row + 1

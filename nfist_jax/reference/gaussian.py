@@ -8,7 +8,7 @@ Agents follow `dX = drift dt + sqrt(2 gamma) dW`. If the optimal drift is linear
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -19,7 +19,7 @@ from nfist_jax.reference.metrics import Floats, Trajectories
 
 # The step of the central difference for dC/dt. Its error is of order step^2 from truncation and 1e-16 / step from
 # rounding, which balance near this value.
-COVARIANCE_TIME_STEP = 1e-5
+COVARIANCE_TIME_STEP: Final = 1e-5
 
 # A function that gives the mean and the covariance at a time. With independent axes it gives a vector of variances.
 MomentPath = Callable[[float], tuple[Floats, Floats]]

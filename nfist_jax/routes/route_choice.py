@@ -10,7 +10,7 @@ The temperature T_r is 2 gamma, plus allowances for the search's own error and f
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from nfist_jax.pairing.legs import padded_stream_count
 from nfist_jax.pairing.plans import sinkhorn, sparsify_plan
 from nfist_jax.routes.graph_search import LatticePath, ShortestPathTree, alternative_paths, outward_trees, shortest_path
 from nfist_jax.routes.scene import Scene
-from nfist_jax.routes.timing import TimedPath, time_path
+from nfist_jax.routes.timing import PATH_STEPS, TimedPath, time_path
 
 # A route's cost may be off by about this fraction of its control cost, which goes as the square of a length that the
 # lattice gives to 3%.
@@ -27,8 +27,8 @@ ROUTE_COST_ERROR = 0.06
 # A route is unlikely beyond this many nats from the best, where it would get a quarter of a percent of the agents. Some
 # get a stream all the same, since the search is blind to the noise and the crowd.
 UNLIKELY_NATS = 6.0
-# Routes are compared at these phases. There is about one for each step of their timing, so more would show no more.
-COMPARISON_PHASES = np.linspace(0, 1, 33)
+# Routes are compared at these phases. There is one for each step of their timing, so more would show no more.
+COMPARISON_PHASES: Final = np.linspace(0, 1, PATH_STEPS + 1)
 
 
 class TimedRoute(NamedTuple):

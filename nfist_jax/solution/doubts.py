@@ -51,6 +51,10 @@ class Kind(enum.Enum):
         "its drift swings an agent to and fro about {0:.0f} times, which descent cannot follow, and its gap is not "
         "reliable; shorten the horizon to two swings, or take the swing out by a change of variables"
     )
+    MISPLACED = (
+        "cloud {0:.0f} of {1:.0f} is not fitted well: along {3} at least {2:.0%} of it is misplaced. Take logs of "
+        "skewed columns, keep fewer columns, or give a Mixture"
+    )
 
 
 class Doubt(NamedTuple):
@@ -71,7 +75,7 @@ def _template_arguments(doubt: Doubt) -> tuple[Any, ...]:
         qualifier = "about" if is_reliable else "a roughly estimated"
         denominator = "its cost" if is_relative_to_cost else "its control's cost"
         return qualifier, gap, tolerance, denominator
-    if doubt.kind is Kind.MISFIT:
+    if doubt.kind in (Kind.MISFIT, Kind.MISPLACED):
         column_from_one = doubt.figures[3]  # Zero stands for a direction that is not a column.
         direction = f"column {column_from_one - 1:.0f} (counting from 0)" if column_from_one else "one direction"
         return *doubt.figures[:3], direction

@@ -19,7 +19,7 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.inputs import as_array, reshaped
 from nfist_jax.base.limits import require_memory
 from nfist_jax.base.tracing import is_tracing
-from nfist_jax.base.tuning import DRAWS
+from nfist_jax.base.tuning import DRAWS, RARE_FRACTION
 from nfist_jax.base.warning import warn
 from nfist_jax.dynamics import require_standard
 from nfist_jax.flow.base import Flow
@@ -38,9 +38,6 @@ from nfist_jax.streams.transitions import ValuedSample, sum_descendant_values
 # `fates` uses the whole sample up to this many pairs of points, and beyond it `DRAWS` points for each stream. The work
 # grows with the pairs, while thinning adds sampling noise that a small problem need not have.
 MOST_FATE_PAIRS = 2**24
-# A point with less than this fraction of the mean number of descendants counts as having none. Its fates are a ratio of
-# two tiny sums. A much larger bound would also warn of points that merely grow slowly.
-FEWEST_DESCENDANTS = 0.01
 # The words by which a caller can recognise the warning for such points.
 NO_DESCENDANTS_TEXT: Final = "leave no descendants"
 
@@ -90,7 +87,7 @@ def _means_and_descendants(
 
 
 def _warn_of_no_descendants(descendants: np.ndarray) -> None:
-    rows = np.flatnonzero(descendants < FEWEST_DESCENDANTS)
+    rows = np.flatnonzero(descendants < RARE_FRACTION)
     if rows.size:
         warn(
             f"{len(rows)} of the {len(descendants)} points, row {rows[0]} first, {NO_DESCENDANTS_TEXT}, "

@@ -26,9 +26,8 @@ from nfist_jax.weighting.paths import (
 from nfist_jax.weighting.scope import CONTROL_COST_REFUSAL, weighting_scope
 from nfist_jax.weighting.time_grid import PATH_NODES
 
-# The fewest paths that are weighted. It is just above `FEWEST_EFFECTIVE_PATHS`, below which they could never be
-# reliable. A much larger number would slow down every derivative of a cost.
-FEWEST_WEIGHTED_PATHS = 1024
+# The fewest paths that are weighted. It is the first power of two at which they can be reliable.
+FEWEST_WEIGHTED_PATHS: Final = 1 << FEWEST_EFFECTIVE_PATHS.bit_length()
 NO_TIME_DERIVATIVE: Final = (
     "with momentum, the derivative of weighted paths in the horizon or the times is not known; use stop_gradient"
 )

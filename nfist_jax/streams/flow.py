@@ -48,7 +48,7 @@ class Streams(StreamLaw):
     def _knots_from_leg_phases(self, phases: Array) -> Times:
         """Return the times at these phases of every leg, followed by 1."""
         xp = namespace(self.stops)
-        return xp.append(self.stops[:-1, None] + phases * xp.diff(self.stops)[:, None], 1)
+        return xp.append(self.stops[:-1, None] + phases * xp.diff(self.stops)[:, None], self.stops[-1:])
 
     def leg_ends(self) -> Times:
         return self.stops

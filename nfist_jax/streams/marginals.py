@@ -7,7 +7,7 @@ KL projection of weights w0 onto the constraints is log w = log w0 + A^T y. Newt
 with the Hessian A diag(w) A^T.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ from nfist_jax.streams.inertial_curves import InertialCurves
 from nfist_jax.streams.warped import WarpedBridges
 
 # The mass of a group with no streams. It must be negligible beside real masses, yet its square must not underflow.
-EMPTY_GROUP_MASS = 1e-15
+EMPTY_GROUP_MASS: Final = 1e-15
 # Two streams share an end if its moments agree to this fraction of its stds. That is well above float32's rounding,
 # and well below the difference between two components of a law.
 SAME_END_TOLERANCE = 1e-3

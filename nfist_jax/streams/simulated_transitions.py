@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from nfist_jax.base.arrays import Points, Scalar
+from nfist_jax.base.tuning import MOST_DRAWS
 from nfist_jax.streams.flow import Streams
 from nfist_jax.streams.transition_density import LegSegment
 from nfist_jax.streams.transitions import PointValues, ValuedSample, sum_over_last_segment
@@ -27,8 +28,6 @@ STEPS_PER_CURVE_INTERVAL = 2
 LAST_STEP_FRACTION = 1 / 32
 # Each point has at least this many paths, which gives the probability of a fate a standard error of under 0.05.
 FEWEST_PATHS_PER_POINT = 128
-# A few points have more paths each, up to this many in all, which lowers their error for the work of 256 points.
-SIMULATED_PATHS = 2**15
 # About this many paths are simulated at once, which bounds the memory.
 PATHS_PER_ROUND: Final = 4096
 
@@ -63,7 +62,7 @@ def simulate_descendant_values(
     last_leg = jnp.clip(jnp.floor(end - 1e-4 * jnp.sign(end - start)), 0, len(streams.stops) - 2)
     near_end = jnp.clip(end + jnp.clip(start - end, -LAST_STEP_FRACTION, LAST_STEP_FRACTION), last_leg, last_leg + 1)
     last_step = LegSegment(last_leg.astype(int), near_end - last_leg, jnp.clip(end - last_leg, 0, 1))
-    paths_per_point = max(FEWEST_PATHS_PER_POINT, SIMULATED_PATHS // len(x))
+    paths_per_point = max(FEWEST_PATHS_PER_POINT, MOST_DRAWS // len(x))
     copies = max(1, PATHS_PER_ROUND // len(x))
     rounds = -(-paths_per_point // copies)
 

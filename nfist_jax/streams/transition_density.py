@@ -19,12 +19,10 @@ from jaxtyping import Array, Float
 from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.linalg import matmul
+from nfist_jax.base.tuning import VARIANCE_FLOOR
 from nfist_jax.streams.bridges import MovingGaussians
 from nfist_jax.streams.flow import Streams
 
-# The transition density's variance is at least this fraction of its stream's, so that it is finite without noise. It
-# must exceed float32's rounding in a covariance, and it widens the density by only a hundredth of a std.
-LEAST_TRANSITION_VARIANCE = 1e-4
 # Each point is to reach about this many points of the sample. With fewer its result is that of one random neighbour,
 # and more need a wider blur, which biases it.
 FEWEST_PARTNERS = 3.0
@@ -65,7 +63,7 @@ def _least_blur(
     `-sum log(1 - explained) / 2` and the variance `sum explained`, and a sample covers it up to the log of its size.
     """
     blurs = CANDIDATE_BLURS[:, None] * variances.max(axis=1)
-    explained = jnp.clip(explained, 0, 1 - LEAST_TRANSITION_VARIANCE)
+    explained = jnp.clip(explained, 0, 1 - VARIANCE_FLOOR)
     after_blur = explained * (variances / (variances + blurs[..., None])) ** 2
     log_size_needed = -jnp.log1p(-after_blur).sum(axis=-1) / 2 + COVERED_STDS * jnp.sqrt(after_blur.sum(axis=-1))
     is_too_narrow = log_size_needed[:-1] > jnp.log(sample_sizes / FEWEST_PARTNERS)
@@ -109,7 +107,7 @@ def log_transition_ratio(
     for (at_x, at_y, cross), piece in zip(joint_laws, split_rows_by_block(streams, y), strict=True):
         blurred_covs = at_y.covs + blur[:, None, None, None] * jnp.eye(cross.shape[-1])
         gains = matmul(cross, linalg.definite_inverse(blurred_covs)[0])
-        conditional_covs = at_x.covs * (1 + LEAST_TRANSITION_VARIANCE) - matmul(matmul(gains, at_y.covs), gains.mT)
+        conditional_covs = at_x.covs * (1 + VARIANCE_FLOOR) - matmul(matmul(gains, at_y.covs), gains.mT)
         shifts = apply_per_stream(gains, piece - at_y.means[:, None])
         precisions = linalg.definite_inverse((conditional_covs + conditional_covs.mT) / 2)[0]
         coefficients = apply_per_stream(precisions, shifts)

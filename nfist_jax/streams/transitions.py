@@ -9,7 +9,7 @@ where q_kj is the weight with which y_j stands for the stream k. At each stop on
 (*landmarks*) stand in for the population, and values are passed back through them. The work is linear in the points.
 """
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ STOP_LANDMARKS = 4096
 # most 2, so these can correct a factor of 256, and more would force far points onto a stream that the sample missed.
 POOL_BALANCING_ROUNDS = 8
 # A stream is skipped for a batch if its responsibility for every point is below this, which float32 would round away.
-SKIPPED_RESPONSIBILITY = 1e-7
+SKIPPED_RESPONSIBILITY: Final = 1e-7
 PointValues = Float[Array, "n c"]
 
 

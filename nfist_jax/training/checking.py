@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.compiling import compiled
-from nfist_jax.base.tuning import DRAWS, LARGE_FRACTION
+from nfist_jax.base.tuning import BATCH_DRAWS, DRAWS, LARGE_FRACTION
 from nfist_jax.base.warning import warn
 from nfist_jax.direct.evidence import DEFAULT_GAP_TOLERANCE
-from nfist_jax.objective.cost import REPLICATE_PARTICLES
 from nfist_jax.objective.gap import gap_of
 from nfist_jax.operators.operator import INFINITE_GAP, Operator, TrainingCheck
 from nfist_jax.training.samplers import Sampler
@@ -27,7 +26,7 @@ def _gaps(operator: Operator, sampler: Sampler, key: PRNGKeyArray) -> np.ndarray
     @compiled
     def cost_and_gap(operator: Operator, key: PRNGKeyArray) -> tuple[jax.Array, jax.Array]:
         solution = operator(sampler(key))
-        cost = solution.cost(key, REPLICATE_PARTICLES)
+        cost = solution.cost(key, BATCH_DRAWS)
         return cost.total, gap_of(solution._task, solution._flow, key, DRAWS, cost).relative
 
     results = [jax.device_get(cost_and_gap(operator, task_key)) for task_key in jax.random.split(key, CHECKED_TASKS)]

@@ -15,6 +15,7 @@ from jax.lax import stop_gradient
 from jaxtyping import PRNGKeyArray
 
 from nfist_jax.base.arrays import Scalar, as_float64
+from nfist_jax.base.tuning import SHAPING_STEPS
 from nfist_jax.direct import axes, bridging, driver, fan, scenes
 from nfist_jax.direct.method import Budget, CouplingHints, Hints
 from nfist_jax.direct.probing import looks_quadratic
@@ -36,9 +37,6 @@ from nfist_jax.streams.marginals import MarginalConstraints
 from nfist_jax.streams.product import ProductStreams
 from nfist_jax.streams.retargeting import mixture_at_stop
 
-# The steps of descent that shape the first guess, on one task from the middle of the family. With far fewer the network
-# would have more to correct, and far more would only fit that one task.
-FAMILY_GUESS_STEPS = 120
 # The fraction of their jitter that overlapping streams pay for, as in a descent that has nearly annealed. Without it
 # they jitter for free, which adds noise, and much more would bias the optimum.
 TRAINING_JITTER = 0.015
@@ -82,7 +80,7 @@ def family_guess(task: Task, key: PRNGKeyArray) -> FamilyGuess | None:
     start = next(filter(None, guesses), None)
     if start is None or isinstance(start.flow, ProductStreams):
         return None
-    budget = Budget(key, FAMILY_GUESS_STEPS, False)
+    budget = Budget(key, SHAPING_STEPS, False)
     optimised = driver.descend(start, budget)
     # With momentum, whole streams pay far more for splitting late, so they are cut finer.
     if task.order == 2 and optimised.descent:

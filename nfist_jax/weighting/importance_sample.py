@@ -20,7 +20,7 @@ from nfist_jax.base.compiling import quickly_compiled
 from nfist_jax.base.control_flow import fold_in, numpy_if_eager, while_loop, without_gradient
 from nfist_jax.base.linalg import namespace
 from nfist_jax.base.tracing import is_tracing
-from nfist_jax.base.tuning import EFFECTIVE_FRACTION
+from nfist_jax.base.tuning import EFFECTIVE_FRACTION, LARGE_NATS, NEGLIGIBLE_NATS
 from nfist_jax.objective.actions import PerPath
 from nfist_jax.objective.features import standardised
 from nfist_jax.objective.potentials import normalise_log_weights
@@ -35,12 +35,6 @@ from nfist_jax.weighting.resampling import propose_paths
 from nfist_jax.weighting.schrodinger import PRIOR_PATHS, SchrodingerFit, solve_schrodinger_system
 from nfist_jax.weighting.time_grid import PathGrid, path_grid
 
-# The most that the last Newton step may change the log-weights, in nats. The weights are then settled to a few percent,
-# and the implicit derivative holds only at a solution.
-MOST_LOG_WEIGHT_CHANGE = 0.05
-# The most that the time steps may change the log-weights, in nats. Only the leading term of that error is known, and
-# only the cost is corrected by it, so it must stay well below 1.
-MOST_DISCRETISATION_ERROR = 0.3
 # The fraction of a shift of the initial law that the ridge may keep the weights from following. Derivatives in that law
 # are biased by about as much.
 MOST_RIDGE_BIAS = 0.025
@@ -96,8 +90,8 @@ class ImportanceSample(NamedTuple):
         """Return whether the time steps resolve the cost, the fit has converged, and enough paths are effective."""
         weights, cost = self.weights_and_cost()
         error = weights @ self.girsanov.discretisation_error
-        is_resolved = error < MOST_DISCRETISATION_ERROR * self.girsanov.temperature
-        has_converged = (self.fit.last_change < MOST_LOG_WEIGHT_CHANGE) & namespace(cost).isfinite(cost)
+        is_resolved = error < LARGE_NATS * self.girsanov.temperature
+        has_converged = (self.fit.last_change < NEGLIGIBLE_NATS) & namespace(cost).isfinite(cost)
         return is_resolved & has_converged & (self.effective_size >= EFFECTIVE_FRACTION * len(weights))
 
     def can_follow_ends(self) -> Bool[Array, ""]:

@@ -6,7 +6,7 @@ Along one path the Z are independent standard normals. Across the paths, the lea
 Brownian motion, which decide where a path goes, are spread evenly by randomised quasi-Monte Carlo.
 """
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from nfist_jax.objective.task_side import Agents
 
 # Their square roots generate the Kronecker sequence, one for each coefficient on each axis. In many more dimensions
 # than this, such a sequence is hardly more even than random draws.
-KRONECKER_PRIMES = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41)
+KRONECKER_PRIMES: Final = (2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41)
 
 
 class EulerMaruyama(NamedTuple):

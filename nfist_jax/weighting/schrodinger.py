@@ -18,12 +18,11 @@ from nfist_jax.base import linalg
 from nfist_jax.base.arrays import Scalar
 from nfist_jax.base.control_flow import scan
 from nfist_jax.base.linalg import namespace
+from nfist_jax.base.tuning import FEW_ROUNDS
 from nfist_jax.objective.actions import PerPath
 from nfist_jax.objective.potentials import centred_on_survivors, fit_potentials, normalise_log_weights
 from nfist_jax.weighting.moment_conditions import MomentConditions
 
-# Newton steps. They start from the robust fit, so a few suffice, and a fit that is still moving is called unreliable.
-SCHRODINGER_STEPS = 6
 # The ridge counts as this many more paths that agree with the robust fit, so that a few outliers cannot move it. A much
 # stronger one would keep the weights from meeting the ends.
 PRIOR_PATHS = 16
@@ -89,4 +88,4 @@ def solve_schrodinger_system(logs: PerPath, survivals: PerPath, conditions: Mome
         ), None
 
     initial_fit = SchrodingerFit(start, coupling, xp.zeros(()), xp.zeros(()))
-    return scan(newton_step, initial_fit, np.arange(SCHRODINGER_STEPS))[0]
+    return scan(newton_step, initial_fit, np.arange(FEW_ROUNDS))[0]
