@@ -62,7 +62,7 @@ def _hill_cost(x: Any, control: Any, t: Any, population: Any, params: Any) -> An
 
 
 def two_hills() -> Family:
-    """The numbers are the hill's place, width and height; then both ends' means and gamma, which stay as they are."""
+    """The numbers are the hill's position, width and height; then both ends' means and gamma, which stay fixed."""
 
     def task(numbers: Any) -> nf.Problem:
         start, end = nf.Gaussian(numbers[3:5], std=0.5), nf.Gaussian(numbers[5:7], std=0.5)

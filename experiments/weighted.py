@@ -32,7 +32,7 @@ def on_a_line(index: int) -> float:
     near = timed_solve(tasks.task_of(trial))[0]
 
     def cost(changes: Any) -> Any:
-        return nf.solve(tasks.task_of(_varied(trial, changes)), near=near).cost(KEY).total / trial.numbers["money"]
+        return nf.solve(tasks.task_of(_varied(trial, changes)), near=near).cost(KEY).total / trial.numbers["cost unit"]
 
     truth = differences(lambda changes: grid.optimum_of(_varied(trial, changes)).cost, still, np.ones(3), 0.04)
     error = relative_error(found := jax.jit(jax.grad(cost))(still), truth)
@@ -71,8 +71,10 @@ def low_noise() -> str:
     text = f"At a tenth of the noise, {reliable.sum():.0f} of {TASKS} tasks on two hills are `reliable`."
     if not reliable.any():
         return text
-    worst = " / ".join(f"{np.nanmax(each):.1%}" for each in errors)
-    return f"{text} Of those, the three gradients in the hill's numbers are off by at most {worst}."
+    worst = (f"{np.nanmax(each):.1%} for the {part}" for part, each in zip(readings.PARTS, errors, strict=True))
+    return (
+        f"{text} On those, the gradient in the hill's position, width and height is off by at most {', '.join(worst)}."
+    )
 
 
 def speed() -> str:
@@ -102,7 +104,7 @@ def main() -> None:
     errors = in_parallel(on_a_line, [(index,) for index in itertools.islice(lines, TASKS)])
     row = [f"{TASKS} trials on a line", *(f"{value:.1%}" for value in np.quantile(errors, [0.5, 0.9, 1]))]
     publish("results", "cost gradients", table(["tasks", "median", "90th percentile", "worst"], [row]))
-    publish("results", "weighing", f"{low_noise()} {speed()}")
+    publish("results", "low noise", f"{low_noise()} {speed()}")
 
 
 if __name__ == "__main__":

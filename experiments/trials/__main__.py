@@ -27,8 +27,8 @@ def _line(name: str, rows: list[Row]) -> list[Any]:
     excess, converged, checked = (np.array([row[key] for row in rows]) for key in ("excess", "converged", "checked"))
     worst = " / ".join(f"{excess[flags].max():.1%}" if flags.any() else "none" for flags in (converged, checked))
     good = excess < 0.02
-    verdicts = f"{np.sum(good & ~converged)} / {np.sum(good & checked)} of {good.sum()}"
-    return [name, len(rows), np.sum(excess < 0.05), np.sum(~converged), worst, verdicts]
+    verdicts = [good.sum(), np.sum(good & checked), np.sum(good & ~converged)]
+    return [name, len(rows), np.sum(excess < 0.05), np.sum(~converged), worst, *verdicts]
 
 
 def summary(rows: list[Row]) -> str:
@@ -38,7 +38,9 @@ def summary(rows: list[Row]) -> str:
         "under 5%",
         "not converged",
         "worst: converged / checked",
-        "under 2%: not converged / checked",
+        "under 2%",
+        "of those, checked",
+        "of those, not converged",
     ]
     groups = [(name, of) for of in GROUPS.values() for name in sorted(set(map(of, rows)))]
     return table(header, [_line(name, [row for row in rows if of(row) == name]) for name, of in groups])

@@ -51,10 +51,10 @@ class Costs(NamedTuple):
 
 def _grid(trial: Trial, side: int, steps: int) -> Grid:
     dim, n = trial.kind.axes, trial.numbers
-    rewards = np.pad(n["places"][n["heights"] < 0], [(0, 0), (0, dim - trial.kind.dim)])
-    places = np.vstack([n["starts"], n["ends"][n["end shares"] > 0], rewards])
+    rewards = np.pad(n["centres"][n["heights"] < 0], [(0, 0), (0, dim - trial.kind.dim)])
+    centres = np.vstack([n["starts"], n["ends"][n["end weights"] > 0], rewards])
     margin = 4 * np.sqrt(n["start std"] ** 2 + n["gamma"]) + 1.5 * trial.kind.has_drift + trial.kind.order - 0.5
-    half, middle = np.ptp(places, axis=0).max() / 2 + margin, (places.min(axis=0) + places.max(axis=0)) / 2
+    half, middle = np.ptp(centres, axis=0).max() / 2 + margin, (centres.min(axis=0) + centres.max(axis=0)) / 2
     axis, spacing = np.linspace(-half, half, side, retstep=True)
     differences = np.diff(np.eye(side), axis=0) / spacing
     rates, modes = np.linalg.eigh(differences.T @ differences)
@@ -70,13 +70,13 @@ def _blurred(kind: Kind, grid: Grid, values: Any) -> Any:
 def _read(grid: Grid, values: Any, x: Any, offsets: tuple[int, ...] = (0, 1)) -> Any:
     """By Lagrange's polynomial through the nodes at these offsets. Beyond the grid it is constant."""
     side, found = len(grid.blur), 0.0
-    places = jnp.clip((x - grid.points[0]) / grid.spacing, 0, side - 1).T
-    firsts = jnp.clip(jnp.floor(places), -offsets[0], side - 1 - offsets[-1])
-    rests = places - firsts
+    indices = jnp.clip((x - grid.points[0]) / grid.spacing, 0, side - 1).T
+    firsts = jnp.clip(jnp.floor(indices), -offsets[0], side - 1 - offsets[-1])
+    rests = indices - firsts
     weights = {i: functools.reduce(jnp.multiply, [(rests - j) / (i - j) for j in offsets if j != i]) for i in offsets}
-    strides = side ** np.arange(len(places))[::-1]
+    strides = side ** np.arange(len(indices))[::-1]
     first = sum(each.astype(int) * stride for each, stride in zip(firsts, strides, strict=True))
-    for corner in itertools.product(offsets, repeat=len(places)):
+    for corner in itertools.product(offsets, repeat=len(indices)):
         weight = functools.reduce(jnp.multiply, [weights[i][axis] for axis, i in enumerate(corner)])
         found += weight * values.at[first + strides @ corner].get(mode="promise_in_bounds")
     return found
@@ -141,9 +141,9 @@ def _costs(kind: Kind, n: Numbers, x: Any, times: Any, densities: Any, means: An
     return Costs(standing, prices, jax.vmap(tasks.final_cost, (0, None))(x, n))
 
 
-def _log_masses(grid: Grid, shares: Any, means: Any, std: float) -> np.ndarray:
+def _log_masses(grid: Grid, weights: Any, means: Any, std: float) -> np.ndarray:
     squares = np.sum((grid.points[:, None] - means) ** 2, axis=-1)
-    return scipy.special.log_softmax(scipy.special.logsumexp(-squares / (2 * std**2), b=shares, axis=1))
+    return scipy.special.log_softmax(scipy.special.logsumexp(-squares / (2 * std**2), b=weights, axis=1))
 
 
 def _optimum(cost: Any, costs: Costs, gradients: Costs) -> Optimum:
@@ -153,7 +153,7 @@ def _optimum(cost: Any, costs: Costs, gradients: Costs) -> Optimum:
 def _to_target(trial: Trial, grid: Grid, solved: Any, costs: Costs, first: Any, steps: int) -> tuple[Optimum, Any]:
     """By L-BFGS on the dual, from the final cost `first`, and in a metric that is about its Hessian's."""
     dim, n, side = trial.kind.axes, trial.numbers, len(grid.blur)
-    logs, shape = _log_masses(grid, n["end shares"], n["ends"], n["end std"]), (side,) * dim
+    logs, shape = _log_masses(grid, n["end weights"], n["ends"], n["end std"]), (side,) * dim
     squares = functools.reduce(np.add.outer, [(np.arange(side) * np.pi / (side * grid.spacing)) ** 2] * dim)
     scales = np.sqrt((1 / (squares + 0.1) + 2 * n["gamma"]) / grid.spacing**dim)
     scales *= np.exp(
@@ -199,7 +199,7 @@ def _at_resolution(trial: Trial, crowd: Crowd | None, side: int, steps: int, fin
     (kind, n), grid, times = trial, _grid(trial, side, steps), np.linspace(0, 1, steps + 1)
     nobody = np.zeros((steps + 1, len(grid.points))), np.zeros((steps + 1, kind.axes))
     costs = _costs(kind, n, grid.points, times, *(crowd(grid.points, times) if crowd else nobody))
-    start = np.exp(_log_masses(grid, n["start shares"], n["starts"], n["start std"]))
+    start = np.exp(_log_masses(grid, n["start weights"], n["starts"], n["start std"]))
     control = kind.control if kind.control in ("quartic", "limited") else "quadratic"
     moving = kind._replace(is_game=False, end="free", control=control)  # Fewer kinds to compile.
     solved = functools.partial(_solved, moving, n, jax.device_put(grid), start)

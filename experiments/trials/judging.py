@@ -35,7 +35,7 @@ def excess_of(trial: tasks.Trial, solution: Any) -> dict[str, float]:
     cost, cost_scale = solution.cost(jax.random.key(1), 2**14), optimum.control_cost + 2 * trial.numbers["gamma"]
     return {
         "excess": (tasks.in_own_units(trial, cost.total) - optimum.cost) / cost_scale,
-        "stderr": float(cost.stderr) / trial.numbers["money"] / cost_scale,
+        "stderr": float(cost.stderr) / trial.numbers["cost unit"] / cost_scale,
         "grid error": optimum.error / cost_scale,
     }
 

@@ -1,7 +1,7 @@
 """A trial: a task whose parts are drawn at random.
 
 It is drawn with a horizon of 1 and a control cost that starts as `|u|^2 / 2`. The solver gets it in other units, at
-another place, and with a constant added to each cost. With momentum it is on a line, and its state is the place and the
+another origin, and with a constant added to each cost. With momentum it is on a line, and its state is position and
 velocity over `SPEED`.
 """
 
@@ -43,13 +43,13 @@ class Trial(NamedTuple):
     @property
     def reward(self) -> str:
         """The farthest that there is."""
-        heights, places = self.numbers["heights"], self.numbers["places"]
-        distances = np.linalg.norm(places[heights < 0], axis=1)
+        heights, centres = self.numbers["heights"], self.numbers["centres"]
+        distances = np.linalg.norm(centres[heights < 0], axis=1)
         return "none" if not distances.size else "far" if distances.max() > 2.5 else "near"
 
 
-def _bump(x: Any, place: Any, width: Any) -> Any:
-    return jnp.exp(-jnp.sum((x - place) ** 2, axis=-1) / (2 * width**2))
+def _bump(x: Any, centre: Any, width: Any) -> Any:
+    return jnp.exp(-jnp.sum((x - centre) ** 2, axis=-1) / (2 * width**2))
 
 
 def drift(kind: Kind, x: Any, n: Numbers) -> Any:
@@ -79,7 +79,7 @@ def best_speed(kind: Kind, slope: Any, n: Numbers) -> Any:
 
 def price(kind: Kind, x: Any, density: Any, n: Numbers) -> Any:
     if kind.control == "by terrain":
-        return 1 + n["mud"] * _bump(x[: kind.dim], n["mud place"], n["mud width"])
+        return 1 + n["mud"] * _bump(x[: kind.dim], n["mud centre"], n["mud width"])
     return 1 + n["congestion"] * density if kind.control == "by density" else 1.0
 
 
@@ -87,7 +87,7 @@ def standing_cost(kind: Kind, x: Any, t: Any, density: Any, mean: Any, n: Number
     """Hills and rewards. In a game, agents also dislike a crush, and being far from the rest."""
     x, mean = x[: kind.dim], mean[: kind.dim]
     is_open = jax.nn.sigmoid((t - n["opens"]) / 0.04) * jax.nn.sigmoid((n["closes"] - t) / 0.04)
-    cost = (n["heights"] * is_open) @ _bump(x, n["places"], n["widths"])
+    cost = (n["heights"] * is_open) @ _bump(x, n["centres"], n["widths"])
     return cost + n["crush"] * density + n["herding"] * jnp.sum((x - mean) ** 2) / 2 if kind.is_game else cost
 
 
@@ -114,10 +114,10 @@ def _functions(kind: Kind) -> dict[str, Any]:
         x, u = own(x, n), control * n["time"] / unit_of_states(kind, n)[-1]
         density = jnp.exp(population.log_density_here + jnp.log(unit_of_states(kind, n)).sum())
         standing = standing_cost(kind, x, t / n["time"], density, own(population.mean, n), n)
-        return n["money"] / n["time"] * (price(kind, x, density, n) * effort(kind, u @ u, n) + standing + n["rent"])
+        return n["cost unit"] / n["time"] * (price(kind, x, density, n) * effort(kind, u @ u, n) + standing + n["rent"])
 
     def ending(x: Any, population: Any, n: Numbers) -> Any:
-        return n["money"] * (final_cost(own(x, n), n) + n["fee"])
+        return n["cost unit"] * (final_cost(own(x, n), n) + n["fee"])
 
     def all_ending(population: Any, n: Numbers) -> Any:
         return jnp.mean(jax.vmap(ending, (0, None, None))(population.points, None, n))
@@ -139,17 +139,17 @@ def task_of(trial: Trial) -> nf.Problem:
 
     options: dict[str, Any] = _functions(kind) | {"params": n, "horizon": n["time"], "order": kind.order}
     if kind.end != "free":
-        options["target"] = law(n["end shares"], n["ends"], n["end std"])
+        options["target"] = law(n["end weights"], n["ends"], n["end std"])
     if kind.end == "soft":
-        options["kl_weight"] = n["money"] * n["kl weight"]
-    start, gamma = law(n["start shares"], n["starts"], n["start std"]), n["gamma"] * unit[-1] ** 2 / n["time"]
+        options["kl_weight"] = n["cost unit"] * n["kl weight"]
+    start, gamma = law(n["start weights"], n["starts"], n["start std"]), n["gamma"] * unit[-1] ** 2 / n["time"]
     return (nf.Game if kind.is_game else nf.Problem)(start, gamma, **options)
 
 
 def in_own_units(trial: Trial, cost: Any) -> float:
     """A cost of the trial's task, without its units and constants."""
     kind, n = trial
-    return float(cost) / n["money"] - n["rent"] - n["fee"] * (kind.end == "free")
+    return float(cost) / n["cost unit"] - n["rent"] - n["fee"] * (kind.end == "free")
 
 
 def _between(random: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
@@ -177,13 +177,13 @@ def _ends(random: np.random.Generator, dim: int) -> Numbers:
     starts, ends = (
         np.arange(MODES) < random.choice([1, 2, 3], p=odds) for odds in ([0.75, 0.25, 0], [0.45, 0.35, 0.2])
     )
-    shares = [used * random.uniform(0.5, 1.5, MODES) for used in (starts, ends)]
+    weights = [used * random.uniform(0.5, 1.5, MODES) for used in (starts, ends)]
     return {
         "starts": _at_distances(random, random.uniform(0.5, 2, MODES), dim) * starts[1],
-        "start shares": shares[0] / shares[0].sum(),
+        "start weights": weights[0] / weights[0].sum(),
         "start std": random.uniform(0.3, 0.7),
         "ends": _at_distances(random, random.uniform(1, 4, MODES), dim),
-        "end shares": shares[1] / shares[1].sum(),
+        "end weights": weights[1] / weights[1].sum(),
         "end std": random.uniform(0.3, 0.6),
         "tolls": np.where(ends, random.uniform(0, 1, MODES), 1e4),
         "pull": _between(random, 0.5, 10),
@@ -200,18 +200,18 @@ def _landscape(random: np.random.Generator, goal: np.ndarray) -> Numbers:
     is_timed, opens = random.random(HILLS + REWARDS) < 0.25, random.uniform(0, 0.6, HILLS + REWARDS)
     return {
         "heights": np.r_[hills, -rewards],
-        "places": np.vstack([on_the_way, _at_distances(random, distances, dim)]),
+        "centres": np.vstack([on_the_way, _at_distances(random, distances, dim)]),
         "widths": random.uniform(0.35, 0.7, HILLS + REWARDS),
         "opens": np.where(is_timed, opens, -1),
         "closes": np.where(is_timed, opens + random.uniform(0.25, 0.5, HILLS + REWARDS), 2),
         "mud": _between(random, 2, 15),
-        "mud place": random.uniform(0.2, 0.8) * goal + 0.4 * random.normal(size=dim),
+        "mud centre": random.uniform(0.2, 0.8) * goal + 0.4 * random.normal(size=dim),
         "mud width": random.uniform(0.5, 1),
     }
 
 
 def units(random: np.random.Generator, dim: int) -> Numbers:
-    scales = {name: _between(random, 0.03, 30) for name in ("length", "time", "money")}
+    scales = {name: _between(random, 0.03, 30) for name in ("length", "time", "cost unit")}
     constants = {name: random.normal() * _between(random, 1, 100) for name in ("rent", "fee")}
     return scales | constants | {"shift": 10 * scales["length"] * random.normal(size=dim)}
 

@@ -1,7 +1,7 @@
 """Where a population with a free end may be heading, as a mixture that the search for routes takes for its target.
 
 An agent from `x_0` that goes straight to `y` pays `g(y) + |y - x_0|^2 / (2 T)`, for a terminal cost `g` and a horizon
-`T`. The destinations are the local minima of that cost, with the trip's term scaled down by a `trip_weight`. Scouts
+`T`. The destinations are the local minima of that cost, with the trip's term scaled down by a `trip_weight`. Points
 find them by descending from many positions. If the cost's curvature at a minimum is `k / T`, the quadratic problem
 there takes a variance `s^2` to
 
@@ -32,15 +32,15 @@ from nfist_jax.routes.local_minima import descend_to_minima, multiscale_offsets,
 from nfist_jax.routes.route_choice import UNLIKELY_NATS
 from nfist_jax.routes.scene import solids_of
 
-# The most basins of a drift that scouts set out from. The scouts are divided among them, so more would leave each few.
+# The most basins of a drift that the search starts in. Its points are divided among them, so more would leave each few.
 MOST_DRIFT_BASINS = 4
 # The fraction of a lone agent's cost for the trip that counts here. It is well below 1, so that a destination lies
 # beyond the best position to stop, from wherever the agent sets out, and a route may stop short of it.
 DESTINATION_TRIP_WEIGHT = 0.25
 
 
-def settle_scouts(probe: CostProbe, x: Any, starts: Any, trip_weight: float) -> Any:
-    """Return where scouts at `x` come to rest, under the terminal cost and the weighted trip from their `starts`."""
+def trip_minima(probe: CostProbe, x: Any, starts: Any, trip_weight: float) -> Any:
+    """Return where descent from `x` ends, under the terminal cost and the weighted trip from the `starts`."""
     trip_curvature = trip_weight / probe.horizon
     return descend_to_minima(
         lambda x: probe.terminal_cost(x).gradients + trip_curvature * (x - starts), x, starts, probe.spread
@@ -75,16 +75,16 @@ def _uncontrolled_ends(probe: CostProbe, start: Mixture) -> np.ndarray:
 
 
 def _local_minima(probe: CostProbe, centres: np.ndarray, trip_weight: float) -> np.ndarray:
-    """Return one minimum for each scout. They set out from the task's wells, or else from all around the `centres`."""
+    """Return one minimum for each descent. They start at the task's wells, or else all around the `centres`."""
     starts = centres[np.random.default_rng(0).integers(len(centres), size=probe.batch_size)]
     wells = probe.task._wells_law()
     if wells is not None:
         x = np.resize(as_float64(getattr(wells, "means", wells.reference_point())), starts.shape)
     else:
         x = multistart_points(lambda x: probe.terminal_cost(x).gradients, starts, probe.spread)
-        # Half the scouts first descend the terminal cost alone, where no gradient of the trip's hides a narrow well.
-        x[::2] = settle_scouts(probe, x, starts, 0)[::2]
-    return settle_scouts(probe, x, starts, trip_weight)
+        # Half the points first descend the terminal cost alone, where no gradient of the trip's hides a narrow well.
+        x[::2] = trip_minima(probe, x, starts, 0)[::2]
+    return trip_minima(probe, x, starts, trip_weight)
 
 
 def _straight_path_cost(probe: CostProbe, start: np.ndarray, end: np.ndarray) -> float:

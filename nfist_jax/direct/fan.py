@@ -11,7 +11,7 @@ from nfist_jax.base.compiling import compiled
 from nfist_jax.base.timeline import graded_knots
 from nfist_jax.base.tuning import COMPONENTS, DENSE_AXES, INTERVALS, LAYER, LONE_AXES, THIN_LAYER
 from nfist_jax.direct.bridging import has_closed_form
-from nfist_jax.direct.destinations import relative_curvatures, settle_scouts
+from nfist_jax.direct.destinations import relative_curvatures, trip_minima
 from nfist_jax.direct.method import Attempt, Hints
 from nfist_jax.direct.momentum import streams_with_momentum
 from nfist_jax.direct.probing import has_gaussian_laws, looks_quadratic
@@ -28,9 +28,9 @@ from nfist_jax.streams.flow import Streams
 # The outermost streams bow by this fraction of the trip's length. A narrower fan would miss the routes around a wide
 # obstacle, and a wider one would leave few streams near the straight path.
 FAN_WIDTH = 0.3
-# Scouts for a free end set out from up to this many of the population's spreads away. A fan has only a few scouts, so
+# The search for a free end starts up to this many of the population's spreads away. A fan has few initial points, so
 # they cover less ground than those of the full search.
-FAN_SCOUT_DISTANCE = 60.0
+FAN_SEARCH_REACH = 60.0
 
 
 def why_no_fan(task: Task) -> str | None:
@@ -50,13 +50,13 @@ def _components(law: Measure, origin: Any) -> tuple[Any, Gaussians]:
     return mixture.normalised_weights(), Gaussians((mixture.means - origin)[:, None], mixture.covs[:, None])
 
 
-def _scouted_ends(task: Task, start_weights: Any, start: Gaussians, count: int, origin: Any) -> tuple[Any, Gaussians]:
-    """Return components for a free end: where scouts come to rest, and as narrow as the terminal cost makes them."""
+def _ends_at_minima(task: Task, start_weights: Any, start: Gaussians, count: int, origin: Any) -> tuple[Any, Gaussians]:
+    """Return components for a free end: at minima of the cost, and as narrow as the terminal cost makes them."""
     probe, wells, dim = cost_probe_of(task), task._wells_law(), len(origin)
-    scouts = origin + probe.spread * jnp.asarray(multiscale_offsets(count, dim, FAN_SCOUT_DISTANCE), float)
+    points = origin + probe.spread * jnp.asarray(multiscale_offsets(count, dim, FAN_SEARCH_REACH), float)
     if wells is not None:
-        scouts = jnp.resize(as_mixture(wells).means, scouts.shape)
-    minima = settle_scouts(probe, scouts, origin, 1)
+        points = jnp.resize(as_mixture(wells).means, points.shape)
+    minima = trip_minima(probe, points, origin, 1)
     curvatures = relative_curvatures(probe, minima)[:, None, None, None]
     covs = jnp.tensordot(start_weights, start.covs, 1) / curvatures**2 + 2 * task.noise() / curvatures * jnp.eye(dim)
     return jnp.full(count, 1 / count), Gaussians((minima - origin)[:, None], covs)
@@ -99,7 +99,7 @@ def _first_order_fan(task: Task, count: int) -> tuple[Streams, np.ndarray]:
     origin = task.initial.reference_point()
     start_weights, start = _components(task.initial, origin)
     if task.target is None:
-        end_weights, end = _scouted_ends(task, start_weights, start, max(count // len(start_weights), 1), origin)
+        end_weights, end = _ends_at_minima(task, start_weights, start, max(count // len(start_weights), 1), origin)
     else:
         end_weights, end = _components(task.target, origin)
 

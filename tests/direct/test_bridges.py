@@ -158,9 +158,9 @@ def test_the_traced_pass_is_exact_for_gaussians_and_feasible_and_differentiable_
     assert converged
     assert slope == pytest.approx(true[0] / 0.02, rel=0.01)
 
-    def cost(share):
+    def cost(weight):
         start = nf.Mixture([0.5, 0.5], [-9, 9], std=0.5)
-        solution = nf.solve(nf.Bridge(start, nf.Mixture([share, 1 - share], [-8, 8], std=0.5), 0.2))
+        solution = nf.solve(nf.Bridge(start, nf.Mixture([weight, 1 - weight], [-8, 8], std=0.5), 0.2))
         return solution.cost(KEY).total, (solution.cost(KEY).terminal_kl, solution.converged)
 
     (costs, (divergences, converged)), slopes = jax.jit(jax.vmap(jax.value_and_grad(cost, has_aux=True)))(

@@ -61,14 +61,14 @@ def test_a_poor_answer_is_doubted_whatever_the_constant_and_the_unit_of_its_cost
     def task(*params):
         return nf.Problem(START, 0.3, running_cost=running_cost, target=nf.Gaussian(2.0, std=0.5), params=params)
 
-    near, shares = nf.solve(task(0.5, 1.0, 0.0)), []
+    near, fractions = nf.solve(task(0.5, 1.0, 0.0)), []
     for unit, constant in [(1.0, 0.0), (1.0, 300.0), (1e-3, -20.0)]:
         with pytest.warns(UserWarning, match="above the optimum"):
             solution = nf.solve(task(9.0, unit, constant), near=near, refine=0)
         found = excess_of(solution._task, solution._flow, KEY, 1024)
-        shares.append(found.estimate / found.cost_scale)
+        fractions.append(found.estimate / found.cost_scale)
         assert not solution.converged
-    np.testing.assert_allclose(shares, shares[0], rtol=0.01)
+    np.testing.assert_allclose(fractions, fractions[0], rtol=0.01)
 
 
 @pytest.mark.slow

@@ -23,9 +23,9 @@ def between_hills():
     return nf.solve(HILLS.task(HILLS.middle))
 
 
-def moved(shift, share=0.7, gamma=0.2):
+def moved(shift, weight=0.7, gamma=0.2):
     start = nf.Mixture([0.5, 0.5], [-9, 9], std=0.5)
-    return nf.Bridge(start, nf.Mixture(jnp.stack([share, 1 - share]), jnp.array([-8, 8]) + shift, std=0.5), gamma)
+    return nf.Bridge(start, nf.Mixture(jnp.stack([weight, 1 - weight]), jnp.array([-8, 8]) + shift, std=0.5), gamma)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from experiments.trials import grid, tasks
 from experiments.trials.judging import judged, trial_number
 
 GAMMA, STD = 0.2, 0.5
-PLACES = ("starts", "places", "mud place", "wind", "phases", "shift")
+PLACES = ("starts", "centres", "mud place", "wind", "phases", "shift")
 
 
 def plain(dim, control, end, **numbers):
@@ -19,7 +19,7 @@ def plain(dim, control, end, **numbers):
     given = tasks.drawn(np.random.default_rng(0)).numbers
     given = {name: np.zeros((*value.shape[:-1], dim)) if name in PLACES else value for name, value in given.items()}
     first = np.eye(tasks.MODES)[0]
-    given |= {"heights": 0 * given["heights"], "start shares": first, "end shares": first, "tolls": 0 * first}
+    given |= {"heights": 0 * given["heights"], "start weights": first, "end weights": first, "tolls": 0 * first}
     given |= {
         "gamma": GAMMA,
         "start std": STD,
@@ -83,7 +83,7 @@ def test_a_route_that_looks_the_worse_is_tried(monkeypatch, seed, index, optimum
 def test_units_a_shift_and_added_constants_leave_the_answer_and_the_verdict_alone(seed):
     kinds = ((index, trial_number(index).kind) for index in range(100))
     kind, numbers = trial_number(next(index for index, kind in kinds if kind[:2] == (1, True) and not kind.has_drift))
-    plain = {"length": 1.0, "time": 1.0, "money": 1.0, "rent": 0.0, "fee": 0.0, "shift": np.zeros(1)}
+    plain = {"length": 1.0, "time": 1.0, "cost unit": 1.0, "rent": 0.0, "fee": 0.0, "shift": np.zeros(1)}
 
     def solved(units):
         trial = tasks.Trial(kind, n := numbers | units)

@@ -1,4 +1,4 @@
-"""Couplings that give every cell its share, rare and dying lineages, and fates over labels."""
+"""Couplings that give every cell its mass, rare and dying lineages, and fates over labels."""
 
 import warnings
 
@@ -29,9 +29,9 @@ def growing(*days, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dim", "shares"), [(2, [1.0]), (30, [1.0]), (100, [1.0]), (30, transitions.FIVE)])
-def test_nearly_every_later_cell_and_every_kind_receives_its_share(dim, shares):
-    fair, common, _ = transitions.received(*transitions.kinds_of_cell(np.random.default_rng(0), dim, shares, 2))
+@pytest.mark.parametrize(("dim", "fractions"), [(2, [1.0]), (30, [1.0]), (100, [1.0]), (30, transitions.FIVE)])
+def test_nearly_every_later_cell_and_every_kind_receives_its_mass(dim, fractions):
+    fair, common, _ = transitions.received(*transitions.kinds_of_cell(np.random.default_rng(0), dim, fractions, 2))
     assert (fair >= 0.98, common < 0.1) == (True, True)
 
 
