@@ -50,17 +50,18 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 # DATA is a folder with the public maps and cells that docs/results.md names.
+# The shipped weights are fixed, so the operators keep one seed. The solvers are judged on a seed that no tuning has seen.
+OPERATOR := $(BIN)/python -m experiments
+SOLVER := NFIST_SEED=2031 $(OPERATOR)
+
 results: $(VENV)/.bench
-	for module in tables coverage ranges gradients planning gaps single_tasks nearby weighted weighted_terms games control_costs ablation paper_network figures; do \
-		$(BIN)/python -m experiments.$$module || exit 1; done
-	NFIST_SEED=2029 $(BIN)/python -m experiments.trials
-	NFIST_SEED=2028 $(BIN)/python -m experiments.trials --order 2 --count 40
-	NFIST_SEED=2028 $(BIN)/python -m experiments.momentum $(if $(DATA),--maps $(DATA))
-	$(BIN)/python -m experiments.routes $(if $(DATA),--maps $(DATA))
-	$(BIN)/python -m experiments.lineages $(DATA)
-	$(BIN)/python -m experiments.transitions $(DATA)
-	$(BIN)/python -m experiments.dynamics $(DATA)
-	$(if $(DATA),$(BIN)/python -m experiments.embryoid $(DATA))
+	for module in tables coverage ranges gradients planning ablation paper_network figures; do \
+		$(OPERATOR).$$module || exit 1; done
+	for module in gaps trials single_tasks nearby weighted weighted_terms games control_costs; do \
+		$(SOLVER).$$module || exit 1; done
+	$(SOLVER).trials --order 2 --count 40
+	for module in momentum routes; do $(SOLVER).$$module $(if $(DATA),--maps $(DATA)) || exit 1; done
+	for module in lineages transitions dynamics $(if $(DATA),embryoid); do $(SOLVER).$$module $(DATA) || exit 1; done
 
 bench: $(VENV)/.bench
 	for module in inference versions data peers couplings training scaling copies cells; do $(BIN)/python -m benchmarks.$$module || exit 1; done

@@ -1,7 +1,7 @@
 """The task families that judge the operators. The paper leaves most ranges unstated, so they are this project's choice.
 
-Tasks come from NumPy generators, which training never uses. Nothing is tuned on the usual `SEED`, which the manual
-reports: tests and trials set another in `NFIST_SEED`.
+Tasks come from NumPy generators, which training never uses. The manual reports the operators at the usual `SEED`, and
+the solvers at the one that the Makefile sets in `NFIST_SEED`. Tests and tuning use others.
 """
 
 import os
