@@ -17,7 +17,7 @@ PAPER = {"architecture": "paper", "batch": 2, "particles": 8, "learning_rate": 5
 # The penalty for missing a target makes the gradient noisier.
 PAPER_BRIDGE = PAPER | {"batch": 4, "learning_rate": 2e-4}
 
-# The default's steps are set so that it trains for no longer than the paper's architecture.
+# The default's steps are set so that it trains for at most about as long as the paper's architecture.
 RUNS: list[tuple[str, Any, Case | None, dict[str, Any]]] = [
     ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), PAPER | {"steps": 80}),
     ("single well, d = 2", families.single_well, Case("single-well", 2, 1.0), {"steps": 8000}),

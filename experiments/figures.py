@@ -6,6 +6,8 @@ import re
 import runpy
 from typing import Any
 
+import numpy as np
+
 import nfist_jax as nf
 from experiments import protocol
 from experiments.planning import with_zones
@@ -17,6 +19,20 @@ def true_score(task: Any) -> Any:
     return lambda y, t: nf.reference.trajectories(task, y[:1], [t], at=y[None]).scores[0]
 
 
+def draw_wells() -> None:
+    start = nf.Gaussian([0.0, 0.0], std=0.6)
+    ring = 5 * np.array([[np.cos(angle), np.sin(angle)] for angle in 0.4 + 2 * np.pi * np.arange(3) / 3])
+    tasks = {
+        "one well, gamma 0.01": nf.Control(start, ring[0], 0.01),
+        "two wells, gamma 0.5": nf.Control(start, ring[:2], 0.5),
+        "three wells, gamma 0.5": nf.Control(start, ring, 0.5),
+    }
+    solutions = [nf.solve(task) for task in tasks.values()]
+    plot.save(plot.gallery(solutions, titles=list(tasks), paths=60), IMAGES / "sweep.png")
+    task = protocol.multi_well(protocol.generator("figure", 0), 2)
+    plot.save(plot.score_slices(nf.solve(task), true_score=true_score(task)), IMAGES / "score-slices.png")
+
+
 def main() -> None:
     strips = {
         "single-well": nf.Control(nf.Gaussian(-2.5, std=1.3), [3.0], 0.1),
@@ -26,18 +42,7 @@ def main() -> None:
     for name, task in strips.items():
         plot.save(plot.strips(nf.solve(task), true_score=true_score(task)), IMAGES / f"strips-{name}.png")
 
-    wells = [protocol.multi_well(protocol.generator("figure", index), 2) for index in range(3)]
-    singles = [
-        nf.Control(protocol.standard(2), well, gamma)
-        for well, gamma in [([9, 7], 0.01), ([-10, 3], 0.1), ([2, -10], 1)]
-    ]
-    titles = [
-        f"{kind}, gamma {float(task.gamma):.2g}"
-        for kind, tasks in (("one well", singles), ("three wells", wells))
-        for task in tasks
-    ]
-    plot.save(plot.gallery([nf.solve(task) for task in singles + wells], titles=titles), IMAGES / "sweep.png")
-    plot.save(plot.score_slices(nf.solve(wells[0]), true_score=true_score(wells[0])), IMAGES / "score-slices.png")
+    draw_wells()
 
     banks = list(itertools.product((0.25, 1.2), (-3.8, 0.1, 2.5)))
     solutions = [nf.solve(nf.SystemicRisk(nf.Gaussian(mean, std=1.0), sigma=sigma)) for sigma, mean in banks]
