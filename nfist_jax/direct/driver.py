@@ -73,6 +73,7 @@ def _run_round(
     precompile_evidence(attempt, budget.key, budget.tolerance)
     done, may_stop_early = 0, budget.steps is None
     while done < schedule.steps and not (may_stop_early and state.has_annealed):
+        # Each look at the state waits for the device, so the host looks once in a cycle of draws, which is two windows.
         count = min(2 * WINDOW_STEPS, schedule.steps - done)
         state = descent.advance(task, context, state, key, device_schedule, count)
         done += count

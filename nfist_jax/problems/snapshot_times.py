@@ -13,6 +13,9 @@ from nfist_jax.base.time_labels import parse_time_among, parse_times
 # Times are counted from the first if float32 would round them by more than this fraction of their shortest interval.
 # An epoch loses no accuracy, so the limit is low. But it is static, so each new one compiles again.
 ROUNDING_WITHOUT_EPOCH = 1e-4
+# A drift is given the user's own times, which no epoch can help. So one that reads them is refused beyond this
+# fraction, where the rounding is no longer small beside a time step.
+MOST_DRIFT_TIME_ROUNDING = 3e-3
 
 
 def time_rounding(times: np.ndarray, dtype: Any) -> tuple[Any, Any]:

@@ -12,12 +12,11 @@ from nfist_jax.base.arrays import Point, Points, Scalar, Times, as_float64, is_c
 from nfist_jax.base.control_flow import numpy_if_eager
 from nfist_jax.base.inputs import as_array, as_scalar
 from nfist_jax.base.record import Rule, finite, positive, short_repr, static
-from nfist_jax.base.tuning import MOST_ROUNDING
 from nfist_jax.measures import Cloud, Gaussian, Measure
 from nfist_jax.measures.host import position_and_stds
 from nfist_jax.problems.default_gamma import default_gamma
 from nfist_jax.problems.smooth_drift import smooth_field
-from nfist_jax.problems.snapshot_times import split_epoch, time_rounding, times_since_epoch
+from nfist_jax.problems.snapshot_times import MOST_DRIFT_TIME_ROUNDING, split_epoch, time_rounding, times_since_epoch
 from nfist_jax.problems.task import Costs, Outlook, TranslationInvariant, as_measure, optional_scalar
 from nfist_jax.problems.user_functions import UserFunction
 from nfist_jax.problems.user_problem import Problem
@@ -251,7 +250,7 @@ class Snapshots(TranslationInvariant):
         if self._drifting is None or not is_concrete(self):
             return
         rounding, interval = time_rounding(self.calendar(), self.horizon.dtype)
-        if rounding > MOST_ROUNDING * interval and self._drifting._drift_reads_time():
+        if rounding > MOST_DRIFT_TIME_ROUNDING * interval and self._drifting._drift_reads_time():
             raise ValueError(f"the drift reads t, which would be rounded by {rounding:.2g}; count times from the first")
         for index, (start, end) in enumerate(itertools.pairwise(map(_narrow_gaussian_in, self.measures))):
             on_device(self.leg(index)._replace(initial=start, target=end)).check_functions()
